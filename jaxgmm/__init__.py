@@ -1,0 +1,53 @@
+"""The generalized method of moments, compiled by JAX.
+
+Importing jaxgmm turns on JAX's float64 mode for the whole process.
+"""
+
+import jax
+
+from jaxgmm import datasets
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import (
+    ConvergenceWarning,
+    CovarianceError,
+    DataError,
+    DataWarning,
+    GMMError,
+    GMMWarning,
+    IdentificationError,
+    InferenceWarning,
+    MomentError,
+    OptionError,
+)
+from jaxgmm.inputs.covariances import HAC, Cluster, Homoskedastic, Robust
+from jaxgmm.inputs.moments import instrumented
+from jaxgmm.model import GMM
+from jaxgmm.models.distance import minimum_distance
+from jaxgmm.results.fit import Fit
+
+jax.config.update("jax_enable_x64", True)
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "GMM",
+    "HAC",
+    "Cluster",
+    "ConvergenceWarning",
+    "CovarianceError",
+    "DataError",
+    "DataWarning",
+    "Fit",
+    "GMMError",
+    "GMMWarning",
+    "Homoskedastic",
+    "IdentificationError",
+    "InferenceWarning",
+    "MomentError",
+    "OptionError",
+    "Robust",
+    "Status",
+    "datasets",
+    "instrumented",
+    "minimum_distance",
+]

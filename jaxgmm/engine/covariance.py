@@ -1,0 +1,148 @@
+"""Ω, the covariance of the moments."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmm.engine import hac, linalg
+from jaxgmm.engine.sample import Block, Sample
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """How Ω is estimated."""
+
+    kind: Literal["robust", "cluster", "homoskedastic", "hac", "known"] = "robust"
+    center: bool = False
+    window: hac.Window = hac.Window()
+
+
+def moment_cov(covariance: Covariance, sample: Sample, params: Array) -> Array:
+    """Ω at `params`, shape (l, l)."""
+    if sample.known_cov is not None:
+        return sample.known_cov
+    if covariance.kind == "homoskedastic":
+        return jnp.kron(_residual_cov(sample, params), instrument_cov(sample))
+    if covariance.kind == "hac":
+        return series_cov(covariance, sample, sample.rows(params))
+    centre = sample.mean(params)[:, None] if covariance.center else 0.0
+
+    def counted(block: Block) -> Array:
+        return (sample.block_moments(block, params) - centre) * _sqrt(block.counts)
+
+    if covariance.kind == "robust":
+        size = sample.n_moments
+        return sample.sum(lambda block: _gram(counted(block)), (size, size)) / sample.n_obs
+
+    def add(sums: list[Array], block: Block) -> list[Array]:
+        codes = [sample.cut(way, block.first) for way in sample.clusters]
+        rows = counted(block).T
+        return [total.at[way].add(rows) for total, way in zip(sums, codes, strict=True)]
+
+    empty = [jnp.zeros((slots, sample.n_moments)) for slots in sample.cluster_slots]
+    return _across_clusters(sample.fold(add, empty)) / sample.n_obs
+
+
+def series_cov(covariance: Covariance, sample: Sample, rows: Array) -> Array:
+    """Ω of any series (size, rows) that is aligned with the sample's rows.
+
+    Under homoskedasticity, which says nothing about other series, this is the robust estimate.
+    """
+    if covariance.kind == "hac":
+        series, present = _time_series(covariance, sample, rows)
+        return hac.long_run_cov(covariance.window, series, present, sample.bandwidth)
+    counts = jnp.ones(sample.n_rows) if sample.counts is None else sample.counts
+    if covariance.center:
+        rows = rows - (rows @ counts)[:, None] / sample.n_obs
+    rows = rows * _sqrt(counts)
+    if covariance.kind != "cluster":
+        return _gram(rows) / sample.n_obs
+    ways = zip(sample.clusters, sample.cluster_slots, strict=True)
+    sums = [jnp.zeros((slots, len(rows))).at[codes].add(rows.T) for codes, slots in ways]
+    return _across_clusters(sums) / sample.n_obs
+
+
+def picks_bandwidth(covariance: Covariance, sample: Sample) -> bool:
+    """Whether a bandwidth is still to be picked."""
+    return covariance.kind == "hac" and covariance.window.automatic and sample.bandwidth is None
+
+
+def hold_bandwidth(covariance: Covariance, sample: Sample, params: Array) -> Sample:
+    """Pick an automatic bandwidth at `params`, unless the sample has one already."""
+    if not picks_bandwidth(covariance, sample):
+        return sample
+    series, present = _time_series(covariance, sample, sample.rows(params))
+    return replace(sample, bandwidth=hac.pick_bandwidth(covariance.window, series, present))
+
+
+def instrument_cov(sample: Sample) -> Array:
+    """Z'Z/n of instrumented moments, shape (p, p)."""
+    size = _factor_sizes(sample)[1]
+    return sample.sum(lambda block: block.averaging @ block.instruments.T, (size, size))
+
+
+def constant_moments(
+    covariance: Covariance, sample: Sample, params: Array, mean: Array, jacobian: Array, cov: Array
+) -> Array:
+    """Which moments are the same in every row but for rounding, given ḡ, G and Ω. Shape (l,)."""
+    if sample.known_cov is not None:
+        return jnp.zeros(len(mean), bool)
+    if covariance.kind == "robust":
+        square = jnp.diag(cov) + (mean**2 if covariance.center else 0.0)
+    else:
+        square = sample.sum(lambda b: sample.block_moments(b, params) ** 2 @ b.counts, mean.shape)
+        square = square / sample.n_obs
+    rounding = (
+        linalg.REDUNDANT_VARIANCE * square + (1e-14 * jnp.abs(jacobian) @ jnp.abs(params)) ** 2
+    )
+    return jnp.isfinite(square) & (square - mean**2 <= rounding)
+
+
+def cluster_count(sample: Sample) -> Array:
+    """The number of clusters; of two ways, the smaller."""
+    counts = jnp.ones(sample.n_rows) if sample.counts is None else sample.counts
+    ways = zip(sample.clusters[:2], sample.cluster_slots[:2], strict=True)
+    return jnp.stack([jnp.zeros(slots).at[codes].max(counts).sum() for codes, slots in ways]).min()
+
+
+def _time_series(covariance: Covariance, sample: Sample, rows: Array) -> tuple[Array, Array | None]:
+    """The rows in time order, centred if asked and zero in the gaps, and where they are present."""
+    if sample.order is not None:
+        rows = rows[:, sample.order]
+    if covariance.center:
+        rows = rows - rows.mean(1, keepdims=True)
+    if sample.dates is None:
+        return rows, None
+    series = jnp.zeros((len(rows), sample.n_dates)).at[:, sample.dates].set(rows)
+    return series, jnp.zeros(sample.n_dates).at[sample.dates].set(1.0)
+
+
+def _residual_cov(sample: Sample, params: Array) -> Array:
+    def share(block: Block) -> Array:
+        errors = sample.errors(block, params)
+        return (errors * (block.weights * block.counts)) @ errors.T
+
+    size = _factor_sizes(sample)[0]
+    return sample.sum(share, (size, size)) / sample.n_obs
+
+
+def _factor_sizes(sample: Sample) -> list[int]:
+    graph = sample.moments.plan.source
+    return [graph.types[i].shape[-1] for i in graph.outputs]
+
+
+def _across_clusters(sums: list[Array]) -> Array:
+    """Cameron, Gelbach and Miller (2011): each way, less the cells that both have counted."""
+    first, *others = [_gram(total.T) for total in sums]
+    return first + others[0] - others[1] if others else first
+
+
+def _gram(rows: Array) -> Array:
+    return rows @ rows.T
+
+
+def _sqrt(counts: Array) -> Array:
+    """A square root whose derivative at a count of zero is finite."""
+    return jnp.where(counts > 0, jnp.sqrt(linalg.nonzero(counts)), 0.0)

@@ -1,0 +1,68 @@
+"""What the estimator takes beside the sample, and what it finds."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from jaxgmm.engine.covariance import Covariance
+from jaxgmm.engine.graph import static
+from jaxgmm.engine.region import Region
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Recipe:
+    """How to estimate. Its static fields shape the compiled program, and its arrays do not."""
+
+    # "one-step", "two-step", "iterated", "cue", or "fixed": one step under an efficient weight.
+    method: str = static("two-step")
+    covariance: Covariance = static(Covariance())
+    vcov: str = static("sandwich")
+    optimiser: Any = static()  # from optax; None for the built-in solver
+    drop_redundant: bool = static(False)
+    small_sample: bool = static(False)
+    first_root: Array | None = None  # (l, l): root' root is the first weight; None for the default
+    region: Region = field(default_factory=Region)
+
+    @property
+    def single_step(self) -> bool:
+        return self.method in ("one-step", "fixed")
+
+
+class Minima(NamedTuple):
+    """Where each of several starts ended in the last minimisation."""
+
+    params: Array  # (starts, k)
+    criterion: Array  # (starts,): n ḡ'Wḡ
+    converged: Array  # (starts,)
+
+
+class Solution(NamedTuple):
+    """The estimate, and the sample's moments there."""
+
+    params: Array  # (k,)
+    first_params: Array  # (k,): the first step's estimate
+    mean: Array  # (l,): ḡ
+    jacobian: Array  # (l, k): G
+    moment_cov: Array  # (l, l): Ω
+    root: Array  # (l, l): root' root = W, the weight of the last minimisation
+    efficient_root: Array  # (l, l): the same for Ω⁻¹; a dropped moment's row and column are zero
+    bandwidth: Array | None  # an automatic HAC bandwidth
+    status: Array
+    steps: Array  # minimisations run
+    iterations: Array  # of the solver, over all of them
+    minima: Minima | None
+
+
+class Estimate(NamedTuple):
+    """A solution with its covariance and J test. Both are NaN unless `status` is CONVERGED."""
+
+    solution: Solution
+    cov: Array  # (k, k)
+    std_errors: Array  # (k,)
+    j_stat: Array
+    j_df: Array
+    residual_df: Array  # of the t and F references; infinite without the small-sample factor
+    status: Array

@@ -1,0 +1,125 @@
+"""Which solver minimises a criterion: a closed form, the built-in one, or one from optax."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgmm.engine import linalg, trust_region
+from jaxgmm.engine.criterion import Criterion, Minimum, Point, is_settled
+from jaxgmm.engine.region import solve_within
+
+MAX_OPTAX_ITERATIONS = 20_000
+_OPTAX_RESCALE = 200  # iterations between fresh choices of coordinates
+_REFINEMENTS = 4
+
+
+def minimise(criterion: Criterion, start: Array, optimiser: Any = None) -> Minimum:
+    """Minimise from `start` (k,), with an optax `optimiser` if there is one."""
+    if optimiser is not None:
+        return _with_optax(criterion, start, optimiser)
+    if criterion.affine and criterion.region.free:
+        return _closed_form(criterion, start)
+    return trust_region.minimise(criterion, start)
+
+
+def _closed_form(criterion: Criterion, start: Array) -> Minimum:
+    """Solve affine moments by least squares, then remove the rounding that the data still show."""
+    # The Jacobian does not depend on the point, so the compiler drops this pass over the data.
+    inverse, _ = linalg.pseudo_inverse(criterion.at(start).jacobian)
+
+    def refine(carry: tuple[Array, Point]) -> tuple[Array, Point]:
+        count, point = carry
+        return count + 1, criterion.at(point.params - inverse @ point.residual)
+
+    def unsettled(carry: tuple[Array, Point]) -> Array:
+        count, point = carry
+        more = jnp.isfinite(point.cost) & ~is_settled(point, inverse) & (count <= _REFINEMENTS)
+        return (count == 0) | more
+
+    _, point = lax.while_loop(unsettled, refine, (jnp.int32(0), criterion.blank(start)))
+    return Minimum(point, inverse, jnp.int32(0), jnp.bool_(False))
+
+
+class _Run(NamedTuple):
+    point: Point
+    inverse: Array
+    iterations: Array
+    stop: Array
+
+
+def _with_optax(criterion: Criterion, start: Array, optimiser: Any) -> Minimum:
+    """Run an optax optimiser in rounds, each in coordinates where J'J is the identity.
+
+    Those coordinates are also scaled to put the minimum about one unit away, so that a learning
+    rate has the same meaning in every model.
+    """
+    import optax
+
+    optimiser = optax.with_extra_args_support(optimiser)
+
+    def begin(point: Point, iterations: Array, stuck: Array) -> _Run:
+        inverse, _ = solve_within(point.jacobian, point.directions)
+        stop = stuck | is_settled(point, inverse) | ~jnp.isfinite(point.cost)
+        return _Run(point, inverse, iterations, stop)
+
+    def one_round(run: _Run) -> _Run:
+        base, scale = run.point, linalg.column_norms(run.point.jacobian)
+        distance = linalg.column_norms(base.jacobian @ (run.inverse @ base.residual))
+
+        def point_at(position: Array) -> Point:
+            return criterion.at(base.params + run.inverse @ position * distance, scale)
+
+        def measure(point: Point) -> tuple[Array, Array]:
+            # Written as a difference, Q keeps more of its digits near the minimum.
+            change = (point.residual - base.residual) @ (point.residual + base.residual) / 2
+            value = jnp.where(jnp.isfinite(point.cost), change / distance**2, jnp.inf)
+            return value, point.residual @ point.jacobian @ run.inverse / distance
+
+        @jax.custom_jvp
+        def objective(position: Array) -> Array:
+            return measure(point_at(position))[0]
+
+        @objective.defjvp
+        def objective_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+            value, gradient = measure(point_at(*primals))
+            return value, gradient @ tangents[0]
+
+        def update(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            count, position, state, point, _ = carry
+            value, gradient = measure(point)
+            step, state = optimiser.update(
+                gradient, state, position, value=value, grad=gradient, value_fn=objective
+            )
+            position, point = _first_finite(point_at, position, step, point)
+            solved = ~(linalg.column_norms(measure(point)[1]) > 1e-4)
+            return count + 1, position, state, point, solved
+
+        origin = jnp.zeros(criterion.n_moments)
+        first = (jnp.int32(0), origin, optimiser.init(origin), base, jnp.bool_(False))
+        count, _, _, point, _ = lax.while_loop(
+            lambda c: (c[0] < _OPTAX_RESCALE) & ~c[4], update, first
+        )
+        stuck = ~(measure(point)[0] < 0)
+        return begin(linalg.choose(stuck, base, point), run.iterations + count, stuck)
+
+    run = begin(criterion.at(start), jnp.int32(0), jnp.bool_(False))
+    run = lax.while_loop(lambda r: ~r.stop & (r.iterations < MAX_OPTAX_ITERATIONS), one_round, run)
+    return Minimum(run.point, run.inverse, run.iterations, ~run.stop)
+
+
+def _first_finite(point_at: Any, position: Array, step: Array, point: Point) -> tuple[Array, Point]:
+    """Shorten a step until g is finite at its end. If it never is, stay."""
+
+    def shorten(carry: tuple[Array, Point]) -> tuple[Array, Point]:
+        fraction = carry[0] / 4
+        return fraction, point_at(position + fraction * step)
+
+    fraction, trial = lax.while_loop(
+        lambda c: (c[0] > 1) | (~jnp.isfinite(c[1].cost) & (c[0] > 1e-12)),
+        shorten,
+        (jnp.float64(4), point),
+    )
+    moved = (position + fraction * step, trial)
+    return linalg.choose(jnp.isfinite(trial.cost), moved, (position, point))

@@ -1,0 +1,34 @@
+"""How a fit ended, as a number that compiled code can return."""
+
+from enum import IntEnum
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Status(IntEnum):
+    """How a fit ended. Batches hold the numbers, and `Status(number)` gives the name."""
+
+    CONVERGED = 0
+    STALLED = 1
+    ITERATION_LIMIT = 2
+    WEIGHT_DID_NOT_SETTLE = 3
+    NOT_FINITE = 4
+    NOT_IDENTIFIED = 5
+    SINGULAR_COVARIANCE = 6
+    INDEFINITE_COVARIANCE = 7
+    BAD_WEIGHT = 8
+    INFEASIBLE = 9
+    TOO_FEW_OBSERVATIONS = 10
+
+    def __str__(self) -> str:
+        return self.name.lower().replace("_", " ")
+
+
+def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:
+    """Return the status of the first `(failed, status)` pair that failed, or CONVERGED."""
+    status = jnp.int32(Status.CONVERGED)
+    for failed, code in reversed(checks):
+        status = jnp.where(failed, jnp.int32(code), status)
+    return status

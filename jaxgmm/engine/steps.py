@@ -1,0 +1,184 @@
+"""The sequence of minimisations that makes one-step, two-step, iterated and CU GMM."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgmm.engine import covariance, criterion, linalg, solvers
+from jaxgmm.engine.criterion import Criterion, Minimum
+from jaxgmm.engine.recipe import Minima, Recipe, Solution
+from jaxgmm.engine.region import solve_within
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status, first_failure
+
+MAX_STEPS = 1000
+# Iterated GMM has converged when a new weight moves no parameter by this many standard errors.
+_STEP_TOLERANCE = 1e-8
+
+
+def first_root(recipe: Recipe, sample: Sample) -> tuple[Array, Array]:
+    """The root of the first weight, and whether that weight is usable."""
+    if recipe.first_root is not None:
+        return recipe.first_root, jnp.isfinite(recipe.first_root).all()
+    if sample.known_cov is not None:
+        return linalg.inverse_root(sample.known_cov)[0], jnp.bool_(True)
+    if not sample.moments.plan.instrumented:
+        return jnp.eye(sample.n_moments), jnp.bool_(True)
+    root, _ = linalg.inverse_root(covariance.instrument_cov(sample))
+    usable = linalg.kept(root).all() | recipe.drop_redundant
+    return jnp.kron(jnp.eye(sample.n_moments // len(root)), root), usable
+
+
+def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None = None) -> Solution:
+    """Run every step from `start` (k,), and from `others` (starts, k) as well if given.
+
+    The steps share one loop, so the solver is compiled once.
+    """
+    sample = sample.prepare()
+    root, usable = first_root(recipe, sample)
+    slope = sample.linearize(start)[1] if sample.moments.plan.affine else None
+    most_steps = MAX_STEPS if recipe.method == "iterated" else 1 if recipe.single_step else 2
+
+    def take_step(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
+        last = carry[0]
+        problem = criterion.weighted(sample, last.efficient_root, recipe.region, slope)
+        found, std_errors = _step(recipe, sample, problem, last, others)
+        change = jnp.abs(found.params - last.params)
+        settled = (change <= _STEP_TOLERANCE * std_errors + 1e-12 * jnp.abs(found.params)).all()
+        return found, settled & (last.steps > 0)
+
+    def unfinished(carry: tuple[Solution, Array]) -> Array:
+        last, settled = carry
+        return (last.status == Status.CONVERGED) & (last.steps < most_steps) & ~settled
+
+    first = _before_first_step(recipe, sample, start, root, others)
+    found, settled = lax.while_loop(unfinished, take_step, (first, jnp.bool_(False)))
+
+    if recipe.method == "cue":
+        held = replace(sample, bandwidth=found.bandwidth)
+        used = linalg.kept(found.efficient_root)
+        problem = criterion.continuously_updated(held, recipe.covariance, recipe.region, used)
+        updated, _ = _step(recipe, held, problem, found, others, updating=True)
+        found = linalg.choose(found.status == Status.CONVERGED, updated, found)
+
+    status = first_failure(
+        (_too_few(recipe, sample), Status.TOO_FEW_OBSERVATIONS),
+        (~usable, Status.BAD_WEIGHT),
+        (found.status != Status.CONVERGED, found.status),
+        (~settled & (recipe.method == "iterated"), Status.WEIGHT_DID_NOT_SETTLE),
+    )
+    return found._replace(status=status)
+
+
+def _before_first_step(
+    recipe: Recipe, sample: Sample, start: Array, root: Array, others: Array | None
+) -> Solution:
+    size, none = sample.n_moments, jnp.int32(0)
+    bandwidth, minima = sample.bandwidth, None
+    if covariance.picks_bandwidth(recipe.covariance, sample):
+        bandwidth = jnp.float64(0)
+    if others is not None:
+        count = len(others) + 1
+        minima = Minima(jnp.zeros((count, len(start))), jnp.zeros(count), jnp.zeros(count, bool))
+    mean, jacobian, cov = jnp.zeros(size), jnp.zeros((size, len(start))), jnp.zeros((size, size))
+    return Solution(
+        start, start, mean, jacobian, cov, root, root, bandwidth, none, none, none, minima
+    )
+
+
+def _step(
+    recipe: Recipe,
+    sample: Sample,
+    problem: Criterion,
+    last: Solution,
+    others: Array | None,
+    updating: bool = False,
+) -> tuple[Solution, Array]:
+    """Minimise, estimate Ω there and judge the result. Also returns its standard errors."""
+    first = last.steps == 0
+    minimum, minima = _best_minimum(recipe, sample, problem, last.params, others)
+    point = minimum.point
+
+    bandwidth = last.bandwidth
+    if covariance.picks_bandwidth(recipe.covariance, sample):
+        bandwidth = lax.cond(
+            first,
+            lambda: covariance.hold_bandwidth(recipe.covariance, sample, point.params).bandwidth,
+            lambda: last.bandwidth,
+        )
+    sample = replace(sample, bandwidth=bandwidth)
+    cov = covariance.moment_cov(recipe.covariance, sample, point.params)
+    varies = ~covariance.constant_moments(
+        recipe.covariance, sample, point.params, point.mean, point.mean_jacobian, cov
+    )
+    efficient_root, indefinite = linalg.inverse_root(cov * varies * varies[:, None])
+
+    root = efficient_root if updating else last.efficient_root
+    influence = minimum.inverse @ root
+    std_errors = jnp.sqrt(jnp.abs(((influence @ cov) * influence).sum(1)) / sample.n_obs)
+    singular = ~linalg.kept(efficient_root).all() & _needs_full_rank(recipe, sample)
+    status = first_failure(
+        (~point.feasible, Status.INFEASIBLE),
+        (~jnp.isfinite(point.cost + cov.sum()), Status.NOT_FINITE),
+        (minimum.exhausted, Status.ITERATION_LIMIT),
+        (~criterion.is_stationary(minimum, std_errors), Status.STALLED),
+        (indefinite, Status.INDEFINITE_COVARIANCE),
+        (singular, Status.SINGULAR_COVARIANCE),
+    )
+    found = Solution(
+        params=point.params,
+        first_params=jnp.where(first, point.params, last.first_params),
+        mean=point.mean,
+        jacobian=point.mean_jacobian,
+        moment_cov=cov,
+        root=root,
+        efficient_root=efficient_root,
+        bandwidth=bandwidth,
+        status=status,
+        steps=last.steps + 1,
+        iterations=last.iterations + minimum.iterations,
+        minima=minima,
+    )
+    return found, std_errors
+
+
+def _best_minimum(
+    recipe: Recipe, sample: Sample, problem: Criterion, start: Array, others: Array | None
+) -> tuple[Minimum, Minima | None]:
+    """Minimise from each start, and take the lowest of those that reached a minimum."""
+    if others is None:
+        return solvers.minimise(problem, start, recipe.optimiser), None
+
+    def descend(params: Array) -> tuple[Minimum, Array, Array]:
+        minimum = solvers.minimise(problem, params, recipe.optimiser)
+        point = minimum.point
+        # Ω is estimated only at the winner, so the residual stands in for the standard errors.
+        spread = jnp.abs(minimum.inverse) @ jnp.abs(point.residual)
+        reached = criterion.is_stationary(minimum, spread) & ~minimum.exhausted
+        return minimum, point.cost, reached & solve_within(point.jacobian, point.directions)[1]
+
+    found, costs, reached = lax.map(descend, jnp.concatenate([start[None], others]))
+    # A root is a minimum too, though its residual is too small to measure a step by.
+    reached |= costs < 1e-20 * jnp.where(reached, costs, 0.0).max()
+    winner = jnp.argmin(jnp.where(reached | ~reached.any(), costs, jnp.inf))
+    minima = Minima(found.point.params, 2 * sample.n_obs * costs, reached)
+    return jax.tree.map(lambda x: x[winner], found), minima
+
+
+def _needs_full_rank(recipe: Recipe, sample: Sample) -> bool:
+    """An exactly identified one-step fit with sandwich errors never inverts Ω."""
+    exact = sample.n_moments + recipe.region.n_restrictions == sample.moments.plan.n_params
+    inverts = not (exact and recipe.single_step and recipe.vcov != "efficient")
+    return inverts and not recipe.drop_redundant
+
+
+def _too_few(recipe: Recipe, sample: Sample) -> Array | bool:
+    """Whether Ω rests on fewer independent terms than it has rows, or on only one."""
+    if recipe.covariance.kind == "known":
+        return False
+    terms = covariance.cluster_count(sample) if sample.clusters else sample.n_obs
+    exact = sample.n_moments == sample.moments.plan.n_params
+    # At a root the terms sum to zero, which uses one of them up.
+    return terms < sample.n_moments + exact

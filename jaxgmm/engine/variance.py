@@ -1,0 +1,78 @@
+"""The covariance of the estimate, and the J statistic."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmm.engine import covariance, linalg
+from jaxgmm.engine.recipe import Estimate, Recipe, Solution
+from jaxgmm.engine.region import Region, solve_within
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status, first_failure
+
+
+def finish(recipe: Recipe, sample: Sample, found: Solution) -> Estimate:
+    """Add the covariance and J to a solution, and check that it is identified."""
+    n, n_free = sample.n_obs, len(found.params) - recipe.region.n_restrictions
+    inverse, identified = whitened_inverse(recipe.region, found, found.root)
+    residual, efficient_inverse = found.root @ found.mean, inverse
+    if recipe.method == "one-step" or recipe.vcov == "efficient":
+        efficient_inverse, also = whitened_inverse(recipe.region, found, found.efficient_root)
+        identified |= also
+    if recipe.method == "one-step":
+        # The least that ḡ'Ω⁻¹ḡ can be made along G, which is ḡ'N(N'ΩN)⁻¹N'ḡ.
+        residual = found.efficient_root @ found.mean
+        residual -= found.efficient_root @ (found.jacobian @ (efficient_inverse @ residual))
+
+    if recipe.vcov == "sandwich":
+        influence = inverse @ found.root
+        cov = influence @ found.moment_cov @ influence.T
+    else:
+        spread = efficient_inverse if recipe.vcov == "efficient" else inverse
+        cov = spread @ spread.T
+    factor, residual_df = small_sample_factor(recipe, sample, n_free)
+    cov = (cov + cov.T) * (factor / (2 * n))
+
+    j_df = jnp.int32(sample.n_moments - n_free)
+    if recipe.drop_redundant:
+        weighing = found.efficient_root if recipe.method == "one-step" else found.root
+        j_df = jnp.maximum(linalg.kept(weighing).sum(dtype=jnp.int32) - n_free, 0)
+
+    # A rank-deficient Jacobian is the cause of whatever the solver then ran into.
+    solved = (found.status <= Status.WEIGHT_DID_NOT_SETTLE) | (
+        found.status == Status.SINGULAR_COVARIANCE
+    )
+    status = first_failure(
+        (solved & ~identified, Status.NOT_IDENTIFIED),
+        (found.status != Status.CONVERGED, found.status),
+        (~jnp.isfinite(cov).all(), Status.NOT_FINITE),
+    )
+    valid = jnp.where(status == Status.CONVERGED, 1.0, jnp.nan)
+    variances = jnp.diag(cov)
+    std_errors = jnp.where(variances > 0, jnp.sqrt(linalg.nonzero(variances)), 0.0)
+    j_stat = jnp.where(j_df > 0, n * residual @ residual, 0.0)
+    return Estimate(
+        found, cov * valid, std_errors * valid, j_stat * valid, j_df, residual_df, status
+    )
+
+
+def whitened_inverse(region: Region, found: Solution, root: Array) -> tuple[Array, Array]:
+    """(G'WG)⁻¹G' root' (k, l) under the restrictions, and whether the parameters are identified.
+
+    Bounds are left out: they restrict no direction in the usual asymptotics.
+    """
+    jacobian = root @ found.jacobian
+    restricted = region.restriction is not None
+    return solve_within(
+        jacobian, region.directions(found.params, jacobian, None) if restricted else None
+    )
+
+
+def small_sample_factor(recipe: Recipe, sample: Sample, n_free: int) -> tuple[Array, Array]:
+    """The factor on the covariance, and the degrees of freedom of the t and F references."""
+    if not recipe.small_sample:
+        return jnp.float64(1), jnp.float64(jnp.inf)
+    n = jnp.float64(sample.n_obs)
+    if not sample.clusters:
+        return n / (n - n_free), n - n_free
+    clusters = covariance.cluster_count(sample)
+    return clusters / (clusters - 1) * (n - 1) / (n - n_free), clusters - 1

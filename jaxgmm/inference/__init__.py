@@ -1,0 +1,1 @@
+"""Tests, the delta method and confidence sets, as functions of arrays."""

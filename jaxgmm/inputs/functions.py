@@ -1,0 +1,146 @@
+"""Tracing a user's function, with JAX's errors put in the user's terms."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgmm.engine.graph import Traced, trace
+from jaxgmm.errors import DataWarning, GMMError, MomentError, OptionError, suggestion, warn
+from jaxgmm.inputs.layout import Layout
+
+
+def flat_shape(layout: Layout) -> jax.ShapeDtypeStruct:
+    """The flat parameters as an argument to trace on."""
+    return jax.ShapeDtypeStruct((layout.size,), np.float64)
+
+
+@contextmanager
+def explained(what: str, names: Iterable[object] = ()) -> Iterator[None]:
+    """Turn a failure in the user's function `what` into its cause. It may look up `names`."""
+    try:
+        yield
+    except GMMError:
+        raise
+    except jax.errors.TracerArrayConversionError as error:
+        raise MomentError(
+            f"{what} calls NumPy or SciPy on its arguments, or indexes a NumPy array by them, "
+            "which JAX cannot compile. Use jax.numpy: `import jax.numpy as jnp`, then jnp.exp "
+            "for np.exp, jnp.array for np.array, and so on."
+        ) from error
+    except jax.errors.TracerBoolConversionError as error:
+        raise MomentError(
+            f"{what} has a Python `if`, `while`, `and`, `or`, `min` or `max` on a parameter or on "
+            "the data, which JAX cannot compile. Use jnp.where(condition, a, b), `&`, `|`, "
+            "jnp.minimum or jax.lax.while_loop."
+        ) from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
+        raise MomentError(
+            f"{what} needs a Python number from a parameter or from the data, as math.exp, "
+            "float() and range() do. Use jax.numpy instead: jnp.exp for math.exp, and so on."
+        ) from error
+    except KeyError as error:
+        key = error.args[0] if error.args else ""
+        raise MomentError(
+            f'{what} asks for "{key}", and no column or parameter has that name. '
+            + suggestion(key, names)
+        ) from error
+    except Exception as error:
+        cause = str(error).strip().partition("\n")[0]
+        if isinstance(error, ValueError) and "with a sequence" in cause:
+            cause += " Build arrays with jax.numpy, not NumPy."
+        raise MomentError(f"{what} failed with {type(error).__name__}: {cause}") from error
+
+
+def trace_user(
+    function: Callable[..., Any], *args: Any, what: str, names: Iterable[object] = ()
+) -> Traced:
+    """Trace a function that calls the user's code."""
+    with explained(what, names):
+        return trace(function, *args)
+
+
+def warn_of_single_precision(traced: Traced, what: str) -> None:
+    """float32 inside a function costs half the digits and leaves no mark on its output."""
+    if traced.graph.single_precision:
+        warn(
+            f"{what} closes over a float32 array or computes in float32, which costs half the "
+            "digits. Convert it with .astype(float), or create JAX arrays after importing jaxgmm.",
+            DataWarning,
+        )
+
+
+def parameter_keys(layout: Layout) -> list[Any]:
+    """The keys that a function may look up in the parameters."""
+    return [key for path, _ in layout.parts for key in path]
+
+
+def function_of_params(
+    function: Callable[[Any], Any], layout: Layout, what: str, stem: str = "f"
+) -> tuple[Traced, Layout]:
+    """Trace a function of the parameters as one of flat vectors. Also returns its own layout."""
+    if not callable(function):
+        raise OptionError(f"{what} must be a function of the parameters, not {function!r}.")
+    found: list[Layout] = []
+
+    def flat(params: jax.Array) -> jax.Array:
+        values = function(layout.unflatten(params))
+        found.append(Layout.of(values, stem))
+        return jnp.asarray(found[0].flatten(values))
+
+    traced = trace_user(flat, flat_shape(layout), what=what, names=parameter_keys(layout))
+    return traced, found[0]
+
+
+def restriction(hypothesis: Any, layout: Layout) -> tuple[Traced, tuple[str, ...]]:
+    """A hypothesis as h(flat parameters) = 0, and a name for each of its rows."""
+    if callable(hypothesis):
+        traced, rows = function_of_params(hypothesis, layout, "The hypothesis", "h")
+        if any(
+            node.name in ("eq", "ne") and node.outputs[0] in _sources(traced)
+            for node in traced.graph.nodes
+        ):
+            raise OptionError("A hypothesis is zero under the null: write b[0] - 1, not b[0] == 1.")
+        if rows.size == 0:
+            raise OptionError("The hypothesis returns no restrictions.")
+        return traced, rows.names
+    positions, values = fixed_values(hypothesis, layout)
+    traced = trace(lambda params: params[np.array(positions)] - values, flat_shape(layout))
+    return traced, tuple(layout.names[i] for i in positions)
+
+
+def _sources(traced: Traced) -> set[int]:
+    """The outputs, and the values that only a change of shape or type separates from them."""
+    plain = {"convert_element_type", "reshape", "broadcast_in_dim", "concatenate", "stack"}
+    found = set(traced.graph.outputs)
+    for node in reversed(traced.graph.nodes):
+        if node.name in plain and node.outputs[0] in found:
+            found.update(node.inputs)
+    return found
+
+
+def fixed_values(hypothesis: Any, layout: Layout) -> tuple[list[int], Any]:
+    """The positions and values of a hypothesis written as `{"name": value}`."""
+    if not isinstance(hypothesis, Mapping) or not hypothesis:
+        raise OptionError(
+            'A hypothesis is {"name": value}, or a function of the parameters that is zero under '
+            f"the null, not {hypothesis!r}."
+        )
+    positions, values = [], []
+    for name, value in hypothesis.items():
+        entries = layout.positions(name)
+        try:
+            flat = Layout.of(value).flatten(value)
+            values.append(flat + np.zeros(len(entries)))
+        except (TypeError, ValueError) as error:
+            raise OptionError(f'"{name}" needs {len(entries)} number(s), not {value!r}.') from error
+        if len(values[-1]) != len(entries) or (
+            isinstance(flat, np.ndarray) and not np.isfinite(flat).all()
+        ):
+            raise OptionError(f'"{name}" needs {len(entries)} finite number(s), not {value!r}.')
+        positions += entries
+    concrete = all(isinstance(value, np.ndarray) for value in values)
+    return positions, (np if concrete else jnp).concatenate(values)

@@ -1,0 +1,218 @@
+"""Tracing a moment function on a data set, and naming its moments."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmm.engine.graph import Traced
+from jaxgmm.engine.moments import Moments
+from jaxgmm.errors import MomentError, OptionError
+from jaxgmm.inputs import checks, functions
+from jaxgmm.inputs.data import Columns
+from jaxgmm.inputs.layout import Layout, walk
+
+
+@dataclass(frozen=True)
+class Instrumented:
+    """The moment function residual(w, b) ⊗ instruments(w)."""
+
+    residual: Callable[[Any, Any], Any]
+    instruments: Callable[[Any], Any]
+
+    def __call__(self, w: Any, b: Any) -> Array:
+        parts = (self.residual(w, b), self.instruments(w))
+        return jnp.outer(*(_of_row(part, "")[0] for part in parts)).ravel()
+
+
+def instrumented(
+    residual: Callable[[Any, Any], Any], instruments: Callable[[Any], Any]
+) -> Instrumented:
+    """The moment function `residual(w, b) ⊗ instruments(w)`.
+
+    Each returns a scalar, a vector, or a dict that names its entries. The first weight is then
+    I ⊗ (Z'Z/n)⁻¹, so that step one is 2SLS, and `Homoskedastic()` is available.
+    """
+    if not (callable(residual) and callable(instruments)):
+        raise OptionError(
+            "instrumented takes two functions, residual(w, b) and instruments(w), such as "
+            'lambda w: jnp.array([1, w["z"]]).'
+        )
+    return Instrumented(residual, instruments)
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A moment function traced on data of one shape."""
+
+    moments: Moments
+    layouts: tuple[Layout, ...]  # of the moments, or of the residuals and the instruments
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        if len(self.layouts) == 1:
+            return self.layouts[0].names
+        residuals, instruments = (layout.names for layout in self.layouts)
+        if len(residuals) == 1:
+            return instruments
+        return tuple(f"{e}:{z}" for e in residuals for z in instruments)
+
+    @property
+    def layout(self) -> Layout:
+        """For finding moments by name."""
+        if len(self.layouts) == 1:
+            return self.layouts[0]
+        return Layout(tuple(((name,), ()) for name in self.names))
+
+    @property
+    def dtypes(self) -> list[np.dtype]:
+        """The type in which g takes each column."""
+        graph = self.moments.plan.source
+        return [graph.types[i].dtype for i in graph.inputs[:-1]]
+
+
+def bind(
+    g: Any, columns: Columns, layout: Layout, whole_sample: bool, n_rows: int | None = None
+) -> Bound:
+    """Trace g. `n_rows` is the number of rows left, if some were dropped."""
+    tracing = _Tracing(g, columns, layout, n_rows)
+    try:
+        traced, layouts = tracing.in_floats(whole_sample)
+    except MomentError as error:
+        if isinstance(error.__cause__, KeyError | jax.errors.JAXTypeError):
+            raise
+        _check_lengths(columns, whole_sample)
+        traced, layouts = tracing.after_failure(whole_sample, error)
+    functions.warn_of_single_precision(traced, "g")
+    moments = Moments.of(traced, whole_sample)
+    checks.within_limit("moments", moments.plan.n_moments, checks.MAX_MOMENTS)
+    if not moments.plan.read:
+        raise MomentError(
+            "g does not depend on the data, so every moment is constant. It must compute its "
+            "moments from w, its first argument, and not from arrays that it closes over."
+        )
+    return Bound(moments, layouts)
+
+
+def _check_lengths(columns: Columns, whole_sample: bool) -> None:
+    """On the whole sample, unequal columns fail inside g, before it is known which ones count."""
+    if whole_sample:
+        columns.length([j for j, shape in enumerate(columns.shapes) if shape])
+
+
+Result = tuple[Traced, tuple[Layout, ...]]
+
+
+@dataclass(frozen=True)
+class _Tracing:
+    g: Any
+    columns: Columns
+    layout: Layout
+    n_rows: int | None
+
+    def in_floats(self, whole_sample: bool) -> Result:
+        """Trace with every column as float64, in which no power or product overflows."""
+        return self.run(whole_sample, [np.dtype(float)] * len(self.columns.names))
+
+    def after_failure(self, whole_sample: bool, error: MomentError) -> Result:
+        """Keep the integers and booleans that g needs as such. Failing that, find the cause."""
+        dtypes = [self.columns.native_dtype(j) for j in range(len(self.columns.names))]
+        result = self.attempt(whole_sample, dtypes) if set(dtypes) != {np.dtype(float)} else None
+        if result is None:
+            raise self.other_form(whole_sample, error) from error.__cause__
+        for j in Moments.of(result[0], whole_sample).plan.read:
+            fewer = [*dtypes[:j], np.dtype(float), *dtypes[j + 1 :]]
+            if fewer != dtypes and (better := self.attempt(whole_sample, fewer)):
+                result, dtypes = better, fewer
+        return result
+
+    def other_form(self, whole_sample: bool, error: MomentError) -> MomentError:
+        """Say so if g is written for the whole sample and called on a row, or the reverse."""
+        fits = self.attempt(not whole_sample, [np.dtype(float)] * len(self.columns.names))
+        if fits and whole_sample:
+            return MomentError(f"{error} If g is written for one row, leave out whole_sample=True.")
+        if fits:
+            return MomentError(
+                "g is written for the whole sample, and was called on one row. Pass "
+                f"whole_sample=True to GMM, or write g for a single observation. ({error})"
+            )
+        if not whole_sample and isinstance(error.__cause__, IndexError | TypeError | ValueError):
+            return MomentError(
+                f"{error} g receives one row at a time, so w has no axis of observations. With "
+                "whole_sample=True it receives all the rows and returns (n, l), not their mean."
+            )
+        return error
+
+    def attempt(self, whole_sample: bool, dtypes: Sequence[np.dtype]) -> Result | None:
+        try:
+            return self.run(whole_sample, dtypes)
+        except MomentError:
+            return None
+
+    def run(self, whole_sample: bool, dtypes: Sequence[np.dtype]) -> Result:
+        shapes = [shape[1:] for shape in self.columns.shapes]
+        if whole_sample:
+            shapes = [s and (self.n_rows or s[0], *s[1:]) for s in self.columns.shapes]
+        lengths = {shape[0] for shape in shapes if shape}
+        layouts: list[Layout] = []
+
+        def flat(*values: Array) -> list[Array]:
+            w, b = self.columns.assemble(values[:-1]), self.layout.unflatten(values[-1])
+            if isinstance(self.g, Instrumented):
+                parts = {"e": self.g.residual(w, b), "z": self.g.instruments(w)}
+            else:
+                parts = {"g": self.g(w, b)}
+            arrays = []
+            for stem, part in parts.items():
+                array, layout = (
+                    _of_sample(part, stem, lengths) if whole_sample else _of_row(part, stem)
+                )
+                arrays.append(array)
+                layouts.append(layout)
+            if whole_sample and len({len(array) for array in arrays}) > 1:
+                raise MomentError("The residual and the instruments have unequal numbers of rows.")
+            return arrays
+
+        traced = functions.trace_user(
+            flat,
+            *map(jax.ShapeDtypeStruct, shapes, dtypes),
+            functions.flat_shape(self.layout),
+            what="g",
+            names=[*self.columns.names, *functions.parameter_keys(self.layout)],
+        )
+        return traced, tuple(layouts)
+
+
+def _of_row(values: Any, stem: str) -> tuple[Array, Layout]:
+    if values is None:
+        raise MomentError("g returned None. End it with a `return` of the moments.")
+    layout = Layout.of(values, stem)
+    if layout.size == 0:
+        raise MomentError("g returned no moments.")
+    return jnp.asarray(layout.flatten(values)), layout
+
+
+def _of_sample(values: Any, stem: str, lengths: set[int]) -> tuple[Array, Layout]:
+    """Check that each part has a row for each observation, less a few that g may use as lags."""
+    parts = {path: jnp.asarray(part, float) for path, part in walk(values)}
+    for part in parts.values():
+        rows = len(part) if part.ndim else 0
+        if any(n / 2 < rows <= n for n in lengths) and (
+            rows in lengths or not lengths & set(part.shape)
+        ):
+            continue
+        cause = (
+            "The observations must be on the first axis: use jnp.column_stack."
+            if lengths.intersection(part.shape)
+            else "The moments look averaged already: return each row's, not their mean."
+        )
+        raise MomentError(
+            f"With whole_sample=True, g must return a row of moments for each of the "
+            f"{max(lengths, default=0)} observations, and it returned shape {part.shape}. {cause}"
+        )
+    layout = Layout(tuple((path, part.shape[1:]) for path, part in parts.items()), stem)
+    return jnp.concatenate([part.reshape(len(part), -1) for part in parts.values()], 1), layout

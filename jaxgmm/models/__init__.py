@@ -1,0 +1,1 @@
+"""Ready-made moment functions, and thin front doors over the one estimator."""

@@ -1,0 +1,1 @@
+"""One batch runner, and the resampling, simulation and checkpoints around it."""

@@ -1,0 +1,1 @@
+"""Tables and plots from labelled numbers. Nothing here computes a statistic."""

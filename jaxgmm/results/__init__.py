@@ -1,0 +1,1 @@
+"""What the front door returns: labelled answers from the layers below."""

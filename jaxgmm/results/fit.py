@@ -1,0 +1,151 @@
+"""One fit of one model."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxgmm.engine import estimator
+from jaxgmm.engine.compilation import compiled
+from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import ConvergenceWarning, InferenceWarning, OptionError, listed, warn
+from jaxgmm.inputs import cautions, conventions, diagnosis
+from jaxgmm.inputs.problem import Problem
+from jaxgmm.report.table import Table
+from jaxgmm.results.estimates import Estimates
+from jaxgmm.results.test import TestResult, chi2_test
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_estimate = compiled(estimator.estimate)
+
+
+def solve(problem: Problem, others: np.ndarray | None = None) -> Estimate:
+    """Run the compiled estimator, and bring its answer to the host."""
+    found = _estimate(problem.recipe, problem.sample, problem.start, others)
+    return Estimate(*jax.tree.map(np.asarray, found))
+
+
+class Fit(Estimates):
+    """The result of `GMM.fit`. Print it for the table.
+
+    If the fit did not converge, `params` is its last point, and the standard errors and J are NaN.
+    """
+
+    def __init__(self, problem: Problem, estimate: Estimate) -> None:
+        found = estimate.solution
+        super().__init__(problem.layout, found.params, estimate.cov, float(estimate.residual_df))
+        self._problem = problem
+        self._estimate = estimate
+        self._moment_names = problem.bound.names
+        self._kept, self._total_rows = problem.kept, problem.total_rows
+        self._n_obs = None if problem.sample.known_cov is not None else problem.sample.n_rows
+        self._conventions = conventions.describe(
+            problem.options, found, problem.sample.cluster_slots
+        )
+        if problem.sample.weights is not None:
+            precision = problem.recipe.covariance.kind == "homoskedastic"
+            self._conventions["Weights"] = "precision" if precision else "sampling"
+        if restrictions := problem.recipe.region.n_restrictions:
+            self._conventions["Restrictions imposed"] = str(restrictions)
+        self._active_bounds = cautions.active_bounds(problem, self._values)
+        if self.converged:
+            self._alerts = cautions.cautions(problem, estimate)
+        else:
+            self._alerts = [
+                f"NOT CONVERGED: the fit did not converge. {diagnosis.diagnose(problem, estimate)}"
+            ]
+        for alert in self._alerts:
+            warn(alert, InferenceWarning if self.converged else ConvergenceWarning)
+
+    @property
+    def status(self) -> Status:
+        """How the fit ended."""
+        return Status(int(self._estimate.status))
+
+    @property
+    def converged(self) -> bool:
+        """Whether every step reached a minimum at which the model is identified."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def n_obs(self) -> int | None:
+        """The number of rows used. A minimum-distance fit has none."""
+        return self._n_obs
+
+    @property
+    def rows_used(self) -> np.ndarray:
+        """True for each row of the data that was used, so `frame[fit.rows_used]` is the sample."""
+        used = np.full(self._total_rows, self._kept is None)
+        if self._kept is not None:
+            used[self._kept] = True
+        return used
+
+    @property
+    def moment_names(self) -> list[str]:
+        """The name of each moment, in order."""
+        return list(self._moment_names)
+
+    @property
+    def moment_cov(self) -> np.ndarray:
+        """Ω at the estimate, shape (l, l)."""
+        return np.array(self._estimate.solution.moment_cov)
+
+    @property
+    def weight(self) -> np.ndarray:
+        """W of the last minimisation, shape (l, l)."""
+        root = self._estimate.solution.root
+        return np.asarray(root.T @ root)
+
+    @property
+    def bandwidth(self) -> float | None:
+        """The HAC bandwidth, if it was picked automatically."""
+        picked = self._estimate.solution.bandwidth
+        return None if picked is None else float(picked)
+
+    @property
+    def active_bounds(self) -> list[str]:
+        """The names of the parameters that stand on a bound."""
+        return list(self._active_bounds)
+
+    @property
+    def j_test(self) -> TestResult:
+        """Hansen's test of the overidentifying restrictions."""
+        return chi2_test("J test", float(self._estimate.j_stat), int(self._estimate.j_df))
+
+    @property
+    def local_minima(self) -> "pd.DataFrame":
+        """The distinct minima that `starts=` found in the last step, best first."""
+        minima = self._minima()
+        if self._estimate.solution.minima is None:
+            raise OptionError("This fit had one start. Pass starts= to look for other minima.")
+        params = np.reshape([minimum[0] for minimum in minima], (-1, len(self.names)))
+        frame = Table(range(len(minima)), dict(zip(self.names, params.T, strict=True))).to_frame()
+        for position, name in ((1, "criterion"), (2, "starts")):
+            frame.insert(frame.shape[1], name, [m[position] for m in minima], allow_duplicates=True)
+        return frame
+
+    def _minima(self) -> list[tuple[np.ndarray, float, int]]:
+        minima = self._estimate.solution.minima
+        return [] if minima is None else cautions.distinct_minima(minima, self._std_errors)
+
+    def _table(self) -> Table:
+        size = f"{len(self._moment_names)} moments, {len(self.names)} parameters"
+        title = (
+            f"Minimum distance: {size}" if self.n_obs is None else f"GMM: n = {self.n_obs}, {size}"
+        )
+        foot = [str(self.j_test), *(f"{name}: {text}" for name, text in self._conventions.items())]
+        if self._kept is not None:
+            foot.append(f"Rows dropped: {self._total_rows - len(self._kept)} of {self._total_rows}")
+        dropped = np.diag(self._estimate.solution.efficient_root) == 0
+        if self.converged and dropped.any():
+            foot.append(f"Redundant moments: {listed(np.array(self._moment_names)[dropped])}")
+        if self._estimate.solution.minima is not None:
+            tried = len(self._estimate.solution.minima.params)
+            foot.append(f"Distinct local minima: {len(self._minima())}, from {tried} starts")
+        foot.append(
+            "Intervals: 95%. Converged: " + ("yes" if self.converged else f"NO ({self.status})")
+        )
+        return Table(self.names, self._columns(), [*self._alerts, title], foot)
