@@ -5,7 +5,7 @@ Importing jaxgmm turns on JAX's float64 mode for the whole process.
 
 import jax
 
-from jaxgmm import datasets
+from jaxgmm import datasets, models
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import (
     ConvergenceWarning,
@@ -21,9 +21,14 @@ from jaxgmm.errors import (
 )
 from jaxgmm.inputs.covariances import HAC, Cluster, Homoskedastic, Robust
 from jaxgmm.inputs.moments import instrumented
+from jaxgmm.lazy import on_demand
 from jaxgmm.model import GMM
 from jaxgmm.models.distance import minimum_distance
 from jaxgmm.results.fit import Fit
+
+__getattr__ = on_demand(
+    __name__, {"iv": "models.linear", "compare": "results.compare", "plot": "plot"}
+)
 
 jax.config.update("jax_enable_x64", True)
 
@@ -47,7 +52,11 @@ __all__ = [
     "OptionError",
     "Robust",
     "Status",
+    "compare",
     "datasets",
     "instrumented",
+    "iv",
     "minimum_distance",
+    "models",
+    "plot",
 ]

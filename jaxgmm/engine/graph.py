@@ -83,6 +83,10 @@ class Graph:
         return tuple(j for j, i in enumerate(self.inputs) if i in used)
 
     @cached_property
+    def largest_value(self) -> int:
+        return int(max(t.size for t in self.types))
+
+    @cached_property
     def single_precision(self) -> bool:
         """Whether any value is a float of fewer than 64 bits."""
         return any(t.dtype in (np.float32, np.float16) for t in self.types)

@@ -70,6 +70,14 @@ class Sample:
         return float(self.n_rows) if self.counts is None else self.counts.sum()
 
     @property
+    def small(self) -> bool:
+        """Whether a pass over the data is sure to take well under a millisecond or so."""
+        plan = self.moments.plan
+        loops = plan.source.operations & {"while", "scan"}
+        work = self.n_rows * plan.row_width + self.n_moments**3 + plan.source.largest_value
+        return not loops and work < BLOCK_BUDGET // 8
+
+    @property
     def large(self) -> bool:
         """Whether a Jacobian of all the rows at once would pass the memory budget."""
         return self.n_rows * self.moments.plan.row_width > BLOCK_BUDGET

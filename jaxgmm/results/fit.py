@@ -11,6 +11,7 @@ from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import ConvergenceWarning, InferenceWarning, OptionError, listed, warn
 from jaxgmm.inputs import cautions, conventions, diagnosis
+from jaxgmm.inputs.checks import known_options
 from jaxgmm.inputs.problem import Problem
 from jaxgmm.report.table import Table
 from jaxgmm.results.estimates import Estimates
@@ -18,6 +19,8 @@ from jaxgmm.results.test import TestResult, chi2_test
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from jaxgmm.results.bootstrap import Bootstrap
 
 _estimate = compiled(estimator.estimate)
 
@@ -126,6 +129,36 @@ class Fit(Estimates):
         for position, name in ((1, "criterion"), (2, "starts")):
             frame.insert(frame.shape[1], name, [m[position] for m in minima], allow_duplicates=True)
         return frame
+
+    @known_options
+    def bootstrap(
+        self,
+        draws: int,
+        *,
+        seed: int,
+        scheme: str | None = None,
+        block_length: float | None = None,
+        batch_size: int | None = None,
+        executor: Any = None,
+        checkpoint: Any = None,
+    ) -> "Bootstrap":
+        """Refit the whole recipe on `draws` resamples, with the moments recentred.
+
+        Args:
+            draws: The number of resamples.
+            seed: Draw i depends on this and on i alone.
+            scheme: "rows", "clusters", "bayesian", or the blocks "moving", "circular" and
+                "stationary". By default it follows Ω: clusters for `Cluster`, circular blocks for
+                `HAC`, and rows otherwise.
+            block_length: The (mean) length of a block. By default Politis and White's.
+            batch_size: How many fits run side by side. By default it suits the device.
+            executor: A Dask `Client` or a `concurrent.futures` executor to run on.
+            checkpoint: A folder that keeps finished draws, so that the same call resumes.
+        """
+        from jaxgmm.results import bootstrap
+
+        plan = bootstrap.Plan(draws, seed, scheme, block_length)
+        return bootstrap.run(self._problem, self._estimate, plan, batch_size, executor, checkpoint)
 
     def _minima(self) -> list[tuple[np.ndarray, float, int]]:
         minima = self._estimate.solution.minima
