@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 
 from jaxgmm.engine.sample import Sample
 
-F = TypeVar("F", bound=Callable[..., Any])
+R = TypeVar("R")
 
 
 def compiler_options(quick: bool = False) -> dict[str, Any]:
@@ -23,7 +23,7 @@ def compiler_options(quick: bool = False) -> dict[str, Any]:
     return options
 
 
-def compiled(function: F, static: tuple[str, ...] = ()) -> F:
+def compiled(function: Callable[..., R], static: tuple[str, ...] = ()) -> Callable[..., R]:
     """Compile `function` for calls from Python. Inside another compiled function, call it plain.
 
     When every `Sample` among the arguments is small, compiling costs far more than running, so the
@@ -39,4 +39,4 @@ def compiled(function: F, static: tuple[str, ...] = ()) -> F:
             variants[quick] = jax.jit(function, static_argnames=static, compiler_options=options)
         return variants[quick](*args)
 
-    return cast(F, call)
+    return call
