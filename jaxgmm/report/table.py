@@ -2,17 +2,34 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
+
+from jaxgmm.report import latex, markup, text
+from jaxgmm.report.cells import Grid, format_cell, format_pvalue, format_ratio, visible
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_HEADINGS = {"std_error": "std. error", "pvalue": "p-value"}
+_RESOLVED_BY_STD_ERROR = ("estimate", "lower", "upper")
+
+
+class Tabular(Protocol):
+    """Numbers that can be laid out for reading, and handed to pandas."""
+
+    def to_grid(self) -> Grid: ...
+
+    def to_frame(self) -> "pd.DataFrame": ...
+
 
 @dataclass(frozen=True)
 class Table:
-    """Columns of numbers or text under row labels, with lines of text before and after."""
+    """Columns of numbers or text under row labels, with lines of text before and after.
 
-    index: Sequence[str]
+    A column whose key ends in `pvalue` is shown as p-values. None is an empty cell.
+    """
+
+    index: Sequence[Any]
     columns: Mapping[str, Sequence[Any] | Any]  # keyed by the names that a DataFrame gets
     head: Sequence[str] = ()
     foot: Sequence[str] = ()
@@ -22,35 +39,64 @@ class Table:
 
         return pd.DataFrame(dict(self.columns), index=list(self.index))
 
+    def to_grid(self) -> Grid:
+        header = ["", *(visible(_HEADINGS.get(key, key)) for key in self.columns)]
+        cells = zip(map(visible, self.index), *map(self._cells, self.columns), strict=True)
+        return Grid(header, [list(map(list, cells))], _lines(self.head), _lines(self.foot))
+
     def to_text(self) -> str:
-        cells = [["", *self.index]]
-        cells += [[name, *map(format_cell, column)] for name, column in self.columns.items()]
-        widths = [max(map(len, column)) for column in cells]
-        rows = [
-            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-            for row in zip(*cells, strict=True)
-        ]
-        rule = "-" * len(rows[0])
-        return "\n".join([*self.head, rule, *rows, rule, *self.foot])
+        return text.render(self.to_grid())
+
+    def _cells(self, key: str) -> list[str]:
+        column = self.columns[key]
+        if str(key).endswith("pvalue"):
+            return list(map(format_pvalue, column))
+        if key in ("z", "t"):
+            return list(map(format_ratio, column))
+        if key in _RESOLVED_BY_STD_ERROR and "std_error" in self.columns:
+            pairs = zip(column, self.columns["std_error"], strict=True)
+            return [format_cell(value, error=error) for value, error in pairs]
+        return list(map(format_cell, column))
 
 
-def format_cell(value: Any) -> str:
-    """A number to six significant digits, or text as it is."""
-    return value if isinstance(value, str) else f"{value:.6g}"
+def _lines(notes: Sequence[str]) -> list[str]:
+    return [visible(line) for note in notes for line in note.splitlines()]
 
 
 class Summary(str):
-    """The text of a result, which also holds its table."""
+    """A table as text, which also shows in a notebook and converts to other formats."""
 
-    table: Table
+    _source: Tabular
 
-    def __new__(cls, table: Table) -> "Summary":
-        summary = super().__new__(cls, table.to_text())
-        summary.table = table
+    def __new__(cls, source: Tabular) -> "Summary":
+        summary = super().__new__(cls, text.render(source.to_grid()))
+        summary._source = source
         return summary
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The numbers, unrounded, as a pandas DataFrame."""
+        return self._source.to_frame()
+
+    def to_markdown(self) -> str:
+        """The table and its notes as GitHub-flavoured Markdown."""
+        return markup.markdown(self._source.to_grid())
+
+    def to_html(self) -> str:
+        """The table and its notes as a fragment of HTML."""
+        return markup.html(self._source.to_grid())
+
+    def to_latex(self) -> str:
+        r"""The table and its notes as a LaTeX `tabular`. It needs `\usepackage{booktabs}`."""
+        return latex.render(self._source.to_grid())
 
     def __repr__(self) -> str:
         return str(self)
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Summary, (self._source,)
 
 
 class Report:
@@ -60,7 +106,7 @@ class Report:
         raise NotImplementedError
 
     def summary(self) -> Summary:
-        """The result as text."""
+        """The result as text, with the methods `to_markdown`, `to_html` and `to_latex`."""
         return Summary(self._table())
 
     def to_frame(self) -> "pd.DataFrame":
@@ -69,3 +115,6 @@ class Report:
 
     def __repr__(self) -> str:
         return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()

@@ -1,0 +1,90 @@
+"""Several results side by side, a column each, with errors in parentheses."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import nan
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from jaxgmm.report.cells import Grid, Number, format_cell, format_pvalue, visible
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+AT_BOUND, NOT_CONVERGED = "†", "‡"
+_LABELS = {
+    "n_obs": "n",
+    "j_stat": "J",
+    "j_df": "J df",
+    "j_pvalue": "J p-value",
+    "converged": "Converged",
+}
+
+
+class Figure(NamedTuple):
+    """A number with its error, and the mark of a note that applies to it."""
+
+    value: float
+    error: float | None
+    mark: str = ""
+
+
+class Column(NamedTuple):
+    """One result: its figures by row label, and the facts shown beneath them."""
+
+    figures: Mapping[str, Figure]
+    facts: Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Columns by title. A row that a column lacks is left empty."""
+
+    columns: Mapping[str, Column]
+    parts: tuple[str, str]  # what a DataFrame calls a figure's value and its error
+    foot: Sequence[str]
+    digits: int
+
+    def to_grid(self) -> Grid:
+        upper = []
+        for label, figures in self._rows("figures").items():
+            values, errors = zip(*map(self._pair, figures), strict=True)
+            upper.append([visible(label), *values])
+            if any(errors):
+                upper.append(["", *errors])
+        lower = [
+            [_LABELS.get(key, key), *(self._fact(key, fact) for fact in facts)]
+            for key, facts in self._rows("facts").items()
+            if key != "converged" or not all(facts)
+        ]
+        header, foot = ["", *map(visible, self.columns)], list(map(visible, self.foot))
+        return Grid(header, [rows for rows in (upper, lower) if rows], [], foot, centered=True)
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        rows: dict[tuple[str, str], list[Any]] = {}
+        for label, figures in self._rows("figures").items():
+            filled = [figure or Figure(nan, nan) for figure in figures]
+            rows[label, self.parts[0]] = [figure.value for figure in filled]
+            rows[label, self.parts[1]] = [figure.error for figure in filled]
+            if any(at_bound := [figure.mark == AT_BOUND for figure in filled]):
+                rows[label, "at_bound"] = at_bound
+        rows |= {("", key): facts for key, facts in self._rows("facts").items()}
+        index = pd.MultiIndex.from_tuples(rows)
+        return pd.DataFrame(list(rows.values()), index, list(self.columns), dtype=float)
+
+    def _rows(self, part: str) -> dict[str, list[Any]]:
+        """Each row's entries across the columns, in the order in which the rows first appear."""
+        columns = [getattr(column, part) for column in self.columns.values()]
+        labels = dict.fromkeys(label for column in columns for label in column)
+        return {label: [column.get(label) for column in columns] for label in labels}
+
+    def _pair(self, figure: Figure | None) -> tuple[str, str]:
+        if figure is None:
+            return "", ""
+        value = Number(format_cell(figure.value, self.digits, figure.error or 0.0) + figure.mark)
+        error = format_cell(figure.error, self.digits)
+        return value, error and Number(f"({error})")
+
+    def _fact(self, key: str, fact: Any) -> str:
+        return format_pvalue(fact) if key.endswith("pvalue") else format_cell(fact, self.digits)

@@ -1,0 +1,124 @@
+"""Several fits, or several Monte Carlo studies, in one table."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jaxgmm.errors import OptionError
+from jaxgmm.inputs import checks
+from jaxgmm.report.comparison import AT_BOUND, NOT_CONVERGED, Column, Comparison, Figure
+from jaxgmm.report.table import Summary
+from jaxgmm.results.fit import Fit
+
+
+@checks.known_options
+def compare(results: Sequence[Any] | Mapping[Any, Any], *, digits: int = 4) -> Summary:
+    """Put fits, or Monte Carlo studies, side by side.
+
+    A fit's column has its estimates over their standard errors, then n, J and its p-value. A
+    study's has its figures over their Monte Carlo errors. Rows are matched by name.
+
+    Args:
+        results: A list, whose columns are numbered, or a dict from each title to its result.
+        digits: The significant digits of each number.
+
+    Returns:
+        The table as text, with the methods `to_markdown`, `to_html`, `to_latex` and `to_frame`.
+
+    Example:
+        >>> import numpy as np, jaxgmm
+        >>> x = np.array([1.0, 2.0, 3.0, 6.0])
+        >>> model = jaxgmm.GMM(lambda w, b: w - b["mean"])
+        >>> fits = {"x": model.fit(x, {"mean": 0.0}), "2x": model.fit(2 * x, {"mean": 0.0})}
+        >>> print(*jaxgmm.compare(fits).splitlines()[1:4], sep="\\n")
+                     x       2x
+        mean   3.000     6.000
+              (0.9354)  (1.871)
+    """
+    digits = checks.whole_number("digits", digits)
+    titled = _titled(results)
+    if all(isinstance(result, Fit) for result in titled.values()):
+        columns = {title: _fit_column(fit) for title, fit in titled.items()}
+        return Summary(Comparison(columns, ("estimate", "std_error"), _fit_notes(titled), digits))
+    if all(hasattr(result, "_figures") for result in titled.values()):
+        columns = {title: _study_column(study) for title, study in titled.items()}
+        return Summary(Comparison(columns, ("value", "mc_error"), _study_notes(titled), digits))
+    kinds = ", ".join(dict.fromkeys(type(result).__name__ for result in titled.values()))
+    raise OptionError(
+        f"compare takes all fits or all Monte Carlo studies, and was given: {kinds}. "
+        "Make one table for each kind, and print any other result by itself."
+    )
+
+
+def _titled(results: Any) -> dict[str, Any]:
+    if isinstance(results, Mapping):
+        titled = {str(title): result for title, result in results.items()}
+    elif isinstance(results, Sequence) and not isinstance(results, str):
+        titled = {f"({number})": result for number, result in enumerate(results, 1)}
+    else:
+        raise OptionError(
+            f"compare takes a list of results or a dict of them, not {type(results).__name__}. "
+            'Write compare([first, second]) or compare({"title": first}).'
+        )
+    if not titled:
+        raise OptionError("There is nothing to compare. Give at least one fit or study.")
+    if len(titled) < len(results):
+        raise OptionError("Two titles read the same as text. Give each result its own title.")
+    return titled
+
+
+def _fit_column(fit: Fit) -> Column:
+    marks = dict.fromkeys(fit.active_bounds, AT_BOUND)
+    if not fit.converged:
+        marks = dict.fromkeys(fit.names, NOT_CONVERGED)
+    figures = {
+        name: Figure(float(value), float(error), marks.get(name, ""))
+        for name, value, error in zip(fit.names, fit._values, fit._std_errors, strict=True)
+    }
+    test = fit.j_test
+    facts = {
+        "n_obs": fit.n_obs,
+        "j_stat": test.statistic if test.df else None,
+        "j_df": test.df,
+        "j_pvalue": test.pvalue if test.df else None,
+        "converged": fit.converged,
+    }
+    return Column(figures, facts)
+
+
+def _fit_notes(fits: Mapping[str, Fit]) -> list[str]:
+    notes = ["Standard errors in parentheses."]
+    if any(fit.active_bounds and fit.converged for fit in fits.values()):
+        notes.append(f"{AT_BOUND} At a bound.")
+    for title, fit in fits.items():
+        if fit.converged:
+            notes += [f"{title}: {alert}" for alert in fit._alerts]
+        else:
+            notes.append(
+                f"{NOT_CONVERGED} NOT CONVERGED: {title} did not converge ({fit.status}). "
+                "Its numbers are its last point, not estimates."
+            )
+    return notes + _conventions({title: fit._conventions for title, fit in fits.items()})
+
+
+def _study_column(study: Any) -> Column:
+    return Column({label: Figure(*pair) for label, pair in study._figures().items()}, {})
+
+
+def _study_notes(studies: Mapping[str, Any]) -> list[str]:
+    return ["Monte Carlo errors in parentheses."]
+
+
+def _conventions(by_title: Mapping[str, Mapping[str, str]]) -> list[str]:
+    """A line for each convention, which names the columns only where they differ."""
+    lines = []
+    for name in dict.fromkeys(name for used in by_title.values() for name in used):
+        titles: dict[str, list[str]] = {}
+        for title, used in by_title.items():
+            if name in used:
+                titles.setdefault(used[name], []).append(title)
+        choices = (
+            choice if len(users) == len(by_title) else f"{choice} [{', '.join(users)}]"
+            for choice, users in titles.items()
+        )
+        lines.append(f"{name}: {'; '.join(choices)}")
+    return lines
