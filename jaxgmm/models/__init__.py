@@ -2,8 +2,19 @@
 
 from jaxgmm.lazy import on_demand
 
-__getattr__ = on_demand(
-    __name__, {"iv_arrays": "linear", "system": "systems", "two_stage": "stages"}
-)
+_HOMES = {
+    "asset_pricing": "pricing",
+    "epstein_zin": "discount",
+    "external_habit": "discount",
+    "iv_arrays": "linear",
+    "linear_factors": "discount",
+    "lognormal_economy": "economy",
+    "power_utility": "discount",
+    "pricing_moments": "euler",
+    "system": "systems",
+    "two_stage": "stages",
+}
 
-__all__ = ["iv_arrays", "system", "two_stage"]
+__getattr__ = on_demand(__name__, _HOMES)
+
+__all__ = list(_HOMES)
