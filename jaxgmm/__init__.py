@@ -8,6 +8,7 @@ import jax
 from jaxgmm import datasets, models
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import (
+    CheckpointError,
     ConvergenceWarning,
     CovarianceError,
     DataError,
@@ -37,6 +38,7 @@ __version__ = "0.1.0"
 __all__ = [
     "GMM",
     "HAC",
+    "CheckpointError",
     "Cluster",
     "ConvergenceWarning",
     "CovarianceError",

@@ -32,6 +32,10 @@ class CovarianceError(GMMError):
     """The covariance of the moments, or a weight, is not positive definite."""
 
 
+class CheckpointError(GMMError):
+    """A checkpoint belongs to another run, or its folder cannot be written."""
+
+
 class GMMWarning(UserWarning):
     """The base of every warning that jaxgmm gives."""
 

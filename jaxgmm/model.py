@@ -1,7 +1,7 @@
 """The front door: `GMM`, the recipe that every fit and study runs."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 from jax import Array
@@ -14,6 +14,10 @@ from jaxgmm.inputs.checks import known_options
 from jaxgmm.inputs.layout import read_start
 from jaxgmm.inputs.options import Options
 from jaxgmm.results.fit import Fit, solve
+
+if TYPE_CHECKING:
+    from jaxgmm.results.batch import Batch
+    from jaxgmm.results.study import PowerCurve, Study
 
 _ROBUST = covariances.Robust()
 
@@ -127,3 +131,84 @@ class GMM:
         params, std_errors, j_stat, status = _estimate(template, arrays, flat)
         params, std_errors = layout.unflatten(params), layout.unflatten(std_errors)
         return ArrayFit(params, std_errors, j_stat, status == Status.CONVERGED, status)
+
+    @known_options
+    def fit_many(self, datasets: Any, start: Any, *, batch_size: int | None = None) -> "Batch":
+        """Estimate the model on many data sets of one shape, on every core or device.
+
+        Args:
+            datasets: An array or a dict of arrays with the data sets on a leading axis, or a list
+                of data sets. One that fails gets its own status and harms no other.
+            start: The start values of every fit.
+            batch_size: How many fits run side by side. By default it suits the device.
+        """
+        from jaxgmm.results import batch
+
+        return batch.fit_many(self._options, datasets, start, batch_size)
+
+    @known_options
+    def monte_carlo(
+        self,
+        simulate: Callable[[Any, Any], Any],
+        truth: Any,
+        *,
+        replications: int,
+        seed: int,
+        start: Any = None,
+        statistics: Callable[[Any], Any] | None = None,
+        batch_size: int | None = None,
+        executor: Any = None,
+        checkpoint: Any = None,
+    ) -> "Study":
+        """Estimate the model on simulated data sets.
+
+        Args:
+            simulate: A JAX function `simulate(key, b)` that returns one data set.
+            truth: The `b` that `simulate` receives. It may hold more values than `start`.
+            replications: The number of data sets.
+            seed: Data set i depends on this and on i alone, so that studies of several models
+                with one seed run on the same draws.
+            start: The start values of every fit. By default the truth.
+            statistics: A function of one replication's fit that returns a dict of numbers,
+                arrays and tests, such as `lambda fit: {"S": fit.s_test({"gamma": 2})}`.
+            batch_size: How many fits run side by side. By default it suits the device.
+            executor: A Dask `Client` or a `concurrent.futures` executor to run on.
+            checkpoint: A folder that keeps finished replications, so that the same call resumes.
+
+        Example:
+            >>> import jax, jaxgmm
+            >>> simulate = lambda key, b: b[0] + jax.random.normal(key, (100,))
+            >>> model = jaxgmm.GMM(lambda w, b: w - b[0])
+            >>> study = model.monte_carlo(simulate, [2.0], replications=1000, seed=0)
+            >>> print(study.params.shape, study.params.std().round(2))
+            (1000, 1) 0.1
+        """
+        from jaxgmm.results.simulation import Simulation
+
+        simulation = Simulation(self._options, simulate, truth, start, statistics, seed)
+        return simulation.run(simulation.truth, replications, batch_size, executor, checkpoint)
+
+    @known_options
+    def power_curve(
+        self,
+        simulate: Callable[[Any, Any], Any],
+        truth: Any,
+        over: Mapping[Any, Any],
+        *,
+        replications: int,
+        seed: int,
+        start: Any = None,
+        statistics: Callable[[Any], Any] | None = None,
+        level: float = 0.95,
+        batch_size: int | None = None,
+        executor: Any = None,
+    ) -> "PowerCurve":
+        """Rejection rates of J and of the tests in `statistics` as one true value moves.
+
+        It runs `monte_carlo` for each value in `over={"name": values}`, on the same random numbers
+        and with one compiled program. Tests reject at one less than `level`.
+        """
+        from jaxgmm.results.simulation import Simulation
+
+        simulation = Simulation(self._options, simulate, truth, start, statistics, seed)
+        return simulation.sweep(over, replications, level, batch_size, executor)

@@ -1,0 +1,144 @@
+"""Finished replications on disk.
+
+Format 1 is a folder of files `batch-*.npz`, each written whole or not at all, with no pickle:
+
+- `header`: JSON text with "format", "version", "software", and the "identity" of the run;
+- `index`: the numbers of the replications, shape (m,);
+- `results`: their results, shape (m, results).
+
+Each file stands alone, so a damaged one, which its checksums reveal, costs only its own rows.
+"""
+
+import io
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+import numpy as np
+
+from jaxgmm.errors import CheckpointError
+
+FORMAT, VERSION = "jaxgmm-checkpoint", 1
+_SECONDS_BETWEEN_WRITES = 1.0
+
+
+class Checkpoint:
+    """The folder of one run.
+
+    `identity` says by name what the results depend on: text, whole numbers, or lists of floats,
+    which may differ by rounding. `code` holds digests of traced functions. Those change with the
+    release of JAX or jaxgmm, so they are compared only between runs of the same releases.
+    """
+
+    def __init__(self, folder: Any, identity: Mapping[str, Any], code: Mapping[str, Any]) -> None:
+        if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
+            raise CheckpointError(f"checkpoint must name a folder, not {folder!r}.")
+        self._folder = Path(folder).expanduser()
+        header = {"format": FORMAT, "version": VERSION, "software": _software()}
+        self._header = json.loads(json.dumps({**header, "identity": identity, "code": code}))
+        self._waiting: list[tuple[np.ndarray, np.ndarray]] = []
+        self._written = monotonic()
+
+    def load(self, n_results: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The numbers and results of the replications in each sound file."""
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise self._unwritable(error) from error
+        for path in sorted(self._folder.glob("batch-*.npz")):
+            if (header := _read_header(path)) is None:
+                continue
+            self._check(header)
+            index, results = _read(path, "index"), _read(path, "results")
+            if index is None or results is None or index.ndim != 1 or index.dtype.kind != "i":
+                continue
+            if results.shape == (len(index), n_results) and (index >= 0).all():
+                yield index, results
+
+    def add(self, first: int, results: np.ndarray) -> None:
+        """Keep the results of the replications from `first` on, and write them soon."""
+        self._waiting.append((np.arange(first, first + len(results)), results))
+        if monotonic() - self._written >= _SECONDS_BETWEEN_WRITES:
+            self.flush()
+
+    def flush(self) -> None:
+        """Write what is waiting."""
+        if not self._waiting:
+            return
+        index, results = map(np.concatenate, zip(*self._waiting, strict=True))
+        path = self._folder / f"batch-{index.min():010d}-{uuid.uuid4().hex[:8]}.npz"
+        partial = path.with_suffix(".part")
+        try:
+            with partial.open("wb") as file:
+                np.savez(file, header=json.dumps(self._header), index=index, results=results)
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        except OSError as error:
+            raise self._unwritable(error) from error
+        self._waiting, self._written = [], monotonic()
+
+    def _check(self, header: dict[str, Any]) -> None:
+        if header.get("version") != VERSION:
+            raise CheckpointError(
+                f'The checkpoint in "{self._folder}" has format version {header.get("version")}, '
+                f"and this release of jaxgmm reads version {VERSION}. Upgrade jaxgmm."
+            )
+        parts = ["identity"] + ["code"] * (header.get("software") == self._header["software"])
+        for part in parts:
+            stored = header.get(part, {})
+            for name, ours in self._header[part].items():
+                if not _same(stored.get(name), ours):
+                    shown = part == "identity" and not isinstance(ours, list)
+                    detail = f" ({stored.get(name)} there, {ours} here)" if shown else ""
+                    raise CheckpointError(
+                        f'The checkpoint in "{self._folder}" is from another run: it differs in '
+                        f"the {name}{detail}. Name another folder, or delete this one."
+                    )
+
+    def _unwritable(self, error: OSError) -> CheckpointError:
+        return CheckpointError(
+            f'The checkpoint folder "{self._folder}" cannot be written: {error.strerror}. '
+            "Name another folder."
+        )
+
+
+def _software() -> dict[str, str]:
+    try:
+        return {name: version(name) for name in ("jax", "jaxgmm")}
+    except PackageNotFoundError:
+        return {"jax": version("jax")}
+
+
+def _read(path: Path, name: str) -> np.ndarray | None:
+    """One array of a file, or None if it is damaged."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            # Reading the member whole is what makes zipfile compare its checksum.
+            content = archive.read(f"{name}.npy")
+        return np.asarray(np.load(io.BytesIO(content), allow_pickle=False))
+    except (zipfile.BadZipFile, KeyError, ValueError, EOFError, OSError, RuntimeError, zlib.error):
+        return None
+
+
+def _read_header(path: Path) -> dict[str, Any] | None:
+    try:
+        header = json.loads(str(_read(path, "header")))
+    except ValueError:
+        return None
+    return header if isinstance(header, dict) and header.get("format") == FORMAT else None
+
+
+def _same(stored: Any, ours: Any) -> bool:
+    if not (isinstance(stored, list) and isinstance(ours, list)):
+        return bool(stored == ours)
+    return len(stored) == len(ours) and np.allclose(
+        stored, ours, rtol=1e-10, atol=0, equal_nan=True
+    )

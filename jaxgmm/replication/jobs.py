@@ -1,0 +1,129 @@
+"""One replication of each kind: a given data set, a resample, a simulated data set."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmm.engine import estimator
+from jaxgmm.engine.graph import Traced, static
+from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.template import Template
+from jaxgmm.replication import resampling
+
+_N_SCALARS = 4
+
+
+class Results(NamedTuple):
+    """The results of all the replications. Checkpoints store the fields in this order."""
+
+    status: np.ndarray  # (count,)
+    j_stat: np.ndarray
+    j_df: np.ndarray
+    residual_df: np.ndarray
+    params: np.ndarray  # (count, k)
+    std_errors: np.ndarray
+    extra: np.ndarray  # (count, any): a resample's covariance, or the user's statistics
+
+
+def unpack(results: np.ndarray, n_params: int) -> Results:
+    """Split the runner's matrix."""
+    status, j_stat, j_df, residual_df = results[:, :_N_SCALARS].T
+    params, std_errors, extra = np.split(results[:, _N_SCALARS:], [n_params, 2 * n_params], axis=1)
+    return Results(status.astype(np.int32), j_stat, j_df, residual_df, params, std_errors, extra)
+
+
+def _pack(found: Estimate, *extra: Array) -> Array:
+    scalars = jnp.stack([found.status, found.j_stat, found.j_df, found.residual_df])
+    return jnp.concatenate([scalars, found.solution.params, found.std_errors, *extra])
+
+
+def seed_data(seed: int) -> np.ndarray:
+    """A seed below 2**64 as the two words of a threefry key."""
+    return np.array(divmod(seed, 2**32), np.uint32)
+
+
+def key_of(seed: Any, index: Any) -> Array:
+    """The key of one replication, which depends on nothing else."""
+    return jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), index)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Given:
+    """A fit of a data set that the user supplies."""
+
+    template: Template
+    start: Any  # (k,)
+    footprint: int = static()
+
+    @property
+    def n_results(self) -> int:
+        return _N_SCALARS + 2 * len(self.start)
+
+    def __call__(self, index: Array, stacked: Sequence[Any]) -> Array:
+        return _pack(self.template.estimate(stacked, self.start)[2])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Resampled:
+    """A fit of a resample. All draws share the data, and differ in how often each row counts."""
+
+    recipe: Recipe
+    sample: Sample  # recentred
+    start: Any  # (k,)
+    seed: Any
+    block_length: Any
+    scheme: str = static()
+
+    @property
+    def n_results(self) -> int:
+        return _N_SCALARS + 2 * len(self.start) + len(self.start) ** 2
+
+    @property
+    def footprint(self) -> int:
+        return self.sample.n_rows * self.sample.moments.plan.row_width
+
+    def __call__(self, index: Array, stacked: Sequence[Any]) -> Array:
+        key = key_of(self.seed, index)
+        sample = resampling.resample(self.scheme, key, self.sample, self.block_length)
+        found = estimator.estimate(self.recipe, sample, self.start)
+        return _pack(found, found.cov.ravel())
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Simulated:
+    """A fit of a simulated data set, and the user's statistics of it."""
+
+    template: Template
+    simulate: Traced  # (key, flat truth) -> data
+    statistics: Traced | None  # the leaves of what `fit` returns -> one vector
+    truth: Any
+    start: Any  # (k,)
+    seed: Any
+    footprint: int = static()
+
+    @property
+    def n_results(self) -> int:
+        extra = 0 if self.statistics is None else self.statistics.output.size
+        return int(_N_SCALARS + 2 * len(self.start) + extra)
+
+    def draw(self, index: Any) -> Any:
+        return self.simulate(key_of(self.seed, index), self.truth)
+
+    def fit(self, index: Any) -> tuple[Recipe, Sample, Estimate, Any]:
+        data = self.draw(index)
+        return *self.template.estimate(jax.tree.leaves(data), self.start), data
+
+    def __call__(self, index: Array, stacked: Sequence[Any]) -> Array:
+        fitted = self.fit(index)
+        if self.statistics is None:
+            return _pack(fitted[2])
+        return _pack(fitted[2], self.statistics(*jax.tree.leaves(fitted)))

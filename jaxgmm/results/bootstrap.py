@@ -1,0 +1,288 @@
+"""The bootstrap of a fit."""
+
+from dataclasses import dataclass, replace
+from math import ceil
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxgmm.engine.compilation import compiled
+from jaxgmm.engine.derivatives import value_and_jacobian
+from jaxgmm.engine.graph import Traced
+from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import InferenceWarning, OptionError, listed, warn
+from jaxgmm.inputs import checks, conventions, functions
+from jaxgmm.inputs.layout import Layout
+from jaxgmm.inputs.problem import Problem
+from jaxgmm.replication import identity, jobs, resampling, runner, summaries
+from jaxgmm.replication.checkpoint import Checkpoint
+from jaxgmm.report.table import Report, Table
+from jaxgmm.results.batch import Batch, check_batch_size, check_seed
+from jaxgmm.results.test import TestResult
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_METHODS = ("percentile", "percentile-t", "symmetric-t")
+_rows, _mean = compiled(Sample.rows), compiled(Sample.mean)
+
+
+@compiled
+def _linearize_each(function: Traced, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def linearize(at: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return value_and_jacobian(function, at, reverse=function.reverse_only)
+
+    return jax.lax.map(linearize, points)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The arguments of `Fit.bootstrap` that decide its draws."""
+
+    draws: int
+    seed: int
+    scheme: str | None
+    block_length: float | None
+
+
+class BootstrapEstimates(Report):
+    """Quantities in the sample and in each resample that converged, with their covariances."""
+
+    def __init__(self, layout: Layout, values: np.ndarray, covs: np.ndarray, head: list[str]):
+        """`values` (1 + B, k) and `covs` (1 + B, k, k) hold the sample itself first."""
+        self._layout, self._values, self._covs, self._head = layout, values, covs, head
+
+    @property
+    def std_dev(self) -> Any:
+        """The bootstrap standard errors: the standard deviation over the draws."""
+        return self._layout.unflatten(self._std_dev)
+
+    @checks.known_options
+    def conf_int(self, level: float = 0.95, method: str = "percentile") -> "pd.DataFrame":
+        """Bootstrap confidence intervals, in the columns `lower` and `upper`.
+
+        `method` is "percentile", "percentile-t", or "symmetric-t" for the symmetric percentile-t
+        interval of Hall and Horowitz (1996).
+        """
+        checks.one_of("method", method, _METHODS)
+        level = checks.probability("level", level)
+        draws = len(self._values) - 1
+        if (draws + 1) * (1 - level) / (1 if method == "symmetric-t" else 2) < 1 - 1e-9:
+            warn(
+                f"{draws} draws are too few for a {level:.1%} interval, which is therefore too "
+                "short. Take more draws.",
+                InferenceWarning,
+            )
+        return Table(self._layout.names, self._interval(level, method)).to_frame()
+
+    @property
+    def _std_dev(self) -> np.ndarray:
+        return np.array([summaries.std_dev(draws)[0] for draws in self._values[1:].T])
+
+    @property
+    def _std_errors(self) -> np.ndarray:
+        return np.sqrt(np.maximum(np.diagonal(self._covs, axis1=1, axis2=2), 0))
+
+    def _interval(self, level: float, method: str) -> dict[str, np.ndarray]:
+        values, errors = self._values, self._std_errors
+        ends = summaries.bootstrap_interval(
+            method, level, values[0], errors[0], values[1:], errors[1:]
+        )
+        return dict(zip(("lower", "upper"), ends, strict=True))
+
+    def _table(self) -> Table:
+        columns = {
+            "estimate": self._values[0],
+            "std_error": self._std_errors[0],
+            "bootstrap_std_error": self._std_dev,
+            **self._interval(0.95, "percentile"),
+        }
+        return Table(self._layout.names, columns, self._head, ["Intervals: 95%, percentile"])
+
+
+class Bootstrap(Batch):
+    """The result of `Fit.bootstrap`: a `Batch` of the draws, and the inference that they give."""
+
+    _unit = "draws"
+
+    def __init__(self, problem: Problem, estimate: Estimate, plan: Plan, results: np.ndarray):
+        super().__init__(problem.layout, results, conventions.describe(problem.options))
+        self._plan = plan
+        self._sample_j = float(estimate.j_stat), int(estimate.j_df)
+        k, scheme = problem.layout.size, f"{plan.scheme}"
+        if plan.block_length is not None:
+            scheme += f" blocks of length {plan.block_length:.4g}"
+        self._estimates = BootstrapEstimates(
+            problem.layout,
+            np.vstack([estimate.solution.params, self._results.params[self.converged]]),
+            np.vstack([np.ravel(estimate.cov), self._results.extra[self.converged]]).reshape(
+                -1, k, k
+            ),
+            [f"Bootstrap: {plan.draws} draws, {scheme}, seed {plan.seed}", self._failure_line()],
+        )
+
+    @property
+    def scheme(self) -> str:
+        """How the resamples were drawn."""
+        return str(self._plan.scheme)
+
+    @property
+    def block_length(self) -> float | None:
+        """The length of a block, or its mean length under the stationary scheme."""
+        return self._plan.block_length
+
+    @property
+    def std_dev(self) -> Any:
+        """The bootstrap standard errors, shaped like the start: the deviation over the draws."""
+        return self._estimates.std_dev
+
+    @checks.known_options
+    def conf_int(self, level: float = 0.95, method: str = "percentile") -> "pd.DataFrame":
+        """Intervals by the `method` "percentile", "percentile-t" or "symmetric-t"."""
+        return self._estimates.conf_int(level, method)
+
+    def delta(self, f: Any) -> BootstrapEstimates:
+        """Bootstrap standard errors and intervals for a function `f(b)` of the parameters."""
+        function, layout = functions.function_of_params(f, self._layout, "The function")
+        return BootstrapEstimates(layout, *self._transform(function), self._estimates._head)
+
+    @property
+    def j_test(self) -> TestResult:
+        """The sample's J, with its p-value from the recentred draws."""
+        return self._test("J test", *self._sample_j, self.j_stat[self.converged])
+
+    def wald(self, h: Any) -> TestResult:
+        """The Wald test of h(b) = 0. Each draw tests h(b) = h(b̂), which is true in resamples."""
+        values, covs = self._transform(functions.restriction(h, self._layout)[0])
+        scale = np.sqrt(np.maximum(np.diag(covs[0]), 0))
+        if not scale.all() or np.linalg.eigvalsh(covs[0] / np.outer(scale, scale))[0] < 1e-12:
+            raise OptionError(
+                "The restrictions of the hypothesis are redundant, contradictory or imposed "
+                "already. Run fit.wald on it to see which."
+            )
+        gaps = np.vstack([values[0], values[1:] - values[0]])
+        statistics = np.einsum("bq,bq->b", gaps, np.linalg.solve(covs, gaps[..., None])[..., 0])
+        return self._test("Wald test", statistics[0], values.shape[1], statistics[1:])
+
+    def _transform(self, function: Traced) -> tuple[np.ndarray, np.ndarray]:
+        """A function's values and delta-method covariances, in the sample and in each draw."""
+        values, slopes = map(np.asarray, _linearize_each(function, self._estimates._values))
+        undefined = ~(np.isfinite(values).all(1) & np.isfinite(slopes).all((1, 2)))
+        if undefined.any():
+            where = "at the estimate" if undefined[0] else f"in {undefined.sum()} of the draws"
+            raise OptionError(
+                f"The function or its derivative is not finite {where}. Write it so that it is "
+                "defined wherever the estimates fall."
+            )
+        return values, slopes @ self._estimates._covs @ slopes.transpose(0, 2, 1)
+
+    def _test(self, name: str, statistic: float, df: int, draws: np.ndarray) -> TestResult:
+        pvalue = summaries.bootstrap_pvalue(statistic, draws) if df else np.nan
+        failed = f", {self.n_failed} failed" if self.n_failed else ""
+        return TestResult(
+            name, float(statistic), df, pvalue, f"bootstrap({len(self)} draws{failed})"
+        )
+
+    def _table(self) -> Table:
+        table = self._estimates._table()
+        return replace(table, foot=[str(self.j_test), *self._foot(), *table.foot])
+
+
+def run(
+    problem: Problem,
+    estimate: Estimate,
+    plan: Plan,
+    batch_size: int | None,
+    executor: Any,
+    checkpoint: Any,
+) -> Bootstrap:
+    """Check the plan, recentre the moments (Hall and Horowitz, 1996) and run the draws."""
+    checks.double_precision()
+    if estimate.status != Status.CONVERGED:
+        raise OptionError("This fit did not converge, so it has no estimate to bootstrap.")
+    params, sample = np.asarray(estimate.solution.params), problem.sample
+    plan = _settle(plan, problem, params)
+    scheme, length = str(plan.scheme), plan.block_length or 1.0
+
+    # Subtract the mean moment of the average resample, so that the estimate is true in them.
+    expected = resampling.expected_counts(scheme, sample.n_rows, length)
+    shift = estimate.solution.mean
+    if expected is not None:
+        shift = _mean(replace(sample, counts=expected), params)
+    seed = jobs.seed_data(plan.seed)
+    job = jobs.Resampled(
+        problem.recipe, replace(sample, shift=shift), params, seed, np.float64(length), scheme
+    )
+
+    store = None
+    if checkpoint is not None:
+        data = (sample.columns, sample.weights, sample.clusters, sample.dates)
+        what = {
+            "kind of run": "bootstrap",
+            "seed": plan.seed,
+            "data": identity.sketch(data),
+            **identity.of_recipe(problem.recipe, sample, params),
+            "scheme": scheme,
+            "block length": f"{length:.6g}",
+        }
+        store = Checkpoint(checkpoint, what, {"model": identity.digest(sample.moments.plan.source)})
+    results = runner.run(
+        job,
+        plan.draws,
+        batch_size=check_batch_size(batch_size),
+        executor=executor,
+        checkpoint=store,
+    )
+    return Bootstrap(problem, estimate, plan, results)
+
+
+def _settle(plan: Plan, problem: Problem, params: np.ndarray) -> Plan:
+    """Check the plan, and fill in the scheme and the block length."""
+    draws, seed = checks.whole_number("draws", plan.draws), check_seed(plan.seed)
+    scheme, length, n = _scheme(plan.scheme, problem), plan.block_length, problem.sample.n_rows
+    if scheme not in resampling.BLOCK_SCHEMES:
+        if length is not None:
+            raise OptionError(f'block_length does not apply to scheme="{scheme}". Leave it out.')
+        return Plan(draws, seed, scheme, None)
+    if length is None:
+        rows = np.asarray(_rows(problem.sample, params))
+        length = max(resampling.block_length(series, scheme == "stationary") for series in rows)
+        length = length if scheme == "stationary" else ceil(length)
+    whole = isinstance(length, Real) and (scheme == "stationary" or float(length).is_integer())
+    if not (whole and 1 <= length <= n / 2):
+        raise OptionError(
+            f"block_length must be a {'' if scheme == 'stationary' else 'whole '}number from 1 to "
+            f"half the {n} rows, not {length!r}."
+        )
+    return Plan(draws, seed, scheme, float(length))
+
+
+def _scheme(scheme: str | None, problem: Problem) -> str:
+    kind = problem.recipe.covariance.kind
+    if kind == "known":
+        raise OptionError(
+            "A minimum-distance fit has no rows to resample. Bootstrap the estimates that it "
+            "matches, or fit the moments behind them with GMM."
+        )
+    if len(problem.sample.clusters) > 1:
+        raise OptionError(
+            "No resampling scheme here keeps two-way clustering. Use the analytic errors, or "
+            "cluster one way."
+        )
+    allowed = {
+        "cluster": ("clusters", "bayesian"),
+        "hac": ("circular", "moving", "stationary", "rows"),
+    }
+    schemes = allowed.get(kind, ("rows", "bayesian", *resampling.BLOCK_SCHEMES))
+    if scheme is None:
+        return schemes[0]
+    if checks.one_of("scheme", scheme, resampling.SCHEMES) not in schemes:
+        raise OptionError(
+            f'scheme="{scheme}" does not go with this fit\'s covariance ({kind}). '
+            f"Use {listed(schemes, last='or')}, or fit with another covariance."
+        )
+    return scheme

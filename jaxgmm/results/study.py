@@ -1,0 +1,162 @@
+"""The results of a Monte Carlo study and of a sweep of studies."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxgmm.inference import distributions
+from jaxgmm.inputs import checks
+from jaxgmm.inputs.layout import Layout
+from jaxgmm.replication import summaries
+from jaxgmm.replication.summaries import Figure
+from jaxgmm.report.table import Report, Summary, Table
+from jaxgmm.results.batch import Batch
+from jaxgmm.results.replicate import TracedTest
+
+# What each of the user's statistics is: the shape of an array, or None for a test.
+Statistics = Mapping[str, tuple[int, ...] | None]
+
+
+class Study(Batch):
+    """The result of `GMM.monte_carlo`: a `Batch` with known true values."""
+
+    _unit = "replications"
+
+    def __init__(
+        self,
+        layout: Layout,
+        results: np.ndarray,
+        described: dict[str, str],
+        truth: np.ndarray,
+        statistics: Statistics,
+        seed: int,
+    ) -> None:
+        super().__init__(layout, results, described)
+        self._truth, self._statistics, self._seed = truth, statistics, seed
+
+    @property
+    def truth(self) -> Any:
+        """The true values of the parameters, shaped like the start."""
+        return self._layout.unflatten(self._truth.copy())
+
+    @property
+    def statistics(self) -> dict[str, Any]:
+        """The user's statistics by name. A test has arrays `statistic`, `df` and `pvalue`."""
+        found, first = {}, 0
+        for name, shape in self._statistics.items():
+            size = len(TracedTest._fields) if shape is None else int(np.prod(shape))
+            values = self._results.extra[:, first : first + size].copy()
+            found[name] = TracedTest(*values.T) if shape is None else values.reshape(-1, *shape)
+            first += size
+        return found
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """Each figure with its Monte Carlo error. Tests reject at one less than `level`."""
+        return Summary(self._table(checks.probability("level", level)))
+
+    def _pvalues(self) -> dict[str, np.ndarray]:
+        """Each test's p-values in the replications that converged."""
+        from scipy.special import chdtrc
+
+        results = self._results
+        tests = {"J test": chdtrc(results.j_df, results.j_stat)} if results.j_df.any() else {}
+        for name, values in self.statistics.items():
+            if isinstance(values, TracedTest):
+                tests[name] = np.asarray(values.pvalue)
+        return {name: pvalues[self.converged] for name, pvalues in tests.items()}
+
+    def _rejections(self, level: float) -> dict[str, Figure]:
+        return {
+            name: summaries.mean(pvalues[~np.isnan(pvalues)] < 1 - level)
+            for name, pvalues in self._pvalues().items()
+        }
+
+    def _plain_statistics(self) -> list[tuple[str, np.ndarray]]:
+        """Each entry of the statistics that are not tests."""
+        return [
+            pair
+            for name, values in self.statistics.items()
+            if not isinstance(values, TracedTest)
+            for pair in zip(
+                Layout.of(values[0], name).names, values.reshape(len(self), -1).T, strict=True
+            )
+        ]
+
+    def _figures(self, level: float = 0.95) -> dict[str, Figure]:
+        """The value and Monte Carlo error of each line of the summary."""
+        good = self.converged
+        distinct, which = np.unique(self._results.residual_df[good], return_inverse=True)
+        critical = np.array([distributions.critical_value(level, df) for df in distinct])[which]
+        figures = {}
+        for j, name in enumerate(self.names):
+            misses = self._results.params[good, j] - self._truth[j]
+            errors = self._results.std_errors[good, j]
+            figures |= {
+                f"{name}: bias": summaries.mean(misses),
+                f"{name}: median bias": summaries.median(misses),
+                f"{name}: std dev": summaries.std_dev(misses),
+                f"{name}: RMSE": summaries.root_mean_square(misses),
+                f"{name}: mean std error": summaries.mean(errors),
+                f"{name}: coverage": summaries.mean(np.abs(misses) <= critical * errors),
+            }
+        figures |= {f"{name}: rejection": rate for name, rate in self._rejections(level).items()}
+        for name, values in self._plain_statistics():
+            figures[f"{name}: mean"] = summaries.mean(values[good & ~np.isnan(values)])
+        return figures
+
+    def _undefined(self) -> list[str]:
+        """A line for each statistic that is NaN in some replication that converged."""
+        plain = [(name, values[self.converged]) for name, values in self._plain_statistics()]
+        return [
+            f'"{name}" is undefined in {count} more, which are left out of its figure'
+            for name, values in [*self._pvalues().items(), *plain]
+            if (count := np.isnan(values).sum())
+        ]
+
+    def _columns(self) -> list[tuple[str, Any]]:
+        tests = [
+            column
+            for name, values in self.statistics.items()
+            if isinstance(values, TracedTest)
+            for column in ((name, values.statistic), (f"pvalue({name})", values.pvalue))
+        ]
+        return [*super()._columns(), *tests, *self._plain_statistics()]
+
+    def _table(self, level: float = 0.95) -> Table:
+        figures = self._figures(level)
+        values, errors = np.array(list(figures.values())).T
+        head = [f"Monte Carlo: {len(self)} replications, seed {self._seed}", self._failure_line()]
+        truth = ", ".join(f"{n} = {v:g}" for n, v in zip(self.names, self._truth, strict=True))
+        levels = f"Coverage of {100 * level:g}% intervals; tests at {100 * (1 - level):g}%"
+        foot = [f"Truth: {truth}", *self._foot(), levels]
+        return Table(
+            list(figures), {"value": values, "mc_error": errors}, head + self._undefined(), foot
+        )
+
+
+class PowerCurve(Report):
+    """The result of `GMM.power_curve`: rejection rates as one true value moves.
+
+    `name` is that value's name, `values` are its settings, and `studies` has a `Study` for each.
+    """
+
+    def __init__(self, name: str, values: np.ndarray, studies: Sequence[Study], level: float):
+        self.name, self.values, self.studies, self._level = name, values, list(studies), level
+
+    def _rates(self) -> dict[str, np.ndarray]:
+        """For each test, its rejection rates and their Monte Carlo errors, shape (2, values)."""
+        rates = [study._rejections(self._level) for study in self.studies]
+        return {name: np.array([rate[name] for rate in rates]).T for name in rates[0]}
+
+    def _table(self) -> Table:
+        columns: dict[str, Any] = {}
+        for name, (rates, errors) in self._rates().items():
+            columns |= {name: rates, f"mc_error({name})": errors}
+        columns["failed"] = [study.n_failed for study in self.studies]
+        labels = [f"{self.name} = {value:g}" for value in self.values]
+        first = self.studies[0]
+        head = [f"Rejection rates at {100 * (1 - self._level):g}%: {len(first)} replications each"]
+        for label, study in zip(labels, self.studies, strict=True):
+            head += [f"At {label}, {line}" for line in study._undefined()]
+        return Table(labels, columns, head, first._foot())
