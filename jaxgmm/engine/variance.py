@@ -1,13 +1,18 @@
 """The covariance of the estimate, and the J statistic."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm.engine import covariance, linalg
+from jaxgmm.engine import covariance, implicit, linalg, steps
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.region import Region, solve_within
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status, first_failure
+
+# The covariances that differentiate the steps of the estimator, beside evaluating the sample.
+CORRECTED = ("windmeijer", "misspecified")
 
 
 def finish(recipe: Recipe, sample: Sample, found: Solution) -> Estimate:
@@ -26,6 +31,11 @@ def finish(recipe: Recipe, sample: Sample, found: Solution) -> Estimate:
     if recipe.vcov == "sandwich":
         influence = inverse @ found.root
         cov = influence @ found.moment_cov @ influence.T
+    elif recipe.vcov == "windmeijer":
+        cov = _windmeijer(recipe, replace(sample, bandwidth=found.bandwidth), found)
+    elif recipe.vcov == "misspecified":
+        sample = replace(sample, bandwidth=found.bandwidth)
+        cov = covariance.series_cov(recipe.covariance, sample, row_influence(recipe, sample, found))
     else:
         spread = efficient_inverse if recipe.vcov == "efficient" else inverse
         cov = spread @ spread.T
@@ -45,6 +55,7 @@ def finish(recipe: Recipe, sample: Sample, found: Solution) -> Estimate:
         (solved & ~identified, Status.NOT_IDENTIFIED),
         (found.status != Status.CONVERGED, found.status),
         (~jnp.isfinite(cov).all(), Status.NOT_FINITE),
+        (recipe.vcov == "misspecified" and (jnp.diag(cov) < 0).any(), Status.INDEFINITE_COVARIANCE),
     )
     valid = jnp.where(status == Status.CONVERGED, 1.0, jnp.nan)
     variances = jnp.diag(cov)
@@ -65,6 +76,49 @@ def whitened_inverse(region: Region, found: Solution, root: Array) -> tuple[Arra
     return solve_within(
         jacobian, region.directions(found.params, jacobian, None) if restricted else None
     )
+
+
+def sensitivity(region: Region, found: Solution) -> Array:
+    """Λ = -(G'WG)⁻¹G'W (k, l): the derivative of the estimate in ḡ."""
+    return -whitened_inverse(region, found, found.root)[0] @ found.root
+
+
+def row_influence(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+    """ψ (k, rows), whose mean is the error of the estimate to first order.
+
+    A false model leaves ḡ away from zero, so the errors in G and W count as well as that in ḡ.
+    """
+    n_free = len(found.params) - recipe.region.n_restrictions
+    if recipe.vcov != "misspecified" or sample.n_moments == n_free:
+        return sensitivity(recipe.region, found) @ sample.rows(found.params)
+    unbounded = replace(recipe, region=replace(recipe.region, bounds=None))
+    return implicit.row_influence(unbounded, sample, found)
+
+
+def _windmeijer(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+    """n times the covariance of Windmeijer (2005), which lets W = Ω(b₁)⁻¹ move with b₁."""
+    weighed_at = found.first_params if recipe.method == "two-step" else found.params
+    weighed = (found.root @ found.mean) @ found.root
+
+    def moment_cov(params: Array) -> Array:
+        return covariance.moment_cov(recipe.covariance, sample, params)
+
+    direct = sensitivity(recipe.region, found)
+    # D (k, k): the derivative of the estimate in the point at which the weight was taken.
+    feedback = -direct @ sample.differentiate(lambda b: moment_cov(b) @ weighed, weighed_at)[1]
+    if recipe.method == "two-step":
+        first = found._replace(
+            params=weighed_at,
+            jacobian=sample.linearize(weighed_at)[1],
+            root=steps.first_root(recipe, sample)[0],
+        )
+        total = direct + feedback @ sensitivity(recipe.region, first)
+    else:
+        # In standard errors, so that the parameters' units do not decide whether I - D inverts.
+        scale = linalg.nonzero(jnp.sqrt(direct**2 @ jnp.diag(found.moment_cov)))
+        ratio = scale[:, None] / scale
+        total = (linalg.pseudo_inverse(jnp.eye(len(scale)) - feedback / ratio)[0] * ratio) @ direct
+    return total @ moment_cov(weighed_at) @ total.T
 
 
 def small_sample_factor(recipe: Recipe, sample: Sample, n_free: int) -> tuple[Array, Array]:

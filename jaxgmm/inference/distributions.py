@@ -35,3 +35,29 @@ def critical_value(level: float, residual_df: float = inf) -> float:
     from scipy.special import stdtrit
 
     return float(stdtrit(residual_df, (1 + level) / 2))
+
+
+def f_tail(statistic: float, df: int, residual_df: float) -> float:
+    """P(F > statistic)."""
+    from scipy.special import fdtrc
+
+    return float(fdtrc(df, residual_df, statistic))
+
+
+def power(noncentrality: Any, df: int, size: float, residual_df: float = inf) -> np.ndarray:
+    """The chance that a noncentral χ², or F, passes the critical value of a test of this size."""
+    from scipy import stats
+
+    # SciPy's noncentral F is wrong at zero, and both give NaN long after the power has reached one.
+    noncentrality = np.clip(noncentrality, 1e-12, 1e8)
+    if residual_df == inf:
+        return np.asarray(stats.ncx2.sf(stats.chi2.isf(size, df), df, noncentrality))
+    critical = stats.f.isf(size, df, residual_df)
+    return np.asarray(stats.ncf.sf(critical, df, residual_df, noncentrality))
+
+
+def noncentrality_for(wanted: float, df: int, size: float) -> float:
+    """The noncentrality at which a χ² test of this size has the `wanted` power."""
+    from scipy import special
+
+    return float(special.chndtrinc(special.chdtri(df, size), df, 1 - wanted))

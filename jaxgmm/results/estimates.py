@@ -1,17 +1,24 @@
 """Named estimates with a covariance: the part that a fit shares with a function of one."""
 
+from collections.abc import Callable
 from math import inf
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxgmm.inference import distributions
-from jaxgmm.inputs import checks
+from jaxgmm.engine.compilation import compiled
+from jaxgmm.engine.graph import Traced
+from jaxgmm.errors import OptionError
+from jaxgmm.inference import distributions, hypotheses
+from jaxgmm.inputs import checks, functions, restrictions
 from jaxgmm.inputs.layout import Layout
 from jaxgmm.report.table import Report, Table
+from jaxgmm.results.test import TestResult, from_outcome
 
 if TYPE_CHECKING:
     import pandas as pd
+
+quadratic_form = compiled(hypotheses.quadratic_form)
 
 
 class Estimates(Report):
@@ -46,6 +53,58 @@ class Estimates(Report):
     def conf_int(self, level: float = 0.95) -> "pd.DataFrame":
         """Wald confidence intervals, in the columns `lower` and `upper`."""
         return Table(self.names, self._interval(checks.probability("level", level))).to_frame()
+
+    @checks.known_options
+    def delta(self, f: Callable[[Any], Any]) -> "Estimates":
+        """The estimate, standard error and interval of `f(b)`, by the delta method.
+
+        `f` returns a number, an array or a dict, and the result's `params` and `std_errors` have
+        that shape. Its covariance is F cov F', with F = ∂f/∂b' by automatic differentiation.
+
+        Example:
+            >>> import numpy as np, jaxgmm
+            >>> fit = jaxgmm.GMM(lambda w, b: w - b["mean"]).fit(np.arange(5.0), {"mean": 0.0})
+            >>> print(round(fit.delta(lambda b: b["mean"] ** 2).params, 6))
+            4.0
+        """
+        self._require_convergence("The delta method")
+        traced, layout = functions.function_of_params(f, self._layout, "f")
+        if layout.size == 0:
+            raise OptionError("f returns nothing. Return a number, an array or a dict of them.")
+        value, slope = restrictions.evaluate(traced, self._values)
+        restrictions.check_finite(value, slope, layout.names, "the estimate")
+        cov = slope @ self._cov @ slope.T
+        # What a constraint fixes is left with a variance of rounding, and would get a z from it.
+        varies = np.diag(cov) > 1e-15 * (np.abs(slope) @ self._std_errors) ** 2
+        cov = (cov + cov.T) / 2 * np.outer(varies, varies)
+        return Estimates(layout, value, cov, self._residual_df)
+
+    @checks.known_options
+    def wald(self, h: Any) -> TestResult:
+        """The Wald test of `{"name": value}`, or of h(b) = 0: h'(A cov A')⁻¹h with A = ∂h/∂b'."""
+        traced, _ = self._hypothesis(h, "The Wald test")
+        outcome = quadratic_form(*restrictions.evaluate(traced, self._values), self._cov)
+        return from_outcome("Wald test", outcome, self._residual_df)
+
+    def _require_convergence(self, what: str) -> None:
+        """Plain estimates have no way to fail. A fit has."""
+
+    def _constraint(self) -> tuple[list[Traced], list[str]]:
+        """The restriction that these estimates obey, if any, and the names of its rows."""
+        return [], []
+
+    def _hypothesis(self, h: Any, what: str) -> tuple[Traced, tuple[str, ...]]:
+        """Trace a hypothesis, and check that its rows are independent."""
+        self._require_convergence(what)
+        traced, names = functions.restriction(h, self._layout)
+        imposed, imposed_names = self._constraint()
+        all_names = [*(f"{name} (constraint)" for name in imposed_names), *names]
+        errors = self._std_errors
+        scale = np.where(errors > 0, errors, errors[errors > 0].min(initial=1.0))
+        restrictions.check_independent(
+            [*imposed, traced], all_names, self._values, scale, "the estimate"
+        )
+        return traced, names
 
     @property
     def _std_errors(self) -> np.ndarray:

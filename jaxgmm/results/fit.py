@@ -1,21 +1,27 @@
 """One fit of one model."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from jaxgmm.engine import estimator
+from jaxgmm.engine import estimator, variance
 from jaxgmm.engine.compilation import compiled
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import ConvergenceWarning, InferenceWarning, OptionError, listed, warn
-from jaxgmm.inputs import cautions, conventions, diagnosis
+from jaxgmm.inference import hypotheses
+from jaxgmm.inference.outcome import with_bandwidth
+from jaxgmm.inputs import cautions, conventions, diagnosis, restrictions
 from jaxgmm.inputs.checks import known_options
 from jaxgmm.inputs.problem import Problem
 from jaxgmm.report.table import Table
-from jaxgmm.results.estimates import Estimates
+from jaxgmm.results import storage
+from jaxgmm.results.hypotheses import Hypotheses
+from jaxgmm.results.specification import Specification
 from jaxgmm.results.test import TestResult, chi2_test
+from jaxgmm.results.weak import WeakIdentification
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,60 +37,34 @@ def solve(problem: Problem, others: np.ndarray | None = None) -> Estimate:
     return Estimate(*jax.tree.map(np.asarray, found))
 
 
-class Fit(Estimates):
+class Fit(Hypotheses, Specification, WeakIdentification):
     """The result of `GMM.fit`. Print it for the table.
 
     If the fit did not converge, `params` is its last point, and the standard errors and J are NaN.
+    A pickled fit keeps its numbers and labels, and neither g nor the data.
     """
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
         found = estimate.solution
-        super().__init__(problem.layout, found.params, estimate.cov, float(estimate.residual_df))
-        self._problem = problem
-        self._estimate = estimate
-        self._moment_names = problem.bound.names
-        self._kept, self._total_rows = problem.kept, problem.total_rows
-        self._n_obs = None if problem.sample.known_cov is not None else problem.sample.n_rows
+        super().__init__(problem, estimate)
         self._conventions = conventions.describe(
             problem.options, found, problem.sample.cluster_slots
         )
         if problem.sample.weights is not None:
             precision = problem.recipe.covariance.kind == "homoskedastic"
             self._conventions["Weights"] = "precision" if precision else "sampling"
-        if restrictions := problem.recipe.region.n_restrictions:
-            self._conventions["Restrictions imposed"] = str(restrictions)
+        if imposed := problem.recipe.region.n_restrictions:
+            self._conventions["Restrictions imposed"] = str(imposed)
         self._active_bounds = cautions.active_bounds(problem, self._values)
         if self.converged:
             self._alerts = cautions.cautions(problem, estimate)
         else:
+            self._check_constraint()
             self._alerts = [
                 f"NOT CONVERGED: the fit did not converge. {diagnosis.diagnose(problem, estimate)}"
             ]
         for alert in self._alerts:
             warn(alert, InferenceWarning if self.converged else ConvergenceWarning)
-
-    @property
-    def status(self) -> Status:
-        """How the fit ended."""
-        return Status(int(self._estimate.status))
-
-    @property
-    def converged(self) -> bool:
-        """Whether every step reached a minimum at which the model is identified."""
-        return self.status == Status.CONVERGED
-
-    @property
-    def n_obs(self) -> int | None:
-        """The number of rows used. A minimum-distance fit has none."""
-        return self._n_obs
-
-    @property
-    def rows_used(self) -> np.ndarray:
-        """True for each row of the data that was used, so `frame[fit.rows_used]` is the sample."""
-        used = np.full(self._total_rows, self._kept is None)
-        if self._kept is not None:
-            used[self._kept] = True
-        return used
 
     @property
     def moment_names(self) -> list[str]:
@@ -131,6 +111,31 @@ class Fit(Estimates):
         return frame
 
     @known_options
+    def restrict(self, h: Any) -> "Fit":
+        """Fit again under `{"name": value}` or h(b) = 0, with this fit's weight W.
+
+        The J of the result less this fit's is the DM statistic. For the CUE the weight goes on
+        moving with b. The result also has `multipliers`.
+        """
+        traced, names = self._hypothesis(h, "A restricted fit")
+        problem, found = self._problem, self._estimate.solution
+        if problem.recipe.vcov in variance.CORRECTED and problem.recipe.method != "one-step":
+            raise OptionError(
+                f'vcov="{problem.recipe.vcov}" allows for how the weight was estimated, and '
+                "restrict takes the weight as given. Fit with GMM(constraint=h) instead."
+            )
+        recipe = hypotheses.restricted_recipe(problem.recipe, problem.sample, found, traced)
+        options = replace(problem.options, constraint=self._named(recipe.region.restriction, names))
+        sample = with_bandwidth(problem.sample, found)
+        problem = replace(
+            problem, options=options, recipe=recipe, sample=sample, start=self._values
+        )
+        restricted = self._refitted(problem)
+        if recipe.method == "fixed":
+            restricted._conventions["Method"] = f"{options.method}, weight of the unrestricted fit"
+        return restricted
+
+    @known_options
     def bootstrap(
         self,
         draws: int,
@@ -159,6 +164,41 @@ class Fit(Estimates):
 
         plan = bootstrap.Plan(draws, seed, scheme, block_length)
         return bootstrap.run(self._problem, self._estimate, plan, batch_size, executor, checkpoint)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return storage.save(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(storage.load(state))
+
+    def __copy__(self) -> "Fit":
+        """Unlike a pickle, a copy keeps the model."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
+        return self.__copy__()
+
+    def _refitted(self, problem: Problem) -> "Fit":
+        return Fit(problem, solve(problem))
+
+    def _named(self, restriction: Any, names: tuple[str, ...]) -> Any:
+        """This fit's constraint and further rows with these `names`, as one hypothesis."""
+        keys, layout = self._constraint()[1], self._layout
+        for name in names:
+            while name in keys:
+                name += "'"
+            keys.append(name)
+        return lambda b: dict(zip(keys, restriction(layout.flatten(b)), strict=True))
+
+    def _check_constraint(self) -> None:
+        """Name the rows of the constraint, if they are why the fit failed."""
+        imposed, names = self._constraint()
+        if imposed and self.status == Status.INFEASIBLE:
+            start = self._problem.start
+            scale = np.where(start == 0, 1.0, np.abs(start))
+            restrictions.check_independent(imposed, names, start, scale, "the start")
 
     def _minima(self) -> list[tuple[np.ndarray, float, int]]:
         minima = self._estimate.solution.minima

@@ -1,14 +1,66 @@
 """The result of any test."""
 
 from dataclasses import dataclass
+from math import inf
 
-from jaxgmm.inference.distributions import chi2_tail
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import CovarianceError, GMMError, IdentificationError, MomentError, OptionError
+from jaxgmm.inference.distributions import chi2_tail, f_tail
+from jaxgmm.inference.outcome import LOWER_MINIMUM, NO_VARIANCE, Outcome
+from jaxgmm.report.cells import format_pvalue
 from jaxgmm.report.table import Report, Table
+
+_UNSOLVED = (
+    OptionError,
+    "the minimisation under the null stopped short of a minimum ({status}). A parameter may run "
+    "off to infinity there: try bounds, or a null nearer to the estimate.",
+)
+_FAILURES: dict[int, tuple[type[GMMError], str]] = {
+    NO_VARIANCE: (
+        OptionError,
+        "what it tests has a singular covariance, as when a constraint or the first-order "
+        "conditions make it hold already. Remove the rows that they imply.",
+    ),
+    LOWER_MINIMUM: (
+        OptionError,
+        "the criterion is lower under the null than at the estimate, which is therefore only a "
+        "local minimum. Fit again with starts=.",
+    ),
+    Status.NOT_FINITE: (
+        MomentError,
+        "the moments are not finite where it needs them. Look for an overflow, or the log or power "
+        "of a number that is not positive.",
+    ),
+    Status.NOT_IDENTIFIED: (
+        IdentificationError,
+        "the moments do not identify every parameter under the null, where the Jacobian loses "
+        "rank. Fix the parameters that drop out as well, or use s_test on all of them.",
+    ),
+    Status.SINGULAR_COVARIANCE: (
+        CovarianceError,
+        "the covariance of the moments is singular under the null. Remove a redundant moment, or "
+        "test a null nearer to the estimate.",
+    ),
+    Status.INDEFINITE_COVARIANCE: (
+        CovarianceError,
+        "a covariance that it needs is not positive definite. Cluster one way, or use the "
+        "Bartlett kernel.",
+    ),
+    Status.INFEASIBLE: (
+        OptionError,
+        "no parameters near the estimate and within the bounds satisfy the null. Check it for a "
+        "contradiction, or widen the bounds.",
+    ),
+    Status.TOO_FEW_OBSERVATIONS: (
+        CovarianceError,
+        "there are no more rows or clusters than moments to test. Test fewer.",
+    ),
+}
 
 
 @dataclass(frozen=True, repr=False)
 class TestResult(Report):
-    """A test's `statistic`, its degrees of freedom `df` and its `pvalue`."""
+    """A test's `name`, `statistic`, degrees of freedom `df`, `pvalue` and null `distribution`."""
 
     __test__ = False  # not a class of tests, whatever pytest makes of the name
 
@@ -25,10 +77,26 @@ class TestResult(Report):
     def __repr__(self) -> str:
         if self.df == 0:
             return f"{self.name}: nothing to test, with 0 degrees of freedom"
-        return f"{self.name}: {self.distribution} = {self.statistic:.6g}, p = {self.pvalue:.4g}"
+        pvalue = format_pvalue(self.pvalue)
+        pvalue = f"< {pvalue[1:]}" if pvalue.startswith("<") else f"= {pvalue}"
+        return f"{self.name}: {self.distribution} = {self.statistic:.6g}, p {pvalue}"
 
 
 def chi2_test(name: str, statistic: float, df: int) -> TestResult:
     """A test whose statistic is χ² with `df` degrees of freedom under the null."""
     statistic, df = float(statistic), int(df)
     return TestResult(name, statistic, df, chi2_tail(statistic, df), f"chi2({df})")
+
+
+def from_outcome(name: str, outcome: Outcome, residual_df: float = inf) -> TestResult:
+    """Label an outcome, or raise its failure. A finite `residual_df` turns χ² into F."""
+    status = int(outcome.status)
+    if status != Status.CONVERGED:
+        error, reason = _FAILURES.get(status, _UNSOLVED)
+        reason = reason.format(status=Status(max(status, 0)))
+        raise error(f"The {name} cannot be computed: {reason}")
+    statistic, df = float(outcome.statistic), int(outcome.df)
+    if residual_df == inf:
+        return chi2_test(name, statistic, df)
+    pvalue = f_tail(statistic / df, df, residual_df)
+    return TestResult(name, statistic / df, df, pvalue, f"F({df}, {residual_df:.0f})")

@@ -1,0 +1,194 @@
+"""Tests of h(b) = 0: Wald, Lagrange multiplier and distance metric (Newey and McFadden, 1994)."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmm.engine import criterion, estimator, linalg, variance
+from jaxgmm.engine.graph import Traced, trace
+from jaxgmm.engine.recipe import Estimate, Recipe, Solution
+from jaxgmm.engine.region import Region
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import OptionError
+from jaxgmm.inference.outcome import (
+    LOWER_MINIMUM,
+    NO_VARIANCE,
+    Outcome,
+    is_efficient,
+    outcome,
+    squared_length,
+    unless,
+    with_bandwidth,
+)
+
+
+def check_form(recipe: Recipe, sample: Sample, test: str, form: int | None = None) -> None:
+    """Refuse a form of "Wald", "LM" or "DM" that would not be χ² on this fit."""
+    if test != "DM" and (isinstance(form, bool) or form not in (1, 2, 3)):
+        raise OptionError(f"form must be 1, 2 or 3, not {form!r}.")
+    name = "The DM test" if test == "DM" else f"Form {form} of the {test} test"
+    needs_efficiency = test == "DM" or form == 3
+    if needs_efficiency and not is_efficient(recipe, sample):
+        raise OptionError(
+            f"{name} is χ² only under an efficient weight, and the weight of a one-step fit is "
+            'not known to be one. Fit with method="two-step", or use form 1 or 2 of wald or lm.'
+        )
+    if recipe.vcov == "misspecified" and (needs_efficiency or test == "LM"):
+        raise OptionError(
+            f'{name} is χ² only if the model is true, which vcov="misspecified" does not assume. '
+            "Use form 1 or 2 of wald, or fit with another vcov."
+        )
+
+
+def check_constraint(recipe: Recipe) -> None:
+    """Refuse a question about the constraint of a fit that has none."""
+    if recipe.region.restriction is None:
+        raise OptionError(
+            "This fit has no constraint. Give a hypothesis, as in fit.lm(h) or fit.restrict(h), "
+            "or fit with GMM(constraint=h)."
+        )
+
+
+def narrowed(region: Region, h: Traced) -> Region:
+    """The part of a region where h(b) = 0 too. The rows of h come last."""
+    imposed = region.restriction
+    if imposed is None:
+        return replace(region, restriction=h)
+    shape = h.graph.types[h.graph.inputs[0]].shape
+    both = trace(
+        lambda b: jnp.concatenate([imposed(b), h(b)]), jax.ShapeDtypeStruct(shape, jnp.float64)
+    )
+    return replace(region, restriction=both)
+
+
+def restricted_recipe(recipe: Recipe, sample: Sample, found: Solution, h: Traced) -> Recipe:
+    """The fit's own criterion under h(b) = 0. The CUE's weight goes on moving with b."""
+    method = "fixed" if is_efficient(recipe, sample) else "one-step"
+    return replace(
+        recipe,
+        method="cue" if recipe.method == "cue" else method,
+        first_root=found.root,
+        region=narrowed(recipe.region, h),
+    )
+
+
+def linearize(h: Traced, params: Array) -> tuple[Array, Array]:
+    """A function of the parameters (q,), and its Jacobian (q, k)."""
+    return Region(restriction=h).linearize(params)
+
+
+def quadratic_form(value: Array, slope: Array, cov: Array) -> Outcome:
+    """value'(slope cov slope')⁻¹value, for `value` (q,), `slope` (q, k) and `cov` (k, k)."""
+    spread = slope @ cov @ slope.T
+    # What a constraint has fixed keeps a variance made of rounding, far below that of its terms.
+    terms = (jnp.abs(slope) @ jnp.sqrt(jnp.abs(jnp.diag(cov)))) ** 2
+    root, _ = linalg.inverse_root(spread)
+    varies = linalg.kept(root) & (root**2 @ terms < 100 / linalg.REDUNDANT_VARIANCE)
+    return outcome(squared_length(root @ value), len(value), unless(varies.all(), NO_VARIANCE))
+
+
+def wald(recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced, form: int) -> Outcome:
+    """The Wald test. Form 1 measures h(b̂), and forms 2 and 3 the distance from b̂ to b̃."""
+    found = estimate.solution
+    value, slope = linearize(h, found.params)
+    if form == 1:
+        test = quadratic_form(value, slope, estimate.cov)
+        return outcome(test.statistic, test.df, estimate.status, test.status)
+    under_null = _restrict(recipe, sample, estimate, h)
+    params = under_null.solution.params
+    distance = found.params - params
+    if form == 2:
+        test = quadratic_form(slope @ distance, slope, estimate.cov)
+    else:
+        length = squared_length(found.root @ (found.jacobian @ distance))
+        test = outcome(_scale(recipe, sample, found) * length, len(value))
+    statuses = (estimate.status, under_null.status, test.status)
+    return outcome(test.statistic, test.df, *statuses, restricted=params)
+
+
+def lm(recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced | None, form: int) -> Outcome:
+    """The Lagrange multiplier test of h, or with None of the recipe's own constraint."""
+    if h is None:
+        assert recipe.region.restriction is not None
+        h, region, under_null = recipe.region.restriction, recipe.region, estimate
+        recipe = replace(recipe, region=replace(region, restriction=None))
+    else:
+        region, under_null = narrowed(recipe.region, h), _restrict(recipe, sample, estimate, h)
+    found = under_null.solution
+    score = _score(recipe, sample, found)
+    slope = linearize(h, found.params)[1]
+
+    # The model without h, taken at b̃. C⁻¹ is inverse inverse'.
+    free = variance.finish(_uncorrected(recipe), sample, found)
+    inverse, _ = variance.whitened_inverse(recipe.region, found, found.root)
+    if form == 3:
+        test = outcome(_scale(recipe, sample, found) * squared_length(score @ inverse), len(slope))
+    else:
+        if form == 1:
+            score = -(_to_multipliers(region, found) @ score)[-len(slope) :] @ slope
+        test = quadratic_form(slope @ (inverse @ (score @ inverse)), slope, free.cov)
+    statuses = (estimate.status, under_null.status, free.status, test.status)
+    return outcome(test.statistic, test.df, *statuses, restricted=found.params)
+
+
+def dm(recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced) -> Outcome:
+    """The distance metric test: the rise in n ḡ'Wḡ that h causes."""
+    under_null = _restrict(recipe, sample, estimate, h)
+    free, restricted = (
+        _scale(recipe, sample, found) * squared_length(found.root @ found.mean)
+        for found in (estimate.solution, under_null.solution)
+    )
+    rises = unless(restricted - free > -1e-6 * (1 + free), LOWER_MINIMUM)
+    statuses = (estimate.status, under_null.status, rises)
+    params = under_null.solution.params
+    return outcome(restricted - free, h.output.size, *statuses, restricted=params)
+
+
+def multipliers(recipe: Recipe, sample: Sample, found: Solution) -> tuple[Array, Array]:
+    """γ (q,) with ∇Q + A'γ = 0 at a constrained estimate, and its covariance under the null."""
+    to_multipliers = _to_multipliers(recipe.region, found)
+    jacobian = found.root @ found.jacobian
+    inverse, _ = variance.whitened_inverse(recipe.region, found, found.root)
+    spread = to_multipliers @ (jacobian.T - jacobian.T @ jacobian @ inverse)
+    cov = spread @ spread.T
+    if recipe.vcov != "unadjusted":
+        cov = spread @ found.root @ found.moment_cov @ found.root.T @ spread.T
+    return to_multipliers @ _score(recipe, sample, found), cov / _scale(recipe, sample, found)
+
+
+def _restrict(recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced) -> Estimate:
+    found = estimate.solution
+    under_null = restricted_recipe(_uncorrected(recipe), sample, found, h)
+    # From NaN the solver stops at once, so a failed fit costs a batch nothing more.
+    start = jnp.where(estimate.status == Status.CONVERGED, found.params, jnp.nan)
+    return estimator.estimate(under_null, with_bandwidth(sample, found), start)
+
+
+def _uncorrected(recipe: Recipe) -> Recipe:
+    """The corrected covariances are derivatives of the whole estimator, and exist only at b̂."""
+    return replace(recipe, vcov="sandwich") if recipe.vcov in variance.CORRECTED else recipe
+
+
+def _score(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+    """∇Q, shape (k,)."""
+    if recipe.method != "cue":
+        return (found.root @ found.mean) @ (found.root @ found.jacobian)
+    residual, jacobian, _, _ = criterion.continuously_updated(
+        with_bandwidth(sample, found), recipe.covariance, recipe.region, linalg.kept(found.root)
+    ).linearize(found.params)
+    return residual @ jacobian
+
+
+def _to_multipliers(region: Region, found: Solution) -> Array:
+    """The matrix (q, k) that takes ∇Q to the multipliers."""
+    scale = linalg.nonzero(linalg.column_norms(found.root @ found.jacobian))
+    return -linalg.pseudo_inverse((region.linearize(found.params)[1] / scale).T)[0] / scale
+
+
+def _scale(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+    """n over the small-sample factor, which the forms without a covariance take as well."""
+    n_free = len(found.params) - recipe.region.n_restrictions
+    return sample.n_obs / variance.small_sample_factor(recipe, sample, n_free)[0]

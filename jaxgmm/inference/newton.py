@@ -1,0 +1,57 @@
+"""One Gauss-Newton step from a consistent start (Newey and McFadden, 1994)."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmm.engine import covariance, linalg, steps, variance
+from jaxgmm.engine.recipe import Estimate, Recipe, Solution
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status, first_failure
+
+
+def update(recipe: Recipe, sample: Sample, start: Array) -> Estimate:
+    """Minimise the criterion with ḡ and the constraint both taken as linear at `start` (k,)."""
+    sample = covariance.hold_bandwidth(recipe.covariance, sample, start)
+    before = _evaluate(recipe, sample, start)
+    root, usable = before.efficient_root, jnp.bool_(True)
+    if recipe.method == "one-step":
+        root, usable = steps.first_root(recipe, sample)
+
+    step, feasible = jnp.zeros_like(start), jnp.bool_(True)
+    if recipe.region.restriction is not None:
+        value, slope = recipe.region.linearize(start)
+        scale = linalg.nonzero(linalg.column_norms(root @ before.jacobian))
+        across, feasible = linalg.pseudo_inverse((slope / scale).T)
+        step = -value @ across / scale
+    inverse, identified = variance.whitened_inverse(recipe.region, before, root)
+    step -= inverse @ (root @ (before.mean + before.jacobian @ step))
+
+    after = _evaluate(recipe, sample, start + step)
+    status = first_failure(
+        (~usable, Status.BAD_WEIGHT),
+        (before.status != Status.CONVERGED, before.status),
+        (~feasible, Status.INFEASIBLE),
+        (~identified, Status.NOT_IDENTIFIED),
+        (after.status != Status.CONVERGED, after.status),
+    )
+    method = "one-step" if recipe.method == "one-step" else "fixed"
+    found = after._replace(root=root, status=status)
+    return variance.finish(replace(recipe, method=method), sample, found)
+
+
+def _evaluate(recipe: Recipe, sample: Sample, params: Array) -> Solution:
+    mean, jacobian = sample.linearize(params)
+    cov = covariance.moment_cov(recipe.covariance, sample, params)
+    varies = ~covariance.constant_moments(recipe.covariance, sample, params, mean, jacobian, cov)
+    root, indefinite = linalg.inverse_root(cov * varies * varies[:, None])
+    status = first_failure(
+        (~jnp.isfinite(jacobian.sum() + cov.sum()), Status.NOT_FINITE),
+        (indefinite, Status.INDEFINITE_COVARIANCE),
+        (~(linalg.kept(root).all() | recipe.drop_redundant), Status.SINGULAR_COVARIANCE),
+    )
+    one = jnp.int32(1)
+    return Solution(
+        params, params, mean, jacobian, cov, root, root, sample.bandwidth, status, one, one, None
+    )

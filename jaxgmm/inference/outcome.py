@@ -1,0 +1,79 @@
+"""What every test computes, and the pieces of algebra that the tests share."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import special
+from jax.typing import ArrayLike
+
+from jaxgmm.engine import linalg
+from jaxgmm.engine.recipe import Recipe, Solution
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status, first_failure
+
+# Two ways for a test to fail that no fit has. They travel in place of a `Status`.
+NO_VARIANCE = -1  # what is tested has a singular covariance
+LOWER_MINIMUM = -2  # the restricted fit beats the free one, which is then only a local minimum
+
+
+class Outcome(NamedTuple):
+    """A statistic that is χ² under the null, or NaN unless `status` is CONVERGED."""
+
+    statistic: Array
+    df: Array
+    status: Array
+    restricted: Array | None = None  # (k,): the estimate under the null, if one was needed
+
+
+def outcome(
+    statistic: Array, df: ArrayLike, *statuses: ArrayLike, restricted: Array | None = None
+) -> Outcome:
+    """An outcome that fails with the first of `statuses` that is not CONVERGED."""
+    status = first_failure(
+        *((code != Status.CONVERGED, code) for code in statuses),
+        (~jnp.isfinite(statistic), Status.NOT_FINITE),
+    )
+    statistic = jnp.where(status == Status.CONVERGED, jnp.maximum(statistic, 0.0), jnp.nan)
+    return Outcome(statistic, jnp.asarray(df, jnp.int32), status, restricted)
+
+
+def unless(holds: ArrayLike, code: int) -> Array:
+    """CONVERGED where a condition holds, and else `code`."""
+    return jnp.where(holds, Status.CONVERGED, code).astype(jnp.int32)
+
+
+def pvalue(statistic: Array, df: Array, residual_df: Array | None = None) -> Array:
+    """P(χ² > statistic), or with `residual_df`, P(F > statistic / df)."""
+    valid = jnp.isfinite(statistic) & (df > 0)
+    statistic, half = jnp.where(valid, statistic, 1.0), jnp.where(valid, df, 1) / jnp.float64(2)
+    if residual_df is None:
+        tail = special.gammaincc(half, statistic / 2)
+    else:
+        tail = special.betainc(residual_df / 2, half, residual_df / (residual_df + statistic))
+    return jnp.where(valid, tail, jnp.nan)
+
+
+def is_efficient(recipe: Recipe, sample: Sample) -> bool:
+    """Whether the weight of the last minimisation estimates Ω⁻¹."""
+    by_default = sample.known_cov is not None and recipe.first_root is None
+    return recipe.method != "one-step" or by_default
+
+
+def with_bandwidth(sample: Sample, found: Solution) -> Sample:
+    """The sample, holding the HAC bandwidth that the fit picked."""
+    return replace(sample, bandwidth=found.bandwidth)
+
+
+def j_moment_cov(recipe: Recipe, found: Solution) -> Array:
+    """The Ω (l, l) behind J: W⁻¹, or after one step Ω at the estimate. Dropped moments have 0."""
+    if recipe.method == "one-step":
+        used = linalg.kept(found.efficient_root)
+        return found.moment_cov * used * used[:, None]
+    spread, _ = linalg.pseudo_inverse(found.root)
+    return spread @ spread.T
+
+
+def squared_length(vector: Array) -> Array:
+    return vector @ vector

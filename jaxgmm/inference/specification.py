@@ -1,0 +1,131 @@
+"""Tests of the moments themselves: some of them, each of them, further ones, and two fits'."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmm.engine import covariance, estimator, linalg, variance
+from jaxgmm.engine.recipe import Estimate, Recipe, Solution
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status
+from jaxgmm.inference.outcome import (
+    NO_VARIANCE,
+    Outcome,
+    is_efficient,
+    j_moment_cov,
+    outcome,
+    squared_length,
+    unless,
+    with_bandwidth,
+)
+
+# Two fits agree in a direction where their difference has less than this share of their variance.
+_AGREEMENT = 1e-8
+
+
+def c_test(recipe: Recipe, sample: Sample, estimate: Estimate, suspect: Array) -> Outcome:
+    """J less the J of the moments not marked in `suspect` (l,), under their block of its Ω."""
+    found = estimate.solution
+    cov = j_moment_cov(recipe, found)
+    root, _ = linalg.inverse_root(cov * ~suspect * ~suspect[:, None])
+    inverse, identified = variance.whitened_inverse(recipe.region, found, root)
+    statuses = [estimate.status, unless(identified, Status.NOT_IDENTIFIED)]
+    if is_efficient(recipe, sample):
+        trusted = replace(recipe, method="fixed", vcov="unadjusted", first_root=root)
+        start = jnp.where(identified & (estimate.status == Status.CONVERGED), found.params, jnp.nan)
+        alone = estimator.estimate(trusted, with_bandwidth(sample, found), start)
+        residual = root @ alone.solution.mean
+        statuses.append(alone.status)
+    else:
+        # A one-step fit's J is the least that the criterion can be made along G. So is this.
+        residual = root @ (found.mean - found.jacobian @ (inverse @ (root @ found.mean)))
+    statistic = estimate.j_stat - sample.n_obs * squared_length(residual)
+    return outcome(statistic, (suspect & (jnp.diag(cov) > 0)).sum(), *statuses)
+
+
+def mean_moments(recipe: Recipe, sample: Sample, found: Solution) -> tuple[Array, Array]:
+    """(I + GΛ)ḡ (l,), which is ḡ except for the CUE, and its covariance under the model."""
+    cov = j_moment_cov(recipe, found)
+    left = jnp.eye(len(cov)) + found.jacobian @ variance.sensitivity(recipe.region, found)
+    spread = left @ cov @ left.T
+    # A moment that the estimate sets to zero is left with rounding over rounding.
+    varies = (jnp.diag(spread) > linalg.REDUNDANT_VARIANCE * jnp.diag(cov)) & (jnp.diag(cov) > 0)
+    return left @ found.mean, spread * varies * varies[:, None] / sample.n_obs
+
+
+def moment_test(recipe: Recipe, sample: Sample, estimate: Estimate, extra: Sample) -> Outcome:
+    """Newey (1985) and Tauchen (1985): are the moments of `extra` zero at the estimate?
+
+    Those that the others and the first-order conditions explain take no degree of freedom.
+    """
+    found = estimate.solution
+    raw, slope = extra.rows(found.params), extra.linearize(found.params)[1]
+    rows = raw + slope @ variance.sensitivity(recipe.region, found) @ sample.rows(found.params)
+    varies = (rows**2).sum(1) > linalg.REDUNDANT_VARIANCE * (raw**2).sum(1)
+    rows = rows * varies[:, None]
+    cov = covariance.series_cov(recipe.covariance, with_bandwidth(sample, found), rows)
+    root, indefinite = linalg.inverse_root(cov)
+    df = linalg.kept(root).sum()
+    terms = covariance.cluster_count(sample) if sample.clusters else sample.n_obs
+    return outcome(
+        sample.n_obs * squared_length(root @ rows.mean(1)),
+        df,
+        estimate.status,
+        unless(jnp.isfinite(cov).all(), Status.NOT_FINITE),
+        unless(~indefinite, Status.INDEFINITE_COVARIANCE),
+        unless(df < terms - recipe.covariance.center, Status.TOO_FEW_OBSERVATIONS),
+        unless(df > 0, NO_VARIANCE),
+    )
+
+
+class Linearized(NamedTuple):
+    """An estimator to first order, around a point that need not be its estimate."""
+
+    estimate: Array  # (k,): one Gauss-Newton step from the point
+    rows: Array  # (k, rows): each row's influence
+    cov: Array  # (k, k)
+
+
+def linearized(recipe: Recipe, sample: Sample, found: Solution, params: Array) -> Linearized:
+    """Take G, Ω and an efficient weight at `params` (k,)."""
+    sample = with_bandwidth(sample, found)
+    mean, jacobian = sample.linearize(params)
+    cov, root = covariance.moment_cov(recipe.covariance, sample, params), found.root
+    if is_efficient(recipe, sample):
+        used = linalg.kept(root)
+        root, _ = linalg.inverse_root(cov * used * used[:, None])
+    there = found._replace(params=params, jacobian=jacobian, root=root)
+    sensitivity = variance.sensitivity(recipe.region, there)
+    return Linearized(
+        params + sensitivity @ mean,
+        sensitivity @ sample.rows(params),
+        sensitivity @ cov @ sensitivity.T / sample.n_obs,
+    )
+
+
+def hausman(
+    recipe: Recipe, sample: Sample, efficient: Linearized, consistent: Linearized
+) -> Outcome:
+    """Hausman (1978), for two estimators of the same parameters, linearized at one point.
+
+    At one point the covariance of their difference has its asymptotic rank in the sample too.
+    """
+    if recipe.covariance.kind in ("homoskedastic", "known"):
+        cov = consistent.cov - efficient.cov
+    else:
+        rows = consistent.rows - efficient.rows
+        cov = covariance.series_cov(recipe.covariance, sample, rows) / sample.n_obs
+    root, _ = linalg.inverse_root(consistent.cov + efficient.cov)
+    # A rank needs eigenvalues. A study has one fit a replication, so this call is never batched.
+    shares, directions = jnp.linalg.eigh(root @ cov @ root.T)
+    differs = shares > _AGREEMENT
+    difference = root @ (consistent.estimate - efficient.estimate) @ directions
+    return outcome(
+        jnp.where(differs, difference**2 / shares, 0.0).sum(),
+        differs.sum(),
+        unless(jnp.isfinite(shares).all(), Status.NOT_FINITE),
+        unless(shares.min() > -_AGREEMENT, Status.INDEFINITE_COVARIANCE),
+        unless(differs.any(), NO_VARIANCE),
+    )

@@ -1,0 +1,118 @@
+"""Tests that keep their size however weak the identification, and their inversion on a grid."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgmm.engine import covariance, linalg, steps, variance
+from jaxgmm.engine.graph import Traced, trace
+from jaxgmm.engine.recipe import Estimate, Recipe, Solution
+from jaxgmm.engine.region import Region
+from jaxgmm.engine.sample import Block, Sample
+from jaxgmm.engine.status import Status, first_failure
+from jaxgmm.errors import OptionError
+from jaxgmm.inference.hypotheses import narrowed
+from jaxgmm.inference.outcome import Outcome, outcome, squared_length, unless, with_bandwidth
+
+
+def s_test(recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced) -> Outcome:
+    """Stock and Wright (2000): the least n ḡ'Ω(b)⁻¹ḡ under the null."""
+    region = narrowed(recipe.region, h)
+    found = _concentrate(recipe, sample, estimate, region)
+    df = linalg.kept(found.root).sum() - (len(found.params) - region.n_restrictions)
+    statistic = sample.n_obs * squared_length(found.root @ found.mean)
+    return outcome(statistic, df, estimate.status, found.status)
+
+
+def k_test(recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced) -> Outcome:
+    """Kleibergen (2005): the part of S that lies along D, the Jacobian made independent of ḡ."""
+    if recipe.covariance.window.prewhiten:
+        raise OptionError(
+            "The K test needs the covariance of the moments with their derivatives, which a "
+            "prewhitened Ω does not define. Use s_test, or HAC without prewhiten."
+        )
+    region = narrowed(recipe.region, h)
+    found = _concentrate(recipe, sample, estimate, region)
+    found = found._replace(jacobian=_decorrelated_jacobian(recipe, sample, found))
+
+    def explained(within: Region) -> tuple[Array, Array]:
+        inverse, full_rank = variance.whitened_inverse(within, found, found.root)
+        step = inverse @ (found.root @ found.mean)
+        return sample.n_obs * squared_length(found.root @ (found.jacobian @ step)), full_rank
+
+    statistic, full_rank = explained(recipe.region)
+    if region.n_restrictions < len(found.params):
+        # Zero, unless a bound stopped a parameter that was concentrated out.
+        statistic -= explained(region)[0]
+    identified = unless(full_rank, Status.NOT_IDENTIFIED)
+    return outcome(statistic, h.output.size, estimate.status, found.status, identified)
+
+
+def on_grid(
+    recipe: Recipe,
+    sample: Sample,
+    estimate: Estimate,
+    points: Array,
+    test: Callable[[Recipe, Sample, Estimate, Traced], Outcome],
+    positions: tuple[int, ...],
+) -> Outcome:
+    """Test b[positions] = point for each of `points` (count, len(positions))."""
+    sample = sample.prepare()
+
+    def at(point: Array) -> Outcome:
+        h = trace(lambda b: b[np.array(positions)] - point, estimate.solution.params)
+        return test(recipe, sample, estimate, h)
+
+    return lax.map(at, points)
+
+
+def _concentrate(recipe: Recipe, sample: Sample, estimate: Estimate, region: Region) -> Solution:
+    """The CUE within `region`."""
+    fit = estimate.solution
+    sample = with_bandwidth(sample, fit)
+    start = jnp.where(estimate.status == Status.CONVERGED, fit.params, jnp.nan)
+    if region.n_restrictions < len(start):
+        updating = replace(recipe, method="cue", first_root=fit.efficient_root, region=region)
+        # A local minimum would reject too often, so every step also starts afresh from the fit.
+        return steps.solve(updating, sample, start, start[None])
+
+    params, feasible = region.enter(start, 1 / linalg.nonzero(jnp.abs(start)))
+    mean, jacobian = sample.linearize(params)
+    cov = covariance.moment_cov(recipe.covariance, sample, params)
+    used = linalg.kept(fit.efficient_root) | (not recipe.drop_redundant)
+    root, indefinite = linalg.inverse_root(cov * used * used[:, None])
+    status = first_failure(
+        (~feasible, Status.INFEASIBLE),
+        (~jnp.isfinite(mean.sum() + cov.sum()), Status.NOT_FINITE),
+        (indefinite, Status.INDEFINITE_COVARIANCE),
+        ((linalg.kept(root) != used).any(), Status.SINGULAR_COVARIANCE),
+    )
+    return fit._replace(params=params, mean=mean, jacobian=jacobian, root=root, status=status)
+
+
+def _decorrelated_jacobian(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+    """D (l, k), whose column j is G_j - cov(∂g/∂b_j, g) Ω⁻¹ḡ."""
+    if sample.known_cov is not None:
+        return found.jacobian
+    sample = with_bandwidth(sample, found)
+    weighed = (found.root @ found.mean) @ found.root
+
+    # Each is cov(g(b), g(b̃)) Ω⁻¹ḡ, so that its derivative in b is the term to subtract.
+    def by_rows(params: Array) -> Array:
+        both = jnp.vstack([sample.rows(params), weighed @ sample.rows(found.params)])
+        return covariance.series_cov(recipe.covariance, sample, both)[:-1, -1]
+
+    def by_residuals(params: Array) -> Array:
+        def share(block: Block) -> Array:
+            errors = sample.errors(block, params) * (block.weights * block.counts)
+            return errors @ sample.errors(block, found.params).T / sample.n_obs
+
+        instruments = covariance.instrument_cov(sample)
+        size = sample.n_moments // len(instruments)
+        return jnp.kron(sample.sum(share, (size, size)), instruments) @ weighed
+
+    cross = by_residuals if recipe.covariance.kind == "homoskedastic" else by_rows
+    return found.jacobian - sample.differentiate(cross, found.params)[1]

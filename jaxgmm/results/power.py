@@ -1,0 +1,107 @@
+"""The local power of a test, and the sample size that a given power needs."""
+
+from dataclasses import dataclass
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from jaxgmm.errors import OptionError, listed
+from jaxgmm.inference import distributions
+from jaxgmm.inputs import checks
+from jaxgmm.report.table import Report, Table
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LocalPower(Report):
+    """The result of `Fit.local_power`.
+
+    Attributes:
+        names: The rows of the hypothesis, of which there are `df`.
+        departures: The alternatives, shape (alternatives, df).
+        noncentrality: A number for one alternative, and an array for a list of them.
+        power: The chance of rejecting, shaped like `noncentrality`.
+        size: The chance of rejecting a true null.
+        n_obs: The size of the sample that these hold for. Minimum distance has none.
+    """
+
+    names: tuple[str, ...]
+    departures: np.ndarray
+    noncentrality: Any
+    power: Any
+    size: float
+    n_obs: int | None
+
+    @property
+    def df(self) -> int:
+        """The degrees of freedom of the test."""
+        return len(self.names)
+
+    @checks.known_options
+    def sample_size(self, power: float = 0.8) -> Any:
+        """The least number of rows at which the χ² test has this power, for each alternative."""
+        if not self.size < checks.probability("power", power):
+            raise OptionError(f"power must be above the size of the test, {self.size:g}.")
+        if self.n_obs is None:
+            raise OptionError("A minimum-distance fit has no sample size. Use a fit on rows.")
+        needed = distributions.noncentrality_for(power, self.df, self.size)
+        with np.errstate(divide="ignore"):
+            rows = np.ceil(self.n_obs * needed / np.asarray(self.noncentrality))
+        if not (rows < 2.0**62).all():
+            raise OptionError("No sample gives power against a departure of zero. Leave it out.")
+        return rows.astype(int) if rows.ndim else int(rows)
+
+    def _table(self) -> Table:
+        columns = {
+            **{
+                f"{name} departure": c
+                for name, c in zip(self.names, self.departures.T, strict=True)
+            },
+            "noncentrality": np.atleast_1d(self.noncentrality),
+            "power": np.atleast_1d(self.power),
+        }
+        title = f"Local power of a test of size {self.size:g} on {self.df} degree(s) of freedom"
+        rows = "" if self.n_obs is None else f", n = {self.n_obs}"
+        return Table(range(len(self.departures)), columns, [title + rows])
+
+
+def against(
+    names: tuple[str, ...],
+    cov: np.ndarray,
+    departure: Any,
+    size: float,
+    fitted_obs: int | None,
+    n_obs: int | None,
+    residual_df: float,
+) -> LocalPower:
+    """The power against departures of h, whose estimate on `fitted_obs` rows has `cov` (q, q)."""
+    size = checks.probability("size", size)
+    departures, single = _read(departure, names)
+    errors = np.sqrt(np.diag(cov))
+    standard = departures / errors
+    noncentrality = (np.linalg.solve(cov / np.outer(errors, errors), standard.T).T * standard).sum(
+        1
+    )
+    if n_obs is not None and fitted_obs is not None:
+        noncentrality *= checks.whole_number("n_obs", n_obs) / fitted_obs
+        residual_df = residual_df if n_obs == fitted_obs else inf
+    chance = distributions.power(noncentrality, len(names), size, residual_df)
+    figures = [float(x[0]) if single else x for x in (noncentrality, chance)]
+    return LocalPower(names, departures, figures[0], figures[1], size, n_obs or fitted_obs)
+
+
+def _read(departure: Any, names: tuple[str, ...]) -> tuple[np.ndarray, bool]:
+    """The departures (alternatives, q), and whether they were given as one alternative."""
+    try:
+        values = np.array(departure, float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    single = values.ndim == 0 or (values.ndim == 1 and len(names) > 1)
+    if values.ndim < 2:
+        values = values.reshape((1, -1) if single else (-1, 1))
+    if values.shape[1:] != (len(names),) or not values.size or not np.isfinite(values).all():
+        raise OptionError(
+            f"departure must hold a finite number for each of {listed(names)}, or be a list of "
+            f"such alternatives, not {departure!r}."
+        )
+    return values, single
