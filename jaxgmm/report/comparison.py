@@ -17,6 +17,8 @@ _LABELS = {
     "j_df": "J df",
     "j_pvalue": "J p-value",
     "converged": "Converged",
+    "replications": "Replications",
+    "n_failed": "Failed",
 }
 
 

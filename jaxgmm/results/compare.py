@@ -8,6 +8,7 @@ from jaxgmm.inputs import checks
 from jaxgmm.report.comparison import AT_BOUND, NOT_CONVERGED, Column, Comparison, Figure
 from jaxgmm.report.table import Summary
 from jaxgmm.results.fit import Fit
+from jaxgmm.results.study import Study
 
 
 @checks.known_options
@@ -39,7 +40,7 @@ def compare(results: Sequence[Any] | Mapping[Any, Any], *, digits: int = 4) -> S
     if all(isinstance(result, Fit) for result in titled.values()):
         columns = {title: _fit_column(fit) for title, fit in titled.items()}
         return Summary(Comparison(columns, ("estimate", "std_error"), _fit_notes(titled), digits))
-    if all(hasattr(result, "_figures") for result in titled.values()):
+    if all(isinstance(result, Study) for result in titled.values()):
         columns = {title: _study_column(study) for title, study in titled.items()}
         return Summary(Comparison(columns, ("value", "mc_error"), _study_notes(titled), digits))
     kinds = ", ".join(dict.fromkeys(type(result).__name__ for result in titled.values()))
@@ -100,12 +101,20 @@ def _fit_notes(fits: Mapping[str, Fit]) -> list[str]:
     return notes + _conventions({title: fit._conventions for title, fit in fits.items()})
 
 
-def _study_column(study: Any) -> Column:
-    return Column({label: Figure(*pair) for label, pair in study._figures().items()}, {})
+def _study_column(study: Study) -> Column:
+    figures = {label: Figure(*pair) for label, pair in study._figures().items()}
+    return Column(figures, {"replications": len(study), "n_failed": study.n_failed})
 
 
-def _study_notes(studies: Mapping[str, Any]) -> list[str]:
-    return ["Monte Carlo errors in parentheses."]
+def _study_notes(studies: Mapping[str, Study]) -> list[str]:
+    notes = ["Monte Carlo errors in parentheses. Coverage of 95% intervals; tests at 5%."]
+    described = {}
+    for title, study in studies.items():
+        lines = [study._failure_line()] if study.n_failed else []
+        notes += [f"{title}: {line}" for line in lines + study._undefined()]
+        truth = ", ".join(f"{n} = {v:g}" for n, v in zip(study.names, study._truth, strict=True))
+        described[title] = {"Truth": truth, "Seed": str(study._seed), **study._conventions}
+    return notes + _conventions(described)
 
 
 def _conventions(by_title: Mapping[str, Mapping[str, str]]) -> list[str]:

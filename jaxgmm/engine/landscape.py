@@ -1,0 +1,44 @@
+"""The criterion of a fit away from its estimate."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgmm.engine import criterion, linalg, solvers
+from jaxgmm.engine.recipe import Recipe, Solution
+from jaxgmm.engine.sample import Sample
+
+
+def profile(
+    recipe: Recipe, sample: Sample, found: Solution, points: Array, held: Array | None
+) -> Array:
+    """n ḡ'Wḡ at each of `points` (m, k), with the weight of the fit's last minimisation.
+
+    Parameters not marked in `held` (k,) are minimised over, from the point; None holds them all.
+    The value is NaN where no minimum was reached, and at points that the model does not allow.
+    """
+    sample = replace(sample, bandwidth=found.bandwidth).prepare()
+    lower, upper = recipe.region.bounds or (-jnp.inf, jnp.inf)
+    pinned = True if held is None else held
+
+    def at(point: Array) -> Array:
+        # Bounds that meet hold a parameter, so one program serves every choice of `held`.
+        bounds = jnp.where(pinned, point, lower), jnp.where(pinned, point, upper)
+        region = replace(recipe.region, bounds=bounds)
+        if recipe.method == "cue":
+            used = linalg.kept(found.efficient_root)
+            problem = criterion.continuously_updated(sample, recipe.covariance, region, used)
+        else:
+            problem = criterion.weighted(sample, found.root, region)
+        usable = ((lower <= point) & (point <= upper)).all()
+        if held is None:
+            cost = problem.at(point).cost
+        else:
+            minimum = solvers.minimise(problem, point)
+            spread = jnp.abs(minimum.inverse) @ jnp.abs(minimum.point.residual)
+            usable &= criterion.is_stationary(minimum, spread) & ~minimum.exhausted
+            cost = minimum.point.cost
+        return jnp.where(usable & jnp.isfinite(cost), 2 * sample.n_obs * cost, jnp.nan)
+
+    return lax.map(at, points)
