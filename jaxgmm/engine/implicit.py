@@ -99,8 +99,19 @@ def _paths(
     )
     if recipe.single_step:
         return first, first
+
+    def moved_gradient(params: Array) -> Array:
+        if "while" not in sample.moments.plan.source.operations:
+            return final_gradient(recipe, sample, first, params)
+        # Reverse mode cannot follow the first estimate into a `while_loop`, and forward mode can.
+        _, slope = at_sample.differentiate(
+            lambda b: final_gradient(at_recipe, at_sample, b, params), found.first_params
+        )
+        held = final_gradient(recipe, sample, found.first_params, params)
+        return held + slope @ (first - found.first_params)
+
     final = newton(
-        lambda b: final_gradient(recipe, sample, first, b),
+        moved_gradient,
         lambda b: final_gradient(at_recipe, at_sample, found.first_params, b),
         found.params,
     )

@@ -43,13 +43,15 @@ def check_form(recipe: Recipe, sample: Sample, test: str, form: int | None = Non
         )
 
 
-def check_constraint(recipe: Recipe) -> None:
-    """Refuse a question about the constraint of a fit that has none."""
+def split_constraint(recipe: Recipe) -> tuple[Recipe, Traced]:
+    """The recipe without its constraint, and the constraint."""
     if recipe.region.restriction is None:
         raise OptionError(
             "This fit has no constraint. Give a hypothesis, as in fit.lm(h) or fit.restrict(h), "
             "or fit with GMM(constraint=h)."
         )
+    free = replace(recipe, region=replace(recipe.region, restriction=None))
+    return free, recipe.region.restriction
 
 
 def narrowed(region: Region, h: Traced) -> Region:
@@ -90,33 +92,33 @@ def quadratic_form(value: Array, slope: Array, cov: Array) -> Outcome:
     return outcome(squared_length(root @ value), len(value), unless(varies.all(), NO_VARIANCE))
 
 
-def wald(recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced, form: int) -> Outcome:
-    """The Wald test. Form 1 measures h(b̂), and forms 2 and 3 the distance from b̂ to b̃."""
+def restrict(recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced) -> Estimate:
+    """b̃, which the tests below take as `under_null`, so that they can share one minimisation."""
     found = estimate.solution
-    value, slope = linearize(h, found.params)
-    if form == 1:
-        test = quadratic_form(value, slope, estimate.cov)
-        return outcome(test.statistic, test.df, estimate.status, test.status)
-    under_null = _restrict(recipe, sample, estimate, h)
-    params = under_null.solution.params
-    distance = found.params - params
+    under_null = restricted_recipe(_uncorrected(recipe), sample, found, h)
+    # From NaN the solver stops at once, so a failed fit costs a batch nothing more.
+    start = jnp.where(estimate.status == Status.CONVERGED, found.params, jnp.nan)
+    return estimator.estimate(under_null, with_bandwidth(sample, found), start)
+
+
+def wald(
+    recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced, under_null: Estimate, form: int
+) -> Outcome:
+    """Forms 2 and 3 of the Wald test, which measure the distance from b̂ to b̃."""
+    found = estimate.solution
+    slope, distance = linearize(h, found.params)[1], found.params - under_null.solution.params
     if form == 2:
         test = quadratic_form(slope @ distance, slope, estimate.cov)
     else:
         length = squared_length(found.root @ (found.jacobian @ distance))
-        test = outcome(_scale(recipe, sample, found) * length, len(value))
-    statuses = (estimate.status, under_null.status, test.status)
-    return outcome(test.statistic, test.df, *statuses, restricted=params)
+        test = outcome(_scale(recipe, sample, found) * length, len(slope))
+    return outcome(test.statistic, test.df, estimate.status, under_null.status, test.status)
 
 
-def lm(recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced | None, form: int) -> Outcome:
-    """The Lagrange multiplier test of h, or with None of the recipe's own constraint."""
-    if h is None:
-        assert recipe.region.restriction is not None
-        h, region, under_null = recipe.region.restriction, recipe.region, estimate
-        recipe = replace(recipe, region=replace(region, restriction=None))
-    else:
-        region, under_null = narrowed(recipe.region, h), _restrict(recipe, sample, estimate, h)
+def lm(
+    recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced, under_null: Estimate, form: int
+) -> Outcome:
+    """The Lagrange multiplier test of adding h to the recipe. Of `estimate` it reads the status."""
     found = under_null.solution
     score = _score(recipe, sample, found)
     slope = linearize(h, found.params)[1]
@@ -128,23 +130,23 @@ def lm(recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced | None, for
         test = outcome(_scale(recipe, sample, found) * squared_length(score @ inverse), len(slope))
     else:
         if form == 1:
-            score = -(_to_multipliers(region, found) @ score)[-len(slope) :] @ slope
+            gammas = _to_multipliers(narrowed(recipe.region, h), found) @ score
+            score = -gammas[-len(slope) :] @ slope
         test = quadratic_form(slope @ (inverse @ (score @ inverse)), slope, free.cov)
     statuses = (estimate.status, under_null.status, free.status, test.status)
-    return outcome(test.statistic, test.df, *statuses, restricted=found.params)
+    return outcome(test.statistic, test.df, *statuses)
 
 
-def dm(recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced) -> Outcome:
+def dm(
+    recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced, under_null: Estimate
+) -> Outcome:
     """The distance metric test: the rise in n ḡ'Wḡ that h causes."""
-    under_null = _restrict(recipe, sample, estimate, h)
     free, restricted = (
         _scale(recipe, sample, found) * squared_length(found.root @ found.mean)
         for found in (estimate.solution, under_null.solution)
     )
     rises = unless(restricted - free > -1e-6 * (1 + free), LOWER_MINIMUM)
-    statuses = (estimate.status, under_null.status, rises)
-    params = under_null.solution.params
-    return outcome(restricted - free, h.output.size, *statuses, restricted=params)
+    return outcome(restricted - free, h.output.size, estimate.status, under_null.status, rises)
 
 
 def multipliers(recipe: Recipe, sample: Sample, found: Solution) -> tuple[Array, Array]:
@@ -157,14 +159,6 @@ def multipliers(recipe: Recipe, sample: Sample, found: Solution) -> tuple[Array,
     if recipe.vcov != "unadjusted":
         cov = spread @ found.root @ found.moment_cov @ found.root.T @ spread.T
     return to_multipliers @ _score(recipe, sample, found), cov / _scale(recipe, sample, found)
-
-
-def _restrict(recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced) -> Estimate:
-    found = estimate.solution
-    under_null = restricted_recipe(_uncorrected(recipe), sample, found, h)
-    # From NaN the solver stops at once, so a failed fit costs a batch nothing more.
-    start = jnp.where(estimate.status == Status.CONVERGED, found.params, jnp.nan)
-    return estimator.estimate(under_null, with_bandwidth(sample, found), start)
 
 
 def _uncorrected(recipe: Recipe) -> Recipe:

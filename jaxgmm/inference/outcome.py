@@ -24,19 +24,16 @@ class Outcome(NamedTuple):
     statistic: Array
     df: Array
     status: Array
-    restricted: Array | None = None  # (k,): the estimate under the null, if one was needed
 
 
-def outcome(
-    statistic: Array, df: ArrayLike, *statuses: ArrayLike, restricted: Array | None = None
-) -> Outcome:
+def outcome(statistic: Array, df: ArrayLike, *statuses: ArrayLike) -> Outcome:
     """An outcome that fails with the first of `statuses` that is not CONVERGED."""
     status = first_failure(
         *((code != Status.CONVERGED, code) for code in statuses),
         (~jnp.isfinite(statistic), Status.NOT_FINITE),
     )
     statistic = jnp.where(status == Status.CONVERGED, jnp.maximum(statistic, 0.0), jnp.nan)
-    return Outcome(statistic, jnp.asarray(df, jnp.int32), status, restricted)
+    return Outcome(statistic, jnp.asarray(df, jnp.int32), status)
 
 
 def unless(holds: ArrayLike, code: int) -> Array:

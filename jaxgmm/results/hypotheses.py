@@ -5,9 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.engine.compilation import compiled
+from jaxgmm.engine.graph import Traced
+from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status
 from jaxgmm.errors import IdentificationError, InferenceWarning, OptionError, listed, warn
 from jaxgmm.inference import hypotheses
-from jaxgmm.inference.outcome import Outcome
 from jaxgmm.inputs import cautions, restrictions
 from jaxgmm.inputs.checks import known_options
 from jaxgmm.inputs.layout import Layout
@@ -16,6 +19,7 @@ from jaxgmm.results.estimates import Estimates, quadratic_form
 from jaxgmm.results.fitted import Fitted
 from jaxgmm.results.test import TestResult, from_outcome
 
+_restrict = compiled(hypotheses.restrict)
 _wald = compiled(hypotheses.wald, static=("form",))
 _lm = compiled(hypotheses.lm, static=("form",))
 _dm = compiled(hypotheses.dm)
@@ -43,12 +47,8 @@ class Hypotheses(Fitted):
         """
         if form == 1 and form is not True:
             return super().wald(h)
-        recipe, sample, estimate = self._arrays("The Wald test")
-        hypotheses.check_form(recipe, sample, "Wald", form)
-        traced, _ = self._hypothesis(h, "The Wald test")
-        return self._labelled(
-            f"Wald test (form {form})", _wald(recipe, sample, estimate, traced, form)
-        )
+        outcome = _wald(*self._under_null(h, "Wald", form), form)
+        return from_outcome(f"Wald test (form {form})", outcome, self._residual_df)
 
     @known_options
     def lm(self, h: Any = None, *, form: int = 2) -> TestResult:
@@ -58,18 +58,9 @@ class Hypotheses(Fitted):
         the restricted estimate, the forms are 1: n γ'AC⁻¹A'(AVA')⁻¹AC⁻¹A'γ;
         2: n s'C⁻¹A'(AVA')⁻¹AC⁻¹s; 3: n s'C⁻¹s, which needs an efficient weight.
         """
-        recipe, sample, estimate = self._arrays("The LM test")
-        hypotheses.check_form(recipe, sample, "LM", form)
-        traced = None if h is None else self._hypothesis(h, "The LM test")[0]
-        if h is None:
-            hypotheses.check_constraint(recipe)
-            if sample.n_moments < len(self._values):
-                raise IdentificationError(
-                    "The LM test compares the constraint with the free model, which has fewer "
-                    "moments than parameters. j_test tests the constraint and the moments together."
-                )
+        outcome = _lm(*self._under_null(h, "LM", form), form)
         name = "LM test" if form == 2 else f"LM test (form {form})"
-        return self._labelled(name, _lm(recipe, sample, estimate, traced, form))
+        return from_outcome(name, outcome, self._residual_df)
 
     @known_options
     def dm(self, h: Any) -> TestResult:
@@ -77,10 +68,7 @@ class Hypotheses(Fitted):
 
         It needs an efficient weight. Unlike Wald's, it does not depend on how h is written.
         """
-        recipe, sample, estimate = self._arrays("The DM test")
-        hypotheses.check_form(recipe, sample, "DM")
-        traced, _ = self._hypothesis(h, "The DM test")
-        return self._labelled("DM test", _dm(recipe, sample, estimate, traced))
+        return from_outcome("DM test", _dm(*self._under_null(h, "DM")), self._residual_df)
 
     @property
     def multipliers(self) -> Estimates:
@@ -89,7 +77,7 @@ class Hypotheses(Fitted):
         They solve ∇Q + A'γ = 0, where Q = ½ḡ'Wḡ and A = ∂h/∂b'.
         """
         recipe, sample, estimate = self._arrays("The multipliers")
-        hypotheses.check_constraint(recipe)
+        hypotheses.split_constraint(recipe)
         layout = Layout(tuple(((name,), ()) for name in self._constraint()[1]))
         values, cov = _multipliers(recipe, sample, estimate.solution)
         return Estimates(layout, values, cov, self._residual_df)
@@ -118,12 +106,27 @@ class Hypotheses(Fitted):
         cov = slope @ self._cov @ slope.T
         return power.against(names, cov, departure, size, self.n_obs, n_obs, self._residual_df)
 
-    def _labelled(self, name: str, outcome: Outcome) -> TestResult:
-        result = from_outcome(name, outcome, self._residual_df)
-        if names := cautions.active_bounds(self._problem, np.asarray(outcome.restricted)):
+    def _under_null(
+        self, h: Any, test: str, form: int | None = None
+    ) -> tuple[Recipe, Sample, Estimate, Traced, Estimate]:
+        """What a test that needs the restricted estimate takes."""
+        recipe, sample, estimate = self._arrays(f"The {test} test")
+        hypotheses.check_form(recipe, sample, test, form)
+        if h is None and test == "LM":
+            (recipe, traced), under_null = hypotheses.split_constraint(recipe), estimate
+            if sample.n_moments < len(self._values):
+                raise IdentificationError(
+                    "The LM test compares the constraint with the free model, which has fewer "
+                    "moments than parameters. j_test tests the constraint and the moments together."
+                )
+        else:
+            traced, _ = self._hypothesis(h, f"The {test} test")
+            under_null = _restrict(recipe, sample, estimate, traced)
+        names = cautions.active_bounds(self._problem, np.asarray(under_null.solution.params))
+        if names and under_null.status == Status.CONVERGED:
             warn(
-                f"Under the null {listed(names)} is at a bound, so the {name} need not have its "
-                "usual distribution. Widen the bound if the model allows it.",
+                f"Under the null {listed(names)} is at a bound, so the {test} test need not have "
+                "its usual distribution. Widen the bound if the model allows it.",
                 InferenceWarning,
             )
-        return result
+        return recipe, sample, estimate, traced, under_null

@@ -72,22 +72,25 @@ class Replicate:
     def wald(self, h: Any, *, form: int = 1) -> TracedTest:
         """As `Fit.wald`."""
         hypotheses.check_form(self._recipe, self._sample, "Wald", form)
-        return self._chi2_or_f(hypotheses.wald(*self._arrays, self._hypothesis(h), form))
+        if form != 1:
+            return self._chi2_or_f(hypotheses.wald(*self._under_null(h), form))
+        at_estimate = hypotheses.linearize(self._hypothesis(h), self._estimate.solution.params)
+        return self._chi2_or_f(hypotheses.quadratic_form(*at_estimate, self.cov))
 
     @known_options
     def lm(self, h: Any = None, *, form: int = 2) -> TracedTest:
         """As `Fit.lm`."""
         hypotheses.check_form(self._recipe, self._sample, "LM", form)
-        if h is None:
-            hypotheses.check_constraint(self._recipe)
-        traced = None if h is None else self._hypothesis(h)
-        return self._chi2_or_f(hypotheses.lm(*self._arrays, traced, form))
+        if h is not None:
+            return self._chi2_or_f(hypotheses.lm(*self._under_null(h), form))
+        (free, imposed), estimate = hypotheses.split_constraint(self._recipe), self._estimate
+        return self._chi2_or_f(hypotheses.lm(free, self._sample, estimate, imposed, estimate, form))
 
     @known_options
     def dm(self, h: Any) -> TracedTest:
         """As `Fit.dm`."""
         hypotheses.check_form(self._recipe, self._sample, "DM")
-        return self._chi2_or_f(hypotheses.dm(*self._arrays, self._hypothesis(h)))
+        return self._chi2_or_f(hypotheses.dm(*self._under_null(h)))
 
     @known_options
     def c_test(self, moments: Any) -> TracedTest:
@@ -125,6 +128,10 @@ class Replicate:
                 "are redundant or contradictory. Remove them."
             )
         return traced
+
+    def _under_null(self, h: Any) -> tuple[Recipe, Sample, Estimate, Traced, Estimate]:
+        traced = self._hypothesis(h)
+        return *self._arrays, traced, hypotheses.restrict(*self._arrays, traced)
 
     def _chi2_or_f(self, found: Outcome) -> TracedTest:
         if not self._recipe.small_sample:
