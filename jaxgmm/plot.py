@@ -66,6 +66,8 @@ def criterion(
     tested = usual and is_efficient(fit._problem.recipe, fit._problem.sample)
     cutoff = at_estimate + _cutoff(fit, len(names), level)
     notes = ["other parameters minimised over"] * (len(names) < len(fit.names))
+    if fit.converged and np.nanmin(values) < 0.999 * at_estimate - 1e-6:
+        notes.append("the estimate is only a local minimum")
     if len(names) == 1:
         ax = drawing.labelled(ax, names[0], _CRITERION)
         ax.plot(axes[0], values)

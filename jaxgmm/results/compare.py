@@ -126,7 +126,7 @@ def _conventions(by_title: Mapping[str, Mapping[str, str]]) -> list[str]:
             if name in used:
                 titles.setdefault(used[name], []).append(title)
         choices = (
-            choice if len(users) == len(by_title) else f"{choice} [{', '.join(users)}]"
+            choice if len(users) == len(by_title) else f"{choice} for {', '.join(users)}"
             for choice, users in titles.items()
         )
         lines.append(f"{name}: {'; '.join(choices)}")

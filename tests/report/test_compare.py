@@ -68,7 +68,7 @@ def test_conventions_name_their_columns_only_where_they_differ(fit):
     other = copy.copy(fit)
     other._conventions = fit._conventions | {"Method": "cue", "Weights": "sampling"}
     lines = jaxgmm.compare({"a": fit, "b": other, "c": fit}).splitlines()
-    expected = {"Method: two-step [a, c]; cue [b]", "Weights: sampling [b]"}
+    expected = {"Method: two-step for a, c; cue for b", "Weights: sampling for b"}
     assert {"First weight: identity", *expected} <= set(lines)
 
 
@@ -85,7 +85,7 @@ def test_studies_show_each_figure_over_its_monte_carlo_error(sweep):
         bias[["value", "mc_error"]], [misses.mean(), misses.std(ddof=1) / 20]
     )
     assert row(table, "Replications") == ["400", "400"]
-    assert "Truth: a_1 = 0.3, $b$ = 0 [far]; a_1 = 0, $b$ = 0 [null]" in table
+    assert "Truth: a_1 = 0.3, $b$ = 0 for far; a_1 = 0, $b$ = 0 for null" in table
 
 
 def test_what_cannot_be_compared_is_refused(fit, sweep):

@@ -91,6 +91,18 @@ def test_the_cue_profile_matches_scipy_and_leaves_a_gap_where_g_is_not_finite(da
     assert "no value at 1 of 4 points" in legend(ax)
 
 
+@pytest.mark.slow
+def test_a_lower_minimum_elsewhere_is_pointed_out(ax):
+    def h(b):
+        return jnp.array([b[0] ** 2, b[0] / 10])
+
+    for start, local in (-1.0, True), (1.0, False):
+        ax.clear()
+        fit = jaxgmm.minimum_distance(h, [1.0, 1.0], np.eye(2), [start])
+        plot.criterion(fit, {0: np.linspace(-2, 2, 41)}, ax=ax)
+        assert ("the estimate is only a local minimum" in legend(ax)) == local
+
+
 def test_the_shading_and_the_ellipse_end_where_their_tests_reject(fit, data, ax):
     found = fit.confidence_set({"$b$": np.linspace(1, 3, 61), "a_1": np.linspace(0, 2, 81)})
     plot.confidence_set(fit, found, ax=ax)
