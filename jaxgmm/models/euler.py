@@ -4,15 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.errors import IdentificationError, MomentError, OptionError
+from jaxgmm.errors import IdentificationError, OptionError
 from jaxgmm.inputs import checks
 from jaxgmm.inputs.layout import Layout
 from jaxgmm.inputs.moments import Instrumented
 from jaxgmm.models.discount import DiscountFactor, lag_name
-from jaxgmm.models.front import column_names
+from jaxgmm.models.front import column_names, needs_function, one_number
 
 
 @dataclass(frozen=True)
@@ -54,10 +53,8 @@ def pricing_moments(
             raise OptionError('A constant is always an instrument. Leave "const" out of the list.')
 
     def errors(w: Any, b: Any) -> dict[str, Any]:
-        m = factor(w, b)
-        if m is None or jnp.size(m) != 1:
-            raise MomentError("The discount factor must return one number for each row.")
-        return {name: jnp.squeeze(m) * w[name] - price for name, price in prices.items()}
+        m = one_number(factor(w, b), "The discount factor")
+        return {name: m * w[name] - price for name, price in prices.items()}
 
     def known_before(w: Any) -> dict[str, Any]:
         # `instrumented` leaves a lone residual out of the moments' names.
@@ -82,11 +79,7 @@ def _lag_orders(lags: Any) -> list[int]:
 
 def _checked_factor(given: Any, has_level: bool) -> DiscountFactor:
     """Excess returns alone are priced by any multiple of m, so its scale is then held at one."""
-    if not callable(given):
-        raise OptionError(
-            'discount_factor must be a function m(w, b), such as models.power_utility("growth") '
-            f"returns, not {given!r}."
-        )
+    needs_function("discount_factor", given, 'm(w, b), such as models.power_utility("growth")')
     factor = given if isinstance(given, DiscountFactor) else DiscountFactor(given)
     if has_level or factor.scale is None or factor.start is None:
         return factor

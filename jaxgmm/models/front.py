@@ -1,17 +1,20 @@
 """What the ready-made models share: passing options on, and adding columns to the data."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxgmm.engine.compilation import compiled
 from jaxgmm.engine.sample import Sample
-from jaxgmm.errors import DataError, OptionError, listed, suggestion
+from jaxgmm.errors import DataError, MomentError, OptionError, listed, suggestion
 from jaxgmm.inputs import data as reader
 from jaxgmm.inputs import moments, problem
 from jaxgmm.inputs.checks import UnknownOptionError
+from jaxgmm.inputs.layout import Layout
 from jaxgmm.inputs.problem import Problem
 from jaxgmm.model import GMM
 
@@ -68,20 +71,35 @@ def column_names(option: str, names: Any) -> tuple[str, ...]:
     return found
 
 
-def on_rows(checked: Problem, function: Any, params: np.ndarray) -> np.ndarray:
-    """`function(w, b)`, flattened, on each row that a fit used. Shape (values, rows)."""
+def over_rows(checked: Problem, function: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """`function(w, b)` on each row that a fit uses, as a map from (k,) to (values, rows)."""
     bound = moments.bind(function, checked.columns, checked.layout, False)
     used = slice(None) if checked.kept is None else checked.kept
     read = bound.moments.plan.read
-    columns = tuple(np.asarray(checked.columns.numbers(j)[used], bound.dtypes[j]) for j in read)
-    return np.asarray(_rows(Sample(bound.moments, columns), params))
+    columns: Any = tuple(
+        np.asarray(checked.columns.numbers(j)[used], bound.dtypes[j]) for j in read
+    )
+    return lambda params: np.asarray(_rows(Sample(bound.moments, columns), params))
 
 
 def row_shares(checked: Problem) -> np.ndarray:
     """Each row's share in a mean, shape (rows,)."""
-    sample = checked.sample
-    return (
-        np.ones(sample.n_rows)
-        / sample.n_rows
-        * np.asarray(1.0 if sample.weights is None else sample.weights)
-    )
+    n, weights = checked.sample.n_rows, checked.sample.weights
+    return (np.ones(n) if weights is None else np.asarray(weights)) / n
+
+
+def one_number(value: Any, what: str) -> Array:
+    """What a user's function returned for one row, as a scalar."""
+    if value is None or isinstance(value, Mapping) or jnp.asarray(value).size != 1:
+        raise MomentError(f"{what} takes one row and must return one number for it.")
+    return jnp.asarray(value, float).reshape(())
+
+
+def flattened(values: Any) -> Array:
+    """An array, or a dict of them, as one vector in the order written."""
+    return jnp.asarray(Layout.of(values).flatten(values))
+
+
+def needs_function(option: str, value: Any, form: str) -> None:
+    if not callable(value):
+        raise OptionError(f"{option} must be a function {form}, not a {type(value).__name__}.")

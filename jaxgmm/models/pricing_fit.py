@@ -62,7 +62,7 @@ class PricingFit(Fit):
             returns = {name: w[name] for name, _ in g.prices}
             return {"m": g.factor(w, b), "returns": returns, "z": g.instruments(w)}
 
-        rows, shares = front.on_rows(problem, parts, self._values), front.row_shares(problem)
+        rows, shares = front.over_rows(problem, parts)(self._values), front.row_shares(problem)
         (m,), returns, instruments = np.split(rows, [1, 1 + assets.size])
         self._assets = assets.names
         sizes = [int(np.prod(shape)) for _, shape in assets.parts]
@@ -84,7 +84,7 @@ class PricingFit(Fit):
         has the columns `mean_return`, `predicted_return`, `error`, `std_error`, `z` and `pvalue`.
         The predicted return is (price - cov(m, R)) / E[m].
         """
-        self._needs_convergence("Pricing errors")
+        self._require_convergence("The table of pricing errors")
         constant = slice(None, None, len(self._moment_names) // len(self._assets))
         errors = self._estimate.solution.mean[constant]
         variances = np.diag(self._mean_cov)[constant]
@@ -109,9 +109,10 @@ class PricingFit(Fit):
         instrument, so this estimates b again. Under the null nδ² is a weighted sum of l - k
         χ²(1) variables (Jagannathan and Wang, 1996).
         """
-        self._needs_convergence("The Hansen-Jagannathan distance")
+        self._require_convergence("The Hansen-Jagannathan distance")
         what = "The second moment of the payoffs"
-        root = np.linalg.inv(options.matrix_root(self._payoff_moments, self._moment_names, what)).T
+        upper = options.matrix_root(self._payoff_moments, self._moment_names, what)
+        root: Any = np.linalg.inv(upper).T
         recipe = replace(self._problem.recipe, method="one-step", vcov="sandwich", first_root=root)
         problem = replace(self._problem, recipe=recipe, start=self._values)
         estimate = solve(problem)
@@ -145,7 +146,7 @@ class PricingFit(Fit):
         columns are `mean` and `bound`. By default v is the mean of the fitted m, whose standard
         deviation is then in the column `model`.
         """
-        self._needs_convergence("The Hansen-Jagannathan bound")
+        self._require_convergence("The Hansen-Jagannathan bound")
         try:
             points = np.ravel(np.asarray(self._mean_m if means is None else means, float))
         except (TypeError, ValueError) as error:
@@ -160,10 +161,6 @@ class PricingFit(Fit):
 
     def _describe_m(self) -> str:
         return f"Discount factor: mean {self._mean_m:.6g}, standard deviation {self._std_m:.6g}"
-
-    def _needs_convergence(self, what: str) -> None:
-        if not self.converged:
-            raise OptionError(f"{what}: the fit did not converge. Try another start, or starts=.")
 
 
 def _cov_of_mean_moments(problem: Problem, estimate: Estimate) -> np.ndarray:
