@@ -31,9 +31,9 @@ def compare(results: Sequence[Any] | Mapping[Any, Any], *, digits: int = 4) -> S
         >>> model = jaxgmm.GMM(lambda w, b: w - b["mean"])
         >>> fits = {"x": model.fit(x, {"mean": 0.0}), "2x": model.fit(2 * x, {"mean": 0.0})}
         >>> print(*jaxgmm.compare(fits).splitlines()[1:4], sep="\\n")
-                     x       2x
-        mean   3.000     6.000
-              (0.9354)  (1.871)
+                      x        2x
+        mean        3.000     6.000
+                   (0.9354)  (1.871)
     """
     digits = checks.whole_number("digits", digits)
     titled = _titled(results)
