@@ -13,8 +13,9 @@ _MATH = {
     "≤": r"\leq", "≥": r"\geq", "≠": r"\neq", "≈": r"\approx", "−": "-", "∞": r"\infty",
     "∪": r"\cup", "⊗": r"\otimes", "√": r"\surd", "∂": r"\partial", "′": "'",
     "†": r"{}^\dagger", "‡": r"{}^\ddagger", "ς": r"\varsigma", "ϵ": r"\epsilon", "ϕ": r"\phi",
-    **{sign: f"{{}}^{{{plain}}}" for sign, plain in zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-", strict=True)},
-    **{sign: f"{{}}_{{{plain}}}" for sign, plain in zip("₀₁₂₃₄₅₆₇₈₉ₜ", "0123456789t", strict=True)},
+    "∇": r"\nabla", "∫": r"\int", "⁻": "{}^{-}", "₋": "{}_{-}",
+    **{sign: f"{{}}^{{{unicodedata.normalize('NFKC', sign)}}}" for sign in "⁰¹²³⁴⁵⁶⁷⁸⁹⁺"},
+    **{sign: f"{{}}_{{{unicodedata.normalize('NFKC', sign)}}}" for sign in "₀₁₂₃₄₅₆₇₈₉₊ᵢⱼₖₙₛₜ"},
     **{sign: "\\" + unicodedata.name(sign).split()[-1].lower().replace("lamda", "lambda")
        for sign in "αβγδεζηθικλμνξπρστυφχψω"},
     **{sign: "\\" + unicodedata.name(sign).split()[-1].title().replace("Lamda", "Lambda")
@@ -37,6 +38,8 @@ _ESCAPES = str.maketrans(
         **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο", "ABEZHIKMNOPTXo", strict=True)),
     }
 )
+_ACCENTS = {"\u0302": "hat", "\u0303": "tilde", "\u0304": "bar"}
+_ACCENTED = re.compile(rf"(?:\$(\\[A-Za-z]+)\$|([A-Za-z]))([{''.join(_ACCENTS)}])")
 _LIGATURE = re.compile(r"([-',])(?=\1)")
 _POWER = re.compile(r"e([-+]\d+)")
 
@@ -65,7 +68,8 @@ def render(grid: Grid) -> str:
 
 def _cell(text: str) -> str:
     if not isinstance(text, Number):
-        return _LIGATURE.sub(r"\1{}", text.translate(_ESCAPES))
+        text = _LIGATURE.sub(r"\1{}", text.translate(_ESCAPES))
+        return _ACCENTED.sub(lambda m: rf"$\{_ACCENTS[m[3]]}{{{m[1] or m[2]}}}$", text)
     number = _POWER.sub(lambda power: rf"\times10^{{{int(power[1])}}}", text)
     for plain, typeset in ("NaN", r"\mathrm{NaN}"), ("inf", r"\infty"), ("<", "{<}"):
         number = number.replace(plain, typeset)

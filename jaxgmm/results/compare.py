@@ -102,7 +102,7 @@ def _fit_notes(fits: Mapping[str, Fit]) -> list[str]:
 
 
 def _study_column(study: Study) -> Column:
-    figures = {label: Figure(*pair) for label, pair in study._figures().items()}
+    figures = {label: Figure(*pair) for label, pair in study._figures(0.95).items()}
     return Column(figures, {"replications": len(study), "n_failed": study.n_failed})
 
 

@@ -151,6 +151,13 @@ def test_latex_compiles_and_prints_the_names(tmp_path):
     assert ["a", "−1.5000", "×", "10−9", "<0.0001"] in rows
 
 
+def test_greek_letters_and_accents_become_latex_that_pdflatex_can_set():
+    latex = Summary(Table(["λ₁", "β\u0302 b\u0303", "Ω ≤ χ²"], {"x": [1, 2, 3]})).to_latex()
+    assert latex.isascii()
+    assert "$\\lambda$${}_{1}$ & $1$" in latex
+    assert "$\\hat{\\beta}$ $\\tilde{b}$ & $2$" in latex
+
+
 def test_a_summary_survives_pickling_and_copying():
     for twin in pickle.loads(pickle.dumps(ODD)), copy.deepcopy(ODD):
         assert (twin, twin.to_latex()) == (ODD, ODD.to_latex())
