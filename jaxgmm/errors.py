@@ -73,6 +73,8 @@ def listed(names: Iterable[object], most: int = 8, last: str = "and") -> str:
 def suggestion(name: object, known: Iterable[object]) -> str:
     """A sentence that offers the nearest of the known names, or else lists them."""
     by_lower = {str(option).lower(): option for option in known}
+    if not by_lower:
+        return "Leave it out."
     near = difflib.get_close_matches(str(name).lower(), by_lower, n=1, cutoff=0.5)
     if near:
         return f'Did you mean "{by_lower[near[0]]}"?'

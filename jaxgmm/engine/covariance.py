@@ -107,6 +107,13 @@ def cluster_count(sample: Sample) -> Array:
     return jnp.stack([jnp.zeros(slots).at[codes].max(counts).sum() for codes, slots in ways]).min()
 
 
+def least_terms(covariance: Covariance, sample: Sample) -> int:
+    """The fewest rows or clusters from which Ω can have full rank."""
+    size = max(_factor_sizes(sample)) if covariance.kind == "homoskedastic" else sample.n_moments
+    # Centred, or at a root, the terms sum to zero, which uses one of them up.
+    return size + (covariance.center or sample.n_moments == sample.moments.plan.n_params)
+
+
 def _time_series(covariance: Covariance, sample: Sample, rows: Array) -> tuple[Array, Array | None]:
     """The rows in time order, centred if asked and zero in the gaps, and where they are present."""
     if sample.order is not None:

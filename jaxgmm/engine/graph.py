@@ -5,6 +5,7 @@ equal new lambda would compile again. A `Graph` is compared by content instead, 
 the function closes over travel beside it as arguments.
 """
 
+import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,6 +17,10 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, jaxprs_in_params
 
 _CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
+_CONTROL_FLOW = {"scan", "while", "cond"}
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+# While this holds a new value, JAX finds nothing in its caches.
+_cache_context = jax.make_user_context(None)
 
 
 def static(default: Any = None) -> Any:
@@ -147,8 +152,29 @@ class Traced:
 
 def trace(function: Callable[..., Any], *args: Any) -> Traced:
     """Trace `function` on arguments shaped like `args`."""
-    # The new lambda keeps JAX from answering out of its own cache.
-    closed, output = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+
+    def run() -> tuple[ClosedJaxpr, Any]:
+        # The new lambda keeps JAX from answering out of its own cache.
+        return jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
+
+    closed, output = run()
+    if not _nests_user_code(closed.jaxpr):
+        return _flatten(closed, output)
+    # JAX also remembers loop bodies and jitted helpers, with the globals that they once read.
+    with _cache_context(object()):
+        return _flatten(*run())
+
+
+def _nests_user_code(jaxpr: Jaxpr) -> bool:
+    return any(
+        eqn.primitive.name in _CONTROL_FLOW
+        or not (inner.debug_info.func_filename or "").startswith(_JAX_FOLDER)
+        for eqn in _equations(jaxpr)
+        for inner in jaxprs_in_params(eqn.params)
+    )
+
+
+def _flatten(closed: ClosedJaxpr, output: Any) -> Traced:
     builder = _Builder()
     inputs = [builder.new(var.aval) for var in closed.jaxpr.invars]
     outputs = builder.inline(closed, inputs)

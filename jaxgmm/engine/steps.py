@@ -175,10 +175,8 @@ def _needs_full_rank(recipe: Recipe, sample: Sample) -> bool:
 
 
 def _too_few(recipe: Recipe, sample: Sample) -> Array | bool:
-    """Whether Ω rests on fewer independent terms than it has rows, or on only one."""
+    """Whether Ω rests on too few independent terms to have full rank."""
     if recipe.covariance.kind == "known":
         return False
     terms = covariance.cluster_count(sample) if sample.clusters else sample.n_obs
-    exact = sample.n_moments == sample.moments.plan.n_params
-    # At a root the terms sum to zero, which uses one of them up.
-    return terms < sample.n_moments + exact
+    return terms < covariance.least_terms(recipe.covariance, sample)

@@ -1,5 +1,6 @@
 """What the graph of a moment function shows, and how that makes a pass over the data cheaper."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -106,16 +107,46 @@ def fixed_inputs(graph: Graph, target: int, data: tuple[int, ...], params: int) 
     return tuple(sorted(fixed.intersection([*used, target])))
 
 
-def entries_read(graph: Graph, column: int) -> np.ndarray:
-    """Which entries of an input the outputs may depend on. Only plain slices narrow that."""
+def entries_read(graph: Graph, column: int, but: Sequence[Node] = ()) -> np.ndarray:
+    """Which entries of an input reach the outputs other than through the nodes `but`.
+
+    Only slices and unpacking narrow that.
+    """
     read = np.full(graph.types[column].shape, column in graph.outputs)
-    for node in graph.needed(graph.outputs):
-        if column in node.inputs and node.name == "slice":
-            ends = zip(node.params["start_indices"], node.params["limit_indices"], strict=True)
-            read[tuple(slice(*pair) for pair in ends)] = True
-        elif column in node.inputs:
+    nodes = graph.needed(graph.outputs)
+    used = {i for node in nodes for i in node.inputs}.union(graph.outputs)
+    for node in nodes:
+        if column not in node.inputs or any(node is other for other in but):
+            continue
+        if node.name == "slice":
+            first, last = node.params["start_indices"], node.params["limit_indices"]
+            read[tuple(map(slice, first, last, node.params["strides"] or [1] * read.ndim))] = True
+        elif node.name == "unstack":
+            np.moveaxis(read, node.params["axis"], 0)[[i in used for i in node.outputs]] = True
+        else:
             read[...] = True
     return read
+
+
+def averages_a_scalar(graph: Graph, data: tuple[int, ...]) -> bool:
+    """Whether the outputs hold the mean of a single number that comes from the data."""
+    by_row, nodes = graph.dependents(data), graph.needed(graph.outputs)
+    sums = {n.outputs[0] for n in nodes if n.name == "reduce_sum" and not n.params["axes"]}
+    return any(
+        n.name == "div" and n.inputs[0] in sums & by_row and graph.literals.get(n.inputs[1]) == 1
+        for n in nodes
+    )
+
+
+def picks_one_row(graph: Graph, data: tuple[int, ...]) -> bool:
+    """Whether the outputs read a single row of a matrix among the inputs `data`."""
+    return any(
+        node.name == "slice"
+        and node.inputs[0] in data
+        and len(shape := graph.types[node.outputs[0]].shape) > 1
+        and shape[0] == 1
+        for node in graph.needed(graph.outputs)
+    )
 
 
 def may_jump(graph: Graph, params: int) -> bool:

@@ -1,11 +1,13 @@
 """The built-in solver: a scaled trust-region least-squares method that runs inside `jit`.
 
-The step is that of Moré (1978), from a QR factorisation. Three things are added:
+The step is that of Moré (1978), from a QR factorisation. Four things are added:
 
 - Where the residual stays large, Gauss-Newton omits much of the Hessian and crawls. The secant
   update of Dennis, Gay and Welsch (1981) learns the missing part from Jacobians already computed.
 - In a narrow curved valley a good step lands on the valley's wall. The solver probes onward from
   there before it gives up on the step.
+- The first steps, which decide which minimum is reached, are wary: they do not probe, and they do
+  not reverse a parameter's effect for a small gain, which would lead to a mirror image of the fit.
 - Near the minimum the change in Q is below its rounding error, so it is taken from the gradients.
 """
 
@@ -20,6 +22,7 @@ from jaxgmm.engine.linalg import choose
 
 MAX_ITERATIONS = 2000
 _MAX_PROBES = 4
+_WARY_STEPS = 6  # with 3, probes leave the nearest minimum on some of the NIST problems
 _MAX_IDLE = 6  # steps at the level of rounding that may fail to shrink the gradient
 
 
@@ -83,10 +86,13 @@ def _review(state: _State, trial: Point) -> _State:
     fine = ~first & (jnp.maximum(jnp.abs(fall), state.predicted) < 1e-7 * cost)
     fall = jnp.where(fine, -(gradient + trial_gradient) @ step / 2, fall)
     ratio = jnp.where(state.predicted > 0, fall / state.predicted, 0.0)
-    accept = first | (ratio > 1e-4)
+    wary = state.iterations < _WARY_STEPS
+    mirrored = ((best.jacobian * trial.jacobian).sum(0) < 0).any()
+    ratio = jnp.where(wary & mirrored & (fall < 0.01 * cost), 0.0, ratio)
+    accept = first | (ratio > jnp.where(state.probes > 0, 0.25, 1e-4))
     promising = (state.probes == 0) | (trial_cost < state.last_cost / 4)
     probe = ~accept & ~fine & jnp.isfinite(trial_cost) & promising & (state.probes < _MAX_PROBES)
-    probe &= (state.predicted > 0) & (state.iterations < MAX_ITERATIONS - 1)
+    probe &= ~wary & (state.predicted > 0) & (state.iterations < MAX_ITERATIONS - 1)
 
     scale = jnp.where(
         accept, jnp.maximum(state.scale, linalg.column_norms(trial.jacobian)), state.scale

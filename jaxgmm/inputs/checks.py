@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import Any, TypeVar, cast
 
 import jax
+import numpy as np
 
 from jaxgmm.errors import GMMError, OptionError, suggestion
 
@@ -15,6 +16,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 MAX_MOMENTS = 2000
 MAX_PARAMS = 500
 MAX_LAGS = 100_000
+MAX_STARTS = 10_000
 
 
 def known_options(function: F) -> F:
@@ -44,7 +46,7 @@ def one_of(option: str, value: object, allowed: Collection[str]) -> str:
 
 def flag(option: str, value: object) -> bool:
     """Return `value` if it is true or false."""
-    if value not in (True, False):
+    if not isinstance(value, Integral | np.bool_) or value not in (True, False):
         raise OptionError(f"{option} must be True or False, not {value!r}.")
     return bool(value)
 

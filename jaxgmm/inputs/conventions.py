@@ -16,7 +16,7 @@ def describe(
     if found is not None and method == "iterated":
         method += f" ({int(found.steps)} steps)"
     vcov = options.vcov + (", small-sample factor" if options.small_sample else "")
-    if options.method == "one-step" and options.vcov != "sandwich":
+    if options.method == "one-step" and options.vcov in ("efficient", "unadjusted"):
         vcov += " (valid only if the weight is efficient)"
     return {
         "Method": method,

@@ -46,12 +46,16 @@ class Cluster:
             raise OptionError("Cluster takes one or two ways of clustering.")
 
 
-@dataclass
+@dataclass(init=False)
 class Homoskedastic:
     """Residuals whose covariance Σ does not depend on the instruments: Ω = Σ ⊗ Z'Z / n.
 
     The moments must come from `instrumented`.
     """
+
+    @checks.known_options
+    def __init__(self) -> None:
+        pass
 
 
 @dataclass(init=False)

@@ -27,15 +27,22 @@ class Columns:
 
     def position(self, name: Any, role: str) -> int:
         if str(name) not in self.names:
-            raise DataError(
-                f'The data have no column "{name}" for {role}. {suggestion(name, self.names)}'
-            )
+            advice = suggestion(name, self.names)
+            if self.index is not None and name is not None and name in self.index.names:
+                advice = "It is in the index: call reset_index() on the table."
+            raise DataError(f'The data have no column "{name}" for {role}. {advice}')
         return self.names.index(str(name))
 
     def native_dtype(self, position: int) -> np.dtype:
         """int64 or bool for a column of such values, and float64 for any other."""
-        raw = self.raw(position)
-        kind = getattr(getattr(raw, "dtype", None), "kind", None) or np.asarray(raw).dtype.kind
+        try:
+            raw = self.raw(position)
+        except DataError:  # which is raised again if g reads the column
+            return np.dtype(float)
+        if isinstance(raw, jax.Array | jax.ShapeDtypeStruct):
+            kind = getattr(raw.dtype, "kind", "f")
+        else:
+            kind = _kind(np.asarray(raw))
         return np.dtype({"i": np.int64, "u": np.int64, "b": np.bool_}.get(kind, np.float64))
 
     def numbers(self, position: int) -> Any:
@@ -67,12 +74,14 @@ def assemble(tree: Any, values: Sequence[Any]) -> Any:
 
 def read(data: Any) -> Columns:
     """Find the columns of a table, an array or a pytree of arrays."""
-    if is_table(data):
-        return _read_table(data)
-    if data is None or isinstance(data, str | bytes) or hasattr(data, "collect"):
+    if isinstance(data, Columns):
+        return data
+    if data is None or isinstance(data, str | bytes) or hasattr(type(data), "collect"):
         raise DataError(
             f"The data must be a table in memory, an array or a dict of arrays, not {type(data)}."
         )
+    if is_table(data):
+        return _read_table(data)
     pairs, tree = jax.tree.flatten_with_path(
         dict(data) if isinstance(data, Mapping) else data, is_leaf=_is_column
     )
@@ -109,7 +118,12 @@ def _read_table(table: Any) -> Columns:
     else:
         import narwhals
 
-        frame = narwhals.from_native(table, eager_only=True)
+        try:
+            frame = narwhals.from_native(table, eager_only=True)
+        except TypeError as error:
+            raise DataError(
+                f"A {type(table)} cannot be read. Convert it to a pandas, polars or Arrow table."
+            ) from error
         keys = frame.columns
 
         def column(position: int) -> Any:
@@ -132,6 +146,18 @@ def _is_column(value: Any) -> bool:
     if isinstance(first, list | tuple):
         return isinstance(value, list) and _is_column(first)
     return not isinstance(first, Mapping | jax.Array) and np.ndim(first) == 0
+
+
+def _kind(values: np.ndarray) -> str:
+    """NumPy's letter for the type of the values. A gap turns integers into floats or objects."""
+    if values.dtype.kind not in "fO":
+        return values.dtype.kind
+    present = values[~is_missing(values)]
+    if values.dtype.kind == "O":
+        types = set(map(type, present))
+        return "b" if types <= {bool, np.bool_} else "i" if types <= {int, np.int64} else "O"
+    whole = (present == present.round()) & (np.abs(present) < np.float64(2**53))
+    return "i" if whole.all() else "f"
 
 
 def _shape(name: str, leaf: Any) -> tuple[int, ...]:

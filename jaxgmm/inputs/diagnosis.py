@@ -111,6 +111,7 @@ def diagnose(problem: Problem, estimate: Estimate) -> str:
 
 def _check_start(problem: Problem, at_start: Probe) -> None:
     names = np.array(problem.bound.names)
+    function = "g" if problem.sample.known_cov is None else "h"
     advice = (
         "The data themselves are finite. Look for the log or power of a number that is not "
         "positive, a division by zero or an overflow, and choose another start."
@@ -123,8 +124,8 @@ def _check_start(problem: Problem, at_start: Probe) -> None:
         if problem.sample.known_cov is not None or not bad.any():
             bad, where = ~np.isfinite(at_start.mean)[:, None], "there"
         raise MomentError(
-            f"g is not finite at the start: {listed(names[bad.any(1)])} is NaN or infinite "
-            f"{where}. {advice}"
+            f"{function} is not finite at the start: {listed(names[bad.any(1)])} is NaN or "
+            f"infinite {where}. {advice}"
         )
     if not np.isfinite(at_start.jacobian).all():
         bad = ~np.isfinite(at_start.jacobian)
@@ -141,25 +142,28 @@ def _check_dependence(problem: Problem, at_start: Probe, nearby: Probe) -> None:
     flat = ~(at_start.jacobian.any(0) | nearby.jacobian.any(0))
     if problem.recipe.region.restriction is not None:
         flat &= ~np.asarray(problem.recipe.region.linearize(problem.start)[1]).any(0)
-    for j in np.flatnonzero(flat):
-        name, unit = problem.layout.names[j], np.eye(len(flat))[j]
+    if not flat.any():
+        return
+
+    def is_ignored(unit: np.ndarray) -> bool:
         moves = [sign * size * unit for size in (1, 1e2, 1e4, 1e8) for sign in (1, -1)]
-        moves += [-problem.start * unit]
-        if all(
-            np.array_equal(probe(problem, problem.start + move).mean, at_start.mean)
-            for move in moves
-        ):
-            ignored = listed(np.array(problem.layout.names)[flat])
-            raise IdentificationError(
-                f"No moment depends on the parameter {ignored}. Use it in g, or remove it from "
-                "start. If it multiplies a column, check that the column is not all zero."
-            )
-        if problem.bound.moments.plan.may_jump:
-            raise IdentificationError(step_function_message(f'The Jacobian is zero for "{name}"'))
+        means = (probe(problem, problem.start + m).mean for m in [*moves, -problem.start * unit])
+        return all(np.array_equal(mean, at_start.mean) for mean in means)
+
+    names = np.array(problem.layout.names)[flat]
+    ignored = names[[is_ignored(unit) for unit in np.eye(len(flat))[flat]]]
+    if len(ignored):
         raise IdentificationError(
-            f'The Jacobian is zero for "{name}" around the start, where g is flat, as a step '
-            "function or a saturated exponential is. Choose a start where the moments respond."
+            f"No moment depends on the parameter {listed(ignored)}. Use it in g, or remove it from "
+            "start. If it multiplies a column, check that the column is not all zero."
         )
+    finding = f"The Jacobian is zero for {listed(names)}"
+    if problem.bound.moments.plan.may_jump:
+        raise IdentificationError(step_function_message(finding))
+    raise IdentificationError(
+        f"{finding} around the start, where g is flat, as a step function or a saturated "
+        "exponential is. Choose a start where the moments respond."
+    )
 
 
 def step_function_message(finding: str) -> str:

@@ -1,7 +1,8 @@
 """Tracing a user's function, with JAX's errors put in the user's terms."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from types import FunctionType
 from typing import Any
 
 import jax
@@ -10,7 +11,13 @@ import numpy as np
 
 from jaxgmm.engine.graph import Traced, trace
 from jaxgmm.errors import DataWarning, GMMError, MomentError, OptionError, suggestion, warn
+from jaxgmm.inputs import indexing
 from jaxgmm.inputs.layout import Layout
+
+_BY_NAME = (
+    "A table and a dict of start values arrive as plain dicts: read one entry at a time by its "
+    'name, as in w["x"] and b["beta"].'
+)
 
 
 def flat_shape(layout: Layout) -> jax.ShapeDtypeStruct:
@@ -37,6 +44,11 @@ def explained(what: str, names: Iterable[object] = ()) -> Iterator[None]:
             "the data, which JAX cannot compile. Use jnp.where(condition, a, b), `&`, `|`, "
             "jnp.minimum or jax.lax.while_loop."
         ) from error
+    except jax.errors.NonConcreteBooleanIndexError as error:
+        raise MomentError(
+            f"{what} selects entries by a condition, and JAX needs shapes that do not depend on "
+            "values. Use jnp.where(condition, x, 0) in place of x[condition]."
+        ) from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
         raise MomentError(
             f"{what} needs a Python number from a parameter or from the data, as math.exp, "
@@ -44,6 +56,8 @@ def explained(what: str, names: Iterable[object] = ()) -> Iterator[None]:
         ) from error
     except KeyError as error:
         key = error.args[0] if error.args else ""
+        if isinstance(key, int | slice | tuple) and str(key) not in map(str, names):
+            raise MomentError(f"{what} asks for position {key!r} of a dict. {_BY_NAME}") from error
         raise MomentError(
             f'{what} asks for "{key}", and no column or parameter has that name. '
             + suggestion(key, names)
@@ -52,6 +66,8 @@ def explained(what: str, names: Iterable[object] = ()) -> Iterator[None]:
         cause = str(error).strip().partition("\n")[0]
         if isinstance(error, ValueError) and "with a sequence" in cause:
             cause += " Build arrays with jax.numpy, not NumPy."
+        if "'dict' object has no attribute" in cause or "unhashable type" in cause:
+            cause += f". {_BY_NAME}"
         raise MomentError(f"{what} failed with {type(error).__name__}: {cause}") from error
 
 
@@ -63,14 +79,31 @@ def trace_user(
         return trace(function, *args)
 
 
-def warn_of_single_precision(traced: Traced, what: str) -> None:
-    """float32 inside a function costs half the digits and leaves no mark on its output."""
-    if traced.graph.single_precision:
+def warn_of_single_precision(traced: Traced, what: str, sources: Iterable[Any] = ()) -> None:
+    """float32 inside a function costs half the digits and leaves no mark on its output.
+
+    What NumPy computes before JAX sees it is not in the graph, so the `sources`, the user's own
+    functions, are searched too.
+    """
+    held = (value for source in sources for value in _closed_over(source))
+    arrays = (value for value in held if isinstance(value, np.ndarray | np.generic))
+    if traced.graph.single_precision or any(array.dtype == np.float32 for array in arrays):
         warn(
             f"{what} closes over a float32 array or computes in float32, which costs half the "
-            "digits. Convert it with .astype(float), or create JAX arrays after importing jaxgmm.",
+            "digits. Convert it beforehand with .astype(float), and create JAX arrays only after "
+            "importing jaxgmm.",
             DataWarning,
         )
+
+
+def _closed_over(function: Any) -> Iterator[Any]:
+    if not isinstance(function, FunctionType):
+        return
+    yield from function.__defaults__ or ()
+    yield from map(function.__globals__.get, function.__code__.co_names)
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # a variable that has no value yet
+            yield cell.cell_contents
 
 
 def parameter_keys(layout: Layout) -> list[Any]:
@@ -92,6 +125,7 @@ def function_of_params(
         return jnp.asarray(found[0].flatten(values))
 
     traced = trace_user(flat, flat_shape(layout), what=what, names=parameter_keys(layout))
+    indexing.check_function(traced.graph, traced.constants, what)
     return traced, found[0]
 
 

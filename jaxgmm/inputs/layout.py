@@ -14,6 +14,8 @@ from jaxgmm.errors import OptionError, listed, suggestion
 
 Path = tuple[Any, ...]
 
+_COMPLEX = "Complex numbers are not supported. Split them into their two parts."
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -24,7 +26,7 @@ class Layout:
 
     @classmethod
     def of(cls, values: Any, stem: str = "b") -> "Layout":
-        return cls(tuple((path, _as_array(part).shape) for path, part in walk(values)), stem)
+        return cls(tuple((path, as_array(part).shape) for path, part in walk(values)), stem)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -59,13 +61,13 @@ class Layout:
         """The flat float vector of values that have this layout, in any order of keys."""
         given = dict(walk(values))
         if set(given) != {path for path, _ in self.parts}:
-            if list(given) == [()] and _as_array(given[()]).shape == (self.size,):
-                return _as_array(given[()])
+            if list(given) == [()] and as_array(given[()]).shape == (self.size,):
+                return as_array(given[()])
             names = listed(self._name(path) for path, _ in self.parts)
             raise OptionError(
                 f"{what} must give exactly {names}, not {listed(map(self._name, given))}."
             )
-        parts = [_as_array(given[path]) for path, _ in self.parts]
+        parts = [as_array(given[path]) for path, _ in self.parts]
         for part, (path, shape) in zip(parts, self.parts, strict=True):
             if part.shape != shape:
                 raise OptionError(
@@ -128,13 +130,16 @@ def walk(values: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
         yield path, values
 
 
-def _as_array(value: Any) -> Any:
+def as_array(value: Any) -> Any:
+    """Numbers, or a list of them, as one float array."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
         if isinstance(value, list | tuple) and len({jnp.shape(item) for item in value}) > 1:
             value = jnp.concatenate([jnp.ravel(item) for item in value])
         if jnp.iscomplexobj(jnp.asarray(value)):
-            raise TypeError("Complex numbers are not supported. Split them into their two parts.")
+            raise TypeError(_COMPLEX)
         return jnp.asarray(value, float)
     if value is None or isinstance(value, str):
         raise TypeError(f"{value!r} is not a number.")
+    if np.iscomplexobj(value):
+        raise TypeError(_COMPLEX)
     return np.asarray(value, float)

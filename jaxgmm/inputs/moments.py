@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgmm.engine import structure
 from jaxgmm.engine.graph import Traced
-from jaxgmm.engine.moments import Moments
+from jaxgmm.engine.moments import Moments, Plan
 from jaxgmm.errors import MomentError, OptionError
 from jaxgmm.inputs import checks, functions
 from jaxgmm.inputs.data import Columns
-from jaxgmm.inputs.layout import Layout, walk
+from jaxgmm.inputs.layout import Layout, as_array, walk
 
 
 @dataclass(frozen=True)
@@ -79,15 +80,19 @@ def bind(
     g: Any, columns: Columns, layout: Layout, whole_sample: bool, n_rows: int | None = None
 ) -> Bound:
     """Trace g. `n_rows` is the number of rows left, if some were dropped."""
+    checks.within_limit("parameters", layout.size, checks.MAX_PARAMS)
     tracing = _Tracing(g, columns, layout, n_rows)
     try:
         traced, layouts = tracing.in_floats(whole_sample)
     except MomentError as error:
-        if isinstance(error.__cause__, KeyError | jax.errors.JAXTypeError):
+        if isinstance(
+            error.__cause__, KeyError | jax.errors.JAXTypeError | jax.errors.JAXIndexError
+        ):
             raise
         _check_lengths(columns, whole_sample)
         traced, layouts = tracing.after_failure(whole_sample, error)
-    functions.warn_of_single_precision(traced, "g")
+    sources = (g.residual, g.instruments) if isinstance(g, Instrumented) else (g,)
+    functions.warn_of_single_precision(traced, "g", sources)
     moments = Moments.of(traced, whole_sample)
     checks.within_limit("moments", moments.plan.n_moments, checks.MAX_MOMENTS)
     if not moments.plan.read:
@@ -95,6 +100,7 @@ def bind(
             "g does not depend on the data, so every moment is constant. It must compute its "
             "moments from w, its first argument, and not from arrays that it closes over."
         )
+    tracing.check_form(moments.plan)
     return Bound(moments, layouts)
 
 
@@ -147,6 +153,24 @@ class _Tracing:
             )
         return error
 
+    def check_form(self, plan: Plan) -> None:
+        """The same mistakes, where shapes happen to broadcast and so nothing failed."""
+        if not plan.whole_sample and structure.averages_a_scalar(plan.source, plan.columns):
+            raise MomentError(
+                "g takes the mean of a single number, as if it were written for the whole sample, "
+                "but it is called on one row at a time. If the moments are averaged already, "
+                "return them without the mean. If g needs a sample mean, pass whole_sample=True."
+            )
+        if (
+            plan.whole_sample
+            and structure.picks_one_row(plan.source, plan.columns)
+            and self.attempt(False, [np.dtype(float)] * len(self.columns.names))
+        ):
+            raise MomentError(
+                "g is written for one row, and was called on the whole sample, where w[0] is the "
+                "first row and not the first column. Leave out whole_sample=True, or write w[:, 0]."
+            )
+
     def attempt(self, whole_sample: bool, dtypes: Sequence[np.dtype]) -> Result | None:
         try:
             return self.run(whole_sample, dtypes)
@@ -198,9 +222,14 @@ def _of_row(values: Any, stem: str) -> tuple[Array, Layout]:
 
 def _of_sample(values: Any, stem: str, lengths: set[int]) -> tuple[Array, Layout]:
     """Check that each part has a row for each observation, less a few that g may use as lags."""
-    parts = {path: jnp.asarray(part, float) for path, part in walk(values)}
+    parts = {path: jnp.asarray(as_array(part)) for path, part in walk(values)}
     for part in parts.values():
         rows = len(part) if part.ndim else 0
+        if rows > 1 and rows in lengths and rows in part.shape[1:]:
+            raise MomentError(
+                f"g returned shape {part.shape}, with the observations on two axes, as when "
+                "shapes (n, 1) and (n,) broadcast. Give the second one an axis too: x[:, None]."
+            )
         if any(n / 2 < rows <= n for n in lengths) and (
             rows in lengths or not lengths & set(part.shape)
         ):

@@ -14,9 +14,9 @@ from jaxgmm.errors import CovarianceError, IdentificationError, OptionError, lis
 from jaxgmm.inputs import checks, covariances, data, functions
 from jaxgmm.inputs.layout import Layout
 from jaxgmm.inputs.moments import Bound, Instrumented
+from jaxgmm.inputs.vcov import check_overidentified, check_vcov
 
 METHODS = ("one-step", "two-step", "iterated", "cue")
-VCOVS = ("sandwich", "efficient", "unadjusted")
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Options:
         if not callable(self.g):
             raise OptionError(f"g must be a function g(w, b), not {type(self.g)}.")
         checks.one_of("method", self.method, METHODS)
-        checks.one_of("vcov", self.vcov, VCOVS)
+        check_vcov(self.vcov, self.method)
         for name in ("whole_sample", "drop_redundant", "small_sample"):
             checks.flag(name, getattr(self, name))
         kind = covariances.to_engine(self.covariance).kind
@@ -50,7 +50,13 @@ class Options:
             )
         if self.solver is not None and not all(hasattr(self.solver, m) for m in ("init", "update")):
             raise OptionError(
-                f"solver must be None or an optax optimiser such as optax.lbfgs(), not {self.solver!r}."
+                "solver must be None or an optax optimiser such as optax.lbfgs(), "
+                f"not {self.solver!r}."
+            )
+        if isinstance(self.weight, str):
+            raise OptionError(
+                f"weight must be a matrix or a function of the data, not {self.weight!r}. For the "
+                "identity pass np.eye(l), where l is the number of moments."
             )
         if self.bounds is not None and not isinstance(self.bounds, Mapping):
             raise OptionError('bounds must be a dict such as {"b[0]": (0, None), "beta": (0, 1)}.')
@@ -63,12 +69,13 @@ class Options:
 
     def recipe(self, layout: Layout, bound: Bound, weight: Any) -> Recipe:
         """The engine's recipe, with `weight` as the first weight: a matrix, or None."""
-        checks.within_limit("parameters", layout.size, checks.MAX_PARAMS)
         region = Region(
             None if self.bounds is None else _bounds(self.bounds, layout),
             None if self.constraint is None else functions.restriction(self.constraint, layout)[0],
         )
         _check_order_condition(bound, layout.size, region.n_restrictions, self.whole_sample)
+        if len(bound.names) + region.n_restrictions > layout.size:
+            check_overidentified(self.vcov, self.method, self.covariance, self.weight)
         return Recipe(
             method=self.method,
             covariance=covariances.to_engine(self.covariance),
@@ -91,7 +98,7 @@ def check_square(shape: tuple[int, ...], size: int, what: str) -> None:
 
 def matrix_root(matrix: Any, names: tuple[str, ...], what: str) -> Any:
     """R with R'R = matrix, which must be symmetric and positive definite."""
-    matrix = data.numbers(matrix, what).astype(float)
+    matrix = data.numbers(_in_order(matrix, names), what).astype(float)
     if len(names) == 1 and matrix.size == 1:
         matrix = matrix.reshape(1, 1)
     check_square(matrix.shape, len(names), what)
@@ -117,6 +124,16 @@ def matrix_root(matrix: Any, names: tuple[str, ...], what: str) -> Any:
             f"{listed(involved)}. Check how it was computed, or remove a moment from the model."
         )
     return np.linalg.cholesky(matrix).T
+
+
+def _in_order(matrix: Any, names: tuple[str, ...]) -> Any:
+    """A pandas matrix that is labelled by these names goes by its labels, and not by position."""
+    if not (hasattr(matrix, "iloc") and matrix.ndim == 2):
+        return matrix
+    axes = [list(map(str, axis)) for axis in matrix.axes]
+    if any(sorted(labels) != sorted(names) for labels in axes):
+        return matrix
+    return matrix.iloc[tuple([labels.index(name) for name in names] for labels in axes)]
 
 
 def _bounds(bounds: Mapping[Any, Any], layout: Layout) -> tuple[Any, Any]:

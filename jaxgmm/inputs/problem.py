@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgmm.engine.covariance import least_terms
 from jaxgmm.engine.recipe import Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.template import Template
 from jaxgmm.errors import DataError, OptionError, listed
-from jaxgmm.inputs import checks, covariances, data, functions, moments, rows
+from jaxgmm.inputs import checks, covariances, data, functions, indexing, moments, rows
 from jaxgmm.inputs.data import Columns
 from jaxgmm.inputs.layout import Layout, read_start
 from jaxgmm.inputs.moments import Bound
@@ -50,17 +51,18 @@ def build(options: Options, dataset: Any, start: Any, missing: str, weights: Any
     if not any(shape and shape[0] for shape in columns.shapes):
         raise DataError("The data have no rows. Check how they were selected.")
     bound = moments.bind(options.g, columns, layout, options.whole_sample)
-    used = rows.select(columns, bound.moments.plan, options.cluster_ways, weights, drop)
+    used = rows.select(columns, bound.moments, options.cluster_ways, weights, drop)
     if options.whole_sample and used.kept is not None:
         bound = moments.bind(options.g, columns, layout, True, used.count)
     sample = _sample(options, bound, used)
+    indexing.check_moments(bound.moments, sample.columns)
 
     weight = options.weight
     if callable(weight):
         with functions.explained("The weight function", columns.names):
             weight = weight(_whole_data(columns, bound, used))
     recipe = options.recipe(layout, bound, weight)
-    _check_size(sample, recipe, layout)
+    _check_size(sample, recipe)
     check_bounds(recipe, layout, flat)
     return Problem(options, layout, bound, columns, used.kept, used.total, recipe, sample, flat)
 
@@ -69,6 +71,7 @@ def build_template(options: Options, columns: Columns, layout: Layout) -> tuple[
     """Prepare for data sets shaped like `columns`, whose values are not known yet."""
     checks.double_precision()
     bound = moments.bind(options.g, columns, layout, options.whole_sample)
+    indexing.check_function(bound.moments.plan.source, bound.moments.constants, "g")
     total = columns.length(bound.moments.plan.read)
     weight = None
     if callable(options.weight):
@@ -94,7 +97,7 @@ def template_columns(template: Template, columns: Columns) -> list[Any]:
     needed = {*template.moments.plan.read, *template.label_columns}
     if template.weight is not None:
         needed.update(template.weight.graph.inputs_read)
-    arrays = []
+    arrays: list[Any] = []
     for j in range(len(columns.names)):
         raw = columns.raw(j) if j in needed else None
         if j in template.label_columns and not isinstance(raw, jax.Array):
@@ -103,6 +106,14 @@ def template_columns(template: Template, columns: Columns) -> list[Any]:
                 codes = rows.cluster_codes([labels.ravel()])[0].reshape(labels.shape)
                 raw = np.where(data.is_missing(labels), np.nan, codes)
         arrays.append(None if raw is None else data.numbers(raw, f'Column "{columns.names[j]}"'))
+    graph = template.moments.plan.source
+    for j in template.moments.plan.read:
+        whole = graph.types[graph.inputs[j]].dtype.kind != "f"
+        if whole and isinstance(arrays[j], np.ndarray) and np.isnan(arrays[j]).any():
+            raise DataError(
+                f'Column "{columns.names[j]}" has missing values, and g needs it as integers or '
+                "booleans, which cannot hold one. Drop those rows first."
+            )
     return arrays
 
 
@@ -123,14 +134,25 @@ def other_starts(problem: Problem, starts: Any) -> np.ndarray | None:
     """The starts beside the first, shape (starts, k): those listed, or a count of them in all."""
     if starts is None:
         return None
-    if not isinstance(starts, Sequence | np.ndarray | jax.Array):
-        return _scatter(problem, checks.whole_number("starts", starts) - 1)
+    if isinstance(starts, str) or not (isinstance(starts, Sequence) or np.ndim(starts)):
+        count = checks.whole_number("starts, if not a list of start values,", starts)
+        checks.within_limit("starts", count, checks.MAX_STARTS)
+        return _scatter(problem, count - 1)
+    if hasattr(starts, "iloc"):
+        starts = starts.to_dict("records") if starts.ndim == 2 else list(starts)
     if len(starts) == 0:
         raise OptionError("starts is empty. Give a count, or a list of start values.")
-    flat = [read_start(start, "starts")[1] if problem.layout.size == 1 and np.ndim(start) == 0
-            else problem.layout.flatten(start, "each of starts") for start in starts]  # fmt: skip
-    check_bounds(problem.recipe, problem.layout, np.array(flat))
-    return np.array(flat)
+    checks.within_limit("starts", len(starts), checks.MAX_STARTS)
+    flat = np.array([_listed_start(problem.layout, start) for start in starts])
+    check_bounds(problem.recipe, problem.layout, flat)
+    return flat
+
+
+def _listed_start(layout: Layout, start: Any) -> Any:
+    own, flat = read_start(start, "starts")
+    return (
+        flat if own.parts == (((), ()),) and layout.size == 1 else layout.flatten(start, "starts")
+    )
 
 
 def _scatter(problem: Problem, count: int) -> np.ndarray:
@@ -184,14 +206,14 @@ def own_copy(array: np.ndarray, dtype: Any) -> Any:
     return jax.device_put(aligned)
 
 
-def _check_size(sample: Sample, recipe: Recipe, layout: Layout) -> None:
+def _check_size(sample: Sample, recipe: Recipe) -> None:
     """Refuse a sample with too few rows or clusters for Ω to have full rank."""
     if sample.known_cov is not None:
         return
     unit, terms = "rows", sample.n_rows
     if sample.clusters:
         unit, terms = "clusters", min(sample.cluster_slots)
-    least = sample.n_moments + (sample.n_moments == layout.size)
+    least = least_terms(recipe.covariance, sample)
     if terms < least:
         raise DataError(
             f"There are too few {unit}: {terms} {unit} for {sample.n_moments} moments, whose "

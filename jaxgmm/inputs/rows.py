@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxgmm.engine.moments import Plan
+from jaxgmm.engine.moments import Moments
 from jaxgmm.errors import DataError
-from jaxgmm.inputs import data
+from jaxgmm.inputs import data, indexing
 from jaxgmm.inputs.data import Columns
 
 
@@ -30,14 +30,19 @@ class Rows:
         return column if self.kept is None else column[self.kept]
 
 
-def select(columns: Columns, plan: Plan, ways: Sequence[Any], weights: Any, drop: bool) -> Rows:
+def select(
+    columns: Columns, moments: Moments, ways: Sequence[Any], weights: Any, drop: bool
+) -> Rows:
     """Find the complete rows. Incomplete ones are an error unless `drop`."""
+    plan = moments.plan
     total = columns.length(plan.read)
     read = [columns.numbers(j) for j in plan.read]
     gaps: dict[str, np.ndarray] = {}
-    for j, column, entries in zip(plan.read, read, plan.entries, strict=True):
+    for j, column, value in zip(plan.read, read, plan.columns, strict=True):
         _check_index(columns, columns.raw(j), f'Column "{columns.names[j]}"')
-        gaps.update(find_gaps(columns, columns.names[j], column, entries))
+        if not _surely_finite(column):
+            entries = indexing.entries_read(moments, value)
+            gaps.update(find_gaps(columns, columns.names[j], column, entries))
 
     labels = []
     for way in ways:
@@ -77,9 +82,8 @@ def find_gaps(
     columns: Columns, name: str, column: np.ndarray, entries: Any
 ) -> dict[str, np.ndarray]:
     """The rows at which a column, or each column of a matrix, is missing. Infinity is an error."""
-    with np.errstate(all="ignore"):
-        if column.dtype.kind != "f" or np.isfinite(column.sum()):
-            return {}
+    if _surely_finite(column):
+        return {}
     read = np.broadcast_to(entries, column.shape)
     parts = {name: (column, read)}
     if column.ndim == 2:
@@ -103,6 +107,11 @@ def beside(columns: Columns, given: Any, role: str, total: int) -> tuple[str, An
     if np.ndim(given) == 0:
         name, given = str(given), columns.raw(columns.position(given, role))
     if np.shape(given) != (total,):
+        if isinstance(given, list | tuple) and given and set(map(str, given)) <= {*columns.names}:
+            raise DataError(
+                f"{role.capitalize()} name {len(given)} columns. Clustering is one-way or "
+                "two-way, and weights are one column."
+            )
         raise DataError(
             f"{role.capitalize()} have shape {np.shape(given)}, and the data have {total} rows. "
             "Give one for each row, before any are dropped."
@@ -124,6 +133,11 @@ def row_label(columns: Columns, position: int) -> str:
     if columns.index is None or columns.index[position] == position:
         return f"row {position}"
     return f"row {position} (index {columns.index[position]})"
+
+
+def _surely_finite(column: np.ndarray) -> bool:
+    with np.errstate(all="ignore"):
+        return column.dtype.kind != "f" or bool(np.isfinite(column.sum()))
 
 
 def _codes(labels: np.ndarray) -> np.ndarray:

@@ -7,15 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.errors import MomentError
-from jaxgmm.inputs import covariances, options
-from jaxgmm.inputs.checks import known_options
+from jaxgmm.errors import MomentError, OptionError
+from jaxgmm.inputs import checks, covariances, functions, options
 from jaxgmm.inputs.layout import Layout, read_start
 from jaxgmm.model import GMM
 from jaxgmm.results.fit import Fit
 
 
-@known_options
+@checks.known_options
 def minimum_distance(
     h: Callable[[Any], Any],
     estimates: Any,
@@ -39,17 +38,22 @@ def minimum_distance(
         >>> print(fit.params.round(6), round(fit.j_test.statistic, 6))
         [2.] 2.0
     """
+    if not callable(h):
+        raise OptionError(f"h must be a function of the parameters, not {type(h)}.")
     layout, values = read_start(estimates, "estimates")
+    checks.within_limit("estimates", layout.size, checks.MAX_MOMENTS)
     layout = Layout(layout.parts, "h")
     root = options.matrix_root(cov, layout.names, "The covariance")
 
+    _, returned = functions.function_of_params(h, read_start(start)[0], "h")
+    if returned.size != layout.size:
+        raise MomentError(
+            f"h returns {returned.size} values for {layout.size} estimates. Return one for each."
+        )
+    by_name = all(path for path, _ in (*returned.parts, *layout.parts))
+
     def distance(w: jax.Array, b: Any) -> Any:
-        implied = h(b)
-        shape = Layout.of(implied)
-        if shape.size != layout.size:
-            raise MomentError(f"h returns {shape.size} values for {layout.size} estimates.")
-        by_name = any(path for path, _ in shape.parts) and any(path for path, _ in layout.parts)
-        flat = (layout if by_name else shape).flatten(implied, "the result of h")
+        flat = (layout if by_name else returned).flatten(h(b), "the result of h")
         return layout.unflatten(w - jnp.asarray(flat))
 
     model = GMM(
