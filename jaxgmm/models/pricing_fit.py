@@ -27,10 +27,10 @@ _whitened_inverse = compiled(whitened_inverse)
 class Figures(Report):
     """A result that is a table and nothing more."""
 
-    table: Table
+    _numbers: Table
 
     def _table(self) -> Table:
-        return self.table
+        return self._numbers
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
