@@ -25,7 +25,7 @@ LEAST_DAMPING = 1e-100
 
 
 def _gram_schmidt(
-    vectors: Array, metric: Callable[[Array], Array], floor: Callable[[Array], ArrayLike]
+    vectors: Array, metric: Callable[[Array], Array], floor: Callable[[Array], Array | float]
 ) -> tuple[Array, Array]:
     """Make the rows orthonormal in <u, v> = u · metric(v), and zero those shorter than `floor`.
 

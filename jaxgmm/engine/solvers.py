@@ -12,6 +12,7 @@ from jaxgmm.engine.region import solve_within
 
 MAX_OPTAX_ITERATIONS = 20_000
 _OPTAX_RESCALE = 200  # iterations between fresh choices of coordinates
+_LEAST_REACH = 1e-4
 _REFINEMENTS = 4
 
 
@@ -46,6 +47,7 @@ class _Run(NamedTuple):
     point: Point
     inverse: Array
     iterations: Array
+    reach: Array  # the share of the distance to the minimum that one unit covers
     stop: Array
 
 
@@ -53,28 +55,28 @@ def _with_optax(criterion: Criterion, start: Array, optimiser: Any) -> Minimum:
     """Run an optax optimiser in rounds, each in coordinates where J'J is the identity.
 
     Those coordinates are also scaled to put the minimum about one unit away, so that a learning
-    rate has the same meaning in every model.
+    rate has the same meaning in every model. A round that ends higher is rerun in shorter units.
     """
     import optax
 
     optimiser = optax.with_extra_args_support(optimiser)
 
-    def begin(point: Point, iterations: Array, stuck: Array) -> _Run:
+    def begin(point: Point, iterations: Array, reach: Array, stuck: Array) -> _Run:
         inverse, _ = solve_within(point.jacobian, point.directions)
         stop = stuck | is_settled(point, inverse) | ~jnp.isfinite(point.cost)
-        return _Run(point, inverse, iterations, stop)
+        return _Run(point, inverse, iterations, reach, stop)
 
     def one_round(run: _Run) -> _Run:
         base, scale = run.point, linalg.column_norms(run.point.jacobian)
         distance = linalg.column_norms(base.jacobian @ (run.inverse @ base.residual))
 
         def point_at(position: Array) -> Point:
-            return criterion.at(base.params + run.inverse @ position * distance, scale)
+            return criterion.at(base.params + run.inverse @ position * distance * run.reach, scale)
 
         def measure(point: Point) -> tuple[Array, Array]:
             # Written as a difference, Q keeps more of its digits near the minimum.
             change = (point.residual - base.residual) @ (point.residual + base.residual) / 2
-            value = jnp.where(jnp.isfinite(point.cost), change / distance**2, jnp.inf)
+            value = jnp.where(jnp.isfinite(point.cost), change / (distance**2 * run.reach), jnp.inf)
             return value, point.residual @ point.jacobian @ run.inverse / distance
 
         @jax.custom_jvp
@@ -101,10 +103,12 @@ def _with_optax(criterion: Criterion, start: Array, optimiser: Any) -> Minimum:
         count, _, _, point, _ = lax.while_loop(
             lambda c: (c[0] < _OPTAX_RESCALE) & ~c[4], update, first
         )
-        stuck = ~(measure(point)[0] < 0)
-        return begin(linalg.choose(stuck, base, point), run.iterations + count, stuck)
+        change = measure(point)[0]
+        reach = jnp.where(change < 0, jnp.minimum(2 * run.reach, 1.0), run.reach / 8)
+        stuck = ~(change < 0) & ~((change > 0) & (reach > _LEAST_REACH))
+        return begin(linalg.choose(change < 0, point, base), run.iterations + count, reach, stuck)
 
-    run = begin(criterion.at(start), jnp.int32(0), jnp.bool_(False))
+    run = begin(criterion.at(start), jnp.int32(0), jnp.float64(1), jnp.bool_(False))
     run = lax.while_loop(lambda r: ~r.stop & (r.iterations < MAX_OPTAX_ITERATIONS), one_round, run)
     return Minimum(run.point, run.inverse, run.iterations, ~run.stop)
 

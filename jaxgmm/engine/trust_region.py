@@ -22,6 +22,8 @@ from jaxgmm.engine.linalg import choose
 
 MAX_ITERATIONS = 2000
 _MAX_PROBES = 4
+# A probe as long as the step before it would run along the valley and land on the wall again.
+_PROBE_SHRINK = 0.4
 _WARY_STEPS = 6  # with 3, probes leave the nearest minimum on some of the NIST problems
 _MAX_IDLE = 6  # steps at the level of rounding that may fail to shrink the gradient
 
@@ -148,7 +150,8 @@ def _propose(criterion: Criterion, state: _State, point: Point) -> _State:
     if point.directions is not None:
         matrix = jnp.concatenate([matrix, point.directions.blocking])
         secant = point.directions.projector.T @ secant @ point.directions.projector
-    factors, inverse = _damp(matrix / scale, point.residual, state.radius)
+    radius = state.radius * _PROBE_SHRINK**state.probes
+    factors, inverse = _damp(matrix / scale, point.residual, radius)
     inverse = inverse / scale[:, None]
 
     # In the coordinates where the damped J'J is the identity, the secant term is a correction.
@@ -159,7 +162,7 @@ def _propose(criterion: Criterion, state: _State, point: Point) -> _State:
     step = jnp.where(use_secant, (root @ whitened) @ root, whitened) @ to_params
     if projector is not None:
         step, inverse = projector @ step, projector @ inverse
-    step = step * jnp.minimum(1.0, 1.1 * state.radius / linalg.nonzero(_norm(scale * step)))
+    step = step * jnp.minimum(1.0, 1.1 * radius / linalg.nonzero(_norm(scale * step)))
     proposal = criterion.region.clip(point.params + step)
 
     taken = proposal - point.params

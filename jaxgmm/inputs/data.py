@@ -172,7 +172,7 @@ def numbers(raw: Any, what: str) -> Any:
     if isinstance(raw, jax.core.Tracer):
         return raw
     if isinstance(raw, np.ma.MaskedArray):
-        raw = raw.astype(float).filled(np.nan)
+        raw = np.ma.filled(raw.astype(float), np.nan)
     array = np.asarray(raw)
     if array.dtype.kind in "fiub":
         return array

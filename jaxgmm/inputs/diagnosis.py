@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -21,6 +22,8 @@ from jaxgmm.errors import (
     listed,
 )
 from jaxgmm.inputs.problem import Problem
+
+_SQUARE_OVERFLOWS = np.sqrt(np.finfo(float).max)
 
 REASONS = {
     Status.STALLED: (
@@ -64,7 +67,7 @@ def _probe(choice: Covariance, sample: Sample, params: Array) -> Probe:
 _compiled_probe = compiled(_probe, static=("choice",))
 
 
-def probe(problem: Problem, params: np.ndarray) -> Probe:
+def probe(problem: Problem, params: Any) -> Probe:
     """Evaluate the sample at `params`, or as near as the bounds allow."""
     if problem.recipe.region.bounds is not None:
         params = np.clip(params, *problem.recipe.region.bounds)
@@ -76,8 +79,8 @@ def probe(problem: Problem, params: np.ndarray) -> Probe:
 def diagnose(problem: Problem, estimate: Estimate) -> str:
     """Raise if the fault lies in the model or the data. Otherwise return why the solver failed."""
     status, found = Status(int(estimate.status)), estimate.solution
-    if status == Status.BAD_WEIGHT:
-        _check_instruments(problem)
+    if status in (Status.BAD_WEIGHT, Status.NOT_FINITE) and problem.bound.moments.plan.instrumented:
+        _check_instruments(problem, collinear=status == Status.BAD_WEIGHT)
     if status == Status.INFEASIBLE:
         raise OptionError(
             "No parameters near the start satisfy the constraint, with restrictions that are "
@@ -96,6 +99,7 @@ def diagnose(problem: Problem, estimate: Estimate) -> str:
     held = replace(problem, sample=replace(problem.sample, bandwidth=found.bandwidth))
     at_end = probe(held, found.params)
     _check_dependence(problem, at_start, nearby)
+    _check_steps(problem, [at_start, nearby, at_end])
     solved = status in (Status.SINGULAR_COVARIANCE, Status.INDEFINITE_COVARIANCE)
     if solved or all(_covariance_fault(problem, at) for at in (at_start, nearby)):
         fault = _covariance_fault(problem, at_end if solved else nearby)
@@ -135,13 +139,17 @@ def _check_start(problem: Problem, at_start: Probe) -> None:
             "Look for the square root of zero, or a jnp.where whose unused branch is NaN, and "
             "choose another start."
         )
+    if (huge := np.abs(at_start.mean) > _SQUARE_OVERFLOWS).any():
+        raise MomentError(
+            f"The criterion is not finite at the start: {listed(names[huge])} is so large that "
+            "its square overflows. Choose another start, or rescale the data."
+        )
 
 
 def _check_dependence(problem: Problem, at_start: Probe, nearby: Probe) -> None:
     """Tell a parameter that g ignores from one that enters only through a step function."""
     flat = ~(at_start.jacobian.any(0) | nearby.jacobian.any(0))
-    if problem.recipe.region.restriction is not None:
-        flat &= ~np.asarray(problem.recipe.region.linearize(problem.start)[1]).any(0)
+    flat &= ~_restriction_slopes(problem).any(0)
     if not flat.any():
         return
 
@@ -166,15 +174,26 @@ def _check_dependence(problem: Problem, at_start: Probe, nearby: Probe) -> None:
     )
 
 
+def _check_steps(problem: Problem, probes: list[Probe]) -> None:
+    """Refuse a moment that changes from point to point, and has no slope at any of them."""
+    flat = ~np.any([at.jacobian for at in probes], axis=(0, 2))
+    hidden = flat & (np.ptp([at.mean for at in probes], axis=0) > 0)
+    if problem.bound.moments.plan.may_jump and hidden.any():
+        names = listed(np.array(problem.bound.names)[hidden])
+        raise IdentificationError(
+            step_function_message(f"The Jacobian of {names} is zero for every parameter")
+        )
+
+
 def step_function_message(finding: str) -> str:
     return (
-        f"{finding}, though the moments change with it: it enters through a step function (a "
-        "comparison, a sign or a rounding), whose slope JAX cannot see. Smooth the step, for "
-        "example with jax.nn.sigmoid(x / bandwidth) in place of x > 0."
+        f"{finding}, though the moments do change: they hold a step function (a comparison, a "
+        "sign or a rounding), whose slope JAX cannot see. Smooth the step, for example with "
+        "jax.nn.sigmoid(x / bandwidth) in place of x > 0."
     )
 
 
-def _check_instruments(problem: Problem) -> None:
+def _check_instruments(problem: Problem, collinear: bool) -> None:
     cov = np.asarray(compiled(covariance.instrument_cov)(problem.sample))
     if not np.isfinite(cov).all():
         names = np.array(problem.bound.layouts[1].names)[~np.isfinite(np.diag(cov))]
@@ -182,7 +201,8 @@ def _check_instruments(problem: Problem) -> None:
             f"The instrument {listed(names)} is not finite at the start or anywhere else, though "
             "the data are. Look for a log of zero or a division by zero."
         )
-    raise CovarianceError(_collinear("Instruments", problem.bound.layouts[1].names, cov))
+    if collinear:
+        raise CovarianceError(_collinear("Instruments", problem.bound.layouts[1].names, cov))
 
 
 def _covariance_fault(problem: Problem, at: Probe) -> str | None:
@@ -229,12 +249,18 @@ def _collinear(kind: str, names: tuple[str, ...], cov: np.ndarray) -> str:
     )
 
 
+def _restriction_slopes(problem: Problem) -> np.ndarray:
+    """The Jacobian of the constraint at the start, shape (q, k)."""
+    if problem.recipe.region.restriction is None:
+        return np.zeros((0, len(problem.start)))
+    return np.asarray(problem.recipe.region.linearize(jnp.asarray(problem.start))[1])
+
+
 def _flat_direction(problem: Problem, jacobian: np.ndarray) -> np.ndarray | None:
     """Which parameters can move together and leave every moment and restriction unchanged."""
-    if problem.recipe.region.restriction is not None:
-        jacobian = np.vstack([jacobian, problem.recipe.region.linearize(problem.start)[1]])
+    jacobian = np.vstack([jacobian, _restriction_slopes(problem)])
     for axis in (0, 1, 0, 1, 0):  # so that the units of neither side matter
-        norms = np.linalg.norm(jacobian, axis=axis, keepdims=True)
+        norms = np.abs(jacobian).max(axis, keepdims=True)
         jacobian = jacobian / np.where(norms > 0, norms, 1.0)
     _, values, directions = np.linalg.svd(jacobian, full_matrices=False)
     null = directions[values < linalg.REDUNDANT_LENGTH]

@@ -22,7 +22,7 @@ class _Lookup(NamedTuple):
     """One axis of an array that is read at a position which tracing could not check."""
 
     array: int  # as numbered in the graph
-    index: int
+    position: int
     component: int | None  # of the index, if it holds one for each of several axes
     length: int
 
@@ -50,7 +50,7 @@ def entries_read(moments: Moments, column: int) -> np.ndarray:
     ]
     read = structure.entries_read(graph, column, but=picks)
     if picks:
-        known = dict(zip(graph.constants, moments.constants, strict=True))
+        known: dict[int, Any] = dict(zip(graph.constants, moments.constants, strict=True))
         known[column] = np.arange(read.size, dtype=graph.types[column].dtype).reshape(read.shape)
         for picked in graph.evaluate([node.outputs[0] for node in picks], known):
             read |= np.isin(known[column], picked)
@@ -112,7 +112,7 @@ def _extremes(
 
     def positions(columns: Mapping[int, Array]) -> list[Array]:
         known = {**dict(zip(graph.constants, constants, strict=True)), **columns}
-        indices = graph.evaluate([lookup.index for lookup in lookups], known)
+        indices = graph.evaluate([lookup.position for lookup in lookups], known)
         return [
             index if lookup.component is None else index[..., lookup.component]
             for lookup, index in zip(lookups, indices, strict=True)

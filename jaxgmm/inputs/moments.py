@@ -26,8 +26,9 @@ class Instrumented:
     instruments: Callable[[Any], Any]
 
     def __call__(self, w: Any, b: Any) -> Array:
-        parts = (self.residual(w, b), self.instruments(w))
-        return jnp.outer(*(_of_row(part, "")[0] for part in parts)).ravel()
+        errors, _ = _of_row(self.residual(w, b), "e")
+        instruments, _ = _of_row(self.instruments(w), "z")
+        return jnp.outer(errors, instruments).ravel()
 
 
 def instrumented(
