@@ -65,6 +65,7 @@ def external_habit(growth: str) -> DiscountFactor:
     """m = β G^(-γ) G₋₁^(κ(γ - 1)), from utility over C / C₋₁^κ with C₋₁ taken as given.
 
     The parameters are `beta`, `gamma` and `kappa` (Abel, 1990). At κ = 0 this is power utility.
+    κ drops out at γ = 1, so try a start on each side of it.
     """
 
     def discount_factor(w: Any, b: Any) -> Any:

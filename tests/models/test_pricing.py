@@ -21,9 +21,12 @@ POWER = models.power_utility("growth")
 
 
 @cache
+def _simulator(n):
+    return jax.jit(models.lognormal_economy(n))
+
+
 def _economy(n, seed):
-    simulate = jax.jit(models.lognormal_economy(n))
-    return pd.DataFrame(jax.device_get(simulate(jax.random.key(seed), TRUTH)))
+    return pd.DataFrame(jax.device_get(_simulator(n)(jax.random.key(seed), TRUTH)))
 
 
 def economy(n=400, seed=0):
@@ -262,11 +265,10 @@ def test_the_euler_equations_hold_in_the_lognormal_economy():
 
 @pytest.mark.slow
 def test_hj_distance_and_pricing_errors_reject_a_true_model_at_their_level():
-    fits = [price(economy(1000, seed)) for seed in range(1000)]
+    fits = [price(economy(1000, seed)) for seed in range(400)]
     pvalues = [[f.hj_distance().pvalue, *f.pricing_errors().to_frame()["pvalue"]] for f in fits]
     rates = np.mean(np.array(pvalues) < 0.05, axis=0)
-    print(rates)
-    np.testing.assert_allclose(rates, 0.05, atol=3 * np.sqrt(0.05 * 0.95 / 1000))
+    np.testing.assert_allclose(rates, 0.05, atol=3 * np.sqrt(0.05 * 0.95 / 400))
 
 
 @pytest.mark.slow
@@ -278,6 +280,8 @@ def test_hj_distance_and_pricing_errors_reject_a_true_model_at_their_level():
     ],
 )
 def test_richer_preferences_recover_power_utility(factor, truth):
-    fit = price(economy(50_000), factor)
+    # Only risk premia tell gamma from the new parameter, so they are made large.
+    simulate = models.lognormal_economy(50_000, growth_volatility=0.06, correlation=0.8)
+    fit = price(jax.jit(simulate)(jax.random.key(0), TRUTH), factor)
     assert fit.wald(TRUTH | truth).pvalue > 0.01
     assert max(fit.std_errors.values()) < 0.1

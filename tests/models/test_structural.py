@@ -74,6 +74,7 @@ def test_a_fixed_point_at_zero_is_reached():
 def test_a_dynamic_model_is_recovered_and_its_bootstrap_agrees():
     data = jax.jit(machines(4000))(jax.random.key(0), TRUTH)
     fit = jaxgmm.GMM(machine_moments).fit(data, {"upkeep": 0.1, "price": 1.0})
+    assert len(fit.moment_names) == 3
     assert fit.wald(TRUTH).pvalue > 0.01
     assert fit.std_errors["upkeep"] < 0.03
     draws = fit.bootstrap(200, seed=0)
