@@ -30,8 +30,9 @@ def _solve_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Sol
 
     def follow(*values: Array) -> Solution:
         replaced = dict(zip(moving, values, strict=True))
-        inputs = tree.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return retrace(*inputs, *primals[:2], found)
+        moved = [replaced.get(i, leaf) for i, leaf in enumerate(leaves)]
+        recipe, sample = jax.tree.unflatten(tree, moved)
+        return retrace(recipe, sample, primals[0], primals[1], found)
 
     _, change = jax.jvp(follow, [leaves[i] for i in moving], [changes[i] for i in moving])
     # A failed fit has no derivative.

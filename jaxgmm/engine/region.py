@@ -62,7 +62,9 @@ class Region:
             if self.bounds is not None:
                 held = self._pushed_out(at, -value @ inverse)
                 inverse, _ = linalg.pseudo_inverse((slope / scale * ~held).T)
-            trial = self.clip(at - fraction * (value @ inverse) / scale)
+            trial = at - fraction * (value @ inverse) / scale
+            # A parameter that is restricted to zero must not be left with the rounding of its step.
+            trial = self.clip(jnp.where(jnp.abs(trial) <= 1e-15 * jnp.abs(at), 0.0, trial))
             better = _length(restriction(trial) @ inverse) <= _length(value @ inverse)
             at = jnp.where(better, trial, at)
             return count + 1, at, jnp.where(better, 1.0, fraction / 4), near & independent

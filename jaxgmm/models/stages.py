@@ -99,7 +99,7 @@ def two_stage(
     same_rows.check_function(g, sample)
     choice = first._problem.options.covariance
     model = GMM(
-        g,
+        lambda w, b: g(w, b, first.params),
         method=method,
         covariance=covariances.Robust() if recipe.covariance.kind == "homoskedastic" else choice,
         weight=weight,
@@ -119,8 +119,8 @@ def two_stage(
 
     both = Layout.of(np.append(flat, a))
     bound, joint = same_rows.bind(first._problem, of_both, columns, both, whole_sample=False)
-    influence = np.asarray(_row_influence(recipe, sample, estimate.solution))
-    influence = _unweighted(influence, sample)
+    rows = np.asarray(_row_influence(recipe, sample, estimate.solution))
+    influence = problem.own_copy(_unweighted(rows, sample), np.float64)
 
     def corrected_at(params: np.ndarray) -> Problem:
         slope = np.asarray(_linearize(joint, np.append(params, a))[1])[:, layout.size :]

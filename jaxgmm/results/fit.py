@@ -56,10 +56,10 @@ class Fit(Hypotheses, Specification, WeakIdentification):
         if imposed := problem.recipe.region.n_restrictions:
             self._conventions["Restrictions imposed"] = str(imposed)
         self._active_bounds = cautions.active_bounds(problem, self._values)
+        self._check_constraint()
         if self.converged:
             self._alerts = cautions.cautions(problem, estimate)
         else:
-            self._check_constraint()
             self._alerts = [
                 f"NOT CONVERGED: the fit did not converge. {diagnosis.diagnose(problem, estimate)}"
             ]
@@ -193,12 +193,18 @@ class Fit(Hypotheses, Specification, WeakIdentification):
         return lambda b: dict(zip(keys, restriction(layout.flatten(b)), strict=True))
 
     def _check_constraint(self) -> None:
-        """Name the rows of the constraint, if they are why the fit failed."""
+        """Name the rows of the constraint, if they repeat or contradict each other."""
         imposed, names = self._constraint()
         if imposed and self.status == Status.INFEASIBLE:
             start = self._problem.start
             scale = np.where(start == 0, 1.0, np.abs(start))
             restrictions.check_independent(imposed, names, start, scale, "the start")
+        elif len(names) > 1 and self.converged:
+            # Rows can be dependent only where they hold, which rounding may hide from the solver.
+            found = self._estimate.solution
+            lengths = np.linalg.norm(found.root @ found.jacobian, axis=0)
+            scale = 1 / np.where(lengths > 0, lengths, lengths.max() or 1.0)
+            restrictions.check_independent(imposed, names, self._values, scale, "the estimate")
 
     def _minima(self) -> list[tuple[np.ndarray, float, int]]:
         minima = self._estimate.solution.minima

@@ -72,7 +72,8 @@ class TestResult(Report):
 
     def _table(self) -> Table:
         values = {"statistic": [self.statistic], "df": [self.df], "pvalue": [self.pvalue]}
-        return Table([self.name], values)
+        reference = f"Under the null: {self.distribution}" if self.df else "Nothing to test"
+        return Table([self.name], values, foot=[reference])
 
     def __repr__(self) -> str:
         if self.df == 0:

@@ -37,6 +37,8 @@ def test_a_restricted_fit_has_the_estimate_multipliers_and_covariances_of_the_bo
     assert_allclose(flat(restricted.params), params, rtol=1e-9)
     assert_allclose(restricted.cov, fit.cov - gain @ SLOPE @ fit.cov, atol=1e-14)
     assert restricted.std_errors["slope"] == 0
+    at_zero = fit.restrict({"slope": 0, "const": 0}).params
+    assert at_zero["slope"] == at_zero["const"] == 0
     assert restricted.multipliers.names == ["slope", "const"]
     assert_allclose(flat(restricted.multipliers.params), multipliers, rtol=1e-8)
     assert_allclose(restricted.multipliers.cov, inv(SLOPE @ fit.cov @ SLOPE.T) / N**2, rtol=1e-8)
@@ -135,10 +137,19 @@ def test_dependent_restrictions_are_named(second, fault):
             call(twice(second))
 
 
-def test_a_contradictory_constraint_is_named():
-    model = jaxgmm.GMM(designs.g, constraint=twice(lambda b: b["slope"] - 0.7))
-    with pytest.raises(jaxgmm.OptionError, match='"one" and "again" are contradictory'):
-        model.fit(DATA, START)
+@pytest.mark.parametrize(
+    ("second", "fault"),
+    [
+        (lambda b: b["slope"] - 0.7, "contradictory"),
+        pytest.param(
+            lambda b: (b["slope"] - 0.5) * b["control"], "redundant", marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_a_dependent_constraint_is_named(second, fault):
+    model = jaxgmm.GMM(designs.g, constraint=twice(second))
+    with pytest.raises(jaxgmm.OptionError, match=f'"one" and "again" are {fault}'):
+        model.fit(DATA, START | {"control": 0.1})
 
 
 def test_a_null_that_repeats_the_constraint_is_named_and_a_new_one_adds_to_it():

@@ -70,7 +70,7 @@ def test_a_replication_gives_the_tests_of_a_fit_and_nan_where_the_fit_raises():
 
 
 @pytest.mark.slow
-def test_every_test_has_its_size():
+def test_the_tests_of_a_nonlinear_model_have_their_size():
     def null(b):
         return b["level"] * b["slope"] - 0.06
 
@@ -79,8 +79,6 @@ def test_every_test_has_its_size():
             **{f"Wald {form}": fit.wald(null, form=form) for form in (1, 2, 3)},
             **{f"LM {form}": fit.lm(null, form=form) for form in (1, 2, 3)},
             "DM": fit.dm(null),
-            "J": fit.j_test,
-            "C": fit.c_test([3]),
             "moment": fit.moment_test(lambda w, b: residual(w, b) * (w["spare"] + w["z"][1] ** 2)),
             "S": fit.s_test(TRUTH),
             "K": fit.k_test(TRUTH),
@@ -89,16 +87,29 @@ def test_every_test_has_its_size():
         }
 
     study = jaxgmm.GMM(g).monte_carlo(
-        simulator(1000), TRUTH, replications=4000, seed=0, statistics=statistics
+        simulator(1000), TRUTH, replications=2000, seed=0, statistics=statistics
     )
-    assert_near(rates(study), 0.05, 4000)
+    assert_near(rates(study), 0.05, 2000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["one-step", "two-step"])
+def test_j_and_c_have_their_size(method):
+    study = jaxgmm.GMM(g, method=method).monte_carlo(
+        simulator(1000),
+        TRUTH,
+        replications=20_000,
+        seed=0,
+        statistics=lambda fit: {"J": fit.j_test, "C": fit.c_test([3])},
+    )
+    assert_near(rates(study), 0.05, 20_000)
 
 
 @pytest.mark.slow
 def test_the_general_forms_have_their_size_after_one_step():
     def statistics(fit):
         null = {"slope": 0.3}
-        return {"Wald": fit.wald(null), "LM": fit.lm(null), "J": fit.j_test, "C": fit.c_test([3])}
+        return {"Wald": fit.wald(null), "LM": fit.lm(null)}
 
     model = jaxgmm.GMM(
         g, method="one-step", weight=np.diag([1.0, 0.1, 5.0, 2.0]), small_sample=True

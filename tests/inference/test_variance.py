@@ -144,8 +144,9 @@ def test_misspecified_errors_match_the_jackknife_for_other_recipes(options, size
 def test_misspecified_errors_pass_through_a_while_loop_and_reach_batches():
     def looped(w, b):
         index = b[0] + b[1] * w["x"]
-        double = lambda carry: (carry[0] + 1, carry[1] ** 2)  # noqa: E731
-        return w["y"] - jax.lax.while_loop(lambda c: c[0] < 2, double, (0, jnp.exp(index / 4)))[1]
+        first = (0, jnp.exp(index / 4))
+        _, mean = jax.lax.while_loop(lambda c: c[0] < 2, lambda c: (c[0] + 1, c[1] ** 2), first)
+        return w["y"] - mean
 
     data = false_model(200)
     direct = jaxgmm.GMM(exponential, vcov="misspecified").fit(data, [0.0, 0.5])
