@@ -69,7 +69,7 @@ class Region:
             at = jnp.where(better, trial, at)
             return count + 1, at, jnp.where(better, 1.0, fraction / 4), near & independent
 
-        first = (jnp.int32(0), params, jnp.float64(1), jnp.bool_(False))
+        first: tuple[Array, ...] = (jnp.int32(0), params, jnp.float64(1), jnp.bool_(False))
         _, params, _, found = lax.while_loop(
             lambda s: ~s[3] & (s[0] < _NEWTON_STEPS), newton, first
         )
