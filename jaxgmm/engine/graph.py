@@ -151,7 +151,7 @@ class Traced:
 
 
 def trace(function: Callable[..., Any], *args: Any) -> Traced:
-    """Trace `function` on arguments shaped like `args`."""
+    """Trace `function` on arguments shaped like `args`. It may be called twice."""
 
     def run() -> tuple[ClosedJaxpr, Any]:
         # The new lambda keeps JAX from answering out of its own cache.

@@ -186,6 +186,7 @@ class _Tracing:
         layouts: list[Layout] = []
 
         def flat(*values: Array) -> list[Array]:
+            layouts.clear()  # a function with a loop is traced twice
             w, b = self.columns.assemble(values[:-1]), self.layout.unflatten(values[-1])
             if isinstance(self.g, Instrumented):
                 parts = {"e": self.g.residual(w, b), "z": self.g.instruments(w)}

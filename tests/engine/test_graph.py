@@ -115,5 +115,6 @@ ROOTS = [root_by_while, root_by_scan, root_by_solve, root_by_rule]
 @pytest.mark.parametrize("root", ROOTS)
 def test_g_may_hold_a_loop_a_linear_solve_or_a_custom_rule(root, method):
     fit = GMM(lambda w, b: w - root(b), method=method).fit(X, 1.0)
+    assert fit.moment_names == ["g"]
     assert_allclose(fit.params, X.mean() ** 2, rtol=1e-9)
     assert_allclose(fit.std_errors, 2 * X.mean() * X.std() / 40**0.5, rtol=1e-9)
