@@ -14,7 +14,7 @@ g = models.pricing_moments(
     instruments=["growth", "r1", "r2"],
 )
 
-for n_obs in (100, 200, 400):
+for n_obs in (100, 400):  # each size compiles the three estimators once more
     economy = models.lognormal_economy(n_obs)
     # One seed gives the three estimators the same samples.
     studies = {

@@ -283,5 +283,6 @@ def test_richer_preferences_recover_power_utility(factor, truth):
     # Only risk premia tell gamma from the new parameter, so they are made large.
     simulate = models.lognormal_economy(50_000, growth_volatility=0.06, correlation=0.8)
     fit = price(jax.jit(simulate)(jax.random.key(0), TRUTH), factor)
-    assert fit.wald(TRUTH | truth).pvalue > 0.01
+    # The estimates lie along a curved ridge, which misleads a joint Wald test but not this one.
+    assert fit.dm(TRUTH | truth).pvalue > 0.01
     assert max(fit.std_errors.values()) < 0.1
