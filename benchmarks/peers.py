@@ -1,0 +1,103 @@
+"""The same work by other programs, written as their users would write it.
+
+Each workload prepares its data and returns `(work, fits)`: a function that returns estimates, one
+row for each fit, and the number of fits that it stands for. A slow peer runs a part of a batch.
+"""
+
+import subprocess
+import tempfile
+from pathlib import Path
+
+import designs
+import numpy as np
+
+
+def statsmodels_fit(rows, data, start):
+    from statsmodels.sandbox.regression.gmm import GMM
+
+    class Model(GMM):
+        def momcond(self, params):
+            return rows(data, params)
+
+    n, n_moments = rows(data, start).shape
+    model = Model(np.zeros(n), np.zeros((n, len(start))), None, k_moms=n_moments)
+    fit = model.fit(start, maxiter=2, optim_args={"disp": False}, wargs={"centered": False})
+    return fit.params if np.isfinite(fit.bse).all() else np.nan * start
+
+
+def scipy_fit(data):
+    """Two-step GMM for the Euler model alone, with its Jacobian derived by hand."""
+    from scipy.linalg import cholesky, solve_triangular
+    from scipy.optimize import least_squares
+
+    log_growth = np.log(data[:, 0])
+    instruments = np.column_stack([np.ones(len(data)), data[:, 3:]])
+    payoffs = np.hstack([data[:, [1]] * instruments, data[:, [2]] * instruments]) / len(data)
+    prices = np.tile(instruments.mean(0), 2)
+
+    def residual(b, root):
+        return root @ (b[0] * (np.exp(-b[1] * log_growth) @ payoffs) - prices)
+
+    def jacobian(b, root):
+        discount = np.exp(-b[1] * log_growth)
+        return root @ (np.array([discount, -b[0] * log_growth * discount]) @ payoffs).T
+
+    params, root = designs.EULER_START, np.eye(6)
+    for _ in range(2):
+        params = least_squares(residual, params, jacobian, method="lm", args=(root,), ftol=1e-12).x
+        rows = designs.euler_rows(data, params)
+        root = solve_triangular(cholesky(rows.T @ rows, lower=True), np.eye(6), lower=True)
+    slope = jacobian(params, root)
+    return params if np.isfinite(np.linalg.inv(slope.T @ slope)).all() else np.nan * params
+
+
+def many_statsmodels():
+    samples = designs.euler_samples(4096)[:100]
+    return lambda: [
+        statsmodels_fit(designs.euler_rows, s, designs.EULER_START) for s in samples
+    ], 100
+
+
+def many_scipy():
+    samples = designs.euler_samples(4096)[:400]
+    return lambda: [scipy_fit(sample) for sample in samples], 400
+
+
+def many_r():
+    """R's gmm package. Its time includes starting R, which is small beside 300 fits."""
+    samples = designs.euler_samples(4096)[:300]
+
+    def work():
+        with tempfile.TemporaryDirectory() as folder:
+            samples.tofile(Path(folder) / "samples")
+            script = Path(__file__).with_name("euler.R").resolve()
+            subprocess.run(["Rscript", script], cwd=folder, check=True, capture_output=True)
+            return np.fromfile(Path(folder) / "estimates").reshape(-1, 2)
+
+    return work, len(samples)
+
+
+def bootstrap_statsmodels():
+    """Its draws are not recentred and not ours, so it is their mean that is compared."""
+    sample = designs.euler_samples(1)[0]
+    start = statsmodels_fit(designs.euler_rows, sample, designs.EULER_START)
+    resamples = sample[np.random.default_rng(0).integers(500, size=(200, 500))]
+    return lambda: [
+        np.mean([statsmodels_fit(designs.euler_rows, r, start) for r in resamples], 0)
+    ], 200
+
+
+def large_statsmodels():
+    data = designs.count_data(10**6)
+    return lambda: [statsmodels_fit(designs.count_rows, data, np.zeros(10))], 1
+
+
+def linear_linearmodels(n=10**6):
+    from linearmodels.iv import IVGMM
+
+    frame, formula = designs.linear_frame(n)
+    return lambda: [[IVGMM.from_formula(formula, frame).fit().params["d"]]], 1
+
+
+def small_linear_linearmodels():
+    return linear_linearmodels(1000)

@@ -1,0 +1,92 @@
+"""jaxgmm's side of each benchmark. Each returns `(work, fits)`, as those in `peers` do."""
+
+import designs
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxgmm
+
+
+def euler(w, b):
+    return jnp.outer(b[0] * w[0] ** -b[1] * w[1:3] - 1, jnp.array([1, w[3], w[4]]))
+
+
+def exponential(w, b):
+    return (w["y"] * jnp.exp(-w["x"] @ b) - 1) * w["z"]
+
+
+def simulate_euler(key, b):
+    shocks = jax.random.normal(key, (502, 3))
+    log_growth = 0.015 + 0.025 * (shocks[1:, :1] + 0.7 * shocks[:-1, :1])
+    spread = jnp.array([0.03, 0.08])
+    log_returns = b[1] * log_growth - jnp.log(b[0]) + spread * shocks[1:, 1:] - spread**2 / 2
+    now = jnp.exp(jnp.hstack([log_growth, log_returns]))
+    return jnp.hstack([now[1:], now[:-1, ::2]])
+
+
+def choose(covariance="robust", n=500, method="two-step"):
+    """Options of GMM from words that a command line can carry."""
+    labels = np.arange(n)
+    choices = {
+        "robust": jaxgmm.Robust(),
+        "homoskedastic": jaxgmm.Homoskedastic(),
+        "cluster": jaxgmm.Cluster(labels // 10),
+        "two-way": jaxgmm.Cluster([labels // 100, labels % 997]),
+        "hac-6": jaxgmm.HAC(6),
+        "hac-auto": jaxgmm.HAC(),
+    }
+    return {"covariance": choices[covariance], "method": method}
+
+
+def many(covariance="robust", method="two-step"):
+    samples = designs.euler_samples(4096)
+    model = jaxgmm.GMM(euler, **choose(covariance, method=method))
+    return lambda: model.fit_many(samples, designs.EULER_START).params, len(samples)
+
+
+def single():
+    samples, model = designs.euler_samples(4096)[:100], jaxgmm.GMM(euler)
+    return lambda: [model.fit(sample, designs.EULER_START).params for sample in samples], 100
+
+
+def euler_fit(covariance="robust"):
+    model = jaxgmm.GMM(euler, **choose(covariance))
+    return model.fit(designs.euler_samples(1)[0], designs.EULER_START)
+
+
+def bootstrap(covariance="robust"):
+    fit = euler_fit(covariance)
+    return lambda: [fit.bootstrap(9999, seed=0).params.mean(0)], 9999
+
+
+def monte_carlo(replications=10_000):
+    model = jaxgmm.GMM(euler)
+
+    def work():
+        study = model.monte_carlo(simulate_euler, [0.98, 3], replications=replications, seed=0)
+        return [study.params.mean(0)]
+
+    return work, replications
+
+
+def confidence_set():
+    fit = euler_fit()
+    grid = {"b[0]": np.linspace(0.95, 1.01, 100), "b[1]": np.linspace(1, 5, 100)}
+    return lambda: [[len(fit.confidence_set(grid).to_frame())]], 10_000
+
+
+def large(n=10**6, covariance="robust", method="two-step", k=10, moments=20):
+    data = designs.count_data(n, k, moments)
+    g = exponential
+    if covariance == "homoskedastic":
+        g = jaxgmm.instrumented(lambda w, b: w["y"] * jnp.exp(-w["x"] @ b) - 1, lambda w: w["z"])
+    model = jaxgmm.GMM(
+        g, **choose(covariance, n if covariance in ("cluster", "two-way") else 3, method)
+    )
+    return lambda: [model.fit(data, np.zeros(k)).params], 1
+
+
+def linear(n=10**6):
+    frame, formula = designs.linear_frame(n)
+    return lambda: [[jaxgmm.iv(formula, frame).params["d"]]], 1
