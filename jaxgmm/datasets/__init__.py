@@ -26,6 +26,6 @@ def us_consumption() -> "pd.DataFrame":
     import pandas as pd
 
     with files(__package__).joinpath("us_consumption.csv").open() as file:
-        frame = pd.read_csv(file, index_col="quarter", float_precision="round_trip")
+        frame = pd.read_csv(file, index_col="quarter")
     frame.index = pd.PeriodIndex(frame.index, freq="Q")
     return frame.assign(growth_lag=frame["growth"].shift(), tbill_lag=frame["tbill"].shift())

@@ -54,9 +54,7 @@ def of_recipe(recipe: Recipe, sample: Sample, start: np.ndarray) -> dict[str, An
     }
 
 
-def digest(graph: Graph | None) -> str | None:
+def digest(graph: Graph) -> str:
     """A digest of a traced function, which also sees a branch that no trial value reached."""
-    if graph is None:
-        return None
     text = re.sub(r" at 0x[0-9a-f]+", "", repr(graph._key))
     return hashlib.sha256(text.encode()).hexdigest()

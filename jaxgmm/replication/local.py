@@ -27,7 +27,9 @@ class Local:
 
     seconds_per_batch = 0.1  # short, since Ctrl-C waits for the batches under way
 
-    def __init__(self, job: Job, stacked: Sequence[Any], count: int, batch_size: int | None):
+    def __init__(
+        self, job: Job, stacked: Sequence[Any], count: int, batch_size: int | None
+    ) -> None:
         devices = jax.local_devices()
         platform = devices[0].platform
         self.shape = program.choose_shape(job, stacked, count, batch_size, platform)

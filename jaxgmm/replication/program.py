@@ -88,7 +88,7 @@ def compiled_batch() -> Callable[..., Array]:
 def in_calls(
     call: Callable[..., Array], shape: Shape, first: int, count: int, stacked: Sequence[Any]
 ) -> np.ndarray:
-    """Run any number of replications through `call(first, count, stacked)`, a program of `shape`."""
+    """Run any number of replications through the program `call(first, count, stacked)`."""
     parts = []
     for begin in range(0, count, shape.capacity):
         size = min(shape.capacity, count - begin)

@@ -26,7 +26,7 @@ class Remote:
     def __init__(self, executor: Any, job: Job, count: int, batch_size: int | None) -> None:
         if not hasattr(executor, "submit"):
             raise OptionError(
-                f"executor must be a Dask Client or a concurrent.futures executor, not {executor!r}."
+                f"executor must be a Dask Client or a concurrent.futures executor: {executor!r}."
             )
         self._client = executor if hasattr(executor, "get_executor") else None
         self._executor = executor.get_executor(pure=False) if self._client else executor

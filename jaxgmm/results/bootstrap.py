@@ -52,7 +52,9 @@ class Plan:
 class BootstrapEstimates(Report):
     """Quantities in the sample and in each resample that converged, with their covariances."""
 
-    def __init__(self, layout: Layout, values: np.ndarray, covs: np.ndarray, head: list[str]):
+    def __init__(
+        self, layout: Layout, values: np.ndarray, covs: np.ndarray, head: list[str]
+    ) -> None:
         """`values` (1 + B, k) and `covs` (1 + B, k, k) hold the sample itself first."""
         self._layout, self._values, self._covs, self._head = layout, values, covs, head
 
@@ -109,7 +111,9 @@ class Bootstrap(Batch):
 
     _unit = "draws"
 
-    def __init__(self, problem: Problem, estimate: Estimate, plan: Plan, results: np.ndarray):
+    def __init__(
+        self, problem: Problem, estimate: Estimate, plan: Plan, results: np.ndarray
+    ) -> None:
         super().__init__(problem.layout, results, conventions.describe(problem.options))
         self._plan = plan
         self._sample_j = float(estimate.j_stat), int(estimate.j_df)
@@ -212,7 +216,7 @@ def run(
     expected = resampling.expected_counts(scheme, sample.n_rows, length)
     shift = estimate.solution.mean
     if expected is not None:
-        shift = _mean(replace(sample, counts=expected), params)
+        shift = _mean(replace(sample, counts=jax.numpy.asarray(expected)), params)
     seed = jobs.seed_data(plan.seed)
     job = jobs.Resampled(
         problem.recipe, replace(sample, shift=shift), params, seed, np.float64(length), scheme

@@ -42,6 +42,7 @@ class Simulation:
         seed: int,
     ) -> None:
         checks.double_precision()
+        self._start: np.ndarray | None
         self._options, self._seed = options, check_seed(seed)
         self._truth_layout, self.truth = read_start(truth, "truth")
         self._layout, self._start = (
@@ -141,9 +142,10 @@ class Simulation:
             **identity.of_recipe(recipe, sample, job.start),
             "statistics": repr(self._statistics),
         }
-        functions = {"model": job.template.moments.plan.source, "simulator": job.simulate.graph}
-        functions["statistics"] = job.statistics and job.statistics.graph
-        code: dict[str, Any] = {name: identity.digest(graph) for name, graph in functions.items()}
+        graphs = {"model": job.template.moments.plan.source, "simulator": job.simulate.graph}
+        if job.statistics is not None:
+            graphs["statistics"] = job.statistics.graph
+        code: dict[str, Any] = {name: identity.digest(graph) for name, graph in graphs.items()}
         code["arrays of the simulator"] = identity.sketch(job.simulate)
         code["values in the statistics"] = identity.sketch(job.statistics)
         return Checkpoint(folder, what, code)

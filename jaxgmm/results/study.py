@@ -88,7 +88,7 @@ class Study(Batch):
         good = self.converged
         distinct, which = np.unique(self._results.residual_df[good], return_inverse=True)
         critical = np.array([distributions.critical_value(level, df) for df in distinct])[which]
-        figures = {}
+        figures: dict[str, Figure] = {}
         for j, name in enumerate(self.names):
             misses = self._results.params[good, j] - self._truth[j]
             errors = self._results.std_errors[good, j]
@@ -141,7 +141,9 @@ class PowerCurve(Report):
     `name` is that value's name, `values` are its settings, and `studies` has a `Study` for each.
     """
 
-    def __init__(self, name: str, values: np.ndarray, studies: Sequence[Study], level: float):
+    def __init__(
+        self, name: str, values: np.ndarray, studies: Sequence[Study], level: float
+    ) -> None:
         self.name, self.values, self.studies, self._level = name, values, list(studies), level
 
     def _rates(self) -> dict[str, np.ndarray]:

@@ -81,7 +81,8 @@ def test_a_dask_cluster_survives_a_worker_killed_halfway(tmp_path):
 import os, signal
 from dask.distributed import Client, LocalCluster
 from jaxgmm.replication.progress import Progress
-cluster = LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+cluster = LocalCluster(n_workers=2, threads_per_worker=1, **local)
 with cluster, Client(cluster) as client:
     victims, advance = [min(client.run(os.getpid).values())], Progress.advance
     def kill_halfway(self, count):
