@@ -16,6 +16,9 @@ T = TypeVar("T")
 
 # The numbers that one block of rows may take while its Jacobian is computed: 32 MB.
 BLOCK_BUDGET = 2**22
+# XLA compiles a matrix-vector product in line, and calls a library for a matrix product. The call
+# costs more than it saves for up to this many vectors.
+_FEW_INSTRUMENTS = 4
 
 
 class Block(NamedTuple):
@@ -27,6 +30,15 @@ class Block(NamedTuple):
     weights: Array  # (rows,)
     counts: Array  # (rows,)
     averaging: Array  # (p, rows): instruments × weights × counts / n
+
+    def average(self, values: Array) -> Array:
+        """This block's share of the mean of values (m, ..., rows) by instruments: (m, p, ...)."""
+        flat = values.reshape(-1, values.shape[-1])
+        if len(self.averaging) <= _FEW_INSTRUMENTS:
+            products = jnp.stack([flat @ instrument for instrument in self.averaging], axis=1)
+        else:
+            products = flat @ self.averaging.T
+        return jnp.moveaxis(products.reshape(*values.shape[:-1], -1), -1, 1)
 
 
 @jax.tree_util.register_dataclass
@@ -150,7 +162,7 @@ class Sample:
                 return jnp.column_stack([mean, jacobian])
             errors, slopes = value_and_jacobian(lambda b: self.errors(block, b), params)
             stacked = jnp.concatenate([errors[:, None], slopes.transpose(0, 2, 1)], axis=1)
-            return self.moments.in_order((stacked @ block.averaging.T).transpose(0, 2, 1))
+            return self.moments.in_order(block.average(stacked))
 
         both = self.sum(share, (self.n_moments, len(params) + 1))
         return self._shifted(both[:, 0]), both[:, 1:]
@@ -162,7 +174,7 @@ class Sample:
         )
 
     def _share(self, block: Block, params: Array) -> Array:
-        return self.moments.in_order(self.errors(block, params) @ block.averaging.T)
+        return self.moments.in_order(block.average(self.errors(block, params)))
 
     def _shifted(self, moments: Array) -> Array:
         return moments if self.shift is None else moments - self.shift

@@ -16,6 +16,7 @@ from jaxgmm.errors import MomentError, OptionError
 from jaxgmm.inputs import checks, functions
 from jaxgmm.inputs.data import Columns
 from jaxgmm.inputs.layout import Layout, as_array, walk
+from jaxgmm.inputs.snapshot import snapshot
 
 
 @dataclass(frozen=True)
@@ -92,8 +93,7 @@ def bind(
             raise
         _check_lengths(columns, whole_sample)
         traced, layouts = tracing.after_failure(whole_sample, error)
-    sources = (g.residual, g.instruments) if isinstance(g, Instrumented) else (g,)
-    functions.warn_of_single_precision(traced, "g", sources)
+    functions.warn_of_single_precision(traced, "g", tracing.functions)
     moments = Moments.of(traced, whole_sample)
     checks.within_limit("moments", moments.plan.n_moments, checks.MAX_MOMENTS)
     if not moments.plan.read:
@@ -113,6 +113,9 @@ def _check_lengths(columns: Columns, whole_sample: bool) -> None:
 
 Result = tuple[Traced, tuple[Layout, ...]]
 
+_TRACES_KEPT = 64
+_traces: dict[Any, Result] = {}  # from the least to the most recently used
+
 
 @dataclass(frozen=True)
 class _Tracing:
@@ -121,9 +124,23 @@ class _Tracing:
     layout: Layout
     n_rows: int | None
 
+    @property
+    def functions(self) -> tuple[Any, ...]:
+        """The user's own functions."""
+        g = self.g
+        return (g.residual, g.instruments) if isinstance(g, Instrumented) else (g,)
+
     def in_floats(self, whole_sample: bool) -> Result:
         """Trace with every column as float64, in which no power or product overflows."""
-        return self.run(whole_sample, [np.dtype(float)] * len(self.columns.names))
+        columns, state = self.columns, snapshot(*self.functions)
+        key = (state, columns.tree, columns.shapes, self.layout, whole_sample, self.n_rows)
+        result = _traces.pop(key, None) if state else None
+        result = result or self.run(whole_sample, [np.dtype(float)] * len(columns.names))
+        if state:
+            _traces[key] = result
+            for oldest in list(_traces)[:-_TRACES_KEPT]:
+                _traces.pop(oldest, None)
+        return result
 
     def after_failure(self, whole_sample: bool, error: MomentError) -> Result:
         """Keep the integers and booleans that g needs as such. Failing that, find the cause."""

@@ -1,6 +1,5 @@
 """Batches on this machine: a thread for every core, or for every device."""
 
-import os
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
@@ -11,15 +10,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxgmm.engine.compilation import cores
 from jaxgmm.replication import program
 from jaxgmm.replication.program import Job
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 class Local:

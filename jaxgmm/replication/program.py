@@ -82,7 +82,7 @@ def run_batch(shape: Shape, job: Job, first: Array, count: Array, stacked: Seque
 
 @cache
 def compiled_batch() -> Callable[..., Array]:
-    return jax.jit(run_batch, static_argnums=0, compiler_options=compiler_options())
+    return jax.jit(run_batch, static_argnums=0, compiler_options=compiler_options(one_core=True))
 
 
 def in_calls(

@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jax import export
 
+from jaxgmm.engine.compilation import cores
 from jaxgmm.errors import OptionError
 from jaxgmm.replication import program, worker
-from jaxgmm.replication.local import cores
 from jaxgmm.replication.program import Job
 
 

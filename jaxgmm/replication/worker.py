@@ -62,7 +62,9 @@ def run(parcel: Parcel, first: int, count: int) -> tuple[np.ndarray, float]:
 @lru_cache(maxsize=4)
 def _compile(parcel: Parcel) -> Any:
     call = jax.jit(export.deserialize(bytearray(parcel.code)).call)
-    return call.lower(np.int64(0), np.int64(0), *parcel.arrays).compile(compiler_options())
+    return call.lower(np.int64(0), np.int64(0), *parcel.arrays).compile(
+        compiler_options(one_core=True)
+    )
 
 
 def call(function: Callable[..., Any], *args: Any) -> Any:
