@@ -49,7 +49,9 @@ class Template:
         """Estimate on one data set. A missing value fails the fit, even where g would hide it."""
         recipe, sample = self.fill(columns)
         read = zip(sample.columns, self.moments.plan.entries, strict=True)
-        gaps = [(~jnp.isfinite(column) & entries).any() for column, entries in read]
+        # A product sums the rows faster than a reduction does, and keeps any NaN or infinity.
+        sums = [(jnp.tensordot(jnp.ones(len(column)), column, 1), used) for column, used in read]
+        gaps = [(~jnp.isfinite(total) & used).any() for total, used in sums]
         gaps += [jnp.isnan(columns[j]).any() for j in self.label_columns if j is not None]
         start = jnp.where(jnp.stack(gaps).any(), jnp.nan, start)
         return recipe, sample, estimator.estimate(recipe, sample, start)

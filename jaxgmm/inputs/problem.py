@@ -16,11 +16,9 @@ from jaxgmm.errors import DataError, OptionError, listed
 from jaxgmm.inputs import checks, covariances, data, functions, indexing, moments, rows
 from jaxgmm.inputs.data import Columns
 from jaxgmm.inputs.layout import Layout, read_start
+from jaxgmm.inputs.memory import own_copy
 from jaxgmm.inputs.moments import Bound
 from jaxgmm.inputs.options import Options, check_square
-
-# Below this many bytes an array is cheaper to pass to each call than to place on the device.
-_SMALL_ARRAY = 2**20
 
 
 @dataclass(frozen=True)
@@ -191,19 +189,6 @@ def _sample(options: Options, bound: Bound, used: rows.Rows) -> Sample:
         dates = own_copy(kept - kept[0], np.int64)
         return replace(sample, dates=dates, n_dates=int(kept[-1] - kept[0]) + 1)
     return sample
-
-
-def own_copy(array: np.ndarray, dtype: Any) -> Any:
-    """A copy for the engine, so that a fit does not change when the user's array does."""
-    if array.nbytes < _SMALL_ARRAY:
-        return np.array(array, dtype)
-    # On a CPU, JAX uses memory that is aligned to 64 bytes without copying it again.
-    size = array.size * np.dtype(dtype).itemsize
-    memory = np.empty(size + 64, np.uint8)
-    first = -memory.ctypes.data % 64
-    aligned = memory[first : first + size].view(dtype).reshape(array.shape)
-    aligned[...] = array
-    return jax.device_put(aligned)
 
 
 def _check_size(sample: Sample, recipe: Recipe) -> None:

@@ -10,8 +10,9 @@ from jaxgmm.errors import DataError, OptionError
 from jaxgmm.inputs import indexing, moments
 from jaxgmm.inputs.data import Columns
 from jaxgmm.inputs.layout import Layout
+from jaxgmm.inputs.memory import own_copy
 from jaxgmm.inputs.moments import Bound
-from jaxgmm.inputs.problem import Problem, own_copy
+from jaxgmm.inputs.problem import Problem
 
 
 def bind(

@@ -22,6 +22,7 @@ from jaxgmm.inputs import checks, conventions, covariances, diagnosis, functions
 from jaxgmm.inputs import data as reader
 from jaxgmm.inputs.cautions import active_bounds
 from jaxgmm.inputs.layout import Layout, read_start
+from jaxgmm.inputs.memory import own_copy
 from jaxgmm.inputs.problem import Problem
 from jaxgmm.model import GMM
 from jaxgmm.report.table import Table
@@ -120,7 +121,7 @@ def two_stage(
     both = Layout.of(np.append(flat, a))
     bound, joint = same_rows.bind(first._problem, of_both, columns, both, whole_sample=False)
     rows = np.asarray(_row_influence(recipe, sample, estimate.solution))
-    influence = problem.own_copy(_unweighted(rows, sample), np.float64)
+    influence = own_copy(_unweighted(rows, sample), np.float64)
 
     def corrected_at(params: np.ndarray) -> Problem:
         slope = np.asarray(_linearize(joint, np.append(params, a))[1])[:, layout.size :]

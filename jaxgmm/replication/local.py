@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import partial
 from queue import SimpleQueue
 from time import perf_counter
 from typing import Any
@@ -11,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxgmm.engine.compilation import cores
+from jaxgmm.inputs.memory import aligned_empty
 from jaxgmm.replication import program
 from jaxgmm.replication.program import Job
 
@@ -27,15 +27,14 @@ class Local:
         platform = devices[0].platform
         self.shape = program.choose_shape(job, stacked, count, batch_size, platform)
         self.lanes = max(len(devices), cores() if platform == "cpu" else 1)
-        self._stacked = stacked
-        copies = [jax.device_put(job, device) for device in devices]
-        self._free: SimpleQueue[Job] = SimpleQueue()
-        for lane in range(self.lanes):
-            self._free.put(copies[lane % len(copies)])
-        self._threads = ThreadPoolExecutor(self.lanes, thread_name_prefix="jaxgmm")
+        jobs = [jax.device_put(job, device) for device in devices]
+        lanes = [_Lane(jobs[i % len(jobs)], self.shape, stacked) for i in range(self.lanes)]
         # An empty batch compiles the program once, before the threads would each do so.
-        empty = [program.window(array, 0, self.shape.capacity) for array in stacked]
-        program.compiled_batch()(self.shape, copies[0], np.int64(0), np.int64(0), empty)
+        lanes[0](np.int64(0), np.int64(0)).block_until_ready()
+        self._free: SimpleQueue[_Lane] = SimpleQueue()
+        for lane in lanes:
+            self._free.put(lane)
+        self._threads = ThreadPoolExecutor(self.lanes, thread_name_prefix="jaxgmm")
 
     def submit(self, first: int, count: int) -> Future[tuple[np.ndarray, float]]:
         return self._threads.submit(self._run, first, count)
@@ -44,12 +43,30 @@ class Local:
         self._threads.shutdown(wait=False, cancel_futures=True)
 
     def _run(self, first: int, count: int) -> tuple[np.ndarray, float]:
-        job, began = self._free.get(), perf_counter()
-        stacked = [None if array is None else array[first:] for array in self._stacked]
+        lane, began = self._free.get(), perf_counter()
         try:
             with jax.enable_x64(True):  # the setting may be local to the caller's thread
-                call = partial(program.compiled_batch(), self.shape, job)
-                results = program.in_calls(call, self.shape, first, count, stacked)
+                results = program.in_calls(lane, self.shape, first, count)
         finally:
-            self._free.put(job)
+            self._free.put(lane)
         return results, perf_counter() - began
+
+
+class _Lane:
+    """The program on one device, for one thread at a time.
+
+    Stacked data pass through buffers that it keeps: fresh memory for every call would cost a small
+    fit a fifth of its time.
+    """
+
+    def __init__(self, job: Job, shape: program.Shape, stacked: Sequence[Any]) -> None:
+        self._job, self._shape, self._stacked = job, shape, stacked
+        self._buffers = jax.tree.map(
+            lambda array: aligned_empty((shape.capacity, *array.shape[1:]), array.dtype), stacked
+        )
+
+    def __call__(self, first: np.int64, count: np.int64) -> jax.Array:
+        for buffer, array in zip(self._buffers, self._stacked, strict=True):
+            if array is not None:
+                buffer[:count] = array[first : first + count]
+        return program.compiled_batch()(self._shape, self._job, first, count, self._buffers)

@@ -85,22 +85,10 @@ def compiled_batch() -> Callable[..., Array]:
     return jax.jit(run_batch, static_argnums=0, compiler_options=compiler_options(one_core=True))
 
 
-def in_calls(
-    call: Callable[..., Array], shape: Shape, first: int, count: int, stacked: Sequence[Any]
-) -> np.ndarray:
-    """Run any number of replications through the program `call(first, count, stacked)`."""
+def in_calls(call: Callable[..., Array], shape: Shape, first: int, count: int) -> np.ndarray:
+    """Run any number of replications through the program `call(first, count)`."""
     parts = []
-    for begin in range(0, count, shape.capacity):
-        size = min(shape.capacity, count - begin)
-        padded = [window(array, begin, shape.capacity) for array in stacked]
-        parts.append(np.asarray(call(np.int64(first + begin), np.int64(size), padded))[:size])
+    for begin in range(first, first + count, shape.capacity):
+        size = min(shape.capacity, first + count - begin)
+        parts.append(np.asarray(call(np.int64(begin), np.int64(size)))[:size])
     return np.concatenate(parts)
-
-
-def window(array: np.ndarray | None, begin: int, size: int) -> np.ndarray | None:
-    """`size` entries of a stacked array from `begin`, padded at its end."""
-    if array is None or begin + size <= len(array):
-        return None if array is None else array[begin : begin + size]
-    padded = np.empty((size, *array.shape[1:]), array.dtype)  # the program never reads the rest
-    padded[: len(array) - begin] = array[begin:]
-    return padded

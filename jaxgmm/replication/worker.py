@@ -53,9 +53,7 @@ def run(parcel: Parcel, first: int, count: int) -> tuple[np.ndarray, float]:
         with _compiling:
             batch = _compile(parcel)
         began, arrays = perf_counter(), jax.device_put(parcel.arrays)
-        results = program.in_calls(
-            lambda first, count, _: batch(first, count, *arrays), parcel.shape, first, count, ()
-        )
+        results = program.in_calls(lambda *part: batch(*part, *arrays), parcel.shape, first, count)
     return results, perf_counter() - began
 
 
