@@ -1,8 +1,10 @@
 """Ω, the covariance of the moments."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,13 +27,15 @@ def moment_cov(covariance: Covariance, sample: Sample, params: Array) -> Array:
         return sample.known_cov
     if covariance.kind == "homoskedastic":
         return jnp.kron(_residual_cov(sample, params), instrument_cov(sample))
-    if covariance.kind == "hac":
+    if covariance.kind == "hac" and not _streams(covariance.window, sample):
         return series_cov(covariance, sample, sample.rows(params))
     centre = sample.mean(params)[:, None] if covariance.center else 0.0
 
     def counted(block: Block) -> Array:
         return (sample.block_moments(block, params) - centre) * _sqrt(block.counts)
 
+    if covariance.kind == "hac":
+        return _streamed_hac(covariance.window, sample, counted)
     if covariance.kind == "robust":
         size = sample.n_moments
         return sample.sum(lambda block: _gram(counted(block)), (size, size)) / sample.n_obs
@@ -62,6 +66,11 @@ def series_cov(covariance: Covariance, sample: Sample, rows: Array) -> Array:
     ways = zip(sample.clusters, sample.cluster_slots, strict=True)
     sums = [jnp.zeros((slots, len(rows))).at[codes].add(rows.T) for codes, slots in ways]
     return _across_clusters(sums) / sample.n_obs
+
+
+def holds_all_rows(covariance: Covariance, sample: Sample) -> bool:
+    """Whether computing Ω takes memory that grows with the sample."""
+    return covariance.kind in ("hac", "cluster") or sample.moments.plan.whole_sample
 
 
 def picks_bandwidth(covariance: Covariance, sample: Sample) -> bool:
@@ -114,6 +123,29 @@ def least_terms(covariance: Covariance, sample: Sample) -> int:
     return size + (covariance.center or sample.n_moments == sample.moments.plan.n_params)
 
 
+def _streams(window: hac.Window, sample: Sample) -> bool:
+    """Whether HAC can go through the rows in blocks, and so need not hold them all."""
+    plain = sample.counts is None and sample.dates is None and not window.prewhiten
+    return plain and hac.few_lags(window) is not None and sample.block_rows < sample.n_rows
+
+
+def _streamed_hac(window: hac.Window, sample: Sample, counted: Callable[[Block], Array]) -> Array:
+    lags, size = hac.few_lags(window) or 0, sample.block_rows
+    weights = hac.lag_weights(window.kernel, window.bandwidth, lags)
+
+    def add(carry: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
+        total, before = carry
+        # The last block begins with rows that do not count. Its new rows must follow `before`.
+        rows = jnp.roll(counted(block), block.counts.sum().astype(int), axis=1)
+        series = jnp.concatenate([before, rows], axis=1)
+        lagged = sum(weights[j] * series[:, lags - j : lags - j + size] for j in range(lags + 1))
+        return total + rows @ jnp.transpose(lagged), series[:, size:]
+
+    empty = jnp.zeros((sample.n_moments, sample.n_moments)), jnp.zeros((sample.n_moments, lags))
+    total, _ = sample.fold(add, empty)
+    return (total + total.T) / (2 * sample.n_obs)
+
+
 def _time_series(covariance: Covariance, sample: Sample, rows: Array) -> tuple[Array, Array | None]:
     """The rows in time order, centred if asked and zero in the gaps, and where they are present."""
     if sample.order is not None:
@@ -146,8 +178,15 @@ def _across_clusters(sums: list[Array]) -> Array:
     return first + others[0] - others[1] if others else first
 
 
+@jax.custom_jvp
 def _gram(rows: Array) -> Array:
     return rows @ rows.T
+
+
+@_gram.defjvp
+def _gram_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    half = tangents[0] @ primals[0].T  # one product in place of two: most of a large CUE's time
+    return _gram(*primals), half + half.T
 
 
 def _sqrt(counts: Array) -> Array:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm.engine import linalg
-from jaxgmm.engine.covariance import Covariance, moment_cov
+from jaxgmm.engine.covariance import Covariance, holds_all_rows, moment_cov
+from jaxgmm.engine.derivatives import value_and_jacobian
 from jaxgmm.engine.region import Directions, Region
 from jaxgmm.engine.sample import Sample
 
@@ -92,7 +93,12 @@ def continuously_updated(
         return root @ mean * jnp.where((linalg.kept(root) == used).all(), 1.0, jnp.nan), mean
 
     def linearize(params: Array) -> tuple[Array, Array, Array, Array]:
-        (residual, mean), (jacobian, mean_jacobian) = sample.differentiate(whitened, params)
+        (residual, mean), (jacobian, mean_jacobian) = value_and_jacobian(
+            whitened,
+            params,
+            reverse=sample.moments.reverse_only,
+            serial=sample.large and holds_all_rows(covariance, sample),
+        )
         return residual, jacobian, mean, mean_jacobian
 
     return Criterion(linearize, region, sample.n_moments)

@@ -7,7 +7,7 @@ The conventions are those of R's `sandwich`, with every moment weighted equally 
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -84,6 +84,19 @@ def long_run_cov(
     return (cov + cov.T) / 2
 
 
+def few_lags(window: Window) -> int | None:
+    """The last lag with any weight, if it is known and near."""
+    if isinstance(window.bandwidth, str) or window.kernel == "quadratic-spectral":
+        return None
+    return int(window.bandwidth) if int(window.bandwidth) <= _DIRECT_LAGS else None
+
+
+def lag_weights(kernel: str, bandwidth: Any, last: int) -> Array:
+    """The weights of lags 0 to `last`. Each lag but 0 also stands for its lead."""
+    lags = jnp.arange(last + 1)
+    return KERNELS[kernel].weight(lags / bandwidth) * jnp.where(lags == 0, 1, 2)
+
+
 def pick_bandwidth(window: Window, series: Array, present: Array | None) -> Array:
     """The bandwidth of Newey and West (1994) or of Andrews (1991)."""
     kernel = KERNELS[window.kernel]
@@ -144,8 +157,7 @@ def _smooth(window: Window, series: Array, picked: Array | None) -> Array:
         bandwidth = jnp.asarray(window.bandwidth)
         if window.kernel != "quadratic-spectral":
             reach = min(reach, int(window.bandwidth))
-    lags = jnp.arange(reach + 1)
-    weights = KERNELS[window.kernel].weight(lags / bandwidth) * jnp.where(lags == 0, 1, 2)
+    weights = lag_weights(window.kernel, bandwidth, reach)
 
     if reach <= _DIRECT_LAGS:
         padded = jnp.pad(series, ((0, 0), (0, reach)))

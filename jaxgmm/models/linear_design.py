@@ -16,6 +16,7 @@ from jaxgmm.errors import (
 )
 from jaxgmm.inputs import checks, covariances, data, rows
 from jaxgmm.inputs.data import Columns
+from jaxgmm.inputs.memory import private_empty
 from jaxgmm.models.linear_formula import Formula, Terms, distinct, terms_of
 from jaxgmm.models.linear_variables import Variable, Variables, callers_variables
 
@@ -158,7 +159,7 @@ class Design:
     def matrix(self, names: Iterable[str]) -> np.ndarray:
         """These columns side by side, shape (n, columns), with NaN in the rows not used."""
         columns = [self.columns[name] for name in names]
-        matrix = np.empty((len(self.used), len(columns)))
+        matrix = private_empty((len(self.used), len(columns)))
         step = max(_RUN // len(columns), 256)
         for first in range(0, len(matrix), step):
             run = matrix[first : first + step]
