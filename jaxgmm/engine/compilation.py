@@ -23,8 +23,8 @@ def compiler_options(quick: bool = False, one_core: bool = False) -> dict[str, A
     options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False  # the older emitters take half the time
-    # Level 1 vectorises. The higher ones take longer and gain nothing here.
-    options["xla_backend_optimization_level"] = 0 if quick else 1
+    if quick:
+        options["xla_backend_optimization_level"] = 0
     if one_core:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
         options["xla_cpu_multi_thread_eigen"] = False

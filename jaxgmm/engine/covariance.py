@@ -180,7 +180,7 @@ def _across_clusters(sums: list[Array]) -> Array:
 
 @jax.custom_jvp
 def _gram(rows: Array) -> Array:
-    return rows @ rows.T
+    return linalg.inner_products(rows, rows)
 
 
 @_gram.defjvp

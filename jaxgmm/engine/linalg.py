@@ -34,9 +34,10 @@ def _gram_schmidt(
 
     def add_row(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         basis, negative = carry
-        row = vectors[j]
-        for _ in range(2):
-            row = row - (basis @ metric(row)) @ basis
+        # Unrolled, the two rounds run faster when they are tiny, and take longer to compile.
+        row = lax.fori_loop(
+            0, 2, lambda _, v: v - (basis @ metric(v)) @ basis, vectors[j], unroll=len(vectors) <= 8
+        )
         square, least = row @ metric(row), floor(row)
         short = square <= least
         row = jnp.where(short, 0.0, row / jnp.sqrt(jnp.where(short, 1.0, square)))
@@ -64,6 +65,17 @@ def factor(matrix: Array, damping: ArrayLike = LEAST_DAMPING) -> Factors:
     vectors = jnp.concatenate([matrix.T, jnp.eye(k)], axis=1)
     basis, _ = _gram_schmidt(vectors, lambda v: metric * v, lambda _: 0.0)
     return Factors(basis[:, :rows], basis[:, rows:])
+
+
+def inner_products(left: Array, right: Array) -> Array:
+    """`left @ right.T`.
+
+    XLA compiles a matrix-vector product in line, and calls a library for a matrix product. For a
+    few vectors the call costs more than it saves.
+    """
+    if len(right) <= 6:
+        return jnp.stack([left @ row for row in right], axis=1)
+    return left @ right.T
 
 
 def column_norms(matrix: Array) -> Array:

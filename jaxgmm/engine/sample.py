@@ -10,15 +10,13 @@ from jax import Array, lax
 
 from jaxgmm.engine.derivatives import value_and_jacobian
 from jaxgmm.engine.graph import static
+from jaxgmm.engine.linalg import inner_products
 from jaxgmm.engine.moments import Moments
 
 T = TypeVar("T")
 
 # The numbers that one block of rows may take while its Jacobian is computed: 32 MB.
 BLOCK_BUDGET = 2**22
-# XLA compiles a matrix-vector product in line, and calls a library for a matrix product. The call
-# costs more than it saves for up to this many vectors.
-_FEW_INSTRUMENTS = 4
 
 
 class Block(NamedTuple):
@@ -33,11 +31,7 @@ class Block(NamedTuple):
 
     def average(self, values: Array) -> Array:
         """This block's share of the mean of values (m, ..., rows) by instruments: (m, p, ...)."""
-        flat = values.reshape(-1, values.shape[-1])
-        if len(self.averaging) <= _FEW_INSTRUMENTS:
-            products = jnp.stack([flat @ instrument for instrument in self.averaging], axis=1)
-        else:
-            products = flat @ self.averaging.T
+        products = inner_products(values.reshape(-1, values.shape[-1]), self.averaging)
         return jnp.moveaxis(products.reshape(*values.shape[:-1], -1), -1, 1)
 
 
