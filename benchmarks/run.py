@@ -55,7 +55,7 @@ def measure(module, name, arguments):
     warnings.simplefilter("ignore", RuntimeWarning)
     work, fits = getattr(importlib.import_module(module), name)(**json.loads(arguments))
     runs = []
-    while len(runs) < 2 or (len(runs) < 5 and sum(seconds for seconds, _ in runs) < 10):
+    while len(runs) < 2 or (len(runs) < 5 and sum(seconds for seconds, _ in runs) < 4):
         began, used = time.perf_counter(), sum(os.times()[:4])
         estimates = np.asarray(work())
         seconds = time.perf_counter() - began

@@ -20,7 +20,10 @@ def compiler_options(quick: bool = False, one_core: bool = False) -> dict[str, A
     """
     if jax.default_backend() != "cpu":
         return {}
-    options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    options: dict[str, Any] = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_llvm_disable_expensive_passes": True,  # they gain nothing on these programs
+    }
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False  # the older emitters take half the time
     if quick:
