@@ -103,9 +103,8 @@ def constant_moments(
     else:
         square = sample.sum(lambda b: sample.block_moments(b, params) ** 2 @ b.counts, mean.shape)
         square = square / sample.n_obs
-    rounding = (
-        linalg.REDUNDANT_VARIANCE * square + (1e-14 * jnp.abs(jacobian) @ jnp.abs(params)) ** 2
-    )
+    terms = linalg.dot(jnp.abs(jacobian), jnp.abs(params))
+    rounding = linalg.REDUNDANT_VARIANCE * square + (1e-14 * terms) ** 2
     return jnp.isfinite(square) & (square - mean**2 <= rounding)
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from jaxgmm.engine import linalg
 from jaxgmm.engine.covariance import Covariance, holds_all_rows, moment_cov
 from jaxgmm.engine.derivatives import value_and_jacobian
+from jaxgmm.engine.linalg import dot
 from jaxgmm.engine.region import Directions, Region
 from jaxgmm.engine.sample import Sample
 
@@ -76,7 +77,7 @@ def weighted(sample: Sample, root: Array, region: Region, slope: Array | None = 
 
     def linearize(params: Array) -> tuple[Array, Array, Array, Array]:
         mean, jacobian = sample.linearize(params) if slope is None else (sample.mean(params), slope)
-        return root @ mean, root @ jacobian, mean, jacobian
+        return dot(root, mean), root @ jacobian, mean, jacobian
 
     return Criterion(linearize, region, sample.n_moments, affine=slope is not None)
 
@@ -111,8 +112,9 @@ def is_settled(point: Point, inverse: Array) -> Array:
     that rounding the parameters makes, and against the parameter itself. None has units.
     """
     size = jnp.abs(point.params)
-    slack = 1e-8 * jnp.abs(point.residual) + 1e-15 * jnp.abs(point.jacobian) @ size
-    return (jnp.abs(inverse @ point.residual) <= jnp.abs(inverse) @ slack + 1e-12 * size).all()
+    slack = 1e-8 * jnp.abs(point.residual) + 1e-15 * dot(jnp.abs(point.jacobian), size)
+    step = jnp.abs(dot(inverse, point.residual))
+    return (step <= dot(jnp.abs(inverse), slack) + 1e-12 * size).all()
 
 
 def is_stationary(minimum: Minimum, std_errors: Array) -> Array:
@@ -122,6 +124,6 @@ def is_stationary(minimum: Minimum, std_errors: Array) -> Array:
     or else by no more than rounding.
     """
     point = minimum.point
-    step = jnp.abs(minimum.inverse @ point.residual)
+    step = jnp.abs(dot(minimum.inverse, point.residual))
     negligible = (step <= 1e-4 * std_errors + 1e-12 * jnp.abs(point.params)).all()
     return jnp.isfinite(point.cost) & (negligible | is_settled(point, minimum.inverse))

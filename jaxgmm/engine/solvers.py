@@ -32,7 +32,7 @@ def _closed_form(criterion: Criterion, start: Array) -> Minimum:
 
     def refine(carry: tuple[Array, Point]) -> tuple[Array, Point]:
         count, point = carry
-        return count + 1, criterion.at(point.params - inverse @ point.residual)
+        return count + 1, criterion.at(point.params - linalg.dot(inverse, point.residual))
 
     def unsettled(carry: tuple[Array, Point]) -> Array:
         count, point = carry

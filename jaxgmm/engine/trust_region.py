@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxgmm.engine import linalg
 from jaxgmm.engine.criterion import Criterion, Minimum, Point, is_settled
-from jaxgmm.engine.linalg import choose
+from jaxgmm.engine.linalg import choose, dot
 
 MAX_ITERATIONS = 2000
 _MAX_PROBES = 4
@@ -90,7 +90,8 @@ def _review(state: _State, trial: Point) -> _State:
     best, first = state.best, state.iterations == 0
     cost, trial_cost = best.cost, trial.cost
     step = trial.params - best.params
-    gradient, trial_gradient = best.residual @ best.jacobian, trial.residual @ trial.jacobian
+    gradient = dot(best.residual, best.jacobian)
+    trial_gradient = dot(trial.residual, trial.jacobian)
 
     fall = cost - trial_cost
     fine = ~first & (jnp.maximum(jnp.abs(fall), state.predicted) < 1e-7 * cost)
@@ -112,9 +113,9 @@ def _review(state: _State, trial: Point) -> _State:
     radius = jnp.where(first, _first_radius(trial, scale), radius)
 
     # Use the secant term only where progress is slow and it would have predicted this step better.
-    linear = best.jacobian @ step
+    linear = dot(best.jacobian, step)
     miss = -gradient @ step - linear @ linear / 2 - fall
-    curvature = step @ state.secant @ step
+    curvature = step @ dot(state.secant, step)
     use_secant = (fall < 0.2 * cost) & (jnp.abs(miss - curvature / 2) <= jnp.abs(miss))
     secant = _update_secant(state.secant, step, trial_gradient - gradient, best, trial)
 
@@ -141,8 +142,8 @@ def _first_radius(point: Point, scale: Array) -> Array:
 
 def _update_secant(secant: Array, step: Array, change: Array, old: Point, new: Point) -> Array:
     """Make `secant @ step` equal the part of the gradient's `change` that J'J does not explain."""
-    target = new.residual @ (new.jacobian - old.jacobian)
-    implied = secant @ step
+    target = dot(new.residual, new.jacobian - old.jacobian)
+    implied = dot(secant, step)
     sizing = jnp.minimum(1.0, jnp.abs(target @ step) / linalg.nonzero(jnp.abs(implied @ step)))
     error = target - sizing * implied
     along = change / (change @ step)
@@ -164,28 +165,28 @@ def _propose(criterion: Criterion, state: _State, point: Point) -> _State:
 
     # In the coordinates where the damped J'J is the identity, the secant term is a correction.
     to_params = factors.inverse / scale
-    whitened = -factors.basis @ point.residual
+    whitened = -dot(factors.basis, point.residual)
 
     def corrected() -> tuple[Array, Array]:
         root, _ = linalg.inverse_root(jnp.eye(len(scale)) + to_params @ secant @ to_params.T)
         definite = (jnp.diag(root) > 0).all()
-        return jnp.where(definite, (root @ whitened) @ root, whitened), definite
+        return jnp.where(definite, dot(dot(root, whitened), root), whitened), definite
 
     wanted = state.use_secant & (state.probes == 0)
     whitened, use_secant = lax.cond(wanted, corrected, lambda: (whitened, jnp.bool_(False)))
-    step = whitened @ to_params
+    step = dot(whitened, to_params)
     if projector is not None:
         step, inverse = projector @ step, projector @ inverse
     step = step * jnp.minimum(1.0, 1.1 * radius / linalg.nonzero(_norm(scale * step)))
     proposal = criterion.region.clip(point.params + step)
 
     taken = proposal - point.params
-    linear = point.jacobian @ taken
+    linear = dot(point.jacobian, taken)
     predicted = -(point.residual + linear / 2) @ linear
-    predicted -= jnp.where(use_secant, taken @ secant @ taken / 2, 0.0)
+    predicted -= jnp.where(use_secant, taken @ dot(secant, taken) / 2, 0.0)
 
     at_best = state.probes == 0
-    gradient = _norm(point.jacobian @ (inverse @ point.residual))
+    gradient = _norm(dot(point.jacobian, dot(inverse, point.residual)))
     rounding = at_best & (jnp.abs(predicted) <= 1e-12 * point.cost)
     idle = state.idle + (rounding & ~(gradient < 0.9 * state.least_gradient))
     stop = is_settled(point, inverse) | (idle >= _MAX_IDLE) | ~(_norm(scale * step) > 0)
@@ -216,9 +217,9 @@ def _damp(matrix: Array, residual: Array, radius: Array) -> tuple[linalg.Factors
         basis, inverse = linalg.factor(matrix, damping)
         factors = linalg.Factors(basis[:, :rows], inverse)
         pseudo_inverse = factors.pseudo_inverse
-        step = pseudo_inverse @ residual
+        step = dot(pseudo_inverse, residual)
         length = _norm(step)
-        damping = damping + (length / radius - 1) / _norm(inverse @ (step / length)) ** 2
+        damping = damping + (length / radius - 1) / _norm(dot(inverse, step / length)) ** 2
         return count + 1, damping, length, factors, jnp.where(count == 0, pseudo_inverse, undamped)
 
     blank = linalg.Factors(jnp.zeros((k, rows)), jnp.zeros((k, k)))

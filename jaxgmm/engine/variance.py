@@ -19,7 +19,7 @@ def finish(recipe: Recipe, sample: Sample, found: Solution) -> Estimate:
     """Add the covariance and J to a solution, and check that it is identified."""
     n, n_free = sample.n_obs, len(found.params) - recipe.region.n_restrictions
     inverse, identified = whitened_inverse(recipe.region, found, found.root)
-    residual, efficient_inverse = found.root @ found.mean, inverse
+    residual, efficient_inverse = linalg.dot(found.root, found.mean), inverse
     if recipe.method == "one-step" or recipe.vcov == "efficient":
         efficient_inverse, also = whitened_inverse(recipe.region, found, found.efficient_root)
         identified |= also
