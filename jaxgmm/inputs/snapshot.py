@@ -46,7 +46,7 @@ class _Walk:
         self._seen: dict[FunctionType, int] = {}
         self._budget = _MOST_VALUES
 
-    def state(self, value: Any) -> Hashable:
+    def state(self, value: Any) -> Any:
         self._budget -= 1
         kind = type(value)
         if self._budget < 0:

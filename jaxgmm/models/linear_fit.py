@@ -19,19 +19,9 @@ from jaxgmm.models.linear_design import Design
 from jaxgmm.models.linear_formula import Terms
 from jaxgmm.models.linear_moments import Equation, LinearMoments, sample_matrix, with_matrix
 from jaxgmm.models.linear_variables import Variables
-from jaxgmm.report.table import Report, Table
+from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.results.test import TestResult
-
-
-class FirstStage(Report):
-    """The strength of the instruments, with a row for each endogenous regressor."""
-
-    def __init__(self, table: Table) -> None:
-        self._numbers = table
-
-    def _table(self) -> Table:
-        return self._numbers
 
 
 class LinearFit(Fit):
@@ -56,7 +46,7 @@ class LinearFit(Fit):
         # What this class adds is of no use without the data, which a pickle leaves behind.
         return {**super().__getstate__(), "others": {}}
 
-    def first_stage(self) -> FirstStage:
+    def first_stage(self) -> Figures:
         """How well the excluded instruments explain each endogenous regressor.
 
         The columns of `to_frame()`:
@@ -102,7 +92,7 @@ class LinearFit(Fit):
         }
         head = [f"First stage: {q} excluded instrument(s), {listed(equation.excluded)}"]
         foot = [f"f: F({q}, {residual_df}). robust_f: {tests[0].distribution}, {covariance.kind}"]
-        return FirstStage(Table(equation.endogenous, columns, head, foot))
+        return Figures(Table(equation.endogenous, columns, head, foot))
 
     @known_options
     def endogeneity_test(self, names: str | Sequence[str] | None = None) -> TestResult:

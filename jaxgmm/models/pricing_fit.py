@@ -16,21 +16,11 @@ from jaxgmm.inputs.checks import known_options
 from jaxgmm.inputs.problem import Problem
 from jaxgmm.models import front
 from jaxgmm.models.weighted_chi2 import weighted_chi2_tail
-from jaxgmm.report.table import Report, Table
+from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.results.test import TestResult
 
 _whitened_inverse = compiled(whitened_inverse)
-
-
-@dataclass(frozen=True, repr=False)
-class Figures(Report):
-    """A result that is a table and nothing more."""
-
-    _numbers: Table
-
-    def _table(self) -> Table:
-        return self._numbers
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

@@ -118,3 +118,13 @@ class Report:
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
+
+
+class Figures(Report):
+    """A result that is a table and nothing more."""
+
+    def __init__(self, table: Table) -> None:
+        self._numbers = table
+
+    def _table(self) -> Table:
+        return self._numbers
