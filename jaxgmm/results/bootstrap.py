@@ -15,7 +15,7 @@ from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import InferenceWarning, OptionError, listed, warn
-from jaxgmm.inputs import checks, conventions, functions
+from jaxgmm.inputs import cautions, checks, conventions, functions
 from jaxgmm.inputs.layout import Layout
 from jaxgmm.inputs.problem import Problem
 from jaxgmm.replication import identity, jobs, resampling, runner, summaries
@@ -120,14 +120,21 @@ class Bootstrap(Batch):
         k, scheme = problem.layout.size, f"{plan.scheme}"
         if plan.block_length is not None:
             scheme += f" blocks of length {plan.block_length:.4g}"
+        alerts = _alerts(problem, estimate)
         self._estimates = BootstrapEstimates(
             problem.layout,
             np.vstack([estimate.solution.params, self._results.params[self.converged]]),
             np.vstack([np.ravel(estimate.cov), self._results.extra[self.converged]]).reshape(
                 -1, k, k
             ),
-            [f"Bootstrap: {plan.draws} draws, {scheme}, seed {plan.seed}", self._failure_line()],
+            [
+                *alerts,
+                f"Bootstrap: {plan.draws} draws, {scheme}, seed {plan.seed}",
+                self._failure_line(),
+            ],
         )
+        for alert in alerts:
+            warn(alert, InferenceWarning)
 
     @property
     def scheme(self) -> str:
@@ -242,6 +249,21 @@ def run(
         checkpoint=store,
     )
     return Bootstrap(problem, estimate, plan, results)
+
+
+def _alerts(problem: Problem, estimate: Estimate) -> list[str]:
+    """Reasons why this bootstrap does not estimate the distribution that its user wants."""
+    alerts = []
+    if names := cautions.active_bounds(problem, np.asarray(estimate.solution.params)):
+        alerts.append(
+            f"The estimate of {listed(names)} is at a bound, where the bootstrap is not consistent."
+        )
+    if problem.recipe.vcov == "misspecified" and estimate.j_df > 0:
+        alerts.append(
+            'Recentring makes the model true in the resamples, so unlike vcov="misspecified" '
+            "this bootstrap does not allow for a false model."
+        )
+    return alerts
 
 
 def _settle(plan: Plan, problem: Problem, params: np.ndarray) -> Plan:

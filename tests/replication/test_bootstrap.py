@@ -215,3 +215,13 @@ def test_fits_that_have_no_bootstrap_say_why():
     for fit, message in [(two_way, "two-way"), (distance, "no rows"), (failed, "not converge")]:
         with pytest.raises(jaxgmm.OptionError, match=message):
             fit.bootstrap(5, seed=0)
+
+
+@pytest.mark.slow
+def test_a_bootstrap_that_is_not_valid_for_the_fit_warns():
+    with pytest.warns(jaxgmm.InferenceWarning):
+        bounded = jaxgmm.GMM(g, bounds={"slope": (None, 0.4)}).fit(dataset(), {**TRUTH, "slope": 0})
+    robust = jaxgmm.GMM(g, vcov="misspecified").fit(dataset(), TRUTH)
+    for fit, message in [(bounded, "is at a bound"), (robust, "false model")]:
+        with pytest.warns(jaxgmm.InferenceWarning, match=message):
+            assert message in " ".join(fit.bootstrap(5, seed=0).summary().split())
