@@ -35,7 +35,7 @@ def profile(
         if held is None:
             cost = problem.at(point).cost
         else:
-            minimum = solvers.minimise(problem, point)
+            minimum = solvers.minimise(problem, point, replace(recipe, optimiser=None))
             spread = jnp.abs(minimum.inverse) @ jnp.abs(minimum.point.residual)
             usable &= criterion.is_stationary(minimum, spread) & ~minimum.exhausted
             cost = minimum.point.cost

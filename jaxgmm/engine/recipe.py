@@ -21,6 +21,7 @@ class Recipe:
     covariance: Covariance = static(Covariance())
     vcov: str = static("sandwich")
     optimiser: Any = static()  # from optax; None for the built-in solver
+    max_iterations: int = static(2000)  # of the built-in solver, in each minimisation
     drop_redundant: bool = static(False)
     small_sample: bool = static(False)
     first_root: Array | None = None  # (l, l): root' root is the first weight; None for the default

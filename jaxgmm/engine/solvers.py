@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxgmm.engine import linalg, trust_region
 from jaxgmm.engine.criterion import Criterion, Minimum, Point, is_settled
+from jaxgmm.engine.recipe import Recipe
 from jaxgmm.engine.region import solve_within
 
 MAX_OPTAX_ITERATIONS = 20_000
@@ -16,13 +17,13 @@ _LEAST_REACH = 1e-4
 _REFINEMENTS = 4
 
 
-def minimise(criterion: Criterion, start: Array, optimiser: Any = None) -> Minimum:
-    """Minimise from `start` (k,), with an optax `optimiser` if there is one."""
-    if optimiser is not None:
-        return _with_optax(criterion, start, optimiser)
+def minimise(criterion: Criterion, start: Array, recipe: Recipe) -> Minimum:
+    """Minimise from `start` (k,) with the recipe's solver."""
+    if recipe.optimiser is not None:
+        return _with_optax(criterion, start, recipe.optimiser)
     if criterion.affine and criterion.region.free:
         return _closed_form(criterion, start)
-    return trust_region.minimise(criterion, start)
+    return trust_region.minimise(criterion, start, recipe.max_iterations)
 
 
 def _closed_form(criterion: Criterion, start: Array) -> Minimum:

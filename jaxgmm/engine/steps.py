@@ -149,10 +149,10 @@ def _best_minimum(
 ) -> tuple[Minimum, Minima | None]:
     """Minimise from each start, and take the lowest of those that reached a minimum."""
     if others is None:
-        return solvers.minimise(problem, start, recipe.optimiser), None
+        return solvers.minimise(problem, start, recipe), None
 
     def descend(params: Array) -> tuple[Minimum, Array, Array]:
-        minimum = solvers.minimise(problem, params, recipe.optimiser)
+        minimum = solvers.minimise(problem, params, recipe)
         point = minimum.point
         # Ω is estimated only at the winner, so the residual stands in for the standard errors.
         spread = jnp.abs(minimum.inverse) @ jnp.abs(point.residual)

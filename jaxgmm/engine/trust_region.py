@@ -20,7 +20,6 @@ from jaxgmm.engine import linalg
 from jaxgmm.engine.criterion import Criterion, Minimum, Point, is_settled
 from jaxgmm.engine.linalg import choose, dot
 
-MAX_ITERATIONS = 2000
 _MAX_PROBES = 4
 # A probe as long as the step before it would run along the valley and land on the wall again.
 _PROBE_SHRINK = 0.4
@@ -46,7 +45,7 @@ class _State(NamedTuple):
     done: Array
 
 
-def minimise(criterion: Criterion, start: Array) -> Minimum:
+def minimise(criterion: Criterion, start: Array, max_iterations: int) -> Minimum:
     """Minimise from `start` (k,)."""
     k = len(start)
     zero, infinity, none, no = jnp.float64(0), jnp.float64(jnp.inf), jnp.int32(0), jnp.bool_(False)
@@ -72,20 +71,20 @@ def minimise(criterion: Criterion, start: Array) -> Minimum:
         trial = criterion.at(state.proposal, state.scale)
         # As a branch, the small algebra is apart from the pass over the data. XLA then runs it in
         # sequence instead of sharing it among threads, which takes a third off a small fit.
-        return lax.cond(state.iterations < MAX_ITERATIONS, advance, give_up, state, trial)
+        return lax.cond(state.iterations < max_iterations, advance, give_up, state, trial)
 
     def advance(state: _State, trial: Point) -> _State:
-        state = _review(state, trial)
+        state = _review(state, trial, max_iterations)
         return _propose(criterion, state, choose(state.probes > 0, trial, state.best))
 
     def give_up(state: _State, trial: Point) -> _State:
         return state._replace(done=jnp.bool_(True))
 
     state = lax.while_loop(lambda s: ~s.done, iterate, state)
-    return Minimum(state.best, state.inverse, state.iterations, state.iterations >= MAX_ITERATIONS)
+    return Minimum(state.best, state.inverse, state.iterations, state.iterations >= max_iterations)
 
 
-def _review(state: _State, trial: Point) -> _State:
+def _review(state: _State, trial: Point, max_iterations: int) -> _State:
     """Accept the trial point, probe onward from it, or shrink the region."""
     best, first = state.best, state.iterations == 0
     cost, trial_cost = best.cost, trial.cost
@@ -103,7 +102,7 @@ def _review(state: _State, trial: Point) -> _State:
     accept = first | (ratio > jnp.where(state.probes > 0, 0.25, 1e-4))
     promising = (state.probes == 0) | (trial_cost < state.last_cost / 4)
     probe = ~accept & ~fine & jnp.isfinite(trial_cost) & promising & (state.probes < _MAX_PROBES)
-    probe &= ~wary & (state.predicted > 0) & (state.iterations < MAX_ITERATIONS - 1)
+    probe &= ~wary & (state.predicted > 0) & (state.iterations < max_iterations - 1)
 
     scale = jnp.where(
         accept, jnp.maximum(state.scale, linalg.column_norms(trial.jacobian)), state.scale

@@ -17,6 +17,10 @@ from jaxgmm.errors import OptionError
 from jaxgmm.inference.hypotheses import narrowed
 from jaxgmm.inference.outcome import Outcome, outcome, squared_length, unless, with_bandwidth
 
+# Far from the estimate the other parameters often run off to infinity. A grid has many such points,
+# and must not spend a whole fit's patience on each.
+_MAX_ITERATIONS = 150
+
 
 def s_test(recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced) -> Outcome:
     """Stock and Wright (2000): the least n ḡ'Ω(b)⁻¹ḡ under the null."""
@@ -76,6 +80,7 @@ def _concentrate(recipe: Recipe, sample: Sample, estimate: Estimate, region: Reg
     start = jnp.where(estimate.status == Status.CONVERGED, fit.params, jnp.nan)
     if region.n_restrictions < len(start):
         updating = replace(recipe, method="cue", first_root=fit.efficient_root, region=region)
+        updating = replace(updating, max_iterations=_MAX_ITERATIONS)
         # A local minimum would reject too often, so every step also starts afresh from the fit.
         return steps.solve(updating, sample, start, start[None])
 

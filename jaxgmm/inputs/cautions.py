@@ -18,6 +18,12 @@ def cautions(problem: Problem, estimate: Estimate) -> list[str]:
         )
     if problem.bound.moments.plan.may_jump and not names:
         found += _jumps(problem, estimate)
+    sample = problem.sample
+    if sample.clusters and estimate.j_df > 0 and min(sample.cluster_slots) == sample.n_moments:
+        found.append(
+            f"There are only as many clusters as moments, {sample.n_moments}, so the weight, J and "
+            "the standard errors are unreliable. Use fewer moments or more clusters."
+        )
     minima = estimate.solution.minima
     if (
         minima is not None

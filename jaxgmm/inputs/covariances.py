@@ -41,6 +41,8 @@ class Cluster:
     @checks.known_options
     def __init__(self, by: Any, center: bool = False) -> None:
         self.by = by
+        if isinstance(center, str):
+            raise OptionError(f"To cluster two ways, pass a list: Cluster([{by!r}, {center!r}]).")
         self.center = checks.flag("center", center)
         if not 1 <= len(cluster_ways(self)) <= 2:
             raise OptionError("Cluster takes one or two ways of clustering.")

@@ -19,6 +19,16 @@ _BY_NAME = (
     'name, as in w["x"] and b["beta"].'
 )
 
+# What to try, by a phrase of Python's or JAX's own message.
+_HINTS = {
+    "with a sequence": "Build arrays with jax.numpy, not NumPy.",
+    "'dict' object has no attribute": _BY_NAME,
+    "unhashable type": _BY_NAME,
+    "string indexing": "To look up values by name, pass start, and the data, as dicts or tables.",
+    "'list'": "Wrap a list in jnp.array([...]) before computing with it.",
+    "Tracer has no attribute": "Values here are JAX arrays: make lags and dates columns first.",
+}
+
 
 def flat_shape(layout: Layout) -> jax.ShapeDtypeStruct:
     """The flat parameters as an argument to trace on."""
@@ -36,7 +46,8 @@ def explained(what: str, names: Iterable[object] = ()) -> Iterator[None]:
         raise MomentError(
             f"{what} calls NumPy or SciPy on its arguments, or indexes a NumPy array by them, "
             "which JAX cannot compile. Use jax.numpy: `import jax.numpy as jnp`, then jnp.exp "
-            "for np.exp, jnp.array for np.array, and so on."
+            "for np.exp, jnp.array for np.array, and so on. The same goes for pandas: read "
+            "columns from the function's argument, and return a dict of arrays, not a DataFrame."
         ) from error
     except jax.errors.TracerBoolConversionError as error:
         raise MomentError(
@@ -58,16 +69,18 @@ def explained(what: str, names: Iterable[object] = ()) -> Iterator[None]:
         key = error.args[0] if error.args else ""
         if isinstance(key, int | slice | tuple) and str(key) not in map(str, names):
             raise MomentError(f"{what} asks for position {key!r} of a dict. {_BY_NAME}") from error
+        if str(key) in map(str, names):
+            raise MomentError(
+                f'{what} looks for "{key}" in the wrong place. In g(w, b), the row of data comes '
+                "first and the parameters second."
+            ) from error
         raise MomentError(
             f'{what} asks for "{key}", and no column or parameter has that name. '
             + suggestion(key, names)
         ) from error
     except Exception as error:
-        cause = str(error).strip().partition("\n")[0]
-        if isinstance(error, ValueError) and "with a sequence" in cause:
-            cause += " Build arrays with jax.numpy, not NumPy."
-        if "'dict' object has no attribute" in cause or "unhashable type" in cause:
-            cause += f". {_BY_NAME}"
+        cause = str(error).strip().partition("\n")[0].rstrip(".") + "."
+        cause += next((f" {hint}" for sign, hint in _HINTS.items() if sign in cause), "")
         raise MomentError(f"{what} failed with {type(error).__name__}: {cause}") from error
 
 

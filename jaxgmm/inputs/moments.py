@@ -13,7 +13,7 @@ from jaxgmm.engine import structure
 from jaxgmm.engine.graph import Traced
 from jaxgmm.engine.moments import Moments, Plan
 from jaxgmm.errors import MomentError, OptionError
-from jaxgmm.inputs import checks, functions
+from jaxgmm.inputs import checks, comparisons, functions
 from jaxgmm.inputs.data import Columns
 from jaxgmm.inputs.layout import Layout, as_array, walk
 from jaxgmm.inputs.snapshot import snapshot
@@ -220,14 +220,12 @@ class _Tracing:
                 raise MomentError("The residual and the instruments have unequal numbers of rows.")
             return arrays
 
-        traced = functions.trace_user(
-            flat,
-            *map(jax.ShapeDtypeStruct, shapes, dtypes),
-            functions.flat_shape(self.layout),
-            what="g",
-            names=[*self.columns.names, *functions.parameter_keys(self.layout)],
-        )
-        return traced, tuple(layouts)
+        arguments = [*map(jax.ShapeDtypeStruct, shapes, dtypes), functions.flat_shape(self.layout)]
+        names = [*self.columns.names, *functions.parameter_keys(self.layout)]
+        traced = functions.trace_user(flat, *arguments, what="g", names=names)
+        result = traced, tuple(layouts)
+        comparisons.check(flat, self.columns, arguments, traced.graph.inputs_read)
+        return result
 
 
 def _of_row(values: Any, stem: str) -> tuple[Array, Layout]:

@@ -101,8 +101,10 @@ class ConfidenceSet(Report):
             found.append(f"EMPTY on this grid: {model}the set lies between or beyond its points.")
         if self.n_pieces > 1:
             found.append(f"NOT CONNECTED: the set is in {self.n_pieces} pieces on this grid.")
-        if self.reaches_edge:
+        if self._edges(self.accepted & ~self.failed):
             found.append("REACHES THE EDGE of the grid, and may be unbounded. Widen the grid.")
+        elif self.reaches_edge:
+            found.append("REACHES THE EDGE of the grid, but only at points where the test failed.")
         return found + [self._failures()] * bool(self.failed.any())
 
     def _table(self) -> Table:
@@ -113,6 +115,10 @@ class ConfidenceSet(Report):
                 columns[f"{name} {word}"] = [self._extent(mask, axis)[end] for mask in masks]
         if self.reaches_edge:
             columns["open at"] = [", ".join(self._edges(mask)) for mask in masks]
+        if self.failed.any():
+            columns["failed points"] = [
+                f"{self.failed[mask].sum()} of {mask.sum()}" for mask in masks
+            ]
         title = f"{100 * self.level:g}% confidence set, by inverting the {self.test} test"
         spans = [
             f"{len(grid)} values of {name} from {grid[0]:g} to {grid[-1]:g}"

@@ -1,6 +1,7 @@
 """The methods of a fit that stay valid when the parameters are weakly identified."""
 
 from collections.abc import Mapping
+from contextlib import closing
 from math import prod
 from typing import Any
 
@@ -13,6 +14,7 @@ from jaxgmm.errors import InferenceWarning, OptionError, listed, warn
 from jaxgmm.inference import weak
 from jaxgmm.inference.distributions import chi2_tail
 from jaxgmm.inputs import checks
+from jaxgmm.replication.progress import Progress
 from jaxgmm.results.confidence_set import ConfidenceSet
 from jaxgmm.results.fitted import Fitted
 from jaxgmm.results.test import TestResult, from_outcome
@@ -21,6 +23,21 @@ MAX_GRID_POINTS = 1_000_000
 _TESTS = {"s": weak.s_test, "k": weak.k_test}
 _s_test, _k_test = compiled(weak.s_test), compiled(weak.k_test)
 _on_grid = compiled(weak.on_grid, static=("test", "positions"))
+
+
+def _pvalues(
+    arrays: tuple[Any, ...], points: np.ndarray, test: Any, positions: tuple[int, ...]
+) -> list[float]:
+    """The p-value at each point, in runs between which Ctrl-C and the progress bar can act."""
+    size = min(len(points), 64)
+    pvalues: list[float] = []
+    with closing(Progress(len(points), 0)) as progress:
+        for first in range(0, len(points), size):
+            run = points.take(range(first, first + size), axis=0, mode="clip")
+            found = _on_grid(*arrays, run, test, positions)
+            pvalues += map(chi2_tail, found.statistic.tolist(), found.df.tolist())
+            progress.advance(size)
+    return pvalues[: len(points)]
 
 
 class WeakIdentification(Fitted):
@@ -72,9 +89,8 @@ class WeakIdentification(Fitted):
         names = tuple(self.names[j] for j in positions)
         self._hypothesis(dict(zip(names, self._values[list(positions)], strict=True)), "The set")
         points = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1)
-        found = _on_grid(*arrays, points.reshape(-1, len(grids)), run, positions)
-        tails = map(chi2_tail, np.asarray(found.statistic).tolist(), np.asarray(found.df).tolist())
-        pvalues = np.reshape(list(tails), points.shape[:-1])
+        tails = _pvalues(arrays, points.reshape(-1, len(grids)), run, positions)
+        pvalues = np.reshape(tails, points.shape[:-1])
         result = ConfidenceSet(names, grids, pvalues, level, test.upper())
         if result.failed.any():
             warn(result._failures(), InferenceWarning)

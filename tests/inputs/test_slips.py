@@ -1,0 +1,67 @@
+"""Slips that are easy to make in a first model, each of which must be named."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxgmm
+
+FRAME = pd.DataFrame(
+    {
+        "sector": list("aabbba"),
+        "y": [1.0, 2, 11, 12, 13, 3],
+        "day": pd.date_range("2001", periods=6),
+    }
+)
+
+
+@pytest.mark.parametrize(
+    "indicator",
+    [
+        lambda w: w["sector"] == "b",
+        lambda w: w["sector"] != "a",
+        lambda w: w["sector"] in ("b", "c"),
+        lambda w: jnp.where(w.get("sector") == "b", 1, 0),
+        jax.jit(lambda w: w["sector"] == "b"),
+        lambda w: w["day"] == pd.Timestamp("2001-01-03"),
+    ],
+)
+@pytest.mark.parametrize("whole_sample", [False, True])
+def test_a_comparison_with_text_or_a_date_is_refused_by_name(indicator, whole_sample):
+    model = jaxgmm.GMM(lambda w, b: w["y"] - b - 10 * indicator(w), whole_sample=whole_sample)
+    for run in (model.fit, model.estimate):
+        with pytest.raises(jaxgmm.DataError, match=r'compares the column "(sector|day)"'):
+            run(FRAME, 0)
+
+
+def test_the_indicator_made_in_the_data_gives_the_answer():
+    model = jaxgmm.GMM(lambda w, b: w["y"] - b - 10 * w["is_b"])
+    assert model.fit(FRAME.assign(is_b=FRAME["sector"] == "b"), 0).params == pytest.approx(2)
+
+
+@pytest.mark.parametrize(
+    ("g", "start", "message"),
+    [
+        (lambda b, w: w["y"] - b["m"], {"m": 0}, "row of data comes first"),
+        (lambda w, b: w["y"] - b["m"], [0], "as dicts"),
+        (lambda w, b: (w["y"] - b) * [1, w["y"]], 0, r"jnp\.array"),
+        (lambda w, b: w["y"].shift() - b, 0, "make lags"),
+    ],
+)
+def test_a_slip_in_g_gets_its_own_hint(g, start, message):
+    with pytest.raises(jaxgmm.MomentError, match=message):
+        jaxgmm.GMM(g).fit(FRAME, start)
+
+
+def test_two_ways_of_clustering_must_be_a_list():
+    with pytest.raises(jaxgmm.OptionError, match="pass a list"):
+        jaxgmm.Cluster("firm", "date")
+
+
+def test_as_many_clusters_as_moments_warn():
+    x = np.random.default_rng(0).normal(size=(40, 2))
+    model = jaxgmm.GMM(lambda w, b: w - b, covariance=jaxgmm.Cluster(np.arange(40) % 2))
+    with pytest.warns(jaxgmm.InferenceWarning, match="as many clusters as moments"):
+        model.fit(x, 0)
