@@ -42,11 +42,13 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def compiled(function: Callable[..., R], static: tuple[str, ...] = ()) -> Callable[..., R]:
+def compiled(
+    function: Callable[..., R], static: tuple[str, ...] = (), long_run: bool = False
+) -> Callable[..., R]:
     """Compile `function` for calls from Python. Inside another compiled function, call it plain.
 
     When every `Sample` among the arguments is small, compiling costs far more than running, so the
-    compiler is asked to hurry.
+    compiler is asked to hurry, unless the function is a `long_run` of many fits.
     """
     variants: dict[bool, Any] = {}
 
@@ -54,7 +56,7 @@ def compiled(function: Callable[..., R], static: tuple[str, ...] = ()) -> Callab
     def call(*args: Any) -> Any:
         small = all(arg.small for arg in args if isinstance(arg, Sample))
         if small not in variants:
-            options = compiler_options(quick=small, one_core=small)
+            options = compiler_options(quick=small and not long_run, one_core=small)
             variants[small] = jax.jit(function, static_argnames=static, compiler_options=options)
         return variants[small](*args)
 

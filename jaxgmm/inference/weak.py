@@ -17,9 +17,9 @@ from jaxgmm.errors import OptionError
 from jaxgmm.inference.hypotheses import narrowed
 from jaxgmm.inference.outcome import Outcome, outcome, squared_length, unless, with_bandwidth
 
-# Far from the estimate the other parameters often run off to infinity. A grid has many such points,
-# and must not spend a whole fit's patience on each.
-_MAX_ITERATIONS = 150
+# Far from the estimate the CUE criterion is nearly flat, and the search crawls or runs off. A grid
+# has many such points, and must not spend a whole fit's iterations on each.
+_MAX_ITERATIONS = 500
 
 
 def s_test(recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced) -> Outcome:

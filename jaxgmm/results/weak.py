@@ -22,7 +22,7 @@ from jaxgmm.results.test import TestResult, from_outcome
 MAX_GRID_POINTS = 1_000_000
 _TESTS = {"s": weak.s_test, "k": weak.k_test}
 _s_test, _k_test = compiled(weak.s_test), compiled(weak.k_test)
-_on_grid = compiled(weak.on_grid, static=("test", "positions"))
+_on_grid = compiled(weak.on_grid, static=("test", "positions"), long_run=True)
 
 
 def _pvalues(
