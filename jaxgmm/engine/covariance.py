@@ -6,7 +6,7 @@ from typing import Literal
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxgmm.engine import hac, linalg
 from jaxgmm.engine.sample import Block, Sample
@@ -27,15 +27,13 @@ def moment_cov(covariance: Covariance, sample: Sample, params: Array) -> Array:
         return sample.known_cov
     if covariance.kind == "homoskedastic":
         return jnp.kron(_residual_cov(sample, params), instrument_cov(sample))
-    if covariance.kind == "hac" and not _streams(covariance.window, sample):
-        return series_cov(covariance, sample, sample.rows(params))
     centre = sample.mean(params)[:, None] if covariance.center else 0.0
 
     def counted(block: Block) -> Array:
         return (sample.block_moments(block, params) - centre) * _sqrt(block.counts)
 
     if covariance.kind == "hac":
-        return _streamed_hac(covariance.window, sample, counted)
+        return _hac(covariance, sample, params, counted)
     if covariance.kind == "robust":
         size = sample.n_moments
         return sample.sum(lambda block: _gram(counted(block)), (size, size)) / sample.n_obs
@@ -82,7 +80,10 @@ def hold_bandwidth(covariance: Covariance, sample: Sample, params: Array) -> Sam
     """Pick an automatic bandwidth at `params`, unless the sample has one already."""
     if not picks_bandwidth(covariance, sample):
         return sample
-    series, present = _time_series(covariance, sample, sample.rows(params))
+    # Newey and West's rule reads only the sum of the moments, which spares a large sample's memory.
+    window = covariance.window
+    summed = window.bandwidth == "newey-west" and _in_blocks(window, sample)
+    series, present = _time_series(covariance, sample, sample.rows(params, summed))
     return replace(sample, bandwidth=hac.pick_bandwidth(covariance.window, series, present))
 
 
@@ -122,26 +123,44 @@ def least_terms(covariance: Covariance, sample: Sample) -> int:
     return size + (covariance.center or sample.n_moments == sample.moments.plan.n_params)
 
 
-def _streams(window: hac.Window, sample: Sample) -> bool:
-    """Whether HAC can go through the rows in blocks, and so need not hold them all."""
+def _in_blocks(window: hac.Window, sample: Sample) -> bool:
+    """Whether the sample is a plain series that is taken in several blocks."""
     plain = sample.counts is None and sample.dates is None and not window.prewhiten
-    return plain and hac.few_lags(window) is not None and sample.block_rows < sample.n_rows
+    return plain and sample.block_rows < sample.n_rows
 
 
-def _streamed_hac(window: hac.Window, sample: Sample, counted: Callable[[Block], Array]) -> Array:
-    lags, size = hac.few_lags(window) or 0, sample.block_rows
-    weights = hac.lag_weights(window.kernel, window.bandwidth, lags)
+def _hac(
+    covariance: Covariance, sample: Sample, params: Array, counted: Callable[[Block], Array]
+) -> Array:
+    """Go through the rows in blocks if no lag reaches past one, and otherwise hold them all."""
+    window, size = covariance.window, sample.block_rows
 
+    def at_once() -> Array:
+        return series_cov(covariance, sample, sample.rows(params))
+
+    def streamed(bandwidth: Array | float, lags: int) -> Array:
+        return _streamed_hac(hac.lag_weights(window.kernel, bandwidth, lags), sample, counted)
+
+    if window.kernel == "quadratic-spectral" or not _in_blocks(window, sample):
+        return at_once()
+    if not isinstance(window.bandwidth, str):
+        lags = int(window.bandwidth)
+        return streamed(window.bandwidth, lags) if lags <= size else at_once()
+    assert sample.bandwidth is not None
+    picked = jnp.maximum(sample.bandwidth, 1e-8)
+    return lax.cond(picked <= size, lambda: streamed(picked, size), at_once)
+
+
+def _streamed_hac(weights: Array, sample: Sample, counted: Callable[[Block], Array]) -> Array:
     def add(carry: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
         total, before = carry
         # The last block begins with rows that do not count. Its new rows must follow `before`.
         rows = jnp.roll(counted(block), block.counts.sum().astype(int), axis=1)
         series = jnp.concatenate([before, rows], axis=1)
-        lagged = sum(weights[j] * series[:, lags - j : lags - j + size] for j in range(lags + 1))
-        return total + rows @ jnp.transpose(lagged), series[:, size:]
+        return total + rows @ hac.lagged_sum(weights, series).T, series[:, sample.block_rows :]
 
-    empty = jnp.zeros((sample.n_moments, sample.n_moments)), jnp.zeros((sample.n_moments, lags))
-    total, _ = sample.fold(add, empty)
+    size = sample.n_moments
+    total, _ = sample.fold(add, (jnp.zeros((size, size)), jnp.zeros((size, len(weights) - 1))))
     return (total + total.T) / (2 * sample.n_obs)
 
 

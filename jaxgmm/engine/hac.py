@@ -84,11 +84,15 @@ def long_run_cov(
     return (cov + cov.T) / 2
 
 
-def few_lags(window: Window) -> int | None:
-    """The last lag with any weight, if it is known and near."""
-    if isinstance(window.bandwidth, str) or window.kernel == "quadratic-spectral":
-        return None
-    return int(window.bandwidth) if int(window.bandwidth) <= _DIRECT_LAGS else None
+def lagged_sum(weights: Array, series: Array) -> Array:
+    """Σ_j weights[j] series[:, t - j], at each date t that has all of those lags."""
+    lags, dates = len(weights) - 1, series.shape[1]
+    if lags <= _DIRECT_LAGS:
+        shifted = (weights[j] * series[:, lags - j : dates - j] for j in range(1, lags + 1))
+        return sum(shifted, weights[0] * series[:, lags:])
+    size = _fourier_size(dates)
+    spectrum = jnp.fft.rfft(series, size) * jnp.fft.rfft(weights, size)
+    return jnp.fft.irfft(spectrum, size)[:, lags:dates]
 
 
 def lag_weights(kernel: str, bandwidth: Any, last: int) -> Array:

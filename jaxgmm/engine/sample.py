@@ -134,14 +134,15 @@ class Sample:
         product = self.errors(block, params)[:, None] * (block.instruments * block.weights)
         return self._shifted(self.moments.in_order(product).T).T
 
-    def rows(self, params: Array) -> Array:
-        """The moments of every row, shape (l, rows). Counts are not applied."""
+    def rows(self, params: Array, summed: bool = False) -> Array:
+        """The moments of every row (l, rows), or their sum (1, rows). Counts are not applied."""
 
         def place(rows: Array, block: Block) -> Array:
             moments = self.block_moments(block, params)
+            moments = moments.sum(0, keepdims=True) if summed else moments
             return lax.dynamic_update_slice_in_dim(rows, moments, block.first, axis=1)
 
-        return self.fold(place, jnp.zeros((self.n_moments, self.n_rows)))
+        return self.fold(place, jnp.zeros((1 if summed else self.n_moments, self.n_rows)))
 
     def mean(self, params: Array) -> Array:
         """ḡ, shape (l,)."""

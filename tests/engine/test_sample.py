@@ -1,5 +1,7 @@
 """Every way of passing over the data gives the same sums."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose
 import jaxgmm
 from jaxgmm import GMM, HAC, Cluster, Homoskedastic, Robust
 from jaxgmm.engine import sample
+from jaxgmm.engine.covariance import moment_cov
 from jaxgmm.inputs import diagnosis, problem
 from tests.samples import EULER_START, assert_same, consumption, euler, evaluate
 
@@ -17,7 +20,19 @@ FRAME = consumption().assign(
 
 
 @pytest.mark.parametrize(
-    "covariance", [Robust(center=True), Cluster(["a", "b"], center=True), Homoskedastic(), HAC(3)]
+    "covariance",
+    [
+        Robust(center=True),
+        Cluster(["a", "b"], center=True),
+        Homoskedastic(),
+        HAC(3),
+        HAC(0),
+        HAC(29, center=True),
+        HAC(40),
+        HAC(center=True),
+        HAC(kernel="parzen"),
+        HAC(bandwidth="andrews"),
+    ],
 )
 def test_sums_over_blocks_of_rows_equal_the_whole(covariance, monkeypatch):
     built = problem.build(
@@ -99,3 +114,22 @@ def test_a_product_of_errors_and_instruments_keeps_the_order_of_its_moments(form
     assert_allclose(ours.mean, rows.mean(0))
     assert_allclose(ours.jacobian, np.imag(slopes).T * 1e20, atol=1e-14)
     assert_allclose(ours.cov, rows.T @ rows / 30)
+
+
+def test_an_automatic_bandwidth_longer_than_a_block_is_honoured(monkeypatch):
+    built = problem.build(GMM(euler, covariance=HAC())._options, FRAME, EULER_START, "raise", None)
+    built = replace(built, sample=replace(built.sample, bandwidth=np.float64(50)))
+    whole = diagnosis.probe(built, built.start).cov
+    monkeypatch.setattr(sample, "BLOCK_BUDGET", 9 * 32)
+    in_blocks = moment_cov(built.recipe.covariance, built.sample, jnp.asarray(built.start))
+    assert_allclose(in_blocks, whole, rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_cue_with_an_automatic_bandwidth_is_the_same_in_blocks(monkeypatch):
+    model, frame = GMM(euler, method="cue", covariance=HAC()), consumption()[:187]
+    expected = model.fit(frame.assign(unread=0), EULER_START)
+    monkeypatch.setattr(sample, "BLOCK_BUDGET", 9 * 32)
+    in_blocks = model.fit(frame, EULER_START)
+    assert_same(in_blocks, expected, rtol=1e-6)
+    assert in_blocks.bandwidth == pytest.approx(expected.bandwidth)
