@@ -26,14 +26,13 @@ from jaxgmm.lazy import on_demand
 from jaxgmm.model import GMM
 from jaxgmm.models.distance import minimum_distance
 from jaxgmm.results.fit import Fit
+from jaxgmm.version import __version__ as __version__
 
 __getattr__ = on_demand(
     __name__, {"iv": "models.linear", "compare": "results.compare", "plot": "plot"}
 )
 
 jax.config.update("jax_enable_x64", True)
-
-__version__ = "0.1.0"
 
 __all__ = [
     "GMM",

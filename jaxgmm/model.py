@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxgmm import storage
 from jaxgmm.engine.status import Status
 from jaxgmm.engine.template import Template
 from jaxgmm.inputs import covariances, problem
@@ -30,6 +31,9 @@ class ArrayFit(NamedTuple):
     j_stat: Array
     converged: Array
     status: Array
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return storage.reduce(self, protocol)
 
 
 @jax.jit

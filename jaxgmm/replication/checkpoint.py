@@ -16,14 +16,15 @@ import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
-from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from time import monotonic
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxgmm.errors import CheckpointError
+from jaxgmm.version import __version__
 
 FORMAT, VERSION = "jaxgmm-checkpoint", 1
 _SECONDS_BETWEEN_WRITES = 1.0
@@ -41,7 +42,8 @@ class Checkpoint:
         if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
             raise CheckpointError(f"checkpoint must name a folder, not {folder!r}.")
         self._folder = Path(folder).expanduser()
-        header = {"format": FORMAT, "version": VERSION, "software": _software()}
+        software = {"jax": jax.__version__, "jaxgmm": __version__}
+        header = {"format": FORMAT, "version": VERSION, "software": software}
         self._header = json.loads(json.dumps({**header, "identity": identity, "code": code}))
         self._waiting: list[tuple[np.ndarray, np.ndarray]] = []
         self._written = monotonic()
@@ -108,13 +110,6 @@ class Checkpoint:
             f'The checkpoint folder "{self._folder}" cannot be written: {error.strerror}. '
             "Name another folder."
         )
-
-
-def _software() -> dict[str, str]:
-    try:
-        return {name: version(name) for name in ("jax", "jaxgmm")}
-    except PackageNotFoundError:
-        return {"jax": version("jax")}
 
 
 def _read(path: Path, name: str) -> np.ndarray | None:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
+from jaxgmm import storage
 from jaxgmm.report import latex, markup, text
 from jaxgmm.report.cells import Grid, format_cell, format_pvalue, format_ratio, visible
 
@@ -95,8 +96,7 @@ class Summary(str):
     def _repr_html_(self) -> str:
         return self.to_html()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Summary, (self._source,)
+    __reduce_ex__ = storage.reduce
 
 
 class Report:
@@ -118,6 +118,8 @@ class Report:
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
+
+    __reduce_ex__ = storage.reduce
 
 
 class Figures(Report):

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxgmm import storage
 from jaxgmm.engine.graph import Traced
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
@@ -26,6 +27,9 @@ class TracedTest(NamedTuple):
     statistic: Any
     df: Any
     pvalue: Any
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return storage.reduce(self, protocol)
 
 
 class Replicate:

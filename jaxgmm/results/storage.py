@@ -1,7 +1,4 @@
-"""A fit as a versioned dict of Python numbers and text, which is what a pickle holds.
-
-No class of this package, NumPy's or JAX's enters it, so a later release can read it.
-"""
+"""What a pickle keeps of a fit: its numbers and labels, and neither g nor the data."""
 
 from typing import Any
 
@@ -24,8 +21,8 @@ def save(attributes: dict[str, Any]) -> dict[str, Any]:
         "version": VERSION,
         "parts": layout.parts,
         "stem": layout.stem,
-        "estimate": _as_lists(estimate),
-        "kept": _as_lists(attributes["_kept"]),
+        "estimate": _as_dicts(estimate),
+        "kept": attributes["_kept"],
         **{name: attributes[f"_{name}"] for name in _PLAIN},
         "others": {name: value for name, value in attributes.items() if name not in own},
     }
@@ -52,10 +49,10 @@ def load(state: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _as_lists(value: Any) -> Any:
+def _as_dicts(value: Any) -> Any:
     if hasattr(value, "_asdict"):
-        return {name: _as_lists(part) for name, part in value._asdict().items()}
-    return None if value is None else np.asarray(value).tolist()
+        return {name: _as_dicts(part) for name, part in value._asdict().items()}
+    return None if value is None else np.asarray(value)
 
 
 def _as_arrays(record: Any, fields: Any) -> Any:

@@ -1,7 +1,5 @@
 import copy
 import pickle
-import pickletools
-from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxgmm
 from tests.inference.designs import fitted
+from tests.storage.examples import SAMPLES
 
 
 def test_a_pickled_fit_prints_and_tests_as_before_though_g_holds_a_lambda():
@@ -27,11 +26,6 @@ def test_a_pickled_fit_prints_and_tests_as_before_though_g_holds_a_lambda():
         loaded.bootstrap(9, seed=0)
 
 
-def test_a_pickle_names_no_class_but_the_fit():
-    program = pickletools.genops(pickle.dumps(fitted(vcov="unadjusted"), protocol=2))
-    assert [name for op, name, _ in program if op.name == "GLOBAL"] == ["jaxgmm.results.fit Fit"]
-
-
 def test_a_pickled_constrained_fit_refuses_to_test_its_own_constraint():
     loaded = pickle.loads(
         pickle.dumps(fitted(vcov="unadjusted").restrict(lambda b: b["slope"] + b["const"] - 1.5))
@@ -42,7 +36,7 @@ def test_a_pickled_constrained_fit_refuses_to_test_its_own_constraint():
 
 def test_a_pickle_of_format_1_still_loads():
     """It is the mean of 1, 2, 3 and 6, with a missing value dropped after the first."""
-    fit = pickle.loads(Path(__file__).with_name("fit_format_1.pickle").read_bytes())
+    fit = pickle.loads((SAMPLES / "fit_format_1.pickle").read_bytes())
     assert fit.converged
     assert fit.rows_used.tolist() == [True, False, True, True, True]
     assert_allclose([fit.params["mean"], fit.cov[0, 0]], [3, 3.5 / 4])

@@ -1,0 +1,81 @@
+"""One small result of each kind. `python -m tests.storage.examples VERSION` stores a new sample."""
+
+import json
+import pickle
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxgmm
+from jaxgmm import models
+
+SAMPLES = Path(__file__).with_name("samples")
+
+
+def two_moments(w, b):
+    return jnp.array([w["y"] - b["mean"], w["y"] ** 2 - 2 * b["mean"] ** 2])
+
+
+def simulate(key, b):
+    return {"y": b["mean"] * jax.random.exponential(key, (60,))}
+
+
+def results():
+    y, z, v = np.random.default_rng(0).exponential(2.0, (3, 60))
+    data, start = {"y": y, "z": z, "x": z + v}, {"mean": 2.0}
+    model, economy = jaxgmm.GMM(two_moments), jaxgmm.datasets.us_consumption()
+    fit = model.fit(data, start)
+    draws = fit.bootstrap(40, seed=0)
+    runs = {"replications": 6, "seed": 0, "statistics": lambda fit: {"Wald": fit.wald(start)}}
+    study = model.monte_carlo(simulate, start, **runs)
+    linear = jaxgmm.iv("y ~ [x ~ z]", data)
+    priced = models.asset_pricing(
+        models.power_utility("growth"), economy, returns="tbill", instruments=["growth", "tbill"]
+    )
+    return {
+        "array fit": model.estimate(data, start),
+        "batch": model.fit_many([data, data | {"y": v}], start),
+        "bootstrap": draws,
+        "bootstrap estimates": draws.delta(lambda b: 1 / b["mean"]),
+        "comparison": jaxgmm.compare([fit, linear]),
+        "confidence set": fit.confidence_set({"mean": [1, 2, 3]}),
+        "estimates": fit.delta(lambda b: {"rate": 1 / b["mean"]}),
+        "figures": linear.first_stage(),
+        "fit": fit,
+        "hj distance": priced.hj_distance(),
+        "least squares fit": models.nonlinear_regression(
+            lambda w, b: b * w["z"], data, 1.0, outcome="x"
+        ),
+        "likelihood fit": models.maximum_likelihood(lambda w, b: jnp.log(b) - b * w, y, 1.0),
+        "linear fit": linear,
+        "local power": fit.local_power(start, [0.5, 1.0]),
+        "newton update": models.newton_update(model, data, start),
+        "power curve": model.power_curve(simulate, start, {"mean": [2, 3]}, **runs),
+        "pricing fit": priced,
+        "study": study,
+        "summary": fit.summary(),
+        "test": fit.j_test,
+        "traced test": study.statistics["Wald"],
+        "two-stage fit": models.two_stage(fit, lambda w, b, a: w["z"] - b * a["mean"], data, 1.0),
+    }
+
+
+def shown(result):
+    """All that a user can read from a result without its model, as text."""
+    if isinstance(result, tuple):
+        return str(jax.tree.map(lambda part: np.asarray(part).tolist(), result._asdict()))
+    calls = ("classical", "conf_int", "hj_bound", "pricing_errors", "sample_size")
+    answers = [getattr(result, name)() for name in calls if hasattr(result, name)]
+    answers += [getattr(result, "log_likelihood", None), result.to_frame()]
+    tables = [a.round(10).to_numpy().tolist() if hasattr(a, "iloc") else a for a in answers]
+    return "\n".join(map(str, [result, *tables]))
+
+
+if __name__ == "__main__":
+    found, stem = results(), SAMPLES / f"results_{sys.argv[1]}"
+    stem.with_suffix(".pickle").write_bytes(pickle.dumps(found, protocol=4))
+    texts = {kind: shown(result) for kind, result in found.items()}
+    stem.with_suffix(".json").write_text(json.dumps(texts, indent=1) + "\n")
