@@ -20,19 +20,21 @@ from jaxgmm.errors import (
     MomentError,
     OptionError,
 )
-from jaxgmm.inputs.covariances import HAC, Cluster, Homoskedastic, Robust
-from jaxgmm.inputs.moments import instrumented
 from jaxgmm.lazy import on_demand
 from jaxgmm.model import GMM
-from jaxgmm.models.distance import minimum_distance
+from jaxgmm.models.structural.minimum_distance import minimum_distance
+from jaxgmm.problem.covariances import HAC, Cluster, Homoskedastic, Robust
+from jaxgmm.problem.moment_function import instrumented
 from jaxgmm.results.fit import Fit
+from jaxgmm.storage import old_paths
 from jaxgmm.version import __version__ as __version__
 
 __getattr__ = on_demand(
-    __name__, {"iv": "models.linear", "compare": "results.compare", "plot": "plot"}
+    __name__, {"iv": "models.linear.single_equation", "compare": "results.compare", "plot": "plot"}
 )
 
 jax.config.update("jax_enable_x64", True)
+old_paths.install()
 
 __all__ = [
     "GMM",

@@ -7,13 +7,14 @@ import jax
 from jax import Array
 
 from jaxgmm import storage
+from jaxgmm.checks import known_options, probability
+from jaxgmm.data import reader
+from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.status import Status
-from jaxgmm.engine.template import Template
-from jaxgmm.inputs import covariances, problem
-from jaxgmm.inputs import data as reader
-from jaxgmm.inputs.checks import known_options
-from jaxgmm.inputs.layout import read_start
-from jaxgmm.inputs.options import Options
+from jaxgmm.problem import assembly, covariances
+from jaxgmm.problem.layout import read_start
+from jaxgmm.problem.options import Options
+from jaxgmm.problem.starts import other_starts
 from jaxgmm.results.fit import Fit, solve
 
 if TYPE_CHECKING:
@@ -37,8 +38,8 @@ class ArrayFit(NamedTuple):
 
 
 @jax.jit
-def _estimate(template: Template, columns: list[Any], start: Array) -> tuple[Array, ...]:
-    found = template.estimate(columns, start)[2]
+def _estimate(model: BatchModel, columns: list[Any], start: Array) -> tuple[Array, ...]:
+    found = model.estimate(columns, start)[2]
     return found.solution.params, found.std_errors, found.j_stat, found.status
 
 
@@ -119,8 +120,8 @@ class GMM:
             weights: Sampling weights: a column name, or one number for each row.
             starts: More starts, as a list, or a count of starts in all to spread around `start`.
         """
-        checked = problem.build(self._options, data, start, missing, weights)
-        return Fit(checked, solve(checked, problem.other_starts(checked, starts)))
+        checked = assembly.build(self._options, data, start, missing, weights)
+        return Fit(checked, solve(checked, other_starts(checked, starts)))
 
     def estimate(self, data: Any, start: Any) -> ArrayFit:
         """Estimate as a pure JAX function, for use under `jit`, `vmap`, `grad` and `jacfwd`.
@@ -130,9 +131,9 @@ class GMM:
         """
         layout, flat = read_start(start, finite=False)
         columns = reader.read(data)
-        template, _ = problem.build_template(self._options, columns, layout)
-        arrays = problem.template_columns(template, columns)
-        params, std_errors, j_stat, status = _estimate(template, arrays, flat)
+        model, _ = assembly.build_batch_model(self._options, columns, layout)
+        arrays = assembly.batch_columns(model, columns)
+        params, std_errors, j_stat, status = _estimate(model, arrays, flat)
         params, std_errors = layout.unflatten(params), layout.unflatten(std_errors)
         return ArrayFit(params, std_errors, j_stat, status == Status.CONVERGED, status)
 
@@ -146,9 +147,9 @@ class GMM:
             start: The start values of every fit.
             batch_size: How many fits run side by side. By default it suits the device.
         """
-        from jaxgmm.results import batch
+        from jaxgmm.results.batch import Batch
 
-        return batch.fit_many(self._options, datasets, start, batch_size)
+        return Batch._of_data(self._options, datasets, start, batch_size)
 
     @known_options
     def monte_carlo(
@@ -187,10 +188,13 @@ class GMM:
             >>> print(study.params.shape, study.params.std().round(2))
             (1000, 1) 0.1
         """
-        from jaxgmm.results.simulation import Simulation
+        from jaxgmm.replication.simulation import Simulation
+        from jaxgmm.results.study import Study
 
         simulation = Simulation(self._options, simulate, truth, start, statistics, seed)
-        return simulation.run(simulation.truth, replications, batch_size, executor, checkpoint)
+        return Study._of_simulation(
+            simulation, simulation.truth, replications, batch_size, executor, checkpoint
+        )
 
     @known_options
     def power_curve(
@@ -212,7 +216,12 @@ class GMM:
         It runs `monte_carlo` for each value in `over={"name": values}`, on the same random numbers
         and with one compiled program. Tests reject at one less than `level`.
         """
-        from jaxgmm.results.simulation import Simulation
+        from jaxgmm.replication.simulation import Simulation
+        from jaxgmm.results.study import PowerCurve, Study
 
         simulation = Simulation(self._options, simulate, truth, start, statistics, seed)
-        return simulation.sweep(over, replications, level, batch_size, executor)
+        level = probability("level", level)
+        name, values, truths = simulation.settings(over)
+        how = (replications, batch_size, executor, None)
+        studies = [Study._of_simulation(simulation, setting, *how) for setting in truths]
+        return PowerCurve(name, values, studies, level)

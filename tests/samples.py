@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 import jaxgmm
-from jaxgmm.inputs import diagnosis, problem
+from jaxgmm.diagnosis import failures
+from jaxgmm.problem import assembly
 
 METHODS = ["one-step", "two-step", "iterated", "cue"]
 EULER_START = {"beta": 1.0, "gamma": 1.0}
@@ -72,8 +73,8 @@ def two_step(frame):
 
 def evaluate(model, data, params, missing="raise", weights=None):
     """ḡ, G and Ω at `params`, which compiles far faster than a fit."""
-    built = problem.build(model._options, data, params, missing, weights)
-    return diagnosis.probe(built, built.start)
+    built = assembly.build(model._options, data, params, missing, weights)
+    return failures.probe(built, built.start)
 
 
 def figures(fit):

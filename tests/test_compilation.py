@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxgmm
-from jaxgmm.inputs import moments
-from jaxgmm.inputs.snapshot import snapshot
+from jaxgmm.problem import moment_function
+from jaxgmm.tracing.snapshot import snapshot
 
 X = np.random.default_rng(0).gamma(3.0, size=(3, 57))
 SHIFT = np.array([0.0])
@@ -19,9 +19,9 @@ SHIFT = np.array([0.0])
 @pytest.fixture
 def traces(monkeypatch):
     """A list that grows by one each time that a moment function is traced."""
-    seen, run = [], moments._Tracing.run
-    monkeypatch.setattr(moments, "_traces", {})
-    monkeypatch.setattr(moments._Tracing, "run", lambda *args: seen.append(1) or run(*args))
+    seen, run = [], moment_function._Tracing.run
+    monkeypatch.setattr(moment_function, "_traces", {})
+    monkeypatch.setattr(moment_function._Tracing, "run", lambda *args: seen.append(1) or run(*args))
     return seen
 
 
@@ -125,7 +125,7 @@ def test_functions_that_read_files_or_random_state_are_never_vouched_for():
 
 @pytest.mark.parametrize("aligned", [False, True])
 def test_a_large_array_is_copied_even_where_jax_could_share_it(aligned):
-    from jaxgmm.inputs.memory import aligned_empty, own_copy
+    from jaxgmm.data.copies import aligned_empty, own_copy
 
     array = aligned_empty((200_001,), float)[1 - aligned :]
     array[:] = 1

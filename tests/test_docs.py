@@ -16,9 +16,9 @@ import pytest
 
 import jaxgmm
 from jaxgmm.model import ArrayFit
+from jaxgmm.replication.replicate import Replicate, TracedTest
 from jaxgmm.report.table import Report, Summary
-from jaxgmm.results.fitted import Fitted
-from jaxgmm.results.replicate import Replicate, TracedTest
+from jaxgmm.results.questions.solved_problem import Fitted
 
 ROOT = Path(__file__).parent.parent
 PAGES = sorted((ROOT / "docs").glob("*.md"))

@@ -8,7 +8,7 @@ from jax import export
 
 import jaxgmm
 from jaxgmm.replication import jobs, program
-from jaxgmm.results.simulation import Simulation
+from jaxgmm.replication.simulation import Simulation
 from tests.replication.designs import MODEL, TRUTH, dataset, g, simulate
 
 

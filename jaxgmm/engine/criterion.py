@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm.engine import linalg
-from jaxgmm.engine.covariance import Covariance, holds_all_rows, moment_cov
+from jaxgmm.engine.covariance.omega import Covariance, holds_all_rows, moment_cov
 from jaxgmm.engine.derivatives import value_and_jacobian
 from jaxgmm.engine.linalg import dot
 from jaxgmm.engine.region import Directions, Region

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxgmm.engine import covariance, linalg, steps
+from jaxgmm.engine import linalg, steps
+from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Recipe, Solution
 from jaxgmm.engine.sample import Sample
 
@@ -52,7 +53,7 @@ def retrace(
     first-order conditions, which has the derivative that the implicit function theorem gives.
     """
     first, final = _paths(recipe, sample, at_recipe, at_sample, found)
-    sample = covariance.hold_bandwidth(recipe.covariance, sample, first)
+    sample = omega.hold_bandwidth(recipe.covariance, sample, first)
     mean, jacobian = sample.linearize(final)
     efficient_root = _root_at(recipe, sample, final, found.efficient_root)
     root = efficient_root
@@ -65,7 +66,7 @@ def retrace(
         first_params=first,
         mean=mean,
         jacobian=jacobian,
-        moment_cov=covariance.moment_cov(recipe.covariance, sample, final),
+        moment_cov=omega.moment_cov(recipe.covariance, sample, final),
         root=root,
         efficient_root=efficient_root,
         bandwidth=sample.bandwidth,
@@ -81,7 +82,7 @@ def _paths(
         return _gradient(sample, steps.first_root(recipe, sample)[0], params)
 
     def final_gradient(recipe: Recipe, sample: Sample, first: Array, params: Array) -> Array:
-        sample = covariance.hold_bandwidth(recipe.covariance, sample, first)
+        sample = omega.hold_bandwidth(recipe.covariance, sample, first)
         if recipe.method != "cue":
             weighed_at = first if recipe.method == "two-step" else params
             return _gradient(sample, _root_at(recipe, sample, weighed_at, found.root), params)
@@ -161,7 +162,7 @@ def _gradient(sample: Sample, root: Array, params: Array) -> Array:
 def _root_at(recipe: Recipe, sample: Sample, params: Array, like: Array) -> Array:
     """The root of Ω(params)⁻¹ over the moments that the root `like` has kept."""
     used = linalg.kept(like)
-    cov = covariance.moment_cov(recipe.covariance, sample, params)
+    cov = omega.moment_cov(recipe.covariance, sample, params)
     return linalg.inverse_root(cov * used * used[:, None])[0]
 
 

@@ -5,9 +5,10 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm.engine import criterion, linalg, solvers
+from jaxgmm.engine import criterion, linalg
 from jaxgmm.engine.recipe import Recipe, Solution
 from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.solvers import choice
 
 
 def profile(
@@ -35,7 +36,7 @@ def profile(
         if held is None:
             cost = problem.at(point).cost
         else:
-            minimum = solvers.minimise(problem, point, replace(recipe, optimiser=None))
+            minimum = choice.minimise(problem, point, replace(recipe, optimiser=None))
             spread = jnp.abs(minimum.inverse) @ jnp.abs(minimum.point.residual)
             usable &= criterion.is_stationary(minimum, spread) & ~minimum.exhausted
             cost = minimum.point.cost

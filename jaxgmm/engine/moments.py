@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -10,84 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmm.engine import structure
-from jaxgmm.engine.graph import Graph, Traced, static
-
-
-@dataclass(frozen=True, eq=False)
-class Plan:
-    """How to evaluate one moment function. Equal graphs share a plan, so identity compares them.
-
-    The graph takes columns and then the flat parameters. It returns the moments, or a residual
-    and instruments: vectors for one row, or matrices with a row for each observation.
-    """
-
-    source: Graph
-    whole_sample: bool
-
-    @property
-    def params(self) -> int:
-        return self.source.inputs[-1]
-
-    @property
-    def instrumented(self) -> bool:
-        return len(self.source.outputs) == 2
-
-    @cached_property
-    def graph(self) -> Graph:
-        return structure.powers_from_logs(self.source, self.params)
-
-    @cached_property
-    def product(self) -> structure.Product:
-        if self.instrumented:
-            return structure.Product(self.source.outputs[0], self.source.outputs[1])
-        if self.whole_sample:
-            return structure.Product(self.source.outputs[0], None)
-        return structure.find_product(self.source, self.params)
-
-    @cached_property
-    def read(self) -> tuple[int, ...]:
-        """The positions of the columns that the moments depend on."""
-        return tuple(j for j in self.source.inputs_read if j < len(self.source.inputs) - 1)
-
-    @cached_property
-    def columns(self) -> tuple[int, ...]:
-        return tuple(self.source.inputs[j] for j in self.read)
-
-    @cached_property
-    def entries(self) -> tuple[np.ndarray, ...]:
-        """For each of those columns, which of its entries are read."""
-        return tuple(structure.entries_read(self.source, i) for i in self.columns)
-
-    @cached_property
-    def may_jump(self) -> bool:
-        return structure.may_jump(self.source, self.params)
-
-    @cached_property
-    def fixed(self) -> tuple[int, ...]:
-        return structure.fixed_inputs(self.graph, self.product.errors, self.columns, self.params)
-
-    @cached_property
-    def affine(self) -> bool:
-        return structure.is_affine(self.source, self.params)
-
-    @cached_property
-    def n_moments(self) -> int:
-        return int(np.prod([self.source.types[i].shape[-1] for i in self.source.outputs]))
-
-    @property
-    def n_params(self) -> int:
-        return int(self.source.types[self.params].size)
-
-    @cached_property
-    def row_width(self) -> int:
-        """About how many numbers one row takes while the Jacobian is computed."""
-        if self.whole_sample:
-            return self.n_moments * (self.n_params + 1)
-        by_row = self.source.dependents(self.columns)
-        widest = max([self.n_moments, *(self.source.types[i].size for i in by_row)])
-        return int(widest * (self.n_params + 1))
-
+from jaxgmm.tracing.graph import Traced, static
+from jaxgmm.tracing.plan import Plan
 
 _shared_plan = lru_cache(maxsize=256)(Plan)
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxgmm.engine.covariance import Covariance
-from jaxgmm.engine.graph import static
+from jaxgmm.engine.covariance.omega import Covariance
 from jaxgmm.engine.region import Region
+from jaxgmm.tracing.graph import static
 
 
 @jax.tree_util.register_dataclass

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxgmm.engine import linalg
 from jaxgmm.engine.derivatives import value_and_jacobian
-from jaxgmm.engine.graph import Traced
+from jaxgmm.tracing.graph import Traced
 
 _NEWTON_STEPS = 100
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmm.engine.derivatives import value_and_jacobian
-from jaxgmm.engine.graph import static
 from jaxgmm.engine.linalg import inner_products
 from jaxgmm.engine.moments import Moments
+from jaxgmm.tracing.graph import static
 
 T = TypeVar("T")
 

@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm.engine import covariance, criterion, linalg, solvers
+from jaxgmm.engine import criterion, linalg
+from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.criterion import Criterion, Minimum
 from jaxgmm.engine.recipe import Minima, Recipe, Solution
 from jaxgmm.engine.region import solve_within
 from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.solvers import choice
 from jaxgmm.engine.status import Status, first_failure
 
 MAX_STEPS = 1000
@@ -26,7 +28,7 @@ def first_root(recipe: Recipe, sample: Sample) -> tuple[Array, Array]:
         return linalg.inverse_root(sample.known_cov)[0], jnp.bool_(True)
     if not sample.moments.plan.instrumented:
         return jnp.eye(sample.n_moments), jnp.bool_(True)
-    root, _ = linalg.inverse_root(covariance.instrument_cov(sample))
+    root, _ = linalg.inverse_root(omega.instrument_cov(sample))
     usable = linalg.kept(root).all() | recipe.drop_redundant
     return jnp.kron(jnp.eye(sample.n_moments // len(root)), root), usable
 
@@ -77,7 +79,7 @@ def _before_first_step(
 ) -> Solution:
     size, none = sample.n_moments, jnp.int32(0)
     bandwidth, minima = sample.bandwidth, None
-    if covariance.picks_bandwidth(recipe.covariance, sample):
+    if omega.picks_bandwidth(recipe.covariance, sample):
         bandwidth = jnp.float64(0)
     if others is not None:
         count = len(others) + 1
@@ -102,15 +104,15 @@ def _step(
     point = minimum.point
 
     bandwidth = last.bandwidth
-    if covariance.picks_bandwidth(recipe.covariance, sample):
+    if omega.picks_bandwidth(recipe.covariance, sample):
         bandwidth = lax.cond(
             first,
-            lambda: covariance.hold_bandwidth(recipe.covariance, sample, point.params).bandwidth,
+            lambda: omega.hold_bandwidth(recipe.covariance, sample, point.params).bandwidth,
             lambda: last.bandwidth,
         )
     sample = replace(sample, bandwidth=bandwidth)
-    cov = covariance.moment_cov(recipe.covariance, sample, point.params)
-    varies = ~covariance.constant_moments(
+    cov = omega.moment_cov(recipe.covariance, sample, point.params)
+    varies = ~omega.constant_moments(
         recipe.covariance, sample, point.params, point.mean, point.mean_jacobian, cov
     )
     efficient_root, indefinite = linalg.inverse_root(cov * varies * varies[:, None])
@@ -149,10 +151,10 @@ def _best_minimum(
 ) -> tuple[Minimum, Minima | None]:
     """Minimise from each start, and take the lowest of those that reached a minimum."""
     if others is None:
-        return solvers.minimise(problem, start, recipe), None
+        return choice.minimise(problem, start, recipe), None
 
     def descend(params: Array) -> tuple[Minimum, Array, Array]:
-        minimum = solvers.minimise(problem, params, recipe)
+        minimum = choice.minimise(problem, params, recipe)
         point = minimum.point
         # Ω is estimated only at the winner, so the residual stands in for the standard errors.
         spread = jnp.abs(minimum.inverse) @ jnp.abs(point.residual)
@@ -178,5 +180,5 @@ def _too_few(recipe: Recipe, sample: Sample) -> Array | bool:
     """Whether Ω rests on too few independent terms to have full rank."""
     if recipe.covariance.kind == "known":
         return False
-    terms = covariance.cluster_count(sample) if sample.clusters else sample.n_obs
-    return terms < covariance.least_terms(recipe.covariance, sample)
+    terms = omega.cluster_count(sample) if sample.clusters else sample.n_obs
+    return terms < omega.least_terms(recipe.covariance, sample)

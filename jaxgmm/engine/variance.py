@@ -5,7 +5,8 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm.engine import covariance, implicit, linalg, steps
+from jaxgmm.engine import implicit, linalg, steps
+from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.region import Region, solve_within
 from jaxgmm.engine.sample import Sample
@@ -35,7 +36,7 @@ def finish(recipe: Recipe, sample: Sample, found: Solution) -> Estimate:
         cov = _windmeijer(recipe, replace(sample, bandwidth=found.bandwidth), found)
     elif recipe.vcov == "misspecified":
         sample = replace(sample, bandwidth=found.bandwidth)
-        cov = covariance.series_cov(recipe.covariance, sample, row_influence(recipe, sample, found))
+        cov = omega.series_cov(recipe.covariance, sample, row_influence(recipe, sample, found))
     else:
         spread = efficient_inverse if recipe.vcov == "efficient" else inverse
         cov = spread @ spread.T
@@ -101,7 +102,7 @@ def _windmeijer(recipe: Recipe, sample: Sample, found: Solution) -> Array:
     weighed = (found.root @ found.mean) @ found.root
 
     def moment_cov(params: Array) -> Array:
-        return covariance.moment_cov(recipe.covariance, sample, params)
+        return omega.moment_cov(recipe.covariance, sample, params)
 
     direct = sensitivity(recipe.region, found)
     # D (k, k): the derivative of the estimate in the point at which the weight was taken.
@@ -128,5 +129,5 @@ def small_sample_factor(recipe: Recipe, sample: Sample, n_free: int) -> tuple[Ar
     n = jnp.float64(sample.n_obs)
     if not sample.clusters:
         return n / (n - n_free), n - n_free
-    clusters = covariance.cluster_count(sample)
+    clusters = omega.cluster_count(sample)
     return clusters / (clusters - 1) * (n - 1) / (n - n_free), clusters - 1

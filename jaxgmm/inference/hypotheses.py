@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm.engine import criterion, estimator, linalg, variance
-from jaxgmm.engine.graph import Traced, trace
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.region import Region
 from jaxgmm.engine.sample import Sample
@@ -23,6 +22,7 @@ from jaxgmm.inference.outcome import (
     unless,
     with_bandwidth,
 )
+from jaxgmm.tracing.graph import Traced, trace
 
 
 def check_form(recipe: Recipe, sample: Sample, test: str, form: int | None = None) -> None:

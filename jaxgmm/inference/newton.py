@@ -5,7 +5,8 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm.engine import covariance, linalg, steps, variance
+from jaxgmm.engine import linalg, steps, variance
+from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status, first_failure
@@ -13,7 +14,7 @@ from jaxgmm.engine.status import Status, first_failure
 
 def update(recipe: Recipe, sample: Sample, start: Array) -> Estimate:
     """Minimise the criterion with ḡ and the constraint both taken as linear at `start` (k,)."""
-    sample = covariance.hold_bandwidth(recipe.covariance, sample, start)
+    sample = omega.hold_bandwidth(recipe.covariance, sample, start)
     before = _evaluate(recipe, sample, start)
     root, usable = before.efficient_root, jnp.bool_(True)
     if recipe.method == "one-step":
@@ -43,8 +44,8 @@ def update(recipe: Recipe, sample: Sample, start: Array) -> Estimate:
 
 def _evaluate(recipe: Recipe, sample: Sample, params: Array) -> Solution:
     mean, jacobian = sample.linearize(params)
-    cov = covariance.moment_cov(recipe.covariance, sample, params)
-    varies = ~covariance.constant_moments(recipe.covariance, sample, params, mean, jacobian, cov)
+    cov = omega.moment_cov(recipe.covariance, sample, params)
+    varies = ~omega.constant_moments(recipe.covariance, sample, params, mean, jacobian, cov)
     root, indefinite = linalg.inverse_root(cov * varies * varies[:, None])
     status = first_failure(
         (~jnp.isfinite(jacobian.sum() + cov.sum()), Status.NOT_FINITE),

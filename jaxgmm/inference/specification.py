@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm.engine import covariance, estimator, linalg, variance
+from jaxgmm.engine import estimator, linalg, variance
+from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
@@ -65,10 +66,10 @@ def moment_test(recipe: Recipe, sample: Sample, estimate: Estimate, extra: Sampl
     rows = raw + slope @ variance.sensitivity(recipe.region, found) @ sample.rows(found.params)
     varies = (rows**2).sum(1) > linalg.REDUNDANT_VARIANCE * (raw**2).sum(1)
     rows = rows * varies[:, None]
-    cov = covariance.series_cov(recipe.covariance, with_bandwidth(sample, found), rows)
+    cov = omega.series_cov(recipe.covariance, with_bandwidth(sample, found), rows)
     root, indefinite = linalg.inverse_root(cov)
     df = linalg.kept(root).sum()
-    terms = covariance.cluster_count(sample) if sample.clusters else sample.n_obs
+    terms = omega.cluster_count(sample) if sample.clusters else sample.n_obs
     return outcome(
         sample.n_obs * squared_length(root @ rows.mean(1)),
         df,
@@ -92,7 +93,7 @@ def linearized(recipe: Recipe, sample: Sample, found: Solution, params: Array) -
     """Take G, Ω and an efficient weight at `params` (k,)."""
     sample = with_bandwidth(sample, found)
     mean, jacobian = sample.linearize(params)
-    cov, root = covariance.moment_cov(recipe.covariance, sample, params), found.root
+    cov, root = omega.moment_cov(recipe.covariance, sample, params), found.root
     if is_efficient(recipe, sample):
         used = linalg.kept(root)
         root, _ = linalg.inverse_root(cov * used * used[:, None])
@@ -116,7 +117,7 @@ def hausman(
         cov = consistent.cov - efficient.cov
     else:
         rows = consistent.rows - efficient.rows
-        cov = covariance.series_cov(recipe.covariance, sample, rows) / sample.n_obs
+        cov = omega.series_cov(recipe.covariance, sample, rows) / sample.n_obs
     root, _ = linalg.inverse_root(consistent.cov + efficient.cov)
     # A rank needs eigenvalues. A study has one fit a replication, so this call is never batched.
     shares, directions = jnp.linalg.eigh(root @ cov @ root.T)

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgmm.engine import covariance, linalg, steps, variance
-from jaxgmm.engine.graph import Traced, trace
+from jaxgmm.engine import linalg, steps, variance
+from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.region import Region
 from jaxgmm.engine.sample import Block, Sample
@@ -16,6 +16,7 @@ from jaxgmm.engine.status import Status, first_failure
 from jaxgmm.errors import OptionError
 from jaxgmm.inference.hypotheses import narrowed
 from jaxgmm.inference.outcome import Outcome, outcome, squared_length, unless, with_bandwidth
+from jaxgmm.tracing.graph import Traced, trace
 
 # Far from the estimate the CUE criterion is nearly flat, and the search crawls or runs off. A grid
 # has many such points, and must not spend a whole fit's iterations on each.
@@ -86,7 +87,7 @@ def _concentrate(recipe: Recipe, sample: Sample, estimate: Estimate, region: Reg
 
     params, feasible = region.enter(start, 1 / linalg.nonzero(jnp.abs(start)))
     mean, jacobian = sample.linearize(params)
-    cov = covariance.moment_cov(recipe.covariance, sample, params)
+    cov = omega.moment_cov(recipe.covariance, sample, params)
     used = linalg.kept(fit.efficient_root) | (not recipe.drop_redundant)
     root, indefinite = linalg.inverse_root(cov * used * used[:, None])
     status = first_failure(
@@ -108,14 +109,14 @@ def _decorrelated_jacobian(recipe: Recipe, sample: Sample, found: Solution) -> A
     # Each is cov(g(b), g(b̃)) Ω⁻¹ḡ, so that its derivative in b is the term to subtract.
     def by_rows(params: Array) -> Array:
         both = jnp.vstack([sample.rows(params), weighed @ sample.rows(found.params)])
-        return covariance.series_cov(recipe.covariance, sample, both)[:-1, -1]
+        return omega.series_cov(recipe.covariance, sample, both)[:-1, -1]
 
     def by_residuals(params: Array) -> Array:
         def share(block: Block) -> Array:
             errors = sample.errors(block, params) * (block.weights * block.counts)
             return errors @ sample.errors(block, found.params).T / sample.n_obs
 
-        instruments = covariance.instrument_cov(sample)
+        instruments = omega.instrument_cov(sample)
         size = sample.n_moments // len(instruments)
         return jnp.kron(sample.sum(share, (size, size)), instruments) @ weighed
 

@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgmm.engine.compilation import compiled
-from jaxgmm.engine.graph import Graph
 from jaxgmm.engine.recipe import Recipe
 from jaxgmm.engine.sample import Sample
+from jaxgmm.tracing.compilation import compiled
+from jaxgmm.tracing.graph import Graph
 
 _rows = compiled(Sample.rows)
 

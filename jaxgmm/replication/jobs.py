@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxgmm.engine import estimator
-from jaxgmm.engine.graph import Traced, static
+from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
-from jaxgmm.engine.template import Template
 from jaxgmm.replication import resampling
+from jaxgmm.tracing.graph import Traced, static
 
 _N_SCALARS = 4
 
@@ -58,7 +58,7 @@ def key_of(seed: Any, index: Any) -> Array:
 class Given:
     """A fit of a data set that the user supplies."""
 
-    template: Template
+    model: BatchModel
     start: Any  # (k,)
     footprint: int = static()
 
@@ -67,7 +67,7 @@ class Given:
         return _N_SCALARS + 2 * len(self.start)
 
     def __call__(self, index: Array, stacked: Sequence[Any]) -> Array:
-        return _pack(self.template.estimate(stacked, self.start)[2])
+        return _pack(self.model.estimate(stacked, self.start)[2])
 
 
 @jax.tree_util.register_dataclass
@@ -102,7 +102,7 @@ class Resampled:
 class Simulated:
     """A fit of a simulated data set, and the user's statistics of it."""
 
-    template: Template
+    model: BatchModel
     simulate: Traced  # (key, flat truth) -> data
     statistics: Traced | None  # the leaves of what `fit` returns -> one vector
     truth: Any
@@ -120,7 +120,7 @@ class Simulated:
 
     def fit(self, index: Any) -> tuple[Recipe, Sample, Estimate, Any]:
         data = self.draw(index)
-        return *self.template.estimate(jax.tree.leaves(data), self.start), data
+        return *self.model.estimate(jax.tree.leaves(data), self.start), data
 
     def __call__(self, index: Array, stacked: Sequence[Any]) -> Array:
         fitted = self.fit(index)

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgmm.engine.compilation import cores
-from jaxgmm.inputs.memory import aligned_empty
+from jaxgmm.data.copies import aligned_empty
 from jaxgmm.replication import program
 from jaxgmm.replication.program import Job
+from jaxgmm.tracing.compilation import cores
 
 
 class Local:

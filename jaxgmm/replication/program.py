@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgmm.engine.compilation import compiler_options
+from jaxgmm.tracing.compilation import compiler_options
 
 # What the fits that run side by side on an accelerator may take together, in numbers: 2 GB.
 _ACCELERATOR_BUDGET = 2**28

@@ -12,10 +12,10 @@ import jax
 import numpy as np
 from jax import export
 
-from jaxgmm.engine.compilation import cores
 from jaxgmm.errors import OptionError
 from jaxgmm.replication import program, worker
 from jaxgmm.replication.program import Job
+from jaxgmm.tracing.compilation import cores
 
 
 class Remote:

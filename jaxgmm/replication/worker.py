@@ -16,8 +16,8 @@ import jax
 import numpy as np
 from jax import export
 
-from jaxgmm.engine.compilation import compiler_options
 from jaxgmm.replication import program
+from jaxgmm.tracing.compilation import compiler_options
 
 _compiling = threading.Lock()
 

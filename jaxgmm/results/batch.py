@@ -1,16 +1,15 @@
 """Many fits of one model: the result of `fit_many`, and the base of a bootstrap and a study."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxgmm.diagnosis import conventions
 from jaxgmm.engine.status import Status
-from jaxgmm.errors import ConvergenceWarning, DataError, OptionError, warn
-from jaxgmm.inputs import checks, conventions, data, problem
-from jaxgmm.inputs.layout import Layout, read_start
-from jaxgmm.inputs.options import Options
-from jaxgmm.replication import jobs, runner, summaries
+from jaxgmm.errors import ConvergenceWarning, warn
+from jaxgmm.problem.layout import Layout
+from jaxgmm.problem.options import Options
+from jaxgmm.replication import given_data, jobs, summaries
 from jaxgmm.report.table import Report, Table
 
 if TYPE_CHECKING:
@@ -39,6 +38,13 @@ class Batch(Report):
                 "sample to see the cause, and consider bounds or another start.",
                 ConvergenceWarning,
             )
+
+    @classmethod
+    def _of_data(
+        cls, options: Options, datasets: Any, start: Any, batch_size: int | None
+    ) -> "Batch":
+        layout, results = given_data.run(options, datasets, start, batch_size)
+        return cls(layout, results, conventions.describe(options))
 
     def __len__(self) -> int:
         return len(self._results.status)
@@ -121,56 +127,3 @@ class Batch(Report):
         }
         head = [f"GMM on {len(self)} data sets", self._failure_line()]
         return Table(self.names, columns, head, self._foot())
-
-
-def check_batch_size(batch_size: Any) -> int | None:
-    return None if batch_size is None else checks.whole_number("batch_size", batch_size)
-
-
-def check_seed(seed: Any) -> int:
-    seed = checks.whole_number("seed", seed, least=0)
-    if seed >= 2**64:
-        raise OptionError(f"seed must be below 2**64, and it is {seed}.")
-    return seed
-
-
-def fit_many(options: Options, datasets: Any, start: Any, batch_size: int | None) -> Batch:
-    """Fit each of the data sets that are stacked on a leading axis, or held in a list."""
-    layout, flat = read_start(start)
-    stack = _stack(datasets)
-    one = replace(
-        stack, shapes=tuple(shape[1:] for shape in stack.shapes), raw=lambda j: stack.raw(j)[0]
-    )
-    template, _ = problem.build_template(options, one, layout)
-    problem.check_bounds(template.recipe, layout, flat)
-    arrays = problem.template_columns(template, stack)
-    count = stack.length([j for j, array in enumerate(arrays) if array is not None])
-    plan = template.moments.plan
-    job = jobs.Given(template, flat, one.length(plan.read) * plan.row_width)
-    results = runner.run(job, count, stacked=arrays, batch_size=check_batch_size(batch_size))
-    return Batch(layout, results, conventions.describe(options))
-
-
-def _stack(datasets: Any) -> data.Columns:
-    """The columns of all the data sets, each with an axis of data sets in front."""
-    if isinstance(datasets, list) and datasets:
-        each = [data.read(dataset) for dataset in datasets]
-        first = each[0]
-        for number, other in enumerate(each):
-            if (other.names, other.shapes) != (first.names, first.shapes):
-                raise DataError(
-                    f"Data set {number} differs from the first in its columns or its number of "
-                    "rows. fit_many needs one shape: call fit on each instead."
-                )
-        shapes = tuple((len(each), *shape) for shape in first.shapes)
-        return data.Columns(
-            first.names, shapes, lambda j: np.stack([c.raw(j) for c in each]), first.tree
-        )
-    columns = data.read(datasets)
-    stacked = [shape for shape in columns.shapes if len(shape) > 1]
-    if not stacked or not all(shape[0] for shape in stacked):
-        raise DataError(
-            "fit_many needs one or more data sets: a list of them, or arrays of shape "
-            "(data sets, rows, ...). For a single data set, use fit."
-        )
-    return columns

@@ -1,34 +1,31 @@
 """The bootstrap of a fit."""
 
-from dataclasses import dataclass, replace
-from math import ceil
-from numbers import Real
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from jaxgmm.engine.compilation import compiled
+from jaxgmm import checks
+from jaxgmm.diagnosis import cautions, conventions
 from jaxgmm.engine.derivatives import value_and_jacobian
-from jaxgmm.engine.graph import Traced
 from jaxgmm.engine.recipe import Estimate
-from jaxgmm.engine.sample import Sample
-from jaxgmm.engine.status import Status
 from jaxgmm.errors import InferenceWarning, OptionError, listed, warn
-from jaxgmm.inputs import cautions, checks, conventions, functions
-from jaxgmm.inputs.layout import Layout
-from jaxgmm.inputs.problem import Problem
-from jaxgmm.replication import identity, jobs, resampling, runner, summaries
-from jaxgmm.replication.checkpoint import Checkpoint
+from jaxgmm.problem import parameter_functions
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.layout import Layout
+from jaxgmm.replication import summaries
+from jaxgmm.replication.bootstrap import Plan
 from jaxgmm.report.table import Report, Table
-from jaxgmm.results.batch import Batch, check_batch_size, check_seed
-from jaxgmm.results.test import TestResult
+from jaxgmm.results.batch import Batch
+from jaxgmm.results.test_result import TestResult
+from jaxgmm.tracing.compilation import compiled
+from jaxgmm.tracing.graph import Traced
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _METHODS = ("percentile", "percentile-t", "symmetric-t")
-_rows, _mean = compiled(Sample.rows), compiled(Sample.mean)
 
 
 @compiled
@@ -37,16 +34,6 @@ def _linearize_each(function: Traced, points: jax.Array) -> tuple[jax.Array, jax
         return value_and_jacobian(function, at, reverse=function.reverse_only)
 
     return jax.lax.map(linearize, points)
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The arguments of `Fit.bootstrap` that decide its draws."""
-
-    draws: int
-    seed: int
-    scheme: str | None
-    block_length: float | None
 
 
 class BootstrapEstimates(Report):
@@ -158,7 +145,7 @@ class Bootstrap(Batch):
 
     def delta(self, f: Any) -> BootstrapEstimates:
         """Bootstrap standard errors and intervals for a function `f(b)` of the parameters."""
-        function, layout = functions.function_of_params(f, self._layout, "The function")
+        function, layout = parameter_functions.function_of_params(f, self._layout, "The function")
         return BootstrapEstimates(layout, *self._transform(function), self._estimates._head)
 
     @property
@@ -168,7 +155,7 @@ class Bootstrap(Batch):
 
     def wald(self, h: Any) -> TestResult:
         """The Wald test of h(b) = 0. Each draw tests h(b) = h(b̂), which is true in resamples."""
-        values, covs = self._transform(functions.restriction(h, self._layout)[0])
+        values, covs = self._transform(parameter_functions.restriction(h, self._layout)[0])
         scale = np.sqrt(np.maximum(np.diag(covs[0]), 0))
         if not scale.all() or np.linalg.eigvalsh(covs[0] / np.outer(scale, scale))[0] < 1e-12:
             raise OptionError(
@@ -203,54 +190,6 @@ class Bootstrap(Batch):
         return replace(table, foot=[str(self.j_test), *self._foot(), *table.foot])
 
 
-def run(
-    problem: Problem,
-    estimate: Estimate,
-    plan: Plan,
-    batch_size: int | None,
-    executor: Any,
-    checkpoint: Any,
-) -> Bootstrap:
-    """Check the plan, recentre the moments (Hall and Horowitz, 1996) and run the draws."""
-    checks.double_precision()
-    if estimate.status != Status.CONVERGED:
-        raise OptionError("This fit did not converge, so it has no estimate to bootstrap.")
-    params, sample = np.asarray(estimate.solution.params), problem.sample
-    plan = _settle(plan, problem, params)
-    scheme, length = str(plan.scheme), plan.block_length or 1.0
-
-    # Subtract the mean moment of the average resample, so that the estimate is true in them.
-    expected = resampling.expected_counts(scheme, sample.n_rows, length)
-    shift = estimate.solution.mean
-    if expected is not None:
-        shift = _mean(replace(sample, counts=jax.numpy.asarray(expected)), params)
-    seed = jobs.seed_data(plan.seed)
-    job = jobs.Resampled(
-        problem.recipe, replace(sample, shift=shift), params, seed, np.float64(length), scheme
-    )
-
-    store = None
-    if checkpoint is not None:
-        data = (sample.columns, sample.weights, sample.clusters, sample.dates)
-        what = {
-            "kind of run": "bootstrap",
-            "seed": plan.seed,
-            "data": identity.sketch(data),
-            **identity.of_recipe(problem.recipe, sample, params),
-            "scheme": scheme,
-            "block length": f"{length:.6g}",
-        }
-        store = Checkpoint(checkpoint, what, {"model": identity.digest(sample.moments.plan.source)})
-    results = runner.run(
-        job,
-        plan.draws,
-        batch_size=check_batch_size(batch_size),
-        executor=executor,
-        checkpoint=store,
-    )
-    return Bootstrap(problem, estimate, plan, results)
-
-
 def _alerts(problem: Problem, estimate: Estimate) -> list[str]:
     """Reasons why this bootstrap does not estimate the distribution that its user wants."""
     alerts = []
@@ -264,51 +203,3 @@ def _alerts(problem: Problem, estimate: Estimate) -> list[str]:
             "this bootstrap does not allow for a false model."
         )
     return alerts
-
-
-def _settle(plan: Plan, problem: Problem, params: np.ndarray) -> Plan:
-    """Check the plan, and fill in the scheme and the block length."""
-    draws, seed = checks.whole_number("draws", plan.draws), check_seed(plan.seed)
-    scheme, length, n = _scheme(plan.scheme, problem), plan.block_length, problem.sample.n_rows
-    if scheme not in resampling.BLOCK_SCHEMES:
-        if length is not None:
-            raise OptionError(f'block_length does not apply to scheme="{scheme}". Leave it out.')
-        return Plan(draws, seed, scheme, None)
-    if length is None:
-        rows = np.asarray(_rows(problem.sample, params))
-        length = max(resampling.block_length(series, scheme == "stationary") for series in rows)
-        length = length if scheme == "stationary" else ceil(length)
-    whole = isinstance(length, Real) and (scheme == "stationary" or float(length).is_integer())
-    if not (whole and 1 <= length <= n / 2):
-        raise OptionError(
-            f"block_length must be a {'' if scheme == 'stationary' else 'whole '}number from 1 to "
-            f"half the {n} rows, not {length!r}."
-        )
-    return Plan(draws, seed, scheme, float(length))
-
-
-def _scheme(scheme: str | None, problem: Problem) -> str:
-    kind = problem.recipe.covariance.kind
-    if kind == "known":
-        raise OptionError(
-            "A minimum-distance fit has no rows to resample. Bootstrap the estimates that it "
-            "matches, or fit the moments behind them with GMM."
-        )
-    if len(problem.sample.clusters) > 1:
-        raise OptionError(
-            "No resampling scheme here keeps two-way clustering. Use the analytic errors, or "
-            "cluster one way."
-        )
-    allowed = {
-        "cluster": ("clusters", "bayesian"),
-        "hac": ("circular", "moving", "stationary", "rows"),
-    }
-    schemes = allowed.get(kind, ("rows", "bayesian", *resampling.BLOCK_SCHEMES))
-    if scheme is None:
-        return schemes[0]
-    if checks.one_of("scheme", scheme, resampling.SCHEMES) not in schemes:
-        raise OptionError(
-            f'scheme="{scheme}" does not go with this fit\'s covariance ({kind}). '
-            f"Use {listed(schemes, last='or')}, or fit with another covariance."
-        )
-    return scheme

@@ -3,9 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxgmm import checks
 from jaxgmm.errors import OptionError
-from jaxgmm.inputs import checks
-from jaxgmm.report.comparison import AT_BOUND, NOT_CONVERGED, Column, Comparison, Figure
+from jaxgmm.report.side_by_side import AT_BOUND, NOT_CONVERGED, Column, Comparison, Figure
 from jaxgmm.report.table import Summary
 from jaxgmm.results.fit import Fit
 from jaxgmm.results.study import Study

@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxgmm.engine.compilation import compiled
-from jaxgmm.engine.graph import Traced
+from jaxgmm import checks
 from jaxgmm.errors import OptionError
 from jaxgmm.inference import distributions, hypotheses
-from jaxgmm.inputs import checks, functions, restrictions
-from jaxgmm.inputs.layout import Layout
+from jaxgmm.problem import independence, parameter_functions
+from jaxgmm.problem.layout import Layout
 from jaxgmm.report.table import Report, Table
-from jaxgmm.results.test import TestResult, from_outcome
+from jaxgmm.results.test_result import TestResult, from_outcome
+from jaxgmm.tracing.compilation import compiled
+from jaxgmm.tracing.graph import Traced
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,11 +69,11 @@ class Estimates(Report):
             4.0
         """
         self._require_convergence("The delta method")
-        traced, layout = functions.function_of_params(f, self._layout, "f")
+        traced, layout = parameter_functions.function_of_params(f, self._layout, "f")
         if layout.size == 0:
             raise OptionError("f returns nothing. Return a number, an array or a dict of them.")
-        value, slope = restrictions.evaluate(traced, self._values)
-        restrictions.check_finite(value, slope, layout.names, "the estimate")
+        value, slope = independence.evaluate(traced, self._values)
+        independence.check_finite(value, slope, layout.names, "the estimate")
         cov = slope @ self._cov @ slope.T
         # What a constraint fixes is left with a variance of rounding, and would get a z from it.
         varies = np.diag(cov) > 1e-15 * (np.abs(slope) @ self._std_errors) ** 2
@@ -83,7 +84,7 @@ class Estimates(Report):
     def wald(self, h: Any) -> TestResult:
         """The Wald test of `{"name": value}`, or of h(b) = 0: h'(A cov A')⁻¹h with A = ∂h/∂b'."""
         traced, _ = self._hypothesis(h, "The Wald test")
-        outcome = quadratic_form(*restrictions.evaluate(traced, self._values), self._cov)
+        outcome = quadratic_form(*independence.evaluate(traced, self._values), self._cov)
         return from_outcome("Wald test", outcome, self._residual_df)
 
     def _require_convergence(self, what: str) -> None:
@@ -96,12 +97,12 @@ class Estimates(Report):
     def _hypothesis(self, h: Any, what: str) -> tuple[Traced, tuple[str, ...]]:
         """Trace a hypothesis, and check that its rows are independent."""
         self._require_convergence(what)
-        traced, names = functions.restriction(h, self._layout)
+        traced, names = parameter_functions.restriction(h, self._layout)
         imposed, imposed_names = self._constraint()
         all_names = [*(f"{name} (constraint)" for name in imposed_names), *names]
         errors = self._std_errors
         scale = np.where(errors > 0, errors, errors[errors > 0].min(initial=1.0))
-        restrictions.check_independent(
+        independence.check_independent(
             [*imposed, traced], all_names, self._values, scale, "the estimate"
         )
         return traced, names

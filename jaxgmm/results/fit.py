@@ -6,22 +6,23 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxgmm.checks import known_options
+from jaxgmm.diagnosis import cautions, conventions, failures
 from jaxgmm.engine import estimator, variance
-from jaxgmm.engine.compilation import compiled
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import ConvergenceWarning, InferenceWarning, OptionError, listed, warn
 from jaxgmm.inference import hypotheses
 from jaxgmm.inference.outcome import with_bandwidth
-from jaxgmm.inputs import cautions, conventions, diagnosis, restrictions
-from jaxgmm.inputs.checks import known_options
-from jaxgmm.inputs.problem import Problem
+from jaxgmm.problem import independence
+from jaxgmm.problem.assembly import Problem
 from jaxgmm.report.table import Table
-from jaxgmm.results import storage
-from jaxgmm.results.hypotheses import Hypotheses
-from jaxgmm.results.specification import Specification
-from jaxgmm.results.test import TestResult, chi2_test
-from jaxgmm.results.weak import WeakIdentification
+from jaxgmm.results import pickled_fit
+from jaxgmm.results.questions.hypotheses import Hypotheses
+from jaxgmm.results.questions.specification import Specification
+from jaxgmm.results.questions.weak_identification import WeakIdentification
+from jaxgmm.results.test_result import TestResult, chi2_test
+from jaxgmm.tracing.compilation import compiled
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,7 +62,7 @@ class Fit(Hypotheses, Specification, WeakIdentification):
             self._alerts = cautions.cautions(problem, estimate)
         else:
             self._alerts = [
-                f"NOT CONVERGED: the fit did not converge. {diagnosis.diagnose(problem, estimate)}"
+                f"NOT CONVERGED: the fit did not converge. {failures.diagnose(problem, estimate)}"
             ]
         for alert in self._alerts:
             warn(alert, InferenceWarning if self.converged else ConvergenceWarning)
@@ -160,16 +161,18 @@ class Fit(Hypotheses, Specification, WeakIdentification):
             executor: A Dask `Client` or a `concurrent.futures` executor to run on.
             checkpoint: A folder that keeps finished draws, so that the same call resumes.
         """
-        from jaxgmm.results import bootstrap
+        from jaxgmm.replication import bootstrap
+        from jaxgmm.results.bootstrap import Bootstrap
 
         plan = bootstrap.Plan(draws, seed, scheme, block_length)
-        return bootstrap.run(self._problem, self._estimate, plan, batch_size, executor, checkpoint)
+        drawn = bootstrap.run(self._problem, self._estimate, plan, batch_size, executor, checkpoint)
+        return Bootstrap(self._problem, self._estimate, *drawn)
 
     def __getstate__(self) -> dict[str, Any]:
-        return storage.save(vars(self))
+        return pickled_fit.save(vars(self))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(storage.load(state))
+        vars(self).update(pickled_fit.load(state))
 
     def __copy__(self) -> "Fit":
         """Unlike a pickle, a copy keeps the model."""
@@ -198,13 +201,13 @@ class Fit(Hypotheses, Specification, WeakIdentification):
         if imposed and self.status == Status.INFEASIBLE:
             start = self._problem.start
             scale = np.where(start == 0, 1.0, np.abs(start))
-            restrictions.check_independent(imposed, names, start, scale, "the start")
+            independence.check_independent(imposed, names, start, scale, "the start")
         elif len(names) > 1 and self.converged:
             # Rows can be dependent only where they hold, which rounding may hide from the solver.
             found = self._estimate.solution
             lengths = np.linalg.norm(found.root @ found.jacobian, axis=0)
             scale = 1 / np.where(lengths > 0, lengths, lengths.max() or 1.0)
-            restrictions.check_independent(imposed, names, self._values, scale, "the estimate")
+            independence.check_independent(imposed, names, self._values, scale, "the estimate")
 
     def _minima(self) -> list[tuple[np.ndarray, float, int]]:
         minima = self._estimate.solution.minima

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxgmm import checks
 from jaxgmm.errors import OptionError, listed
 from jaxgmm.inference import distributions
-from jaxgmm.inputs import checks
 from jaxgmm.report.table import Report, Table
 
 

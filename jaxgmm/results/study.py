@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from jaxgmm import checks
+from jaxgmm.diagnosis import conventions
 from jaxgmm.inference import distributions
-from jaxgmm.inputs import checks
-from jaxgmm.inputs.layout import Layout
+from jaxgmm.problem.layout import Layout
 from jaxgmm.replication import summaries
+from jaxgmm.replication.replicate import TracedTest
+from jaxgmm.replication.simulation import Simulation
 from jaxgmm.replication.summaries import Figure
 from jaxgmm.report.table import Report, Summary, Table
 from jaxgmm.results.batch import Batch
-from jaxgmm.results.replicate import TracedTest
 
 # What each of the user's statistics is: the shape of an array, or None for a test.
 Statistics = Mapping[str, tuple[int, ...] | None]
@@ -34,6 +36,18 @@ class Study(Batch):
     ) -> None:
         super().__init__(layout, results, described)
         self._truth, self._statistics, self._seed = truth, statistics, seed
+
+    @classmethod
+    def _of_simulation(cls, simulation: Simulation, truth: np.ndarray, *how: Any) -> "Study":
+        """One study at the flat `truth`. `how` holds the other arguments of `Simulation.run`."""
+        return cls(
+            simulation.layout,
+            simulation.run(truth, *how),
+            conventions.describe(simulation.options),
+            truth[simulation.estimated],
+            simulation.statistics,
+            simulation.seed,
+        )
 
     @property
     def truth(self) -> Any:

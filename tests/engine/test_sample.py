@@ -9,9 +9,10 @@ from numpy.testing import assert_allclose
 
 import jaxgmm
 from jaxgmm import GMM, HAC, Cluster, Homoskedastic, Robust
+from jaxgmm.diagnosis import failures
 from jaxgmm.engine import sample
-from jaxgmm.engine.covariance import moment_cov
-from jaxgmm.inputs import diagnosis, problem
+from jaxgmm.engine.covariance.omega import moment_cov
+from jaxgmm.problem import assembly
 from tests.samples import EULER_START, assert_same, consumption, euler, evaluate
 
 FRAME = consumption().assign(
@@ -35,15 +36,15 @@ FRAME = consumption().assign(
     ],
 )
 def test_sums_over_blocks_of_rows_equal_the_whole(covariance, monkeypatch):
-    built = problem.build(
+    built = assembly.build(
         GMM(euler, covariance=covariance)._options, FRAME, EULER_START, "raise", "size"
     )
-    whole = diagnosis.probe(built, built.start)
+    whole = failures.probe(built, built.start)
     monkeypatch.setattr(sample, "BLOCK_BUDGET", 9 * 32)
     assert built.sample.block_rows == 32  # which leaves a last block that overlaps
     # A new function, which no compiled program answers for.
-    in_blocks = jaxgmm.engine.compilation.compiled(
-        lambda s, b: diagnosis._probe(built.recipe.covariance, s, b)
+    in_blocks = jaxgmm.tracing.compilation.compiled(
+        lambda s, b: failures._probe(built.recipe.covariance, s, b)
     )(built.sample, built.start)
     for ours, expected in zip(in_blocks[:3], whole[:3], strict=True):
         assert_allclose(ours, expected, rtol=1e-9)
@@ -117,9 +118,9 @@ def test_a_product_of_errors_and_instruments_keeps_the_order_of_its_moments(form
 
 
 def test_an_automatic_bandwidth_longer_than_a_block_is_honoured(monkeypatch):
-    built = problem.build(GMM(euler, covariance=HAC())._options, FRAME, EULER_START, "raise", None)
+    built = assembly.build(GMM(euler, covariance=HAC())._options, FRAME, EULER_START, "raise", None)
     built = replace(built, sample=replace(built.sample, bandwidth=np.float64(50)))
-    whole = diagnosis.probe(built, built.start).cov
+    whole = failures.probe(built, built.start).cov
     monkeypatch.setattr(sample, "BLOCK_BUDGET", 9 * 32)
     in_blocks = moment_cov(built.recipe.covariance, built.sample, jnp.asarray(built.start))
     assert_allclose(in_blocks, whole, rtol=1e-9)

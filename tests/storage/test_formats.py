@@ -72,3 +72,10 @@ def test_a_users_own_subclass_keeps_its_class():
     twin = copy.deepcopy(OwnFigures(Table(["a"], {"x": [1.5]})))
     assert type(twin) is OwnFigures
     assert twin.to_frame()["x"]["a"] == 1.5
+
+
+def test_a_model_pickled_by_the_first_release_still_fits():
+    model = pickle.loads((SAMPLES / "model_1.pickle").read_bytes())
+    fit = model.fit([1.0, 2, 3, 6], 0.0)
+    assert fit.params == pytest.approx(3)
+    assert "HAC, bartlett kernel, 1 lags" in str(fit)

@@ -1,0 +1,93 @@
+"""Checks on options, shared by every front door."""
+
+import inspect
+from collections.abc import Callable, Collection
+from functools import wraps
+from numbers import Integral, Real
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+
+from jaxgmm.errors import GMMError, OptionError, suggestion
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+MAX_MOMENTS = 2000
+MAX_PARAMS = 500
+MAX_LAGS = 100_000
+MAX_STARTS = 10_000
+
+
+def known_options(function: F) -> F:
+    """Answer a misspelt keyword with the nearest name. The signature stays visible."""
+    names = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @wraps(function)
+    def checked(*args: Any, **keywords: Any) -> Any:
+        for name in keywords:
+            if name not in names:
+                raise UnknownOptionError(f'There is no option "{name}". {suggestion(name, names)}')
+        return function(*args, **keywords)
+
+    return cast(F, checked)
+
+
+class UnknownOptionError(OptionError, TypeError):
+    """An unknown keyword, which Python itself would report as a `TypeError`."""
+
+
+def one_of(option: str, value: object, allowed: Collection[str]) -> str:
+    """Return `value` if it is one of the allowed words."""
+    if not isinstance(value, str) or value not in allowed:
+        raise OptionError(f"{option}={value!r} is not known. {suggestion(value, allowed)}")
+    return value
+
+
+def flag(option: str, value: object) -> bool:
+    """Return `value` if it is true or false."""
+    if not isinstance(value, Integral | np.bool_) or value not in (True, False):
+        raise OptionError(f"{option} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def whole_number(option: str, value: object, least: int = 1) -> int:
+    """Return `value` if it is an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise OptionError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def probability(option: str, value: object) -> float:
+    """Return `value` if it lies strictly between 0 and 1."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise OptionError(f"{option} must lie between 0 and 1, as 0.95 does, not {value!r}.")
+    return float(value)
+
+
+def within_limit(what: str, count: float, limit: int) -> None:
+    """Refuse a job past a stated limit, before anything is allocated for it."""
+    if count > limit:
+        raise OptionError(f"{count:,.0f} {what} are past the limit of {limit:,}. Use fewer.")
+
+
+def double_precision() -> None:
+    """Refuse to run in float32, where an estimate would have few correct digits."""
+    if not jax.config.read("jax_enable_x64"):
+        raise GMMError(
+            "JAX's float64 mode was turned off after jaxgmm was imported, and GMM needs it. "
+            'Call jax.config.update("jax_enable_x64", True).'
+        )
+
+
+def batch_size(value: object) -> int | None:
+    """Return `value` if it is a count of fits, or None for the default."""
+    return None if value is None else whole_number("batch_size", value)
+
+
+def seed(value: object) -> int:
+    """Return `value` if it can seed JAX's generator."""
+    number = whole_number("seed", value, least=0)
+    if number >= 2**64:
+        raise OptionError(f"seed must be below 2**64, and it is {number}.")
+    return number

@@ -1,0 +1,1 @@
+"""The one reader: values, gaps, weights, cluster labels and formulas, from any kind of table."""

@@ -1,0 +1,256 @@
+"""The columns of a linear model: which rows are complete, and how each term is coded."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxgmm import checks
+from jaxgmm.data import reader, rows
+from jaxgmm.data.copies import private_empty
+from jaxgmm.data.formula.parser import Formula, Terms, distinct, terms_of
+from jaxgmm.data.formula.variables import Variable, Variables, callers_variables
+from jaxgmm.data.reader import Columns
+from jaxgmm.errors import (
+    DataError,
+    IdentificationError,
+    InferenceWarning,
+    OptionError,
+    listed,
+    warn,
+)
+
+INTERCEPT = "Intercept"
+# Rows are copied in runs of this many numbers, which stay in cache while their columns are filled.
+_RUN = 2**16
+
+
+class Selection(NamedTuple):
+    """The options that decide, beside the variables, which rows a fit uses."""
+
+    missing: str
+    weights: Any
+    ways: Sequence[Any]  # of clustering
+
+
+def evaluate(columns: Columns, terms: Terms) -> Variables:
+    """Evaluate every factor of these terms, from the columns or else the caller's variables."""
+    variables = Variables(columns, callers_variables())
+    for term in terms:
+        for factor in term.factors:
+            variables.evaluate(factor)
+    return variables
+
+
+def complete_rows(variables: Variables, selection: Selection) -> np.ndarray:
+    """Which rows the fit will use, shape (n,). The levels of a categorical are found in these."""
+    columns, total = variables.columns, variables.n_rows
+    missing, weights, ways = selection
+    beside = [(way, "the cluster labels") for way in ways]
+    unused = np.zeros(total, bool)
+    if weights is not None:
+        beside.append((weights, "the weights"))
+        unused |= reader.numbers(rows.beside(columns, *beside[-1], total)[1], "The weights") == 0
+    for given, role in beside:
+        name, values = rows.beside(columns, given, role, total)
+        variables.note_gap(name, reader.is_missing(np.asarray(values)))
+
+    counts = count_gaps(variables.gaps)
+    if checks.one_of("missing", missing, ("raise", "drop")) == "raise" and counts:
+        raise DataError(
+            f'The model\'s variables have missing values: {counts}. Pass missing="drop" to leave '
+            "those rows out, or fill them."
+        )
+    for gap in variables.gaps.values():
+        unused |= gap
+    if unused.all():
+        raise DataError(f"No rows are left to use: {counts or 'every weight is zero'}.")
+    return ~unused
+
+
+def count_gaps(gaps: dict[str, np.ndarray]) -> str:
+    return ", ".join(f'"{name}" has {gap.sum()}' for name, gap in gaps.items() if gap.any())
+
+
+def from_formulas(
+    formulas: Sequence[Formula], table: Any, selection: Selection, more: Terms = ()
+) -> "Design":
+    """Evaluate the terms of these formulas, and `more`, on the rows where all are complete."""
+    terms = (*(term for formula in formulas for term in formula.terms), *more)
+    variables = evaluate(named_columns(table), terms)
+    for formula in formulas:
+        warn_if_endogenous(formula.exogenous, formula.endogenous, variables)
+    return Design(variables, complete_rows(variables, selection))
+
+
+def named_columns(table: Any) -> Columns:
+    if not (reader.is_table(table) or isinstance(table, Mapping)):
+        raise DataError(
+            "A formula finds columns by name, so the data must be a table in memory or a dict of "
+            f"arrays, not {type(table)}. For plain arrays, use jaxgmm.models.iv_arrays."
+        )
+    return reader.read(table)
+
+
+def warn_if_endogenous(exogenous: Terms, endogenous: Terms, variables: Variables) -> None:
+    """Warn of a term such as `d:x` or `I(d**2)` outside the bracket that holds d."""
+    suspect = {term.factors[0].expr for term in endogenous if len(term.factors) == 1}
+    for term in exogenous:
+        read = {name for f in term.factors for name in (f.expr, *variables.sources.get(f.expr, ()))}
+        if shared := sorted(read & suspect):
+            warn(
+                f'"{term}" is taken as exogenous, though it is computed from the endogenous '
+                f"{listed(shared)}. Move it into the bracket, with an instrument of its own.",
+                InferenceWarning,
+            )
+
+
+class Design:
+    """Codes terms as columns of numbers, each of which is held once under its name."""
+
+    def __init__(self, variables: Variables, used: np.ndarray) -> None:
+        self.variables = variables
+        self.used = used
+        self.columns: dict[str, np.ndarray] = {}  # (n,), with any value in a row that is not used
+
+    def code(self, terms: Terms, required: Terms = ()) -> dict[Any, list[str]]:
+        """The columns of each term. A categorical loses the levels that earlier terms span.
+
+        Each `required` term must add at least one column.
+        """
+        if INTERCEPT in self.variables.found and any(term.degree == 0 for term in terms):
+            raise OptionError(
+                f'"{INTERCEPT}" is the name of the constant term, which the formula has already. '
+                "Leave that column out."
+            )
+        compound = [term for term in terms if not self._is_plain(term)]
+        shared = {factor.expr for term in compound for factor in term.factors} | {"1"}
+        coded = {}
+        if compound:
+            coded = self._by_formulaic([term for term in terms if term.factors[0].expr in shared])
+        names = {}
+        for term in terms:
+            columns = coded[term] if term in coded else self._plain(term.factors[0].expr)
+            self.columns.update(columns)
+            names[term] = list(columns)
+        if empty := [term for term in required if not names[term]]:
+            raise IdentificationError(
+                f"{listed(empty)} adds no column: it has one level in the rows used, or the "
+                "other terms span it. Remove it."
+            )
+        return names
+
+    def names(self, terms: Terms, required: Terms = ()) -> tuple[str, ...]:
+        """The columns of these terms, in order."""
+        return tuple(name for names in self.code(terms, required).values() for name in names)
+
+    def with_implied_intercept(self, terms: Terms) -> Terms:
+        """These terms, and the intercept if the levels of a categorical among them add up to it."""
+        implied = any(all(map(self._is_categorical, term.factors)) for term in terms)
+        return distinct([terms_of("1") if implied else (), terms])
+
+    def add_plain(self, names: Iterable[str]) -> None:
+        """Take variables that are columns of numbers as they are."""
+        self.columns.update({name: self.variables.found[name].values for name in names})
+
+    def outcomes(self, terms: Terms) -> tuple[str, ...]:
+        for factor in (factor for term in terms for factor in term.factors):
+            if self._is_categorical(factor):
+                raise DataError(
+                    f'The outcome "{factor.expr}" holds text or categories. Convert it to '
+                    'numbers, or pick one level, as in I(answer == "yes").'
+                )
+        return self.names(terms)
+
+    def matrix(self, names: Iterable[str]) -> np.ndarray:
+        """These columns side by side, shape (n, columns), with NaN in the rows not used."""
+        columns = [self.columns[name] for name in names]
+        matrix = private_empty((len(self.used), len(columns)))
+        step = max(_RUN // len(columns), 256)
+        for first in range(0, len(matrix), step):
+            run = matrix[first : first + step]
+            for j, column in enumerate(columns):
+                run[:, j] = column[first : first + step]
+        matrix[~self.used] = np.nan
+        return matrix
+
+    def _is_categorical(self, factor: Any) -> bool:
+        return getattr(self.variables.found.get(factor.expr), "categorical", False)
+
+    def _is_plain(self, term: Any) -> bool:
+        """Whether a term is one column of numbers, which formulaic would only copy."""
+        name = term.factors[0].expr
+        values = getattr(self.variables.found.get(name), "values", None)
+        return len(term.factors) == 1 and (name == "1" or isinstance(values, np.ndarray))
+
+    def _plain(self, name: str) -> dict[str, np.ndarray]:
+        if name == "1":
+            return {INTERCEPT: np.broadcast_to(1.0, self.used.shape)}
+        return {name: self.variables.found[name].values}
+
+    def _by_formulaic(self, terms: list[Any]) -> dict[Any, dict[str, np.ndarray]]:
+        import formulaic
+        import pandas as pd
+        from formulaic.parser.types import Factor, Term
+
+        factors = {factor.expr: factor for term in terms for factor in term.factors}
+        values = {
+            name: self._factor_values(name, variable)
+            for name, variable in self.variables.found.items()
+            if name in factors
+        }
+        factors |= {name: Factor(name, eval_method="lookup") for name in values}
+        formula = formulaic.Formula(
+            [Term([factors[factor.expr] for factor in term.factors]) for term in terms],
+            _ordering="none",
+        )
+        table = pd.DataFrame(index=range(len(self.used)))
+        try:
+            with warnings.catch_warnings():
+                # A value outside C(..., levels=) would be coded as the base level.
+                warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+                matrix = formula.get_model_matrix(table, context=values, na_action="ignore")
+        except (formulaic.errors.FormulaicError, ValueError, TypeError, Warning) as error:
+            cause = str(error).partition(". They")[0]
+            raise DataError(f"The coding of {listed(values)} failed: {cause}") from error
+        return {
+            term: {name: matrix[name].to_numpy() for name in coded.columns}
+            for term, coded in zip(terms, matrix.model_spec.structure, strict=True)
+        }
+
+    def _factor_values(self, name: str, variable: Variable) -> Any:
+        from formulaic import FactorValues
+
+        values = variable.values
+        if isinstance(values, np.ndarray):
+            return values.astype(float)
+        if not variable.categorical:
+            return FactorValues(values, variable.metadata)
+        # A row that is not used takes the label of one that is, so that it adds no level.
+        stand_ins = np.where(self.used, np.arange(len(values)), self.used.argmax())
+        labels = values.take(stand_ins).reset_index(drop=True).astype("category")
+        labels = labels.cat.remove_unused_categories()
+        checks.within_limit(f'levels of "{name}"', len(labels.cat.categories), checks.MAX_MOMENTS)
+        return labels if variable.metadata is None else FactorValues(labels, variable.metadata)
+
+
+def add_arrays(variables: Variables, values: Any, stem: str) -> tuple[str, ...]:
+    """Add the columns of a table, a dict or an array as variables, and return their names."""
+    if values is None:
+        return ()
+    parts: dict[str, Any]
+    if reader.is_table(values) or isinstance(values, Mapping):
+        table = reader.read(values)
+        names = list(map(str, values)) if isinstance(values, Mapping) else table.names
+        parts = {name: table.raw(table.position(name, stem)) for name in names}
+        if hasattr(values, "iloc") and values.columns.dtype.kind == "i":
+            parts = {f"{stem}[{name}]": part for name, part in parts.items()}
+    elif np.ndim(values) == 2:
+        parts = {f"{stem}[{j}]": part for j, part in enumerate(np.asanyarray(values).T)}
+    else:
+        name = getattr(values, "name", None)
+        parts = {name if name and isinstance(name, str) else stem: values}
+    for name, part in parts.items():
+        variables.add_numbers(name, part)
+    return tuple(parts)

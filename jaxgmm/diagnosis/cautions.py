@@ -1,0 +1,93 @@
+"""What a converged fit must still tell its user."""
+
+import numpy as np
+
+from jaxgmm.diagnosis.failures import probe, step_function_message
+from jaxgmm.engine.recipe import Estimate, Minima
+from jaxgmm.errors import IdentificationError, listed
+from jaxgmm.problem.assembly import Problem
+
+
+def cautions(problem: Problem, estimate: Estimate) -> list[str]:
+    """Reasons why the usual inference may not apply to this estimate."""
+    found = []
+    if names := active_bounds(problem, np.asarray(estimate.solution.params)):
+        found.append(
+            f"The estimate of {listed(names)} is at a bound. The usual standard errors, "
+            "intervals and tests do not apply to it."
+        )
+    if problem.bound.moments.plan.may_jump and not names:
+        found += _jumps(problem, estimate)
+    sample = problem.sample
+    if sample.clusters and estimate.j_df > 0 and min(sample.cluster_slots) == sample.n_moments:
+        found.append(
+            f"There are only as many clusters as moments, {sample.n_moments}, so the weight, J and "
+            "the standard errors are unreliable. Use fewer moments or more clusters."
+        )
+    minima = estimate.solution.minima
+    if (
+        minima is not None
+        and (
+            minima.criterion < 0.999 * minima.criterion[minima.converged].min(initial=np.inf) - 1e-6
+        ).any()
+    ):
+        found.append(
+            "Some starts reached a lower criterion without converging, so this minimum is only "
+            "local. The criterion may fall further as a parameter runs off to infinity."
+        )
+    return found
+
+
+def active_bounds(problem: Problem, params: np.ndarray) -> list[str]:
+    """The names of the parameters that stand on a bound."""
+    if problem.recipe.region.bounds is None:
+        return []
+    lower, upper = problem.recipe.region.bounds
+    return [problem.layout.names[j] for j in np.flatnonzero((params <= lower) | (params >= upper))]
+
+
+def distinct_minima(minima: Minima, std_errors: np.ndarray) -> list[tuple[np.ndarray, float, int]]:
+    """Each distinct local minimum with its criterion and the starts that found it, best first."""
+    distinct: list[tuple[np.ndarray, float, int]] = []
+    for i in np.argsort(minima.criterion):
+        params = np.asarray(minima.params[i])
+        if not minima.converged[i]:
+            continue
+        near = 1e-3 * np.nan_to_num(std_errors) + 1e-6 * np.abs(params)
+        for j, (other, criterion, count) in enumerate(distinct):
+            if (np.abs(params - other) <= near).all():
+                distinct[j] = (other, criterion, count + 1)
+                break
+        else:
+            distinct.append((params, float(minima.criterion[i]), 1))
+    return distinct
+
+
+def _jumps(problem: Problem, estimate: Estimate) -> list[str]:
+    """Compare the change in each moment near the estimate with the integral of its slope.
+
+    They differ where a step function moves a moment that the Jacobian knows nothing about.
+    """
+    found = estimate.solution
+    noise = np.sqrt(np.abs(np.diag(found.moment_cov)) / problem.sample.n_rows)
+    nodes, weights = np.polynomial.legendre.leggauss(5)
+    lower, upper = problem.recipe.region.bounds or (-np.inf, np.inf)
+    room = np.minimum(found.params - lower, upper - found.params)
+    for name, step in zip(
+        problem.layout.names, np.diag(np.minimum(estimate.std_errors, room)), strict=True
+    ):
+        slopes = np.array([probe(problem, found.params + t * step).jacobian @ step for t in nodes])
+        change = probe(problem, found.params + step).mean - probe(problem, found.params - step).mean
+        unseen = np.abs(change - weights @ slopes)
+        jumps = (unseen > 0.25 * np.abs(change)) & (unseen > 0.1 * noise)
+        hidden = jumps & ~slopes.any(0)
+        moments = np.array(problem.bound.names)
+        if hidden.any():
+            finding = f'The Jacobian of {listed(moments[hidden])} is zero for "{name}"'
+            raise IdentificationError(step_function_message(finding))
+        if jumps.any():
+            return [
+                f'Moment {listed(moments[jumps])} jumps as "{name}" moves near the estimate. The '
+                "Jacobian misses that, so the standard errors are unreliable. Smooth the step."
+            ]
+    return []

@@ -1,0 +1,67 @@
+"""The conventions behind a result, in words."""
+
+import numpy as np
+
+from jaxgmm.engine.recipe import Solution
+from jaxgmm.problem import covariances
+from jaxgmm.problem.moment_function import Instrumented
+from jaxgmm.problem.options import Options
+
+
+def describe(
+    options: Options, found: Solution | None = None, clusters: tuple[int, ...] = ()
+) -> dict[str, str]:
+    """The conventions by name. `found` and the counts of `clusters` add what the data decided."""
+    method = options.method
+    if found is not None and method == "iterated":
+        method += f" ({int(found.steps)} steps)"
+    vcov = options.vcov + (", small-sample factor" if options.small_sample else "")
+    if options.method == "one-step" and options.vcov in ("efficient", "unadjusted"):
+        vcov += " (valid only if the weight is efficient)"
+    return {
+        "Method": method,
+        "First weight": _first_weight(options),
+        "Moment covariance": _covariance(options.covariance, found, clusters),
+        "Standard errors": vcov,
+    }
+
+
+def _first_weight(options: Options) -> str:
+    if options.weight is not None:
+        return "function of the data" if callable(options.weight) else "given matrix"
+    if isinstance(options.covariance, covariances.Known):
+        return "inverse of the covariance"
+    return "inverse of Z'Z/n (2SLS)" if isinstance(options.g, Instrumented) else "identity"
+
+
+def _covariance(
+    choice: covariances.Choice, found: Solution | None, clusters: tuple[int, ...]
+) -> str:
+    engine = covariances.to_engine(choice)
+    if engine.kind in ("homoskedastic", "known"):
+        return engine.kind
+    words = ["robust"]
+    if isinstance(choice, covariances.Cluster):
+        ways = [
+            str(way) if np.ndim(way) == 0 else "labels" for way in covariances.cluster_ways(choice)
+        ]
+        ways = [f"{way} ({n} clusters)" for way, n in zip(ways, clusters, strict=False)] or ways
+        words = ["clustered by " + " and ".join(ways)]
+    if isinstance(choice, covariances.HAC):
+        words = [
+            "HAC",
+            f"{choice.kernel} kernel",
+            _bandwidth(choice, engine.window.bandwidth, found),
+        ]
+        words += ["prewhitened"] * choice.prewhiten
+    return ", ".join([*words, "centered" if engine.center else "uncentered"])
+
+
+def _bandwidth(choice: covariances.HAC, bandwidth: float | str, found: Solution | None) -> str:
+    if choice.lags is not None:
+        return f"{choice.lags} lags (bandwidth {choice.lags + (choice.kernel != 'truncated')})"
+    if not isinstance(bandwidth, str):
+        return f"bandwidth {bandwidth:g}"
+    if found is None or found.bandwidth is None:
+        return f"{bandwidth.title()} bandwidth"
+    return f"bandwidth {float(found.bandwidth):.4g} ({bandwidth.title()})"

@@ -1,0 +1,278 @@
+"""Why a fit failed. A fault in the model or the data raises; anything else is described."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmm.engine import linalg
+from jaxgmm.engine.covariance import omega
+from jaxgmm.engine.covariance.omega import Covariance
+from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import (
+    CovarianceError,
+    DataError,
+    IdentificationError,
+    MomentError,
+    OptionError,
+    listed,
+)
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.tracing.compilation import compiled
+
+_SQUARE_OVERFLOWS = np.sqrt(np.finfo(float).max)
+
+REASONS = {
+    Status.STALLED: (
+        "The solver stopped at a point that is not a minimum. The moments may have no solution, "
+        "or g may not be smooth or defined nearby. Try another start, starts= or bounds."
+    ),
+    Status.ITERATION_LIMIT: (
+        "The solver ran out of iterations. The criterion may keep falling as a parameter runs off "
+        "to infinity. Try another start, starts= or bounds."
+    ),
+    Status.WEIGHT_DID_NOT_SETTLE: (
+        "The iterated estimate cycles or drifts as the weight is updated, as it can when the "
+        'model is far from true. Try method="two-step" or "cue".'
+    ),
+    Status.NOT_FINITE: (
+        "The moments or their covariance overflowed. Rescale the data, or try another start."
+    ),
+    Status.NOT_IDENTIFIED: (
+        "The solver reached a point where the Jacobian loses rank, as when the moments have no "
+        "solution or a parameter runs off to infinity. Try another start, starts= or bounds."
+    ),
+}
+
+
+class Probe(NamedTuple):
+    """The sample at one value of the parameters."""
+
+    mean: Any
+    jacobian: Any
+    cov: Any
+    constant: Any
+
+
+def _probe(choice: Covariance, sample: Sample, params: Array) -> Probe:
+    mean, jacobian = sample.linearize(params)
+    cov = omega.moment_cov(choice, omega.hold_bandwidth(choice, sample, params), params)
+    constant = omega.constant_moments(choice, sample, params, mean, jacobian, cov)
+    return Probe(mean, jacobian, cov, constant)
+
+
+_compiled_probe = compiled(_probe, static=("choice",))
+
+
+def probe(problem: Problem, params: Any) -> Probe:
+    """Evaluate the sample at `params`, or as near as the bounds allow."""
+    if problem.recipe.region.bounds is not None:
+        params = np.clip(params, *problem.recipe.region.bounds)
+    return Probe(
+        *map(np.asarray, _compiled_probe(problem.recipe.covariance, problem.sample, params))
+    )
+
+
+def diagnose(problem: Problem, estimate: Estimate) -> str:
+    """Raise if the fault lies in the model or the data. Otherwise return why the solver failed."""
+    status, found = Status(int(estimate.status)), estimate.solution
+    if status in (Status.BAD_WEIGHT, Status.NOT_FINITE) and problem.bound.moments.plan.instrumented:
+        _check_instruments(problem, collinear=status == Status.BAD_WEIGHT)
+    if status == Status.INFEASIBLE:
+        raise OptionError(
+            "No parameters near the start satisfy the constraint, with restrictions that are "
+            "independent of each other and inside the bounds. Remove any that are redundant or "
+            "contradictory, or start where they hold."
+        )
+    at_start = probe(problem, problem.start)
+    _check_start(problem, at_start)
+
+    # A fault of the model shows at every point. One that shows only at the end is the solver's.
+    nudge = np.random.default_rng(0).uniform(0.05, 0.15, len(problem.start))
+    moved = problem.start + nudge * np.where(problem.start == 0, 1.0, problem.start)
+    nearby = probe(problem, moved)
+    if not np.isfinite(nearby.jacobian).all():
+        nearby = at_start
+    held = replace(problem, sample=replace(problem.sample, bandwidth=found.bandwidth))
+    at_end = probe(held, found.params)
+    _check_dependence(problem, at_start, nearby)
+    _check_steps(problem, [at_start, nearby, at_end])
+    solved = status in (Status.SINGULAR_COVARIANCE, Status.INDEFINITE_COVARIANCE)
+    if solved or all(_covariance_fault(problem, at) for at in (at_start, nearby)):
+        fault = _covariance_fault(problem, at_end if solved else nearby)
+        if solved or (fault and not problem.recipe.drop_redundant):
+            raise CovarianceError(fault or "The covariance of the moments is nearly singular.")
+    _check_rank(
+        problem, nearby.jacobian, everywhere=_flat_direction(problem, at_start.jacobian) is not None
+    )
+    if status not in REASONS:
+        raise DataError(f"The fit failed: {status}.")
+    return REASONS[status]
+
+
+def _check_start(problem: Problem, at_start: Probe) -> None:
+    names = np.array(problem.bound.names)
+    function = "g" if problem.sample.known_cov is None else "h"
+    advice = (
+        "The data themselves are finite. Look for the log or power of a number that is not "
+        "positive, a division by zero or an overflow, and choose another start."
+    )
+    if not np.isfinite(at_start.mean).all():
+        bad = ~np.isfinite(np.asarray(compiled(Sample.rows)(problem.sample, problem.start)))
+        where = (
+            f"in {bad.any(0).sum()} row(s), first in {problem.row_label(int(bad.any(0).argmax()))}"
+        )
+        if problem.sample.known_cov is not None or not bad.any():
+            bad, where = ~np.isfinite(at_start.mean)[:, None], "there"
+        raise MomentError(
+            f"{function} is not finite at the start: {listed(names[bad.any(1)])} is NaN or "
+            f"infinite {where}. {advice}"
+        )
+    if not np.isfinite(at_start.jacobian).all():
+        bad = ~np.isfinite(at_start.jacobian)
+        raise MomentError(
+            f"The derivative of {listed(names[bad.any(1)])} in "
+            f"{listed(np.array(problem.layout.names)[bad.any(0)])} is not finite at the start. "
+            "Look for the square root of zero, or a jnp.where whose unused branch is NaN, and "
+            "choose another start."
+        )
+    if (huge := np.abs(at_start.mean) > _SQUARE_OVERFLOWS).any():
+        raise MomentError(
+            f"The criterion is not finite at the start: {listed(names[huge])} is so large that "
+            "its square overflows. Choose another start, or rescale the data."
+        )
+
+
+def _check_dependence(problem: Problem, at_start: Probe, nearby: Probe) -> None:
+    """Tell a parameter that g ignores from one that enters only through a step function."""
+    flat = ~(at_start.jacobian.any(0) | nearby.jacobian.any(0))
+    flat &= ~_restriction_slopes(problem).any(0)
+    if not flat.any():
+        return
+
+    def is_ignored(unit: np.ndarray) -> bool:
+        moves = [sign * size * unit for size in (1, 1e2, 1e4, 1e8) for sign in (1, -1)]
+        means = (probe(problem, problem.start + m).mean for m in [*moves, -problem.start * unit])
+        return all(np.array_equal(mean, at_start.mean) for mean in means)
+
+    names = np.array(problem.layout.names)[flat]
+    ignored = names[[is_ignored(unit) for unit in np.eye(len(flat))[flat]]]
+    if len(ignored):
+        raise IdentificationError(
+            f"No moment depends on the parameter {listed(ignored)}. Use it in g, or remove it from "
+            "start. If it multiplies a column, check that the column is not all zero."
+        )
+    finding = f"The Jacobian is zero for {listed(names)}"
+    if problem.bound.moments.plan.may_jump:
+        raise IdentificationError(step_function_message(finding))
+    raise IdentificationError(
+        f"{finding} around the start, where g is flat, as a step function or a saturated "
+        "exponential is. Choose a start where the moments respond."
+    )
+
+
+def _check_steps(problem: Problem, probes: list[Probe]) -> None:
+    """Refuse a moment that changes from point to point, and has no slope at any of them."""
+    flat = ~np.any([at.jacobian for at in probes], axis=(0, 2))
+    hidden = flat & (np.ptp([at.mean for at in probes], axis=0) > 0)
+    if problem.bound.moments.plan.may_jump and hidden.any():
+        names = listed(np.array(problem.bound.names)[hidden])
+        raise IdentificationError(
+            step_function_message(f"The Jacobian of {names} is zero for every parameter")
+        )
+
+
+def step_function_message(finding: str) -> str:
+    return (
+        f"{finding}, though the moments do change: they hold a step function (a comparison, a "
+        "sign or a rounding), whose slope JAX cannot see. Smooth the step, for example with "
+        "jax.nn.sigmoid(x / bandwidth) in place of x > 0."
+    )
+
+
+def _check_instruments(problem: Problem, collinear: bool) -> None:
+    cov = np.asarray(compiled(omega.instrument_cov)(problem.sample))
+    if not np.isfinite(cov).all():
+        names = np.array(problem.bound.layouts[1].names)[~np.isfinite(np.diag(cov))]
+        raise MomentError(
+            f"The instrument {listed(names)} is not finite at the start or anywhere else, though "
+            "the data are. Look for a log of zero or a division by zero."
+        )
+    if collinear:
+        raise CovarianceError(_collinear("Instruments", problem.bound.layouts[1].names, cov))
+
+
+def _covariance_fault(problem: Problem, at: Probe) -> str | None:
+    names, choice = problem.bound.names, problem.recipe.covariance
+    if not np.isfinite(at.cov).all():
+        return None
+    if at.constant.any() and not problem.recipe.drop_redundant:
+        return (
+            f"Moment {listed(np.array(names)[at.constant])} is constant: it is the same in every "
+            "row, as when it does not depend on the data, was averaged already, or is fitted "
+            "exactly. Remove it or pass drop_redundant=True. To impose an identity, use constraint."
+        )
+    values, vectors = np.linalg.eigh(_correlation(at.cov))
+    if values[0] < -1e-10:
+        involved = listed(np.array(names)[np.abs(vectors[:, 0]) > 0.1])
+        cause, advice = "Two-way clustering", "Cluster one way, or use fewer moments."
+        if choice.kind == "hac":
+            cause = f"The {choice.window.kernel} kernel"
+            advice = 'Use kernel="bartlett", "parzen" or "quadratic-spectral", or fewer lags.'
+        return (
+            f"The covariance of the moments is not positive definite: a combination of {involved} "
+            f"has a negative variance. {cause} does not rule that out. {advice}"
+        )
+    if values[0] < 10 * linalg.REDUNDANT_VARIANCE:
+        return _collinear("Moments", names, at.cov)
+    return None
+
+
+def _correlation(cov: np.ndarray) -> np.ndarray:
+    scale = np.sqrt(np.abs(np.diag(cov)))
+    scale = np.where(scale > 0, scale, 1.0)
+    return np.asarray(cov / np.outer(scale, scale))
+
+
+def _collinear(kind: str, names: tuple[str, ...], cov: np.ndarray) -> str:
+    values, vectors = np.linalg.eigh(_correlation(cov))
+    null = values <= max(10 * linalg.REDUNDANT_VARIANCE, values[0])
+    involved = np.array(names)[np.linalg.norm(vectors[:, null], axis=1) > 1e-4]
+    fault = "are collinear" if len(involved) > 1 else "is zero in every row"
+    return (
+        f"{kind if len(involved) > 1 else kind[:-1]} {listed(involved)} {fault}, so their "
+        f"covariance has rank {(~null).sum()} of {len(names)}. Drop {null.sum()} of them, or pass "
+        "drop_redundant=True. If they are only nearly collinear, centre the variables."
+    )
+
+
+def _restriction_slopes(problem: Problem) -> np.ndarray:
+    """The Jacobian of the constraint at the start, shape (q, k)."""
+    if problem.recipe.region.restriction is None:
+        return np.zeros((0, len(problem.start)))
+    return np.asarray(problem.recipe.region.linearize(jnp.asarray(problem.start))[1])
+
+
+def _flat_direction(problem: Problem, jacobian: np.ndarray) -> np.ndarray | None:
+    """Which parameters can move together and leave every moment and restriction unchanged."""
+    jacobian = np.vstack([jacobian, _restriction_slopes(problem)])
+    for axis in (0, 1, 0, 1, 0):  # so that the units of neither side matter
+        norms = np.abs(jacobian).max(axis, keepdims=True)
+        jacobian = jacobian / np.where(norms > 0, norms, 1.0)
+    _, values, directions = np.linalg.svd(jacobian, full_matrices=False)
+    null = directions[values < linalg.REDUNDANT_LENGTH]
+    return np.linalg.norm(null, axis=0) > 1e-4 if len(null) else None
+
+
+def _check_rank(problem: Problem, jacobian: np.ndarray, everywhere: bool) -> None:
+    flat = _flat_direction(problem, jacobian)
+    if everywhere and flat is not None:
+        raise IdentificationError(
+            f"Parameters {listed(np.array(problem.layout.names)[flat])} are not separately "
+            "identified: some change in them together leaves every moment the same. Fix one with "
+            "constraint, combine them, or add a moment that tells them apart."
+        )

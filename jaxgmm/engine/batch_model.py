@@ -1,0 +1,69 @@
+"""A recipe and a moment function, ready for any data set of one shape."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmm.engine import estimator, linalg
+from jaxgmm.engine.moments import Moments
+from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.sample import Sample
+from jaxgmm.tracing.graph import Traced, static
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class BatchModel:
+    """What a batch shares. It does inside compiled code what `fit` does with its inputs before."""
+
+    recipe: Recipe
+    moments: Moments
+    weight: Traced | None = None  # the first weight as a function of all the columns
+    labels: tuple[Array | None, ...] = ()  # each way of clustering, unless a column holds it
+    label_columns: tuple[int | None, ...] = static(())
+
+    def fill(self, columns: Sequence[Any]) -> tuple[Recipe, Sample]:
+        """The recipe and the sample for one data set, given as its columns, None if unread."""
+        plan, recipe = self.moments.plan, self.recipe
+        typed: list[Any] = [
+            None if column is None else jnp.asarray(column, plan.source.types[i].dtype)
+            for column, i in zip(columns, plan.source.inputs[:-1], strict=True)
+        ]
+        if self.weight is not None:
+            recipe = replace(recipe, first_root=weight_root(self.weight(*typed)))
+        ways = [
+            _codes(columns[j] if j is not None else jnp.asarray(labels))
+            for labels, j in zip(self.labels, self.label_columns, strict=True)
+        ]
+        if len(ways) == 2:
+            ways.append(_codes(ways[0] * len(ways[0]) + ways[1]))
+        slots = tuple(len(way) for way in ways)
+        read = tuple(typed[j] for j in plan.read)
+        return recipe, Sample(self.moments, read, clusters=tuple(ways), cluster_slots=slots)
+
+    def estimate(self, columns: Sequence[Any], start: Array) -> tuple[Recipe, Sample, Estimate]:
+        """Estimate on one data set. A missing value fails the fit, even where g would hide it."""
+        recipe, sample = self.fill(columns)
+        read = zip(sample.columns, self.moments.plan.entries, strict=True)
+        # A product sums the rows faster than a reduction does, and keeps any NaN or infinity.
+        sums = [(jnp.tensordot(jnp.ones(len(column)), column, 1), used) for column, used in read]
+        gaps = [(~jnp.isfinite(total) & used).any() for total, used in sums]
+        gaps += [jnp.isnan(columns[j]).any() for j in self.label_columns if j is not None]
+        start = jnp.where(jnp.stack(gaps).any(), jnp.nan, start)
+        return recipe, sample, estimator.estimate(recipe, sample, start)
+
+
+def weight_root(weight: Array) -> Array:
+    """R with R'R = weight, or NaN if the weight is not symmetric and positive definite."""
+    inverse, _ = linalg.inverse_root(weight)
+    scale = jnp.sqrt(jnp.abs(jnp.diag(weight)))
+    symmetric = (jnp.abs(weight - weight.T) <= 1e-6 * jnp.outer(scale, scale)).all()
+    return jnp.where(symmetric & linalg.kept(inverse).all(), inverse @ weight, jnp.nan)
+
+
+def _codes(labels: Array) -> Array:
+    return jnp.unique(labels, return_inverse=True, size=len(labels))[1].astype(jnp.int64)

@@ -1,0 +1,1 @@
+"""Ω, the covariance of the moments."""

@@ -1,0 +1,1 @@
+"""The solvers, which minimise one criterion from one start."""

@@ -1,0 +1,27 @@
+"""The minimum for moments that are affine in the parameters."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgmm.engine import linalg
+from jaxgmm.engine.criterion import Criterion, Minimum, Point, is_settled
+
+_REFINEMENTS = 4
+
+
+def minimise(criterion: Criterion, start: Array) -> Minimum:
+    """Solve affine moments by least squares, then remove the rounding that the data still show."""
+    # The Jacobian does not depend on the point, so the compiler drops this pass over the data.
+    inverse, _ = linalg.pseudo_inverse(criterion.at(start).jacobian)
+
+    def refine(carry: tuple[Array, Point]) -> tuple[Array, Point]:
+        count, point = carry
+        return count + 1, criterion.at(point.params - linalg.dot(inverse, point.residual))
+
+    def unsettled(carry: tuple[Array, Point]) -> Array:
+        count, point = carry
+        more = jnp.isfinite(point.cost) & ~is_settled(point, inverse) & (count <= _REFINEMENTS)
+        return (count == 0) | more
+
+    _, point = lax.while_loop(unsettled, refine, (jnp.int32(0), criterion.blank(start)))
+    return Minimum(point, inverse, jnp.int32(0), jnp.bool_(False))

@@ -1,0 +1,56 @@
+"""The arguments of a ready-made model: checking its own, and passing the rest on to `GMM`."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxgmm.checks import UnknownOptionError
+from jaxgmm.errors import OptionError, listed, suggestion
+from jaxgmm.model import GMM
+from jaxgmm.problem import assembly
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.starts import other_starts
+
+
+def prepare(
+    door: Any, g: Any, data: Any, start: Any, options: Mapping[str, Any]
+) -> tuple[Problem, np.ndarray | None]:
+    """Check a model on its data, under the options of `GMM` and `GMM.fit` that `door` was given.
+
+    Returns the problem and the other starts, which `solve` takes.
+    """
+    of_fit = {"missing": "raise", "weights": None, "starts": None}
+    of_model = [name for name in _keywords(GMM) if name != "whole_sample"]
+    for name in options:
+        if name not in (*of_model, *of_fit):
+            known = [*_keywords(door), *of_model, *of_fit]
+            raise UnknownOptionError(f'There is no option "{name}". {suggestion(name, known)}')
+    model = GMM(g, **{name: options[name] for name in of_model if name in options})
+    missing, weights, starts = (options.get(name, default) for name, default in of_fit.items())
+    checked = assembly.build(model._options, data, start, missing, weights)
+    return checked, other_starts(checked, starts)
+
+
+def _keywords(function: Any) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name for p in parameters if p.kind == p.KEYWORD_ONLY]
+
+
+def column_names(option: str, names: Any) -> tuple[str, ...]:
+    """One column name, or a list of them, as a tuple."""
+    found = tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)
+    if hasattr(names, "iloc") or not all(isinstance(name, str) for name in found):
+        raise OptionError(
+            f"{option} must be a column name or a list of names, not a {type(names).__name__} "
+            "of other things. Put the values in the data, and name them here."
+        )
+    if repeated := {name for name in found if found.count(name) > 1}:
+        raise OptionError(f"{option} names {listed(sorted(repeated))} twice. Name each once.")
+    return found
+
+
+def needs_function(option: str, value: Any, form: str) -> None:
+    if not callable(value):
+        raise OptionError(f"{option} must be a function {form}, not a {type(value).__name__}.")

@@ -1,0 +1,144 @@
+"""Making sure that a root of the first-order conditions is the optimum that was asked for."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxgmm.diagnosis import cautions, failures
+from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import IdentificationError, OptionError, listed
+from jaxgmm.models import row_values
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.results.fit import Fit, solve
+
+Height = Callable[[Any], float]
+
+
+def find(problem: Problem, others: np.ndarray | None, sign: int) -> Estimate:
+    """Solve a problem whose moments are a `Score`, for a maximum (`sign` +1) or a minimum (-1)."""
+    if problem.options.g.extra is not None:
+        return solve(problem, others)
+    if problem.options.constraint is not None:
+        raise OptionError(
+            "Under a constraint the first-order conditions do not hold, and GMM on them is not "
+            "the constrained optimum. Substitute the constraint into the function."
+        )
+    rows, shares = (
+        row_values.over_rows(problem, problem.options.g.objective),
+        row_values.row_shares(problem),
+    )
+    lower, upper = problem.recipe.region.bounds or (-np.inf, np.inf)
+
+    def height(params: Any) -> float:
+        with np.errstate(all="ignore"):
+            value = sign * float(rows(params)[0] @ shares)
+        inside = ((lower <= params) & (params <= upper)).all()
+        return value if inside and np.isfinite(value) else -np.inf
+
+    starts = [problem.start, *(() if others is None else others)]
+    tried = [_from_start(replace(problem, start=start), height, sign) for start in starts]
+    if optima := [estimate for estimate, fault in tried if _converged(estimate) and not fault]:
+        return max(optima, key=lambda estimate: height(estimate.solution.params))
+    estimate, fault = tried[0]
+    if fault:
+        raise IdentificationError(fault)
+    return estimate
+
+
+def _from_start(problem: Problem, height: Height, sign: int) -> tuple[Estimate, str | None]:
+    """Solve from the start, or failing that from uphill of it. Also says why it is no optimum."""
+    first = solve(problem)
+    fault = _fault(problem, first, height, sign)
+    if (_converged(first) and not fault) or height(problem.start) == -np.inf:
+        return first, fault
+    second = solve(replace(problem, start=_climb(problem, height, sign)))
+    if _converged(second):
+        return second, _fault(problem, second, height, sign)
+    return first, fault
+
+
+def _converged(estimate: Estimate) -> bool:
+    return bool(estimate.status == Status.CONVERGED)
+
+
+def _fault(problem: Problem, estimate: Estimate, height: Height, sign: int) -> str | None:
+    if not _converged(estimate):
+        return None
+    params = np.asarray(estimate.solution.params)
+    wanted, opposite = ("maximum", "minimum")[::sign]
+    if names := cautions.active_bounds(problem, params):
+        return (
+            f"The estimate of {listed(names)} is at a bound, where the first-order conditions do "
+            f"not give the {wanted}. Widen the bounds, or fix that parameter inside the function."
+        )
+    curvature = np.linalg.eigvalsh(_unit_diagonal(sign * estimate.solution.jacobian)[0])
+    if curvature[0] > 0:
+        return (
+            f"The root that was found is a {opposite}, not a {wanted}. Check the function's sign: "
+            "maximum_likelihood maximises, and extremum minimises. Otherwise try another start."
+        )
+    if curvature[-1] >= 0:
+        return f"The root that was found is a saddle point, not a {wanted}. Try another start."
+    at_root, at_start = height(params), height(problem.start)
+    if at_root == -np.inf:
+        return (
+            "The function is not finite at the root that was found, as when it takes the log of "
+            "a negative parameter. Check its domain, and use bounds or another start."
+        )
+    if at_root < at_start - 1e-9 * abs(at_start):
+        return (
+            f"The root that was found is only a local {wanted}, worse than the start itself. "
+            "Try another start, starts= or bounds."
+        )
+    return None
+
+
+def _climb(problem: Problem, height: Height, sign: int) -> np.ndarray:
+    """A better start. The score's length, which GMM lowers, also falls towards any plateau."""
+    from scipy.optimize import minimize
+
+    def slopes(params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        at = failures.probe(problem, params)
+        if np.abs(np.column_stack([at.mean, at.jacobian])).max() < 1e100:
+            return -sign * at.mean, -sign * at.jacobian
+        return np.zeros(len(params)), np.eye(len(params))
+
+    # A step off the start, in case it is a stationary point itself.
+    start = problem.start + 1e-3 * np.sin(np.arange(len(problem.start)) + 1) * (
+        np.abs(problem.start) + 1e-3
+    )
+    with np.errstate(all="ignore"):
+        found = minimize(
+            lambda params: -height(params),
+            start if height(start) > -np.inf else problem.start,
+            jac=lambda params: slopes(params)[0],
+            hess=lambda params: slopes(params)[1],
+            method="trust-exact",
+            options={"gtol": 1e-12, "maxiter": 500},
+        )
+    return np.asarray(found.x)
+
+
+def _unit_diagonal(matrix: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A symmetric matrix free of the parameters' units, and what it was divided by."""
+    size = np.sqrt(np.abs(np.diag(matrix)))
+    size = np.where(size > 0, size, 1.0)
+    return matrix / np.outer(size, size), np.outer(size, size)
+
+
+def inverse(matrix: np.ndarray) -> np.ndarray:
+    """The inverse of a symmetric matrix, whatever the parameters' units."""
+    scaled, scale = _unit_diagonal(matrix)
+    return np.asarray(np.linalg.inv(scaled) / scale)
+
+
+def check_classical(fit: Fit) -> None:
+    """Refuse classical standard errors where the inverse information is not a covariance."""
+    fit._require_convergence("A classical covariance")
+    if len(fit.moment_names) > len(fit.names) or "Weights" in fit._conventions:
+        raise OptionError(
+            "Classical standard errors do not apply with extra moments or weights. Use std_errors."
+        )

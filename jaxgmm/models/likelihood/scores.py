@@ -1,0 +1,124 @@
+"""Maximum likelihood and other extremum estimators, as GMM on their first-order conditions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxgmm.checks import known_options
+from jaxgmm.models import arguments, row_values
+from jaxgmm.models.likelihood import optimum
+from jaxgmm.problem.layout import Layout
+from jaxgmm.results.estimates import Estimates
+from jaxgmm.results.fit import Fit
+
+Function = Callable[[Any, Any], Any]
+
+
+def gradient(function: Function, w: Any, b: Any) -> Array:
+    """The gradient of a scalar `function(w, b)`, flat and in the order in which b was written."""
+    layout = Layout.of(b)
+
+    def of_flat(params: Array) -> Array:
+        return row_values.one_number(function(w, layout.unflatten(params)), "The function")
+
+    try:
+        return jax.grad(of_flat)(row_values.flattened(b))
+    except ValueError as error:
+        if "Reverse-mode differentiation" not in str(error):
+            raise
+        return jax.jacfwd(of_flat)(row_values.flattened(b))  # only this passes through a while_loop
+
+
+@dataclass(frozen=True)
+class Score:
+    """The moment function ∂ objective / ∂b, followed by any extra moments."""
+
+    objective: Function
+    extra: Function | None = None
+
+    def __call__(self, w: Any, b: Any) -> dict[str, Any]:
+        moments = {"score": Layout.of(b).unflatten(gradient(self.objective, w, b))}
+        return moments if self.extra is None else {**moments, "extra": self.extra(w, b)}
+
+
+@known_options
+def score_moments(objective: Function, *, extra: Function | None = None) -> Score:
+    """The gradient of one row's `objective(w, b)`, with the moments `extra(w, b)` after it.
+
+    This is the moment function of `maximum_likelihood` and `extremum`, to pass to `GMM` for a Monte
+    Carlo study. `GMM` finds a root, and does not check that it is an optimum.
+    """
+    arguments.needs_function("The objective", objective, "of a row w and the parameters b")
+    if extra is not None:
+        arguments.needs_function("extra", extra, "g(w, b) that returns more moments")
+    return Score(objective, extra)
+
+
+class LikelihoodFit(Fit):
+    """The result of `maximum_likelihood`. Its own standard errors are the robust ones."""
+
+    _log_likelihood = np.nan
+
+    @property
+    def log_likelihood(self) -> float:
+        """The sum over the rows at the estimate, with any weights scaled to a mean of one."""
+        return self._log_likelihood
+
+    def classical(self) -> Estimates:
+        """The estimates with the covariance (-H)⁻¹, where H is the log likelihood's Hessian.
+
+        It is valid only if the likelihood is correctly specified and the rows are independent.
+        """
+        optimum.check_classical(self)
+        information = -self._estimate.solution.jacobian * self.rows_used.sum()
+        return Estimates(self._layout, self._values, optimum.inverse(information))
+
+
+def maximum_likelihood(
+    log_likelihood: Function,
+    data: Any,
+    start: Any,
+    *,
+    extra: Function | None = None,
+    **options: Any,
+) -> LikelihoodFit:
+    """Maximise the sum of `log_likelihood(w, b)` over the rows, by solving E[score] = 0.
+
+    The standard errors are the robust H⁻¹ΩH⁻¹/n of White (1982). A root that is not a maximum is
+    an error. `extra(w, b)` adds moments to the score: the estimate is then efficient GMM, and J
+    tests them. The options are those of `GMM` and `GMM.fit`; of several `starts`, the one that
+    reaches the highest likelihood wins.
+
+    Example:
+        >>> import jax.numpy as jnp, numpy as np
+        >>> from jaxgmm import models
+        >>> def exponential(w, b):
+        ...     return jnp.log(b["rate"]) - b["rate"] * w
+        >>> fit = models.maximum_likelihood(exponential, np.array([1.0, 2.0, 9.0]), {"rate": 1.0})
+        >>> print(round(fit.params["rate"], 6))
+        0.25
+    """
+    g = score_moments(log_likelihood, extra=extra)
+    checked, others = arguments.prepare(maximum_likelihood, g, data, start, options)
+    fit = LikelihoodFit(checked, optimum.find(checked, others, +1))
+    if fit.converged:
+        rows = row_values.over_rows(checked, log_likelihood)(fit._values)[0]
+        fit._log_likelihood = float(rows @ row_values.row_shares(checked) * len(rows))
+    return fit
+
+
+def extremum(
+    loss: Function, data: Any, start: Any, *, extra: Function | None = None, **options: Any
+) -> Fit:
+    """Minimise the sum of a smooth `loss(w, b)` over the rows, by solving E[∂ loss / ∂b] = 0.
+
+    A root that is not a minimum is an error. The other arguments are as in `maximum_likelihood`.
+    """
+    checked, others = arguments.prepare(
+        extremum, score_moments(loss, extra=extra), data, start, options
+    )
+    return Fit(checked, optimum.find(checked, others, -1))

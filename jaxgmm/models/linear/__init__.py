@@ -1,0 +1,1 @@
+"""Linear equations: OLS, IV and systems."""

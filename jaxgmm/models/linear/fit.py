@@ -1,0 +1,239 @@
+"""The fit of one linear equation, with its first stage and its specification tests."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxgmm.checks import known_options
+from jaxgmm.data.formula import design_matrix, parser
+from jaxgmm.data.formula.design_matrix import Design
+from jaxgmm.data.formula.parser import Terms
+from jaxgmm.data.formula.variables import Variables
+from jaxgmm.engine.covariance.omega import Covariance
+from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.region import Region
+from jaxgmm.errors import DataError, OptionError, listed, suggestion
+from jaxgmm.models.linear.equations import Equation, LinearMoments, sample_matrix, with_matrix
+from jaxgmm.problem import moment_function
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.layout import Layout
+from jaxgmm.report.table import Figures, Table
+from jaxgmm.results.fit import Fit, solve
+from jaxgmm.results.test_result import TestResult
+
+
+class LinearFit(Fit):
+    """The result of `iv`: a `Fit` with the diagnostics of a linear equation."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        estimate: Estimate,
+        model: LinearMoments,
+        terms: Mapping[str, Sequence[str]],
+        spanned: Terms,
+    ) -> None:
+        """`terms` has each endogenous term's columns. New terms are coded against `spanned`."""
+        super().__init__(problem, estimate)
+        self._linear = model
+        self._equation = model.equations[0]
+        self._terms, self._spanned = terms, spanned
+        self._conventions = {**describe(self._equation), **self._conventions}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What this class adds is of no use without the data, which a pickle leaves behind.
+        return {**super().__getstate__(), "others": {}}
+
+    def first_stage(self) -> Figures:
+        """How well the excluded instruments explain each endogenous regressor.
+
+        The columns of `to_frame()`:
+
+        - `partial_r2`: the share of the regressor's variance, net of the exogenous regressors,
+          that the excluded instruments explain.
+        - `shea_r2`: the same net of the other endogenous regressors too (Shea, 1997).
+        - `f`, `f_pvalue`: the classical F test that their q coefficients are all zero.
+        - `robust_f`, `robust_pvalue`: the Wald statistic over q, with the small-sample factor,
+          under this fit's Ω. After `Homoskedastic()` it is robust to heteroskedasticity.
+        """
+        from scipy.special import fdtrc
+
+        equation = self._fitted_equation("The first stage")
+        if not (equation.endogenous and equation.excluded):
+            raise OptionError(
+                "There is no first stage: the model has no endogenous regressors with "
+                'instruments. Write them in a bracket, as in "y ~ x + [d ~ z]".'
+            )
+        kept = np.diag(self._estimate.solution.efficient_root) != 0
+        instruments = tuple(np.array(equation.instruments)[kept].tolist())
+        equation = replace(equation, instruments=instruments)
+        partial, shea = _partial_r2(sample_matrix(self._problem), self._linear, equation)
+        q, residual_df = len(equation.excluded), self._problem.sample.n_rows - len(instruments)
+        classical = partial / (1 - partial) * residual_df / q
+
+        covariance = self._problem.recipe.covariance
+        covariance = Covariance() if covariance.kind == "homoskedastic" else covariance
+        ols: dict[str, Any] = {"method": "one-step", "region": Region(), "small_sample": True}
+        tests = [
+            self._refit(
+                Equation(None, name, instruments, instruments), covariance=covariance, **ols
+            ).wald(dict.fromkeys(equation.excluded, 0.0))
+            for name in equation.endogenous
+        ]
+        columns = {
+            "partial_r2": partial,
+            "shea_r2": shea,
+            "f": classical,
+            "f_pvalue": fdtrc(q, residual_df, classical),
+            "robust_f": [test.statistic for test in tests],
+            "robust_pvalue": [test.pvalue for test in tests],
+        }
+        head = [f"First stage: {q} excluded instrument(s), {listed(equation.excluded)}"]
+        foot = [f"f: F({q}, {residual_df}). robust_f: {tests[0].distribution}, {covariance.kind}"]
+        return Figures(Table(equation.endogenous, columns, head, foot))
+
+    @known_options
+    def endogeneity_test(self, names: str | Sequence[str] | None = None) -> TestResult:
+        """Test that endogenous regressors, by default all of them, are exogenous after all.
+
+        It makes them instruments too, and takes the J of that model less the J of this one, both
+        under the larger model's Ω (Hayashi, 2000, section 3.6; `endog()` in Stata's `ivreg2`).
+        A name is that of a parameter, or of a term with several columns.
+        """
+        equation = self._fitted_equation("The endogeneity test")
+        known = {**self._terms, **{name: [name] for name in equation.endogenous}}
+        names = [names] if isinstance(names, str) else list(known if names is None else names)
+        if not (known and names):
+            raise OptionError(
+                "There is nothing to test: no endogenous regressor is named. To test a regressor, "
+                'give it instruments in a bracket, as in "y ~ x + [d ~ z]".'
+            )
+        for name in names:
+            if name not in known:
+                raise OptionError(
+                    f'"{name}" is not an endogenous regressor. {suggestion(name, known)}'
+                )
+        columns = list(dict.fromkeys(column for name in names for column in known[name]))
+        return self._as_instruments(columns, {}, "Endogeneity test")
+
+    @known_options
+    def omitted_variables_test(self, variables: Any) -> TestResult:
+        """Test that exogenous variables which the equation leaves out have zero coefficients.
+
+        `variables` is the right side of a formula, such as "tenure + I(age**2)", or a table, dict
+        or array with a row for each row of the data. The statistic is the C test that they are
+        uncorrelated with the residual. It equals the LM test of their coefficients (Newey, 1985),
+        and n R² after OLS under `Homoskedastic()`.
+        """
+        equation = self._fitted_equation("The omitted-variables test")
+        if isinstance(variables, list | tuple) and all(isinstance(v, str) for v in variables):
+            variables = " + ".join(variables)
+        if isinstance(variables, str):
+            design, names = self._code(parser.terms_of(variables))
+        else:
+            found = Variables(self._problem.columns, {}, n_rows=self._total_rows)
+            names = design_matrix.add_arrays(found, variables, "omitted")
+            design = self._on_rows_used(found)
+            design.add_plain(names)
+        values = {
+            self._own_name(name, design.columns[name]): design.columns[name] for name in names
+        }
+        if present := [name for name in values if name in (equation.outcome, *equation.regressors)]:
+            raise OptionError(
+                f"{listed(present)} is in the equation already. To test a coefficient, use wald."
+            )
+        if not names:
+            raise OptionError("There is nothing to test: name at least one omitted variable.")
+        new = {name: column for name, column in values.items() if name not in self._linear.columns}
+        return self._as_instruments(list(values), new, "Omitted-variables test")
+
+    def _fitted_equation(self, what: str) -> Equation:
+        self._arrays(what)  # refuses a fit that failed, or that was pickled
+        return self._equation
+
+    def _own_name(self, name: str, values: np.ndarray) -> str:
+        """Another name for other values: pandas calls `frame["x"] ** 2` "x" too."""
+        if name not in self._linear.columns:
+            return name
+        held = np.asarray(self._problem.sample.columns[0])[:, self._linear.columns.index(name)]
+        return name if np.array_equal(held, values[self.rows_used]) else f"omitted {name}"
+
+    def _code(self, terms: Terms) -> tuple[Design, tuple[str, ...]]:
+        design = self._on_rows_used(design_matrix.evaluate(self._problem.columns, terms))
+        known = {"1", *design.variables.found}
+        earlier = [t for t in self._spanned if all(factor.expr in known for factor in t.factors)]
+        coded = design.code(parser.distinct([tuple(earlier), terms]))
+        return design, tuple(name for term in terms for name in coded[term])
+
+    def _on_rows_used(self, variables: Variables) -> Design:
+        used = self.rows_used
+        gaps = {name: gap & used for name, gap in variables.gaps.items()}
+        if counts := design_matrix.count_gaps(gaps):
+            raise DataError(
+                f"The omitted variables have missing values in rows that the fit used: {counts}. "
+                "Drop those rows and fit again, so that both models have one sample."
+            )
+        return Design(variables, used)
+
+    def _as_instruments(self, names: list[str], new: Mapping[str, Any], title: str) -> TestResult:
+        """The C test of these columns in the model that has them among its instruments."""
+        instruments = tuple(dict.fromkeys([*self._equation.instruments, *names]))
+        method = self._problem.recipe.method
+        larger = self._refit(
+            replace(self._equation, instruments=instruments),
+            new,
+            method="two-step" if method == "one-step" else method,
+        )
+        return replace(larger.c_test(names), name=f"{title} of {listed(names)}")
+
+    def _refit(self, equation: Equation, new: Mapping[str, Any] = {}, **changes: Any) -> Fit:
+        """Fit another equation on the same rows, weights and clusters, with any `new` columns."""
+        base = self._problem
+        model = LinearMoments((equation,), (*self._linear.columns, *new))
+        columns, sample = base.columns, base.sample
+        if new:
+            matrix = np.column_stack([columns.raw(len(columns.names) - 1), *new.values()])
+            columns = with_matrix(columns, matrix)
+            sample = replace(sample, columns=(matrix[self.rows_used],))
+        same = equation.outcome == self._equation.outcome  # and not a first stage
+        start = self._values if same else np.zeros(model.layout.size)
+        constraint = base.options.constraint if same else None
+        bound = moment_function.bind(model.g, columns, Layout.of(start), False)
+        changed = replace(
+            base,
+            options=replace(base.options, g=model.g, weight=None, constraint=constraint),
+            bound=bound,
+            columns=columns,
+            recipe=replace(base.recipe, first_root=None, vcov="sandwich", **changes),
+            sample=replace(sample, moments=bound.moments),
+            start=start,
+        )
+        changed = model.labelled(changed)
+        return Fit(changed, solve(changed))
+
+
+def describe(equation: Equation) -> dict[str, str]:
+    """The lines under a table that say what was instrumented, and by what."""
+    lines = {
+        "Outcome": [equation.outcome],
+        "Endogenous": equation.endogenous,
+        "Excluded instruments": equation.excluded,
+    }
+    return {key: listed(names) for key, names in lines.items() if names}
+
+
+def _partial_r2(
+    matrix: np.ndarray, model: LinearMoments, equation: Equation
+) -> tuple[np.ndarray, np.ndarray]:
+    """The partial R² of each endogenous regressor, and Shea's."""
+    exogenous = [name for name in equation.instruments if name in equation.regressors]
+    order = [*exogenous, *equation.excluded, *equation.endogenous]
+    factor = np.asarray(np.linalg.qr(matrix[:, model.positions(order)], "r"))
+    # In the QR factor, these rows are the endogenous regressors net of the exogenous ones.
+    net = factor[len(exogenous) :, len(equation.instruments) :]
+    net = net / np.linalg.norm(net, axis=0)
+    fitted = net[: len(equation.excluded)]
+    variances = [(np.linalg.pinv(part) ** 2).sum(1) for part in (net, fitted)]
+    return (fitted**2).sum(0), variances[0] / variances[1]

@@ -1,0 +1,134 @@
+"""Systems of linear equations: multivariate regression, SUR, 3SLS and system GMM."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from jaxgmm.data.formula import design_matrix, parser
+from jaxgmm.data.formula.design_matrix import Design
+from jaxgmm.data.formula.parser import Formula, Terms
+from jaxgmm.engine.recipe import Estimate
+from jaxgmm.errors import OptionError, listed
+from jaxgmm.models.linear.equations import Equation, LinearMoments, fit_linear, selection
+from jaxgmm.problem import covariances
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.results.fit import Fit
+
+
+def system(
+    equations: str | Sequence[str] | Mapping[str, str],
+    data: Any,
+    *,
+    instruments: str = "shared",
+    **options: Any,
+) -> Fit:
+    """Estimate several linear equations together, from E[z e_j] = 0 for each equation j.
+
+    By default this is efficient system GMM with robust standard errors. With
+    `covariance=Homoskedastic(), vcov="unadjusted"` it is 3SLS (Zellner and Theil, 1962), which is
+    SUR when no regressor is endogenous. Parameters are named "equation:term", and `constraint`
+    imposes restrictions across equations. All equations use the same rows.
+
+    Args:
+        equations: Formulas as for `iv`: a dict, whose keys name the equations, or a list, whose
+            outcomes do. "y1 + y2 ~ x" stands for one equation for each outcome.
+        data: As for `iv`.
+        instruments: "shared": the exogenous regressors and instruments of any equation serve
+            them all. "own": each equation has only its own. Or a list for all the equations, as
+            a formula with no outcome, "~ z1 + z2": a regressor that it lacks is endogenous.
+        **options: As for `iv`.
+
+    Example:
+        >>> import jaxgmm
+        >>> frame = jaxgmm.datasets.us_consumption()
+        >>> equations = ["growth ~ growth_lag", "tbill ~ tbill_lag"]
+        >>> print(jaxgmm.models.system(equations, frame, missing="drop").names)
+        ['growth:Intercept', 'growth:growth_lag', 'tbill:Intercept', 'tbill:tbill_lag']
+    """
+    named = _read(equations)
+    formulas = [formula for _, formula in named]
+    common = _common_instruments(instruments, formulas)
+    design = design_matrix.from_formulas(formulas, data, selection(options), common or ())
+    if instruments == "shared":
+        exogenous = parser.distinct(formula.exogenous for formula in formulas)
+        outcomes = parser.distinct(formula.outcomes for formula in formulas)
+        design_matrix.warn_if_endogenous(exogenous, outcomes, design.variables)
+    shared = None if common is None else design.names(common)
+    found = [e for name, formula in named for e in _equations(name, formula, design, shared)]
+
+    names = [equation.name for equation in found]
+    if twice := {name for name in names if names.count(name) > 1}:
+        raise OptionError(
+            f"Several equations are named {listed(twice)}. Name them with a dict, such as "
+            '{"demand": ..., "supply": ...}.'
+        )
+    model = LinearMoments.of(found)
+    if not model.shared and isinstance(options.get("covariance"), covariances.Homoskedastic):
+        raise OptionError(
+            "Homoskedastic() needs the same instruments in every equation, as 3SLS does. Use "
+            'instruments="shared", or Robust().'
+        )
+    result = partial(_described, model, options.get("weight") is None)
+    return fit_linear(system, model, design, options, result)
+
+
+def _read(equations: Any) -> list[tuple[str | None, Formula]]:
+    if isinstance(equations, str):
+        equations = [equations]
+    if not (isinstance(equations, Mapping | Sequence) and equations):
+        raise OptionError(f"equations must be a list or a dict of formulas, not {equations!r}.")
+    if isinstance(equations, Mapping):
+        return [(str(name), parser.parse(text)) for name, text in equations.items()]
+    return [(None, parser.parse(text)) for text in equations]
+
+
+def _common_instruments(choice: Any, formulas: Sequence[Formula]) -> Terms | None:
+    """The terms that instrument every equation, or None if each has its own."""
+    if not isinstance(choice, str) or not (choice in ("shared", "own") or "~" in choice[:1]):
+        raise OptionError(
+            f'instruments={choice!r} is not known. Pass "shared", "own", or a formula with no '
+            'outcome, such as "~ z1 + z2".'
+        )
+    if choice == "own":
+        return None
+    if choice == "shared":
+        common = parser.distinct(formula.instruments for formula in formulas)
+    elif any(formula.endogenous for formula in formulas):
+        raise OptionError("Give the instruments in brackets or in instruments=, not in both.")
+    else:
+        common = parser.terms_of(choice[1:], intercept=True)
+    endogenous = parser.distinct(f.outcomes + f.endogenous for f in formulas)
+    if both := [term for term in endogenous if term in common]:
+        raise OptionError(
+            f"{listed(both)} would be an instrument of every equation, and is the outcome or an "
+            "endogenous regressor of one. Put it in a bracket wherever it is a regressor, or pass "
+            'instruments="own" if it is exogenous in some equations only.'
+        )
+    return common
+
+
+def _equations(
+    name: str | None, formula: Formula, design: Design, shared: tuple[str, ...] | None
+) -> list[Equation]:
+    """One equation for each outcome of a formula."""
+    outcomes = design.outcomes(formula.outcomes)
+    if name is not None and len(outcomes) > 1:
+        raise OptionError(
+            f'The equation "{name}" has {len(outcomes)} outcomes. Give each its own name, or pass '
+            "a list of formulas."
+        )
+    regressors = design.names(formula.regressors, required=formula.regressors)
+    instruments = design.names(formula.instruments) if shared is None else shared
+    return [Equation(name or outcome, outcome, regressors, instruments) for outcome in outcomes]
+
+
+def _described(model: LinearMoments, by_2sls: bool, problem: Problem, estimate: Estimate) -> Fit:
+    """The fit, with lines under its table that say what the instruments were."""
+    fit = Fit(problem, estimate)
+    instruments = "each equation's own"
+    if model.shared:
+        instruments = f"{listed(model.equations[0].instruments)}, in every equation"
+    elif by_2sls:
+        fit._conventions["First weight"] = "inverse of each equation's Z'Z/n (2SLS)"
+    fit._conventions = {"Instruments": instruments, **fit._conventions}
+    return fit

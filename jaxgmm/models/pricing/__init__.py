@@ -1,0 +1,1 @@
+"""Asset pricing: discount factors and Euler equations."""

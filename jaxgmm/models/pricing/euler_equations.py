@@ -1,0 +1,97 @@
+"""The Euler equations E[(m R - price) ⊗ z] = 0 as a moment function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxgmm import checks
+from jaxgmm.errors import IdentificationError, OptionError
+from jaxgmm.models.arguments import column_names, needs_function
+from jaxgmm.models.pricing.discount_factors import DiscountFactor, lag_name
+from jaxgmm.models.row_values import one_number
+from jaxgmm.problem.layout import Layout
+from jaxgmm.problem.moment_function import Instrumented
+
+
+@dataclass(frozen=True)
+class Euler(Instrumented):
+    """Pricing errors ⊗ instruments, with the parts that they are made of."""
+
+    factor: DiscountFactor
+    prices: tuple[tuple[str, float], ...]  # each column of returns, and 1 if gross or 0 if excess
+    lags: tuple[tuple[str, int], ...]  # each lagged column that is read, and its order
+
+
+@checks.known_options
+def pricing_moments(
+    discount_factor: Callable[[Any, Any], Any],
+    returns: Any = (),
+    *,
+    excess_returns: Any = (),
+    instruments: Any = (),
+    lags: Any = 1,
+) -> Euler:
+    """The moment function of `asset_pricing`, to pass to `GMM` for a Monte Carlo study.
+
+    It reads lag j of the instrument `x` from the column `x_lagj`, as `lognormal_economy` names it.
+    """
+    gross, excess = column_names("returns", returns), column_names("excess_returns", excess_returns)
+    if not column_names("The list of assets", gross + excess):
+        raise OptionError("There is nothing to price. Name columns in returns or excess_returns.")
+    prices = {**dict.fromkeys(gross, 1.0), **dict.fromkeys(excess, 0.0)}
+    factor = _checked_factor(discount_factor, has_level=bool(gross))
+    orders = _lag_orders(lags)
+    lagged = [(name, j) for name in column_names("instruments", instruments) for j in orders]
+    for name, order in lagged:
+        if order == 0 and name in (*prices, *factor.gross):
+            raise OptionError(
+                f'"{name}" is not known when the assets are bought, so it cannot be an instrument '
+                "at lag 0. Use lags=1 or more."
+            )
+        if lag_name(name, order) == "const":
+            raise OptionError('A constant is always an instrument. Leave "const" out of the list.')
+
+    def errors(w: Any, b: Any) -> dict[str, Any]:
+        m = one_number(factor(w, b), "The discount factor")
+        return {name: m * w[name] - price for name, price in prices.items()}
+
+    def known_before(w: Any) -> dict[str, Any]:
+        # `instrumented` leaves a lone residual out of the moments' names.
+        assets = Layout.of({name: w[name] for name in prices}).names
+        stem = f"{assets[0]}:" if len(assets) == 1 else ""
+        values = {"const": 1.0, **{lag_name(*lag): w[lag_name(*lag)] for lag in lagged}}
+        return {stem + name: value for name, value in values.items()}
+
+    needed = [*lagged, *((name, 1) for name in factor.lagged)]
+    return Euler(errors, known_before, factor, tuple(prices.items()), tuple(needed))
+
+
+def _lag_orders(lags: Any) -> list[int]:
+    if np.ndim(lags) == 0:
+        count = checks.whole_number("lags", lags, least=0)
+        checks.within_limit("lags", count, checks.MAX_MOMENTS)
+        return list(range(1, count + 1)) or [0]
+    if len(lags) == 0:
+        raise OptionError("lags is empty. Give a count, or a list of orders such as [2, 3].")
+    return sorted({checks.whole_number("Each of lags", order, least=0) for order in lags})
+
+
+def _checked_factor(given: Any, has_level: bool) -> DiscountFactor:
+    """Excess returns alone are priced by any multiple of m, so its scale is then held at one."""
+    needs_function("discount_factor", given, 'm(w, b), such as models.power_utility("growth")')
+    factor = given if isinstance(given, DiscountFactor) else DiscountFactor(given)
+    if has_level or factor.scale is None or factor.start is None:
+        return factor
+
+    def normalised(w: Any, b: Any) -> Any:
+        if factor.scale in b:
+            raise IdentificationError(
+                f'Excess returns alone do not identify "{factor.scale}", so it is held at 1. '
+                "Leave it out of the start, or add a gross return."
+            )
+        return factor(w, {**b, factor.scale: 1.0})
+
+    start = {name: value for name, value in factor.start.items() if name != factor.scale}
+    return DiscountFactor(normalised, start, None, factor.gross, factor.lagged)

@@ -1,0 +1,46 @@
+"""A user's function on each row that a fit uses."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmm.engine.sample import Sample
+from jaxgmm.errors import MomentError
+from jaxgmm.problem import moment_function
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.layout import Layout
+from jaxgmm.tracing.compilation import compiled
+
+_rows = compiled(Sample.rows)
+
+
+def over_rows(checked: Problem, function: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """`function(w, b)` on each row that a fit uses, as a map from (k,) to (values, rows)."""
+    bound = moment_function.bind(function, checked.columns, checked.layout, False)
+    used = slice(None) if checked.kept is None else checked.kept
+    read = bound.moments.plan.read
+    columns: Any = tuple(
+        np.asarray(checked.columns.numbers(j)[used], bound.dtypes[j]) for j in read
+    )
+    return lambda params: np.asarray(_rows(Sample(bound.moments, columns), params))
+
+
+def row_shares(checked: Problem) -> np.ndarray:
+    """Each row's share in a mean, shape (rows,)."""
+    n, weights = checked.sample.n_rows, checked.sample.weights
+    return (np.ones(n) if weights is None else np.asarray(weights)) / n
+
+
+def one_number(value: Any, what: str) -> Array:
+    """What a user's function returned for one row, as a scalar."""
+    if value is None or isinstance(value, Mapping) or jnp.asarray(value).size != 1:
+        raise MomentError(f"{what} takes one row and must return one number for it.")
+    return jnp.asarray(value, float).reshape(())
+
+
+def flattened(values: Any) -> Array:
+    """An array, or a dict of them, as one vector in the order written."""
+    return jnp.asarray(Layout.of(values).flatten(values))

@@ -1,0 +1,1 @@
+"""Parts for structural models: distances, simulation, fixed points and estimation in stages."""

@@ -1,0 +1,83 @@
+"""One Gauss-Newton step from a consistent start."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgmm import checks
+from jaxgmm.diagnosis import conventions, failures
+from jaxgmm.diagnosis.cautions import active_bounds
+from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import MomentError, OptionError
+from jaxgmm.inference import newton
+from jaxgmm.model import GMM
+from jaxgmm.models.structural.two_stage import UNCORRECTED
+from jaxgmm.problem import assembly
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.report.table import Table
+from jaxgmm.results.estimates import Estimates
+from jaxgmm.results.test_result import TestResult, chi2_test
+from jaxgmm.tracing.compilation import compiled
+
+_update = compiled(newton.update)
+
+
+class NewtonUpdate(Estimates):
+    """The result of `newton_update`: estimates with `j_test`, `wald` and `delta`."""
+
+    def __init__(self, checked: Problem, estimate: Estimate) -> None:
+        params = estimate.solution.params
+        super().__init__(checked.layout, params, estimate.cov, float(estimate.residual_df))
+        self._j_test = chi2_test("J test", float(estimate.j_stat), int(estimate.j_df))
+        self._n_obs = checked.sample.n_rows
+        self._conventions = conventions.describe(
+            checked.options, estimate.solution, checked.sample.cluster_slots
+        )
+        del self._conventions["Method"]
+        if checked.recipe.method != "one-step":
+            self._conventions["First weight"] = "inverse of Ω at the start"
+
+    @property
+    def j_test(self) -> TestResult:
+        """Hansen's test of the overidentifying restrictions, at the updated estimate."""
+        return self._j_test
+
+    def _table(self) -> Table:
+        title = f"One Gauss-Newton step, valid if the start is consistent: n = {self._n_obs}"
+        foot = [str(self.j_test), *(f"{name}: {text}" for name, text in self._conventions.items())]
+        return Table(self.names, self._columns(), [title], [*foot, "Intervals: 95%"])
+
+
+@checks.known_options
+def newton_update(
+    model: GMM, data: Any, start: Any, *, missing: str = "raise", weights: Any = None
+) -> NewtonUpdate:
+    """Take one Gauss-Newton step, b - (G'WG)⁻¹G'Wḡ, from a √n-consistent `start`.
+
+    The result has the asymptotic distribution of `model.fit` (Newey and McFadden, 1994). W is
+    Ω⁻¹ at the start, or the model's weight if its method is "one-step". The model's constraint is
+    linearized at the start, so a nonlinear one holds only to first order. The arguments are those
+    of `GMM.fit`.
+    """
+    if not isinstance(model, GMM):
+        raise OptionError(f"model must be a jaxgmm.GMM, not {type(model)}.")
+    if model._options.vcov not in UNCORRECTED:
+        raise OptionError(
+            f'vcov="{model._options.vcov}" must know how the start was estimated. Use model.fit, '
+            'or vcov="sandwich".'
+        )
+    checked = assembly.build(model._options, data, start, missing, weights)
+    estimate = Estimate(
+        *jax.tree.map(np.asarray, _update(checked.recipe, checked.sample, checked.start))
+    )
+    if estimate.status != Status.CONVERGED:
+        failures.diagnose(checked, estimate)
+        raise MomentError(
+            f"The Newton step failed ({Status(int(estimate.status))}), as it can from a start that "
+            "is far from the truth. Use model.fit."
+        )
+    if active_bounds(checked, np.asarray(estimate.solution.params)):
+        raise OptionError("The Newton step goes outside the bounds. Use model.fit.")
+    return NewtonUpdate(checked, estimate)

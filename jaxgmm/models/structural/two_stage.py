@@ -1,0 +1,172 @@
+"""Estimation in steps: a second stage that uses a first one's estimate."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmm import checks
+from jaxgmm.data import reader
+from jaxgmm.data.copies import own_copy
+from jaxgmm.engine import variance
+from jaxgmm.engine.moments import Moments
+from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import OptionError
+from jaxgmm.model import GMM
+from jaxgmm.problem import assembly, covariances, parameter_functions, same_rows
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.layout import Layout, read_start
+from jaxgmm.results.fit import Fit, solve
+from jaxgmm.tracing import user_functions
+from jaxgmm.tracing.compilation import compiled
+from jaxgmm.tracing.graph import trace
+
+UNCORRECTED = ("sandwich", "efficient", "unadjusted")
+_row_influence = compiled(variance.row_influence)
+_linearize = compiled(Sample.linearize)
+
+
+class TwoStageFit(Fit):
+    """The result of `two_stage`: a `Fit` whose Ω allows for the first stage."""
+
+    def __init__(self, checked: Problem, estimate: Estimate) -> None:
+        super().__init__(checked, estimate)
+        self._conventions["First stage"] = "its estimation error is included"
+
+    def _refitted(self, checked: Problem) -> Fit:
+        return TwoStageFit(checked, solve(checked))
+
+    def _weak_arrays(self, what: str) -> NoReturn:
+        raise OptionError(
+            f"{what} needs Ω under the null, and a two-stage fit corrects Ω at its estimate. "
+            "Stack the moments of both stages in one GMM."
+        )
+
+    def moment_test(self, extra: Callable[[Any, Any], Any]) -> NoReturn:
+        """Not available, since `extra` could not allow for the first stage."""
+        raise OptionError(
+            "A moment test cannot allow for the first stage. Add the moments to g and use c_test, "
+            "or stack the moments of both stages in one GMM."
+        )
+
+
+@checks.known_options
+def two_stage(
+    first: Fit,
+    g: Callable[[Any, Any, Any], Any],
+    data: Any,
+    start: Any,
+    *,
+    method: str = "two-step",
+    weight: Any = None,
+    vcov: str = "sandwich",
+    bounds: Mapping[Any, Any] | None = None,
+    constraint: Any = None,
+) -> TwoStageFit:
+    """Estimate b from E[g(w, b, a)] = 0, where a is the estimate of the fit `first`.
+
+    Ω is that of g + Fψ, with F = ∂ḡ/∂a' and ψ each row's influence on a (Newey and McFadden,
+    1994), so the weight, the standard errors and the tests all allow for the error in a. The
+    rows, sampling weights, small-sample factor and kind of Ω are those of `first`, with
+    `Robust()` in place of `Homoskedastic()`.
+
+    Args:
+        first: The first stage, fitted on the same rows.
+        g: One row's moments, where `a` is shaped like `first.params`.
+        data: The data, with the rows that `first` was given and in that order.
+        start: Start values for b. The other options are those of `GMM`.
+
+    Example:
+        >>> import numpy as np, jaxgmm
+        >>> x = np.array([1.0, 2.0, 3.0, 6.0])
+        >>> mean = jaxgmm.GMM(lambda w, b: w - b[0]).fit(x, [0.0])
+        >>> fit = jaxgmm.models.two_stage(mean, lambda w, b, a: (w - a[0]) ** 2 - b[0], x, [1.0])
+        >>> print(fit.params.round(6))
+        [3.5]
+    """
+    if not isinstance(first, Fit):
+        raise OptionError(f"first must be the fit of the first stage, not {type(first)}.")
+    recipe, sample, estimate = first._arrays("A second stage")
+    same_rows.check_function(g, sample)
+    choice = first._problem.options.covariance
+    model = GMM(
+        lambda w, b: g(w, b, first.params),
+        method=method,
+        covariance=covariances.Robust() if recipe.covariance.kind == "homoskedastic" else choice,
+        weight=weight,
+        vcov=checks.one_of("vcov", vcov, UNCORRECTED),
+        bounds=bounds,
+        constraint=constraint,
+        small_sample=recipe.small_sample,
+    )
+    layout, flat = read_start(start)
+    a, columns = first._values, reader.read(data)
+
+    def of_both(w: Any, both: Array) -> Any:
+        b, a = layout.unflatten(both[: layout.size]), first._layout.unflatten(both[layout.size :])
+        keys = [
+            *parameter_functions.parameter_keys(layout),
+            *parameter_functions.parameter_keys(first._layout),
+        ]
+        with user_functions.explained("g", [*columns.names, *keys]):
+            return g(w, b, a)
+
+    both = Layout.of(np.append(flat, a))
+    bound, joint = same_rows.bind(first._problem, of_both, columns, both, whole_sample=False)
+    rows = np.asarray(_row_influence(recipe, sample, estimate.solution))
+    influence = own_copy(_unweighted(rows, sample), np.float64)
+
+    def corrected_at(params: np.ndarray) -> Problem:
+        slope = np.asarray(_linearize(joint, np.append(params, a))[1])[:, layout.size :]
+        # Where g is not finite, the fit's own diagnosis says so.
+        moments = _corrected(joint.moments, a, np.where(np.isfinite(slope), slope, 0.0))
+        return replace(
+            first._problem,
+            options=model._options,
+            layout=layout,
+            bound=replace(bound, moments=moments),
+            columns=columns,
+            recipe=second,
+            sample=replace(
+                joint, moments=moments, columns=(*joint.columns, influence), bandwidth=None
+            ),
+            start=params,
+        )
+
+    second = model._options.recipe(layout, bound, weight)
+    assembly.check_bounds(second, layout, flat)
+    # Fψ has mean zero, so any F gives a consistent estimate at which to take a better F.
+    checked = corrected_at(flat)
+    for _ in range(2):
+        found = solve(checked)
+        if found.status != Status.CONVERGED:
+            return TwoStageFit(checked, found)
+        checked = corrected_at(np.asarray(found.solution.params))
+    return TwoStageFit(checked, solve(checked))
+
+
+def _unweighted(influence: np.ndarray, sample: Sample) -> np.ndarray:
+    """ψ (rows, k) without the sampling weights, which the second stage applies again."""
+    if sample.weights is not None:
+        influence = influence / np.asarray(sample.weights)
+    return (influence - np.average(influence, axis=1, weights=sample.weights)[:, None]).T
+
+
+def _corrected(joint: Moments, a: np.ndarray, slope: np.ndarray) -> Moments:
+    """g(w, b, a) + Fψ as a function of b, which reads ψ from one more column."""
+    graph = joint.plan.source
+
+    def moments(*values: Array) -> list[Array]:
+        *columns, influence, b = values
+        known = dict(zip(graph.inputs, [*columns, jnp.concatenate([b, a])], strict=True))
+        known.update(zip(graph.constants, joint.constants, strict=True))
+        return [graph.evaluate(graph.outputs, known)[0] + jnp.dot(slope, influence)]
+
+    columns = [jax.ShapeDtypeStruct(*graph.types[i]) for i in graph.inputs[:-1]]
+    return Moments.of(trace(moments, *columns, a, np.zeros(joint.plan.n_params - len(a))), False)

@@ -1,0 +1,9 @@
+"""Plots of results. Each takes a matplotlib `Axes` as `ax`, or makes one, and returns it.
+
+They need matplotlib, which is the extra "plot".
+"""
+
+from jaxgmm.plot.fits import confidence_set, criterion, moments, returns
+from jaxgmm.plot.replications import distribution, power
+
+__all__ = ["confidence_set", "criterion", "distribution", "moments", "power", "returns"]

@@ -1,0 +1,198 @@
+"""Plots of one fit: its criterion, its confidence sets, its moments and its returns."""
+
+from collections.abc import Mapping, Sequence
+from math import inf
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import stats
+
+from jaxgmm import checks
+from jaxgmm.engine import landscape
+from jaxgmm.errors import OptionError
+from jaxgmm.inference import distributions
+from jaxgmm.inference.outcome import is_efficient
+from jaxgmm.models.pricing.fit import PricingFit
+from jaxgmm.plot.arguments import check, percent
+from jaxgmm.report import drawing
+from jaxgmm.results.confidence_set import ConfidenceSet
+from jaxgmm.results.fit import Fit
+from jaxgmm.tracing.compilation import compiled
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+_profile = compiled(landscape.profile)
+_CRITERION = "criterion, n ḡ'Wḡ"
+
+
+@checks.known_options
+def criterion(
+    fit: Fit,
+    grid: str | Sequence[Any] | Mapping[Any, Any],
+    *,
+    level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """The criterion n ḡ'Wḡ along one parameter, or its contours over two.
+
+    W is the weight of the fit's last step, or Ω(b)⁻¹ for the CUE. The other parameters are
+    minimised over at each point, starting from the estimate. Under an efficient weight, a dashed
+    line bounds the values that the DM test does not reject. A fit that failed can be plotted too.
+
+    Args:
+        fit: The fit.
+        grid: One name, a list of two, or `{"name": values}` for one or two parameters. Names alone
+            get four standard errors either way.
+        level: The confidence level of the dashed line.
+        ax: Where to draw. By default a new figure.
+    """
+    check(ax, "criterion", fit, Fit, "a fit")
+    level = checks.probability("level", level)
+    positions, axes = fit._read_grid(grid if isinstance(grid, Mapping) else _around(fit, grid))
+    values, at_estimate = _criterion_values(fit, positions, axes)
+    names, center = [fit.names[j] for j in positions], fit._values[list(positions)]
+    mark = "estimate" if fit.converged else "last point: NOT CONVERGED"
+    usual = fit.converged and not fit.active_bounds
+    tested = usual and is_efficient(fit._problem.recipe, fit._problem.sample)
+    cutoff = at_estimate + _cutoff(fit, len(names), level)
+    notes = ["other parameters minimised over"] * (len(names) < len(fit.names))
+    if fit.converged and np.nanmin(values) < 0.999 * at_estimate - 1e-6:
+        notes.append("the estimate is only a local minimum")
+    if len(names) == 1:
+        ax = drawing.labelled(ax, names[0], _CRITERION)
+        ax.plot(axes[0], values)
+        drawing.point(ax, center[0], at_estimate, mark)
+        if tested:
+            drawing.level_line(ax, cutoff, f"{percent(level)} DM cut-off")
+        if missing := np.isnan(values).sum():
+            notes.append(f"no value at {missing} of {values.size} points")
+    else:
+        ax = drawing.labelled(ax, *names)
+        drawing.contours(ax, axes, values, _CRITERION)
+        drawing.point(ax, center[0], center[1], mark)
+        if tested:
+            drawing.boundary(ax, axes, values, cutoff, f"{percent(level)} DM region")
+    return drawing.legend(ax, notes)
+
+
+@checks.known_options
+def confidence_set(fit: Fit, found: ConfidenceSet, *, ax: "Axes | None" = None) -> "Axes":
+    """A set that allows for weak identification, over the Wald ellipse of the same level.
+
+    For one parameter, it draws the p-values of both tests.
+
+    Args:
+        fit: The fit.
+        found: The result of `fit.confidence_set`.
+        ax: Where to draw. By default a new figure.
+    """
+    check(ax, "confidence_set", fit, Fit, "a fit first")
+    check(ax, "confidence_set", found, ConfidenceSet, "the result of fit.confidence_set second")
+    fit._require_convergence("The Wald ellipse")
+    positions = [fit._layout.positions(name)[0] for name in found.names]
+    center, cov = fit._values[positions], fit._cov[np.ix_(positions, positions)]
+    level, notes = percent(found.level), _bound_notes(fit)
+    if found.empty:
+        notes.append(f"the {found.test} set is empty on this grid")
+    if found.reaches_edge:
+        notes.append(f"the {found.test} set may go on past the grid")
+    if len(positions) == 1:
+        (values,) = found.grids
+        ratios = (values - center[0]) / np.sqrt(cov[0, 0])
+        wald = distributions.two_sided_pvalues(ratios, fit._residual_df)
+        ax = drawing.labelled(ax, found.names[0], "p-value")
+        drawing.curves(
+            ax, values, {f"{found.test} test": (found.pvalues, None), "Wald test": (wald, None)}
+        )
+        drawing.level_line(ax, 1 - found.level, f"in the {level} set above this line")
+        if found.failed.any():
+            notes.append(f"test failed at {found.failed.sum()} points, which stay in the set")
+    else:
+        ax = drawing.labelled(ax, *found.names)
+        # The log of a p-value is nearly linear in the statistic, so it interpolates well.
+        margin = np.log(np.maximum(found.pvalues, 1e-300) / (1 - found.level))
+        drawing.region(ax, found.grids, margin, f"{level} {found.test} set")
+        drawing.crosses(ax, found.grids, found.failed, "test failed: not rejected")
+        drawing.ellipse(ax, center, cov * _cutoff(fit, 2, found.level), f"{level} Wald ellipse")
+        drawing.point(ax, center[0], center[1], "estimate")
+    return drawing.legend(ax, notes)
+
+
+@checks.known_options
+def moments(
+    fit: Fit, *, level: float = 0.95, standardize: bool = False, ax: "Axes | None" = None
+) -> "Axes":
+    """The mean of each moment at the estimate, with its error bar from `fit.mean_moments()`.
+
+    Args:
+        fit: The fit.
+        level: The confidence level of each bar.
+        standardize: If True, divide each moment by the root of its entry in Ω, so that moments in
+            different units share an axis.
+        ax: Where to draw. By default a new figure.
+    """
+    check(ax, "moments", fit, Fit, "a fit")
+    level = checks.probability("level", level)
+    means, unit, scale = fit.mean_moments(), "", np.ones(1)
+    if checks.flag("standardize", standardize):
+        variances = np.diag(fit.moment_cov)
+        unit, scale = ", in standard deviations", np.sqrt(np.where(variances > 0, variances, 1))
+    reach = distributions.critical_value(level) * means._std_errors / scale
+    ax = drawing.labelled(ax, f"mean at the estimate{unit}", "moment")
+    drawing.error_bars(ax, means.names, means._values / scale, reach, f"{percent(level)} interval")
+    return drawing.legend(ax, _bound_notes(fit))
+
+
+@checks.known_options
+def returns(fit: PricingFit, *, ax: "Axes | None" = None) -> "Axes":
+    """Each asset's predicted return against its mean return, from `fit.pricing_errors()`."""
+    check(ax, "returns", fit, PricingFit, "the result of models.asset_pricing")
+    errors = fit.pricing_errors()._table()
+    mean, predicted = errors.columns["mean_return"], errors.columns["predicted_return"]
+    ax = drawing.labelled(ax, "mean return", "predicted return")
+    drawing.against_diagonal(ax, errors.index, np.asarray(mean), np.asarray(predicted))
+    return drawing.legend(ax)
+
+
+def _bound_notes(fit: Fit) -> list[str]:
+    return [f"{name} is at a bound: the usual errors do not apply" for name in fit.active_bounds]
+
+
+def _cutoff(fit: Fit, df: int, level: float) -> float:
+    """The critical value of a Wald or DM statistic, on the scale of χ²."""
+    if fit._residual_df == inf:
+        return float(stats.chi2.ppf(level, df))
+    return float(df * stats.f.ppf(level, df, fit._residual_df))
+
+
+def _around(fit: Fit, names: Any) -> dict[str, np.ndarray]:
+    """A grid around the estimate, within the bounds."""
+    names = names if isinstance(names, list | tuple) else [names]
+    positions = [j for name in names for j in fit._layout.positions(name)]
+    errors = fit._std_errors
+    reach = np.where(errors > 0, 4 * errors, np.maximum(np.abs(fit._values), 1))
+    lower, upper = fit._problem.recipe.region.bounds or (-inf, inf)
+    low, high = np.maximum(fit._values - reach, lower), np.minimum(fit._values + reach, upper)
+    count = 101 if len(positions) == 1 else 61
+    return {fit.names[j]: np.linspace(low[j], high[j], count) for j in positions}
+
+
+def _criterion_values(
+    fit: Fit, positions: Sequence[int], axes: Sequence[np.ndarray]
+) -> tuple[np.ndarray, float]:
+    """The criterion on the grid, with an axis for each parameter, and at the estimate."""
+    problem, mesh = fit._problem, np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+    points = np.tile(fit._values, (mesh[..., 0].size + 1, 1))
+    points[1:, positions] = mesh.reshape(-1, len(axes))
+    held = np.isin(np.arange(len(fit.names)), positions)
+    arrays = problem.recipe, problem.sample, fit._estimate.solution, points
+    values = np.asarray(_profile(*arrays, None if held.all() else held))
+    if np.isfinite(values[1:]).sum() < 2:
+        raise OptionError(
+            "The criterion has no value on this grid: the moments are not finite there, the "
+            "constraint rules it out, or the other parameters have no minimum. Try another grid "
+            "or other parameters."
+        )
+    return values[1:].reshape(mesh.shape[:-1]), float(values[0])

@@ -1,0 +1,129 @@
+"""Plots of bootstraps, Monte Carlo studies and power."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import stats
+
+from jaxgmm import checks
+from jaxgmm.errors import OptionError, suggestion
+from jaxgmm.inference import distributions
+from jaxgmm.plot.arguments import check, percent
+from jaxgmm.replication.replicate import TracedTest
+from jaxgmm.report import drawing
+from jaxgmm.results.bootstrap import Bootstrap
+from jaxgmm.results.power import LocalPower
+from jaxgmm.results.study import PowerCurve, Study
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+_J = "J test"
+
+
+@checks.known_options
+def distribution(result: Bootstrap | Study, name: Any, *, ax: "Axes | None" = None) -> "Axes":
+    """A histogram from a bootstrap or a Monte Carlo study, under the asymptotic density.
+
+    A bootstrap's estimates are set against the normal of the fit, and a study's against a normal
+    around the truth with the median standard error. A test is set against its χ² or F.
+
+    Args:
+        result: A bootstrap or a study. Fits that failed are counted in the legend and left out.
+        name: A parameter, "J test", or a test in the study's `statistics`.
+        ax: Where to draw. By default a new figure.
+    """
+    check(ax, "distribution", result, (Bootstrap, Study), "a bootstrap or a Monte Carlo study")
+    if not result.converged.any():
+        raise OptionError(f"{result._failures()}, so there is nothing to plot.")
+    tests = _tests(result)
+    if isinstance(name, str) and name in tests and name not in result.names:
+        draws, law, law_name = _test_and_law(result, name, tests[name])
+    else:
+        name, draws, law, law_name = _estimates_and_law(result, name, list(tests))
+    # Heavy tails are common, and would leave the bulk of the draws in one bar.
+    low, high = np.quantile(draws, [0.25, 0.75])
+    low, high = max(draws.min(), low - 4 * (high - low)), min(draws.max(), high + 4 * (high - low))
+    span = 0.0 if law.support()[0] == 0 else min(low, law.ppf(0.001)), max(high, law.isf(0.001))
+    ax = drawing.labelled(ax, name, "density")
+    drawing.histogram(ax, draws, span, f"{len(draws)} {result._unit}", law.pdf, law_name)
+    left_out = len(result) - len(draws)
+    return drawing.legend(ax, [f"{left_out} more failed, and are left out"] * (left_out > 0))
+
+
+@checks.known_options
+def power(result: PowerCurve | LocalPower, *, ax: "Axes | None" = None) -> "Axes":
+    """Power curves from `GMM.power_curve`, with 95% Monte Carlo bars, or from `Fit.local_power`.
+
+    The local power of several restrictions together is drawn against the noncentrality.
+    """
+    wanted = "the result of model.power_curve or fit.local_power"
+    check(ax, "power", result, (PowerCurve, LocalPower), wanted)
+    lines: dict[str, Any]
+    if isinstance(result, PowerCurve):
+        name, x, size = result.name, np.asarray(result.values), 1 - result._level
+        reach = distributions.critical_value(0.95)
+        lines = {test: (rate, reach * error) for test, (rate, error) in result._rates().items()}
+        failed = sum(study.n_failed for study in result.studies)
+    else:
+        name, x = f"departure of {result.names[0]}", result.departures[:, 0]
+        if result.df > 1:
+            name, x = "noncentrality", np.atleast_1d(result.noncentrality)
+        size, failed = result.size, 0
+        lines = {"local power": (np.atleast_1d(result.power), None)}
+    if len(x) < 2 or not lines:
+        raise OptionError("A power curve needs a test, and two or more alternatives. Add them.")
+    ax = drawing.labelled(ax, name, "rejection rate")
+    drawing.curves(ax, x, lines)
+    drawing.level_line(ax, size, f"nominal size, {percent(size)}")
+    ax.set_ylim(-0.02, 1.02)
+    return drawing.legend(ax, [f"{failed} fits failed, and are left out"] * (failed > 0))
+
+
+def _tests(result: Bootstrap | Study) -> dict[str, TracedTest]:
+    """The tests whose statistic each fit kept. J has no p-value here, and is always χ²."""
+    kept = result._results
+    tests = {_J: TracedTest(kept.j_stat, kept.j_df, None)} if kept.j_df.any() else {}
+    if isinstance(result, Study):
+        tests |= {name: s for name, s in result.statistics.items() if isinstance(s, TracedTest)}
+    return tests
+
+
+def _test_and_law(
+    result: Bootstrap | Study, name: str, test: TracedTest
+) -> tuple[np.ndarray, Any, str]:
+    good = result.converged & np.isfinite(test.statistic)
+    draws, dfs = test.statistic[good], np.unique(test.df[good])
+    if len(dfs) != 1:
+        raise OptionError(
+            f'"{name}" failed in every fit, or its degrees of freedom vary, so it has no one law. '
+            "Plot its p-values from to_frame()."
+        )
+    df = int(dfs[0])
+    if test.pvalue is None or np.allclose(stats.chi2.sf(draws, df), test.pvalue[good]):
+        return draws, stats.chi2(df), f"χ²({df})"
+    residual_df = np.median(result._results.residual_df[good])
+    return draws, stats.f(df, residual_df), f"F({df}, {residual_df:g})"
+
+
+def _estimates_and_law(
+    result: Bootstrap | Study, name: Any, tests: list[str]
+) -> tuple[str, np.ndarray, Any, str]:
+    try:
+        (j,) = result._layout.positions(name)
+    except ValueError:
+        advice = suggestion(name, [*result.names, *tests])
+        raise OptionError(
+            f'"{name}" is not one parameter or test of this result. {advice}'
+        ) from None
+    kept, name = result._results, result.names[j]
+    if isinstance(result, Study):
+        center, error = result._truth[j], np.median(kept.std_errors[result.converged, j])
+        law_name = "normal: truth, median std. error"
+    else:
+        center, error = result._estimates._values[0, j], result._estimates._std_errors[0, j]
+        law_name = "normal: estimate, std. error"
+    if not error > 0:
+        raise OptionError(f'"{name}" is fixed, so it has no distribution. Plot another parameter.')
+    return name, kept.params[result.converged, j], stats.norm(center, error), law_name

@@ -1,0 +1,1 @@
+"""Options, starts and hypotheses, checked and joined to the data."""

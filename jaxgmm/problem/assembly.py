@@ -1,0 +1,227 @@
+"""A model on its data, checked and ready for the engine."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgmm import checks
+from jaxgmm.data import reader, rows
+from jaxgmm.data.copies import own_copy
+from jaxgmm.data.reader import Columns
+from jaxgmm.engine.batch_model import BatchModel
+from jaxgmm.engine.covariance.omega import least_terms
+from jaxgmm.engine.recipe import Recipe
+from jaxgmm.engine.sample import Sample
+from jaxgmm.errors import DataError, OptionError, listed
+from jaxgmm.problem import covariances, moment_function
+from jaxgmm.problem.layout import Layout, read_start
+from jaxgmm.problem.moment_function import Bound
+from jaxgmm.problem.options import Options, check_square
+from jaxgmm.tracing import indexing, user_functions
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One model on one data set."""
+
+    options: Options
+    layout: Layout
+    bound: Bound
+    columns: Columns
+    kept: np.ndarray | None  # the positions of the rows used, or None for all
+    total_rows: int
+    recipe: Recipe
+    sample: Sample
+    start: np.ndarray  # (k,)
+
+    def row_label(self, row: int) -> str:
+        """A row of the sample as the user knows it."""
+        return rows.row_label(self.columns, row if self.kept is None else int(self.kept[row]))
+
+
+def build(options: Options, dataset: Any, start: Any, missing: str, weights: Any) -> Problem:
+    """Check one data set and convert it."""
+    checks.double_precision()
+    drop = checks.one_of("missing", missing, ("raise", "drop")) == "drop"
+    layout, flat = read_start(start)
+    columns = reader.read(dataset)
+    if not any(shape and shape[0] for shape in columns.shapes):
+        raise DataError("The data have no rows. Check how they were selected.")
+    bound = moment_function.bind(options.g, columns, layout, options.whole_sample)
+    used = rows.select(columns, bound.moments, options.cluster_ways, weights, drop)
+    if options.whole_sample and used.kept is not None:
+        bound = moment_function.bind(options.g, columns, layout, True, used.count)
+    sample = _sample(options, bound, used)
+    indexing.check_moments(bound.moments.plan, bound.moments.constants, sample.columns)
+
+    weight = options.weight
+    if callable(weight):
+        with user_functions.explained("The weight function", columns.names):
+            weight = weight(_whole_data(columns, bound, used))
+    recipe = options.recipe(layout, bound, weight)
+    _check_size(sample, recipe)
+    check_bounds(recipe, layout, flat)
+    return Problem(options, layout, bound, columns, used.kept, used.total, recipe, sample, flat)
+
+
+def build_batch_model(
+    options: Options, columns: Columns, layout: Layout
+) -> tuple[BatchModel, Bound]:
+    """Prepare for data sets shaped like `columns`, whose values are not known yet."""
+    checks.double_precision()
+    bound = moment_function.bind(options.g, columns, layout, options.whole_sample)
+    indexing.check_function(bound.moments.plan.source, bound.moments.constants, "g")
+    total = columns.length(bound.moments.plan.read)
+    weight = None
+    if callable(options.weight):
+        weight = user_functions.trace_user(
+            lambda *values: jnp.asarray(options.weight(columns.assemble(values)), float),
+            *map(jax.ShapeDtypeStruct, columns.shapes, bound.dtypes),
+            what="The weight function",
+            names=columns.names,
+        )
+        check_square(weight.output.shape, len(bound.names), "The weight")
+    labels: list[Any] = []
+    label_columns: list[int | None] = []
+    for way in options.cluster_ways:
+        named = np.ndim(way) == 0
+        label_columns.append(columns.position(way, "the cluster labels") if named else None)
+        labels.append(None if named else _shared_labels(columns, way, total))
+    recipe = options.recipe(layout, bound, None if weight else options.weight)
+    return BatchModel(recipe, bound.moments, weight, tuple(labels), tuple(label_columns)), bound
+
+
+def batch_columns(model: BatchModel, columns: Columns) -> list[Any]:
+    """The columns as numbers. One that nothing reads is left out, as a None."""
+    needed = {*model.moments.plan.read, *model.label_columns}
+    if model.weight is not None:
+        needed.update(model.weight.graph.inputs_read)
+    arrays: list[Any] = []
+    for j in range(len(columns.names)):
+        raw = columns.raw(j) if j in needed else None
+        if j in model.label_columns and not isinstance(raw, jax.Array):
+            labels = np.asarray(raw)
+            if labels.dtype.kind not in "fiub":
+                codes = rows.cluster_codes([labels.ravel()])[0].reshape(labels.shape)
+                raw = np.where(reader.is_missing(labels), np.nan, codes)
+        arrays.append(None if raw is None else reader.numbers(raw, f'Column "{columns.names[j]}"'))
+    graph = model.moments.plan.source
+    for j in model.moments.plan.read:
+        whole = graph.types[graph.inputs[j]].dtype.kind != "f"
+        if whole and isinstance(arrays[j], np.ndarray) and np.isnan(arrays[j]).any():
+            raise DataError(
+                f'Column "{columns.names[j]}" has missing values, and g needs it as integers or '
+                "booleans, which cannot hold one. Drop those rows first."
+            )
+    return arrays
+
+
+def check_bounds(recipe: Recipe, layout: Layout, start: Any) -> None:
+    """Refuse a start that lies outside the bounds."""
+    if recipe.region.bounds is None or not isinstance(start, np.ndarray):
+        return
+    lower, upper = recipe.region.bounds
+    outside = np.atleast_2d((start < lower) | (start > upper)).any(0)
+    if outside.any():
+        raise OptionError(
+            f"The start of {listed(np.array(layout.names)[outside])} lies outside its bounds. "
+            "Move the start, or widen the bounds."
+        )
+
+
+def _sample(options: Options, bound: Bound, used: rows.Rows) -> Sample:
+    dtypes = [bound.dtypes[j] for j in bound.moments.plan.read]
+    codes = rows.cluster_codes(used.labels)
+    sample = Sample(
+        bound.moments,
+        tuple(map(own_copy, used.columns, dtypes)),
+        weights=None if used.weights is None else own_copy(used.weights, np.float64),
+        clusters=tuple(own_copy(way, np.int64) for way in codes),
+        cluster_slots=tuple(int(way.max()) + 1 for way in codes),
+    )
+    if isinstance(options.covariance, covariances.Known):
+        return replace(sample, known_cov=own_copy(options.covariance.matrix, np.float64))
+    kept = used.kept
+    gaps = kept is not None and kept[-1] - kept[0] >= len(kept)
+    if sample.n_rows != used.count and (gaps or codes or used.weights is not None):
+        raise DataError(
+            f"g returns {sample.n_rows} rows for {used.count} rows of data, so weights, clusters "
+            "and gaps cannot be matched to them. Build the lags as columns of the data instead."
+        )
+    if kept is not None and gaps and isinstance(options.covariance, covariances.HAC):
+        dates = own_copy(kept - kept[0], np.int64)
+        return replace(sample, dates=dates, n_dates=int(kept[-1] - kept[0]) + 1)
+    return sample
+
+
+def _check_size(sample: Sample, recipe: Recipe) -> None:
+    """Refuse a sample with too few rows or clusters for Ω to have full rank."""
+    if sample.known_cov is not None:
+        return
+    unit, terms = "rows", sample.n_rows
+    if sample.clusters:
+        unit, terms = "clusters", min(sample.cluster_slots)
+    least = least_terms(recipe.covariance, sample)
+    if terms < least:
+        raise DataError(
+            f"There are too few {unit}: {terms} {unit} for {sample.n_moments} moments, whose "
+            f"covariance needs at least {least}. Use fewer moments or more {unit}."
+        )
+    window = recipe.covariance.window
+    if recipe.covariance.kind == "hac" and not isinstance(window.bandwidth, str):
+        dates = max(sample.n_rows, sample.n_dates)
+        if window.bandwidth > dates:
+            raise OptionError(
+                f"The HAC bandwidth, {window.bandwidth:g}, reaches past the {dates} rows of the "
+                "sample. Use fewer lags."
+            )
+
+
+def _shared_labels(columns: Columns, way: Any, total: int) -> Any:
+    _, labels = rows.beside(columns, way, "the cluster labels", total)
+    if isinstance(labels, jax.core.Tracer):
+        return labels
+    if reader.is_missing(np.asarray(labels)).any():
+        raise DataError("The cluster labels have missing values. Give every row a cluster.")
+    return rows.cluster_codes([np.asarray(labels)])[0]
+
+
+def _whole_data(columns: Columns, bound: Bound, used: rows.Rows) -> Any:
+    """The rows used, in the form that a weight function receives."""
+
+    def column(position: int) -> np.ndarray:
+        return used.take(columns.numbers(position)).astype(bound.dtypes[position])
+
+    if isinstance(columns.tree, tuple):
+        return _Lazy(columns.tree, column)
+
+    def if_numeric(position: int) -> Any:
+        try:
+            return column(position)
+        except (DataError, IndexError):
+            return columns.raw(position)
+
+    return columns.assemble([if_numeric(j) for j in range(len(columns.names))])
+
+
+@dataclass(frozen=True)
+class _Lazy(Mapping[Any, np.ndarray]):
+    """A table's columns, each converted when it is asked for."""
+
+    columns: tuple[Any, ...]
+    column: Any
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        if key not in self.columns:
+            raise KeyError(key)
+        return np.asarray(self.column(self.columns.index(key)))
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.columns)

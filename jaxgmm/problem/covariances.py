@@ -1,0 +1,159 @@
+"""The choices of Ω, the covariance of the moments."""
+
+from dataclasses import dataclass
+from math import isfinite
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from jaxgmm import checks
+from jaxgmm.engine.covariance.hac import KERNELS, Window
+from jaxgmm.engine.covariance.omega import Covariance
+from jaxgmm.errors import OptionError
+
+
+@dataclass(init=False)
+class Robust:
+    """Independent rows with any variance: Ω = Σ g g' / n.
+
+    `center=True` subtracts the mean moment from each row first.
+    """
+
+    center: bool
+
+    @checks.known_options
+    def __init__(self, center: bool = False) -> None:
+        self.center = checks.flag("center", center)
+
+
+@dataclass(init=False, eq=False)
+class Cluster:
+    """Rows that depend on each other within clusters: Ω = Σ_c (Σ_i g)(Σ_i g)' / n.
+
+    `by` is a column name, an array of labels, or a list of two of these for two-way clustering
+    (Cameron, Gelbach and Miller, 2011).
+    """
+
+    by: Any
+    center: bool
+
+    @checks.known_options
+    def __init__(self, by: Any, center: bool = False) -> None:
+        self.by = by
+        if isinstance(center, str):
+            raise OptionError(f"To cluster two ways, pass a list: Cluster([{by!r}, {center!r}]).")
+        self.center = checks.flag("center", center)
+        if not 1 <= len(cluster_ways(self)) <= 2:
+            raise OptionError("Cluster takes one or two ways of clustering.")
+
+
+@dataclass(init=False)
+class Homoskedastic:
+    """Residuals whose covariance Σ does not depend on the instruments: Ω = Σ ⊗ Z'Z / n.
+
+    The moments must come from `instrumented`.
+    """
+
+    @checks.known_options
+    def __init__(self) -> None:
+        pass
+
+
+@dataclass(init=False)
+class HAC:
+    """Rows in time order that are correlated over time: Ω = Σ_j k(j / bandwidth) Γ_j.
+
+    `lags=L` sets the bandwidth to L + 1, so that L is the last lag with any weight. `bandwidth`
+    is a number, "newey-west" (1994; the default) or "andrews" (1991). An automatic bandwidth is
+    picked at the first-step estimate and then held. `kernel` is "bartlett", "parzen",
+    "quadratic-spectral", "tukey-hanning" or "truncated". `prewhiten=True` filters the moments
+    with a VAR(1) first (Andrews and Monahan, 1992).
+    """
+
+    lags: int | None
+    kernel: str
+    bandwidth: float | str | None
+    prewhiten: bool
+    center: bool
+
+    @checks.known_options
+    def __init__(
+        self,
+        lags: int | None = None,
+        *,
+        kernel: str = "bartlett",
+        bandwidth: float | str | None = None,
+        prewhiten: bool = False,
+        center: bool = False,
+    ) -> None:
+        self.lags = None if lags is None else checks.whole_number("lags", lags, least=0)
+        self.kernel = checks.one_of("kernel", kernel, KERNELS)
+        self.bandwidth = bandwidth
+        self.prewhiten = checks.flag("prewhiten", prewhiten)
+        self.center = checks.flag("center", center)
+        _window(self)
+
+
+@dataclass(eq=False)
+class Known:
+    """Ω as a given matrix, for minimum distance."""
+
+    matrix: np.ndarray
+
+
+Choice = Robust | Cluster | Homoskedastic | HAC | Known
+
+
+def cluster_ways(cluster: Cluster) -> list[Any]:
+    """One column name or one array of labels for each way of clustering."""
+    by = cluster.by
+    if isinstance(by, list | tuple) and len(by) <= 2:
+        return list(by)
+    if isinstance(by, list | tuple) and all(np.ndim(way) == 1 for way in by[:3]):
+        return list(by)
+    if np.ndim(by) == 2:
+        return list(np.asarray(by).T)
+    return [by]
+
+
+def to_engine(choice: Choice) -> Covariance:
+    """The engine's form of a choice."""
+    match choice:
+        case Robust():
+            return Covariance("robust", choice.center)
+        case Cluster():
+            return Covariance("cluster", choice.center)
+        case Homoskedastic():
+            return Covariance("homoskedastic")
+        case HAC():
+            return Covariance("hac", choice.center, _window(choice))
+        case Known():
+            return Covariance("known")
+    raise OptionError(
+        f"covariance={choice!r} is not known. Pass jaxgmm.Robust(), jaxgmm.Cluster(by), "
+        "jaxgmm.Homoskedastic() or jaxgmm.HAC(), with the parentheses."
+    )
+
+
+def _window(choice: HAC) -> Window:
+    bandwidth = choice.bandwidth
+    if choice.lags is not None:
+        if bandwidth is not None:
+            raise OptionError("HAC takes lags or a bandwidth, not both: lags=L is bandwidth=L + 1.")
+        checks.within_limit("lags", choice.lags, checks.MAX_LAGS)
+        # The truncated kernel is 1 at its edge, where lag L + 1 would fall.
+        bandwidth = choice.lags + (0.5 if choice.kernel == "truncated" else 1)
+    elif bandwidth is None or isinstance(bandwidth, str):
+        rule = "newey-west" if bandwidth is None else bandwidth
+        checks.one_of("bandwidth", rule, ("newey-west", "andrews"))
+        if rule == "newey-west" and KERNELS[choice.kernel].pilot_rate is None:
+            raise OptionError(
+                f"Newey and West give no bandwidth for the {choice.kernel} kernel. "
+                'Pass bandwidth="andrews", a numeric bandwidth or lags.'
+            )
+        return Window(choice.kernel, rule, choice.prewhiten)
+    if not (isinstance(bandwidth, Real) and isfinite(bandwidth) and float(bandwidth) > 0):
+        raise OptionError(f"bandwidth must be a positive number or a rule, not {bandwidth!r}.")
+    checks.within_limit("lags", float(bandwidth) - 1, checks.MAX_LAGS)
+    return Window(choice.kernel, float(bandwidth), choice.prewhiten)

@@ -1,0 +1,283 @@
+"""Tracing a moment function on a data set, and naming its moments."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxgmm import checks
+from jaxgmm.data.reader import Columns
+from jaxgmm.engine.moments import Moments
+from jaxgmm.errors import MomentError, OptionError
+from jaxgmm.problem import parameter_functions
+from jaxgmm.problem.layout import Layout, as_array, walk
+from jaxgmm.tracing import structure, text_columns, user_functions
+from jaxgmm.tracing.graph import Traced
+from jaxgmm.tracing.plan import Plan
+from jaxgmm.tracing.snapshot import snapshot
+
+
+@dataclass(frozen=True)
+class Instrumented:
+    """The moment function residual(w, b) ⊗ instruments(w)."""
+
+    residual: Callable[[Any, Any], Any]
+    instruments: Callable[[Any], Any]
+
+    def __call__(self, w: Any, b: Any) -> Array:
+        errors, _ = _of_row(self.residual(w, b), "e")
+        instruments, _ = _of_row(self.instruments(w), "z")
+        return jnp.outer(errors, instruments).ravel()
+
+
+def instrumented(
+    residual: Callable[[Any, Any], Any], instruments: Callable[[Any], Any]
+) -> Instrumented:
+    """The moment function `residual(w, b) ⊗ instruments(w)`.
+
+    Each returns a scalar, a vector, or a dict that names its entries. The first weight is then
+    I ⊗ (Z'Z/n)⁻¹, so that step one is 2SLS, and `Homoskedastic()` is available.
+    """
+    if not (callable(residual) and callable(instruments)):
+        raise OptionError(
+            "instrumented takes two functions, residual(w, b) and instruments(w), such as "
+            'lambda w: jnp.array([1, w["z"]]).'
+        )
+    return Instrumented(residual, instruments)
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A moment function traced on data of one shape."""
+
+    moments: Moments
+    layouts: tuple[Layout, ...]  # of the moments, or of the residuals and the instruments
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        if len(self.layouts) == 1:
+            return self.layouts[0].names
+        residuals, instruments = (layout.names for layout in self.layouts)
+        if len(residuals) == 1:
+            return instruments
+        return tuple(f"{e}:{z}" for e in residuals for z in instruments)
+
+    @property
+    def layout(self) -> Layout:
+        """For finding moments by name."""
+        if len(self.layouts) == 1:
+            return self.layouts[0]
+        return Layout(tuple(((name,), ()) for name in self.names))
+
+    @property
+    def dtypes(self) -> list[np.dtype]:
+        """The type in which g takes each column."""
+        graph = self.moments.plan.source
+        return [graph.types[i].dtype for i in graph.inputs[:-1]]
+
+
+def bind(
+    g: Any, columns: Columns, layout: Layout, whole_sample: bool, n_rows: int | None = None
+) -> Bound:
+    """Trace g. `n_rows` is the number of rows left, if some were dropped."""
+    checks.within_limit("parameters", layout.size, checks.MAX_PARAMS)
+    tracing = _Tracing(g, columns, layout, n_rows)
+    try:
+        traced, layouts = tracing.in_floats(whole_sample)
+    except MomentError as error:
+        if isinstance(
+            error.__cause__, KeyError | jax.errors.JAXTypeError | jax.errors.JAXIndexError
+        ):
+            raise
+        _check_lengths(columns, whole_sample)
+        traced, layouts = tracing.after_failure(whole_sample, error)
+    user_functions.warn_of_single_precision(traced, "g", tracing.functions)
+    moments = Moments.of(traced, whole_sample)
+    checks.within_limit("moments", moments.plan.n_moments, checks.MAX_MOMENTS)
+    if not moments.plan.read:
+        raise MomentError(
+            "g does not depend on the data, so every moment is constant. It must compute its "
+            "moments from w, its first argument, and not from arrays that it closes over."
+        )
+    tracing.check_form(moments.plan)
+    return Bound(moments, layouts)
+
+
+def _check_lengths(columns: Columns, whole_sample: bool) -> None:
+    """On the whole sample, unequal columns fail inside g, before it is known which ones count."""
+    if whole_sample:
+        columns.length([j for j, shape in enumerate(columns.shapes) if shape])
+
+
+Result = tuple[Traced, tuple[Layout, ...]]
+
+_TRACES_KEPT = 64
+_traces: dict[Any, Result] = {}  # from the least to the most recently used
+
+
+@dataclass(frozen=True)
+class _Tracing:
+    g: Any
+    columns: Columns
+    layout: Layout
+    n_rows: int | None
+
+    @property
+    def functions(self) -> tuple[Any, ...]:
+        """The user's own functions."""
+        g = self.g
+        return (g.residual, g.instruments) if isinstance(g, Instrumented) else (g,)
+
+    def in_floats(self, whole_sample: bool) -> Result:
+        """Trace with every column as float64, in which no power or product overflows."""
+        columns, state = self.columns, snapshot(*self.functions)
+        key = (state, columns.tree, columns.shapes, self.layout, whole_sample, self.n_rows)
+        result = _traces.pop(key, None) if state else None
+        result = result or self.run(whole_sample, [np.dtype(float)] * len(columns.names))
+        if state:
+            _traces[key] = result
+            for oldest in list(_traces)[:-_TRACES_KEPT]:
+                _traces.pop(oldest, None)
+        return result
+
+    def after_failure(self, whole_sample: bool, error: MomentError) -> Result:
+        """Keep the integers and booleans that g needs as such. Failing that, find the cause."""
+        dtypes = [self.columns.native_dtype(j) for j in range(len(self.columns.names))]
+        result = self.attempt(whole_sample, dtypes) if set(dtypes) != {np.dtype(float)} else None
+        if result is None:
+            raise self.other_form(whole_sample, error) from error.__cause__
+        for j in Moments.of(result[0], whole_sample).plan.read:
+            fewer = [*dtypes[:j], np.dtype(float), *dtypes[j + 1 :]]
+            if fewer != dtypes and (better := self.attempt(whole_sample, fewer)):
+                result, dtypes = better, fewer
+        return result
+
+    def other_form(self, whole_sample: bool, error: MomentError) -> MomentError:
+        """Say so if g is written for the whole sample and called on a row, or the reverse."""
+        fits = self.attempt(not whole_sample, [np.dtype(float)] * len(self.columns.names))
+        if fits and whole_sample:
+            return MomentError(f"{error} If g is written for one row, leave out whole_sample=True.")
+        if fits:
+            return MomentError(
+                "g is written for the whole sample, and was called on one row. Pass "
+                f"whole_sample=True to GMM, or write g for a single observation. ({error})"
+            )
+        if not whole_sample and isinstance(error.__cause__, IndexError | TypeError | ValueError):
+            return MomentError(
+                f"{error} g receives one row at a time, so w has no axis of observations. With "
+                "whole_sample=True it receives all the rows and returns (n, l), not their mean."
+            )
+        return error
+
+    def check_form(self, plan: Plan) -> None:
+        """The same mistakes, where shapes happen to broadcast and so nothing failed."""
+        if not plan.whole_sample and structure.averages_a_scalar(plan.source, plan.columns):
+            raise MomentError(
+                "g takes the mean of a single number, as if it were written for the whole sample, "
+                "but it is called on one row at a time. If the moments are averaged already, "
+                "return them without the mean. If g needs a sample mean, pass whole_sample=True."
+            )
+        if (
+            plan.whole_sample
+            and structure.picks_one_row(plan.source, plan.columns)
+            and self.attempt(False, [np.dtype(float)] * len(self.columns.names))
+        ):
+            raise MomentError(
+                "g is written for one row, and was called on the whole sample, where w[0] is the "
+                "first row and not the first column. Leave out whole_sample=True, or write w[:, 0]."
+            )
+
+    def attempt(self, whole_sample: bool, dtypes: Sequence[np.dtype]) -> Result | None:
+        try:
+            return self.run(whole_sample, dtypes)
+        except MomentError:
+            return None
+
+    def run(self, whole_sample: bool, dtypes: Sequence[np.dtype]) -> Result:
+        shapes = [shape[1:] for shape in self.columns.shapes]
+        if whole_sample:
+            shapes = [s and (self.n_rows or s[0], *s[1:]) for s in self.columns.shapes]
+        lengths = {shape[0] for shape in shapes if shape}
+        layouts: list[Layout] = []
+
+        def flat(*values: Array) -> list[Array]:
+            layouts.clear()  # a function with a loop is traced twice
+            w, b = self.columns.assemble(values[:-1]), self.layout.unflatten(values[-1])
+            if isinstance(self.g, Instrumented):
+                parts = {"e": self.g.residual(w, b), "z": self.g.instruments(w)}
+            else:
+                parts = {"g": self.g(w, b)}
+            arrays = []
+            for stem, part in parts.items():
+                array, layout = (
+                    _of_sample(part, stem, lengths) if whole_sample else _of_row(part, stem)
+                )
+                arrays.append(array)
+                layouts.append(layout)
+            if whole_sample and len({len(array) for array in arrays}) > 1:
+                raise MomentError("The residual and the instruments have unequal numbers of rows.")
+            return arrays
+
+        arguments = [
+            *map(jax.ShapeDtypeStruct, shapes, dtypes),
+            parameter_functions.flat_shape(self.layout),
+        ]
+        names = [*self.columns.names, *parameter_functions.parameter_keys(self.layout)]
+        traced = user_functions.trace_user(flat, *arguments, what="g", names=names)
+        result = traced, tuple(layouts)
+        text_columns.check(flat, self.columns.names, arguments, traced.graph.inputs_read)
+        return result
+
+
+def _of_row(values: Any, stem: str) -> tuple[Array, Layout]:
+    if values is None:
+        raise MomentError("g returned None. End it with a `return` of the moments.")
+    layout = Layout.of(values, stem)
+    if layout.size == 0:
+        raise MomentError("g returned no moments.")
+    return jnp.asarray(layout.flatten(values)), layout
+
+
+def _of_sample(values: Any, stem: str, lengths: set[int]) -> tuple[Array, Layout]:
+    """Check that each part has a row for each observation, less a few that g may use as lags."""
+    parts = {path: jnp.asarray(as_array(part)) for path, part in walk(values)}
+    for part in parts.values():
+        rows = len(part) if part.ndim else 0
+        if rows > 1 and rows in lengths and rows in part.shape[1:]:
+            raise MomentError(
+                f"g returned shape {part.shape}, with the observations on two axes, as when "
+                "shapes (n, 1) and (n,) broadcast. Give the second one an axis too: x[:, None]."
+            )
+        if any(n / 2 < rows <= n for n in lengths) and (
+            rows in lengths or not lengths & set(part.shape)
+        ):
+            continue
+        cause = (
+            "The observations must be on the first axis: use jnp.column_stack."
+            if lengths.intersection(part.shape)
+            else "The moments look averaged already: return each row's, not their mean."
+        )
+        raise MomentError(
+            f"With whole_sample=True, g must return a row of moments for each of the "
+            f"{max(lengths, default=0)} observations, and it returned shape {part.shape}. {cause}"
+        )
+    layout = Layout(tuple((path, part.shape[1:]) for path, part in parts.items()), stem)
+    return jnp.concatenate([part.reshape(len(part), -1) for part in parts.values()], 1), layout
+
+
+def mark_moments(moments: Any, layout: Layout) -> np.ndarray:
+    """True (l,) for the moments that a name, a position or a list of them stands for."""
+    chosen = list(moments) if np.iterable(moments) and not isinstance(moments, str) else [moments]
+    if not chosen or any(isinstance(name, bool | np.bool_) for name in chosen):
+        raise OptionError(
+            f"Give the suspect moments by name or position, as in [{layout.names[-1]!r}], not "
+            f"{moments!r}."
+        )
+    marked = np.zeros(layout.size, bool)
+    for name in chosen:
+        marked[layout.positions(name.item() if hasattr(name, "item") else name, "moment")] = True
+    return marked

@@ -1,0 +1,179 @@
+"""The options of a model, checked and put in the engine's terms."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgmm import checks
+from jaxgmm.data import reader
+from jaxgmm.engine.batch_model import weight_root
+from jaxgmm.engine.recipe import Recipe
+from jaxgmm.engine.region import Region
+from jaxgmm.errors import CovarianceError, IdentificationError, OptionError, listed
+from jaxgmm.problem import covariances, parameter_functions
+from jaxgmm.problem.layout import Layout
+from jaxgmm.problem.moment_function import Bound, Instrumented
+from jaxgmm.problem.vcov import check_overidentified, check_vcov
+
+METHODS = ("one-step", "two-step", "iterated", "cue")
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The arguments of `GMM`."""
+
+    g: Any
+    method: str
+    covariance: covariances.Choice
+    weight: Any
+    vcov: str
+    bounds: Any
+    constraint: Any
+    solver: Any
+    whole_sample: bool
+    drop_redundant: bool
+    small_sample: bool
+
+    def __post_init__(self) -> None:
+        if not callable(self.g):
+            raise OptionError(f"g must be a function g(w, b), not {type(self.g)}.")
+        checks.one_of("method", self.method, METHODS)
+        check_vcov(self.vcov, self.method)
+        for name in ("whole_sample", "drop_redundant", "small_sample"):
+            checks.flag(name, getattr(self, name))
+        kind = covariances.to_engine(self.covariance).kind
+        if kind == "homoskedastic" and not isinstance(self.g, Instrumented):
+            raise OptionError(
+                "Homoskedastic() needs the residuals apart from the instruments. Write the "
+                "moments as jaxgmm.instrumented(residual, instruments), or use Robust()."
+            )
+        if self.solver is not None and not all(hasattr(self.solver, m) for m in ("init", "update")):
+            raise OptionError(
+                "solver must be None or an optax optimiser such as optax.lbfgs(), "
+                f"not {self.solver!r}."
+            )
+        if isinstance(self.weight, str):
+            raise OptionError(
+                f"weight must be a matrix or a function of the data, not {self.weight!r}. For the "
+                "identity pass np.eye(l), where l is the number of moments."
+            )
+        if self.bounds is not None and not isinstance(self.bounds, Mapping):
+            raise OptionError('bounds must be a dict such as {"b[0]": (0, None), "beta": (0, 1)}.')
+
+    @property
+    def cluster_ways(self) -> list[Any]:
+        if isinstance(self.covariance, covariances.Cluster):
+            return covariances.cluster_ways(self.covariance)
+        return []
+
+    def recipe(self, layout: Layout, bound: Bound, weight: Any) -> Recipe:
+        """The engine's recipe, with `weight` as the first weight: a matrix, or None."""
+        region = Region(
+            None if self.bounds is None else _bounds(self.bounds, layout),
+            None
+            if self.constraint is None
+            else parameter_functions.restriction(self.constraint, layout)[0],
+        )
+        _check_order_condition(bound, layout.size, region.n_restrictions, self.whole_sample)
+        if len(bound.names) + region.n_restrictions > layout.size:
+            check_overidentified(self.vcov, self.method, self.covariance, self.weight)
+        return Recipe(
+            method=self.method,
+            covariance=covariances.to_engine(self.covariance),
+            vcov=self.vcov,
+            optimiser=self.solver,
+            drop_redundant=bool(self.drop_redundant),
+            small_sample=bool(self.small_sample),
+            first_root=None if weight is None else matrix_root(weight, bound.names, "The weight"),
+            region=region,
+        )
+
+
+def check_square(shape: tuple[int, ...], size: int, what: str) -> None:
+    if shape != (size, size):
+        raise CovarianceError(
+            f"{what} has shape {shape}, and there are {size} moments. "
+            f"Pass a matrix of shape ({size}, {size})."
+        )
+
+
+def matrix_root(matrix: Any, names: tuple[str, ...], what: str) -> Any:
+    """R with R'R = matrix, which must be symmetric and positive definite."""
+    matrix = reader.numbers(_in_order(matrix, names), what).astype(float)
+    if len(names) == 1 and matrix.size == 1:
+        matrix = matrix.reshape(1, 1)
+    check_square(matrix.shape, len(names), what)
+    if isinstance(matrix, jax.core.Tracer):
+        return weight_root(matrix)
+    if not np.isfinite(matrix).all():
+        raise CovarianceError(f"{what} has missing or infinite entries. Check how it was computed.")
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    skew = np.abs(matrix - matrix.T) - 1e-6 * np.outer(scale, scale)
+    if skew.max() > 0:
+        pair = [names[i] for i in np.unravel_index(skew.argmax(), skew.shape)]
+        raise CovarianceError(
+            f"{what} is not symmetric: its two entries for {listed(pair)} differ. "
+            "If that is only rounding, pass (W + W.T) / 2."
+        )
+    matrix = (matrix + matrix.T) / 2
+    scale = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    if values[0] <= 1e-15 * len(names) * values[-1]:
+        involved = np.array(names)[np.abs(vectors[:, 0]) > 0.01]
+        raise CovarianceError(
+            f"{what} is not positive definite: it is zero or negative along a combination of "
+            f"{listed(involved)}. Check how it was computed, or remove a moment from the model."
+        )
+    return np.linalg.cholesky(matrix).T
+
+
+def _in_order(matrix: Any, names: tuple[str, ...]) -> Any:
+    """A pandas matrix that is labelled by these names goes by its labels, and not by position."""
+    if not (hasattr(matrix, "iloc") and matrix.ndim == 2):
+        return matrix
+    axes = [list(map(str, axis)) for axis in matrix.axes]
+    if any(sorted(labels) != sorted(names) for labels in axes):
+        return matrix
+    return matrix.iloc[tuple([labels.index(name) for name in names] for labels in axes)]
+
+
+def _bounds(bounds: Mapping[Any, Any], layout: Layout) -> tuple[Any, Any]:
+    lower, upper = np.full(layout.size, -np.inf), np.full(layout.size, np.inf)
+    for name, pair in bounds.items():
+        positions = layout.positions(name)
+        try:
+            low, high = pair
+            lower[positions] = -np.inf if low is None else np.ravel(low)
+            upper[positions] = np.inf if high is None else np.ravel(high)
+        except (TypeError, ValueError) as error:
+            raise OptionError(
+                f'The bounds of "{name}" must be (low, high), with None for an open side.'
+            ) from error
+        if not (lower[positions] < upper[positions]).all():
+            raise OptionError(
+                f'The lower bound of "{name}" must be below its upper bound, and they are {pair}. '
+                "To fix a parameter, use constraint."
+            )
+    return lower, upper
+
+
+def _check_order_condition(bound: Bound, n_params: int, n_restrictions: int, whole: bool) -> None:
+    n_moments = bound.moments.plan.n_moments
+    if n_restrictions > n_params:
+        raise OptionError(
+            f"The constraint has {n_restrictions} restrictions on {n_params} parameters, so some "
+            "are redundant or contradictory. Remove them."
+        )
+    if n_moments + n_restrictions >= n_params:
+        return
+    free = "free " if n_restrictions else ""
+    averaged = "reduce_sum" in bound.moments.plan.source.operations and not whole
+    raise IdentificationError(
+        f"There are fewer moments than parameters: {n_moments} moment(s) for "
+        f"{n_params - n_restrictions} {free}parameters. Add moments or instruments, or fix some "
+        "parameters with constraint."
+        + (" If g takes a mean, remove it: g returns one row's moments, not averaged." * averaged)
+    )

@@ -1,0 +1,80 @@
+"""A second moment function on the rows, weights and clusters of a fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxgmm.data.copies import own_copy
+from jaxgmm.data.reader import Columns
+from jaxgmm.engine.sample import Sample
+from jaxgmm.errors import DataError, OptionError
+from jaxgmm.problem import moment_function
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.layout import Layout
+from jaxgmm.problem.moment_function import Bound
+from jaxgmm.tracing import indexing
+
+
+def bind(
+    problem: Problem, g: Any, columns: Columns, layout: Layout, whole_sample: bool
+) -> tuple[Bound, Sample]:
+    """Trace g on `columns`, which have the rows of the problem's data, and take the rows used."""
+    check_function(g, problem.sample)
+    kept = problem.kept
+    bound = moment_function.bind(
+        g, columns, layout, whole_sample, None if kept is None else len(kept)
+    )
+    plan = bound.moments.plan
+    if columns.length(plan.read) != problem.total_rows:
+        raise DataError(
+            f"The data have {columns.length(plan.read)} rows, and those of the fit had "
+            f"{problem.total_rows}. Pass the same rows, before any were dropped."
+        )
+    # The fit's own copies still hold if the user has changed the data since.
+    copies = dict(zip(problem.bound.moments.plan.read, problem.sample.columns, strict=True))
+    arrays = []
+    for j, value in zip(plan.read, plan.columns, strict=True):
+        if columns is problem.columns and j in copies:
+            array = np.asarray(copies[j])
+        else:
+            array = columns.numbers(j) if kept is None else columns.numbers(j)[kept]
+        if not np.isfinite(array).all():
+            _check_gaps(
+                problem,
+                columns.names[j],
+                array,
+                indexing.entries_read(plan, bound.moments.constants, value),
+            )
+        arrays.append(own_copy(array, bound.dtypes[j]))
+    sample = replace(problem.sample, moments=bound.moments, columns=tuple(arrays))
+    check_rows(sample, problem.sample)
+    indexing.check_moments(bound.moments.plan, bound.moments.constants, sample.columns)
+    return bound, sample
+
+
+def check_function(g: Any, sample: Sample) -> None:
+    if not callable(g):
+        raise OptionError(f"The moments must be a function of a row and the parameters, not {g!r}.")
+    if sample.known_cov is not None:
+        raise OptionError(
+            "A minimum-distance fit has no rows on which to evaluate more moments. Add them to "
+            "the estimates, and use c_test."
+        )
+
+
+def check_rows(second: Sample, first: Sample) -> None:
+    if second.n_rows != first.n_rows:
+        raise DataError(
+            f"The new moments have {second.n_rows} rows, and those of the fit have {first.n_rows}. "
+            "Return one row for each of the fit's."
+        )
+
+
+def _check_gaps(problem: Problem, name: str, array: np.ndarray, entries: np.ndarray) -> None:
+    gaps = (~np.isfinite(array) & entries).reshape(len(array), -1).any(1)
+    if gaps.any():
+        raise DataError(
+            f'"{name}" is missing or infinite in {gaps.sum()} of the rows that the fit used, first '
+            f"in {problem.row_label(int(gaps.argmax()))}. Fill it, or fit without those rows."
+        )

@@ -1,0 +1,130 @@
+"""The run behind `Fit.bootstrap`: its scheme, its recentring and its draws."""
+
+from dataclasses import dataclass, replace
+from math import ceil
+from numbers import Real
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgmm import checks
+from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import OptionError, listed
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.replication import identity, jobs, resampling, runner
+from jaxgmm.replication.checkpoint import Checkpoint
+from jaxgmm.tracing.compilation import compiled
+
+_rows, _mean = compiled(Sample.rows), compiled(Sample.mean)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The arguments of `Fit.bootstrap` that decide its draws."""
+
+    draws: int
+    seed: int
+    scheme: str | None
+    block_length: float | None
+
+
+def run(
+    problem: Problem,
+    estimate: Estimate,
+    plan: Plan,
+    batch_size: int | None,
+    executor: Any,
+    checkpoint: Any,
+) -> tuple[Plan, np.ndarray]:
+    """Check the plan, recentre the moments (Hall and Horowitz, 1996) and run the draws.
+
+    Returns the plan with its defaults filled in, and the results.
+    """
+    checks.double_precision()
+    if estimate.status != Status.CONVERGED:
+        raise OptionError("This fit did not converge, so it has no estimate to bootstrap.")
+    params, sample = np.asarray(estimate.solution.params), problem.sample
+    plan = _settle(plan, problem, params)
+    scheme, length = str(plan.scheme), plan.block_length or 1.0
+
+    # Subtract the mean moment of the average resample, so that the estimate is true in them.
+    expected = resampling.expected_counts(scheme, sample.n_rows, length)
+    shift = estimate.solution.mean
+    if expected is not None:
+        shift = _mean(replace(sample, counts=jax.numpy.asarray(expected)), params)
+    seed = jobs.seed_data(plan.seed)
+    job = jobs.Resampled(
+        problem.recipe, replace(sample, shift=shift), params, seed, np.float64(length), scheme
+    )
+
+    store = None
+    if checkpoint is not None:
+        data = (sample.columns, sample.weights, sample.clusters, sample.dates)
+        what = {
+            "kind of run": "bootstrap",
+            "seed": plan.seed,
+            "data": identity.sketch(data),
+            **identity.of_recipe(problem.recipe, sample, params),
+            "scheme": scheme,
+            "block length": f"{length:.6g}",
+        }
+        store = Checkpoint(checkpoint, what, {"model": identity.digest(sample.moments.plan.source)})
+    results = runner.run(
+        job,
+        plan.draws,
+        batch_size=checks.batch_size(batch_size),
+        executor=executor,
+        checkpoint=store,
+    )
+    return plan, results
+
+
+def _settle(plan: Plan, problem: Problem, params: np.ndarray) -> Plan:
+    """Check the plan, and fill in the scheme and the block length."""
+    draws, seed = checks.whole_number("draws", plan.draws), checks.seed(plan.seed)
+    scheme, length, n = _scheme(plan.scheme, problem), plan.block_length, problem.sample.n_rows
+    if scheme not in resampling.BLOCK_SCHEMES:
+        if length is not None:
+            raise OptionError(f'block_length does not apply to scheme="{scheme}". Leave it out.')
+        return Plan(draws, seed, scheme, None)
+    if length is None:
+        rows = np.asarray(_rows(problem.sample, params))
+        length = max(resampling.block_length(series, scheme == "stationary") for series in rows)
+        length = length if scheme == "stationary" else ceil(length)
+    whole = isinstance(length, Real) and (scheme == "stationary" or float(length).is_integer())
+    if not (whole and 1 <= length <= n / 2):
+        raise OptionError(
+            f"block_length must be a {'' if scheme == 'stationary' else 'whole '}number from 1 to "
+            f"half the {n} rows, not {length!r}."
+        )
+    return Plan(draws, seed, scheme, float(length))
+
+
+def _scheme(scheme: str | None, problem: Problem) -> str:
+    kind = problem.recipe.covariance.kind
+    if kind == "known":
+        raise OptionError(
+            "A minimum-distance fit has no rows to resample. Bootstrap the estimates that it "
+            "matches, or fit the moments behind them with GMM."
+        )
+    if len(problem.sample.clusters) > 1:
+        raise OptionError(
+            "No resampling scheme here keeps two-way clustering. Use the analytic errors, or "
+            "cluster one way."
+        )
+    allowed = {
+        "cluster": ("clusters", "bayesian"),
+        "hac": ("circular", "moving", "stationary", "rows"),
+    }
+    schemes = allowed.get(kind, ("rows", "bayesian", *resampling.BLOCK_SCHEMES))
+    if scheme is None:
+        return schemes[0]
+    if checks.one_of("scheme", scheme, resampling.SCHEMES) not in schemes:
+        raise OptionError(
+            f'scheme="{scheme}" does not go with this fit\'s covariance ({kind}). '
+            f"Use {listed(schemes, last='or')}, or fit with another covariance."
+        )
+    return scheme

@@ -1,0 +1,150 @@
+"""One fit inside a compiled Monte Carlo study, whose numbers are still JAX tracers."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxgmm import storage
+from jaxgmm.checks import known_options
+from jaxgmm.data import reader
+from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.sample import Sample
+from jaxgmm.errors import OptionError
+from jaxgmm.inference import hypotheses, specification, weak
+from jaxgmm.inference.outcome import Outcome, outcome, pvalue
+from jaxgmm.problem import moment_function, parameter_functions, same_rows
+from jaxgmm.problem.layout import Layout
+from jaxgmm.problem.moment_function import mark_moments
+from jaxgmm.tracing.graph import Traced
+
+
+class TracedTest(NamedTuple):
+    """A test's `statistic`, `df` and `pvalue` as arrays. A failed test has NaN."""
+
+    statistic: Any
+    df: Any
+    pvalue: Any
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return storage.reduce(self, protocol)
+
+
+class Replicate:
+    """What the function passed as `statistics` receives: a fit on one simulated `data` set.
+
+    Its tests are those of `Fit`. They give NaN where `Fit` would raise on the values.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        moment_layout: Layout,
+        recipe: Recipe,
+        sample: Sample,
+        estimate: Estimate,
+        data: Any,
+    ) -> None:
+        self._layout, self._moment_layout = layout, moment_layout
+        self._recipe, self._sample, self._estimate = recipe, sample, estimate
+        self._arrays = (recipe, sample, estimate)
+        self.data = data
+
+    @property
+    def params(self) -> Any:
+        """The estimates, shaped like the truth."""
+        return self._layout.unflatten(self._estimate.solution.params)
+
+    @property
+    def std_errors(self) -> Any:
+        """The standard errors, shaped like the truth."""
+        return self._layout.unflatten(self._estimate.std_errors)
+
+    @property
+    def cov(self) -> Array:
+        """The covariance of the estimates, shape (k, k)."""
+        return self._estimate.cov
+
+    @property
+    def j_test(self) -> TracedTest:
+        """Hansen's test of the overidentifying restrictions."""
+        return _chi2(outcome(self._estimate.j_stat, self._estimate.j_df))
+
+    @known_options
+    def wald(self, h: Any, *, form: int = 1) -> TracedTest:
+        """As `Fit.wald`."""
+        hypotheses.check_form(self._recipe, self._sample, "Wald", form)
+        if form != 1:
+            return self._chi2_or_f(hypotheses.wald(*self._under_null(h), form))
+        at_estimate = hypotheses.linearize(self._hypothesis(h), self._estimate.solution.params)
+        return self._chi2_or_f(hypotheses.quadratic_form(*at_estimate, self.cov))
+
+    @known_options
+    def lm(self, h: Any = None, *, form: int = 2) -> TracedTest:
+        """As `Fit.lm`."""
+        hypotheses.check_form(self._recipe, self._sample, "LM", form)
+        if h is not None:
+            return self._chi2_or_f(hypotheses.lm(*self._under_null(h), form))
+        (free, imposed), estimate = hypotheses.split_constraint(self._recipe), self._estimate
+        return self._chi2_or_f(hypotheses.lm(free, self._sample, estimate, imposed, estimate, form))
+
+    @known_options
+    def dm(self, h: Any) -> TracedTest:
+        """As `Fit.dm`."""
+        hypotheses.check_form(self._recipe, self._sample, "DM")
+        return self._chi2_or_f(hypotheses.dm(*self._under_null(h)))
+
+    @known_options
+    def c_test(self, moments: Any) -> TracedTest:
+        """As `Fit.c_test`."""
+        suspect = jnp.asarray(mark_moments(moments, self._moment_layout))
+        return _chi2(specification.c_test(*self._arrays, suspect))
+
+    @known_options
+    def moment_test(self, extra: Callable[[Any, Any], Any]) -> TracedTest:
+        """As `Fit.moment_test`."""
+        same_rows.check_function(extra, self._sample)
+        columns = reader.read(self.data)
+        bound = moment_function.bind(
+            extra, columns, self._layout, self._sample.moments.plan.whole_sample
+        )
+        read = tuple(jnp.asarray(columns.raw(j), bound.dtypes[j]) for j in bound.moments.plan.read)
+        sample = replace(self._sample, moments=bound.moments, columns=read)
+        same_rows.check_rows(sample, self._sample)
+        return _chi2(specification.moment_test(*self._arrays, sample))
+
+    @known_options
+    def s_test(self, h: Any) -> TracedTest:
+        """As `Fit.s_test`."""
+        return _chi2(weak.s_test(*self._arrays, self._hypothesis(h)))
+
+    @known_options
+    def k_test(self, h: Any) -> TracedTest:
+        """As `Fit.k_test`."""
+        return _chi2(weak.k_test(*self._arrays, self._hypothesis(h)))
+
+    def _hypothesis(self, h: Any) -> Traced:
+        traced, names = parameter_functions.restriction(h, self._layout)
+        free = self._layout.size - self._recipe.region.n_restrictions
+        if len(names) > free:
+            raise OptionError(
+                f"The hypothesis has {len(names)} restrictions on {free} free parameters, so some "
+                "are redundant or contradictory. Remove them."
+            )
+        return traced
+
+    def _under_null(self, h: Any) -> tuple[Recipe, Sample, Estimate, Traced, Estimate]:
+        traced = self._hypothesis(h)
+        return *self._arrays, traced, hypotheses.restrict(*self._arrays, traced)
+
+    def _chi2_or_f(self, found: Outcome) -> TracedTest:
+        if not self._recipe.small_sample:
+            return _chi2(found)
+        tail = pvalue(found.statistic, found.df, self._estimate.residual_df)
+        return TracedTest(found.statistic / found.df, found.df, tail)
+
+
+def _chi2(found: Outcome) -> TracedTest:
+    return TracedTest(found.statistic, found.df, pvalue(found.statistic, found.df))

@@ -1,0 +1,161 @@
+"""Setting up a Monte Carlo study: the user's simulator and statistics, traced once."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgmm import checks
+from jaxgmm.data import reader
+from jaxgmm.errors import MomentError, OptionError, listed
+from jaxgmm.problem import assembly, parameter_functions
+from jaxgmm.problem.layout import Layout, read_start
+from jaxgmm.problem.options import Options
+from jaxgmm.replication import identity, jobs, runner
+from jaxgmm.replication.checkpoint import Checkpoint
+from jaxgmm.replication.replicate import Replicate, TracedTest
+from jaxgmm.tracing import user_functions
+from jaxgmm.tracing.compilation import compiled
+from jaxgmm.tracing.graph import Traced
+
+_fit = jax.jit(jobs.Simulated.fit)
+
+
+@compiled
+def _first_sample(job: jobs.Simulated) -> tuple[Any, ...]:
+    drawn = job.draw(0)
+    return drawn, *job.model.fill(jax.tree.leaves(drawn))
+
+
+class Simulation:
+    """A model and a simulator, ready to run at any true values with one compiled program."""
+
+    def __init__(
+        self,
+        options: Options,
+        simulate: Callable[[Any, Any], Any],
+        truth: Any,
+        start: Any,
+        statistics: Callable[[Any], Any] | None,
+        seed: int,
+    ) -> None:
+        checks.double_precision()
+        self._start: np.ndarray | None
+        self.options, self.seed = options, checks.seed(seed)
+        self._truth_layout, self.truth = read_start(truth, "truth")
+        self.layout, self._start = (
+            (self._truth_layout, None) if start is None else read_start(start)
+        )
+        unknown = [name for name in self.layout.names if name not in self._truth_layout.names]
+        if unknown:
+            raise OptionError(f"truth has no value for {listed(unknown)}, which start has. Add it.")
+        self.estimated = [self._truth_layout.names.index(name) for name in self.layout.names]
+
+        simulator = _trace_simulator(simulate, self._truth_layout)
+        types = [simulator.graph.types[i] for i in simulator.graph.outputs]
+        columns = reader.read(
+            simulator.output_tree.unflatten([jax.ShapeDtypeStruct(*t) for t in types])
+        )
+        model, bound = assembly.build_batch_model(options, columns, self.layout)
+        plan = model.moments.plan
+        footprint = columns.length(plan.read) * plan.row_width
+        first = self.truth[self.estimated]
+        self._job = jobs.Simulated(
+            model, simulator, None, self.truth, first, jobs.seed_data(self.seed), footprint
+        )
+        self.statistics: dict[str, tuple[int, ...] | None] = {}
+        if statistics is not None:
+            self._job = replace(
+                self._job, statistics=self._trace_statistics(statistics, bound.layout)
+            )
+
+    def run(
+        self, truth: np.ndarray, replications: int, batch_size: Any, executor: Any, checkpoint: Any
+    ) -> np.ndarray:
+        """The results of one study at the flat true values `truth`."""
+        replications = checks.whole_number("replications", replications)
+        start = truth[self.estimated] if self._start is None else self._start
+        assembly.check_bounds(self._job.model.recipe, self.layout, start)
+        job = replace(self._job, truth=truth, start=start)
+        return runner.run(
+            job,
+            replications,
+            batch_size=checks.batch_size(batch_size),
+            executor=executor,
+            checkpoint=None if checkpoint is None else self._checkpoint(checkpoint, job),
+        )
+
+    def settings(self, over: Any) -> tuple[str, np.ndarray, list[np.ndarray]]:
+        """The name of the one true value that `over` moves, its values, and the truth at each."""
+        if not isinstance(over, Mapping) or len(over) != 1:
+            raise OptionError(
+                'over must name one true value and its settings: {"gamma": [1, 2, 3]}.'
+            )
+        ((name, settings),) = over.items()
+        values = read_start(settings, "over")[1]
+        moved = np.isin(np.arange(len(self.truth)), self._truth_layout.positions(name))
+        return str(name), values, [np.where(moved, value, self.truth) for value in values]
+
+    def _trace_statistics(self, statistics: Callable[[Any], Any], moments: Layout) -> Traced:
+        if not callable(statistics):
+            raise OptionError(
+                "statistics must be a function of one replication's fit that returns a dict, such "
+                'as lambda fit: {"wald": fit.wald({"gamma": 2})}.'
+            )
+        leaves, tree = jax.tree.flatten(_fit.eval_shape(self._job, 0))
+
+        def flat(*values: jax.Array) -> jax.Array:
+            found = statistics(Replicate(self.layout, moments, *jax.tree.unflatten(tree, values)))
+            parts = [jnp.zeros(0)]
+            for name, value in (
+                found if isinstance(found, Mapping) else {"statistic": found}
+            ).items():
+                parts.append(jnp.asarray(value, float))
+                self.statistics[str(name)] = (
+                    None if isinstance(value, TracedTest) else parts[-1].shape
+                )
+            return jnp.concatenate([part.ravel() for part in parts])
+
+        names = parameter_functions.parameter_keys(self.layout)
+        return user_functions.trace_user(flat, *leaves, what="statistics", names=names)
+
+    def _checkpoint(self, folder: Any, job: jobs.Simulated) -> Checkpoint:
+        drawn, recipe, sample = _first_sample(replace(job, statistics=None))
+        what = {
+            "kind of run": "monte_carlo",
+            "seed": self.seed,
+            "truth": job.truth.tolist(),
+            "start": job.start.tolist(),
+            "simulated data": identity.sketch((drawn, sample.clusters)),
+            **identity.of_recipe(recipe, sample, job.start),
+            "statistics": repr(self.statistics),
+        }
+        graphs = {"model": job.model.moments.plan.source, "simulator": job.simulate.graph}
+        if job.statistics is not None:
+            graphs["statistics"] = job.statistics.graph
+        code: dict[str, Any] = {name: identity.digest(graph) for name, graph in graphs.items()}
+        code["arrays of the simulator"] = identity.sketch(job.simulate)
+        code["values in the statistics"] = identity.sketch(job.statistics)
+        return Checkpoint(folder, what, code)
+
+
+def _trace_simulator(simulate: Callable[[Any, Any], Any], layout: Layout) -> Traced:
+    if not callable(simulate):
+        raise OptionError(f"simulate must be a function simulate(key, b), not {simulate!r}.")
+    traced = user_functions.trace_user(
+        lambda key, truth: simulate(key, layout.unflatten(truth)),
+        jax.eval_shape(jobs.key_of, jobs.seed_data(0), 0),
+        parameter_functions.flat_shape(layout),
+        what="simulate",
+        names=parameter_functions.parameter_keys(layout),
+    )
+    if 0 not in traced.graph.inputs_read:
+        raise MomentError(
+            "simulate does not use its key, so every replication would get the same data. Draw "
+            "with jax.random.normal(key, shape) and the like, not with numpy.random."
+        )
+    user_functions.warn_of_single_precision(traced, "simulate")
+    return traced

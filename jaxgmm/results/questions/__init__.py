@@ -1,0 +1,1 @@
+"""The methods of a fit, a group in each file."""

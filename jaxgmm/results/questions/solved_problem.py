@@ -1,0 +1,75 @@
+"""What every group of a fit's methods works from: the problem, and the engine's estimate."""
+
+import numpy as np
+
+from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import OptionError
+from jaxgmm.problem import parameter_functions
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.results.estimates import Estimates
+from jaxgmm.tracing.graph import Traced
+
+
+class Fitted(Estimates):
+    """Estimates that came from a model on data."""
+
+    def __init__(self, problem: Problem, estimate: Estimate) -> None:
+        params = estimate.solution.params
+        super().__init__(problem.layout, params, estimate.cov, float(estimate.residual_df))
+        self._source: Problem | None = problem  # a pickle leaves it behind
+        self._estimate = estimate
+        self._moment_names = problem.bound.names
+        self._kept, self._total_rows = problem.kept, problem.total_rows
+        self._n_obs = None if problem.sample.known_cov is not None else problem.sample.n_rows
+
+    @property
+    def status(self) -> Status:
+        """How the fit ended."""
+        return Status(int(self._estimate.status))
+
+    @property
+    def converged(self) -> bool:
+        """Whether every step reached a minimum at which the model is identified."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def n_obs(self) -> int | None:
+        """The number of rows used. A minimum-distance fit has none."""
+        return self._n_obs
+
+    @property
+    def rows_used(self) -> np.ndarray:
+        """True for each row of the data that was used, so `frame[fit.rows_used]` is the sample."""
+        used = np.full(self._total_rows, self._kept is None)
+        if self._kept is not None:
+            used[self._kept] = True
+        return used
+
+    @property
+    def _problem(self) -> Problem:
+        if self._source is None:
+            raise OptionError(
+                "This needs the moment function and the data, which a pickled fit does not keep. "
+                "Fit the model again with start=fit.params."
+            )
+        return self._source
+
+    def _arrays(self, what: str) -> tuple[Recipe, Sample, Estimate]:
+        """What the pure functions of `inference` take."""
+        self._require_convergence(what)
+        return self._problem.recipe, self._problem.sample, self._estimate
+
+    def _require_convergence(self, what: str) -> None:
+        if not self.converged:
+            raise OptionError(
+                f"{what} needs a fit that converged, and this one did not converge "
+                f"({self.status}). Try another start, starts= or bounds."
+            )
+
+    def _constraint(self) -> tuple[list[Traced], list[str]]:
+        if self._source is None or self._source.recipe.region.restriction is None:
+            return [], []
+        _, names = parameter_functions.restriction(self._source.options.constraint, self._layout)
+        return [self._source.recipe.region.restriction], list(names)

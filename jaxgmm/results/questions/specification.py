@@ -1,0 +1,168 @@
+"""The methods of a fit that ask whether its moments hold, and what drives its estimate."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxgmm.checks import known_options
+from jaxgmm.engine import variance
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import DataError, IdentificationError, OptionError, listed
+from jaxgmm.inference import specification
+from jaxgmm.inference.outcome import NO_VARIANCE, with_bandwidth
+from jaxgmm.problem import same_rows
+from jaxgmm.problem.moment_function import mark_moments
+from jaxgmm.report.table import Table
+from jaxgmm.results.estimates import Estimates
+from jaxgmm.results.questions.solved_problem import Fitted
+from jaxgmm.results.test_result import TestResult, from_outcome
+from jaxgmm.tracing.compilation import compiled
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_c_test = compiled(specification.c_test)
+_mean_moments = compiled(specification.mean_moments)
+_moment_test = compiled(specification.moment_test)
+_linearized = compiled(specification.linearized)
+_hausman = compiled(specification.hausman)
+_row_influence = compiled(variance.row_influence)
+_sensitivity = compiled(variance.sensitivity)
+
+
+class Specification(Fitted):
+    """Tests of the moments, and the influence of rows and moments on the estimate."""
+
+    @known_options
+    def c_test(self, moments: Any) -> TestResult:
+        """Test some moments, given by name or position, and trust the rest.
+
+        C is J less the J of the trusted moments alone, weighted by their block of the same Ω, so
+        it is never negative (Eichenbaum, Hansen and Singleton, 1988). The trusted moments must
+        identify the parameters.
+        """
+        arrays = self._arrays("The C test")
+        suspect = mark_moments(moments, self._problem.bound.layout)
+        outcome = _c_test(*arrays, suspect)
+        if outcome.status == Status.NOT_IDENTIFIED:
+            raise IdentificationError(
+                f"Without {listed(np.array(self._moment_names)[suspect])}, the {(~suspect).sum()} "
+                "moment(s) left do not identify the parameters, so there is nothing to test the "
+                "suspect moments against. Test fewer of them."
+            )
+        return from_outcome("C test", outcome)
+
+    def mean_moments(self) -> Estimates:
+        """The mean of each moment at the estimate, with a z statistic that it is zero.
+
+        The covariance is (I + GΛ)Ω(I + GΛ)'/n, with Λ = -(G'WG)⁻¹G'W and the Ω of the J test
+        (Hansen, 1982). A moment that the estimate sets to zero has no z. One false moment moves
+        the estimate and so the other moments too: the largest |z| is the first suspect.
+        """
+        recipe, sample, estimate = self._arrays("A z statistic for each moment")
+        return Estimates(
+            self._problem.bound.layout, *_mean_moments(recipe, sample, estimate.solution)
+        )
+
+    @known_options
+    def moment_test(self, extra: Callable[[Any, Any], Any]) -> TestResult:
+        """Test that E[extra(w, b)] = 0 too, allowing for the error in the estimate.
+
+        `extra` is written like g, and may read other columns. With m its rows and M the Jacobian
+        of their mean, the statistic is n m̄'Σ⁻¹m̄, where Σ is the fit's kind of Ω applied to
+        m - M(G'WG)⁻¹G'Wg (Newey, 1985; Tauchen, 1985). Σ is robust under `Homoskedastic`.
+        Moments that repeat each other or the first-order conditions are not counted in `df`.
+        """
+        arrays, problem = self._arrays("The moment test"), self._problem
+        whole = problem.options.whole_sample
+        _, sample = same_rows.bind(problem, extra, problem.columns, problem.layout, whole)
+        return from_outcome("Moment test", _moment_test(*arrays, sample))
+
+    @known_options
+    def hausman(self, consistent: Fitted) -> TestResult:
+        """Compare this efficient fit with one on the same rows that needs fewer assumptions.
+
+        The statistic is d'Var(d)⁻d, where d is the difference in the parameters that both fits
+        name, and `df` is the rank of Var(d) (Hausman, 1978). Both estimators are linearized at
+        this fit's estimate. Var(d) is the difference of their covariances under `Homoskedastic`,
+        and otherwise comes from their influence functions, so that neither need be efficient.
+        """
+        if not isinstance(consistent, Fitted):
+            raise OptionError(f"hausman compares two fits, and was given {type(consistent)}.")
+        recipe, sample, estimate = self._arrays("The Hausman test")
+        other_recipe, other_sample, other = consistent._arrays("The Hausman test")
+        self._check_comparable(consistent)
+        shared = [name for name in self.names if name in consistent.names]
+        if not shared:
+            raise OptionError("The two fits have no parameter in common. Give them the same names.")
+        ours, theirs = ([fit.names.index(name) for name in shared] for fit in (self, consistent))
+        point = consistent._values.copy()
+        point[theirs] = self._values[ours]
+        outcome = _hausman(
+            recipe,
+            with_bandwidth(sample, estimate.solution),
+            _part(_linearized(recipe, sample, estimate.solution, self._values), ours),
+            _part(_linearized(other_recipe, other_sample, other.solution, point), theirs),
+        )
+        if outcome.status == NO_VARIANCE:
+            raise OptionError(
+                "The two fits are the same estimator. Compare fits whose moments differ."
+            )
+        by_difference = recipe.covariance.kind in ("homoskedastic", "known")
+        if outcome.status == Status.INDEFINITE_COVARIANCE and by_difference:
+            raise OptionError(
+                "This fit is less precise than the other in some direction, so it is not the "
+                "efficient one. Call efficient.hausman(consistent), or fit both with Robust()."
+            )
+        return from_outcome("Hausman test", outcome)
+
+    def influence(self) -> "pd.DataFrame":
+        """How much each row moves each estimate: about b̂ less the estimate without that row.
+
+        It is -(G'WG)⁻¹G'Wg/n. With vcov="misspecified" it is the derivative of the whole
+        estimator in the row's frequency, which counts the row's part in G and W as well.
+        """
+        recipe, sample, estimate = self._arrays("Influence")
+        if self.n_obs is None:
+            raise OptionError("A minimum-distance fit has no rows. Use sensitivity().")
+        rows = _row_influence(recipe, with_bandwidth(sample, estimate.solution), estimate.solution)
+        index, used = self._problem.columns.index, np.flatnonzero(self.rows_used)
+        columns = dict(zip(self.names, np.asarray(rows) / self.n_obs, strict=True))
+        frame = Table(range(self.n_obs), columns).to_frame()
+        if len(used) == self.n_obs:  # g on the whole sample may return fewer rows than it reads
+            frame.index = used if index is None else index[used]
+        return frame
+
+    def sensitivity(self) -> "pd.DataFrame":
+        """Λ = -(G'WG)⁻¹G'W, with a row for each parameter and a column for each moment.
+
+        If the moments have the mean η and not zero, the estimate has the bias Λη (Andrews,
+        Gentzkow and Shapiro, 2017).
+        """
+        recipe, _, estimate = self._arrays("Sensitivity")
+        matrix = np.asarray(_sensitivity(recipe.region, estimate.solution))
+        return Table(self.names, dict(zip(self._moment_names, matrix.T, strict=True))).to_frame()
+
+    def _check_comparable(self, other: Fitted) -> None:
+        if self.n_obs != other.n_obs or not np.array_equal(self.rows_used, other.rows_used):
+            raise DataError(
+                f"The two fits use different rows ({self.n_obs} and {other.n_obs}). Drop the rows "
+                "that either lacks, and fit both again."
+            )
+        ours, theirs = self._problem, other._problem
+        same_kind = ours.recipe.covariance.kind == theirs.recipe.covariance.kind
+        designs = [jax.tree.leaves((p.sample.weights, p.sample.clusters)) for p in (ours, theirs)]
+        if not (same_kind and len(designs[0]) == len(designs[1])) or not all(
+            map(np.array_equal, *designs)
+        ):
+            raise OptionError(
+                "The two fits differ in their covariance, clusters or weights. Make them alike."
+            )
+
+
+def _part(whole: specification.Linearized, positions: list[int]) -> specification.Linearized:
+    estimate, rows, cov = map(np.asarray, whole)
+    parts: list[Any] = [estimate[positions], rows[positions], cov[np.ix_(positions, positions)]]
+    return specification.Linearized(*parts)

@@ -1,0 +1,112 @@
+"""Tracing a user's function, with JAX's errors put in the user's terms."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from types import FunctionType
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgmm.errors import DataWarning, GMMError, MomentError, suggestion, warn
+from jaxgmm.tracing.graph import Traced, trace
+
+_BY_NAME = (
+    "A table and a dict of start values arrive as plain dicts: read one entry at a time by its "
+    'name, as in w["x"] and b["beta"].'
+)
+
+
+# What to try, by a phrase of Python's or JAX's own message.
+_HINTS = {
+    "with a sequence": "Build arrays with jax.numpy, not NumPy.",
+    "'dict' object has no attribute": _BY_NAME,
+    "unhashable type": _BY_NAME,
+    "string indexing": "To look up values by name, pass start, and the data, as dicts or tables.",
+    "'list'": "Wrap a list in jnp.array([...]) before computing with it.",
+    "Tracer has no attribute": "Values here are JAX arrays: make lags and dates columns first.",
+}
+
+
+@contextmanager
+def explained(what: str, names: Iterable[object] = ()) -> Iterator[None]:
+    """Turn a failure in the user's function `what` into its cause. It may look up `names`."""
+    try:
+        yield
+    except GMMError:
+        raise
+    except jax.errors.TracerArrayConversionError as error:
+        raise MomentError(
+            f"{what} calls NumPy or SciPy on its arguments, or indexes a NumPy array by them, "
+            "which JAX cannot compile. Use jax.numpy: `import jax.numpy as jnp`, then jnp.exp "
+            "for np.exp, jnp.array for np.array, and so on. The same goes for pandas: read "
+            "columns from the function's argument, and return a dict of arrays, not a DataFrame."
+        ) from error
+    except jax.errors.TracerBoolConversionError as error:
+        raise MomentError(
+            f"{what} has a Python `if`, `while`, `and`, `or`, `min` or `max` on a parameter or on "
+            "the data, which JAX cannot compile. Use jnp.where(condition, a, b), `&`, `|`, "
+            "jnp.minimum or jax.lax.while_loop."
+        ) from error
+    except jax.errors.NonConcreteBooleanIndexError as error:
+        raise MomentError(
+            f"{what} selects entries by a condition, and JAX needs shapes that do not depend on "
+            "values. Use jnp.where(condition, x, 0) in place of x[condition]."
+        ) from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
+        raise MomentError(
+            f"{what} needs a Python number from a parameter or from the data, as math.exp, "
+            "float() and range() do. Use jax.numpy instead: jnp.exp for math.exp, and so on."
+        ) from error
+    except KeyError as error:
+        key = error.args[0] if error.args else ""
+        if isinstance(key, int | slice | tuple) and str(key) not in map(str, names):
+            raise MomentError(f"{what} asks for position {key!r} of a dict. {_BY_NAME}") from error
+        if str(key) in map(str, names):
+            raise MomentError(
+                f'{what} looks for "{key}" in the wrong place. In g(w, b), the row of data comes '
+                "first and the parameters second."
+            ) from error
+        raise MomentError(
+            f'{what} asks for "{key}", and no column or parameter has that name. '
+            + suggestion(key, names)
+        ) from error
+    except Exception as error:
+        cause = str(error).strip().partition("\n")[0].rstrip(".") + "."
+        cause += next((f" {hint}" for sign, hint in _HINTS.items() if sign in cause), "")
+        raise MomentError(f"{what} failed with {type(error).__name__}: {cause}") from error
+
+
+def trace_user(
+    function: Callable[..., Any], *args: Any, what: str, names: Iterable[object] = ()
+) -> Traced:
+    """Trace a function that calls the user's code."""
+    with explained(what, names):
+        return trace(function, *args)
+
+
+def warn_of_single_precision(traced: Traced, what: str, sources: Iterable[Any] = ()) -> None:
+    """float32 inside a function costs half the digits and leaves no mark on its output.
+
+    What NumPy computes before JAX sees it is not in the graph, so the `sources`, the user's own
+    functions, are searched too.
+    """
+    held = (value for source in sources for value in _closed_over(source))
+    arrays = (value for value in held if isinstance(value, np.ndarray | np.generic))
+    if traced.graph.single_precision or any(array.dtype == np.float32 for array in arrays):
+        warn(
+            f"{what} closes over a float32 array or computes in float32, which costs half the "
+            "digits. Convert it beforehand with .astype(float), and create JAX arrays only after "
+            "importing jaxgmm.",
+            DataWarning,
+        )
+
+
+def _closed_over(function: Any) -> Iterator[Any]:
+    if not isinstance(function, FunctionType):
+        return
+    yield from function.__defaults__ or ()
+    yield from map(function.__globals__.get, function.__code__.co_names)
+    for cell in function.__closure__ or ():
+        with suppress(ValueError):  # a variable that has no value yet
+            yield cell.cell_contents

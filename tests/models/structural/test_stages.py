@@ -1,0 +1,92 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.linalg import inv
+from numpy.testing import assert_allclose
+
+import jaxgmm
+from jaxgmm.models.structural.newton_update import newton_update
+from jaxgmm.models.structural.two_stage import two_stage
+from tests.inference import designs
+from tests.inference.designs import DATA, START, N, fitted, flat
+
+
+def first_stage(w, a):
+    return w["z"] * (w["x"][1] - w["z"] @ a)
+
+
+def second_stage(w, b, a):
+    regressors = jnp.array([1, jnp.tanh(w["z"] @ a)])
+    return regressors * (w["y"] - regressors @ b)
+
+
+@pytest.mark.parametrize(
+    "covariance", [jaxgmm.Cluster("firm"), pytest.param(jaxgmm.HAC(3), marks=pytest.mark.slow)]
+)
+def test_two_exactly_identified_stages_agree_with_the_stacked_system(covariance):
+    def stacked(w, p):
+        return jnp.append(second_stage(w, p[:2], p[2:]), first_stage(w, p[2:]))
+
+    data = DATA | {"y": DATA["y"].copy(), "weight": np.exp(DATA["z"][:, 1] / 4)}
+    data["weight"][7] = np.nan
+    options = {"missing": "drop", "weights": "weight"}
+    both = jaxgmm.GMM(stacked, covariance=covariance).fit(data, np.full(7, 0.3), **options)
+    first = jaxgmm.GMM(first_stage, covariance=covariance).fit(data, np.zeros(5), **options)
+    fit = two_stage(first, second_stage, data, [0.0, 0.0])
+    assert fit.n_obs == N - 1
+    assert_allclose(fit.params, both.params[:2], rtol=1e-8)
+    assert_allclose(fit.cov, both.cov[:2, :2], rtol=1e-7)
+    for refused in (fit.s_test, fit.moment_test):
+        with pytest.raises(jaxgmm.OptionError, match="moments of both stages"):
+            refused({"b[0]": 0})
+    with pytest.raises(jaxgmm.DataError, match="299 rows"):
+        two_stage(first, second_stage, {name: x[1:] for name, x in data.items()}, [0.0, 0.0])
+
+
+def test_an_overidentified_second_stage_is_weighted_by_the_corrected_covariance():
+    first, y, z = fitted(method="one-step"), DATA["y"], DATA["z"]
+    fit = two_stage(first, lambda w, b, a: w["z"][:2] * (w["y"] - a["const"] - b), DATA, 0.0)
+    a, instruments = flat(first.params), z[:, :2]
+    influence = designs.rows(a) @ designs.sensitivity(designs.first_weight())[0]
+    slope, level = instruments.mean(0), instruments.T @ (y - a[0]) / N
+    rows = instruments * (y - a[0] - slope @ level / (slope @ slope))[:, None]
+    rows -= np.outer(influence, slope)
+    weight = inv(rows.T @ rows / N)
+    assert_allclose(fit.weight, weight)
+    assert_allclose(fit.params, slope @ weight @ level / (slope @ weight @ slope))
+
+
+def test_in_a_linear_model_one_newton_step_from_2sls_is_two_step_gmm():
+    start, full = fitted(method="one-step").params, fitted(vcov="unadjusted")
+    update = newton_update(jaxgmm.GMM(designs.g, vcov="unadjusted"), DATA, start)
+    assert_allclose(flat(update.params), flat(full.params))
+    assert_allclose(update.cov, full.cov)
+    assert_allclose(update.j_test.statistic, full.j_test.statistic)
+    assert "One Gauss-Newton step" in str(update)
+
+    model = jaxgmm.GMM(designs.g, constraint={"slope": 0.4})
+    expected, _ = designs.restricted(designs.second_weight(), np.eye(3)[1:2], [0.4])
+    assert_allclose(flat(newton_update(model, DATA, start).params), expected)
+
+
+def test_a_newton_step_is_refused_outside_the_bounds_and_with_a_corrected_vcov():
+    with pytest.raises(jaxgmm.OptionError, match="outside the bounds"):
+        newton_update(jaxgmm.GMM(designs.g, bounds={"slope": (None, 0.1)}), DATA, START)
+    with pytest.raises(jaxgmm.OptionError, match="how the start was estimated"):
+        newton_update(jaxgmm.GMM(designs.g, vcov="windmeijer"), DATA, START)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("constraint", [None, lambda b: b[0] * b[1] - 0.06])
+def test_a_newton_step_comes_within_a_small_part_of_a_standard_error_of_the_minimum(constraint):
+    n = 40_000
+    data = designs.draw(n)
+    errors = data["y"] - data["x"] @ [1.0, 0.5, 0.3]
+    data["y"] = np.exp(data["x"] @ [0.2, 0.3, 0.1]) + errors
+    g = jaxgmm.instrumented(lambda w, b: w["y"] - jnp.exp(w["x"] @ b), lambda w: w["z"])
+    model = jaxgmm.GMM(g, constraint=constraint)
+    start = np.array([0.2, 0.3, 0.1]) + 3 / np.sqrt(n)
+    full, update = model.fit(data, start), newton_update(model, data, start)
+    assert (np.abs(start - full.params) > full.std_errors).all()
+    assert (np.abs(update.params - full.params) < 0.2 * full.std_errors).all()
+    assert_allclose(update.std_errors, full.std_errors, rtol=0.02)
