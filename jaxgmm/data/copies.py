@@ -1,14 +1,15 @@
-"""Handing arrays to JAX with as few copies as is safe."""
+"""A fit's own copy of its data, made with as few copies as is safe."""
 
 from math import prod
 from typing import Any
 from weakref import WeakValueDictionary
 
-import jax
 import numpy as np
 
-# Below this many bytes an array is cheaper to pass to each call than to place on the device.
-_SMALL_ARRAY = 2**20
+from jaxgmm.engine.passes.threads import side_by_side
+
+# An array is copied on every core, in pieces of this many bytes.
+_PIECE = 2**22
 _private: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
 
 
@@ -20,24 +21,38 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return memory[first : first + size].view(dtype).reshape(shape)
 
 
-def private_empty(shape: tuple[int, ...]) -> np.ndarray:
-    """An array of floats that no user will hold, and so `own_copy` need not copy."""
-    array = aligned_empty(shape, np.float64)
-    _private[id(array)] = array
-    return array
+def private_matrix(n_rows: int, n_columns: int) -> np.ndarray:
+    """Floats, stored by columns, that no user will hold and so `own_copy` need not copy."""
+    matrix = aligned_empty((n_columns, n_rows), np.float64).T
+    _private[id(matrix)] = matrix
+    return matrix
 
 
-def own_copy(array: np.ndarray, dtype: Any) -> Any:
+def own_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
     """A copy for the engine, so that a fit does not change when the user's array does."""
-    if array.nbytes < _SMALL_ARRAY:
-        return np.array(array, dtype)
     if _private.get(id(array)) is array:
-        return jax.device_put(array)
-    if array.dtype == dtype and array.flags.c_contiguous:
-        # JAX copies in the background, while the program compiles, unless it can share the memory.
-        placed = jax.device_put(array)
-        if placed.unsafe_buffer_pointer() != array.ctypes.data:
-            return placed
-    aligned = aligned_empty(array.shape, dtype)
-    aligned[...] = array
-    return jax.device_put(aligned)
+        return array
+    if array.nbytes < _PIECE // 4:
+        return np.array(array, dtype)
+    copy = aligned_empty(array.shape, dtype)
+    fill(copy, [array])
+    return copy
+
+
+def fill(target: np.ndarray, sources: list[np.ndarray]) -> None:
+    """Copy one array of its shape into `target`, or one vector into each of its columns."""
+    pairs = (
+        [(target, sources[0])]
+        if sources[0].shape == target.shape
+        else zip(target.T, sources, strict=True)
+    )
+    pieces = []
+    for into, source in pairs:
+        step = max(_PIECE * len(into) // into.nbytes, 1)
+        pieces += [(into[i : i + step], source[i : i + step]) for i in range(0, len(into), step)]
+
+    def copy(index: int) -> None:
+        into, source = pieces[index]
+        into[...] = source
+
+    list(side_by_side(copy, len(pieces), threads=target.nbytes > 2 * _PIECE))

@@ -3,13 +3,13 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxgmm.engine import linalg
+from jaxgmm.engine.arrays import Array
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.covariance.omega import Covariance
+from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
@@ -21,8 +21,8 @@ from jaxgmm.errors import (
     OptionError,
     listed,
 )
+from jaxgmm.problem import independence
 from jaxgmm.problem.assembly import Problem
-from jaxgmm.tracing.compilation import compiled
 
 _SQUARE_OVERFLOWS = np.sqrt(np.finfo(float).max)
 
@@ -65,16 +65,15 @@ def _probe(choice: Covariance, sample: Sample, params: Array) -> Probe:
     return Probe(mean, jacobian, cov, constant)
 
 
-_compiled_probe = compiled(_probe, static=("choice",))
+_run_probe = FromPython(_probe, static=(0,))
+_rows, _instrument_cov = FromPython(Sample.rows), FromPython(omega.instrument_cov)
 
 
 def probe(problem: Problem, params: Any) -> Probe:
     """Evaluate the sample at `params`, or as near as the bounds allow."""
     if problem.recipe.region.bounds is not None:
         params = np.clip(params, *problem.recipe.region.bounds)
-    return Probe(
-        *map(np.asarray, _compiled_probe(problem.recipe.covariance, problem.sample, params))
-    )
+    return _run_probe(problem.recipe.covariance, problem.sample, params)
 
 
 def diagnose(problem: Problem, estimate: Estimate) -> str:
@@ -122,7 +121,7 @@ def _check_start(problem: Problem, at_start: Probe) -> None:
         "positive, a division by zero or an overflow, and choose another start."
     )
     if not np.isfinite(at_start.mean).all():
-        bad = ~np.isfinite(np.asarray(compiled(Sample.rows)(problem.sample, problem.start)))
+        bad = ~np.isfinite(_rows(problem.sample, problem.start))
         where = (
             f"in {bad.any(0).sum()} row(s), first in {problem.row_label(int(bad.any(0).argmax()))}"
         )
@@ -195,7 +194,7 @@ def step_function_message(finding: str) -> str:
 
 
 def _check_instruments(problem: Problem, collinear: bool) -> None:
-    cov = np.asarray(compiled(omega.instrument_cov)(problem.sample))
+    cov = _instrument_cov(problem.sample)
     if not np.isfinite(cov).all():
         names = np.array(problem.bound.layouts[1].names)[~np.isfinite(np.diag(cov))]
         raise MomentError(
@@ -254,7 +253,7 @@ def _restriction_slopes(problem: Problem) -> np.ndarray:
     """The Jacobian of the constraint at the start, shape (q, k)."""
     if problem.recipe.region.restriction is None:
         return np.zeros((0, len(problem.start)))
-    return np.asarray(problem.recipe.region.linearize(jnp.asarray(problem.start))[1])
+    return independence.evaluate(problem.recipe.region.restriction, problem.start)[1]
 
 
 def _flat_direction(problem: Problem, jacobian: np.ndarray) -> np.ndarray | None:

@@ -2,14 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
-
-import jax.numpy as jnp
-from jax import Array
+from typing import Any, NamedTuple
 
 from jaxgmm.engine import linalg
-from jaxgmm.engine.covariance.omega import Covariance, holds_all_rows, moment_cov
-from jaxgmm.engine.derivatives import value_and_jacobian
+from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.covariance import omega
+from jaxgmm.engine.covariance.omega import Covariance
 from jaxgmm.engine.linalg import dot
 from jaxgmm.engine.region import Directions, Region
 from jaxgmm.engine.sample import Sample
@@ -30,8 +28,8 @@ class Point(NamedTuple):
     def cost(self) -> Array:
         """Q, or infinity where the point is of no use to a solver."""
         cost = self.residual @ self.residual / 2
-        usable = self.feasible & jnp.isfinite(cost + (self.jacobian**2).sum())
-        return jnp.where(usable, cost, jnp.inf)
+        usable = self.feasible & xp.isfinite(cost + (self.jacobian**2).sum())
+        return xp.where(usable, cost, xp.inf)
 
 
 class Minimum(NamedTuple):
@@ -54,8 +52,8 @@ class Criterion:
 
     def at(self, params: Array, scale: Array | None = None) -> Point:
         """Evaluate at the nearest point of the region, in units of 1/scale where that is known."""
-        by_size = 1 / linalg.nonzero(jnp.abs(params))
-        scale = by_size if scale is None else jnp.where(scale > 0, scale, by_size)
+        by_size = 1 / linalg.nonzero(xp.abs(params))
+        scale = by_size if scale is None else xp.where(scale > 0, scale, by_size)
         params, feasible = self.region.enter(params, scale)
         residual, jacobian, mean, mean_jacobian = self.linearize(params)
         directions = None
@@ -66,10 +64,10 @@ class Criterion:
 
     def blank(self, params: Array) -> Point:
         """A point of infinite cost, to start a loop with and so compile `at` only inside it."""
-        vector, matrix = jnp.zeros(self.n_moments), jnp.zeros((self.n_moments, len(params)))
-        square = jnp.zeros((len(params), len(params)))
+        vector, matrix = xp.zeros(self.n_moments), xp.zeros((self.n_moments, len(params)))
+        square = xp.zeros((len(params), len(params)))
         directions = None if self.region.free else Directions(square, square)
-        return Point(params, vector, matrix, directions, jnp.bool_(False), vector, matrix)
+        return Point(params, vector, matrix, directions, xp.bool_(False), vector, matrix)
 
 
 def weighted(sample: Sample, root: Array, region: Region, slope: Array | None = None) -> Criterion:
@@ -87,20 +85,17 @@ def continuously_updated(
 ) -> Criterion:
     """½ ḡ'Ω(b)⁻¹ḡ over the moments marked in `used` (l,)."""
 
-    def whitened(params: Array) -> tuple[Array, Array]:
-        root, _ = linalg.inverse_root(moment_cov(covariance, sample, params) * used * used[:, None])
-        mean = sample.mean(params)
+    def whitened(means: Array, covs: Array) -> tuple[Any, Any]:
+        root, _ = linalg.inverse_root(covs[0] * used * used[:, None])
         # Where Ω loses rank the criterion would drop a moment and so look lower.
-        return root @ mean * jnp.where((linalg.kept(root) == used).all(), 1.0, jnp.nan), mean
+        residual = root @ means[0] * xp.where((linalg.kept(root) == used).all(), 1.0, xp.nan)
+        halves = root @ covs[1:] @ root.T
+        turns = linalg.lower_half(halves + halves.transpose(0, 2, 1))
+        return (residual, means[0]), (means[1:] @ root.T - turns @ residual, means[1:])
 
     def linearize(params: Array) -> tuple[Array, Array, Array, Array]:
-        (residual, mean), (jacobian, mean_jacobian) = value_and_jacobian(
-            whitened,
-            params,
-            reverse=sample.moments.reverse_only,
-            serial=sample.large and holds_all_rows(covariance, sample),
-        )
-        return residual, jacobian, mean, mean_jacobian
+        (residual, mean), slopes = omega.with_slopes(covariance, sample, params, whitened)
+        return residual, slopes[0].T, mean, slopes[1].T
 
     return Criterion(linearize, region, sample.n_moments)
 
@@ -111,10 +106,10 @@ def is_settled(point: Point, inverse: Array) -> Array:
     The step is set against what it would be if the residuals did not cancel, against the change
     that rounding the parameters makes, and against the parameter itself. None has units.
     """
-    size = jnp.abs(point.params)
-    slack = 1e-8 * jnp.abs(point.residual) + 1e-15 * dot(jnp.abs(point.jacobian), size)
-    step = jnp.abs(dot(inverse, point.residual))
-    return (step <= dot(jnp.abs(inverse), slack) + 1e-12 * size).all()
+    size = xp.abs(point.params)
+    slack = 1e-8 * xp.abs(point.residual) + 1e-15 * dot(xp.abs(point.jacobian), size)
+    step = xp.abs(dot(inverse, point.residual))
+    return (step <= dot(xp.abs(inverse), slack) + 1e-12 * size).all()
 
 
 def is_stationary(minimum: Minimum, std_errors: Array) -> Array:
@@ -124,6 +119,6 @@ def is_stationary(minimum: Minimum, std_errors: Array) -> Array:
     or else by no more than rounding.
     """
     point = minimum.point
-    step = jnp.abs(dot(minimum.inverse, point.residual))
-    negligible = (step <= 1e-4 * std_errors + 1e-12 * jnp.abs(point.params)).all()
-    return jnp.isfinite(point.cost) & (negligible | is_settled(point, minimum.inverse))
+    step = xp.abs(dot(minimum.inverse, point.residual))
+    negligible = (step <= 1e-4 * std_errors + 1e-12 * xp.abs(point.params)).all()
+    return xp.isfinite(point.cost) & (negligible | is_settled(point, minimum.inverse))

@@ -1,4 +1,7 @@
-"""Jacobians in whichever mode a function allows, within a memory budget."""
+"""Derivatives by JAX, in whichever mode a function allows. They run only in compiled code.
+
+Forward mode passes through a `while_loop`, and reverse mode through a `custom_vjp`.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -7,13 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+# How many entries of a result reverse mode pulls back side by side.
+_COTANGENTS = 32
+
 
 def value_and_jacobian(
     function: Callable[[Array], Any], at: Array, *, reverse: bool = False, serial: bool = False
 ) -> tuple[Any, Any]:
     """Evaluate a function of a vector (k,) and its Jacobian, whose last axis has length k.
 
-    Forward mode passes through a `while_loop`, and reverse mode through a `custom_vjp`.
     `serial` takes one direction at a time, which divides the memory by k.
     """
     if reverse:
@@ -30,3 +35,34 @@ def value_and_jacobian(
     return jax.tree.map(lambda x: x[0], values), jax.tree.map(
         lambda x: jnp.moveaxis(x, 0, -1), slopes
     )
+
+
+def value_and_slopes(
+    function: Callable[[Array], Array], at: Array, directions: Array, *, reverse: bool
+) -> Array:
+    """A function's value, and then its slope along each of `directions` (d, k), stacked."""
+    if reverse:
+        value, slopes = _slopes_in_reverse(function, at, directions)
+    else:
+        along = jax.vmap(lambda d: jax.jvp(function, (at,), (d,)), out_axes=(None, 0))
+        value, slopes = along(directions)
+    return jnp.concatenate([value[None], slopes])
+
+
+def _slopes_in_reverse(
+    function: Callable[[Array], Array], at: Array, directions: Array
+) -> tuple[Array, Array]:
+    value, pull_back = jax.vjp(function, at)
+    try:
+        # Pulling back is linear, so reverse mode applied to it in turn pushes forward.
+        _, push_forward = jax.vjp(lambda u: pull_back(u)[0], jnp.zeros_like(value))
+        return value, jax.vmap(push_forward)(directions)[0]
+    except (NotImplementedError, TypeError, ValueError):
+        pass  # the rule holds a loop or a callback, so each entry of the value takes a pass
+
+    def gradient(entry: Array) -> Array:
+        unit = (jnp.arange(value.size) == entry).astype(float).reshape(value.shape)
+        return directions @ pull_back(unit)[0]
+
+    slopes = lax.map(gradient, jnp.arange(value.size), batch_size=_COTANGENTS)
+    return value, slopes.T.reshape(len(directions), *value.shape)

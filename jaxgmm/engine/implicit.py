@@ -1,4 +1,7 @@
-"""Derivatives of the estimate by the implicit function theorem, not through the iterations."""
+"""Derivatives of the estimate by the implicit function theorem, not through the iterations.
+
+They take second derivatives of g, which is work for JAX: this runs only in compiled code.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -103,7 +106,7 @@ def _paths(
         return first, first
 
     def moved_gradient(params: Array) -> Array:
-        if "while" not in sample.moments.plan.source.operations:
+        if not sample.moments.plan.forward_only:
             return final_gradient(recipe, sample, first, params)
         # Reverse mode cannot follow the first estimate into a `while_loop`, and forward mode can.
         _, slope = at_sample.differentiate(

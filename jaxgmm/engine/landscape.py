@@ -2,10 +2,8 @@
 
 from dataclasses import replace
 
-import jax.numpy as jnp
-from jax import Array, lax
-
 from jaxgmm.engine import criterion, linalg
+from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.recipe import Recipe, Solution
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.solvers import choice
@@ -20,12 +18,12 @@ def profile(
     The value is NaN where no minimum was reached, and at points that the model does not allow.
     """
     sample = replace(sample, bandwidth=found.bandwidth).prepare()
-    lower, upper = recipe.region.bounds or (-jnp.inf, jnp.inf)
+    lower, upper = recipe.region.bounds or (-xp.inf, xp.inf)
     pinned = True if held is None else held
 
     def at(point: Array) -> Array:
         # Bounds that meet hold a parameter, so one program serves every choice of `held`.
-        bounds = jnp.where(pinned, point, lower), jnp.where(pinned, point, upper)
+        bounds = xp.where(pinned, point, lower), xp.where(pinned, point, upper)
         region = replace(recipe.region, bounds=bounds)
         if recipe.method == "cue":
             used = linalg.kept(found.efficient_root)
@@ -37,9 +35,9 @@ def profile(
             cost = problem.at(point).cost
         else:
             minimum = choice.minimise(problem, point, replace(recipe, optimiser=None))
-            spread = jnp.abs(minimum.inverse) @ jnp.abs(minimum.point.residual)
-            usable &= criterion.is_stationary(minimum, spread) & ~minimum.exhausted
+            spread = xp.abs(minimum.inverse) @ xp.abs(minimum.point.residual)
+            usable = usable & criterion.is_stationary(minimum, spread) & ~minimum.exhausted
             cost = minimum.point.cost
-        return jnp.where(usable & jnp.isfinite(cost), 2 * sample.n_obs * cost, jnp.nan)
+        return xp.where(usable & xp.isfinite(cost), 2 * sample.n_obs * cost, xp.nan)
 
-    return lax.map(at, points)
+    return xp.map(at, points)

@@ -1,19 +1,17 @@
-"""Small dense linear algebra in plain JAX.
+"""Small dense linear algebra.
 
-Batched LAPACK calls on a CPU are slow for small matrices and can deadlock, so both
-factorisations that the engine needs are one Gram-Schmidt loop. Each vector is orthogonalised
-twice, which keeps the basis orthogonal to rounding however the rows are scaled.
+Batched LAPACK calls on a CPU are slow for small matrices and can deadlock, so both factorisations
+that the engine needs are one Gram-Schmidt loop. Each vector is orthogonalised twice, which keeps
+the basis orthogonal to rounding however the rows are scaled.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
-from jax.typing import ArrayLike
+import numpy as np
 
-T = TypeVar("T")
+from jaxgmm.engine.arrays import Array, xp
 
 # A variable is redundant when the others leave less than this share of its variance. An inverse
 # still has four correct digits there; exact collinearity gives about 1e-16.
@@ -30,6 +28,8 @@ def dot(left: Array, right: Array) -> Array:
     XLA merges a short sum with the operations around it, but never a product. In a solver's loop
     that saves a fifth of the time to compile and a tenth of the time to run.
     """
+    if xp.stepwise:
+        return left @ right
     matrix, vector = (left, right) if left.ndim == 2 else (right.T, left)
     return (matrix * vector).sum(1) if max(matrix.shape) <= 32 else left @ right
 
@@ -49,13 +49,13 @@ def _gram_schmidt(
             return row - dot(dot(basis, metric(row)), basis)
 
         # Unrolled, the two rounds run faster when they are tiny, and take longer to compile.
-        row = lax.fori_loop(0, 2, orthogonalise, vectors[j], unroll=len(vectors) <= 8)
+        row = xp.fori_loop(0, 2, orthogonalise, vectors[j], unroll=len(vectors) <= 8)
         square, least = row @ metric(row), floor(row)
         short = square <= least
-        row = jnp.where(short, 0.0, row / jnp.sqrt(jnp.where(short, 1.0, square)))
-        return lax.dynamic_update_index_in_dim(basis, row, j, 0), negative | (square < -least)
+        row = xp.where(short, 0.0, row / xp.sqrt(xp.where(short, 1.0, square)))
+        return xp.place(basis, row[None], j, 0), negative | (square < -least)
 
-    return lax.fori_loop(0, len(vectors), add_row, (jnp.zeros_like(vectors), jnp.bool_(False)))
+    return xp.fori_loop(0, len(vectors), add_row, (xp.zeros_like(vectors), xp.bool_(False)))
 
 
 class Factors(NamedTuple):
@@ -70,11 +70,11 @@ class Factors(NamedTuple):
         return self.inverse.T @ self.basis
 
 
-def factor(matrix: Array, damping: ArrayLike = LEAST_DAMPING) -> Factors:
+def factor(matrix: Array, damping: Array = LEAST_DAMPING) -> Factors:
     """Factor `matrix` stacked on sqrt(damping) I, without squaring its condition number."""
     rows, k = matrix.shape
-    metric = jnp.where(jnp.arange(rows + k) < rows, 1.0, damping)
-    vectors = jnp.concatenate([matrix.T, jnp.eye(k)], axis=1)
+    metric = xp.where(xp.arange(rows + k) < rows, 1.0, damping)
+    vectors = xp.concatenate([matrix.T, xp.eye(k)], axis=1)
     basis, _ = _gram_schmidt(vectors, lambda v: metric * v, lambda _: 0.0)
     return Factors(basis[:, :rows], basis[:, rows:])
 
@@ -85,54 +85,77 @@ def inner_products(left: Array, right: Array) -> Array:
     XLA compiles a matrix-vector product in line, and calls a library for a matrix product. For a
     few vectors the call costs more than it saves.
     """
-    if len(right) <= 6:
-        return jnp.stack([left @ row for row in right], axis=1)
+    if len(right) <= 6 and not xp.stepwise:
+        return xp.stack([left @ row for row in right], axis=1)
     return left @ right.T
+
+
+def length(vector: Array) -> Array:
+    return xp.sqrt(vector @ vector)
 
 
 def column_norms(matrix: Array) -> Array:
     """The length of each column."""
-    return jnp.sqrt((matrix * matrix).sum(0))
+    return xp.sqrt((matrix * matrix).sum(0))
 
 
 def nonzero(scale: Array) -> Array:
     """Replace zeros by ones, so that `scale` can divide."""
-    return jnp.where(scale > 0, scale, 1.0)
+    return xp.where(scale > 0, scale, 1.0)
 
 
 def pseudo_inverse(matrix: Array) -> tuple[Array, Array]:
     """Return (J'J)⁻¹J' and whether J has full column rank, whatever its columns' units."""
-    norms = column_norms(lax.stop_gradient(matrix))
+    norms = column_norms(xp.stop_gradient(matrix))
     factors = factor(matrix / nonzero(norms))
     independent = column_norms(factors.inverse) < 1 / REDUNDANT_LENGTH
     return factors.pseudo_inverse / nonzero(norms)[:, None], independent.all()
 
 
-@jax.custom_jvp
 def inverse_root(matrix: Array) -> tuple[Array, Array]:
     """Return the lower triangular R with R'R = matrix⁻¹, and whether `matrix` is indefinite.
 
     A variable that the earlier ones explain gets a zero row and column: see `kept`.
     """
-    noise = REDUNDANT_VARIANCE * jnp.abs(jnp.diag(matrix))
-    return _gram_schmidt(jnp.eye(len(matrix)), lambda v: dot(matrix, v), lambda v: (v * v) @ noise)
+    if not xp.stepwise:
+        return _differentiable_inverse_root(matrix)
+    root = _inverse_cholesky(matrix)
+    return _inverse_root(matrix) if root is None else (root, np.False_)
 
 
-@inverse_root.defjvp
+def lower_half(change: Array) -> Array:
+    """The T with dR = -T R, where R is an `inverse_root` and `change` is R dmatrix R'."""
+    size = change.shape[-1]
+    return (xp.tri(size) - xp.eye(size) / 2) * change
+
+
+def _inverse_root(matrix: Array) -> tuple[Array, Array]:
+    noise = REDUNDANT_VARIANCE * xp.abs(xp.diag(matrix))
+    return _gram_schmidt(xp.eye(len(matrix)), lambda v: dot(matrix, v), lambda v: (v * v) @ noise)
+
+
+def _inverse_cholesky(matrix: np.ndarray) -> np.ndarray | None:
+    """R by LAPACK, which is much faster than a loop in Python, if no rank is in any doubt."""
+    scale = np.sqrt(matrix.diagonal())
+    try:
+        root = np.tril(np.linalg.inv(np.linalg.cholesky(matrix / scale / scale[:, None])))
+    except np.linalg.LinAlgError:
+        return None
+    return root / scale if (root * root).sum(1).max() < 0.01 / REDUNDANT_VARIANCE else None
+
+
+_differentiable_inverse_root = jax.custom_jvp(_inverse_root)
+
+
+@_differentiable_inverse_root.defjvp
 def _inverse_root_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    root, indefinite = inverse_root(*primals)
-    change = root @ tangents[0] @ root.T
-    lower = jnp.tri(len(root)) - jnp.eye(len(root)) / 2
-    return (root, indefinite), (-(lower * change) @ root, jnp.zeros((), jax.dtypes.float0))
+    root, indefinite = _differentiable_inverse_root(*primals)
+    slope = -lower_half(root @ tangents[0] @ root.T) @ root
+    return (root, indefinite), (slope, np.zeros((), jax.dtypes.float0))
 
 
 def kept(root: Array) -> Array:
     """Which variables `inverse_root` did not find redundant."""
-    return jnp.diag(root) != 0
-
-
-def choose(condition: ArrayLike, if_true: T, if_false: T) -> T:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return xp.diag(root) != 0

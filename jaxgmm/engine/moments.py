@@ -7,9 +7,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
+from jaxgmm.engine.arrays import Array
+from jaxgmm.engine.derivatives import value_and_slopes
+from jaxgmm.engine.linear_rows import LinearRows
 from jaxgmm.tracing.graph import Traced, static
 from jaxgmm.tracing.plan import Plan
 
@@ -17,20 +18,20 @@ _shared_plan = lru_cache(maxsize=256)(Plan)
 
 
 @jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Moments:
-    """A traced moment function. Its arrays have the observations on their last axis."""
+    """A traced moment function. Its arrays have the observations on their last axis.
+
+    Its methods run only inside a compiled program.
+    """
 
     constants: tuple[Array, ...]
     plan: Plan = static()
+    linear: LinearRows | None = static()  # the same function for NumPy, if it is a linear model
 
     @classmethod
-    def of(cls, traced: Traced, whole_sample: bool) -> "Moments":
-        return cls(traced.constants, _shared_plan(traced.graph, whole_sample))
-
-    @property
-    def reverse_only(self) -> bool:
-        return "custom_vjp_call" in self.plan.source.operations
+    def of(cls, traced: Traced, whole_sample: bool, linear: LinearRows | None = None) -> "Moments":
+        return cls(traced.constants, _shared_plan(traced.graph, whole_sample), linear)
 
     def prepare(self, columns: Sequence[Array]) -> tuple[list[Array], Array | None]:
         """Do the work that no parameter enters. Returns it, and the instruments (p, n) if any."""
@@ -45,22 +46,27 @@ class Moments:
 
         return self._over_rows(compute, in_axes=0)(*columns)
 
-    def errors(self, prepared: Sequence[Array], params: Array) -> Array:
-        """The factor of the moments that the parameters enter, shape (m, n)."""
+    def errors(
+        self, prepared: Sequence[Array], n_rows: int, params: Array, directions: Array | None
+    ) -> Array:
+        """The factor of the moments that the parameters enter, and its slopes: (1 + d, m, n)."""
         plan = self.plan
 
-        def compute(*values: Array) -> Array:
-            known = {**dict(zip(plan.fixed, values, strict=True)), plan.params: params}
-            return self._by_moment(self._evaluate([plan.product.errors], known)[0])
+        def at(params: Array) -> Array:
+            def compute(*values: Array) -> Array:
+                known = {**dict(zip(plan.fixed, values, strict=True)), plan.params: params}
+                return self._by_moment(self._evaluate([plan.product.errors], known)[0])
 
-        # Errors that no column enters are the same in every row, and broadcast as one.
-        return self._over_rows(compute, in_axes=-1)(*prepared) if prepared else self._once(compute)
+            return (
+                self._over_rows(compute, in_axes=-1)(*prepared) if prepared else self._once(compute)
+            )
 
-    def in_order(self, product: Array) -> Array:
-        """Turn leading axes (m, p) of errors by instruments into one axis of moments."""
-        flat = product.reshape(-1, *product.shape[2:])
-        order = self.plan.product.order
-        return flat if order is None else flat[np.array(order)]
+        if directions is None:
+            errors = at(params)[None]
+        else:
+            errors = value_and_slopes(at, params, directions, reverse=plan.reverse_only)
+        # Errors that no column enters are the same in every row.
+        return jnp.broadcast_to(errors, (*errors.shape[:2], n_rows))
 
     def _evaluate(self, targets: Sequence[int], known: dict[int, Array]) -> list[Array]:
         constants = dict(zip(self.plan.graph.constants, self.constants, strict=True))

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
 
+from jaxgmm.engine.arrays import Array
 from jaxgmm.engine.covariance.omega import Covariance
 from jaxgmm.engine.region import Region
 from jaxgmm.tracing.graph import static

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
 
+from jaxgmm.engine import blocks, passes
+from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.blocks import At, Block, Rows
 from jaxgmm.engine.derivatives import value_and_jacobian
-from jaxgmm.engine.linalg import inner_products
 from jaxgmm.engine.moments import Moments
 from jaxgmm.tracing.graph import static
 
@@ -17,22 +17,6 @@ T = TypeVar("T")
 
 # The numbers that one block of rows may take while its Jacobian is computed: 32 MB.
 BLOCK_BUDGET = 2**22
-
-
-class Block(NamedTuple):
-    """Consecutive rows, with the work done that no parameter enters."""
-
-    first: Array | int
-    prepared: list[Array]
-    instruments: Array  # (p, rows)
-    weights: Array  # (rows,)
-    counts: Array  # (rows,)
-    averaging: Array  # (p, rows): instruments × weights × counts / n
-
-    def average(self, values: Array) -> Array:
-        """This block's share of the mean of values (m, ..., rows) by instruments: (m, p, ...)."""
-        products = inner_products(values.reshape(-1, values.shape[-1]), self.averaging)
-        return jnp.moveaxis(products.reshape(*values.shape[:-1], -1), -1, 1)
 
 
 @jax.tree_util.register_dataclass
@@ -65,13 +49,10 @@ class Sample:
     @property
     def n_rows(self) -> int:
         """The number of rows of moments."""
-        plan = self.moments.plan
-        if plan.whole_sample:
-            return int(plan.source.types[plan.source.outputs[0]].shape[0])
-        return len(self.columns[0])
+        return self.moments.plan.rows_from(len(self.columns[0]))
 
     @property
-    def n_obs(self) -> Array | float:
+    def n_obs(self) -> Array:
         """The divisor n."""
         return float(self.n_rows) if self.counts is None else self.counts.sum()
 
@@ -79,9 +60,8 @@ class Sample:
     def small(self) -> bool:
         """Whether a pass over the data is sure to take well under a millisecond or so."""
         plan = self.moments.plan
-        loops = plan.source.operations & {"while", "scan"}
         work = self.n_rows * plan.row_width + self.n_moments**3 + plan.source.largest_value
-        return not loops and work < BLOCK_BUDGET // 8
+        return not plan.may_be_slow and work < BLOCK_BUDGET // 8
 
     @property
     def large(self) -> bool:
@@ -97,90 +77,76 @@ class Sample:
 
     def prepare(self) -> "Sample":
         """Do once what every pass would repeat. Call it last: it reads the weights and counts."""
-        if self.block_rows < self.n_rows:
+        if xp.stepwise or self.block_rows < self.n_rows:
             return self
-        return replace(self, only_block=self._block(0, 0))
+        return replace(self, only_block=blocks.prepare(self.moments, self.all_rows()))
 
-    def fold(self, add: Callable[[T, Block], T], total: T) -> T:
-        """Run `total = add(total, block)` over the blocks of rows."""
-        size = self.block_rows
-        if size == self.n_rows:
-            return add(total, self.only_block or self._block(0, 0))
+    def all_rows(self) -> Rows:
+        return Rows(0, self.columns, self.weights, self.counts, self.clusters)
 
-        def step(index: Array, total: T) -> T:
-            # The last block reaches back so as to be full, and does not count the overlap again.
-            first = jnp.minimum(index * size, self.n_rows - size)
-            return add(total, self._block(first, index * size - first))
+    def some_rows(self, index: Array, size: int) -> Rows:
+        """Block `index` of `size` rows. The last reaches back, and does not count the overlap."""
+        first = xp.minimum(index * size, self.n_rows - size)
+        rows = jax.tree.map(
+            lambda x: xp.window(x, first, size), self.all_rows()._replace(first=None)
+        )
+        new = xp.where(xp.arange(size) < index * size - first, 0.0, 1.0)
+        return rows._replace(first=first, counts=blocks.times(new, rows.counts))
 
-        return lax.fori_loop(0, -(-self.n_rows // size), step, total)
+    # The passes over the data. Their functions must be those of a module, and take every array as
+    # an argument, because the stepwise form compiles them for a large sample.
 
-    def sum(self, term: Callable[[Block], Array], shape: tuple[int, ...]) -> Array:
-        """Add up `term(block)` over the blocks of rows."""
-        return self.fold(lambda total, block: total + term(block), jnp.zeros(shape))
+    def fold(self, add: Callable[..., T], total: T, at: At | None, *args: Any) -> T:
+        """Run `total = add(total, block, *args)` over the blocks. With no `at`, g has no errors."""
+        return passes.over(self).fold(self, add, total, at, args)
 
-    def cut(self, array: Array, first: Array | int) -> Array:
-        """The part of an array by rows that belongs to the block at `first`."""
-        if self.block_rows == self.n_rows:
-            return array
-        return lax.dynamic_slice_in_dim(array, first, self.block_rows)
+    def sum(self, term: Callable[..., Array], shape: Any, at: At | None, *args: Any) -> Array:
+        """Add up `term(block, *args)`, which has this `shape`, over the blocks."""
+        return passes.over(self).sum(self, term, shape, at, args)
 
-    def errors(self, block: Block, params: Array) -> Array:
-        """The errors of a block, shape (m, rows)."""
-        errors = self.moments.errors(block.prepared, params)
-        return jnp.broadcast_to(errors, (len(errors), self.block_rows))
-
-    def block_moments(self, block: Block, params: Array) -> Array:
-        """The moments of a block, shape (l, rows)."""
-        product = self.errors(block, params)[:, None] * (block.instruments * block.weights)
-        return self._shifted(self.moments.in_order(product).T).T
-
-    def rows(self, params: Array, summed: bool = False) -> Array:
-        """The moments of every row (l, rows), or their sum (1, rows). Counts are not applied."""
-
-        def place(rows: Array, block: Block) -> Array:
-            moments = self.block_moments(block, params)
-            moments = moments.sum(0, keepdims=True) if summed else moments
-            return lax.dynamic_update_slice_in_dim(rows, moments, block.first, axis=1)
-
-        return self.fold(place, jnp.zeros((1 if summed else self.n_moments, self.n_rows)))
+    def means(self, at: At) -> Array:
+        """ḡ and its slopes, shape (layers, l)."""
+        return self.shifted(passes.over(self).sums(self, at) / self.n_obs)
 
     def mean(self, params: Array) -> Array:
         """ḡ, shape (l,)."""
-        return self._shifted(self.sum(lambda block: self._share(block, params), (self.n_moments,)))
+        return self.means(At(params))[0]
 
     def linearize(self, params: Array) -> tuple[Array, Array]:
-        """ḡ (l,) and G (l, k) from one pass, with no array of n × l × k."""
+        """ḡ (l,) and G (l, k) from one pass."""
+        means = self.means(At(params, xp.eye(len(params))))
+        return means[0], means[1:].T
 
-        def share(block: Block) -> Array:
-            if self.moments.reverse_only or (self.large and self.moments.plan.whole_sample):
-                mean, jacobian = self.differentiate(lambda b: self._share(block, b), params)
-                return jnp.column_stack([mean, jacobian])
-            errors, slopes = value_and_jacobian(lambda b: self.errors(block, b), params)
-            stacked = jnp.concatenate([errors[:, None], slopes.transpose(0, 2, 1)], axis=1)
-            return self.moments.in_order(block.average(stacked))
+    def series(self, at: At) -> Array:
+        """The moments of every row and their slopes (layers, l, rows). Counts are not applied."""
+        empty = xp.zeros((at.layers, self.n_moments, self.n_rows))
+        return self.shifted(self.fold(_place, empty, at))
 
-        both = self.sum(share, (self.n_moments, len(params) + 1))
-        return self._shifted(both[:, 0]), both[:, 1:]
+    def rows(self, params: Array) -> Array:
+        """The moments of every row, shape (l, rows)."""
+        return self.series(At(params))[0]
+
+    def row_totals(self, params: Array) -> Array:
+        """The sum of each row's moments, shape (1, 1, rows)."""
+        totals = self.fold(_place_total, xp.zeros((1, 1, self.n_rows)), At(params))
+        return totals if self.shift is None else totals - self.shift.sum()
+
+    def shifted(self, layers: Array) -> Array:
+        """Subtract the shift from the values of moments (layers, l, ...), and not from slopes."""
+        if self.shift is None:
+            return layers
+        offsets = xp.outer(xp.eye(len(layers))[0], self.shift)
+        return layers - offsets.reshape(offsets.shape + (1,) * (layers.ndim - 2))
 
     def differentiate(self, function: Callable[[Array], Any], at: Array) -> tuple[Any, Any]:
-        """The value and Jacobian of a function that calls g, in the mode that g allows."""
-        return value_and_jacobian(
-            function, at, reverse=self.moments.reverse_only, serial=self.large
-        )
+        """In compiled code: the value and Jacobian of a function that calls g."""
+        reverse = self.moments.plan.reverse_only
+        return value_and_jacobian(function, at, reverse=reverse, serial=self.large)
 
-    def _share(self, block: Block, params: Array) -> Array:
-        return self.moments.in_order(block.average(self.errors(block, params)))
 
-    def _shifted(self, moments: Array) -> Array:
-        return moments if self.shift is None else moments - self.shift
+def _place(series: Array, block: Block) -> Array:
+    return xp.place(series, block.moments(), block.rows.first, 2)
 
-    def _block(self, first: Array | int, overlap: Array | int) -> Block:
-        size = self.block_rows
-        prepared, instruments = self.moments.prepare([self.cut(c, first) for c in self.columns])
-        instruments = jnp.ones((1, size)) if instruments is None else instruments
-        weights = jnp.ones(size) if self.weights is None else self.cut(self.weights, first)
-        counts = jnp.ones(size) if self.counts is None else self.cut(self.counts, first)
-        if size < self.n_rows:
-            counts = jnp.where(jnp.arange(size) < overlap, 0.0, counts)
-        averaging = instruments * (weights * counts / self.n_obs)
-        return Block(first, prepared, instruments, weights, counts, averaging)
+
+def _place_total(series: Array, block: Block) -> Array:
+    return xp.place(series, block.moments().sum(1, keepdims=True), block.rows.first, 2)

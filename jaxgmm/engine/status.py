@@ -2,9 +2,7 @@
 
 from enum import IntEnum
 
-import jax.numpy as jnp
-from jax import Array
-from jax.typing import ArrayLike
+from jaxgmm.engine.arrays import Array, xp
 
 
 class Status(IntEnum):
@@ -26,9 +24,9 @@ class Status(IntEnum):
         return self.name.lower().replace("_", " ")
 
 
-def first_failure(*checks: tuple[ArrayLike, ArrayLike]) -> Array:
+def first_failure(*checks: tuple[Array, Array]) -> Array:
     """Return the status of the first `(failed, status)` pair that failed, or CONVERGED."""
-    status = jnp.int32(Status.CONVERGED)
+    status = xp.int32(Status.CONVERGED)
     for failed, code in reversed(checks):
-        status = jnp.where(failed, jnp.int32(code), status)
+        status = xp.where(failed, xp.int32(code), status)
     return status

@@ -3,10 +3,9 @@
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
 
 from jaxgmm.engine import criterion, linalg
+from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.criterion import Criterion, Minimum
 from jaxgmm.engine.recipe import Minima, Recipe, Solution
@@ -23,14 +22,14 @@ _STEP_TOLERANCE = 1e-8
 def first_root(recipe: Recipe, sample: Sample) -> tuple[Array, Array]:
     """The root of the first weight, and whether that weight is usable."""
     if recipe.first_root is not None:
-        return recipe.first_root, jnp.isfinite(recipe.first_root).all()
+        return recipe.first_root, xp.isfinite(recipe.first_root).all()
     if sample.known_cov is not None:
-        return linalg.inverse_root(sample.known_cov)[0], jnp.bool_(True)
+        return linalg.inverse_root(sample.known_cov)[0], xp.bool_(True)
     if not sample.moments.plan.instrumented:
-        return jnp.eye(sample.n_moments), jnp.bool_(True)
+        return xp.eye(sample.n_moments), xp.bool_(True)
     root, _ = linalg.inverse_root(omega.instrument_cov(sample))
     usable = linalg.kept(root).all() | recipe.drop_redundant
-    return jnp.kron(jnp.eye(sample.n_moments // len(root)), root), usable
+    return xp.kron(xp.eye(sample.n_moments // len(root)), root), usable
 
 
 def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None = None) -> Solution:
@@ -47,8 +46,8 @@ def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None = N
         last = carry[0]
         problem = criterion.weighted(sample, last.efficient_root, recipe.region, slope)
         found, std_errors = _step(recipe, sample, problem, last, others)
-        change = jnp.abs(found.params - last.params)
-        settled = (change <= _STEP_TOLERANCE * std_errors + 1e-12 * jnp.abs(found.params)).all()
+        change = xp.abs(found.params - last.params)
+        settled = (change <= _STEP_TOLERANCE * std_errors + 1e-12 * xp.abs(found.params)).all()
         return found, settled & (last.steps > 0)
 
     def unfinished(carry: tuple[Solution, Array]) -> Array:
@@ -56,14 +55,18 @@ def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None = N
         return (last.status == Status.CONVERGED) & (last.steps < most_steps) & ~settled
 
     first = _before_first_step(recipe, sample, start, root, others)
-    found, settled = lax.while_loop(unfinished, take_step, (first, jnp.bool_(False)))
+    found, settled = xp.while_loop(unfinished, take_step, (first, xp.bool_(False)))
 
     if recipe.method == "cue":
         held = replace(sample, bandwidth=found.bandwidth)
         used = linalg.kept(found.efficient_root)
         problem = criterion.continuously_updated(held, recipe.covariance, recipe.region, used)
-        updated, _ = _step(recipe, held, problem, found, others, updating=True)
-        found = linalg.choose(found.status == Status.CONVERGED, updated, found)
+        found = xp.cond(
+            found.status == Status.CONVERGED,
+            lambda last: _step(recipe, held, problem, last, others, updating=True)[0],
+            lambda last: last,
+            found,
+        )
 
     status = first_failure(
         (_too_few(recipe, sample), Status.TOO_FEW_OBSERVATIONS),
@@ -77,14 +80,14 @@ def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None = N
 def _before_first_step(
     recipe: Recipe, sample: Sample, start: Array, root: Array, others: Array | None
 ) -> Solution:
-    size, none = sample.n_moments, jnp.int32(0)
+    size, none = sample.n_moments, xp.int32(0)
     bandwidth, minima = sample.bandwidth, None
     if omega.picks_bandwidth(recipe.covariance, sample):
-        bandwidth = jnp.float64(0)
+        bandwidth = xp.float64(0)
     if others is not None:
         count = len(others) + 1
-        minima = Minima(jnp.zeros((count, len(start))), jnp.zeros(count), jnp.zeros(count, bool))
-    mean, jacobian, cov = jnp.zeros(size), jnp.zeros((size, len(start))), jnp.zeros((size, size))
+        minima = Minima(xp.zeros((count, len(start))), xp.zeros(count), xp.zeros(count, bool))
+    mean, jacobian, cov = xp.zeros(size), xp.zeros((size, len(start))), xp.zeros((size, size))
     return Solution(
         start, start, mean, jacobian, cov, root, root, bandwidth, none, none, none, minima
     )
@@ -105,7 +108,7 @@ def _step(
 
     bandwidth = last.bandwidth
     if omega.picks_bandwidth(recipe.covariance, sample):
-        bandwidth = lax.cond(
+        bandwidth = xp.cond(
             first,
             lambda: omega.hold_bandwidth(recipe.covariance, sample, point.params).bandwidth,
             lambda: last.bandwidth,
@@ -119,11 +122,11 @@ def _step(
 
     root = efficient_root if updating else last.efficient_root
     influence = minimum.inverse @ root
-    std_errors = jnp.sqrt(jnp.abs(((influence @ cov) * influence).sum(1)) / sample.n_obs)
+    std_errors = xp.sqrt(xp.abs(((influence @ cov) * influence).sum(1)) / sample.n_obs)
     singular = ~linalg.kept(efficient_root).all() & _needs_full_rank(recipe, sample)
     status = first_failure(
         (~point.feasible, Status.INFEASIBLE),
-        (~jnp.isfinite(point.cost + cov.sum()), Status.NOT_FINITE),
+        (~xp.isfinite(point.cost + cov.sum()), Status.NOT_FINITE),
         (minimum.exhausted, Status.ITERATION_LIMIT),
         (~criterion.is_stationary(minimum, std_errors), Status.STALLED),
         (indefinite, Status.INDEFINITE_COVARIANCE),
@@ -131,7 +134,7 @@ def _step(
     )
     found = Solution(
         params=point.params,
-        first_params=jnp.where(first, point.params, last.first_params),
+        first_params=xp.where(first, point.params, last.first_params),
         mean=point.mean,
         jacobian=point.mean_jacobian,
         moment_cov=cov,
@@ -157,14 +160,14 @@ def _best_minimum(
         minimum = choice.minimise(problem, params, recipe)
         point = minimum.point
         # Ω is estimated only at the winner, so the residual stands in for the standard errors.
-        spread = jnp.abs(minimum.inverse) @ jnp.abs(point.residual)
+        spread = xp.abs(minimum.inverse) @ xp.abs(point.residual)
         reached = criterion.is_stationary(minimum, spread) & ~minimum.exhausted
         return minimum, point.cost, reached & solve_within(point.jacobian, point.directions)[1]
 
-    found, costs, reached = lax.map(descend, jnp.concatenate([start[None], others]))
+    found, costs, reached = xp.map(descend, xp.concatenate([start[None], others]))
     # A root is a minimum too, though its residual is too small to measure a step by.
-    reached |= costs < 1e-20 * jnp.where(reached, costs, 0.0).max()
-    winner = jnp.argmin(jnp.where(reached | ~reached.any(), costs, jnp.inf))
+    reached |= costs < 1e-20 * xp.where(reached, costs, 0.0).max()
+    winner = xp.argmin(xp.where(reached | ~reached.any(), costs, xp.inf))
     minima = Minima(found.point.params, 2 * sample.n_obs * costs, reached)
     return jax.tree.map(lambda x: x[winner], found), minima
 

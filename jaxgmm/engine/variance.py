@@ -2,10 +2,8 @@
 
 from dataclasses import replace
 
-import jax.numpy as jnp
-from jax import Array
-
 from jaxgmm.engine import implicit, linalg, steps
+from jaxgmm.engine.arrays import Array, kernel, xp
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.region import Region, solve_within
@@ -14,6 +12,8 @@ from jaxgmm.engine.status import Status, first_failure
 
 # The covariances that differentiate the steps of the estimator, beside evaluating the sample.
 CORRECTED = ("windmeijer", "misspecified")
+
+_influence_of_counts = kernel(implicit.row_influence)
 
 
 def finish(recipe: Recipe, sample: Sample, found: Solution) -> Estimate:
@@ -43,10 +43,10 @@ def finish(recipe: Recipe, sample: Sample, found: Solution) -> Estimate:
     factor, residual_df = small_sample_factor(recipe, sample, n_free)
     cov = (cov + cov.T) * (factor / (2 * n))
 
-    j_df = jnp.int32(sample.n_moments - n_free)
+    j_df = xp.int32(sample.n_moments - n_free)
     if recipe.drop_redundant:
         weighing = found.efficient_root if recipe.method == "one-step" else found.root
-        j_df = jnp.maximum(linalg.kept(weighing).sum(dtype=jnp.int32) - n_free, 0)
+        j_df = xp.maximum(linalg.kept(weighing).sum(dtype=xp.int32) - n_free, 0)
 
     # A rank-deficient Jacobian is the cause of whatever the solver then ran into.
     solved = (found.status <= Status.WEIGHT_DID_NOT_SETTLE) | (
@@ -55,13 +55,13 @@ def finish(recipe: Recipe, sample: Sample, found: Solution) -> Estimate:
     status = first_failure(
         (solved & ~identified, Status.NOT_IDENTIFIED),
         (found.status != Status.CONVERGED, found.status),
-        (~jnp.isfinite(cov).all(), Status.NOT_FINITE),
-        (recipe.vcov == "misspecified" and (jnp.diag(cov) < 0).any(), Status.INDEFINITE_COVARIANCE),
+        (~xp.isfinite(cov).all(), Status.NOT_FINITE),
+        (recipe.vcov == "misspecified" and (xp.diag(cov) < 0).any(), Status.INDEFINITE_COVARIANCE),
     )
-    valid = jnp.where(status == Status.CONVERGED, 1.0, jnp.nan)
-    variances = jnp.diag(cov)
-    std_errors = jnp.where(variances > 0, jnp.sqrt(linalg.nonzero(variances)), 0.0)
-    j_stat = jnp.where(j_df > 0, n * residual @ residual, 0.0)
+    valid = xp.where(status == Status.CONVERGED, 1.0, xp.nan)
+    variances = xp.diag(cov)
+    std_errors = xp.where(variances > 0, xp.sqrt(linalg.nonzero(variances)), 0.0)
+    j_stat = xp.where(j_df > 0, n * residual @ residual, 0.0)
     return Estimate(
         found, cov * valid, std_errors * valid, j_stat * valid, j_df, residual_df, status
     )
@@ -93,7 +93,7 @@ def row_influence(recipe: Recipe, sample: Sample, found: Solution) -> Array:
     if recipe.vcov != "misspecified" or sample.n_moments == n_free:
         return sensitivity(recipe.region, found) @ sample.rows(found.params)
     unbounded = replace(recipe, region=replace(recipe.region, bounds=None))
-    return implicit.row_influence(unbounded, sample, found)
+    return _influence_of_counts(unbounded, sample, found)
 
 
 def _windmeijer(recipe: Recipe, sample: Sample, found: Solution) -> Array:
@@ -101,12 +101,13 @@ def _windmeijer(recipe: Recipe, sample: Sample, found: Solution) -> Array:
     weighed_at = found.first_params if recipe.method == "two-step" else found.params
     weighed = (found.root @ found.mean) @ found.root
 
-    def moment_cov(params: Array) -> Array:
-        return omega.moment_cov(recipe.covariance, sample, params)
+    def turned(_: Array, covs: Array) -> tuple[Array, Array]:
+        return covs[0], covs[1:] @ weighed + weighed @ covs[1:]
 
+    cov, slopes = omega.with_slopes(recipe.covariance, sample, weighed_at, turned)
     direct = sensitivity(recipe.region, found)
     # D (k, k): the derivative of the estimate in the point at which the weight was taken.
-    feedback = -direct @ sample.differentiate(lambda b: moment_cov(b) @ weighed, weighed_at)[1]
+    feedback = -direct @ slopes.T
     if recipe.method == "two-step":
         first = found._replace(
             params=weighed_at,
@@ -116,17 +117,17 @@ def _windmeijer(recipe: Recipe, sample: Sample, found: Solution) -> Array:
         total = direct + feedback @ sensitivity(recipe.region, first)
     else:
         # In standard errors, so that the parameters' units do not decide whether I - D inverts.
-        scale = linalg.nonzero(jnp.sqrt(direct**2 @ jnp.diag(found.moment_cov)))
+        scale = linalg.nonzero(xp.sqrt(direct**2 @ xp.diag(found.moment_cov)))
         ratio = scale[:, None] / scale
-        total = (linalg.pseudo_inverse(jnp.eye(len(scale)) - feedback / ratio)[0] * ratio) @ direct
-    return total @ moment_cov(weighed_at) @ total.T
+        total = (linalg.pseudo_inverse(xp.eye(len(scale)) - feedback / ratio)[0] * ratio) @ direct
+    return total @ cov @ total.T
 
 
 def small_sample_factor(recipe: Recipe, sample: Sample, n_free: int) -> tuple[Array, Array]:
     """The factor on the covariance, and the degrees of freedom of the t and F references."""
     if not recipe.small_sample:
-        return jnp.float64(1), jnp.float64(jnp.inf)
-    n = jnp.float64(sample.n_obs)
+        return xp.float64(1), xp.float64(xp.inf)
+    n = xp.float64(sample.n_obs)
     if not sample.clusters:
         return n / (n - n_free), n - n_free
     clusters = omega.cluster_count(sample)

@@ -2,13 +2,11 @@
 
 from dataclasses import replace
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-
 from jaxgmm.engine import criterion, estimator, linalg, variance
+from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.region import Region
+from jaxgmm.engine.restrictions import Restriction
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError
@@ -22,7 +20,6 @@ from jaxgmm.inference.outcome import (
     unless,
     with_bandwidth,
 )
-from jaxgmm.tracing.graph import Traced, trace
 
 
 def check_form(recipe: Recipe, sample: Sample, test: str, form: int | None = None) -> None:
@@ -43,7 +40,7 @@ def check_form(recipe: Recipe, sample: Sample, test: str, form: int | None = Non
         )
 
 
-def split_constraint(recipe: Recipe) -> tuple[Recipe, Traced]:
+def split_constraint(recipe: Recipe) -> tuple[Recipe, Restriction]:
     """The recipe without its constraint, and the constraint."""
     if recipe.region.restriction is None:
         raise OptionError(
@@ -54,19 +51,13 @@ def split_constraint(recipe: Recipe) -> tuple[Recipe, Traced]:
     return free, recipe.region.restriction
 
 
-def narrowed(region: Region, h: Traced) -> Region:
+def narrowed(region: Region, h: Restriction) -> Region:
     """The part of a region where h(b) = 0 too. The rows of h come last."""
     imposed = region.restriction
-    if imposed is None:
-        return replace(region, restriction=h)
-    shape = h.graph.types[h.graph.inputs[0]].shape
-    both = trace(
-        lambda b: jnp.concatenate([imposed(b), h(b)]), jax.ShapeDtypeStruct(shape, jnp.float64)
-    )
-    return replace(region, restriction=both)
+    return replace(region, restriction=h if imposed is None else imposed + h)
 
 
-def restricted_recipe(recipe: Recipe, sample: Sample, found: Solution, h: Traced) -> Recipe:
+def restricted_recipe(recipe: Recipe, sample: Sample, found: Solution, h: Restriction) -> Recipe:
     """The fit's own criterion under h(b) = 0. The CUE's weight goes on moving with b."""
     method = "fixed" if is_efficient(recipe, sample) else "one-step"
     return replace(
@@ -77,36 +68,36 @@ def restricted_recipe(recipe: Recipe, sample: Sample, found: Solution, h: Traced
     )
 
 
-def linearize(h: Traced, params: Array) -> tuple[Array, Array]:
-    """A function of the parameters (q,), and its Jacobian (q, k)."""
-    return Region(restriction=h).linearize(params)
-
-
 def quadratic_form(value: Array, slope: Array, cov: Array) -> Outcome:
     """value'(slope cov slope')⁻¹value, for `value` (q,), `slope` (q, k) and `cov` (k, k)."""
     spread = slope @ cov @ slope.T
     # What a constraint has fixed keeps a variance made of rounding, far below that of its terms.
-    terms = (jnp.abs(slope) @ jnp.sqrt(jnp.abs(jnp.diag(cov)))) ** 2
+    terms = (xp.abs(slope) @ xp.sqrt(xp.abs(xp.diag(cov)))) ** 2
     root, _ = linalg.inverse_root(spread)
     varies = linalg.kept(root) & (root**2 @ terms < 100 / linalg.REDUNDANT_VARIANCE)
     return outcome(squared_length(root @ value), len(value), unless(varies.all(), NO_VARIANCE))
 
 
-def restrict(recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced) -> Estimate:
+def restrict(recipe: Recipe, sample: Sample, estimate: Estimate, h: Restriction) -> Estimate:
     """b̃, which the tests below take as `under_null`, so that they can share one minimisation."""
     found = estimate.solution
     under_null = restricted_recipe(_uncorrected(recipe), sample, found, h)
     # From NaN the solver stops at once, so a failed fit costs a batch nothing more.
-    start = jnp.where(estimate.status == Status.CONVERGED, found.params, jnp.nan)
+    start = xp.where(estimate.status == Status.CONVERGED, found.params, xp.nan)
     return estimator.estimate(under_null, with_bandwidth(sample, found), start)
 
 
 def wald(
-    recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced, under_null: Estimate, form: int
+    recipe: Recipe,
+    sample: Sample,
+    estimate: Estimate,
+    h: Restriction,
+    under_null: Estimate,
+    form: int,
 ) -> Outcome:
     """Forms 2 and 3 of the Wald test, which measure the distance from b̂ to b̃."""
     found = estimate.solution
-    slope, distance = linearize(h, found.params)[1], found.params - under_null.solution.params
+    slope, distance = h.linearize(found.params)[1], found.params - under_null.solution.params
     if form == 2:
         test = quadratic_form(slope @ distance, slope, estimate.cov)
     else:
@@ -116,12 +107,17 @@ def wald(
 
 
 def lm(
-    recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced, under_null: Estimate, form: int
+    recipe: Recipe,
+    sample: Sample,
+    estimate: Estimate,
+    h: Restriction,
+    under_null: Estimate,
+    form: int,
 ) -> Outcome:
     """The Lagrange multiplier test of adding h to the recipe. Of `estimate` it reads the status."""
     found = under_null.solution
     score = _score(recipe, sample, found)
-    slope = linearize(h, found.params)[1]
+    slope = h.linearize(found.params)[1]
 
     # The model without h, taken at b̃. C⁻¹ is inverse inverse'.
     free = variance.finish(_uncorrected(recipe), sample, found)
@@ -138,7 +134,7 @@ def lm(
 
 
 def dm(
-    recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced, under_null: Estimate
+    recipe: Recipe, sample: Sample, estimate: Estimate, h: Restriction, under_null: Estimate
 ) -> Outcome:
     """The distance metric test: the rise in n ḡ'Wḡ that h causes."""
     free, restricted = (
@@ -146,7 +142,7 @@ def dm(
         for found in (estimate.solution, under_null.solution)
     )
     rises = unless(restricted - free > -1e-6 * (1 + free), LOWER_MINIMUM)
-    return outcome(restricted - free, h.output.size, estimate.status, under_null.status, rises)
+    return outcome(restricted - free, h.size, estimate.status, under_null.status, rises)
 
 
 def multipliers(recipe: Recipe, sample: Sample, found: Solution) -> tuple[Array, Array]:

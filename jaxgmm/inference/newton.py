@@ -2,10 +2,8 @@
 
 from dataclasses import replace
 
-import jax.numpy as jnp
-from jax import Array
-
 from jaxgmm.engine import linalg, steps, variance
+from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.sample import Sample
@@ -16,11 +14,11 @@ def update(recipe: Recipe, sample: Sample, start: Array) -> Estimate:
     """Minimise the criterion with ḡ and the constraint both taken as linear at `start` (k,)."""
     sample = omega.hold_bandwidth(recipe.covariance, sample, start)
     before = _evaluate(recipe, sample, start)
-    root, usable = before.efficient_root, jnp.bool_(True)
+    root, usable = before.efficient_root, xp.bool_(True)
     if recipe.method == "one-step":
         root, usable = steps.first_root(recipe, sample)
 
-    step, feasible = jnp.zeros_like(start), jnp.bool_(True)
+    step, feasible = xp.zeros_like(start), xp.bool_(True)
     if recipe.region.restriction is not None:
         value, slope = recipe.region.linearize(start)
         scale = linalg.nonzero(linalg.column_norms(root @ before.jacobian))
@@ -48,11 +46,11 @@ def _evaluate(recipe: Recipe, sample: Sample, params: Array) -> Solution:
     varies = ~omega.constant_moments(recipe.covariance, sample, params, mean, jacobian, cov)
     root, indefinite = linalg.inverse_root(cov * varies * varies[:, None])
     status = first_failure(
-        (~jnp.isfinite(jacobian.sum() + cov.sum()), Status.NOT_FINITE),
+        (~xp.isfinite(jacobian.sum() + cov.sum()), Status.NOT_FINITE),
         (indefinite, Status.INDEFINITE_COVARIANCE),
         (~(linalg.kept(root).all() | recipe.drop_redundant), Status.SINGULAR_COVARIANCE),
     )
-    one = jnp.int32(1)
+    one = xp.int32(1)
     return Solution(
         params, params, mean, jacobian, cov, root, root, sample.bandwidth, status, one, one, None
     )

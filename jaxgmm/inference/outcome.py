@@ -3,12 +3,10 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
 from jax.scipy import special
-from jax.typing import ArrayLike
 
 from jaxgmm.engine import linalg
+from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.recipe import Recipe, Solution
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status, first_failure
@@ -26,30 +24,30 @@ class Outcome(NamedTuple):
     status: Array
 
 
-def outcome(statistic: Array, df: ArrayLike, *statuses: ArrayLike) -> Outcome:
+def outcome(statistic: Array, df: Array, *statuses: Array) -> Outcome:
     """An outcome that fails with the first of `statuses` that is not CONVERGED."""
     status = first_failure(
         *((code != Status.CONVERGED, code) for code in statuses),
-        (~jnp.isfinite(statistic), Status.NOT_FINITE),
+        (~xp.isfinite(statistic), Status.NOT_FINITE),
     )
-    statistic = jnp.where(status == Status.CONVERGED, jnp.maximum(statistic, 0.0), jnp.nan)
-    return Outcome(statistic, jnp.asarray(df, jnp.int32), status)
+    statistic = xp.where(status == Status.CONVERGED, xp.maximum(statistic, 0.0), xp.nan)
+    return Outcome(statistic, xp.asarray(df, xp.int32), status)
 
 
-def unless(holds: ArrayLike, code: int) -> Array:
+def unless(holds: Array, code: int) -> Array:
     """CONVERGED where a condition holds, and else `code`."""
-    return jnp.where(holds, Status.CONVERGED, code).astype(jnp.int32)
+    return xp.where(holds, Status.CONVERGED, code).astype(xp.int32)
 
 
 def pvalue(statistic: Array, df: Array, residual_df: Array | None = None) -> Array:
-    """P(χ² > statistic), or with `residual_df`, P(F > statistic / df)."""
-    valid = jnp.isfinite(statistic) & (df > 0)
-    statistic, half = jnp.where(valid, statistic, 1.0), jnp.where(valid, df, 1) / jnp.float64(2)
+    """In compiled code: P(χ² > statistic), or with `residual_df`, P(F > statistic / df)."""
+    valid = xp.isfinite(statistic) & (df > 0)
+    statistic, half = xp.where(valid, statistic, 1.0), xp.where(valid, df, 1) / xp.float64(2)
     if residual_df is None:
         tail = special.gammaincc(half, statistic / 2)
     else:
         tail = special.betainc(residual_df / 2, half, residual_df / (residual_df + statistic))
-    return jnp.where(valid, tail, jnp.nan)
+    return xp.where(valid, tail, xp.nan)
 
 
 def is_efficient(recipe: Recipe, sample: Sample) -> bool:

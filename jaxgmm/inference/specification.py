@@ -3,10 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array
-
 from jaxgmm.engine import estimator, linalg, variance
+from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.sample import Sample
@@ -35,7 +33,7 @@ def c_test(recipe: Recipe, sample: Sample, estimate: Estimate, suspect: Array) -
     statuses = [estimate.status, unless(identified, Status.NOT_IDENTIFIED)]
     if is_efficient(recipe, sample):
         trusted = replace(recipe, method="fixed", vcov="unadjusted", first_root=root)
-        start = jnp.where(identified & (estimate.status == Status.CONVERGED), found.params, jnp.nan)
+        start = xp.where(identified & (estimate.status == Status.CONVERGED), found.params, xp.nan)
         alone = estimator.estimate(trusted, with_bandwidth(sample, found), start)
         residual = root @ alone.solution.mean
         statuses.append(alone.status)
@@ -43,16 +41,16 @@ def c_test(recipe: Recipe, sample: Sample, estimate: Estimate, suspect: Array) -
         # A one-step fit's J is the least that the criterion can be made along G. So is this.
         residual = root @ (found.mean - found.jacobian @ (inverse @ (root @ found.mean)))
     statistic = estimate.j_stat - sample.n_obs * squared_length(residual)
-    return outcome(statistic, (suspect & (jnp.diag(cov) > 0)).sum(), *statuses)
+    return outcome(statistic, (suspect & (xp.diag(cov) > 0)).sum(), *statuses)
 
 
 def mean_moments(recipe: Recipe, sample: Sample, found: Solution) -> tuple[Array, Array]:
     """(I + GΛ)ḡ (l,), which is ḡ except for the CUE, and its covariance under the model."""
     cov = j_moment_cov(recipe, found)
-    left = jnp.eye(len(cov)) + found.jacobian @ variance.sensitivity(recipe.region, found)
+    left = xp.eye(len(cov)) + found.jacobian @ variance.sensitivity(recipe.region, found)
     spread = left @ cov @ left.T
     # A moment that the estimate sets to zero is left with rounding over rounding.
-    varies = (jnp.diag(spread) > linalg.REDUNDANT_VARIANCE * jnp.diag(cov)) & (jnp.diag(cov) > 0)
+    varies = (xp.diag(spread) > linalg.REDUNDANT_VARIANCE * xp.diag(cov)) & (xp.diag(cov) > 0)
     return left @ found.mean, spread * varies * varies[:, None] / sample.n_obs
 
 
@@ -62,7 +60,7 @@ def moment_test(recipe: Recipe, sample: Sample, estimate: Estimate, extra: Sampl
     Those that the others and the first-order conditions explain take no degree of freedom.
     """
     found = estimate.solution
-    raw, slope = extra.rows(found.params), extra.linearize(found.params)[1]
+    slope, raw = extra.linearize(found.params)[1], extra.rows(found.params)
     rows = raw + slope @ variance.sensitivity(recipe.region, found) @ sample.rows(found.params)
     varies = (rows**2).sum(1) > linalg.REDUNDANT_VARIANCE * (raw**2).sum(1)
     rows = rows * varies[:, None]
@@ -74,7 +72,7 @@ def moment_test(recipe: Recipe, sample: Sample, estimate: Estimate, extra: Sampl
         sample.n_obs * squared_length(root @ rows.mean(1)),
         df,
         estimate.status,
-        unless(jnp.isfinite(cov).all(), Status.NOT_FINITE),
+        unless(xp.isfinite(cov).all(), Status.NOT_FINITE),
         unless(~indefinite, Status.INDEFINITE_COVARIANCE),
         unless(df < terms - recipe.covariance.center, Status.TOO_FEW_OBSERVATIONS),
         unless(df > 0, NO_VARIANCE),
@@ -120,13 +118,13 @@ def hausman(
         cov = omega.series_cov(recipe.covariance, sample, rows) / sample.n_obs
     root, _ = linalg.inverse_root(consistent.cov + efficient.cov)
     # A rank needs eigenvalues. A study has one fit a replication, so this call is never batched.
-    shares, directions = jnp.linalg.eigh(root @ cov @ root.T)
+    shares, directions = xp.eigh(root @ cov @ root.T)
     differs = shares > _AGREEMENT
     difference = root @ (consistent.estimate - efficient.estimate) @ directions
     return outcome(
-        jnp.where(differs, difference**2 / shares, 0.0).sum(),
+        xp.where(differs, difference**2 / shares, 0.0).sum(),
         differs.sum(),
-        unless(jnp.isfinite(shares).all(), Status.NOT_FINITE),
+        unless(xp.isfinite(shares).all(), Status.NOT_FINITE),
         unless(shares.min() > -_AGREEMENT, Status.INDEFINITE_COVARIANCE),
         unless(differs.any(), NO_VARIANCE),
     )

@@ -3,27 +3,24 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
-
 from jaxgmm.engine import linalg, steps, variance
+from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.region import Region
-from jaxgmm.engine.sample import Block, Sample
+from jaxgmm.engine.restrictions import FixedValues, Restriction
+from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status, first_failure
 from jaxgmm.errors import OptionError
 from jaxgmm.inference.hypotheses import narrowed
 from jaxgmm.inference.outcome import Outcome, outcome, squared_length, unless, with_bandwidth
-from jaxgmm.tracing.graph import Traced, trace
 
 # Far from the estimate the CUE criterion is nearly flat, and the search crawls or runs off. A grid
 # has many such points, and must not spend a whole fit's iterations on each.
 _MAX_ITERATIONS = 500
 
 
-def s_test(recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced) -> Outcome:
+def s_test(recipe: Recipe, sample: Sample, estimate: Estimate, h: Restriction) -> Outcome:
     """Stock and Wright (2000): the least n ḡ'Ω(b)⁻¹ḡ under the null."""
     region = narrowed(recipe.region, h)
     found = _concentrate(recipe, sample, estimate, region)
@@ -32,7 +29,7 @@ def s_test(recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced) -> Out
     return outcome(statistic, df, estimate.status, found.status)
 
 
-def k_test(recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced) -> Outcome:
+def k_test(recipe: Recipe, sample: Sample, estimate: Estimate, h: Restriction) -> Outcome:
     """Kleibergen (2005): the part of S that lies along D, the Jacobian made independent of ḡ."""
     if recipe.covariance.window.prewhiten:
         raise OptionError(
@@ -53,7 +50,7 @@ def k_test(recipe: Recipe, sample: Sample, estimate: Estimate, h: Traced) -> Out
         # Zero, unless a bound stopped a parameter that was concentrated out.
         statistic -= explained(region)[0]
     identified = unless(full_rank, Status.NOT_IDENTIFIED)
-    return outcome(statistic, h.output.size, estimate.status, found.status, identified)
+    return outcome(statistic, h.size, estimate.status, found.status, identified)
 
 
 def on_grid(
@@ -61,38 +58,38 @@ def on_grid(
     sample: Sample,
     estimate: Estimate,
     points: Array,
-    test: Callable[[Recipe, Sample, Estimate, Traced], Outcome],
+    test: Callable[[Recipe, Sample, Estimate, Restriction], Outcome],
     positions: tuple[int, ...],
 ) -> Outcome:
     """Test b[positions] = point for each of `points` (count, len(positions))."""
     sample = sample.prepare()
 
     def at(point: Array) -> Outcome:
-        h = trace(lambda b: b[np.array(positions)] - point, estimate.solution.params)
+        h = Restriction((FixedValues(point, positions),))
         return test(recipe, sample, estimate, h)
 
-    return lax.map(at, points)
+    return xp.map(at, points)
 
 
 def _concentrate(recipe: Recipe, sample: Sample, estimate: Estimate, region: Region) -> Solution:
     """The CUE within `region`."""
     fit = estimate.solution
     sample = with_bandwidth(sample, fit)
-    start = jnp.where(estimate.status == Status.CONVERGED, fit.params, jnp.nan)
+    start = xp.where(estimate.status == Status.CONVERGED, fit.params, xp.nan)
     if region.n_restrictions < len(start):
         updating = replace(recipe, method="cue", first_root=fit.efficient_root, region=region)
         updating = replace(updating, max_iterations=_MAX_ITERATIONS)
         # A local minimum would reject too often, so every step also starts afresh from the fit.
         return steps.solve(updating, sample, start, start[None])
 
-    params, feasible = region.enter(start, 1 / linalg.nonzero(jnp.abs(start)))
+    params, feasible = region.enter(start, 1 / linalg.nonzero(xp.abs(start)))
     mean, jacobian = sample.linearize(params)
     cov = omega.moment_cov(recipe.covariance, sample, params)
     used = linalg.kept(fit.efficient_root) | (not recipe.drop_redundant)
     root, indefinite = linalg.inverse_root(cov * used * used[:, None])
     status = first_failure(
         (~feasible, Status.INFEASIBLE),
-        (~jnp.isfinite(mean.sum() + cov.sum()), Status.NOT_FINITE),
+        (~xp.isfinite(mean.sum() + cov.sum()), Status.NOT_FINITE),
         (indefinite, Status.INDEFINITE_COVARIANCE),
         ((linalg.kept(root) != used).any(), Status.SINGULAR_COVARIANCE),
     )
@@ -105,20 +102,7 @@ def _decorrelated_jacobian(recipe: Recipe, sample: Sample, found: Solution) -> A
         return found.jacobian
     sample = with_bandwidth(sample, found)
     weighed = (found.root @ found.mean) @ found.root
-
-    # Each is cov(g(b), g(b̃)) Ω⁻¹ḡ, so that its derivative in b is the term to subtract.
-    def by_rows(params: Array) -> Array:
-        both = jnp.vstack([sample.rows(params), weighed @ sample.rows(found.params)])
-        return omega.series_cov(recipe.covariance, sample, both)[:-1, -1]
-
-    def by_residuals(params: Array) -> Array:
-        def share(block: Block) -> Array:
-            errors = sample.errors(block, params) * (block.weights * block.counts)
-            return errors @ sample.errors(block, found.params).T / sample.n_obs
-
-        instruments = omega.instrument_cov(sample)
-        size = sample.n_moments // len(instruments)
-        return jnp.kron(sample.sum(share, (size, size)), instruments) @ weighed
-
-    cross = by_residuals if recipe.covariance.kind == "homoskedastic" else by_rows
-    return found.jacobian - sample.differentiate(cross, found.params)[1]
+    _, explained = omega.with_slopes(
+        recipe.covariance, sample, found.params, lambda _, covs: (None, covs[1:] @ weighed)
+    )
+    return found.jacobian - explained.T

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import MomentError
 from jaxgmm.problem import moment_function
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
-from jaxgmm.tracing.compilation import compiled
 
-_rows = compiled(Sample.rows)
+_rows = FromPython(Sample.rows)
 
 
 def over_rows(checked: Problem, function: Any) -> Callable[[np.ndarray], np.ndarray]:

@@ -9,6 +9,7 @@ from scipy import stats
 
 from jaxgmm import checks
 from jaxgmm.engine import landscape
+from jaxgmm.engine.forms import PASSES_TO_MINIMISE, FromPython
 from jaxgmm.errors import OptionError
 from jaxgmm.inference import distributions
 from jaxgmm.inference.outcome import is_efficient
@@ -17,13 +18,12 @@ from jaxgmm.plot.arguments import check, percent
 from jaxgmm.report import drawing
 from jaxgmm.results.confidence_set import ConfidenceSet
 from jaxgmm.results.fit import Fit
-from jaxgmm.tracing.compilation import compiled
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_profile = compiled(landscape.profile)
+_profile = FromPython(landscape.profile)
 _CRITERION = "criterion, n ḡ'Wḡ"
 
 
@@ -188,7 +188,8 @@ def _criterion_values(
     points[1:, positions] = mesh.reshape(-1, len(axes))
     held = np.isin(np.arange(len(fit.names)), positions)
     arrays = problem.recipe, problem.sample, fit._estimate.solution, points
-    values = np.asarray(_profile(*arrays, None if held.all() else held))
+    ahead = len(points) * (1 if held.all() else PASSES_TO_MINIMISE)
+    values = np.asarray(_profile(*arrays, None if held.all() else held, passes_ahead=ahead))
     if np.isfinite(values[1:]).sum() < 2:
         raise OptionError(
             "The criterion has no value on this grid: the moments are not finite there, the "

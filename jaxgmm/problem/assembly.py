@@ -22,6 +22,7 @@ from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.moment_function import Bound
 from jaxgmm.problem.options import Options, check_square
 from jaxgmm.tracing import indexing, user_functions
+from jaxgmm.tracing.graph import is_traced
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,8 @@ def build(options: Options, dataset: Any, start: Any, missing: str, weights: Any
     if options.whole_sample and used.kept is not None:
         bound = moment_function.bind(options.g, columns, layout, True, used.count)
     sample = _sample(options, bound, used)
-    indexing.check_moments(bound.moments.plan, bound.moments.constants, sample.columns)
+    if bound.moments.linear is None:  # whose positions are ours
+        indexing.check_moments(bound.moments.plan, bound.moments.constants, sample.columns)
 
     weight = options.weight
     if callable(weight):
@@ -183,7 +185,7 @@ def _check_size(sample: Sample, recipe: Recipe) -> None:
 
 def _shared_labels(columns: Columns, way: Any, total: int) -> Any:
     _, labels = rows.beside(columns, way, "the cluster labels", total)
-    if isinstance(labels, jax.core.Tracer):
+    if is_traced(labels):
         return labels
     if reader.is_missing(np.asarray(labels)).any():
         raise DataError("The cluster labels have missing values. Give every row a cluster.")

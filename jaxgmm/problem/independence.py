@@ -5,19 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxgmm.engine import linalg
-from jaxgmm.engine.region import Region
+from jaxgmm.engine.forms import FromPython
+from jaxgmm.engine.restrictions import Restriction
 from jaxgmm.errors import MomentError, OptionError, listed
-from jaxgmm.tracing.compilation import compiled
-from jaxgmm.tracing.graph import Traced
 
-_linearize = compiled(Region.linearize)
+evaluate = FromPython(Restriction.linearize)
 _NEWTON_STEPS = 30
-
-
-def evaluate(function: Traced, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A function of the parameters (q,) and its Jacobian (q, k), on the host."""
-    value, slope = _linearize(Region(restriction=function), params)
-    return np.asarray(value), np.asarray(slope)
 
 
 def check_finite(value: np.ndarray, slope: np.ndarray, names: Sequence[str], where: str) -> None:
@@ -30,7 +23,11 @@ def check_finite(value: np.ndarray, slope: np.ndarray, names: Sequence[str], whe
 
 
 def check_independent(
-    parts: Sequence[Traced], names: Sequence[str], params: np.ndarray, scale: np.ndarray, where: str
+    parts: Sequence[Restriction],
+    names: Sequence[str],
+    params: np.ndarray,
+    scale: np.ndarray,
+    where: str,
 ) -> None:
     """Refuse rows of `parts` that are dependent at `params`, or at the nearest point of the null.
 

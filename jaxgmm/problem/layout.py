@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.errors import OptionError, listed, suggestion
+from jaxgmm.tracing.graph import is_traced
 
 Path = tuple[Any, ...]
 
@@ -73,7 +74,7 @@ class Layout:
                 raise OptionError(
                     f'"{self._name(path)}" has shape {part.shape} in {what}, and must have {shape}.'
                 )
-        traced = any(isinstance(part, jax.core.Tracer) for part in parts)
+        traced = any(is_traced(part) for part in parts)
         if traced and len(parts) == 1:
             return parts[0].ravel()
         return (jnp if traced else np).concatenate([part.ravel() for part in parts])
@@ -132,7 +133,7 @@ def walk(values: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
 
 def as_array(value: Any) -> Any:
     """Numbers, or a list of them, as one float array."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
+    if any(is_traced(leaf) for leaf in jax.tree.leaves(value)):
         if isinstance(value, list | tuple) and len({jnp.shape(item) for item in value}) > 1:
             value = jnp.concatenate([jnp.ravel(item) for item in value])
         if jnp.iscomplexobj(jnp.asarray(value)):

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxgmm import checks
 from jaxgmm.data.reader import Columns
+from jaxgmm.engine.linear_rows import LinearRows
 from jaxgmm.engine.moments import Moments
 from jaxgmm.errors import MomentError, OptionError
 from jaxgmm.problem import parameter_functions
@@ -96,7 +97,7 @@ def bind(
         _check_lengths(columns, whole_sample)
         traced, layouts = tracing.after_failure(whole_sample, error)
     user_functions.warn_of_single_precision(traced, "g", tracing.functions)
-    moments = Moments.of(traced, whole_sample)
+    moments = Moments.of(traced, whole_sample, tracing.linear_rows)
     checks.within_limit("moments", moments.plan.n_moments, checks.MAX_MOMENTS)
     if not moments.plan.read:
         raise MomentError(
@@ -132,10 +133,21 @@ class _Tracing:
         g = self.g
         return (g.residual, g.instruments) if isinstance(g, Instrumented) else (g,)
 
+    @property
+    def linear_rows(self) -> LinearRows | None:
+        """The same function for NumPy, which the g of a linear model carries."""
+        return getattr(self.g, "linear_rows", None)
+
+    def shapes(self, whole_sample: bool) -> tuple[tuple[int, ...], ...]:
+        """The shape in which g receives each column."""
+        if whole_sample:
+            return tuple(s and (self.n_rows or s[0], *s[1:]) for s in self.columns.shapes)
+        return tuple(shape[1:] for shape in self.columns.shapes)
+
     def in_floats(self, whole_sample: bool) -> Result:
         """Trace with every column as float64, in which no power or product overflows."""
-        columns, state = self.columns, snapshot(*self.functions)
-        key = (state, columns.tree, columns.shapes, self.layout, whole_sample, self.n_rows)
+        columns, state = self.columns, self.linear_rows or snapshot(*self.functions)
+        key = (state, columns.tree, self.shapes(whole_sample), self.layout, whole_sample)
         result = _traces.pop(key, None) if state else None
         result = result or self.run(whole_sample, [np.dtype(float)] * len(columns.names))
         if state:
@@ -198,9 +210,7 @@ class _Tracing:
             return None
 
     def run(self, whole_sample: bool, dtypes: Sequence[np.dtype]) -> Result:
-        shapes = [shape[1:] for shape in self.columns.shapes]
-        if whole_sample:
-            shapes = [s and (self.n_rows or s[0], *s[1:]) for s in self.columns.shapes]
+        shapes = self.shapes(whole_sample)
         lengths = {shape[0] for shape in shapes if shape}
         layouts: list[Layout] = []
 
@@ -227,10 +237,15 @@ class _Tracing:
             parameter_functions.flat_shape(self.layout),
         ]
         names = [*self.columns.names, *parameter_functions.parameter_keys(self.layout)]
-        traced = user_functions.trace_user(flat, *arguments, what="g", names=names)
-        result = traced, tuple(layouts)
-        text_columns.check(flat, self.columns.names, arguments, traced.graph.inputs_read)
-        return result
+        traced = text_columns.trace_watching(
+            lambda call: user_functions.trace_user(call, *arguments, what="g", names=names),
+            flat,
+            arguments,
+            self.columns.names,
+            () if self.linear_rows else self.columns.not_numbers(),
+            text_columns.text_in(*self.functions),
+        )
+        return traced, tuple(layouts)
 
 
 def _of_row(values: Any, stem: str) -> tuple[Array, Layout]:

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxgmm import checks
@@ -17,6 +16,7 @@ from jaxgmm.problem import covariances, parameter_functions
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import Bound, Instrumented
 from jaxgmm.problem.vcov import check_overidentified, check_vcov
+from jaxgmm.tracing.graph import is_traced
 
 METHODS = ("one-step", "two-step", "iterated", "cue")
 
@@ -106,7 +106,7 @@ def matrix_root(matrix: Any, names: tuple[str, ...], what: str) -> Any:
     if len(names) == 1 and matrix.size == 1:
         matrix = matrix.reshape(1, 1)
     check_square(matrix.shape, len(names), what)
-    if isinstance(matrix, jax.core.Tracer):
+    if is_traced(matrix):
         return weight_root(matrix)
     if not np.isfinite(matrix).all():
         raise CovarianceError(f"{what} has missing or infinite entries. Check how it was computed.")
@@ -170,7 +170,7 @@ def _check_order_condition(bound: Bound, n_params: int, n_restrictions: int, who
     if n_moments + n_restrictions >= n_params:
         return
     free = "free " if n_restrictions else ""
-    averaged = "reduce_sum" in bound.moments.plan.source.operations and not whole
+    averaged = bound.moments.plan.sums and not whole
     raise IdentificationError(
         f"There are fewer moments than parameters: {n_moments} moment(s) for "
         f"{n_params - n_restrictions} {free}parameters. Add moments or instruments, or fix some "

@@ -1,17 +1,24 @@
 """A user's function of the parameters, or a hypothesis, as a function of one flat vector."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgmm.engine.restrictions import FixedValues, Restriction
 from jaxgmm.errors import OptionError
 from jaxgmm.problem.layout import Layout
-from jaxgmm.tracing import indexing
-from jaxgmm.tracing.graph import Traced, trace
+from jaxgmm.tracing import indexing, structure
 from jaxgmm.tracing.user_functions import trace_user
+
+
+class Named(NamedTuple):
+    """A hypothesis that has been read already, with a name for each of its rows."""
+
+    restriction: Restriction
+    names: tuple[str, ...]
 
 
 def flat_shape(layout: Layout) -> jax.ShapeDtypeStruct:
@@ -26,7 +33,7 @@ def parameter_keys(layout: Layout) -> list[Any]:
 
 def function_of_params(
     function: Callable[[Any], Any], layout: Layout, what: str, stem: str = "f"
-) -> tuple[Traced, Layout]:
+) -> tuple[Restriction, Layout]:
     """Trace a function of the parameters as one of flat vectors. Also returns its own layout."""
     if not callable(function):
         raise OptionError(f"{what} must be a function of the parameters, not {function!r}.")
@@ -39,34 +46,23 @@ def function_of_params(
 
     traced = trace_user(flat, flat_shape(layout), what=what, names=parameter_keys(layout))
     indexing.check_function(traced.graph, traced.constants, what)
-    return traced, found[0]
+    return Restriction((traced,)), found[0]
 
 
-def restriction(hypothesis: Any, layout: Layout) -> tuple[Traced, tuple[str, ...]]:
-    """A hypothesis as h(flat parameters) = 0, and a name for each of its rows."""
+def restriction(hypothesis: Any, layout: Layout) -> Named:
+    """A hypothesis as h(flat parameters) = 0."""
+    if isinstance(hypothesis, Named):
+        return hypothesis
     if callable(hypothesis):
-        traced, rows = function_of_params(hypothesis, layout, "The hypothesis", "h")
-        if any(
-            node.name in ("eq", "ne") and node.outputs[0] in _sources(traced)
-            for node in traced.graph.nodes
-        ):
+        h, rows = function_of_params(hypothesis, layout, "The hypothesis", "h")
+        if any(map(structure.returns_a_comparison, h.graphs)):
             raise OptionError("A hypothesis is zero under the null: write b[0] - 1, not b[0] == 1.")
         if rows.size == 0:
             raise OptionError("The hypothesis returns no restrictions.")
-        return traced, rows.names
+        return Named(h, rows.names)
     positions, values = fixed_values(hypothesis, layout)
-    traced = trace(lambda params: params[np.array(positions)] - values, flat_shape(layout))
-    return traced, tuple(layout.names[i] for i in positions)
-
-
-def _sources(traced: Traced) -> set[int]:
-    """The outputs, and the values that only a change of shape or type separates from them."""
-    plain = {"convert_element_type", "reshape", "broadcast_in_dim", "concatenate", "stack"}
-    found = set(traced.graph.outputs)
-    for node in reversed(traced.graph.nodes):
-        if node.name in plain and node.outputs[0] in found:
-            found.update(node.inputs)
-    return found
+    h = Restriction((FixedValues(values, tuple(positions)),))
+    return Named(h, tuple(layout.names[i] for i in positions))
 
 
 def fixed_values(hypothesis: Any, layout: Layout) -> tuple[list[int], Any]:

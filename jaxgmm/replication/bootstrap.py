@@ -5,10 +5,10 @@ from math import ceil
 from numbers import Real
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxgmm import checks
+from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
@@ -16,9 +16,8 @@ from jaxgmm.errors import OptionError, listed
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.replication import identity, jobs, resampling, runner
 from jaxgmm.replication.checkpoint import Checkpoint
-from jaxgmm.tracing.compilation import compiled
 
-_rows, _mean = compiled(Sample.rows), compiled(Sample.mean)
+_rows, _mean = FromPython(Sample.rows), FromPython(Sample.mean)
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ def run(
     expected = resampling.expected_counts(scheme, sample.n_rows, length)
     shift = estimate.solution.mean
     if expected is not None:
-        shift = _mean(replace(sample, counts=jax.numpy.asarray(expected)), params)
+        shift = _mean(replace(sample, counts=expected), params)
     seed = jobs.seed_data(plan.seed)
     job = jobs.Resampled(
         problem.recipe, replace(sample, shift=shift), params, seed, np.float64(length), scheme
@@ -71,7 +70,7 @@ def run(
             "scheme": scheme,
             "block length": f"{length:.6g}",
         }
-        store = Checkpoint(checkpoint, what, {"model": identity.digest(sample.moments.plan.source)})
+        store = Checkpoint(checkpoint, what, {"model": sample.moments.plan.source.digest})
     results = runner.run(
         job,
         plan.draws,

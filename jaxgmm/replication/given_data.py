@@ -46,7 +46,11 @@ def _stack(datasets: Any) -> reader.Columns:
                 )
         shapes = tuple((len(each), *shape) for shape in first.shapes)
         return reader.Columns(
-            first.names, shapes, lambda j: np.stack([c.raw(j) for c in each]), first.tree
+            first.names,
+            shapes,
+            lambda j: np.stack([c.raw(j) for c in each]),
+            first.tree,
+            dtype=first.dtype,
         )
     columns = reader.read(datasets)
     stacked = [shape for shape in columns.shapes if len(shape) > 1]

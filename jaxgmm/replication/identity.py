@@ -3,19 +3,17 @@
 Stored checkpoints hold these figures. A change in what they are needs a new format version.
 """
 
-import hashlib
-import re
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.recipe import Recipe
 from jaxgmm.engine.sample import Sample
-from jaxgmm.tracing.compilation import compiled
-from jaxgmm.tracing.graph import Graph
+from jaxgmm.problem import independence
 
-_rows = compiled(Sample.rows)
+_rows = FromPython(Sample.rows)
 
 
 def sketch(arrays: Any) -> list[float]:
@@ -39,7 +37,7 @@ def of_recipe(recipe: Recipe, sample: Sample, start: np.ndarray) -> dict[str, An
     covariance = f"{recipe.covariance.kind}, center={recipe.covariance.center}"
     if recipe.covariance.kind == "hac":
         covariance += f", {window.kernel}, {window.bandwidth}, prewhiten={window.prewhiten}"
-    nearby = np.asarray(region.clip(start * 1.01 + 0.001))
+    nearby = np.clip(start * 1.01 + 0.001, *region.bounds or (None, None))
     return {
         "method": recipe.method,
         "covariance": covariance,
@@ -48,13 +46,9 @@ def of_recipe(recipe: Recipe, sample: Sample, start: np.ndarray) -> dict[str, An
         "option drop_redundant": recipe.drop_redundant,
         "option small_sample": recipe.small_sample,
         "bounds": [float(end) for end in np.ravel(region.bounds or [])],
-        "constraint": sketch(region.restriction and region.restriction(nearby)),
+        "constraint": sketch(
+            region.restriction and independence.evaluate(region.restriction, nearby)[0]
+        ),
         "model": sketch(_rows(sample, nearby)),
         "weight": sketch(None if recipe.first_root is None else np.abs(recipe.first_root)),
     }
-
-
-def digest(graph: Graph) -> str:
-    """A digest of a traced function, which also sees a branch that no trial value reached."""
-    text = re.sub(r" at 0x[0-9a-f]+", "", repr(graph._key))
-    return hashlib.sha256(text.encode()).hexdigest()

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgmm.tracing.compilation import compiler_options
+from jaxgmm.tracing.compilation import jit
 
 # What the fits that run side by side on an accelerator may take together, in numbers: 2 GB.
 _ACCELERATOR_BUDGET = 2**28
@@ -82,7 +82,7 @@ def run_batch(shape: Shape, job: Job, first: Array, count: Array, stacked: Seque
 
 @cache
 def compiled_batch() -> Callable[..., Array]:
-    return jax.jit(run_batch, static_argnums=0, compiler_options=compiler_options(one_core=True))
+    return jit(run_batch, one_core=True, static_argnums=0)
 
 
 def in_calls(call: Callable[..., Array], shape: Shape, first: int, count: int) -> np.ndarray:

@@ -11,6 +11,7 @@ from jaxgmm import storage
 from jaxgmm.checks import known_options
 from jaxgmm.data import reader
 from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.restrictions import Restriction
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import OptionError
 from jaxgmm.inference import hypotheses, specification, weak
@@ -18,7 +19,6 @@ from jaxgmm.inference.outcome import Outcome, outcome, pvalue
 from jaxgmm.problem import moment_function, parameter_functions, same_rows
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import mark_moments
-from jaxgmm.tracing.graph import Traced
 
 
 class TracedTest(NamedTuple):
@@ -78,7 +78,7 @@ class Replicate:
         hypotheses.check_form(self._recipe, self._sample, "Wald", form)
         if form != 1:
             return self._chi2_or_f(hypotheses.wald(*self._under_null(h), form))
-        at_estimate = hypotheses.linearize(self._hypothesis(h), self._estimate.solution.params)
+        at_estimate = self._hypothesis(h).linearize(self._estimate.solution.params)
         return self._chi2_or_f(hypotheses.quadratic_form(*at_estimate, self.cov))
 
     @known_options
@@ -125,7 +125,7 @@ class Replicate:
         """As `Fit.k_test`."""
         return _chi2(weak.k_test(*self._arrays, self._hypothesis(h)))
 
-    def _hypothesis(self, h: Any) -> Traced:
+    def _hypothesis(self, h: Any) -> Restriction:
         traced, names = parameter_functions.restriction(h, self._layout)
         free = self._layout.size - self._recipe.region.n_restrictions
         if len(names) > free:
@@ -135,7 +135,7 @@ class Replicate:
             )
         return traced
 
-    def _under_null(self, h: Any) -> tuple[Recipe, Sample, Estimate, Traced, Estimate]:
+    def _under_null(self, h: Any) -> tuple[Recipe, Sample, Estimate, Restriction, Estimate]:
         traced = self._hypothesis(h)
         return *self._arrays, traced, hypotheses.restrict(*self._arrays, traced)
 

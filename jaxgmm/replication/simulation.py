@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.data import reader
+from jaxgmm.engine.arrays import compiled
 from jaxgmm.errors import MomentError, OptionError, listed
 from jaxgmm.problem import assembly, parameter_functions
 from jaxgmm.problem.layout import Layout, read_start
@@ -18,13 +20,12 @@ from jaxgmm.replication import identity, jobs, runner
 from jaxgmm.replication.checkpoint import Checkpoint
 from jaxgmm.replication.replicate import Replicate, TracedTest
 from jaxgmm.tracing import user_functions
-from jaxgmm.tracing.compilation import compiled
 from jaxgmm.tracing.graph import Traced
 
 _fit = jax.jit(jobs.Simulated.fit)
 
 
-@compiled
+@partial(compiled, quick=True, one_core=True)
 def _first_sample(job: jobs.Simulated) -> tuple[Any, ...]:
     drawn = job.draw(0)
     return drawn, *job.model.fill(jax.tree.leaves(drawn))
@@ -136,7 +137,7 @@ class Simulation:
         graphs = {"model": job.model.moments.plan.source, "simulator": job.simulate.graph}
         if job.statistics is not None:
             graphs["statistics"] = job.statistics.graph
-        code: dict[str, Any] = {name: identity.digest(graph) for name, graph in graphs.items()}
+        code: dict[str, Any] = {name: graph.digest for name, graph in graphs.items()}
         code["arrays of the simulator"] = identity.sketch(job.simulate)
         code["values in the statistics"] = identity.sketch(job.statistics)
         return Checkpoint(folder, what, code)

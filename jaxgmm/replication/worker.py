@@ -17,7 +17,7 @@ import numpy as np
 from jax import export
 
 from jaxgmm.replication import program
-from jaxgmm.tracing.compilation import compiler_options
+from jaxgmm.tracing.compilation import with_known_options
 
 _compiling = threading.Lock()
 
@@ -60,9 +60,8 @@ def run(parcel: Parcel, first: int, count: int) -> tuple[np.ndarray, float]:
 @lru_cache(maxsize=4)
 def _compile(parcel: Parcel) -> Any:
     call = jax.jit(export.deserialize(bytearray(parcel.code)).call)
-    return call.lower(np.int64(0), np.int64(0), *parcel.arrays).compile(
-        compiler_options(one_core=True)
-    )
+    lowered = call.lower(np.int64(0), np.int64(0), *parcel.arrays)
+    return with_known_options(lowered.compile, one_core=True)
 
 
 def call(function: Callable[..., Any], *args: Any) -> Any:

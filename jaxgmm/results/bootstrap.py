@@ -1,6 +1,7 @@
 """The bootstrap of a fit."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -8,8 +9,9 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.diagnosis import cautions, conventions
-from jaxgmm.engine.derivatives import value_and_jacobian
+from jaxgmm.engine.arrays import compiled
 from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.restrictions import Restriction
 from jaxgmm.errors import InferenceWarning, OptionError, listed, warn
 from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.assembly import Problem
@@ -19,8 +21,6 @@ from jaxgmm.replication.bootstrap import Plan
 from jaxgmm.report.table import Report, Table
 from jaxgmm.results.batch import Batch
 from jaxgmm.results.test_result import TestResult
-from jaxgmm.tracing.compilation import compiled
-from jaxgmm.tracing.graph import Traced
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,12 +28,9 @@ if TYPE_CHECKING:
 _METHODS = ("percentile", "percentile-t", "symmetric-t")
 
 
-@compiled
-def _linearize_each(function: Traced, points: jax.Array) -> tuple[jax.Array, jax.Array]:
-    def linearize(at: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return value_and_jacobian(function, at, reverse=function.reverse_only)
-
-    return jax.lax.map(linearize, points)
+@partial(compiled, quick=True, one_core=True)
+def _linearize_each(function: Restriction, points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return jax.lax.map(function.linearize, points)
 
 
 class BootstrapEstimates(Report):
@@ -166,7 +163,7 @@ class Bootstrap(Batch):
         statistics = np.einsum("bq,bq->b", gaps, np.linalg.solve(covs, gaps[..., None])[..., 0])
         return self._test("Wald test", statistics[0], values.shape[1], statistics[1:])
 
-    def _transform(self, function: Traced) -> tuple[np.ndarray, np.ndarray]:
+    def _transform(self, function: Restriction) -> tuple[np.ndarray, np.ndarray]:
         """A function's values and delta-method covariances, in the sample and in each draw."""
         values, slopes = map(np.asarray, _linearize_each(function, self._estimates._values))
         undefined = ~(np.isfinite(values).all(1) & np.isfinite(slopes).all((1, 2)))

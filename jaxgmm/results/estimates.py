@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxgmm import checks
+from jaxgmm.engine.forms import FromPython
+from jaxgmm.engine.restrictions import Restriction
 from jaxgmm.errors import OptionError
 from jaxgmm.inference import distributions, hypotheses
 from jaxgmm.problem import independence, parameter_functions
 from jaxgmm.problem.layout import Layout
 from jaxgmm.report.table import Report, Table
 from jaxgmm.results.test_result import TestResult, from_outcome
-from jaxgmm.tracing.compilation import compiled
-from jaxgmm.tracing.graph import Traced
 
 if TYPE_CHECKING:
     import pandas as pd
 
-quadratic_form = compiled(hypotheses.quadratic_form)
+quadratic_form = FromPython(hypotheses.quadratic_form)
 
 
 class Estimates(Report):
@@ -90,11 +90,11 @@ class Estimates(Report):
     def _require_convergence(self, what: str) -> None:
         """Plain estimates have no way to fail. A fit has."""
 
-    def _constraint(self) -> tuple[list[Traced], list[str]]:
+    def _constraint(self) -> tuple[list[Restriction], list[str]]:
         """The restriction that these estimates obey, if any, and the names of its rows."""
         return [], []
 
-    def _hypothesis(self, h: Any, what: str) -> tuple[Traced, tuple[str, ...]]:
+    def _hypothesis(self, h: Any, what: str) -> tuple[Restriction, tuple[str, ...]]:
         """Trace a hypothesis, and check that its rows are independent."""
         self._require_convergence(what)
         traced, names = parameter_functions.restriction(h, self._layout)

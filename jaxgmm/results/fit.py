@@ -3,12 +3,12 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from jaxgmm.checks import known_options
 from jaxgmm.diagnosis import cautions, conventions, failures
 from jaxgmm.engine import estimator, variance
+from jaxgmm.engine.forms import PASSES_TO_MINIMISE, FromPython
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import ConvergenceWarning, InferenceWarning, OptionError, listed, warn
@@ -16,26 +16,26 @@ from jaxgmm.inference import hypotheses
 from jaxgmm.inference.outcome import with_bandwidth
 from jaxgmm.problem import independence
 from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.parameter_functions import Named
 from jaxgmm.report.table import Table
 from jaxgmm.results import pickled_fit
 from jaxgmm.results.questions.hypotheses import Hypotheses
 from jaxgmm.results.questions.specification import Specification
 from jaxgmm.results.questions.weak_identification import WeakIdentification
 from jaxgmm.results.test_result import TestResult, chi2_test
-from jaxgmm.tracing.compilation import compiled
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from jaxgmm.results.bootstrap import Bootstrap
 
-_estimate = compiled(estimator.estimate)
+_estimate = FromPython(estimator.estimate)
 
 
 def solve(problem: Problem, others: np.ndarray | None = None) -> Estimate:
-    """Run the compiled estimator, and bring its answer to the host."""
-    found = _estimate(problem.recipe, problem.sample, problem.start, others)
-    return Estimate(*jax.tree.map(np.asarray, found))
+    """Run the estimator, from the problem's start and from the `others` (starts, k) if given."""
+    ahead = 0 if others is None else 2 * len(others) * PASSES_TO_MINIMISE
+    return _estimate(problem.recipe, problem.sample, problem.start, others, passes_ahead=ahead)
 
 
 class Fit(Hypotheses, Specification, WeakIdentification):
@@ -186,14 +186,14 @@ class Fit(Hypotheses, Specification, WeakIdentification):
     def _refitted(self, problem: Problem) -> "Fit":
         return Fit(problem, solve(problem))
 
-    def _named(self, restriction: Any, names: tuple[str, ...]) -> Any:
+    def _named(self, restriction: Any, names: tuple[str, ...]) -> Named:
         """This fit's constraint and further rows with these `names`, as one hypothesis."""
-        keys, layout = self._constraint()[1], self._layout
+        keys = self._constraint()[1]
         for name in names:
             while name in keys:
                 name += "'"
             keys.append(name)
-        return lambda b: dict(zip(keys, restriction(layout.flatten(b)), strict=True))
+        return Named(restriction, tuple(keys))
 
     def _check_constraint(self) -> None:
         """Name the rows of the constraint, if they repeat or contradict each other."""

@@ -2,16 +2,17 @@
 
 import os
 from collections.abc import Callable
-from functools import wraps
 from typing import Any, TypeVar
 
 import jax
 
 R = TypeVar("R")
 
+_refused: set[str] = set()  # the options that this XLA does not know
+
 
 def compiler_options(quick: bool = False, one_core: bool = False) -> dict[str, Any]:
-    """Options for XLA on a CPU.
+    """Options for XLA on a CPU. They change only speed, so a program can do without any of them.
 
     `quick` halves the time to compile, and slows the program by about half. `one_core` keeps each
     operation on its thread: for programs that are small, or that run on every core already.
@@ -40,22 +41,35 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def compiled(
-    function: Callable[..., R], static: tuple[str, ...] = (), long_run: bool = False
+def with_known_options(compile_with: Callable[[dict[str, Any]], R], **kind: bool) -> R:
+    """Call `compile_with(options)`, and again without any option that XLA refuses by name."""
+    while True:
+        options = {k: v for k, v in compiler_options(**kind).items() if k not in _refused}
+        try:
+            return compile_with(options)
+        except jax.errors.JaxRuntimeError as error:
+            named = {name for name in options if name in str(error)}
+            if not named:
+                raise
+            _refused.update(named)
+
+
+def jit(
+    function: Callable[..., R], *, quick: bool = False, one_core: bool = False, **of_jit: Any
 ) -> Callable[..., R]:
-    """Compile `function` for calls from Python. Inside another compiled function, call it plain.
+    """`jax.jit` with `compiler_options`, for calls from Python. No device is touched before one."""
+    program: Any = None
 
-    When every `Sample` among the arguments is small, compiling costs far more than running, so the
-    compiler is asked to hurry, unless the function is a `long_run` of many fits.
-    """
-    variants: dict[bool, Any] = {}
+    def call(*args: Any) -> R:
+        def with_options(options: dict[str, Any]) -> R:
+            nonlocal program
+            candidate = jax.jit(function, compiler_options=options, **of_jit)
+            result: R = candidate(*args)
+            program = candidate
+            return result
 
-    @wraps(function)
-    def call(*args: Any) -> Any:
-        small = all(getattr(arg, "small", True) for arg in args)
-        if small not in variants:
-            options = compiler_options(quick=small and not long_run, one_core=small)
-            variants[small] = jax.jit(function, static_argnames=static, compiler_options=options)
-        return variants[small](*args)
+        if program is None:
+            return with_known_options(with_options, quick=quick, one_core=one_core)
+        return program(*args)
 
     return call

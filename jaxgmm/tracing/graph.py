@@ -5,10 +5,13 @@ equal new lambda would compile again. A `Graph` is compared by content instead, 
 the function closes over travel beside it as arguments.
 """
 
+import hashlib
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
@@ -96,6 +99,17 @@ class Graph:
         """Whether any value is a float of fewer than 64 bits."""
         return any(t.dtype in (np.float32, np.float16) for t in self.types)
 
+    @property
+    def reverse_only(self) -> bool:
+        """Whether there is a `custom_vjp`, which forward mode cannot differentiate."""
+        return "custom_vjp_call" in self.operations
+
+    @property
+    def digest(self) -> str:
+        """A digest of the content, which also sees a branch that no trial value reached."""
+        text = re.sub(r" at 0x[0-9a-f]+", "", repr(self._key))
+        return hashlib.sha256(text.encode()).hexdigest()
+
     def needed(self, targets: Iterable[int], known: Iterable[int] = ()) -> list[Node]:
         """The nodes that lead from `known` values to `targets`, in order."""
         known = set(known)
@@ -146,8 +160,12 @@ class Traced:
 
     @property
     def reverse_only(self) -> bool:
-        """Whether the function holds a `custom_vjp`, which forward mode cannot differentiate."""
-        return "custom_vjp_call" in self.graph.operations
+        return self.graph.reverse_only
+
+
+def is_traced(value: Any) -> bool:
+    """Whether this stands for an array inside a JAX transformation, and so has no value yet."""
+    return isinstance(value, jax.core.Tracer)
 
 
 def trace(function: Callable[..., Any], *args: Any) -> Traced:
@@ -236,7 +254,7 @@ class Type(NamedTuple):
 
     @property
     def size(self) -> int:
-        return int(np.prod(self.shape))
+        return prod(self.shape)
 
 
 def _type(aval: Any) -> Type:

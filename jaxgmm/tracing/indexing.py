@@ -14,7 +14,8 @@ from jax import Array, lax
 
 from jaxgmm.errors import MomentError
 from jaxgmm.tracing import structure
-from jaxgmm.tracing.graph import Graph
+from jaxgmm.tracing.graph import Graph, is_traced
+from jaxgmm.tracing.padding import padded
 from jaxgmm.tracing.plan import Plan
 
 
@@ -60,8 +61,14 @@ def _check(
     graph: Graph, constants: Sequence[Any], columns: Mapping[int, Any], by_row: bool, what: str
 ) -> None:
     lookups = _lookups(graph, tuple(columns))
-    if not lookups or any(isinstance(value, jax.core.Tracer) for value in constants):
+    if not lookups or any(is_traced(value) for value in constants):
         return
+    # Only the columns that a position depends on are passed, and padded, so that few n compile.
+    positions = [lookup.position for lookup in lookups]
+    used = {i for node in graph.needed(positions) for i in node.inputs}.union(positions)
+    columns = {i: column for i, column in columns.items() if i in used}
+    if by_row := by_row and bool(columns):
+        columns = {i: padded(c, 1 << (len(c) - 1).bit_length()) for i, c in columns.items()}
     with jax.ensure_compile_time_eval():
         extremes = np.asarray(_extremes(graph, lookups, by_row, constants, columns))
     for lookup, (low, high) in zip(lookups, extremes, strict=True):

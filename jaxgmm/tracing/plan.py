@@ -66,9 +66,44 @@ class Plan:
     def affine(self) -> bool:
         return structure.is_affine(self.source, self.params)
 
+    @property
+    def reverse_only(self) -> bool:
+        return self.source.reverse_only
+
+    @property
+    def forward_only(self) -> bool:
+        """Whether g holds a `while_loop`, which reverse mode cannot differentiate."""
+        return "while" in self.source.operations
+
+    @property
+    def sums(self) -> bool:
+        """Whether g takes a sum or a mean anywhere."""
+        return "reduce_sum" in self.source.operations
+
+    @cached_property
+    def may_be_slow(self) -> bool:
+        """Whether g holds a loop or calls Python, so that its sizes do not show what it costs."""
+        operations = self.source.operations
+        return any(name in ("while", "scan") or "callback" in name for name in operations)
+
+    @cached_property
+    def factor_sizes(self) -> tuple[int, ...]:
+        """The number of moments, or of residuals and of instruments if g gives them apart."""
+        return tuple(self.source.types[i].shape[-1] for i in self.source.outputs)
+
     @cached_property
     def n_moments(self) -> int:
-        return int(np.prod([self.source.types[i].shape[-1] for i in self.source.outputs]))
+        return int(np.prod(self.factor_sizes))
+
+    @property
+    def n_errors(self) -> int:
+        """The size of the factor of a row's moments that the parameters enter."""
+        errors = self.source.types[self.product.errors]
+        return int(errors.shape[-1] if self.whole_sample else errors.size)
+
+    def rows_from(self, n_rows: int) -> int:
+        """How many rows of moments g makes of so many rows of data."""
+        return self.source.types[self.source.outputs[0]].shape[0] if self.whole_sample else n_rows
 
     @property
     def n_params(self) -> int:

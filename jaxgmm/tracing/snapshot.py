@@ -15,6 +15,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxgmm.tracing.graph import is_traced
+
 _LIBRARIES = ("jax", "numpy", "math")
 # Names in those libraries whose results depend on more than their arguments.
 _IMPURE = {
@@ -87,7 +89,7 @@ class _Walk:
 
 
 def _array_state(array: Any) -> Hashable:
-    if isinstance(array, jax.core.Tracer) or not isinstance(array.dtype, np.dtype):
+    if is_traced(array) or not isinstance(array.dtype, np.dtype):
         raise _UnknownError
     if array.dtype.kind not in "biuf" or array.nbytes > _LARGEST_ARRAY:
         raise _UnknownError

@@ -158,3 +158,13 @@ def may_jump(graph: Graph, params: int) -> bool:
         and node.name not in ("while", "scan")
         for node in graph.needed(graph.outputs)
     )
+
+
+def returns_a_comparison(graph: Graph) -> bool:
+    """Whether some output is the result of `==` or `!=`, changed only in its shape or type."""
+    plain = {"convert_element_type", "reshape", "broadcast_in_dim", "concatenate", "stack"}
+    sources = set(graph.outputs)
+    for node in reversed(graph.nodes):
+        if node.name in plain and node.outputs[0] in sources:
+            sources.update(node.inputs)
+    return any(node.name in ("eq", "ne") and node.outputs[0] in sources for node in graph.nodes)

@@ -11,6 +11,7 @@ import jaxgmm
 from jaxgmm import GMM, HAC, Cluster, Homoskedastic, Robust
 from jaxgmm.diagnosis import failures
 from jaxgmm.engine import sample
+from jaxgmm.engine.arrays import compiled
 from jaxgmm.engine.covariance.omega import moment_cov
 from jaxgmm.problem import assembly
 from tests.samples import EULER_START, assert_same, consumption, euler, evaluate
@@ -42,12 +43,15 @@ def test_sums_over_blocks_of_rows_equal_the_whole(covariance, monkeypatch):
     whole = failures.probe(built, built.start)
     monkeypatch.setattr(sample, "BLOCK_BUDGET", 9 * 32)
     assert built.sample.block_rows == 32  # which leaves a last block that overlaps
+    fresh = replace(built.sample, moments=replace(built.sample.moments))  # with nothing remembered
     # A new function, which no compiled program answers for.
-    in_blocks = jaxgmm.tracing.compilation.compiled(
-        lambda s, b: failures._probe(built.recipe.covariance, s, b)
-    )(built.sample, built.start)
-    for ours, expected in zip(in_blocks[:3], whole[:3], strict=True):
-        assert_allclose(ours, expected, rtol=1e-9)
+    in_program = compiled(lambda s, b: failures._probe(built.recipe.covariance, s, b))
+    for in_blocks in (
+        in_program(fresh, built.start),
+        failures.probe(replace(built, sample=fresh), built.start),
+    ):
+        for ours, expected in zip(in_blocks[:3], whole[:3], strict=True):
+            assert_allclose(ours, expected, rtol=1e-9)
 
 
 def euler_of_sample(data, b):

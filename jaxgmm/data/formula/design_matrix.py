@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.data import reader, rows
-from jaxgmm.data.copies import private_empty
+from jaxgmm.data.copies import fill, private_matrix
 from jaxgmm.data.formula.parser import Formula, Terms, distinct, terms_of
 from jaxgmm.data.formula.variables import Variable, Variables, callers_variables
 from jaxgmm.data.reader import Columns
@@ -22,8 +22,6 @@ from jaxgmm.errors import (
 )
 
 INTERCEPT = "Intercept"
-# Rows are copied in runs of this many numbers, which stay in cache while their columns are filled.
-_RUN = 2**16
 
 
 class Selection(NamedTuple):
@@ -166,12 +164,8 @@ class Design:
     def matrix(self, names: Iterable[str]) -> np.ndarray:
         """These columns side by side, shape (n, columns), with NaN in the rows not used."""
         columns = [self.columns[name] for name in names]
-        matrix = private_empty((len(self.used), len(columns)))
-        step = max(_RUN // len(columns), 256)
-        for first in range(0, len(matrix), step):
-            run = matrix[first : first + step]
-            for j, column in enumerate(columns):
-                run[:, j] = column[first : first + step]
+        matrix = private_matrix(len(self.used), len(columns))
+        fill(matrix, columns)
         matrix[~self.used] = np.nan
         return matrix
 

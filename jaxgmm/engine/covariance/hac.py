@@ -1,35 +1,37 @@
 """Long-run covariances: kernels, automatic bandwidths and prewhitening.
 
 A series has shape (l, dates) and is zero at a gap; `present` (dates,) is then zero there too.
+Series in layers (1 + d, l, dates) hold the values and then their slopes, as `omega` describes.
 The conventions are those of R's `sandwich`, with every moment weighted equally in a bandwidth.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import ceil
-from typing import Any, NamedTuple
-
-import jax.numpy as jnp
-from jax import Array, lax
+from typing import NamedTuple
 
 from jaxgmm.engine import linalg
+from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.covariance.products import with_first
 
 # Up to this many lags, adding shifted copies is faster than a Fourier transform.
 _DIRECT_LAGS = 24
 # Past this many numbers, the moments are transformed one at a time to save memory.
 _FOURIER_BUDGET = 2**20
+# An automatic bandwidth of zero, for moments with no autocorrelation, would divide by zero.
+_LEAST_BANDWIDTH = 1e-8
 
 
 def _parzen(x: Array) -> Array:
-    return jnp.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * jnp.maximum(1 - x, 0) ** 3)
+    return xp.where(x <= 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * xp.maximum(1 - x, 0) ** 3)
 
 
 def _quadratic_spectral(x: Array) -> Array:
-    z = 6 * jnp.pi * x / 5
+    z = 6 * xp.pi * x / 5
     small = z < 1e-2  # where the closed form cancels
-    safe = jnp.where(small, 1.0, z)
-    closed = 3 * (jnp.sin(safe) / safe - jnp.cos(safe)) / safe**2
-    return jnp.where(small, 1 - z**2 / 10 + z**4 / 280, closed)
+    safe = xp.where(small, 1.0, z)
+    closed = 3 * (xp.sin(safe) / safe - xp.cos(safe)) / safe**2
+    return xp.where(small, 1 - z**2 / 10 + z**4 / 280, closed)
 
 
 class Kernel(NamedTuple):
@@ -42,13 +44,11 @@ class Kernel(NamedTuple):
 
 
 KERNELS = {
-    "bartlett": Kernel(lambda x: jnp.maximum(1 - x, 0), 1, 1.1447, 2 / 9),
+    "bartlett": Kernel(lambda x: xp.maximum(1 - x, 0), 1, 1.1447, 2 / 9),
     "parzen": Kernel(_parzen, 2, 2.6614, 4 / 25),
     "quadratic-spectral": Kernel(_quadratic_spectral, 2, 1.3221, 2 / 25),
-    "tukey-hanning": Kernel(
-        lambda x: (1 + jnp.cos(jnp.pi * jnp.minimum(x, 1))) / 2, 2, 1.7462, None
-    ),
-    "truncated": Kernel(lambda x: jnp.where(x <= 1, 1.0, 0.0), 2, 0.6611, None),
+    "tukey-hanning": Kernel(lambda x: (1 + xp.cos(xp.pi * xp.minimum(x, 1))) / 2, 2, 1.7462, None),
+    "truncated": Kernel(lambda x: xp.where(x <= 1, 1.0, 0.0), 2, 0.6611, None),
 }
 
 
@@ -64,24 +64,52 @@ class Window:
     def automatic(self) -> bool:
         return isinstance(self.bandwidth, str)
 
+    @property
+    def truncates(self) -> bool:
+        """Whether the lags past the bandwidth have no weight."""
+        return self.kernel != "quadratic-spectral"
+
 
 def long_run_cov(
-    window: Window, series: Array, present: Array | None, picked: Array | None
+    window: Window, layers: Array, present: Array | None, picked: Array | None
 ) -> Array:
-    """Σ_j kernel(j / bandwidth) Γ_j, where `picked` is the bandwidth if it is automatic."""
-    n = series.shape[1] if present is None else present.sum()
+    """The layers of Σ_j kernel(j / bandwidth) Γ_j. `picked` is the bandwidth if it is automatic."""
+    n = layers.shape[-1] if present is None else present.sum()
     if window.prewhiten:
-        series, pairs, slope = _whiten(series, present)
-    cov = series @ _smooth(window, series, picked).T / n
-    if window.prewhiten:
-        # Gaps cost more residuals than the one that the first date costs.
-        cov = cov * (n - 1) / pairs.sum()
-        # In standard units, so that the moments' own do not decide whether I - A has an inverse.
-        scale = linalg.nonzero(linalg.column_norms(lax.stop_gradient(series).T))
-        ratio = scale[:, None] / scale
-        recolour = linalg.pseudo_inverse(jnp.eye(len(cov)) - slope / ratio)[0] * ratio
-        cov = recolour @ cov @ recolour.T
-    return (cov + cov.T) / 2
+        layers, pairs, slopes = _whiten(layers, present)
+    weights = lag_weights(window, picked, most=layers.shape[-1] - 1)
+    before = xp.zeros((*layers.shape[:2], len(weights) - 1))
+    covs = kernel_sum(weights, xp.concatenate([before, layers], axis=-1)) / n
+    if not window.prewhiten:
+        return covs
+    # Gaps cost more residuals than the one that the first date costs.
+    return _recolour(covs * (n - 1) / pairs.sum(), slopes, layers[0])
+
+
+def bandwidth_of(window: Window, picked: Array | None) -> Array:
+    """The bandwidth in force."""
+    return xp.maximum(picked, _LEAST_BANDWIDTH) if window.automatic else window.bandwidth
+
+
+def lag_weights(window: Window, picked: Array | None, most: int) -> Array:
+    """The weights of the lags from 0 to at `most`. Each lag but 0 also stands for its lead."""
+    bandwidth = bandwidth_of(window, picked)
+    # A compiled program does not know an automatic bandwidth, and must allow for every lag.
+    if window.truncates and (xp.stepwise or not window.automatic) and bandwidth < most:
+        most = int(bandwidth)
+    lags = xp.arange(most + 1)
+    return KERNELS[window.kernel].weight(lags / bandwidth) * xp.where(lags == 0, 1.0, 2.0)
+
+
+def kernel_sum(weights: Array, layers: Array) -> Array:
+    """n times the layers of Ω, over the dates that have all the lags of `weights` before them."""
+    now = layers[..., len(weights) - 1 :]
+    lagged = lagged_sum(weights, layers.reshape(-1, layers.shape[-1])).reshape(now.shape)
+    back = with_first(now, lagged)
+    forth = back.transpose(0, 2, 1)[:1]
+    if len(layers) > 1:
+        forth = xp.concatenate([forth, with_first(lagged[1:], now)])
+    return (back + forth) / 2
 
 
 def lagged_sum(weights: Array, series: Array) -> Array:
@@ -91,23 +119,21 @@ def lagged_sum(weights: Array, series: Array) -> Array:
         shifted = (weights[j] * series[:, lags - j : dates - j] for j in range(1, lags + 1))
         return sum(shifted, weights[0] * series[:, lags:])
     size = _fourier_size(dates)
-    spectrum = jnp.fft.rfft(series, size) * jnp.fft.rfft(weights, size)
-    return jnp.fft.irfft(spectrum, size)[:, lags:dates]
+    response = xp.rfft(weights, size)
 
+    def convolve(rows: Array) -> Array:
+        return xp.irfft(xp.rfft(rows, size) * response, size)[..., lags:dates]
 
-def lag_weights(kernel: str, bandwidth: Any, last: int) -> Array:
-    """The weights of lags 0 to `last`. Each lag but 0 also stands for its lead."""
-    lags = jnp.arange(last + 1)
-    return KERNELS[kernel].weight(lags / bandwidth) * jnp.where(lags == 0, 1, 2)
+    return convolve(series) if series.size <= _FOURIER_BUDGET else xp.map(convolve, series)
 
 
 def pick_bandwidth(window: Window, series: Array, present: Array | None) -> Array:
     """The bandwidth of Newey and West (1994) or of Andrews (1991)."""
     kernel = KERNELS[window.kernel]
-    present = jnp.ones(series.shape[1]) if present is None else present
+    present = xp.ones(series.shape[1]) if present is None else present
     n = present.sum()
     if window.prewhiten:
-        series, present, _ = _whiten(series, present)
+        (series,), present, _ = _whiten(series[None], present)
     if window.bandwidth == "andrews":
         n, curvature = present.sum(), _andrews(kernel, series, present)
     else:
@@ -119,10 +145,10 @@ def _newey_west(kernel: Kernel, series: Array, n: Array, pilot: int) -> Array:
     assert kernel.pilot_rate is not None
     total = series.sum(0)
     most = ceil(pilot * ((len(total) + 1) / 100) ** kernel.pilot_rate)
-    lags = jnp.arange(most + 1)
-    padded = jnp.pad(total, (0, most))
-    autocov = lax.map(lambda j: total @ lax.dynamic_slice_in_dim(padded, j, len(total)), lags)
-    autocov = jnp.where(lags <= pilot * (n / 100) ** kernel.pilot_rate, autocov, 0.0)
+    lags = xp.arange(most + 1)
+    padded = xp.concatenate([total, xp.zeros(most)])
+    autocov = xp.map(lambda j: total @ xp.window(padded, j, len(total)), lags)
+    autocov = xp.where(lags <= pilot * (n / 100) ** kernel.pilot_rate, autocov, 0.0)
     return (2 * (lags**kernel.order) @ autocov / (2 * autocov.sum() - autocov[0])) ** 2
 
 
@@ -141,39 +167,34 @@ def _andrews(kernel: Kernel, series: Array, present: Array) -> Array:
     return level @ (4 * rho**2 / divisor) / level.sum()
 
 
-def _whiten(series: Array, present: Array | None) -> tuple[Array, Array, Array]:
-    """Fit a VAR(1) with no intercept. Returns its residuals, where they exist, and its matrix."""
-    pairs = jnp.ones(series.shape[1] - 1) if present is None else present[1:] * present[:-1]
-    now, before = series[:, 1:] * pairs, series[:, :-1] * pairs
-    root, _ = linalg.inverse_root(before @ before.T)
-    slope = (now @ before.T) @ root.T @ root
-    return now - slope @ before, pairs, slope
+def _whiten(layers: Array, present: Array | None) -> tuple[Array, Array, Array]:
+    """Fit a VAR(1) with no intercept.
+
+    Returns the layers of its residuals, where those exist, and the layers of its matrix A.
+    """
+    pairs = xp.ones(layers.shape[-1] - 1) if present is None else present[1:] * present[:-1]
+    now, before = layers[..., 1:] * pairs, layers[..., :-1] * pairs
+    root, _ = linalg.inverse_root(before[0] @ before[0].T)
+    matrix = (now[0] @ before[0].T) @ root.T @ root
+    errors = now - matrix @ before
+    if len(layers) == 1:
+        return errors, pairs, matrix[None]
+    # The residuals stay orthogonal to the lags, which gives A's slopes.
+    unexplained = with_first(errors[1:], before) + with_first(before[1:], errors).transpose(0, 2, 1)
+    slopes = unexplained @ root.T @ root
+    errors = xp.concatenate([errors[:1], errors[1:] - slopes @ before[0]])
+    return errors, pairs, xp.concatenate([matrix[None], slopes])
 
 
-def _smooth(window: Window, series: Array, picked: Array | None) -> Array:
-    """A series whose product with `series` has the kernel sum as its symmetric part."""
-    dates = series.shape[1]
-    reach = dates - 1
-    if isinstance(window.bandwidth, str):
-        assert picked is not None
-        bandwidth = jnp.maximum(picked, 1e-8)
-    else:
-        bandwidth = jnp.asarray(window.bandwidth)
-        if window.kernel != "quadratic-spectral":
-            reach = min(reach, int(window.bandwidth))
-    weights = lag_weights(window.kernel, bandwidth, reach)
-
-    if reach <= _DIRECT_LAGS:
-        padded = jnp.pad(series, ((0, 0), (0, reach)))
-        return sum((weights[j] * padded[:, j : j + dates] for j in range(1, reach + 1)), series)
-
-    size = _fourier_size(dates + reach)
-    response = jnp.fft.rfft(weights, size)
-
-    def convolve(rows: Array) -> Array:
-        return jnp.fft.irfft(jnp.fft.rfft(rows, size) * response, size)[..., :dates]
-
-    return convolve(series) if series.size <= _FOURIER_BUDGET else lax.map(convolve, series)
+def _recolour(covs: Array, matrices: Array, errors: Array) -> Array:
+    """The layers of D Ω D' with D = (I - A)⁻¹, from those of the residuals' Ω and of A."""
+    # In standard units, so that the moments' own do not decide whether I - A has an inverse.
+    scale = linalg.nonzero(linalg.column_norms(xp.stop_gradient(errors).T))
+    ratio = scale[:, None] / scale
+    recolour = linalg.pseudo_inverse(xp.eye(len(scale)) - matrices[0] / ratio)[0] * ratio
+    covs = recolour @ covs @ recolour.T
+    cov = (covs[0] + covs[0].T) / 2
+    return xp.concatenate([cov[None], covs[1:] + recolour @ matrices[1:] @ cov])
 
 
 def _fourier_size(least: int) -> int:

@@ -1,16 +1,22 @@
-"""Ω, the covariance of the moments."""
+"""Ω, the covariance of the moments, and its slopes in the parameters.
+
+Ω = B(g, g) for a function B that is linear in each of two series. So its slope along a direction is
+C + C', where C = B(∂g, g), and one routine gives both: layers (1 + d, l, l), Ω and then each C.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
 
 from jaxgmm.engine import linalg
-from jaxgmm.engine.covariance import hac
-from jaxgmm.engine.sample import Block, Sample
+from jaxgmm.engine import sample as samples
+from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.blocks import At, Block, times
+from jaxgmm.engine.covariance import hac, hac_in_blocks
+from jaxgmm.engine.covariance.products import centred, with_first
+from jaxgmm.engine.sample import Sample
 
 
 @dataclass(frozen=True)
@@ -24,28 +30,30 @@ class Covariance:
 
 def moment_cov(covariance: Covariance, sample: Sample, params: Array) -> Array:
     """Ω at `params`, shape (l, l)."""
-    if sample.known_cov is not None:
-        return sample.known_cov
-    if covariance.kind == "homoskedastic":
-        return jnp.kron(_residual_cov(sample, params), instrument_cov(sample))
-    centre = sample.mean(params)[:, None] if covariance.center else 0.0
+    return _layers(covariance, sample, At(params))[0]
 
-    def counted(block: Block) -> Array:
-        return (sample.block_moments(block, params) - centre) * _sqrt(block.counts)
 
-    if covariance.kind == "hac":
-        return _hac(covariance, sample, params, counted)
-    if covariance.kind == "robust":
-        size = sample.n_moments
-        return sample.sum(lambda block: _gram(counted(block)), (size, size)) / sample.n_obs
+def with_slopes(
+    covariance: Covariance, sample: Sample, params: Array, use: Callable[[Array, Array], Any]
+) -> tuple[Any, Any]:
+    """Call `use(means, covs)` on the layers of ḡ (1 + d, l) and of Ω (1 + d, l, l).
 
-    def add(sums: list[Array], block: Block) -> list[Array]:
-        codes = [sample.cut(way, block.first) for way in sample.clusters]
-        rows = counted(block).T
-        return [total.at[way].add(rows) for total, way in zip(sums, codes, strict=True)]
+    It returns a pair: what it makes of the values, and arrays (d, ...) that it makes of the slopes.
+    So does this, with d = k. Where memory is short, `use` gets one direction at a time.
+    """
 
-    empty = [jnp.zeros((slots, sample.n_moments)) for slots in sample.cluster_slots]
-    return _across_clusters(sample.fold(add, empty)) / sample.n_obs
+    def along(directions: Array) -> tuple[Any, Any]:
+        at = At(params, directions)
+        covs = _layers(covariance, sample, at)
+        values, slopes = use(sample.means(at), covs)
+        return values, slopes
+
+    k = len(params)
+    too_many = k * sample.n_moments**2 > samples.BLOCK_BUDGET
+    if not (sample.large and (too_many or holds_all_rows(covariance, sample))):
+        return along(xp.eye(k))
+    values, slopes = xp.map(along, xp.eye(k)[:, None])
+    return jax.tree.map(lambda x: x[0], values), jax.tree.map(lambda x: x[:, 0], slopes)
 
 
 def series_cov(covariance: Covariance, sample: Sample, rows: Array) -> Array:
@@ -54,22 +62,20 @@ def series_cov(covariance: Covariance, sample: Sample, rows: Array) -> Array:
     Under homoskedasticity, which says nothing about other series, this is the robust estimate.
     """
     if covariance.kind == "hac":
-        series, present = _time_series(covariance, sample, rows)
-        return hac.long_run_cov(covariance.window, series, present, sample.bandwidth)
-    counts = jnp.ones(sample.n_rows) if sample.counts is None else sample.counts
-    if covariance.center:
-        rows = rows - (rows @ counts)[:, None] / sample.n_obs
-    rows = rows * _sqrt(counts)
+        return _long_run_cov(covariance, sample, rows[None])[0]
+    means = times(rows, sample.counts).sum(1)[None] / sample.n_obs if covariance.center else None
+    layers = centred(rows[None], means, sample.counts)
     if covariance.kind != "cluster":
-        return _gram(rows) / sample.n_obs
-    ways = zip(sample.clusters, sample.cluster_slots, strict=True)
-    sums = [jnp.zeros((slots, len(rows))).at[codes].add(rows.T) for codes, slots in ways]
-    return _across_clusters(sums) / sample.n_obs
+        return with_first(layers, layers)[0] / sample.n_obs
+    sums = _add_to_clusters(_no_sums(sample, len(rows)), sample.clusters, layers)
+    return _across_clusters(sums, 1)[0] / sample.n_obs
 
 
 def holds_all_rows(covariance: Covariance, sample: Sample) -> bool:
     """Whether computing Ω takes memory that grows with the sample."""
-    return covariance.kind in ("hac", "cluster") or sample.moments.plan.whole_sample
+    if covariance.kind == "hac":
+        return not hac_in_blocks.surely_serves(covariance.window, sample)
+    return covariance.kind == "cluster" or sample.moments.plan.whole_sample
 
 
 def picks_bandwidth(covariance: Covariance, sample: Sample) -> bool:
@@ -83,15 +89,16 @@ def hold_bandwidth(covariance: Covariance, sample: Sample, params: Array) -> Sam
         return sample
     # Newey and West's rule reads only the sum of the moments, which spares a large sample's memory.
     window = covariance.window
-    summed = window.bandwidth == "newey-west" and _in_blocks(window, sample)
-    series, present = _time_series(covariance, sample, sample.rows(params, summed))
-    return replace(sample, bandwidth=hac.pick_bandwidth(covariance.window, series, present))
+    summed = window.bandwidth == "newey-west" and hac_in_blocks.is_plain(window, sample)
+    layers = sample.row_totals(params) if summed else sample.series(At(params))
+    series, present = _in_time(covariance, sample, layers)
+    return replace(sample, bandwidth=hac.pick_bandwidth(window, series[0], present))
 
 
 def instrument_cov(sample: Sample) -> Array:
     """Z'Z/n of instrumented moments, shape (p, p)."""
-    size = _factor_sizes(sample)[1]
-    return sample.sum(lambda block: block.averaging @ block.instruments.T, (size, size))
+    size = sample.moments.plan.factor_sizes[1]
+    return sample.sum(_instrument_products, (size, size), None) / sample.n_obs
 
 
 def constant_moments(
@@ -99,115 +106,118 @@ def constant_moments(
 ) -> Array:
     """Which moments are the same in every row but for rounding, given ḡ, G and Ω. Shape (l,)."""
     if sample.known_cov is not None:
-        return jnp.zeros(len(mean), bool)
+        return xp.zeros(len(mean), bool)
     if covariance.kind == "robust":
-        square = jnp.diag(cov) + (mean**2 if covariance.center else 0.0)
+        square = xp.diag(cov) + (mean**2 if covariance.center else 0.0)
     else:
-        square = sample.sum(lambda b: sample.block_moments(b, params) ** 2 @ b.counts, mean.shape)
-        square = square / sample.n_obs
-    terms = linalg.dot(jnp.abs(jacobian), jnp.abs(params))
+        at = At(params)
+        square = sample.sum(_squares, mean.shape, at, _offsets(sample, at)) / sample.n_obs
+    terms = linalg.dot(xp.abs(jacobian), xp.abs(params))
     rounding = linalg.REDUNDANT_VARIANCE * square + (1e-14 * terms) ** 2
-    return jnp.isfinite(square) & (square - mean**2 <= rounding)
+    return xp.isfinite(square) & (square - mean**2 <= rounding)
 
 
 def cluster_count(sample: Sample) -> Array:
     """The number of clusters; of two ways, the smaller."""
-    counts = jnp.ones(sample.n_rows) if sample.counts is None else sample.counts
+    counts = xp.ones(sample.n_rows) if sample.counts is None else sample.counts
     ways = zip(sample.clusters[:2], sample.cluster_slots[:2], strict=True)
-    return jnp.stack([jnp.zeros(slots).at[codes].max(counts).sum() for codes, slots in ways]).min()
+    return xp.stack([xp.max_at(xp.zeros(slots), way, counts).sum() for way, slots in ways]).min()
 
 
 def least_terms(covariance: Covariance, sample: Sample) -> int:
     """The fewest rows or clusters from which Ω can have full rank."""
-    size = max(_factor_sizes(sample)) if covariance.kind == "homoskedastic" else sample.n_moments
+    plan = sample.moments.plan
+    size = max(plan.factor_sizes) if covariance.kind == "homoskedastic" else plan.n_moments
     # Centred, or at a root, the terms sum to zero, which uses one of them up.
-    return size + (covariance.center or sample.n_moments == sample.moments.plan.n_params)
+    return size + (covariance.center or plan.n_moments == plan.n_params)
 
 
-def _in_blocks(window: hac.Window, sample: Sample) -> bool:
-    """Whether the sample is a plain series that is taken in several blocks."""
-    plain = sample.counts is None and sample.dates is None and not window.prewhiten
-    return plain and sample.block_rows < sample.n_rows
-
-
-def _hac(
-    covariance: Covariance, sample: Sample, params: Array, counted: Callable[[Block], Array]
-) -> Array:
-    """Go through the rows in blocks if no lag reaches past one, and otherwise hold them all."""
-    window, size = covariance.window, sample.block_rows
-
-    def at_once() -> Array:
-        return series_cov(covariance, sample, sample.rows(params))
-
-    def streamed(bandwidth: Array | float, lags: int) -> Array:
-        return _streamed_hac(hac.lag_weights(window.kernel, bandwidth, lags), sample, counted)
-
-    if window.kernel == "quadratic-spectral" or not _in_blocks(window, sample):
-        return at_once()
-    if not isinstance(window.bandwidth, str):
-        lags = int(window.bandwidth)
-        return streamed(window.bandwidth, lags) if lags <= size else at_once()
-    assert sample.bandwidth is not None
-    picked = jnp.maximum(sample.bandwidth, 1e-8)
-    return lax.cond(picked <= size, lambda: streamed(picked, size), at_once)
-
-
-def _streamed_hac(weights: Array, sample: Sample, counted: Callable[[Block], Array]) -> Array:
-    def add(carry: tuple[Array, Array], block: Block) -> tuple[Array, Array]:
-        total, before = carry
-        # The last block begins with rows that do not count. Its new rows must follow `before`.
-        rows = jnp.roll(counted(block), block.counts.sum().astype(int), axis=1)
-        series = jnp.concatenate([before, rows], axis=1)
-        return total + rows @ hac.lagged_sum(weights, series).T, series[:, sample.block_rows :]
-
+def _layers(covariance: Covariance, sample: Sample, at: At) -> Array:
     size = sample.n_moments
-    total, _ = sample.fold(add, (jnp.zeros((size, size)), jnp.zeros((size, len(weights) - 1))))
-    return (total + total.T) / (2 * sample.n_obs)
+    if sample.known_cov is not None:
+        return xp.concatenate([sample.known_cov[None], xp.zeros((at.layers - 1, size, size))])
+    if covariance.kind == "homoskedastic":
+        m = sample.moments.plan.factor_sizes[0]
+        residual_covs = sample.sum(_residual_products, (at.layers, m, m), at) / sample.n_obs
+        return xp.kron(residual_covs, instrument_cov(sample)[None])
+    if covariance.kind == "hac":
+        return hac_in_blocks.or_at_once(
+            covariance.window,
+            sample,
+            at,
+            lambda: _offsets(sample, at, covariance.center),
+            lambda: _long_run_cov(covariance, sample, sample.series(at)),
+        )
+    offsets = _offsets(sample, at, covariance.center)
+    if covariance.kind == "robust":
+        return sample.sum(_row_products, (at.layers, size, size), at, offsets) / sample.n_obs
+    sums = sample.fold(_add_block_to_clusters, _no_sums(sample, at.layers * size), at, offsets)
+    return _across_clusters(sums, at.layers) / sample.n_obs
 
 
-def _time_series(covariance: Covariance, sample: Sample, rows: Array) -> tuple[Array, Array | None]:
+def _offsets(sample: Sample, at: At, center: bool = False) -> Array | None:
+    """What to subtract from every row of a block (layers, l): the shift, and ḡ if Ω is centred."""
+    means = sample.means(at) if center else None
+    if sample.shift is None:
+        return means
+    shift = -sample.shifted(xp.zeros((at.layers, sample.n_moments)))
+    return shift if means is None else means + shift
+
+
+def _long_run_cov(covariance: Covariance, sample: Sample, layers: Array) -> Array:
+    series, present = _in_time(covariance, sample, layers)
+    return hac.long_run_cov(covariance.window, series, present, sample.bandwidth)
+
+
+def _in_time(covariance: Covariance, sample: Sample, layers: Array) -> tuple[Array, Array | None]:
     """The rows in time order, centred if asked and zero in the gaps, and where they are present."""
     if sample.order is not None:
-        rows = rows[:, sample.order]
+        layers = layers[..., sample.order]
     if covariance.center:
-        rows = rows - rows.mean(1, keepdims=True)
+        layers = layers - layers.mean(-1, keepdims=True)
     if sample.dates is None:
-        return rows, None
-    series = jnp.zeros((len(rows), sample.n_dates)).at[:, sample.dates].set(rows)
-    return series, jnp.zeros(sample.n_dates).at[sample.dates].set(1.0)
+        return layers, None
+    flat = layers.reshape(-1, sample.n_rows).T
+    series = xp.add_at(xp.zeros((sample.n_dates, flat.shape[1])), sample.dates, flat)
+    present = xp.max_at(xp.zeros(sample.n_dates), sample.dates, 1.0)
+    return series.T.reshape(*layers.shape[:2], -1), present
 
 
-def _residual_cov(sample: Sample, params: Array) -> Array:
-    def share(block: Block) -> Array:
-        errors = sample.errors(block, params)
-        return (errors * (block.weights * block.counts)) @ errors.T
-
-    size = _factor_sizes(sample)[0]
-    return sample.sum(share, (size, size)) / sample.n_obs
+def _row_products(block: Block, offsets: Array | None) -> Array:
+    layers = centred(block.moments(), offsets, block.rows.counts)
+    return with_first(layers, layers)
 
 
-def _factor_sizes(sample: Sample) -> list[int]:
-    graph = sample.moments.plan.source
-    return [graph.types[i].shape[-1] for i in graph.outputs]
+def _squares(block: Block, offsets: Array | None) -> Array:
+    return (centred(block.moments(), offsets, block.rows.counts)[0] ** 2).sum(1)
 
 
-def _across_clusters(sums: list[Array]) -> Array:
+def _residual_products(block: Block) -> Array:
+    return with_first(
+        times(times(block.errors, block.rows.weights), block.rows.counts), block.errors
+    )
+
+
+def _instrument_products(block: Block) -> Array:
+    return block.counted @ block.instruments.T
+
+
+def _no_sums(sample: Sample, size: int) -> list[Array]:
+    return [xp.zeros((slots, size)) for slots in sample.cluster_slots]
+
+
+def _add_block_to_clusters(sums: list[Array], block: Block, offsets: Array | None) -> list[Array]:
+    layers = centred(block.moments(), offsets, block.rows.counts)
+    return _add_to_clusters(sums, block.rows.clusters, layers)
+
+
+def _add_to_clusters(sums: list[Array], ways: tuple[Array, ...], layers: Array) -> list[Array]:
+    rows = layers.reshape(-1, layers.shape[-1]).T
+    return [xp.add_at(total, way, rows) for total, way in zip(sums, ways, strict=True)]
+
+
+def _across_clusters(sums: list[Array], n_layers: int) -> Array:
     """Cameron, Gelbach and Miller (2011): each way, less the cells that both have counted."""
-    first, *others = [_gram(total.T) for total in sums]
+    by_way = [total.T.reshape(n_layers, -1, len(total)) for total in sums]
+    first, *others = [with_first(layers, layers) for layers in by_way]
     return first + others[0] - others[1] if others else first
-
-
-@jax.custom_jvp
-def _gram(rows: Array) -> Array:
-    return linalg.inner_products(rows, rows)
-
-
-@_gram.defjvp
-def _gram_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    half = tangents[0] @ primals[0].T  # one product in place of two: most of a large CUE's time
-    return _gram(*primals), half + half.T
-
-
-def _sqrt(counts: Array) -> Array:
-    """A square root whose derivative at a count of zero is finite."""
-    return jnp.where(counts > 0, jnp.sqrt(linalg.nonzero(counts)), 0.0)

@@ -1,7 +1,6 @@
 """Which solver minimises a criterion: a closed form, the built-in one, or one from optax."""
 
-from jax import Array
-
+from jaxgmm.engine.arrays import Array
 from jaxgmm.engine.criterion import Criterion, Minimum
 from jaxgmm.engine.recipe import Recipe
 from jaxgmm.engine.solvers import closed_form, optax_rounds, trust_region

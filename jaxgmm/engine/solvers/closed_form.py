@@ -1,9 +1,7 @@
 """The minimum for moments that are affine in the parameters."""
 
-import jax.numpy as jnp
-from jax import Array, lax
-
 from jaxgmm.engine import linalg
+from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.criterion import Criterion, Minimum, Point, is_settled
 
 _REFINEMENTS = 4
@@ -20,8 +18,8 @@ def minimise(criterion: Criterion, start: Array) -> Minimum:
 
     def unsettled(carry: tuple[Array, Point]) -> Array:
         count, point = carry
-        more = jnp.isfinite(point.cost) & ~is_settled(point, inverse) & (count <= _REFINEMENTS)
+        more = xp.isfinite(point.cost) & ~is_settled(point, inverse) & (count <= _REFINEMENTS)
         return (count == 0) | more
 
-    _, point = lax.while_loop(unsettled, refine, (jnp.int32(0), criterion.blank(start)))
-    return Minimum(point, inverse, jnp.int32(0), jnp.bool_(False))
+    _, point = xp.while_loop(unsettled, refine, (xp.int32(0), criterion.blank(start)))
+    return Minimum(point, inverse, xp.int32(0), xp.bool_(False))

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmm.engine import linalg
+from jaxgmm.engine.arrays import xp
 from jaxgmm.engine.criterion import Criterion, Minimum, Point, is_settled
 from jaxgmm.engine.region import solve_within
 
@@ -78,7 +79,7 @@ def minimise(criterion: Criterion, start: Array, optimiser: Any) -> Minimum:
         change = measure(point)[0]
         reach = jnp.where(change < 0, jnp.minimum(2 * run.reach, 1.0), run.reach / 8)
         stuck = ~(change < 0) & ~((change > 0) & (reach > _LEAST_REACH))
-        return begin(linalg.choose(change < 0, point, base), run.iterations + count, reach, stuck)
+        return begin(xp.choose(change < 0, point, base), run.iterations + count, reach, stuck)
 
     run = begin(criterion.at(start), jnp.int32(0), jnp.float64(1), jnp.bool_(False))
     run = lax.while_loop(lambda r: ~r.stop & (r.iterations < MAX_OPTAX_ITERATIONS), one_round, run)
@@ -98,4 +99,4 @@ def _first_finite(point_at: Any, position: Array, step: Array, point: Point) -> 
         (jnp.float64(4), point),
     )
     moved = (position + fraction * step, trial)
-    return linalg.choose(jnp.isfinite(trial.cost), moved, (position, point))
+    return xp.choose(jnp.isfinite(trial.cost), moved, (position, point))

@@ -1,4 +1,4 @@
-"""The built-in solver: a scaled trust-region least-squares method that runs inside `jit`.
+"""The built-in solver: a scaled trust-region least-squares method.
 
 The step is that of Moré (1978), from a QR factorisation. Four things are added:
 
@@ -13,22 +13,41 @@ The step is that of Moré (1978), from a QR factorisation. Four things are added
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
-
 from jaxgmm.engine import linalg
+from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.criterion import Criterion, Minimum, Point, is_settled
-from jaxgmm.engine.linalg import choose, dot
+from jaxgmm.engine.linalg import dot, length
+
+# A step's merit is the fall in Q over the fall that was predicted. These bounds and factors are the
+# usual ones for a trust region.
+_ACCEPTABLE = 1e-4  # any real progress is kept
+_POOR = 0.25  # below this the model of Q has failed, and the region shrinks
+_GOOD = 0.75  # above this the model can be trusted further
+_GROW, _SHRINK_ACCEPTED, _SHRINK_REJECTED = 2.0, 0.5, 0.25  # the new radius over the step's length
+_OVERSHOOT = 1.1  # a step may pass the radius by this factor, which saves factorisations
+_MAX_DAMPINGS = 30  # the search for the damping takes a few rounds; this only ends a hopeless one
+_NO_SIZE = 1e-8  # a start that moves the residual by less than this share of it counts as zero
 
 _MAX_PROBES = 4
 # A probe as long as the step before it would run along the valley and land on the wall again.
 _PROBE_SHRINK = 0.4
+_PROBE_GAIN = 4  # a probe is followed by another only if it divided Q by this much
+
 _WARY_STEPS = 6  # with 3, probes leave the nearest minimum on some of the NIST problems
-_MAX_IDLE = 6  # steps at the level of rounding that may fail to shrink the gradient
+_WORTH_A_MIRROR = 0.01  # the share of Q that a wary step must gain to reverse a parameter's effect
+
+# On a small residual Gauss-Newton gains more than this share of Q a step, and needs no help.
+_SLOW = 0.2
+# A change in Q below this share of it has lost half its digits to rounding, and more if ḡ cancels.
+_BLURRED = 1e-7
+_ROUNDING = 1e-12  # a predicted fall below this share of Q is rounding altogether
+_LESS_GRADIENT = 0.9  # such a step still helps if it cuts the least gradient so far to this share
+_MAX_IDLE = 6  # steps at the level of rounding that may fail to do so
 
 
 class _State(NamedTuple):
     best: Point
+    cost: Array  # Q at `best`
     inverse: Array  # (k, l): the pseudo-inverse of the Jacobian at the last point stepped from
     proposal: Array  # (k,): the next point to evaluate
     predicted: Array  # the fall in Q that the step from `best` promised
@@ -48,16 +67,17 @@ class _State(NamedTuple):
 def minimise(criterion: Criterion, start: Array, max_iterations: int) -> Minimum:
     """Minimise from `start` (k,)."""
     k = len(start)
-    zero, infinity, none, no = jnp.float64(0), jnp.float64(jnp.inf), jnp.int32(0), jnp.bool_(False)
+    zero, infinity, none, no = xp.float64(0), xp.float64(xp.inf), xp.int32(0), xp.bool_(False)
     state = _State(
         best=criterion.blank(start),
-        inverse=jnp.zeros((k, criterion.n_moments)),
+        cost=infinity,
+        inverse=xp.zeros((k, criterion.n_moments)),
         proposal=start,
         predicted=infinity,
         length=zero,
         radius=zero,
-        scale=jnp.zeros(k),
-        secant=jnp.zeros((k, k)),
+        scale=xp.zeros(k),
+        secant=xp.zeros((k, k)),
         use_secant=no,
         probes=none,
         last_cost=infinity,
@@ -71,93 +91,136 @@ def minimise(criterion: Criterion, start: Array, max_iterations: int) -> Minimum
         trial = criterion.at(state.proposal, state.scale)
         # As a branch, the small algebra is apart from the pass over the data. XLA then runs it in
         # sequence instead of sharing it among threads, which takes a third off a small fit.
-        return lax.cond(state.iterations < max_iterations, advance, give_up, state, trial)
+        return xp.cond(state.iterations < max_iterations, advance, give_up, state, trial)
 
     def advance(state: _State, trial: Point) -> _State:
         state = _review(state, trial, max_iterations)
-        return _propose(criterion, state, choose(state.probes > 0, trial, state.best))
+        return _propose(criterion, state, xp.choose(state.probes > 0, trial, state.best))
 
     def give_up(state: _State, trial: Point) -> _State:
-        return state._replace(done=jnp.bool_(True))
+        return state._replace(done=xp.bool_(True))
 
-    state = lax.while_loop(lambda s: ~s.done, iterate, state)
+    state = xp.while_loop(lambda s: ~s.done, iterate, state)
     return Minimum(state.best, state.inverse, state.iterations, state.iterations >= max_iterations)
 
 
 def _review(state: _State, trial: Point, max_iterations: int) -> _State:
     """Accept the trial point, probe onward from it, or shrink the region."""
-    best, first = state.best, state.iterations == 0
-    cost, trial_cost = best.cost, trial.cost
+    best, first, trial_cost = state.best, state.iterations == 0, trial.cost
     step = trial.params - best.params
     gradient = dot(best.residual, best.jacobian)
     trial_gradient = dot(trial.residual, trial.jacobian)
 
-    fall = cost - trial_cost
-    fine = ~first & (jnp.maximum(jnp.abs(fall), state.predicted) < 1e-7 * cost)
-    fall = jnp.where(fine, -(gradient + trial_gradient) @ step / 2, fall)
-    ratio = jnp.where(state.predicted > 0, fall / state.predicted, 0.0)
-    wary = state.iterations < _WARY_STEPS
-    mirrored = ((best.jacobian * trial.jacobian).sum(0) < 0).any()
-    ratio = jnp.where(wary & mirrored & (fall < 0.01 * cost), 0.0, ratio)
-    accept = first | (ratio > jnp.where(state.probes > 0, 0.25, 1e-4))
-    promising = (state.probes == 0) | (trial_cost < state.last_cost / 4)
-    probe = ~accept & ~fine & jnp.isfinite(trial_cost) & promising & (state.probes < _MAX_PROBES)
-    probe &= ~wary & (state.predicted > 0) & (state.iterations < max_iterations - 1)
+    fall = state.cost - trial_cost
+    blurred = ~first & (xp.maximum(xp.abs(fall), state.predicted) < _BLURRED * state.cost)
+    fall = xp.where(blurred, -(gradient + trial_gradient) @ step / 2, fall)
+    merit = _merit(state, trial, fall)
+    accept = first | (merit > xp.where(state.probes > 0, _POOR, _ACCEPTABLE))
+    probe = ~accept & ~blurred & _worth_a_probe(state, trial_cost, max_iterations)
 
-    scale = jnp.where(
-        accept, jnp.maximum(state.scale, linalg.column_norms(trial.jacobian)), state.scale
-    )
-    radius = jnp.where(ratio > 0.75, jnp.maximum(state.radius, 2 * state.length), state.radius)
-    radius = jnp.where(probe | (ratio > 0.25), radius, state.length * jnp.where(accept, 0.5, 0.25))
-    radius = jnp.where(first, _first_radius(trial, scale), radius)
-
-    # Use the secant term only where progress is slow and it would have predicted this step better.
-    linear = dot(best.jacobian, step)
-    miss = -gradient @ step - linear @ linear / 2 - fall
-    curvature = step @ dot(state.secant, step)
-    use_secant = (fall < 0.2 * cost) & (jnp.abs(miss - curvature / 2) <= jnp.abs(miss))
+    longest = xp.maximum(state.scale, linalg.column_norms(trial.jacobian))
+    scale = xp.choose(accept, longest, state.scale)
+    radius = _next_radius(state, merit, accept, probe)
     secant = _update_secant(state.secant, step, trial_gradient - gradient, best, trial)
+    use_secant = ~first & _secant_helps(state, step, gradient, fall)
 
     # Where rounding rules, further steps cannot help.
     unmoved = ~first & (trial.residual == best.residual).all()
     return state._replace(
-        best=choose(accept, trial, best),
-        radius=radius,
+        best=xp.choose(accept, trial, best),
+        cost=xp.choose(accept, trial_cost, state.cost),
+        radius=xp.choose(first, _first_radius(trial, scale), radius),
         scale=scale,
-        secant=jnp.where(accept & ~first, secant, state.secant),
-        use_secant=jnp.where(accept, use_secant & ~first, state.use_secant),
-        probes=jnp.where(probe, state.probes + 1, 0),
+        secant=xp.choose(accept & ~first, secant, state.secant),
+        use_secant=xp.choose(accept, use_secant, state.use_secant),
+        probes=(state.probes + 1) * probe,
         last_cost=trial_cost,
         iterations=state.iterations + 1,
-        done=(unmoved & ~probe) | (first & ~jnp.isfinite(trial_cost)),
+        done=(unmoved & ~probe) | (first & ~xp.isfinite(trial_cost)),
     )
+
+
+def _merit(state: _State, trial: Point, fall: Array) -> Array:
+    """The fall over the predicted one, or zero for an early step to a mirror image."""
+    merit = xp.where(state.predicted > 0, fall / state.predicted, 0.0)
+    mirrored = ((state.best.jacobian * trial.jacobian).sum(0) < 0).any()
+    rash = (state.iterations < _WARY_STEPS) & mirrored & (fall < _WORTH_A_MIRROR * state.cost)
+    return xp.where(rash, 0.0, merit)
+
+
+def _worth_a_probe(state: _State, trial_cost: Array, max_iterations: int) -> Array:
+    """Whether to step onward from a point that was not accepted."""
+    promising = (state.probes == 0) | (trial_cost < state.last_cost / _PROBE_GAIN)
+    allowed = (state.iterations >= _WARY_STEPS) & (state.iterations < max_iterations - 1)
+    usable = xp.isfinite(trial_cost) & (state.predicted > 0)
+    return promising & allowed & usable & (state.probes < _MAX_PROBES)
+
+
+def _next_radius(state: _State, merit: Array, accept: Array, probe: Array) -> Array:
+    grown = xp.where(merit > _GOOD, xp.maximum(state.radius, _GROW * state.length), state.radius)
+    shrunk = state.length * xp.where(accept, _SHRINK_ACCEPTED, _SHRINK_REJECTED)
+    return xp.where(probe | (merit > _POOR), grown, shrunk)
 
 
 def _first_radius(point: Point, scale: Array) -> Array:
     """Allow a first step as large as the start itself, or as the residual if the start is zero."""
-    size, residual = _norm(scale * point.params), _norm(point.residual)
-    return jnp.where(size > 1e-8 * residual, size, residual)
+    size, residual = length(scale * point.params), length(point.residual)
+    return xp.where(size > _NO_SIZE * residual, size, residual)
+
+
+def _secant_helps(state: _State, step: Array, gradient: Array, fall: Array) -> Array:
+    """Whether progress is slow, and the secant term would have predicted this step better."""
+    linear = dot(state.best.jacobian, step)
+    miss = -gradient @ step - linear @ linear / 2 - fall
+    curvature = step @ dot(state.secant, step)
+    return (fall < _SLOW * state.cost) & (xp.abs(miss - curvature / 2) <= xp.abs(miss))
 
 
 def _update_secant(secant: Array, step: Array, change: Array, old: Point, new: Point) -> Array:
     """Make `secant @ step` equal the part of the gradient's `change` that J'J does not explain."""
     target = dot(new.residual, new.jacobian - old.jacobian)
     implied = dot(secant, step)
-    sizing = jnp.minimum(1.0, jnp.abs(target @ step) / linalg.nonzero(jnp.abs(implied @ step)))
-    error = target - sizing * implied
-    along = change / (change @ step)
-    half = jnp.outer(error - along * (error @ step) / 2, along)
-    return jnp.where(change @ step > 0, sizing * secant + half + half.T, secant)
+    sizing = xp.minimum(1.0, xp.abs(target @ step) / linalg.nonzero(xp.abs(implied @ step)))
+    error, curvature = target - sizing * implied, change @ step
+    along = change / curvature
+    half = (error - along * (error @ step) / 2)[:, None] * along
+    return xp.choose(curvature > 0, sizing * secant + half + half.T, secant)
 
 
 def _propose(criterion: Criterion, state: _State, point: Point) -> _State:
     """Take the next step from `point`, and decide whether to stop."""
     scale = linalg.nonzero(state.scale)
-    matrix, secant = point.jacobian, state.secant
-    projector = None if point.directions is None else point.directions.projector
-    if point.directions is not None:
-        matrix = jnp.concatenate([matrix, point.directions.blocking])
-        secant = point.directions.projector.T @ secant @ point.directions.projector
+    step, inverse, secant = _step(state, point, scale)
+    proposal = criterion.region.clip(point.params + step)
+
+    taken, size = proposal - point.params, length(scale * step)
+    linear = dot(point.jacobian, taken)
+    predicted = -(point.residual + linear / 2) @ linear - taken @ dot(secant, taken) / 2
+
+    at_best = state.probes == 0
+    gradient = length(dot(point.jacobian, dot(inverse, point.residual)))
+    rounding = at_best & (xp.abs(predicted) <= _ROUNDING * state.cost)
+    idle = state.idle + (rounding & ~(gradient < _LESS_GRADIENT * state.least_gradient))
+    stop = is_settled(point, inverse) | (idle >= _MAX_IDLE) | ~(size > 0)
+    return state._replace(
+        inverse=inverse,
+        proposal=proposal,
+        predicted=xp.choose(at_best, predicted, state.predicted),
+        length=xp.choose(at_best, size, state.length),
+        least_gradient=xp.choose(
+            rounding, xp.minimum(state.least_gradient, gradient), state.least_gradient
+        ),
+        idle=idle,
+        done=state.done | (at_best & stop),
+    )
+
+
+def _step(state: _State, point: Point, scale: Array) -> tuple[Array, Array, Array]:
+    """The step within the region, the undamped pseudo-inverse, and the secant term as used."""
+    matrix, secant, directions = point.jacobian, state.secant, point.directions
+    if directions is not None:
+        matrix = xp.concatenate([matrix, directions.blocking])
+        secant = directions.projector.T @ secant @ directions.projector
     radius = state.radius * _PROBE_SHRINK**state.probes
     factors, inverse = _damp(matrix / scale, point.residual, radius)
     inverse = inverse / scale[:, None]
@@ -167,39 +230,17 @@ def _propose(criterion: Criterion, state: _State, point: Point) -> _State:
     whitened = -dot(factors.basis, point.residual)
 
     def corrected() -> tuple[Array, Array]:
-        root, _ = linalg.inverse_root(jnp.eye(len(scale)) + to_params @ secant @ to_params.T)
-        definite = (jnp.diag(root) > 0).all()
-        return jnp.where(definite, dot(dot(root, whitened), root), whitened), definite
+        root, _ = linalg.inverse_root(xp.eye(len(scale)) + to_params @ secant @ to_params.T)
+        definite = (xp.diag(root) > 0).all()
+        return xp.choose(definite, dot(dot(root, whitened), root), whitened), definite
 
     wanted = state.use_secant & (state.probes == 0)
-    whitened, use_secant = lax.cond(wanted, corrected, lambda: (whitened, jnp.bool_(False)))
+    whitened, used = xp.cond(wanted, corrected, lambda: (whitened, xp.bool_(False)))
     step = dot(whitened, to_params)
-    if projector is not None:
-        step, inverse = projector @ step, projector @ inverse
-    step = step * jnp.minimum(1.0, 1.1 * radius / linalg.nonzero(_norm(scale * step)))
-    proposal = criterion.region.clip(point.params + step)
-
-    taken = proposal - point.params
-    linear = dot(point.jacobian, taken)
-    predicted = -(point.residual + linear / 2) @ linear
-    predicted -= jnp.where(use_secant, taken @ dot(secant, taken) / 2, 0.0)
-
-    at_best = state.probes == 0
-    gradient = _norm(dot(point.jacobian, dot(inverse, point.residual)))
-    rounding = at_best & (jnp.abs(predicted) <= 1e-12 * point.cost)
-    idle = state.idle + (rounding & ~(gradient < 0.9 * state.least_gradient))
-    stop = is_settled(point, inverse) | (idle >= _MAX_IDLE) | ~(_norm(scale * step) > 0)
-    return state._replace(
-        inverse=inverse,
-        proposal=proposal,
-        predicted=jnp.where(at_best, predicted, state.predicted),
-        length=jnp.where(at_best, _norm(scale * step), state.length),
-        least_gradient=jnp.where(
-            rounding, jnp.minimum(state.least_gradient, gradient), state.least_gradient
-        ),
-        idle=idle,
-        done=state.done | (at_best & stop),
-    )
+    if directions is not None:
+        step, inverse = directions.projector @ step, directions.projector @ inverse
+    step = step * xp.minimum(1.0, _OVERSHOOT * radius / linalg.nonzero(length(scale * step)))
+    return step, inverse, xp.where(used, secant, 0.0)
 
 
 def _damp(matrix: Array, residual: Array, radius: Array) -> tuple[linalg.Factors, Array]:
@@ -217,17 +258,15 @@ def _damp(matrix: Array, residual: Array, radius: Array) -> tuple[linalg.Factors
         factors = linalg.Factors(basis[:, :rows], inverse)
         pseudo_inverse = factors.pseudo_inverse
         step = dot(pseudo_inverse, residual)
-        length = _norm(step)
-        damping = damping + (length / radius - 1) / _norm(dot(inverse, step / length)) ** 2
-        return count + 1, damping, length, factors, jnp.where(count == 0, pseudo_inverse, undamped)
+        size = length(step)
+        damping = damping + (size / radius - 1) / length(dot(inverse, step / size)) ** 2
+        return count + 1, damping, size, factors, xp.choose(count == 0, pseudo_inverse, undamped)
 
-    blank = linalg.Factors(jnp.zeros((k, rows)), jnp.zeros((k, k)))
-    first = (jnp.int32(0), jnp.float64(linalg.LEAST_DAMPING), jnp.float64(0), blank, blank.basis)
-    *_, factors, undamped = lax.while_loop(
-        lambda c: (c[0] == 0) | ((c[2] > 1.1 * radius) & (c[0] < 30)), refine, first
-    )
+    def too_long(carry: Carry) -> Array:
+        count, _, size, _, _ = carry
+        return (count == 0) | ((size > _OVERSHOOT * radius) & (count < _MAX_DAMPINGS))
+
+    blank = linalg.Factors(xp.zeros((k, rows)), xp.zeros((k, k)))
+    first = (xp.int32(0), xp.float64(linalg.LEAST_DAMPING), xp.float64(0), blank, blank.basis)
+    *_, factors, undamped = xp.while_loop(too_long, refine, first)
     return factors, undamped
-
-
-def _norm(vector: Array) -> Array:
-    return jnp.sqrt(vector @ vector)

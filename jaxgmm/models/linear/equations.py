@@ -15,20 +15,22 @@ from jaxgmm import checks
 from jaxgmm.data.formula.design_matrix import Design, Selection
 from jaxgmm.data.reader import Columns
 from jaxgmm.engine import linalg
+from jaxgmm.engine.forms import FromPython
+from jaxgmm.engine.linear_rows import LinearRows
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.region import Region
 from jaxgmm.errors import CovarianceError, IdentificationError, listed
 from jaxgmm.models import arguments
-from jaxgmm.problem import covariances, moment_function
+from jaxgmm.problem import covariances
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
+from jaxgmm.problem.moment_function import Instrumented
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.tracing import structure
-from jaxgmm.tracing.compilation import compiled
 
 F = TypeVar("F", bound=Fit)
 
-_inverse_root = compiled(linalg.inverse_root)
+_inverse_root = FromPython(linalg.inverse_root)
 
 MATRIX = "(design matrix)"  # its name among the user's columns
 
@@ -55,6 +57,24 @@ class Equation:
 
 
 @dataclass(frozen=True)
+class _Shared(Instrumented):
+    """g for equations with the same instruments. A fit runs `linear_rows`, and a batch traces g."""
+
+    linear_rows: LinearRows
+
+
+@dataclass(frozen=True)
+class _Own:
+    """The same for equations with their own instruments."""
+
+    function: Callable[[Any, Any], Array]
+    linear_rows: LinearRows
+
+    def __call__(self, w: Any, b: Any) -> Array:
+        return self.function(w, b)
+
+
+@dataclass(frozen=True)
 class LinearMoments:
     """E[z (y - x'b)] = 0 for each equation, read from a row of one matrix with these `columns`."""
 
@@ -78,11 +98,14 @@ class LinearMoments:
 
     @property
     def g(self) -> Callable[[Any, Any], Array]:
-        return (
-            moment_function.instrumented(self.residuals, self.instruments)
-            if self.shared
-            else self.each
+        rows = LinearRows(
+            tuple(self.positions([equation.outcome for equation in self.equations])),
+            tuple(tuple(self.positions(equation.regressors)) for equation in self.equations),
+            tuple(tuple(self.positions(equation.instruments)) for equation in self.equations),
         )
+        if self.shared:
+            return _Shared(self.residuals, self.instruments, rows)
+        return _Own(self.each, rows)
 
     def residuals(self, w: Any, b: Any) -> Array:
         """y - x'b for each equation. `b` is a dict by term, or flat."""
@@ -215,8 +238,8 @@ def _inside(bounds: Any, layout: Layout) -> np.ndarray:
 def _from_free_estimate(checked: Problem) -> Problem:
     """Start a nonlinear constraint from 2SLS, since its criterion may have several minima."""
     region = checked.recipe.region
-    graph = getattr(region.restriction, "graph", None)
-    if graph is None or structure.is_affine(graph, graph.inputs[0]):
+    graphs = [] if region.restriction is None else region.restriction.graphs
+    if all(structure.is_affine(graph, graph.inputs[0]) for graph in graphs):
         return checked
     free = replace(checked.recipe, method="one-step", vcov="sandwich", region=Region())
     start = np.asarray(solve(replace(checked, recipe=free)).solution.params)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.checks import known_options
+from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.status import Status
 from jaxgmm.engine.variance import whitened_inverse
@@ -18,9 +19,8 @@ from jaxgmm.problem.assembly import Problem
 from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.results.test_result import TestResult
-from jaxgmm.tracing.compilation import compiled
 
-_whitened_inverse = compiled(whitened_inverse)
+_whitened_inverse = FromPython(whitened_inverse)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

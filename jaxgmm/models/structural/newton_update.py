@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.diagnosis import conventions, failures
 from jaxgmm.diagnosis.cautions import active_bounds
+from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import MomentError, OptionError
@@ -19,9 +19,8 @@ from jaxgmm.problem.assembly import Problem
 from jaxgmm.report.table import Table
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.test_result import TestResult, chi2_test
-from jaxgmm.tracing.compilation import compiled
 
-_update = compiled(newton.update)
+_update = FromPython(newton.update)
 
 
 class NewtonUpdate(Estimates):
@@ -69,9 +68,7 @@ def newton_update(
             'or vcov="sandwich".'
         )
     checked = assembly.build(model._options, data, start, missing, weights)
-    estimate = Estimate(
-        *jax.tree.map(np.asarray, _update(checked.recipe, checked.sample, checked.start))
-    )
+    estimate = _update(checked.recipe, checked.sample, checked.start)
     if estimate.status != Status.CONVERGED:
         failures.diagnose(checked, estimate)
         raise MomentError(

@@ -13,6 +13,7 @@ from jaxgmm import checks
 from jaxgmm.data import reader
 from jaxgmm.data.copies import own_copy
 from jaxgmm.engine import variance
+from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.sample import Sample
@@ -24,12 +25,11 @@ from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.tracing import user_functions
-from jaxgmm.tracing.compilation import compiled
 from jaxgmm.tracing.graph import trace
 
 UNCORRECTED = ("sandwich", "efficient", "unadjusted")
-_row_influence = compiled(variance.row_influence)
-_linearize = compiled(Sample.linearize)
+_row_influence = FromPython(variance.row_influence)
+_linearize = FromPython(Sample.linearize)
 
 
 class TwoStageFit(Fit):

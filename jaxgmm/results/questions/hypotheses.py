@@ -6,7 +6,9 @@ import numpy as np
 
 from jaxgmm.checks import known_options
 from jaxgmm.diagnosis import cautions
+from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.restrictions import Restriction
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import IdentificationError, InferenceWarning, OptionError, listed, warn
@@ -17,14 +19,12 @@ from jaxgmm.results import power
 from jaxgmm.results.estimates import Estimates, quadratic_form
 from jaxgmm.results.questions.solved_problem import Fitted
 from jaxgmm.results.test_result import TestResult, from_outcome
-from jaxgmm.tracing.compilation import compiled
-from jaxgmm.tracing.graph import Traced
 
-_restrict = compiled(hypotheses.restrict)
-_wald = compiled(hypotheses.wald, static=("form",))
-_lm = compiled(hypotheses.lm, static=("form",))
-_dm = compiled(hypotheses.dm)
-_multipliers = compiled(hypotheses.multipliers)
+_restrict = FromPython(hypotheses.restrict)
+_wald = FromPython(hypotheses.wald, static=(5,))
+_lm = FromPython(hypotheses.lm, static=(5,))
+_dm = FromPython(hypotheses.dm)
+_multipliers = FromPython(hypotheses.multipliers)
 
 
 class Hypotheses(Fitted):
@@ -109,7 +109,7 @@ class Hypotheses(Fitted):
 
     def _under_null(
         self, h: Any, test: str, form: int | None = None
-    ) -> tuple[Recipe, Sample, Estimate, Traced, Estimate]:
+    ) -> tuple[Recipe, Sample, Estimate, Restriction, Estimate]:
         """What a test that needs the restricted estimate takes."""
         recipe, sample, estimate = self._arrays(f"The {test} test")
         hypotheses.check_form(recipe, sample, test, form)

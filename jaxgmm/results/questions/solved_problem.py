@@ -3,13 +3,13 @@
 import numpy as np
 
 from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.restrictions import Restriction
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError
 from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.results.estimates import Estimates
-from jaxgmm.tracing.graph import Traced
 
 
 class Fitted(Estimates):
@@ -68,7 +68,7 @@ class Fitted(Estimates):
                 f"({self.status}). Try another start, starts= or bounds."
             )
 
-    def _constraint(self) -> tuple[list[Traced], list[str]]:
+    def _constraint(self) -> tuple[list[Restriction], list[str]]:
         if self._source is None or self._source.recipe.region.restriction is None:
             return [], []
         _, names = parameter_functions.restriction(self._source.options.constraint, self._layout)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgmm.checks import known_options
 from jaxgmm.engine import variance
+from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import DataError, IdentificationError, OptionError, listed
 from jaxgmm.inference import specification
@@ -18,18 +19,17 @@ from jaxgmm.report.table import Table
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.questions.solved_problem import Fitted
 from jaxgmm.results.test_result import TestResult, from_outcome
-from jaxgmm.tracing.compilation import compiled
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_c_test = compiled(specification.c_test)
-_mean_moments = compiled(specification.mean_moments)
-_moment_test = compiled(specification.moment_test)
-_linearized = compiled(specification.linearized)
-_hausman = compiled(specification.hausman)
-_row_influence = compiled(variance.row_influence)
-_sensitivity = compiled(variance.sensitivity)
+_c_test = FromPython(specification.c_test)
+_mean_moments = FromPython(specification.mean_moments)
+_moment_test = FromPython(specification.moment_test)
+_linearized = FromPython(specification.linearized)
+_hausman = FromPython(specification.hausman)
+_row_influence = FromPython(variance.row_influence)
+_sensitivity = FromPython(variance.sensitivity)
 
 
 class Specification(Fitted):

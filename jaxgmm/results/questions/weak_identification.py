@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmm import checks
+from jaxgmm.engine.forms import PASSES_TO_MINIMISE, FromPython
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import InferenceWarning, OptionError, listed, warn
@@ -17,12 +18,11 @@ from jaxgmm.replication.progress import Progress
 from jaxgmm.results.confidence_set import ConfidenceSet
 from jaxgmm.results.questions.solved_problem import Fitted
 from jaxgmm.results.test_result import TestResult, from_outcome
-from jaxgmm.tracing.compilation import compiled
 
 MAX_GRID_POINTS = 1_000_000
 _TESTS = {"s": weak.s_test, "k": weak.k_test}
-_s_test, _k_test = compiled(weak.s_test), compiled(weak.k_test)
-_on_grid = compiled(weak.on_grid, static=("test", "positions"), long_run=True)
+_s_test, _k_test = FromPython(weak.s_test), FromPython(weak.k_test)
+_on_grid = FromPython(weak.on_grid, static=(4, 5))
 
 
 def _pvalues(
@@ -30,11 +30,14 @@ def _pvalues(
 ) -> list[float]:
     """The p-value at each point, in runs between which Ctrl-C and the progress bar can act."""
     size = min(len(points), 64)
+    # Concentrating parameters out takes three minimisations from each of two starts.
+    free = len(arrays[2].solution.params) - arrays[0].region.n_restrictions - len(positions)
+    each = 6 * PASSES_TO_MINIMISE if free else 2
     pvalues: list[float] = []
     with closing(Progress(len(points), 0)) as progress:
         for first in range(0, len(points), size):
             run = points.take(range(first, first + size), axis=0, mode="clip")
-            found = _on_grid(*arrays, run, test, positions)
+            found = _on_grid(*arrays, run, test, positions, passes_ahead=each * len(points))
             pvalues += map(chi2_tail, found.statistic.tolist(), found.df.tolist())
             progress.advance(size)
     return pvalues[: len(points)]

@@ -46,15 +46,15 @@ def means(**options):
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_every_kernel_matches_the_direct_formula(kernel, bandwidth):
     ours = jax.jit(hac.long_run_cov, static_argnums=0)(
-        hac.Window(kernel, bandwidth), percent().T, None, None
-    )
+        hac.Window(kernel, bandwidth), percent().T[None], None, None
+    )[0]
     assert_allclose(ours, direct(percent(), kernel, bandwidth), rtol=1e-11)
 
 
 def test_transforming_one_moment_at_a_time_changes_nothing(monkeypatch):
     monkeypatch.setattr(hac, "_FOURIER_BUDGET", 0)
     ours = jax.jit(lambda x: hac.long_run_cov(hac.Window("parzen", 40.0), x, None, None))
-    assert_allclose(ours(percent().T), direct(percent(), "parzen", 40), rtol=1e-11)
+    assert_allclose(ours(percent().T[None])[0], direct(percent(), "parzen", 40), rtol=1e-11)
 
 
 @pytest.mark.parametrize(
@@ -149,7 +149,7 @@ def test_an_automatic_bandwidth_is_picked_at_the_first_step_and_held():
 def test_no_array_grows_faster_than_the_sample(window):
     n = 1_000_000
     traced = jaxgmm.tracing.graph.trace(
-        lambda x: hac.long_run_cov(window, x[:1], None, hac.pick_bandwidth(window, x, None)),
+        lambda x: hac.long_run_cov(window, x[None, :1], None, hac.pick_bandwidth(window, x, None)),
         jax.ShapeDtypeStruct((3, n), float),
     )
     assert traced.graph.largest_value < 10 * n

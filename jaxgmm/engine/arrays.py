@@ -1,0 +1,206 @@
+"""`xp`, the array namespace and the control primitives that the estimator is written against.
+
+In the compiled form `xp` is `jax.numpy` with the loops of `lax`. In the stepwise form it is NumPy
+with the loops of Python. The form belongs to the thread, and is the compiled one except inside
+`with stepwise():`, so code that JAX traces late, such as a derivative rule, always finds JAX.
+
+Write for both: no Python `if` on a value, and no Python `bool` or `float` in a loop's state.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import wraps
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxgmm.tracing import compilation
+
+Array: TypeAlias = Any  # NumPy's in the stepwise form, and JAX's in the compiled one
+T = TypeVar("T")
+
+# The names that mean the same in both libraries.
+_SHARED = (
+    "abs", "arange", "argmin", "asarray", "bool_", "broadcast_to", "clip", "concatenate", "cos",
+    "diag", "eye", "float64", "inf", "int32", "isfinite", "kron", "maximum", "minimum", "nan",
+    "ones", "outer", "pi", "roll", "sin", "sqrt", "stack", "tri", "zeros", "zeros_like",
+)  # fmt: skip
+
+
+class _Compiled:
+    """What differs between the forms, for JAX."""
+
+    stepwise = False
+    where, eigh, rfft, irfft = jnp.where, jnp.linalg.eigh, jnp.fft.rfft, jnp.fft.irfft
+    while_loop, fori_loop, cond, map = lax.while_loop, lax.fori_loop, lax.cond, lax.map
+    stop_gradient = lax.stop_gradient
+
+    @staticmethod
+    def choose(condition: Array, if_true: T, if_false: T) -> T:
+        """`where` over two pytrees, on one condition."""
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+    @staticmethod
+    def window(array: Array, first: Array, size: int) -> Array:
+        """`array[first : first + size]`."""
+        return lax.dynamic_slice_in_dim(array, first, size)
+
+    # The next three may write to their first argument. Use only what they return.
+
+    @staticmethod
+    def place(array: Array, part: Array, first: Array, axis: int) -> Array:
+        """`array` with `part` in it, from the position `first` of an axis."""
+        return lax.dynamic_update_slice_in_dim(array, part, first, axis)
+
+    @staticmethod
+    def add_at(totals: Array, positions: Array, rows: Array) -> Array:
+        """`totals` (slots, size) with each of `rows` added at its position."""
+        return totals.at[positions].add(rows)
+
+    @staticmethod
+    def max_at(highest: Array, positions: Array, values: Array) -> Array:
+        """`highest` (slots,) raised to each of `values` at its position."""
+        return highest.at[positions].max(values)
+
+
+class _Stepwise:
+    """The same for NumPy."""
+
+    stepwise = True
+
+    @staticmethod
+    def where(condition: Array, if_true: Array, if_false: Array) -> Array:
+        # A solver asks this mostly of single numbers, for which NumPy's own is ten times slower.
+        if isinstance(if_true, float) and isinstance(if_false, float) and not np.ndim(condition):
+            return np.float64(if_true if condition else if_false)
+        return np.where(condition, if_true, if_false)[()]  # type: ignore[call-overload]
+
+    @staticmethod
+    def eigh(matrix: Array) -> tuple[Array, Array]:
+        if not np.isfinite(matrix).all():  # where NumPy would raise
+            return np.full(len(matrix), np.nan), np.full(matrix.shape, np.nan)
+        return np.linalg.eigh((matrix + matrix.T) / 2)
+
+    @staticmethod
+    def rfft(series: Array, size: int) -> Array:
+        return np.fft.rfft(series, size)
+
+    @staticmethod
+    def irfft(spectrum: Array, size: int) -> Array:
+        return np.fft.irfft(spectrum, size)
+
+    @staticmethod
+    def while_loop(go_on: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
+        while go_on(state):
+            state = body(state)
+        return state
+
+    @staticmethod
+    def fori_loop(
+        first: int, end: int, body: Callable[[int, T], T], state: T, unroll: Any = 1
+    ) -> T:
+        for index in range(first, end):
+            state = body(index, state)
+        return state
+
+    @staticmethod
+    def cond(
+        condition: Array, if_true: Callable[..., T], if_false: Callable[..., T], *args: Any
+    ) -> T:
+        return if_true(*args) if condition else if_false(*args)
+
+    @staticmethod
+    def map(function: Callable[[Array], T], items: Array) -> T:
+        return jax.tree.map(lambda *parts: np.stack(parts), *map(function, items))
+
+    @staticmethod
+    def stop_gradient(array: Array) -> Array:
+        return array
+
+    @staticmethod
+    def choose(condition: Array, if_true: T, if_false: T) -> T:
+        return if_true if condition else if_false
+
+    @staticmethod
+    def window(array: Array, first: Array, size: int) -> Array:
+        return array[first : first + size]
+
+    @staticmethod
+    def place(array: Array, part: Array, first: Array, axis: int) -> Array:
+        array[(slice(None),) * axis + (slice(first, first + part.shape[axis]),)] = part
+        return array
+
+    @staticmethod
+    def add_at(totals: Array, positions: Array, rows: Array) -> Array:
+        for total, column in zip(totals.T, rows.T, strict=True):  # fast only on vectors
+            np.add.at(total, positions, column)
+        return totals
+
+    @staticmethod
+    def max_at(highest: Array, positions: Array, values: Array) -> Array:
+        np.maximum.at(highest, positions, values)
+        return highest
+
+
+def _names(library: Any, own: type) -> dict[str, Any]:
+    names = {name: getattr(library, name) for name in _SHARED}
+    return names | {name: getattr(own, name) for name in vars(own) if not name.startswith("_")}
+
+
+_COMPILED, _STEPWISE = _names(jnp, _Compiled), _names(np, _Stepwise)
+
+
+class _Namespace(threading.local):
+    def __init__(self) -> None:
+        vars(self).update(_COMPILED)
+
+
+xp: Any = _Namespace()
+
+
+@contextmanager
+def _form(names: dict[str, Any]) -> Iterator[None]:
+    before = _STEPWISE if xp.stepwise else _COMPILED
+    try:
+        vars(xp).update(names)
+        yield
+    finally:
+        vars(xp).update(before)
+
+
+@contextmanager
+def stepwise() -> Iterator[None]:
+    """Run the estimator's code in NumPy, which is then as silent on overflow and NaN as JAX is."""
+    with _form(_STEPWISE), np.errstate(all="ignore"):
+        yield
+
+
+def compiled(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """`function` as one program, whatever the caller's form. See `compilation.jit` for options."""
+
+    @wraps(function)
+    def traced(*args: Any) -> T:
+        with _form(_COMPILED):
+            return function(*args)
+
+    return compilation.jit(traced, **options)
+
+
+def kernel(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """A function that needs JAX: a program of its own when stepwise, and else part of the whole."""
+    program = compiled(function, **options)
+
+    @wraps(function)
+    def call(*args: Any) -> T:
+        return on_host(program(*args)) if xp.stepwise else function(*args)
+
+    return call
+
+
+def on_host(arrays: T) -> T:
+    """A pytree with NumPy's arrays in it."""
+    return jax.tree.map(np.asarray, arrays)

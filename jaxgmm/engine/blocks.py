@@ -1,0 +1,117 @@
+"""g on consecutive rows: what a pass over the data adds up, in either form."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.linalg import inner_products
+from jaxgmm.engine.moments import Moments
+from jaxgmm.tracing.graph import static
+
+
+class At(NamedTuple):
+    """Where a pass evaluates g, and along which directions it takes g's slopes.
+
+    The results have 1 + d layers on their first axis: the values, and then each slope.
+    """
+
+    params: Array  # (k,)
+    directions: Array | None = None  # (d, k): all the rows of the identity, or one of them
+
+    @property
+    def layers(self) -> int:
+        return 1 if self.directions is None else 1 + len(self.directions)
+
+
+class Rows(NamedTuple):
+    """Consecutive rows of a sample. None stands for ones."""
+
+    first: Array
+    columns: tuple[Array, ...]
+    weights: Array | None  # (rows,)
+    counts: Array | None  # (rows,)
+    clusters: tuple[Array, ...]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Block:
+    """Rows with the work done that no parameter enters, and then with g's errors at some point."""
+
+    rows: Rows
+    prepared: Any  # what g needs of the rows beside the parameters
+    instruments: Array  # (p, rows)
+    counted: Array  # (p, rows): instruments × weights × counts
+    order: tuple[int, ...] | None = static()  # where each moment stands in errors ⊗ instruments
+    errors: Array = None  # (layers, m, rows)
+
+    @classmethod
+    def of(cls, rows: Rows, prepared: Any, instruments: Array, order: Any) -> "Block":
+        counted = times(times(instruments, rows.weights), rows.counts)
+        return cls(rows, prepared, instruments, counted, order)
+
+    @property
+    def size(self) -> int:
+        return int(self.instruments.shape[1])
+
+    def with_errors(self, errors: Array) -> "Block":
+        return Block(self.rows, self.prepared, self.instruments, self.counted, self.order, errors)
+
+    def sums(self) -> Array:
+        """The moments summed over the rows, shape (layers, l), with no array of rows × l × k."""
+        products = inner_products(self.errors.reshape(-1, self.size), self.counted)
+        return self._in_order(products.reshape(len(self.errors), -1))
+
+    def moments(self) -> Array:
+        """Each row's moments with its weight and not its count, shape (layers, l, rows)."""
+        product = self.errors[:, :, None] * times(self.instruments, self.rows.weights)
+        return self._in_order(product.reshape(len(product), -1, self.size))
+
+    def _in_order(self, product: Array) -> Array:
+        return product if self.order is None else product[:, np.array(self.order)]
+
+
+def times(values: Array, factors: Array | None) -> Array:
+    """`values * factors`, where None stands for ones."""
+    return values if factors is None else values * factors
+
+
+# The rest runs the traced g, and so only inside a compiled program.
+
+
+def prepare(moments: Moments, rows: Rows) -> Block:
+    """Do the work that no parameter enters."""
+    prepared, instruments = moments.prepare(rows.columns)
+    if instruments is None:
+        instruments = xp.ones((1, moments.plan.rows_from(len(rows.columns[0]))))
+    return Block.of(rows, prepared, instruments, moments.plan.product.order)
+
+
+def evaluate(moments: Moments, block: Block, at: At) -> Block:
+    """Run the rest of g."""
+    return block.with_errors(moments.errors(block.prepared, block.size, *at))
+
+
+def evaluate_and_sum(moments: Moments, block: Block, at: At, frugal: bool) -> tuple[Array, Array]:
+    """The errors (1, m, rows) and the sums (layers, l).
+
+    Where the slopes of every row would cost too much, in reverse mode or if memory is short
+    (`frugal`), it is the sums that are differentiated.
+    """
+    if at.directions is None or not (moments.plan.reverse_only or frugal):
+        block = evaluate(moments, block, at)
+        return block.errors[:1], block.sums()
+
+    def summed(params: Array) -> tuple[Array, tuple[Array, Array]]:
+        there = evaluate(moments, block, At(params))
+        return there.sums()[0], (there.errors, there.sums())
+
+    if moments.plan.reverse_only:
+        jacobian, (errors, sums) = jax.jacrev(summed, has_aux=True)(at.params)
+        return errors, xp.concatenate([sums, at.directions @ jacobian.T])
+    slopes = xp.map(lambda d: jax.jvp(lambda b: summed(b)[0], (at.params,), (d,))[1], at.directions)
+    errors, sums = summed(at.params)[1]
+    return errors, xp.concatenate([sums, slopes])

@@ -1,0 +1,76 @@
+"""Which form runs a call from Python. Users never choose, and no clock does either.
+
+A call runs stepwise, and so answers at once. Calls that are alike move to the compiled form when
+their passes over a small sample, added up, would have paid for compiling it.
+"""
+
+import threading
+from collections.abc import Callable
+from functools import cache
+from typing import Any, Generic, TypeVar
+
+import jax
+
+from jaxgmm.engine.arrays import compiled, on_host, stepwise
+from jaxgmm.engine.passes.interface import tally
+from jaxgmm.engine.recipe import Recipe
+from jaxgmm.engine.sample import Sample
+
+R = TypeVar("R")
+
+# So many stepwise passes, with the algebra between them, take about as long as one compilation.
+PASSES_TO_COMPILE = 4000
+# About how many passes one minimisation makes.
+PASSES_TO_MINIMISE = 10
+_KINDS_COUNTED = 256
+
+_passes: dict[Any, int] = {}  # made so far by each kind of call, the most recent last
+_counting = threading.Lock()
+
+
+class FromPython(Generic[R]):
+    """A function of the engine, to be called from Python. It takes and returns NumPy's arrays.
+
+    `static` are the positions of the arguments that are not arrays or pytrees of them.
+    """
+
+    def __init__(self, function: Callable[..., R], static: tuple[int, ...] = ()) -> None:
+        self._function = function
+
+        @cache
+        def program(small: bool) -> Callable[..., R]:
+            return compiled(function, one_core=small, static_argnums=static)
+
+        self._program = program
+
+    def __call__(self, *args: Any, passes_ahead: int = 0) -> R:
+        """`passes_ahead` are those that this call and its like are sure to make, if many."""
+        samples = [arg for arg in args if isinstance(arg, Sample)]
+        small = all(sample.small for sample in samples)
+        # An optimiser from optax is JAX code, so only the compiled form can run it.
+        if any(isinstance(arg, Recipe) and arg.optimiser is not None for arg in args):
+            return on_host(self._program(small)(*args))
+        # Compiling would not speed up a large sample's passes, nor a linear model's closed form.
+        linear = any(sample.moments.linear for sample in samples) and not passes_ahead
+        kind = self._kind(args) if samples and small and not linear else None
+        if kind is not None and _count(kind, 0) + passes_ahead >= PASSES_TO_COMPILE:
+            return on_host(self._program(small)(*args))
+        before = tally.passes
+        with stepwise():
+            result = self._function(*args)
+        if kind is not None:
+            _count(kind, tally.passes - before)
+        return on_host(result)
+
+    def _kind(self, args: Any) -> Any:
+        """What is equal for the calls that one compiled program would serve."""
+        leaves, tree = jax.tree.flatten(args)
+        return self._function, tree, tuple(getattr(leaf, "shape", leaf) for leaf in leaves)
+
+
+def _count(kind: Any, more: int) -> int:
+    with _counting:
+        _passes[kind] = total = _passes.pop(kind, 0) + more
+        if len(_passes) > _KINDS_COUNTED:
+            del _passes[next(iter(_passes))]
+    return total

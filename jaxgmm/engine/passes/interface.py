@@ -1,0 +1,36 @@
+"""What every way of passing over the data provides."""
+
+import threading
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+
+from jaxgmm.engine.arrays import Array
+from jaxgmm.engine.blocks import At
+
+if TYPE_CHECKING:
+    from jaxgmm.engine.sample import Sample
+
+T = TypeVar("T")
+Args = tuple[Any, ...]
+
+
+class Passes(Protocol):
+    """See `Sample`, whose methods call these."""
+
+    def fold(
+        self, sample: "Sample", add: Callable[..., T], total: T, at: At | None, args: Args
+    ) -> T:
+        """Go through the blocks in order."""
+
+    def sum(self, sample: "Sample", term: Any, shape: Any, at: At | None, args: Args) -> Array:
+        """Add up a term of each block. The blocks may run side by side."""
+
+    def sums(self, sample: "Sample", at: At) -> Array:
+        """The sum of the moments and of their slopes, shape (layers, l)."""
+
+
+class _Tally(threading.local):
+    passes = 0  # that this thread has asked for in the stepwise form
+
+
+tally = _Tally()

@@ -1,0 +1,62 @@
+"""Stepwise passes for a linear model: NumPy alone, on blocks that stay in cache."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from jaxgmm.engine.arrays import Array
+from jaxgmm.engine.blocks import At, Block, Rows
+from jaxgmm.engine.passes.interface import Args, T
+from jaxgmm.engine.passes.threads import side_by_side
+
+if TYPE_CHECKING:
+    from jaxgmm.engine.sample import Sample
+
+# The numbers in a block's widest array: 1 MB.
+_IN_CACHE = 2**17
+# A product over fewer rows than this runs slowly, so the cache yields to it, up to 32 MB.
+_FEWEST_ROWS, _MOST_NUMBERS = 512, 2**22
+
+
+class Linear:
+    """It keeps nothing: the residuals cost less to compute again than to store."""
+
+    def fold(
+        self, sample: "Sample", add: Callable[..., T], total: T, at: At | None, args: Args
+    ) -> T:
+        size, count = _cut(sample, sample.n_moments * (at.layers if at else 1))
+        for index in range(count):
+            total = add(total, _block(sample, index * size, size, at), *args)
+        return total
+
+    def sum(self, sample: "Sample", term: Any, shape: Any, at: At | None, args: Args) -> Array:
+        width = sample.n_moments * (at.layers if at else 1)
+        return _add_up(sample, lambda block: term(block, *args), at, width)
+
+    def sums(self, sample: "Sample", at: At) -> Array:
+        assert sample.moments.linear is not None
+        width = max(sample.moments.linear.n_errors * at.layers, sample.columns[0].shape[1])
+        return _add_up(sample, Block.sums, at, width)
+
+
+def _cut(sample: "Sample", width: int) -> tuple[int, int]:
+    """The size and the number of blocks, if a row takes `width` numbers."""
+    size = max(_IN_CACHE // width, min(_FEWEST_ROWS, _MOST_NUMBERS // width), 1)
+    return size, -(-sample.n_rows // size)
+
+
+def _add_up(sample: "Sample", term: Callable[[Block], Array], at: At | None, width: int) -> Array:
+    size, count = _cut(sample, width)
+    return sum(side_by_side(lambda index: term(_block(sample, index * size, size, at)), count))
+
+
+def _block(sample: "Sample", first: int, size: int, at: At | None) -> Block:
+    def part(array: Any) -> Any:
+        return None if array is None else array[first : first + size]
+
+    linear, matrix = sample.moments.linear, part(sample.columns[0]).T
+    assert linear is not None
+    rows = Rows(
+        first, (), part(sample.weights), part(sample.counts), tuple(map(part, sample.clusters))
+    )
+    block = Block.of(rows, None, linear.common_instruments(matrix), None)
+    return block if at is None else block.with_errors(linear.errors(matrix, *at))

@@ -1,0 +1,30 @@
+"""Blocks of rows on every core."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+from jaxgmm.engine.arrays import stepwise
+from jaxgmm.tracing.compilation import cores
+
+T = TypeVar("T")
+
+
+def side_by_side(run: Callable[[int], T], count: int, threads: bool = True) -> Iterator[T]:
+    """`run(index)` for each block. Results come in order, so a sum always has the same digits."""
+    yield run(0)  # which compiles its kernel once, before the threads would each do so
+    if not threads or count <= 2 or cores() == 1:
+        yield from map(run, range(1, count))
+        return
+
+    def in_thread(index: int) -> T:
+        with jax.enable_x64(True), stepwise():  # both belong to a thread
+            return run(index)
+
+    pool = ThreadPoolExecutor(cores(), thread_name_prefix="jaxgmm")
+    try:
+        yield from pool.map(in_thread, range(1, count))
+    finally:
+        pool.shutdown(cancel_futures=True)  # Ctrl-C waits only for the blocks under way
