@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from jax.scipy import special
 
 from jaxgmm.engine import linalg
 from jaxgmm.engine.arrays import Array, xp
@@ -41,6 +40,8 @@ def unless(holds: Array, code: int) -> Array:
 
 def pvalue(statistic: Array, df: Array, residual_df: Array | None = None) -> Array:
     """In compiled code: P(χ² > statistic), or with `residual_df`, P(F > statistic / df)."""
+    from jax.scipy import special
+
     valid = xp.isfinite(statistic) & (df > 0)
     statistic, half = xp.where(valid, statistic, 1.0), xp.where(valid, df, 1) / xp.float64(2)
     if residual_df is None:

@@ -32,11 +32,14 @@ def over(sample: "Sample") -> Passes:
     if not xp.stepwise:
         return Inline()
     tally.passes += 1
-    if sample.moments.linear is not None:
-        return Linear()
     data = (sample.columns, sample.weights, sample.counts, sample.clusters)
     known = _ready.get(sample.moments)
     if known is None or not all(map(operator.is_, data, known[0])):
-        in_kernels = sample.large or sample.moments.plan.reverse_only
-        known = _ready[sample.moments] = data, (Blockwise if in_kernels else Held)(sample)
+        known = _ready[sample.moments] = data, _stepwise(sample)
     return known[1]
+
+
+def _stepwise(sample: "Sample") -> Passes:
+    if sample.moments.linear is not None:
+        return Linear()
+    return Blockwise(sample) if sample.large or sample.moments.plan.reverse_only else Held(sample)

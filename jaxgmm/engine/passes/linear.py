@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from jaxgmm.engine.arrays import Array
 from jaxgmm.engine.blocks import At, Block, Rows
 from jaxgmm.engine.passes.interface import Args, T
+from jaxgmm.engine.passes.memory import Memory
 from jaxgmm.engine.passes.threads import side_by_side
 
 if TYPE_CHECKING:
@@ -18,7 +19,10 @@ _FEWEST_ROWS, _MOST_NUMBERS = 512, 2**22
 
 
 class Linear:
-    """It keeps nothing: the residuals cost less to compute again than to store."""
+    """Holds only sums: the residuals cost less to compute again than to store."""
+
+    def __init__(self) -> None:
+        self._memory = Memory()
 
     def fold(
         self, sample: "Sample", add: Callable[..., T], total: T, at: At | None, args: Args
@@ -34,8 +38,12 @@ class Linear:
 
     def sums(self, sample: "Sample", at: At) -> Array:
         assert sample.moments.linear is not None
-        width = max(sample.moments.linear.n_errors * at.layers, sample.columns[0].shape[1])
-        return _add_up(sample, Block.sums, at, width)
+        sums = self._memory.recall(at.params)
+        if sums is None or at.layers > 1:
+            width = max(sample.moments.linear.n_errors * at.layers, sample.columns[0].shape[1])
+            sums = _add_up(sample, Block.sums, at, width)
+            self._memory.keep(at.params, sums[:1], sums.nbytes)
+        return sums
 
 
 def _cut(sample: "Sample", width: int) -> tuple[int, int]:

@@ -9,7 +9,7 @@ _REFINEMENTS = 4
 
 def minimise(criterion: Criterion, start: Array) -> Minimum:
     """Solve affine moments by least squares, then remove the rounding that the data still show."""
-    # The Jacobian does not depend on the point, so the compiler drops this pass over the data.
+    # The Jacobian does not depend on the point, so this costs no pass over the data.
     inverse, _ = linalg.pseudo_inverse(criterion.at(start).jacobian)
 
     def refine(carry: tuple[Array, Point]) -> tuple[Array, Point]:
