@@ -1,6 +1,14 @@
 import jax.monitoring
 import pytest
 
+from jaxgmm.engine import forms
+
+
+@pytest.fixture(autouse=True)
+def _no_count_from_earlier_tests():
+    """Otherwise the form of a fit would depend on which tests ran before it."""
+    forms._passes.clear()
+
 
 @pytest.fixture
 def compilations():

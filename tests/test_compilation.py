@@ -6,11 +6,16 @@ import types
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
+import polars as pl
 import pytest
 
 import jaxgmm
+from jaxgmm import GMM, HAC, Cluster, Robust, models
 from jaxgmm.problem import moment_function
 from jaxgmm.tracing.snapshot import snapshot
+from tests.forms import in_blocks
+from tests.samples import EULER_START, METHODS, consumption, iv_data
 
 X = np.random.default_rng(0).gamma(3.0, size=(3, 57))
 SHIFT = np.array([0.0])
@@ -29,7 +34,9 @@ def two_moments(w, b):
     return jnp.array([w - b[0], w**2 - b[0] * (b[0] + 1)])
 
 
-def test_a_first_fit_traces_and_compiles_once_and_later_fits_do_neither(traces, compilations):
+def test_a_first_fit_traces_once_and_compiles_two_kernels_and_later_fits_do_neither(
+    traces, compilations
+):
     jaxgmm.GMM(two_moments).fit(X[0], [1.0])
     assert (len(traces), len(compilations)) == (1, 2)
     for sample in X[1:]:
@@ -41,6 +48,89 @@ def test_g_itself_runs_once_for_all_the_steps_and_derivatives():
     calls = []
     jaxgmm.GMM(lambda w, b: calls.append(1) or two_moments(w, b)).fit(X[0], [1.0])
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("table", [dict, pd.DataFrame, pl.DataFrame])
+def test_g_runs_once_beside_columns_that_it_does_not_read(table):
+    calls = iter(range(9))  # which no snapshot can vouch for
+    data = table(
+        {"x": X[0], "unread": X[1], "name": ["a"] * 57, "day": np.arange(57).astype("M8[ms]")}
+    )
+    GMM(lambda w, b: 0 * next(calls) + two_moments(w["x"], b)).fit(data, [1.0])
+    assert next(calls) == 1
+
+
+def own_euler(w, b):
+    """A function that no other test has compiled."""
+    error = b["beta"] * w["growth"] ** -b["gamma"] * w["tbill"] - 1
+    return error * jnp.array([1, w["growth_lag"], w["tbill_lag"], w["growth_lag"] ** 40])
+
+
+def test_a_new_size_lag_kernel_method_or_named_null_compiles_nothing(traces, compilations):
+    frame = consumption().assign(year=np.arange(201) // 4)
+    GMM(own_euler).fit(frame, EULER_START)
+    assert len(compilations) == 2
+    covariances = [
+        HAC(2),
+        HAC(30, kernel="parzen"),
+        HAC(prewhiten=True),
+        Cluster("year"),
+        Robust(True),
+    ]
+    for n, covariance in zip((201, 199, 180, 150, 60), covariances, strict=True):
+        for method in METHODS:
+            GMM(own_euler, method=method, covariance=covariance).fit(frame[:n], EULER_START)
+    options = {"vcov": "windmeijer", "bounds": {"beta": (0, 2)}, "constraint": {"gamma": 1}}
+    GMM(own_euler, **options).fit(frame, EULER_START, starts=3, weights=frame["year"] + 1).lm()
+
+    fit = GMM(own_euler, covariance=HAC()).fit(frame, EULER_START)
+    for null in ({"gamma": 1}, {"beta": 1.0}, {"gamma": 0.5, "beta": 1.0}):
+        for ask in (fit.wald, fit.lm, fit.dm, fit.s_test, fit.k_test, fit.restrict):
+            str(ask(null))
+    str(fit.restrict({"gamma": 1}).multipliers), fit.local_power({"gamma": 1}, 0.5)
+    fit.c_test([3]), fit.mean_moments(), fit.influence(), fit.sensitivity()
+    fit.confidence_set({"gamma": [0, 0.5, 1]})
+    fit.confidence_set({"beta": np.linspace(0.99, 1.01, 9), "gamma": np.arange(9)}, test="k")
+    assert (len(traces), len(compilations)) == (1, 2)
+
+
+def test_a_function_of_the_parameters_compiles_one_kernel_for_every_test(compilations):
+    fit = GMM(two_moments).fit(X[0], [1.0])
+    compilations.clear()
+    for ask in (fit.delta, fit.wald, fit.lm, fit.dm, fit.s_test, fit.restrict):
+        ask(lambda b: b[0] ** 3 - 27.5)
+    assert len(compilations) == 1
+
+
+def test_a_new_size_of_a_large_sample_or_of_an_index_compiles_nothing(compilations):
+    data = {"x": X.ravel(), "group": np.arange(171) % 2}
+    model = GMM(lambda w, b: (w["x"] - jnp.exp(b[w["group"]])) * jnp.array([1, w["group"]]))
+    with in_blocks(400):
+        model.fit(data, [0.0, 0.0])
+        compilations.clear()
+        model.fit({name: column[:140] for name, column in data.items()}, [0.0, 0.0])
+    assert compilations == []
+
+
+def test_linear_models_and_their_diagnostics_compile_nothing(compilations):
+    frame = iv_data().assign(v=np.arange(120) % 7, kind=list("abc") * 40)
+    for options in (
+        {},
+        {"method": "cue", "covariance": HAC()},
+        {"covariance": Cluster(np.arange(120) // 3)},
+    ):
+        fit = jaxgmm.iv("y ~ kind + [x ~ z1 + z2]", frame, weights=frame["v"] + 1, **options)
+        fit.first_stage(), fit.endogeneity_test(), fit.omitted_variables_test("v")
+        (
+            fit.dm({"x": 2}),
+            fit.s_test({"x": 2}),
+            fit.hausman(jaxgmm.iv("y ~ kind + [x ~ z1]", frame, weights=frame["v"] + 1, **options)),
+        )
+    models.iv_arrays(frame["y"], None, frame["x"], frame[["z1", "z2"]]).first_stage()
+    for instruments in ("shared", "own"):
+        equations = ["y ~ [x ~ z1 + z2]", "v ~ z1"]
+        models.system(equations, frame, instruments=instruments).wald({"y:x": 2})
+    assert compilations == []
 
 
 def test_a_bootstrap_compiles_once_for_any_seed_and_count(traces, compilations):

@@ -1,6 +1,7 @@
 """Hand-written moment functions reproduce Stata, gretl and an independent NumPy solution."""
 
 import re
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 
 import jaxgmm
 from tests import references
+from tests.forms import assert_forms_agree
 from tests.references import assert_figure, assert_matches, cases, needs_references, table
 
 pytestmark = needs_references
@@ -128,6 +130,12 @@ def test_estimates_errors_and_j_match(case):
     assert_matches(case, fit_case(case))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("case", cases(*NONLINEAR, "griliches", "card", "mroz"))
+def test_both_forms_agree_on_each_case(case):
+    assert_forms_agree(lambda: fit_case(case))
+
+
 @pytest.mark.parametrize("case", cases("griliches_gmm_1", "card_hansen_t121"))
 def test_j_of_2sls_under_homoskedasticity_is_sargans(case):
     fit = fit_case(case, covariance=jaxgmm.Homoskedastic())
@@ -163,3 +171,15 @@ def test_minimum_distance_reaches_six_certified_digits_from_both_starts(problem)
             assert fit.converged
             np.testing.assert_allclose(fit.params, problem["certified"], rtol=1e-6)
     np.testing.assert_allclose(fit.std_errors, problem["certified_sd"], rtol=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("problem", nist_problems())
+def test_both_forms_agree_from_both_starts(problem):
+    x, y = np.array(problem["x"]), np.array(problem["y"])
+
+    def h(b):
+        return eval(problem["formula"], {"np": jnp, "x": x, "b": b})
+
+    for start in (problem["start1"], problem["start2"]):
+        assert_forms_agree(partial(jaxgmm.minimum_distance, h, y, np.eye(len(y)), start))

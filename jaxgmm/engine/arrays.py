@@ -75,7 +75,11 @@ class _Stepwise:
     @staticmethod
     def where(condition: Array, if_true: Array, if_false: Array) -> Array:
         # A solver asks this mostly of single numbers, for which NumPy's own is ten times slower.
-        if type(condition) is np.bool_ and isinstance(if_true, float) and isinstance(if_false, float):
+        if (
+            type(condition) is np.bool_
+            and isinstance(if_true, float)
+            and isinstance(if_false, float)
+        ):
             return np.float64(if_true if condition else if_false)
         return np.where(condition, if_true, if_false)[()]  # type: ignore[call-overload]
 

@@ -19,7 +19,7 @@ from jaxgmm.engine.sample import Sample
 R = TypeVar("R")
 
 # So many stepwise passes, with the algebra between them, take about as long as one compilation.
-PASSES_TO_COMPILE = 4000
+PASSES_TO_COMPILE = 2000
 # About how many passes one minimisation makes.
 PASSES_TO_MINIMISE = 10
 _KINDS_COUNTED = 256
@@ -45,27 +45,35 @@ class FromPython(Generic[R]):
 
     def __call__(self, *args: Any, passes_ahead: int = 0) -> R:
         """`passes_ahead` are those that this call and its like are sure to make, if many."""
-        samples = [arg for arg in args if isinstance(arg, Sample)]
-        small = all(sample.small for sample in samples)
-        # An optimiser from optax is JAX code, so only the compiled form can run it.
-        if any(isinstance(arg, Recipe) and arg.optimiser is not None for arg in args):
-            return on_host(self._program(small)(*args))
-        # Compiling would not speed up a large sample's passes, nor a linear model's closed form.
-        linear = any(sample.moments.linear for sample in samples) and not passes_ahead
-        kind = self._kind(args) if samples and small and not linear else None
-        if kind is not None and _count(kind, 0) + passes_ahead >= PASSES_TO_COMPILE:
-            return on_host(self._program(small)(*args))
+        kind = self._kind(args, passes_ahead)
+        if _needs_compiler(args) or (kind and _count(kind, 0) + passes_ahead >= PASSES_TO_COMPILE):
+            return on_host(self._program(all(sample.small for sample in _samples(args)))(*args))
         before = tally.passes
         with stepwise():
             result = self._function(*args)
-        if kind is not None:
+        if kind:
             _count(kind, tally.passes - before)
         return on_host(result)
 
-    def _kind(self, args: Any) -> Any:
-        """What is equal for the calls that one compiled program would serve."""
+    def _kind(self, args: Any, passes_ahead: int) -> Any:
+        """What is equal for the calls that one program would serve, or None if none would pay."""
+        samples = _samples(args)
+        # Compiling would not speed up a large sample's passes, nor a linear model's closed form.
+        if not samples or not all(sample.small for sample in samples):
+            return None
+        if not passes_ahead and any(sample.moments.linear for sample in samples):
+            return None
         leaves, tree = jax.tree.flatten(args)
         return self._function, tree, tuple(getattr(leaf, "shape", leaf) for leaf in leaves)
+
+
+def _samples(args: Any) -> list[Sample]:
+    return [arg for arg in args if isinstance(arg, Sample)]
+
+
+def _needs_compiler(args: Any) -> bool:
+    """An optimiser from optax is JAX code, so only the compiled form can run it."""
+    return any(isinstance(arg, Recipe) and arg.optimiser is not None for arg in args)
 
 
 def _count(kind: Any, more: int) -> int:

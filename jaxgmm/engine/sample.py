@@ -11,6 +11,7 @@ from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.blocks import At, Block, Rows
 from jaxgmm.engine.derivatives import value_and_jacobian
 from jaxgmm.engine.moments import Moments
+from jaxgmm.engine.passes.interface import tally
 from jaxgmm.tracing.graph import static
 
 T = TypeVar("T")
@@ -104,8 +105,20 @@ class Sample:
         """Add up `term(block, *args)`, which has this `shape`, over the blocks."""
         return passes.over(self).sum(self, term, shape, at, args)
 
+    def once(self, compute: Callable[[], Array], *key: Any) -> Array:
+        """`compute()`, or stepwise what it gave before. `key` is all it reads beside the data."""
+        memory = passes.over(self).memory
+        if memory is None:
+            return compute()
+        key = tuple(part.tobytes() if hasattr(part, "tobytes") else part for part in key)
+        if (result := memory.recall(key)) is None:
+            result = compute()
+            memory.keep(key, result, result.nbytes)
+        return result
+
     def means(self, at: At) -> Array:
         """ḡ and its slopes, shape (layers, l)."""
+        tally.passes += 1
         return self.shifted(passes.over(self).sums(self, at) / self.n_obs)
 
     def mean(self, params: Array) -> Array:

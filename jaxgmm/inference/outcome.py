@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-
 from jaxgmm.engine import linalg
 from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.recipe import Recipe, Solution

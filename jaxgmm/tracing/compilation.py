@@ -68,8 +68,14 @@ def jit(
             program = candidate
             return result
 
-        if program is None:
-            return with_known_options(with_options, quick=quick, one_core=one_core)
-        return program(*args)
+        try:
+            if program is None:
+                return with_known_options(with_options, quick=quick, one_core=one_core)
+            return program(*args)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            # Ctrl-C during a callback of g's comes back as the text of another error.
+            if "\nKeyboardInterrupt" in str(error):
+                raise KeyboardInterrupt from None
+            raise
 
     return call

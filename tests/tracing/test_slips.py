@@ -65,3 +65,21 @@ def test_as_many_clusters_as_moments_warn():
     model = jaxgmm.GMM(lambda w, b: w - b, covariance=jaxgmm.Cluster(np.arange(40) % 2))
     with pytest.warns(jaxgmm.InferenceWarning, match="as many clusters as moments"):
         model.fit(x, 0)
+
+
+def test_a_column_of_numbers_compared_with_text_is_refused_too():
+    with pytest.raises(jaxgmm.DataError, match='compares the column "year"'):
+        jaxgmm.GMM(lambda w, b: w["y"] - b - (w["year"] == "2001")).fit(FRAME.assign(year=2001), 0)
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda w: w["v"],
+        lambda w: sum(jax.tree.leaves(w)) - w["y"],
+        lambda w: w["v"] * (w["v"] != 0),
+    ],
+)
+def test_numbers_that_are_held_as_objects_are_still_read(read):
+    data = {"y": FRAME["y"], "v": FRAME["y"].astype(object)}
+    assert jaxgmm.GMM(lambda w, b: w["y"] + read(w) - b).fit(data, 0).params == pytest.approx(14)

@@ -30,7 +30,8 @@ class Covariance:
 
 def moment_cov(covariance: Covariance, sample: Sample, params: Array) -> Array:
     """Ω at `params`, shape (l, l)."""
-    return _layers(covariance, sample, At(params))[0]
+    key = (covariance, sample.bandwidth, params)
+    return sample.once(lambda: _layers(covariance, sample, At(params))[0], *key)
 
 
 def with_slopes(
@@ -98,7 +99,8 @@ def hold_bandwidth(covariance: Covariance, sample: Sample, params: Array) -> Sam
 def instrument_cov(sample: Sample) -> Array:
     """Z'Z/n of instrumented moments, shape (p, p)."""
     size = sample.moments.plan.factor_sizes[1]
-    return sample.sum(_instrument_products, (size, size), None) / sample.n_obs
+    products = sample.once(lambda: sample.sum(_instrument_products, (size, size), None), "Z'Z")
+    return products / sample.n_obs
 
 
 def constant_moments(

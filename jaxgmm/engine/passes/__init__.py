@@ -17,7 +17,7 @@ from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.passes.blockwise import Blockwise
 from jaxgmm.engine.passes.held import Held
 from jaxgmm.engine.passes.inline import Inline
-from jaxgmm.engine.passes.interface import Passes, tally
+from jaxgmm.engine.passes.interface import Passes
 from jaxgmm.engine.passes.linear import Linear
 
 if TYPE_CHECKING:
@@ -31,8 +31,8 @@ def over(sample: "Sample") -> Passes:
     """The passes that suit this sample in the present form."""
     if not xp.stepwise:
         return Inline()
-    tally.passes += 1
-    data = (sample.columns, sample.weights, sample.counts, sample.clusters)
+    of_rows = (sample.weights, sample.counts, sample.clusters, sample.order, sample.dates)
+    data = (sample.columns, *of_rows, sample.shift, sample.known_cov)
     known = _ready.get(sample.moments)
     if known is None or not all(map(operator.is_, data, known[0])):
         known = _ready[sample.moments] = data, _stepwise(sample)

@@ -81,7 +81,7 @@ class Blockwise:
             self._blocks = _placed([sample.some_rows(i, size) for i in range(-(-n // size))])
         self._frugal = sample.large and plan.whole_sample
         self._error_bytes = 8 * plan.n_errors * size * len(self._blocks)
-        self._memory = memory.Memory()
+        self.memory = memory.Memory()
 
     def fold(
         self, sample: "Sample", add: Callable[..., T], total: T, at: At | None, args: Args
@@ -107,7 +107,7 @@ class Blockwise:
         return total
 
     def sums(self, sample: "Sample", at: At) -> Array:
-        known, k = self._memory.recall(at.params), len(at.params)
+        known, k = self.memory.recall(at.params.tobytes()), len(at.params)
         if known is None or len(known.sums) < at.layers:
             # All the slopes are taken, since whoever asks for the mean is about to ask for them.
             whole = At(at.params, np.eye(k))
@@ -120,7 +120,11 @@ class Blockwise:
 
     def _inputs(self, at: At | None) -> tuple[At | None, list[Any]]:
         """Where to run g, or else each block's errors there."""
-        known = None if at is None or at.directions is not None else self._memory.recall(at.params)
+        known = (
+            None
+            if at is None or at.directions is not None
+            else self.memory.recall(at.params.tobytes())
+        )
         if known is None or known.errors is None:
             return at, [None] * len(self._blocks)
         return None, known.errors
@@ -141,11 +145,13 @@ class Blockwise:
             return None
         sums = sum(np.asarray(block.sums) for block in by_block)
         if at.layers < 1 + len(at.params):
-            known = self._memory.recall(at.params)
+            known = self.memory.recall(at.params.tobytes())
             sums = np.asarray(sums)[:1] if known is None else known.sums
         held = by_block[0].errors is not None
         evaluated = _Evaluated(sums, [block.errors for block in by_block] if held else None)
-        self._memory.keep(at.params, evaluated, np.asarray(sums).nbytes + held * self._error_bytes)
+        self.memory.keep(
+            at.params.tobytes(), evaluated, np.asarray(sums).nbytes + held * self._error_bytes
+        )
         return evaluated
 
 

@@ -63,7 +63,7 @@ class Held:
         # Placed once, the arrays that g closes over are not copied for each pass.
         self._moments = Moments(jax.device_put(moments.constants), moments.plan)
         self._slopes = False  # once they are wanted they are always taken, so one kernel serves
-        self._memory = Memory()
+        self.memory = Memory()
 
     def fold(
         self, sample: "Sample", add: Callable[..., T], total: T, at: At | None, args: Args
@@ -82,9 +82,9 @@ class Held:
             return self._block
         assert at.layers in (1, 1 + len(at.params))
         self._slopes |= at.directions is not None
-        errors = self._memory.recall(at.params)
+        errors = self.memory.recall(at.params.tobytes())
         if errors is None or len(errors) < at.layers:
             arguments = (self._block.prepared, at.params, self._size, self._slopes)
             errors = np.asarray(self._evaluate(self._moments, *arguments))
-            self._memory.keep(at.params, errors, errors.nbytes)
+            self.memory.keep(at.params.tobytes(), errors, errors.nbytes)
         return self._block.with_errors(errors[: at.layers, :, : self._block.size])

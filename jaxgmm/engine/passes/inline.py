@@ -13,6 +13,10 @@ if TYPE_CHECKING:
 
 
 class Inline:
+    """A loop over the blocks, or no loop if there is one block."""
+
+    memory = None
+
     def fold(
         self, sample: "Sample", add: Callable[..., T], total: T, at: At | None, args: Args
     ) -> T:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from jaxgmm.engine.arrays import Array
 from jaxgmm.engine.blocks import At
+from jaxgmm.engine.passes.memory import Memory
 
 if TYPE_CHECKING:
     from jaxgmm.engine.sample import Sample
@@ -16,6 +17,10 @@ Args = tuple[Any, ...]
 
 class Passes(Protocol):
     """See `Sample`, whose methods call these."""
+
+    @property
+    def memory(self) -> Memory | None:
+        """Where results are kept, in the stepwise form."""
 
     def fold(
         self, sample: "Sample", add: Callable[..., T], total: T, at: At | None, args: Args
@@ -30,7 +35,7 @@ class Passes(Protocol):
 
 
 class _Tally(threading.local):
-    passes = 0  # that this thread has asked for in the stepwise form
+    passes = 0  # for ḡ that this thread has asked for
 
 
 tally = _Tally()

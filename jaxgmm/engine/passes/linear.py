@@ -22,7 +22,7 @@ class Linear:
     """Holds only sums: the residuals cost less to compute again than to store."""
 
     def __init__(self) -> None:
-        self._memory = Memory()
+        self.memory = Memory()
 
     def fold(
         self, sample: "Sample", add: Callable[..., T], total: T, at: At | None, args: Args
@@ -38,11 +38,11 @@ class Linear:
 
     def sums(self, sample: "Sample", at: At) -> Array:
         assert sample.moments.linear is not None
-        sums = self._memory.recall(at.params)
+        sums = self.memory.recall(at.params.tobytes())
         if sums is None or at.layers > 1:
             width = max(sample.moments.linear.n_errors * at.layers, sample.columns[0].shape[1])
             sums = _add_up(sample, Block.sums, at, width)
-            self._memory.keep(at.params, sums[:1], sums.nbytes)
+            self.memory.keep(at.params.tobytes(), sums[:1], sums.nbytes)
         return sums
 
 

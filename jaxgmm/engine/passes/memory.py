@@ -1,10 +1,9 @@
-"""What g gave at recent values of the parameters, so that it runs only once at each."""
+"""What recent passes found, so that none is repeated at one value of the parameters."""
 
 import threading
+from collections.abc import Hashable
 from typing import Any
 from weakref import ref
-
-import numpy as np
 
 # The bytes that one sample's results may take. The least recently used ones go first.
 BUDGET = 2**26
@@ -22,26 +21,25 @@ _recent = _Recent()
 
 
 class Memory:
-    """The results for one sample, by the parameters."""
+    """The results for one sample. A key holds the bytes of the parameters."""
 
     def __init__(self) -> None:
-        self._entries: dict[bytes, tuple[Any, int]] = {}  # from the least to the most recently used
+        self._entries: dict[Hashable, tuple[Any, int]] = {}  # the most recently used come last
         self._bytes = 0
         self._lock = threading.Lock()
 
-    def recall(self, params: np.ndarray) -> Any:
-        """What was kept for these parameters, or None."""
-        key = params.tobytes()
+    def recall(self, key: Hashable) -> Any:
+        """What was kept under this key, or None."""
         with self._lock:
             if key not in self._entries:
                 return None
             entry = self._entries[key] = self._entries.pop(key)
         return entry[0]
 
-    def keep(self, params: np.ndarray, result: Any, size: int) -> None:
+    def keep(self, key: Hashable, result: Any, size: int) -> None:
         """Keep a result that takes `size` bytes."""
         self._come_to_the_front()
-        key, size = params.tobytes(), size + _OVERHEAD
+        size += _OVERHEAD
         with self._lock:
             self._bytes += size - self._entries.pop(key, (None, 0))[1]
             self._entries[key] = result, size

@@ -32,7 +32,7 @@ def _pvalues(
     size = min(len(points), 64)
     # Concentrating parameters out takes three minimisations from each of two starts.
     free = len(arrays[2].solution.params) - arrays[0].region.n_restrictions - len(positions)
-    each = 6 * PASSES_TO_MINIMISE if free else 2
+    each = 6 * PASSES_TO_MINIMISE if free else 1
     pvalues: list[float] = []
     with closing(Progress(len(points), 0)) as progress:
         for first in range(0, len(points), size):
