@@ -22,7 +22,7 @@ def euler_samples(count, n=500):
 def euler_rows(data, b):
     errors = b[0] * data[:, [0]] ** -b[1] * data[:, 1:3] - 1
     instruments = np.column_stack([np.ones(len(data)), data[:, 3:]])
-    return np.einsum("na,nz->naz", errors, instruments).reshape(len(data), 6)
+    return np.einsum("na,nz->naz", errors, instruments).reshape(len(data), -1)
 
 
 def count_data(n, k=10, moments=20):
@@ -49,3 +49,17 @@ def linear_frame(n):
     names = [f"z{j}" for j in range(1, 20)]
     frame = pd.DataFrame(data["z"][:, 1:], columns=names).assign(y=data["y"], d=data["x"][:, -1])
     return frame, f"y ~ 1 + {' + '.join(names[:8])} + [d ~ {' + '.join(names[8:])}]"
+
+
+def afternoon():
+    """One sample, and 48 different fits of it, each as (instruments, rows, lags)."""
+    choices = [(z, 500, lags) for z in ((3,), (4,), (3, 4)) for lags in (None, 1, 3, 6)]
+    return euler_samples(1)[0], choices + [((3, 4), n, 3) for n in range(284, 500, 6)]
+
+
+def small_regressions():
+    """A table of 3,000 rows, and ten formulas that differ in their controls."""
+    frame, _ = linear_frame(3000)
+    controls = [range(1, last) for last in range(2, 7)] + [(j, j + 2) for j in range(2, 7)]
+    sides = [" + ".join(f"z{j}" for j in chosen) for chosen in controls]
+    return frame, [f"y ~ 1 + {side} + [d ~ z10 + z11 + z12]" for side in sides]

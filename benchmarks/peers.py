@@ -12,7 +12,7 @@ import designs
 import numpy as np
 
 
-def statsmodels_fit(rows, data, start):
+def statsmodels_fit(rows, data, start, lags=None):
     from statsmodels.sandbox.regression.gmm import GMM
 
     class Model(GMM):
@@ -21,7 +21,10 @@ def statsmodels_fit(rows, data, start):
 
     n, n_moments = rows(data, start).shape
     model = Model(np.zeros(n), np.zeros((n, len(start))), None, k_moms=n_moments)
-    fit = model.fit(start, maxiter=2, optim_args={"disp": False}, wargs={"centered": False})
+    omega = {"weights_method": "cov", "wargs": {"centered": False}}
+    if lags is not None:
+        omega = {"weights_method": "hac", "wargs": {"centered": False, "maxlag": lags}}
+    fit = model.fit(start, maxiter=2, optim_args={"disp": False}, **omega)
     return fit.params if np.isfinite(fit.bse).all() else np.nan * start
 
 
@@ -99,5 +102,39 @@ def linear_linearmodels(n=10**6):
     return lambda: [[IVGMM.from_formula(formula, frame).fit().params["d"]]], 1
 
 
-def small_linear_linearmodels():
-    return linear_linearmodels(1000)
+def explore_statsmodels():
+    sample, choices = designs.afternoon()
+
+    def fit(instruments, n, lags):
+        data = sample[:n, [0, 1, 2, *instruments]]
+        return statsmodels_fit(designs.euler_rows, data, designs.EULER_START, lags)
+
+    return lambda: [fit(*choice) for choice in choices], len(choices)
+
+
+def one_compilation():
+    """No other program asks all the questions. This is the least that JAX takes for a new one."""
+    import jax
+    from workloads import euler
+
+    sample = designs.euler_samples(1)[0]
+
+    def work():
+        slopes = jax.jacfwd(lambda b, rows: jax.vmap(euler, (0, None))(rows, b).mean(0))
+        jax.jit(slopes)(designs.EULER_START, sample).block_until_ready()
+        return []
+
+    return work, 1
+
+
+def formulas_linearmodels():
+    from linearmodels.iv import IVGMM
+
+    frame, texts = designs.small_regressions()
+
+    def slope(text):
+        fit = IVGMM.from_formula(text, frame).fit()
+        assert len(fit.first_stage.diagnostics) == 1
+        return [fit.params["d"]]
+
+    return lambda: list(map(slope, texts)), len(texts)

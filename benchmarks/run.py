@@ -22,12 +22,14 @@ import numpy as np
 # A title, our workload with its arguments, and each peer's workload.
 MANY = {"statsmodels": "many_statsmodels", "SciPy by hand": "many_scipy", "R gmm": "many_r"}
 COMPARISONS = [
+    ("48 different Euler fits", "explore", {}, {"statsmodels": "explore_statsmodels"}),
+    ("Eight questions to a fit", "questions", {}, {"one compilation each": "one_compilation"}),
+    ("Ten small IV regressions", "formulas", {}, {"linearmodels": "formulas_linearmodels"}),
     ("4,096 Euler fits", "many", {}, MANY),
-    ("100 calls of `fit`", "single", {}, {name: MANY[name] for name in list(MANY)[:2]}),
+    ("1,000 calls of `fit`", "single", {}, {name: MANY[name] for name in list(MANY)[:2]}),
     ("Bootstrap, 9,999 draws", "bootstrap", {}, {"statsmodels": "bootstrap_statsmodels"}),
     ("IV Poisson, 10⁶ rows", "large", {}, {"statsmodels": "large_statsmodels"}),
     ("Linear IV, 10⁶ rows", "linear", {}, {"linearmodels": "linear_linearmodels"}),
-    ("Linear IV, 1,000 rows", "linear", {"n": 1000}, {"linearmodels": "small_linear_linearmodels"}),
 ]
 WIDE = {"n": 10_000, "k": 50, "moments": 200}
 FEATURES = [
@@ -89,21 +91,20 @@ def heading(*cells):
 
 
 def costs(ours):
-    """Compilation is what the first run takes beyond the best later one."""
-    compiling = max(ours["first"] - ours["run"], 0)
+    """The first run, which compiles whatever it needs, and the best later one."""
     return (
-        f"{compiling:.1f}",
+        f"{ours['first']:.3g}",
         f"{ours['run']:.3g}",
         f"{ours['cores']:.1f}",
         f"{ours['memory']:,.0f}",
     )
 
 
-COSTS = ("Compile, s", "Run, s", "Cores", "Peak MB")
+COSTS = ("First, s", "Again, s", "Cores", "Peak MB")
 
 
 def peers():
-    heading("Work", "Program", *COSTS, "Ratio", "With compile", "Gap")
+    heading("Work", "Program", *COSTS, "Ratio, first", "Ratio, again", "Gap")
     for title, name, arguments, others in COMPARISONS:
         ours = measured("workloads", name, arguments)
         row(title, "jaxgmm", *costs(ours), "", "", "")
@@ -113,9 +114,10 @@ def peers():
             theirs = measured("peers", workload)
             seconds = theirs["run"] * ours["fits"] / theirs["fits"]
             pairs = zip(ours["estimates"], theirs["estimates"], strict=False)
-            gap = np.median([np.abs(np.divide(a, b) - 1).max() for a, b in pairs])
-            ratios = (f"{seconds / ours[part]:.3g}" for part in ("run", "first"))
-            row("", program, "", f"{seconds:.3g}", *costs(theirs)[2:], *ratios, f"{gap:.0e}")
+            gaps = [np.abs(np.divide(a, b) - 1).max() for a, b in pairs]
+            gap = f"{np.median(gaps):.0e}" if gaps else ""
+            ratios = (f"{seconds / ours[part]:.3g}" for part in ("first", "run"))
+            row("", program, "", f"{seconds:.3g}", *costs(theirs)[2:], *ratios, gap)
 
 
 def alone(cases):

@@ -46,8 +46,47 @@ def many(covariance="robust", method="two-step"):
 
 
 def single():
-    samples, model = designs.euler_samples(4096)[:100], jaxgmm.GMM(euler)
-    return lambda: [model.fit(sample, designs.EULER_START).params for sample in samples], 100
+    samples, model = designs.euler_samples(4096)[:1000], jaxgmm.GMM(euler)
+    return lambda: [model.fit(sample, designs.EULER_START).params for sample in samples], 1000
+
+
+def explore():
+    sample, choices = designs.afternoon()
+
+    def fit(instruments, n, lags):
+        def g(w, b):
+            errors = b[0] * w[0] ** -b[1] * w[1:3] - 1
+            return jnp.outer(errors, jnp.array([1, *(w[j] for j in instruments)]))
+
+        covariance = jaxgmm.Robust() if lags is None else jaxgmm.HAC(lags)
+        return jaxgmm.GMM(g, covariance=covariance).fit(sample[:n], designs.EULER_START).params
+
+    return lambda: [fit(*choice) for choice in choices], len(choices)
+
+
+def questions():
+    fit, null = euler_fit("hac-auto"), {"b[1]": 3.0}
+
+    def work():
+        tests = [ask(null) for ask in (fit.wald, fit.lm, fit.s_test, fit.k_test)]
+        tests += [fit.dm(lambda b: b[0] * b[1] - 3), fit.c_test([4])]
+        for answer in (*tests, fit.delta(lambda b: 1 / b[1]), fit.mean_moments()):
+            str(answer)
+        return []
+
+    return work, 8
+
+
+def formulas():
+    frame, texts = designs.small_regressions()
+    jaxgmm.iv(texts[0].replace("z12", "z13"), frame)  # imports formulaic, as the peer has done
+
+    def slope(text):
+        fit = jaxgmm.iv(text, frame)
+        fit.first_stage()
+        return [fit.params["d"]]
+
+    return lambda: list(map(slope, texts)), len(texts)
 
 
 def euler_fit(covariance="robust"):

@@ -99,13 +99,13 @@ def test_many_fits_keep_the_passes_of_two_and_a_deleted_fit_keeps_nothing():
 
 @pytest.mark.parametrize("blocks", [nullcontext, lambda: in_blocks(BUDGET)])
 def test_ctrl_c_stops_a_fit_within_the_pass_that_it_falls_in(blocks):
-    seen = {}
+    seen = Counter()
 
     def note(params):
         key = np.asarray(params).tobytes()
-        if key not in seen and len(seen) == 2:
+        seen[key] += 1
+        if len(seen) == 3 and seen[key] == 1:
             _thread.interrupt_main()
-        seen[key] = True
 
     with blocks(), pytest.raises(KeyboardInterrupt):
         GMM(watching(note)).fit(FRAME, EULER_START)
