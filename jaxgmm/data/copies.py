@@ -1,5 +1,6 @@
 """A fit's own copy of its data, made with as few copies as is safe."""
 
+from collections.abc import Iterable
 from math import prod
 from typing import Any
 from weakref import WeakValueDictionary
@@ -35,19 +36,15 @@ def own_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
     if array.nbytes < _PIECE // 4:
         return np.array(array, dtype)
     copy = aligned_empty(array.shape, dtype)
-    fill(copy, [array])
+    fill([(copy, array)])
     return copy
 
 
-def fill(target: np.ndarray, sources: list[np.ndarray]) -> None:
-    """Copy one array of its shape into `target`, or one vector into each of its columns."""
-    pairs = (
-        [(target, sources[0])]
-        if sources[0].shape == target.shape
-        else zip(target.T, sources, strict=True)
-    )
-    pieces = []
+def fill(pairs: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
+    """Copy the second array of each pair into the first."""
+    pieces, size = [], 0
     for into, source in pairs:
+        size += into.nbytes
         step = max(_PIECE * len(into) // into.nbytes, 1)
         pieces += [(into[i : i + step], source[i : i + step]) for i in range(0, len(into), step)]
 
@@ -55,4 +52,4 @@ def fill(target: np.ndarray, sources: list[np.ndarray]) -> None:
         into, source = pieces[index]
         into[...] = source
 
-    list(side_by_side(copy, len(pieces), threads=target.nbytes > 2 * _PIECE))
+    list(side_by_side(copy, len(pieces), threads=size > 2 * _PIECE))

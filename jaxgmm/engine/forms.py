@@ -44,9 +44,9 @@ class FromPython(Generic[R]):
         self._program = program
 
     def __call__(self, *args: Any, passes_ahead: int = 0) -> R:
-        """`passes_ahead` are those that this call and its like are sure to make, if many."""
+        """`passes_ahead` are those that a grid or a list of starts is expected still to make."""
         kind = self._kind(args, passes_ahead)
-        if _needs_compiler(args) or (kind and _count(kind, 0) + passes_ahead >= PASSES_TO_COMPILE):
+        if _needs_compiler(args) or _has_paid(kind, passes_ahead):
             return on_host(self._program(all(sample.small for sample in _samples(args)))(*args))
         before = tally.passes
         with stepwise():
@@ -58,10 +58,12 @@ class FromPython(Generic[R]):
     def _kind(self, args: Any, passes_ahead: int) -> Any:
         """What is equal for the calls that one program would serve, or None if none would pay."""
         samples = _samples(args)
-        # Compiling would not speed up a large sample's passes, nor a linear model's closed form.
-        if not samples or not all(sample.small for sample in samples):
-            return None
-        if not passes_ahead and any(sample.moments.linear for sample in samples):
+        if passes_ahead:
+            gains = not any(sample.large for sample in samples)
+        else:
+            # The time lies in Python only if the passes are quick, and a closed form makes few.
+            gains = all(sample.small and not sample.moments.linear for sample in samples)
+        if not (samples and gains):
             return None
         leaves, tree = jax.tree.flatten(args)
         return self._function, tree, tuple(getattr(leaf, "shape", leaf) for leaf in leaves)
@@ -74,6 +76,14 @@ def _samples(args: Any) -> list[Sample]:
 def _needs_compiler(args: Any) -> bool:
     """An optimiser from optax is JAX code, so only the compiled form can run it."""
     return any(isinstance(arg, Recipe) and arg.optimiser is not None for arg in args)
+
+
+def _has_paid(kind: Any, passes_ahead: int) -> bool:
+    """Whether to compile this kind of call. Once it is compiled, it stays so."""
+    if kind is None or _count(kind, 0) + passes_ahead < PASSES_TO_COMPILE:
+        return False
+    _count(kind, passes_ahead)
+    return True
 
 
 def _count(kind: Any, more: int) -> int:

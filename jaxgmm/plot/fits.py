@@ -189,7 +189,7 @@ def _criterion_values(
     held = np.isin(np.arange(len(fit.names)), positions)
     arrays = problem.recipe, problem.sample, fit._estimate.solution, points
     ahead = len(points) * (1 if held.all() else PASSES_TO_MINIMISE)
-    values = np.asarray(_profile(*arrays, None if held.all() else held, passes_ahead=ahead))
+    values = _profile(*arrays, None if held.all() else held, passes_ahead=ahead)
     if np.isfinite(values[1:]).sum() < 2:
         raise OptionError(
             "The criterion has no value on this grid: the moments are not finite there, the "

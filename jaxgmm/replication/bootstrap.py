@@ -90,7 +90,7 @@ def _settle(plan: Plan, problem: Problem, params: np.ndarray) -> Plan:
             raise OptionError(f'block_length does not apply to scheme="{scheme}". Leave it out.')
         return Plan(draws, seed, scheme, None)
     if length is None:
-        rows = np.asarray(_rows(problem.sample, params))
+        rows = _rows(problem.sample, params)
         length = max(resampling.block_length(series, scheme == "stationary") for series in rows)
         length = length if scheme == "stationary" else ceil(length)
     whole = isinstance(length, Real) and (scheme == "stationary" or float(length).is_integer())

@@ -21,7 +21,7 @@ from tests.samples import EULER_START, METHODS, consumption, euler, figures, iv_
 
 FRAME = consumption().assign(firm=np.arange(201) % 40)
 N_BLOCKS = 5  # of 48 rows, within this budget
-BUDGET = 9 * 4 * 48
+BUDGET = 9 * 48
 
 
 def watching(note):

@@ -165,7 +165,7 @@ class Design:
         """These columns side by side, shape (n, columns), with NaN in the rows not used."""
         columns = [self.columns[name] for name in names]
         matrix = private_matrix(len(self.used), len(columns))
-        fill(matrix, columns)
+        fill(zip(matrix.T, columns, strict=True))
         matrix[~self.used] = np.nan
         return matrix
 

@@ -4,7 +4,7 @@ The blocks stay on the device, and only sums come back. A block's size does not 
 sample's, so a new number of rows finds its kernels compiled.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 # Blocks are this many times smaller than the memory budget allows: several run at once.
 _SHARE = 4
+_FEWEST_ROWS = 1024  # unless the budget allows fewer: a smaller block spends its time on its sums
 
 
 class _Task(NamedTuple):
@@ -36,24 +37,28 @@ class _Task(NamedTuple):
 
 
 class _Evaluated(NamedTuple):
-    """What a run of g leaves for later passes at the same parameters."""
+    """What a run of g on some blocks leaves for later passes at the same parameters."""
 
     sums: Array  # (layers, l)
-    errors: Any  # (1, m, rows), or a list of those for all the blocks. None if too large to keep
+    errors: list[Array]  # (1, m, rows) for each block, or none if they are too many to keep
+
+    def and_block(self, block: "_Evaluated") -> "_Evaluated":
+        self.errors.extend(block.errors)
+        return _Evaluated(self.sums + np.asarray(block.sums), self.errors)
 
 
 def _on_block(
     task: _Task, total: Any, moments: Moments, rows: Rows | Block, at: Any, errors: Any, args: Args
-) -> tuple[Any, _Evaluated | None]:
+) -> tuple[Any, _Evaluated]:
     """Do the task on one block. g runs if `at` is given, and otherwise any `errors` stand in."""
     block = rows if isinstance(rows, Block) else blocks.prepare(moments, rows)
     if task.function is None:
         errors, sums = blocks.evaluate_and_sum(moments, block, at, task.frugal)
-        return None, _Evaluated(sums, errors if task.keeps_errors else None)
-    block, left = block.with_errors(errors), None
+        return None, _Evaluated(sums, [errors] * task.keeps_errors)
+    block, left = block.with_errors(errors), _Evaluated(0.0, [])
     if at is not None:
         block = blocks.evaluate(moments, block, at)
-        left = _Evaluated(block.sums(), block.errors[:1] if task.keeps_errors else None)
+        left = _Evaluated(block.sums(), [block.errors[:1]] * task.keeps_errors)
     return task.function(*([total] if task.folds else []), block, *args), left
 
 
@@ -76,8 +81,8 @@ class Blockwise:
             self._blocks = [_prepare(self._moments, sample.all_rows())]
             size = n
         else:
-            # A multiple of eight keeps each block aligned, so that a CPU uses it in place.
-            size = sample.block_rows // _SHARE // 8 * 8 or max(sample.block_rows // _SHARE, 1)
+            size = max(sample.block_rows // _SHARE, min(sample.block_rows, _FEWEST_ROWS))
+            size = size // 8 * 8 or size  # keeps each block aligned, so that a CPU uses it in place
             self._blocks = _placed([sample.some_rows(i, size) for i in range(-(-n // size))])
         self._frugal = sample.large and plan.whole_sample
         self._error_bytes = 8 * plan.n_errors * size * len(self._blocks)
@@ -87,32 +92,25 @@ class Blockwise:
         self, sample: "Sample", add: Callable[..., T], total: T, at: At | None, args: Args
     ) -> T:
         task, (at, errors) = self._task(add, folds=True), self._inputs(at)
-        left = []
+        evaluated = _Evaluated(0.0, [])
         for rows, held in zip(self._blocks, errors, strict=True):
             # Waiting for each block lets Ctrl-C act, and keeps few of them in memory at a time.
-            total, evaluated = jax.block_until_ready(
+            total, left = jax.block_until_ready(
                 _kernel(False)(task, total, self._moments, rows, at, held, args)
             )
-            left.append(evaluated)
-        self._keep(at, left)
+            evaluated = evaluated.and_block(left)
+        self._keep(at, evaluated)
         return on_host(total)
 
     def sum(self, sample: "Sample", term: Any, shape: Any, at: At | None, args: Args) -> Array:
-        at, errors = self._inputs(at)
-        total, left = np.zeros(shape), []
-        for share, evaluated in self._each_block(term, at, errors, args):
-            total += np.asarray(share)
-            left.append(evaluated)
-        self._keep(at, left)
-        return total
+        return self._add_up(term, np.zeros(shape), *self._inputs(at), args)[0]
 
     def sums(self, sample: "Sample", at: At) -> Array:
-        known, k = self.memory.recall(at.params.tobytes()), len(at.params)
+        known = self._recall(at)
         if known is None or len(known.sums) < at.layers:
             # All the slopes are taken, since whoever asks for the mean is about to ask for them.
-            whole = At(at.params, np.eye(k))
-            results = self._each_block(None, whole, [None] * len(self._blocks), ())
-            known = self._keep(whole, [evaluated for _, evaluated in results])
+            whole = At(at.params, np.eye(len(at.params)))
+            known = self._add_up(None, None, whole, [None] * len(self._blocks), ())[1]
         return known.sums[[0, *(() if at.directions is None else 1 + at.directions.argmax(1))]]
 
     def _task(self, function: Any, folds: bool) -> _Task:
@@ -120,16 +118,18 @@ class Blockwise:
 
     def _inputs(self, at: At | None) -> tuple[At | None, list[Any]]:
         """Where to run g, or else each block's errors there."""
-        known = (
-            None
-            if at is None or at.directions is not None
-            else self.memory.recall(at.params.tobytes())
-        )
-        if known is None or known.errors is None:
-            return at, [None] * len(self._blocks)
-        return None, known.errors
+        if (
+            at is not None
+            and at.directions is None
+            and (known := self._recall(at))
+            and known.errors
+        ):
+            return None, known.errors
+        return at, [None] * len(self._blocks)
 
-    def _each_block(self, term: Any, at: At | None, errors: list[Any], args: Args) -> Iterator[Any]:
+    def _add_up(
+        self, term: Any, total: Array, at: At | None, errors: list[Any], args: Args
+    ) -> tuple[Array, _Evaluated]:
         task, threads = self._task(term, folds=False), jax.default_backend() == "cpu"
         kernel = _kernel(threads and len(self._blocks) > 1)
 
@@ -137,22 +137,27 @@ class Blockwise:
             rows, held = self._blocks[index], errors[index]
             return jax.block_until_ready(kernel(task, None, self._moments, rows, at, held, args))
 
-        return side_by_side(run, len(self._blocks), threads)
+        evaluated = _Evaluated(0.0, [])
+        for share, left in side_by_side(run, len(self._blocks), threads):
+            if term is not None:
+                total += np.asarray(share)
+            evaluated = evaluated.and_block(left)
+        self._keep(at, evaluated)
+        return total, evaluated
 
-    def _keep(self, at: At | None, by_block: list[Any]) -> Any:
+    def _recall(self, at: At) -> _Evaluated | None:
+        known: _Evaluated | None = self.memory.recall(at.params.tobytes())
+        return known
+
+    def _keep(self, at: At | None, evaluated: _Evaluated) -> None:
         """Remember a run of g, with its sums of the slopes only if it has them all."""
         if at is None:
-            return None
-        sums = sum(np.asarray(block.sums) for block in by_block)
+            return
         if at.layers < 1 + len(at.params):
-            known = self.memory.recall(at.params.tobytes())
-            sums = np.asarray(sums)[:1] if known is None else known.sums
-        held = by_block[0].errors is not None
-        evaluated = _Evaluated(sums, [block.errors for block in by_block] if held else None)
-        self.memory.keep(
-            at.params.tobytes(), evaluated, np.asarray(sums).nbytes + held * self._error_bytes
-        )
-        return evaluated
+            known = self._recall(at)
+            evaluated = evaluated._replace(sums=known.sums if known else evaluated.sums[:1])
+        size = evaluated.sums.nbytes + bool(evaluated.errors) * self._error_bytes
+        self.memory.keep(at.params.tobytes(), evaluated, size)
 
 
 def _placed(all_rows: list[Rows]) -> list[Rows]:

@@ -1,7 +1,8 @@
 """Blocks of rows on every core."""
 
+from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
@@ -10,6 +11,9 @@ from jaxgmm.engine.arrays import stepwise
 from jaxgmm.tracing.compilation import cores
 
 T = TypeVar("T")
+
+# The blocks for each core that may be queued or done and not yet taken. This bounds the memory.
+_AHEAD = 4
 
 
 def side_by_side(run: Callable[[int], T], count: int, threads: bool = True) -> Iterator[T]:
@@ -25,6 +29,12 @@ def side_by_side(run: Callable[[int], T], count: int, threads: bool = True) -> I
 
     pool = ThreadPoolExecutor(cores(), thread_name_prefix="jaxgmm")
     try:
-        yield from pool.map(in_thread, range(1, count))
+        ahead: deque[Future[T]] = deque()
+        for index in range(1, count):
+            ahead.append(pool.submit(in_thread, index))
+            if len(ahead) > _AHEAD * cores():
+                yield ahead.popleft().result()
+        while ahead:
+            yield ahead.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)  # Ctrl-C waits only for the blocks under way

@@ -119,11 +119,11 @@ def two_stage(
 
     both = Layout.of(np.append(flat, a))
     bound, joint = same_rows.bind(first._problem, of_both, columns, both, whole_sample=False)
-    rows = np.asarray(_row_influence(recipe, sample, estimate.solution))
+    rows = _row_influence(recipe, sample, estimate.solution)
     influence = own_copy(_unweighted(rows, sample), np.float64)
 
     def corrected_at(params: np.ndarray) -> Problem:
-        slope = np.asarray(_linearize(joint, np.append(params, a))[1])[:, layout.size :]
+        slope = _linearize(joint, np.append(params, a))[1][:, layout.size :]
         # Where g is not finite, the fit's own diagnosis says so.
         moments = _corrected(joint.moments, a, np.where(np.isfinite(slope), slope, 0.0))
         return replace(

@@ -142,7 +142,7 @@ class Specification(Fitted):
         Gentzkow and Shapiro, 2017).
         """
         recipe, _, estimate = self._arrays("Sensitivity")
-        matrix = np.asarray(_sensitivity(recipe.region, estimate.solution))
+        matrix = _sensitivity(recipe.region, estimate.solution)
         return Table(self.names, dict(zip(self._moment_names, matrix.T, strict=True))).to_frame()
 
     def _check_comparable(self, other: Fitted) -> None:
@@ -163,6 +163,7 @@ class Specification(Fitted):
 
 
 def _part(whole: specification.Linearized, positions: list[int]) -> specification.Linearized:
-    estimate, rows, cov = map(np.asarray, whole)
-    parts: list[Any] = [estimate[positions], rows[positions], cov[np.ix_(positions, positions)]]
-    return specification.Linearized(*parts)
+    estimate, rows, cov = whole
+    return specification.Linearized(
+        estimate[positions], rows[positions], cov[np.ix_(positions, positions)]
+    )

@@ -29,15 +29,16 @@ def _pvalues(
     arrays: tuple[Any, ...], points: np.ndarray, test: Any, positions: tuple[int, ...]
 ) -> list[float]:
     """The p-value at each point, in runs between which Ctrl-C and the progress bar can act."""
-    size = min(len(points), 64)
-    # Concentrating parameters out takes three minimisations from each of two starts.
     free = len(arrays[2].solution.params) - arrays[0].region.n_restrictions - len(positions)
-    each = 6 * PASSES_TO_MINIMISE if free else 1
+    # Concentrating parameters out takes six minimisations, in a program three times as long.
+    each, size = (2 * PASSES_TO_MINIMISE, 8) if free else (1, 64)
+    size = min(size, len(points))
     pvalues: list[float] = []
     with closing(Progress(len(points), 0)) as progress:
         for first in range(0, len(points), size):
             run = points.take(range(first, first + size), axis=0, mode="clip")
-            found = _on_grid(*arrays, run, test, positions, passes_ahead=each * len(points))
+            ahead = each * (len(points) - first)
+            found = _on_grid(*arrays, run, test, positions, passes_ahead=ahead)
             pvalues += map(chi2_tail, found.statistic.tolist(), found.df.tolist())
             progress.advance(size)
     return pvalues[: len(points)]
