@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import jax
@@ -22,7 +21,6 @@ class Columns:
     raw: Callable[[int], Any]  # a column as the user holds it
     tree: Any  # a table's keys as a tuple, or the structure of a pytree
     index: Any = None  # the row labels of pandas data
-    dtype: Callable[[int], Any] | None = None  # a column's type, where `raw` would convert it all
 
     def assemble(self, values: Sequence[Any]) -> Any:
         """What a user's function receives, with `values` in place of the columns."""
@@ -47,18 +45,6 @@ class Columns:
         else:
             kind = _kind(np.asarray(raw))
         return np.dtype({"i": np.int64, "u": np.int64, "b": np.bool_}.get(kind, np.float64))
-
-    def not_numbers(self) -> list[int]:
-        """The positions of the columns whose type is not one of numbers, such as text or dates."""
-
-        def is_numeric(position: int) -> bool:
-            try:
-                dtype = self.dtype(position) if self.dtype else _dtype(self.raw(position))
-            except (DataError, ValueError):  # which is raised again if g reads the column
-                return False
-            return getattr(dtype, "kind", "O") in "fiub"
-
-        return [j for j in range(len(self.names)) if not is_numeric(j)]
 
     def numbers(self, position: int) -> Any:
         """A column as an array of numbers, with NaN where a value is missing."""
@@ -130,8 +116,6 @@ def _read_table(table: Any) -> Columns:
 
         def column(position: int) -> Any:
             return table[keys[position]]
-
-        dtypes = cache(lambda: list(table.dtypes))
     else:
         import narwhals
 
@@ -146,30 +130,13 @@ def _read_table(table: Any) -> Columns:
         def column(position: int) -> Any:
             return frame[keys[position]].to_numpy()
 
-        def is_number(kind: Any) -> bool:
-            return bool(kind.is_numeric() or kind == narwhals.Boolean)
-
-        dtypes = cache(
-            lambda: [np.dtype("f" if is_number(t) else "O") for t in frame.schema.dtypes()]
-        )
-
     def unique_column(position: int) -> Any:
         if keys.count(keys[position]) > 1:
             raise DataError(f'The table has several columns named "{keys[position]}". Rename them.')
         return column(position)
 
     shapes = ((len(table),),) * len(keys)
-    return Columns(
-        tuple(map(str, keys)), shapes, unique_column, tuple(keys), index, lambda j: dtypes()[j]
-    )
-
-
-def _dtype(column: Any) -> Any:
-    return (
-        column.dtype
-        if hasattr(getattr(column, "dtype", None), "kind")
-        else np.asarray(column).dtype
-    )
+    return Columns(tuple(map(str, keys)), shapes, unique_column, tuple(keys), index)
 
 
 def _is_column(value: Any) -> bool:

@@ -25,6 +25,11 @@ class At(NamedTuple):
     def layers(self) -> int:
         return 1 if self.directions is None else 1 + len(self.directions)
 
+    @property
+    def moved(self) -> list[int]:
+        """In the stepwise form: the parameter that each direction moves."""
+        return [] if self.directions is None else list(self.directions.argmax(1))
+
 
 class Rows(NamedTuple):
     """Consecutive rows of a sample. None stands for ones."""
@@ -60,7 +65,7 @@ class Block:
     def with_errors(self, errors: Array) -> "Block":
         return Block(self.rows, self.prepared, self.instruments, self.counted, self.order, errors)
 
-    def sums(self) -> Array:
+    def moment_sums(self) -> Array:
         """The moments summed over the rows, shape (layers, l), with no array of rows × l × k."""
         products = inner_products(self.errors.reshape(-1, self.size), self.counted)
         return self._in_order(products.reshape(len(self.errors), -1))
@@ -103,11 +108,11 @@ def evaluate_and_sum(moments: Moments, block: Block, at: At, frugal: bool) -> tu
     """
     if at.directions is None or not (moments.plan.reverse_only or frugal):
         block = evaluate(moments, block, at)
-        return block.errors[:1], block.sums()
+        return block.errors[:1], block.moment_sums()
 
     def summed(params: Array) -> tuple[Array, tuple[Array, Array]]:
         there = evaluate(moments, block, At(params))
-        return there.sums()[0], (there.errors, there.sums())
+        return there.moment_sums()[0], (there.errors, there.moment_sums())
 
     if moments.plan.reverse_only:
         jacobian, (errors, sums) = jax.jacrev(summed, has_aux=True)(at.params)

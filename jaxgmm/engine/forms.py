@@ -38,8 +38,8 @@ class FromPython(Generic[R]):
         self._function = function
 
         @cache
-        def program(small: bool) -> Callable[..., R]:
-            return compiled(function, one_core=small, static_argnums=static)
+        def program(quick: bool) -> Callable[..., R]:
+            return compiled(function, one_core=quick, static_argnums=static)
 
         self._program = program
 
@@ -47,7 +47,7 @@ class FromPython(Generic[R]):
         """`passes_ahead` are those that a grid or a list of starts is expected still to make."""
         kind = self._kind(args, passes_ahead)
         if _needs_compiler(args) or _has_paid(kind, passes_ahead):
-            return on_host(self._program(all(sample.small for sample in _samples(args)))(*args))
+            return on_host(self._program(all(sample.quick for sample in _samples(args)))(*args))
         before = tally.passes
         with stepwise():
             result = self._function(*args)
@@ -58,11 +58,11 @@ class FromPython(Generic[R]):
     def _kind(self, args: Any, passes_ahead: int) -> Any:
         """What is equal for the calls that one program would serve, or None if none would pay."""
         samples = _samples(args)
-        if passes_ahead:
-            gains = not any(sample.large for sample in samples)
+        if passes_ahead:  # stepwise, a slow g is spared repeats, and a large sample has every core
+            gains = not any(sample.large or sample.moments.plan.may_be_slow for sample in samples)
         else:
             # The time lies in Python only if the passes are quick, and a closed form makes few.
-            gains = all(sample.small and not sample.moments.linear for sample in samples)
+            gains = all(sample.quick and not sample.moments.linear for sample in samples)
         if not (samples and gains):
             return None
         leaves, tree = jax.tree.flatten(args)

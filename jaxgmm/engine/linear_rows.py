@@ -31,13 +31,13 @@ class LinearRows:
         """Shape (p, rows). Equations that have their own hold them in their errors."""
         return matrix[list(self.instruments[0])] if self.shared else np.ones((1, matrix.shape[1]))
 
-    def errors(
-        self, matrix: np.ndarray, params: np.ndarray, directions: np.ndarray | None
-    ) -> np.ndarray:
-        """The factor of the moments that the parameters enter, and its slopes: (1 + d, m, rows)."""
+    def errors(self, matrix: np.ndarray, params: np.ndarray, moved: list[int]) -> np.ndarray:
+        """The factor of the moments that the parameters enter, and its slopes in those `moved`.
+
+        Shape (1 + d, m, rows).
+        """
         columns = np.concatenate(self.regressors)
         owners = _owners(self.regressors)
-        moved = [] if directions is None else directions.argmax(1)
         errors = np.zeros((1 + len(moved), len(self.outcomes), matrix.shape[1]))
         coefficients = np.zeros((len(self.outcomes), len(matrix)))
         coefficients[owners, columns] = params

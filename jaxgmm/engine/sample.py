@@ -58,7 +58,7 @@ class Sample:
         return float(self.n_rows) if self.counts is None else self.counts.sum()
 
     @property
-    def small(self) -> bool:
+    def quick(self) -> bool:
         """Whether a pass over the data is sure to take well under a millisecond or so."""
         plan = self.moments.plan
         work = self.n_rows * plan.row_width + self.n_moments**3 + plan.source.largest_value
@@ -80,17 +80,16 @@ class Sample:
         """Do once what every pass would repeat. Call it last: it reads the weights and counts."""
         if xp.stepwise or self.block_rows < self.n_rows:
             return self
-        return replace(self, only_block=blocks.prepare(self.moments, self.all_rows()))
+        return replace(self, only_block=blocks.prepare(self.moments, self.uncut()))
 
-    def all_rows(self) -> Rows:
+    def uncut(self) -> Rows:
+        """All the rows as one block."""
         return Rows(0, self.columns, self.weights, self.counts, self.clusters)
 
-    def some_rows(self, index: Array, size: int) -> Rows:
+    def cut(self, index: Array, size: int) -> Rows:
         """Block `index` of `size` rows. The last reaches back, and does not count the overlap."""
         first = xp.minimum(index * size, self.n_rows - size)
-        rows = jax.tree.map(
-            lambda x: xp.window(x, first, size), self.all_rows()._replace(first=None)
-        )
+        rows = jax.tree.map(lambda x: xp.window(x, first, size), self.uncut()._replace(first=None))
         new = xp.where(xp.arange(size) < index * size - first, 0.0, 1.0)
         return rows._replace(first=first, counts=blocks.times(new, rows.counts))
 
@@ -119,7 +118,7 @@ class Sample:
     def means(self, at: At) -> Array:
         """ḡ and its slopes, shape (layers, l)."""
         tally.passes += 1
-        return self.shifted(passes.over(self).sums(self, at) / self.n_obs)
+        return self.shifted(passes.over(self).moment_sums(self, at) / self.n_obs)
 
     def mean(self, params: Array) -> Array:
         """ḡ, shape (l,)."""

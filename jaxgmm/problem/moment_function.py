@@ -214,9 +214,9 @@ class _Tracing:
         lengths = {shape[0] for shape in shapes if shape}
         layouts: list[Layout] = []
 
-        def flat(*values: Array) -> list[Array]:
+        def flat(w: Any, params: Array) -> list[Array]:
             layouts.clear()  # a function with a loop is traced twice
-            w, b = self.columns.assemble(values[:-1]), self.layout.unflatten(values[-1])
+            b = self.layout.unflatten(params)
             if isinstance(self.g, Instrumented):
                 parts = {"e": self.g.residual(w, b), "z": self.g.instruments(w)}
             else:
@@ -240,10 +240,9 @@ class _Tracing:
         traced = text_columns.trace_watching(
             lambda call: user_functions.trace_user(call, *arguments, what="g", names=names),
             flat,
+            self.columns.assemble,
             arguments,
             self.columns.names,
-            () if self.linear_rows else self.columns.not_numbers(),
-            text_columns.text_in(*self.functions),
         )
         return traced, tuple(layouts)
 

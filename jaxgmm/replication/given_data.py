@@ -46,11 +46,7 @@ def _stack(datasets: Any) -> reader.Columns:
                 )
         shapes = tuple((len(each), *shape) for shape in first.shapes)
         return reader.Columns(
-            first.names,
-            shapes,
-            lambda j: np.stack([c.raw(j) for c in each]),
-            first.tree,
-            dtype=first.dtype,
+            first.names, shapes, lambda j: np.stack([c.raw(j) for c in each]), first.tree
         )
     columns = reader.read(datasets)
     stacked = [shape for shape in columns.shapes if len(shape) > 1]

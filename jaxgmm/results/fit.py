@@ -34,10 +34,7 @@ _estimate = FromPython(estimator.estimate)
 
 def solve(problem: Problem, others: np.ndarray | None = None) -> Estimate:
     """Run the estimator, from the problem's start and from the `others` (starts, k) if given."""
-    # A fit whose passes may be slow stays stepwise, so that Ctrl-C can stop it.
-    ahead = (
-        2 * len(others) * PASSES_TO_MINIMISE if others is not None and problem.sample.small else 0
-    )
+    ahead = 0 if others is None else 2 * len(others) * PASSES_TO_MINIMISE
     return _estimate(problem.recipe, problem.sample, problem.start, others, passes_ahead=ahead)
 
 

@@ -1,13 +1,12 @@
 """Catching `w["sector"] == "b"`, which would otherwise pass for the constant False.
 
 JAX's placeholder for a column answers a comparison with text by identity, so the column would look
-unread and the fit would be wrong without a word. So g first gets something else in place of each
-column of text or dates. Most functions leave those alone, and so run only once.
+unread and the fit would be wrong without a word. The trace therefore notes which columns g looks
+up. Only if the moments do not depend on one of those does g run again, to see what it did with it.
 """
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from types import CodeType
 from typing import Any, NoReturn
 
 import jax
@@ -15,62 +14,79 @@ import jax
 from jaxgmm.errors import DataError
 from jaxgmm.tracing.graph import Traced
 
-Function = Callable[..., Any]
-
 
 def trace_watching(
-    trace: Callable[[Function], Traced],
-    call: Function,
+    trace: Callable[[Callable[..., Any]], Traced],
+    call: Callable[[Any, Any], Any],
+    assemble: Callable[[Sequence[Any]], Any],
     shapes: Sequence[Any],
     names: Sequence[str],
-    text: Collection[int],
-    named: Collection[str],
 ) -> Traced:
-    """Trace `call(*columns, params)`, and refuse it if it compares a column with a non-number.
+    """Trace `call(assemble(columns), params)`. Refuse it if it compares a column with text.
 
-    `text` are the positions of the columns that are not numbers, and `named` is the text that
-    stands in the user's code.
+    `trace` takes a function of the columns and the parameters, which have these `shapes`.
     """
-    untouchable, traced = _Untouchable(), None
-    if text:
-        with suppress(Exception):  # which comes again below, unless the stand-in was its cause
-            traced = trace(_with_stand_ins(call, dict.fromkeys(text, untouchable)))
-    if traced is None or untouchable.touched:
-        traced, suspects = trace(call), set(text)
-    else:
-        suspects = set()
-    # A column of numbers that g names and does not read may have been compared with text too.
-    suspects.update(j for j, name in enumerate(names) if name in named and j not in text)
-    if unread := suspects.difference(traced.graph.inputs_read):
-        _check(call, shapes, {j: names[j] for j in unread})
+    every = set(range(len(names)))
+    looked_up: set[int] = set()
+
+    def noting(*args: Any) -> Any:
+        w = assemble(args[:-1])
+        if type(w) is not dict:
+            looked_up.update(every)
+            return call(w, args[-1])
+        noted = _Noted(w)
+        result = call(noted, args[-1])
+        if noted.flattened:
+            _refuse_to_flatten(noted)  # again, since g caught it
+        seen = set(map(id, jax.tree.leaves(noted.seen)))
+        looked_up.update(j for j in every if id(args[j]) in seen)
+        return result
+
+    def plain(*args: Any) -> Any:
+        return call(assemble(args[:-1]), args[-1])
+
+    traced = None
+    with suppress(Exception):  # which comes again below, unless noting was its cause
+        traced = trace(noting)
+    if traced is None:
+        traced, looked_up = trace(plain), every
+    if unread := looked_up.difference(traced.graph.inputs_read):
+        _check(plain, shapes, {j: names[j] for j in unread})
     return traced
 
 
-def text_in(*functions: Any) -> set[str]:
-    """The strings that are written in these functions."""
+class _Noted(dict[Any, Any]):
+    """A dict that notes each value that it gives out."""
 
-    def strings(constant: Any) -> Iterator[str]:
-        if isinstance(constant, str):
-            yield constant
-        elif isinstance(constant, CodeType):
-            yield from strings(constant.co_consts)
-        elif isinstance(constant, tuple | frozenset):
-            for part in constant:
-                yield from strings(part)
+    def __init__(self, columns: dict[Any, Any]) -> None:
+        super().__init__(columns)
+        self.seen: list[Any] = []
+        self.flattened = False
 
-    return set(strings(tuple(getattr(function, "__code__", None) for function in functions)))
+    def __getitem__(self, key: Any) -> Any:
+        self.seen.append(super().__getitem__(key))
+        return self.seen[-1]
+
+    def get(self, key: Any, default: Any = None) -> Any:
+        return self[key] if key in self else default  # noqa: SIM401
+
+    def __iter__(self) -> Iterator[Any]:
+        """Python copies a dict that has its own `__iter__` through `__getitem__`."""
+        return super().__iter__()
+
+    def __getattribute__(self, name: str) -> Any:
+        if name in ("copy", "items", "pop", "popitem", "setdefault", "values"):
+            self.seen.extend(dict.values(self))
+        return super().__getattribute__(name)
 
 
-class _Untouchable:
-    """Stands in for a column, and stops g at any use of it."""
+def _refuse_to_flatten(noted: _Noted) -> NoReturn:
+    """To JAX a subclass is no dict, so a g that hands w to `jit` must get a real one."""
+    noted.flattened = True
+    raise TypeError("This dict is not for JAX.")
 
-    touched = False
 
-    def _stop(self, *_: Any) -> NoReturn:
-        self.touched = True  # in case g catches the error
-        raise TypeError("A column of text or dates was used.")
-
-    __eq__ = __hash__ = __bool__ = __getattr__ = _stop  # arithmetic fails by itself
+jax.tree_util.register_pytree_node(_Noted, _refuse_to_flatten, lambda _, __: _Noted({}))
 
 
 @jax.tree_util.register_static
@@ -89,16 +105,14 @@ class _Watched:
         return id(self)
 
 
-def _with_stand_ins(call: Function, stand_ins: dict[int, Any]) -> Function:
-    return lambda *args: call(*(stand_ins.get(j, arg) for j, arg in enumerate(args)))
-
-
-def _check(call: Function, shapes: Sequence[Any], unread: dict[int, str]) -> None:
+def _check(call: Callable[..., Any], shapes: Sequence[Any], unread: dict[int, str]) -> None:
     compared: list[tuple[str, Any]] = []
     watched = {j: _Watched(name, compared) for j, name in unread.items()}
     # Any other use of a stand-in fails, and says nothing: the real trace has succeeded already.
     with suppress(Exception):
-        jax.eval_shape(_with_stand_ins(call, watched), *shapes)
+        jax.eval_shape(
+            lambda *args: call(*(watched.get(j, a) for j, a in enumerate(args))), *shapes
+        )
     for name, value in compared:
         raise DataError(
             f'g compares the column "{name}" with {value!r}, but text and dates cannot enter g. '

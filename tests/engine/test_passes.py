@@ -71,6 +71,13 @@ def test_g_runs_once_on_each_block_of_a_large_sample(method, covariance):
     assert fit.converged
 
 
+def test_a_long_grid_and_many_starts_run_a_slow_g_once_at_each_point():
+    RUNS.clear()
+    fit = GMM(WATCHED, method="one-step").fit(FRAME, EULER_START, starts=101)
+    fit.confidence_set({"beta": np.linspace(0.9, 1.1, 46), "gamma": np.linspace(0.1, 2, 46)})
+    assert set(RUNS.values()) == {1}
+
+
 def test_a_two_step_linear_fit_makes_six_passes(monkeypatch):
     """Z'Z, then ḡ with G at the start, and ḡ and Ω at each step's estimate."""
     made, add_up = [], linear._add_up
@@ -89,10 +96,10 @@ def test_a_fit_whose_errors_are_too_many_to_keep_is_the_same_fit(monkeypatch):
 
 def test_many_fits_keep_the_passes_of_two_and_a_deleted_fit_keeps_nothing():
     fits = [GMM(euler).fit(FRAME[:n], EULER_START) for n in range(190, 196)]
-    memories = [passes._ready[fit._problem.sample.moments][1].memory for fit in fits]
-    assert [bool(kept._entries) for kept in memories] == [False] * 4 + [True] * 2
-    column = weakref.ref(fits[-1]._problem.sample.columns[0])
-    del fits, memories
+    assert list(passes._recent.passes) == [fit._problem.sample.moments for fit in fits[-2:]]
+    assert fits[0].dm({"gamma": 1}) == GMM(euler).fit(FRAME[:190], EULER_START).dm({"gamma": 1})
+    column = weakref.ref(fits[0]._problem.sample.columns[0])
+    del fits
     gc.collect()
     assert column() is None
 

@@ -1,5 +1,7 @@
 """Slips that are easy to make in a first model, each of which must be named."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -67,9 +69,47 @@ def test_as_many_clusters_as_moments_warn():
         model.fit(x, 0)
 
 
-def test_a_column_of_numbers_compared_with_text_is_refused_too():
+def is_2001(w, name="year"):
+    return w[name] == "2001"
+
+
+def whatever_fails(w):
+    try:
+        return jax.jit(is_2001)(w)
+    except TypeError:
+        return 0.0
+
+
+@pytest.mark.parametrize(
+    "indicator",
+    [
+        is_2001,
+        partial(is_2001, name="year"),
+        lambda w: is_2001({**w}),
+        lambda w: is_2001(w | {}),
+        lambda w: is_2001({} | w),
+        lambda w: is_2001(w.copy()),
+        lambda w: (lambda year, **_: year == "2001")(**w),
+        lambda w: any(value == "2001" for name, value in w.items() if name == "year"),
+        lambda w: list(w.values())[-1] == "2001",
+        lambda w: is_2001(jax.tree.map(lambda column: column, w)),
+        whatever_fails,
+    ],
+)
+def test_a_column_of_numbers_compared_with_text_is_refused_by_any_route(indicator):
+    for data in (FRAME.assign(year=2001), {"y": FRAME["y"], "year": np.full(6, 2001)}):
+        with pytest.raises(jaxgmm.DataError, match='compares the column "year"'):
+            jaxgmm.GMM(lambda w, b: w["y"] - b - indicator(w)).fit(data, 0)
+
+
+def test_so_is_one_in_nested_data_or_in_a_ready_made_model():
+    data = {"y": FRAME["y"], "more": {"year": np.full(6, 2001)}}
+    with pytest.raises(jaxgmm.DataError, match=r'compares the column "more\.year"'):
+        jaxgmm.GMM(lambda w, b: w["y"] - b - is_2001(w["more"])).fit(data, 0)
     with pytest.raises(jaxgmm.DataError, match='compares the column "year"'):
-        jaxgmm.GMM(lambda w, b: w["y"] - b - (w["year"] == "2001")).fit(FRAME.assign(year=2001), 0)
+        jaxgmm.models.nonlinear_regression(
+            lambda w, b: b + is_2001(w), FRAME.assign(year=2001), 0, outcome="y"
+        )
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@
 """
 
 import operator
+import threading
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
@@ -23,8 +24,20 @@ from jaxgmm.engine.passes.linear import Linear
 if TYPE_CHECKING:
     from jaxgmm.engine.sample import Sample
 
-# What the stepwise form has made ready for a moment function, with the data that it is for.
-_ready: WeakKeyDictionary[Moments, tuple[tuple[object, ...], Passes]] = WeakKeyDictionary()
+# How many samples keep their passes, so that a list of a thousand fits holds no more than a few.
+# A test may go back and forth between two.
+_SAMPLES_KEPT = 2
+
+
+class _Recent(threading.local):
+    """The stepwise passes of the samples last used, by their moments, with their data."""
+
+    def __init__(self) -> None:
+        self.passes: WeakKeyDictionary[Moments, tuple[tuple[object, ...], Passes]]
+        self.passes = WeakKeyDictionary()  # a fit that is deleted takes its passes with it
+
+
+_recent = _Recent()
 
 
 def over(sample: "Sample") -> Passes:
@@ -33,9 +46,13 @@ def over(sample: "Sample") -> Passes:
         return Inline()
     of_rows = (sample.weights, sample.counts, sample.clusters, sample.order, sample.dates)
     data = (sample.columns, *of_rows, sample.shift, sample.known_cov)
-    known = _ready.get(sample.moments)
+    recent = _recent.passes
+    known = recent.pop(sample.moments, None)
     if known is None or not all(map(operator.is_, data, known[0])):
-        known = _ready[sample.moments] = data, _stepwise(sample)
+        for older in list(recent)[: 1 - _SAMPLES_KEPT]:
+            del recent[older]
+        known = data, _stepwise(sample)
+    recent[sample.moments] = known
     return known[1]
 
 

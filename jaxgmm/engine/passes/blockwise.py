@@ -1,7 +1,7 @@
 """Stepwise passes over a large sample: one kernel for a block of rows, which holds the sums too.
 
 The blocks stay on the device, and only sums come back. A block's size does not depend on the
-sample's, so a new number of rows finds its kernels compiled.
+sample's, so a new number of rows finds the kernels that run g compiled.
 """
 
 from collections.abc import Callable
@@ -58,7 +58,7 @@ def _on_block(
     block, left = block.with_errors(errors), _Evaluated(0.0, [])
     if at is not None:
         block = blocks.evaluate(moments, block, at)
-        left = _Evaluated(block.sums(), [block.errors[:1]] * task.keeps_errors)
+        left = _Evaluated(block.moment_sums(), [block.errors[:1]] * task.keeps_errors)
     return task.function(*([total] if task.folds else []), block, *args), left
 
 
@@ -78,12 +78,12 @@ class Blockwise:
         self._moments = Moments(jax.device_put(sample.moments.constants), plan)
         self._blocks: list[Any]
         if sample.block_rows == n:
-            self._blocks = [_prepare(self._moments, sample.all_rows())]
+            self._blocks = [_prepare(self._moments, sample.uncut())]
             size = n
         else:
             size = max(sample.block_rows // _SHARE, min(sample.block_rows, _FEWEST_ROWS))
             size = size // 8 * 8 or size  # keeps each block aligned, so that a CPU uses it in place
-            self._blocks = _placed([sample.some_rows(i, size) for i in range(-(-n // size))])
+            self._blocks = _placed([sample.cut(i, size) for i in range(-(-n // size))])
         self._frugal = sample.large and plan.whole_sample
         self._error_bytes = 8 * plan.n_errors * size * len(self._blocks)
         self.memory = memory.Memory()
@@ -105,13 +105,13 @@ class Blockwise:
     def sum(self, sample: "Sample", term: Any, shape: Any, at: At | None, args: Args) -> Array:
         return self._add_up(term, np.zeros(shape), *self._inputs(at), args)[0]
 
-    def sums(self, sample: "Sample", at: At) -> Array:
+    def moment_sums(self, sample: "Sample", at: At) -> Array:
         known = self._recall(at)
         if known is None or len(known.sums) < at.layers:
             # All the slopes are taken, since whoever asks for the mean is about to ask for them.
             whole = At(at.params, np.eye(len(at.params)))
             known = self._add_up(None, None, whole, [None] * len(self._blocks), ())[1]
-        return known.sums[[0, *(() if at.directions is None else 1 + at.directions.argmax(1))]]
+        return known.sums[[0, *(1 + j for j in at.moved)]]
 
     def _task(self, function: Any, folds: bool) -> _Task:
         return _Task(function, folds, self._error_bytes <= memory.BUDGET // 2, self._frugal)

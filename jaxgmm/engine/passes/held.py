@@ -30,7 +30,7 @@ def padded_rows(sample: "Sample") -> int:
     n, plan = sample.n_rows, sample.moments.plan
     if n == 1 or plan.whole_sample:
         return n
-    if not sample.small:
+    if not sample.quick:
         step = 1 << max((n - 1).bit_length() - 3, 0)
         return -(-n // step) * step
     free = max(_FREE_NUMBERS // plan.row_width, 1)
@@ -42,9 +42,9 @@ def _errors(moments: Moments, prepared: Any, params: Array, n_rows: int, slopes:
 
 
 @cache
-def _kernels(small: bool) -> tuple[Any, Any]:
-    """On a small sample compiling costs more than running, so the compiler is asked to hurry."""
-    kind = {"quick": small, "one_core": small}
+def _kernels(quick: bool) -> tuple[Any, Any]:
+    """Where passes are quick, compiling costs more than running, so the compiler hurries."""
+    kind = {"quick": quick, "one_core": quick}
     return compiled(Moments.prepare, **kind), compiled(_errors, static_argnums=(3, 4), **kind)
 
 
@@ -53,13 +53,13 @@ class Held:
 
     def __init__(self, sample: "Sample") -> None:
         moments, n, self._size = sample.moments, sample.n_rows, padded_rows(sample)
-        prepare, self._evaluate = _kernels(sample.small)
+        prepare, self._evaluate = _kernels(sample.quick)
         columns = (
             sample.columns if self._size == n else [padded(c, self._size) for c in sample.columns]
         )
         prepared, instruments = prepare(moments, tuple(columns))
         instruments = np.ones((1, n)) if instruments is None else np.asarray(instruments)[:, :n]
-        self._block = Block.of(sample.all_rows(), prepared, instruments, moments.plan.product.order)
+        self._block = Block.of(sample.uncut(), prepared, instruments, moments.plan.product.order)
         # Placed once, the arrays that g closes over are not copied for each pass.
         self._moments = Moments(jax.device_put(moments.constants), moments.plan)
         self._slopes = False  # once they are wanted they are always taken, so one kernel serves
@@ -73,9 +73,9 @@ class Held:
     def sum(self, sample: "Sample", term: Any, shape: Any, at: At | None, args: Args) -> Array:
         return term(self._at(at), *args)
 
-    def sums(self, sample: "Sample", at: At) -> Array:
+    def moment_sums(self, sample: "Sample", at: At) -> Array:
         self._slopes = True  # whoever asks for the mean is about to ask for its slopes
-        return self._at(at).sums()
+        return self._at(at).moment_sums()
 
     def _at(self, at: At | None) -> Block:
         if at is None:

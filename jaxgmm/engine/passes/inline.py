@@ -30,7 +30,7 @@ class Inline:
     def sum(self, sample: "Sample", term: Any, shape: Any, at: At | None, args: Args) -> Array:
         return self.fold(sample, lambda t, block: t + term(block, *args), xp.zeros(shape), at, ())
 
-    def sums(self, sample: "Sample", at: At) -> Array:
+    def moment_sums(self, sample: "Sample", at: At) -> Array:
         frugal = sample.large and sample.moments.plan.whole_sample
 
         def step(total: Array, block: Block) -> Array:
@@ -42,10 +42,10 @@ class Inline:
 def _over_blocks(sample: "Sample", step: Callable[[T, Block], T], total: T) -> T:
     size = sample.block_rows
     if size == sample.n_rows:
-        return step(total, sample.only_block or blocks.prepare(sample.moments, sample.all_rows()))
+        return step(total, sample.only_block or blocks.prepare(sample.moments, sample.uncut()))
 
     def one_block(index: Array, total: T) -> T:
-        return step(total, blocks.prepare(sample.moments, sample.some_rows(index, size)))
+        return step(total, blocks.prepare(sample.moments, sample.cut(index, size)))
 
     result: T = xp.fori_loop(0, -(-sample.n_rows // size), one_block, total)
     return result

@@ -30,7 +30,7 @@ class Passes(Protocol):
     def sum(self, sample: "Sample", term: Any, shape: Any, at: At | None, args: Args) -> Array:
         """Add up a term of each block. The blocks may run side by side."""
 
-    def sums(self, sample: "Sample", at: At) -> Array:
+    def moment_sums(self, sample: "Sample", at: At) -> Array:
         """The sum of the moments and of their slopes, shape (layers, l)."""
 
 

@@ -36,12 +36,12 @@ class Linear:
         width = sample.n_moments * (at.layers if at else 1)
         return _add_up(sample, lambda block: term(block, *args), at, width)
 
-    def sums(self, sample: "Sample", at: At) -> Array:
+    def moment_sums(self, sample: "Sample", at: At) -> Array:
         assert sample.moments.linear is not None
         sums = self.memory.recall(at.params.tobytes())
         if sums is None or at.layers > 1:
             width = max(sample.moments.linear.n_errors * at.layers, sample.columns[0].shape[1])
-            sums = _add_up(sample, Block.sums, at, width)
+            sums = _add_up(sample, Block.moment_sums, at, width)
             self.memory.keep(at.params.tobytes(), sums[:1], sums.nbytes)
         return sums
 
@@ -67,4 +67,4 @@ def _block(sample: "Sample", first: int, size: int, at: At | None) -> Block:
         first, (), part(sample.weights), part(sample.counts), tuple(map(part, sample.clusters))
     )
     block = Block.of(rows, None, linear.common_instruments(matrix), None)
-    return block if at is None else block.with_errors(linear.errors(matrix, *at))
+    return block if at is None else block.with_errors(linear.errors(matrix, at.params, at.moved))
