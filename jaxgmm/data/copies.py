@@ -1,5 +1,6 @@
 """A fit's own copy of its data, made with as few copies as is safe."""
 
+import gc
 from collections.abc import Iterable
 from math import prod
 from typing import Any
@@ -35,6 +36,7 @@ def own_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
         return array
     if array.nbytes < _PIECE // 4:
         return np.array(array, dtype)
+    gc.collect(0)  # JAX lets go of the copies of deleted fits only at a collection
     copy = aligned_empty(array.shape, dtype)
     fill([(copy, array)])
     return copy

@@ -84,7 +84,9 @@ def test_a_sample_in_blocks_gives_the_answers_of_one_held_whole(seed):
 
 LINEAR = {
     "iv": lambda **options: jaxgmm.iv("y ~ [x ~ z1 + z2]", **options),
-    "shared": lambda **options: jaxgmm.models.system(["y ~ [x ~ z1 + z2]", "x ~ z1"], **options),
+    "shared": lambda **options: jaxgmm.models.system(
+        ["y ~ [x ~ z1 + z2]", "x ~ z1 + z2"], **options
+    ),
     "own": lambda **options: jaxgmm.models.system(
         ["y ~ [x ~ z1 + z2]", "x ~ z2"], instruments="own", **options
     ),

@@ -30,8 +30,9 @@ def _pvalues(
 ) -> list[float]:
     """The p-value at each point, in runs between which Ctrl-C and the progress bar can act."""
     free = len(arrays[2].solution.params) - arrays[0].region.n_restrictions - len(positions)
-    # Concentrating parameters out takes six minimisations, in a program three times as long.
-    each, size = (2 * PASSES_TO_MINIMISE, 8) if free else (1, 64)
+    # What a point costs in passes, for the length of its program. Concentrating parameters out
+    # takes six minimisations, and three times as long to compile.
+    each, size = (2 * PASSES_TO_MINIMISE, 8) if free else (3, 64)
     size = min(size, len(points))
     pvalues: list[float] = []
     with closing(Progress(len(points), 0)) as progress:
