@@ -22,8 +22,9 @@ from jaxgmm.engine.passes.threads import side_by_side
 if TYPE_CHECKING:
     from jaxgmm.engine.sample import Sample
 
-# Blocks are this many times smaller than the memory budget allows: several run at once.
-_SHARE = 4
+# Blocks are this many times smaller than the memory budget allows, since several run at once.
+# Smaller still, they spend their time in Python.
+_SHARE = 2
 _FEWEST_ROWS = 1024  # unless the budget allows fewer: a smaller block spends its time on its sums
 
 

@@ -1,4 +1,7 @@
-"""Stepwise passes for a linear model: NumPy alone, on blocks that stay in cache."""
+"""Stepwise passes for a linear model: NumPy alone, on blocks that stay in cache.
+
+The blocks go in turn. BLAS shares the cores already, and threads around it were slower.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -7,7 +10,6 @@ from jaxgmm.engine.arrays import Array
 from jaxgmm.engine.blocks import At, Block, Rows
 from jaxgmm.engine.passes.interface import Args, T
 from jaxgmm.engine.passes.memory import Memory
-from jaxgmm.engine.passes.threads import side_by_side
 
 if TYPE_CHECKING:
     from jaxgmm.engine.sample import Sample
@@ -54,7 +56,7 @@ def _cut(sample: "Sample", width: int) -> tuple[int, int]:
 
 def _add_up(sample: "Sample", term: Callable[[Block], Array], at: At | None, width: int) -> Array:
     size, count = _cut(sample, width)
-    return sum(side_by_side(lambda index: term(_block(sample, index * size, size, at)), count))
+    return sum(term(_block(sample, index * size, size, at)) for index in range(count))
 
 
 def _block(sample: "Sample", first: int, size: int, at: At | None) -> Block:
