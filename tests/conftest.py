@@ -1,7 +1,17 @@
+from contextlib import nullcontext
+
 import jax.monitoring
 import pytest
 
 from jaxgmm.engine import forms
+from tests.forms import compiled
+
+
+@pytest.fixture(params=["stepwise", pytest.param("compiled", marks=pytest.mark.slow)])
+def each_form(request):
+    """Runs a test once in each form of the estimator."""
+    with compiled() if request.param == "compiled" else nullcontext():
+        yield
 
 
 @pytest.fixture(autouse=True)

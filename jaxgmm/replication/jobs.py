@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from jaxgmm.replication import resampling
 from jaxgmm.tracing.graph import Traced, static
 
 _N_SCALARS = 4
+# Up to this footprint, 9,999 draws take about half as long as compiling them.
+_BRIEF_FOOTPRINT = 2**14
 
 
 class Results(NamedTuple):
@@ -61,6 +63,7 @@ class Given:
     model: BatchModel
     start: Any  # (k,)
     footprint: int = static()
+    brief: ClassVar[bool] = False
 
     @property
     def n_results(self) -> int:
@@ -90,6 +93,11 @@ class Resampled:
     def footprint(self) -> int:
         return self.sample.n_rows * self.sample.moments.plan.row_width
 
+    @property
+    def brief(self) -> bool:
+        """It does not depend on the number of draws, so that draw i has the same digits in any."""
+        return self.sample.quick and self.footprint <= _BRIEF_FOOTPRINT
+
     def __call__(self, index: Array, stacked: Sequence[Any]) -> Array:
         key = key_of(self.seed, index)
         sample = resampling.resample(self.scheme, key, self.sample, self.block_length)
@@ -109,6 +117,7 @@ class Simulated:
     start: Any  # (k,)
     seed: Any
     footprint: int = static()
+    brief: ClassVar[bool] = False
 
     @property
     def n_results(self) -> int:

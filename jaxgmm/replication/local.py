@@ -69,4 +69,6 @@ class _Lane:
         for buffer, array in zip(self._buffers, self._stacked, strict=True):
             if array is not None:
                 buffer[:count] = array[first : first + count]
-        return program.compiled_batch()(self._shape, self._job, first, count, self._buffers)
+        return program.compiled_batch(self._job.brief)(
+            self._shape, self._job, first, count, self._buffers
+        )

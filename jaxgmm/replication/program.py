@@ -29,6 +29,10 @@ class Job(Protocol):
     def footprint(self) -> int:
         """About how many numbers one replication holds at a time."""
 
+    @property
+    def brief(self) -> bool:
+        """Whether a usual run spends more time compiling than computing."""
+
     def __call__(self, index: Array, stacked: Sequence[Any]) -> Array: ...
 
 
@@ -81,8 +85,8 @@ def run_batch(shape: Shape, job: Job, first: Array, count: Array, stacked: Seque
 
 
 @cache
-def compiled_batch() -> Callable[..., Array]:
-    return jit(run_batch, one_core=True, static_argnums=0)
+def compiled_batch(brief: bool = False) -> Callable[..., Array]:
+    return jit(run_batch, light=brief, one_core=True, static_argnums=0)
 
 
 def in_calls(call: Callable[..., Array], shape: Shape, first: int, count: int) -> np.ndarray:

@@ -11,11 +11,14 @@ R = TypeVar("R")
 _refused: set[str] = set()  # the options that this XLA does not know
 
 
-def compiler_options(quick: bool = False, one_core: bool = False) -> dict[str, Any]:
+def compiler_options(
+    quick: bool = False, light: bool = False, one_core: bool = False
+) -> dict[str, Any]:
     """Options for XLA on a CPU. They change only speed, so a program can do without any of them.
 
-    `quick` halves the time to compile, and slows the program by about half. `one_core` keeps each
-    operation on its thread: for programs that are small, or that run on every core already.
+    `quick` halves the time to compile, and slows the program by about half. `light` takes a fifth
+    off that time, and slows the program by at most as much. `one_core` keeps each operation on its
+    thread: for programs that are small, or that run on every core already.
     """
     if jax.default_backend() != "cpu":
         return {}
@@ -25,8 +28,8 @@ def compiler_options(quick: bool = False, one_core: bool = False) -> dict[str, A
     }
     if jax.__version_info__ < (0, 11):
         options["xla_cpu_use_fusion_emitters"] = False  # the older emitters take half the time
-    if quick:
-        options["xla_backend_optimization_level"] = 0
+    if quick or light:
+        options["xla_backend_optimization_level"] = 0 if quick else 1
     if one_core:
         options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
         options["xla_cpu_multi_thread_eigen"] = False
@@ -55,7 +58,12 @@ def with_known_options(compile_with: Callable[[dict[str, Any]], R], **kind: bool
 
 
 def jit(
-    function: Callable[..., R], *, quick: bool = False, one_core: bool = False, **of_jit: Any
+    function: Callable[..., R],
+    *,
+    quick: bool = False,
+    light: bool = False,
+    one_core: bool = False,
+    **of_jit: Any,
 ) -> Callable[..., R]:
     """`jax.jit` with `compiler_options`, for calls from Python. No device is touched before one."""
     program: Any = None
@@ -70,7 +78,7 @@ def jit(
 
         try:
             if program is None:
-                return with_known_options(with_options, quick=quick, one_core=one_core)
+                return with_known_options(with_options, quick=quick, light=light, one_core=one_core)
             return program(*args)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             # Ctrl-C during a callback of g's comes back as the text of another error.

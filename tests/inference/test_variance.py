@@ -31,6 +31,7 @@ def firms():
 
 
 @needs_references
+@pytest.mark.usefixtures("each_form")
 def test_windmeijers_errors_match_his_table():
     case, data = case_named("abond_b_2"), firms()
     band = 2 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1)

@@ -106,7 +106,7 @@ def recording(*args):
     results = batch(*args)
     used.update(results.devices())
     return results
-program.compiled_batch = lambda: recording
+program.compiled_batch = lambda brief: recording
 np.save("out.npy", numbers(study(500)))
 print(len(used))
 """

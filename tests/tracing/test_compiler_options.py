@@ -21,7 +21,7 @@ def test_an_unknown_option_is_dropped_and_the_others_are_kept():
 
 def test_a_batch_goes_on_without_it(monkeypatch):
     fresh = program.compiled_batch.__wrapped__()
-    monkeypatch.setattr(program, "compiled_batch", lambda: fresh)
+    monkeypatch.setattr(program, "compiled_batch", lambda brief: fresh)
     batch = jaxgmm.GMM(lambda w, b: w - b).fit_many(np.arange(12.0).reshape(2, 6), 0.0)
     assert batch.params == pytest.approx([2.5, 8.5])
     assert len(compilation._refused) == 2

@@ -9,7 +9,7 @@ from jaxgmm.models import system
 from tests import references
 from tests.references import assert_figure, assert_matches, case_named, cases, table
 
-pytestmark = references.needs_references
+pytestmark = [references.needs_references, pytest.mark.usefixtures("each_form")]
 
 TERMS = {"const": "Intercept", "exp2": "I(expersq / 100)", "age2": "I(age ** 2 / 100)"}
 TERMS |= {f"y{year}": f"C(year)[T.{year}]" for year in range(67, 74)}
