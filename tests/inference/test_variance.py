@@ -36,10 +36,14 @@ def test_windmeijers_errors_match_his_table():
     case, data = case_named("abond_b_2"), firms()
     band = 2 * np.eye(6) - np.eye(6, k=1) - np.eye(6, k=-1)
     weight = inv(np.einsum("ita,ts,isb->ab", data["z"], band, data["z"]))
-    model = jaxgmm.GMM(
-        lambda w, b: (w["y"] - w["x"] @ b) @ w["z"], weight=weight, vcov="windmeijer"
-    )
-    fit = model.fit(data, np.zeros(13))
+
+    def g(w, b):
+        return (w["y"] - w["x"] @ b) @ w["z"]
+
+    first = jaxgmm.GMM(g, weight=weight, method="one-step").fit(data, np.zeros(13))
+    assert_figure(case_named("abond_b_1"), "params", first.params)
+    assert_figure(case_named("abond_b_1"), "se", first.std_errors)
+    fit = jaxgmm.GMM(g, weight=weight, vcov="windmeijer").fit(data, np.zeros(13))
     assert_figure(case, "params", fit.params)
     assert_figure(case, "windmeijer", fit.std_errors)
     assert_figure(case, "J", fit.j_test.statistic)
