@@ -6,11 +6,12 @@ from jaxgmm.diagnosis.failures import probe, step_function_message
 from jaxgmm.engine.recipe import Estimate, Minima
 from jaxgmm.errors import IdentificationError, listed
 from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.vcov import unfounded_errors
 
 
 def cautions(problem: Problem, estimate: Estimate) -> list[str]:
     """Reasons why the usual inference may not apply to this estimate."""
-    found = []
+    found = unfounded_errors(problem.recipe, problem.sample, estimate)
     if names := active_bounds(problem, np.asarray(estimate.solution.params)):
         found.append(
             f"The estimate of {listed(names)} is at a bound. The usual standard errors, "

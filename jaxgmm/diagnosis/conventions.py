@@ -6,6 +6,7 @@ from jaxgmm.engine.recipe import Solution
 from jaxgmm.problem import covariances
 from jaxgmm.problem.moment_function import Instrumented
 from jaxgmm.problem.options import Options
+from jaxgmm.problem.vcov import means_classical
 
 
 def describe(
@@ -16,7 +17,9 @@ def describe(
     if found is not None and method == "iterated":
         method += f" ({int(found.steps)} steps)"
     vcov = options.vcov + (", small-sample factor" if options.small_sample else "")
-    if options.method == "one-step" and options.vcov in ("efficient", "unadjusted"):
+    if means_classical(options):
+        vcov += " (classical 2SLS, valid only under homoskedasticity)"
+    elif options.method == "one-step" and options.vcov in ("efficient", "unadjusted"):
         vcov += " (valid only if the weight is efficient)"
     return {
         "Method": method,

@@ -29,9 +29,9 @@ def finish(recipe: Recipe, sample: Sample, found: Solution) -> Estimate:
         residual = found.efficient_root @ found.mean
         residual -= found.efficient_root @ (found.jacobian @ (efficient_inverse @ residual))
 
-    if recipe.vcov == "sandwich":
+    if recipe.vcov in ("sandwich", "classical"):
         influence = inverse @ found.root
-        cov = influence @ found.moment_cov @ influence.T
+        cov = influence @ assumed_moment_cov(recipe, sample, found) @ influence.T
     elif recipe.vcov == "windmeijer":
         cov = _windmeijer(recipe, replace(sample, bandwidth=found.bandwidth), found)
     elif recipe.vcov == "misspecified":
@@ -65,6 +65,13 @@ def finish(recipe: Recipe, sample: Sample, found: Solution) -> Estimate:
     return Estimate(
         found, cov * valid, std_errors * valid, j_stat * valid, j_df, residual_df, status
     )
+
+
+def assumed_moment_cov(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+    """The Ω (l, l) inside a sandwich. Classical errors take Σ ⊗ Z'Z/n, whatever Ω the fit has."""
+    if recipe.vcov != "classical":
+        return found.moment_cov
+    return omega.moment_cov(omega.Covariance("homoskedastic"), sample, found.params)
 
 
 def whitened_inverse(region: Region, found: Solution, root: Array) -> tuple[Array, Array]:

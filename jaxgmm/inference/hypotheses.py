@@ -102,7 +102,7 @@ def wald(
         test = quadratic_form(slope @ distance, slope, estimate.cov)
     else:
         length = squared_length(found.root @ (found.jacobian @ distance))
-        test = outcome(_scale(recipe, sample, found) * length, len(slope))
+        test = outcome(criterion_scale(recipe, sample, found) * length, len(slope))
     return outcome(test.statistic, test.df, estimate.status, under_null.status, test.status)
 
 
@@ -123,7 +123,9 @@ def lm(
     free = variance.finish(_uncorrected(recipe), sample, found)
     inverse, _ = variance.whitened_inverse(recipe.region, found, found.root)
     if form == 3:
-        test = outcome(_scale(recipe, sample, found) * squared_length(score @ inverse), len(slope))
+        test = outcome(
+            criterion_scale(recipe, sample, found) * squared_length(score @ inverse), len(slope)
+        )
     else:
         if form == 1:
             gammas = _to_multipliers(narrowed(recipe.region, h), found) @ score
@@ -138,7 +140,7 @@ def dm(
 ) -> Outcome:
     """The distance metric test: the rise in n ḡ'Wḡ that h causes."""
     free, restricted = (
-        _scale(recipe, sample, found) * squared_length(found.root @ found.mean)
+        criterion_scale(recipe, sample, found) * squared_length(found.root @ found.mean)
         for found in (estimate.solution, under_null.solution)
     )
     rises = unless(restricted - free > -1e-6 * (1 + free), LOWER_MINIMUM)
@@ -153,8 +155,11 @@ def multipliers(recipe: Recipe, sample: Sample, found: Solution) -> tuple[Array,
     spread = to_multipliers @ (jacobian.T - jacobian.T @ jacobian @ inverse)
     cov = spread @ spread.T
     if recipe.vcov != "unadjusted":
-        cov = spread @ found.root @ found.moment_cov @ found.root.T @ spread.T
-    return to_multipliers @ _score(recipe, sample, found), cov / _scale(recipe, sample, found)
+        spread = spread @ found.root
+        cov = spread @ variance.assumed_moment_cov(recipe, sample, found) @ spread.T
+    return to_multipliers @ _score(recipe, sample, found), cov / criterion_scale(
+        recipe, sample, found
+    )
 
 
 def _uncorrected(recipe: Recipe) -> Recipe:
@@ -178,7 +183,7 @@ def _to_multipliers(region: Region, found: Solution) -> Array:
     return -linalg.pseudo_inverse((region.linearize(found.params)[1] / scale).T)[0] / scale
 
 
-def _scale(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+def criterion_scale(recipe: Recipe, sample: Sample, found: Solution) -> Array:
     """n over the small-sample factor, which the forms without a covariance take as well."""
     n_free = len(found.params) - recipe.region.n_restrictions
     return sample.n_obs / variance.small_sample_factor(recipe, sample, n_free)[0]

@@ -6,6 +6,7 @@ from jaxgmm.engine import linalg, steps, variance
 from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
+from jaxgmm.engine.region import Region
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status, first_failure
 
@@ -18,12 +19,7 @@ def update(recipe: Recipe, sample: Sample, start: Array) -> Estimate:
     if recipe.method == "one-step":
         root, usable = steps.first_root(recipe, sample)
 
-    step, feasible = xp.zeros_like(start), xp.bool_(True)
-    if recipe.region.restriction is not None:
-        value, slope = recipe.region.linearize(start)
-        scale = linalg.nonzero(linalg.column_norms(root @ before.jacobian))
-        across, feasible = linalg.pseudo_inverse((slope / scale).T)
-        step = -value @ across / scale
+    step, feasible = onto_constraint(recipe.region, start, root @ before.jacobian)
     inverse, identified = variance.whitened_inverse(recipe.region, before, root)
     step -= inverse @ (root @ (before.mean + before.jacobian @ step))
 
@@ -38,6 +34,19 @@ def update(recipe: Recipe, sample: Sample, start: Array) -> Estimate:
     method = "one-step" if recipe.method == "one-step" else "fixed"
     found = after._replace(root=root, status=status)
     return variance.finish(replace(recipe, method=method), sample, found)
+
+
+def onto_constraint(region: Region, params: Array, jacobian: Array) -> tuple[Array, Array]:
+    """A step (k,) that meets the constraint to first order, and whether there is one.
+
+    The columns of `jacobian` (l, k) give the parameters' units.
+    """
+    if region.restriction is None:
+        return xp.zeros_like(params), xp.bool_(True)
+    value, slope = region.linearize(params)
+    scale = linalg.nonzero(linalg.column_norms(jacobian))
+    across, feasible = linalg.pseudo_inverse((slope / scale).T)
+    return -value @ across / scale, feasible
 
 
 def _evaluate(recipe: Recipe, sample: Sample, params: Array) -> Solution:

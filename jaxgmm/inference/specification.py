@@ -9,6 +9,7 @@ from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
+from jaxgmm.inference import newton
 from jaxgmm.inference.outcome import (
     NO_VARIANCE,
     Outcome,
@@ -48,19 +49,28 @@ def mean_moments(recipe: Recipe, sample: Sample, found: Solution) -> tuple[Array
     """(I + GΛ)ḡ (l,), which is ḡ except for the CUE, and its covariance under the model."""
     cov = j_moment_cov(recipe, found)
     left = xp.eye(len(cov)) + found.jacobian @ variance.sensitivity(recipe.region, found)
-    spread = left @ cov @ left.T
+    # The weight of one step may load on a redundant moment, which J leaves out.
+    spread = left @ (found.moment_cov if recipe.method == "one-step" else cov) @ left.T
     # A moment that the estimate sets to zero is left with rounding over rounding.
     varies = (xp.diag(spread) > linalg.REDUNDANT_VARIANCE * xp.diag(cov)) & (xp.diag(cov) > 0)
     return left @ found.mean, spread * varies * varies[:, None] / sample.n_obs
 
 
 def moment_test(recipe: Recipe, sample: Sample, estimate: Estimate, extra: Sample) -> Outcome:
-    """Newey (1985) and Tauchen (1985): are the moments of `extra` zero at the estimate?
+    """Newey (1985) and Tauchen (1985): are the moments of `extra` zero at the estimate?"""
+    params = estimate.solution.params
+    slope = extra.linearize(params)[1]
+    return rows_test(recipe, sample, estimate, extra.rows(params), slope)
+
+
+def rows_test(
+    recipe: Recipe, sample: Sample, estimate: Estimate, raw: Array, slope: Array
+) -> Outcome:
+    """The moment test, from the moments `raw` (m, rows) and the Jacobian of their mean (m, k).
 
     Those that the others and the first-order conditions explain take no degree of freedom.
     """
     found = estimate.solution
-    slope, raw = extra.linearize(found.params)[1], extra.rows(found.params)
     rows = raw + slope @ variance.sensitivity(recipe.region, found) @ sample.rows(found.params)
     varies = (rows**2).sum(1) > linalg.REDUNDANT_VARIANCE * (raw**2).sum(1)
     rows = rows * varies[:, None]
@@ -97,11 +107,20 @@ def linearized(recipe: Recipe, sample: Sample, found: Solution, params: Array) -
         root, _ = linalg.inverse_root(cov * used * used[:, None])
     there = found._replace(params=params, jacobian=jacobian, root=root)
     sensitivity = variance.sensitivity(recipe.region, there)
+    step, _ = newton.onto_constraint(recipe.region, params, root @ jacobian)
     return Linearized(
-        params + sensitivity @ mean,
+        params + step + sensitivity @ (mean + jacobian @ step),
         sensitivity @ sample.rows(params),
         sensitivity @ cov @ sensitivity.T / sample.n_obs,
     )
+
+
+def excess_variance(recipe: Recipe, found: Solution) -> Array:
+    """The largest share of a parameter's variance that an efficient weight would remove."""
+    used = variance.sensitivity(recipe.region, found)
+    best = variance.sensitivity(recipe.region, found._replace(root=found.efficient_root))
+    ours, least = (((each @ found.moment_cov) * each).sum(1) for each in (used, best))
+    return ((ours - least) / linalg.nonzero(ours)).max()
 
 
 def hausman(

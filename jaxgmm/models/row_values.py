@@ -10,7 +10,7 @@ from jax import Array
 from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import MomentError
-from jaxgmm.problem import moment_function
+from jaxgmm.problem import same_rows
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
 
@@ -19,13 +19,9 @@ _rows = FromPython(Sample.rows)
 
 def over_rows(checked: Problem, function: Any) -> Callable[[np.ndarray], np.ndarray]:
     """`function(w, b)` on each row that a fit uses, as a map from (k,) to (values, rows)."""
-    bound = moment_function.bind(function, checked.columns, checked.layout, False)
-    used = slice(None) if checked.kept is None else checked.kept
-    read = bound.moments.plan.read
-    columns: Any = tuple(
-        np.asarray(checked.columns.numbers(j)[used], bound.dtypes[j]) for j in read
-    )
-    return lambda params: np.asarray(_rows(Sample(bound.moments, columns), params))
+    _, weighted = same_rows.bind(checked, function, checked.columns, checked.layout, False)
+    sample = Sample(weighted.moments, weighted.columns)
+    return lambda params: np.asarray(_rows(sample, params))
 
 
 def row_shares(checked: Problem) -> np.ndarray:

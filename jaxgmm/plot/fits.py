@@ -11,8 +11,7 @@ from jaxgmm import checks
 from jaxgmm.engine import landscape
 from jaxgmm.engine.forms import PASSES_TO_MINIMISE, FromPython
 from jaxgmm.errors import OptionError
-from jaxgmm.inference import distributions
-from jaxgmm.inference.outcome import is_efficient
+from jaxgmm.inference import distributions, hypotheses
 from jaxgmm.models.pricing.fit import PricingFit
 from jaxgmm.plot.arguments import check, percent
 from jaxgmm.report import drawing
@@ -24,6 +23,7 @@ if TYPE_CHECKING:
 
 
 _profile = FromPython(landscape.profile)
+_scale = FromPython(hypotheses.criterion_scale)
 _CRITERION = "criterion, n ḡ'Wḡ"
 
 
@@ -38,8 +38,8 @@ def criterion(
     """The criterion n ḡ'Wḡ along one parameter, or its contours over two.
 
     W is the weight of the fit's last step, or Ω(b)⁻¹ for the CUE. The other parameters are
-    minimised over at each point, starting from the estimate. Under an efficient weight, a dashed
-    line bounds the values that the DM test does not reject. A fit that failed can be plotted too.
+    minimised over at each point, starting from the estimate. Where the DM test applies, a dashed
+    line bounds the values that it does not reject. A fit that failed can be plotted too.
 
     Args:
         fit: The fit.
@@ -54,9 +54,7 @@ def criterion(
     values, at_estimate = _criterion_values(fit, positions, axes)
     names, center = [fit.names[j] for j in positions], fit._values[list(positions)]
     mark = "estimate" if fit.converged else "last point: NOT CONVERGED"
-    usual = fit.converged and not fit.active_bounds
-    tested = usual and is_efficient(fit._problem.recipe, fit._problem.sample)
-    cutoff = at_estimate + _cutoff(fit, len(names), level)
+    rise = _dm_rise(fit, len(names), level)
     notes = ["other parameters minimised over"] * (len(names) < len(fit.names))
     if fit.converged and np.nanmin(values) < 0.999 * at_estimate - 1e-6:
         notes.append("the estimate is only a local minimum")
@@ -64,16 +62,16 @@ def criterion(
         ax = drawing.labelled(ax, names[0], _CRITERION)
         ax.plot(axes[0], values)
         drawing.point(ax, center[0], at_estimate, mark)
-        if tested:
-            drawing.level_line(ax, cutoff, f"{percent(level)} DM cut-off")
+        if rise is not None:
+            drawing.level_line(ax, at_estimate + rise, f"{percent(level)} DM cut-off")
         if missing := np.isnan(values).sum():
             notes.append(f"no value at {missing} of {values.size} points")
     else:
         ax = drawing.labelled(ax, *names)
         drawing.contours(ax, axes, values, _CRITERION)
         drawing.point(ax, center[0], center[1], mark)
-        if tested:
-            drawing.boundary(ax, axes, values, cutoff, f"{percent(level)} DM region")
+        if rise is not None:
+            drawing.boundary(ax, axes, values, at_estimate + rise, f"{percent(level)} DM region")
     return drawing.legend(ax, notes)
 
 
@@ -165,6 +163,19 @@ def _cutoff(fit: Fit, df: int, level: float) -> float:
     if fit._residual_df == inf:
         return float(stats.chi2.ppf(level, df))
     return float(df * stats.f.ppf(level, df, fit._residual_df))
+
+
+def _dm_rise(fit: Fit, df: int, level: float) -> float | None:
+    """The rise in n ḡ'Wḡ at which `fit.dm` rejects, or None if that test does not apply."""
+    recipe, sample = fit._problem.recipe, fit._problem.sample
+    if not fit.converged or fit.active_bounds:
+        return None
+    try:
+        hypotheses.check_form(recipe, sample, "DM")
+    except OptionError:
+        return None
+    factor = sample.n_obs / _scale(recipe, sample, fit._estimate.solution)
+    return float(factor * _cutoff(fit, df, level))
 
 
 def _around(fit: Fit, names: Any) -> dict[str, np.ndarray]:

@@ -101,7 +101,8 @@ def _test_and_law(
             "Plot its p-values from to_frame()."
         )
     df = int(dfs[0])
-    if test.pvalue is None or np.allclose(stats.chi2.sf(draws, df), test.pvalue[good]):
+    tails = stats.chi2.sf(draws, df)
+    if test.pvalue is None or np.allclose(tails, test.pvalue[good], atol=1e-300):
         return draws, stats.chi2(df), f"χ²({df})"
     residual_df = np.median(result._results.residual_df[good])
     return draws, stats.f(df, residual_df), f"F({df}, {residual_df:g})"

@@ -15,7 +15,7 @@ from jaxgmm.errors import CovarianceError, IdentificationError, OptionError, lis
 from jaxgmm.problem import covariances, parameter_functions
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import Bound, Instrumented
-from jaxgmm.problem.vcov import check_overidentified, check_vcov
+from jaxgmm.problem.vcov import check_overidentified, check_vcov, means_classical
 from jaxgmm.tracing.graph import is_traced
 
 METHODS = ("one-step", "two-step", "iterated", "cue")
@@ -83,7 +83,7 @@ class Options:
         return Recipe(
             method=self.method,
             covariance=covariances.to_engine(self.covariance),
-            vcov=self.vcov,
+            vcov="classical" if means_classical(self) else self.vcov,
             optimiser=self.solver,
             drop_redundant=bool(self.drop_redundant),
             small_sample=bool(self.small_sample),

@@ -52,10 +52,15 @@ def plain(name: object) -> str:
     return visible(name).replace("$", r"\$")
 
 
+def _entry(text: str) -> str:
+    """Text for a legend, which leaves out any label that starts with an underscore."""
+    return " " * text.startswith("_") + plain(text)
+
+
 def legend(ax: "Axes", notes: Sequence[str] = ()) -> "Axes":
     """Finish a picture. Its notes go in the legend, which a new title does not remove."""
     for note in notes:
-        ax.plot([], [], linestyle="none", label=plain(note))
+        ax.plot([], [], linestyle="none", label=_entry(note))
     ax.legend(fontsize="small")
     return ax
 
@@ -164,8 +169,7 @@ def curves(ax: "Axes", x: np.ndarray, by_name: Mapping[str, Sequence[Any]]) -> N
     """For each name, a line of values with bars that reach so far either way, or with None."""
     order = np.argsort(x)
     for name, (values, reach) in by_name.items():
-        # A legend leaves out any label that starts with an underscore.
-        label = " " * name.startswith("_") + plain(name)
+        label = _entry(name)
         if reach is None:
             ax.plot(x[order], values[order], label=label)
         else:

@@ -27,13 +27,15 @@ class Tabular(Protocol):
 class Table:
     """Columns of numbers or text under row labels, with lines of text before and after.
 
-    A column whose key ends in `pvalue` is shown as p-values. None is an empty cell.
+    A column's key picks its heading and format: one that ends in `pvalue` is shown as p-values.
+    Keys that users wrote are listed in `verbatim`, and pick nothing. None is an empty cell.
     """
 
     index: Sequence[Any]
     columns: Mapping[str, Sequence[Any] | Any]  # keyed by the names that a DataFrame gets
     head: Sequence[str] = ()
     foot: Sequence[str] = ()
+    verbatim: Sequence[str] = ()
 
     def to_frame(self) -> "pd.DataFrame":
         import pandas as pd
@@ -41,15 +43,20 @@ class Table:
         return pd.DataFrame(dict(self.columns), index=list(self.index))
 
     def to_grid(self) -> Grid:
-        header = ["", *(visible(_HEADINGS.get(key, key)) for key in self.columns)]
+        header = ["", *map(self._heading, self.columns)]
         cells = zip(map(visible, self.index), *map(self._cells, self.columns), strict=True)
         return Grid(header, [list(map(list, cells))], _lines(self.head), _lines(self.foot))
 
     def to_text(self) -> str:
         return text.render(self.to_grid())
 
+    def _heading(self, key: str) -> str:
+        return visible(key if key in self.verbatim else _HEADINGS.get(key, key))
+
     def _cells(self, key: str) -> list[str]:
         column = self.columns[key]
+        if key in self.verbatim:
+            return list(map(format_cell, column))
         if str(key).endswith("pvalue"):
             return list(map(format_pvalue, column))
         if key in ("z", "t"):

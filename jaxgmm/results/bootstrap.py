@@ -12,14 +12,16 @@ from jaxgmm.diagnosis import cautions, conventions
 from jaxgmm.engine.arrays import compiled
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.restrictions import Restriction
+from jaxgmm.engine.status import Status
 from jaxgmm.errors import InferenceWarning, OptionError, listed, warn
-from jaxgmm.problem import parameter_functions
+from jaxgmm.problem import independence, parameter_functions
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
 from jaxgmm.replication import summaries
 from jaxgmm.replication.bootstrap import Plan
 from jaxgmm.report.table import Report, Table
 from jaxgmm.results.batch import Batch
+from jaxgmm.results.estimates import quadratic_form
 from jaxgmm.results.test_result import TestResult
 
 if TYPE_CHECKING:
@@ -152,9 +154,10 @@ class Bootstrap(Batch):
 
     def wald(self, h: Any) -> TestResult:
         """The Wald test of h(b) = 0. Each draw tests h(b) = h(b̂), which is true in resamples."""
-        values, covs = self._transform(parameter_functions.restriction(h, self._layout)[0])
-        scale = np.sqrt(np.maximum(np.diag(covs[0]), 0))
-        if not scale.all() or np.linalg.eigvalsh(covs[0] / np.outer(scale, scale))[0] < 1e-12:
+        function, sample = parameter_functions.restriction(h, self._layout)[0], self._estimates
+        values, covs = self._transform(function)
+        at_estimate = independence.evaluate(function, sample._values[0])
+        if quadratic_form(*at_estimate, sample._covs[0]).status != Status.CONVERGED:
             raise OptionError(
                 "The restrictions of the hypothesis are redundant, contradictory or imposed "
                 "already. Run fit.wald on it to see which."

@@ -1,6 +1,6 @@
 """The results of a Monte Carlo study and of a sweep of studies."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -167,12 +167,20 @@ class PowerCurve(Report):
 
     def _table(self) -> Table:
         columns: dict[str, Any] = {}
-        for name, (rates, errors) in self._rates().items():
-            columns |= {name: rates, f"mc_error({name})": errors}
-        columns["failed"] = [study.n_failed for study in self.studies]
+        tests = self._rates()
+        for name, (rates, errors) in tests.items():
+            columns |= {name: rates, _apart(f"mc_error({name})", tests): errors}
+        columns[_apart("failed", tests)] = [study.n_failed for study in self.studies]
         labels = [f"{self.name} = {value:g}" for value in self.values]
         first = self.studies[0]
         head = [f"Rejection rates at {100 * (1 - self._level):g}%: {len(first)} replications each"]
         for label, study in zip(labels, self.studies, strict=True):
             head += [f"At {label}, {line}" for line in study._undefined()]
-        return Table(labels, columns, head, first._foot())
+        return Table(labels, columns, head, first._foot(), verbatim=list(tests))
+
+
+def _apart(label: str, names: Container[str]) -> str:
+    """A label of ours, with a prime for as long as it is one of the user's `names` too."""
+    while label in names:
+        label += "'"
+    return label

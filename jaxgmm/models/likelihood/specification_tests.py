@@ -1,13 +1,16 @@
-"""Specification tests, each a choice of extra moments for `Fit.moment_test`.
+"""Specification tests, each the test of `Fit.moment_test` on a choice of extra moments.
 
 Residuals and variables are standardised by their sample means and variances. Under each null the
 moments have no slope in those, so only the estimation of b needs the correction that
 `moment_test` makes.
+
+Sampling weights say how many units a row stands for, and weigh every mean. Precision weights say
+that √weight × residual has one variance, so that is what is tested, with every row counted once.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +18,29 @@ import numpy as np
 from jax import Array
 
 from jaxgmm.checks import known_options
+from jaxgmm.engine.forms import FromPython
 from jaxgmm.errors import DataError, OptionError
+from jaxgmm.inference import specification
 from jaxgmm.models import arguments, row_values
 from jaxgmm.models.likelihood.regression import LeastSquares, monomials
 from jaxgmm.models.likelihood.scores import Function, LikelihoodFit, gradient
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.moment_function import Instrumented
 from jaxgmm.results.fit import Fit
-from jaxgmm.results.test_result import TestResult
+from jaxgmm.results.test_result import TestResult, from_outcome
 
 # A term is redundant if the earlier ones leave less than this share of its length.
 _REDUNDANT = 1e-5
+
+_rows_test = FromPython(specification.rows_test)
+
+
+class _Residual(NamedTuple):
+    """The standardised residual u of each row."""
+
+    values: np.ndarray  # (rows,)
+    slopes: np.ndarray  # (k, rows): ∂u/∂b
+    shares: np.ndarray  # (rows,): each row's share in a mean
 
 
 @known_options
@@ -34,14 +49,12 @@ def normality_test(fit: Fit, *, residual: Function | None = None) -> TestResult:
 
     The moments are u³ - 3u and u⁴ - 6u² + 3, for the standardised residual u (Bontemps and
     Meddahi, 2005). `residual(w, b)` defaults to that of a regression or of `instrumented` moments.
+    Under precision weights, the model's residual is multiplied by the root of its weight.
     """
-    standard = _standard_residual(fit, residual)
-
-    def extra(w: Any, b: Any) -> dict[str, Array]:
-        u = standard(w, b)
-        return {"skewness": u**3 - 3 * u, "kurtosis": u**4 - 6 * u**2 + 3}
-
-    return replace(fit.moment_test(extra), name="Normality test")
+    errors = _standard_residual(fit, residual)
+    u = errors.values
+    shapes, slopes = [u**3 - 3 * u, u**4 - 6 * u**2 + 3], [3 * u**2 - 3, 4 * u**3 - 12 * u]
+    return _test("Normality test", fit, errors, shapes, slopes, np.ones((1, len(u))))
 
 
 @known_options
@@ -54,9 +67,9 @@ def heteroskedasticity_test(
     instruments, or ∂f/∂b after least squares. Redundant terms, such as a dummy's square, are left
     out. `residual` is as in `normality_test`.
     """
-    standard, terms = _standard_residual(fit, residual), _quadratic_terms(fit, variables)
-    test = fit.moment_test(lambda w, b: (standard(w, b) ** 2 - 1) * terms(w))
-    return replace(test, name="Heteroskedasticity test")
+    errors = _standard_residual(fit, residual)
+    u, terms = errors.values, _quadratic_terms(fit, variables, errors.shares)
+    return _test("Heteroskedasticity test", fit, errors, [u**2 - 1], [2 * u], terms)
 
 
 @known_options
@@ -68,14 +81,11 @@ def independence_test(
     The moments are the covariances of sin u and cos u, for the standardised residual u, with the
     terms of `heteroskedasticity_test`. Both are bounded, so the errors may have heavy tails.
     """
-    standard, terms = _standard_residual(fit, residual), _quadratic_terms(fit, variables)
-
-    def waves(w: Any, b: Any) -> Array:
-        return jnp.array([jnp.sin(standard(w, b)), jnp.cos(standard(w, b))])
-
-    means = _mean_and_spread(fit, waves)[0]
-    test = fit.moment_test(lambda w, b: jnp.outer(waves(w, b) - means, terms(w)))
-    return replace(test, name="Independence test")
+    errors = _standard_residual(fit, residual)
+    sin, cos = np.sin(errors.values), np.cos(errors.values)
+    shapes = [sin - sin @ errors.shares, cos - cos @ errors.shares]
+    terms = _quadratic_terms(fit, variables, errors.shares)
+    return _test("Independence test", fit, errors, shapes, [cos, -sin], terms)
 
 
 @known_options
@@ -116,25 +126,43 @@ def _problem_of(fit: Fit) -> Problem:
     return fit._problem
 
 
-def _mean_and_spread(fit: Fit, function: Function) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and standard deviation of each value of `function`, the latter 0 for a constant."""
-    problem = _problem_of(fit)
-    rows, shares = (
-        row_values.over_rows(problem, function)(fit._values),
-        row_values.row_shares(problem),
-    )
+def _test(
+    name: str, fit: Fit, errors: _Residual, shapes: Any, slopes: Any, terms: np.ndarray
+) -> TestResult:
+    """The moment test of each function of u times each of `terms` (count, rows).
+
+    `shapes` (functions, rows) are the values of those functions, and `slopes` their derivatives.
+    """
+    n = len(errors.values)
+    weighted = terms * errors.shares
+    rows = np.vstack([n * shape * weighted for shape in shapes])
+    jacobian = np.vstack([(slope * weighted) @ errors.slopes.T for slope in slopes])
+    outcome = _rows_test(*fit._moment_test_arrays(), rows, jacobian)
+    return from_outcome(name, outcome)
+
+
+def _on_rows(fit: Fit, function: Function) -> np.ndarray:
+    """The values of `function` at the estimate, shape (values, rows)."""
+    rows = row_values.over_rows(_problem_of(fit), function)(fit._values)
     if not np.isfinite(rows).all():
         raise DataError(
             "The residual or a variable of the test is missing or infinite in a row that the fit "
             "used. Drop those rows before fitting."
         )
+    return rows
+
+
+def _centred(rows: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The series (values, rows) less their means, and their deviations: 0 for a constant."""
     mean = rows @ shares
-    spread = np.sqrt((rows - mean[:, None]) ** 2 @ shares)
-    return mean, np.where(spread > 1e-12 * np.abs(mean), spread, 0.0)
+    rest = rows - mean[:, None]
+    spread = np.sqrt(rest**2 @ shares)
+    return rest, np.where(spread > 1e-12 * np.abs(mean), spread, 0.0)
 
 
-def _standard_residual(fit: Fit, residual: Function | None) -> Callable[[Any, Any], Array]:
-    g = _problem_of(fit).options.g
+def _standard_residual(fit: Fit, residual: Function | None) -> _Residual:
+    problem = _problem_of(fit)
+    g = problem.options.g
     if residual is None and not isinstance(g, Instrumented | LeastSquares):
         raise OptionError("This model has no residual of its own. Pass residual=lambda w, b: ...")
     function = g.residual if residual is None else residual
@@ -145,11 +173,26 @@ def _standard_residual(fit: Fit, residual: Function | None) -> Callable[[Any, An
             row_values.flattened(function(w, b)), "The residual of this test"
         )
 
-    mean, spread = _mean_and_spread(fit, error)
-    if not spread.all():
+    rows = _on_rows(fit, lambda w, b: jnp.append(error(w, b), gradient(error, w, b)))
+    shares = row_values.row_shares(problem)
+    if _has_precision_weights(fit, rows[0]):
+        rows, shares = rows * np.sqrt(shares), np.full(len(shares), 1 / len(shares))
+    (rest,), (spread,) = _centred(rows[:1], shares)
+    if not spread:
         raise DataError("The residual is the same in every row, so there is nothing to test.")
-    # Arrays, unlike Python numbers, are not compiled into the program.
-    return lambda w, b: ((error(w, b) - mean) / spread)[0]
+    return _Residual(rest / spread, rows[1:] / spread, shares)
+
+
+def _has_precision_weights(fit: Fit, residual: np.ndarray) -> bool:
+    """Whether the fit's weights are the inverse variances of this `residual` (rows,).
+
+    That holds for the model's own residuals, and not for one that the user has scaled already.
+    """
+    problem = fit._problem
+    if problem.sample.weights is None or problem.recipe.covariance.kind != "homoskedastic":
+        return False
+    own = _on_rows(fit, problem.options.g.residual)
+    return len(_not_redundant(np.vstack([own, residual]), len(own))) == 0
 
 
 def _variables(fit: Fit, variables: Any) -> Callable[[Any], Any]:
@@ -165,24 +208,16 @@ def _variables(fit: Fit, variables: Any) -> Callable[[Any], Any]:
     raise OptionError("Name the variables to test against: variables=[...].")
 
 
-def _quadratic_terms(fit: Fit, variables: Any) -> Callable[[Any], Array]:
-    """The variables with their squares and products, centred and with none redundant."""
+def _quadratic_terms(fit: Fit, variables: Any, shares: np.ndarray) -> np.ndarray:
+    """The variables with their squares and products (terms, rows), centred and none redundant."""
     function = _variables(fit, variables)
-    mean, spread = _mean_and_spread(fit, lambda w, b: row_values.flattened(function(w)))
-    varying = np.flatnonzero(spread)
-    if len(varying) == 0:
+    rest, spread = _centred(_on_rows(fit, lambda w, b: row_values.flattened(function(w))), shares)
+    if not spread.any():
         raise OptionError("No variable of the test varies across rows. Pass variables=[...].")
-    # Position -1 holds the constant, which makes a linear term a product too.
-    pairs = np.array([(-1, -1), *((*term, -1)[:2] for term in monomials(len(varying), 2))])
-
-    def products(w: Any, b: Any = None) -> Array:
-        values = (row_values.flattened(function(w))[varying] - mean[varying]) / spread[varying]
-        return jnp.append(values, 1.0)[pairs].prod(1)
-
-    rows = row_values.over_rows(fit._problem, products)(fit._values)
-    kept = _not_redundant(rows, 1)
-    centre = rows[kept] @ row_values.row_shares(fit._problem)
-    return lambda w: products(w)[kept] - centre
+    values = rest[spread > 0] / spread[spread > 0, None]
+    products = [values[list(term)].prod(0) for term in monomials(len(values), 2)]
+    rows = np.vstack([np.ones(len(shares)), *products])
+    return _centred(rows[_not_redundant(rows, 1)], shares)[0]
 
 
 def _not_redundant(rows: np.ndarray, first: int) -> np.ndarray:

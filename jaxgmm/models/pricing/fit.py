@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.checks import known_options
+from jaxgmm.diagnosis.cautions import active_bounds
 from jaxgmm.engine.forms import FromPython
-from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.recipe import Estimate, Solution
+from jaxgmm.engine.region import Region
 from jaxgmm.engine.status import Status
-from jaxgmm.engine.variance import whitened_inverse
-from jaxgmm.errors import GMMError, OptionError
+from jaxgmm.engine.variance import sensitivity
+from jaxgmm.errors import GMMError, InferenceWarning, OptionError, listed, warn
 from jaxgmm.inference.distributions import two_sided_pvalues
 from jaxgmm.models import row_values
 from jaxgmm.models.pricing.weighted_chi2 import weighted_chi2_tail
@@ -20,7 +22,17 @@ from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.results.test_result import TestResult
 
-_whitened_inverse = FromPython(whitened_inverse)
+_sensitivity = FromPython(sensitivity)
+
+# Excess returns alone leave the mean of m free, though it is the price of a riskless bond. Traded
+# factors give 1/(1 + s²) for a Sharpe ratio s, so only a mean below this shows a collapse.
+_COLLAPSED_MEAN = 1 / 3
+# A distance is in proportion to m. Outside these means it cannot be set beside another model's.
+_COMPARABLE_MEANS = (0.75, 2.0)
+_FREE_SCALE = (
+    "Excess returns are priced by any multiple of m. Add a gross return, such as the riskless "
+    "one, or hold E[m] at 1, as subtracting its mean from each linear factor does."
+)
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -41,6 +53,8 @@ class HJDistance(TestResult):
 
 class PricingFit(Fit):
     """The result of `asset_pricing`: a `Fit` that also says how well each asset is priced."""
+
+    _tested_mean: np.ndarray | None = None  # (l,): (I - GB)ḡ, which older pickles lack
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
         super().__init__(problem, estimate)
@@ -69,13 +83,17 @@ class PricingFit(Fit):
         payoffs = (returns[:, None] * instruments).reshape(-1, len(m))
         self._payoff_moments = (payoffs * shares) @ payoffs.T
         self._mean_cov = _cov_of_mean_moments(problem, estimate)
+        found = estimate.solution
+        self._tested_mean = _left_by_estimate(problem.recipe.region, found) @ found.mean
+        self._check_scale()
 
     def pricing_errors(self) -> Figures:
         """The mean of m R - price for each asset, with a standard error that allows for b̂.
 
         The covariance is (I - GB) Ω (I - GB)' / n with B = (G'WG)⁻¹G'W (Hansen, 1982). The table
         has the columns `mean_return`, `predicted_return`, `error`, `std_error`, `z` and `pvalue`.
-        The predicted return is (price - cov(m, R)) / E[m].
+        The predicted return is (price - cov(m, R)) / E[m]. z tests (I - GB)ḡ, whose covariance
+        that is. It differs from ḡ only after the CUE or at a bound.
         """
         self._require_convergence("The table of pricing errors")
         constant = slice(None, None, len(self._moment_names) // len(self._assets))
@@ -84,7 +102,11 @@ class PricingFit(Fit):
         # An asset that the estimate prices exactly has no variance left but rounding.
         exact = variances * self._total_rows <= 1e-14 * np.diag(self.moment_cov)[constant]
         std_errors = np.sqrt(np.where(exact, 0.0, variances))
-        ratios = errors / np.where(exact, np.nan, std_errors)
+        tested = self._mean_to_test()[constant]
+        ratios = tested / np.where(exact, np.nan, std_errors)
+        foot = [self._describe_m()]
+        if (np.abs(tested - errors) > 0.005 * std_errors)[~exact].any():
+            foot.append("z tests the part of each error that no change in the parameters removes.")
         columns = {
             "mean_return": self._mean_returns,
             "predicted_return": self._mean_returns - errors / self._mean_m,
@@ -93,7 +115,7 @@ class PricingFit(Fit):
             "z": ratios,
             "pvalue": two_sided_pvalues(ratios),
         }
-        return Figures(Table(self._assets, columns, ["Pricing errors"], [self._describe_m()]))
+        return Figures(Table(self._assets, columns, ["Pricing errors"], foot))
 
     def hj_distance(self) -> HJDistance:
         """The distance of Hansen and Jagannathan (1997), and the test that it is zero.
@@ -104,8 +126,7 @@ class PricingFit(Fit):
         """
         self._require_convergence("The Hansen-Jagannathan distance")
         what = "The second moment of the payoffs"
-        upper = options.matrix_root(self._payoff_moments, self._moment_names, what)
-        root: Any = np.linalg.inv(upper).T
+        root = _inverse_root(self._payoff_moments, self._moment_names, self._weighed(), what)
         recipe = replace(self._problem.recipe, method="one-step", vcov="sandwich", first_root=root)
         problem = replace(self._problem, recipe=recipe, start=self._values)
         estimate = solve(problem)
@@ -115,6 +136,8 @@ class PricingFit(Fit):
                 "The fit that minimises the Hansen-Jagannathan distance did not converge "
                 f"({Status(int(estimate.status))}), so the distance is not known. Try more assets."
             )
+        if df:
+            self._check_distance(found.params)
         n = problem.sample.n_rows
         square = float(np.sum((root @ found.mean) ** 2)) if df else 0.0
         spread = n * root @ _cov_of_mean_moments(problem, estimate) @ root.T
@@ -144,21 +167,79 @@ class PricingFit(Fit):
             points = np.ravel(np.asarray(self._mean_m if means is None else means, float))
         except (TypeError, ValueError) as error:
             raise OptionError(f"means must be numbers near 1, not {means!r}.") from error
-        root = options.matrix_root(self._return_cov, self._assets, "The covariance of the returns")
+        used = self._weighed().reshape(len(self._assets), -1)[:, 0]
+        used |= np.diag(self._return_cov) == 0  # a riskless asset is not redundant: it fixes E[m]
+        root = _inverse_root(self._return_cov, self._assets, used, "The covariance of the returns")
         gaps = self._prices[:, None] - np.outer(self._mean_returns, points)
-        columns = {"mean": points, "bound": np.linalg.norm(np.linalg.solve(root.T, gaps), axis=0)}
+        columns = {"mean": points, "bound": np.linalg.norm(root @ gaps, axis=0)}
         if means is None:
             columns["model"] = np.array([self._std_m])
         index = [str(i) for i in range(len(points))]
         return Figures(Table(index, columns, ["Hansen-Jagannathan bound"], [self._describe_m()]))
 
+    def _weighed(self) -> np.ndarray:
+        """False for the moments that `drop_redundant` took out, shape (l,)."""
+        return np.asarray(np.diag(self._estimate.solution.efficient_root) != 0)
+
+    def _mean_to_test(self) -> np.ndarray:
+        found = self._estimate.solution
+        if self._tested_mean is not None:
+            return self._tested_mean
+        if "Restrictions imposed" in self._conventions:  # which the pickle did not keep
+            return np.asarray(found.mean)
+        return np.asarray(_left_by_estimate(Region(), found) @ found.mean)
+
+    def _check_scale(self) -> None:
+        """Warn if the fit shrank m. The scale of m moves neither the CUE nor an exact root."""
+        favours_small = self._estimate.j_df > 0 and self._problem.recipe.method != "cue"
+        if favours_small and not self._prices.any() and self._mean_m < _COLLAPSED_MEAN:
+            self._alerts.append(
+                f"The discount factor has the mean {self._mean_m:.3g}, so the fit may have made "
+                "the pricing errors small by shrinking m, and its estimates and tests are "
+                f"unreliable. {_FREE_SCALE}"
+            )
+            warn(self._alerts[-1], InferenceWarning)
+
+    def _check_distance(self, params: np.ndarray) -> None:
+        """Warn of what spoils the distance that `params` attain."""
+        problem = self._problem
+        if names := active_bounds(problem, params):
+            warn(
+                f"The distance is least with {listed(names)} at a bound, so its test need not have "
+                "its usual distribution. Widen the bound if the model allows it.",
+                InferenceWarning,
+            )
+        if self._prices.any():
+            return
+        (m,) = row_values.over_rows(problem, problem.options.g.factor)(params)
+        mean, (low, high) = m @ row_values.row_shares(problem), _COMPARABLE_MEANS
+        if not low < mean < high:
+            warn(
+                f"The discount factor that attains the distance has the mean {mean:.3g}, and the "
+                "distance is in proportion to m, so it cannot be compared with another model's. "
+                + _FREE_SCALE,
+                InferenceWarning,
+            )
+
     def _describe_m(self) -> str:
         return f"Discount factor: mean {self._mean_m:.6g}, standard deviation {self._std_m:.6g}"
+
+
+def _inverse_root(matrix: np.ndarray, names: Any, used: np.ndarray, what: str) -> Any:
+    """R with R'R the inverse of the block marked in `used`, and zero outside that block."""
+    block, root = np.ix_(used, used), np.zeros_like(matrix)
+    upper = options.matrix_root(matrix[block], tuple(np.array(names)[used].tolist()), what)
+    root[block] = np.linalg.inv(upper).T
+    return root
+
+
+def _left_by_estimate(region: Region, found: Solution) -> np.ndarray:
+    """I - GB (l, l), which takes ḡ at the truth to ḡ at the estimate, to first order."""
+    return np.asarray(np.eye(len(found.mean)) + found.jacobian @ _sensitivity(region, found))
 
 
 def _cov_of_mean_moments(problem: Problem, estimate: Estimate) -> np.ndarray:
     """The covariance of ḡ at the estimate, shape (l, l)."""
     found = estimate.solution
-    inverse, _ = _whitened_inverse(problem.recipe.region, found, found.root)
-    left = np.eye(len(found.mean)) - found.jacobian @ np.asarray(inverse) @ found.root
+    left = _left_by_estimate(problem.recipe.region, found)
     return np.asarray(left @ found.moment_cov @ left.T / problem.sample.n_rows)

@@ -48,8 +48,7 @@ class TwoStageFit(Fit):
             "Stack the moments of both stages in one GMM."
         )
 
-    def moment_test(self, extra: Callable[[Any, Any], Any]) -> NoReturn:
-        """Not available, since `extra` could not allow for the first stage."""
+    def _moment_test_arrays(self) -> NoReturn:
         raise OptionError(
             "A moment test cannot allow for the first stage. Add the moments to g and use c_test, "
             "or stack the moments of both stages in one GMM."

@@ -79,6 +79,12 @@ class Hypotheses(Fitted):
         """
         recipe, sample, estimate = self._arrays("The multipliers")
         hypotheses.split_constraint(recipe)
+        if recipe.vcov == "misspecified" and sample.n_moments > len(self._values):
+            warn(
+                "The covariance of the multipliers holds only if the model is true, which "
+                'vcov="misspecified" does not assume. Test the constraint by wald on the free fit.',
+                InferenceWarning,
+            )
         layout = Layout(tuple(((name,), ()) for name in self._constraint()[1]))
         values, cov = _multipliers(recipe, sample, estimate.solution)
         return Estimates(layout, values, cov, self._residual_df)

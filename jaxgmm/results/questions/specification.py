@@ -9,10 +9,12 @@ import numpy as np
 from jaxgmm.checks import known_options
 from jaxgmm.engine import variance
 from jaxgmm.engine.forms import FromPython
+from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import DataError, IdentificationError, OptionError, listed
-from jaxgmm.inference import specification
-from jaxgmm.inference.outcome import NO_VARIANCE, with_bandwidth
+from jaxgmm.inference import nesting, specification
+from jaxgmm.inference.outcome import NO_VARIANCE, is_efficient, with_bandwidth
 from jaxgmm.problem import same_rows
 from jaxgmm.problem.moment_function import mark_moments
 from jaxgmm.report.table import Table
@@ -28,6 +30,8 @@ _mean_moments = FromPython(specification.mean_moments)
 _moment_test = FromPython(specification.moment_test)
 _linearized = FromPython(specification.linearized)
 _hausman = FromPython(specification.hausman)
+_excess_variance = FromPython(specification.excess_variance)
+_rows = FromPython(Sample.rows)
 _row_influence = FromPython(variance.row_influence)
 _sensitivity = FromPython(variance.sensitivity)
 
@@ -75,7 +79,7 @@ class Specification(Fitted):
         m - M(G'WG)⁻¹G'Wg (Newey, 1985; Tauchen, 1985). Σ is robust under `Homoskedastic`.
         Moments that repeat each other or the first-order conditions are not counted in `df`.
         """
-        arrays, problem = self._arrays("The moment test"), self._problem
+        arrays, problem = self._moment_test_arrays(), self._problem
         whole = problem.options.whole_sample
         _, sample = same_rows.bind(problem, extra, problem.columns, problem.layout, whole)
         return from_outcome("Moment test", _moment_test(*arrays, sample))
@@ -86,8 +90,10 @@ class Specification(Fitted):
 
         The statistic is d'Var(d)⁻d, where d is the difference in the parameters that both fits
         name, and `df` is the rank of Var(d) (Hausman, 1978). Both estimators are linearized at
-        this fit's estimate. Var(d) is the difference of their covariances under `Homoskedastic`,
-        and otherwise comes from their influence functions, so that neither need be efficient.
+        this fit's estimate. A parameter that only one fit has is put where that model becomes
+        the other, such as zero for an added regressor, or failing that at its estimate. Var(d) is
+        the difference of the covariances under `Homoskedastic`, and otherwise comes from the
+        influence functions, so that neither fit need be efficient.
         """
         if not isinstance(consistent, Fitted):
             raise OptionError(f"hausman compares two fits, and was given {type(consistent)}.")
@@ -98,19 +104,20 @@ class Specification(Fitted):
         if not shared:
             raise OptionError("The two fits have no parameter in common. Give them the same names.")
         ours, theirs = ([fit.names.index(name) for name in shared] for fit in (self, consistent))
-        point = consistent._values.copy()
-        point[theirs] = self._values[ours]
+        by_difference = recipe.covariance.kind in ("homoskedastic", "known")
+        if by_difference and not is_efficient(recipe, sample):
+            self._check_efficient()
+        here, there = _common_point((self, consistent), ours, theirs)
         outcome = _hausman(
             recipe,
             with_bandwidth(sample, estimate.solution),
-            _part(_linearized(recipe, sample, estimate.solution, self._values), ours),
-            _part(_linearized(other_recipe, other_sample, other.solution, point), theirs),
+            _part(_linearized(recipe, sample, estimate.solution, here), ours),
+            _part(_linearized(other_recipe, other_sample, other.solution, there), theirs),
         )
         if outcome.status == NO_VARIANCE:
             raise OptionError(
                 "The two fits are the same estimator. Compare fits whose moments differ."
             )
-        by_difference = recipe.covariance.kind in ("homoskedastic", "known")
         if outcome.status == Status.INDEFINITE_COVARIANCE and by_difference:
             raise OptionError(
                 "This fit is less precise than the other in some direction, so it is not the "
@@ -145,6 +152,17 @@ class Specification(Fitted):
         matrix = _sensitivity(recipe.region, estimate.solution)
         return Table(self.names, dict(zip(self._moment_names, matrix.T, strict=True))).to_frame()
 
+    def _moment_test_arrays(self) -> tuple[Recipe, Sample, Estimate]:
+        return self._arrays("The moment test")
+
+    def _check_efficient(self) -> None:
+        """A difference of covariances is the covariance of a difference only from the least."""
+        if _excess_variance(self._problem.recipe, self._estimate.solution) > 1e-6:
+            raise OptionError(
+                "The weight of this one-step fit is not efficient, so it is not the efficient one "
+                "of the two. Fit it with the default weight and method, or fit both with Robust()."
+            )
+
     def _check_comparable(self, other: Fitted) -> None:
         if self.n_obs != other.n_obs or not np.array_equal(self.rows_used, other.rows_used):
             raise DataError(
@@ -160,6 +178,29 @@ class Specification(Fitted):
             raise OptionError(
                 "The two fits differ in their covariance, clusters or weights. Make them alike."
             )
+
+
+def _common_point(
+    fits: tuple[Fitted, Fitted], ours: list[int], theirs: list[int]
+) -> list[np.ndarray]:
+    """Each fit's parameters, with the shared ones, `ours` and `theirs`, at the first's estimate."""
+    first, second = fits
+    k = len(first.names)
+    both = np.concatenate([first._values, second._values])
+    both[np.add(theirs, k)] = first._values[ours]
+    errors = np.concatenate([first._std_errors, second._std_errors])
+    free = errors > 0
+    free[[*ours, *np.add(theirs, k)]] = False
+
+    def rows_at(values: np.ndarray) -> list[np.ndarray]:
+        point = both.copy()
+        point[free] = values
+        pairs = zip(fits, np.split(point, [k]), strict=True)
+        return [_rows(fit._problem.sample, params) for fit, params in pairs]
+
+    if free.any() and first.n_obs is not None:
+        both[free] = nesting.meeting_point(rows_at, both[free], errors[free])
+    return np.split(both, [k])
 
 
 def _part(whole: specification.Linearized, positions: list[int]) -> specification.Linearized:
