@@ -9,6 +9,7 @@ from jax import Array
 from jaxgmm import storage
 from jaxgmm.checks import known_options, probability
 from jaxgmm.data import reader
+from jaxgmm.data.rows import Selection
 from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.status import Status
 from jaxgmm.problem import assembly, covariances
@@ -110,6 +111,8 @@ class GMM:
         missing: str = "raise",
         weights: Any = None,
         starts: Any = None,
+        time: Any = None,
+        unit: Any = None,
     ) -> Fit:
         """Estimate the model on one data set.
 
@@ -119,8 +122,12 @@ class GMM:
             missing: "raise", or "drop" to leave out rows that lack a value which g reads.
             weights: Sampling weights: a column name, or one number for each row.
             starts: More starts, as a list, or a count of starts in all to spread around `start`.
+            time: The column or level of the index that holds the dates. Lags, HAC and blocks then
+                follow them, whatever the order of the rows.
+            unit: The same for the units of a panel. Lags, HAC and blocks stay within each.
         """
-        checked = assembly.build(self._options, data, start, missing, weights)
+        selection = Selection(missing, weights, time, unit)
+        checked = assembly.build(self._options, data, start, selection)
         return Fit(checked, solve(checked, other_starts(checked, starts)))
 
     def estimate(self, data: Any, start: Any) -> ArrayFit:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxgmm
+from jaxgmm.data.rows import Selection
 from jaxgmm.diagnosis import failures
 from jaxgmm.problem import assembly
 
@@ -73,7 +74,7 @@ def two_step(frame):
 
 def evaluate(model, data, params, missing="raise", weights=None):
     """ḡ, G and Ω at `params`, which compiles far faster than a fit."""
-    built = assembly.build(model._options, data, params, missing, weights)
+    built = assembly.build(model._options, data, params, Selection(missing, weights))
     return failures.probe(built, built.start)
 
 

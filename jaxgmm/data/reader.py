@@ -1,15 +1,16 @@
 """Data in any accepted form as a list of columns, each converted only if something reads it."""
 
-import sys
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxgmm.errors import DataError, listed, suggestion
-from jaxgmm.tracing.graph import is_traced
+from jaxgmm.data import matching, values
+from jaxgmm.data.calendar import Calendar
+from jaxgmm.errors import DataError, suggestion
 
 
 @dataclass(frozen=True)
@@ -18,13 +19,60 @@ class Columns:
 
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]
-    raw: Callable[[int], Any]  # a column as the user holds it
+    given: Callable[[int], Any]  # a column as the user holds it
     tree: Any  # a table's keys as a tuple, or the structure of a pytree
     index: Any = None  # the row labels of pandas data
+    # `rows.opened` sets these two, from a fit's options.
+    calendar: Calendar | None = None
+    drops_blanks: bool | None = None
+    _converted: dict[int, Any] = field(default_factory=dict, init=False, compare=False)
 
-    def assemble(self, values: Sequence[Any]) -> Any:
-        """What a user's function receives, with `values` in place of the columns."""
-        return assemble(self.tree, values)
+    def raw(self, position: int) -> Any:
+        """A column in its `values.standard` form, with its rows in the order of the index."""
+        if position not in self._converted:
+            what = f'Column "{self.names[position]}"'
+            column = self.given(position)
+            if len(self.shapes[position]) and self.shapes[position][0] == self.n_labels:
+                column = matching.matched(column, self.index, what)
+            self._converted[position] = values.standard(column)
+        return self._converted[position]
+
+    @property
+    def n_labels(self) -> int | None:
+        return None if self.index is None else len(self.index)
+
+    def opened_like(self, other: "Columns") -> "Columns":
+        """These columns of the same rows as `other`, under its index and its options."""
+        return replace(
+            self, index=other.index, calendar=other.calendar, drops_blanks=other.drops_blanks
+        )
+
+    def matched_to(self, other: "Columns", what: str) -> "Columns":
+        """These columns with the rows of `other`, in its order as far as labels tell."""
+        found = matching.positions(self.index, other.index, what)
+
+        def column(position: int) -> Any:
+            raw = self.raw(position)
+            if self.shapes[position][:1] != (self.n_labels,):
+                return raw
+            raw = raw if found is None else raw.take(found, axis=0)
+            return raw.set_axis(other.index) if values.is_pandas(raw) else raw
+
+        if self.index is None or other.index is None:
+            return replace(self, calendar=other.calendar)
+        if found is None and self.n_labels != other.n_labels:
+            return self
+        shapes = tuple(
+            (len(other.index), *shape[1:]) if shape[:1] == (self.n_labels,) else shape
+            for shape in self.shapes
+        )
+        return replace(self, shapes=shapes, given=column).opened_like(other)
+
+    def assemble(self, arrays: Sequence[Any]) -> Any:
+        """What a user's function receives, with `arrays` in place of the columns."""
+        if isinstance(self.tree, tuple):
+            return dict(zip(self.tree, arrays, strict=True))
+        return self.tree.unflatten(arrays)
 
     def position(self, name: Any, role: str) -> int:
         if str(name) not in self.names:
@@ -33,6 +81,15 @@ class Columns:
                 advice = "It is in the index: call reset_index() on the table."
             raise DataError(f'The data have no column "{name}" for {role}. {advice}')
         return self.names.index(str(name))
+
+    def column_or_level(self, name: Any, role: str) -> Any:
+        """A column, or else a level of the index. An index of one level is also called "index"."""
+        if str(name) not in self.names and self.index is not None:
+            if name in self.index.names:
+                return values.series(self.index.get_level_values(name), self.index)
+            if name == "index" and self.index.nlevels == 1:
+                return values.series(self.index, self.index)
+        return self.raw(self.position(name, role))
 
     def native_dtype(self, position: int) -> np.dtype:
         """int64 or bool for a column of such values, and float64 for any other."""
@@ -43,12 +100,12 @@ class Columns:
         if isinstance(raw, jax.Array | jax.ShapeDtypeStruct):
             kind = getattr(raw.dtype, "kind", "f")
         else:
-            kind = _kind(np.asarray(raw))
+            kind = values.kind_of(raw)
         return np.dtype({"i": np.int64, "u": np.int64, "b": np.bool_}.get(kind, np.float64))
 
     def numbers(self, position: int) -> Any:
         """A column as an array of numbers, with NaN where a value is missing."""
-        return numbers(self.raw(position), f'Column "{self.names[position]}"')
+        return values.numbers(self.raw(position), f'Column "{self.names[position]}"')
 
     def length(self, positions: Sequence[int]) -> int:
         """The number of rows that these columns share."""
@@ -65,12 +122,6 @@ class Columns:
         if 0 in lengths:
             raise DataError("The data have no rows. Check how they were selected.")
         return next(iter(lengths))
-
-
-def assemble(tree: Any, values: Sequence[Any]) -> Any:
-    return (
-        dict(zip(tree, values, strict=True)) if isinstance(tree, tuple) else tree.unflatten(values)
-    )
 
 
 def read(data: Any) -> Columns:
@@ -91,8 +142,15 @@ def read(data: Any) -> Columns:
     names = [jax.tree_util.keystr(path, simple=True, separator=".") or "data" for path, _ in pairs]
     leaves = [leaf for _, leaf in pairs]
     shapes = tuple(map(_shape, names, leaves))
-    index = next((leaf.index for leaf in leaves if hasattr(leaf, "iloc")), None)
-    return Columns(tuple(names), shapes, leaves.__getitem__, tree, index)
+    in_order = [*data.values(), *leaves] if isinstance(data, Mapping) else leaves
+    return Columns(tuple(names), shapes, leaves.__getitem__, tree, first_index(in_order))
+
+
+def first_index(parts: Sequence[Any]) -> Any:
+    """The pandas index that the others are matched to: the first of the usual length."""
+    indexes = [part.index for part in parts if values.is_pandas(part)]
+    lengths = Counter(map(len, indexes))
+    return max(indexes, key=lambda index: lengths[len(index)], default=None)
 
 
 def is_table(data: Any) -> bool:
@@ -103,19 +161,16 @@ def is_table(data: Any) -> bool:
 
 
 def _read_table(table: Any) -> Columns:
-    index = None
     if isinstance(table, np.ndarray):
         keys = list(table.dtype.names or ())
         return Columns(
             tuple(keys), tuple(table[k].shape for k in keys), lambda j: table[keys[j]], tuple(keys)
         )
-    if hasattr(table, "iloc"):
+    if values.is_pandas(table):
         # Shallow: pandas then keeps these columns if the user later assigns new ones.
         table = table.copy(deep=False)
         keys, index = list(table.columns), table.index
-
-        def column(position: int) -> Any:
-            return table[keys[position]]
+        shapes: tuple[tuple[int, ...], ...] = ((len(table),),) * len(keys)
     else:
         import narwhals
 
@@ -125,18 +180,16 @@ def _read_table(table: Any) -> Columns:
             raise DataError(
                 f"A {type(table)} cannot be read. Convert it to a pandas, polars or Arrow table."
             ) from error
-        keys = frame.columns
+        keys, index = frame.columns, None
+        shapes = tuple((len(table), *getattr(kind, "shape", ())) for kind in frame.schema.values())
+    repeated = {key for key, count in Counter(keys).items() if count > 1}
 
-        def column(position: int) -> Any:
-            return frame[keys[position]].to_numpy()
-
-    def unique_column(position: int) -> Any:
-        if keys.count(keys[position]) > 1:
+    def column(position: int) -> Any:
+        if keys[position] in repeated:
             raise DataError(f'The table has several columns named "{keys[position]}". Rename them.')
-        return column(position)
+        return table[keys[position]]
 
-    shapes = ((len(table),),) * len(keys)
-    return Columns(tuple(map(str, keys)), shapes, unique_column, tuple(keys), index)
+    return Columns(tuple(map(str, keys)), shapes, column, tuple(keys), index)
 
 
 def _is_column(value: Any) -> bool:
@@ -149,68 +202,13 @@ def _is_column(value: Any) -> bool:
     return not isinstance(first, Mapping | jax.Array) and np.ndim(first) == 0
 
 
-def _kind(values: np.ndarray) -> str:
-    """NumPy's letter for the type of the values. A gap turns integers into floats or objects."""
-    if values.dtype.kind not in "fO":
-        return values.dtype.kind
-    present = values[~is_missing(values)]
-    if values.dtype.kind == "O":
-        types = set(map(type, present))
-        return "b" if types <= {bool, np.bool_} else "i" if types <= {int, np.int64} else "O"
-    whole = (present == present.round()) & (np.abs(present) < np.float64(2**53))
-    return "i" if whole.all() else "f"
-
-
 def _shape(name: str, leaf: Any) -> tuple[int, ...]:
     try:
-        return tuple(leaf.shape if hasattr(leaf, "shape") else np.shape(leaf))
+        # A polars Series of arrays gives its length as its shape.
+        plain = hasattr(leaf, "shape") and not getattr(getattr(leaf, "dtype", None), "inner", None)
+        return tuple(leaf.shape if plain else np.shape(values.standard(leaf)))
     except ValueError as error:
         raise DataError(f'The rows of "{name}" have unequal lengths. Pad them.') from error
-
-
-def numbers(raw: Any, what: str) -> Any:
-    """An array of numbers, with NaN where a value is missing. Text and dates are refused."""
-    if is_traced(raw):
-        return raw
-    if isinstance(raw, np.ma.MaskedArray):
-        raw = np.ma.filled(raw.astype(float), np.nan)
-    array = np.asarray(raw)
-    if array.dtype.kind in "fiub":
-        return array
-    if array.dtype.kind not in "OUST":
-        kind = "complex numbers" if array.dtype.kind == "c" else "dates or times"
-        raise DataError(f"{what} holds {kind}. Convert it to real numbers.")
-    array = np.asarray(raw, dtype=object)
-    array = np.where(is_missing(array), np.nan, array)
-    text = [value for value in array.flat if isinstance(value, str | bytes)]
-    if text:
-        unreadable = [value for value in text if not _reads_as_number(value)]
-        raise DataError(
-            f"{what} holds text, such as {listed(dict.fromkeys(unreadable or text), most=3)}. "
-            "Convert it to numbers, with pandas.to_numeric or with the decimal and na_values "
-            "options of pandas.read_csv."
-        )
-    try:
-        return array.astype(float)
-    except (TypeError, ValueError) as error:
-        raise DataError(f"{what} holds values that are not numbers: {error}") from error
-
-
-def is_missing(values: np.ndarray) -> np.ndarray:
-    """Which entries are None, NaN, NaT or pandas' NA."""
-    if values.dtype.kind != "O":
-        return np.asarray(values != values)
-    if "pandas" in sys.modules:
-        return np.asarray(sys.modules["pandas"].isna(values))
-    return np.asarray((values != values) | np.equal(values, np.array(None)))
-
-
-def _reads_as_number(text: str | bytes) -> bool:
-    try:
-        float(text)
-    except ValueError:
-        return False
-    return True
 
 
 def named_columns(data: Any) -> dict[str, Any]:
@@ -223,4 +221,4 @@ def named_columns(data: Any) -> dict[str, Any]:
             f"not {type(data)}."
         )
     columns = read(data)
-    return {name: columns.raw(j) for j, name in enumerate(columns.names)}
+    return {name: columns.given(j) for j, name in enumerate(columns.names)}

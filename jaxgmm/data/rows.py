@@ -1,16 +1,40 @@
-"""Which rows a fit uses, with their weights and cluster labels kept in line."""
+"""Which rows a fit uses, and in what order, with their weights and cluster labels kept in line."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgmm.data import reader
+from jaxgmm import checks
+from jaxgmm.data import matching, values
+from jaxgmm.data.calendar import Calendar, Labelled
 from jaxgmm.data.reader import Columns
 from jaxgmm.engine.moments import Moments
 from jaxgmm.errors import DataError
 from jaxgmm.tracing import indexing
+
+
+class Selection(NamedTuple):
+    """The options that decide, beside the model's variables, which rows a fit uses."""
+
+    missing: str = "raise"
+    weights: Any = None
+    time: Any = None
+    unit: Any = None
+    ways: Sequence[Any] = ()  # of clustering
+
+    @property
+    def drop(self) -> bool:
+        return checks.one_of("missing", self.missing, ("raise", "drop")) == "drop"
+
+
+class Beside(NamedTuple):
+    """What goes with each row of the data, before any is dropped."""
+
+    weights: np.ndarray | None
+    labels: list[np.ndarray]  # one array for each way of clustering
+    gaps: dict[str, np.ndarray]  # of those, and of the dates and units, by name
 
 
 @dataclass(frozen=True)
@@ -18,7 +42,7 @@ class Rows:
     """The rows of a data set that are used, and what goes with them."""
 
     total: int
-    kept: np.ndarray | None  # their positions, or None for all
+    kept: np.ndarray | None  # their positions in the order used, or None for all as they stand
     columns: tuple[np.ndarray, ...]  # those that g reads
     weights: np.ndarray | None  # with mean one
     labels: tuple[np.ndarray, ...]  # one array for each way of clustering
@@ -31,52 +55,88 @@ class Rows:
         return column if self.kept is None else column[self.kept]
 
 
-def select(
-    columns: Columns, moments: Moments, ways: Sequence[Any], weights: Any, drop: bool
-) -> Rows:
-    """Find the complete rows. Incomplete ones are an error unless `drop`."""
+def opened(columns: Columns, selection: Selection) -> Columns:
+    """The columns with their calendar, and knowing what blank text means. This is done once."""
+    if columns.drops_blanks is not None:
+        return columns
+    columns = replace(columns, drops_blanks=selection.drop)
+    if selection.time is None and selection.unit is None:
+        return columns
+    time = unit = None
+    if selection.time is not None:
+        time = labelled(columns, selection.time, "the dates", None)
+    if selection.unit is not None:
+        unit = labelled(columns, selection.unit, "the units", time and len(time.labels))
+    return replace(columns, calendar=Calendar.of(time, unit))
+
+
+def select(columns: Columns, moments: Moments, selection: Selection) -> Rows:
+    """Find the complete rows, in time order if there is a calendar."""
     plan = moments.plan
     total = columns.length(plan.read)
     read = [columns.numbers(j) for j in plan.read]
     gaps: dict[str, np.ndarray] = {}
     for j, column, value in zip(plan.read, read, plan.columns, strict=True):
-        _check_index(columns, columns.raw(j), f'Column "{columns.names[j]}"')
         if not _surely_finite(column):
             entries = indexing.entries_read(plan, moments.constants, value)
             gaps.update(find_gaps(columns, columns.names[j], column, entries))
+    extra = read_beside(columns, selection, total)
+    used = complete(gaps | extra.gaps, extra.weights, selection.drop, total)
 
-    labels = []
-    for way in ways:
-        name, raw = beside(columns, way, "the cluster labels", total)
-        labels.append(np.asarray(raw))
-        gaps[name] = reader.is_missing(labels[-1])
+    kept = None if used.all() else np.flatnonzero(used)
+    if columns.calendar is not None and (np.diff(order := columns.calendar.order) < 0).any():
+        kept = order[used[order]]
+    take, weights = Rows(total, kept, (), None, ()).take, extra.weights
     if weights is not None:
-        name, raw = beside(columns, weights, "the weights", total)
-        weights = reader.numbers(raw, "The weights").astype(float)
+        weights = take(weights) / take(weights).mean()
+    return Rows(total, kept, tuple(map(take, read)), weights, tuple(map(take, extra.labels)))
+
+
+def read_beside(columns: Columns, selection: Selection, total: int) -> Beside:
+    """Read the weights and the cluster labels of `total` rows."""
+    ways = [labelled(columns, way, "the cluster labels", total) for way in selection.ways]
+    gaps: dict[str, np.ndarray] = {}
+    weights = None
+    for way in ways:
+        gaps[way.name] = way.gap | gaps.get(way.name, False)
+    if selection.weights is not None:
+        name, column = beside(columns, selection.weights, "the weights", total)
+        weights = values.numbers(column, "The weights").astype(float)
         gaps.update(find_gaps(columns, name, weights, np.True_))
         if (weights < 0).any():
             row = row_label(columns, int(np.argmax(weights < 0)))
             raise DataError(f"The weights must not be negative, and that of {row} is.")
+    if columns.calendar is not None:
+        if columns.calendar.n_rows != total:
+            raise DataError(
+                f"time= and unit= have {columns.calendar.n_rows} values, and the data have {total} "
+                "rows. Give one for each row."
+            )
+        gaps |= columns.calendar.gaps
+    return Beside(weights, [way.labels for way in ways], gaps)
 
-    gaps = {name: gap for name, gap in gaps.items() if gap.any()}
-    counts = ", ".join(f'"{name}" has {gap.sum()}' for name, gap in gaps.items())
-    if gaps and not drop:
+
+def complete(
+    gaps: Mapping[str, np.ndarray], weights: np.ndarray | None, drop: bool, total: int
+) -> np.ndarray:
+    """Which rows have no gap and some weight, shape (total,). A gap is an error unless `drop`."""
+    counts = count_gaps(gaps)
+    if counts and not drop:
         raise DataError(
             f'The data have missing values: {counts}. Pass missing="drop" to leave those rows '
             "out, or fill them."
         )
-    unused = list(gaps.values())
-    if weights is not None and (weights == 0).any():
-        unused.append(weights == 0)
-    kept = np.flatnonzero(~np.any(unused, axis=0)) if unused else None
-    if kept is not None and len(kept) == 0:
-        cause = f"missing values: {counts}" if gaps else "weights of zero"
+    used = np.ones(total, bool) if weights is None else weights != 0
+    for gap in gaps.values():
+        used &= ~gap
+    if not used.any():
+        cause = f"missing values: {counts}" if counts else "weights of zero"
         raise DataError(f"No rows are left after dropping those with {cause}.")
+    return used
 
-    take = Rows(total, kept, (), None, ()).take
-    if weights is not None:
-        weights = take(weights) / take(weights).mean()
-    return Rows(total, kept, tuple(map(take, read)), weights, tuple(map(take, labels)))
+
+def count_gaps(gaps: Mapping[str, np.ndarray]) -> str:
+    return ", ".join(f'"{name}" has {gap.sum()}' for name, gap in gaps.items() if gap.any())
 
 
 def find_gaps(
@@ -102,30 +162,39 @@ def find_gaps(
     return gaps
 
 
-def beside(columns: Columns, given: Any, role: str, total: int) -> tuple[str, Any]:
-    """A value for each row, given as a column name or as an array. Returns a name for it too."""
-    name = role.removeprefix("the ")
-    if np.ndim(given) == 0:
-        name, given = str(given), columns.raw(columns.position(given, role))
-    if np.shape(given) != (total,):
+def beside(columns: Columns, given: Any, role: str, total: int | None) -> tuple[str, Any]:
+    """A value for each of `total` rows, given by name or as an array. Returns a name for it too."""
+    name, what = role.removeprefix("the "), role[0].upper() + role[1:]
+    if np.isscalar(given):
+        name, column = str(given), columns.column_or_level(given, role)
+    else:
+        column = values.standard(matching.matched(given, columns.index, what))
+    if np.ndim(column) != 1 or total not in (None, len(column)):
         if isinstance(given, list | tuple) and given and set(map(str, given)) <= {*columns.names}:
             raise DataError(
-                f"{role.capitalize()} name {len(given)} columns. Clustering is one-way or "
-                "two-way, and weights are one column."
+                f"{what} name {len(given)} columns. Clustering is one-way or two-way, and weights, "
+                "time and unit are one column each."
             )
+        rows = "" if total is None else f", and the data have {total} rows"
         raise DataError(
-            f"{role.capitalize()} have shape {np.shape(given)}, and the data have {total} rows. "
-            "Give one for each row, before any are dropped."
+            f"{what} have shape {np.shape(column)}{rows}. Give one for each row, before any are "
+            "dropped."
         )
-    _check_index(columns, given, role.capitalize())
-    return name, given
+    return name, column
+
+
+def labelled(columns: Columns, given: Any, role: str, total: int | None) -> Labelled:
+    """Labels of clusters, units or dates, given as in `beside`."""
+    name, column = beside(columns, given, role, total)
+    column = values.settle_blanks(column, f'"{name}"', bool(columns.drops_blanks))
+    return Labelled(name, *values.labels(column, f'The labels "{name}"'))
 
 
 def cluster_codes(labels: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
     """Number the clusters from zero. For two ways, their cells come third."""
-    ways = [_codes(way) for way in labels]
+    ways = [values.codes(way) for way in labels]
     if len(ways) == 2:
-        ways.append(_codes(ways[0] * len(ways[0]) + ways[1]))
+        ways.append(values.codes(ways[0] * len(ways[0]) + ways[1]))
     return tuple(ways)
 
 
@@ -139,21 +208,3 @@ def row_label(columns: Columns, position: int) -> str:
 def _surely_finite(column: np.ndarray) -> bool:
     with np.errstate(all="ignore"):
         return column.dtype.kind != "f" or bool(np.isfinite(column.sum()))
-
-
-def _codes(labels: np.ndarray) -> np.ndarray:
-    if labels.dtype.kind == "O":
-        seen: dict[Any, int] = {}
-        return np.array([seen.setdefault(label, len(seen)) for label in labels])
-    return np.unique(labels, return_inverse=True)[1]
-
-
-def _check_index(columns: Columns, values: Any, what: str) -> None:
-    """Rows are matched by position, which is surely wrong if pandas has them in another order."""
-    if not hasattr(values, "iloc") or columns.index is None or values.index.equals(columns.index):
-        return
-    if values.index.isin(columns.index).all() and columns.index.isin(values.index).all():
-        raise DataError(
-            f"{what}: the pandas index is that of the data in another order, and rows are matched "
-            "by position. Reindex it to the data, or pass .to_numpy() if the order is right."
-        )

@@ -34,9 +34,10 @@ class Sample:
     weights: Array | None = None  # (rows,)
     counts: Array | None = None  # (rows,)
     shift: Array | None = None  # (l,): the bootstrap's recentring
-    order: Array | None = None  # (rows,): the rows of a resample, in time order
+    order: Array | None = None  # the rows of a resample in time order; `n_rows` stands for a gap
     dates: Array | None = None  # (rows,): each row's place in a series with gaps
     n_dates: int = static(0)  # the length of that series
+    reach: int | None = static()  # the longest lag in it that stays within a unit, if dates say
     clusters: tuple[Array, ...] = ()  # codes (rows,): one way, or two ways and their cells
     cluster_slots: tuple[int, ...] = static(())  # an upper bound on each of those codes
     known_cov: Array | None = None  # (l, l): Ω, when it is given and not estimated

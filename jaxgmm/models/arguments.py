@@ -2,14 +2,16 @@
 
 import inspect
 from collections.abc import Mapping
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from jaxgmm.checks import UnknownOptionError
+from jaxgmm.data.rows import Selection
 from jaxgmm.errors import OptionError, listed, suggestion
 from jaxgmm.model import GMM
-from jaxgmm.problem import assembly
+from jaxgmm.problem import assembly, covariances
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.starts import other_starts
 
@@ -21,18 +23,26 @@ def prepare(
 
     Returns the problem and the other starts, which `solve` takes.
     """
-    of_fit = {"missing": "raise", "weights": None, "starts": None}
+    of_fit = _keywords(GMM.fit)
     of_model = [name for name in _keywords(GMM) if name != "whole_sample"]
     for name in options:
         if name not in (*of_model, *of_fit):
             known = [*_keywords(door), *of_model, *of_fit]
             raise UnknownOptionError(f'There is no option "{name}". {suggestion(name, known)}')
     model = GMM(g, **{name: options[name] for name in of_model if name in options})
-    missing, weights, starts = (options.get(name, default) for name, default in of_fit.items())
-    checked = assembly.build(model._options, data, start, missing, weights)
-    return checked, other_starts(checked, starts)
+    checked = assembly.build(model._options, data, start, selection(options))
+    return checked, other_starts(checked, options.get("starts"))
 
 
+def selection(options: Mapping[str, Any]) -> Selection:
+    """The part of a front door's options that decides which rows are used."""
+    choice = options.get("covariance")
+    ways = covariances.cluster_ways(choice) if isinstance(choice, covariances.Cluster) else []
+    own = {name: options[name] for name in Selection._fields if name in options}
+    return Selection(**own)._replace(ways=ways)
+
+
+@cache
 def _keywords(function: Any) -> list[str]:
     parameters = inspect.signature(function).parameters.values()
     return [p.name for p in parameters if p.kind == p.KEYWORD_ONLY]

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.data import reader, rows
+from jaxgmm.data import order, reader, rows, values
 from jaxgmm.data.copies import own_copy
 from jaxgmm.data.reader import Columns
+from jaxgmm.data.rows import Selection
 from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.covariance.omega import least_terms
 from jaxgmm.engine.recipe import Recipe
@@ -33,30 +34,34 @@ class Problem:
     layout: Layout
     bound: Bound
     columns: Columns
-    kept: np.ndarray | None  # the positions of the rows used, or None for all
+    kept: np.ndarray | None  # the positions of the rows in the order used, or None for all
     total_rows: int
     recipe: Recipe
     sample: Sample
     start: np.ndarray  # (k,)
+
+    def take(self, column: np.ndarray) -> np.ndarray:
+        """The rows used of a column of the data, in the order used."""
+        return column if self.kept is None else column[self.kept]
 
     def row_label(self, row: int) -> str:
         """A row of the sample as the user knows it."""
         return rows.row_label(self.columns, row if self.kept is None else int(self.kept[row]))
 
 
-def build(options: Options, dataset: Any, start: Any, missing: str, weights: Any) -> Problem:
+def build(options: Options, dataset: Any, start: Any, selection: Selection) -> Problem:
     """Check one data set and convert it."""
     checks.double_precision()
-    drop = checks.one_of("missing", missing, ("raise", "drop")) == "drop"
     layout, flat = read_start(start)
     columns = reader.read(dataset)
     if not any(shape and shape[0] for shape in columns.shapes):
         raise DataError("The data have no rows. Check how they were selected.")
+    columns = rows.opened(columns, selection)
     bound = moment_function.bind(options.g, columns, layout, options.whole_sample)
-    used = rows.select(columns, bound.moments, options.cluster_ways, weights, drop)
-    if options.whole_sample and used.kept is not None:
+    used = rows.select(columns, bound.moments, selection._replace(ways=options.cluster_ways))
+    if options.whole_sample and used.count < used.total:
         bound = moment_function.bind(options.g, columns, layout, True, used.count)
-    sample = _sample(options, bound, used)
+    sample = _sample(options, bound, columns, used)
     if bound.moments.linear is None:  # whose positions are ours
         indexing.check_moments(bound.moments.plan, bound.moments.constants, sample.columns)
 
@@ -81,7 +86,7 @@ def build_batch_model(
     weight = None
     if callable(options.weight):
         weight = user_functions.trace_user(
-            lambda *values: jnp.asarray(options.weight(columns.assemble(values)), float),
+            lambda *arrays: jnp.asarray(options.weight(columns.assemble(arrays)), float),
             *map(jax.ShapeDtypeStruct, columns.shapes, bound.dtypes),
             what="The weight function",
             names=columns.names,
@@ -99,27 +104,32 @@ def build_batch_model(
 
 def batch_columns(model: BatchModel, columns: Columns) -> list[Any]:
     """The columns as numbers. One that nothing reads is left out, as a None."""
-    needed = {*model.moments.plan.read, *model.label_columns}
+    needed = set(model.moments.plan.read)
     if model.weight is not None:
         needed.update(model.weight.graph.inputs_read)
-    arrays: list[Any] = []
-    for j in range(len(columns.names)):
-        raw = columns.raw(j) if j in needed else None
-        if j in model.label_columns and not isinstance(raw, jax.Array):
-            labels = np.asarray(raw)
-            if labels.dtype.kind not in "fiub":
-                codes = rows.cluster_codes([labels.ravel()])[0].reshape(labels.shape)
-                raw = np.where(reader.is_missing(labels), np.nan, codes)
-        arrays.append(None if raw is None else reader.numbers(raw, f'Column "{columns.names[j]}"'))
+    arrays = [columns.numbers(j) if j in needed else None for j in range(len(columns.names))]
+    for j in {j for j in model.label_columns if j is not None} - needed:
+        arrays[j] = _batch_labels(columns.raw(j), columns.names[j])
     graph = model.moments.plan.source
     for j in model.moments.plan.read:
         whole = graph.types[graph.inputs[j]].dtype.kind != "f"
-        if whole and isinstance(arrays[j], np.ndarray) and np.isnan(arrays[j]).any():
+        if whole and isinstance(array := arrays[j], np.ndarray) and (array % 1 != 0).any():
             raise DataError(
-                f'Column "{columns.names[j]}" has missing values, and g needs it as integers or '
-                "booleans, which cannot hold one. Drop those rows first."
+                f'Column "{columns.names[j]}" has missing values or fractions, and g needs it as '
+                "integers or booleans, which cannot hold them. Drop those rows first."
             )
     return arrays
+
+
+def _batch_labels(column: Any, name: str) -> Any:
+    """Cluster labels as numbers, with NaN at a gap."""
+    if isinstance(column, jax.Array):
+        return column
+    column = values.settle_blanks(column, f'"{name}"', drop=False)
+    labels, gap = values.labels(column, f'The labels "{name}"')
+    if labels.dtype.kind in "fiub" and not gap.any():
+        return labels
+    return np.where(gap, np.nan, values.codes(labels.ravel()).reshape(labels.shape))
 
 
 def check_bounds(recipe: Recipe, layout: Layout, start: Any) -> None:
@@ -135,7 +145,7 @@ def check_bounds(recipe: Recipe, layout: Layout, start: Any) -> None:
         )
 
 
-def _sample(options: Options, bound: Bound, used: rows.Rows) -> Sample:
+def _sample(options: Options, bound: Bound, columns: Columns, used: rows.Rows) -> Sample:
     dtypes = [bound.dtypes[j] for j in bound.moments.plan.read]
     codes = rows.cluster_codes(used.labels)
     sample = Sample(
@@ -147,17 +157,27 @@ def _sample(options: Options, bound: Bound, used: rows.Rows) -> Sample:
     )
     if isinstance(options.covariance, covariances.Known):
         return replace(sample, known_cov=own_copy(options.covariance.matrix, np.float64))
-    kept = used.kept
-    gaps = kept is not None and kept[-1] - kept[0] >= len(kept)
-    if sample.n_rows != used.count and (gaps or codes or used.weights is not None):
+    kept, window = used.kept, covariances.to_engine(options.covariance).window
+    hac, takes_lags = isinstance(options.covariance, covariances.HAC), sample.n_rows != used.count
+    if not (hac or takes_lags):
+        return sample
+    use = "g, which returns fewer rows than it reads," if takes_lags else "HAC"
+    order.check(columns, use, reversible=not (takes_lags or window.prewhiten))
+    dates, reach = None if kept is None else kept - kept[0], None
+    if columns.calendar is not None:
+        dates, reach = columns.calendar.timeline(kept, window.reach)
+    gaps = dates is not None and dates[-1] >= len(dates)
+    if takes_lags and (gaps or codes or used.weights is not None):
         raise DataError(
-            f"g returns {sample.n_rows} rows for {used.count} rows of data, so weights, clusters "
-            "and gaps cannot be matched to them. Build the lags as columns of the data instead."
+            f"g returns {sample.n_rows} rows for {used.count} rows of data, so weights, clusters, "
+            "units and gaps cannot be matched to them. Build the lags as columns of the data."
         )
-    if kept is not None and gaps and isinstance(options.covariance, covariances.HAC):
-        dates = own_copy(kept - kept[0], np.int64)
-        return replace(sample, dates=dates, n_dates=int(kept[-1] - kept[0]) + 1)
-    return sample
+    return on_timeline(sample, dates, reach) if gaps else sample
+
+
+def on_timeline(sample: Sample, dates: Any, reach: int | None) -> Sample:
+    """The sample with its rows at these rising `dates`."""
+    return replace(sample, dates=own_copy(dates, np.int64), n_dates=int(dates[-1]) + 1, reach=reach)
 
 
 def _check_size(sample: Sample, recipe: Recipe) -> None:
@@ -184,12 +204,12 @@ def _check_size(sample: Sample, recipe: Recipe) -> None:
 
 
 def _shared_labels(columns: Columns, way: Any, total: int) -> Any:
-    _, labels = rows.beside(columns, way, "the cluster labels", total)
-    if is_traced(labels):
-        return labels
-    if reader.is_missing(np.asarray(labels)).any():
+    if is_traced(way):
+        return rows.beside(columns, way, "the cluster labels", total)[1]
+    _, labels, gap = rows.labelled(columns, way, "the cluster labels", total)
+    if gap.any():
         raise DataError("The cluster labels have missing values. Give every row a cluster.")
-    return rows.cluster_codes([np.asarray(labels)])[0]
+    return values.codes(labels)
 
 
 def _whole_data(columns: Columns, bound: Bound, used: rows.Rows) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmm import checks
+from jaxgmm.data import reader
 from jaxgmm.engine.covariance.hac import KERNELS, Window
 from jaxgmm.engine.covariance.omega import Covariance
 from jaxgmm.errors import OptionError
@@ -112,8 +113,11 @@ def cluster_ways(cluster: Cluster) -> list[Any]:
         return list(by)
     if isinstance(by, list | tuple) and all(np.ndim(way) == 1 for way in by[:3]):
         return list(by)
+    if reader.is_table(by):
+        table = reader.read(by)
+        return [table.given(j) for j in range(len(table.names))]
     if np.ndim(by) == 2:
-        return list(np.asarray(by).T)
+        return list(np.asanyarray(by).T)
     return [by]
 
 

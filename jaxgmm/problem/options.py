@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.data import reader
+from jaxgmm.data import matching, values
 from jaxgmm.engine.batch_model import weight_root
 from jaxgmm.engine.recipe import Recipe
 from jaxgmm.engine.region import Region
@@ -102,7 +102,7 @@ def check_square(shape: tuple[int, ...], size: int, what: str) -> None:
 
 def matrix_root(matrix: Any, names: tuple[str, ...], what: str) -> Any:
     """R with R'R = matrix, which must be symmetric and positive definite."""
-    matrix = reader.numbers(_in_order(matrix, names), what).astype(float)
+    matrix = values.numbers(matching.square(matrix, names, what), what).astype(float)
     if len(names) == 1 and matrix.size == 1:
         matrix = matrix.reshape(1, 1)
     check_square(matrix.shape, len(names), what)
@@ -120,24 +120,14 @@ def matrix_root(matrix: Any, names: tuple[str, ...], what: str) -> Any:
         )
     matrix = (matrix + matrix.T) / 2
     scale = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    if values[0] <= 1e-15 * len(names) * values[-1]:
+    sizes, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    if sizes[0] <= 1e-15 * len(names) * sizes[-1]:
         involved = np.array(names)[np.abs(vectors[:, 0]) > 0.01]
         raise CovarianceError(
             f"{what} is not positive definite: it is zero or negative along a combination of "
             f"{listed(involved)}. Check how it was computed, or remove a moment from the model."
         )
     return np.linalg.cholesky(matrix).T
-
-
-def _in_order(matrix: Any, names: tuple[str, ...]) -> Any:
-    """A pandas matrix that is labelled by these names goes by its labels, and not by position."""
-    if not (hasattr(matrix, "iloc") and matrix.ndim == 2):
-        return matrix
-    axes = [list(map(str, axis)) for axis in matrix.axes]
-    if any(sorted(labels) != sorted(names) for labels in axes):
-        return matrix
-    return matrix.iloc[tuple([labels.index(name) for name in names] for labels in axes)]
 
 
 def _bounds(bounds: Mapping[Any, Any], layout: Layout) -> tuple[Any, Any]:

@@ -22,6 +22,8 @@ def bind(
     """Trace g on `columns`, which have the rows of the problem's data, and take the rows used."""
     check_function(g, problem.sample)
     kept = problem.kept
+    if columns is not problem.columns:
+        columns = columns.matched_to(problem.columns, "The data of the second stage")
     bound = moment_function.bind(
         g, columns, layout, whole_sample, None if kept is None else len(kept)
     )
@@ -38,7 +40,7 @@ def bind(
         if columns is problem.columns and j in copies:
             array = np.asarray(copies[j])
         else:
-            array = columns.numbers(j) if kept is None else columns.numbers(j)[kept]
+            array = problem.take(columns.numbers(j))
         if not np.isfinite(array).all():
             _check_gaps(
                 problem,

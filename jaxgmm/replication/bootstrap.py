@@ -1,19 +1,20 @@
 """The run behind `Fit.bootstrap`: its scheme, its recentring and its draws."""
 
 from dataclasses import dataclass, replace
-from math import ceil
+from math import ceil, inf
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from jaxgmm import checks
+from jaxgmm.data import order
 from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError, listed
-from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.assembly import Problem, on_timeline
 from jaxgmm.replication import identity, jobs, resampling, runner
 from jaxgmm.replication.checkpoint import Checkpoint
 
@@ -49,11 +50,19 @@ def run(
     plan = _settle(plan, problem, params)
     scheme, length = str(plan.scheme), plan.block_length or 1.0
 
+    if scheme in resampling.BLOCK_SCHEMES:
+        order.check(problem.columns, "A block bootstrap", reversible=True)
+        sample = _spaced(problem, length)
+
     # Subtract the mean moment of the average resample, so that the estimate is true in them.
-    expected = resampling.expected_counts(scheme, sample.n_rows, length)
+    by_date = sample.reach is not None
+    expected = resampling.expected_counts(
+        scheme, sample.n_dates if by_date else sample.n_rows, length
+    )
     shift = estimate.solution.mean
     if expected is not None:
-        shift = _mean(replace(sample, counts=expected), params)
+        counts = expected[sample.dates] if by_date else expected
+        shift = _mean(replace(sample, counts=counts), params)
     seed = jobs.seed_data(plan.seed)
     job = jobs.Resampled(
         problem.recipe, replace(sample, shift=shift), params, seed, np.float64(length), scheme
@@ -81,6 +90,19 @@ def run(
     return plan, results
 
 
+def _spaced(problem: Problem, length: float) -> Sample:
+    """The sample on a timeline where no block of this length holds rows of two units."""
+    sample, calendar = problem.sample, problem.columns.calendar
+    if calendar is None:
+        return sample
+    if not calendar.has_units(problem.kept):
+        line = calendar.timeline(problem.kept, inf)
+        return sample if line.unbroken else on_timeline(sample, *line)
+    line = calendar.timeline(problem.kept, max(length, sample.reach or 0), pad=ceil(length))
+    # The gap at the end keeps a circular block from joining the last unit to the first.
+    return replace(on_timeline(sample, *line), n_dates=line.length + ceil(length))
+
+
 def _settle(plan: Plan, problem: Problem, params: np.ndarray) -> Plan:
     """Check the plan, and fill in the scheme and the block length."""
     draws, seed = checks.whole_number("draws", plan.draws), checks.seed(plan.seed)
@@ -90,9 +112,15 @@ def _settle(plan: Plan, problem: Problem, params: np.ndarray) -> Plan:
             raise OptionError(f'block_length does not apply to scheme="{scheme}". Leave it out.')
         return Plan(draws, seed, scheme, None)
     if length is None:
-        rows = _rows(problem.sample, params)
+        rows, spaced = _rows(problem.sample, params), _spaced(problem, n**0.5)
+        if spaced.reach is not None:
+            centred, rows = (
+                rows - rows.mean(1, keepdims=True),
+                np.zeros((len(rows), spaced.n_dates)),
+            )
+            rows[:, spaced.dates] = centred
         length = max(resampling.block_length(series, scheme == "stationary") for series in rows)
-        length = length if scheme == "stationary" else ceil(length)
+        length = min(length if scheme == "stationary" else ceil(length), n // 2)
     whole = isinstance(length, Real) and (scheme == "stationary" or float(length).is_integer())
     if not (whole and 1 <= length <= n / 2):
         raise OptionError(
@@ -125,5 +153,11 @@ def _scheme(scheme: str | None, problem: Problem) -> str:
         raise OptionError(
             f'scheme="{scheme}" does not go with this fit\'s covariance ({kind}). '
             f"Use {listed(schemes, last='or')}, or fit with another covariance."
+        )
+    calendar = problem.columns.calendar
+    if scheme == "stationary" and calendar is not None and calendar.has_units(problem.kept):
+        raise OptionError(
+            'The blocks of scheme="stationary" have no longest length, so they would run from one '
+            'unit into the next. Use "circular" or "moving".'
         )
     return scheme

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.data import reader
+from jaxgmm.data import order, reader, values
 from jaxgmm.errors import DataError
 from jaxgmm.problem import assembly
+from jaxgmm.problem.covariances import HAC
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.options import Options
 from jaxgmm.replication import jobs, runner
@@ -19,10 +20,12 @@ def run(
 ) -> tuple[Layout, np.ndarray]:
     """Fit each of the data sets that are stacked on a leading axis, or held in a list."""
     layout, flat = read_start(start)
-    stack = _stack(datasets)
+    stack = _stack(datasets, options)
     one = replace(
-        stack, shapes=tuple(shape[1:] for shape in stack.shapes), raw=lambda j: stack.raw(j)[0]
+        stack, shapes=tuple(shape[1:] for shape in stack.shapes), given=lambda j: stack.raw(j)[0]
     )
+    if isinstance(datasets, list):
+        one = replace(one, index=_shared_index(datasets, options))
     model, _ = assembly.build_batch_model(options, one, layout)
     assembly.check_bounds(model.recipe, layout, flat)
     arrays = assembly.batch_columns(model, stack)
@@ -33,7 +36,20 @@ def run(
     return layout, results
 
 
-def _stack(datasets: Any) -> reader.Columns:
+def _shared_index(datasets: list[Any], options: Options) -> Any:
+    """The index to which cluster labels with one of their own are matched in every data set."""
+    if not any(map(values.is_pandas, options.cluster_ways)):
+        return None
+    first, *others = (reader.read(dataset).index for dataset in datasets)
+    if first is not None and not all(map(first.equals, others)):
+        raise DataError(
+            "The cluster labels have a pandas index, and the data sets do not share one. Make the "
+            "labels a column of each, or pass .to_numpy() if they go by position."
+        )
+    return first
+
+
+def _stack(datasets: Any, options: Options) -> reader.Columns:
     """The columns of all the data sets, each with an axis of data sets in front."""
     if isinstance(datasets, list) and datasets:
         each = [reader.read(dataset) for dataset in datasets]
@@ -44,9 +60,12 @@ def _stack(datasets: Any) -> reader.Columns:
                     f"Data set {number} differs from the first in its columns or its number of "
                     "rows. fit_many needs one shape: call fit on each instead."
                 )
+            if isinstance(options.covariance, HAC):
+                advice = "Sort its rows, or call fit with time= on each data set."
+                order.check(other, f"HAC on data set {number}", reversible=True, advice=advice)
         shapes = tuple((len(each), *shape) for shape in first.shapes)
         return reader.Columns(
-            first.names, shapes, lambda j: np.stack([c.raw(j) for c in each]), first.tree
+            first.names, shapes, lambda j: _stacked([c.raw(j) for c in each]), first.tree
         )
     columns = reader.read(datasets)
     stacked = [shape for shape in columns.shapes if len(shape) > 1]
@@ -56,3 +75,11 @@ def _stack(datasets: Any) -> reader.Columns:
             "(data sets, rows, ...). For a single data set, use fit."
         )
     return columns
+
+
+def _stacked(columns: list[Any]) -> np.ndarray:
+    """NumPy would round long integers if any of the columns had a gap."""
+    stack = np.stack(columns)
+    if stack.dtype.kind == "f" and (np.abs(stack) >= values.LONG).any():
+        return np.stack([np.asarray(column.astype(object)) for column in columns])
+    return stack

@@ -15,6 +15,8 @@ SCHEMES = ("rows", "clusters", "bayesian", *BLOCK_SCHEMES)
 
 def resample(scheme: str, key: Array, sample: Sample, block_length: Array) -> Sample:
     """One resample. Clustered rows are drawn a cluster at a time."""
+    if scheme in BLOCK_SCHEMES and sample.reach is not None:
+        return _blocks_of_dates(scheme, key, sample, block_length)
     units = sample.cluster_slots[0] if sample.clusters else sample.n_rows
     order = None
     if scheme == "bayesian":
@@ -26,6 +28,15 @@ def resample(scheme: str, key: Array, sample: Sample, block_length: Array) -> Sa
     if sample.clusters:
         return replace(sample, counts=counts[sample.clusters[0]])
     return replace(sample, counts=counts, order=order)
+
+
+def _blocks_of_dates(scheme: str, key: Array, sample: Sample, block_length: Array) -> Sample:
+    """Blocks of periods, the absent ones included, so the number of rows varies."""
+    n = sample.n_rows
+    rows = jnp.full(sample.n_dates, n).at[sample.dates].set(jnp.arange(n))
+    order = rows[_draw(scheme, key, sample.n_dates, block_length)]
+    counts = jnp.zeros(n + 1).at[order].add(1.0)[:n]
+    return replace(sample, counts=counts, order=order, dates=None)
 
 
 def _draw(scheme: str, key: Array, n: int, block_length: Array) -> Array:

@@ -54,6 +54,8 @@ class Fit(Hypotheses, Specification, WeakIdentification):
         if problem.sample.weights is not None:
             precision = problem.recipe.covariance.kind == "homoskedastic"
             self._conventions["Weights"] = "precision" if precision else "sampling"
+        if problem.columns.calendar is not None:
+            self._conventions |= problem.columns.calendar.described
         if imposed := problem.recipe.region.n_restrictions:
             self._conventions["Restrictions imposed"] = str(imposed)
         self._active_bounds = cautions.active_bounds(problem, self._values)
@@ -219,7 +221,7 @@ class Fit(Hypotheses, Specification, WeakIdentification):
             f"Minimum distance: {size}" if self.n_obs is None else f"GMM: n = {self.n_obs}, {size}"
         )
         foot = [str(self.j_test), *(f"{name}: {text}" for name, text in self._conventions.items())]
-        if self._kept is not None:
+        if self._kept is not None and len(self._kept) < self._total_rows:
             foot.append(f"Rows dropped: {self._total_rows - len(self._kept)} of {self._total_rows}")
         dropped = np.diag(self._estimate.solution.efficient_root) == 0
         if self.converged and dropped.any():

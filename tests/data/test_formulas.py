@@ -9,7 +9,7 @@ from formulaic import model_matrix
 
 import jaxgmm
 from jaxgmm.data.formula import design_matrix, parser
-from jaxgmm.models.linear.equations import selection
+from jaxgmm.models.arguments import selection
 from tests.models.linear.designs import FORMULA, ROWS, assert_same_fit, cross_section
 
 FRAME = cross_section()

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxgmm
 from jaxgmm import GMM, HAC, Cluster, Homoskedastic, Robust
+from jaxgmm.data.rows import Selection
 from jaxgmm.diagnosis import failures
 from jaxgmm.engine import sample
 from jaxgmm.engine.arrays import compiled
@@ -38,7 +39,7 @@ FRAME = consumption().assign(
 )
 def test_sums_over_blocks_of_rows_equal_the_whole(covariance, monkeypatch):
     built = assembly.build(
-        GMM(euler, covariance=covariance)._options, FRAME, EULER_START, "raise", "size"
+        GMM(euler, covariance=covariance)._options, FRAME, EULER_START, Selection(weights="size")
     )
     whole = failures.probe(built, built.start)
     monkeypatch.setattr(sample, "BLOCK_BUDGET", 9 * 32)
@@ -122,7 +123,7 @@ def test_a_product_of_errors_and_instruments_keeps_the_order_of_its_moments(form
 
 
 def test_an_automatic_bandwidth_longer_than_a_block_is_honoured(monkeypatch):
-    built = assembly.build(GMM(euler, covariance=HAC())._options, FRAME, EULER_START, "raise", None)
+    built = assembly.build(GMM(euler, covariance=HAC())._options, FRAME, EULER_START, Selection())
     built = replace(built, sample=replace(built.sample, bandwidth=np.float64(50)))
     whole = failures.probe(built, built.start).cov
     monkeypatch.setattr(sample, "BLOCK_BUDGET", 9 * 32)

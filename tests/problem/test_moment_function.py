@@ -11,6 +11,7 @@ import scipy.stats
 
 import jaxgmm
 from jaxgmm import GMM, DataWarning, IdentificationError, MomentError
+from jaxgmm.data.rows import Selection
 from tests.samples import evaluate
 
 ARRAY = np.random.default_rng(0).normal(size=(30, 3))
@@ -125,7 +126,7 @@ SINGLE_JAX = jnp.asarray(SINGLE)
 )
 def test_float32_inside_g_draws_a_warning_at_the_users_line(g):
     with pytest.warns(DataWarning, match="float32") as caught:
-        jaxgmm.problem.assembly.build(GMM(g)._options, ARRAY, 0, "raise", None)
+        jaxgmm.problem.assembly.build(GMM(g)._options, ARRAY, 0, Selection())
     assert caught[0].filename == __file__
 
 

@@ -2,16 +2,17 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.data import reader, rows
+from jaxgmm.data import reader, rows, values
 from jaxgmm.data.copies import fill, private_matrix
 from jaxgmm.data.formula.parser import Formula, Terms, distinct, terms_of
 from jaxgmm.data.formula.variables import Variable, Variables, callers_variables
 from jaxgmm.data.reader import Columns
+from jaxgmm.data.rows import Selection
 from jaxgmm.errors import (
     DataError,
     IdentificationError,
@@ -22,14 +23,6 @@ from jaxgmm.errors import (
 )
 
 INTERCEPT = "Intercept"
-
-
-class Selection(NamedTuple):
-    """The options that decide, beside the variables, which rows a fit uses."""
-
-    missing: str
-    weights: Any
-    ways: Sequence[Any]  # of clustering
 
 
 def evaluate(columns: Columns, terms: Terms) -> Variables:
@@ -43,32 +36,9 @@ def evaluate(columns: Columns, terms: Terms) -> Variables:
 
 def complete_rows(variables: Variables, selection: Selection) -> np.ndarray:
     """Which rows the fit will use, shape (n,). The levels of a categorical are found in these."""
-    columns, total = variables.columns, variables.n_rows
-    missing, weights, ways = selection
-    beside = [(way, "the cluster labels") for way in ways]
-    unused = np.zeros(total, bool)
-    if weights is not None:
-        beside.append((weights, "the weights"))
-        unused |= reader.numbers(rows.beside(columns, *beside[-1], total)[1], "The weights") == 0
-    for given, role in beside:
-        name, values = rows.beside(columns, given, role, total)
-        variables.note_gap(name, reader.is_missing(np.asarray(values)))
-
-    counts = count_gaps(variables.gaps)
-    if checks.one_of("missing", missing, ("raise", "drop")) == "raise" and counts:
-        raise DataError(
-            f'The model\'s variables have missing values: {counts}. Pass missing="drop" to leave '
-            "those rows out, or fill them."
-        )
-    for gap in variables.gaps.values():
-        unused |= gap
-    if unused.all():
-        raise DataError(f"No rows are left to use: {counts or 'every weight is zero'}.")
-    return ~unused
-
-
-def count_gaps(gaps: dict[str, np.ndarray]) -> str:
-    return ", ".join(f'"{name}" has {gap.sum()}' for name, gap in gaps.items() if gap.any())
+    extra = rows.read_beside(variables.columns, selection, variables.n_rows)
+    gaps = variables.gaps | extra.gaps
+    return rows.complete(gaps, extra.weights, selection.drop, variables.n_rows)
 
 
 def from_formulas(
@@ -76,7 +46,7 @@ def from_formulas(
 ) -> "Design":
     """Evaluate the terms of these formulas, and `more`, on the rows where all are complete."""
     terms = (*(term for formula in formulas for term in formula.terms), *more)
-    variables = evaluate(named_columns(table), terms)
+    variables = evaluate(rows.opened(named_columns(table), selection), terms)
     for formula in formulas:
         warn_if_endogenous(formula.exogenous, formula.endogenous, variables)
     return Design(variables, complete_rows(variables, selection))
@@ -175,8 +145,8 @@ class Design:
     def _is_plain(self, term: Any) -> bool:
         """Whether a term is one column of numbers, which formulaic would only copy."""
         name = term.factors[0].expr
-        values = getattr(self.variables.found.get(name), "values", None)
-        return len(term.factors) == 1 and (name == "1" or isinstance(values, np.ndarray))
+        data = getattr(self.variables.found.get(name), "values", None)
+        return len(term.factors) == 1 and (name == "1" or isinstance(data, np.ndarray))
 
     def _plain(self, name: str) -> dict[str, np.ndarray]:
         if name == "1":
@@ -189,12 +159,12 @@ class Design:
         from formulaic.parser.types import Factor, Term
 
         factors = {factor.expr: factor for term in terms for factor in term.factors}
-        values = {
+        data = {
             name: self._factor_values(name, variable)
             for name, variable in self.variables.found.items()
             if name in factors
         }
-        factors |= {name: Factor(name, eval_method="lookup") for name in values}
+        factors |= {name: Factor(name, eval_method="lookup") for name in data}
         formula = formulaic.Formula(
             [Term([factors[factor.expr] for factor in term.factors]) for term in terms],
             _ordering="none",
@@ -204,10 +174,10 @@ class Design:
             with warnings.catch_warnings():
                 # A value outside C(..., levels=) would be coded as the base level.
                 warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-                matrix = formula.get_model_matrix(table, context=values, na_action="ignore")
+                matrix = formula.get_model_matrix(table, context=data, na_action="ignore")
         except (formulaic.errors.FormulaicError, ValueError, TypeError, Warning) as error:
             cause = str(error).partition(". They")[0]
-            raise DataError(f"The coding of {listed(values)} failed: {cause}") from error
+            raise DataError(f"The coding of {listed(data)} failed: {cause}") from error
         return {
             term: {name: matrix[name].to_numpy() for name in coded.columns}
             for term, coded in zip(terms, matrix.model_spec.structure, strict=True)
@@ -216,35 +186,35 @@ class Design:
     def _factor_values(self, name: str, variable: Variable) -> Any:
         from formulaic import FactorValues
 
-        values = variable.values
-        if isinstance(values, np.ndarray):
-            return values.astype(float)
+        data = variable.values
+        if isinstance(data, np.ndarray):
+            return data.astype(float)
         if not variable.categorical:
-            return FactorValues(values, variable.metadata)
+            return FactorValues(data, variable.metadata)
         # A row that is not used takes the label of one that is, so that it adds no level.
-        stand_ins = np.where(self.used, np.arange(len(values)), self.used.argmax())
-        labels = values.take(stand_ins).reset_index(drop=True).astype("category")
+        stand_ins = np.where(self.used, np.arange(len(data)), self.used.argmax())
+        labels = data.take(stand_ins).reset_index(drop=True).astype("category")
         labels = labels.cat.remove_unused_categories()
         checks.within_limit(f'levels of "{name}"', len(labels.cat.categories), checks.MAX_MOMENTS)
         return labels if variable.metadata is None else FactorValues(labels, variable.metadata)
 
 
-def add_arrays(variables: Variables, values: Any, stem: str) -> tuple[str, ...]:
+def add_arrays(variables: Variables, given: Any, stem: str) -> tuple[str, ...]:
     """Add the columns of a table, a dict or an array as variables, and return their names."""
-    if values is None:
+    if given is None:
         return ()
     parts: dict[str, Any]
-    if reader.is_table(values) or isinstance(values, Mapping):
-        table = reader.read(values)
-        names = list(map(str, values)) if isinstance(values, Mapping) else table.names
-        parts = {name: table.raw(table.position(name, stem)) for name in names}
-        if hasattr(values, "iloc") and values.columns.dtype.kind == "i":
+    if reader.is_table(given) or isinstance(given, Mapping):
+        table = reader.read(given)
+        names = list(map(str, given)) if isinstance(given, Mapping) else table.names
+        parts = {name: table.given(table.position(name, stem)) for name in names}
+        if values.is_pandas(given) and given.columns.dtype.kind == "i":
             parts = {f"{stem}[{name}]": part for name, part in parts.items()}
-    elif np.ndim(values) == 2:
-        parts = {f"{stem}[{j}]": part for j, part in enumerate(np.asanyarray(values).T)}
+    elif np.ndim(matrix := values.standard(given)) == 2:
+        parts = {f"{stem}[{j}]": part for j, part in enumerate(np.asarray(matrix).T)}
     else:
-        name = getattr(values, "name", None)
-        parts = {name if name and isinstance(name, str) else stem: values}
+        name = getattr(given, "name", None)
+        parts = {name if name and isinstance(name, str) else stem: given}
     for name, part in parts.items():
         variables.add_numbers(name, part)
     return tuple(parts)

@@ -1,11 +1,11 @@
 """Formulas with a bracket for the endogenous regressors: `y ~ x + [d ~ z]`."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from jaxgmm.errors import OptionError, listed
+from jaxgmm.errors import DataWarning, OptionError, listed, warn
 
 Terms = tuple[Any, ...]  # formulaic's
 
@@ -57,7 +57,7 @@ def parse(text: Any) -> Formula:
         right = f"{before.removesuffix('+') or 1} {after}"
     exogenous = terms_of(right, intercept=True)
     formula = Formula(
-        terms_of(text[:first]),
+        terms_of(text[:first], outcomes=True),
         exogenous,
         terms_of(endogenous),
         tuple(term for term in terms_of(instruments) if term not in exogenous),
@@ -66,19 +66,24 @@ def parse(text: Any) -> Formula:
     return formula
 
 
-def terms_of(text: str, intercept: bool = False) -> Terms:
+def terms_of(text: str, intercept: bool = False, outcomes: bool = False) -> Terms:
     """The terms of one side of a formula. `intercept` says whether one is implied."""
     import formulaic
     from formulaic.parser import DefaultFormulaParser
 
     _refuse_bare_power(text)
+    reader = DefaultFormulaParser(include_intercept=intercept)
     try:
-        parsed = formulaic.Formula(text, _parser=DefaultFormulaParser(include_intercept=intercept))
+        parsed = formulaic.Formula(text, _parser=reader)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         cause = str(error).partition("\n")[0]
         raise OptionError(f'"{text.strip()}" is not understood in a formula: {cause}') from error
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise OptionError(f'"{text.strip()}" must be a sum of terms, with no "|" or "~".')
+    for loss in _losses(reader.get_ast(text)):
+        if outcomes:
+            raise OptionError(f'In "{text.strip()}", {loss}')
+        warn(f'In "{text.strip()}", {loss}', DataWarning)
     return tuple(parsed)
 
 
@@ -86,6 +91,30 @@ def distinct(parts: Iterable[Terms]) -> Terms:
     """Each term once. The intercept comes first, so that every categorical is coded against it."""
     terms = dict.fromkeys(term for part in parts for term in part)
     return tuple(sorted(terms, key=lambda term: term.degree > 0))
+
+
+def _losses(node: Any) -> Iterator[str]:
+    """The operators in formulaic's tree that read as arithmetic, and do something else."""
+    if not hasattr(node, "operator"):
+        return
+    for part in node.args:
+        yield from _losses(part)
+    symbol = node.operator.symbol
+    if symbol not in ("-", "*", ":"):
+        return
+    *before, right = (list(part.to_terms()) for part in node.args)
+    left = before[0] if before else []
+    if symbol == "-":
+        absent = [term for term in right if term not in left and term.degree]
+        if absent and (len(absent) == len(right)):
+            first = left[-1] if left and left[-1].degree else ""
+            yield (
+                f'"- {absent[0]}" removes a term that is not there, and subtracts nothing. For a '
+                f"difference, write I({f'{first} - ' if first else '-'}{absent[0]})."
+            )
+    elif len(left) == len(right) == 1 and (twice := {*left[0].factors} & {*right[0].factors}):
+        name = twice.pop()
+        yield f'"{name}" times itself is only "{name}". For its square, write I({name}**2).'
 
 
 def _refuse_bare_power(text: str) -> None:

@@ -7,7 +7,7 @@ The conventions are those of R's `sandwich`, with every moment weighted equally 
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from math import ceil
+from math import ceil, inf
 from typing import NamedTuple
 
 from jaxgmm.engine import linalg
@@ -69,15 +69,23 @@ class Window:
         """Whether the lags past the bandwidth have no weight."""
         return self.kernel != "quadratic-spectral"
 
+    @property
+    def reach(self) -> float:
+        """A bound on the lags that can have any weight."""
+        return self.bandwidth if self.truncates and not isinstance(self.bandwidth, str) else inf
+
 
 def long_run_cov(
-    window: Window, layers: Array, present: Array | None, picked: Array | None
+    window: Window, layers: Array, present: Array | None, picked: Array | None, reach: int | None
 ) -> Array:
-    """The layers of Σ_j kernel(j / bandwidth) Γ_j. `picked` is the bandwidth if it is automatic."""
+    """The layers of Σ_j kernel(j / bandwidth) Γ_j. `picked` is the bandwidth if it is automatic.
+
+    Lags past `reach` would join two units of a panel, and are left out.
+    """
     n = layers.shape[-1] if present is None else present.sum()
     if window.prewhiten:
         layers, pairs, slopes = _whiten(layers, present)
-    weights = lag_weights(window, picked, most=layers.shape[-1] - 1)
+    weights = lag_weights(window, picked, most=min(layers.shape[-1] - 1, reach or layers.shape[-1]))
     before = xp.zeros((*layers.shape[:2], len(weights) - 1))
     covs = kernel_sum(weights, xp.concatenate([before, layers], axis=-1)) / n
     if not window.prewhiten:
@@ -127,7 +135,9 @@ def lagged_sum(weights: Array, series: Array) -> Array:
     return convolve(series) if series.size <= _FOURIER_BUDGET else xp.map(convolve, series)
 
 
-def pick_bandwidth(window: Window, series: Array, present: Array | None) -> Array:
+def pick_bandwidth(
+    window: Window, series: Array, present: Array | None, reach: int | None
+) -> Array:
     """The bandwidth of Newey and West (1994) or of Andrews (1991)."""
     kernel = KERNELS[window.kernel]
     present = xp.ones(series.shape[1]) if present is None else present
@@ -137,15 +147,15 @@ def pick_bandwidth(window: Window, series: Array, present: Array | None) -> Arra
     if window.bandwidth == "andrews":
         n, curvature = present.sum(), _andrews(kernel, series, present)
     else:
-        curvature = _newey_west(kernel, series, n, 3 if window.prewhiten else 4)
+        curvature = _newey_west(kernel, series, n, 3 if window.prewhiten else 4, reach)
     return kernel.constant * (n * curvature) ** (1 / (2 * kernel.order + 1))
 
 
-def _newey_west(kernel: Kernel, series: Array, n: Array, pilot: int) -> Array:
+def _newey_west(kernel: Kernel, series: Array, n: Array, pilot: int, reach: int | None) -> Array:
     assert kernel.pilot_rate is not None
     total = series.sum(0)
     most = ceil(pilot * ((len(total) + 1) / 100) ** kernel.pilot_rate)
-    lags = xp.arange(most + 1)
+    lags = xp.arange(min(most, reach or most) + 1)
     padded = xp.concatenate([total, xp.zeros(most)])
     autocov = xp.map(lambda j: total @ xp.window(padded, j, len(total)), lags)
     autocov = xp.where(lags <= pilot * (n / 100) ** kernel.pilot_rate, autocov, 0.0)

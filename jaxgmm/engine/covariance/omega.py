@@ -93,7 +93,7 @@ def hold_bandwidth(covariance: Covariance, sample: Sample, params: Array) -> Sam
     summed = window.bandwidth == "newey-west" and hac_in_blocks.is_plain(window, sample)
     layers = sample.row_totals(params) if summed else sample.series(At(params))
     series, present = _in_time(covariance, sample, layers)
-    return replace(sample, bandwidth=hac.pick_bandwidth(window, series[0], present))
+    return replace(sample, bandwidth=hac.pick_bandwidth(window, series[0], present, sample.reach))
 
 
 def instrument_cov(sample: Sample) -> Array:
@@ -168,11 +168,17 @@ def _offsets(sample: Sample, at: At, center: bool = False) -> Array | None:
 
 def _long_run_cov(covariance: Covariance, sample: Sample, layers: Array) -> Array:
     series, present = _in_time(covariance, sample, layers)
-    return hac.long_run_cov(covariance.window, series, present, sample.bandwidth)
+    return hac.long_run_cov(covariance.window, series, present, sample.bandwidth, sample.reach)
 
 
 def _in_time(covariance: Covariance, sample: Sample, layers: Array) -> tuple[Array, Array | None]:
     """The rows in time order, centred if asked and zero in the gaps, and where they are present."""
+    if sample.order is not None and sample.reach is not None and sample.dates is None:
+        present = xp.where(sample.order < sample.n_rows, 1.0, 0.0)
+        layers = layers[..., xp.minimum(sample.order, sample.n_rows - 1)]
+        if covariance.center:
+            layers = layers - (layers @ present)[..., None] / present.sum()
+        return layers * present, present
     if sample.order is not None:
         layers = layers[..., sample.order]
     if covariance.center:

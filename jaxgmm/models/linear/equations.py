@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmm import checks
-from jaxgmm.data.formula.design_matrix import Design, Selection
+from jaxgmm.data.formula.design_matrix import Design
 from jaxgmm.data.reader import Columns
 from jaxgmm.engine import linalg
 from jaxgmm.engine.forms import FromPython
@@ -21,7 +21,6 @@ from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.region import Region
 from jaxgmm.errors import CovarianceError, IdentificationError, listed
 from jaxgmm.models import arguments
-from jaxgmm.problem import covariances
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import Instrumented
@@ -153,13 +152,6 @@ def _named(names: Sequence[str]) -> Layout:
     return Layout(tuple(((name,), ()) for name in names))
 
 
-def selection(options: Mapping[str, Any]) -> Selection:
-    """The part of a front door's options that decides which rows are used."""
-    choice = options.get("covariance")
-    ways = covariances.cluster_ways(choice) if isinstance(choice, covariances.Cluster) else []
-    return Selection(options.get("missing", "raise"), options.get("weights"), ways)
-
-
 def fit_linear(
     door: Any,
     model: LinearMoments,
@@ -203,10 +195,9 @@ def with_matrix(columns: Columns, matrix: np.ndarray) -> Columns:
     return Columns(
         names,
         (*(columns.shapes[j] for j in kept), matrix.shape),
-        lambda j: matrix if j == len(kept) else columns.raw(kept[j]),
+        lambda j: matrix if j == len(kept) else columns.given(kept[j]),
         names,
-        columns.index,
-    )
+    ).opened_like(columns)
 
 
 def sample_matrix(checked: Problem) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.checks import known_options
+from jaxgmm.data import rows
 from jaxgmm.data.formula import design_matrix, parser
 from jaxgmm.data.formula.design_matrix import Design
 from jaxgmm.data.formula.parser import Terms
@@ -158,7 +159,7 @@ class LinearFit(Fit):
         if name not in self._linear.columns:
             return name
         held = np.asarray(self._problem.sample.columns[0])[:, self._linear.columns.index(name)]
-        return name if np.array_equal(held, values[self.rows_used]) else f"omitted {name}"
+        return name if np.array_equal(held, self._problem.take(values)) else f"omitted {name}"
 
     def _code(self, terms: Terms) -> tuple[Design, tuple[str, ...]]:
         design = self._on_rows_used(design_matrix.evaluate(self._problem.columns, terms))
@@ -170,7 +171,7 @@ class LinearFit(Fit):
     def _on_rows_used(self, variables: Variables) -> Design:
         used = self.rows_used
         gaps = {name: gap & used for name, gap in variables.gaps.items()}
-        if counts := design_matrix.count_gaps(gaps):
+        if counts := rows.count_gaps(gaps):
             raise DataError(
                 f"The omitted variables have missing values in rows that the fit used: {counts}. "
                 "Drop those rows and fit again, so that both models have one sample."
@@ -196,7 +197,7 @@ class LinearFit(Fit):
         if new:
             matrix = np.column_stack([columns.raw(len(columns.names) - 1), *new.values()])
             columns = with_matrix(columns, matrix)
-            sample = replace(sample, columns=(matrix[self.rows_used],))
+            sample = replace(sample, columns=(base.take(matrix),))
         same = equation.outcome == self._equation.outcome  # and not a first stage
         start = self._values if same else np.zeros(model.layout.size)
         constraint = base.options.constraint if same else None

@@ -1,15 +1,19 @@
 """One linear equation: OLS, IV, 2SLS and efficient GMM."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
+from jaxgmm.data import reader, rows
 from jaxgmm.data.formula import design_matrix, parser
 from jaxgmm.data.formula.design_matrix import Design
 from jaxgmm.data.formula.variables import Variables
 from jaxgmm.data.reader import Columns
 from jaxgmm.errors import OptionError, listed
-from jaxgmm.models.linear.equations import Equation, LinearMoments, fit_linear, selection
+from jaxgmm.models.arguments import selection
+from jaxgmm.models.linear.equations import Equation, LinearMoments, fit_linear
 from jaxgmm.models.linear.fit import LinearFit
 
 
@@ -66,7 +70,8 @@ def iv_arrays(
             is an array of shape (n,) or (n, columns), or a table or a dict, which names them.
         endogenous: The regressors that need instruments.
         instruments: The excluded instruments.
-        **options: As for `iv`. Cluster labels and weights are arrays.
+        **options: As for `iv`. Cluster labels, weights, dates and units are arrays, or the
+            names of columns above or of levels of their index.
 
     Example:
         >>> import numpy as np, jaxgmm
@@ -81,7 +86,8 @@ def iv_arrays(
         "endogenous": endogenous,
         "instruments": instruments,
     }
-    index = next((part.index for part in given.values() if hasattr(part, "iloc")), None)
+    parts = [part.values() if isinstance(part, Mapping) else [part] for part in given.values()]
+    index = reader.first_index(list(chain(*parts)))
     variables = Variables(replace(_NO_COLUMNS, index=index), {})
     y, x, d, z = (design_matrix.add_arrays(variables, part, stem) for stem, part in given.items())
     if len(y) != 1 or not x + d:
@@ -94,6 +100,9 @@ def iv_arrays(
             f"{listed(dict.fromkeys(twice))} is the outcome or is endogenous, and is in another "
             "argument too. Pass it once."
         )
+    # Options such as time= may name these columns, or a level of their index.
+    named = reader.read({name: variable.values for name, variable in variables.found.items()})
+    variables.columns = rows.opened(replace(named, index=index), selection(options))
     design = Design(variables, design_matrix.complete_rows(variables, selection(options)))
     design.add_plain(variables.found)
     model = LinearMoments.of([Equation(None, y[0], x + d, tuple(dict.fromkeys(x + z)))])

@@ -9,7 +9,8 @@ from jaxgmm.data.formula.design_matrix import Design
 from jaxgmm.data.formula.parser import Formula, Terms
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.errors import OptionError, listed
-from jaxgmm.models.linear.equations import Equation, LinearMoments, fit_linear, selection
+from jaxgmm.models.arguments import selection
+from jaxgmm.models.linear.equations import Equation, LinearMoments, fit_linear
 from jaxgmm.problem import covariances
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.results.fit import Fit

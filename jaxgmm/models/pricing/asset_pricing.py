@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxgmm import checks
-from jaxgmm.data import reader
+from jaxgmm.data import calendar, order, reader, rows
 from jaxgmm.data.reader import Columns
+from jaxgmm.data.rows import Selection
 from jaxgmm.errors import DataError, DataWarning, OptionError, listed, warn
 from jaxgmm.models import arguments
 from jaxgmm.models.pricing.discount_factors import lag_name
@@ -35,8 +35,8 @@ def asset_pricing(
     Args:
         discount_factor: `power_utility(...)`, `epstein_zin(...)`, `external_habit(...)`,
             `linear_factors(...)`, or any function m(w, b) of one row.
-        data: A table or a dict of arrays, with one row for each period, oldest first. A row holds
-            the growth and the returns over that period.
+        data: A table or a dict of arrays, with one row for each period, oldest first unless
+            `time=` names the dates. A row holds the growth and the returns over that period.
         start: Start values. The ready-made discount factors have their own.
         returns: The names of the columns of gross returns, such as 1.02.
         excess_returns: The names of the columns of differences between two returns.
@@ -61,63 +61,61 @@ def asset_pricing(
     if start is None:
         raise OptionError("A discount factor of your own needs start values. Pass start=.")
     table = reader.named_columns(data)
-    columns = reader.read(table)
+    selection = arguments.selection(options)
+    columns = rows.opened(reader.read(table), selection)
     _warn_of_units(g, columns)
-    presample = max((order for _, order in g.lags), default=0)
+    presample = max((lag for _, lag in g.lags), default=0)
     if presample:
-        _check_time_order(columns.index)
+        _check_time_order(columns)
     table |= {lag_name(name, j): _lagged(columns, name, j) for name, j in g.lags if j}
+    columns = reader.read(table).opened_like(columns)
 
     # The first rows stay in the table as missing, so that weights and labels keep their places.
-    missing = checks.one_of("missing", options.get("missing", "raise"), ("raise", "drop"))
     checked, others = arguments.prepare(
-        asset_pricing, g, table, start, options | {"missing": "drop"}
+        asset_pricing, g, columns, start, options | {"missing": "drop"}
     )
-    if missing == "raise":
-        _refuse_gaps(checked, presample, options.get("weights"))
+    if not selection.drop:
+        _refuse_gaps(checked, presample, selection)
     return PricingFit(checked, solve(checked, others))
 
 
-def _lagged(columns: Columns, name: str, order: int) -> np.ndarray:
-    values = columns.numbers(columns.position(name, "the instruments"))
-    if order >= len(values):
-        raise DataError(f"Lag {order} reaches past the {len(values)} rows. Use fewer lags.")
-    return np.concatenate([np.full(values[:order].shape, np.nan), values[:-order]])
+def _lagged(columns: Columns, name: str, lag: int) -> np.ndarray:
+    column = columns.numbers(columns.position(name, "the instruments"))
+    if lag >= len(column):
+        raise DataError(f"Lag {lag} reaches past the {len(column)} rows. Use fewer lags.")
+    return np.asarray(calendar.lagged(column.astype(float), lag, columns.calendar))
 
 
-def _check_time_order(index: Any) -> None:
+def _check_time_order(columns: Columns) -> None:
     """A lag is the row above, which is the period before only if no date is out of place."""
-    kind = type(index).__name__
-    if kind not in ("DatetimeIndex", "PeriodIndex"):
-        return
-    if not (index.is_monotonic_increasing and index.is_unique):
+    index = columns.index
+    dated = columns.calendar is None and type(index).__name__ in ("DatetimeIndex", "PeriodIndex")
+    if dated and not (index.is_monotonic_increasing and index.is_unique):
         raise DataError(
             "The dates of the index do not increase from row to row, so a lag would not be the "
-            "period before. Use data.sort_index(), with one row for each date."
+            f'period before. Pass time="{index.name or "index"}", or use data.sort_index().'
         )
-    if kind == "PeriodIndex" and len(set(np.diff(index.asi8))) > 1:
-        warn(
-            "The index skips some periods, and lags reach across those gaps. Put the periods back "
-            'as rows of NaN with reindex, and pass missing="drop".',
-            DataWarning,
-        )
+    order.check(columns, "A lagged instrument")
 
 
-def _refuse_gaps(checked: Problem, presample: int, weights: Any) -> None:
-    """Refuse any missing value but those that the lags made."""
-    every = np.arange(presample, checked.total_rows)
-    lost = np.setdiff1d(every, every if checked.kept is None else checked.kept)
-    columns = checked.columns
-    if weights is not None:
-        named = np.ndim(weights) == 0
-        weights = columns.raw(columns.position(weights, "the weights")) if named else weights
-        lost = lost[reader.numbers(weights, "The weights")[lost] != 0]
-    if len(lost):
+def _refuse_gaps(checked: Problem, presample: int, selection: Selection) -> None:
+    """Refuse any missing value but those that the lags made in the first periods."""
+    columns, total = checked.columns, checked.total_rows
+    ages = np.arange(total) if columns.calendar is None else columns.calendar.ages()
+    extra = rows.read_beside(columns, selection, total)
+    lost = ages >= presample
+    if columns.calendar is not None:
+        lost |= np.any(list(columns.calendar.gaps.values()), axis=0)
+    lost[slice(None) if checked.kept is None else checked.kept] = False
+    if extra.weights is not None:
+        lost &= extra.weights != 0
+    if lost.any():
         read = checked.bound.moments.plan.read
         names = [columns.names[j] for j in read if np.isnan(columns.numbers(j)[lost]).any()]
+        names += [name for name, gap in extra.gaps.items() if gap[lost].any()]
         raise DataError(
-            f"The data have missing values in {listed(names) or 'the weights or cluster labels'}, "
-            f'first in row {lost[0]}. Pass missing="drop" to leave those rows out, or fill them.'
+            f"The data have missing values in {listed(names)}, first in row {lost.argmax()}. "
+            'Pass missing="drop" to leave those rows out, or fill them.'
         )
 
 

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm import checks
+from jaxgmm.data import matching
+from jaxgmm.data.values import is_pandas
 from jaxgmm.errors import MomentError, OptionError
 from jaxgmm.model import GMM
 from jaxgmm.problem import covariances, options, parameter_functions
@@ -44,6 +46,8 @@ def minimum_distance(
     layout, values = read_start(estimates, "estimates")
     checks.within_limit("estimates", layout.size, checks.MAX_MOMENTS)
     layout = Layout(layout.parts, "h")
+    if is_pandas(estimates) and layout.parts[0][0] == ():  # labelled by numbers
+        cov = np.asarray(matching.square(cov, list(map(str, estimates.index)), "The covariance"))
     root = options.matrix_root(cov, layout.names, "The covariance")
 
     _, returned = parameter_functions.function_of_params(h, read_start(start)[0], "h")

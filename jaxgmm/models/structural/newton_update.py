@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmm import checks
+from jaxgmm.data.rows import Selection
 from jaxgmm.diagnosis import conventions, failures
 from jaxgmm.diagnosis.cautions import active_bounds
 from jaxgmm.engine.forms import FromPython
@@ -51,7 +52,14 @@ class NewtonUpdate(Estimates):
 
 @checks.known_options
 def newton_update(
-    model: GMM, data: Any, start: Any, *, missing: str = "raise", weights: Any = None
+    model: GMM,
+    data: Any,
+    start: Any,
+    *,
+    missing: str = "raise",
+    weights: Any = None,
+    time: Any = None,
+    unit: Any = None,
 ) -> NewtonUpdate:
     """Take one Gauss-Newton step, b - (G'WG)⁻¹G'Wḡ, from a √n-consistent `start`.
 
@@ -67,7 +75,7 @@ def newton_update(
             f'vcov="{model._options.vcov}" must know how the start was estimated. Use model.fit, '
             'or vcov="sandwich".'
         )
-    checked = assembly.build(model._options, data, start, missing, weights)
+    checked = assembly.build(model._options, data, start, Selection(missing, weights, time, unit))
     estimate = _update(checked.recipe, checked.sample, checked.start)
     if estimate.status != Status.CONVERGED:
         failures.diagnose(checked, estimate)

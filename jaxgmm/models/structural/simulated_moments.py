@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmm import checks
-from jaxgmm.data import reader
+from jaxgmm.data import reader, rows
 from jaxgmm.errors import DataError, MomentError, OptionError, suggestion
 from jaxgmm.models import arguments
 from jaxgmm.problem.layout import Layout
@@ -134,7 +134,12 @@ def smm(
     g = simulated_moments(simulate, statistics, draws=draws)
     seed = checks.whole_number("seed", seed, least=0)
     seeded = with_seeds(data, jax.random.key(seed))
-    checked, others = arguments.prepare(smm, g, seeded, start, options)
+    columns = rows.opened(reader.read(seeded), arguments.selection(options))
+    if columns.calendar is not None:  # a row's draws then follow its date, wherever it stands
+        seeds, order = np.array(seeded[_SEED]), columns.calendar.order
+        seeds[order] = seeds[: len(order)].copy()
+        columns = reader.read(seeded | {_SEED: seeds}).opened_like(columns)
+    checked, others = arguments.prepare(smm, g, columns, start, options)
     fit = Fit(checked, solve(checked, others))
     fit._conventions["Simulation"] = f"{draws} draw(s) for each row, seed {seed}"
     return fit

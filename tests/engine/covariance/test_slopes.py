@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxgmm import GMM, HAC, Cluster, Homoskedastic, Robust
+from jaxgmm.data.rows import Selection
 from jaxgmm.engine.arrays import stepwise
 from jaxgmm.engine.covariance import omega
 from jaxgmm.problem import assembly
@@ -33,7 +34,7 @@ FRAME = consumption().assign(a=np.arange(201) % 23, b=np.arange(201) // 9)
 def test_the_slopes_of_every_kind_are_its_differences(covariance, gaps, blocks):
     frame = FRAME.assign(growth=FRAME["growth"].mask((FRAME["a"] == 5) & gaps))
     options, start = GMM(euler, covariance=covariance)._options, {"beta": 0.9, "gamma": 3.0}
-    built = assembly.build(options, frame, start, "drop", 1 + FRAME["a"] % 3)
+    built = assembly.build(options, frame, start, Selection("drop", 1 + FRAME["a"] % 3))
     kind, sample, at = built.recipe.covariance, built.sample, built.start
     with blocks(), stepwise():
         cov, halves = omega.with_slopes(kind, sample, at, lambda _, covs: (covs[0], covs[1:]))
@@ -49,6 +50,6 @@ def test_the_slopes_of_every_kind_are_its_differences(covariance, gaps, blocks):
 )
 def test_hac_holds_all_rows_only_where_it_cannot_go_in_blocks(covariance, holds):
     start = {"beta": 1.0, "gamma": 1.0}
-    built = assembly.build(GMM(euler, covariance=covariance)._options, FRAME, start, "raise", None)
+    built = assembly.build(GMM(euler, covariance=covariance)._options, FRAME, start, Selection())
     with in_blocks(9 * 64):
         assert omega.holds_all_rows(built.recipe.covariance, built.sample) == holds

@@ -1,0 +1,169 @@
+"""Where each row stands in time, and in which unit."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxgmm.data import dates, values
+from jaxgmm.errors import DataError, DataWarning, warn
+
+# Dates are irregular if fewer than this share of them come one period after the last.
+_REGULAR = 0.2
+# A timeline may be so many times as long as the sample, or have so many dates whatever the sample.
+_MOST_STRETCH, _MOST_DATES = 20, 10**7
+
+
+class Labelled(NamedTuple):
+    """The column that `time=` or `unit=` names."""
+
+    name: str
+    labels: np.ndarray  # (rows,)
+    gap: np.ndarray  # (rows,)
+
+
+class Timeline(NamedTuple):
+    """Rows on one axis of time, on which rows of different units are more than `reach` apart."""
+
+    dates: np.ndarray  # (rows,): rising from zero
+    reach: int
+
+    @property
+    def length(self) -> int:
+        return int(self.dates[-1]) + 1
+
+    @property
+    def unbroken(self) -> bool:
+        return self.length == len(self.dates)
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """What `time=` and `unit=` say. A row whose date or unit is missing has no place in it."""
+
+    order: np.ndarray  # the positions of the other rows, by unit and then by date
+    units: np.ndarray  # (rows,): codes that rise along `order`
+    periods: np.ndarray  # (rows,)
+    gaps: dict[str, np.ndarray]  # (rows,) by name
+    described: dict[str, str]
+
+    @classmethod
+    def of(cls, time: Labelled | None, unit: Labelled | None) -> "Calendar":
+        """With no `time`, each unit's rows are taken in order."""
+        gaps = {given.name: given.gap for given in (time, unit) if given is not None}
+        placed = np.flatnonzero(~np.any(list(gaps.values()), axis=0))
+        if len(placed) == 0:
+            raise DataError(f"No row has a value of {' and '.join(gaps)}. Check the column.")
+        size = len(next(iter(gaps.values())))
+        units = np.zeros(size, np.int64) if unit is None else _sorted_codes(unit.labels)
+        moments = np.arange(size) if time is None else dates.moments_in_time(time.labels, time.name)
+        order = placed[np.lexsort((moments[placed], units[placed]))]
+        follows = np.diff(units[order]) == 0
+
+        periods, described = np.zeros(size, np.int64), {}
+        if time is None:
+            periods[order] = np.arange(len(order))
+        else:
+            repeats = follows & (moments[order[1:]] == moments[order[:-1]])
+            if repeats.any():
+                raise DataError(_repeated(time, unit, order[repeats.argmax() :][:2]))
+            periods[order], length = dates.periods(moments[order], follows)
+            described["Time"] = f"{time.name}, in periods of {length}"
+            _warn_if_irregular(np.diff(periods[order])[follows], time.name, length)
+        if unit is not None:
+            described["Units"] = f"{unit.name} ({(~follows).sum() + 1} in the data)"
+        return cls(order, units, periods, gaps, described)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.units)
+
+    def earlier(self, lag: int) -> np.ndarray:
+        """The position of the row that is `lag` periods before each, or -1 if there is none."""
+        line = self._dates(self.order, abs(lag))
+        found = np.minimum(np.searchsorted(line, line - lag), len(line) - 1)
+        positions = np.full(self.n_rows, -1)
+        positions[self.order] = np.where(line[found] == line - lag, self.order[found], -1)
+        return positions
+
+    def ages(self) -> np.ndarray:
+        """How many periods after its unit's first each row comes, shape (rows,)."""
+        ages = np.zeros(self.n_rows, np.int64)
+        ages[self.order] = self._ages(self.order)
+        return ages
+
+    def timeline(self, kept: np.ndarray | None, reach: float, pad: int = 1) -> Timeline:
+        """The rows `kept`, which are in order, at their true distances up to `reach`.
+
+        At least `pad` empty periods stand between two units.
+        """
+        kept = self.order if kept is None else kept
+        reach = max(int(min(reach, self._ages(kept).max())), pad)
+        line = Timeline(self._dates(kept, reach), reach)
+        if line.length > max(_MOST_STRETCH * len(kept), _MOST_DATES):
+            raise DataError(
+                f"The {len(kept):,} rows would be spread over {line.length:,} periods, which is "
+                "past the limit. Give a fixed number of lags or a shorter block, with a kernel "
+                'other than "quadratic-spectral".'
+            )
+        return line
+
+    def has_units(self, kept: np.ndarray | None) -> bool:
+        """Whether the rows `kept` belong to more than one unit."""
+        return bool(np.ptp(self.units[self.order if kept is None else kept]))
+
+    def _dates(self, rows: np.ndarray, reach: int) -> np.ndarray:
+        steps = np.where(np.diff(self.units[rows]), reach + 1, np.diff(self.periods[rows]))
+        return np.concatenate([[0], np.minimum(steps, reach + 1).cumsum()])
+
+    def _ages(self, rows: np.ndarray) -> np.ndarray:
+        units, periods = self.units[rows], self.periods[rows]
+        return np.asarray(periods - periods[np.searchsorted(units, units)])
+
+
+def lagged(column: Any, lag: int, calendar: Calendar | None) -> Any:
+    """A Series or an array `lag` periods earlier, or with no calendar `lag` rows earlier."""
+    if calendar is None:
+        source = np.arange(len(column)) - lag
+        source[(source < 0) | (source >= len(column))] = -1
+    else:
+        source = calendar.earlier(lag)
+    if values.is_pandas(column):
+        return values.series(column.array.take(source, allow_fill=True), column.index)
+    absent = np.broadcast_to(source < 0, column.T.shape).T
+    return values.standard(np.ma.masked_array(column[source], absent))
+
+
+def _sorted_codes(labels: np.ndarray) -> np.ndarray:
+    """Codes that do not depend on the order of the rows."""
+    codes = values.codes(labels)
+    if labels.dtype.kind != "O":
+        return codes
+    distinct = labels[np.unique(codes, return_index=True)[1]]
+    try:
+        order = np.argsort(distinct)
+    except TypeError:  # numbers among text
+        order = np.argsort([repr(label) for label in distinct])
+    return np.asarray(np.argsort(order)[codes])
+
+
+def _repeated(time: Labelled, unit: Labelled | None, rows: np.ndarray) -> str:
+    def shown(given: Labelled) -> str:
+        label = given.labels[rows[0]]
+        if isinstance(label, np.datetime64):
+            label = np.datetime_as_string(label, unit="auto")
+        return f"{given.name} = {label}"
+
+    pair = " and ".join(shown(given) for given in (unit, time) if given is not None)
+    advice = "Keep one of them" + (", or pass unit= if the data are a panel" * (unit is None))
+    return f"A date is repeated: rows {rows[0]} and {rows[1]} both have {pair}. {advice}."
+
+
+def _warn_if_irregular(steps: np.ndarray, name: str, length: str) -> None:
+    if len(steps) and (steps == 1).mean() < _REGULAR:
+        warn(
+            f'The dates "{name}" are not evenly spaced: in periods of {length}, only '
+            f"{(steps == 1).sum()} of {len(steps)} follow the one before, and the rest come after "
+            "a gap. If each date is the next period, number them 1, 2, 3 and pass that as time=.",
+            DataWarning,
+        )

@@ -1,0 +1,249 @@
+"""A Python expression in a formula, evaluated one step at a time so that no gap is lost."""
+
+import ast
+import builtins
+import copy
+import re
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from numbers import Integral
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from jaxgmm.data import order, values
+from jaxgmm.data.formula import arithmetic, text, transforms
+from jaxgmm.data.formula.tracked import Tracker, Value
+from jaxgmm.data.reader import Columns
+from jaxgmm.errors import DataError, GMMError, suggestion
+
+_QUOTED = re.compile(r"""`([^`]*)`|"[^"]*"|'[^']*'""")
+_BLANK_LITERAL = re.compile(r"""(?<![^\s=(\[,{])(["'])\s*\1""")
+
+# Functions and methods, by what they do with gaps and with other rows.
+_HANDLES_GAPS = re.compile(
+    "isnan?|isnull|notna|notnull|isfinite|nan_to_num|fillna|[fb]fill|interpolate|combine_first"
+)
+_TAKES_ROWS_IN_ORDER = re.compile(
+    "shift|diff|pct_change|roll(ing)?|expanding|ewm|cum(sum|prod|max|min|count)|[fb]fill|interpolate"
+)
+_POOL_ROWS = ("groupby", "rolling", "expanding", "ewm")
+_CHOOSE = ("where", "select", "mask")
+_LOOK_UP = ("map", "isin", "replace")
+_LAG = ("shift", "diff", "pct_change")
+_ONE = Value(1)
+
+
+def evaluate(source: str, columns: Columns, context: Mapping[str, Any], n_rows: int) -> Value:
+    """The value of `source`, whose names are columns or else the variables in `context`."""
+    expression = _Expression(source, Tracker(columns, n_rows), context)
+    try:
+        with np.errstate(all="ignore"):
+            return expression.result()
+    except GMMError:
+        raise
+    except Exception as error:
+        for name, column in expression.read.items():  # numbers held as text are the likeliest cause
+            text.is_categorical(name, column)
+        raise DataError(f'"{source}" failed with {type(error).__name__}: {error}') from error
+
+
+class _Expression:
+    def __init__(self, source: str, tracker: Tracker, context: Mapping[str, Any]) -> None:
+        self.source, self.tracker, self.context = source, tracker, context
+        self.columns = tracker.columns
+        self.quoted: dict[str, str] = {}  # the names in backticks, by their stand-ins
+        self.read: dict[str, Any] = {}
+
+    def result(self) -> Value:
+        def stand_in(match: re.Match[str]) -> str:
+            if match[1] is None:
+                return match[0]
+            self.quoted[name := f"_quoted{len(self.quoted)}_"] = match[1]
+            return f" {name} "
+
+        tree = ast.parse(_QUOTED.sub(stand_in, self.source).strip(), mode="eval")
+        found = self.tracker.aligned(self.value(tree.body), self.source, always=True)
+        return replace(found, gaps=self.tracker.open_gaps(found))
+
+    def value(self, node: Any, as_labels: bool = False) -> Value:
+        match node:
+            case ast.Name(name):
+                return self.named(self.quoted.get(name, name), as_labels)
+            case ast.Call() if _has_plain_arguments(node):
+                return self.call(node)
+            case ast.BinOp(left, symbol, right) | ast.Compare(left, [symbol], [right]):
+                if type(symbol) in arithmetic.OPERATORS:
+                    operands = self.value(left), self.value(right)
+                    return self.operate(type(symbol), self.written(node), *operands)
+            case ast.UnaryOp(symbol, operand) if type(symbol) in arithmetic.OPERATORS:
+                return self.operate(type(symbol), self.written(node), self.value(operand))
+        return self.by_python(node)
+
+    def named(self, name: str, as_labels: bool = False) -> Value:
+        """A column, or else one of the caller's variables. Labels keep their type."""
+        if name not in self.columns.names:
+            return self.tracker.made(self.outside(name), name)
+        column = self.columns.raw(self.columns.names.index(name))
+        if np.shape(column) != (self.tracker.n_rows,):
+            return self.tracker.made(np.asarray(column)[()], name)
+        column = values.series(column, self.tracker.index)
+        if column.dtype == object and not any(isinstance(x, str) and x.strip() for x in column):
+            column = column.mask(values.is_blank(column))
+        elif not _BLANK_LITERAL.search(self.source):
+            column = values.settle_blanks(column, f'"{name}"', bool(self.columns.drops_blanks))
+        self.read[name], found = column, self.tracker.made(column, name)
+        return Value(column if as_labels else found.data, found.gaps, frozenset([name]))
+
+    def outside(self, name: str, called: bool = False) -> Any:
+        """What a name means apart from the columns. So `I` may be both a column and a function."""
+        for names in (self.context, transforms.known(), vars(builtins)):
+            if name in names and (not called or callable(names[name])):
+                return names[name]
+        kind = "function" if called else "column or variable"
+        near = suggestion(name, transforms.known() if called else self.columns.names)
+        raise DataError(f'"{self.source}" needs "{name}", and no {kind} has that name. {near}')
+
+    def operate(self, symbol: type, where: str, *operands: Value) -> Value:
+        always = any(self.tracker.has_rows(operand.data) for operand in operands)
+        parts = [self.tracker.aligned(operand, where, always) for operand in operands]
+        return self.tracker.apply(arithmetic.function_of(symbol, where), parts, where)
+
+    def by_python(self, node: Any) -> Value:
+        """Evaluate the parts of any other kind of node here, and let Python put them together."""
+        parts: dict[str, Value] = {}
+        shell, where = node, self.written(node)
+        if isinstance(node, ast.Lambda | ast.JoinedStr) or hasattr(node, "generators"):
+            for name in _free_names(node):
+                with suppress(DataError):
+                    parts[name] = self.value(ast.Name(name))
+        else:
+            shell = self.with_stand_ins(node, parts)
+        if isinstance(node, ast.List | ast.Tuple):
+            parts = {name: self.tracker.aligned(part, where) for name, part in parts.items()}
+        code = compile(ast.fix_missing_locations(ast.Expression(shell)), "<formula>", "eval")
+        data = eval(code, {name: part.data for name, part in parts.items()})
+        return self.tracker.made(data, where, list(parts.values()))
+
+    def with_stand_ins(self, node: Any, parts: dict[str, Value]) -> Any:
+        """`node` with a name in place of each of its parts, whose values go into `parts`."""
+
+        def swap(child: Any) -> Any:
+            if isinstance(child, list):
+                return list(map(swap, child))
+            if isinstance(child, ast.Starred | ast.Slice | ast.keyword):
+                return self.with_stand_ins(child, parts)
+            if not isinstance(child, ast.expr):
+                return child
+            part = self.owner(child) if isinstance(node, ast.Attribute) else self.value(child)
+            parts[name := f"part{len(parts)}"] = part
+            return ast.Name(name, ast.Load())
+
+        shell = copy.copy(node)
+        for name, child in ast.iter_fields(node):
+            setattr(shell, name, swap(child))
+        return shell
+
+    def owner(self, node: Any) -> Value:
+        """What stands before a dot. `np.log` is NumPy's even if a column is called np."""
+        if isinstance(node, ast.Name) and node.id in ("np", "contr"):
+            return Value(self.outside(node.id))
+        return self.value(node)
+
+    def call(self, node: ast.Call) -> Value:
+        """A function's call, or a method's, whose object then counts as the first argument."""
+        own, where = transforms.known(), self.written(node)
+        name, function, parts = self.callee(node.func)
+        given = [*node.args, *(keyword.value for keyword in node.keywords)]
+        method, labels = bool(parts), function is own["C"] or function is own["hashed"]
+        parts += [self.value(argument, labels) for argument in given]
+        keywords = [str(keyword.arg) for keyword in node.keywords]
+
+        if function is own["Q"]:
+            return self.named(parts[0].data)
+        if function is np.invert:
+            return self.operate(ast.Invert, where, *parts)
+        plain = len(parts) in (1, 2) and set(keywords) <= {"periods", "offset", "k"}
+        if plain and function is own["lag"]:
+            return self.over_time("shift", where, *parts)
+        if plain and method and name in _LAG and self.tracker.has_rows(parts[0].data):
+            return self.over_time(name, where, *parts)
+
+        def run(*arguments: Any) -> Any:
+            split = len(arguments) - len(keywords)
+            return function(
+                *arguments[:split], **dict(zip(keywords, arguments[split:], strict=True))
+            )
+
+        if _TAKES_ROWS_IN_ORDER.fullmatch(name) or function is own["lag"]:
+            self.check_order(where)
+        if name not in _LOOK_UP:
+            parts = [
+                p if method and not j else self.tracker.aligned(p, where)
+                for j, p in enumerate(parts)
+            ]
+        return self.tracker.apply(run, self.prepared(name, parts, method), where)
+
+    def callee(self, node: Any) -> tuple[str, Callable[..., Any], list[Value]]:
+        """The name of what is called, a function that does it, and a method's object."""
+        if isinstance(node, ast.Name):
+            return node.id, self.outside(node.id, called=True), []
+        if not isinstance(node, ast.Attribute):
+            return "", self.value(node).data, []
+        owner, name = self.owner(node.value), node.attr
+        if isinstance(owner.data, ModuleType | type):
+            return name, getattr(owner.data, name), []
+        return name, lambda of, *args, **named: getattr(of, name)(*args, **named), [owner]
+
+    def prepared(self, name: str, parts: list[Value], method: bool) -> list[Value]:
+        """The arguments of a function, allowing for what one of that name does with gaps."""
+        tracker, handles = self.tracker, bool(_HANDLES_GAPS.fullmatch(name))
+        if name in _CHOOSE:  # the condition comes first, or after a method's object
+            return [p if j == method else tracker.as_branch(p) for j, p in enumerate(parts)]
+        if handles or name in (*_POOL_ROWS, "shift"):
+            parts = [tracker.gaps_shown(part) for part in parts]
+        if handles:
+            tracker.handled.update(*(part.gaps for part in parts))
+        return [Value(part.data) for part in parts] if name == "shift" else parts
+
+    def over_time(self, name: str, where: str, part: Value, periods: Value = _ONE) -> Value:
+        """pandas' shift, diff or pct_change, by the dates."""
+        if not isinstance(periods.data, Integral):
+            raise DataError(f'"{where}" needs a whole number of periods, such as 2.')
+        before = self.tracker.lag(part, int(periods.data), where)
+        if name == "shift":
+            return before
+        if name == "diff":
+            return self.operate(ast.Sub, where, part, before)
+        return self.operate(ast.Sub, where, self.operate(ast.Div, where, part, before), _ONE)
+
+    def check_order(self, where: str) -> None:
+        if self.columns.calendar is not None:
+            raise DataError(
+                f'"{where}" goes by the order of the rows, and knows nothing of time= or unit=. '
+                "Write it with lag(x, j), or make it a column of the table first."
+            )
+        if "groupby(" not in where:
+            advice = "Make it a column of the sorted table, or use lag(x, j) with time= and unit=."
+            order.check(self.columns, f'"{where}"', advice=advice)
+
+    def written(self, node: Any) -> str:
+        source = ast.unparse(node)
+        for stand_in, name in self.quoted.items():
+            source = source.replace(stand_in, f"`{name}`")
+        return source
+
+
+def _has_plain_arguments(call: ast.Call) -> bool:
+    starred = any(isinstance(argument, ast.Starred) for argument in call.args)
+    return not starred and all(keyword.arg for keyword in call.keywords)
+
+
+def _free_names(node: Any) -> set[str]:
+    """The names that a lambda or a comprehension reads and does not itself bind."""
+    names = [each for each in ast.walk(node) if isinstance(each, ast.Name)]
+    bound = {each.arg for each in ast.walk(node) if isinstance(each, ast.arg)}
+    bound |= {name.id for name in names if isinstance(name.ctx, ast.Store)}
+    return {name.id for name in names} - bound

@@ -1,0 +1,215 @@
+"""One column from any library: its numbers, its labels and its gaps."""
+
+import sys
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgmm.errors import DataError, DataWarning, listed, warn
+from jaxgmm.tracing.graph import is_traced
+
+# From here on, float64 cannot tell one whole number from the next.
+LONG = 2**53
+
+
+def is_pandas(values: Any) -> bool:
+    return hasattr(values, "iloc")
+
+
+def standard(given: Any) -> Any:
+    """A column as pandas, NumPy or JAX holds it, with its gaps, categories and digits intact."""
+    library = type(given).__module__.partition(".")[0]
+    if is_pandas(given):
+        arrow_type = getattr(getattr(given, "dtype", None), "pyarrow_dtype", None)
+        if arrow_type is None or given.dtype.kind in "iu":
+            return given
+        return series(_from_arrow(given.array.__arrow_array__()), given.index)
+    if library == "pyarrow":
+        return _from_arrow(given)
+    if library == "polars" and hasattr(given, "dtype"):
+        return _from_polars(given)
+    if library == "pandas":  # an Index, a Categorical or another of its arrays
+        return standard(series(given))
+    if isinstance(given, np.ma.MaskedArray):
+        return _with_gaps(given.data, np.ma.getmaskarray(given))
+    if isinstance(given, list | tuple):
+        return _from_list(given)
+    return given if isinstance(given, jax.Array | jax.ShapeDtypeStruct) else np.asarray(given)
+
+
+def series(values: Any, index: Any = None) -> Any:
+    """Values as a pandas Series with this index, by position."""
+    import pandas as pd
+
+    return pd.Series(values.array if is_pandas(values) else values, index, copy=False)
+
+
+def numbers(column: Any, what: str) -> Any:
+    """An array of numbers, with NaN where a value is missing. Text and dates are refused."""
+    if is_traced(column):
+        return column
+    column = standard(column)
+    array = np.asarray(column)
+    if array.dtype.kind in "fiub":
+        return array
+    if array.dtype.kind not in "OUST":
+        kind = "complex numbers" if array.dtype.kind == "c" else "dates or times"
+        raise DataError(f"{what} holds {kind}. Convert it to real numbers.")
+    array = np.asarray(column, dtype=object)
+    array = np.where(is_missing(array) | is_blank(array), np.nan, array)
+    text = [value for value in array.flat if isinstance(value, str | bytes)]
+    if text:
+        unreadable = [value for value in text if not reads_as_number(value)]
+        raise DataError(
+            f"{what} holds text, such as {listed(dict.fromkeys(unreadable or text), most=3)}. "
+            "Convert it to numbers, with pandas.to_numeric or with the decimal and na_values "
+            "options of pandas.read_csv."
+        )
+    try:
+        return array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{what} holds values that are not numbers: {error}") from error
+
+
+def labels(column: Any, what: str) -> tuple[np.ndarray, np.ndarray]:
+    """A standard column's labels, exactly, and where they are missing. There they hold another."""
+    gap = is_missing(column)
+    if gap.any() and not gap.all():
+        stand_ins = np.where(gap, gap.argmin(), np.arange(gap.size).reshape(gap.shape))
+        column = column.take(stand_ins)
+    exact = np.asarray(column)
+    if exact.dtype.kind == "f" and np.abs(exact).max() >= 2.0 ** (np.finfo(exact.dtype).nmant + 1):
+        warn(
+            f"{what} are too long for their type, {exact.dtype}, which may have merged some of "
+            "them. Read them as integers or as text.",
+            DataWarning,
+        )
+    return exact, gap
+
+
+def codes(exact: np.ndarray) -> np.ndarray:
+    """Number labels from zero: objects as they first appear, and others in rising order."""
+    if exact.dtype.kind == "O":
+        seen: dict[Any, int] = {}
+        return np.array([seen.setdefault(label, len(seen)) for label in exact])
+    return np.unique(exact, return_inverse=True)[1]
+
+
+def kind_of(column: Any) -> str:
+    """NumPy's letter for the type of the values. A gap turns integers into floats or objects."""
+    values = np.asarray(column)
+    if values.dtype.kind not in "fO":
+        return str(values.dtype.kind)
+    present = values[~is_missing(values)]
+    if values.dtype.kind == "O":
+        types = set(map(type, present))
+        return "b" if types <= {bool, np.bool_} else "i" if types <= {int, np.int64} else "O"
+    whole = (present == present.round()) & (np.abs(present) < np.float64(LONG))
+    return "i" if whole.all() else "f"
+
+
+def is_missing(column: Any) -> np.ndarray:
+    """Which entries of a standard column are None, NaN, NaT or pandas' NA."""
+    if is_pandas(column):
+        return np.asarray(column.isna())
+    values = np.asarray(column)
+    if values.dtype.kind not in "OT":
+        return np.asarray(values != values)
+    values = values.astype(object, copy=False)
+    if "pandas" in sys.modules:
+        return np.asarray(sys.modules["pandas"].isna(values))
+    return np.asarray((values != values) | np.equal(values, np.array(None)))
+
+
+def is_blank(column: Any) -> np.ndarray:
+    """Which entries of a standard column are text with nothing in it but spaces."""
+    if getattr(getattr(column, "dtype", None), "kind", "f") not in "OUST":
+        return np.zeros(np.shape(column), bool)
+    flat = series(column if is_pandas(column) else column.ravel())
+    try:
+        levels = flat.unique()
+    except TypeError:  # lists or dicts, which are not text
+        levels = ()
+    blanks = [level for level in levels if isinstance(level, str | bytes) and not level.strip()]
+    return np.asarray(flat.isin(blanks)).reshape(np.shape(column))
+
+
+def settle_blanks(column: Any, what: str, drop: bool) -> Any:
+    """Blank text is how Stata writes a gap. Unless rows may be dropped, it stays a label."""
+    blank = is_blank(column)
+    if not blank.any():
+        return column
+    if drop:
+        return column.mask(blank) if is_pandas(column) else _with_gaps(column, blank)
+    warn(
+        f"{what} is blank in {blank.sum()} row(s), and those are taken as a group of their own. If "
+        'blank means missing, as it does in Stata, pass missing="drop". If not, name that group.',
+        DataWarning,
+    )
+    return column
+
+
+def reads_as_number(text: str | bytes) -> bool:
+    try:
+        float(text)
+    except ValueError:
+        return False
+    return True
+
+
+def _with_gaps(values: np.ndarray, gap: np.ndarray) -> Any:
+    """`values` with gaps. Integers become floats, as in pandas, unless that would round them."""
+    if not gap.any():
+        return values
+    kind, present = values.dtype.kind, values[~gap]
+    if kind == "f" or (kind in "iu" and not (np.abs(present.astype(float)) >= LONG).any()):
+        return np.where(gap, np.nan, values)
+    if kind in "iu" and values.ndim == 1:
+        import pandas as pd
+
+        return series(pd.arrays.IntegerArray(values, gap))
+    if kind in "mM":
+        return np.where(gap, values.dtype.type("NaT"), values)
+    return np.where(gap, np.array(None), values.astype(object))
+
+
+def _from_list(given: Any) -> Any:
+    if any(isinstance(item, np.ma.MaskedArray) for item in given[:1]):
+        return standard(np.ma.stack(given))
+    if any(map(is_traced, given[:1])):
+        return jax.numpy.asarray(given)
+    array = np.asarray(given)
+    # NumPy would write a NaN among text as "nan", and round long integers beside one.
+    if array.dtype.kind in "US":
+        return array if set(map(type, given)) <= {str, bytes} else np.array(given, object)
+    rounded = array.dtype.kind == "f" and (np.abs(array) >= LONG).any()
+    return np.array(given, object) if rounded and int in map(type, given) else array
+
+
+def _from_arrow(given: Any) -> Any:
+    import pyarrow as pa
+
+    kind = given.type
+    if pa.types.is_dictionary(kind) or getattr(kind, "tz", None) or hasattr(kind, "storage_type"):
+        return given.to_pandas()
+    if pa.types.is_fixed_size_list(kind):
+        filled = [row or [None] * kind.list_size for row in given.to_pylist()]
+        return _from_list(filled)
+    if pa.types.is_integer(kind) and given.null_count:
+        return _with_gaps(np.asarray(given.fill_null(0)), np.asarray(given.is_null()))
+    return np.asarray(given)
+
+
+def _from_polars(given: Any) -> Any:
+    kind = type(given.dtype).__name__
+    if kind in ("Enum", "Categorical"):
+        import pandas as pd
+
+        levels = given.dtype.categories.to_list() if kind == "Enum" else None
+        return series(pd.Categorical(given.to_list(), levels, ordered=kind == "Enum"))
+    if given.dtype.is_integer() and given.null_count():
+        return _with_gaps(given.fill_null(0).to_numpy(), given.is_null().to_numpy())
+    if getattr(given.dtype, "time_zone", None):  # a date is the one on the local clock
+        given = given.dt.replace_time_zone(None)
+    return given.to_numpy()
