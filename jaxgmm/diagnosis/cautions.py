@@ -19,7 +19,10 @@ def cautions(problem: Problem, estimate: Estimate) -> list[str]:
     if problem.bound.moments.plan.may_jump and not names:
         found += _jumps(problem, estimate)
     sample = problem.sample
-    if sample.clusters and estimate.j_df > 0 and min(sample.cluster_slots) == sample.n_moments:
+    if not names:
+        found += _vanishing(problem, estimate)
+    inverted = estimate.j_df > 0 and estimate.solution.cov_status == 0
+    if sample.clusters and inverted and min(sample.cluster_slots) == sample.n_moments:
         found.append(
             f"There are only as many clusters as moments, {sample.n_moments}, so the weight, J and "
             "the standard errors are unreliable. Use fewer moments or more clusters."
@@ -35,7 +38,7 @@ def cautions(problem: Problem, estimate: Estimate) -> list[str]:
             "Some starts reached a lower criterion without converging, so this minimum is only "
             "local. The criterion may fall further as a parameter runs off to infinity."
         )
-    return found
+    return found if minima is None else found + _ties(minima, estimate)
 
 
 def active_bounds(problem: Problem, params: np.ndarray) -> list[str]:
@@ -63,6 +66,42 @@ def distinct_minima(minima: Minima, std_errors: np.ndarray) -> list[tuple[np.nda
     return distinct
 
 
+def _ties(minima: Minima, estimate: Estimate) -> list[str]:
+    found = estimate.solution
+    criteria = np.array([each[1] for each in distinct_minima(minima, estimate.std_errors)])
+    noise = abs(np.trace(found.root @ found.moment_cov @ found.root.T))
+    tied = (criteria <= criteria.min(initial=np.inf) * (1 + 1e-7) + 1e-10 * noise).sum()
+    if tied < 2:
+        return []
+    return [
+        f"{tied} different parameter values fit the moments equally well, so the data do not say "
+        "which is the estimate. This is the one from the earliest start: see local_minima, and "
+        "rule the others out with bounds."
+    ]
+
+
+def _vanishing(problem: Problem, estimate: Estimate) -> list[str]:
+    """Look for a root at which moments are zero in every row, and so say nothing of the data."""
+    found = estimate.solution
+    size = np.maximum(np.abs(found.params), np.abs(problem.start))
+    size = np.where(size > 0, size, 1.0)
+    errors = np.asarray(estimate.std_errors)
+    tiny = (errors <= 1e-9 * size) & ((errors > 0) | (problem.recipe.region.restriction is None))
+    regular = not (tiny.any() or found.cov_status != 0 or found.imposed)
+    if regular or problem.sample.known_cov is not None or np.any(found.unmeasured):
+        return []
+    nudge = np.random.default_rng(0).uniform(0.005, 0.015, len(size))
+    nearby = probe(problem, found.params + nudge * size)
+    vanish = ~nearby.constant & (np.abs(np.diag(found.moment_cov)) < 1e-13 * np.diag(nearby.cov))
+    if not vanish.any():
+        return []
+    return [
+        f"Moment {listed(np.array(problem.bound.names)[vanish])} is zero in every row at this "
+        "estimate, so the standard errors and tests mean nothing. Unless the data have no noise, "
+        "this root holds whatever the data: rule it out with bounds, or rescale the moments."
+    ]
+
+
 def _jumps(problem: Problem, estimate: Estimate) -> list[str]:
     """Compare the change in each moment near the estimate with the integral of its slope.
 
@@ -74,7 +113,9 @@ def _jumps(problem: Problem, estimate: Estimate) -> list[str]:
     lower, upper = problem.recipe.region.bounds or (-np.inf, np.inf)
     room = np.minimum(found.params - lower, upper - found.params)
     for name, step in zip(
-        problem.layout.names, np.diag(np.minimum(estimate.std_errors, room)), strict=True
+        problem.layout.names,
+        np.diag(np.minimum(np.nan_to_num(estimate.std_errors), room)),
+        strict=True,
     ):
         slopes = np.array([probe(problem, found.params + t * step).jacobian @ step for t in nodes])
         change = probe(problem, found.params + step).mean - probe(problem, found.params - step).mean

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxgmm.diagnosis import singularity
 from jaxgmm.engine import linalg
 from jaxgmm.engine.arrays import Array
 from jaxgmm.engine.covariance import omega
@@ -47,6 +48,17 @@ REASONS = {
         "solution or a parameter runs off to infinity. Try another start, starts= or bounds."
     ),
 }
+
+
+_NO_INVERSE = (
+    Status.SINGULAR_COVARIANCE,
+    Status.INDEFINITE_COVARIANCE,
+    Status.TOO_FEW_OBSERVATIONS,
+)
+_FAR_START = (
+    "The covariance of the moments is singular around the start, though not nearer to zero, as "
+    "when a few rows swamp the rest. Try another start, or rescale the data."
+)
 
 
 class Probe(NamedTuple):
@@ -100,17 +112,45 @@ def diagnose(problem: Problem, estimate: Estimate) -> str:
     at_end = probe(held, found.params)
     _check_dependence(problem, at_start, nearby)
     _check_steps(problem, [at_start, nearby, at_end])
-    solved = status in (Status.SINGULAR_COVARIANCE, Status.INDEFINITE_COVARIANCE)
-    if solved or all(_covariance_fault(problem, at) for at in (at_start, nearby)):
-        fault = _covariance_fault(problem, at_end if solved else nearby)
-        if solved or (fault and not problem.recipe.drop_redundant):
-            raise CovarianceError(fault or "The covariance of the moments is nearly singular.")
-    _check_rank(
-        problem, nearby.jacobian, everywhere=_flat_direction(problem, at_start.jacobian) is not None
-    )
+    # At a far start a few rows swamp the rest, which looks like collinearity.
+    tamer = (probe(problem, shrink * moved) for shrink in (0.1, 1e-3, 1e-6))
+    everywhere = [
+        at_start,
+        nearby,
+        *(at for at in tamer if np.isfinite(at.cov).all() and np.isfinite(at.jacobian).all()),
+    ]
+    affine = problem.bound.moments.plan.affine
+    few = min(problem.sample.cluster_slots, default=problem.sample.n_rows) <= len(at_end.mean)
+    few = few and problem.sample.known_cov is None  # so that Ω is singular whatever the moments
+    faults = [_covariance_fault(problem, at) for at in everywhere]
+    if status in _NO_INVERSE and all(faults[:2]) and not all(faults) and not affine:
+        return _FAR_START
+    if status in _NO_INVERSE:
+        raise CovarianceError(_no_inverse(problem, estimate, at_end))
+    if all(faults) and not problem.recipe.drop_redundant and not few:
+        raise CovarianceError(faults[1])
+    flat = all(_flat_direction(problem, at.jacobian) is not None for at in everywhere)
+    _check_rank(problem, nearby.jacobian, everywhere=flat)
     if status not in REASONS:
         raise DataError(f"The fit failed: {status}.")
     return REASONS[status]
+
+
+def _no_inverse(problem: Problem, estimate: Estimate, at_end: Probe) -> str:
+    """Why a fit that must invert Ω could not."""
+    found = estimate.solution
+    if found.imposed or found.status == Status.TOO_FEW_OBSERVATIONS:
+        fault = f"The weight needs the inverse of Ω, and {singularity.cause(problem, found)}."
+        if found.status == Status.SINGULAR_COVARIANCE:
+            fault += " drop_redundant imposes them, but not for the CUE or a corrected vcov."
+    else:
+        fault = (
+            _covariance_fault(problem, at_end)
+            or "The covariance of the moments is nearly singular."
+        )
+    if problem.recipe.method == "one-step" or at_end.constant.all():
+        return fault
+    return f'{fault} method="one-step" needs no inverse.'
 
 
 def _check_start(problem: Problem, at_start: Probe) -> None:
@@ -210,10 +250,11 @@ def _covariance_fault(problem: Problem, at: Probe) -> str | None:
     if not np.isfinite(at.cov).all():
         return None
     if at.constant.any() and not problem.recipe.drop_redundant:
+        unit = "cluster" if problem.sample.clusters else "row"
         return (
             f"Moment {listed(np.array(names)[at.constant])} is constant: it is the same in every "
-            "row, as when it does not depend on the data, was averaged already, or is fitted "
-            "exactly. Remove it or pass drop_redundant=True. To impose an identity, use constraint."
+            f"{unit}, as when it does not depend on the data, was averaged already, or belongs to "
+            f"a dummy for one {unit}. Remove it or pass drop_redundant=True."
         )
     values, vectors = np.linalg.eigh(_correlation(at.cov))
     if values[0] < -1e-10:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxgmm.engine import linalg, steps
+from jaxgmm.engine import linalg, singular, steps
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Recipe, Solution
 from jaxgmm.engine.sample import Sample
@@ -39,8 +39,10 @@ def _solve_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Sol
         return retrace(recipe, sample, primals[0], primals[1], found)
 
     _, change = jax.jvp(follow, [leaves[i] for i in moving], [changes[i] for i in moving])
-    # A failed fit has no derivative.
-    failed = jnp.where(found.status == 0, 1.0, np.nan)
+    # A failed fit has no derivative, and `retrace` cannot follow a weight that imposes a moment.
+    failed = jnp.where((found.status == 0) & ~found.imposed, 1.0, np.nan)
+    if not (primals[0].single_step or _weight_is_idle(*primals[:2])):
+        failed = jnp.where(found.cov_status == 0, failed, np.nan)
     return found, jax.tree.map(lambda t: t if t.dtype == jax.dtypes.float0 else t * failed, change)
 
 
@@ -102,7 +104,7 @@ def _paths(
         lambda b: first_gradient(at_recipe, at_sample, b),
         found.first_params,
     )
-    if recipe.single_step:
+    if recipe.single_step or _weight_is_idle(recipe, sample):
         return first, first
 
     def moved_gradient(params: Array) -> Array:
@@ -121,6 +123,10 @@ def _paths(
         found.params,
     )
     return first, final
+
+
+def _weight_is_idle(recipe: Recipe, sample: Sample) -> bool:
+    return singular.is_exact(recipe, sample) and recipe.region.bounds is None
 
 
 def _newton_step(

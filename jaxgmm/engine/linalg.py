@@ -79,6 +79,20 @@ def factor(matrix: Array, damping: Array = LEAST_DAMPING) -> Factors:
     return Factors(basis[:, :rows], basis[:, rows:])
 
 
+def orthonormal(rows: Array) -> Array:
+    """Orthonormal rows that span these. One that the earlier ones span becomes zero."""
+    unit = rows / nonzero(column_norms(rows.T))[:, None]
+    return _gram_schmidt(unit, lambda v: v, lambda _: (REDUNDANT_LENGTH / 100) ** 2)[0]
+
+
+def propagate(slope: Array, cov: Array) -> Array:
+    """slope cov slope', which is NaN only in the rows that move with a variance that is NaN."""
+    known = xp.isfinite(xp.diag(cov))
+    spread = slope @ xp.where(known & known[:, None], cov, 0.0) @ slope.T
+    lacking = ((slope != 0) & ~known).any(1)
+    return xp.where(lacking | lacking[:, None], xp.nan, spread)
+
+
 def inner_products(left: Array, right: Array) -> Array:
     """`left @ right.T`.
 

@@ -27,6 +27,16 @@ class LinearRows:
     def n_errors(self) -> int:
         return len(self.outcomes) if self.shared else sum(map(len, self.instruments))
 
+    @property
+    def instrument_columns(self) -> np.ndarray:
+        """The instrument of each moment, shape (l,)."""
+        return np.concatenate(self.instruments)
+
+    @property
+    def same_equation(self) -> np.ndarray:
+        """Which pairs of moments belong to one equation, shape (l, l)."""
+        return np.equal.outer(*[_owners(self.instruments)] * 2)
+
     def common_instruments(self, matrix: np.ndarray) -> np.ndarray:
         """Shape (p, rows). Equations that have their own hold them in their errors."""
         return matrix[list(self.instruments[0])] if self.shared else np.ones((1, matrix.shape[1]))
@@ -47,9 +57,7 @@ class LinearRows:
             np.negative(matrix[columns[j]], out=errors[layer, owners[j]])
         if self.shared:
             return errors
-        return np.asarray(
-            errors[:, _owners(self.instruments)] * matrix[np.concatenate(self.instruments)]
-        )
+        return np.asarray(errors[:, _owners(self.instruments)] * matrix[self.instrument_columns])
 
 
 def _owners(positions: tuple[Positions, ...]) -> np.ndarray:

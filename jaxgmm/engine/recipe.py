@@ -24,6 +24,7 @@ class Recipe:
     max_iterations: int = static(2000)  # of the built-in solver, in each minimisation
     drop_redundant: bool = static(False)
     small_sample: bool = static(False)
+    equations: tuple[int, ...] = static(())  # in a system, how many parameters each one has
     first_root: Array | None = None  # (l, l): root' root is the first weight; None for the default
     region: Region = field(default_factory=Region)
 
@@ -55,10 +56,16 @@ class Solution(NamedTuple):
     steps: Array  # minimisations run
     iterations: Array  # of the solver, over all of them
     minima: Minima | None
+    cov_status: Array = 0  # CONVERGED, or why `efficient_root` is no efficient weight
+    imposed: Array = False  # whether that root holds some moment with no variance to zero
+    unmeasured: Array = False  # (k,): the parameters that rest on a single row or cluster
 
 
 class Estimate(NamedTuple):
-    """A solution with its covariance and J test. Both are NaN unless `status` is CONVERGED."""
+    """A solution with its covariance and J test. Both are NaN unless `status` is CONVERGED.
+
+    So are a variance that the sample cannot measure, and J when Ω has no inverse.
+    """
 
     solution: Solution
     cov: Array  # (k, k)

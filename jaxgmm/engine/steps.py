@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import jax
 
-from jaxgmm.engine import criterion, linalg
+from jaxgmm.engine import criterion, linalg, singular
 from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.criterion import Criterion, Minimum
@@ -25,6 +25,9 @@ def first_root(recipe: Recipe, sample: Sample) -> tuple[Array, Array]:
         return recipe.first_root, xp.isfinite(recipe.first_root).all()
     if sample.known_cov is not None:
         return linalg.inverse_root(sample.known_cov)[0], xp.bool_(True)
+    if sample.moments.linear is not None and not sample.moments.linear.shared:
+        root, _ = linalg.inverse_root(omega.own_instrument_cov(sample))
+        return root, linalg.kept(root).all() | recipe.drop_redundant
     if not sample.moments.plan.instrumented:
         return xp.eye(sample.n_moments), xp.bool_(True)
     root, _ = linalg.inverse_root(omega.instrument_cov(sample))
@@ -52,7 +55,7 @@ def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None = N
 
     def unfinished(carry: tuple[Solution, Array]) -> Array:
         last, settled = carry
-        return (last.status == Status.CONVERGED) & (last.steps < most_steps) & ~settled
+        return _has_weight(last) & (last.steps < most_steps) & ~settled
 
     first = _before_first_step(recipe, sample, start, root, others)
     found, settled = xp.while_loop(unfinished, take_step, (first, xp.bool_(False)))
@@ -62,7 +65,7 @@ def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None = N
         used = linalg.kept(found.efficient_root)
         problem = criterion.continuously_updated(held, recipe.covariance, recipe.region, used)
         found = xp.cond(
-            found.status == Status.CONVERGED,
+            _has_weight(found),
             lambda last: _step(recipe, held, problem, last, others, updating=True)[0],
             lambda last: last,
             found,
@@ -72,9 +75,20 @@ def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None = N
         (_too_few(recipe, sample), Status.TOO_FEW_OBSERVATIONS),
         (~usable, Status.BAD_WEIGHT),
         (found.status != Status.CONVERGED, found.status),
-        (~settled & (recipe.method == "iterated"), Status.WEIGHT_DID_NOT_SETTLE),
+        (
+            ~settled & _has_weight(found) & (recipe.method == "iterated"),
+            Status.WEIGHT_DID_NOT_SETTLE,
+        ),
     )
-    return found._replace(status=status)
+    found = found._replace(status=status)
+    if singular.needs_inverse(recipe, sample) and not recipe.drop_redundant:
+        return found
+    return found._replace(unmeasured=singular.unmeasured(recipe, sample, found))
+
+
+def _has_weight(found: Solution) -> Array:
+    """Whether there is an efficient weight for a further step. An exact fit ends well without."""
+    return (found.status == Status.CONVERGED) & (found.cov_status == Status.CONVERGED)
 
 
 def _before_first_step(
@@ -88,9 +102,11 @@ def _before_first_step(
         count = len(others) + 1
         minima = Minima(xp.zeros((count, len(start))), xp.zeros(count), xp.zeros(count, bool))
     mean, jacobian, cov = xp.zeros(size), xp.zeros((size, len(start))), xp.zeros((size, size))
-    return Solution(
+    found = Solution(
         start, start, mean, jacobian, cov, root, root, bandwidth, none, none, none, minima
     )
+    unmeasured = xp.zeros(len(start), bool)
+    return found._replace(cov_status=none, imposed=xp.bool_(False), unmeasured=unmeasured)
 
 
 def _step(
@@ -118,33 +134,38 @@ def _step(
     varies = ~omega.constant_moments(
         recipe.covariance, sample, point.params, point.mean, point.mean_jacobian, cov
     )
-    efficient_root, indefinite = linalg.inverse_root(cov * varies * varies[:, None])
-
-    root = efficient_root if updating else last.efficient_root
-    influence = minimum.inverse @ root
-    std_errors = xp.sqrt(xp.abs(((influence @ cov) * influence).sum(1)) / sample.n_obs)
-    singular = ~linalg.kept(efficient_root).all() & _needs_full_rank(recipe, sample)
-    status = first_failure(
-        (~point.feasible, Status.INFEASIBLE),
-        (~xp.isfinite(point.cost + cov.sum()), Status.NOT_FINITE),
-        (minimum.exhausted, Status.ITERATION_LIMIT),
-        (~criterion.is_stationary(minimum, std_errors), Status.STALLED),
-        (indefinite, Status.INDEFINITE_COVARIANCE),
-        (singular, Status.SINGULAR_COVARIANCE),
-    )
-    found = Solution(
+    influence = minimum.inverse @ last.efficient_root
+    spread = xp.sqrt(xp.abs(((influence @ cov) * influence).sum(1)))
+    found = last._replace(
         params=point.params,
         first_params=xp.where(first, point.params, last.first_params),
         mean=point.mean,
         jacobian=point.mean_jacobian,
         moment_cov=cov,
-        root=root,
-        efficient_root=efficient_root,
+        root=last.efficient_root,
         bandwidth=bandwidth,
-        status=status,
         steps=last.steps + 1,
         iterations=last.iterations + minimum.iterations,
         minima=minima,
+    )
+    inverse = singular.invert(recipe, sample, found, varies, spread)
+    if updating:
+        found, influence = found._replace(root=inverse.root), minimum.inverse @ inverse.root
+        spread = xp.sqrt(xp.abs(((influence @ cov) * influence).sum(1)))
+
+    std_errors = spread / xp.sqrt(sample.n_obs)
+    status = first_failure(
+        (~point.feasible, Status.INFEASIBLE),
+        (~xp.isfinite(point.cost + cov.sum()), Status.NOT_FINITE),
+        (minimum.exhausted, Status.ITERATION_LIMIT),
+        (~criterion.is_stationary(minimum, std_errors), Status.STALLED),
+        (_must_invert(recipe, sample, point.params, varies), inverse.status),
+    )
+    found = found._replace(
+        efficient_root=inverse.root,
+        status=status,
+        cov_status=inverse.status,
+        imposed=inverse.imposed,
     )
     return found, std_errors
 
@@ -167,21 +188,28 @@ def _best_minimum(
     found, costs, reached = xp.map(descend, xp.concatenate([start[None], others]))
     # A root is a minimum too, though its residual is too small to measure a step by.
     reached |= costs < 1e-20 * xp.where(reached, costs, 0.0).max()
-    winner = xp.argmin(xp.where(reached | ~reached.any(), costs, xp.inf))
+    ranked = xp.where(reached | ~reached.any(), costs, xp.inf)
+    # Minima that differ only by rounding are tied, and the first start's is then the one to keep.
+    terms = (xp.abs(found.point.jacobian) * xp.abs(found.point.params)[:, None]).sum(2)
+    rounding = xp.where(reached, ((1e-11 * terms) ** 2).sum(1), 0.0).max()
+    winner = xp.argmin(xp.where(ranked <= ranked.min() * (1 + 1e-9) + rounding, 0, 1))
     minima = Minima(found.point.params, 2 * sample.n_obs * costs, reached)
     return jax.tree.map(lambda x: x[winner], found), minima
 
 
-def _needs_full_rank(recipe: Recipe, sample: Sample) -> bool:
-    """An exactly identified one-step fit with sandwich errors never inverts Ω."""
-    exact = sample.n_moments + recipe.region.n_restrictions == sample.moments.plan.n_params
-    inverts = not (exact and recipe.single_step and recipe.vcov != "efficient")
-    return inverts and not recipe.drop_redundant
+def _must_invert(recipe: Recipe, sample: Sample, params: Array, varies: Array) -> Array:
+    """Whether a step fails if Ω has no inverse."""
+    needed = xp.bool_(singular.needs_inverse(recipe, sample))
+    if not (recipe.single_step and singular.is_exact(recipe, sample)):
+        needed |= ~varies.any()  # g ignores the data, or fits them perfectly
+    if not recipe.single_step and recipe.region.bounds is not None:
+        lower, upper = recipe.region.bounds
+        needed |= ((params <= lower) | (params >= upper)).any()  # the weight then matters
+    return needed
 
 
 def _too_few(recipe: Recipe, sample: Sample) -> Array | bool:
-    """Whether Ω rests on too few independent terms to have full rank."""
+    """Whether Ω rests on too few independent terms."""
     if recipe.covariance.kind == "known":
         return False
-    terms = omega.cluster_count(sample) if sample.clusters else sample.n_obs
-    return terms < omega.least_terms(recipe.covariance, sample)
+    return omega.term_count(sample) < singular.least_terms(recipe, sample)

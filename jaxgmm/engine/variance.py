@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from jaxgmm.engine import implicit, linalg, steps
 from jaxgmm.engine.arrays import Array, kernel, xp
 from jaxgmm.engine.covariance import omega
@@ -29,24 +31,30 @@ def finish(recipe: Recipe, sample: Sample, found: Solution) -> Estimate:
         residual = found.efficient_root @ found.mean
         residual -= found.efficient_root @ (found.jacobian @ (efficient_inverse @ residual))
 
-    if recipe.vcov == "sandwich":
-        influence = inverse @ found.root
-        cov = influence @ found.moment_cov @ influence.T
-    elif recipe.vcov == "windmeijer":
+    inverted = found.cov_status == Status.CONVERGED
+    influence = inverse @ found.root
+    cov = influence @ found.moment_cov @ influence.T
+    if recipe.vcov == "windmeijer":
         cov = _windmeijer(recipe, replace(sample, bandwidth=found.bandwidth), found)
     elif recipe.vcov == "misspecified":
         sample = replace(sample, bandwidth=found.bandwidth)
         cov = omega.series_cov(recipe.covariance, sample, row_influence(recipe, sample, found))
-    else:
+    elif recipe.vcov != "sandwich":
         spread = efficient_inverse if recipe.vcov == "efficient" else inverse
-        cov = spread @ spread.T
+        # An exact fit whose Ω has no inverse ends at its first weight. The sandwich is the same.
+        as_asked = inverted | (recipe.single_step and recipe.vcov == "unadjusted")
+        cov = xp.where(as_asked, spread @ spread.T, cov)
     factor, residual_df = small_sample_factor(recipe, sample, n_free)
+    if recipe.small_sample and recipe.equations and not recipe.region.n_restrictions:
+        own = xp.sqrt(_factor(sample, np.repeat(recipe.equations, recipe.equations)))
+        factor = xp.outer(own, own)
     cov = (cov + cov.T) * (factor / (2 * n))
 
     j_df = xp.int32(sample.n_moments - n_free)
     if recipe.drop_redundant:
         weighing = found.efficient_root if recipe.method == "one-step" else found.root
-        j_df = xp.maximum(linalg.kept(weighing).sum(dtype=xp.int32) - n_free, 0)
+        used = linalg.kept(xp.where(inverted, weighing, found.root))
+        j_df = xp.maximum(used.sum(dtype=xp.int32) - n_free, 0)
 
     # A rank-deficient Jacobian is the cause of whatever the solver then ran into.
     solved = (found.status <= Status.WEIGHT_DID_NOT_SETTLE) | (
@@ -56,14 +64,25 @@ def finish(recipe: Recipe, sample: Sample, found: Solution) -> Estimate:
         (solved & ~identified, Status.NOT_IDENTIFIED),
         (found.status != Status.CONVERGED, found.status),
         (~xp.isfinite(cov).all(), Status.NOT_FINITE),
-        (recipe.vcov == "misspecified" and (xp.diag(cov) < 0).any(), Status.INDEFINITE_COVARIANCE),
+        (
+            recipe.vcov == "misspecified" and inverted & (xp.diag(cov) < 0).any(),
+            Status.INDEFINITE_COVARIANCE,
+        ),
     )
     valid = xp.where(status == Status.CONVERGED, 1.0, xp.nan)
     variances = xp.diag(cov)
     std_errors = xp.where(variances > 0, xp.sqrt(linalg.nonzero(variances)), 0.0)
-    j_stat = xp.where(j_df > 0, n * residual @ residual, 0.0)
+    negative = (found.cov_status == Status.INDEFINITE_COVARIANCE) & (variances < 0)
+    known = xp.where(found.unmeasured | negative, xp.nan, valid)
+    j_stat = xp.where(j_df > 0, xp.where(inverted, n * residual @ residual, xp.nan), 0.0)
     return Estimate(
-        found, cov * valid, std_errors * valid, j_stat * valid, j_df, residual_df, status
+        found,
+        cov * known * known[:, None],
+        std_errors * known,
+        j_stat * valid,
+        j_df,
+        residual_df,
+        status,
     )
 
 
@@ -127,8 +146,17 @@ def small_sample_factor(recipe: Recipe, sample: Sample, n_free: int) -> tuple[Ar
     """The factor on the covariance, and the degrees of freedom of the t and F references."""
     if not recipe.small_sample:
         return xp.float64(1), xp.float64(xp.inf)
+    # Each equation of a system has n residuals of its own.
+    factor = _factor(sample, n_free / max(len(recipe.equations), 1))
+    if sample.clusters:
+        return factor, omega.cluster_count(sample) - 1
+    return factor, xp.float64(sample.n_obs) - min(n_free, max(recipe.equations, default=n_free))
+
+
+def _factor(sample: Sample, n_params: Array) -> Array:
     n = xp.float64(sample.n_obs)
+    left = xp.where(n > n_params, n - n_params, xp.nan)
     if not sample.clusters:
-        return n / (n - n_free), n - n_free
+        return n / left
     clusters = omega.cluster_count(sample)
-    return clusters / (clusters - 1) * (n - 1) / (n - n_free), clusters - 1
+    return clusters / (clusters - 1) * (n - 1) / left

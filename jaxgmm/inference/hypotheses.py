@@ -70,7 +70,8 @@ def restricted_recipe(recipe: Recipe, sample: Sample, found: Solution, h: Restri
 
 def quadratic_form(value: Array, slope: Array, cov: Array) -> Outcome:
     """value'(slope cov slope')⁻¹value, for `value` (q,), `slope` (q, k) and `cov` (k, k)."""
-    spread = slope @ cov @ slope.T
+    spread = linalg.propagate(slope, cov)
+    cov = xp.where(xp.isfinite(cov), cov, 0.0)
     # What a constraint has fixed keeps a variance made of rounding, far below that of its terms.
     terms = (xp.abs(slope) @ xp.sqrt(xp.abs(xp.diag(cov)))) ** 2
     root, _ = linalg.inverse_root(spread)
@@ -83,7 +84,8 @@ def restrict(recipe: Recipe, sample: Sample, estimate: Estimate, h: Restriction)
     found = estimate.solution
     under_null = restricted_recipe(_uncorrected(recipe), sample, found, h)
     # From NaN the solver stops at once, so a failed fit costs a batch nothing more.
-    start = xp.where(estimate.status == Status.CONVERGED, found.params, xp.nan)
+    weighed = (found.cov_status == Status.CONVERGED) | (not is_efficient(recipe, sample))
+    start = xp.where((estimate.status == Status.CONVERGED) & weighed, found.params, xp.nan)
     return estimator.estimate(under_null, with_bandwidth(sample, found), start)
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from jaxgmm.engine import linalg, steps, variance
+from jaxgmm.engine import linalg, singular, steps, variance
 from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
@@ -44,13 +44,16 @@ def _evaluate(recipe: Recipe, sample: Sample, params: Array) -> Solution:
     mean, jacobian = sample.linearize(params)
     cov = omega.moment_cov(recipe.covariance, sample, params)
     varies = ~omega.constant_moments(recipe.covariance, sample, params, mean, jacobian, cov)
-    root, indefinite = linalg.inverse_root(cov * varies * varies[:, None])
+    one, unit = xp.int32(1), xp.eye(len(mean))
+    found = Solution(
+        params, params, mean, jacobian, cov, unit, unit, sample.bandwidth, one, one, one, None
+    )
+    root, cov_status, imposed = singular.invert(
+        recipe, sample, found, varies, xp.zeros_like(params)
+    )
     status = first_failure(
         (~xp.isfinite(jacobian.sum() + cov.sum()), Status.NOT_FINITE),
-        (indefinite, Status.INDEFINITE_COVARIANCE),
-        (~(linalg.kept(root).all() | recipe.drop_redundant), Status.SINGULAR_COVARIANCE),
+        (imposed, Status.SINGULAR_COVARIANCE),
+        (cov_status != Status.CONVERGED, cov_status),
     )
-    one = xp.int32(1)
-    return Solution(
-        params, params, mean, jacobian, cov, root, root, sample.bandwidth, status, one, one, None
-    )
+    return found._replace(root=root, efficient_root=root, status=status)

@@ -64,7 +64,7 @@ def with_bandwidth(sample: Sample, found: Solution) -> Sample:
 def j_moment_cov(recipe: Recipe, found: Solution) -> Array:
     """The Ω (l, l) behind J: W⁻¹, or after one step Ω at the estimate. Dropped moments have 0."""
     if recipe.method == "one-step":
-        used = linalg.kept(found.efficient_root)
+        used = linalg.kept(found.efficient_root) | (found.cov_status != Status.CONVERGED)
         return found.moment_cov * used * used[:, None]
     spread, _ = linalg.pseudo_inverse(found.root)
     return spread @ spread.T

@@ -75,12 +75,14 @@ def _concentrate(recipe: Recipe, sample: Sample, estimate: Estimate, region: Reg
     """The CUE within `region`."""
     fit = estimate.solution
     sample = with_bandwidth(sample, fit)
-    start = xp.where(estimate.status == Status.CONVERGED, fit.params, xp.nan)
+    regular = (fit.cov_status == Status.CONVERGED) & xp.where(fit.imposed, False, True)
+    start = xp.where((estimate.status == Status.CONVERGED) & regular, fit.params, xp.nan)
     if region.n_restrictions < len(start):
         updating = replace(recipe, method="cue", first_root=fit.efficient_root, region=region)
         updating = replace(updating, max_iterations=_MAX_ITERATIONS)
         # A local minimum would reject too often, so every step also starts afresh from the fit.
-        return steps.solve(updating, sample, start, start[None])
+        found = steps.solve(updating, sample, start, start[None])
+        return found._replace(status=xp.where(found.status == 0, found.cov_status, found.status))
 
     params, feasible = region.enter(start, 1 / linalg.nonzero(xp.abs(start)))
     mean, jacobian = sample.linearize(params)

@@ -13,8 +13,8 @@ from jaxgmm.data import order, reader, rows, values
 from jaxgmm.data.copies import own_copy
 from jaxgmm.data.reader import Columns
 from jaxgmm.data.rows import Selection
+from jaxgmm.engine import singular
 from jaxgmm.engine.batch_model import BatchModel
-from jaxgmm.engine.covariance.omega import least_terms
 from jaxgmm.engine.recipe import Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import DataError, OptionError, listed
@@ -181,17 +181,18 @@ def on_timeline(sample: Sample, dates: Any, reach: int | None) -> Sample:
 
 
 def _check_size(sample: Sample, recipe: Recipe) -> None:
-    """Refuse a sample with too few rows or clusters for Ω to have full rank."""
+    """Refuse a sample with too few rows or clusters to estimate Ω, or to invert it."""
     if sample.known_cov is not None:
         return
     unit, terms = "rows", sample.n_rows
     if sample.clusters:
         unit, terms = "clusters", min(sample.cluster_slots)
-    least = least_terms(recipe.covariance, sample)
+    least = singular.least_terms(recipe, sample)
     if terms < least:
         raise DataError(
             f"There are too few {unit}: {terms} {unit} for {sample.n_moments} moments, whose "
-            f"covariance needs at least {least}. Use fewer moments or more {unit}."
+            f"covariance needs at least {least}. Use fewer moments or more {unit}"
+            + (', or method="one-step", which does not invert it.' if terms > 1 else ".")
         )
     window = recipe.covariance.window
     if recipe.covariance.kind == "hac" and not isinstance(window.bandwidth, str):

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxgmm import checks
+from jaxgmm.engine import linalg
 from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.restrictions import Restriction
-from jaxgmm.errors import OptionError
+from jaxgmm.errors import CovarianceError, OptionError, listed
 from jaxgmm.inference import distributions, hypotheses
 from jaxgmm.problem import independence, parameter_functions
 from jaxgmm.problem.layout import Layout
@@ -19,7 +20,7 @@ from jaxgmm.results.test_result import TestResult, from_outcome
 if TYPE_CHECKING:
     import pandas as pd
 
-quadratic_form = FromPython(hypotheses.quadratic_form)
+quadratic_form, propagate = FromPython(hypotheses.quadratic_form), FromPython(linalg.propagate)
 
 
 class Estimates(Report):
@@ -74,9 +75,10 @@ class Estimates(Report):
             raise OptionError("f returns nothing. Return a number, an array or a dict of them.")
         value, slope = independence.evaluate(traced, self._values)
         independence.check_finite(value, slope, layout.names, "the estimate")
-        cov = slope @ self._cov @ slope.T
+        cov = propagate(slope, self._cov)
         # What a constraint fixes is left with a variance of rounding, and would get a z from it.
-        varies = np.diag(cov) > 1e-15 * (np.abs(slope) @ self._std_errors) ** 2
+        terms = (np.abs(slope) @ np.nan_to_num(self._std_errors)) ** 2
+        varies = np.where(np.diag(cov) >= -1e-12 * terms, np.diag(cov) > 1e-15 * terms, np.nan)
         cov = (cov + cov.T) / 2 * np.outer(varies, varies)
         return Estimates(layout, value, cov, self._residual_df)
 
@@ -101,6 +103,13 @@ class Estimates(Report):
         imposed, imposed_names = self._constraint()
         all_names = [*(f"{name} (constraint)" for name in imposed_names), *names]
         errors = self._std_errors
+        if np.isnan(errors).any():
+            lacking = np.isnan(errors) & independence.evaluate(traced, self._values)[1].any(0)
+            if lacking.any():
+                raise CovarianceError(
+                    f"{what} involves {listed(np.array(self.names)[lacking])}, whose variance the "
+                    "sample cannot measure. The fit's table gives the cause."
+                )
         scale = np.where(errors > 0, errors, errors[errors > 0].min(initial=1.0))
         independence.check_independent(
             [*imposed, traced], all_names, self._values, scale, "the estimate"

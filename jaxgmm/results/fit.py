@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxgmm.checks import known_options
-from jaxgmm.diagnosis import cautions, conventions, failures
+from jaxgmm.diagnosis import cautions, conventions, failures, singularity
 from jaxgmm.engine import estimator, variance
 from jaxgmm.engine.forms import PASSES_TO_MINIMISE, FromPython
 from jaxgmm.engine.recipe import Estimate
@@ -47,7 +47,7 @@ class Fit(Hypotheses, Specification, WeakIdentification):
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
         found = estimate.solution
-        super().__init__(problem, estimate)
+        super().__init__(singularity.as_fitted(problem, estimate), estimate)
         self._conventions = conventions.describe(
             problem.options, found, problem.sample.cluster_slots
         )
@@ -62,6 +62,7 @@ class Fit(Hypotheses, Specification, WeakIdentification):
         self._check_constraint()
         if self.converged:
             self._alerts = cautions.cautions(problem, estimate)
+            self._conventions |= singularity.notes(problem, estimate)
         else:
             self._alerts = [
                 f"NOT CONVERGED: the fit did not converge. {failures.diagnose(problem, estimate)}"
@@ -99,7 +100,10 @@ class Fit(Hypotheses, Specification, WeakIdentification):
     @property
     def j_test(self) -> TestResult:
         """Hansen's test of the overidentifying restrictions."""
-        return chi2_test("J test", float(self._estimate.j_stat), int(self._estimate.j_df))
+        test = chi2_test("J test", float(self._estimate.j_stat), int(self._estimate.j_df))
+        if test.df and (cause := self._conventions.get(singularity.NO_INVERSE)):
+            return replace(test, distribution=f"unavailable, as {cause}")
+        return test
 
     @property
     def local_minima(self) -> "pd.DataFrame":
@@ -224,7 +228,7 @@ class Fit(Hypotheses, Specification, WeakIdentification):
         if self._kept is not None and len(self._kept) < self._total_rows:
             foot.append(f"Rows dropped: {self._total_rows - len(self._kept)} of {self._total_rows}")
         dropped = np.diag(self._estimate.solution.efficient_root) == 0
-        if self.converged and dropped.any():
+        if self.converged and dropped.any() and self._estimate.solution.cov_status == 0:
             foot.append(f"Redundant moments: {listed(np.array(self._moment_names)[dropped])}")
         if self._estimate.solution.minima is not None:
             tried = len(self._estimate.solution.minima.params)

@@ -78,6 +78,8 @@ class TestResult(Report):
     def __repr__(self) -> str:
         if self.df == 0:
             return f"{self.name}: nothing to test, with 0 degrees of freedom"
+        if self.distribution.startswith("unavailable"):
+            return f"{self.name}: {self.distribution}"
         pvalue = format_pvalue(self.pvalue)
         pvalue = f"< {pvalue[1:]}" if pvalue.startswith("<") else f"= {pvalue}"
         return f"{self.name}: {self.distribution} = {self.statistic:.6g}, p {pvalue}"

@@ -106,17 +106,35 @@ def instrument_cov(sample: Sample) -> Array:
 def constant_moments(
     covariance: Covariance, sample: Sample, params: Array, mean: Array, jacobian: Array, cov: Array
 ) -> Array:
-    """Which moments are the same in every row but for rounding, given ḡ, G and Ω. Shape (l,)."""
+    """Which moments (l,) have no variance but for rounding, given ḡ, G and Ω."""
     if sample.known_cov is not None:
         return xp.zeros(len(mean), bool)
-    if covariance.kind == "robust":
+    if covariance.kind in ("robust", "homoskedastic"):
         square = xp.diag(cov) + (mean**2 if covariance.center else 0.0)
     else:
         at = At(params)
         square = sample.sum(_squares, mean.shape, at, _offsets(sample, at)) / sample.n_obs
+    variance = square - mean**2
+    # They are the same in every row, or they cancel within each cluster.
+    cancel = xp.minimum(variance, xp.abs(xp.diag(cov))) <= linalg.REDUNDANT_VARIANCE * square
+    # Or they are the rounding of their terms. A single row may also hold what the solver left.
     terms = linalg.dot(xp.abs(jacobian), xp.abs(params))
-    rounding = linalg.REDUNDANT_VARIANCE * square + (1e-14 * terms) ** 2
-    return xp.isfinite(square) & (square - mean**2 <= rounding)
+    slack = xp.where(xp.abs(sample.n_obs * mean**2 - square) < 1e-6 * square, 1e-9, 1e-13)
+    return xp.isfinite(square) & (cancel | (variance <= sample.n_obs * (slack * terms) ** 2))
+
+
+def term_count(sample: Sample) -> Array:
+    """The number of rows or clusters that Ω is a sum over."""
+    return cluster_count(sample) if sample.clusters else sample.n_obs
+
+
+def own_instrument_cov(sample: Sample) -> Array:
+    """Z'Z/n for each of the linear equations, on the diagonal of a matrix (l, l)."""
+    linear = sample.moments.linear
+    assert linear is not None
+    instruments = sample.columns[0][:, linear.instrument_columns].T
+    counted = times(times(instruments, sample.weights), sample.counts)
+    return counted @ instruments.T / sample.n_obs * linear.same_equation
 
 
 def cluster_count(sample: Sample) -> Array:

@@ -12,17 +12,29 @@ from jaxgmm.data.formula import design_matrix, parser
 from jaxgmm.data.formula.design_matrix import Design
 from jaxgmm.data.formula.parser import Terms
 from jaxgmm.data.formula.variables import Variables
+from jaxgmm.engine import linalg
 from jaxgmm.engine.covariance.omega import Covariance
+from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.region import Region
-from jaxgmm.errors import DataError, OptionError, listed, suggestion
-from jaxgmm.models.linear.equations import Equation, LinearMoments, sample_matrix, with_matrix
-from jaxgmm.problem import moment_function
+from jaxgmm.errors import (
+    CovarianceError,
+    DataError,
+    IdentificationError,
+    OptionError,
+    listed,
+    suggestion,
+)
+from jaxgmm.models.linear import collinearity
+from jaxgmm.models.linear.equations import Equation, LinearMoments
+from jaxgmm.models.linear.fitting import conditioned, rebound, sample_matrix
+from jaxgmm.problem import independence
 from jaxgmm.problem.assembly import Problem
-from jaxgmm.problem.layout import Layout
 from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.fit import Fit, solve
-from jaxgmm.results.test_result import TestResult
+from jaxgmm.results.test_result import TestResult, chi2_test
+
+_orthonormal = FromPython(linalg.orthonormal)
 
 
 class LinearFit(Fit):
@@ -40,7 +52,11 @@ class LinearFit(Fit):
         super().__init__(problem, estimate)
         self._linear = model
         self._equation = model.equations[0]
-        self._terms, self._spanned = terms, spanned
+        self._terms = {
+            term: [name for name in names if name in self._equation.regressors]
+            for term, names in terms.items()
+        }
+        self._spanned = spanned
         self._conventions = {**describe(self._equation), **self._conventions}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -67,22 +83,17 @@ class LinearFit(Fit):
                 "There is no first stage: the model has no endogenous regressors with "
                 'instruments. Write them in a bracket, as in "y ~ x + [d ~ z]".'
             )
-        kept = np.diag(self._estimate.solution.efficient_root) != 0
-        instruments = tuple(np.array(equation.instruments)[kept].tolist())
+        matrix = sample_matrix(self._problem)
+        found = collinearity.remainders(matrix[:, self._linear.positions(equation.instruments)])
+        instruments = tuple(np.array(equation.instruments)[~found.redundant].tolist())
         equation = replace(equation, instruments=instruments)
-        partial, shea = _partial_r2(sample_matrix(self._problem), self._linear, equation)
+        partial, shea = _partial_r2(matrix, self._linear, equation)
         q, residual_df = len(equation.excluded), self._problem.sample.n_rows - len(instruments)
         classical = partial / (1 - partial) * residual_df / q
 
         covariance = self._problem.recipe.covariance
         covariance = Covariance() if covariance.kind == "homoskedastic" else covariance
-        ols: dict[str, Any] = {"method": "one-step", "region": Region(), "small_sample": True}
-        tests = [
-            self._refit(
-                Equation(None, name, instruments, instruments), covariance=covariance, **ols
-            ).wald(dict.fromkeys(equation.excluded, 0.0))
-            for name in equation.endogenous
-        ]
+        tests = [self._robust_f(name, equation, covariance) for name in equation.endogenous]
         columns = {
             "partial_r2": partial,
             "shea_r2": shea,
@@ -117,16 +128,17 @@ class LinearFit(Fit):
                     f'"{name}" is not an endogenous regressor. {suggestion(name, known)}'
                 )
         columns = list(dict.fromkeys(column for name in names for column in known[name]))
-        return self._as_instruments(columns, {}, "Endogeneity test")
+        test = self._with_instruments(columns, {})[0].c_test(columns)
+        return replace(test, name=f"Endogeneity test of {listed(columns)}")
 
     @known_options
     def omitted_variables_test(self, variables: Any) -> TestResult:
         """Test that exogenous variables which the equation leaves out have zero coefficients.
 
         `variables` is the right side of a formula, such as "tenure + I(age**2)", or a table, dict
-        or array with a row for each row of the data. The statistic is the C test that they are
-        uncorrelated with the residual. It equals the LM test of their coefficients (Newey, 1985),
-        and n R² after OLS under `Homoskedastic()`.
+        or array with a row for each row of the data. The statistic is the LM test of their
+        coefficients in the model that has them as regressors and instruments (Newey, 1985). It is
+        n R² after OLS under `Homoskedastic()`.
         """
         equation = self._fitted_equation("The omitted-variables test")
         if isinstance(variables, list | tuple) and all(isinstance(v, str) for v in variables):
@@ -148,7 +160,8 @@ class LinearFit(Fit):
         if not names:
             raise OptionError("There is nothing to test: name at least one omitted variable.")
         new = {name: column for name, column in values.items() if name not in self._linear.columns}
-        return self._as_instruments(list(values), new, "Omitted-variables test")
+        statistic, df = _score_test(*self._with_instruments(list(values), new), list(values))
+        return chi2_test(f"Omitted-variables test of {listed(values)}", statistic, df)
 
     def _fitted_equation(self, what: str) -> Equation:
         self._arrays(what)  # refuses a fit that failed, or that was pickled
@@ -178,41 +191,71 @@ class LinearFit(Fit):
             )
         return Design(variables, used)
 
-    def _as_instruments(self, names: list[str], new: Mapping[str, Any], title: str) -> TestResult:
-        """The C test of these columns in the model that has them among its instruments."""
-        instruments = tuple(dict.fromkeys([*self._equation.instruments, *names]))
-        method = self._problem.recipe.method
-        larger = self._refit(
-            replace(self._equation, instruments=instruments),
-            new,
-            method="two-step" if method == "one-step" else method,
-        )
-        return replace(larger.c_test(names), name=f"{title} of {listed(names)}")
+    def _robust_f(self, name: str, equation: Equation, covariance: Covariance) -> TestResult:
+        """The Wald test of the excluded instruments in the first stage of `name`."""
+        stage = Equation(None, name, equation.instruments, equation.instruments)
+        ols: dict[str, Any] = {"method": "one-step", "region": Region(), "small_sample": True}
+        fit, _ = self._refit(stage, covariance=covariance, **ols)
+        try:
+            return fit.wald(dict.fromkeys(equation.excluded, 0.0))
+        except (CovarianceError, OptionError):
+            cause = "unavailable, as the instruments' coefficients have a singular covariance"
+            return TestResult("Wald test", np.nan, len(equation.excluded), np.nan, cause)
 
-    def _refit(self, equation: Equation, new: Mapping[str, Any] = {}, **changes: Any) -> Fit:
+    def _with_instruments(
+        self, names: list[str], new: Mapping[str, Any]
+    ) -> tuple[Fit, LinearMoments]:
+        """The efficient fit that has these columns among its instruments."""
+        instruments = tuple(dict.fromkeys([*self._equation.instruments, *names]))
+        recipe = self._problem.recipe
+        return self._refit(
+            replace(self._equation, instruments=instruments, stand_ins=()),
+            new,
+            method="two-step" if recipe.method == "one-step" else recipe.method,
+            drop_redundant=recipe.drop_redundant or bool(self._estimate.solution.cov_status),
+        )
+
+    def _refit(
+        self, equation: Equation, new: Mapping[str, Any] = {}, **changes: Any
+    ) -> tuple[Fit, LinearMoments]:
         """Fit another equation on the same rows, weights and clusters, with any `new` columns."""
         base = self._problem
         model = LinearMoments((equation,), (*self._linear.columns, *new))
-        columns, sample = base.columns, base.sample
-        if new:
-            matrix = np.column_stack([columns.raw(len(columns.names) - 1), *new.values()])
-            columns = with_matrix(columns, matrix)
-            sample = replace(sample, columns=(base.take(matrix),))
         same = equation.outcome == self._equation.outcome  # and not a first stage
-        start = self._values if same else np.zeros(model.layout.size)
         constraint = base.options.constraint if same else None
-        bound = moment_function.bind(model.g, columns, Layout.of(start), False)
         changed = replace(
             base,
-            options=replace(base.options, g=model.g, weight=None, constraint=constraint),
-            bound=bound,
-            columns=columns,
+            options=replace(base.options, weight=None, constraint=constraint),
             recipe=replace(base.recipe, first_root=None, vcov="sandwich", **changes),
-            sample=replace(sample, moments=bound.moments),
-            start=start,
+            start=self._values if same else np.zeros(model.layout.size),
         )
-        changed = model.labelled(changed)
-        return Fit(changed, solve(changed))
+        changed, model = conditioned(rebound(changed, model, new), model)
+        return Fit(changed, solve(changed)), model
+
+
+def _score_test(fit: Fit, model: LinearMoments, names: list[str]) -> tuple[float, int]:
+    """n ḡ'WM(M'WM)⁻¹M'Wḡ, where M is G with a column for each of these regressors, and its df."""
+    from scipy.linalg import null_space
+
+    recipe, sample, estimate = fit._arrays("The omitted-variables test")
+    found, matrix = estimate.solution, sample_matrix(fit._problem)
+    own = found.root @ found.jacobian
+    if recipe.region.restriction is not None:
+        scale = np.linalg.norm(own, axis=0)
+        scale = np.where(scale > 0, scale, 1.0)
+        slope = independence.evaluate(recipe.region.restriction, found.params)[1] / scale
+        own = own / scale @ null_space(slope / np.linalg.norm(slope, axis=1)[:, None])
+    instruments = matrix[:, model.positions(model.equations[0].instrument_columns)]
+    added = found.root @ instruments.T @ matrix[:, model.positions(names)]
+    basis = _orthonormal(np.column_stack([own, added]).T)
+    df = int(basis[own.shape[1] :].any(1).sum())
+    if df == 0 or (df < len(names) and not recipe.drop_redundant):
+        raise IdentificationError(
+            f"With {listed(names)} among the regressors, the instruments would not identify the "
+            "coefficients, so there is nothing to test against. Test fewer variables."
+        )
+    explained = basis @ found.root @ found.mean
+    return float(sample.n_rows * explained @ explained), df
 
 
 def describe(equation: Equation) -> dict[str, str]:

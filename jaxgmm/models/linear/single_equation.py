@@ -13,8 +13,9 @@ from jaxgmm.data.formula.variables import Variables
 from jaxgmm.data.reader import Columns
 from jaxgmm.errors import OptionError, listed
 from jaxgmm.models.arguments import selection
-from jaxgmm.models.linear.equations import Equation, LinearMoments, fit_linear
+from jaxgmm.models.linear.equations import Equation, LinearMoments
 from jaxgmm.models.linear.fit import LinearFit
+from jaxgmm.models.linear.fitting import fit_linear
 
 
 def iv(formula: str, data: Any, **options: Any) -> LinearFit:
@@ -55,7 +56,7 @@ def iv(formula: str, data: Any, **options: Any) -> LinearFit:
     )
     terms = {str(term): coded[term] for term in parsed.endogenous}
     spanned = design.with_implied_intercept(parsed.instruments)
-    result = partial(LinearFit, model=model, terms=terms, spanned=spanned)
+    result = partial(LinearFit, terms=terms, spanned=spanned)
     return fit_linear(iv, model, design, options, result)
 
 
@@ -106,7 +107,7 @@ def iv_arrays(
     design = Design(variables, design_matrix.complete_rows(variables, selection(options)))
     design.add_plain(variables.found)
     model = LinearMoments.of([Equation(None, y[0], x + d, tuple(dict.fromkeys(x + z)))])
-    result = partial(LinearFit, model=model, terms={}, spanned=())
+    result = partial(LinearFit, terms={}, spanned=())
     return fit_linear(iv_arrays, model, design, options, result)
 
 

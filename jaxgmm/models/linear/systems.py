@@ -10,7 +10,8 @@ from jaxgmm.data.formula.parser import Formula, Terms
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.errors import OptionError, listed
 from jaxgmm.models.arguments import selection
-from jaxgmm.models.linear.equations import Equation, LinearMoments, fit_linear
+from jaxgmm.models.linear.equations import Equation, LinearMoments
+from jaxgmm.models.linear.fitting import fit_linear
 from jaxgmm.problem import covariances
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.results.fit import Fit
@@ -69,7 +70,7 @@ def system(
             "Homoskedastic() needs the same instruments in every equation, as 3SLS does. Use "
             'instruments="shared", or Robust().'
         )
-    result = partial(_described, model, options.get("weight") is None)
+    result = partial(_described, options.get("weight") is None)
     return fit_linear(system, model, design, options, result)
 
 
@@ -123,7 +124,7 @@ def _equations(
     return [Equation(name or outcome, outcome, regressors, instruments) for outcome in outcomes]
 
 
-def _described(model: LinearMoments, by_2sls: bool, problem: Problem, estimate: Estimate) -> Fit:
+def _described(by_2sls: bool, problem: Problem, estimate: Estimate, model: LinearMoments) -> Fit:
     """The fit, with lines under its table that say what the instruments were."""
     fit = Fit(problem, estimate)
     instruments = "each equation's own"

@@ -16,7 +16,7 @@ from jaxgmm.inference import hypotheses
 from jaxgmm.problem import independence
 from jaxgmm.problem.layout import Layout
 from jaxgmm.results import power
-from jaxgmm.results.estimates import Estimates, quadratic_form
+from jaxgmm.results.estimates import Estimates, propagate, quadratic_form
 from jaxgmm.results.questions.solved_problem import Fitted
 from jaxgmm.results.test_result import TestResult, from_outcome
 
@@ -104,7 +104,7 @@ class Hypotheses(Fitted):
             raise OptionError(
                 "A minimum-distance fit has no sample size to scale. Leave out n_obs."
             )
-        cov = slope @ self._cov @ slope.T
+        cov = propagate(slope, self._cov)
         return power.against(names, cov, departure, size, self.n_obs, n_obs, self._residual_df)
 
     def _under_null(
@@ -112,6 +112,8 @@ class Hypotheses(Fitted):
     ) -> tuple[Recipe, Sample, Estimate, Restriction, Estimate]:
         """What a test that needs the restricted estimate takes."""
         recipe, sample, estimate = self._arrays(f"The {test} test")
+        if test == "DM" or form == 3:
+            self._require_inverse(f"The {test} test" + (" in form 3" if form else ""))
         hypotheses.check_form(recipe, sample, test, form)
         if h is None and test == "LM":
             (recipe, traced), under_null = hypotheses.split_constraint(recipe), estimate

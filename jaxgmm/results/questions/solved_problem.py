@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from jaxgmm.diagnosis import singularity
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.restrictions import Restriction
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
-from jaxgmm.errors import OptionError
+from jaxgmm.errors import CovarianceError, OptionError
 from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.results.estimates import Estimates
@@ -67,6 +68,13 @@ class Fitted(Estimates):
                 f"{what} needs a fit that converged, and this one did not converge "
                 f"({self.status}). Try another start, starts= or bounds."
             )
+
+    def _require_inverse(self, what: str, at_any_point: bool = False) -> None:
+        """Refuse a fit whose Ω has no inverse. One that imposes a moment has one at b̂ alone."""
+        found = self._estimate.solution
+        if found.cov_status != Status.CONVERGED or (at_any_point and found.imposed):
+            cause = singularity.cause(self._problem, found)
+            raise CovarianceError(f"{what} needs the inverse of Ω, and {cause}. Use wald.")
 
     def _constraint(self) -> tuple[list[Restriction], list[str]]:
         if self._source is None or self._source.recipe.region.restriction is None:

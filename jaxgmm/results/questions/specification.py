@@ -44,6 +44,7 @@ class Specification(Fitted):
         identify the parameters.
         """
         arrays = self._arrays("The C test")
+        self._require_inverse("The C test")
         suspect = mark_moments(moments, self._problem.bound.layout)
         outcome = _c_test(*arrays, suspect)
         if outcome.status == Status.NOT_IDENTIFIED:

@@ -102,7 +102,9 @@ class WeakIdentification(Fitted):
         return result
 
     def _weak_arrays(self, what: str) -> tuple[Recipe, Sample, Estimate]:
-        return self._arrays(what)
+        arrays = self._arrays(what)
+        self._require_inverse(what, at_any_point=True)
+        return arrays
 
     def _read_grid(self, grid: Any) -> tuple[tuple[int, ...], tuple[np.ndarray, ...]]:
         advice = 'grid must give values for one or two parameters, as {"gamma": np.linspace(0, 9)}'

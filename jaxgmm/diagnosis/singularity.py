@@ -1,0 +1,65 @@
+"""What a fit whose Ω has no inverse says of it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxgmm.engine.recipe import Estimate, Solution
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import listed
+from jaxgmm.problem.assembly import Problem
+
+NO_INVERSE = "No inverse of the moment covariance"
+
+
+def as_fitted(problem: Problem, estimate: Estimate) -> Problem:
+    """An exactly identified fit ends after one step if Ω has no inverse, whatever its method."""
+    recipe = problem.recipe
+    if estimate.status != Status.CONVERGED or estimate.solution.cov_status == Status.CONVERGED:
+        return problem
+    own_weight = recipe.method == "one-step" and recipe.vcov != "efficient"
+    vcov = recipe.vcov if own_weight or recipe.vcov == "misspecified" else "sandwich"
+    return replace(problem, recipe=replace(recipe, method="one-step", vcov=vcov))
+
+
+def cause(problem: Problem, found: Solution) -> str:
+    """Why Ω has no inverse, as a clause."""
+    sample, unit = problem.sample, _unit(problem)
+    if found.cov_status == Status.TOO_FEW_OBSERVATIONS:
+        count = min(sample.cluster_slots, default=sample.n_rows)
+        return f"there are too few {unit}s, {count} for {sample.n_moments} moments"
+    if found.cov_status == Status.INDEFINITE_COVARIANCE:
+        return f"{_not_positive(problem)} gave some combination of moments a negative variance"
+    if found.imposed:
+        return f"some moments are fitted exactly in every {unit}"
+    names = listed(np.array(problem.bound.names)[np.diag(found.efficient_root) == 0], most=4)
+    return f"the moment of {names} is fitted exactly in every {unit}, or repeats others"
+
+
+def notes(problem: Problem, estimate: Estimate) -> dict[str, str]:
+    """The lines under a converged fit's table."""
+    found, names, lines = estimate.solution, np.array(problem.layout.names), {}
+    if found.cov_status != Status.CONVERGED:
+        lines[NO_INVERSE] = cause(problem, found)
+    elif found.imposed:
+        lines["Imposed"] = f"the moments that are fitted exactly in every {_unit(problem)}"
+    unmeasured = np.broadcast_to(found.unmeasured, len(names))
+    reasons = {
+        f"resting on a single {_unit(problem)}, whose error no residual shows": unmeasured,
+        f"with a negative variance under {_not_positive(problem)}": np.isnan(estimate.std_errors)
+        & ~unmeasured,
+    }
+    if parts := [
+        f"{listed(names[which], most=4)}, {why}" for why, which in reasons.items() if which.any()
+    ]:
+        lines["Standard errors unavailable"] = "; ".join(parts)
+    return lines
+
+
+def _unit(problem: Problem) -> str:
+    return "cluster" if problem.sample.clusters else "row"
+
+
+def _not_positive(problem: Problem) -> str:
+    choice = problem.recipe.covariance
+    return f"the {choice.window.kernel} kernel" if choice.kind == "hac" else "two-way clustering"

@@ -1,0 +1,145 @@
+"""Inverting Ω, and what is left of a fit when Ω has no inverse.
+
+A moment with no variance of its own is of one of two kinds. One that repeats others is redundant.
+One that the estimate fits exactly in each row or cluster, as that of a one-row dummy, still
+determines a parameter: without it, that parameter would be free to move all the others.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from jaxgmm.engine import linalg
+from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.covariance import omega
+from jaxgmm.engine.recipe import Recipe, Solution
+from jaxgmm.engine.region import solve_within
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status, first_failure
+
+# A moment is imposed by giving it this share of a natural variance. The estimate then has about
+# as large a share of a standard error from it, and Ω can still be inverted.
+_IMPOSED_VARIANCE = 1e-8
+# A standard error is withheld if more than this share of its variance cannot be seen.
+_UNSEEN_SHARE = 0.01
+_TRIALS = 3
+
+
+class Inverse(NamedTuple):
+    """Ω⁻¹ as far as it exists."""
+
+    root: Array  # (l, l): root' root = Ω⁻¹; a moment left out has a row and a column of zeros
+    status: Array  # CONVERGED, or why `root` is no efficient weight
+    imposed: Array  # whether it holds some moment with no variance to zero
+
+
+def is_exact(recipe: Recipe, sample: Sample) -> bool:
+    """Whether there are as many moments as free parameters, so that the weight does not matter."""
+    return sample.n_moments + recipe.region.n_restrictions == sample.moments.plan.n_params
+
+
+def needs_inverse(recipe: Recipe, sample: Sample) -> bool:
+    """Whether the estimate or its covariance is built on Ω⁻¹, unless a bound comes into play."""
+    if sample.known_cov is not None and recipe.first_root is None:
+        return True
+    one_step = recipe.method == "one-step" and recipe.vcov != "efficient"
+    return not (one_step or is_exact(recipe, sample))
+
+
+def least_terms(recipe: Recipe, sample: Sample) -> int:
+    """The fewest rows or clusters with which a fit can be tried."""
+    if needs_inverse(recipe, sample) and not recipe.drop_redundant:
+        return omega.least_terms(recipe.covariance, sample)
+    return 2
+
+
+def invert(recipe: Recipe, sample: Sample, found: Solution, varies: Array, scale: Array) -> Inverse:
+    """Invert `found.moment_cov` over the moments that vary (l,). `scale` (k,) is a unit for b."""
+    cov = found.moment_cov * varies * varies[:, None]
+    root, indefinite = linalg.inverse_root(cov)
+    rank, imposed = linalg.kept(root).sum(), xp.bool_(False)
+    singular = rank < sample.n_moments
+    too_few = xp.bool_(False)
+    if sample.clusters or recipe.covariance.kind in ("robust", "hac"):
+        spent = omega.least_terms(recipe.covariance, sample) - sample.n_moments
+        too_few = singular & (rank + spent >= omega.term_count(sample))
+    if recipe.drop_redundant and not is_exact(recipe, sample):
+        root, imposed = xp.cond(
+            singular, lambda: _imposing(cov, root, found, scale), lambda: (root, imposed)
+        )
+        # These differentiate Ω⁻¹. And two ways of clustering leave such a moment covariances.
+        follows_weight = recipe.method == "cue" or recipe.vcov in ("windmeijer", "misspecified")
+        singular, indefinite = (
+            imposed & follows_weight,
+            indefinite | (imposed & (len(sample.clusters) > 1)),
+        )
+    status = first_failure(
+        (indefinite, Status.INDEFINITE_COVARIANCE),
+        (too_few, Status.TOO_FEW_OBSERVATIONS),
+        (singular, Status.SINGULAR_COVARIANCE),
+    )
+    return Inverse(root, status, imposed)
+
+
+def _imposing(cov: Array, root: Array, found: Solution, scale: Array) -> tuple[Array, Array]:
+    """The root with the moments put back that tell something new of the parameters."""
+    kept = linalg.kept(root)
+    # Row j takes the moments to what those kept leave unexplained of moment j.
+    net = (xp.eye(len(cov)) - cov @ root.T @ root) * (~kept & linalg.kept(found.root))[:, None]
+    slopes, terms = net @ found.jacobian, xp.abs(net) @ xp.abs(found.jacobian)
+    slopes = xp.where(xp.abs(slopes) > 1e-7 * terms, slopes, 0.0)
+    lengths = linalg.column_norms(root @ found.jacobian)
+    slopes = slopes * linalg.nonzero(xp.maximum(scale, (lengths > 0) / linalg.nonzero(lengths)))
+    informs = linalg.kept(linalg.inverse_root(slopes @ slopes.T)[0])
+    added = _IMPOSED_VARIANCE * (slopes**2).sum(1)
+    added += 100 * linalg.REDUNDANT_VARIANCE * (net**2 @ xp.diag(cov))
+    used = kept | informs
+    with_added = (cov + xp.diag(informs * added)) * used * used[:, None]
+    return linalg.inverse_root(with_added)[0], informs.any()
+
+
+def unmeasured(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+    """Which parameters (k,) rest on a single row or cluster, whose error no residual then shows."""
+    k = len(found.params)
+    none = xp.zeros(k, bool)
+    if recipe.covariance.kind in ("homoskedastic", "known"):
+        return none
+    suspect = (found.cov_status != Status.CONVERGED) | found.imposed
+
+    def look(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        ways = sample.clusters[:2] or (xp.arange(sample.n_rows),)
+        shares = xp.stack([_unseen_shares(recipe, sample, found, way) for way in ways])
+        return xp.bool_(False), (shares > _UNSEEN_SHARE).any(0)
+
+    # Under vmap `cond` would look in every fit, and a loop does so only if some fit needs it.
+    pending = suspect & (found.status == Status.CONVERGED)
+    return xp.while_loop(lambda state: state[0], look, (pending, none))[1]
+
+
+def _unseen_shares(recipe: Recipe, sample: Sample, found: Solution, groups: Array) -> Array:
+    """The share (k,) of each parameter's variance along directions that one group determines.
+
+    Count each group ω times, and let N(ω) be the Jacobian in units in which N(1) = I. Along such
+    a direction N(ω) is that group's ω, so N(ω²) - N(ω)² vanishes. Elsewhere it is a variance of ω.
+    """
+    k, jacobian = len(found.params), found.root @ found.jacobian
+    directions = None
+    if recipe.region.restriction is not None:
+        directions = recipe.region.directions(found.params, jacobian, None)
+    inverse, _ = solve_within(jacobian, directions)
+    basis = linalg.orthonormal(inverse)  # with a row of zeros for each restriction
+    units = inverse @ basis.T
+
+    def counted(step: Array) -> Array:
+        # Scattered like random numbers, afresh in each trial. The odd steps take their squares.
+        omegas = 1 + xp.sin((groups + 1.0) ** 2 * xp.sqrt(2.0 + step // 2)) / 2
+        omegas = omegas ** (1 + step % 2)
+        counts = omegas if sample.counts is None else omegas * sample.counts
+        there = replace(sample, counts=counts, only_block=None)
+        slope = there.linearize(found.params)[1] * there.n_obs / sample.n_obs
+        return basis @ found.root @ slope @ units
+
+    slopes = xp.map(counted, xp.arange(2 * _TRIALS))
+    spread = (slopes[1::2] - slopes[::2] @ slopes[::2]).reshape(-1, k)
+    damping = linalg.REDUNDANT_VARIANCE
+    unseen = units @ linalg.factor(spread, damping).inverse.T
+    return damping * (unseen**2).sum(1) / linalg.nonzero((units**2).sum(1))

@@ -1,0 +1,47 @@
+"""Which columns of a design the earlier ones explain, exactly or nearly."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# What is left of a redundant column, as a share of its length: the rounding of float64. Fractions
+# may have been stored as float32, so they get the second share of their spread as well.
+_ROUNDING, _STORED = 1e-11, 1e-6
+# With less than this share of its length left, a column costs Z'Z ten of its sixteen digits.
+POORLY_CONDITIONED = 1e-5
+
+
+class Remainders(NamedTuple):
+    """Each column of a matrix net of the earlier ones that are not redundant."""
+
+    combinations: np.ndarray  # (p, p): column j takes the matrix to the remainder of column j
+    shares: np.ndarray  # (p,): its length over that of the largest term in it
+    redundant: np.ndarray  # (p,)
+
+
+def remainders(matrix: np.ndarray) -> Remainders:
+    """No decision here depends on the columns' units, or on where their zeros lie."""
+    size = matrix.shape[1]
+    lengths = np.linalg.norm(matrix, axis=0)
+    spreads = np.where((matrix % 1 == 0).all(0), 0.0, matrix.std(0) * len(matrix) ** 0.5)
+    factor = np.asarray(np.linalg.qr(matrix, "r"))
+    basis, to_basis = np.zeros_like(factor), np.zeros((size, size))
+    combinations, shares, redundant = np.eye(size), np.zeros(size), np.ones(size, bool)
+    for j in range(size):
+        left = factor[:, j]
+        for _ in range(2):  # the second round removes the rounding of the first
+            along = left @ basis
+            left, combinations[:, j] = left - basis @ along, combinations[:, j] - to_basis @ along
+        length, terms = np.linalg.norm(left), (np.abs(combinations[:, j]) * lengths).max()
+        if length > _ROUNDING * terms + _STORED * spreads[j]:
+            basis[:, j], to_basis[:, j] = left / length, combinations[:, j] / length
+            shares[j], redundant[j] = length / terms, False
+    return Remainders(combinations, shares, redundant)
+
+
+def involved(matrix: np.ndarray, least_share: float = 0.0) -> np.ndarray:
+    """Which columns take part in a combination that is zero, or leaves under `least_share`."""
+    found = remainders(matrix)
+    null = found.redundant | (found.shares < least_share)
+    terms = np.abs(found.combinations[:, null]) * np.linalg.norm(matrix, axis=0)[:, None]
+    return np.asarray(null | (terms > 1e-6 * terms.max(0, initial=0.0)).any(1))

@@ -1,0 +1,228 @@
+"""The way of linear equations through `GMM`."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxgmm import checks
+from jaxgmm.data.formula.design_matrix import Design
+from jaxgmm.data.reader import Columns
+from jaxgmm.engine import linalg, steps
+from jaxgmm.engine.covariance import omega
+from jaxgmm.engine.forms import FromPython
+from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.region import Region
+from jaxgmm.errors import CovarianceError, DataError, IdentificationError, listed
+from jaxgmm.models import arguments
+from jaxgmm.models.linear import collinearity
+from jaxgmm.models.linear.equations import MATRIX, Equation, LinearMoments
+from jaxgmm.problem import moment_function
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.layout import Layout
+from jaxgmm.results.fit import Fit, solve
+from jaxgmm.tracing import structure
+
+F = TypeVar("F", bound=Fit)
+
+_inverse_root, _first_root = FromPython(linalg.inverse_root), FromPython(steps.first_root)
+_instrument_cov = FromPython(omega.instrument_cov)
+_own_instrument_cov = FromPython(omega.own_instrument_cov)
+
+
+def fit_linear(
+    door: Any,
+    model: LinearMoments,
+    design: Design,
+    options: Mapping[str, Any],
+    result: Callable[[Problem, Estimate, LinearMoments], F],
+) -> F:
+    """Fit the equations under the options that `door` was given, and wrap them as `result`."""
+    checks.within_limit("parameters", model.layout.size, checks.MAX_PARAMS)
+    free = options.get("constraint") is None  # a constraint may identify what the data do not
+    if free and checks.flag("drop_redundant", options.get("drop_redundant", False)):
+        model = _without_redundant(model, design, keep_moments=options.get("weight") is not None)
+    short = [e for e in model.equations if len(e.instruments) < len(e.regressors)]
+    if short and free:
+        raise IdentificationError(_too_few(short[0]))
+    widest = max(len(equation.regressors) for equation in model.equations)
+    if free and (n_rows := int(design.used.sum())) <= widest:
+        raise DataError(f"There are too few rows: {n_rows} for {widest} regressors. Use fewer.")
+    matrix = design.matrix(model.columns)
+    columns = _with_matrix(design.variables.columns, matrix)
+
+    start: Any = np.zeros(model.layout.size)
+    if any(options.get(name) is not None for name in ("bounds", "constraint", "starts")):
+        start = model.layout.unflatten(_inside(options.get("bounds"), model.layout))
+    # The matrix is NaN in just the rows to leave out, which `missing` has allowed already.
+    checked, others = arguments.prepare(
+        door, model.g, columns, start, {**options, "missing": "drop"}
+    )
+    checked = model.labelled(checked)
+    if checked.options.weight is None:
+        checked, model = conditioned(checked, model)
+        checked = checked if model.shared else _with_2sls_weight(checked)
+    elif hasattr(checked.options.weight, "iloc"):  # its labels mean something only now
+        recipe = checked.options.recipe(checked.layout, checked.bound, checked.options.weight)
+        checked = model.labelled(replace(checked, recipe=recipe))
+    try:
+        checked = checked if short else _from_free_estimate(checked)
+        fit = result(checked, solve(checked, others), model)
+    except (CovarianceError, IdentificationError) as error:
+        _check_columns(model, matrix[design.used], error, free)
+        raise
+    fit._conventions |= model.notes()
+    return fit
+
+
+def rebound(base: Problem, model: LinearMoments, new: Mapping[str, np.ndarray]) -> Problem:
+    """Other equations on the same rows, weights and clusters. The `new` columns come last."""
+    columns, sample = base.columns, base.sample
+    if new:
+        matrix = np.column_stack([columns.raw(len(columns.names) - 1), *new.values()])
+        columns = _with_matrix(columns, matrix)
+        sample = replace(sample, columns=(base.take(matrix),))
+    bound = moment_function.bind(model.g, columns, Layout.of(np.zeros(model.layout.size)), False)
+    options, sample = replace(base.options, g=model.g), replace(sample, moments=bound.moments)
+    return model.labelled(
+        replace(base, options=options, bound=bound, columns=columns, sample=sample)
+    )
+
+
+def conditioned(checked: Problem, model: LinearMoments) -> tuple[Problem, LinearMoments]:
+    """Take an instrument such as year² net of the earlier ones, which nearly explain it.
+
+    That changes no estimate and no test, and keeps the digits that Z'Z and Ω would lose.
+    """
+    products = (_instrument_cov if model.shared else _own_instrument_cov)(checked.sample)
+    root, _ = _inverse_root(products)
+    terms = (root**2 * np.diag(products)).max(1)
+    if ((terms > 0) & (terms < collinearity.POORLY_CONDITIONED**-2)).all() or not np.isfinite(
+        products
+    ).all():
+        return checked, model
+    whole, used = checked.columns.raw(len(checked.columns.names) - 1), sample_matrix(checked)
+    new: dict[str, np.ndarray] = {}
+    stand_ins = {}
+    for instruments in dict.fromkeys(equation.instruments for equation in model.equations):
+        positions, names = model.positions(instruments), list(instruments)
+        found = collinearity.remainders(used[:, positions])
+        for j in np.flatnonzero(
+            ~found.redundant & (found.shares < collinearity.POORLY_CONDITIONED)
+        ):
+            names[j] = f"(stand-in {len(model.columns) + len(new)})"
+            new[names[j]] = whole[:, positions] @ found.combinations[:, j]
+        stand_ins[instruments] = tuple(names)
+    equations = tuple(replace(e, stand_ins=stand_ins[e.instruments]) for e in model.equations)
+    model = LinearMoments(equations, (*model.columns, *new))
+    return rebound(checked, model, new), model
+
+
+def sample_matrix(checked: Problem) -> np.ndarray:
+    """The rows used, each times the root of its weight, so that cross-products are weighted."""
+    matrix, weights = np.asarray(checked.sample.columns[0]), checked.sample.weights
+    return matrix if weights is None else matrix * np.sqrt(np.asarray(weights))[:, None]
+
+
+def _with_matrix(columns: Columns, matrix: np.ndarray) -> Columns:
+    """The user's columns, which clusters and weights may name, and the matrix after them."""
+    kept = [j for j, name in enumerate(columns.names) if name != MATRIX]
+    names = (*(columns.names[j] for j in kept), MATRIX)
+    return Columns(
+        names,
+        (*(columns.shapes[j] for j in kept), matrix.shape),
+        lambda j: matrix if j == len(kept) else columns.given(kept[j]),
+        names,
+    ).opened_like(columns)
+
+
+def _without_redundant(model: LinearMoments, design: Design, keep_moments: bool) -> LinearMoments:
+    """Drop each regressor that earlier ones explain, and its moment if that is redundant too."""
+    matrix = design.matrix(model.columns)[design.used]
+
+    @cache
+    def redundant(names: tuple[str, ...]) -> list[str]:
+        found = collinearity.remainders(matrix[:, model.positions(names)])
+        return [name for name, gone in zip(names, found.redundant, strict=True) if gone]
+
+    equations = []
+    for e in model.equations:
+        kept = tuple(name for name in e.regressors if name not in redundant(e.regressors))
+        equations.append(
+            replace(e, regressors=kept, dropped=tuple(redundant(e.regressors))) if kept else e
+        )
+    gone = {name for e in equations for name in e.dropped}
+    gone -= {name for e in equations for name in e.regressors}
+    for j, e in enumerate(equations if gone and not keep_moments else ()):
+        idle = gone.intersection(redundant(e.instruments))
+        equations[j] = replace(e, instruments=tuple(n for n in e.instruments if n not in idle))
+    return LinearMoments.of(equations)
+
+
+def _too_few(equation: Equation) -> str:
+    where = "" if equation.name is None else f' in the equation "{equation.name}"'
+    excluded = f"only {len(equation.excluded)} ({listed(equation.excluded)})"
+    return (
+        f"There are too few instruments{where}: {len(equation.endogenous)} endogenous "
+        f"regressor(s) ({listed(equation.endogenous)}) need as many instruments that are not "
+        f"regressors, and there are {excluded if equation.excluded else 'none'}. Add instruments, "
+        "or make a regressor exogenous."
+    )
+
+
+def _inside(bounds: Any, layout: Layout) -> np.ndarray:
+    """A start within the bounds, away from zero, where a ratio or a product has no slope."""
+    start = np.ones(layout.size)
+    for name, pair in bounds.items() if isinstance(bounds, Mapping) else ():
+        with suppress(TypeError, ValueError):  # `GMM` says what is wrong with such bounds
+            start[layout.positions(name)] = np.clip(1.0, *pair)
+    return start
+
+
+def _from_free_estimate(checked: Problem) -> Problem:
+    """Start a nonlinear constraint from 2SLS, since its criterion may have several minima."""
+    region = checked.recipe.region
+    graphs = [] if region.restriction is None else region.restriction.graphs
+    if all(structure.is_affine(graph, graph.inputs[0]) for graph in graphs):
+        return checked
+    free = replace(checked.recipe, method="one-step", vcov="sandwich", region=Region())
+    start = np.asarray(solve(replace(checked, recipe=free)).solution.params)
+    start = np.clip(start, *region.bounds or (None, None))
+    return replace(checked, start=start) if np.isfinite(start).all() else checked
+
+
+def _with_2sls_weight(checked: Problem) -> Problem:
+    """Fix the first weight of equations with their own instruments, unless its error counts."""
+    if checked.recipe.vcov == "misspecified":
+        return checked
+    root, _ = _first_root(checked.recipe, checked.sample)
+    options = replace(checked.options, weight=root.T @ root)
+    return replace(checked, options=options, recipe=replace(checked.recipe, first_root=root))
+
+
+def _check_columns(model: LinearMoments, matrix: np.ndarray, error: Exception, free: bool) -> None:
+    """Raise if the columns themselves explain a failed fit."""
+    for equation in model.equations:
+        names = np.array([equation.label(name) for name in equation.regressors])
+        regressors = matrix[:, model.positions(equation.regressors)]
+        if (involved := collinearity.involved(regressors)).any():
+            fault = "are collinear" if involved.sum() > 1 else "is zero in every row used"
+            raise IdentificationError(
+                f"The regressor{'s' * bool(involved.sum() > 1)} {listed(names[involved])} {fault}"
+                ", so the coefficients are not identified. Drop one"
+                + (", or pass drop_redundant=True." if free else ".")
+            ) from error
+        if (involved := collinearity.involved(regressors, 100 * linalg.REDUNDANT_LENGTH)).any():
+            raise IdentificationError(
+                f"The regressors {listed(names[involved])} are collinear to more digits than can "
+                "be told apart. Centre them, as center(year) and poly(year, 3) do."
+            ) from error
+        both = matrix[:, model.positions([*equation.regressors, equation.outcome])]
+        if collinearity.remainders(both).redundant[-1]:
+            raise CovarianceError(
+                f'The regressors explain "{equation.outcome}" exactly, so its residual has no '
+                "variance. An identity needs no estimate: leave it out."
+            ) from error
