@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxgmm.checks import known_options
-from jaxgmm.diagnosis import cautions, conventions, failures
+from jaxgmm.diagnosis import cautions, conventions, failures, singularity
 from jaxgmm.engine import estimator, variance
 from jaxgmm.engine.forms import PASSES_TO_MINIMISE, FromPython
 from jaxgmm.engine.recipe import Estimate
@@ -47,19 +47,22 @@ class Fit(Hypotheses, Specification, WeakIdentification):
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
         found = estimate.solution
-        super().__init__(problem, estimate)
+        super().__init__(singularity.as_fitted(problem, estimate), estimate)
         self._conventions = conventions.describe(
             problem.options, found, problem.sample.cluster_slots
         )
         if problem.sample.weights is not None:
             precision = problem.recipe.covariance.kind == "homoskedastic"
             self._conventions["Weights"] = "precision" if precision else "sampling"
+        if problem.columns.calendar is not None:
+            self._conventions |= problem.columns.calendar.described
         if imposed := problem.recipe.region.n_restrictions:
             self._conventions["Restrictions imposed"] = str(imposed)
         self._active_bounds = cautions.active_bounds(problem, self._values)
         self._check_constraint()
         if self.converged:
             self._alerts = cautions.cautions(problem, estimate)
+            self._conventions |= singularity.notes(problem, estimate)
         else:
             self._alerts = [
                 f"NOT CONVERGED: the fit did not converge. {failures.diagnose(problem, estimate)}"
@@ -97,7 +100,10 @@ class Fit(Hypotheses, Specification, WeakIdentification):
     @property
     def j_test(self) -> TestResult:
         """Hansen's test of the overidentifying restrictions."""
-        return chi2_test("J test", float(self._estimate.j_stat), int(self._estimate.j_df))
+        test = chi2_test("J test", float(self._estimate.j_stat), int(self._estimate.j_df))
+        if test.df and (cause := self._conventions.get(singularity.NO_INVERSE)):
+            return replace(test, distribution=f"unavailable, as {cause}")
+        return test
 
     @property
     def local_minima(self) -> "pd.DataFrame":
@@ -219,10 +225,10 @@ class Fit(Hypotheses, Specification, WeakIdentification):
             f"Minimum distance: {size}" if self.n_obs is None else f"GMM: n = {self.n_obs}, {size}"
         )
         foot = [str(self.j_test), *(f"{name}: {text}" for name, text in self._conventions.items())]
-        if self._kept is not None:
+        if self._kept is not None and len(self._kept) < self._total_rows:
             foot.append(f"Rows dropped: {self._total_rows - len(self._kept)} of {self._total_rows}")
         dropped = np.diag(self._estimate.solution.efficient_root) == 0
-        if self.converged and dropped.any():
+        if self.converged and dropped.any() and self._estimate.solution.cov_status == 0:
             foot.append(f"Redundant moments: {listed(np.array(self._moment_names)[dropped])}")
         if self._estimate.solution.minima is not None:
             tried = len(self._estimate.solution.minima.params)
