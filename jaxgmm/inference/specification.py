@@ -104,7 +104,8 @@ def linearized(recipe: Recipe, sample: Sample, found: Solution, params: Array) -
     cov, root = omega.moment_cov(recipe.covariance, sample, params), found.root
     if is_efficient(recipe, sample):
         used = linalg.kept(root)
-        root, _ = linalg.inverse_root(cov * used * used[:, None])
+        # Where a moment with no variance is imposed, Ω has an inverse at the estimate alone.
+        root = xp.where(found.imposed, root, linalg.inverse_root(cov * used * used[:, None])[0])
     there = found._replace(params=params, jacobian=jacobian, root=root)
     sensitivity = variance.sensitivity(recipe.region, there)
     step, _ = newton.onto_constraint(recipe.region, params, root @ jacobian)

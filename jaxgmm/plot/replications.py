@@ -9,6 +9,7 @@ from jaxgmm import checks
 from jaxgmm.errors import OptionError, suggestion
 from jaxgmm.inference import distributions
 from jaxgmm.plot.arguments import check, percent
+from jaxgmm.replication import summaries
 from jaxgmm.replication.replicate import TracedTest
 from jaxgmm.report import drawing
 from jaxgmm.results.bootstrap import Bootstrap
@@ -120,11 +121,14 @@ def _estimates_and_law(
         ) from None
     kept, name = result._results, result.names[j]
     if isinstance(result, Study):
-        center, error = result._truth[j], np.median(kept.std_errors[result.converged, j])
+        errors = kept.std_errors[result.converged, j]
+        center, error = result._truth[j], summaries.median(errors[~np.isnan(errors)])[0]
         law_name = "normal: truth, median std. error"
     else:
         center, error = result._estimates._values[0, j], result._estimates._std_errors[0, j]
         law_name = "normal: estimate, std. error"
-    if not error > 0:
+    if np.isnan(error):
+        raise OptionError(f'"{name}" has no standard error, so no normal law. Plot to_frame().')
+    if error == 0:
         raise OptionError(f'"{name}" is fixed, so it has no distribution. Plot another parameter.')
     return name, kept.params[result.converged, j], stats.norm(center, error), law_name

@@ -17,6 +17,7 @@ from jaxgmm.errors import OptionError, listed
 from jaxgmm.problem.assembly import Problem, on_timeline
 from jaxgmm.replication import identity, jobs, resampling, runner
 from jaxgmm.replication.checkpoint import Checkpoint
+from jaxgmm.replication.stages import Stage
 
 _rows, _mean = FromPython(Sample.rows), FromPython(Sample.mean)
 
@@ -34,6 +35,7 @@ class Plan:
 def run(
     problem: Problem,
     estimate: Estimate,
+    stage: Stage,
     plan: Plan,
     batch_size: int | None,
     executor: Any,
@@ -59,14 +61,17 @@ def run(
     expected = resampling.expected_counts(
         scheme, sample.n_dates if by_date else sample.n_rows, length
     )
-    shift = estimate.solution.mean
-    if expected is not None:
-        counts = expected[sample.dates] if by_date else expected
-        shift = _mean(replace(sample, counts=counts), params)
+    counts = expected[sample.dates] if by_date and expected is not None else expected
+
+    def recentred(each: Stage) -> Sample:
+        own = replace(each.sample, dates=sample.dates, n_dates=sample.n_dates, reach=sample.reach)
+        if counts is None and stage.earlier is None:
+            return replace(own, shift=estimate.solution.mean)
+        at = np.concatenate([link.params for link in each.chain[:2]])
+        return replace(own, shift=_mean(replace(own, counts=counts), at))
+
     seed = jobs.seed_data(plan.seed)
-    job = jobs.Resampled(
-        problem.recipe, replace(sample, shift=shift), params, seed, np.float64(length), scheme
-    )
+    job = jobs.Resampled(stage.with_samples(recentred), seed, np.float64(length), scheme)
 
     store = None
     if checkpoint is not None:
@@ -78,8 +83,10 @@ def run(
             **identity.of_recipe(problem.recipe, sample, params),
             "scheme": scheme,
             "block length": f"{length:.6g}",
+            **_earlier_stages(stage),
         }
-        store = Checkpoint(checkpoint, what, {"model": sample.moments.plan.source.digest})
+        code = "".join(each.sample.moments.plan.source.digest for each in stage.chain)
+        store = Checkpoint(checkpoint, what, {"model": code})
     results = runner.run(
         job,
         plan.draws,
@@ -88,6 +95,15 @@ def run(
         checkpoint=store,
     )
     return plan, results
+
+
+def _earlier_stages(stage: Stage) -> dict[str, Any]:
+    """For a checkpoint: what tells apart the stages that each draw refits before this one."""
+    if stage.earlier is None:
+        return {}
+    recipes = [each.recipe for each in stage.chain[1:]]
+    options = [(r.method, r.covariance, r.vcov, r.drop_redundant) for r in recipes]
+    return {"first stage": str(options), "numbers of the first stage": identity.sketch(stage)}
 
 
 def _spaced(problem: Problem, length: float) -> Sample:

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxgmm.engine import estimator
 from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
-from jaxgmm.replication import resampling
+from jaxgmm.replication import resampling, stages
 from jaxgmm.tracing.graph import Traced, static
 
 _N_SCALARS = 4
@@ -78,30 +77,34 @@ class Given:
 class Resampled:
     """A fit of a resample. All draws share the data, and differ in how often each row counts."""
 
-    recipe: Recipe
-    sample: Sample  # recentred
-    start: Any  # (k,)
+    stage: stages.Stage  # recentred
     seed: Any
     block_length: Any
     scheme: str = static()
 
     @property
     def n_results(self) -> int:
-        return _N_SCALARS + 2 * len(self.start) + len(self.start) ** 2
+        k = len(self.stage.params)
+        return _N_SCALARS + 2 * k + k**2
 
     @property
     def footprint(self) -> int:
-        return self.sample.n_rows * self.sample.moments.plan.row_width
+        samples = [stage.sample for stage in self.stage.chain]
+        return sum(sample.n_rows * sample.moments.plan.row_width for sample in samples)
 
     @property
     def brief(self) -> bool:
         """It does not depend on the number of draws, so that draw i has the same digits in any."""
-        return self.sample.quick and self.footprint <= _BRIEF_FOOTPRINT
+        quick = all(stage.sample.quick for stage in self.stage.chain)
+        return quick and self.footprint <= _BRIEF_FOOTPRINT
 
     def __call__(self, index: Array, stacked: Sequence[Any]) -> Array:
         key = key_of(self.seed, index)
-        sample = resampling.resample(self.scheme, key, self.sample, self.block_length)
-        found = estimator.estimate(self.recipe, sample, self.start)
+        # One key draws the same rows for every stage.
+        drawn = self.stage.with_samples(
+            lambda stage: resampling.resample(self.scheme, key, stage.sample, self.block_length)
+        )
+        _, found = stages.refit(drawn)
         return _pack(found, found.cov.ravel())
 
 

@@ -34,10 +34,14 @@ def std_dev(values: np.ndarray) -> Figure:
 
 
 def quantiles(draws: np.ndarray, probabilities: list[float]) -> np.ndarray:
-    """Quantile p of each column as its order statistic (B + 1)p, shape (probabilities, columns)."""
-    if len(draws) == 0:
-        return np.full((len(probabilities), draws.shape[1]), np.nan)
-    return np.quantile(draws, probabilities, axis=0, method="weibull")
+    """Quantile p of each column as its order statistic (B + 1)p, shape (probabilities, columns).
+
+    A NaN is left out.
+    """
+    found = np.full((len(probabilities), draws.shape[1]), np.nan)
+    if (some := ~np.isnan(draws).all(0)).any():
+        found[:, some] = np.nanquantile(draws[:, some], probabilities, axis=0, method="weibull")
+    return found
 
 
 def bootstrap_interval(
@@ -54,7 +58,7 @@ def bootstrap_interval(
         lower, upper = quantiles(draws, tails)
         return lower, upper
     # A quantity that a constraint fixes has no error, and its interval is the point itself.
-    ratios = (draws - estimate) / np.where(draw_errors > 0, draw_errors, np.inf)
+    ratios = (draws - estimate) / np.where(draw_errors == 0, np.inf, draw_errors)
     if method == "percentile-t":
         low, high = quantiles(ratios, tails)
         return estimate - high * std_errors, estimate - low * std_errors
@@ -64,4 +68,6 @@ def bootstrap_interval(
 
 def bootstrap_pvalue(statistic: float, draws: np.ndarray) -> float:
     """The share of draws that are at least as large, counting the sample itself as one."""
-    return float((1 + (draws >= statistic).sum()) / (1 + len(draws))) if len(draws) else np.nan
+    if np.isnan(statistic) or len(draws) == 0:
+        return np.nan
+    return float((1 + (draws >= statistic).sum()) / (1 + len(draws)))

@@ -13,7 +13,7 @@ from jaxgmm.engine.arrays import compiled
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.restrictions import Restriction
 from jaxgmm.engine.status import Status
-from jaxgmm.errors import InferenceWarning, OptionError, listed, warn
+from jaxgmm.errors import CovarianceError, InferenceWarning, OptionError, listed, warn
 from jaxgmm.problem import independence, parameter_functions
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _METHODS = ("percentile", "percentile-t", "symmetric-t")
+_FEW = 0.05  # the share of the draws that may be left out without a warning
 
 
 @partial(compiled, quick=True, one_core=True)
@@ -63,6 +64,13 @@ class BootstrapEstimates(Report):
             warn(
                 f"{draws} draws are too few for a {level:.1%} interval, which is therefore too "
                 "short. Take more draws.",
+                InferenceWarning,
+            )
+        lacking = np.isnan(self._std_errors[1:]).sum(0) * ~np.isnan(self._std_errors[0])
+        if method != "percentile" and lacking.max() > _FEW * draws:
+            warn(
+                f"Up to {lacking.max()} draws have no standard error, and are left out of this "
+                'interval, which may be too short. Use method="percentile".',
                 InferenceWarning,
             )
         return Table(self._layout.names, self._interval(level, method)).to_frame()
@@ -157,13 +165,18 @@ class Bootstrap(Batch):
         function, sample = parameter_functions.restriction(h, self._layout)[0], self._estimates
         values, covs = self._transform(function)
         at_estimate = independence.evaluate(function, sample._values[0])
+        if np.isnan(covs[0]).any():
+            raise CovarianceError(
+                "The hypothesis involves a parameter whose variance the sample cannot measure. "
+                "The fit's table gives the cause."
+            )
         if quadratic_form(*at_estimate, sample._covs[0]).status != Status.CONVERGED:
             raise OptionError(
                 "The restrictions of the hypothesis are redundant, contradictory or imposed "
                 "already. Run fit.wald on it to see which."
             )
         gaps = np.vstack([values[0], values[1:] - values[0]])
-        statistics = np.einsum("bq,bq->b", gaps, np.linalg.solve(covs, gaps[..., None])[..., 0])
+        statistics = _quadratic_forms(gaps, covs)
         return self._test("Wald test", statistics[0], values.shape[1], statistics[1:])
 
     def _transform(self, function: Restriction) -> tuple[np.ndarray, np.ndarray]:
@@ -176,11 +189,16 @@ class Bootstrap(Batch):
                 f"The function or its derivative is not finite {where}. Write it so that it is "
                 "defined wherever the estimates fall."
             )
-        return values, slopes @ self._estimates._covs @ slopes.transpose(0, 2, 1)
+        covs = self._estimates._covs
+        # A variance that is unavailable spoils only the values that depend on its parameter.
+        spoilt = ((slopes != 0) & np.isnan(self._estimates._std_errors)[:, None]).any(2)
+        covs = slopes @ np.nan_to_num(covs) @ slopes.transpose(0, 2, 1)
+        return values, np.where(spoilt[:, None] | spoilt[..., None], np.nan, covs)
 
     def _test(self, name: str, statistic: float, df: int, draws: np.ndarray) -> TestResult:
+        draws = draws[~np.isnan(draws)]
         pvalue = summaries.bootstrap_pvalue(statistic, draws) if df else np.nan
-        failed = f", {self.n_failed} failed" if self.n_failed else ""
+        failed = f", {len(self) - len(draws)} failed" if len(draws) < len(self) else ""
         return TestResult(
             name, float(statistic), df, pvalue, f"bootstrap({len(self)} draws{failed})"
         )
@@ -188,6 +206,15 @@ class Bootstrap(Batch):
     def _table(self) -> Table:
         table = self._estimates._table()
         return replace(table, foot=[str(self.j_test), *self._foot(), *table.foot])
+
+
+def _quadratic_forms(gaps: np.ndarray, covs: np.ndarray) -> np.ndarray:
+    """gap'cov⁻¹gap for `gaps` (count, q), or NaN where one of `covs` (count, q, q) is singular."""
+    variances = np.diagonal(covs, axis1=1, axis2=2)
+    scale = np.sqrt(np.where(variances > 0, variances, np.nan))
+    sizes, turns = np.linalg.eigh(np.nan_to_num(covs / scale[:, None] / scale[..., None]))
+    along = np.einsum("bq,bqr->br", gaps / scale, turns)
+    return np.asarray((along**2 / np.where(sizes > 1e-14, sizes, np.nan)).sum(1))
 
 
 def _alerts(problem: Problem, estimate: Estimate) -> list[str]:

@@ -17,6 +17,7 @@ from jaxgmm.inference.outcome import with_bandwidth
 from jaxgmm.problem import independence
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.parameter_functions import Named
+from jaxgmm.replication.stages import Stage
 from jaxgmm.report.table import Table
 from jaxgmm.results import pickled_fit
 from jaxgmm.results.questions.hypotheses import Hypotheses
@@ -171,7 +172,8 @@ class Fit(Hypotheses, Specification, WeakIdentification):
         from jaxgmm.results.bootstrap import Bootstrap
 
         plan = bootstrap.Plan(draws, seed, scheme, block_length)
-        drawn = bootstrap.run(self._problem, self._estimate, plan, batch_size, executor, checkpoint)
+        how = (plan, batch_size, executor, checkpoint)
+        drawn = bootstrap.run(self._problem, self._estimate, self._stage(), *how)
         return Bootstrap(self._problem, self._estimate, *drawn)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -188,6 +190,10 @@ class Fit(Hypotheses, Specification, WeakIdentification):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
         return self.__copy__()
+
+    def _stage(self) -> Stage:
+        """What a resample must estimate again."""
+        return Stage(self._problem.recipe, self._problem.sample, self._values)
 
     def _refitted(self, problem: Problem) -> "Fit":
         return Fit(problem, solve(problem))

@@ -106,13 +106,15 @@ class Study(Batch):
         for j, name in enumerate(self.names):
             misses = self._results.params[good, j] - self._truth[j]
             errors = self._results.std_errors[good, j]
+            known = ~np.isnan(errors)
+            covered = np.abs(misses) <= critical * errors
             figures |= {
                 f"{name}: bias": summaries.mean(misses),
                 f"{name}: median bias": summaries.median(misses),
                 f"{name}: std dev": summaries.std_dev(misses),
                 f"{name}: RMSE": summaries.root_mean_square(misses),
-                f"{name}: mean std error": summaries.mean(errors),
-                f"{name}: coverage": summaries.mean(np.abs(misses) <= critical * errors),
+                f"{name}: mean std error": summaries.mean(errors[known]),
+                f"{name}: coverage": summaries.mean(covered[known]),
             }
         figures |= {f"{name}: rejection": rate for name, rate in self._rejections(level).items()}
         for name, values in self._plain_statistics():
@@ -120,8 +122,10 @@ class Study(Batch):
         return figures
 
     def _undefined(self) -> list[str]:
-        """A line for each statistic that is NaN in some replication that converged."""
+        """A line for each statistic or error that is NaN in some replication that converged."""
         plain = [(name, values[self.converged]) for name, values in self._plain_statistics()]
+        errors = self._results.std_errors[self.converged].T
+        plain += [(f"se({name})", each) for name, each in zip(self.names, errors, strict=True)]
         return [
             f'"{name}" is undefined in {count} more, which are left out of its figure'
             for name, values in [*self._pvalues().items(), *plain]

@@ -179,7 +179,10 @@ class PricingFit(Fit):
 
     def _weighed(self) -> np.ndarray:
         """False for the moments that `drop_redundant` took out, shape (l,)."""
-        return np.asarray(np.diag(self._estimate.solution.efficient_root) != 0)
+        found = self._estimate.solution
+        return np.asarray(
+            (np.diag(found.efficient_root) != 0) | (found.cov_status != Status.CONVERGED)
+        )
 
     def _mean_to_test(self) -> np.ndarray:
         found = self._estimate.solution

@@ -1,6 +1,6 @@
 """Estimation in steps: a second stage that uses a first one's estimate."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -19,10 +19,12 @@ from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError
+from jaxgmm.inference.outcome import with_bandwidth
 from jaxgmm.model import GMM
 from jaxgmm.problem import assembly, covariances, parameter_functions, same_rows
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout, read_start
+from jaxgmm.replication.stages import Stage
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.tracing import user_functions
 from jaxgmm.tracing.graph import trace
@@ -35,12 +37,24 @@ _linearize = FromPython(Sample.linearize)
 class TwoStageFit(Fit):
     """The result of `two_stage`: a `Fit` whose Ω allows for the first stage."""
 
-    def __init__(self, checked: Problem, estimate: Estimate) -> None:
+    def __init__(self, checked: Problem, estimate: Estimate, first: Stage, joint: Sample) -> None:
+        """`joint` has the moments g as a function of b and then of the estimate of `first`."""
         super().__init__(checked, estimate)
+        self._first, self._joint = first, joint
         self._conventions["First stage"] = "its estimation error is included"
 
+    def __getstate__(self) -> dict[str, Any]:
+        # What this class adds holds the data, which a pickle leaves behind.
+        return {**super().__getstate__(), "others": {}}
+
+    def _stage(self) -> Stage:
+        own = super()._stage()
+        sample = replace(self._joint, bandwidth=own.sample.bandwidth)
+        corrected = _corrected_by_columns(sample.moments, len(self._values))
+        return replace(own, sample=sample, earlier=self._first, corrected=corrected)
+
     def _refitted(self, checked: Problem) -> Fit:
-        return TwoStageFit(checked, solve(checked))
+        return TwoStageFit(checked, solve(checked), self._first, self._joint)
 
     def _weak_arrays(self, what: str) -> NoReturn:
         raise OptionError(
@@ -73,7 +87,7 @@ def two_stage(
     Ω is that of g + Fψ, with F = ∂ḡ/∂a' and ψ each row's influence on a (Newey and McFadden,
     1994), so the weight, the standard errors and the tests all allow for the error in a. The
     rows, sampling weights, small-sample factor and kind of Ω are those of `first`, with
-    `Robust()` in place of `Homoskedastic()`.
+    `Robust()` in place of `Homoskedastic()`. A bootstrap estimates both stages in each draw.
 
     Args:
         first: The first stage, fitted on the same rows.
@@ -118,7 +132,7 @@ def two_stage(
 
     both = Layout.of(np.append(flat, a))
     bound, joint = same_rows.bind(first._problem, of_both, columns, both, whole_sample=False)
-    rows = _row_influence(recipe, sample, estimate.solution)
+    rows = _row_influence(recipe, with_bandwidth(sample, estimate.solution), estimate.solution)
     influence = own_copy(_unweighted(rows, sample), np.float64)
 
     def corrected_at(params: np.ndarray) -> Problem:
@@ -145,9 +159,9 @@ def two_stage(
     for _ in range(2):
         found = solve(checked)
         if found.status != Status.CONVERGED:
-            return TwoStageFit(checked, found)
+            return TwoStageFit(checked, found, first._stage(), joint)
         checked = corrected_at(np.asarray(found.solution.params))
-    return TwoStageFit(checked, solve(checked))
+    return TwoStageFit(checked, solve(checked), first._stage(), joint)
 
 
 def _unweighted(influence: np.ndarray, sample: Sample) -> np.ndarray:
@@ -163,9 +177,28 @@ def _corrected(joint: Moments, a: np.ndarray, slope: np.ndarray) -> Moments:
 
     def moments(*values: Array) -> list[Array]:
         *columns, influence, b = values
-        known = dict(zip(graph.inputs, [*columns, jnp.concatenate([b, a])], strict=True))
-        known.update(zip(graph.constants, joint.constants, strict=True))
-        return [graph.evaluate(graph.outputs, known)[0] + jnp.dot(slope, influence)]
+        return [_evaluate(joint, graph.inputs[:-1], columns, b, a) + jnp.dot(slope, influence)]
 
     columns = [jax.ShapeDtypeStruct(*graph.types[i]) for i in graph.inputs[:-1]]
     return Moments.of(trace(moments, *columns, a, np.zeros(joint.plan.n_params - len(a))), False)
+
+
+def _corrected_by_columns(joint: Moments, n_params: int) -> Moments:
+    """The same for a resample, in which a and Fψ change: they follow the columns that g reads."""
+    plan = joint.plan
+
+    def moments(*values: Array) -> list[Array]:
+        *columns, a, correction, b = values
+        return [_evaluate(joint, plan.columns, columns, b, a) + correction]
+
+    columns = [jax.ShapeDtypeStruct(*plan.source.types[i]) for i in plan.columns]
+    sizes = plan.n_params - n_params, plan.n_moments, n_params
+    return Moments.of(trace(moments, *columns, *map(np.zeros, sizes)), False)
+
+
+def _evaluate(joint: Moments, inputs: Sequence[int], columns: Any, b: Array, a: Any) -> Array:
+    """g(w, b, a), where `columns` are the values of these `inputs` of its graph."""
+    graph = joint.plan.source
+    known = dict(zip([*inputs, *graph.constants], [*columns, *joint.constants], strict=True))
+    known[joint.plan.params] = jnp.concatenate([b, a])
+    return graph.evaluate(graph.outputs, known)[0]

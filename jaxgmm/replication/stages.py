@@ -1,0 +1,85 @@
+"""A fit in stages, each of which a resample must estimate again."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgmm.engine import estimator, variance
+from jaxgmm.engine.blocks import times
+from jaxgmm.engine.moments import Moments
+from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Stage:
+    """A fit of b, whose moments may use the estimate a of an `earlier` stage."""
+
+    recipe: Recipe
+    sample: Sample  # its moments are a function of b, or with an earlier stage of b and then a
+    params: Any  # (k,): the estimate of b
+    earlier: "Stage | None" = None
+    corrected: Moments | None = None  # g + Fψ in b alone, which reads a and Fψ as two more columns
+
+    @property
+    def chain(self) -> list["Stage"]:
+        """This stage, and then all before it."""
+        return [self] if self.earlier is None else [self, *self.earlier.chain]
+
+    def with_samples(self, change: Callable[["Stage"], Sample]) -> "Stage":
+        """The same stages, each with the sample `change(stage)`."""
+        earlier = None if self.earlier is None else self.earlier.with_samples(change)
+        return replace(self, sample=change(self), earlier=earlier)
+
+
+def refit(stage: Stage) -> tuple[Sample, Estimate]:
+    """In compiled code: estimate each stage on its sample. Returns the last, as it was fitted."""
+    sample, earlier = stage.sample, stage.earlier
+    if earlier is None:
+        return sample, estimator.estimate(stage.recipe, sample, stage.params)
+    fitted, first = refit(earlier)
+    a, influence = first.solution.params, _influence(earlier.recipe, fitted, first)
+
+    def corrected_at(params: Array) -> Sample:
+        assert stage.corrected is not None
+        slope = sample.linearize(jnp.concatenate([params, a]))[1][:, len(params) :]
+        columns = (*sample.columns, jnp.tile(a, (sample.n_rows, 1)), (slope @ influence).T)
+        read = tuple(columns[j] for j in stage.corrected.plan.read)
+        return replace(sample, moments=stage.corrected, columns=read)
+
+    def take_round(params: Array, _: None) -> tuple[Array, Estimate]:
+        found = estimator.estimate(stage.recipe, corrected_at(params), params)
+        return found.solution.params, found
+
+    # The first round takes F at the sample's estimate, and the second at the resample's own.
+    params, rounds = lax.scan(take_round, jnp.asarray(stage.params), length=2)
+    found = jax.tree.map(lambda each: each[-1], rounds)
+    return corrected_at(params), _failing_with(first, found)
+
+
+def _influence(recipe: Recipe, sample: Sample, estimate: Estimate) -> Array:
+    """ψ (k, rows) without the sampling weights, and with a mean of zero under them."""
+    found = estimate.solution
+    rows = variance.row_influence(recipe, replace(sample, bandwidth=found.bandwidth), found)
+    if sample.weights is not None:
+        rows = rows / sample.weights
+    shares = times(times(jnp.ones(sample.n_rows), sample.weights), sample.counts)
+    return rows - (rows @ shares / shares.sum())[:, None]
+
+
+def _failing_with(first: Estimate, second: Estimate) -> Estimate:
+    """The second stage, which has failed too if the first has."""
+    good = first.status == Status.CONVERGED
+    valid = jnp.where(good, 1.0, jnp.nan)
+    return second._replace(
+        cov=second.cov * valid,
+        std_errors=second.std_errors * valid,
+        j_stat=second.j_stat * valid,
+        status=jnp.where(good, second.status, first.status),
+    )
