@@ -1,0 +1,104 @@
+"""Questions that only the result of one front door answers."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.linalg import inv
+
+from tests.features.doors import ASSETS
+from tests.features.of_moments import c_statistic, left_by_estimate
+from tests.features.questions import Refusal, chi2, figures, flat, question
+
+_PLAIN = {"first_weight": None, "vcov": "sandwich"}
+
+
+def with_instrument(case, name):
+    """The efficient fit with one more instrument, which comes last."""
+    o = case.oracle
+    method = "two-step" if o.method == "one-step" else o.method
+    return replace(o, z=np.column_stack([o.z, case.frame[name]]), method=method, **_PLAIN)
+
+
+def holds_bandwidth(case):
+    """Another model picks its own bandwidth, which the oracle cannot."""
+    return case.fit.bandwidth is None
+
+
+@question("first_stage", needs="first_stage")
+def first_stage(case):
+    o, table = case.oracle, case.fit.first_stage().to_frame()
+    free = {"constraint": None, "ceiling": np.inf, "method": "one-step", "small_sample": True}
+    stage = replace(o, y=o.x[:, :, 2], x=o.z[:, None], **free, **_PLAIN)
+    for column, homoskedastic in ("f", True), ("robust_f", False):
+        one = replace(stage, homoskedastic=homoskedastic)
+        one = replace(one, n_clusters=None) if homoskedastic else one
+        if homoskedastic or holds_bandwidth(case):
+            wald = one.params[2:] @ inv(one.cov[2:, 2:]) @ one.params[2:]
+            yield table[column].item, wald / 3
+
+
+@question("endogeneity_test", needs="endogeneity_test")
+def endogeneity(case):
+    larger, test = with_instrument(case, "x"), case.fit.endogeneity_test()
+    yield lambda: test.df, 1
+    if holds_bandwidth(case):
+        yield lambda: figures(test), c_statistic(larger, larger.size - 1)
+
+
+@question("omitted_variables_test", needs="omitted_variables_test")
+def omitted_variables(case):
+    o, test = with_instrument(case, "v"), case.fit.omitted_variables_test(case.table[["v"]])
+    added = o.times_z(case.frame[["v"]].values).mean(0)
+    slope = np.column_stack([o.jacobian @ o.directions(), added])
+    score = slope.T @ o.weight @ o.mean(o.params)
+    yield lambda: test.df, 1
+    if holds_bandwidth(case):
+        yield lambda: figures(test), chi2(o.n * score @ inv(slope.T @ o.weight @ slope) @ score, 1)
+
+
+@question("classical", needs="classical")
+def classical(case):
+    o = case.oracle
+    errors = (o.y - o.x @ o.params)[:, 0]
+    variance = 1 if hasattr(case.fit, "log_likelihood") else errors @ errors / (o.n - o.k)
+    expected = Refusal("weights") if "weights" in case.options else variance * inv(o.z.T @ o.z)
+    yield lambda: case.fit.classical().cov, expected
+
+
+@question("log_likelihood", needs="log_likelihood")
+def log_likelihood(case):
+    o = case.oracle
+    yield lambda: case.fit.log_likelihood, -o.weights @ (o.y - o.x @ o.params)[:, 0] ** 2 / 2
+
+
+def predicted_returns(case):
+    """The mean returns, and (1 - cov(m, R)) / E[m]."""
+    o, returns = case.oracle, case.frame[ASSETS].values
+    m = case.frame[["one", "c", "u"]].values @ (o.params * [1, -1, -1])
+    cov = np.cov(m, returns.T, aweights=o.weights, ddof=0)[0, 1:]
+    return np.average(returns, 0, o.weights), (1 - cov) / np.average(m, weights=o.weights)
+
+
+@question("pricing_errors", needs="pricing_errors")
+def pricing_errors(case):
+    o, table = case.oracle, case.fit.pricing_errors().to_frame()
+    tested, errors = left_by_estimate(o, o.omega(o.params))
+    yield lambda: table[["error", "std_error"]].T, (o.mean(o.params), errors)
+    yield lambda: table.z, tested / errors
+    yield lambda: table[["mean_return", "predicted_return"]].T, predicted_returns(case)
+
+
+@question("hj_distance", "hj_bound", needs="hj_distance")
+def hansen_jagannathan(case):
+    o, returns, found = case.oracle, case.frame[ASSETS].values, case.fit.hj_distance()
+    weight = inv((returns.T * o.weights) @ returns / o.n)
+    b = o.minimise(weight)
+    yield lambda: flat(found.params), b
+    yield lambda: (found.statistic, found.df), (o.criterion(b, weight), o.j_df)
+    if holds_bandwidth(case):
+        left = np.eye(o.size) + o.jacobian @ o.sensitivity(weight)
+        roots = np.linalg.eigvals(weight @ left @ o.omega(b) @ left.T).real
+        yield lambda: found.weights, np.sort(roots)[::-1][: o.j_df]
+    gap = 1 - 0.97 * np.average(returns, 0, o.weights)
+    bound = np.sqrt(gap @ inv(np.cov(returns.T, aweights=o.weights, ddof=0)) @ gap)
+    yield case.fit.hj_bound(0.97).to_frame().bound.item, bound

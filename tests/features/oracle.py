@@ -1,0 +1,247 @@
+"""GMM for the moments (y - x b) ⊗ z in plain NumPy, written from docs/formulas.md."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.linalg import inv
+from scipy import stats
+from scipy.linalg import null_space
+
+
+@dataclass(frozen=True)
+class Oracle:
+    """One model with its options. A restriction is a pair (A, c) that stands for A b = c."""
+
+    y: np.ndarray  # (n, m)
+    x: np.ndarray  # (n, m, k)
+    z: np.ndarray  # (n, p)
+    links: np.ndarray  # (n, n): the weight of each product of two rows in Ω
+    weights: np.ndarray  # (n,), with a mean of one
+    method: str = "two-step"
+    vcov: str = "sandwich"
+    first_weight: np.ndarray | None = None
+    homoskedastic: bool = False
+    center: bool = False
+    prewhiten: bool = False
+    known: np.ndarray | None = None  # Ω of minimum distance
+    n_clusters: int | None = None
+    small_sample: bool = False
+    constraint: tuple | None = None
+    ceiling: float = np.inf  # of the last parameter
+    counts: np.ndarray | float = 1.0
+    shift: np.ndarray | float = 0.0
+
+    @property
+    def n(self):
+        return len(self.y)
+
+    @property
+    def k(self):
+        return self.x.shape[2]
+
+    @property
+    def size(self):
+        return self.y.shape[1] * self.z.shape[1]
+
+    @cached_property
+    def shares(self):
+        return np.ones(self.n) * self.counts / (np.ones(self.n) * self.counts).sum()
+
+    def times_z(self, errors):
+        return (errors[:, :, None] * self.z[:, None]).reshape(self.n, -1) * self.weights[:, None]
+
+    def rows(self, b):
+        return self.times_z(self.y - self.x @ b) - self.shift
+
+    def mean(self, b):
+        return self.shares @ self.rows(b)
+
+    @cached_property
+    def jacobian(self):
+        return np.transpose([-self.shares @ self.times_z(self.x[..., j]) for j in range(self.k)])
+
+    @cached_property
+    def zz(self):
+        return (self.z.T * self.weights * self.shares) @ self.z
+
+    def series_cov(self, rows, others=None):
+        """Ω of any series, or its covariance with `others`."""
+        pair = [rows, rows if others is None else others]
+        first, second = (each - self.center * self.shares @ each for each in pair)
+        if not self.prewhiten:
+            return (first.T * self.shares) @ self.links @ second
+        slope = np.linalg.lstsq(first[:-1], first[1:])[0]
+        recoloured = (first[1:] - first[:-1] @ slope) @ inv(np.eye(len(slope)) - slope)
+        return recoloured.T @ self.links[1:, 1:] @ recoloured / self.n
+
+    def classical_cov(self, errors, others):
+        return np.kron((errors.T * self.weights * self.shares) @ others, self.zz)
+
+    def omega(self, b):
+        if self.known is not None:
+            return self.known
+        if self.homoskedastic:
+            return self.classical_cov(self.y - self.x @ b, self.y - self.x @ b)
+        return self.series_cov(self.rows(b))
+
+    def directions(self, *restrictions):
+        """A basis (k, free) of the steps that the constraint and these restrictions allow."""
+        slopes = [each[0] for each in (self.constraint, *restrictions) if each]
+        return null_space(np.vstack(slopes)) if slopes else np.eye(self.k)
+
+    def bread(self, weight, *restrictions, jacobian=None):
+        """C⁻¹."""
+        free = self.directions(*restrictions)
+        slope = (self.jacobian if jacobian is None else jacobian) @ free
+        return free @ inv(slope.T @ weight @ slope) @ free.T
+
+    def sensitivity(self, weight):
+        return -self.bread(weight) @ self.jacobian.T @ weight
+
+    def gradient(self, b, weight):
+        """∇Q. A `weight` of None is continuously updated."""
+        if weight is not None:
+            return self.jacobian.T @ weight @ self.mean(b)
+        weighed = np.linalg.solve(self.omega(b), self.mean(b))
+        turns = [(self.omega(b + h) - self.omega(b - h)) / 2e-5 for h in 1e-5 * np.eye(self.k)]
+        return self.jacobian.T @ weighed - np.array(turns) @ weighed @ weighed / 2
+
+    def criterion(self, b, weight):
+        weight = inv(self.omega(b)) if weight is None else weight
+        return self.n * self.mean(b) @ weight @ self.mean(b)
+
+    def minimise(self, weight, *restrictions):
+        b = self._without_bound(weight, restrictions)
+        if b[-1] <= self.ceiling:
+            return b
+        return self._without_bound(weight, (*restrictions, (np.eye(self.k)[-1:], [self.ceiling])))
+
+    def _without_bound(self, weight, restrictions):
+        b = np.zeros(self.k)
+        if held := [each for each in (self.constraint, *restrictions) if each]:
+            b = np.linalg.lstsq(*map(np.concatenate, zip(*held, strict=True)))[0]
+        fixed = self.second_weight if weight is None else weight
+        b = b - self.bread(fixed, *restrictions) @ self.gradient(b, fixed)
+        for _ in range(500 if weight is None else 0):
+            step = self.bread(inv(self.omega(b)), *restrictions) @ self.gradient(b, None)
+            b = b - step
+            if np.abs(step).max() < 1e-10:
+                break
+        return b
+
+    @cached_property
+    def start_weight(self):
+        if self.first_weight is not None:
+            return self.first_weight
+        if self.known is not None:
+            return inv(self.known)
+        return np.kron(np.eye(self.y.shape[1]), inv(self.zz))
+
+    @cached_property
+    def second_weight(self):
+        return inv(self.omega(self.minimise(self.start_weight)))
+
+    @cached_property
+    def held_weight(self):
+        """The weight of the last minimisation, or None for the CUE."""
+        if self.method in ("one-step", "cue"):
+            return self.start_weight if self.method == "one-step" else None
+        weight = self.second_weight
+        for _ in range(60 if self.method == "iterated" else 0):
+            weight = inv(self.omega(self.minimise(weight)))
+        return weight
+
+    @cached_property
+    def params(self):
+        return self.minimise(self.held_weight)
+
+    def weight_at(self, b):
+        return inv(self.omega(b)) if self.held_weight is None else self.held_weight
+
+    @cached_property
+    def weight(self):
+        return self.weight_at(self.params)
+
+    @property
+    def efficient(self):
+        return self.method != "one-step" or (self.known is not None and self.first_weight is None)
+
+    @property
+    def j_df(self):
+        return self.size - self.directions().shape[1]
+
+    @property
+    def j_omega(self):
+        return self.omega(self.params) if self.method == "one-step" else inv(self.weight)
+
+    @property
+    def j_stat(self):
+        if self.method != "one-step":
+            return self.criterion(self.params, self.weight)
+        return self.unexplained(inv(self.j_omega))
+
+    def unexplained(self, weight):
+        """The least that n ḡ'Wḡ can be made along G."""
+        b = self.params + self.sensitivity(weight) @ self.mean(self.params)
+        return self.criterion(b, weight)
+
+    @property
+    def residual_df(self):
+        if not self.small_sample:
+            return np.inf
+        return self.n_clusters - 1 if self.n_clusters else self.n - self.directions().shape[1]
+
+    @property
+    def factor(self):
+        if not self.small_sample:
+            return 1.0
+        n, k, m = self.n, self.directions().shape[1], self.n_clusters
+        return m / (m - 1) * (n - 1) / (n - k) if m else n / (n - k)
+
+    def assumed_omega(self, b):
+        """The Ω that the covariance of the estimate takes for true."""
+        if self.vcov != "unadjusted":
+            return self.omega(b)
+        if self.method == "one-step":
+            return self.classical_cov(self.y - self.x @ b, self.y - self.x @ b)
+        return inv(self.weight_at(b))
+
+    def plain_cov(self, b):
+        """The covariance at b, without a correction for the estimated weight."""
+        weight = inv(self.omega(b)) if self.vcov == "efficient" else self.weight_at(b)
+        outer = self.sensitivity(weight)
+        return outer @ self.assumed_omega(b) @ outer.T * self.factor / self.n
+
+    @cached_property
+    def cov(self):
+        if self.vcov == "misspecified":
+            return self.series_cov(self.influence) * self.factor / self.n
+        if self.vcov != "windmeijer":
+            return self.plain_cov(self.params)
+        first = self.minimise(self.start_weight)
+        feedback = _slopes(lambda h: self.minimise(inv(self.omega(first + h))), self.k).T
+        total = self.sensitivity(self.weight) + feedback @ self.sensitivity(self.start_weight)
+        return total @ self.omega(first) @ total.T * self.factor / self.n
+
+    @property
+    def std_errors(self):
+        return np.sqrt(np.diag(self.cov))
+
+    @cached_property
+    def influence(self):
+        """ψ (n, k)."""
+        if self.vcov == "misspecified":
+            return self.n * _slopes(lambda h: replace(self, counts=1 + h).params, self.n)
+        return self.rows(self.params) @ self.sensitivity(self.weight).T
+
+    def law(self, df):
+        """The distribution of a Wald, LM or DM statistic as it is shown, and its divisor."""
+        if self.small_sample:
+            return stats.f(df, self.residual_df), df
+        return stats.chi2(df), 1
+
+
+def _slopes(function, size):
+    """Central differences at zero, with a row for each argument."""
+    return np.array([(function(h) - function(-h)) / 2e-5 for h in 1e-5 * np.eye(size)])

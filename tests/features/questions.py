@@ -1,0 +1,62 @@
+"""The columns of the table: how a question is entered, and what several questions share.
+
+A question takes a `Case` and yields pairs: a function that asks the fit, and what it must give,
+which is numbers or a `Refusal`. `covers` has the public names that it checks.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+QUESTIONS = {}
+
+
+class Refusal(NamedTuple):
+    """The call must raise a `GMMError` whose message has this `reason`."""
+
+    reason: str
+
+
+class Question(NamedTuple):
+    ask: object
+    covers: tuple
+    needs: str  # the attribute of the results to which it can be put
+    slow: bool
+
+
+def question(*covers, needs="j_test", slow=False):
+    def enter(ask):
+        QUESTIONS[ask.__name__] = Question(ask, covers, needs, slow)
+        return ask
+
+    return enter
+
+
+def of_fits(*covers, slow=False):
+    """A question for any `Fit`, which the result of `newton_update` is not."""
+    return question(*covers, needs="converged", slow=slow)
+
+
+def figures(test):
+    return test.statistic, test.df, test.pvalue
+
+
+def chi2(statistic, df):
+    return (statistic, df, stats.chi2.sf(statistic, df)) if df else (0, 0, np.nan)
+
+
+def chi2_or_f(oracle, statistic, df=1):
+    law, divisor = oracle.law(df)
+    return statistic / divisor, df, law.sf(statistic / divisor)
+
+
+def flat(values):
+    return np.hstack(list(values.values())) if isinstance(values, dict) else np.ravel(values)
+
+
+def added_moments(oracle, rows, slope):
+    """Newey and Tauchen's test of the moments `rows` (n, m), whose mean has this `slope` (m, k)."""
+    rows = rows + oracle.rows(oracle.params) @ (slope @ oracle.sensitivity(oracle.weight)).T
+    mean = rows.mean(0)
+    return chi2(oracle.n * mean @ np.linalg.solve(oracle.series_cov(rows), mean), len(mean))

@@ -1,0 +1,125 @@
+"""Every option against every question: a cell agrees with the oracle, or is refused with a reason.
+
+The options are in `options.py`, the front doors in `doors.py`, and the questions in `of_*.py`.
+The quick run has each option through `iv`, and each door with one option. The slow run has the rest.
+"""
+
+import inspect
+import warnings
+from dataclasses import fields
+
+import numpy as np
+import pytest
+
+import jaxgmm
+from jaxgmm import models, plot
+from jaxgmm.problem.options import METHODS
+from jaxgmm.problem.vcov import VCOVS
+from tests.features import of_estimates, of_models, of_moments, of_plots  # noqa: F401
+from tests.features.doors import DOORS
+from tests.features.options import ROWS, case, takes
+from tests.features.questions import QUESTIONS, Refusal
+
+QUICK_ROWS = {"asset_pricing": "cue", "GMM": "precision weights", "two_stage": "sampling weights"}
+QUICK_BOOTSTRAPS = [("two_stage", "sampling weights")]
+
+# Parts of a model, which fit nothing and take no fit.
+PARTS = {
+    *("epstein_zin", "external_habit", "linear_factors", "power_utility", "lognormal_economy"),
+    *("pricing_moments", "regression_moments", "score_moments", "simulated_moments"),
+    *("fixed_point", "with_seeds", "instrumented"),
+}
+# The arguments by which a door states its model. Any other keyword is an option, and needs a row.
+MODEL = {
+    *("outcome", "instruments", "degree", "extra", "returns", "excess_returns", "lags"),
+    *("statistics", "draws", "seed"),
+}
+
+
+def cells():
+    for door, row in ((door, row) for door in DOORS for row in ROWS if takes(door, row)):
+        quick = row != "optax" if door == "iv" else row == QUICK_ROWS.get(door, "default")
+        for slow in (False, True):
+            marked = (door, row) not in QUICK_BOOTSTRAPS if slow else not quick
+            name = f"{door} | {row}" + " | bootstrap" * slow
+            yield pytest.param(door, row, slow, id=name, marks=[pytest.mark.slow] * marked)
+
+
+def check(ask, expected):
+    if isinstance(expected, Refusal):
+        with pytest.raises(jaxgmm.GMMError, match=expected.reason):
+            ask()
+    else:
+        seen, expected = np.asarray(ask(), float), np.asarray(expected, float)
+        assert seen.shape == expected.shape
+        size = np.abs(np.nan_to_num(expected)).max(initial=0)
+        np.testing.assert_allclose(seen, expected, rtol=1e-5, atol=1e-8 * max(size, 0.1))
+
+
+@pytest.mark.parametrize(("door", "row", "slow"), list(cells()))
+def test_each_cell_agrees_with_the_oracle_or_is_refused_with_a_reason(door, row, slow):
+    """Any warning is an error, but for those that a bound or a false model calls for."""
+    at, wrong = case(door, row), []
+    with warnings.catch_warnings():
+        if "bounds" in at.options:
+            warnings.filterwarnings("ignore", ".* at a bound", jaxgmm.InferenceWarning)
+        if at.options.get("vcov") == "misspecified":
+            warnings.filterwarnings("ignore", "Recentring makes", jaxgmm.InferenceWarning)
+        for name, question in QUESTIONS.items():
+            if question.slow == slow and hasattr(at.fit, question.needs):
+                try:
+                    for ask, expected in question.ask(at):
+                        check(ask, expected)
+                except (Exception, pytest.fail.Exception) as error:
+                    wrong.append(f"{name}: {type(error).__name__}: {error}")
+    assert not wrong, "\n\n".join(wrong)
+
+
+def keywords(function):
+    parameters = inspect.signature(function).parameters.values()
+    return {p.name for p in parameters if p.kind == p.KEYWORD_ONLY}
+
+
+def covered():
+    return {name for question in QUESTIONS.values() for name in question.covers}
+
+
+def front_doors():
+    functions = {name: getattr(jaxgmm, name) for name in jaxgmm.__all__}
+    functions = {name: each for name, each in functions.items() if inspect.isfunction(each)}
+    functions |= {name: getattr(models, name) for name in models.__all__}
+    asked = {name.removeprefix("models.") for name in covered()}
+    return {name: each for name, each in functions.items() if name not in PARTS | asked}
+
+
+def test_every_front_door_has_an_entry():
+    assert set(front_doors()) <= set(DOORS)
+
+
+def test_every_option_has_a_row():
+    options = set().union(*map(keywords, [jaxgmm.GMM, jaxgmm.GMM.fit, *front_doors().values()]))
+    entered = {name for _, given in ROWS.values() for name in given}
+    assert options - MODEL == entered | {"whole_sample"}  # which is a door of its own
+
+
+def test_every_method_vcov_and_kind_of_covariance_has_a_row():
+    rows = [given for _, given in ROWS.values()]
+    assert {given.get("method") for given in rows} >= set(METHODS)
+    assert {given.get("vcov") for given in rows} >= set(VCOVS)
+    choices = [given["covariance"] for given in rows if "covariance" in given]
+    public = [getattr(jaxgmm, name) for name in jaxgmm.__all__]
+    for kind in (each for each in public if "covariances" in getattr(each, "__module__", "")):
+        assert kind in map(type, choices)
+        defaults = inspect.signature(kind).parameters
+        for name in (field.name for field in fields(kind)):
+            values = [getattr(choice, name) for choice in choices if type(choice) is kind]
+            assert any(value != defaults[name].default for value in values), (kind, name)
+
+
+def test_everything_that_can_be_asked_of_a_fit_has_a_question():
+    front_doors()  # imports every class of fit
+    classes = [jaxgmm.Fit]
+    for each in classes:
+        classes += [child for child in each.__subclasses__() if "jaxgmm" in child.__module__]
+    public = {name for each in classes for name in dir(each) if not name.startswith("_")}
+    assert public | {f"plot.{name}" for name in plot.__all__} <= covered()
