@@ -132,7 +132,7 @@ def own_constraint(case):
     fit, o = case.fit, case.oracle
     if o.constraint is None:
         yield lambda: fit.multipliers, Refusal("no constraint")
-        yield fit.lm, Refusal("no constraint")
+        yield fit.lm, true_model_only(o, Refusal("no constraint"))
         return
     (slope,), score = o.constraint[0], o.gradient(o.params, o.held_weight)
     multiplier = -slope @ score / (slope @ slope)

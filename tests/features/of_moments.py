@@ -93,7 +93,9 @@ def hausman(case):
     if o.homoskedastic or o.known is not None:
         cov = theirs @ omega @ theirs.T - ours @ omega @ ours.T
     expected = Refusal("same estimator")
-    if (o.homoskedastic or o.known is not None) and not np.allclose(ours, o.sensitivity(inv(omega))):
+    if (o.homoskedastic or o.known is not None) and not np.allclose(
+        ours, o.sensitivity(inv(omega))
+    ):
         expected = Refusal("not efficient")
     elif rank:
         expected = chi2(o.n * gap @ np.linalg.pinv(cov, 1e-9) @ gap, rank)
@@ -154,5 +156,7 @@ def information_matrix(case):
     if case.door is DOORS["maximum_likelihood"]:
         first, second = np.triu_indices(3)
         errors, products = o.y - o.x @ o.params, o.z[:, first] * o.z[:, second] * o.weights[:, None]
-        expected = added_moments(o, (errors**2 - 1) * products, -2 * (errors * products).T @ o.z / o.n)
+        expected = added_moments(
+            o, (errors**2 - 1) * products, -2 * (errors * products).T @ o.z / o.n
+        )
     yield lambda: figures(models.information_matrix_test(case.fit)), expected

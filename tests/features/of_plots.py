@@ -36,7 +36,7 @@ def criterion_plot(case):
     yield ax.lines[0].get_ydata, [least + rise(o, case.restriction(value)) for value in values]
     has_dm_test = o.efficient and o.vcov != "misspecified" and o.ceiling == np.inf
     cutoff = least + o.factor * o.law(1)[0].ppf(0.95)
-    yield lambda: np.ravel(heights(ax, "DM")), [cutoff] * 2 * has_dm_test
+    yield lambda: np.ravel(heights(ax, "DM")), [cutoff, cutoff] if has_dm_test else []
 
 
 @of_fits("plot.confidence_set")

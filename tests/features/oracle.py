@@ -125,6 +125,8 @@ class Oracle:
         b = b - self.bread(fixed, *restrictions) @ self.gradient(b, fixed)
         for _ in range(500 if weight is None else 0):
             step = self.bread(inv(self.omega(b)), *restrictions) @ self.gradient(b, None)
+            while self.criterion(b - step, None) > self.criterion(b, None) + 1e-9:
+                step /= 2
             b = b - step
             if np.abs(step).max() < 1e-10:
                 break

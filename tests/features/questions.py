@@ -52,7 +52,11 @@ def chi2_or_f(oracle, statistic, df=1):
 
 
 def flat(values):
-    return np.hstack(list(values.values())) if isinstance(values, dict) else np.ravel(values)
+    return (
+        np.hstack(list(map(flat, values.values())))
+        if isinstance(values, dict)
+        else np.ravel(values)
+    )
 
 
 def added_moments(oracle, rows, slope):

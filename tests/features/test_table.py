@@ -72,7 +72,8 @@ def test_each_cell_agrees_with_the_oracle_or_is_refused_with_a_reason(door, row,
                         check(ask, expected)
                 except (Exception, pytest.fail.Exception) as error:
                     wrong.append(f"{name}: {type(error).__name__}: {error}")
-    assert not wrong, "\n\n".join(wrong)
+    if wrong:
+        pytest.fail("\n\n".join(wrong), pytrace=False)
 
 
 def keywords(function):

@@ -140,6 +140,8 @@ class Specification(Fitted):
         columns = dict(zip(self.names, np.asarray(rows) / self.n_obs, strict=True))
         frame = Table(range(self.n_obs), columns).to_frame()
         if len(used) == self.n_obs:  # g on the whole sample may return fewer rows than it reads
+            if self._kept is not None:  # from the order of the dates to that of the data
+                frame = frame.iloc[np.argsort(self._kept)]
             frame.index = used if index is None else index[used]
         return frame
 
@@ -171,6 +173,10 @@ class Specification(Fitted):
                 "that either lacks, and fit both again."
             )
         ours, theirs = self._problem, other._problem
+        if not np.array_equal(*(p.take(np.arange(p.total_rows)) for p in (ours, theirs))):
+            raise OptionError(
+                "The two fits take the rows in different orders. Give both the same time and unit."
+            )
         same_kind = ours.recipe.covariance.kind == theirs.recipe.covariance.kind
         designs = [jax.tree.leaves((p.sample.weights, p.sample.clusters)) for p in (ours, theirs)]
         if not (same_kind and len(designs[0]) == len(designs[1])) or not all(
