@@ -49,14 +49,15 @@ def active_bounds(problem: Problem, params: np.ndarray) -> list[str]:
     return [problem.layout.names[j] for j in np.flatnonzero((params <= lower) | (params >= upper))]
 
 
-def distinct_minima(minima: Minima, std_errors: np.ndarray) -> list[tuple[np.ndarray, float, int]]:
+def distinct_minima(minima: Minima, estimate: Estimate) -> list[tuple[np.ndarray, float, int]]:
     """Each distinct local minimum with its criterion and the starts that found it, best first."""
     distinct: list[tuple[np.ndarray, float, int]] = []
-    for i in np.argsort(minima.criterion):
+    chosen = (minima.params == estimate.solution.params).all(1)  # which comes first among ties
+    for i in np.lexsort((minima.criterion, ~chosen)):
         params = np.asarray(minima.params[i])
         if not minima.converged[i]:
             continue
-        near = 1e-3 * np.nan_to_num(std_errors) + 1e-6 * np.abs(params)
+        near = 1e-3 * np.nan_to_num(estimate.std_errors) + 1e-6 * np.abs(params)
         for j, (other, criterion, count) in enumerate(distinct):
             if (np.abs(params - other) <= near).all():
                 distinct[j] = (other, criterion, count + 1)
@@ -68,7 +69,7 @@ def distinct_minima(minima: Minima, std_errors: np.ndarray) -> list[tuple[np.nda
 
 def _ties(minima: Minima, estimate: Estimate) -> list[str]:
     found = estimate.solution
-    criteria = np.array([each[1] for each in distinct_minima(minima, estimate.std_errors)])
+    criteria = np.array([each[1] for each in distinct_minima(minima, estimate)])
     noise = abs(np.trace(found.root @ found.moment_cov @ found.root.T))
     tied = (criteria <= criteria.min(initial=np.inf) * (1 + 1e-7) + 1e-10 * noise).sum()
     if tied < 2:
@@ -87,7 +88,7 @@ def _vanishing(problem: Problem, estimate: Estimate) -> list[str]:
     size = np.where(size > 0, size, 1.0)
     errors = np.asarray(estimate.std_errors)
     tiny = (errors <= 1e-9 * size) & ((errors > 0) | (problem.recipe.region.restriction is None))
-    regular = not (tiny.any() or found.cov_status != 0 or found.imposed)
+    regular = not (tiny.any() or found.cov_status != 0 or np.any(found.imposed))
     if regular or problem.sample.known_cov is not None or np.any(found.unmeasured):
         return []
     nudge = np.random.default_rng(0).uniform(0.005, 0.015, len(size))

@@ -139,7 +139,7 @@ def diagnose(problem: Problem, estimate: Estimate) -> str:
 def _no_inverse(problem: Problem, estimate: Estimate, at_end: Probe) -> str:
     """Why a fit that must invert Ω could not."""
     found = estimate.solution
-    if found.imposed or found.status == Status.TOO_FEW_OBSERVATIONS:
+    if np.any(found.imposed) or found.status == Status.TOO_FEW_OBSERVATIONS:
         fault = f"The weight needs the inverse of Ω, and {singularity.cause(problem, found)}."
         if found.status == Status.SINGULAR_COVARIANCE:
             fault += " drop_redundant imposes them, but not for the CUE or a corrected vcov."
@@ -253,8 +253,8 @@ def _covariance_fault(problem: Problem, at: Probe) -> str | None:
         unit = "cluster" if problem.sample.clusters else "row"
         return (
             f"Moment {listed(np.array(names)[at.constant])} is constant: it is the same in every "
-            f"{unit}, as when it does not depend on the data, was averaged already, or belongs to "
-            f"a dummy for one {unit}. Remove it or pass drop_redundant=True."
+            f"{unit}, as when it does not depend on the data, was averaged already, or is fitted "
+            f"exactly, like a dummy for one {unit}. Remove it or pass drop_redundant=True."
         )
     values, vectors = np.linalg.eigh(_correlation(at.cov))
     if values[0] < -1e-10:

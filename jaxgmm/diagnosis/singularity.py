@@ -30,9 +30,9 @@ def cause(problem: Problem, found: Solution) -> str:
         return f"there are too few {unit}s, {count} for {sample.n_moments} moments"
     if found.cov_status == Status.INDEFINITE_COVARIANCE:
         return f"{_not_positive(problem)} gave some combination of moments a negative variance"
-    if found.imposed:
-        return f"some moments are fitted exactly in every {unit}"
-    names = listed(np.array(problem.bound.names)[np.diag(found.efficient_root) == 0], most=4)
+    if np.any(found.imposed):
+        return f"the moment of {_moments(problem, found.imposed)} is fitted exactly in every {unit}"
+    names = _moments(problem, np.diag(found.efficient_root) == 0)
     return f"the moment of {names} is fitted exactly in every {unit}, or repeats others"
 
 
@@ -41,8 +41,8 @@ def notes(problem: Problem, estimate: Estimate) -> dict[str, str]:
     found, names, lines = estimate.solution, np.array(problem.layout.names), {}
     if found.cov_status != Status.CONVERGED:
         lines[NO_INVERSE] = cause(problem, found)
-    elif found.imposed:
-        lines["Imposed"] = f"the moments that are fitted exactly in every {_unit(problem)}"
+    elif np.any(found.imposed):
+        lines["Moments with no variance, imposed"] = _moments(problem, found.imposed)
     unmeasured = np.broadcast_to(found.unmeasured, len(names))
     reasons = {
         f"resting on a single {_unit(problem)}, whose error no residual shows": unmeasured,
@@ -54,6 +54,10 @@ def notes(problem: Problem, estimate: Estimate) -> dict[str, str]:
     ]:
         lines["Standard errors unavailable"] = "; ".join(parts)
     return lines
+
+
+def _moments(problem: Problem, which: np.ndarray) -> str:
+    return listed(np.array(problem.bound.names)[which], most=4)
 
 
 def _unit(problem: Problem) -> str:

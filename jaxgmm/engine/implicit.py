@@ -40,7 +40,7 @@ def _solve_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Sol
 
     _, change = jax.jvp(follow, [leaves[i] for i in moving], [changes[i] for i in moving])
     # A failed fit has no derivative, and `retrace` cannot follow a weight that imposes a moment.
-    failed = jnp.where((found.status == 0) & ~found.imposed, 1.0, np.nan)
+    failed = jnp.where((found.status == 0) & ~found.imposed.any(), 1.0, np.nan)
     if not (primals[0].single_step or _weight_is_idle(*primals[:2])):
         failed = jnp.where(found.cov_status == 0, failed, np.nan)
     return found, jax.tree.map(lambda t: t if t.dtype == jax.dtypes.float0 else t * failed, change)

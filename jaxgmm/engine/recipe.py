@@ -57,7 +57,7 @@ class Solution(NamedTuple):
     iterations: Array  # of the solver, over all of them
     minima: Minima | None
     cov_status: Array = 0  # CONVERGED, or why `efficient_root` is no efficient weight
-    imposed: Array = False  # whether that root holds some moment with no variance to zero
+    imposed: Array = False  # (l,): the moments with no variance that this root holds to zero
     unmeasured: Array = False  # (k,): the parameters that rest on a single row or cluster
 
 

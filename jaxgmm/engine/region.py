@@ -95,6 +95,13 @@ class Region:
         blocking = (xp.eye(len(params)) - projector) * scale
         return Directions(projector * scale / scale[:, None], blocking)
 
+    def solve(self, params: Array, jacobian: Array) -> tuple[Array, Array]:
+        """`solve_within` the restrictions alone: asymptotically, bounds restrict nothing."""
+        restricted = self.restriction is not None
+        return solve_within(
+            jacobian, self.directions(params, jacobian, None) if restricted else None
+        )
+
     def _pushed_out(self, params: Array, step: Array) -> Array:
         assert self.bounds is not None
         lower, upper = self.bounds

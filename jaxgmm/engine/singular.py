@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from jaxgmm.engine import linalg
 from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.blocks import times
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Recipe, Solution
-from jaxgmm.engine.region import solve_within
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status, first_failure
 
@@ -29,7 +29,7 @@ class Inverse(NamedTuple):
 
     root: Array  # (l, l): root' root = Ω⁻¹; a moment left out has a row and a column of zeros
     status: Array  # CONVERGED, or why `root` is no efficient weight
-    imposed: Array  # whether it holds some moment with no variance to zero
+    imposed: Array  # (l,): the moments with no variance that it holds to zero
 
 
 def is_exact(recipe: Recipe, sample: Sample) -> bool:
@@ -55,11 +55,14 @@ def least_terms(recipe: Recipe, sample: Sample) -> int:
 def invert(recipe: Recipe, sample: Sample, found: Solution, varies: Array, scale: Array) -> Inverse:
     """Invert `found.moment_cov` over the moments that vary (l,). `scale` (k,) is a unit for b."""
     cov = found.moment_cov * varies * varies[:, None]
-    root, indefinite = linalg.inverse_root(cov)
-    rank, imposed = linalg.kept(root).sum(), xp.bool_(False)
-    singular = rank < sample.n_moments
-    too_few = xp.bool_(False)
-    if sample.clusters or recipe.covariance.kind in ("robust", "hac"):
+    # A moment that the last weight imposed is zero only nearly, so its variance would mislead.
+    free = ~found.imposed
+    root, indefinite = linalg.inverse_root(
+        cov * free * free[:, None] if recipe.drop_redundant else cov
+    )
+    rank, imposed = linalg.kept(root).sum(), xp.zeros(len(cov), bool)
+    singular, too_few = rank < sample.n_moments, xp.bool_(False)
+    if recipe.covariance.kind not in ("homoskedastic", "known"):
         spent = omega.least_terms(recipe.covariance, sample) - sample.n_moments
         too_few = singular & (rank + spent >= omega.term_count(sample))
     if recipe.drop_redundant and not is_exact(recipe, sample):
@@ -68,10 +71,8 @@ def invert(recipe: Recipe, sample: Sample, found: Solution, varies: Array, scale
         )
         # These differentiate Ω⁻¹. And two ways of clustering leave such a moment covariances.
         follows_weight = recipe.method == "cue" or recipe.vcov in ("windmeijer", "misspecified")
-        singular, indefinite = (
-            imposed & follows_weight,
-            indefinite | (imposed & (len(sample.clusters) > 1)),
-        )
+        singular = imposed.any() & follows_weight
+        indefinite |= imposed.any() & (len(sample.clusters) > 1)
     status = first_failure(
         (indefinite, Status.INDEFINITE_COVARIANCE),
         (too_few, Status.TOO_FEW_OBSERVATIONS),
@@ -94,7 +95,7 @@ def _imposing(cov: Array, root: Array, found: Solution, scale: Array) -> tuple[A
     added += 100 * linalg.REDUNDANT_VARIANCE * (net**2 @ xp.diag(cov))
     used = kept | informs
     with_added = (cov + xp.diag(informs * added)) * used * used[:, None]
-    return linalg.inverse_root(with_added)[0], informs.any()
+    return linalg.inverse_root(with_added)[0], informs
 
 
 def unmeasured(recipe: Recipe, sample: Sample, found: Solution) -> Array:
@@ -103,7 +104,7 @@ def unmeasured(recipe: Recipe, sample: Sample, found: Solution) -> Array:
     none = xp.zeros(k, bool)
     if recipe.covariance.kind in ("homoskedastic", "known"):
         return none
-    suspect = (found.cov_status != Status.CONVERGED) | found.imposed
+    suspect = (found.cov_status != Status.CONVERGED) | found.imposed.any()
 
     def look(_: tuple[Array, Array]) -> tuple[Array, Array]:
         ways = sample.clusters[:2] or (xp.arange(sample.n_rows),)
@@ -121,25 +122,33 @@ def _unseen_shares(recipe: Recipe, sample: Sample, found: Solution, groups: Arra
     Count each group ω times, and let N(ω) be the Jacobian in units in which N(1) = I. Along such
     a direction N(ω) is that group's ω, so N(ω²) - N(ω)² vanishes. Elsewhere it is a variance of ω.
     """
-    k, jacobian = len(found.params), found.root @ found.jacobian
-    directions = None
-    if recipe.region.restriction is not None:
-        directions = recipe.region.directions(found.params, jacobian, None)
-    inverse, _ = solve_within(jacobian, directions)
-    basis = linalg.orthonormal(inverse)  # with a row of zeros for each restriction
-    units = inverse @ basis.T
 
     def counted(step: Array) -> Array:
         # Scattered like random numbers, afresh in each trial. The odd steps take their squares.
         omegas = 1 + xp.sin((groups + 1.0) ** 2 * xp.sqrt(2.0 + step // 2)) / 2
-        omegas = omegas ** (1 + step % 2)
-        counts = omegas if sample.counts is None else omegas * sample.counts
-        there = replace(sample, counts=counts, only_block=None)
-        slope = there.linearize(found.params)[1] * there.n_obs / sample.n_obs
-        return basis @ found.root @ slope @ units
+        there = replace(
+            sample, counts=times(omegas ** (1 + step % 2), sample.counts), only_block=None
+        )
+        return there.linearize(found.params)[1] * there.n_obs / sample.n_obs
 
     slopes = xp.map(counted, xp.arange(2 * _TRIALS))
-    spread = (slopes[1::2] - slopes[::2] @ slopes[::2]).reshape(-1, k)
+    root = _free_of_units(sample, ((slopes - found.jacobian) ** 2).sum(0))
+    inverse, _ = recipe.region.solve(found.params, root @ found.jacobian)
+    basis = linalg.orthonormal(inverse)  # with a row of zeros for each restriction
+    units = inverse @ basis.T
+    slopes = basis @ root @ slopes @ units
+    spread = (slopes[1::2] - slopes[::2] @ slopes[::2]).reshape(-1, len(units))
     damping = linalg.REDUNDANT_VARIANCE
     unseen = units @ linalg.factor(spread, damping).inverse.T
     return damping * (unseen**2).sum(1) / linalg.nonzero((units**2).sum(1))
+
+
+def _free_of_units(sample: Sample, variances: Array) -> Array:
+    """The root of a weight like (Z'Z)⁻¹, which Ω cannot give. `variances` (l, k) are those of G."""
+    if sample.moments.plan.instrumented or sample.moments.linear is not None:
+        return omega.instrument_root(sample)
+    scale = xp.ones(len(variances))
+    for _ in range(3):  # rows and columns in turn
+        by_column = linalg.nonzero((variances / scale[:, None]).sum(0))
+        scale = linalg.nonzero((variances / by_column).sum(1))
+    return xp.diag(scale**-0.5)

@@ -25,14 +25,10 @@ def first_root(recipe: Recipe, sample: Sample) -> tuple[Array, Array]:
         return recipe.first_root, xp.isfinite(recipe.first_root).all()
     if sample.known_cov is not None:
         return linalg.inverse_root(sample.known_cov)[0], xp.bool_(True)
-    if sample.moments.linear is not None and not sample.moments.linear.shared:
-        root, _ = linalg.inverse_root(omega.own_instrument_cov(sample))
-        return root, linalg.kept(root).all() | recipe.drop_redundant
-    if not sample.moments.plan.instrumented:
+    if not sample.moments.plan.instrumented and sample.moments.linear is None:
         return xp.eye(sample.n_moments), xp.bool_(True)
-    root, _ = linalg.inverse_root(omega.instrument_cov(sample))
-    usable = linalg.kept(root).all() | recipe.drop_redundant
-    return xp.kron(xp.eye(sample.n_moments // len(root)), root), usable
+    root = omega.instrument_root(sample)
+    return root, linalg.kept(root).all() | recipe.drop_redundant
 
 
 def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None = None) -> Solution:
@@ -105,8 +101,8 @@ def _before_first_step(
     found = Solution(
         start, start, mean, jacobian, cov, root, root, bandwidth, none, none, none, minima
     )
-    unmeasured = xp.zeros(len(start), bool)
-    return found._replace(cov_status=none, imposed=xp.bool_(False), unmeasured=unmeasured)
+    imposed, unmeasured = xp.zeros(size, bool), xp.zeros(len(start), bool)
+    return found._replace(cov_status=none, imposed=imposed, unmeasured=unmeasured)
 
 
 def _step(
@@ -200,7 +196,7 @@ def _best_minimum(
 def _must_invert(recipe: Recipe, sample: Sample, params: Array, varies: Array) -> Array:
     """Whether a step fails if Ω has no inverse."""
     needed = xp.bool_(singular.needs_inverse(recipe, sample))
-    if not (recipe.single_step and singular.is_exact(recipe, sample)):
+    if not (sample.clusters or (recipe.single_step and singular.is_exact(recipe, sample))):
         needed |= ~varies.any()  # g ignores the data, or fits them perfectly
     if not recipe.single_step and recipe.region.bounds is not None:
         lower, upper = recipe.region.bounds

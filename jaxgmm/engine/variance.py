@@ -8,7 +8,7 @@ from jaxgmm.engine import implicit, linalg, steps
 from jaxgmm.engine.arrays import Array, kernel, xp
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
-from jaxgmm.engine.region import Region, solve_within
+from jaxgmm.engine.region import Region
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status, first_failure
 
@@ -87,15 +87,8 @@ def finish(recipe: Recipe, sample: Sample, found: Solution) -> Estimate:
 
 
 def whitened_inverse(region: Region, found: Solution, root: Array) -> tuple[Array, Array]:
-    """(G'WG)⁻¹G' root' (k, l) under the restrictions, and whether the parameters are identified.
-
-    Bounds are left out: they restrict no direction in the usual asymptotics.
-    """
-    jacobian = root @ found.jacobian
-    restricted = region.restriction is not None
-    return solve_within(
-        jacobian, region.directions(found.params, jacobian, None) if restricted else None
-    )
+    """(G'WG)⁻¹G' root' (k, l) under the restrictions, and whether that has full rank."""
+    return region.solve(found.params, root @ found.jacobian)
 
 
 def sensitivity(region: Region, found: Solution) -> Array:

@@ -47,13 +47,13 @@ def _evaluate(recipe: Recipe, sample: Sample, params: Array) -> Solution:
     one, unit = xp.int32(1), xp.eye(len(mean))
     found = Solution(
         params, params, mean, jacobian, cov, unit, unit, sample.bandwidth, one, one, one, None
-    )
+    )._replace(imposed=xp.zeros(len(mean), bool))
     root, cov_status, imposed = singular.invert(
         recipe, sample, found, varies, xp.zeros_like(params)
     )
     status = first_failure(
         (~xp.isfinite(jacobian.sum() + cov.sum()), Status.NOT_FINITE),
-        (imposed, Status.SINGULAR_COVARIANCE),
+        (imposed.any(), Status.SINGULAR_COVARIANCE),
         (cov_status != Status.CONVERGED, cov_status),
     )
     return found._replace(root=root, efficient_root=root, status=status)

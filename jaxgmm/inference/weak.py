@@ -75,7 +75,7 @@ def _concentrate(recipe: Recipe, sample: Sample, estimate: Estimate, region: Reg
     """The CUE within `region`."""
     fit = estimate.solution
     sample = with_bandwidth(sample, fit)
-    regular = (fit.cov_status == Status.CONVERGED) & xp.where(fit.imposed, False, True)
+    regular = (fit.cov_status == Status.CONVERGED) & ~fit.imposed.any()
     start = xp.where((estimate.status == Status.CONVERGED) & regular, fit.params, xp.nan)
     if region.n_restrictions < len(start):
         updating = replace(recipe, method="cue", first_root=fit.efficient_root, region=region)

@@ -217,7 +217,7 @@ class Fit(Hypotheses, Specification, WeakIdentification):
 
     def _minima(self) -> list[tuple[np.ndarray, float, int]]:
         minima = self._estimate.solution.minima
-        return [] if minima is None else cautions.distinct_minima(minima, self._std_errors)
+        return [] if minima is None else cautions.distinct_minima(minima, self._estimate)
 
     def _table(self) -> Table:
         size = f"{len(self._moment_names)} moments, {len(self.names)} parameters"

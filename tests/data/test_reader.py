@@ -169,7 +169,6 @@ def test_numbers_held_as_text_are_refused_by_name(form, text):
         (FRAME.assign(y=np.nan), 'No rows are left .* "y" has 120'),
         (dict(FRAME) | {"x": np.ones(7)}, 'unequal lengths: "x" has 7, .* has 120'),
         (dict(FRAME) | {"x": 1.0}, '"x" is a single value'),
-        (dict(FRAME) | {"x": FRAME["x"][::-1]}, "another order"),
         (pd.concat([FRAME, FRAME["x"]], axis=1), 'several columns named "x"'),
         (FRAME[:2], "2 rows for 3 moments"),
         (pa.RecordBatch.from_pandas(FRAME), "Convert it to a pandas"),

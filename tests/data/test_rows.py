@@ -30,12 +30,10 @@ def test_dropping_rows_keeps_labels_and_weights_aligned(by_name):
     [
         ("frim", None, 'no column "frim" .* Did you mean "firm"'),
         ("firm", "sise", 'Did you mean "size"'),
-        ("person", None, "reset_index"),
         (np.arange(7), None, "one for each row"),
         (["firm", "size", "x"], None, "one-way or two-way"),
         (np.arange(120) % 2, None, "2 clusters for 3 moments"),
         (["firm", np.arange(120) % 2], None, "2 clusters for 3 moments"),
-        (FRAME["firm"][::-1], None, "another order"),
         ("firm", np.ones(7), "one for each row"),
         ("firm", -FRAME["size"], "must not be negative"),
         ("firm", np.zeros(120), "weights of zero"),

@@ -76,7 +76,11 @@ class Window:
 
 
 def long_run_cov(
-    window: Window, layers: Array, present: Array | None, picked: Array | None, reach: int | None
+    window: Window,
+    layers: Array,
+    present: Array | None,
+    picked: Array | None,
+    reach: int | None = None,
 ) -> Array:
     """The layers of Σ_j kernel(j / bandwidth) Γ_j. `picked` is the bandwidth if it is automatic.
 
@@ -136,7 +140,7 @@ def lagged_sum(weights: Array, series: Array) -> Array:
 
 
 def pick_bandwidth(
-    window: Window, series: Array, present: Array | None, reach: int | None
+    window: Window, series: Array, present: Array | None, reach: int | None = None
 ) -> Array:
     """The bandwidth of Newey and West (1994) or of Andrews (1991)."""
     kernel = KERNELS[window.kernel]

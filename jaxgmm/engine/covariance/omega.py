@@ -97,10 +97,21 @@ def hold_bandwidth(covariance: Covariance, sample: Sample, params: Array) -> Sam
 
 
 def instrument_cov(sample: Sample) -> Array:
-    """Z'Z/n of instrumented moments, shape (p, p)."""
+    """Z'Z/n (p, p). Linear equations with instruments of their own have a block each."""
+    linear = sample.moments.linear
+    if linear is not None and not linear.shared:
+        instruments = sample.columns[0][:, linear.instrument_columns].T
+        counted = times(times(instruments, sample.weights), sample.counts)
+        return counted @ instruments.T / sample.n_obs * linear.same_equation
     size = sample.moments.plan.factor_sizes[1]
     products = sample.once(lambda: sample.sum(_instrument_products, (size, size), None), "Z'Z")
     return products / sample.n_obs
+
+
+def instrument_root(sample: Sample) -> Array:
+    """The root (l, l) of the weight of 2SLS."""
+    root, _ = linalg.inverse_root(instrument_cov(sample))
+    return xp.kron(xp.eye(sample.n_moments // len(root)), root)
 
 
 def constant_moments(
@@ -126,15 +137,6 @@ def constant_moments(
 def term_count(sample: Sample) -> Array:
     """The number of rows or clusters that Ω is a sum over."""
     return cluster_count(sample) if sample.clusters else sample.n_obs
-
-
-def own_instrument_cov(sample: Sample) -> Array:
-    """Z'Z/n for each of the linear equations, on the diagonal of a matrix (l, l)."""
-    linear = sample.moments.linear
-    assert linear is not None
-    instruments = sample.columns[0][:, linear.instrument_columns].T
-    counted = times(times(instruments, sample.weights), sample.counts)
-    return counted @ instruments.T / sample.n_obs * linear.same_equation
 
 
 def cluster_count(sample: Sample) -> Array:

@@ -30,7 +30,6 @@ F = TypeVar("F", bound=Fit)
 
 _inverse_root, _first_root = FromPython(linalg.inverse_root), FromPython(steps.first_root)
 _instrument_cov = FromPython(omega.instrument_cov)
-_own_instrument_cov = FromPython(omega.own_instrument_cov)
 
 
 def fit_linear(
@@ -97,7 +96,7 @@ def conditioned(checked: Problem, model: LinearMoments) -> tuple[Problem, Linear
 
     That changes no estimate and no test, and keeps the digits that Z'Z and Ω would lose.
     """
-    products = (_instrument_cov if model.shared else _own_instrument_cov)(checked.sample)
+    products = _instrument_cov(checked.sample)
     root, _ = _inverse_root(products)
     terms = (root**2 * np.diag(products)).max(1)
     if ((terms > 0) & (terms < collinearity.POORLY_CONDITIONED**-2)).all() or not np.isfinite(

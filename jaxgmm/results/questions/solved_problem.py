@@ -72,7 +72,7 @@ class Fitted(Estimates):
     def _require_inverse(self, what: str, at_any_point: bool = False) -> None:
         """Refuse a fit whose Ω has no inverse. One that imposes a moment has one at b̂ alone."""
         found = self._estimate.solution
-        if found.cov_status != Status.CONVERGED or (at_any_point and found.imposed):
+        if found.cov_status != Status.CONVERGED or (at_any_point and np.any(found.imposed)):
             cause = singularity.cause(self._problem, found)
             raise CovarianceError(f"{what} needs the inverse of Ω, and {cause}. Use wald.")
 

@@ -63,7 +63,17 @@ def test_the_endogeneity_test_is_a_difference_of_j_statistics(fit):
 
 
 def test_the_omitted_variables_test_takes_terms_or_arrays(fit):
-    expected = c_statistic(["one", "x", "d"], ["one", "x", "z1", "z2"], ["w"])
+    # The LM statistic is what J falls by when w becomes a regressor, under one weight.
+    frame = FRAME.assign(one=1.0)
+    y, x, z = (
+        frame[names].values
+        for names in ("y", ["one", "x", "d", "w"], ["one", "x", "z1", "z2", "w"])
+    )
+    first = np.linalg.lstsq(z @ np.linalg.lstsq(z, x[:, :3])[0], y)[0]
+    g = z * (y - x[:, :3] @ first)[:, None]
+    white = np.linalg.solve(np.linalg.cholesky(g.T @ g), z.T)
+    short, long = (np.linalg.lstsq(white @ x[:, :k], white @ y)[1][0] for k in (3, 4))
+    expected = short - long
     for variables in (
         "w",
         ["I(3 * w)"],

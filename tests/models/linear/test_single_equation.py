@@ -88,9 +88,7 @@ def test_it_is_solved_in_closed_form(fit):
 
 def test_the_traced_graph_does_not_grow_with_the_terms(fit, monkeypatch):
     seen = []
-    monkeypatch.setattr(
-        "jaxgmm.models.linear.equations.solve", lambda p, _: seen.append(p) or 1 / 0
-    )
+    monkeypatch.setattr("jaxgmm.models.linear.fitting.solve", lambda p, _: seen.append(p) or 1 / 0)
     wide = pd.DataFrame(np.random.default_rng(0).random((400, 300))).add_prefix("x")
     formula = f"x0 ~ {' + '.join(wide.columns[1:250])} + [x250 ~ {' + '.join(wide.columns[251:])}]"
     with pytest.raises(ZeroDivisionError):
@@ -114,7 +112,6 @@ def test_arrays_give_the_fit_of_the_formula(fit):
     ("arguments", "message"),
     [
         ((FRAME["y"], FRAME["x"][1:]), 'values of "x" have shape'),
-        ((FRAME["y"], FRAME["x"][::-1]), "another order"),
         ((FRAME["y"], FRAME["region"]), '"region" holds text'),
         ((FRAME[["y", "y2"]], FRAME["x"]), "one outcome"),
         ((FRAME["y"], FRAME[["x", "d"]], FRAME["d"], FRAME["z1"]), '"d" is the outcome or is endo'),
@@ -199,5 +196,7 @@ def test_too_few_or_collinear_columns_are_named(formula, error, message):
 
 
 def test_a_dummy_for_one_row_is_named():
-    with pytest.raises(jaxgmm.CovarianceError, match='"first" is zero in all rows but one'):
+    with pytest.raises(
+        jaxgmm.CovarianceError, match=r'"first" .* one row.*drop_redundant.*one-step'
+    ):
         jaxgmm.iv("y ~ first + [d ~ z1 + z2]", FRAME.assign(first=FRAME.index == 0))
