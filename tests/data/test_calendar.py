@@ -1,0 +1,218 @@
+"""`time=` and `unit=`, against lags and HAC sums written out by date."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxgmm
+from jaxgmm import GMM, HAC, iv, models
+from tests import forms
+
+STEPS = np.arange(30)
+CALENDARS = {
+    "integers": 3 + STEPS,
+    "census years": 1700 + 10 * STEPS,
+    "year and month": 199001 + STEPS // 12 * 100 + STEPS % 12,
+    "fractions": 1990 + STEPS / 4,
+    "text": np.array([f"{1990 + t // 4}Q{t % 4 + 1}" for t in STEPS]),
+    "periods": pd.period_range("1990-01", periods=30, freq="M"),
+    **{
+        frequency: pd.date_range("1990-01-01", periods=30, freq=frequency)
+        for frequency in ("YE", "QS", "QE", "MS", "ME", "BME", "W-FRI", "B", "D", "h")
+    },
+    "zoned days": pd.date_range("2021-03-01", periods=30, tz="America/New_York"),
+    "dates": pd.date_range("1990-01-01", periods=30, freq="B").date,
+}
+MEAN = lambda w, b: w["y"] - b[0]  # noqa: E731
+
+
+def panel(seed=0, units=4, dates=STEPS):
+    """Shuffled, with absent periods and missing values. `step` counts the periods."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(
+        {"firm": np.repeat([*"abcdefgh"][:units], 30), "step": np.tile(STEPS, units)}
+    )
+    frame["when"] = pd.Series(dates).take(frame["step"]).array
+    frame["x"], frame["y"] = rng.normal(size=(2, len(frame))).cumsum(1)
+    frame.loc[rng.choice(len(frame), 2), "x"] = np.nan
+    return frame.sample(frac=0.85, random_state=seed)
+
+
+def with_lag(frame, lag):
+    before = frame[["firm", "step", "x"]].assign(step=frame["step"] + lag)
+    return frame.merge(before, "left", ["firm", "step"], suffixes=("", "_before"))
+
+
+def long_run(frame, scores, kernel):
+    apart = np.abs(np.subtract.outer(*[frame["step"].to_numpy()] * 2))
+    same = np.equal.outer(*[frame["firm"].to_numpy(object)] * 2)
+    return scores.T @ (kernel(apart) * same) @ scores
+
+
+def bartlett(apart):
+    return np.maximum(1 - apart / 4, 0)
+
+
+@pytest.mark.parametrize("calendar", CALENDARS)
+@pytest.mark.parametrize("units", [1, 4])
+def test_lags_and_hac_follow_the_dates_within_each_unit(calendar, units):
+    frame = panel(units, units, CALENDARS[calendar])
+    order = {"time": "when", "unit": "firm" if units > 1 else None}
+    fit = iv("y ~ lag(x, 2)", frame, covariance=HAC(3), missing="drop", **order)
+    lagged = with_lag(frame, 2)
+    rows = lagged.dropna(subset="x_before")
+    design = np.c_[np.ones(len(rows)), rows["x_before"]]
+    inverse, y = np.linalg.pinv(design), rows["y"].to_numpy()
+    assert_allclose(list(fit.params.values()), inverse @ y)
+    assert_allclose(fit.cov, long_run(rows, (inverse * (y - design @ inverse @ y)).T, bartlett))
+    assert_array_equal(fit.rows_used, lagged["x_before"].notna())
+
+
+def quadratic_spectral(apart):
+    z = 6 * np.pi * np.maximum(apart, 1e-3) / 4 / 5
+    return np.where(apart == 0, 1, 3 * (np.sin(z) / z - np.cos(z)) / z**2)
+
+
+@pytest.mark.parametrize(
+    ("covariance", "kernel"),
+    [
+        (HAC(3), bartlett),
+        (HAC(40), lambda apart: 1 - apart / 41),
+        (HAC(kernel="quadratic-spectral", bandwidth=4), quadratic_spectral),
+    ],
+)
+def test_no_kernel_reaches_from_one_unit_into_the_next(covariance, kernel):
+    frame = panel().set_index(["firm", "when"], drop=False).drop(columns="when")
+    model = GMM(MEAN, covariance=covariance)
+    right = long_run(frame, (frame[["y"]] - frame["y"].mean()).to_numpy(), kernel) / len(frame)
+    assert_allclose(model.fit(frame, [0.0], time="when", unit="firm").moment_cov, right)
+    with forms.in_blocks(40):
+        assert_allclose(model.fit(frame, [0.0], time="when", unit="firm").moment_cov, right)
+
+
+def every_front_door(frame, **order):
+    hac = {"covariance": HAC(), "missing": "drop", **order}
+    frame = frame.assign(
+        rate=1 + frame["y"] / 300, growth=1 + frame["x"] / 300, up=frame["y"] > frame["y"].median()
+    )
+    model = GMM(
+        lambda w, b: {"y": w["y"] - b[0], "x": w["x"] - b[0]}, covariance=HAC(prewhiten=True)
+    )
+    first = model.fit(frame, [0.0], missing="drop", **order)
+    yield first
+    yield models.newton_update(model, frame, [0.0], missing="drop", **order)
+    yield models.two_stage(first, lambda w, b, a: w["y"] - 2 * a[0] - b[0], frame, [0.0])
+    yield iv("y ~ x.diff() + [x ~ lag(x, 2) + lag(y)]", frame, **hac)
+    yield models.system(["y ~ lag(x)", "x ~ lag(y)"], frame, **hac)
+    indexed = frame.set_index(["firm", "when"])
+    yield models.iv_arrays(indexed["y"], indexed[["x"]], **hac)
+    yield models.asset_pricing(
+        lambda w, b: b[0], frame, [1.0], returns="rate", instruments="growth", **hac
+    )
+    yield models.extremum(lambda w, b: (w["y"] - b[0]) ** 2, frame, [0.0], **hac)
+
+
+def test_the_order_of_the_rows_never_matters():
+    frame, order = panel(), {"time": "when", "unit": "firm"}
+    in_order = frame.sort_values(["when", "firm"]).reset_index(drop=True)
+    for fit, right in zip(
+        every_front_door(frame, **order), every_front_door(in_order, **order), strict=True
+    ):
+        assert_allclose(fit.to_frame(), right.to_frame(), rtol=1e-6)
+        assert "Time: when, in periods of 1" in str(fit)
+
+
+def test_each_rows_influence_keeps_its_label():
+    frame = panel()
+    influence = GMM(MEAN).fit(frame, [0.0], time="when", unit="firm").influence()
+    right = (frame["y"] - frame["y"].mean()) / len(frame)
+    assert_allclose(influence["b[0]"], right)
+    assert influence.index.equals(frame.index)
+
+
+def test_a_sorted_series_without_gaps_needs_no_dates():
+    frame = jaxgmm.datasets.us_consumption().dropna()
+    dated = pl.from_pandas(frame.assign(n=np.arange(len(frame)))[::-1])
+    fits = [
+        iv("growth ~ lag(tbill)", table, covariance=HAC(), missing="drop", time=time)
+        for table, time in ((frame, None), (dated, "n"))
+    ]
+    assert_allclose(fits[0].to_frame(), fits[1].to_frame(), rtol=1e-10)
+    draws = [fit.bootstrap(20, seed=0).params["lag(tbill)"] for fit in fits]
+    assert_allclose(*draws, rtol=1e-8)
+
+
+@pytest.mark.parametrize("scheme", ["circular", pytest.param("moving", marks=pytest.mark.slow)])
+def test_blocks_keep_to_the_dates_and_the_units(scheme):
+    """Blocks of four periods have about the variance of Bartlett's kernel with three lags."""
+    frame = panel(units=8).query("step % 6 != 3")
+    frame["y"] = np.where(frame["step"] // 3 % 2, 1.0, 0.0) + (frame["firm"] < "e")
+    fit = GMM(MEAN, covariance=HAC(3)).fit(frame, [0.0], time="when", unit="firm")
+    draws = fit.bootstrap(4000, seed=0, scheme=scheme, block_length=4).params
+    assert draws.std() == pytest.approx(fit.std_errors[0], rel=0.06)  # Monte Carlo error: 1%
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"time": "when"}, r"repeated: rows \d+ and \d+ both have when = 0.*unit="),
+        ({"time": "half", "unit": "firm"}, "both have firm = a and half = "),
+        ({"time": "wehn"}, 'Did you mean "when"'),
+        ({"time": "firm"}, "does not hold whole numbers, periods or timestamps"),
+        ({"time": "y"}, "holds fractions"),
+        ({"time": "gappy", "unit": "firm"}, 'missing values: "gappy" has'),
+    ],
+)
+def test_bad_dates_are_explained(options, message):
+    frame = panel()
+    frame = frame.assign(half=frame["step"] // 2, gappy=frame["when"].where(frame["step"] != 5))
+    with pytest.raises(jaxgmm.DataError, match=message):
+        iv("y ~ 1", frame, **options)
+
+
+def test_what_goes_by_the_order_of_the_rows_is_refused_beside_dates():
+    with pytest.raises(jaxgmm.DataError, match=r"order of the rows.*lag\(x, j\)"):
+        iv("y ~ I(x.rolling(2).mean())", panel(), time="when", unit="firm", missing="drop")
+
+
+SERIES = panel(units=1, dates=CALENDARS["MS"]).drop(columns="step").fillna(0)
+WHOLE = pd.DataFrame({"x": np.sin(STEPS), "y": np.cos(3 * STEPS)}, CALENDARS["B"])
+
+
+@pytest.mark.parametrize(
+    ("frame", "fault"),
+    [
+        (SERIES, '"when" goes back in time'),
+        (SERIES.set_index("when").sort_index(), '"when" skips a period'),
+        (pl.from_pandas(SERIES), '"when" goes back in time'),
+        (panel().fillna(0).set_index(["firm", "step"]).sort_index(), '"step" goes back.*unit='),
+        (WHOLE.assign(year=2000 + STEPS // 3).reset_index(drop=True), '"year" repeats a date'),
+    ],
+)
+def test_rows_whose_dates_show_another_order_are_told_of(frame, fault):
+    for formula, covariance in (("y ~ lag(x)", jaxgmm.Robust()), ("y ~ x", HAC(2))):
+        with pytest.warns(jaxgmm.DataWarning, match=fault) as caught:
+            iv(formula, frame, covariance=covariance, missing="drop")
+        assert "time=" in str(caught[0].message)
+    assert iv("y ~ x", frame).converged
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        WHOLE,
+        WHOLE.drop(WHOLE.index[[7, 20]]),
+        WHOLE.assign(born=WHOLE.index[::-1]),
+        WHOLE.assign(year=2000 + STEPS // 4).reset_index(drop=True),
+    ],
+)
+def test_weekends_holidays_and_other_dates_raise_no_false_alarm(frame):
+    assert iv("y ~ lag(x)", frame, covariance=HAC(2), missing="drop").n_obs == len(frame) - 1
+
+
+def test_the_newest_row_first_harms_a_lag_and_not_hac():
+    assert_allclose(*(iv("y ~ x", f, covariance=HAC(2)).cov for f in (WHOLE, WHOLE[::-1])))
+    with pytest.warns(jaxgmm.DataWarning, match="goes back in time"):
+        iv("y ~ lag(x)", WHOLE[::-1], missing="drop")
