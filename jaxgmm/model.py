@@ -60,7 +60,7 @@ class GMM:
         solver: None for the built-in solver, or any optax optimiser.
         whole_sample: If True, `g(data, b)` takes all the rows and returns shape (n, l).
         drop_redundant: If True, a constant moment, or one that earlier moments explain, gets no
-            weight and no degree of freedom. Otherwise it is an error.
+            weight and no degree of freedom. One that still bears on b is imposed.
         small_sample: If True, scale the covariance by n/(n - k) or its cluster form, and use
             t and F references.
 

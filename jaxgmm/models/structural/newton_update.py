@@ -36,6 +36,8 @@ class NewtonUpdate(Estimates):
             checked.options, estimate.solution, checked.sample.cluster_slots
         )
         del self._conventions["Method"]
+        if checked.columns.calendar is not None:
+            self._conventions |= checked.columns.calendar.described
         if checked.recipe.method != "one-step":
             self._conventions["First weight"] = "inverse of Ω at the start"
 
