@@ -38,10 +38,13 @@ def c_test(recipe: Recipe, sample: Sample, estimate: Estimate, suspect: Array) -
         alone = estimator.estimate(trusted, with_bandwidth(sample, found), start)
         residual = root @ alone.solution.mean
         statuses.append(alone.status)
+        # Both minima obey the bounds, which the J of a one-step fit would look past.
+        whole = sample.n_obs * squared_length(found.root @ found.mean)
     else:
         # A one-step fit's J is the least that the criterion can be made along G. So is this.
         residual = root @ (found.mean - found.jacobian @ (inverse @ (root @ found.mean)))
-    statistic = estimate.j_stat - sample.n_obs * squared_length(residual)
+        whole = estimate.j_stat
+    statistic = whole - sample.n_obs * squared_length(residual)
     return outcome(statistic, (suspect & (xp.diag(cov) > 0)).sum(), *statuses)
 
 

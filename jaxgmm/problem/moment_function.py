@@ -215,21 +215,21 @@ class _Tracing:
         layouts: list[Layout] = []
 
         def flat(w: Any, params: Array) -> list[Array]:
-            layouts.clear()  # a function with a loop is traced twice
             b = self.layout.unflatten(params)
             if isinstance(self.g, Instrumented):
                 parts = {"e": self.g.residual(w, b), "z": self.g.instruments(w)}
             else:
                 parts = {"g": self.g(w, b)}
-            arrays = []
+            arrays, found = [], []
             for stem, part in parts.items():
                 array, layout = (
                     _of_sample(part, stem, lengths) if whole_sample else _of_row(part, stem)
                 )
                 arrays.append(array)
-                layouts.append(layout)
+                found.append(layout)
             if whole_sample and len({len(array) for array in arrays}) > 1:
                 raise MomentError("The residual and the instruments have unequal numbers of rows.")
+            layouts[:] = found  # g may be called again, and fail on a stand-in for a column
             return arrays
 
         arguments = [

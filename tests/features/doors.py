@@ -203,7 +203,11 @@ DOORS = {
     ),
     "asset_pricing": Door(
         lambda d, **options: models.asset_pricing(
-            models.linear_factors(["c", "u"]), d, returns=ASSETS, **options
+            models.linear_factors(["c", "u"]),
+            d,
+            {"const": 1, "c": 0, "u": -2},
+            returns=ASSETS,
+            **options,
         ),
         _pricing_arrays,
         names=("const", "c", "u"),

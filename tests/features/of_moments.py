@@ -21,8 +21,9 @@ def c_statistic(o, suspect):
     trusted = np.ix_(*[np.delete(np.arange(o.size), suspect)] * 2)
     weight = np.zeros((o.size, o.size))
     weight[trusted] = inv(o.j_omega[trusted])
-    alone = o.criterion(o.minimise(weight), weight) if o.efficient else o.unexplained(weight)
-    return chi2(o.j_stat - alone, 1)
+    if not o.efficient:
+        return chi2(o.j_stat - o.unexplained(weight), 1)
+    return chi2(o.criterion(o.params, o.weight) - o.criterion(o.minimise(weight), weight), 1)
 
 
 @of_fits("c_test")

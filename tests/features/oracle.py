@@ -123,6 +123,8 @@ class Oracle:
             b = np.linalg.lstsq(*map(np.concatenate, zip(*held, strict=True)))[0]
         fixed = self.second_weight if weight is None else weight
         b = b - self.bread(fixed, *restrictions) @ self.gradient(b, fixed)
+        for _ in range(3 if weight is None else 0):  # a start in the right valley
+            b = self._without_bound(inv(self.omega(b)), restrictions)
         for _ in range(500 if weight is None else 0):
             step = self.bread(inv(self.omega(b)), *restrictions) @ self.gradient(b, None)
             while self.criterion(b - step, None) > self.criterion(b, None) + 1e-9:
@@ -222,7 +224,7 @@ class Oracle:
         if self.vcov != "windmeijer":
             return self.plain_cov(self.params)
         first = self.minimise(self.start_weight)
-        feedback = _slopes(lambda h: self.minimise(inv(self.omega(first + h))), self.k).T
+        feedback = _slopes(lambda h: self.minimise(inv(self.omega(first + h))), self.k, 1e-5).T
         total = self.sensitivity(self.weight) + feedback @ self.sensitivity(self.start_weight)
         return total @ self.omega(first) @ total.T * self.factor / self.n
 
@@ -234,7 +236,7 @@ class Oracle:
     def influence(self):
         """ψ (n, k)."""
         if self.vcov == "misspecified":
-            return self.n * _slopes(lambda h: replace(self, counts=1 + h).params, self.n)
+            return self.n * _slopes(lambda h: replace(self, counts=1 + h).params, self.n, 1e-3)
         return self.rows(self.params) @ self.sensitivity(self.weight).T
 
     def law(self, df):
@@ -244,6 +246,6 @@ class Oracle:
         return stats.chi2(df), 1
 
 
-def _slopes(function, size):
+def _slopes(function, size, step):
     """Central differences at zero, with a row for each argument."""
-    return np.array([(function(h) - function(-h)) / 2e-5 for h in 1e-5 * np.eye(size)])
+    return np.array([(function(h) - function(-h)) / (2 * step) for h in step * np.eye(size)])

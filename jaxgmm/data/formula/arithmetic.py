@@ -76,7 +76,9 @@ def widened(column: Any, gap: np.ndarray) -> Any:
     letter = values.kind_of(column) if column.dtype == object and not gap.all() else kind(column)
     if letter == "b":
         return _like(column, np.where(gap, False, column).astype(bool))
-    if letter in "iu" and (kind(column) == "i" or gap.all() or int(abs(column[~gap]).max()) < 2**63):
+    if letter in "iu" and (
+        kind(column) == "i" or gap.all() or int(abs(column[~gap]).max()) < 2**63
+    ):
         with_gaps = "Int64" if values.is_pandas(column) else float
         return column.astype(with_gaps if gap.any() else np.int64)
     if letter == "f" or (letter == "O" and column.dtype == object):
