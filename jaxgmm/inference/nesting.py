@@ -27,14 +27,15 @@ def meeting_point(rows_at: RowsAt, estimates: np.ndarray, std_errors: np.ndarray
         starts = estimates, np.zeros_like(estimates), np.ones_like(estimates)
         at_starts = [_distances(rows_at(start)) for start in starts]
         nearest = int(np.argmin([np.log(gaps + _SAME).sum() for gaps in at_starts]))
-        values = starts[nearest]
+        values, before = starts[nearest], (at_starts[0] < _SAME).sum()
+        if (at_starts[nearest] < _SAME).sum() > before:
+            return values
         for _ in range(_MOST_STEPS):
             step = _step(rows_at, values, std_errors)
+            values = values + step * std_errors
             if np.abs(step).max() < _SAME:
                 break
-            values = values + step * std_errors
-        gained = (_distances(rows_at(values)) < _SAME).sum() > (at_starts[0] < _SAME).sum()
-    return values if gained else estimates
+        return values if (_distances(rows_at(values)) < _SAME).sum() > before else estimates
 
 
 def _whitener(rows: np.ndarray) -> np.ndarray:

@@ -134,7 +134,9 @@ def hausman(
 
     At one point the covariance of their difference has its asymptotic rank in the sample too.
     """
-    if recipe.covariance.kind in ("homoskedastic", "known"):
+    by_difference = recipe.covariance.kind in ("homoskedastic", "known")
+    terms = omega.term_count(sample) - recipe.covariance.center
+    if by_difference:
         cov = consistent.cov - efficient.cov
     else:
         rows = consistent.rows - efficient.rows
@@ -150,4 +152,6 @@ def hausman(
         unless(xp.isfinite(shares).all(), Status.NOT_FINITE),
         unless(shares.min() > -_AGREEMENT, Status.INDEFINITE_COVARIANCE),
         unless(differs.any(), NO_VARIANCE),
+        # With as many directions as clusters, the statistic is their number whatever the data.
+        unless(by_difference or differs.sum() < terms, Status.TOO_FEW_OBSERVATIONS),
     )

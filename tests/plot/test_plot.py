@@ -231,3 +231,11 @@ def test_a_missing_matplotlib_names_the_extra(fit, monkeypatch):
     with pytest.raises(jaxgmm.GMMError, match=r"jaxgmm\[plot\]") as raised:
         plot.moments(fit)
     assert isinstance(raised.value, ImportError)
+
+
+def test_a_note_on_a_name_that_starts_with_an_underscore_stays_in_the_legend():
+    model = jaxgmm.GMM(lambda w, b: w - b["_m"], bounds={"_m": (None, 1.0)})
+    with pytest.warns(jaxgmm.InferenceWarning):
+        bounded = model.fit(np.arange(9.0), {"_m": 0.0})
+    legend = jaxgmm.plot.moments(bounded).get_legend()
+    assert any("_m is at a bound" in text.get_text() for text in legend.get_texts())

@@ -11,12 +11,13 @@ from jaxgmm.diagnosis.cautions import active_bounds
 from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.status import Status
-from jaxgmm.errors import MomentError, OptionError
+from jaxgmm.errors import InferenceWarning, MomentError, OptionError, warn
 from jaxgmm.inference import newton
 from jaxgmm.model import GMM
 from jaxgmm.models.structural.two_stage import UNCORRECTED
 from jaxgmm.problem import assembly
 from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.vcov import unfounded_errors
 from jaxgmm.report.table import Table
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.test_result import TestResult, chi2_test
@@ -87,4 +88,6 @@ def newton_update(
         )
     if active_bounds(checked, np.asarray(estimate.solution.params)):
         raise OptionError("The Newton step goes outside the bounds. Use model.fit.")
+    for caution in unfounded_errors(checked.recipe, checked.sample, estimate):
+        warn(caution, InferenceWarning)
     return NewtonUpdate(checked, estimate)

@@ -120,3 +120,21 @@ def test_size_and_power(test, estimate, fault, highest_size):
     # Tests of third and fourth moments are known to reject too often at this sample size.
     assert 0.05 - 0.025 < size < highest_size + 0.025
     assert power > 0.9
+
+
+@pytest.mark.parametrize("own", [None, lambda w, b: b["Intercept"] + b["x"] * w["x"] - w["y"]])
+def test_under_precision_weights_the_tests_are_those_of_the_scaled_regression(own):
+    root = 1 / (1.5 + DATA["x"])
+    data = DATA | {"y": 1 + DATA["x"] + ERRORS / root, "root": root}
+    weighted = jaxgmm.iv("y ~ x", data, weights=root**2, covariance=jaxgmm.Homoskedastic())
+    scaled = jaxgmm.iv("I(y * root) ~ 0 + root + I(x * root)", data)
+    for test in (models.heteroskedasticity_test, models.independence_test):
+        expected = test(scaled, "x").statistic
+        assert test(weighted, "x", residual=own).statistic == pytest.approx(expected)
+    expected = models.normality_test(scaled).statistic
+    assert models.normality_test(weighted, residual=own).statistic == pytest.approx(expected)
+
+    def scaled_already(w, b):
+        return w["root"] * (w["y"] - b["Intercept"] - b["x"] * w["x"])
+
+    assert models.normality_test(weighted, residual=scaled_already).pvalue > 0.01
