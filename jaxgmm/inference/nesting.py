@@ -21,7 +21,8 @@ RowsAt = Callable[[np.ndarray], Sequence[np.ndarray]]
 def meeting_point(rows_at: RowsAt, estimates: np.ndarray, std_errors: np.ndarray) -> np.ndarray:
     """The values at which more combinations of moments agree than at `estimates`, or else those.
 
-    `rows_at(values)` gives each model's moments, shape (l, rows).
+    `rows_at(values)` gives each model's moments, shape (l, rows). The search is local: a point
+    other than zero or one is missed if it lies very many standard errors from the estimates.
     """
     with np.errstate(all="ignore"):
         starts = estimates, np.zeros_like(estimates), np.ones_like(estimates)

@@ -138,10 +138,9 @@ def _two_stage(d, **options):
 
 
 def _two_stage_arrays(d):
-    weights = d.get("weights", d.one)
-    mean = np.average(d.v, weights=weights)
+    mean = np.average(d.v, weights=d.weights)
     y, x, one = _as_residuals(*_equation(d.assign(y=d.y - mean)))
-    return y - np.outer(d.v - mean, np.average(d[INSTRUMENTS], 0, weights)), x, one
+    return y - np.outer(d.v - mean, np.average(d[INSTRUMENTS], 0, d.weights)), x, one
 
 
 _SLOPE = FRAME[INSTRUMENTS].values.T @ FRAME[["one", "c", "x"]].values / N

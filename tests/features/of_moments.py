@@ -1,7 +1,5 @@
 """Questions about the moments: their tests, and their influence on the estimate."""
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.linalg import inv
 

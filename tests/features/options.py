@@ -97,11 +97,10 @@ def weight_matrix(size):
     return np.diag(1.0 + np.arange(size)) + 0.2
 
 
-def oracle_of(door, frame, options, bandwidth=None):
+def oracle_of(door, frame, options, bandwidth=None, mean_weight=1.0):
     """The oracle on the rows of `frame`, which are complete and in order."""
     known = KNOWN_COV if door is DOORS["minimum_distance"] else None
-    if "weights" in options:
-        frame = frame.assign(weights=frame[options["weights"]])
+    frame = frame.assign(weights=frame[options.get("weights", "one")] / mean_weight)
     y, x, z = door.arrays(frame)
     frame = frame[: len(y)]
     covariance = options.get("covariance", Robust())
@@ -116,7 +115,7 @@ def oracle_of(door, frame, options, bandwidth=None):
         x,
         z,
         links,
-        frame.get("weights", frame.one).values / options.get("mean weight", 1.0),
+        frame.weights.values,
         method=options.get("method", "two-step" if known is None else "one-step"),
         vcov=options.get("vcov", "sandwich"),
         first_weight=first_weight,
@@ -152,7 +151,7 @@ class Case:
 
     def oracle_on(self, frame, bandwidth=None):
         mean = self.frame[self.options.get("weights", "one")].mean()
-        return oracle_of(self.door, frame, self.options | {"mean weight": mean}, bandwidth)
+        return oracle_of(self.door, frame, self.options, bandwidth, mean)
 
     @cached_property
     def oracle(self):

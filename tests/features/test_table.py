@@ -1,7 +1,7 @@
 """Every option against every question: a cell agrees with the oracle, or is refused with a reason.
 
 The options are in `options.py`, the front doors in `doors.py`, and the questions in `of_*.py`.
-The quick run has each option through `iv`, and each door with one option. The slow run has the rest.
+The quick run has each option through `iv`, and each door with one option. The rest is slow.
 """
 
 import inspect

@@ -43,10 +43,10 @@ def test_short_against_long_regression_is_the_test_of_the_added_regressors(added
     assert (test.statistic, test.df) == (pytest.approx(score_test(d, added, kind=kind)), len(added))
 
 
-@pytest.mark.parametrize("effect", [0.0, 0.3, 3.0])
+@pytest.mark.parametrize(("offset", "effect"), [(7.3, 0.0), (7.3, 0.5), (0.0, 30.0)])
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
-def test_the_models_may_meet_at_any_value_and_in_any_units(effect, unit):
-    d = draw(-7.3 + effect).eval("net = y + 7.3 * w")
+def test_the_models_may_meet_at_any_value_and_in_any_units(offset, effect, unit):
+    d = draw(effect - offset).eval(f"net = y + {offset} * w")
     test = iv("net ~ a + b + c", d).hausman(iv("y ~ a + b + c + w", d.assign(w=d.w * unit)))
     assert (test.statistic, test.df) == (pytest.approx(score_test(d, ["w"], "net"), rel=1e-5), 1)
 

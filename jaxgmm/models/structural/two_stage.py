@@ -119,7 +119,8 @@ def two_stage(
         small_sample=recipe.small_sample,
     )
     layout, flat = read_start(start)
-    a, columns = first._values, reader.read(data)
+    a = first._values
+    columns = reader.read(data).matched_to(first._problem.columns, "The data of the second stage")
 
     def of_both(w: Any, both: Array) -> Any:
         b, a = layout.unflatten(both[: layout.size]), first._layout.unflatten(both[layout.size :])
