@@ -74,6 +74,10 @@ class Calendar:
             described["Units"] = f"{unit.name} ({(~follows).sum() + 1} in the data)"
         return cls(order, units, periods, gaps, described)
 
+    def places_rows_as(self, other: "Calendar") -> bool:
+        pairs = (self.order, other.order), (self.units, other.units), (self.periods, other.periods)
+        return all(np.array_equal(ours, theirs) for ours, theirs in pairs)
+
     @property
     def n_rows(self) -> int:
         return len(self.units)

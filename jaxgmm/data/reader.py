@@ -11,6 +11,7 @@ import numpy as np
 from jaxgmm.data import matching, values
 from jaxgmm.data.calendar import Calendar
 from jaxgmm.errors import DataError, suggestion
+from jaxgmm.tracing.graph import is_traced
 
 
 @dataclass(frozen=True)
@@ -102,6 +103,14 @@ class Columns:
         else:
             kind = values.kind_of(raw)
         return np.dtype({"i": np.int64, "u": np.int64, "b": np.bool_}.get(kind, np.float64))
+
+    def is_indicator(self, position: int) -> bool:
+        """Whether a column is known to hold only zeros, ones and gaps."""
+        raw = self.raw(position)
+        if isinstance(raw, jax.ShapeDtypeStruct) or is_traced(raw):
+            return bool(raw.dtype == np.bool_)
+        column = np.asarray(self.numbers(position), float)
+        return bool(np.isin(column[~np.isnan(column)], (0, 1)).all())
 
     def numbers(self, position: int) -> Any:
         """A column as an array of numbers, with NaN where a value is missing."""

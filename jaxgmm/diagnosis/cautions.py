@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxgmm.diagnosis import sample_means
 from jaxgmm.diagnosis.failures import probe, step_function_message
 from jaxgmm.engine.recipe import Estimate, Minima
 from jaxgmm.errors import IdentificationError, listed
@@ -19,6 +20,7 @@ def cautions(problem: Problem, estimate: Estimate) -> list[str]:
         )
     if problem.bound.moments.plan.may_jump and not names:
         found += _jumps(problem, estimate)
+    found += sample_means.cautions(problem, estimate)
     sample = problem.sample
     if not names:
         found += _vanishing(problem, estimate)

@@ -191,7 +191,15 @@ def compiled(function: Callable[..., T], **options: Any) -> Callable[..., T]:
         with _form(_COMPILED):
             return function(*args)
 
-    return compilation.jit(traced, **options)
+    usual = compilation.jit(traced, **options)
+    if options.get("one_core"):
+        return usual
+    serial = compilation.jit(traced, **options | {"one_core": True})
+
+    def call(*args: Any) -> T:
+        return (serial if any(getattr(arg, "may_deadlock", 0) for arg in args) else usual)(*args)
+
+    return call
 
 
 def kernel(function: Callable[..., T], **options: Any) -> Callable[..., T]:

@@ -13,6 +13,7 @@ from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.tracing.graph import Traced, static
+from jaxgmm.tracing.indexing import reads_outside
 
 
 @jax.tree_util.register_dataclass
@@ -46,14 +47,15 @@ class BatchModel:
         return recipe, Sample(self.moments, read, clusters=tuple(ways), cluster_slots=slots)
 
     def estimate(self, columns: Sequence[Any], start: Array) -> tuple[Recipe, Sample, Estimate]:
-        """Estimate on one data set. A missing value fails the fit, even where g would hide it."""
+        """Estimate on one data set. A gap or an index out of bounds, which g may hide, fails it."""
         recipe, sample = self.fill(columns)
         read = zip(sample.columns, self.moments.plan.entries, strict=True)
         # A product sums the rows faster than a reduction does, and keeps any NaN or infinity.
         sums = [(jnp.tensordot(jnp.ones(len(column)), column, 1), used) for column, used in read]
-        gaps = [(~jnp.isfinite(total) & used).any() for total, used in sums]
+        gaps: list[Any] = [(~jnp.isfinite(total) & used).any() for total, used in sums]
         gaps += [jnp.isnan(columns[j]).any() for j in self.label_columns if j is not None]
-        start = jnp.where(jnp.stack(gaps).any(), jnp.nan, start)
+        gaps.append(reads_outside(self.moments.plan, self.moments.constants, sample.columns))
+        start = jnp.where(jnp.array(gaps).any(), jnp.nan, start)
         return recipe, sample, estimator.estimate(recipe, sample, start)
 
 

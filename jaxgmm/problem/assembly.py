@@ -91,6 +91,7 @@ def build_batch_model(
             what="The weight function",
             names=columns.names,
         )
+        indexing.check_function(weight.graph, weight.constants, "The weight function", False)
         check_square(weight.output.shape, len(bound.names), "The weight")
     labels: list[Any] = []
     label_columns: list[int | None] = []
@@ -99,6 +100,10 @@ def build_batch_model(
         label_columns.append(columns.position(way, "the cluster labels") if named else None)
         labels.append(None if named else _shared_labels(columns, way, total))
     recipe = options.recipe(layout, bound, None if weight else options.weight)
+    n_rows = bound.moments.plan.rows_from(total)
+    if labels and n_rows != total:
+        raise _unmatched(n_rows, total)
+    _check_bandwidth(recipe, n_rows)
     return BatchModel(recipe, bound.moments, weight, tuple(labels), tuple(label_columns)), bound
 
 
@@ -168,11 +173,15 @@ def _sample(options: Options, bound: Bound, columns: Columns, used: rows.Rows) -
         dates, reach = columns.calendar.timeline(kept, window.reach)
     gaps = dates is not None and dates[-1] >= len(dates)
     if takes_lags and (gaps or codes or used.weights is not None):
-        raise DataError(
-            f"g returns {sample.n_rows} rows for {used.count} rows of data, so weights, clusters, "
-            "units and gaps cannot be matched to them. Build the lags as columns of the data."
-        )
+        raise _unmatched(sample.n_rows, used.count)
     return on_timeline(sample, dates, reach) if gaps else sample
+
+
+def _unmatched(returned: int, read: int) -> DataError:
+    return DataError(
+        f"g returns {returned} rows for {read} rows of data, so weights, clusters, units and gaps "
+        "cannot be matched to them. Build the lags as columns of the data."
+    )
 
 
 def on_timeline(sample: Sample, dates: Any, reach: int | None) -> Sample:
@@ -194,14 +203,16 @@ def _check_size(sample: Sample, recipe: Recipe) -> None:
             f"covariance needs at least {least}. Use fewer moments or more {unit}"
             + (', or method="one-step", which does not invert it.' if terms > 1 else ".")
         )
-    window = recipe.covariance.window
-    if recipe.covariance.kind == "hac" and not isinstance(window.bandwidth, str):
-        dates = max(sample.n_rows, sample.n_dates)
-        if window.bandwidth > dates:
-            raise OptionError(
-                f"The HAC bandwidth, {window.bandwidth:g}, reaches past the {dates} rows of the "
-                "sample. Use fewer lags."
-            )
+    _check_bandwidth(recipe, max(sample.n_rows, sample.n_dates))
+
+
+def _check_bandwidth(recipe: Recipe, dates: int) -> None:
+    bandwidth = recipe.covariance.window.bandwidth
+    if recipe.covariance.kind == "hac" and not isinstance(bandwidth, str) and bandwidth > dates:
+        raise OptionError(
+            f"The HAC bandwidth, {bandwidth:g}, reaches past the {dates} rows of the sample. Use "
+            "fewer lags."
+        )
 
 
 def _shared_labels(columns: Columns, way: Any, total: int) -> Any:

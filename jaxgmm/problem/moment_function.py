@@ -1,7 +1,7 @@
 """Tracing a moment function on a data set, and naming its moments."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -13,10 +13,10 @@ from jaxgmm import checks
 from jaxgmm.data.reader import Columns
 from jaxgmm.engine.linear_rows import LinearRows
 from jaxgmm.engine.moments import Moments
-from jaxgmm.errors import MomentError, OptionError
+from jaxgmm.errors import DataWarning, MomentError, OptionError, listed, warn
 from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.layout import Layout, as_array, walk
-from jaxgmm.tracing import structure, text_columns, user_functions
+from jaxgmm.tracing import indicators, structure, text_columns, user_functions
 from jaxgmm.tracing.graph import Traced
 from jaxgmm.tracing.plan import Plan
 from jaxgmm.tracing.snapshot import snapshot
@@ -96,6 +96,7 @@ def bind(
             raise
         _check_lengths(columns, whole_sample)
         traced, layouts = tracing.after_failure(whole_sample, error)
+    traced = _with_logical_not(traced, columns)
     user_functions.warn_of_single_precision(traced, "g", tracing.functions)
     moments = Moments.of(traced, whole_sample, tracing.linear_rows)
     checks.within_limit("moments", moments.plan.n_moments, checks.MAX_MOMENTS)
@@ -106,6 +107,17 @@ def bind(
         )
     tracing.check_form(moments.plan)
     return Bound(moments, layouts)
+
+
+def _with_logical_not(traced: Traced, columns: Columns) -> Traced:
+    graph, doubtful = indicators.with_logical_not(traced.graph, columns.is_indicator)
+    if doubtful:
+        warn(
+            f"g applies ~ to whole numbers from {listed([columns.names[j] for j in doubtful])}, "
+            'which turns 0 into -1 and 1 into -2. For "not", write x == 0.',
+            DataWarning,
+        )
+    return replace(traced, graph=graph)
 
 
 def _check_lengths(columns: Columns, whole_sample: bool) -> None:
@@ -160,6 +172,8 @@ class _Tracing:
         """Keep the integers and booleans that g needs as such. Failing that, find the cause."""
         dtypes = [self.columns.native_dtype(j) for j in range(len(self.columns.names))]
         result = self.attempt(whole_sample, dtypes) if set(dtypes) != {np.dtype(float)} else None
+        if np.dtype(bool) in dtypes:
+            result, dtypes = self.counting(whole_sample, result, dtypes)
         if result is None:
             raise self.other_form(whole_sample, error) from error.__cause__
         for j in Moments.of(result[0], whole_sample).plan.read:
@@ -167,6 +181,21 @@ class _Tracing:
             if fewer != dtypes and (better := self.attempt(whole_sample, fewer)):
                 result, dtypes = better, fewer
         return result
+
+    def counting(
+        self, whole_sample: bool, result: Result | None, dtypes: list[np.dtype]
+    ) -> tuple[Result | None, list[np.dtype]]:
+        """Booleans as integers, if g does arithmetic on them: JAX would take a sum for "or"."""
+        shapes = self.shapes(whole_sample)
+        # Where g failed, an array of booleans may have been a mask, and must not become positions.
+        counts = [
+            np.dtype(np.int64) if dtype.kind == "b" and (result or not shape) else dtype
+            for dtype, shape in zip(dtypes, shapes, strict=True)
+        ]
+        counted = self.attempt(whole_sample, counts)
+        if counted and (not result or counted[0].graph.count("or") < result[0].graph.count("or")):
+            return counted, counts
+        return result, dtypes
 
     def other_form(self, whole_sample: bool, error: MomentError) -> MomentError:
         """Say so if g is written for the whole sample and called on a row, or the reverse."""

@@ -85,8 +85,9 @@ def run(
             "block length": f"{length:.6g}",
             **_earlier_stages(stage),
         }
-        code = "".join(each.sample.moments.plan.source.digest for each in stage.chain)
-        store = Checkpoint(checkpoint, what, {"model": code})
+        details = {**identity.details(problem.recipe, sample, params), "block length": [length]}
+        code = {"model": sample.moments.plan.source.digest, **identity.of_job(job)}
+        store = Checkpoint(checkpoint, what, details, code)
     results = runner.run(
         job,
         plan.draws,

@@ -2,7 +2,8 @@
 
 Format 1 is a folder of files `batch-*.npz`, each written whole or not at all, with no pickle:
 
-- `header`: JSON text with "format", "version", "software", and the "identity" of the run;
+- `header`: JSON text with "format", "version", "software", and the "identity" and "code" of the
+  run, with its "details" in files that were written after release 0.1;
 - `index`: the numbers of the replications, shape (m,);
 - `results`: their results, shape (m, results).
 
@@ -16,6 +17,7 @@ import uuid
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -34,17 +36,25 @@ class Checkpoint:
     """The folder of one run.
 
     `identity` says by name what the results depend on: text, whole numbers, or lists of floats,
-    which may differ by rounding. `code` holds digests of traced functions. Those change with the
-    release of JAX or jaxgmm, so they are compared only between runs of the same releases.
+    which may differ by rounding. `details` are more of the same, which an older file may lack.
+    `code` holds digests of traced functions. Those change with the release of JAX or jaxgmm, so
+    they are compared only between runs of the same releases.
     """
 
-    def __init__(self, folder: Any, identity: Mapping[str, Any], code: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        folder: Any,
+        identity: Mapping[str, Any],
+        details: Mapping[str, Any],
+        code: Mapping[str, Any],
+    ) -> None:
         if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
             raise CheckpointError(f"checkpoint must name a folder, not {folder!r}.")
         self._folder = Path(folder).expanduser()
         software = {"jax": jax.__version__, "jaxgmm": __version__}
         header = {"format": FORMAT, "version": VERSION, "software": software}
-        self._header = json.loads(json.dumps({**header, "identity": identity, "code": code}))
+        run = {"identity": identity, "details": details, "code": code}
+        self._header = json.loads(json.dumps(header | run))
         self._waiting: list[tuple[np.ndarray, np.ndarray]] = []
         self._written = monotonic()
 
@@ -85,6 +95,9 @@ class Checkpoint:
             partial.replace(path)
         except OSError as error:
             raise self._unwritable(error) from error
+        finally:
+            with suppress(OSError):
+                partial.unlink(missing_ok=True)
         self._waiting, self._written = [], monotonic()
 
     def _check(self, header: dict[str, Any]) -> None:
@@ -93,13 +106,14 @@ class Checkpoint:
                 f'The checkpoint in "{self._folder}" has format version {header.get("version")}, '
                 f"and this release of jaxgmm reads version {VERSION}. Upgrade jaxgmm."
             )
-        parts = ["identity"] + ["code"] * (header.get("software") == self._header["software"])
+        parts = ["identity"] + ["details"] * ("details" in header)
+        parts += ["code"] * (header.get("software") == self._header["software"])
         for part in parts:
-            stored = header.get(part, {})
-            for name, ours in self._header[part].items():
-                if not _same(stored.get(name), ours):
-                    shown = part == "identity" and not isinstance(ours, list)
-                    detail = f" ({stored.get(name)} there, {ours} here)" if shown else ""
+            stored, own = header.get(part, {}), self._header[part]
+            for name in own | stored:
+                if not _same(there := stored.get(name), here := own.get(name)):
+                    shown = part != "code" and not any(isinstance(v, list) for v in (there, here))
+                    detail = f" ({there} there, {here} here)" if shown else ""
                     raise CheckpointError(
                         f'The checkpoint in "{self._folder}" is from another run: it differs in '
                         f"the {name}{detail}. Name another folder, or delete this one."

@@ -1,8 +1,12 @@
 """What tells one run from another, for a checkpoint.
 
-Stored checkpoints hold these figures. A change in what they are needs a new format version.
+Stored checkpoints hold the figures of `of_recipe` and `details`, so a change in what they are needs
+a new format version. Those of `of_job` are compared within one release, and may change.
 """
 
+import hashlib
+from collections.abc import Iterator
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import jax
@@ -12,7 +16,12 @@ from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.recipe import Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.problem import independence
+from jaxgmm.tracing.capture import trace
+from jaxgmm.tracing.graph import Graph, Traced
+from jaxgmm.tracing.jaxprs import without_key
 
+# A matrix of up to so many columns has figures for each, so that a large one hides no other.
+_MOST_COLUMNS = 64
 _rows = FromPython(Sample.rows)
 
 
@@ -23,11 +32,31 @@ def sketch(arrays: Any) -> list[float]:
     """
     figures = []
     for leaf in jax.tree.leaves(arrays):
-        if isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            leaf = jax.random.key_data(leaf)
-        values = np.asarray(leaf, float).ravel()
-        weights = 1 + np.arange(len(values)) * 0.6180339887498949 % 1  # differ from row to row
+        values = np.asarray(without_key(leaf), float).ravel()
+        weights = _weights(len(values))
         figures += [len(values), np.maximum(values, 0) @ weights, np.minimum(values, 0) @ weights]
+    return [float(figure) for figure in figures]
+
+
+def _weights(count: int) -> np.ndarray:
+    """Numbers from 1 to 2 that differ from row to row."""
+    return 1 + np.arange(count) * 0.6180339887498949 % 1
+
+
+def fine_sketch(arrays: Any) -> list[float]:
+    """A sketch that no NaN or infinity blinds, and that rounding around zero does not move."""
+    figures = []
+    for leaf in jax.tree.leaves(arrays):
+        values = np.asarray(without_key(leaf))
+        if values.dtype.kind == "c":
+            values = np.stack([values.real, values.imag], -1)
+        width = values.shape[-1] if values.ndim > 1 and values.shape[-1] <= _MOST_COLUMNS else 1
+        for column in values.reshape(-1, width or 1).T:
+            column, weights = column.astype(float), _weights(len(column))
+            finite = np.where(np.isfinite(column), column, 0.0)
+            kinds = np.isnan(column) + 2 * np.isposinf(column) + 3 * np.isneginf(column)
+            figures += [np.abs(finite) @ weights, (np.abs(finite) + finite / 2) @ weights]
+            figures.append((1 + kinds) @ weights)
     return [float(figure) for figure in figures]
 
 
@@ -52,3 +81,59 @@ def of_recipe(recipe: Recipe, sample: Sample, start: np.ndarray) -> dict[str, An
         "model": sketch(_rows(sample, nearby)),
         "weight": sketch(None if recipe.first_root is None else np.abs(recipe.first_root)),
     }
+
+
+def details(recipe: Recipe, sample: Sample, start: np.ndarray) -> dict[str, Any]:
+    """What `of_recipe` cannot see: signs, slopes, and a model that is NaN next to the start."""
+    restriction, root = recipe.region.restriction, recipe.first_root
+    data = (sample.columns, sample.weights, sample.clusters, sample.dates)
+    return {
+        "data": fine_sketch(data),
+        "dates": f"{sample.n_dates}, reach={sample.reach}",
+        "model": fine_sketch(_rows(sample, start).T),
+        "equations": str(recipe.equations),
+        "constraint": fine_sketch(restriction and independence.evaluate(restriction, start)[1].T),
+        "weight": fine_sketch(None if root is None else np.asarray(root).T @ np.asarray(root)),
+    }
+
+
+def of_job(job: Any) -> dict[str, Any]:
+    """Every field of a job, so that an option which is added later cannot be forgotten."""
+    settings, arrays = [], []
+    for value in _contents(job):
+        if isinstance(value, np.ndarray | np.generic | jax.Array):
+            arrays.append(value)
+            settings.append(str(value.shape))
+        else:
+            settings.append(value.digest if isinstance(value, Graph) else repr(value))
+    return {
+        "functions or options": hashlib.sha256("\n".join(settings).encode()).hexdigest(),
+        "arrays that the functions read": fine_sketch(arrays),
+    }
+
+
+def _contents(value: Any) -> Iterator[Any]:
+    if hasattr(value, "init") and hasattr(value, "update"):
+        value = _first_update(value)
+    if is_dataclass(value) and not isinstance(value, Graph):
+        # The shift follows from the rest, and may be nothing but rounding.
+        for name in (field.name for field in fields(value) if field.name != "shift"):
+            yield from _contents(getattr(value, name))
+    elif isinstance(value, tuple):
+        yield len(value)
+        for item in value:
+            yield from _contents(item)
+    else:
+        yield value
+
+
+def _first_update(optimiser: Any) -> Traced:
+    """An optimiser from optax hides its settings in closures, and shows them in what it does."""
+    import optax
+
+    def update(position: jax.Array, gradient: jax.Array, value: jax.Array) -> Any:
+        full = optax.with_extra_args_support(optimiser)
+        extra = {"value": value, "grad": gradient, "value_fn": lambda at: at @ at}
+        return jax.tree.leaves(full.update(gradient, full.init(position), position, **extra))
+
+    return trace(update, np.zeros(2), np.zeros(2), np.zeros(()))

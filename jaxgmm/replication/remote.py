@@ -16,6 +16,7 @@ from jaxgmm.errors import OptionError
 from jaxgmm.replication import program, worker
 from jaxgmm.replication.program import Job
 from jaxgmm.tracing.compilation import cores
+from jaxgmm.tracing.jaxprs import is_key, without_key
 
 
 class Remote:
@@ -55,10 +56,11 @@ class Remote:
 
 def _pack(job: Job, shape: program.Shape, platform: str) -> worker.Parcel:
     leaves, tree = jax.tree.flatten(job)
-    arrays = [np.asarray(leaf) for leaf in leaves]
+    arrays = [np.asarray(without_key(leaf)) for leaf in leaves]
 
     def flat(first: jax.Array, count: jax.Array, *values: jax.Array) -> jax.Array:
-        return program.run_batch(shape, jax.tree.unflatten(tree, values), first, count, ())
+        restored = map(_like, leaves, values)
+        return program.run_batch(shape, jax.tree.unflatten(tree, restored), first, count, ())
 
     try:
         exported = export.export(jax.jit(flat), platforms=[platform])
@@ -69,3 +71,10 @@ def _pack(job: Job, shape: program.Shape, platform: str) -> worker.Parcel:
             f"(jax.debug.print, jax.pure_callback). Remove that, or leave out executor. ({error})"
         ) from error
     return worker.Parcel(hashlib.sha256(code).hexdigest(), code, arrays, shape)
+
+
+def _like(leaf: Any, value: jax.Array) -> jax.Array:
+    """Random keys travel as their integers."""
+    return (
+        jax.random.wrap_key_data(value, impl=jax.random.key_impl(leaf)) if is_key(leaf) else value
+    )

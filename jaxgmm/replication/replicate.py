@@ -19,6 +19,7 @@ from jaxgmm.inference.outcome import Outcome, outcome, pvalue
 from jaxgmm.problem import moment_function, parameter_functions, same_rows
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import mark_moments
+from jaxgmm.tracing import indexing
 
 
 class TracedTest(NamedTuple):
@@ -113,7 +114,10 @@ class Replicate:
         read = tuple(jnp.asarray(columns.raw(j), bound.dtypes[j]) for j in bound.moments.plan.read)
         sample = replace(self._sample, moments=bound.moments, columns=read)
         same_rows.check_rows(sample, self._sample)
-        return _chi2(specification.moment_test(*self._arrays, sample))
+        test = _chi2(specification.moment_test(*self._arrays, sample))
+        outside = indexing.reads_outside(bound.moments.plan, bound.moments.constants, read)
+        valid = jnp.where(outside, jnp.nan, 1.0)
+        return TracedTest(test.statistic * valid, test.df, test.pvalue * valid)
 
     @known_options
     def s_test(self, h: Any) -> TracedTest:

@@ -19,7 +19,7 @@ from jaxgmm.problem.options import Options
 from jaxgmm.replication import identity, jobs, runner
 from jaxgmm.replication.checkpoint import Checkpoint
 from jaxgmm.replication.replicate import Replicate, TracedTest
-from jaxgmm.tracing import user_functions
+from jaxgmm.tracing import indexing, user_functions
 from jaxgmm.tracing.graph import Traced
 
 _fit = jax.jit(jobs.Simulated.fit)
@@ -121,7 +121,9 @@ class Simulation:
             return jnp.concatenate([part.ravel() for part in parts])
 
         names = parameter_functions.parameter_keys(self.layout)
-        return user_functions.trace_user(flat, *leaves, what="statistics", names=names)
+        traced = user_functions.trace_user(flat, *leaves, what="statistics", names=names)
+        indexing.check_function(traced.graph, traced.constants, "statistics", of_params=False)
+        return traced
 
     def _checkpoint(self, folder: Any, job: jobs.Simulated) -> Checkpoint:
         drawn, recipe, sample = _first_sample(replace(job, statistics=None))
@@ -134,13 +136,13 @@ class Simulation:
             **identity.of_recipe(recipe, sample, job.start),
             "statistics": repr(self.statistics),
         }
-        graphs = {"model": job.model.moments.plan.source, "simulator": job.simulate.graph}
-        if job.statistics is not None:
-            graphs["statistics"] = job.statistics.graph
-        code: dict[str, Any] = {name: graph.digest for name, graph in graphs.items()}
-        code["arrays of the simulator"] = identity.sketch(job.simulate)
-        code["values in the statistics"] = identity.sketch(job.statistics)
-        return Checkpoint(folder, what, code)
+        code = {
+            "model": job.model.moments.plan.source.digest,
+            "simulator": job.simulate.graph.digest,
+            "statistics": job.statistics and job.statistics.graph.digest,
+            **identity.of_job(job),
+        }
+        return Checkpoint(folder, what, identity.details(recipe, sample, job.start), code)
 
 
 def _trace_simulator(simulate: Callable[[Any, Any], Any], layout: Layout) -> Traced:
@@ -158,5 +160,6 @@ def _trace_simulator(simulate: Callable[[Any, Any], Any], layout: Layout) -> Tra
             "simulate does not use its key, so every replication would get the same data. Draw "
             "with jax.random.normal(key, shape) and the like, not with numpy.random."
         )
+    indexing.check_function(traced.graph, traced.constants, "simulate")
     user_functions.warn_of_single_precision(traced, "simulate")
     return traced

@@ -123,7 +123,7 @@ class Batch(Report):
             "mean": [summaries.mean(values)[0] for values in params],
             "median": [summaries.median(values)[0] for values in params],
             "std_dev": [summaries.std_dev(values)[0] for values in params],
-            "mean_std_error": [summaries.mean(values)[0] for values in errors],
+            "mean_std_error": [summaries.mean(each[~np.isnan(each)])[0] for each in errors],
         }
         head = [f"GMM on {len(self)} data sets", self._failure_line()]
         return Table(self.names, columns, head, self._foot())

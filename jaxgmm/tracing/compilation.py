@@ -14,11 +14,11 @@ _refused: set[str] = set()  # the options that this XLA does not know
 def compiler_options(
     quick: bool = False, light: bool = False, one_core: bool = False
 ) -> dict[str, Any]:
-    """Options for XLA on a CPU. They change only speed, so a program can do without any of them.
+    """Options for XLA on a CPU. None of them changes a result.
 
     `quick` halves the time to compile, and slows the program by about half. `light` takes a fifth
     off that time, and slows the program by at most as much. `one_core` keeps each operation on its
-    thread: for programs that are small, or that run on every core already.
+    thread: for programs that are small, that run on every core already, or that may deadlock.
     """
     if jax.default_backend() != "cpu":
         return {}

@@ -6,24 +6,24 @@ the function closes over travel beside it as arguments.
 """
 
 import hashlib
-import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from math import prod
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, jaxprs_in_params
+from jax.extend.core import Primitive
 
-_CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
-_CONTROL_FLOW = {"scan", "while", "cond"}
-_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
-# While this holds a new value, JAX finds nothing in its caches.
-_cache_context = jax.make_user_context(None)
+from jaxgmm.tracing.jaxprs import content, inner_equations
+
+# On a CPU these share out their work among XLA's threads, and then wait on one of those threads.
+_POOLED = {
+    "lu", "triangular_solve", "cholesky", "eigh", "eig", "svd", "qr", "geqrf", "geqp3", "ormqr",
+    "householder_product", "schur", "hessenberg", "tridiagonal", "tridiagonal_solve", "fft",
+}  # fmt: skip
 
 
 def static(default: Any = None) -> Any:
@@ -61,12 +61,13 @@ class Graph:
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
     rules: Any = None  # the content of custom derivative rules, which `nodes` does not show
+    rule_operations: frozenset[str] = frozenset()
 
     @cached_property
     def _key(self) -> tuple[Any, ...]:
-        nodes = tuple((n.op, _content(n.params), n.inputs) for n in self.nodes)
+        nodes = tuple((n.op, content(n.params), n.inputs) for n in self.nodes)
         ends = (self.constants, self.inputs, self.outputs)
-        return nodes, self.types, _content(self.literals), ends, self.rules
+        return nodes, self.types, content(self.literals), ends, self.rules
 
     @cached_property
     def _hash(self) -> int:
@@ -81,8 +82,19 @@ class Graph:
     @cached_property
     def operations(self) -> frozenset[str]:
         """The name of every operation, those inside loops and branches included."""
-        names = {node.name for node in self.nodes}
-        return frozenset(names.union(*(_inner_operations(node.params) for node in self.nodes)))
+        return frozenset(self._names())
+
+    def count(self, operation: str) -> int:
+        return self._names().count(operation)
+
+    def _names(self) -> list[str]:
+        inner = [eqn.primitive.name for n in self.nodes for eqn in inner_equations(n.params)]
+        return [node.name for node in self.nodes] + inner
+
+    @cached_property
+    def may_deadlock(self) -> bool:
+        """Whether its programs need `one_core`, lest every thread wait for another."""
+        return not _POOLED.isdisjoint(self.operations | self.rule_operations)
 
     @cached_property
     def inputs_read(self) -> tuple[int, ...]:
@@ -166,195 +178,3 @@ class Traced:
 def is_traced(value: Any) -> bool:
     """Whether this stands for an array inside a JAX transformation, and so has no value yet."""
     return isinstance(value, jax.core.Tracer)
-
-
-def trace(function: Callable[..., Any], *args: Any) -> Traced:
-    """Trace `function` on arguments shaped like `args`. It may be called twice."""
-
-    def run() -> tuple[ClosedJaxpr, Any]:
-        # The new lambda keeps JAX from answering out of its own cache.
-        return jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*args)
-
-    closed, output = run()
-    if not _nests_user_code(closed.jaxpr):
-        return _flatten(closed, output)
-    # JAX also remembers loop bodies and jitted helpers, with the globals that they once read.
-    with _cache_context(object()):
-        return _flatten(*run())
-
-
-def _nests_user_code(jaxpr: Jaxpr) -> bool:
-    return any(
-        eqn.primitive.name in _CONTROL_FLOW
-        or not (inner.debug_info.func_filename or "").startswith(_JAX_FOLDER)
-        for eqn in _equations(jaxpr)
-        for inner in jaxprs_in_params(eqn.params)
-    )
-
-
-def _flatten(closed: ClosedJaxpr, output: Any) -> Traced:
-    builder = _Builder()
-    inputs = [builder.new(var.aval) for var in closed.jaxpr.invars]
-    outputs = builder.inline(closed, inputs)
-    has_rules = _CUSTOM_RULES.intersection(_operations(closed.jaxpr))
-    graph = Graph(
-        tuple(builder.nodes),
-        tuple(builder.types),
-        builder.literals,
-        tuple(builder.constants),
-        tuple(inputs),
-        tuple(outputs),
-        _rule_content(closed.jaxpr) if has_rules else None,
-    )
-    return Traced(tuple(builder.constants.values()), graph, jax.tree.structure(output))
-
-
-class _Builder:
-    """Numbers a jaxpr's values, and opens the `jit` calls that hide its structure."""
-
-    def __init__(self) -> None:
-        self.nodes: list[Node] = []
-        self.types: list[Type] = []
-        self.literals: dict[int, Any] = {}
-        self.constants: dict[int, Any] = {}
-
-    def new(self, aval: Any) -> int:
-        self.types.append(_type(aval))
-        return len(self.types) - 1
-
-    def inline(self, closed: ClosedJaxpr, inputs: Sequence[int]) -> list[int]:
-        numbers = dict(zip(closed.jaxpr.invars, inputs, strict=True))
-        for var, value in zip(closed.jaxpr.constvars, closed.consts, strict=True):
-            numbers[var] = self.new(var.aval)
-            # A NumPy array is copied, since its owner may change it while a fit still needs it.
-            self.constants[numbers[var]] = value if isinstance(value, Array) else np.array(value)
-
-        def number(atom: Any) -> int:
-            if not isinstance(atom, Literal):
-                return numbers[atom]
-            self.literals[len(self.types)] = atom.val
-            return self.new(atom.aval)
-
-        for eqn in closed.jaxpr.eqns:
-            arguments = [number(atom) for atom in eqn.invars]
-            if eqn.primitive.name == "jit":
-                results = self.inline(eqn.params["jaxpr"], arguments)
-            else:
-                results = [self.new(var.aval) for var in eqn.outvars]
-                self.nodes.append(Node(eqn.primitive, eqn.params, tuple(arguments), tuple(results)))
-            numbers.update(zip(eqn.outvars, results, strict=True))
-        return [number(atom) for atom in closed.jaxpr.outvars]
-
-
-class Type(NamedTuple):
-    """The shape and dtype of a value."""
-
-    shape: tuple[int, ...]
-    dtype: Any
-
-    @property
-    def size(self) -> int:
-        return prod(self.shape)
-
-
-def _type(aval: Any) -> Type:
-    return Type(aval.shape, aval.dtype)
-
-
-def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
-    for eqn in jaxpr.eqns:
-        yield eqn
-        for inner in jaxprs_in_params(eqn.params):
-            yield from _equations(inner)
-
-
-def _operations(jaxpr: Jaxpr) -> set[str]:
-    return {eqn.primitive.name for eqn in _equations(jaxpr)}
-
-
-def _inner_operations(params: Mapping[str, Any]) -> set[str]:
-    return set().union(*(_operations(inner) for inner in jaxprs_in_params(params)))
-
-
-def _content(value: Any) -> Any:
-    """A hashable stand-in that is equal when two values compute the same thing."""
-    if isinstance(value, ClosedJaxpr | Jaxpr):
-        return _jaxpr_content(value)
-    if isinstance(value, Mapping):
-        # A custom rule is a new closure at every trace; `_rule_content` stands in for it.
-        return tuple((k, _content(v)) for k, v in value.items() if not _is_rule(k, value))
-    if isinstance(value, tuple | list):
-        return tuple(_content(item) for item in value)
-    if isinstance(value, jax.core.Tracer):
-        return object()
-    if isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    if isinstance(value, float | np.ndarray | np.generic | Array):
-        array = np.asarray(value)
-        return array.shape, array.dtype, array.tobytes()
-    return value
-
-
-def _is_rule(key: Any, params: Mapping[Any, Any]) -> bool:
-    return "call_jaxpr" in params and key in (
-        "jvp_jaxpr_fun",
-        "fwd_jaxpr_thunk",
-        "bwd",
-        "out_trees",
-    )
-
-
-def _jaxpr_content(value: Any) -> Any:
-    jaxpr = getattr(value, "jaxpr", value)
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Any:
-        if isinstance(atom, Literal):
-            return _content(atom.val), _type(atom.aval)
-        return numbers.setdefault(atom, len(numbers)), _type(atom.aval)
-
-    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-    equations = tuple(
-        (eqn.primitive, _content(eqn.params), tuple(map(name, [*eqn.invars, *eqn.outvars])))
-        for eqn in jaxpr.eqns
-    )
-    outputs = tuple(map(name, jaxpr.outvars))
-    return inputs, equations, outputs, _content(getattr(value, "consts", ()))
-
-
-def _rule_content(jaxpr: Jaxpr) -> Any:
-    """The traced derivative of each custom rule, so that an edited rule is a new function."""
-    contents = []
-    for eqn in _equations(jaxpr):
-        if eqn.primitive.name in _CUSTOM_RULES:
-            shapes = [jax.ShapeDtypeStruct(*_type(atom.aval)) for atom in eqn.invars]
-            try:
-                contents.append(_content(jax.make_jaxpr(_rule_of(eqn))(*shapes)))
-            except Exception:  # A rule that cannot be traced alone is never taken for another.
-                contents.append(object())
-    return tuple(contents)
-
-
-def _rule_of(eqn: Any) -> Callable[..., Any]:
-    """A function of the equation's arguments that runs its custom derivative rule."""
-    node = Node(eqn.primitive, eqn.params, (), ())
-
-    def derivative(*args: Array) -> Any:
-        free = [
-            i
-            for i, arg in enumerate(args)
-            if i >= eqn.params["num_consts"] and arg.dtype.kind == "f"
-        ]
-
-        def call(*values: Array) -> list[Array]:
-            replaced = dict(zip(free, values, strict=True))
-            results = node.apply([replaced.get(i, arg) for i, arg in enumerate(args)])
-            return [result for result in results if result.dtype.kind == "f"]
-
-        at = [args[i] for i in free]
-        if node.name == "custom_jvp_call":
-            return jax.jvp(call, at, at)
-        results, pull_back = jax.vjp(call, *at)
-        return pull_back(results)
-
-    return derivative

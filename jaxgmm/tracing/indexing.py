@@ -28,15 +28,29 @@ class _Lookup(NamedTuple):
     length: int
 
 
-def check_function(graph: Graph, constants: Sequence[Any], what: str) -> None:
-    """Refuse a fixed position that lies outside its array. The parameters are the last input."""
-    _check(graph, constants, {}, False, what)
+def check_function(
+    graph: Graph, constants: Sequence[Any], what: str, of_params: bool = True
+) -> None:
+    """Refuse a fixed position outside its array. If `of_params`, those are the last input."""
+    _check(graph, constants, {}, False, what, of_params)
 
 
 def check_moments(plan: Plan, constants: Sequence[Any], columns: Sequence[Any]) -> None:
     """The same for g, whose positions may also come from `columns`, those that it reads."""
     known = dict(zip(plan.columns, columns, strict=True))
     _check(plan.source, constants, known, not plan.whole_sample, "g")
+
+
+def reads_outside(plan: Plan, constants: Sequence[Any], columns: Sequence[Array]) -> Array | bool:
+    """What `check_moments` refuses, as a value for compiled code."""
+    lookups = _lookups(plan.source, plan.columns)
+    from_data = plan.source.dependents(plan.columns)
+    if not (lookups := tuple(lookup for lookup in lookups if lookup.position in from_data)):
+        return False
+    known = dict(zip(plan.columns, columns, strict=True))
+    low, high = _extremes(plan.source, lookups, not plan.whole_sample, constants, known).T
+    outside: Array = (low < 0) | (high >= np.array([lookup.length for lookup in lookups]))
+    return outside.any()
 
 
 def entries_read(plan: Plan, constants: Sequence[Any], column: int) -> np.ndarray:
@@ -58,7 +72,12 @@ def entries_read(plan: Plan, constants: Sequence[Any], column: int) -> np.ndarra
 
 
 def _check(
-    graph: Graph, constants: Sequence[Any], columns: Mapping[int, Any], by_row: bool, what: str
+    graph: Graph,
+    constants: Sequence[Any],
+    columns: Mapping[int, Any],
+    by_row: bool,
+    what: str,
+    of_params: bool = True,
 ) -> None:
     lookups = _lookups(graph, tuple(columns))
     if not lookups or any(is_traced(value) for value in constants):
@@ -74,7 +93,7 @@ def _check(
     for lookup, (low, high) in zip(lookups, extremes, strict=True):
         if low < 0 or high >= lookup.length:
             array = "an array"
-            if lookup.array in graph.inputs:
+            if of_params and lookup.array in graph.inputs:
                 array = "the parameters" if lookup.array == graph.inputs[-1] else "the data"
             raise MomentError(
                 f"{what} reads position {low - lookup.length if low < 0 else high} of {array}, "

@@ -108,11 +108,16 @@ class _Watched:
 def _check(call: Callable[..., Any], shapes: Sequence[Any], unread: dict[int, str]) -> None:
     compared: list[tuple[str, Any]] = []
     watched = {j: _Watched(name, compared) for j, name in unread.items()}
-    # Any other use of a stand-in fails, and says nothing: the real trace has succeeded already.
-    with suppress(Exception):
+    try:
         jax.eval_shape(
             lambda *args: call(*(watched.get(j, a) for j, a in enumerate(args))), *shapes
         )
+    except Exception:
+        # Any other use of a stand-in fails, and hides what g goes on to do with the rest.
+        if len(unread) > 1 and not compared:
+            each = list(unread.items())
+            _check(call, shapes, dict(each[: len(each) // 2]))
+            _check(call, shapes, dict(each[len(each) // 2 :]))
     for name, value in compared:
         raise DataError(
             f'g compares the column "{name}" with {value!r}, but text and dates cannot enter g. '

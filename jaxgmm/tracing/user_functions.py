@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 from jaxgmm.errors import DataWarning, GMMError, MomentError, suggestion, warn
-from jaxgmm.tracing.graph import Traced, trace
+from jaxgmm.tracing.capture import trace
+from jaxgmm.tracing.graph import Traced
 
 _BY_NAME = (
     "A table and a dict of start values arrive as plain dicts: read one entry at a time by its "
@@ -24,6 +25,7 @@ _HINTS = {
     "unhashable type": _BY_NAME,
     "string indexing": "To look up values by name, pass start, and the data, as dicts or tables.",
     "'list'": "Wrap a list in jnp.array([...]) before computing with it.",
+    "not does not accept dtype": "~ is for true or false, or a column of 0 and 1: write x == 0.",
     "Tracer has no attribute": "Values here are JAX arrays: make lags and dates columns first.",
 }
 

@@ -103,8 +103,8 @@ def every_front_door(frame, **order):
     first = model.fit(frame, [0.0], missing="drop", **order)
     yield first
     yield models.newton_update(model, frame, [0.0], missing="drop", **order)
-    yield models.two_stage(first, lambda w, b, a: w["y"] - 2 * a[0] - b[0], frame, [0.0])
-    yield iv("y ~ x.diff() + [x ~ lag(x, 2) + lag(y)]", frame, **hac)
+    yield models.two_stage(first, lambda w, b, a: w["y"] - 2 * a[0] - b[0], frame, [0.0], **order)
+    yield iv("y ~ growth.diff() + [x ~ lag(x, 2) + lag(y)]", frame, **hac)
     yield models.system(["y ~ lag(x)", "x ~ lag(y)"], frame, **hac)
     indexed = frame.set_index(["firm", "when"])
     yield models.iv_arrays(indexed["y"], indexed[["x"]], **hac)
@@ -122,6 +122,14 @@ def test_the_order_of_the_rows_never_matters():
     ):
         assert_allclose(fit.to_frame(), right.to_frame(), rtol=1e-6)
         assert "Time: when, in periods of 1" in str(fit)
+
+
+def test_a_second_stage_refuses_dates_that_the_first_did_not_have():
+    first = GMM(MEAN).fit(panel(), [0.0])
+    with pytest.raises(jaxgmm.OptionError, match="Give it the same time= and unit="):
+        models.two_stage(
+            first, lambda w, b, a: w["y"] - a - b, panel(), [0.0], time="when", unit="firm"
+        )
 
 
 def test_each_rows_influence_keeps_its_label():

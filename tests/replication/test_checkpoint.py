@@ -2,12 +2,14 @@ import json
 import shutil
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jaxgmm
-from jaxgmm.replication import local
+from jaxgmm.replication import checkpoint, local
 from tests.replication.designs import MODEL, TRUTH, assert_same, dataset, g, simulate, study
 
 SAMPLES = Path(__file__).parent / "format_1"
@@ -94,6 +96,97 @@ def test_a_bootstrap_resumes_and_refuses_other_data(tmp_path):
         MODEL.fit(changed, TRUTH).bootstrap(9, seed=0, checkpoint=tmp_path)
     with pytest.raises(jaxgmm.CheckpointError, match="kind of run"):
         study(checkpoint=tmp_path)
+
+
+def pair(key, b):
+    return jnp.sqrt(1 - b**2) + 0.01 * jax.random.normal(key, (30, 2))
+
+
+def roots(scale=(1.0, 1.0), **options):
+    """A model that is NaN just beyond its truth of 0.995."""
+    scale = np.array(scale)
+    return jaxgmm.GMM(lambda w, b: w - scale * jnp.sqrt(1 - b**2), **options)
+
+
+def correlated(sign):
+    return np.array([[1, sign / 2], [sign / 2, 1]])
+
+
+TWINS = {
+    "constraint": [roots(constraint={f"b[{j}]": 0.995}) for j in (0, 1)],
+    "function as constraint": [roots(constraint=lambda b, j=j: b[j] - 0.995) for j in (0, 1)],
+    "array behind a NaN": [roots(scale=(1, s)) for s in (1.0, 1.001)],
+    "sign in the weight": [roots(weight=correlated(sign)) for sign in (1, -1)],
+    "learning rate": [roots(solver=optax.sgd(rate)) for rate in (0.5, 0.6)],
+    "weight in a rare sample": [
+        roots(weight=lambda w, s=s: jnp.eye(2) + s * (w.max() > 9)) for s in (1.0, 2.0)
+    ],
+}
+
+
+@pytest.fixture
+def not_run(monkeypatch):
+    """Runs that write a checkpoint of zeros, so that nothing need be compiled."""
+
+    def run(job, count, checkpoint, **_):
+        list(checkpoint.load(job.n_results))
+        checkpoint.add(0, results := np.zeros((count, job.n_results)))
+        checkpoint.flush()
+        return results
+
+    monkeypatch.setattr(jaxgmm.replication.runner, "run", run)
+
+
+@pytest.mark.parametrize("name", TWINS)
+def test_studies_that_differ_out_of_a_probes_sight_share_no_checkpoint(
+    tmp_path, name, not_run, monkeypatch
+):
+    run = {"truth": [0.995] * 2, "replications": 2, "seed": 0, "checkpoint": tmp_path}
+    first, second = TWINS[name]
+    for _ in range(2):
+        first.monte_carlo(pair, **run)
+    with pytest.raises(jaxgmm.CheckpointError, match="another run"):
+        second.monte_carlo(pair, **run)
+    monkeypatch.setattr(checkpoint, "__version__", "a later release")
+    first.monte_carlo(pair, **run)
+    if name not in ("learning rate", "weight in a rare sample"):
+        with pytest.raises(jaxgmm.CheckpointError, match="another run"):
+            second.monte_carlo(pair, **run)
+
+
+@pytest.mark.parametrize("change", ["small column", "beside a gap", "block length"])
+def test_nor_do_such_bootstraps(tmp_path, change, not_run):
+    data = np.random.default_rng(0).normal(size=(40, 3)) * [1e12, 1e-3, 1]
+    data[:, 2] = np.nan if change == "beside a gap" else 0
+
+    def run(block_length=2.0):
+        fit = jaxgmm.GMM(lambda w, b: w[:2] - b).fit(data, [0.0, 0.0])
+        fit.bootstrap(
+            2, seed=0, scheme="stationary", block_length=block_length, checkpoint=tmp_path
+        )
+
+    run()
+    run()
+    data[3, 1] *= 1 if change == "block length" else 2
+    with pytest.raises(jaxgmm.CheckpointError, match="another run"):
+        run(2.000001 if change == "block length" else 2.0)
+
+
+@pytest.mark.parametrize(
+    ("error", "raised"),
+    [
+        (OSError(28, "No space left"), jaxgmm.CheckpointError),
+        (KeyboardInterrupt(), KeyboardInterrupt),
+    ],
+)
+def test_a_failed_write_leaves_nothing_behind(tmp_path, monkeypatch, error, raised):
+    def fail(_):
+        raise error
+
+    monkeypatch.setattr(checkpoint.os, "fsync", fail)
+    with pytest.raises(raised):
+        study(5, checkpoint=tmp_path)
+    assert contents(tmp_path) == {}
 
 
 def test_a_later_format_and_a_folder_that_is_a_file_are_refused(tmp_path):

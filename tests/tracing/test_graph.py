@@ -8,7 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from jaxgmm import GMM
-from jaxgmm.tracing.graph import trace
+from jaxgmm.tracing.capture import trace
 
 SCALE = 1.0
 X = np.random.default_rng(0).uniform(1, 3, 40)

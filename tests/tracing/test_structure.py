@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from jaxgmm import GMM
 from jaxgmm.tracing import structure
-from jaxgmm.tracing.graph import trace
+from jaxgmm.tracing.capture import trace
 from tests.samples import evaluate
 
 BASES = np.array([-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 3.0])

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxgmm import checks
-from jaxgmm.data import reader
+from jaxgmm.data import reader, rows
 from jaxgmm.data.copies import own_copy
+from jaxgmm.data.reader import Columns
 from jaxgmm.engine import variance
 from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.moments import Moments
@@ -27,7 +28,7 @@ from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.replication.stages import Stage
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.tracing import user_functions
-from jaxgmm.tracing.graph import trace
+from jaxgmm.tracing.capture import trace
 
 UNCORRECTED = ("sandwich", "efficient", "unadjusted")
 _row_influence = FromPython(variance.row_influence)
@@ -81,6 +82,8 @@ def two_stage(
     vcov: str = "sandwich",
     bounds: Mapping[Any, Any] | None = None,
     constraint: Any = None,
+    time: Any = None,
+    unit: Any = None,
 ) -> TwoStageFit:
     """Estimate b from E[g(w, b, a)] = 0, where a is the estimate of the fit `first`.
 
@@ -94,6 +97,7 @@ def two_stage(
         g: One row's moments, where `a` is shaped like `first.params`.
         data: The data, with the rows that `first` was given and in that order.
         start: Start values for b. The other options are those of `GMM`.
+        time: With `unit`, not needed: the rows follow those of `first`, and these must agree.
 
     Example:
         >>> import numpy as np, jaxgmm
@@ -122,6 +126,8 @@ def two_stage(
     a = first._values
     columns = reader.read(data).matched_to(first._problem.columns, "The data of the second stage")
 
+    _check_calendar(first._problem.columns, columns, time, unit)
+
     def of_both(w: Any, both: Array) -> Any:
         b, a = layout.unflatten(both[: layout.size]), first._layout.unflatten(both[layout.size :])
         keys = [
@@ -133,8 +139,8 @@ def two_stage(
 
     both = Layout.of(np.append(flat, a))
     bound, joint = same_rows.bind(first._problem, of_both, columns, both, whole_sample=False)
-    rows = _row_influence(recipe, with_bandwidth(sample, estimate.solution), estimate.solution)
-    influence = own_copy(_unweighted(rows, sample), np.float64)
+    weighted = _row_influence(recipe, with_bandwidth(sample, estimate.solution), estimate.solution)
+    influence = own_copy(_unweighted(weighted, sample), np.float64)
 
     def corrected_at(params: np.ndarray) -> Problem:
         slope = _linearize(joint, np.append(params, a))[1][:, layout.size :]
@@ -163,6 +169,22 @@ def two_stage(
             return TwoStageFit(checked, found, first._stage(), joint)
         checked = corrected_at(np.asarray(found.solution.params))
     return TwoStageFit(checked, solve(checked), first._stage(), joint)
+
+
+def _check_calendar(first: Columns, second: Columns, time: Any, unit: Any) -> None:
+    """Refuse dates or units that would put the rows in another order than the first stage did."""
+    if time is None and unit is None:
+        return
+    unopened = replace(second, calendar=None, drops_blanks=None)
+    ours, theirs = (
+        rows.opened(unopened, rows.Selection("drop", None, time, unit)).calendar,
+        first.calendar,
+    )
+    if ours is None or theirs is None or not ours.places_rows_as(theirs):
+        raise OptionError(
+            "Both stages take the rows in one order, and the first was fitted with other dates or "
+            "units, or with none. Give it the same time= and unit=."
+        )
 
 
 def _unweighted(influence: np.ndarray, sample: Sample) -> np.ndarray:

@@ -173,7 +173,8 @@ class Specification(Fitted):
                 "that either lacks, and fit both again."
             )
         ours, theirs = self._problem, other._problem
-        if not np.array_equal(*(p.take(np.arange(p.total_rows)) for p in (ours, theirs))):
+        first, second = (p.take(np.arange(p.total_rows)) for p in (ours, theirs))
+        if not np.array_equal(first, second):
             raise OptionError(
                 "The two fits take the rows in different orders. Give both the same time and unit."
             )

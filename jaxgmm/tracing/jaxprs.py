@@ -1,0 +1,90 @@
+"""Reading JAX's own record of a function, with the loops and branches nested in it."""
+
+from collections.abc import Iterator, Mapping
+from math import prod
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+
+_PARTS_OF_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+
+
+class Type(NamedTuple):
+    """The shape and dtype of a value."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+
+def type_of(aval: Any) -> Type:
+    return Type(aval.shape, aval.dtype)
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[Any]:
+    """Every equation, at any depth."""
+    for eqn in jaxpr.eqns:
+        yield eqn
+        yield from inner_equations(eqn.params)
+
+
+def inner_equations(params: Mapping[str, Any]) -> Iterator[Any]:
+    """Every equation inside the operation that has these `params`."""
+    for inner in jaxprs_in_params(params):
+        yield from equations(inner)
+
+
+def operations(jaxpr: Jaxpr) -> set[str]:
+    return {eqn.primitive.name for eqn in equations(jaxpr)}
+
+
+def content(value: Any) -> Any:
+    """A hashable stand-in that is equal when two values compute the same thing."""
+    if isinstance(value, ClosedJaxpr | Jaxpr):
+        return _jaxpr_content(value)
+    if isinstance(value, Mapping):
+        # A custom rule is a new closure at every trace; `Graph.rules` stands in for it.
+        left_out = _PARTS_OF_RULES if "call_jaxpr" in value else ()
+        return tuple((k, content(v)) for k, v in value.items() if k not in left_out)
+    if isinstance(value, tuple | list):
+        return tuple(content(item) for item in value)
+    if isinstance(value, jax.core.Tracer):
+        return object()
+    if isinstance(value, float | np.ndarray | np.generic | Array):
+        array = np.asarray(without_key(value))
+        return array.shape, array.dtype, array.tobytes()
+    return value
+
+
+def is_key(value: Any) -> bool:
+    """Whether this is an array of random keys, which NumPy cannot hold."""
+    return isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def without_key(value: Any) -> Any:
+    """The integers behind an array of random keys. Any other value stays as it is."""
+    return jax.random.key_data(value) if is_key(value) else value
+
+
+def _jaxpr_content(value: Any) -> Any:
+    jaxpr = getattr(value, "jaxpr", value)
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Any:
+        if isinstance(atom, Literal):
+            return content(atom.val), type_of(atom.aval)
+        return numbers.setdefault(atom, len(numbers)), type_of(atom.aval)
+
+    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
+    steps = tuple(
+        (eqn.primitive, content(eqn.params), tuple(map(name, [*eqn.invars, *eqn.outvars])))
+        for eqn in jaxpr.eqns
+    )
+    outputs = tuple(map(name, jaxpr.outvars))
+    return inputs, steps, outputs, content(getattr(value, "consts", ()))

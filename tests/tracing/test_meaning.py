@@ -1,0 +1,162 @@
+"""Lines of g that JAX reads in one way and an economist in another."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+
+import jaxgmm
+from jaxgmm import GMM, HAC, Cluster, Status
+
+P, Q = np.array([1, 0, 1, 1, 0, 0, 1]), np.array([1, 1, 0, 1, 0, 0, 1])
+Y = np.arange(7.0) ** 2
+
+LOGIC = {
+    "not": (lambda w: ~w["p"] * w["y"], (1 - P) * Y),
+    "where": (lambda w: jnp.where(~w["p"], w["y"], 0), (1 - P) * Y),
+    "neither": (lambda w: ~(w["p"] | w["q"]) * w["y"], (1 - P) * (1 - Q) * Y),
+    "and not": (lambda w: (w["p"] & ~w["q"]) * w["y"], P * (1 - Q) * Y),
+    "with a comparison": (lambda w: ~(w["p"] & (w["y"] > 5)) * 1.0, 1 - P * (Y > 5)),
+    "twice": (lambda w: ~~w["p"] * w["y"], P * Y),
+    "cast": (lambda w: ~w["p"].astype(int) * w["y"], (1 - P) * Y),
+    "count of nots": (lambda w: ~w["p"] + ~w["q"], 2 - P - Q),
+    "count beside and": (lambda w: w["p"] + w["q"] - (w["p"] & w["q"]) / 2, P + Q - P * Q / 2),
+    "difference": (lambda w: ~w["p"] - ~w["q"], Q - P),
+}
+
+
+@pytest.mark.parametrize("name", LOGIC)
+@pytest.mark.parametrize("dtype", [bool, np.int8, np.uint8, float, "Int64", "boolean"])
+def test_indicators_follow_logic_and_arithmetic_in_any_type(name, dtype):
+    value, right = LOGIC[name]
+    frame = pd.DataFrame({"y": Y, "p": P, "q": Q}).astype({"p": dtype, "q": dtype})
+    assert_allclose(GMM(lambda w, b: value(w) - b).fit(frame, 0.0).params, right.mean(), atol=1e-12)
+
+
+def test_not_holds_on_the_whole_sample_with_gaps_and_in_a_batch():
+    def g(w, b):
+        return ~w["p"] * w["y"] - b
+
+    data = {"y": Y, "p": np.where(Y == 1, np.nan, P)}
+    right = ((1 - P) * Y)[Y != 1].mean()
+    assert_allclose(GMM(g, whole_sample=True).fit(data, 0.0, missing="drop").params, right)
+    batch = GMM(g).fit_many([{"y": Y, "p": P}, {"y": Y, "p": Q}], 0.0)
+    assert_allclose(batch.params, [((1 - P) * Y).mean(), ((1 - Q) * Y).mean()])
+
+
+@pytest.mark.parametrize(
+    "value", [lambda w: ~w["count"], lambda w: lax.cond(w["y"] > 3, jnp.invert, abs, w["count"])]
+)
+def test_not_of_other_whole_numbers_is_named(value):
+    with pytest.warns(jaxgmm.DataWarning, match='applies ~ to whole numbers from .*"count"'):
+        GMM(lambda w, b: value(w) - b).fit({"y": Y, "count": P + Q}, 0.0)
+
+
+def test_not_of_fractions_and_a_mask_are_refused():
+    with pytest.raises(jaxgmm.MomentError, match="write x == 0"):
+        GMM(lambda w, b: ~w - b).fit(Y / 2, 0.0)
+    with pytest.raises(jaxgmm.MomentError):
+        GMM(lambda w, b: w["y"][w["p"]] - b, whole_sample=True).fit({"y": Y, "p": P > 0}, 0.0)
+
+
+@pytest.mark.parametrize("position", range(4))
+def test_a_comparison_with_text_is_seen_among_unused_lines(position):
+    names = ["a", "b", "c"]
+    names.insert(position, "s")
+    frame = pd.DataFrame({"y": Y} | dict.fromkeys(names, 1.0)).assign(s=[*"aabbabb"])
+
+    def g(w, b):
+        lines = {name: w[name] == "b" if name == "s" else jnp.log(w[name]) for name in names}
+        return w["y"] - b - lines["s"]
+
+    with pytest.raises(jaxgmm.DataError, match='compares the column "s"'):
+        GMM(g).fit(frame, 0.0)
+
+
+@pytest.mark.parametrize("whole_sample", [False, True])
+def test_an_index_out_of_bounds_fails_its_own_fit_in_a_batch(whole_sample):
+    def g(w, b):
+        return ((w["y"] - b[w["i"]]) * jnp.array([1 + 0 * w["i"], w["i"]])).T
+
+    model, index = GMM(g, whole_sample=whole_sample), np.array([P, P + Q, -P, -3 * P])
+    batch = model.fit_many({"y": np.tile(Y, (4, 1)), "i": index}, [0.0, 0.0])
+    assert list(batch.status) == [Status.CONVERGED, Status.NOT_FINITE] * 2
+    assert_allclose(batch.params[::2], [[Y[P == 0].mean(), Y[P == 1].mean()]] * 2)
+
+
+def test_a_study_checks_the_positions_of_every_function():
+    def simulate(key, b):
+        return {"y": b[0] + jax.random.normal(key, (7,)), "i": jnp.asarray(P + Q)}
+
+    model, run = GMM(lambda w, b: w["y"] - b[0]), {"replications": 2, "seed": 0}
+    with pytest.raises(jaxgmm.MomentError, match="simulate reads position 1 of the parameters"):
+        model.monte_carlo(lambda key, b: simulate(key, b[1] + b), [0.0], **run)
+    with pytest.raises(jaxgmm.MomentError, match="statistics reads position 3"):
+        model.monte_carlo(simulate, [0.0], statistics=lambda fit: fit.params[3], **run)
+
+    def statistics(fit):
+        def extra(size):
+            return lambda w, b: (w["y"] - b[0]) * jnp.arange(size)[w["i"]]
+
+        return {f"of {size}": fit.moment_test(extra(size)).statistic for size in (2, 3)}
+
+    found = model.monte_carlo(simulate, [0.0], statistics=statistics, **run).statistics
+    assert np.isnan(found["of 2"]).all()
+    assert np.isfinite(found["of 3"]).all()
+
+
+def test_a_batch_refuses_the_shapes_that_a_fit_refuses():
+    with pytest.raises(jaxgmm.OptionError, match="reaches past the 7 rows"):
+        GMM(lambda w, b: w - b, covariance=HAC(lags=9)).fit_many([Y, Y], 0.0)
+    lagged = GMM(lambda w, b: w[1:] - b * w[:-1], whole_sample=True, covariance=Cluster(P + Q))
+    with pytest.raises(jaxgmm.DataError, match="returns 6 rows for 7"):
+        lagged.fit_many([Y, Y], 0.0)
+
+
+def regression(n=2000):
+    rng = np.random.default_rng(0)
+    z = 2 + rng.normal(size=n)
+    x = z + rng.normal(size=n)
+    return {"z": z, "x": x, "y": 1 + x + rng.normal(size=n), "one": np.ones(n)}
+
+
+def centred(values):
+    return values - values.mean()
+
+
+@pytest.mark.parametrize(
+    "demean",
+    [
+        lambda w, e: centred(e),
+        lambda w, e: e - e @ w["one"] / len(e),
+        lambda w, e: e - jnp.linalg.solve(w["one"][None] @ w["one"][:, None], w["one"][None] @ e),
+    ],
+)
+def test_a_sample_mean_whose_noise_matters_is_named_with_the_size_of_the_error(demean):
+    """With z of mean 2 and variance 1, the right error is 1/√5 of the one that is shown."""
+    model = GMM(lambda w, b: demean(w, w["y"] - b * w["x"]) * w["z"], whole_sample=True)
+    with pytest.warns(jaxgmm.InferenceWarning, match=r'error of "b" about 0\.4[3-6] times'):
+        model.fit(regression(), 0.0)
+
+
+def test_so_is_a_mean_of_the_data_alone():
+    """The variance of the third moment of a normal is 15 about a known mean, and 6 otherwise."""
+    draws = np.random.default_rng(0).normal(size=100_000)
+    with pytest.warns(jaxgmm.InferenceWarning, match=r"about 0\.6[2-4] times"):
+        GMM(lambda w, b: centred(w) ** 3 - b, whole_sample=True).fit(draws, 0.0)
+
+
+@pytest.mark.parametrize(
+    "g",
+    [
+        lambda w, b: centred(w["y"]) ** 2 - b,
+        lambda w, b: (centred(w["y"]) - b * centred(w["x"])) * centred(w["z"]),
+        lambda w, b: (centred(w["y"][1:]) - b * centred(w["y"][:-1])) * centred(w["y"][:-1]),
+        lambda w, b: jnp.column_stack([w["y"], w["x"]]).mean(1) - b,
+    ],
+)
+def test_a_mean_whose_noise_does_not_matter_draws_no_warning(g):
+    assert GMM(g, whole_sample=True).fit(regression(60), 0.0).converged
