@@ -1,7 +1,6 @@
 """The front door: `GMM`, the recipe that every fit and study runs."""
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -18,7 +17,7 @@ from jaxgmm.problem.layout import read_start
 from jaxgmm.problem.options import Options
 from jaxgmm.problem.starts import other_starts
 from jaxgmm.results.fit import Fit, solve
-from jaxgmm.tracing.compilation import jit
+from jaxgmm.tracing.compilation import without_deadlock
 
 if TYPE_CHECKING:
     from jaxgmm.results.batch import Batch
@@ -40,20 +39,11 @@ class ArrayFit(NamedTuple):
         return storage.reduce(self, protocol)
 
 
+@jax.jit
+@without_deadlock
 def _estimate(model: BatchModel, columns: list[Any], start: Array) -> tuple[Array, ...]:
     found = model.estimate(columns, start)[2]
     return found.solution.params, found.std_errors, found.j_stat, found.status
-
-
-_anywhere, _on_one_core = jax.jit(_estimate), jit(_estimate, one_core=True)
-
-
-def _run_estimate(model: BatchModel, columns: list[Any], start: Array) -> tuple[Array, ...]:
-    if model.moments.may_deadlock:
-        with suppress(ValueError):  # inside a user's jit, whose compiler options hold
-            return _on_one_core(model, columns, start)
-    results: tuple[Array, ...] = _anywhere(model, columns, start)
-    return results
 
 
 class GMM:
@@ -152,7 +142,7 @@ class GMM:
         columns = reader.read(data)
         model, _ = assembly.build_batch_model(self._options, columns, layout)
         arrays = assembly.batch_columns(model, columns)
-        params, std_errors, j_stat, status = _run_estimate(model, arrays, flat)
+        params, std_errors, j_stat, status = _estimate(model, arrays, flat)
         params, std_errors = layout.unflatten(params), layout.unflatten(std_errors)
         return ArrayFit(params, std_errors, j_stat, status == Status.CONVERGED, status)
 

@@ -191,15 +191,7 @@ def compiled(function: Callable[..., T], **options: Any) -> Callable[..., T]:
         with _form(_COMPILED):
             return function(*args)
 
-    usual = compilation.jit(traced, **options)
-    if options.get("one_core"):
-        return usual
-    serial = compilation.jit(traced, **options | {"one_core": True})
-
-    def call(*args: Any) -> T:
-        return (serial if any(getattr(arg, "may_deadlock", 0) for arg in args) else usual)(*args)
-
-    return call
+    return compilation.jit(traced, **options)
 
 
 def kernel(function: Callable[..., T], **options: Any) -> Callable[..., T]:

@@ -33,11 +33,6 @@ class Moments:
     def of(cls, traced: Traced, whole_sample: bool, linear: LinearRows | None = None) -> "Moments":
         return cls(traced.constants, _shared_plan(traced.graph, whole_sample), linear)
 
-    @property
-    def may_deadlock(self) -> bool:
-        """Read by `compiled`, which then keeps each operation on its thread."""
-        return self.plan.source.may_deadlock
-
     def prepare(self, columns: Sequence[Array]) -> tuple[list[Array], Array | None]:
         """Do the work that no parameter enters. Returns it, and the instruments (p, n) if any."""
         plan = self.plan

@@ -66,10 +66,6 @@ class Sample:
         return not plan.may_be_slow and work < BLOCK_BUDGET // 8
 
     @property
-    def may_deadlock(self) -> bool:
-        return self.moments.may_deadlock
-
-    @property
     def large(self) -> bool:
         """Whether a Jacobian of all the rows at once would pass the memory budget."""
         return self.n_rows * self.moments.plan.row_width > BLOCK_BUDGET

@@ -15,7 +15,7 @@ from jax import export
 from jaxgmm.errors import OptionError
 from jaxgmm.replication import program, worker
 from jaxgmm.replication.program import Job
-from jaxgmm.tracing.compilation import cores
+from jaxgmm.tracing.compilation import cores, without_deadlock
 from jaxgmm.tracing.jaxprs import is_key, without_key
 
 
@@ -60,7 +60,8 @@ def _pack(job: Job, shape: program.Shape, platform: str) -> worker.Parcel:
 
     def flat(first: jax.Array, count: jax.Array, *values: jax.Array) -> jax.Array:
         restored = map(_like, leaves, values)
-        return program.run_batch(shape, jax.tree.unflatten(tree, restored), first, count, ())
+        run_batch = without_deadlock(program.run_batch, platform)
+        return run_batch(shape, jax.tree.unflatten(tree, restored), first, count, ())
 
     try:
         exported = export.export(jax.jit(flat), platforms=[platform])

@@ -2,9 +2,12 @@
 
 import os
 from collections.abc import Callable
+from functools import wraps
 from typing import Any, TypeVar
 
 import jax
+
+from jaxgmm.tracing.batched_lapack import in_small_batches
 
 R = TypeVar("R")
 
@@ -14,11 +17,11 @@ _refused: set[str] = set()  # the options that this XLA does not know
 def compiler_options(
     quick: bool = False, light: bool = False, one_core: bool = False
 ) -> dict[str, Any]:
-    """Options for XLA on a CPU. None of them changes a result.
+    """Options for XLA on a CPU. They change only speed, so a program can do without any of them.
 
     `quick` halves the time to compile, and slows the program by about half. `light` takes a fifth
     off that time, and slows the program by at most as much. `one_core` keeps each operation on its
-    thread: for programs that are small, that run on every core already, or that may deadlock.
+    thread: for programs that are small, or that run on every core already.
     """
     if jax.default_backend() != "cpu":
         return {}
@@ -57,6 +60,17 @@ def with_known_options(compile_with: Callable[[dict[str, Any]], R], **kind: bool
             _refused.update(named)
 
 
+def without_deadlock(function: Callable[..., R], platform: str | None = None) -> Callable[..., R]:
+    """The function in the form in which to compile it: see `batched_lapack`."""
+
+    @wraps(function)
+    def safe(*args: Any) -> R:
+        on_cpu = (platform or jax.default_backend()) == "cpu"
+        return in_small_batches(function, *args) if on_cpu else function(*args)
+
+    return safe
+
+
 def jit(
     function: Callable[..., R],
     *,
@@ -67,11 +81,12 @@ def jit(
 ) -> Callable[..., R]:
     """`jax.jit` with `compiler_options`, for calls from Python. No device is touched before one."""
     program: Any = None
+    safe = without_deadlock(function)
 
     def call(*args: Any) -> R:
         def with_options(options: dict[str, Any]) -> R:
             nonlocal program
-            candidate = jax.jit(function, compiler_options=options, **of_jit)
+            candidate = jax.jit(safe, compiler_options=options, **of_jit)
             result: R = candidate(*args)
             program = candidate
             return result

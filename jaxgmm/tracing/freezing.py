@@ -4,7 +4,7 @@ A jaxpr still points to the NumPy arrays that the function closed over, and it h
 derivative rule as Python that JAX runs again at each compilation.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from functools import cache
 from typing import Any
@@ -13,7 +13,11 @@ import jax
 import numpy as np
 from jax import Array
 from jax.extend import linear_util
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from jaxgmm.tracing.jaxprs import copies, rewritten
+
+_Refill = Callable[[Sequence[Any]], Any]
 
 # While this holds a new value, JAX finds nothing in its caches.
 _cache_context = jax.make_user_context(None)
@@ -30,29 +34,19 @@ class Freezer:
         context: AbstractContextManager[Any] = _cache_context(self._token)
         return context
 
-    def freeze(self, value: Any) -> Any:
-        """A jaxpr, or a parameter of an operation, with its own arrays and rules."""
-        if isinstance(value, ClosedJaxpr):
-            return ClosedJaxpr(self._body(value.jaxpr), _copies(value.consts))
-        if isinstance(value, Jaxpr):
-            return self._body(value)
-        if isinstance(value, tuple) and any(isinstance(v, ClosedJaxpr | Jaxpr) for v in value):
-            items = [self.freeze(item) for item in value]
-            return value._make(items) if hasattr(value, "_make") else tuple(items)
-        return value
+    def freeze(self, jaxpr: Any) -> Any:
+        """The jaxpr with its own arrays and rules."""
+        return rewritten(jaxpr, self._with_own_rule)
 
-    def _body(self, jaxpr: Jaxpr) -> Jaxpr:
-        return jaxpr.replace(eqns=[eqn.replace(params=self._params(eqn)) for eqn in jaxpr.eqns])
-
-    def _params(self, eqn: Any) -> dict[str, Any]:
-        params = {name: self.freeze(value) for name, value in eqn.params.items()}
+    def _with_own_rule(self, eqn: Any) -> Any:
+        params = dict(eqn.params)
         if eqn.primitive.name == "custom_jvp_call":
             params["jvp_jaxpr_fun"] = self._forward(params["jvp_jaxpr_fun"], flags_matter=True)
         elif eqn.primitive.name == "custom_vjp_call":
             flags_matter = params["symbolic_zeros"]
             params["fwd_jaxpr_thunk"] = self._forward(params["fwd_jaxpr_thunk"], flags_matter)
             params["bwd"] = self._backward(params["bwd"])
-        return params
+        return eqn.replace(params=params)
 
     def _forward(self, rule: Any, flags_matter: bool) -> Any:
         """A rule that JAX traces when asked, given a flag for each argument that is perturbed."""
@@ -61,7 +55,7 @@ class Freezer:
         def traced(flags: tuple[bool, ...]) -> tuple[Any, ...]:
             with self.caches():
                 jaxpr, constants, *rest = rule.call_wrapped(*flags)
-            return self.freeze(jaxpr), _copies(constants), *rest
+            return self.freeze(jaxpr), copies(constants), *rest
 
         def call(*flags: bool) -> tuple[Any, ...]:
             return traced(flags if flags_matter else (True,) * len(flags))
@@ -69,26 +63,26 @@ class Freezer:
         return _like(rule, call)
 
     def _backward(self, rule: Any) -> Any:
-        """The backward rule, traced once. Its arguments and results are arrays, or stand for 0."""
-        traces: dict[Any, tuple[ClosedJaxpr, list[Any]]] = {}
+        """The backward rule, traced once. What it takes and gives are arrays, or stand for 0."""
+        traces: dict[Any, tuple[ClosedJaxpr, _Refill]] = {}
 
-        def traced(args: tuple[Any, ...]) -> tuple[ClosedJaxpr, list[Any]]:
-            others: list[Any] = []
+        def traced(args: tuple[Any, ...]) -> tuple[ClosedJaxpr, _Refill]:
+            (given, as_args), as_results = _split(args), []
 
             def on_arrays(*arrays: Array) -> list[Array]:
-                results = rule.call_wrapped(*_merged(arrays, _others(args)))
-                others.extend(_others(results))
-                return _arrays(results)
+                results, refill = _split(rule.call_wrapped(*as_args(arrays)))
+                as_results.append(refill)
+                return results
 
             with self.caches():
-                return self.freeze(jax.make_jaxpr(on_arrays)(*_arrays(args))), others
+                return self.freeze(jax.make_jaxpr(on_arrays)(*given)), as_results[0]
 
-        def call(*args: Any) -> list[Any]:
+        def call(*args: Any) -> Any:
             kind = tuple((np.shape(a), a.dtype) if _is_array(a) else type(a) for a in args)
             if kind not in traces:
                 traces[kind] = traced(args)
-            closed, others = traces[kind]
-            return _merged(jaxpr_as_fun(closed)(*_arrays(args)), others)
+            closed, as_results = traces[kind]
+            return as_results(jaxpr_as_fun(closed)(*_split(args)[0]))
 
         return _like(rule, call)
 
@@ -97,25 +91,19 @@ def _like(rule: Any, call: Callable[..., Any]) -> Any:
     return linear_util.wrap_init(call, debug_info=rule.debug_info)
 
 
-def _copies(constants: Any) -> list[Any]:
-    return [np.array(value) if isinstance(value, np.ndarray) else value for value in constants]
-
-
-_AN_ARRAY = object()
-
-
 def _is_array(value: Any) -> bool:
     return isinstance(value, Array | np.ndarray | np.generic) and value.dtype != jax.dtypes.float0
 
 
-def _arrays(values: Any) -> list[Any]:
-    return [value for value in values if _is_array(value)]
+def _split(values: Any) -> tuple[list[Any], _Refill]:
+    """The arrays in a pytree, and a function that puts others in their places."""
+    leaves, tree = jax.tree.flatten(values)
+    others = [None if _is_array(leaf) else leaf for leaf in leaves]
 
+    def refill(arrays: Sequence[Any]) -> Any:
+        left = iter(arrays)
+        return jax.tree.unflatten(
+            tree, [next(left) if other is None else other for other in others]
+        )
 
-def _others(values: Any) -> list[Any]:
-    return [_AN_ARRAY if _is_array(value) else value for value in values]
-
-
-def _merged(arrays: Any, others: list[Any]) -> list[Any]:
-    left = iter(arrays)
-    return [next(left) if other is _AN_ARRAY else other for other in others]
+    return list(filter(_is_array, leaves)), refill

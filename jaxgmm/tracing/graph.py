@@ -19,12 +19,6 @@ from jax.extend.core import Primitive
 
 from jaxgmm.tracing.jaxprs import content, inner_equations
 
-# On a CPU these share out their work among XLA's threads, and then wait on one of those threads.
-_POOLED = {
-    "lu", "triangular_solve", "cholesky", "eigh", "eig", "svd", "qr", "geqrf", "geqp3", "ormqr",
-    "householder_product", "schur", "hessenberg", "tridiagonal", "tridiagonal_solve", "fft",
-}  # fmt: skip
-
 
 def static(default: Any = None) -> Any:
     """Mark a field of a registered dataclass as part of the program and not of its input."""
@@ -90,11 +84,6 @@ class Graph:
     def _names(self) -> list[str]:
         inner = [eqn.primitive.name for n in self.nodes for eqn in inner_equations(n.params)]
         return [node.name for node in self.nodes] + inner
-
-    @cached_property
-    def may_deadlock(self) -> bool:
-        """Whether its programs need `one_core`, lest every thread wait for another."""
-        return not _POOLED.isdisjoint(self.operations | self.rule_operations)
 
     @cached_property
     def inputs_read(self) -> tuple[int, ...]:

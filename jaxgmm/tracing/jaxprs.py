@@ -1,6 +1,6 @@
-"""Reading JAX's own record of a function, with the loops and branches nested in it."""
+"""Reading and changing JAX's own record of a function, with the loops and branches nested in it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from math import prod
 from typing import Any, NamedTuple
 
@@ -42,6 +42,33 @@ def inner_equations(params: Mapping[str, Any]) -> Iterator[Any]:
 
 def operations(jaxpr: Jaxpr) -> set[str]:
     return {eqn.primitive.name for eqn in equations(jaxpr)}
+
+
+def rewritten(value: Any, change: Callable[[Any], Any]) -> Any:
+    """A jaxpr, or a parameter that may hold some, with `change(equation)` at every depth.
+
+    It has its own copy of each NumPy array, which the user may change.
+    """
+    if isinstance(value, ClosedJaxpr):
+        return ClosedJaxpr(_rewritten_body(value.jaxpr, change), copies(value.consts))
+    if isinstance(value, Jaxpr):
+        return _rewritten_body(value, change)
+    if isinstance(value, tuple) and any(isinstance(v, ClosedJaxpr | Jaxpr) for v in value):
+        items = [rewritten(item, change) for item in value]
+        return value._make(items) if hasattr(value, "_make") else tuple(items)
+    return value
+
+
+def _rewritten_body(jaxpr: Jaxpr, change: Callable[[Any], Any]) -> Jaxpr:
+    def inside_out(eqn: Any) -> Any:
+        params = {name: rewritten(value, change) for name, value in eqn.params.items()}
+        return change(eqn.replace(params=params))
+
+    return jaxpr.replace(eqns=list(map(inside_out, jaxpr.eqns)))
+
+
+def copies(constants: Any) -> list[Any]:
+    return [np.array(value) if isinstance(value, np.ndarray) else value for value in constants]
 
 
 def content(value: Any) -> Any:

@@ -82,7 +82,8 @@ def test_an_index_out_of_bounds_fails_its_own_fit_in_a_batch(whole_sample):
         return ((w["y"] - b[w["i"]]) * jnp.array([1 + 0 * w["i"], w["i"]])).T
 
     model, index = GMM(g, whole_sample=whole_sample), np.array([P, P + Q, -P, -3 * P])
-    batch = model.fit_many({"y": np.tile(Y, (4, 1)), "i": index}, [0.0, 0.0])
+    with pytest.warns(jaxgmm.ConvergenceWarning, match="2 of 4"):
+        batch = model.fit_many({"y": np.tile(Y, (4, 1)), "i": index}, [0.0, 0.0])
     assert list(batch.status) == [Status.CONVERGED, Status.NOT_FINITE] * 2
     assert_allclose(batch.params[::2], [[Y[P == 0].mean(), Y[P == 1].mean()]] * 2)
 

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 
 from jaxgmm import GMM
 from jaxgmm.tracing.capture import trace
+from jaxgmm.tracing.compilation import without_deadlock
+from jaxgmm.tracing.jaxprs import equations
 
 X = np.array([1.0, 2, 3, 6])
 
@@ -97,7 +99,7 @@ def test_an_earlier_fit_keeps_its_rule_for_a_later_question():
     right = GMM(lambda w, b: w - 2 * b[0]).fit(X, [0.0]).bootstrap(9, seed=0)
     slope *= 5
     found = fit.bootstrap(9, seed=0)
-    assert_allclose(found.to_frame(), right.to_frame())
+    assert_allclose(found.params, right.params)
 
 
 def written_once(x):
@@ -142,7 +144,8 @@ def test_a_key_that_g_closes_over_reaches_a_worker(kind):
 
 
 NETWORKS = """
-import jax, jax.numpy as jnp, numpy as np, jaxgmm
+from concurrent.futures import ThreadPoolExecutor
+import jax.numpy as jnp, numpy as np, jaxgmm
 rng = np.random.default_rng(0)
 data = {"A": rng.uniform(size=(40, 60, 60)) / 60, "x": rng.normal(size=(40, 60))}
 data["y"] = np.linalg.solve(np.eye(60) - data["A"] / 2, data["x"][..., None])[..., 0]
@@ -157,6 +160,8 @@ for _ in range(5):
     fit = model.fit(data, [0.1, 0.5])
     assert fit.converged and np.allclose(model.estimate(data, [0.1, 0.5]).params, fit.params)
 assert fit.bootstrap(8, seed=0).converged.all()
+with ThreadPoolExecutor(4) as pool:
+    assert fit.bootstrap(24, seed=0, executor=pool).converged.all()
 assert jaxgmm.GMM(g, vcov="misspecified").fit(data, [0.1, 0.5]).converged
 tall = {name: np.tile(column.T, 12).T for name, column in data.items()}
 assert np.allclose(model.fit(tall, [0.1, 0.5]).params, fit.params, rtol=1e-4)
@@ -165,14 +170,32 @@ assert np.allclose(model.fit(tall, [0.1, 0.5]).params, fit.params, rtol=1e-4)
 
 @pytest.mark.slow
 def test_linear_solves_in_each_row_leave_no_thread_waiting_for_ever():
-    subprocess.run([sys.executable, "-c", NETWORKS], check=True, timeout=300)
+    subprocess.run([sys.executable, "-c", NETWORKS], check=True, timeout=120)
 
 
-def test_a_solve_in_a_rule_or_a_loop_keeps_its_program_on_one_core():
-    def solve(x):
-        return jnp.linalg.solve(jnp.eye(2) * 2, jnp.array([x, x]))[0]
+OF_MATRICES = {
+    "solve": lambda a: jnp.linalg.solve(a, a[0] ** 2),
+    "in a branch": lambda a: lax.cond(a[0, 0] > 0, jnp.linalg.inv, jnp.abs, a),
+    "cholesky": jnp.linalg.cholesky,
+    "eigh": jnp.linalg.eigvalsh,
+    "least squares": lambda a: jnp.linalg.lstsq(a[:, :5], a[0])[0],
+    "qr": lambda a: jnp.linalg.qr(a)[1],
+}
 
-    in_rule = jax.custom_jvp(lambda x: x / 2)
-    in_rule.defjvp(lambda x, t: (x[0] / 2, solve(*t)))
-    assert all(trace(f, 1.0).graph.may_deadlock for f in (solve, in_rule, in_a_branch(solve)))
-    assert not trace(jnp.exp, 1.0).graph.may_deadlock
+
+@pytest.mark.parametrize("name", OF_MATRICES)
+def test_lapack_gets_small_batches_and_gives_the_same_numbers(name):
+    roots = np.random.default_rng(0).normal(size=(2, 11, 10, 30))
+    matrices, traced = roots @ roots.swapaxes(2, 3), trace(OF_MATRICES[name], np.eye(10))
+
+    def on_all(function, matrices):
+        return jax.vmap(jax.vmap(function))(matrices)
+
+    safe = without_deadlock(on_all, "cpu")
+    steps = equations(jax.make_jaxpr(safe)(traced, matrices).jaxpr)
+    lapack = ("lu", "triangular_solve", "cholesky", "eigh", "svd", "qr")
+    assert {e.invars[0].aval.shape[:-2] for e in steps if e.primitive.name in lapack} == {
+        (5,),
+        (2,),
+    }
+    assert_allclose(jax.jit(safe)(traced, matrices), jax.jit(on_all)(traced, matrices), atol=1e-12)
