@@ -148,7 +148,7 @@ def test_an_automatic_bandwidth_is_picked_at_the_first_step_and_held():
 @pytest.mark.parametrize("window", [hac.Window(QS, 8.0), hac.Window(prewhiten=True)])
 def test_no_array_grows_faster_than_the_sample(window):
     n = 1_000_000
-    traced = jaxgmm.tracing.graph.trace(
+    traced = jaxgmm.tracing.capture.trace(
         lambda x: hac.long_run_cov(window, x[None, :1], None, hac.pick_bandwidth(window, x, None)),
         jax.ShapeDtypeStruct((3, n), float),
     )
