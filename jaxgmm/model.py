@@ -141,6 +141,7 @@ class GMM:
         layout, flat = read_start(start, finite=False)
         columns = reader.read(data)
         model, _ = assembly.build_batch_model(self._options, columns, layout)
+        assembly.check_order_of_batch(self._options, columns, "HAC")
         arrays = assembly.batch_columns(model, columns)
         params, std_errors, j_stat, status = _estimate(model, arrays, flat)
         params, std_errors = layout.unflatten(params), layout.unflatten(std_errors)

@@ -1,5 +1,6 @@
 """What carries labels is matched by them. Position decides only with a warning."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from jaxgmm.data.values import is_pandas
 from jaxgmm.errors import DataError, DataWarning, listed, warn
+
+_NUMBERED_NAME = re.compile(r".*\[[\d, ]+\]")  # such as g[0], which the user did not choose
 
 
 def matched(given: Any, index: Any, what: str) -> Any:
@@ -52,7 +55,7 @@ def square(matrix: Any, names: Sequence[str], what: str) -> Any:
     if len(rows) == len(columns) and _is_numbered(matrix.index) != _is_numbered(matrix.columns):
         rows = columns = columns if _is_numbered(matrix.index) else rows
     if not all(len(set(axis)) == len(axis) and set(names) <= set(axis) for axis in (rows, columns)):
-        named = not all(name.endswith("]") for name in names) and len(names) > 1
+        named = not all(map(_NUMBERED_NAME.fullmatch, names)) and len(names) > 1
         if named and not _is_numbered(matrix.columns) and len(rows) == len(names):
             warn(
                 f"{what} is labelled {listed(columns)}, and the model has {listed(names)}, so "

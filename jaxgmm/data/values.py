@@ -150,6 +150,13 @@ def settle_blanks(column: Any, what: str, drop: bool) -> Any:
     return column
 
 
+def as_stored(number: float, column: np.ndarray) -> float:
+    """`number`, or its float32 form if the column holds that: Stata stores 0.2 as 0.200000003."""
+    with np.errstate(over="ignore"):
+        short = np.float64(np.float32(number))
+    return float(short) if short != number and (column == short).any() else number
+
+
 def reads_as_number(text: str | bytes) -> bool:
     try:
         float(text)
@@ -210,6 +217,6 @@ def _from_polars(given: Any) -> Any:
         return series(pd.Categorical(given.to_list(), levels, ordered=kind == "Enum"))
     if given.dtype.is_integer() and given.null_count():
         return _with_gaps(given.fill_null(0).to_numpy(), given.is_null().to_numpy())
-    if getattr(given.dtype, "time_zone", None):  # a date is the one on the local clock
-        given = given.dt.replace_time_zone(None)
+    if zone := getattr(given.dtype, "time_zone", None):
+        return series(given.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
     return given.to_numpy()

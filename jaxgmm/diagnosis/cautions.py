@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxgmm.diagnosis import sample_means
+from jaxgmm.diagnosis import near_redundancy, sample_means
 from jaxgmm.diagnosis.failures import probe, step_function_message
 from jaxgmm.engine.recipe import Estimate, Minima
 from jaxgmm.errors import IdentificationError, listed
@@ -21,6 +21,7 @@ def cautions(problem: Problem, estimate: Estimate) -> list[str]:
     if problem.bound.moments.plan.may_jump and not names:
         found += _jumps(problem, estimate)
     found += sample_means.cautions(problem, estimate)
+    found += near_redundancy.cautions(problem, estimate)
     sample = problem.sample
     if not names:
         found += _vanishing(problem, estimate)
@@ -101,8 +102,8 @@ def _vanishing(problem: Problem, estimate: Estimate) -> list[str]:
         return []
     return [
         f"Moment {listed(np.array(problem.bound.names)[vanish])} is zero in every row at this "
-        "estimate, so the standard errors and tests mean nothing. Unless the data have no noise, "
-        "this root holds whatever the data: rule it out with bounds, or rescale the moments."
+        "estimate, so errors and tests that rest on it mean nothing. Unless the data have no noise "
+        "there, this root holds whatever the data: rule it out with bounds, or rescale the moments."
     ]
 
 

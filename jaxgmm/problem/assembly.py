@@ -107,6 +107,13 @@ def build_batch_model(
     return BatchModel(recipe, bound.moments, weight, tuple(labels), tuple(label_columns)), bound
 
 
+def check_order_of_batch(options: Options, columns: Columns, use: str) -> None:
+    """Warn if HAC would take the rows of a data set out of order."""
+    if isinstance(options.covariance, covariances.HAC):
+        advice = "Sort its rows, or call fit with time=."
+        order.check(columns, use, reversible=not options.covariance.prewhiten, advice=advice)
+
+
 def batch_columns(model: BatchModel, columns: Columns) -> list[Any]:
     """The columns as numbers. One that nothing reads is left out, as a None."""
     needed = set(model.moments.plan.read)

@@ -100,8 +100,8 @@ def check_square(shape: tuple[int, ...], size: int, what: str) -> None:
         )
 
 
-def matrix_root(matrix: Any, names: tuple[str, ...], what: str) -> Any:
-    """R with R'R = matrix, which must be symmetric and positive definite."""
+def matrix_root(matrix: Any, names: tuple[str, ...], what: str, singular: bool = False) -> Any:
+    """R with R'R = matrix, which must be symmetric and positive definite, or if `singular` semi."""
     matrix = values.numbers(matching.square(matrix, names, what), what).astype(float)
     if len(names) == 1 and matrix.size == 1:
         matrix = matrix.reshape(1, 1)
@@ -122,6 +122,8 @@ def matrix_root(matrix: Any, names: tuple[str, ...], what: str) -> Any:
     scale = np.where(scale > 0, scale, 1.0)
     sizes, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     if sizes[0] <= 1e-15 * len(names) * sizes[-1]:
+        if singular and sizes[0] > -1e-10 * sizes[-1]:
+            return (vectors * np.sqrt(np.maximum(sizes, 0))).T * scale
         involved = np.array(names)[np.abs(vectors[:, 0]) > 0.01]
         raise CovarianceError(
             f"{what} is not positive definite: it is zero or negative along a combination of "

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.data import order, reader, values
+from jaxgmm.data import reader, values
 from jaxgmm.errors import DataError
 from jaxgmm.problem import assembly
-from jaxgmm.problem.covariances import HAC
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.options import Options
 from jaxgmm.replication import jobs, runner
@@ -54,15 +53,14 @@ def _stack(datasets: Any, options: Options) -> reader.Columns:
     if isinstance(datasets, list) and datasets:
         each = [reader.read(dataset) for dataset in datasets]
         first = each[0]
+        each = [_with_columns_of(first, other) for other in each]
         for number, other in enumerate(each):
             if (other.names, other.shapes) != (first.names, first.shapes):
                 raise DataError(
                     f"Data set {number} differs from the first in its columns or its number of "
                     "rows. fit_many needs one shape: call fit on each instead."
                 )
-            if isinstance(options.covariance, HAC):
-                advice = "Sort its rows, or call fit with time= on each data set."
-                order.check(other, f"HAC on data set {number}", reversible=True, advice=advice)
+            assembly.check_order_of_batch(options, other, f"HAC on data set {number}")
         shapes = tuple((len(each), *shape) for shape in first.shapes)
         return reader.Columns(
             first.names, shapes, lambda j: _stacked([c.raw(j) for c in each]), first.tree
@@ -75,6 +73,15 @@ def _stack(datasets: Any, options: Options) -> reader.Columns:
             "(data sets, rows, ...). For a single data set, use fit."
         )
     return columns
+
+
+def _with_columns_of(first: reader.Columns, other: reader.Columns) -> reader.Columns:
+    """A table with its columns in the order of the first's, if it has the same."""
+    if other.names == first.names or sorted(other.names) != sorted(first.names):
+        return other
+    found = [other.names.index(name) for name in first.names]
+    shapes = tuple(other.shapes[j] for j in found)
+    return replace(other, names=first.names, shapes=shapes, given=lambda j: other.given(found[j]))
 
 
 def _stacked(columns: list[Any]) -> np.ndarray:

@@ -77,7 +77,11 @@ class BootstrapEstimates(Report):
 
     @property
     def _std_dev(self) -> np.ndarray:
-        return np.array([summaries.std_dev(draws)[0] for draws in self._values[1:].T])
+        return self._if_measured([summaries.std_dev(draws)[0] for draws in self._values[1:].T])
+
+    def _if_measured(self, figures: Any) -> np.ndarray:
+        """Where no residual shows a parameter's error, no resample does either."""
+        return np.where(np.isnan(self._std_errors[0]), np.nan, figures)
 
     @property
     def _std_errors(self) -> np.ndarray:
@@ -88,7 +92,7 @@ class BootstrapEstimates(Report):
         ends = summaries.bootstrap_interval(
             method, level, values[0], errors[0], values[1:], errors[1:]
         )
-        return dict(zip(("lower", "upper"), ends, strict=True))
+        return dict(zip(("lower", "upper"), map(self._if_measured, ends), strict=True))
 
     def _table(self) -> Table:
         columns = {
@@ -97,7 +101,10 @@ class BootstrapEstimates(Report):
             "bootstrap_std_error": self._std_dev,
             **self._interval(0.95, "percentile"),
         }
-        return Table(self._layout.names, columns, self._head, ["Intervals: 95%, percentile"])
+        foot = ["Intervals: 95%, percentile"]
+        if np.isnan(self._std_errors[0]).any():
+            foot.append("What has no standard error in the fit has none here: its table says why.")
+        return Table(self._layout.names, columns, self._head, foot)
 
 
 class Bootstrap(Batch):

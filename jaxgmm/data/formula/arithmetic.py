@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgmm.data import values
 from jaxgmm.data.formula import text
-from jaxgmm.errors import DataError
+from jaxgmm.errors import DataError, DataWarning, warn
 
 _ARITHMETIC = {
     ast.Add: operator.add,
@@ -53,9 +53,35 @@ def function_of(symbol: type, where: str) -> Callable[..., Any]:
         _check_kinds(symbol, operands, where)
         if symbol in _ARITHMETIC:  # or else the sum of two booleans would be their "or"
             operands = tuple(x.astype(np.int64) if kind(x) == "b" else x for x in operands)
+        else:
+            operands = tuple(_as_stored(x, operands[1 - j]) for j, x in enumerate(operands))
         return function(*operands)
 
     return compute
+
+
+def _as_stored(number: Any, column: Any) -> Any:
+    """A decimal as float32 holds it, if the column that it is compared with has it so."""
+    if type(number) is not float or kind(column) != "f" or np.ndim(column) == 0:
+        return number
+    return values.as_stored(number, values.numbers(column, "An operand"))
+
+
+def check_brackets(comparison: ast.Compare, where: str) -> None:
+    """Python reads Stata's `kids > 0 & female` as `kids > (0 & female)`."""
+
+    def is_logic(node: ast.expr) -> bool:
+        return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
+
+    doubtful, left = any(map(is_logic, comparison.comparators)), comparison.left
+    if isinstance(left, ast.BinOp) and is_logic(left) and not isinstance(left.right, ast.Constant):
+        doubtful |= not where.endswith((" == 1", " > 0", " != 0"))  # the same in either reading
+    if doubtful:
+        warn(
+            f'In "{where}", & and | are taken before the comparison. Put each comparison in '
+            "brackets, as in (kids > 0) & (female == 1).",
+            DataWarning,
+        )
 
 
 def kind(data: Any) -> str:
@@ -106,6 +132,12 @@ def _logic(function: Any, operands: tuple[Any, ...], where: str) -> Any:
         raise DataError(f'"{where}" takes "not" of values other than 0 and 1. Write x == 0.')
     if function is operator.xor:
         raise DataError(f'In "{where}", ^ is Python\'s "exclusive or". For a power, write **.')
+    if all(np.ndim(operand) and kind(operand) in "iub" for operand in operands):
+        warn(
+            f'"{where}" combines values other than 0 and 1, bit by bit. For "and" or "or", compare '
+            "each first, as in (kids > 0) & female.",
+            DataWarning,
+        )
     return function(*operands)
 
 

@@ -24,11 +24,15 @@ _BLANK_LITERAL = re.compile(r"""(?<![^\s=(\[,{])(["'])\s*\1""")
 
 # Functions and methods, by what they do with gaps and with other rows.
 _HANDLES_GAPS = re.compile(
-    "isnan?|isnull|notna|notnull|isfinite|nan_to_num|fillna|[fb]fill|interpolate|combine_first"
+    "isnan?|isnull|notna|notnull|isfinite|fillna|[fb]fill|interpolate|combine_first"
+    "|nan(_to_num|sum|mean|max|min|median|prod|std|var)"
 )
 _TAKES_ROWS_IN_ORDER = re.compile(
     "shift|diff|pct_change|roll(ing)?|expanding|ewm|cum(sum|prod|max|min|count)|[fb]fill|interpolate"
+    "|nancum(sum|prod)|cumulative_(sum|prod)|accumulate|ediff1d|gradient|convolve|lfilter"
+    "|first|last|nth|head|tail"
 )
+_CALL_OTHERS = ("transform", "apply", "agg", "aggregate", "pipe")
 _POOL_ROWS = ("groupby", "rolling", "expanding", "ewm")
 _CHOOSE = ("where", "select", "mask")
 _LOOK_UP = ("map", "isin", "replace")
@@ -69,6 +73,8 @@ class _Expression:
         return replace(found, gaps=self.tracker.open_gaps(found))
 
     def value(self, node: Any, as_labels: bool = False) -> Value:
+        if isinstance(node, ast.Compare):
+            arithmetic.check_brackets(node, self.written(node))
         match node:
             case ast.Name(name):
                 return self.named(self.quoted.get(name, name), as_labels)
@@ -177,14 +183,16 @@ class _Expression:
                 *arguments[:split], **dict(zip(keywords, arguments[split:], strict=True))
             )
 
-        if _TAKES_ROWS_IN_ORDER.fullmatch(name) or function is own["lag"]:
-            self.check_order(where)
+        steps = [name, *(_named_steps(given) if name in _CALL_OTHERS else ())]
+        if any(map(_TAKES_ROWS_IN_ORDER.fullmatch, steps)) or function is own["lag"]:
+            self.check_order(where, parts[0].data if method else None)
+        fills = "fill_value" in keywords or (name == "replace" and "nan" in _named_steps(given[:1]))
         if name not in _LOOK_UP:
             parts = [
                 p if method and not j else self.tracker.aligned(p, where)
                 for j, p in enumerate(parts)
             ]
-        return self.tracker.apply(run, self.prepared(name, parts, method), where)
+        return self.tracker.apply(run, self.prepared(name, parts, method, fills), where)
 
     def callee(self, node: Any) -> tuple[str, Callable[..., Any], list[Value]]:
         """The name of what is called, a function that does it, and a method's object."""
@@ -197,9 +205,9 @@ class _Expression:
             return name, getattr(owner.data, name), []
         return name, lambda of, *args, **named: getattr(of, name)(*args, **named), [owner]
 
-    def prepared(self, name: str, parts: list[Value], method: bool) -> list[Value]:
+    def prepared(self, name: str, parts: list[Value], method: bool, fills: bool) -> list[Value]:
         """The arguments of a function, allowing for what one of that name does with gaps."""
-        tracker, handles = self.tracker, bool(_HANDLES_GAPS.fullmatch(name))
+        tracker, handles = self.tracker, fills or bool(_HANDLES_GAPS.fullmatch(name))
         if name in _CHOOSE:  # the condition comes first, or after a method's object
             return [p if j == method else tracker.as_branch(p) for j, p in enumerate(parts)]
         if handles or name in (*_POOL_ROWS, "shift"):
@@ -219,14 +227,16 @@ class _Expression:
             return self.operate(ast.Sub, where, part, before)
         return self.operate(ast.Sub, where, self.operate(ast.Div, where, part, before), _ONE)
 
-    def check_order(self, where: str) -> None:
+    def check_order(self, where: str, owner: Any) -> None:
         if self.columns.calendar is not None:
             raise DataError(
                 f'"{where}" goes by the order of the rows, and knows nothing of time= or unit=. '
                 "Write it with lag(x, j), or make it a column of the table first."
             )
-        if "groupby(" not in where:
-            advice = "Make it a column of the sorted table, or use lag(x, j) with time= and unit=."
+        advice = "Make it a column of the sorted table, or use lag(x, j) with time= and unit=."
+        if hasattr(type(owner), "ngroup"):
+            order.check(self.columns, f'"{where}"', advice=advice, units=owner.ngroup().to_numpy())
+        elif "groupby(" not in where:
             order.check(self.columns, f'"{where}"', advice=advice)
 
     def written(self, node: Any) -> str:
@@ -239,6 +249,13 @@ class _Expression:
 def _has_plain_arguments(call: ast.Call) -> bool:
     starred = any(isinstance(argument, ast.Starred) for argument in call.args)
     return not starred and all(keyword.arg for keyword in call.keywords)
+
+
+def _named_steps(arguments: list[ast.expr]) -> list[str]:
+    """The texts and attributes in a call's arguments, such as "shift" or `lambda x: x.shift()`."""
+    nodes = [node for argument in arguments for node in ast.walk(argument)]
+    texts = [str(node.value) for node in nodes if isinstance(node, ast.Constant)]
+    return texts + [node.attr for node in nodes if isinstance(node, ast.Attribute)]
 
 
 def _free_names(node: Any) -> set[str]:

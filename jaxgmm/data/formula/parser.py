@@ -80,7 +80,7 @@ def terms_of(text: str, intercept: bool = False, outcomes: bool = False) -> Term
         raise OptionError(f'"{text.strip()}" is not understood in a formula: {cause}') from error
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise OptionError(f'"{text.strip()}" must be a sum of terms, with no "|" or "~".')
-    for loss in _losses(reader.get_ast(text)):
+    for loss in _losses(reader.get_ast(text), outcomes):
         if outcomes:
             raise OptionError(f'In "{text.strip()}", {loss}')
         warn(f'In "{text.strip()}", {loss}', DataWarning)
@@ -93,21 +93,21 @@ def distinct(parts: Iterable[Terms]) -> Terms:
     return tuple(sorted(terms, key=lambda term: term.degree > 0))
 
 
-def _losses(node: Any) -> Iterator[str]:
+def _losses(node: Any, outcomes: bool) -> Iterator[str]:
     """The operators in formulaic's tree that read as arithmetic, and do something else."""
     if not hasattr(node, "operator"):
         return
     for part in node.args:
-        yield from _losses(part)
+        yield from _losses(part, outcomes)
     symbol = node.operator.symbol
     if symbol not in ("-", "*", ":"):
         return
     *before, right = (list(part.to_terms()) for part in node.args)
     left = before[0] if before else []
     if symbol == "-":
-        absent = [term for term in right if term not in left and term.degree]
+        absent = [term for term in right if term not in left and (term.degree or outcomes)]
         if absent and (len(absent) == len(right)):
-            first = left[-1] if left and left[-1].degree else ""
+            first = left[-1] if left and (left[-1].degree or outcomes) else ""
             yield (
                 f'"- {absent[0]}" removes a term that is not there, and subtracts nothing. For a '
                 f"difference, write I({f'{first} - ' if first else '-'}{absent[0]})."

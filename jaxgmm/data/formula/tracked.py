@@ -45,6 +45,8 @@ class Tracker:
             gaps[name] = gap | gaps.get(name, False)
         if isinstance(data, float) and np.isnan(data) and sources:  # such as np.median(x)
             gaps[where] = np.True_
+        elif isinstance(data, float):  # such as x.mean(), which has passed over the gaps
+            gaps = {}
         if not self.has_rows(data):
             return Value(data, gaps, sources)
         column, metadata = transforms.unwrapped(data)

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-# What is left of a redundant column, as a share of its length: the rounding of float64. Fractions
-# may have been stored as float32, so they get the second share of their spread as well.
-_ROUNDING, _STORED = 1e-11, 1e-6
+# What is left of a redundant column, as a share of its length: the rounding of float64 over 10,000
+# rows. Fractions may have been stored as float32, so they get the second share of their spread too.
+_ROUNDING, _STORED = 1e-13, 1e-6
 # With less than this share of its length left, a column costs Z'Z ten of its sixteen digits.
 POORLY_CONDITIONED = 1e-5
 
@@ -24,6 +24,7 @@ def remainders(matrix: np.ndarray) -> Remainders:
     size = matrix.shape[1]
     lengths = np.linalg.norm(matrix, axis=0)
     spreads = np.where((matrix % 1 == 0).all(0), 0.0, matrix.std(0) * len(matrix) ** 0.5)
+    rounding = _ROUNDING * max(len(matrix) / 10_000, 1) ** 0.5
     factor = np.asarray(np.linalg.qr(matrix, "r"))
     basis, to_basis = np.zeros_like(factor), np.zeros((size, size))
     combinations, shares, redundant = np.eye(size), np.zeros(size), np.ones(size, bool)
@@ -33,7 +34,7 @@ def remainders(matrix: np.ndarray) -> Remainders:
             along = left @ basis
             left, combinations[:, j] = left - basis @ along, combinations[:, j] - to_basis @ along
         length, terms = np.linalg.norm(left), (np.abs(combinations[:, j]) * lengths).max()
-        if length > _ROUNDING * terms + _STORED * spreads[j]:
+        if length > rounding * terms + _STORED * spreads[j]:
             basis[:, j], to_basis[:, j] = left / length, combinations[:, j] / length
             shares[j], redundant[j] = length / terms, False
     return Remainders(combinations, shares, redundant)

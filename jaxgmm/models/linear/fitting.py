@@ -16,6 +16,7 @@ from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.region import Region
+from jaxgmm.engine.status import Status
 from jaxgmm.errors import CovarianceError, DataError, IdentificationError, listed
 from jaxgmm.models import arguments
 from jaxgmm.models.linear import collinearity
@@ -69,7 +70,10 @@ def fit_linear(
         checked = model.labelled(replace(checked, recipe=recipe))
     try:
         checked = checked if short else _from_free_estimate(checked)
-        fit = result(checked, solve(checked, others), model)
+        found = solve(checked, others)
+        if free and found.status in (Status.STALLED, Status.NOT_IDENTIFIED):
+            _check_columns(model, matrix[design.used], None, free)
+        fit = result(checked, found, model)
     except (CovarianceError, IdentificationError) as error:
         _check_columns(model, matrix[design.used], error, free)
         raise
@@ -202,7 +206,9 @@ def _with_2sls_weight(checked: Problem) -> Problem:
     return replace(checked, options=options, recipe=replace(checked.recipe, first_root=root))
 
 
-def _check_columns(model: LinearMoments, matrix: np.ndarray, error: Exception, free: bool) -> None:
+def _check_columns(
+    model: LinearMoments, matrix: np.ndarray, error: Exception | None, free: bool
+) -> None:
     """Raise if the columns themselves explain a failed fit."""
     for equation in model.equations:
         names = np.array([equation.label(name) for name in equation.regressors])

@@ -48,7 +48,7 @@ def minimum_distance(
     layout = Layout(layout.parts, "h")
     if is_pandas(estimates) and layout.parts[0][0] == ():  # labelled by numbers
         cov = np.asarray(matching.square(cov, list(map(str, estimates.index)), "The covariance"))
-    root = options.matrix_root(cov, layout.names, "The covariance")
+    root = options.matrix_root(cov, layout.names, "The covariance", singular=weight is not None)
 
     _, returned = parameter_functions.function_of_params(h, read_start(start)[0], "h")
     if returned.size != layout.size:
