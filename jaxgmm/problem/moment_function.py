@@ -1,7 +1,7 @@
 """Tracing a moment function on a data set, and naming its moments."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -13,10 +13,10 @@ from jaxgmm import checks
 from jaxgmm.data.reader import Columns
 from jaxgmm.engine.linear_rows import LinearRows
 from jaxgmm.engine.moments import Moments
-from jaxgmm.errors import DataWarning, MomentError, OptionError, listed, warn
-from jaxgmm.problem import parameter_functions
+from jaxgmm.errors import MomentError, OptionError
+from jaxgmm.problem import meaning, parameter_functions
 from jaxgmm.problem.layout import Layout, as_array, walk
-from jaxgmm.tracing import indicators, structure, text_columns, user_functions
+from jaxgmm.tracing import structure, text_columns, user_functions
 from jaxgmm.tracing.graph import Traced
 from jaxgmm.tracing.plan import Plan
 from jaxgmm.tracing.snapshot import snapshot
@@ -96,7 +96,7 @@ def bind(
             raise
         _check_lengths(columns, whole_sample)
         traced, layouts = tracing.after_failure(whole_sample, error)
-    traced = _with_logical_not(traced, columns)
+    traced = meaning.as_meant(traced, columns)
     user_functions.warn_of_single_precision(traced, "g", tracing.functions)
     moments = Moments.of(traced, whole_sample, tracing.linear_rows)
     checks.within_limit("moments", moments.plan.n_moments, checks.MAX_MOMENTS)
@@ -107,17 +107,6 @@ def bind(
         )
     tracing.check_form(moments.plan)
     return Bound(moments, layouts)
-
-
-def _with_logical_not(traced: Traced, columns: Columns) -> Traced:
-    graph, doubtful = indicators.with_logical_not(traced.graph, columns.is_indicator)
-    if doubtful:
-        warn(
-            f"g applies ~ to whole numbers from {listed([columns.names[j] for j in doubtful])}, "
-            'which turns 0 into -1 and 1 into -2. For "not", write x == 0.',
-            DataWarning,
-        )
-    return replace(traced, graph=graph)
 
 
 def _check_lengths(columns: Columns, whole_sample: bool) -> None:

@@ -88,7 +88,8 @@ class _Builder:
                 results = self.inline(eqn.params["jaxpr"], arguments)
             else:
                 results = [self.new(var.aval) for var in eqn.outvars]
-                self.nodes.append(Node(eqn.primitive, eqn.params, tuple(arguments), tuple(results)))
+                ends = (tuple(arguments), tuple(results))
+                self.nodes.append(Node(eqn.primitive, eqn.params, *ends, jaxprs.symbol_of(eqn)))
             numbers.update(zip(eqn.outvars, results, strict=True))
         return [number(atom) for atom in closed.jaxpr.outvars]
 

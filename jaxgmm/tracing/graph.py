@@ -32,6 +32,7 @@ class Node(NamedTuple):
     params: Mapping[str, Any]
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+    symbol: str = ""  # see `jaxprs.symbol_of`
 
     @property
     def name(self) -> str:

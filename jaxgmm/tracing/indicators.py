@@ -1,6 +1,6 @@
-"""`~` of an indicator held as an integer, for which JAX flips the bits and gives -1 and -2."""
+"""Logic on integers, which JAX does bit by bit: `~` of an indicator would give -1 and -2."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -13,9 +13,9 @@ from jaxgmm.tracing.jaxprs import inner_equations
 # Operations that make only zeros and ones of zeros and ones, and those that pick from the first.
 _CLOSED = {
     "and", "or", "xor", "not", "mul", "max", "min", "select_n", "reduce_max", "reduce_min",
-    "convert_element_type", "concatenate", "stack",
+    "convert_element_type", "concatenate", "stack", "_one_minus",
 }  # fmt: skip
-_PICKING = {
+PICKING = {
     "slice", "dynamic_slice", "gather", "squeeze", "reshape", "transpose", "rev", "copy", "split",
     "unstack", "broadcast_in_dim",
 }  # fmt: skip
@@ -30,13 +30,9 @@ def with_logical_not(graph: Graph, is_indicator: Callable[[int], bool]) -> tuple
     if "not" not in graph.operations:
         return graph, []
     flips = [node for node in graph.needed(graph.outputs) if _flips_bits(graph, node)]
-    indicators = {i for i, kind in enumerate(graph.types) if kind.dtype == np.bool_}
-    indicators.update(i for i, value in graph.literals.items() if np.isin(value, (0, 1)).all())
-    indicators.update(graph.inputs[j] for j in _sources(graph, flips) if is_indicator(j))
+    indicators = _indicators(graph, filter(is_indicator, _sources(graph, flips)))
     nodes, doubtful = [], []
     for node in graph.nodes:
-        if _keeps_indicators(graph, node, indicators):
-            indicators.update(node.outputs)
         if any(node is flip for flip in flips):
             if node.name == "not" and node.inputs[0] in indicators:
                 node = node._replace(op=_one_minus)
@@ -44,6 +40,40 @@ def with_logical_not(graph: Graph, is_indicator: Callable[[int], bool]) -> tuple
                 doubtful.append(node)
         nodes.append(node)
     return replace(graph, nodes=tuple(nodes)), _sources(graph, doubtful)
+
+
+def combined_bit_by_bit(graph: Graph, is_indicator: Callable[[int], bool]) -> list[int]:
+    """The positions of the columns in `kids & female`, `age ^ 2` or `kids > 0 & female`.
+
+    A mask of bits, as in `code & 4`, is taken to be meant.
+    """
+    logic = [node for node in graph.nodes if node.symbol and _is_signed(graph, node.outputs[0])]
+    if not logic:
+        return []
+    indicators = _indicators(graph, filter(is_indicator, _sources(graph, logic)))
+
+    def is_doubtful(node: Node) -> bool:
+        varying = [i for i in node.inputs if i not in graph.literals]
+        if node.symbol != "xor" and len(varying) == 1:
+            return varying[0] in indicators or any(graph.literals.get(i) == 0 for i in node.inputs)
+        return not indicators.issuperset(node.inputs)
+
+    return _sources(graph, list(filter(is_doubtful, logic)))
+
+
+def _indicators(graph: Graph, positions: Iterable[int]) -> set[int]:
+    """The values that are surely 0 or 1, if the columns at these positions are."""
+    found = {i for i, kind in enumerate(graph.types) if kind.dtype == np.bool_}
+    found.update(i for i, value in graph.literals.items() if np.isin(value, (0, 1)).all())
+    found.update(graph.inputs[j] for j in positions)
+    for node in graph.nodes:
+        if _keeps_indicators(graph, node, found):
+            found.update(node.outputs)
+    return found
+
+
+def _is_signed(graph: Graph, value: int) -> bool:
+    return bool(np.issubdtype(graph.types[value].dtype, np.signedinteger))
 
 
 def _one_minus(indicator: Array) -> Array:
@@ -59,7 +89,7 @@ def _flips_bits(graph: Graph, node: Node) -> bool:
 
 
 def _keeps_indicators(graph: Graph, node: Node, indicators: set[int]) -> bool:
-    if node.name in _PICKING:
+    if node.name in PICKING:
         return node.inputs[0] in indicators
     one_minus = node.name == "sub" and np.array_equal(graph.literals.get(node.inputs[0], 0), 1)
     return (node.name in _CLOSED or one_minus) and indicators.issuperset(node.inputs)

@@ -1,6 +1,9 @@
 """Reading and changing JAX's own record of a function, with the loops and branches nested in it."""
 
+import os
+import re
 from collections.abc import Callable, Iterator, Mapping
+from itertools import takewhile
 from math import prod
 from typing import Any, NamedTuple
 
@@ -10,6 +13,8 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 _PARTS_OF_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
+_JAX = jax.__path__[0] + os.sep
+_OPERATOR = re.compile("_operator_r?(add|and|or|xor)")
 
 
 class Type(NamedTuple):
@@ -42,6 +47,16 @@ def inner_equations(params: Mapping[str, Any]) -> Iterator[Any]:
 
 def operations(jaxpr: Jaxpr) -> set[str]:
     return {eqn.primitive.name for eqn in equations(jaxpr)}
+
+
+def symbol_of(eqn: Any) -> str:
+    """Which of "add", "and", "or" and "xor" the user wrote, if this is logic from an operator."""
+    traceback = eqn.source_info.traceback
+    if eqn.primitive.name not in ("and", "or", "xor") or traceback is None:
+        return ""
+    in_jax = takewhile(lambda frame: frame.file_name.startswith(_JAX), traceback.frames)
+    outermost = [frame.function_name for frame in in_jax][-2:]  # one of them only passes it on
+    return next((match[1] for match in map(_OPERATOR.fullmatch, outermost) if match), "")
 
 
 def rewritten(value: Any, change: Callable[[Any], Any]) -> Any:

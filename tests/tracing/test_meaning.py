@@ -55,6 +55,73 @@ def test_not_of_other_whole_numbers_is_named(value):
         GMM(lambda w, b: value(w) - b).fit({"y": Y, "count": P + Q}, 0.0)
 
 
+A, B, C = Y > 3, Y > 10, Y < 20
+SUMS = {
+    "two": (lambda a, b, c, y: a + b, 1 * A + B),
+    "three, scaled": (lambda a, b, c, y: y * (a + b + c), Y * (1 * A + B + C)),
+    "at least two": (lambda a, b, c, y: y * (a + (b + c) >= 2), Y * (1 * A + B + C >= 2)),
+    "a condition": (lambda a, b, c, y: jnp.where(a + b, y, 0), Y * (A | B)),
+    "or": (lambda a, b, c, y: y * (a | b), Y * (A | B)),
+    "jitted": (jax.jit(lambda a, b, c, y: y * (True + a + b)), Y * (1 + A + B)),
+}
+
+
+@pytest.mark.parametrize("name", SUMS)
+@pytest.mark.parametrize("whole_sample", [False, True])
+def test_a_sum_of_comparisons_counts(name, whole_sample):
+    value, right = SUMS[name]
+    model = GMM(lambda y, b: value(y > 3, y > 10, y < 20, y) - b, whole_sample=whole_sample)
+    assert_allclose(model.fit(Y, 0.0).params, right.mean())
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        lambda y: ((y > 3) + (y > 10)) * (y < 20),
+        lambda y: lax.cond(y > 0, lambda: 1.0 * ((y > 3) + (y > 10)), lambda: y),
+    ],
+)
+def test_a_sum_of_comparisons_that_stays_an_or_is_named(value):
+    with pytest.warns(jaxgmm.DataWarning, match="g adds booleans"):
+        GMM(lambda y, b: value(y) - b).fit(Y, 0.0)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        lambda w: w["count"] & w["p"],
+        lambda w: w["count"] ^ 2,
+        lambda w: w["y"] > 0 & w["p"],
+        lambda w: w["count"] == 1 | w["p"],
+    ],
+)
+def test_logic_that_goes_bit_by_bit_is_named(value):
+    with pytest.warns(jaxgmm.DataWarning, match="bit by bit"):
+        GMM(lambda w, b: value(w) * w["y"] - b).fit({"y": Y, "p": P, "count": P + Q}, 0.0)
+
+
+def test_a_mask_of_bits_and_the_logic_inside_jax_draw_no_warning():
+    fit = GMM(lambda w, b: (w & 1) + w**w % 3 - b).fit(P + Q, 0.0)
+    assert_allclose(fit.params, ((P + Q) % 2 + (P + Q) ** (P + Q) % 3).mean())
+
+
+def test_nor_does_logic_on_a_simulator_s_integers():
+    def simulate(key, b):
+        return {"p": jnp.asarray(P), "q": jnp.asarray(Q)}
+
+    model = GMM(lambda w, b: (w["p"] & w["q"]) - b)
+    assert_allclose(model.monte_carlo(simulate, 0.0, replications=2, seed=0).params, (P * Q).mean())
+
+
+@pytest.mark.parametrize("dtype", [np.float32, float])
+def test_a_decimal_equals_itself_in_a_column_that_was_stored_as_float32(dtype):
+    rate = np.array([0.1, 0.2, 0.2, 0.3, 0.7, 0.7, 0.9], np.float32).astype(dtype)
+    model = GMM(lambda w, b: jnp.array([w[0] <= 0.2, w[0] == 0.2, w[0] >= 0.7]) - b)
+    assert_allclose(model.fit(rate[:, None], np.zeros(3)).params, np.array([3, 2, 3]) / 7)
+    exact = np.array([[0.2], [0.200000001], [0.7], [0.69999999]])
+    assert_allclose(model.fit(exact, np.zeros(3)).params, 0.25)
+
+
 def test_not_of_fractions_and_a_mask_are_refused():
     with pytest.raises(jaxgmm.MomentError, match="write x == 0"):
         GMM(lambda w, b: ~w - b).fit(Y / 2, 0.0)
