@@ -24,6 +24,19 @@ CALENDARS = {
     },
     "zoned days": pd.date_range("2021-03-01", periods=30, tz="America/New_York"),
     "dates": pd.date_range("1990-01-01", periods=30, freq="B").date,
+    "Sunday to Thursday": pd.bdate_range("2020", periods=30, freq="C", weekmask="1111001"),
+    "Monday to Saturday": pd.bdate_range("2020", periods=30, freq="C", weekmask="1111110"),
+    **{every: pd.date_range("1990", periods=30, freq=every) for every in ("10D", "4W", "30D")},
+    "hours as clocks go back": pd.date_range(
+        "2021-11-06 20:00", periods=30, freq="h", tz="EST5EDT"
+    ),
+    "year and half": 19901 + STEPS // 2 * 10 + STEPS % 2,
+    "year and two-digit quarter": 199001 + STEPS // 4 * 100 + STEPS % 4,
+    "year and week": np.r_[202040:202054, 202101:202117],
+    "digits as text": (199001 + STEPS // 12 * 100 + STEPS % 12).astype(str),
+    "Stata's months": np.array([f"{1990 + t // 12}m{t % 12 + 1}" for t in STEPS]),
+    "month first": pd.date_range("1990", periods=30, freq="ME").strftime("%m/%d/%Y"),
+    "day first": pd.date_range("1990", periods=30, freq="ME").strftime("%d/%m/%Y"),
 }
 MEAN = lambda w, b: w["y"] - b[0]  # noqa: E731
 
@@ -169,6 +182,7 @@ def test_blocks_keep_to_the_dates_and_the_units(scheme):
         ({"time": "half", "unit": "firm"}, "both have firm = a and half = "),
         ({"time": "wehn"}, 'Did you mean "when"'),
         ({"time": "firm"}, "does not hold whole numbers, periods or timestamps"),
+        ({"time": "either", "unit": "firm"}, "give the format"),
         ({"time": "y"}, "holds fractions"),
         ({"time": "gappy", "unit": "firm"}, 'missing values: "gappy" has'),
     ],
@@ -176,6 +190,7 @@ def test_blocks_keep_to_the_dates_and_the_units(scheme):
 def test_bad_dates_are_explained(options, message):
     frame = panel()
     frame = frame.assign(half=frame["step"] // 2, gappy=frame["when"].where(frame["step"] != 5))
+    frame["either"] = [f"{step % 12 + 1}/1/{1990 + step // 12}" for step in frame["step"]]
     with pytest.raises(jaxgmm.DataError, match=message):
         iv("y ~ 1", frame, **options)
 
@@ -224,3 +239,38 @@ def test_the_newest_row_first_harms_a_lag_and_not_hac():
     assert_allclose(*(iv("y ~ x", f, covariance=HAC(2)).cov for f in (WHOLE, WHOLE[::-1])))
     with pytest.warns(jaxgmm.DataWarning, match="goes back in time"):
         iv("y ~ lag(x)", WHOLE[::-1], missing="drop")
+
+
+def test_hours_from_polars_pass_evenly_when_the_clocks_change():
+    frame = WHOLE.assign(when=CALENDARS["hours as clocks go back"].tz_convert("America/New_York"))
+    fit = iv("y ~ lag(x)", pl.from_pandas(frame[::-1]), time="when", missing="drop")
+    assert_allclose(fit.to_frame(), iv("y ~ lag(x)", WHOLE, missing="drop").to_frame())
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ lag(x)", {"unit": "firm"}),
+        ("y ~ I(x.groupby(firm).shift())", {}),
+        ("y ~ I(x.groupby(firm).transform(lambda x: x.diff()))", {}),
+    ],
+)
+def test_the_order_within_units_is_checked(formula, options):
+    frame = pd.concat([WHOLE.assign(firm=firm, fyear=1990 + STEPS) for firm in "ab"])
+    frame = frame.reset_index(drop=True)
+    assert iv(formula, frame.sort_values("fyear"), missing="drop", **options).n_obs == 58
+    with pytest.warns(jaxgmm.DataWarning, match='"fyear" goes back in time'):
+        iv(formula, frame.sample(frac=1, random_state=0), missing="drop", **options)
+
+
+def test_four_firms_a_year_are_not_taken_for_quarters():
+    frame = WHOLE.assign(year=2000 + STEPS // 4, firm=STEPS % 4).reset_index(drop=True)
+    with pytest.warns(jaxgmm.DataWarning, match='"year" repeats a date.*unit='):
+        iv("y ~ lag(x)", frame, missing="drop")
+
+
+def test_estimate_and_a_batch_check_the_order_too():
+    model = GMM(MEAN, covariance=HAC(2))
+    for run in (lambda: model.estimate(SERIES, [0.0]), lambda: model.fit_many([SERIES], [0.0])):
+        with pytest.warns(jaxgmm.DataWarning, match="goes back in time.*Sort its rows"):
+            run()

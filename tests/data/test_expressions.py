@@ -268,3 +268,44 @@ def test_blank_text_is_missing_where_rows_may_be_dropped(term):
         column(term, frame, missing="raise")
     with warnings.catch_warnings(action="error"):
         assert_array_equal(column("I(word == '')", frame)[0], ~HAS)
+
+
+KIDS = {"y": np.arange(6.0), "kids": np.array([0, 1, 2, 3, 0, 2]), "female": np.arange(6) % 2}
+
+
+@pytest.mark.parametrize(
+    ("term", "advice"),
+    [
+        ("I(kids > 0 & female)", "in brackets"),
+        ("I(female | female * 0 == 0)", "in brackets"),
+        ("I(kids & female)", "bit by bit"),
+    ],
+)
+def test_logic_as_stata_writes_it_is_told_of(term, advice):
+    with pytest.warns(jaxgmm.DataWarning, match=advice):
+        column(term, KIDS)
+
+
+@pytest.mark.parametrize("library", ["nullable", "polars", "stata"])
+def test_a_decimal_equals_itself_in_a_column_that_was_stored_as_float32(library):
+    frame = pd.DataFrame({"y": 1.0, "rate": np.float32([0.1, 0.2, 0.7, 0.9])})
+    data = LIBRARIES[library](frame)
+    assert_array_equal(column("I(1 * (rate <= 0.2) + 2 * (0.7 == rate))", data), [[1, 1, 2, 0]])
+
+
+@pytest.mark.parametrize(
+    ("term", "right"),
+    [
+        ("I(x.replace(np.nan, 0))", [1, 0, 3]),
+        ("I(x.add(y, fill_value=0))", [2, 1, 4]),
+        ("I(np.nansum([x, y], axis=0))", [2, 1, 4]),
+        ("I(y * x.mean())", [2, 2, 2]),
+    ],
+)
+def test_what_passes_over_gaps_keeps_the_rows(term, right):
+    assert_array_equal(column(term, pd.DataFrame({"y": 1.0, "x": [1, np.nan, 3]})), [right])
+
+
+def test_a_number_taken_from_the_outcome_is_not_dropped():
+    with pytest.raises(jaxgmm.OptionError, match=r"write I\(y - 1\)"):
+        jaxgmm.iv("y - 1 ~ kids", KIDS)

@@ -115,3 +115,13 @@ def test_a_far_start_is_blamed_on_the_start(slope, powers):
     )
     with pytest.warns(jaxgmm.ConvergenceWarning, match="another start"):
         model.fit(data, [0, slope])
+
+
+def test_a_moment_that_is_only_nearly_redundant_is_not_dropped_in_silence():
+    def g(w, b):
+        return (w["y"] - b[0]) * jnp.array([1, w["x"], w["x"] + w["gap"] * w["y"] ** 2])
+
+    model = GMM(g, drop_redundant=True)
+    assert model.fit(DATA | {"gap": 0 * X}, [0.0]).j_test.df == 1
+    with pytest.warns(jaxgmm.InferenceWarning, match=r'"g\[2\]" was taken for redundant'):
+        model.fit(DATA | {"gap": np.full(80, 1e-9)}, [0.0])

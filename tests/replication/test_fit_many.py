@@ -39,6 +39,8 @@ def test_a_list_of_tables_is_stacked():
         MODEL.fit_many([table[["x", "y", "z"]] for table in tables], TRUTH),
         MODEL.fit_many(stacked(), TRUTH),
     )
+    reordered = [tables[0], *(table.iloc[:, ::-1] for table in tables[1:])]
+    assert_same(MODEL.fit_many(reordered, TRUTH), MODEL.fit_many(stacked(), TRUTH))
     with pytest.raises(jaxgmm.DataError, match="Data set 1 differs"):
         MODEL.fit_many([tables[0], tables[1].iloc[1:]], TRUTH)
     with pytest.raises(jaxgmm.DataError, match="single data set, use fit"):

@@ -107,7 +107,7 @@ def test_a_mask_of_bits_and_the_logic_inside_jax_draw_no_warning():
 
 def test_nor_does_logic_on_a_simulator_s_integers():
     def simulate(key, b):
-        return {"p": jnp.asarray(P), "q": jnp.asarray(Q)}
+        return {"p": jnp.asarray(P), "q": jnp.asarray(Q), "noise": jax.random.normal(key, (7,))}
 
     model = GMM(lambda w, b: (w["p"] & w["q"]) - b)
     assert_allclose(model.monte_carlo(simulate, 0.0, replications=2, seed=0).params, (P * Q).mean())

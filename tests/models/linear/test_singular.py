@@ -114,6 +114,14 @@ def test_what_needs_the_inverse_is_unavailable_with_the_cause():
     assert np.isnan(ratios["not"])
 
 
+def test_a_bootstrap_withholds_what_the_fit_withholds():
+    draws = iv("y ~ treated + x", FRAME, covariance=BY_FIRM)
+    with pytest.warns(jaxgmm.ConvergenceWarning):
+        draws = draws.bootstrap(99, seed=0)
+    assert [name for name, spread in draws.std_dev.items() if np.isnan(spread)] == ["treated"]
+    assert draws.conf_int().isna().all(axis=1).tolist() == [False, True, False]
+
+
 def test_2sls_needs_no_more_clusters_than_instruments():
     frame = FRAME.assign(few=FRAME["firm"] % 4)
     formula = "y ~ x + w + size + [d ~ z1 + z2]"

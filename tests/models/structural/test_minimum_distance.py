@@ -26,6 +26,17 @@ def test_a_linear_map_gives_least_squares_with_errors_and_j_for_any_weight(weigh
     assert_allclose([fit.j_test.statistic, fit.j_test.df], [j_stat, 2])
 
 
+def test_shares_that_sum_to_one_need_only_a_weight():
+    shares, slopes = np.array([0.2, 0.35, 0.45]), np.array([1.0, 1, -2])
+    cov = (np.diag(shares) - np.outer(shares, shares)) / 100
+    h = lambda b: jnp.array([b, b, 1 - 2 * b])  # noqa: E731
+    fit = minimum_distance(h, shares, cov, 0.3, weight=np.eye(3))
+    assert_allclose([fit.params, fit.std_errors**2], [0.275, slopes @ cov @ slopes / 36])
+    assert "J test: unavailable" in str(fit)
+    with pytest.raises(jaxgmm.CovarianceError, match="not positive definite"):
+        minimum_distance(h, shares, cov, 0.3)
+
+
 def test_named_estimates_are_matched_by_name():
     cov = pd.DataFrame(np.diag([4.0, 1.0]), ["v", "u"], ["v", "u"])
     fit = minimum_distance(lambda b: {"v": 2 * b, "u": b}, pd.Series({"u": 1, "v": 6}), cov, 0)
