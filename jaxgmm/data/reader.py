@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from math import prod
 from typing import Any
 
 import jax
@@ -12,6 +13,8 @@ from jaxgmm.data import matching, values
 from jaxgmm.data.calendar import Calendar
 from jaxgmm.errors import DataError, suggestion
 from jaxgmm.tracing.graph import is_traced
+
+_MOST_VALUES_COPIED = 10**6
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,14 @@ class Columns:
     @property
     def n_labels(self) -> int | None:
         return None if self.index is None else len(self.index)
+
+    def detached(self) -> "Columns":
+        """With copies of a pytree's arrays if they are small, since a later test may read any."""
+        if isinstance(self.tree, tuple) or sum(map(prod, self.shapes)) > _MOST_VALUES_COPIED:
+            return self
+        given = map(self.given, range(len(self.names)))
+        copies = [each.copy() if isinstance(each, np.ndarray) else each for each in given]
+        return replace(self, given=copies.__getitem__)
 
     def opened_like(self, other: "Columns") -> "Columns":
         """These columns of the same rows as `other`, under its index and its options."""

@@ -59,7 +59,7 @@ def opened(columns: Columns, selection: Selection) -> Columns:
     """The columns with their calendar, and knowing what blank text means. This is done once."""
     if columns.drops_blanks is not None:
         return columns
-    columns = replace(columns, drops_blanks=selection.drop)
+    columns = replace(columns.detached(), drops_blanks=selection.drop)
     if selection.time is None and selection.unit is None:
         return columns
     time = unit = None

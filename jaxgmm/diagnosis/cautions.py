@@ -1,5 +1,7 @@
 """What a converged fit must still tell its user."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxgmm.diagnosis import near_redundancy, sample_means
@@ -97,7 +99,12 @@ def _vanishing(problem: Problem, estimate: Estimate) -> list[str]:
         return []
     nudge = np.random.default_rng(0).uniform(0.005, 0.015, len(size))
     nearby = probe(problem, found.params + nudge * size)
-    vanish = ~nearby.constant & (np.abs(np.diag(found.moment_cov)) < 1e-13 * np.diag(nearby.cov))
+    variances, usual = np.abs(np.diag(found.moment_cov)), np.diag(nearby.cov)
+    vanish = ~nearby.constant & (variances < 1e-13 * usual)
+    if vanish.any():
+        # Very precise data leave more than rounding, and far more once they are disturbed.
+        disturbed = np.diag(probe(_disturbed(problem), found.params).cov)
+        vanish &= (variances < 1e-25 * usual) | ~(disturbed > 1e-10 * usual)
     if not vanish.any():
         return []
     return [
@@ -105,6 +112,16 @@ def _vanishing(problem: Problem, estimate: Estimate) -> list[str]:
         "estimate, so errors and tests that rest on it mean nothing. Unless the data have no noise "
         "there, this root holds whatever the data: rule it out with bounds, or rescale the moments."
     ]
+
+
+def _disturbed(problem: Problem) -> Problem:
+    """The problem with each fraction in its data made up to 1% smaller."""
+    rng, columns = np.random.default_rng(0), map(np.asarray, problem.sample.columns)
+    moved = tuple(
+        np.where(c % 1 == 0, c, c * rng.uniform(0.99, 1, c.shape)) if c.dtype == float else c
+        for c in columns
+    )
+    return replace(problem, sample=replace(problem.sample, columns=moved))
 
 
 def _jumps(problem: Problem, estimate: Estimate) -> list[str]:

@@ -158,7 +158,8 @@ def _check_start(problem: Problem, at_start: Probe) -> None:
     function = "g" if problem.sample.known_cov is None else "h"
     advice = (
         "The data themselves are finite. Look for the log or power of a number that is not "
-        "positive, a division by zero or an overflow, and choose another start."
+        "positive, a division by zero, an overflow or a jnp.take past the end, and choose another "
+        "start."
     )
     if not np.isfinite(at_start.mean).all():
         bad = ~np.isfinite(_rows(problem.sample, problem.start))

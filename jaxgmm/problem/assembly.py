@@ -15,6 +15,7 @@ from jaxgmm.data.reader import Columns
 from jaxgmm.data.rows import Selection
 from jaxgmm.engine import singular
 from jaxgmm.engine.batch_model import BatchModel
+from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.recipe import Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import DataError, OptionError, listed
@@ -39,6 +40,7 @@ class Problem:
     recipe: Recipe
     sample: Sample
     start: np.ndarray  # (k,)
+    residual: Moments | None = None  # traced with g, if g has a `hidden_residual` for later tests
 
     def take(self, column: np.ndarray) -> np.ndarray:
         """The rows used of a column of the data, in the order used."""
@@ -72,7 +74,12 @@ def build(options: Options, dataset: Any, start: Any, selection: Selection) -> P
     recipe = options.recipe(layout, bound, weight)
     _check_size(sample, recipe)
     check_bounds(recipe, layout, flat)
-    return Problem(options, layout, bound, columns, used.kept, used.total, recipe, sample, flat)
+    problem = Problem(options, layout, bound, columns, used.kept, used.total, recipe, sample, flat)
+    if (hidden := getattr(options.g, "hidden_residual", None)) and not options.whole_sample:
+        return replace(
+            problem, residual=moment_function.bind(hidden, columns, layout, False).moments
+        )
+    return problem
 
 
 def build_batch_model(

@@ -1,12 +1,15 @@
 """A second moment function on the rows, weights and clusters of a fit."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxgmm.data.copies import own_copy
 from jaxgmm.data.reader import Columns
+from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import DataError, OptionError
 from jaxgmm.problem import moment_function
@@ -53,6 +56,21 @@ def bind(
     check_rows(sample, problem.sample)
     indexing.check_moments(bound.moments.plan, bound.moments.constants, sample.columns)
     return bound, sample
+
+
+def as_traced(problem: Problem, moments: Moments, output: int = 0) -> Callable[[Any, Any], Any]:
+    """One output of a function of a row, as it stood at the fit, whatever its globals are now."""
+    plan, graph, tree = moments.plan, moments.plan.source, problem.columns.tree
+
+    def function(w: Any, b: Any) -> Any:
+        leaves = [] if isinstance(tree, tuple) else jax.tree.leaves(w)
+        known = dict(zip(graph.constants, moments.constants, strict=True))
+        for j, i in zip(plan.read, plan.columns, strict=True):
+            known[i] = (leaves[j] if leaves else w[tree[j]]).astype(graph.types[i].dtype)
+        known[plan.params] = problem.layout.flatten(b)
+        return graph.evaluate([graph.outputs[output]], known)[0]
+
+    return function
 
 
 def check_function(g: Any, sample: Sample) -> None:

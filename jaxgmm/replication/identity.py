@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxgmm.engine.forms import FromPython
+from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.recipe import Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.problem import independence
@@ -43,6 +44,11 @@ def _weights(count: int) -> np.ndarray:
     return 1 + np.arange(count) * 0.6180339887498949 % 1
 
 
+def _scattered(count: int) -> np.ndarray:
+    """The same, but no two sets of them have one sum, as those evenly spaced ones may."""
+    return 1.5 + np.sin(np.arange(1.0, count + 1) ** 2) / 2
+
+
 def fine_sketch(arrays: Any) -> list[float]:
     """A sketch that no NaN or infinity blinds, and that rounding around zero does not move."""
     figures = []
@@ -52,7 +58,7 @@ def fine_sketch(arrays: Any) -> list[float]:
             values = np.stack([values.real, values.imag], -1)
         width = values.shape[-1] if values.ndim > 1 and values.shape[-1] <= _MOST_COLUMNS else 1
         for column in values.reshape(-1, width or 1).T:
-            column, weights = column.astype(float), _weights(len(column))
+            column, weights = column.astype(float), _scattered(len(column))
             finite = np.where(np.isfinite(column), column, 0.0)
             kinds = np.isnan(column) + 2 * np.isposinf(column) + 3 * np.isneginf(column)
             figures += [np.abs(finite) @ weights, (np.abs(finite) + finite / 2) @ weights]
@@ -99,22 +105,34 @@ def details(recipe: Recipe, sample: Sample, start: np.ndarray) -> dict[str, Any]
 
 def of_job(job: Any) -> dict[str, Any]:
     """Every field of a job, so that an option which is added later cannot be forgotten."""
-    settings, arrays = [], []
+    settings, arrays, constants = [], [], []
     for value in _contents(job):
-        if isinstance(value, np.ndarray | np.generic | jax.Array):
-            arrays.append(value)
-            settings.append(str(value.shape))
+        if isinstance(value, Traced | Moments):
+            constants += [np.asarray(without_key(each)) for each in value.constants]
+        elif isinstance(value, np.ndarray | np.generic | jax.Array):
+            array = np.asarray(without_key(value))
+            whole = array.dtype.kind in "biu"
+            arrays += [] if whole else [array]
+            settings.append(
+                f"{array.shape} {whole and hashlib.sha256(array.tobytes()).hexdigest()}"
+            )
         else:
             settings.append(value.digest if isinstance(value, Graph) else repr(value))
     return {
         "functions or options": hashlib.sha256("\n".join(settings).encode()).hexdigest(),
         "arrays that the functions read": fine_sketch(arrays),
+        # A high root, so that a level of 1e13 does not hide a rate beside it.
+        "constants of the functions": fine_sketch(
+            [np.sign(each * 1.0) * np.abs(each * 1.0) ** (1 / 16) for each in constants]
+        ),
     }
 
 
 def _contents(value: Any) -> Iterator[Any]:
     if hasattr(value, "init") and hasattr(value, "update"):
         value = _first_update(value)
+    if isinstance(value, Traced | Moments):
+        yield value
     if is_dataclass(value) and not isinstance(value, Graph):
         # The shift follows from the rest, and may be nothing but rounding.
         for name in (field.name for field in fields(value) if field.name != "shift"):

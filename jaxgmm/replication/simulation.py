@@ -31,6 +31,11 @@ def _first_sample(job: jobs.Simulated) -> tuple[Any, ...]:
     return drawn, *job.model.fill(jax.tree.leaves(drawn))
 
 
+@partial(compiled, quick=True, one_core=True)
+def _first_result(job: jobs.Simulated) -> jax.Array:
+    return job(jnp.asarray(0), ())
+
+
 class Simulation:
     """A model and a simulator, ready to run at any true values with one compiled program."""
 
@@ -142,6 +147,9 @@ class Simulation:
             "statistics": job.statistics and job.statistics.graph.digest,
             **identity.of_job(job),
         }
+        if job.statistics and any("callback" in name for name in job.statistics.graph.operations):
+            # A digest cannot see into a callback.
+            code["values of the statistics"] = identity.fine_sketch(_first_result(job)[None])
         return Checkpoint(folder, what, identity.details(recipe, sample, job.start), code)
 
 

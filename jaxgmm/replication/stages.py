@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm.engine import estimator, variance
+from jaxgmm.engine import estimator, singular, variance
 from jaxgmm.engine.blocks import times
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.recipe import Estimate, Recipe
@@ -31,6 +31,17 @@ class Stage:
     def chain(self) -> list["Stage"]:
         """This stage, and then all before it."""
         return [self] if self.earlier is None else [self, *self.earlier.chain]
+
+    @property
+    def stands_on_a_bound(self) -> bool:
+        lower, upper = self.recipe.region.bounds or (-jnp.inf, jnp.inf)
+        return bool(((self.params <= lower) | (self.params >= upper)).any())
+
+    @property
+    def allows_a_false_model(self) -> bool:
+        return self.recipe.vcov == "misspecified" and not singular.is_exact(
+            self.recipe, self.sample
+        )
 
     def with_samples(self, change: Callable[["Stage"], Sample]) -> "Stage":
         """The same stages, each with the sample `change(stage)`."""

@@ -19,6 +19,7 @@ from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
 from jaxgmm.replication import summaries
 from jaxgmm.replication.bootstrap import Plan
+from jaxgmm.replication.stages import Stage
 from jaxgmm.report.table import Report, Table
 from jaxgmm.results.batch import Batch
 from jaxgmm.results.estimates import quadratic_form
@@ -113,7 +114,7 @@ class Bootstrap(Batch):
     _unit = "draws"
 
     def __init__(
-        self, problem: Problem, estimate: Estimate, plan: Plan, results: np.ndarray
+        self, problem: Problem, estimate: Estimate, stage: Stage, plan: Plan, results: np.ndarray
     ) -> None:
         super().__init__(problem.layout, results, conventions.describe(problem.options))
         self._plan = plan
@@ -121,7 +122,7 @@ class Bootstrap(Batch):
         k, scheme = problem.layout.size, f"{plan.scheme}"
         if plan.block_length is not None:
             scheme += f" blocks of length {plan.block_length:.4g}"
-        alerts = _alerts(problem, estimate)
+        alerts = _alerts(problem, estimate, stage)
         self._estimates = BootstrapEstimates(
             problem.layout,
             np.vstack([estimate.solution.params, self._results.params[self.converged]]),
@@ -224,14 +225,16 @@ def _quadratic_forms(gaps: np.ndarray, covs: np.ndarray) -> np.ndarray:
     return np.asarray((along**2 / np.where(sizes > 1e-14, sizes, np.nan)).sum(1))
 
 
-def _alerts(problem: Problem, estimate: Estimate) -> list[str]:
+def _alerts(problem: Problem, estimate: Estimate, stage: Stage) -> list[str]:
     """Reasons why this bootstrap does not estimate the distribution that its user wants."""
     alerts = []
     if names := cautions.active_bounds(problem, np.asarray(estimate.solution.params)):
         alerts.append(
             f"The estimate of {listed(names)} is at a bound, where the bootstrap is not consistent."
         )
-    if problem.recipe.vcov == "misspecified" and estimate.j_df > 0:
+    if any(each.stands_on_a_bound for each in stage.chain[1:]):
+        alerts.append("An earlier stage is at a bound, where the bootstrap is not consistent.")
+    if any(each.allows_a_false_model for each in stage.chain):
         alerts.append(
             'Recentring makes the model true in the resamples, so unlike vcov="misspecified" '
             "this bootstrap does not allow for a false model."

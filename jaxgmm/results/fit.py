@@ -172,9 +172,8 @@ class Fit(Hypotheses, Specification, WeakIdentification):
         from jaxgmm.results.bootstrap import Bootstrap
 
         plan = bootstrap.Plan(draws, seed, scheme, block_length)
-        how = (plan, batch_size, executor, checkpoint)
-        drawn = bootstrap.run(self._problem, self._estimate, self._stage(), *how)
-        return Bootstrap(self._problem, self._estimate, *drawn)
+        fitted = (self._problem, self._estimate, self._stage())
+        return Bootstrap(*fitted, *bootstrap.run(*fitted, plan, batch_size, executor, checkpoint))
 
     def __getstate__(self) -> dict[str, Any]:
         return pickled_fit.save(vars(self))
@@ -236,6 +235,8 @@ class Fit(Hypotheses, Specification, WeakIdentification):
         dropped = np.diag(self._estimate.solution.efficient_root) == 0
         if self.converged and dropped.any() and self._estimate.solution.cov_status == 0:
             foot.append(f"Redundant moments: {listed(np.array(self._moment_names)[dropped])}")
+            if self._conventions["First weight"] == "identity":
+                foot[-1] += " (left out of Ω⁻¹, and not of the first weight)"
         if self._estimate.solution.minima is not None:
             tried = len(self._estimate.solution.minima.params)
             foot.append(f"Distinct local minima: {len(self._minima())}, from {tried} starts")

@@ -89,6 +89,13 @@ def test_one_step_takes_a_moment_twice_as_it_is_asked_to():
     assert '"g[1]" is fitted exactly in every row, or repeats others' in str(fit.j_test)
 
 
+def test_a_perfect_fit_is_told_of_and_one_to_twelve_digits_is_not():
+    model = GMM(lambda w, b: (w["y"] - b[0] - b[1] * w["x"]) * jnp.array([1, w["x"]]))
+    assert model.fit({"x": X, "y": 1 + 2 * X + 1e-11 * NOISE}, [0.0, 0.0]).converged
+    with pytest.raises(jaxgmm.GMMError, match="every row"):
+        model.fit({"x": X, "y": 1 + 2 * X}, [0.0, 0.0])
+
+
 def test_precise_data_are_no_trivial_root():
     fit = GMM(lambda w, b: w - b[0]).fit(1e6 + 1e-3 * NOISE, [0.0])
     assert fit.std_errors[0] == pytest.approx(1e-3 * NOISE.std() / 80**0.5, rel=1e-5)

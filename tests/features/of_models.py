@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.linalg import inv
+from scipy.linalg import null_space
 
 from tests.features.doors import ASSETS
 from tests.features.of_moments import c_statistic, left_by_estimate
@@ -49,7 +50,10 @@ def endogeneity(case):
 def omitted_variables(case):
     o, test = with_instrument(case, "v"), case.fit.omitted_variables_test(case.table[["v"]])
     added = o.times_z(case.frame[["v"]].values).mean(0)
-    slope = np.column_stack([o.jacobian @ o.directions(), added])
+    free = o.directions()
+    if o.params[-1] > o.ceiling - 1e-9:  # an active bound holds its parameter, and is not tested
+        free = free @ null_space(free[-1:])
+    slope = np.column_stack([o.jacobian @ free, added])
     score = slope.T @ o.weight @ o.mean(o.params)
     yield lambda: test.df, 1
     if holds_bandwidth(case):

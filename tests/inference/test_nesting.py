@@ -91,13 +91,43 @@ def test_a_constraint_on_the_second_fit_is_not_lost_at_the_firsts_estimate():
     assert (test.statistic, test.df) == (pytest.approx(free.wald({"w": 0}).statistic), 1)
 
 
-def test_fits_that_order_the_rows_differently_are_refused():
+def test_dates_in_one_fit_alone_do_not_change_the_pairs():
     d = draw()[::-1]
-    with pytest.raises(jaxgmm.OptionError, match="different orders"):
-        iv("y ~ a", d).hausman(iv("y ~ a + w", d, time="t"))
+    test = iv("y ~ a", d).hausman(iv("y ~ a + w", d, time="t"))
+    assert test.statistic == pytest.approx(iv("y ~ a", d).hausman(iv("y ~ a + w", d)).statistic)
 
 
 def test_as_many_directions_as_clusters_are_refused():
     d, few = draw().eval("half = t // 200"), Cluster("half")
     with pytest.raises(jaxgmm.CovarianceError, match="no more rows or clusters"):
         iv("y ~ a + b", d, covariance=few).hausman(iv("y ~ a + b + w + v", d, covariance=few))
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"covariance": Cluster("town"), "weights": "size"}, {"missing": "drop"}]
+)
+@pytest.mark.parametrize("other", ["y ~ a + b + c + w", "y ~ b + c + [a ~ w + v]"])
+def test_the_rows_of_the_two_fits_are_paired_by_their_labels(options, other):
+    d = draw().assign(town=lambda d: d.firm.astype(str) + "th", size=lambda d: np.exp(d.z / 3))
+    d.loc[5, "b"] = np.nan if "missing" in options else 0
+    short = iv("y ~ a + b + c", d, **options)
+    tests = [short.hausman(iv(other, each, **options)) for each in (d, d.dropna().sort_values("z"))]
+    assert (tests[1].statistic, tests[1].df) == (pytest.approx(tests[0].statistic), tests[0].df)
+
+
+def test_rows_that_cannot_be_paired_are_told_of():
+    d, longer = draw(), "y ~ a + b + c + w"
+    with pytest.warns(jaxgmm.DataWarning, match='"a" in different orders'):
+        iv("y ~ a + b + c", d).hausman(iv(longer, d.sort_values("z", ignore_index=True)))
+    with pytest.warns(jaxgmm.DataWarning, match="labelled 200 here and 0 there"):
+        iv("y ~ a + b + c", d[:200]).hausman(iv(longer, d[200:]))
+    d, hac = d.drop(columns="t"), {"covariance": jaxgmm.HAC(2)}
+    with pytest.raises(jaxgmm.OptionError, match="different orders"):
+        iv("y ~ a + b + c", d, **hac).hausman(iv(longer, d.sort_values("z"), **hac))
+
+
+def test_an_active_bound_is_a_constraint_to_the_omitted_variables_test():
+    held = iv("y ~ a + b", draw(), constraint={"a": 0.5})
+    with pytest.warns(jaxgmm.InferenceWarning, match="at a bound"):
+        test = iv("y ~ a + b", draw(), bounds={"a": (None, 0.5)}).omitted_variables_test("z")
+    assert test.statistic == pytest.approx(held.omitted_variables_test("z").statistic, rel=1e-5)

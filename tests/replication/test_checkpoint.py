@@ -154,6 +154,44 @@ def test_studies_that_differ_out_of_a_probes_sight_share_no_checkpoint(
             second.monte_carlo(pair, **run)
 
 
+def called_back(function):
+    shape = jax.ShapeDtypeStruct((), float)
+    return lambda fit: jax.pure_callback(function, shape, fit.params[0], vmap_method="sequential")
+
+
+def reading(array):
+    return lambda fit: fit.params[0] * np.array(array)
+
+
+@pytest.mark.parametrize(
+    "twins",
+    [
+        (reading([0, 1.0, 0, 0, 1]), reading([0, 0, 1.0, 1, 0])),
+        (reading([2e13, 0.05]), reading([2e13, 0.5])),
+        (reading([2**60, 1]), reading([2**60 + 1, 1])),
+        (called_back(lambda x: np.float64(x)), called_back(lambda x: np.float64(2 * x))),
+    ],
+)
+def test_nor_do_studies_with_other_statistics(tmp_path, twins, not_run):
+    run = {"truth": [0.5] * 2, "replications": 2, "seed": 0, "checkpoint": tmp_path}
+    for _ in range(2):
+        roots().monte_carlo(pair, statistics=twins[0], **run)
+    with pytest.raises(jaxgmm.CheckpointError, match="another run"):
+        roots().monte_carlo(pair, statistics=twins[1], **run)
+
+
+def test_nor_do_bootstraps_with_two_rows_in_each_other_s_clusters(tmp_path, not_run):
+    def run(row):
+        labels = np.arange(40) % 8
+        labels[[row, row + 1]] = labels[[row + 1, row]]
+        model = jaxgmm.GMM(lambda w, b: w - b, covariance=jaxgmm.Cluster(labels))
+        model.fit(np.sin(np.arange(40)), 0.0).bootstrap(2, seed=0, checkpoint=tmp_path)
+
+    run(8)
+    with pytest.raises(jaxgmm.CheckpointError, match="another run"):
+        run(11)
+
+
 @pytest.mark.parametrize("change", ["small column", "beside a gap", "block length"])
 def test_nor_do_such_bootstraps(tmp_path, change, not_run):
     data = np.random.default_rng(0).normal(size=(40, 3)) * [1e12, 1e-3, 1]

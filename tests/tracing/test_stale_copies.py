@@ -11,7 +11,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from jaxgmm import GMM
+from jaxgmm import GMM, instrumented, models
 from jaxgmm.tracing.capture import trace
 from jaxgmm.tracing.compilation import without_deadlock
 from jaxgmm.tracing.jaxprs import equations
@@ -199,3 +199,26 @@ def test_lapack_gets_small_batches_and_gives_the_same_numbers(name):
         (2,),
     }
     assert_allclose(jax.jit(safe)(traced, matrices), jax.jit(on_all)(traced, matrices), atol=1e-12)
+
+
+@pytest.mark.parametrize("kind", ["least squares", "instrumented", "likelihood"])
+def test_a_later_test_sees_the_function_and_the_arrays_as_they_were(kind):
+    x, z, noise = np.random.default_rng(0).normal(size=(3, 100))
+    data, power = {"x": x, "z": z, "y": x**2 + noise}, [2]
+
+    def f(w, b):
+        return b[0] + b[1] * w["x"] ** power[0]
+
+    if kind == "likelihood":
+        fit = models.maximum_likelihood(lambda w, b: -((w["y"] - f(w, b)) ** 2) / 2, data, [0, 0])
+        questions = [models.information_matrix_test]
+    else:
+        g = models.regression_moments(f, outcome="y")
+        if kind == "instrumented":
+            g = instrumented(g.residual, lambda w: jnp.array([1, w["x"] ** power[0]]))
+        fit = GMM(g).fit(data, [0, 0])
+        questions = [models.normality_test, models.heteroskedasticity_test]
+    questions.append(lambda fit: fit.moment_test(lambda w, b: w["z"] * w["y"]))
+    before = [ask(fit).statistic for ask in questions]
+    power[0], z[:] = 3, noise
+    assert [ask(fit).statistic for ask in questions] == before

@@ -88,7 +88,9 @@ def _fault(problem: Problem, estimate: Estimate, height: Height, sign: int) -> s
             "The function is not finite at the root that was found, as when it takes the log of "
             "a negative parameter. Check its domain, and use bounds or another start."
         )
-    if at_root < at_start - 1e-9 * abs(at_start):
+    # Where a model fits exactly, the two heights are nothing but rounding.
+    moved = not np.allclose(params, problem.start, rtol=1e-7, atol=0)
+    if moved and at_root < at_start - 1e-9 * abs(at_start):
         return (
             f"The root that was found is only a local {wanted}, worse than the start itself. "
             "Try another start, starts= or bounds."

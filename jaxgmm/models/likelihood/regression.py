@@ -28,6 +28,10 @@ class LeastSquares(Score):
 
     residual: Function = field(kw_only=True)
 
+    @property
+    def hidden_residual(self) -> Function:
+        return self.residual
+
 
 @checks.known_options
 def regression_moments(

@@ -24,6 +24,7 @@ from jaxgmm.inference import specification
 from jaxgmm.models import arguments, row_values
 from jaxgmm.models.likelihood.regression import LeastSquares, monomials
 from jaxgmm.models.likelihood.scores import Function, LikelihoodFit, gradient
+from jaxgmm.problem import same_rows
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.moment_function import Instrumented
 from jaxgmm.results.fit import Fit
@@ -98,11 +99,11 @@ def information_matrix_test(fit: LikelihoodFit) -> TestResult:
     if not isinstance(fit, LikelihoodFit):
         raise OptionError("The information matrix test needs a fit from maximum_likelihood.")
     problem = _problem_of(fit)
-    objective, layout = problem.options.g.objective, problem.layout
+    moments, layout = same_rows.as_traced(problem, problem.bound.moments), problem.layout
 
     def indicators(w: Any, b: Any) -> Array:
         def score(params: Array) -> Array:
-            return gradient(objective, w, layout.unflatten(params))
+            return jnp.asarray(moments(w, layout.unflatten(params))[: layout.size])
 
         at = row_values.flattened(b)
         matrix = jax.jacfwd(score)(at) + jnp.outer(score(at), score(at))
@@ -160,12 +161,17 @@ def _centred(rows: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return rest, np.where(spread > 1e-12 * np.abs(mean), spread, 0.0)
 
 
+def _own_residual(problem: Problem) -> Function:
+    if isinstance(problem.options.g, Instrumented):
+        return same_rows.as_traced(problem, problem.bound.moments)
+    if not isinstance(problem.options.g, LeastSquares) or problem.residual is None:
+        raise OptionError("This model has no residual of its own. Pass residual=lambda w, b: ...")
+    return same_rows.as_traced(problem, problem.residual)
+
+
 def _standard_residual(fit: Fit, residual: Function | None) -> _Residual:
     problem = _problem_of(fit)
-    g = problem.options.g
-    if residual is None and not isinstance(g, Instrumented | LeastSquares):
-        raise OptionError("This model has no residual of its own. Pass residual=lambda w, b: ...")
-    function = g.residual if residual is None else residual
+    function = _own_residual(problem) if residual is None else residual
     arguments.needs_function("residual", function, "e(w, b)")
 
     def error(w: Any, b: Any) -> Array:
@@ -191,20 +197,20 @@ def _has_precision_weights(fit: Fit, residual: np.ndarray) -> bool:
     problem = fit._problem
     if problem.sample.weights is None or problem.recipe.covariance.kind != "homoskedastic":
         return False
-    own = _on_rows(fit, problem.options.g.residual)
+    own = _on_rows(fit, _own_residual(problem))
     return len(_not_redundant(np.vstack([own, residual]), len(own))) == 0
 
 
 def _variables(fit: Fit, variables: Any) -> Callable[[Any], Any]:
-    g = fit._problem.options.g
+    problem, g = fit._problem, fit._problem.options.g
     if callable(variables):
         return variables
     if variables is not None and (names := arguments.column_names("variables", variables)):
         return lambda w: {name: w[name] for name in names}
     if variables is None and isinstance(g, Instrumented):
-        return g.instruments
+        return lambda w: same_rows.as_traced(problem, problem.bound.moments, 1)(w, fit.params)
     if variables is None and isinstance(g, LeastSquares):
-        return lambda w: gradient(g.residual, w, fit._layout.unflatten(jnp.asarray(fit._values)))
+        return lambda w: gradient(_own_residual(problem), w, fit.params)
     raise OptionError("Name the variables to test against: variables=[...].")
 
 

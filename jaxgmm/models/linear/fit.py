@@ -240,10 +240,13 @@ def _score_test(fit: Fit, model: LinearMoments, names: list[str]) -> tuple[float
     recipe, sample, estimate = fit._arrays("The omitted-variables test")
     found, matrix = estimate.solution, sample_matrix(fit._problem)
     own = found.root @ found.jacobian
+    held = np.eye(len(fit.names))[np.isin(fit.names, fit.active_bounds)]
     if recipe.region.restriction is not None:
+        held = np.vstack([held, independence.evaluate(recipe.region.restriction, found.params)[1]])
+    if len(held):
         scale = np.linalg.norm(own, axis=0)
         scale = np.where(scale > 0, scale, 1.0)
-        slope = independence.evaluate(recipe.region.restriction, found.params)[1] / scale
+        slope = held / scale
         own = own / scale @ null_space(slope / np.linalg.norm(slope, axis=1)[:, None])
     instruments = matrix[:, model.positions(model.equations[0].instrument_columns)]
     added = found.root @ instruments.T @ matrix[:, model.positions(names)]

@@ -19,7 +19,7 @@ from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
-from jaxgmm.errors import OptionError
+from jaxgmm.errors import InferenceWarning, OptionError, listed, warn
 from jaxgmm.inference.outcome import with_bandwidth
 from jaxgmm.model import GMM
 from jaxgmm.problem import assembly, covariances, parameter_functions, same_rows
@@ -38,11 +38,23 @@ _linearize = FromPython(Sample.linearize)
 class TwoStageFit(Fit):
     """The result of `two_stage`: a `Fit` whose Ω allows for the first stage."""
 
+    _inherited: tuple[str, ...] = ()
+
     def __init__(self, checked: Problem, estimate: Estimate, first: Stage, joint: Sample) -> None:
         """`joint` has the moments g as a function of b and then of the estimate of `first`."""
         super().__init__(checked, estimate)
         self._first, self._joint = first, joint
         self._conventions["First stage"] = "its estimation error is included"
+        if first.recipe.vcov == "windmeijer":
+            self._conventions["First stage"] += ", without Windmeijer's correction"
+
+    def _told_of(self, doubts: Sequence[str]) -> "TwoStageFit":
+        """Warn of what is amiss in the first stage, and keep that for the table."""
+        self._inherited = tuple(doubts)
+        for doubt in doubts:
+            self._alerts.append(doubt)
+            warn(doubt, InferenceWarning)
+        return self
 
     def __getstate__(self) -> dict[str, Any]:
         # What this class adds holds the data, which a pickle leaves behind.
@@ -55,7 +67,9 @@ class TwoStageFit(Fit):
         return replace(own, sample=sample, earlier=self._first, corrected=corrected)
 
     def _refitted(self, checked: Problem) -> Fit:
-        return TwoStageFit(checked, solve(checked), self._first, self._joint)
+        return TwoStageFit(checked, solve(checked), self._first, self._joint)._told_of(
+            self._inherited
+        )
 
     def _weak_arrays(self, what: str) -> NoReturn:
         raise OptionError(
@@ -168,7 +182,21 @@ def two_stage(
         if found.status != Status.CONVERGED:
             return TwoStageFit(checked, found, first._stage(), joint)
         checked = corrected_at(np.asarray(found.solution.params))
-    return TwoStageFit(checked, solve(checked), first._stage(), joint)
+    used = (_linearize(joint, np.append(checked.start, a))[1][:, layout.size :] != 0).any(0)
+    fit = TwoStageFit(checked, solve(checked), first._stage(), joint)
+    return fit._told_of(_doubts(first, used))
+
+
+def _doubts(first: Fit, used: np.ndarray) -> list[str]:
+    """What spoils the first stage's errors spoils the second's. `used` marks the a that g reads."""
+    doubts = [f"In the first stage: {alert}" for alert in first._alerts]
+    if (unseen := used & np.isnan(first._std_errors)).any():
+        names = listed(np.array(first.names)[unseen], most=4)
+        doubts.append(
+            f"The first stage has no standard error for {names}, which g uses. Errors here leave "
+            "out that noise, and are too small if it matters."
+        )
+    return doubts
 
 
 def _check_calendar(first: Columns, second: Columns, time: Any, unit: Any) -> None:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
 from jaxgmm.checks import known_options
@@ -12,10 +11,10 @@ from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
-from jaxgmm.errors import DataError, IdentificationError, OptionError, listed
+from jaxgmm.errors import IdentificationError, OptionError, listed
 from jaxgmm.inference import nesting, specification
 from jaxgmm.inference.outcome import NO_VARIANCE, is_efficient, with_bandwidth
-from jaxgmm.problem import same_rows
+from jaxgmm.problem import pairing, same_rows
 from jaxgmm.problem.moment_function import mark_moments
 from jaxgmm.report.table import Table
 from jaxgmm.results.estimates import Estimates
@@ -100,7 +99,7 @@ class Specification(Fitted):
             raise OptionError(f"hausman compares two fits, and was given {type(consistent)}.")
         recipe, sample, estimate = self._arrays("The Hausman test")
         other_recipe, other_sample, other = consistent._arrays("The Hausman test")
-        self._check_comparable(consistent)
+        order = pairing.paired_rows(self._problem, consistent._problem)
         shared = [name for name in self.names if name in consistent.names]
         if not shared:
             raise OptionError("The two fits have no parameter in common. Give them the same names.")
@@ -108,12 +107,13 @@ class Specification(Fitted):
         by_difference = recipe.covariance.kind in ("homoskedastic", "known")
         if by_difference and not is_efficient(recipe, sample):
             self._check_efficient()
-        here, there = _common_point((self, consistent), ours, theirs)
+        here, there = _common_point((self, consistent), ours, theirs, order)
+        second = _part(_linearized(other_recipe, other_sample, other.solution, there), theirs)
         outcome = _hausman(
             recipe,
             with_bandwidth(sample, estimate.solution),
             _part(_linearized(recipe, sample, estimate.solution, here), ours),
-            _part(_linearized(other_recipe, other_sample, other.solution, there), theirs),
+            second._replace(rows=second.rows[:, order]),
         )
         if outcome.status == NO_VARIANCE:
             raise OptionError(
@@ -166,32 +166,14 @@ class Specification(Fitted):
                 "of the two. Fit it with the default weight and method, or fit both with Robust()."
             )
 
-    def _check_comparable(self, other: Fitted) -> None:
-        if self.n_obs != other.n_obs or not np.array_equal(self.rows_used, other.rows_used):
-            raise DataError(
-                f"The two fits use different rows ({self.n_obs} and {other.n_obs}). Drop the rows "
-                "that either lacks, and fit both again."
-            )
-        ours, theirs = self._problem, other._problem
-        first, second = (p.take(np.arange(p.total_rows)) for p in (ours, theirs))
-        if not np.array_equal(first, second):
-            raise OptionError(
-                "The two fits take the rows in different orders. Give both the same time and unit."
-            )
-        same_kind = ours.recipe.covariance.kind == theirs.recipe.covariance.kind
-        designs = [jax.tree.leaves((p.sample.weights, p.sample.clusters)) for p in (ours, theirs)]
-        if not (same_kind and len(designs[0]) == len(designs[1])) or not all(
-            map(np.array_equal, *designs)
-        ):
-            raise OptionError(
-                "The two fits differ in their covariance, clusters or weights. Make them alike."
-            )
-
 
 def _common_point(
-    fits: tuple[Fitted, Fitted], ours: list[int], theirs: list[int]
+    fits: tuple[Fitted, Fitted], ours: list[int], theirs: list[int], order: np.ndarray
 ) -> list[np.ndarray]:
-    """Each fit's parameters, with the shared ones, `ours` and `theirs`, at the first's estimate."""
+    """Each fit's parameters, with the shared ones, `ours` and `theirs`, at the first's estimate.
+
+    `order` puts the rows of the second in the order of the first's.
+    """
     first, second = fits
     k = len(first.names)
     both = np.concatenate([first._values, second._values])
@@ -203,8 +185,8 @@ def _common_point(
     def rows_at(values: np.ndarray) -> list[np.ndarray]:
         point = both.copy()
         point[free] = values
-        pairs = zip(fits, np.split(point, [k]), strict=True)
-        return [_rows(fit._problem.sample, params) for fit, params in pairs]
+        own, other = first._problem.sample, second._problem.sample
+        return [_rows(own, point[:k]), _rows(other, point[k:])[:, order]]
 
     if free.any() and first.n_obs is not None:
         both[free] = nesting.meeting_point(rows_at, both[free], errors[free])

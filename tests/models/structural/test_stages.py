@@ -1,3 +1,5 @@
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -90,3 +92,28 @@ def test_a_newton_step_comes_within_a_small_part_of_a_standard_error_of_the_mini
     assert (np.abs(start - full.params) > full.std_errors).all()
     assert (np.abs(update.params - full.params) < 0.2 * full.std_errors).all()
     assert_allclose(update.std_errors, full.std_errors, rtol=0.02)
+
+
+def test_what_is_amiss_in_the_first_stage_is_told_of_in_the_second():
+    data = {"y": DATA["y"], "one": 1.0 * (np.arange(N) == 3)}
+    first = jaxgmm.iv("y ~ one", data)
+    assert two_stage(first, lambda w, b, a: w["y"] + a["Intercept"] - b, data, 0.0).converged
+    with pytest.warns(jaxgmm.InferenceWarning, match='no standard error for "one"'):
+        two_stage(first, lambda w, b, a: w["y"] + a["one"] - b, data, 0.0)
+    with pytest.warns(jaxgmm.InferenceWarning):
+        first = jaxgmm.GMM(lambda w, a: w["y"] - a, bounds={"b": (99, None)}).fit(data, 100.0)
+    with pytest.warns(jaxgmm.InferenceWarning, match="In the first stage: .* at a bound"):
+        fit = two_stage(first, lambda w, b, a: w["y"] + a - b, data, 0.0)
+    assert "In the first stage" in str(fit)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"vcov": "misspecified"}, "false model"), ({"bounds": {"b": (99, None)}}, "earlier stage")],
+)
+def test_so_is_what_its_bootstrap_cannot_allow_for(options, cause):
+    with pytest.warns(jaxgmm.InferenceWarning, match=cause):  # noqa: PT031
+        warnings.filterwarnings("ignore", "(In the first stage|The estimate of)")
+        first = jaxgmm.GMM(lambda w, a: w["z"][1:3] - a, **options).fit(DATA, 100.0)
+        two_stage(first, lambda w, b, a: w["y"] + a - b, DATA, 0.0).bootstrap(9, seed=0)
