@@ -130,8 +130,12 @@ class Oracle:
             while self.criterion(b - step, None) > self.criterion(b, None) + 1e-9:
                 step /= 2
             b = b - step
-            if np.abs(step).max() < 1e-10:
+            if np.abs(step).max() < 1e-5:
                 break
+        free = self.directions(*restrictions)
+        for _ in range(3 if weight is None and free.size else 0):  # those steps may overshoot
+            turns = [self.gradient(b + h, None) - self.gradient(b - h, None) for h in 1e-5 * free.T]
+            b = b - free @ np.linalg.solve(turns @ free / 2e-5, self.gradient(b, None) @ free)
         return b
 
     @cached_property
