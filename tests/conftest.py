@@ -4,6 +4,7 @@ import jax.monitoring
 import pytest
 
 from jaxgmm.engine import forms
+from jaxgmm.tracing import code_space
 from tests.forms import compiled
 
 
@@ -23,6 +24,7 @@ def _no_count_from_earlier_tests():
 @pytest.fixture
 def compilations():
     """A list that grows by one for each program that XLA compiles."""
+    code_space.clear_beyond(0.6)  # now, and not in the middle of the count
     seen = []
 
     def listen(event, duration, **details):

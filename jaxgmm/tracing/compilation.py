@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxgmm.tracing import code_space
 from jaxgmm.tracing.batched_lapack import in_small_batches
 
 R = TypeVar("R")
@@ -65,6 +66,7 @@ def without_deadlock(function: Callable[..., R], platform: str | None = None) ->
 
     @wraps(function)
     def safe(*args: Any) -> R:
+        code_space.note_program()  # this runs only when JAX has none for these arguments
         on_cpu = (platform or jax.default_backend()) == "cpu"
         return in_small_batches(function, *args) if on_cpu else function(*args)
 
@@ -91,6 +93,7 @@ def jit(
             program = candidate
             return result
 
+        code_space.keep_room()
         try:
             if program is None:
                 return with_known_options(with_options, quick=quick, light=light, one_core=one_core)

@@ -1,0 +1,20 @@
+import jax
+import numpy as np
+import pytest
+
+from jaxgmm.tracing import code_space, compilation
+
+
+@pytest.mark.parametrize(("taken", "cleared"), [(600, 0), (800, 2)])
+def test_programs_are_dropped_before_the_process_runs_out_of_mappings(
+    tmp_path, monkeypatch, taken, cleared
+):
+    calls = []
+    for name, text in {"_TAKEN": "\n" * taken, "_ALLOWED": "1000"}.items():
+        (tmp_path / name).write_text(text)
+        monkeypatch.setattr(code_space, name, tmp_path / name)
+    monkeypatch.setattr(code_space, "_new_programs", 0)
+    monkeypatch.setattr(jax, "clear_caches", lambda: calls.append(1))
+    total = compilation.jit(lambda x: x.sum())
+    assert [total(np.ones(n // 2)) for n in range(40)] == [n // 2 for n in range(40)]
+    assert len(calls) == cleared
