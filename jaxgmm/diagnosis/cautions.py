@@ -49,10 +49,8 @@ def cautions(problem: Problem, estimate: Estimate) -> list[str]:
 
 def active_bounds(problem: Problem, params: np.ndarray) -> list[str]:
     """The names of the parameters that stand on a bound."""
-    if problem.recipe.region.bounds is None:
-        return []
-    lower, upper = problem.recipe.region.bounds
-    return [problem.layout.names[j] for j in np.flatnonzero((params <= lower) | (params >= upper))]
+    on_bounds = problem.recipe.region.on_bounds(params)
+    return [problem.layout.names[j] for j in np.flatnonzero(on_bounds)]
 
 
 def distinct_minima(minima: Minima, estimate: Estimate) -> list[tuple[np.ndarray, float, int]]:

@@ -1,6 +1,7 @@
 """The parameters that bounds and restrictions allow, and the directions that stay among them."""
 
 from dataclasses import dataclass
+from math import inf
 from typing import NamedTuple
 
 import jax
@@ -42,6 +43,11 @@ class Region:
 
     def clip(self, params: Array) -> Array:
         return params if self.bounds is None else xp.clip(params, *self.bounds)
+
+    def on_bounds(self, params: Array) -> Array:
+        """Which parameters stand on a bound, shape (k,)."""
+        lower, upper = self.bounds or (-inf, inf)
+        return (params <= lower) | (params >= upper)
 
     def enter(self, params: Array, scale: Array) -> tuple[Array, Array]:
         """Move to a point of the region that is near in units of 1/scale; say if one was found."""

@@ -199,8 +199,7 @@ def _must_invert(recipe: Recipe, sample: Sample, params: Array, varies: Array) -
     if not (sample.clusters or (recipe.single_step and singular.is_exact(recipe, sample))):
         needed |= ~varies.any()  # g ignores the data, or fits them perfectly
     if not recipe.single_step and recipe.region.bounds is not None:
-        lower, upper = recipe.region.bounds
-        needed |= ((params <= lower) | (params >= upper)).any()  # the weight then matters
+        needed |= recipe.region.on_bounds(params).any()  # the weight then matters
     return needed
 
 

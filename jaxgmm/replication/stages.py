@@ -34,8 +34,7 @@ class Stage:
 
     @property
     def stands_on_a_bound(self) -> bool:
-        lower, upper = self.recipe.region.bounds or (-jnp.inf, jnp.inf)
-        return bool(((self.params <= lower) | (self.params >= upper)).any())
+        return bool(self.recipe.region.on_bounds(self.params).any())
 
     @property
     def allows_a_false_model(self) -> bool:
