@@ -85,6 +85,14 @@ def batch_size(value: object) -> int | None:
     return None if value is None else whole_number("batch_size", value)
 
 
+def executor(value: object) -> None:
+    """Refuse what cannot run tasks."""
+    if not hasattr(value, "submit") or isinstance(value, type):
+        raise OptionError(
+            f"executor must be a Dask Client or a concurrent.futures executor: {value!r}."
+        )
+
+
 def seed(value: object) -> int:
     """Return `value` if it can seed JAX's generator."""
     number = whole_number("seed", value, least=0)

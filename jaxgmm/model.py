@@ -1,7 +1,7 @@
 """The front door: `GMM`, the recipe that every fit and study runs."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 from jax import Array
@@ -14,14 +14,19 @@ from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.status import Status
 from jaxgmm.problem import assembly, covariances
 from jaxgmm.problem.layout import read_start
+from jaxgmm.problem.long_fit import LongFit
 from jaxgmm.problem.options import Options
 from jaxgmm.problem.starts import other_starts
+from jaxgmm.replication.following import following
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.tracing.compilation import without_deadlock
 
 if TYPE_CHECKING:
+    from jaxgmm.replication.simulation import Simulation
     from jaxgmm.results.batch import Batch
     from jaxgmm.results.study import PowerCurve, Study
+
+F = TypeVar("F", bound=Fit)
 
 _ROBUST = covariances.Robust()
 
@@ -65,6 +70,9 @@ class GMM:
             weight and no degree of freedom. One that still bears on b is imposed.
         small_sample: If True, scale the covariance by n/(n - k) or its cluster form, and use
             t and F references.
+        black_box: If True, `g(data, b)` is any Python. It takes all the rows as NumPy arrays and
+            returns shape (n, l), and its derivatives are finite differences.
+        smooth: If False, g may jump in b, as indicators, quantiles and choices on a grid do.
 
     Example:
         >>> import numpy as np, jaxgmm
@@ -89,6 +97,8 @@ class GMM:
         whole_sample: bool = False,
         drop_redundant: bool = False,
         small_sample: bool = False,
+        black_box: bool = False,
+        smooth: bool = True,
     ) -> None:
         self._options = Options(
             g=g,
@@ -102,6 +112,8 @@ class GMM:
             whole_sample=whole_sample,
             drop_redundant=drop_redundant,
             small_sample=small_sample,
+            black_box=black_box,
+            smooth=smooth,
         )
 
     @known_options
@@ -115,6 +127,9 @@ class GMM:
         starts: Any = None,
         time: Any = None,
         unit: Any = None,
+        verbose: bool | None = None,
+        executor: Any = None,
+        checkpoint: Any = None,
     ) -> Fit:
         """Estimate the model on one data set.
 
@@ -127,10 +142,29 @@ class GMM:
             time: The column or level of the index that holds the dates. Lags, HAC and blocks then
                 follow them, whatever the order of the rows.
             unit: The same for the units of a panel. Lags, HAC and blocks stay within each.
+            verbose: If True, print each iteration. By default a fit that runs long shows its
+                progress on a terminal or in a notebook, and if False it does not.
+            executor: A Dask `Client` or a `concurrent.futures` executor, on which a black box is
+                evaluated at several points side by side.
+            checkpoint: A folder that keeps finished evaluations, so that the same call resumes.
         """
         selection = Selection(missing, weights, time, unit)
-        checked = assembly.build(self._options, data, start, selection)
-        return Fit(checked, solve(checked, other_starts(checked, starts)))
+        return self._fit(
+            Fit, data, start, selection, starts, LongFit(verbose, executor, checkpoint)
+        )
+
+    def _fit(
+        self, kind: type[F], data: Any, start: Any, rows: Selection, starts: Any, how: LongFit
+    ) -> F:
+        resumed = None
+        if how.checkpoint is not None and self._options.black_box:
+            from jaxgmm.replication.evaluations import last_point
+
+            resumed = last_point(how.checkpoint)
+        checked = assembly.build(self._options, data, start, rows, how, resumed)
+        others = other_starts(checked, starts)
+        with following(checked):  # the checks on the result evaluate a black box too
+            return kind(checked, solve(checked, others))
 
     def estimate(self, data: Any, start: Any) -> ArrayFit:
         """Estimate as a pure JAX function, for use under `jit`, `vmap`, `grad` and `jacfwd`.
@@ -178,7 +212,8 @@ class GMM:
         """Estimate the model on simulated data sets.
 
         Args:
-            simulate: A JAX function `simulate(key, b)` that returns one data set.
+            simulate: A JAX function `simulate(key, b)` that returns one data set. For a black box
+                it is any Python, and its key is a NumPy `Generator`.
             truth: The `b` that `simulate` receives. It may hold more values than `start`.
             replications: The number of data sets.
             seed: Data set i depends on this and on i alone, so that studies of several models
@@ -198,10 +233,9 @@ class GMM:
             >>> print(study.params.shape, study.params.std().round(2))
             (1000, 1) 0.1
         """
-        from jaxgmm.replication.simulation import Simulation
         from jaxgmm.results.study import Study
 
-        simulation = Simulation(self._options, simulate, truth, start, statistics, seed)
+        simulation = self._simulation(simulate, truth, start, statistics, seed)
         return Study._of_simulation(
             simulation, simulation.truth, replications, batch_size, executor, checkpoint
         )
@@ -226,12 +260,18 @@ class GMM:
         It runs `monte_carlo` for each value in `over={"name": values}`, on the same random numbers
         and with one compiled program. Tests reject at one less than `level`.
         """
-        from jaxgmm.replication.simulation import Simulation
         from jaxgmm.results.study import PowerCurve, Study
 
-        simulation = Simulation(self._options, simulate, truth, start, statistics, seed)
+        simulation = self._simulation(simulate, truth, start, statistics, seed)
         level = probability("level", level)
         name, values, truths = simulation.settings(over)
         how = (replications, batch_size, executor, None)
         studies = [Study._of_simulation(simulation, setting, *how) for setting in truths]
         return PowerCurve(name, values, studies, level)
+
+    def _simulation(self, *design: Any) -> "Simulation":
+        from jaxgmm.replication.black_box_simulation import BlackBoxSimulation
+        from jaxgmm.replication.simulation import Simulation
+
+        kind = BlackBoxSimulation if self._options.black_box else Simulation
+        return kind(self._options, *design)

@@ -1,6 +1,6 @@
 """Which rows a fit uses, and in what order, with their weights and cluster labels kept in line."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -71,15 +71,31 @@ def opened(columns: Columns, selection: Selection) -> Columns:
 
 
 def select(columns: Columns, moments: Moments, selection: Selection) -> Rows:
-    """Find the complete rows, in time order if there is a calendar."""
+    """The rows that are complete in what a traced function reads."""
     plan = moments.plan
-    total = columns.length(plan.read)
-    read = [columns.numbers(j) for j in plan.read]
+    columns.length(plan.read)
+
+    def entries(j: int) -> np.ndarray:
+        return indexing.entries_read(plan, moments.constants, plan.source.inputs[j])
+
+    return select_in(columns, selection, {j: columns.numbers(j) for j in plan.read}, entries)
+
+
+def select_in(
+    columns: Columns,
+    selection: Selection,
+    read: Mapping[int, np.ndarray],
+    entries: Callable[[int], Any] = lambda _: np.True_,
+) -> Rows:
+    """Find the rows that are complete in these `entries` of the columns `read`, by position.
+
+    They come in time order if there is a calendar.
+    """
+    total = columns.length(list(read))
     gaps: dict[str, np.ndarray] = {}
-    for j, column, value in zip(plan.read, read, plan.columns, strict=True):
+    for j, column in read.items():
         if not _surely_finite(column):
-            entries = indexing.entries_read(plan, moments.constants, value)
-            gaps.update(find_gaps(columns, columns.names[j], column, entries))
+            gaps.update(find_gaps(columns, columns.names[j], column, entries(j)))
     extra = read_beside(columns, selection, total)
     used = complete(gaps | extra.gaps, extra.weights, selection.drop, total)
 
@@ -89,7 +105,8 @@ def select(columns: Columns, moments: Moments, selection: Selection) -> Rows:
     take, weights = Rows(total, kept, (), None, ()).take, extra.weights
     if weights is not None:
         weights = take(weights) / take(weights).mean()
-    return Rows(total, kept, tuple(map(take, read)), weights, tuple(map(take, extra.labels)))
+    arrays = tuple(map(take, read.values()))
+    return Rows(total, kept, arrays, weights, tuple(map(take, extra.labels)))
 
 
 def read_beside(columns: Columns, selection: Selection, total: int) -> Beside:

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxgmm.diagnosis import near_redundancy, sample_means
+from jaxgmm.diagnosis import near_redundancy, sample_means, slopes
 from jaxgmm.diagnosis.failures import probe, step_function_message
+from jaxgmm.engine.inexact.cloud import Cloud
 from jaxgmm.engine.recipe import Estimate, Minima
 from jaxgmm.errors import IdentificationError, listed
 from jaxgmm.problem.assembly import Problem
@@ -20,8 +21,10 @@ def cautions(problem: Problem, estimate: Estimate) -> list[str]:
             f"The estimate of {listed(names)} is at a bound. The usual standard errors, "
             "intervals and tests do not apply to it."
         )
-    if problem.bound.moments.plan.may_jump and not names:
+    if problem.bound.moments.plan.may_jump and problem.recipe.smooth and not names:
         found += _jumps(problem, estimate)
+    if not found:
+        found += slopes.cautions(problem, estimate)
     found += sample_means.cautions(problem, estimate)
     found += near_redundancy.cautions(problem, estimate)
     sample = problem.sample
@@ -33,11 +36,11 @@ def cautions(problem: Problem, estimate: Estimate) -> list[str]:
             f"There are only as many clusters as moments, {sample.n_moments}, so the weight, J and "
             "the standard errors are unreliable. Use fewer moments or more clusters."
         )
-    minima = estimate.solution.minima
+    minima, share = estimate.solution.minima, 0.999 if problem.recipe.smooth else 0.5
     if (
         minima is not None
         and (
-            minima.criterion < 0.999 * minima.criterion[minima.converged].min(initial=np.inf) - 1e-6
+            minima.criterion < share * minima.criterion[minima.converged].min(initial=np.inf) - 1e-6
         ).any()
     ):
         found.append(
@@ -61,7 +64,7 @@ def distinct_minima(minima: Minima, estimate: Estimate) -> list[tuple[np.ndarray
         params = np.asarray(minima.params[i])
         if not minima.converged[i]:
             continue
-        near = 1e-3 * np.nan_to_num(estimate.std_errors) + 1e-6 * np.abs(params)
+        near = _precision(estimate) * np.nan_to_num(estimate.std_errors) + 1e-6 * np.abs(params)
         for j, (other, criterion, count) in enumerate(distinct):
             if (np.abs(params - other) <= near).all():
                 distinct[j] = (other, criterion, count + 1)
@@ -69,6 +72,12 @@ def distinct_minima(minima: Minima, estimate: Estimate) -> list[tuple[np.ndarray
         else:
             distinct.append((params, float(minima.criterion[i]), 1))
     return distinct
+
+
+def _precision(estimate: Estimate) -> float:
+    """How far apart, in standard errors, two runs may stop at one minimum."""
+    tuning = estimate.solution.tuning
+    return 1e-3 if tuning is None else 1.0 if isinstance(tuning, Cloud) else 0.05
 
 
 def _ties(minima: Minima, estimate: Estimate) -> list[str]:
@@ -149,6 +158,6 @@ def _jumps(problem: Problem, estimate: Estimate) -> list[str]:
         if jumps.any():
             return [
                 f'Moment {listed(moments[jumps])} jumps as "{name}" moves near the estimate. The '
-                "Jacobian misses that, so the standard errors are unreliable. Smooth the step."
+                "Jacobian misses that, so the standard errors are unreliable. Pass smooth=False."
             ]
     return []

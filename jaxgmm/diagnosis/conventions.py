@@ -1,7 +1,10 @@
 """The conventions behind a result, in words."""
 
+from collections import Counter
+
 import numpy as np
 
+from jaxgmm.engine.inexact.box import Box
 from jaxgmm.engine.recipe import Solution
 from jaxgmm.problem import covariances
 from jaxgmm.problem.moment_function import Instrumented
@@ -26,7 +29,23 @@ def describe(
         "First weight": _first_weight(options),
         "Moment covariance": _covariance(options.covariance, found, clusters),
         "Standard errors": vcov,
+        **_derivatives(options),
     }
+
+
+def _derivatives(options: Options) -> dict[str, str]:
+    if not options.smooth:
+        return {"Derivatives": "of moments smoothed over two standard errors"}
+    return {"Derivatives": "finite differences"} if options.black_box else {}
+
+
+def evaluations(box: Box) -> str:
+    """How often a black box ran, and how often it failed."""
+    reasons = Counter(filter(None, box.failures.values()))
+    text = f"{len(box.failures)} evaluations, {reasons.total()} failed"
+    if not reasons:
+        return text
+    return f"{text} (such as {min(reasons, key=lambda reason: (-reasons[reason], reason))})"
 
 
 def _first_weight(options: Options) -> str:

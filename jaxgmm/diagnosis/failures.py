@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgmm.diagnosis import singularity
+from jaxgmm.diagnosis.slopes import IF_IT_JUMPS
 from jaxgmm.engine import linalg
 from jaxgmm.engine.arrays import Array
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.covariance.omega import Covariance
 from jaxgmm.engine.forms import FromPython
+from jaxgmm.engine.inexact.differences import ROUNDING
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
@@ -24,13 +26,15 @@ from jaxgmm.errors import (
 )
 from jaxgmm.problem import independence
 from jaxgmm.problem.assembly import Problem
+from jaxgmm.tracing import inner_solvers
 
 _SQUARE_OVERFLOWS = np.sqrt(np.finfo(float).max)
 
 REASONS = {
     Status.STALLED: (
         "The solver stopped at a point that is not a minimum. The moments may have no solution, "
-        "or g may not be smooth or defined nearby. Try another start, starts= or bounds."
+        "or g may not be smooth or defined nearby. Try another start, starts= or bounds. "
+        + IF_IT_JUMPS
     ),
     Status.ITERATION_LIMIT: (
         "The solver ran out of iterations. The criterion may keep falling as a parameter runs off "
@@ -55,6 +59,11 @@ _NO_INVERSE = (
     Status.INDEFINITE_COVARIANCE,
     Status.TOO_FEW_OBSERVATIONS,
 )
+_NO_WIDTH = (
+    "No width of smoothing led to a minimum with a steady slope. The parameters may not be "
+    "identified, or single jumps may be larger than the sampling error. Use a finer grid or more "
+    "draws, or try another start, starts= or bounds."
+)
 _FAR_START = (
     "The covariance of the moments is singular around the start, though not nearer to zero, as "
     "when a few rows swamp the rest. Try another start, or rescale the data."
@@ -77,7 +86,7 @@ def _probe(choice: Covariance, sample: Sample, params: Array) -> Probe:
     return Probe(mean, jacobian, cov, constant)
 
 
-_run_probe = FromPython(_probe, static=(0,))
+_run_probe, _mean = FromPython(_probe, static=(0,)), FromPython(Sample.mean)
 _rows, _instrument_cov = FromPython(Sample.rows), FromPython(omega.instrument_cov)
 
 
@@ -99,6 +108,8 @@ def diagnose(problem: Problem, estimate: Estimate) -> str:
             "independent of each other and inside the bounds. Remove any that are redundant or "
             "contradictory, or start where they hold."
         )
+    if not problem.recipe.smooth and status not in _NO_INVERSE:
+        return _without_slopes(problem, status)
     at_start = probe(problem, problem.start)
     _check_start(problem, at_start)
 
@@ -133,7 +144,23 @@ def diagnose(problem: Problem, estimate: Estimate) -> str:
     _check_rank(problem, nearby.jacobian, everywhere=flat)
     if status not in REASONS:
         raise DataError(f"The fit failed: {status}.")
+    if problem.options.black_box and (level := found.tuning.level) > ROUNDING:
+        noise = f"g has noise of {level:.0e} of its size: tighten its inner solver's tolerance."
+        return f"{REASONS[status]} {noise}"
+    if problem.bound.moments.plan.fixed_points:
+        return f"{REASONS[status]} A fixed_point is NaN wherever it needs more than max_iterations."
+    if problem.bound.moments.plan.may_be_sharp and status != Status.STALLED:
+        return f"{REASONS[status]} {IF_IT_JUMPS}"
     return REASONS[status]
+
+
+def _without_slopes(problem: Problem, status: Status) -> str:
+    """`diagnose` for moments that jump. The cloud of a failed fit is no guide to their slopes."""
+    plain = replace(problem, sample=problem.sample.tuned(None))
+    mean = _mean_at(plain, problem.start)
+    _check_start(plain, Probe(mean, np.zeros((len(mean), 1)), None, None))
+    _check_ignored(plain, mean, ~_restriction_slopes(problem).any(0))
+    return REASONS[status] if status == Status.WEIGHT_DID_NOT_SETTLE else _NO_WIDTH
 
 
 def _no_inverse(problem: Problem, estimate: Estimate, at_end: Probe) -> str:
@@ -166,6 +193,8 @@ def _check_start(problem: Problem, at_start: Probe) -> None:
         where = (
             f"in {bad.any(0).sum()} row(s), first in {problem.row_label(int(bad.any(0).argmax()))}"
         )
+        if _fixed_point_gave_up(problem, problem.start, int(bad.any(0).argmax())):
+            advice = inner_solvers.GAVE_UP
         if problem.sample.known_cov is not None or not bad.any():
             bad, where = ~np.isfinite(at_start.mean)[:, None], "there"
         raise MomentError(
@@ -174,17 +203,29 @@ def _check_start(problem: Problem, at_start: Probe) -> None:
         )
     if not np.isfinite(at_start.jacobian).all():
         bad = ~np.isfinite(at_start.jacobian)
+        advice = "Look for the square root of zero, or a jnp.where whose unused branch is NaN"
+        if problem.options.black_box:
+            advice = "g fails at every step from there. Look for the cause"
+        elif problem.bound.moments.plan.fixed_points:
+            advice += ", or a fixed_point whose derivative does not converge in max_iterations"
         raise MomentError(
             f"The derivative of {listed(names[bad.any(1)])} in "
             f"{listed(np.array(problem.layout.names)[bad.any(0)])} is not finite at the start. "
-            "Look for the square root of zero, or a jnp.where whose unused branch is NaN, and "
-            "choose another start."
+            f"{advice}, and choose another start."
         )
     if (huge := np.abs(at_start.mean) > _SQUARE_OVERFLOWS).any():
         raise MomentError(
             f"The criterion is not finite at the start: {listed(names[huge])} is so large that "
             "its square overflows. Choose another start, or rescale the data."
         )
+
+
+def _fixed_point_gave_up(problem: Problem, params: np.ndarray, row: int) -> bool:
+    moments, plan = problem.bound.moments, problem.bound.moments.plan
+    columns = [column if plan.whole_sample else column[row] for column in problem.sample.columns]
+    inputs = (*plan.source.constants, *plan.columns, plan.params)
+    known = dict(zip(inputs, (*moments.constants, *columns, params), strict=True))
+    return inner_solvers.gave_up(plan.source, known)
 
 
 def _check_dependence(problem: Problem, at_start: Probe, nearby: Probe) -> None:
@@ -194,25 +235,36 @@ def _check_dependence(problem: Problem, at_start: Probe, nearby: Probe) -> None:
     if not flat.any():
         return
 
-    def is_ignored(unit: np.ndarray) -> bool:
-        moves = [sign * size * unit for size in (1, 1e2, 1e4, 1e8) for sign in (1, -1)]
-        means = (probe(problem, problem.start + m).mean for m in [*moves, -problem.start * unit])
-        return all(np.array_equal(mean, at_start.mean) for mean in means)
-
+    _check_ignored(problem, at_start.mean, flat)
     names = np.array(problem.layout.names)[flat]
-    ignored = names[[is_ignored(unit) for unit in np.eye(len(flat))[flat]]]
-    if len(ignored):
-        raise IdentificationError(
-            f"No moment depends on the parameter {listed(ignored)}. Use it in g, or remove it from "
-            "start. If it multiplies a column, check that the column is not all zero."
-        )
     finding = f"The Jacobian is zero for {listed(names)}"
     if problem.bound.moments.plan.may_jump:
         raise IdentificationError(step_function_message(finding))
     raise IdentificationError(
         f"{finding} around the start, where g is flat, as a step function or a saturated "
-        "exponential is. Choose a start where the moments respond."
+        "exponential is. Choose a start where the moments respond. " + IF_IT_JUMPS
     )
+
+
+def _check_ignored(problem: Problem, at_start: np.ndarray, suspect: Any) -> None:
+    """Refuse any parameter marked in `suspect` (k,) that no move, however far, makes g notice."""
+
+    def is_ignored(unit: np.ndarray) -> bool:
+        moves = [sign * size * unit for size in (1, 1e2, 1e4, 1e8) for sign in (1, -1)]
+        means = (_mean_at(problem, problem.start + m) for m in [*moves, -problem.start * unit])
+        return all(np.array_equal(mean, at_start) for mean in means)
+
+    names, units = np.array(problem.layout.names)[suspect], np.eye(len(suspect))[suspect]
+    if ignored := [name for name, unit in zip(names, units, strict=True) if is_ignored(unit)]:
+        raise IdentificationError(
+            f"No moment depends on the parameter {listed(ignored)}. Use it in g, or remove it from "
+            "start. If it multiplies a column, check that the column is not all zero."
+        )
+
+
+def _mean_at(problem: Problem, params: np.ndarray) -> np.ndarray:
+    bounds = problem.recipe.region.limits(len(params))
+    return np.asarray(_mean(problem.sample, np.clip(params, *bounds)))
 
 
 def _check_steps(problem: Problem, probes: list[Probe]) -> None:
@@ -229,8 +281,7 @@ def _check_steps(problem: Problem, probes: list[Probe]) -> None:
 def step_function_message(finding: str) -> str:
     return (
         f"{finding}, though the moments do change: they hold a step function (a comparison, a "
-        "sign or a rounding), whose slope JAX cannot see. Smooth the step, for example with "
-        "jax.nn.sigmoid(x / bandwidth) in place of x > 0."
+        "sign or a rounding), whose slope JAX cannot see. Pass smooth=False."
     )
 
 

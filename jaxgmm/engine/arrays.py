@@ -183,6 +183,13 @@ def stepwise() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def as_outside() -> Iterator[None]:
+    """For a user's Python that a stepwise fit runs, and that may itself call the estimator."""
+    with _form(_COMPILED):
+        yield
+
+
 def compiled(function: Callable[..., T], **options: Any) -> Callable[..., T]:
     """`function` as one program, whatever the caller's form. See `compilation.jit` for options."""
 

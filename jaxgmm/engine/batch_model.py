@@ -56,7 +56,8 @@ class BatchModel:
         gaps += [jnp.isnan(columns[j]).any() for j in self.label_columns if j is not None]
         gaps.append(reads_outside(self.moments.plan, self.moments.constants, sample.columns))
         start = jnp.where(jnp.array(gaps).any(), jnp.nan, start)
-        return recipe, sample, estimator.estimate(recipe, sample, start)
+        found = estimator.estimate(recipe, sample, start)
+        return recipe, sample.tuned(found.solution.tuning), found
 
 
 def weight_root(weight: Array) -> Array:

@@ -106,7 +106,8 @@ def evaluate_and_sum(moments: Moments, block: Block, at: At, frugal: bool) -> tu
     Where the slopes of every row would cost too much, in reverse mode or if memory is short
     (`frugal`), it is the sums that are differentiated.
     """
-    if at.directions is None or not (moments.plan.reverse_only or frugal):
+    by_rows = moments.tuning is not None or not (moments.plan.reverse_only or frugal)
+    if at.directions is None or by_rows:
         block = evaluate(moments, block, at)
         return block.errors[:1], block.moment_sums()
 

@@ -38,11 +38,23 @@ def value_and_jacobian(
 
 
 def value_and_slopes(
-    function: Callable[[Array], Array], at: Array, directions: Array, *, reverse: bool
+    function: Callable[[Array], Array],
+    at: Array,
+    directions: Array,
+    *,
+    reverse: bool,
+    serial: bool = False,
 ) -> Array:
-    """A function's value, and then its slope along each of `directions` (d, k), stacked."""
+    """A function's value, and then its slope along each of `directions` (d, k), stacked.
+
+    `serial` takes one direction at a time. An inner solver then stays in cache, and stops at once
+    for a parameter that it does not read.
+    """
     if reverse:
         value, slopes = _slopes_in_reverse(function, at, directions)
+    elif serial:
+        value, push_forward = jax.linearize(function, at)
+        slopes = lax.map(push_forward, directions)
     else:
         along = jax.vmap(lambda d: jax.jvp(function, (at,), (d,)), out_axes=(None, 0))
         value, slopes = along(directions)

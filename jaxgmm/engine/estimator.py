@@ -2,14 +2,29 @@
 
 from jaxgmm.engine import implicit, steps, variance
 from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.inexact import annealing, noise
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status
 
 
 def estimate(recipe: Recipe, sample: Sample, start: Array, others: Array | None = None) -> Estimate:
     """Estimate from `start` (k,), and from `others` (starts, k) as well if given.
 
     Pure: it reports failure only in its status. Compiled, it works under `vmap` and `grad`.
+    Where JAX has no slopes, the solution's `tuning` says how they were taken. A sample that has one
+    already, as that of a test or a resample, keeps it.
     """
     solve = steps.solve if xp.stepwise else implicit.solve
+    if sample.moments.tuning is None and not recipe.smooth:
+        starts = start[None] if others is None else xp.concatenate([start[None], others])
+        best, ends = annealing.settle(recipe, sample, starts)
+        sample = sample.tuned(best.cloud)
+        found = solve(recipe, sample, ends[0], None if others is None else ends[1:])
+        lost = ~best.settled & (found.status <= Status.WEIGHT_DID_NOT_SETTLE)
+        found = found._replace(status=xp.where(lost, xp.int32(Status.STALLED), found.status))
+        return variance.finish(recipe, sample, found)
+    if sample.moments.tuning is None and sample.moments.box is not None:
+        differences, start = noise.settle(recipe, sample, start)
+        sample = sample.tuned(differences)
     return variance.finish(recipe, sample, solve(recipe, sample, start, others))

@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar
 
 import jax
 
+from jaxgmm.engine import watch
 from jaxgmm.engine.arrays import compiled, on_host, stepwise
 from jaxgmm.engine.passes.interface import tally
 from jaxgmm.engine.recipe import Recipe
@@ -58,6 +59,8 @@ class FromPython(Generic[R]):
     def _kind(self, args: Any, passes_ahead: int) -> Any:
         """What is equal for the calls that one program would serve, or None if none would pay."""
         samples = _samples(args)
+        if watch.current.watcher.stepwise_only:
+            return None
         if passes_ahead:  # stepwise, a slow g is spared repeats, and a large sample has every core
             gains = not any(sample.large or sample.moments.plan.may_be_slow for sample in samples)
         else:

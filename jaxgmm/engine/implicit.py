@@ -17,6 +17,7 @@ from jaxgmm.engine import linalg, singular, steps
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Recipe, Solution
 from jaxgmm.engine.sample import Sample
+from jaxgmm.errors import OptionError
 
 
 @jax.custom_jvp
@@ -26,6 +27,11 @@ def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None) ->
 
 
 def _solve_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
+    if not primals[0].smooth:
+        raise OptionError(
+            "An estimate with smooth=False cannot be differentiated, since JAX sees no slope in a "
+            "jump. Smooth g itself, or use fit.influence() or fit.sensitivity()."
+        )
     found = solve(*primals)
     leaves, tree = jax.tree.flatten(primals[:2])
     changes = jax.tree.leaves(tangents[:2], is_leaf=lambda t: isinstance(t, SymbolicZero))

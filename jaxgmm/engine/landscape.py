@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from jaxgmm.engine import criterion, linalg
+from jaxgmm.engine import criterion
 from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.recipe import Recipe, Solution
 from jaxgmm.engine.sample import Sample
@@ -26,8 +26,8 @@ def profile(
         bounds = xp.where(pinned, point, lower), xp.where(pinned, point, upper)
         region = replace(recipe.region, bounds=bounds)
         if recipe.method == "cue":
-            used = linalg.kept(found.efficient_root)
-            problem = criterion.continuously_updated(sample, recipe.covariance, region, used)
+            like = found.efficient_root
+            problem = criterion.continuously_updated(sample, recipe.covariance, region, like)
         else:
             problem = criterion.weighted(sample, found.root, region)
         usable = ((lower <= point) & (point <= upper)).all()
@@ -36,7 +36,8 @@ def profile(
         else:
             minimum = choice.minimise(problem, point, replace(recipe, optimiser=None))
             spread = xp.abs(minimum.inverse) @ xp.abs(minimum.point.residual)
-            usable = usable & criterion.is_stationary(minimum, spread) & ~minimum.exhausted
+            usable = usable & criterion.is_stationary(minimum, spread, problem.slack)
+            usable = usable & ~minimum.exhausted
             cost = minimum.point.cost
         return xp.where(usable & xp.isfinite(cost), 2 * sample.n_obs * cost, xp.nan)
 

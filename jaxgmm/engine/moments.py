@@ -1,18 +1,26 @@
 """The moment function, split into what depends on the data alone and what on the parameters."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxgmm.engine.arrays import Array
 from jaxgmm.engine.derivatives import value_and_slopes
+from jaxgmm.engine.inexact.cloud import Cloud, smoothed
+from jaxgmm.engine.inexact.differences import Differences
 from jaxgmm.engine.linear_rows import LinearRows
 from jaxgmm.tracing.graph import Traced, static
 from jaxgmm.tracing.plan import Plan
+
+if TYPE_CHECKING:
+    from jaxgmm.engine.inexact.box import Box
+
+Tuning = Cloud | Differences
 
 _shared_plan = lru_cache(maxsize=256)(Plan)
 
@@ -22,16 +30,35 @@ _shared_plan = lru_cache(maxsize=256)(Plan)
 class Moments:
     """A traced moment function. Its arrays have the observations on their last axis.
 
-    Its methods run only inside a compiled program.
+    `prepare` and `errors` run only inside a compiled program.
     """
 
     constants: tuple[Array, ...]
     plan: Plan = static()
     linear: LinearRows | None = static()  # the same function for NumPy, if it is a linear model
+    box: "Box | None" = static()  # the function itself, if it is a black box
+    tuning: Tuning | None = None  # how the slopes are taken, where JAX cannot take them
 
     @classmethod
     def of(cls, traced: Traced, whole_sample: bool, linear: LinearRows | None = None) -> "Moments":
         return cls(traced.constants, _shared_plan(traced.graph, whole_sample), linear)
+
+    def tuned(self, tuning: Tuning | None) -> "Moments":
+        return self if tuning is self.tuning else replace(self, tuning=tuning)
+
+    def placed(self) -> "Moments":
+        """With the arrays that g closes over on the device, so that no pass copies them."""
+        return Moments(jax.device_put(self.constants), self.plan, tuning=self.tuning)
+
+    def key(self, params: np.ndarray, slopes: bool) -> np.ndarray:
+        """All that tells one run of g on the data from another, as a vector."""
+        width = self.tuning.width.ravel() if isinstance(self.tuning, Cloud) else []
+        return np.concatenate([params, [slopes], width])
+
+    @property
+    def slopes_are_dear(self) -> bool:
+        """Whether a solver should see the value at a trial point before it asks for the slopes."""
+        return (self.box is not None or self.plan.heavy) and not isinstance(self.tuning, Cloud)
 
     def prepare(self, columns: Sequence[Array]) -> tuple[list[Array], Array | None]:
         """Do the work that no parameter enters. Returns it, and the instruments (p, n) if any."""
@@ -61,10 +88,17 @@ class Moments:
                 self._over_rows(compute, in_axes=-1)(*prepared) if prepared else self._once(compute)
             )
 
-        if directions is None:
+        if isinstance(self.tuning, Cloud):
+            points = self.tuning.points(params)
+            layers = smoothed(self.tuning, points, lambda index: at(points[index]))
+            along = jnp.zeros((0, len(params))) if directions is None else directions
+            errors = jnp.concatenate([layers[:1], jnp.tensordot(along, layers[1:], 1)])
+        elif directions is None:
             errors = at(params)[None]
         else:
-            errors = value_and_slopes(at, params, directions, reverse=plan.reverse_only)
+            errors = value_and_slopes(
+                at, params, directions, reverse=plan.reverse_only, serial=plan.heavy
+            )
         # Errors that no column enters are the same in every row.
         return jnp.broadcast_to(errors, (*errors.shape[:2], n_rows))
 

@@ -24,6 +24,7 @@ class Recipe:
     max_iterations: int = static(2000)  # of the built-in solver, in each minimisation
     drop_redundant: bool = static(False)
     small_sample: bool = static(False)
+    smooth: bool = static(True)
     equations: tuple[int, ...] = static(())  # in a system, how many parameters each one has
     first_root: Array | None = None  # (l, l): root' root is the first weight; None for the default
     region: Region = field(default_factory=Region)
@@ -59,6 +60,7 @@ class Solution(NamedTuple):
     cov_status: Array = 0  # CONVERGED, or why `efficient_root` is no efficient weight
     imposed: Array = False  # (l,): the moments with no variance that this root holds to zero
     unmeasured: Array = False  # (k,): the parameters that rest on a single row or cluster
+    tuning: Any = None  # that of the sample's moments
 
 
 class Estimate(NamedTuple):
@@ -74,3 +76,4 @@ class Estimate(NamedTuple):
     j_df: Array
     residual_df: Array  # of the t and F references; infinite without the small-sample factor
     status: Array
+    path: Array | None = None  # the solver's, on its way from a stepwise fit to the result

@@ -41,6 +41,10 @@ class Region:
         assert self.restriction is not None
         return self.restriction.linearize(params)
 
+    def limits(self, k: int) -> tuple[Array, Array]:
+        """The lower and the upper bounds (k,), even if there are none."""
+        return self.bounds or (xp.zeros(k) - inf, xp.zeros(k) + inf)
+
     def clip(self, params: Array) -> Array:
         return params if self.bounds is None else xp.clip(params, *self.bounds)
 

@@ -10,7 +10,7 @@ from jaxgmm.engine import blocks, passes
 from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.blocks import At, Block, Rows
 from jaxgmm.engine.derivatives import value_and_jacobian
-from jaxgmm.engine.moments import Moments
+from jaxgmm.engine.moments import Moments, Tuning
 from jaxgmm.engine.passes.interface import tally
 from jaxgmm.tracing.graph import static
 
@@ -76,6 +76,11 @@ class Sample:
         if plan.whole_sample or not self.large:
             return self.n_rows
         return max(BLOCK_BUDGET // plan.row_width, 1)
+
+    def tuned(self, tuning: Tuning | None) -> "Sample":
+        """The sample with its slopes taken in this way."""
+        moments = self.moments.tuned(tuning)
+        return self if moments is self.moments else replace(self, moments=moments)
 
     def prepare(self) -> "Sample":
         """Do once what every pass would repeat. Call it last: it reads the weights and counts."""

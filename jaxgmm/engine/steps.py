@@ -1,10 +1,12 @@
 """The sequence of minimisations that makes one-step, two-step, iterated and CU GMM."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import TypeVar
 
 import jax
 
-from jaxgmm.engine import criterion, linalg, singular
+from jaxgmm.engine import criterion, linalg, singular, watch
 from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.criterion import Criterion, Minimum
@@ -13,6 +15,8 @@ from jaxgmm.engine.region import solve_within
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.solvers import choice
 from jaxgmm.engine.status import Status, first_failure
+
+T = TypeVar("T")
 
 MAX_STEPS = 1000
 # Iterated GMM has converged when a new weight moves no parameter by this many standard errors.
@@ -38,7 +42,8 @@ def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None = N
     """
     sample = sample.prepare()
     root, usable = first_root(recipe, sample)
-    slope = sample.linearize(start)[1] if sample.moments.plan.affine else None
+    affine = sample.moments.plan.affine and sample.moments.tuning is None
+    slope = sample.linearize(start)[1] if affine else None
     most_steps = MAX_STEPS if recipe.method == "iterated" else 1 if recipe.single_step else 2
 
     def take_step(carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
@@ -46,7 +51,11 @@ def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None = N
         problem = criterion.weighted(sample, last.efficient_root, recipe.region, slope)
         found, std_errors = _step(recipe, sample, problem, last, others)
         change = xp.abs(found.params - last.params)
-        settled = (change <= _STEP_TOLERANCE * std_errors + 1e-12 * xp.abs(found.params)).all()
+        least = _STEP_TOLERANCE * std_errors + problem.slack.relative * xp.abs(found.params)
+        if problem.slack.noise is not None:
+            inverse, _ = recipe.region.solve(found.params, found.root @ found.jacobian)
+            least += 3 * linalg.column_norms((inverse @ problem.slack.noise).T) + 1e-5 * std_errors
+        settled = (change <= least).all()
         return found, settled & (last.steps > 0)
 
     def unfinished(carry: tuple[Solution, Array]) -> Array:
@@ -58,8 +67,8 @@ def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None = N
 
     if recipe.method == "cue":
         held = replace(sample, bandwidth=found.bandwidth)
-        used = linalg.kept(found.efficient_root)
-        problem = criterion.continuously_updated(held, recipe.covariance, recipe.region, used)
+        like = found.efficient_root
+        problem = criterion.continuously_updated(held, recipe.covariance, recipe.region, like)
         found = xp.cond(
             _has_weight(found),
             lambda last: _step(recipe, held, problem, last, others, updating=True)[0],
@@ -76,7 +85,7 @@ def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None = N
             Status.WEIGHT_DID_NOT_SETTLE,
         ),
     )
-    found = found._replace(status=status)
+    found = found._replace(status=status, tuning=sample.moments.tuning)
     if singular.needs_inverse(recipe, sample) and not recipe.drop_redundant:
         return found
     return found._replace(unmeasured=singular.unmeasured(recipe, sample, found))
@@ -115,6 +124,8 @@ def _step(
 ) -> tuple[Solution, Array]:
     """Minimise, estimate Ω there and judge the result. Also returns its standard errors."""
     first = last.steps == 0
+    if xp.stepwise:
+        watch.current.watcher.began(int(last.steps) + 1)
     minimum, minima = _best_minimum(recipe, sample, problem, last.params, others)
     point = minimum.point
 
@@ -154,7 +165,7 @@ def _step(
         (~point.feasible, Status.INFEASIBLE),
         (~xp.isfinite(point.cost + cov.sum()), Status.NOT_FINITE),
         (minimum.exhausted, Status.ITERATION_LIMIT),
-        (~criterion.is_stationary(minimum, std_errors), Status.STALLED),
+        (~criterion.is_stationary(minimum, std_errors, problem.slack), Status.STALLED),
         (_must_invert(recipe, sample, point.params, varies), inverse.status),
     )
     found = found._replace(
@@ -178,19 +189,30 @@ def _best_minimum(
         point = minimum.point
         # Ω is estimated only at the winner, so the residual stands in for the standard errors.
         spread = xp.abs(minimum.inverse) @ xp.abs(point.residual)
-        reached = criterion.is_stationary(minimum, spread) & ~minimum.exhausted
+        reached = criterion.is_stationary(minimum, spread, problem.slack) & ~minimum.exhausted
         return minimum, point.cost, reached & solve_within(point.jacobian, point.directions)[1]
 
-    found, costs, reached = xp.map(descend, xp.concatenate([start[None], others]))
+    found, costs, reached = from_each(descend, xp.concatenate([start[None], others]))
     # A root is a minimum too, though its residual is too small to measure a step by.
     reached |= costs < 1e-20 * xp.where(reached, costs, 0.0).max()
     ranked = xp.where(reached | ~reached.any(), costs, xp.inf)
     # Minima that differ only by rounding are tied, and the first start's is then the one to keep.
     terms = (xp.abs(found.point.jacobian) * xp.abs(found.point.params)[:, None]).sum(2)
     rounding = xp.where(reached, ((1e-11 * terms) ** 2).sum(1), 0.0).max()
+    if problem.slack.noise is not None:
+        lowest = jax.tree.map(lambda x: x[xp.argmin(ranked)], found.point)
+        rounding = rounding * (problem.slack.relative / 1e-11) ** 2 + problem.blur(lowest)
     winner = xp.argmin(xp.where(ranked <= ranked.min() * (1 + 1e-9) + rounding, 0, 1))
     minima = Minima(found.point.params, 2 * sample.n_obs * costs, reached)
     return jax.tree.map(lambda x: x[winner], found), minima
+
+
+def from_each(descend: Callable[[Array], T], starts: Array) -> T:
+    """`descend` from each of `starts` (count, k), stacked. A watcher may run them side by side."""
+    if not xp.stepwise:
+        return xp.map(descend, starts)
+    runs = watch.current.watcher.each_start(descend, starts)
+    return jax.tree.map(lambda *parts: xp.stack(parts), *runs)
 
 
 def _must_invert(recipe: Recipe, sample: Sample, params: Array, varies: Array) -> Array:

@@ -145,7 +145,9 @@ def dm(
         criterion_scale(recipe, sample, found) * squared_length(found.root @ found.mean)
         for found in (estimate.solution, under_null.solution)
     )
-    rises = unless(restricted - free > -1e-6 * (1 + free), LOWER_MINIMUM)
+    slack = criterion.slack_of(sample, estimate.solution.root)
+    noise = 0.0 if slack.noise is None else xp.sqrt(sample.n_obs * (slack.noise**2).sum())
+    rises = unless(restricted - free > -(1e-6 + 10 * noise) * (1 + free), LOWER_MINIMUM)
     return outcome(restricted - free, h.size, estimate.status, under_null.status, rises)
 
 
@@ -174,7 +176,7 @@ def _score(recipe: Recipe, sample: Sample, found: Solution) -> Array:
     if recipe.method != "cue":
         return (found.root @ found.mean) @ (found.root @ found.jacobian)
     residual, jacobian, _, _ = criterion.continuously_updated(
-        with_bandwidth(sample, found), recipe.covariance, recipe.region, linalg.kept(found.root)
+        with_bandwidth(sample, found), recipe.covariance, recipe.region, found.root
     ).linearize(found.params)
     return residual @ jacobian
 

@@ -1,6 +1,7 @@
 """What every test computes, and the pieces of algebra that the tests share."""
 
 from dataclasses import replace
+from importlib import import_module
 from typing import NamedTuple
 
 from jaxgmm.engine import linalg
@@ -38,8 +39,8 @@ def unless(holds: Array, code: int) -> Array:
 
 
 def pvalue(statistic: Array, df: Array, residual_df: Array | None = None) -> Array:
-    """In compiled code: P(χ² > statistic), or with `residual_df`, P(F > statistic / df)."""
-    from jax.scipy import special
+    """P(χ² > statistic), or with `residual_df`, P(F > statistic / df)."""
+    special = import_module("scipy.special" if xp.stepwise else "jax.scipy.special")
 
     valid = xp.isfinite(statistic) & (df > 0)
     statistic, half = xp.where(valid, statistic, 1.0), xp.where(valid, df, 1) / xp.float64(2)

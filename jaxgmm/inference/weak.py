@@ -23,7 +23,9 @@ _MAX_ITERATIONS = 500
 def s_test(recipe: Recipe, sample: Sample, estimate: Estimate, h: Restriction) -> Outcome:
     """Stock and Wright (2000): the least n ḡ'Ω(b)⁻¹ḡ under the null."""
     region = narrowed(recipe.region, h)
-    found = _concentrate(recipe, sample, estimate, region)
+    if not recipe.smooth and region.n_restrictions == sample.moments.plan.n_params:
+        sample = sample.tuned(None)  # which needs no slope, and so no smoothing
+    found = _concentrate(recipe, sample, estimate, region, slopes=False)
     df = linalg.kept(found.root).sum() - (len(found.params) - region.n_restrictions)
     statistic = sample.n_obs * squared_length(found.root @ found.mean)
     return outcome(statistic, df, estimate.status, found.status)
@@ -71,8 +73,10 @@ def on_grid(
     return xp.map(at, points)
 
 
-def _concentrate(recipe: Recipe, sample: Sample, estimate: Estimate, region: Region) -> Solution:
-    """The CUE within `region`."""
+def _concentrate(
+    recipe: Recipe, sample: Sample, estimate: Estimate, region: Region, slopes: bool = True
+) -> Solution:
+    """The CUE within `region`. Without `slopes`, its Jacobian may be the fit's."""
     fit = estimate.solution
     sample = with_bandwidth(sample, fit)
     regular = (fit.cov_status == Status.CONVERGED) & ~fit.imposed.any()
@@ -85,7 +89,7 @@ def _concentrate(recipe: Recipe, sample: Sample, estimate: Estimate, region: Reg
         return found._replace(status=xp.where(found.status == 0, found.cov_status, found.status))
 
     params, feasible = region.enter(start, 1 / linalg.nonzero(xp.abs(start)))
-    mean, jacobian = sample.linearize(params)
+    mean, jacobian = sample.linearize(params) if slopes else (sample.mean(params), fit.jacobian)
     cov = omega.moment_cov(recipe.covariance, sample, params)
     used = linalg.kept(fit.efficient_root) | (not recipe.drop_redundant)
     root, indefinite = linalg.inverse_root(cov * used * used[:, None])

@@ -13,6 +13,7 @@ from jaxgmm.errors import OptionError, listed, suggestion
 from jaxgmm.model import GMM
 from jaxgmm.problem import assembly, covariances
 from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.long_fit import LongFit
 from jaxgmm.problem.starts import other_starts
 
 
@@ -29,8 +30,18 @@ def prepare(
         if name not in (*of_model, *of_fit):
             known = [*_keywords(door), *of_model, *of_fit]
             raise UnknownOptionError(f'There is no option "{name}". {suggestion(name, known)}')
+    if options.get("black_box"):
+        raise OptionError(
+            f"{door.__name__} builds its moments with JAX, so it takes no black box. Write them "
+            "yourself for GMM(g, black_box=True), or use models.match_moments."
+        )
+    if not options.get("smooth", True) and door.__name__ != "smm":
+        raise OptionError(
+            f"{door.__name__} takes derivatives that jumps do not have. Write the moments yourself "
+            "for GMM(g, smooth=False)."
+        )
     model = GMM(g, **{name: options[name] for name in of_model if name in options})
-    checked = assembly.build(model._options, data, start, selection(options))
+    checked = assembly.build(model._options, data, start, selection(options), long_fit(options))
     return checked, other_starts(checked, options.get("starts"))
 
 
@@ -40,6 +51,11 @@ def selection(options: Mapping[str, Any]) -> Selection:
     ways = covariances.cluster_ways(choice) if isinstance(choice, covariances.Cluster) else []
     own = {name: options[name] for name in Selection._fields if name in options}
     return Selection(**own)._replace(ways=ways)
+
+
+def long_fit(options: Mapping[str, Any]) -> LongFit:
+    """The part of a front door's options that decides how the fit runs."""
+    return LongFit(*map(options.get, ("verbose", "executor", "checkpoint")))
 
 
 @cache

@@ -1,7 +1,9 @@
 """A model on its data, checked and ready for the engine."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,10 +19,12 @@ from jaxgmm.engine import singular
 from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.recipe import Recipe
+from jaxgmm.engine.region import Region
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import DataError, OptionError, listed
-from jaxgmm.problem import covariances, moment_function
+from jaxgmm.problem import black_box, covariances, moment_function
 from jaxgmm.problem.layout import Layout, read_start
+from jaxgmm.problem.long_fit import QUIET, LongFit
 from jaxgmm.problem.moment_function import Bound
 from jaxgmm.problem.options import Options, check_square
 from jaxgmm.tracing import indexing, user_functions
@@ -41,6 +45,7 @@ class Problem:
     sample: Sample
     start: np.ndarray  # (k,)
     residual: Moments | None = None  # traced with g, if g has a `hidden_residual` for later tests
+    long_fit: LongFit = QUIET
 
     def take(self, column: np.ndarray) -> np.ndarray:
         """The rows used of a column of the data, in the order used."""
@@ -51,18 +56,32 @@ class Problem:
         return rows.row_label(self.columns, row if self.kept is None else int(self.kept[row]))
 
 
-def build(options: Options, dataset: Any, start: Any, selection: Selection) -> Problem:
-    """Check one data set and convert it."""
+def build(
+    options: Options,
+    dataset: Any,
+    start: Any,
+    selection: Selection,
+    long_fit: LongFit = QUIET,
+    first_point: np.ndarray | None = None,
+) -> Problem:
+    """Check one data set and convert it. A black box runs at `first_point`, or at the start."""
     checks.double_precision()
+    long_fit.check(options)
     layout, flat = read_start(start)
     columns = reader.read(dataset)
     if not any(shape and shape[0] for shape in columns.shapes):
         raise DataError("The data have no rows. Check how they were selected.")
     columns = rows.opened(columns, selection)
-    bound = moment_function.bind(options.g, columns, layout, options.whole_sample)
-    used = rows.select(columns, bound.moments, selection._replace(ways=options.cluster_ways))
-    if options.whole_sample and used.count < used.total:
-        bound = moment_function.bind(options.g, columns, layout, True, used.count)
+    selection = selection._replace(ways=options.cluster_ways)
+    if options.black_box:
+        check_bounds(Recipe(region=Region(options.limits(layout))), layout, flat)
+        points = [p for p in (first_point, flat) if p is not None and len(p) == len(flat)]
+        bound, used = _run_black_box(options, columns, layout, selection, points)
+    else:
+        bound = moment_function.bind(options.g, columns, layout, options.whole_sample)
+        used = rows.select(columns, bound.moments, selection)
+        if options.whole_sample and used.count < used.total:
+            bound = moment_function.bind(options.g, columns, layout, True, used.count)
     sample = _sample(options, bound, columns, used)
     if bound.moments.linear is None:  # whose positions are ours
         indexing.check_moments(bound.moments.plan, bound.moments.constants, sample.columns)
@@ -75,17 +94,34 @@ def build(options: Options, dataset: Any, start: Any, selection: Selection) -> P
     _check_size(sample, recipe)
     check_bounds(recipe, layout, flat)
     problem = Problem(options, layout, bound, columns, used.kept, used.total, recipe, sample, flat)
-    if (hidden := getattr(options.g, "hidden_residual", None)) and not options.whole_sample:
+    problem = replace(problem, long_fit=replace(long_fit, origin=flat))
+    by_row = not (options.whole_sample or options.black_box)
+    if (hidden := getattr(options.g, "hidden_residual", None)) and by_row:
         return replace(
             problem, residual=moment_function.bind(hidden, columns, layout, False).moments
         )
     return problem
 
 
+def _run_black_box(
+    options: Options, columns: Columns, layout: Layout, selection: Selection, points: list[Any]
+) -> tuple[Bound, rows.Rows]:
+    select = partial(rows.select_in, columns, selection)
+    for point in points[:-1]:
+        with suppress(black_box.FailedAtStartError):
+            return black_box.bind(options.g, columns, layout, point, select)
+    return black_box.bind(options.g, columns, layout, points[-1], select)
+
+
 def build_batch_model(
     options: Options, columns: Columns, layout: Layout
 ) -> tuple[BatchModel, Bound]:
     """Prepare for data sets shaped like `columns`, whose values are not known yet."""
+    if options.black_box:
+        raise OptionError(
+            "estimate is a JAX function, and cannot run a black box. Use fit, fit_many or "
+            "monte_carlo."
+        )
     checks.double_precision()
     bound = moment_function.bind(options.g, columns, layout, options.whole_sample)
     indexing.check_function(bound.moments.plan.source, bound.moments.constants, "g")
@@ -169,7 +205,7 @@ def _sample(options: Options, bound: Bound, columns: Columns, used: rows.Rows) -
     codes = rows.cluster_codes(used.labels)
     sample = Sample(
         bound.moments,
-        tuple(map(own_copy, used.columns, dtypes)),
+        used.columns if options.black_box else tuple(map(own_copy, used.columns, dtypes)),
         weights=None if used.weights is None else own_copy(used.weights, np.float64),
         clusters=tuple(own_copy(way, np.int64) for way in codes),
         cluster_slots=tuple(int(way.max()) + 1 for way in codes),

@@ -17,7 +17,7 @@ from jaxgmm.errors import MomentError, OptionError
 from jaxgmm.problem import meaning, parameter_functions
 from jaxgmm.problem.layout import Layout, as_array, walk
 from jaxgmm.tracing import structure, text_columns, user_functions
-from jaxgmm.tracing.graph import Traced
+from jaxgmm.tracing.graph import Traced, is_traced
 from jaxgmm.tracing.plan import Plan
 from jaxgmm.tracing.snapshot import snapshot
 
@@ -82,13 +82,24 @@ class Bound:
 
 
 def bind(
-    g: Any, columns: Columns, layout: Layout, whole_sample: bool, n_rows: int | None = None
+    g: Any,
+    columns: Columns,
+    layout: Layout,
+    whole_sample: bool,
+    n_rows: int | None = None,
+    dtypes: Sequence[np.dtype] = (),
 ) -> Bound:
-    """Trace g. `n_rows` is the number of rows left, if some were dropped."""
+    """Trace g. `n_rows` is the number of rows left, if some were dropped.
+
+    `dtypes` are those in which g takes the columns, if they are known.
+    """
     checks.within_limit("parameters", layout.size, checks.MAX_PARAMS)
     tracing = _Tracing(g, columns, layout, n_rows)
     try:
-        traced, layouts = tracing.in_floats(whole_sample)
+        if any(dtype.kind != "f" for dtype in dtypes):
+            traced, layouts = tracing.run(whole_sample, dtypes)
+        else:
+            traced, layouts = tracing.in_floats(whole_sample)
     except MomentError as error:
         if isinstance(
             error.__cause__, KeyError | jax.errors.JAXTypeError | jax.errors.JAXIndexError
@@ -167,7 +178,8 @@ class _Tracing:
             raise self.other_form(whole_sample, error) from error.__cause__
         for j in Moments.of(result[0], whole_sample).plan.read:
             fewer = [*dtypes[:j], np.dtype(float), *dtypes[j + 1 :]]
-            if fewer != dtypes and (better := self.attempt(whole_sample, fewer)):
+            untried = fewer != dtypes and set(fewer) != {np.dtype(float)}
+            if untried and (better := self.attempt(whole_sample, fewer)):
                 result, dtypes = better, fewer
         return result
 
@@ -241,9 +253,9 @@ class _Tracing:
             arrays, found = [], []
             for stem, part in parts.items():
                 array, layout = (
-                    _of_sample(part, stem, lengths) if whole_sample else _of_row(part, stem)
+                    of_sample(part, stem, lengths) if whole_sample else _of_row(part, stem)
                 )
-                arrays.append(array)
+                arrays.append(jnp.asarray(array))
                 found.append(layout)
             if whole_sample and len({len(array) for array in arrays}) > 1:
                 raise MomentError("The residual and the instruments have unequal numbers of rows.")
@@ -274,9 +286,10 @@ def _of_row(values: Any, stem: str) -> tuple[Array, Layout]:
     return jnp.asarray(layout.flatten(values)), layout
 
 
-def _of_sample(values: Any, stem: str, lengths: set[int]) -> tuple[Array, Layout]:
+def of_sample(values: Any, stem: str, lengths: set[int]) -> tuple[Any, Layout]:
     """Check that each part has a row for each observation, less a few that g may use as lags."""
-    parts = {path: jnp.asarray(as_array(part)) for path, part in walk(values)}
+    parts = {path: as_array(part) for path, part in walk(values)}
+    library = jnp if any(map(is_traced, parts.values())) else np
     for part in parts.values():
         rows = len(part) if part.ndim else 0
         if rows > 1 and rows in lengths and rows in part.shape[1:]:
@@ -289,16 +302,18 @@ def _of_sample(values: Any, stem: str, lengths: set[int]) -> tuple[Array, Layout
         ):
             continue
         cause = (
-            "The observations must be on the first axis: use jnp.column_stack."
+            "The observations must be on the first axis: use jnp.column_stack, or np.column_stack."
             if lengths.intersection(part.shape)
             else "The moments look averaged already: return each row's, not their mean."
         )
         raise MomentError(
-            f"With whole_sample=True, g must return a row of moments for each of the "
-            f"{max(lengths, default=0)} observations, and it returned shape {part.shape}. {cause}"
+            "With whole_sample=True or black_box=True, g must return a row of moments for each "
+            f"of the {max(lengths, default=0)} observations, and it returned shape {part.shape}. "
+            + cause
         )
     layout = Layout(tuple((path, part.shape[1:]) for path, part in parts.items()), stem)
-    return jnp.concatenate([part.reshape(len(part), -1) for part in parts.values()], 1), layout
+    flat = [part.reshape(len(part), -1) for part in parts.values()]
+    return library.concatenate(flat, 1), layout
 
 
 def mark_moments(moments: Any, layout: Layout) -> np.ndarray:

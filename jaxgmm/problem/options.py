@@ -36,13 +36,15 @@ class Options:
     whole_sample: bool
     drop_redundant: bool
     small_sample: bool
+    black_box: bool = False
+    smooth: bool = True
 
     def __post_init__(self) -> None:
         if not callable(self.g):
             raise OptionError(f"g must be a function g(w, b), not {type(self.g)}.")
         checks.one_of("method", self.method, METHODS)
         check_vcov(self.vcov, self.method)
-        for name in ("whole_sample", "drop_redundant", "small_sample"):
+        for name in ("whole_sample", "drop_redundant", "small_sample", "black_box", "smooth"):
             checks.flag(name, getattr(self, name))
         kind = covariances.to_engine(self.covariance).kind
         if kind == "homoskedastic" and not isinstance(self.g, Instrumented):
@@ -55,6 +57,8 @@ class Options:
                 "solver must be None or an optax optimiser such as optax.lbfgs(), "
                 f"not {self.solver!r}."
             )
+        if self.black_box or not self.smooth:
+            self._check_inexact("black_box=True" if self.black_box else "smooth=False")
         if isinstance(self.weight, str):
             raise OptionError(
                 f"weight must be a matrix or a function of the data, not {self.weight!r}. For the "
@@ -63,16 +67,32 @@ class Options:
         if self.bounds is not None and not isinstance(self.bounds, Mapping):
             raise OptionError('bounds must be a dict such as {"b[0]": (0, None), "beta": (0, 1)}.')
 
+    def _check_inexact(self, option: str) -> None:
+        if self.solver is not None:
+            raise OptionError(
+                f"An optax solver needs exact derivatives from JAX, and with {option} there are "
+                "none. Leave out solver."
+            )
+        if self.vcov == "misspecified":
+            raise OptionError(
+                f'vcov="misspecified" needs the second derivatives of g, and with {option} there '
+                "are none. Use another vcov."
+            )
+
     @property
     def cluster_ways(self) -> list[Any]:
         if isinstance(self.covariance, covariances.Cluster):
             return covariances.cluster_ways(self.covariance)
         return []
 
+    def limits(self, layout: Layout) -> tuple[Any, Any] | None:
+        """The lower and the upper bounds (k,), if there are any."""
+        return None if self.bounds is None else _bounds(self.bounds, layout)
+
     def recipe(self, layout: Layout, bound: Bound, weight: Any) -> Recipe:
         """The engine's recipe, with `weight` as the first weight: a matrix, or None."""
         region = Region(
-            None if self.bounds is None else _bounds(self.bounds, layout),
+            self.limits(layout),
             None
             if self.constraint is None
             else parameter_functions.restriction(self.constraint, layout)[0],
@@ -87,6 +107,7 @@ class Options:
             optimiser=self.solver,
             drop_redundant=bool(self.drop_redundant),
             small_sample=bool(self.small_sample),
+            smooth=bool(self.smooth),
             first_root=None if weight is None else matrix_root(weight, bound.names, "The weight"),
             region=region,
         )

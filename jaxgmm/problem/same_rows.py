@@ -1,6 +1,6 @@
 """A second moment function on the rows, weights and clusters of a fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,10 +9,14 @@ import numpy as np
 
 from jaxgmm.data.copies import own_copy
 from jaxgmm.data.reader import Columns
+from jaxgmm.data.rows import Rows
+from jaxgmm.engine.arrays import stepwise
+from jaxgmm.engine.inexact import noise
+from jaxgmm.engine.inexact.differences import Differences
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import DataError, OptionError
-from jaxgmm.problem import moment_function
+from jaxgmm.problem import black_box, moment_function
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import Bound
@@ -27,9 +31,10 @@ def bind(
     kept = problem.kept
     if columns is not problem.columns:
         columns = columns.matched_to(problem.columns, "The data of the second stage")
-    bound = moment_function.bind(
-        g, columns, layout, whole_sample, None if kept is None else len(kept)
-    )
+    # The objective behind a score takes the columns as the score does, which spares the search.
+    dtypes = problem.bound.dtypes if g is getattr(problem.options.g, "objective", None) else ()
+    n_rows = None if kept is None else len(kept)
+    bound = moment_function.bind(g, columns, layout, whole_sample, n_rows, dtypes)
     plan = bound.moments.plan
     if columns.length(plan.read) != problem.total_rows:
         raise DataError(
@@ -40,7 +45,7 @@ def bind(
     copies = dict(zip(problem.bound.moments.plan.read, problem.sample.columns, strict=True))
     arrays = []
     for j, value in zip(plan.read, plan.columns, strict=True):
-        if columns is problem.columns and j in copies:
+        if columns is problem.columns and j in copies and not problem.options.black_box:
             array = np.asarray(copies[j])
         else:
             array = problem.take(columns.numbers(j))
@@ -56,6 +61,31 @@ def bind(
     check_rows(sample, problem.sample)
     indexing.check_moments(bound.moments.plan, bound.moments.constants, sample.columns)
     return bound, sample
+
+
+def like_g(problem: Problem, extra: Any, params: np.ndarray) -> Sample:
+    """Further moments that are written like g, and whose slopes are taken like g's, at `params`."""
+    tuning, columns = problem.sample.moments.tuning, problem.columns
+    if not problem.options.black_box:
+        whole = problem.options.whole_sample
+        return bind(problem, extra, columns, problem.layout, whole)[1].tuned(tuning)
+    check_function(extra, problem.sample)
+    # The fit's own copies still hold if the user has changed the data since.
+    copies = dict(zip(problem.bound.moments.plan.read, problem.sample.columns, strict=True))
+
+    def select(read: Mapping[int, np.ndarray]) -> Rows:
+        arrays = [copies[j] if j in copies else problem.take(read[j]) for j in read]
+        for j, array in zip(read, arrays, strict=True):
+            _check_gaps(problem, columns.names[j], array, np.ones((), bool))
+        return Rows(problem.total_rows, problem.kept, tuple(arrays), None, ())
+
+    bound, used = black_box.bind(extra, columns, problem.layout, params, select)
+    sample = replace(problem.sample, moments=bound.moments, columns=used.columns)
+    check_rows(sample, problem.sample)
+    if isinstance(tuning, Differences):
+        with stepwise():
+            tuning = noise.measure(problem.recipe, sample, params, tuning.typical)
+    return sample.tuned(tuning)
 
 
 def as_traced(problem: Problem, moments: Moments, output: int = 0) -> Callable[[Any, Any], Any]:

@@ -15,7 +15,7 @@ from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError, listed
 from jaxgmm.problem.assembly import Problem, on_timeline
-from jaxgmm.replication import identity, jobs, resampling, runner
+from jaxgmm.replication import black_boxes, identity, jobs, resampling, runner
 from jaxgmm.replication.checkpoint import Checkpoint
 from jaxgmm.replication.stages import Stage
 
@@ -73,6 +73,14 @@ def run(
     seed = jobs.seed_data(plan.seed)
     job = jobs.Resampled(stage.with_samples(recentred), seed, np.float64(length), scheme)
 
+    if in_python := any(each.sample.moments.box for each in stage.chain):
+        if stage.earlier is not None:
+            raise OptionError(
+                "Each draw must fit the first stage again, and compiled code cannot run a black "
+                "box. Stack the moments of both stages in one black box."
+            )
+        black_boxes.check_portable(stage.recipe, executor)
+
     store = None
     if checkpoint is not None:
         data = (sample.columns, sample.weights, sample.clusters, sample.dates)
@@ -86,10 +94,11 @@ def run(
             **_earlier_stages(stage),
         }
         details = {**identity.details(problem.recipe, sample, params), "block length": [length]}
-        code = {"model": sample.moments.plan.source.digest, **identity.of_job(job)}
+        code = {"model": sample.moments.plan.source.digest}
+        code |= {} if in_python else identity.of_job(job)
         store = Checkpoint(checkpoint, what, details, code)
     results = runner.run(
-        job,
+        black_boxes.Resampled(job) if in_python else job,
         plan.draws,
         batch_size=checks.batch_size(batch_size),
         executor=executor,

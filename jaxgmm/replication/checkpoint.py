@@ -48,9 +48,7 @@ class Checkpoint:
         details: Mapping[str, Any],
         code: Mapping[str, Any],
     ) -> None:
-        if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
-            raise CheckpointError(f"checkpoint must name a folder, not {folder!r}.")
-        self._folder = Path(folder).expanduser()
+        self._folder = _as_path(folder)
         software = {"jax": jax.__version__, "jaxgmm": __version__}
         header = {"format": FORMAT, "version": VERSION, "software": software}
         run = {"identity": identity, "details": details, "code": code}
@@ -60,19 +58,23 @@ class Checkpoint:
 
     def load(self, n_results: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The numbers and results of the replications in each sound file."""
+        return ((index, rows) for _, index, rows in self.files() if rows.shape[1] == n_results)
+
+    def files(self) -> Iterator[tuple[Path, np.ndarray, np.ndarray]]:
+        """Each sound file with its numbers and its results, in the order of the numbers."""
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise self._unwritable(error) from error
-        for path in sorted(self._folder.glob("batch-*.npz")):
+        for path in paths(self._folder):
             if (header := _read_header(path)) is None:
                 continue
             self._check(header)
-            index, results = _read(path, "index"), _read(path, "results")
+            index, results = read(path, "index"), read(path, "results")
             if index is None or results is None or index.ndim != 1 or index.dtype.kind != "i":
                 continue
-            if results.shape == (len(index), n_results) and (index >= 0).all():
-                yield index, results
+            if results.ndim == 2 and len(results) == len(index) and (index >= 0).all():
+                yield path, index, results
 
     def add(self, first: int, results: np.ndarray) -> None:
         """Keep the results of the replications from `first` on, and write them soon."""
@@ -84,7 +86,11 @@ class Checkpoint:
         """Write what is waiting."""
         if not self._waiting:
             return
-        index, results = map(np.concatenate, zip(*self._waiting, strict=True))
+        self.write(*map(np.concatenate, zip(*self._waiting, strict=True)))
+        self._waiting, self._written = [], monotonic()
+
+    def write(self, index: np.ndarray, results: np.ndarray) -> Path:
+        """Write one file."""
         path = self._folder / f"batch-{index.min():010d}-{uuid.uuid4().hex[:8]}.npz"
         partial = path.with_suffix(".part")
         try:
@@ -98,7 +104,13 @@ class Checkpoint:
         finally:
             with suppress(OSError):
                 partial.unlink(missing_ok=True)
-        self._waiting, self._written = [], monotonic()
+        return path
+
+    def from_another_run(self, difference: str) -> CheckpointError:
+        return CheckpointError(
+            f'The checkpoint in "{self._folder}" is from another run: it differs in the '
+            f"{difference}. Name another folder, or delete this one."
+        )
 
     def _check(self, header: dict[str, Any]) -> None:
         if header.get("version") != VERSION:
@@ -114,10 +126,7 @@ class Checkpoint:
                 if not _same(there := stored.get(name), here := own.get(name)):
                     shown = part != "code" and not any(isinstance(v, list) for v in (there, here))
                     detail = f" ({there} there, {here} here)" if shown else ""
-                    raise CheckpointError(
-                        f'The checkpoint in "{self._folder}" is from another run: it differs in '
-                        f"the {name}{detail}. Name another folder, or delete this one."
-                    )
+                    raise self.from_another_run(name + detail)
 
     def _unwritable(self, error: OSError) -> CheckpointError:
         return CheckpointError(
@@ -126,7 +135,17 @@ class Checkpoint:
         )
 
 
-def _read(path: Path, name: str) -> np.ndarray | None:
+def _as_path(folder: Any) -> Path:
+    if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
+        raise CheckpointError(f"checkpoint must name a folder, not {folder!r}.")
+    return Path(folder).expanduser()
+
+
+def paths(folder: Any) -> list[Path]:
+    return sorted(_as_path(folder).glob("batch-*.npz"))
+
+
+def read(path: Path, name: str) -> np.ndarray | None:
     """One array of a file, or None if it is damaged."""
     try:
         with zipfile.ZipFile(path) as archive:
@@ -139,7 +158,7 @@ def _read(path: Path, name: str) -> np.ndarray | None:
 
 def _read_header(path: Path) -> dict[str, Any] | None:
     try:
-        header = json.loads(str(_read(path, "header")))
+        header = json.loads(str(read(path, "header")))
     except ValueError:
         return None
     return header if isinstance(header, dict) and header.get("format") == FORMAT else None

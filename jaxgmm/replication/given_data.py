@@ -11,7 +11,7 @@ from jaxgmm.errors import DataError
 from jaxgmm.problem import assembly
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.options import Options
-from jaxgmm.replication import jobs, runner
+from jaxgmm.replication import black_boxes, jobs, runner
 
 
 def run(
@@ -19,6 +19,13 @@ def run(
 ) -> tuple[Layout, np.ndarray]:
     """Fit each of the data sets that are stacked on a leading axis, or held in a list."""
     layout, flat = read_start(start)
+    if options.black_box:
+        each = (
+            datasets if isinstance(datasets, list) and datasets else _unstacked(datasets, options)
+        )
+        fitted = black_boxes.Fitted(options, layout, flat, each.__getitem__)
+        black_boxes.first_that_runs(fitted, len(each))
+        return layout, runner.run(fitted, len(each), batch_size=checks.batch_size(batch_size))
     stack = _stack(datasets, options)
     one = replace(
         stack, shapes=tuple(shape[1:] for shape in stack.shapes), given=lambda j: stack.raw(j)[0]
@@ -33,6 +40,12 @@ def run(
     job = jobs.Given(model, flat, one.length(plan.read) * plan.row_width)
     results = runner.run(job, count, stacked=arrays, batch_size=checks.batch_size(batch_size))
     return layout, results
+
+
+def _unstacked(datasets: Any, options: Options) -> list[Any]:
+    stack = _stack(datasets, options)
+    arrays = [np.asarray(stack.raw(j)) for j in range(len(stack.names))]
+    return [stack.assemble([a[i] for a in arrays]) for i in range(stack.length(range(len(arrays))))]
 
 
 def _shared_index(datasets: list[Any], options: Options) -> Any:

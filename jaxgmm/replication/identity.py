@@ -86,7 +86,13 @@ def of_recipe(recipe: Recipe, sample: Sample, start: np.ndarray) -> dict[str, An
         ),
         "model": sketch(_rows(sample, nearby)),
         "weight": sketch(None if recipe.first_root is None else np.abs(recipe.first_root)),
+        **({} if recipe.smooth else {"option smooth": False}),
     }
+
+
+def of_moments(sample: Sample, params: Any) -> dict[str, Any]:
+    """The moments by their values at one point."""
+    return {"model": fine_sketch(_rows(sample, params).T)}
 
 
 def details(recipe: Recipe, sample: Sample, start: np.ndarray) -> dict[str, Any]:
@@ -96,7 +102,7 @@ def details(recipe: Recipe, sample: Sample, start: np.ndarray) -> dict[str, Any]
     return {
         "data": fine_sketch(data),
         "dates": f"{sample.n_dates}, reach={sample.reach}",
-        "model": fine_sketch(_rows(sample, start).T),
+        **of_moments(sample, start),
         "equations": str(recipe.equations),
         "constraint": fine_sketch(restriction and independence.evaluate(restriction, start)[1].T),
         "weight": fine_sketch(None if root is None else np.asarray(root).T @ np.asarray(root)),

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgmm.engine.arrays import xp
 from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.replication import resampling, stages
 from jaxgmm.tracing.graph import Traced, static
 
-_N_SCALARS = 4
+N_SCALARS = 4
 # Up to this footprint, 9,999 draws take about half as long as compiling them.
 _BRIEF_FOOTPRINT = 2**14
 
@@ -34,14 +34,15 @@ class Results(NamedTuple):
 
 def unpack(results: np.ndarray, n_params: int) -> Results:
     """Split the runner's matrix."""
-    status, j_stat, j_df, residual_df = results[:, :_N_SCALARS].T
-    params, std_errors, extra = np.split(results[:, _N_SCALARS:], [n_params, 2 * n_params], axis=1)
+    status, j_stat, j_df, residual_df = results[:, :N_SCALARS].T
+    params, std_errors, extra = np.split(results[:, N_SCALARS:], [n_params, 2 * n_params], axis=1)
     return Results(status.astype(np.int32), j_stat, j_df, residual_df, params, std_errors, extra)
 
 
-def _pack(found: Estimate, *extra: Array) -> Array:
-    scalars = jnp.stack([found.status, found.j_stat, found.j_df, found.residual_df])
-    return jnp.concatenate([scalars, found.solution.params, found.std_errors, *extra])
+def pack(found: Estimate, *extra: Any) -> Array:
+    """One replication as a row of `Results`."""
+    scalars = xp.stack([found.status, found.j_stat, found.j_df, found.residual_df])
+    return xp.concatenate([scalars, found.solution.params, found.std_errors, *extra])
 
 
 def seed_data(seed: int) -> np.ndarray:
@@ -66,10 +67,10 @@ class Given:
 
     @property
     def n_results(self) -> int:
-        return _N_SCALARS + 2 * len(self.start)
+        return N_SCALARS + 2 * len(self.start)
 
     def __call__(self, index: Array, stacked: Sequence[Any]) -> Array:
-        return _pack(self.model.estimate(stacked, self.start)[2])
+        return pack(self.model.estimate(stacked, self.start)[2])
 
 
 @jax.tree_util.register_dataclass
@@ -85,7 +86,7 @@ class Resampled:
     @property
     def n_results(self) -> int:
         k = len(self.stage.params)
-        return _N_SCALARS + 2 * k + k**2
+        return N_SCALARS + 2 * k + k**2
 
     @property
     def footprint(self) -> int:
@@ -105,7 +106,7 @@ class Resampled:
             lambda stage: resampling.resample(self.scheme, key, stage.sample, self.block_length)
         )
         _, found = stages.refit(drawn)
-        return _pack(found, found.cov.ravel())
+        return pack(found, found.cov.ravel())
 
 
 @jax.tree_util.register_dataclass
@@ -125,7 +126,7 @@ class Simulated:
     @property
     def n_results(self) -> int:
         extra = 0 if self.statistics is None else self.statistics.output.size
-        return int(_N_SCALARS + 2 * len(self.start) + extra)
+        return int(N_SCALARS + 2 * len(self.start) + extra)
 
     def draw(self, index: Any) -> Any:
         return self.simulate(key_of(self.seed, index), self.truth)
@@ -137,5 +138,5 @@ class Simulated:
     def __call__(self, index: Array, stacked: Sequence[Any]) -> Array:
         fitted = self.fit(index)
         if self.statistics is None:
-            return _pack(fitted[2])
-        return _pack(fitted[2], self.statistics(*jax.tree.leaves(fitted)))
+            return pack(fitted[2])
+        return pack(fitted[2], self.statistics(*jax.tree.leaves(fitted)))

@@ -15,7 +15,8 @@ from jax import export
 from jaxgmm.errors import OptionError
 from jaxgmm.replication import program, worker
 from jaxgmm.replication.program import Job
-from jaxgmm.tracing.compilation import cores, without_deadlock
+from jaxgmm.replication.shipping import Pool
+from jaxgmm.tracing.compilation import without_deadlock
 from jaxgmm.tracing.jaxprs import is_key, without_key
 
 
@@ -25,30 +26,17 @@ class Remote:
     seconds_per_batch = 1.0
 
     def __init__(self, executor: Any, job: Job, count: int, batch_size: int | None) -> None:
-        if not hasattr(executor, "submit"):
-            raise OptionError(
-                f"executor must be a Dask Client or a concurrent.futures executor: {executor!r}."
-            )
-        self._client = executor if hasattr(executor, "get_executor") else None
-        self._executor = executor.get_executor(pure=False) if self._client else executor
-        platform = self._executor.submit(worker.call, worker.platform).result()
+        self._pool = Pool(executor)
+        platform = self._pool.submit(worker.platform).result()
         self.shape = program.choose_shape(job, (), count, batch_size, platform)
-        self._parcel: Any = _pack(job, self.shape, platform)
-        if self._client:
-            # As a task and not scattered data, so that it is sent once and survives a lost worker.
-            self._parcel = self._client.submit(worker.unwrap, worker.wrap(self._parcel), pure=False)
+        self._parcel = self._pool.share(_pack(job, self.shape, platform))
 
     @property
     def lanes(self) -> int:
-        if self._client:
-            return max(sum(self._client.nthreads().values()), 1)  # a cluster can grow
-        return int(getattr(self._executor, "_max_workers", cores()))
+        return self._pool.lanes
 
     def submit(self, first: int, count: int) -> Future[tuple[np.ndarray, float]]:
-        future: Future[Any] = self._executor.submit(
-            worker.call, worker.run, self._parcel, first, count
-        )
-        return future
+        return self._pool.submit(worker.run, self._parcel, first, count)
 
     def close(self) -> None:
         self._parcel = None

@@ -1,6 +1,6 @@
 """One fit inside a compiled Monte Carlo study, whose numbers are still JAX tracers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ from jax import Array
 from jaxgmm import storage
 from jaxgmm.checks import known_options
 from jaxgmm.data import reader
+from jaxgmm.engine.arrays import xp
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.restrictions import Restriction
 from jaxgmm.engine.sample import Sample
@@ -71,7 +72,7 @@ class Replicate:
     @property
     def j_test(self) -> TracedTest:
         """Hansen's test of the overidentifying restrictions."""
-        return _chi2(outcome(self._estimate.j_stat, self._estimate.j_df))
+        return as_chi2(outcome(self._estimate.j_stat, self._estimate.j_df))
 
     @known_options
     def wald(self, h: Any, *, form: int = 1) -> TracedTest:
@@ -100,8 +101,8 @@ class Replicate:
     @known_options
     def c_test(self, moments: Any) -> TracedTest:
         """As `Fit.c_test`."""
-        suspect = jnp.asarray(mark_moments(moments, self._moment_layout))
-        return _chi2(specification.c_test(*self._arrays, suspect))
+        suspect = xp.asarray(mark_moments(moments, self._moment_layout))
+        return as_chi2(specification.c_test(*self._arrays, suspect))
 
     @known_options
     def moment_test(self, extra: Callable[[Any, Any], Any]) -> TracedTest:
@@ -113,8 +114,9 @@ class Replicate:
         )
         read = tuple(jnp.asarray(columns.raw(j), bound.dtypes[j]) for j in bound.moments.plan.read)
         sample = replace(self._sample, moments=bound.moments, columns=read)
+        sample = sample.tuned(self._sample.moments.tuning)
         same_rows.check_rows(sample, self._sample)
-        test = _chi2(specification.moment_test(*self._arrays, sample))
+        test = as_chi2(specification.moment_test(*self._arrays, sample))
         outside = indexing.reads_outside(bound.moments.plan, bound.moments.constants, read)
         valid = jnp.where(outside, jnp.nan, 1.0)
         return TracedTest(test.statistic * valid, test.df, test.pvalue * valid)
@@ -122,12 +124,12 @@ class Replicate:
     @known_options
     def s_test(self, h: Any) -> TracedTest:
         """As `Fit.s_test`."""
-        return _chi2(weak.s_test(*self._arrays, self._hypothesis(h)))
+        return as_chi2(weak.s_test(*self._arrays, self._hypothesis(h)))
 
     @known_options
     def k_test(self, h: Any) -> TracedTest:
         """As `Fit.k_test`."""
-        return _chi2(weak.k_test(*self._arrays, self._hypothesis(h)))
+        return as_chi2(weak.k_test(*self._arrays, self._hypothesis(h)))
 
     def _hypothesis(self, h: Any) -> Restriction:
         traced, names = parameter_functions.restriction(h, self._layout)
@@ -145,10 +147,21 @@ class Replicate:
 
     def _chi2_or_f(self, found: Outcome) -> TracedTest:
         if not self._recipe.small_sample:
-            return _chi2(found)
+            return as_chi2(found)
         tail = pvalue(found.statistic, found.df, self._estimate.residual_df)
         return TracedTest(found.statistic / found.df, found.df, tail)
 
 
-def _chi2(found: Outcome) -> TracedTest:
+def as_chi2(found: Outcome) -> TracedTest:
     return TracedTest(found.statistic, found.df, pvalue(found.statistic, found.df))
+
+
+def named_results(found: Any) -> tuple[dict[str, tuple[int, ...] | None], Array]:
+    """What `statistics` returned: the shape of each part, or None for a test, and one vector."""
+    named = found if isinstance(found, Mapping) else {"statistic": found}
+    arrays = [xp.asarray(value, float) for value in named.values()]
+    shapes = {
+        str(name): None if isinstance(value, TracedTest) else array.shape
+        for (name, value), array in zip(named.items(), arrays, strict=True)
+    }
+    return shapes, xp.concatenate([xp.zeros(0), *(array.ravel() for array in arrays)])

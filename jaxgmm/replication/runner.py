@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxgmm.replication.black_boxes import InPython, OneByOne
 from jaxgmm.replication.checkpoint import Checkpoint
 from jaxgmm.replication.local import Local
 from jaxgmm.replication.program import Job
@@ -15,7 +16,7 @@ from jaxgmm.replication.progress import Progress
 
 
 def run(
-    job: Job,
+    job: Job | InPython,
     count: int,
     *,
     stacked: Sequence[Any] = (),
@@ -63,8 +64,10 @@ def run(
 
 
 def _workers(
-    job: Job, stacked: Sequence[Any], count: int, batch_size: int | None, executor: Any
+    job: Job | InPython, stacked: Sequence[Any], count: int, batch_size: int | None, executor: Any
 ) -> Any:
+    if isinstance(job, InPython):
+        return OneByOne(job, batch_size, executor)
     if executor is None:
         return Local(job, stacked, count, batch_size)
     from jaxgmm.replication.remote import Remote

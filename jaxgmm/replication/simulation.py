@@ -12,13 +12,15 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data import reader
 from jaxgmm.engine.arrays import compiled
+from jaxgmm.engine.recipe import Recipe
+from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import MomentError, OptionError, listed
 from jaxgmm.problem import assembly, parameter_functions
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.options import Options
 from jaxgmm.replication import identity, jobs, runner
 from jaxgmm.replication.checkpoint import Checkpoint
-from jaxgmm.replication.replicate import Replicate, TracedTest
+from jaxgmm.replication.replicate import Replicate, named_results
 from jaxgmm.tracing import indexing, user_functions
 from jaxgmm.tracing.graph import Traced
 
@@ -60,19 +62,29 @@ class Simulation:
             raise OptionError(f"truth has no value for {listed(unknown)}, which start has. Add it.")
         self.estimated = [self._truth_layout.names.index(name) for name in self.layout.names]
 
+        if not callable(simulate):
+            raise OptionError(f"simulate must be a function simulate(key, b), not {simulate!r}.")
+        if not (statistics is None or callable(statistics)):
+            raise OptionError(
+                "statistics must be a function of one replication's fit that returns a dict, such "
+                'as lambda fit: {"wald": fit.wald({"gamma": 2})}.'
+            )
+        self.statistics: dict[str, tuple[int, ...] | None] = {}
+        self._prepare(simulate, statistics)
+
+    def _prepare(self, simulate: Any, statistics: Callable[[Any], Any] | None) -> None:
         simulator = _trace_simulator(simulate, self._truth_layout)
         types = [simulator.graph.types[i] for i in simulator.graph.outputs]
         columns = reader.read(
             simulator.output_tree.unflatten([jax.ShapeDtypeStruct(*t) for t in types])
         )
-        model, bound = assembly.build_batch_model(options, columns, self.layout)
+        model, bound = assembly.build_batch_model(self.options, columns, self.layout)
         plan = model.moments.plan
         footprint = columns.length(plan.read) * plan.row_width
         first = self.truth[self.estimated]
         self._job = jobs.Simulated(
             model, simulator, None, self.truth, first, jobs.seed_data(self.seed), footprint
         )
-        self.statistics: dict[str, tuple[int, ...] | None] = {}
         if statistics is not None:
             self._job = replace(
                 self._job, statistics=self._trace_statistics(statistics, bound.layout)
@@ -83,16 +95,18 @@ class Simulation:
     ) -> np.ndarray:
         """The results of one study at the flat true values `truth`."""
         replications = checks.whole_number("replications", replications)
-        start = truth[self.estimated] if self._start is None else self._start
+        return np.asarray(self._run(truth, replications, batch_size, executor, checkpoint))
+
+    def _start_at(self, truth: np.ndarray) -> np.ndarray:
+        return truth[self.estimated] if self._start is None else self._start
+
+    def _run(self, truth: np.ndarray, count: int, size: Any, executor: Any, folder: Any) -> Any:
+        start = self._start_at(truth)
         assembly.check_bounds(self._job.model.recipe, self.layout, start)
         job = replace(self._job, truth=truth, start=start)
-        return runner.run(
-            job,
-            replications,
-            batch_size=checks.batch_size(batch_size),
-            executor=executor,
-            checkpoint=None if checkpoint is None else self._checkpoint(checkpoint, job),
-        )
+        size = checks.batch_size(size)
+        store = None if folder is None else self._checkpoint(folder, job)
+        return runner.run(job, count, batch_size=size, executor=executor, checkpoint=store)
 
     def settings(self, over: Any) -> tuple[str, np.ndarray, list[np.ndarray]]:
         """The name of the one true value that `over` moves, its values, and the truth at each."""
@@ -106,41 +120,35 @@ class Simulation:
         return str(name), values, [np.where(moved, value, self.truth) for value in values]
 
     def _trace_statistics(self, statistics: Callable[[Any], Any], moments: Layout) -> Traced:
-        if not callable(statistics):
-            raise OptionError(
-                "statistics must be a function of one replication's fit that returns a dict, such "
-                'as lambda fit: {"wald": fit.wald({"gamma": 2})}.'
-            )
         leaves, tree = jax.tree.flatten(_fit.eval_shape(self._job, 0))
 
         def flat(*values: jax.Array) -> jax.Array:
             found = statistics(Replicate(self.layout, moments, *jax.tree.unflatten(tree, values)))
-            parts = [jnp.zeros(0)]
-            for name, value in (
-                found if isinstance(found, Mapping) else {"statistic": found}
-            ).items():
-                parts.append(jnp.asarray(value, float))
-                self.statistics[str(name)] = (
-                    None if isinstance(value, TracedTest) else parts[-1].shape
-                )
-            return jnp.concatenate([part.ravel() for part in parts])
+            self.statistics, vector = named_results(found)
+            return vector
 
         names = parameter_functions.parameter_keys(self.layout)
         traced = user_functions.trace_user(flat, *leaves, what="statistics", names=names)
         indexing.check_function(traced.graph, traced.constants, "statistics", of_params=False)
         return traced
 
-    def _checkpoint(self, folder: Any, job: jobs.Simulated) -> Checkpoint:
-        drawn, recipe, sample = _first_sample(replace(job, statistics=None))
-        what = {
+    def _identity(
+        self, truth: np.ndarray, data: Any, recipe: Recipe, sample: Sample
+    ) -> dict[str, Any]:
+        """What a checkpoint knows the study by, given its first data set."""
+        return {
             "kind of run": "monte_carlo",
             "seed": self.seed,
-            "truth": job.truth.tolist(),
-            "start": job.start.tolist(),
-            "simulated data": identity.sketch((drawn, sample.clusters)),
-            **identity.of_recipe(recipe, sample, job.start),
+            "truth": truth.tolist(),
+            "start": self._start_at(truth).tolist(),
+            "simulated data": identity.sketch((data, sample.clusters)),
+            **identity.of_recipe(recipe, sample, self._start_at(truth)),
             "statistics": repr(self.statistics),
         }
+
+    def _checkpoint(self, folder: Any, job: jobs.Simulated) -> Checkpoint:
+        drawn, recipe, sample = _first_sample(replace(job, statistics=None))
+        what = self._identity(job.truth, drawn, recipe, sample)
         code = {
             "model": job.model.moments.plan.source.digest,
             "simulator": job.simulate.graph.digest,
@@ -154,8 +162,6 @@ class Simulation:
 
 
 def _trace_simulator(simulate: Callable[[Any, Any], Any], layout: Layout) -> Traced:
-    if not callable(simulate):
-        raise OptionError(f"simulate must be a function simulate(key, b), not {simulate!r}.")
     traced = user_functions.trace_user(
         lambda key, truth: simulate(key, layout.unflatten(truth)),
         jax.eval_shape(jobs.key_of, jobs.seed_data(0), 0),

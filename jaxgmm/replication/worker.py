@@ -32,14 +32,30 @@ class Parcel:
     shape: program.Shape
 
 
-def wrap(parcel: Parcel) -> bytes:
+@dataclass(frozen=True)
+class Pickled:
+    """A Python function with all that it reads. A worker opens those with one digest once."""
+
+    digest: str
+    code: bytes = field(compare=False, repr=False)
+
+
+def run_pickled(pickled: Pickled, *args: Any) -> Any:
+    return _opened(pickled)(*args)
+
+
+@lru_cache(maxsize=2)
+def _opened(pickled: Pickled) -> Any:
+    return pickle.loads(pickled.code)
+
+
+def wrap(parcel: Parcel | Pickled) -> bytes:
     """A parcel as bytes, which a scheduler passes on without looking inside."""
     return pickle.dumps(parcel)
 
 
-def unwrap(wrapped: bytes) -> Parcel:
-    parcel: Parcel = pickle.loads(wrapped)
-    return parcel
+def unwrap(wrapped: bytes) -> Any:
+    return pickle.loads(wrapped)
 
 
 def platform() -> str:

@@ -16,7 +16,9 @@ from jaxgmm.inference import hypotheses
 from jaxgmm.inference.outcome import with_bandwidth
 from jaxgmm.problem import independence
 from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.long_fit import QUIET
 from jaxgmm.problem.parameter_functions import Named
+from jaxgmm.replication.following import following
 from jaxgmm.replication.stages import Stage
 from jaxgmm.report.table import Table
 from jaxgmm.results import pickled_fit
@@ -36,7 +38,9 @@ _estimate = FromPython(estimator.estimate)
 def solve(problem: Problem, others: np.ndarray | None = None) -> Estimate:
     """Run the estimator, from the problem's start and from the `others` (starts, k) if given."""
     ahead = 0 if others is None else 2 * len(others) * PASSES_TO_MINIMISE
-    return _estimate(problem.recipe, problem.sample, problem.start, others, passes_ahead=ahead)
+    with following(problem) as follower:
+        found = _estimate(problem.recipe, problem.sample, problem.start, others, passes_ahead=ahead)
+        return found._replace(path=follower.path)
 
 
 class Fit(Hypotheses, Specification, WeakIdentification):
@@ -46,8 +50,12 @@ class Fit(Hypotheses, Specification, WeakIdentification):
     A pickled fit keeps its numbers and labels, and neither g nor the data.
     """
 
+    _path: np.ndarray | None = None  # which a compiled fit and an older pickle lack
+
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
-        found = estimate.solution
+        self._path, estimate, found = estimate.path, estimate._replace(path=None), estimate.solution
+        # Later questions take their slopes as the fit did, and need no executor or checkpoint.
+        problem = replace(problem, sample=problem.sample.tuned(found.tuning), long_fit=QUIET)
         super().__init__(singularity.as_fitted(problem, estimate), estimate)
         self._conventions = conventions.describe(
             problem.options, found, problem.sample.cluster_slots
@@ -68,6 +76,8 @@ class Fit(Hypotheses, Specification, WeakIdentification):
             self._alerts = [
                 f"NOT CONVERGED: the fit did not converge. {failures.diagnose(problem, estimate)}"
             ]
+        if (box := problem.sample.moments.box) is not None:
+            self._conventions["Black box"] = conventions.evaluations(box)
         for alert in self._alerts:
             warn(alert, InferenceWarning if self.converged else ConvergenceWarning)
 
@@ -86,6 +96,32 @@ class Fit(Hypotheses, Specification, WeakIdentification):
         """W of the last minimisation, shape (l, l)."""
         root = self._estimate.solution.root
         return np.asarray(root.T @ root)
+
+    @property
+    def criterion(self) -> float:
+        """n ḡ'Wḡ at the estimate, with W as in `weight`. Minimum distance has no n."""
+        found = self._estimate.solution
+        return float((self.n_obs or 1) * np.sum((found.root @ found.mean) ** 2))
+
+    @property
+    def history(self) -> "pd.DataFrame":
+        """The solver's path: the parameters and the `criterion` at each point that it moved to.
+
+        `step` counts the minimisations from 1, each under its own weight, and `start` the starts
+        from 0. A fit that ran as one compiled program runs again to show it, from its first start.
+        """
+        if self._path is None:
+            if self._problem.recipe.optimiser is not None:
+                raise OptionError(
+                    "An optax solver runs as one compiled program, which keeps no path. Use the "
+                    "built-in solver."
+                )
+            with following(problem := self._problem) as follower:
+                follower.stepwise_only = True
+                self._path = solve(problem).path
+        path = np.zeros((0, 3 + len(self.names))) if self._path is None else self._path
+        own = {"criterion": path[:, 2], "step": path[:, 0].astype(int)}
+        return self._frame(path[:, 3:], own | {"start": path[:, 1].astype(int)})
 
     @property
     def bandwidth(self) -> float | None:
@@ -113,10 +149,8 @@ class Fit(Hypotheses, Specification, WeakIdentification):
         if self._estimate.solution.minima is None:
             raise OptionError("This fit had one start. Pass starts= to look for other minima.")
         params = np.reshape([minimum[0] for minimum in minima], (-1, len(self.names)))
-        frame = Table(range(len(minima)), dict(zip(self.names, params.T, strict=True))).to_frame()
-        for position, name in ((1, "criterion"), (2, "starts")):
-            frame.insert(frame.shape[1], name, [m[position] for m in minima], allow_duplicates=True)
-        return frame
+        more = {"criterion": [m[1] for m in minima], "starts": [m[2] for m in minima]}
+        return self._frame(params, more)
 
     @known_options
     def restrict(self, h: Any) -> "Fit":
@@ -189,6 +223,13 @@ class Fit(Hypotheses, Specification, WeakIdentification):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
         return self.__copy__()
+
+    def _frame(self, params: np.ndarray, more: dict[str, Any]) -> "pd.DataFrame":
+        """Rows of parameters, and `more` columns, whose names a parameter may have too."""
+        frame = Table(range(len(params)), dict(zip(self.names, params.T, strict=True))).to_frame()
+        for name, column in more.items():
+            frame.insert(frame.shape[1], name, column, allow_duplicates=True)
+        return frame
 
     def _stage(self) -> Stage:
         """What a resample must estimate again."""

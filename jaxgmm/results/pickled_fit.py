@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxgmm.engine.inexact.cloud import Cloud
+from jaxgmm.engine.inexact.differences import Differences
 from jaxgmm.engine.recipe import Estimate, Minima, Solution
 from jaxgmm.errors import GMMError
 from jaxgmm.problem.layout import Layout
@@ -58,5 +60,6 @@ def _as_dicts(value: Any) -> Any:
 def _as_arrays(record: Any, fields: Any) -> Any:
     if not isinstance(fields, dict):
         return None if fields is None else np.array(fields)
-    records = {"solution": Solution, "minima": Minima}
+    records: dict[str, Any] = {"solution": Solution, "minima": Minima}
+    records["tuning"] = Cloud if "width" in (fields.get("tuning") or ()) else Differences
     return record(**{name: _as_arrays(records.get(name), part) for name, part in fields.items()})

@@ -65,5 +65,4 @@ def _looped(eqn: Any) -> Any:
         results = lax.map(node.apply, flat, batch_size=size if size > 1 else None)
         return [result.reshape(batch + result.shape[1:]) for result in results]
 
-    (call,) = jax.make_jaxpr(jax.jit(loop))(*(jax.ShapeDtypeStruct(*t) for t in types)).eqns
-    return eqn.replace(primitive=call.primitive, params=call.params)
+    return jaxprs.replaced(eqn, loop)

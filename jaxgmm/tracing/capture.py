@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
-from jaxgmm.tracing import jaxprs
+from jaxgmm.tracing import jaxprs, maxima
 from jaxgmm.tracing.freezing import Freezer
 from jaxgmm.tracing.graph import Graph, Node, Traced
 
@@ -89,7 +89,8 @@ class _Builder:
             else:
                 results = [self.new(var.aval) for var in eqn.outvars]
                 ends = (tuple(arguments), tuple(results))
-                self.nodes.append(Node(eqn.primitive, eqn.params, *ends, jaxprs.symbol_of(eqn)))
+                params = {k: jaxprs.rewritten(v, maxima.mended) for k, v in eqn.params.items()}
+                self.nodes.append(Node(eqn.primitive, params, *ends, jaxprs.symbol_of(eqn)))
             numbers.update(zip(eqn.outvars, results, strict=True))
         return [number(atom) for atom in closed.jaxpr.outvars]
 
@@ -99,9 +100,8 @@ def _traced_rules(jaxpr: Jaxpr) -> list[Any]:
     rules: list[Any] = []
     for eqn in jaxprs.equations(jaxpr):
         if eqn.primitive.name in _CUSTOM_RULES:
-            shapes = [jax.ShapeDtypeStruct(*jaxprs.type_of(atom.aval)) for atom in eqn.invars]
             try:
-                rules.append(jax.make_jaxpr(_rule_of(eqn))(*shapes))
+                rules.append(jax.make_jaxpr(_rule_of(eqn))(*jaxprs.shapes_of(eqn)))
             except Exception:  # A rule that cannot be traced alone is never taken for another.
                 rules.append(object())
     return rules

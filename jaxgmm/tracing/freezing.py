@@ -23,6 +23,17 @@ _Refill = Callable[[Sequence[Any]], Any]
 _cache_context = jax.make_user_context(None)
 
 
+def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a pure helper of jaxgmm's own inside g: one trace of it serves every trace of g."""
+    program = jax.jit(function)
+
+    def call(*args: Any) -> Any:
+        with _cache_context(None):
+            return program(*args)
+
+    return call
+
+
 class Freezer:
     """The moment of one trace. Whatever runs within it sees each jitted helper as it was then."""
 

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
 
+from jaxgmm.tracing import maxima
 from jaxgmm.tracing.jaxprs import content, inner_equations
 
 
@@ -41,6 +42,8 @@ class Node(NamedTuple):
     def apply(self, values: Sequence[Any]) -> Sequence[Array]:
         if not isinstance(self.op, Primitive):
             return [self.op(*values)]
+        if maxima.applies(self.name, values):
+            return [maxima.apply(self.name, self.params, *values)]
         result = self.op.bind(*values, **self.op.get_bind_params(self.params))
         return result if self.op.multiple_results else [result]
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from jax import Array
+from jax.dtypes import float0
 
 from jaxgmm.tracing.graph import Graph, Node
 from jaxgmm.tracing.jaxprs import inner_equations
@@ -64,7 +65,8 @@ def combined_bit_by_bit(graph: Graph, is_indicator: Callable[[int], bool]) -> li
 def _indicators(graph: Graph, positions: Iterable[int]) -> set[int]:
     """The values that are surely 0 or 1, if the columns at these positions are."""
     found = {i for i, kind in enumerate(graph.types) if kind.dtype == np.bool_}
-    found.update(i for i, value in graph.literals.items() if np.isin(value, (0, 1)).all())
+    numbers = {i: v for i, v in graph.literals.items() if graph.types[i].dtype != float0}
+    found.update(i for i, value in numbers.items() if np.isin(value, (0, 1)).all())
     found.update(graph.inputs[j] for j in positions)
     for node in graph.nodes:
         if _keeps_indicators(graph, node, found):

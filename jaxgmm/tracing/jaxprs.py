@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from itertools import takewhile
 from math import prod
 from typing import Any, NamedTuple
@@ -49,6 +49,12 @@ def operations(jaxpr: Jaxpr) -> set[str]:
     return {eqn.primitive.name for eqn in equations(jaxpr)}
 
 
+def largest_value(eqns: Iterable[Any]) -> int:
+    """How many numbers the largest result of these equations holds."""
+    shapes = (getattr(var.aval, "shape", ()) for eqn in eqns for var in eqn.outvars)
+    return max(map(prod, shapes), default=1)
+
+
 def symbol_of(eqn: Any) -> str:
     """Which of "add", "and", "or" and "xor" the user wrote, if this is logic from an operator."""
     traceback = eqn.source_info.traceback
@@ -80,6 +86,17 @@ def _rewritten_body(jaxpr: Jaxpr, change: Callable[[Any], Any]) -> Jaxpr:
         return change(eqn.replace(params=params))
 
     return jaxpr.replace(eqns=list(map(inside_out, jaxpr.eqns)))
+
+
+def shapes_of(eqn: Any) -> list[jax.ShapeDtypeStruct]:
+    """Arguments on which to trace a function of an equation's inputs."""
+    return [jax.ShapeDtypeStruct(*type_of(atom.aval)) for atom in eqn.invars]
+
+
+def replaced(eqn: Any, function: Callable[..., Any]) -> Any:
+    """The equation as a call of `function`, which takes its inputs and returns its outputs."""
+    (call,) = jax.make_jaxpr(jax.jit(function))(*shapes_of(eqn)).eqns
+    return eqn.replace(primitive=call.primitive, params=call.params)
 
 
 def copies(constants: Any) -> list[Any]:

@@ -1,12 +1,15 @@
 """What the graph of a moment function says about how to evaluate it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from jaxgmm.tracing import structure
-from jaxgmm.tracing.graph import Graph
+from jaxgmm.tracing import inner_solvers, structure
+from jaxgmm.tracing.graph import Graph, Node
+from jaxgmm.tracing.jaxprs import inner_equations, largest_value
+
+_LARGE_ARRAY = 2**15  # numbers: with a few slopes beside it, it leaves the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +62,10 @@ class Plan:
         return structure.may_jump(self.source, self.params)
 
     @cached_property
+    def may_be_sharp(self) -> bool:
+        return structure.may_be_sharp(self.source, self.params)
+
+    @cached_property
     def fixed(self) -> tuple[int, ...]:
         return structure.fixed_inputs(self.graph, self.product.errors, self.columns, self.params)
 
@@ -83,8 +90,29 @@ class Plan:
     @cached_property
     def may_be_slow(self) -> bool:
         """Whether g holds a loop or calls Python, so that its sizes do not show what it costs."""
-        operations = self.source.operations
-        return any(name in ("while", "scan") or "callback" in name for name in operations)
+        return _may_be_slow(self.source)
+
+    @cached_property
+    def fixed_points(self) -> list[Node]:
+        return inner_solvers.find(self.source) if self.forward_only else []
+
+    @cached_property
+    def loops_briefly(self) -> bool:
+        """Whether all that may be slow in g is small fixed points, which no row enters."""
+        own, by_row = self.fixed_points, self.source.dependents(self.columns)
+        others = [node for node in self.source.nodes if not any(node is each for each in own)]
+        inner = [eqn for node in own for eqn in inner_equations(node.params)]
+        return (
+            bool(own)
+            and not _may_be_slow(replace(self.source, nodes=tuple(others)))
+            and not any(by_row.intersection(node.outputs) for node in own)
+            and max(largest_value(inner), self.source.largest_value) < _LARGE_ARRAY
+        )
+
+    @cached_property
+    def heavy(self) -> bool:
+        """Whether g loops beside large arrays, so that each slope costs about as much as g."""
+        return self.forward_only and self.source.largest_value >= _LARGE_ARRAY
 
     @cached_property
     def factor_sizes(self) -> tuple[int, ...]:
@@ -116,4 +144,11 @@ class Plan:
             return self.n_moments * (self.n_params + 1)
         by_row = self.source.dependents(self.columns)
         widest = max([self.n_moments, *(self.source.types[i].size for i in by_row)])
+        for node in self.source.nodes:
+            if by_row.intersection(node.outputs):
+                widest = max(widest, largest_value(inner_equations(node.params)))
         return int(widest * (self.n_params + 1))
+
+
+def _may_be_slow(graph: Graph) -> bool:
+    return any(name in ("while", "scan") or "callback" in name for name in graph.operations)

@@ -19,6 +19,7 @@ _LINEAR = {
 _BILINEAR = {"mul", "dot_general"}
 _LINEAR_IN_FIRST = {"div", "gather", "dynamic_slice"}
 _STEPS = {"sign", "floor", "ceil", "round"}
+_SIGMOIDS = {"logistic", "tanh", "erf", "erfc", "atan", "clamp", "while", "scan", "custom_jvp_call"}
 
 
 def is_affine(graph: Graph, params: int) -> bool:
@@ -158,6 +159,16 @@ def may_jump(graph: Graph, params: int) -> bool:
         and node.name not in ("while", "scan")
         for node in graph.needed(graph.outputs)
     )
+
+
+def may_be_sharp(graph: Graph, params: int) -> bool:
+    """Whether the parameters pass through a sigmoid, or through a loop, which may hold anything."""
+    varying = graph.dependents([params])
+    nodes = [node for node in graph.needed(graph.outputs) if varying.intersection(node.inputs)]
+    sums = {node.outputs[0] for node in nodes if node.name in ("add", "reduce_sum")}
+    divisors = {node.inputs[-1] for node in nodes if node.name in ("div", "integer_pow")}
+    by_hand = any(node.name == "exp" for node in nodes) and graph.dependents(sums) & divisors
+    return bool(by_hand) or any(node.name in _SIGMOIDS for node in nodes)
 
 
 def returns_a_comparison(graph: Graph) -> bool:

@@ -6,7 +6,6 @@ up. Only if the moments do not depend on one of those does g run again, to see w
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from typing import Any, NoReturn
 
 import jax
@@ -45,9 +44,12 @@ def trace_watching(
     def plain(*args: Any) -> Any:
         return call(assemble(args[:-1]), args[-1])
 
-    traced = None
-    with suppress(Exception):  # which comes again below, unless noting was its cause
+    try:
         traced = trace(noting)
+    except Exception as error:  # which comes again below, unless noting was its cause
+        if "Indexer must have integer" in str(error):  # common, and a trace can be slow
+            raise
+        traced = None
     if traced is None:
         traced, looked_up = trace(plain), every
     if unread := looked_up.difference(traced.graph.inputs_read):

@@ -17,6 +17,12 @@ _BY_NAME = (
     'name, as in w["x"] and b["beta"].'
 )
 
+_MAY_BE_BLACK_BOXES = ("g", "h", "simulate", "statistics")
+_BLACK_BOX = (
+    " Or keep the function as it stands, and pass black_box=True: it then runs as plain Python, on "
+    "all the rows at once."
+)
+_OF_NUMPY = ("with a sequence", "immutable", "Tracer", "numpy.random", "seed")
 
 # What to try, by a phrase of Python's or JAX's own message.
 _HINTS = {
@@ -33,6 +39,7 @@ _HINTS = {
 @contextmanager
 def explained(what: str, names: Iterable[object] = ()) -> Iterator[None]:
     """Turn a failure in the user's function `what` into its cause. It may look up `names`."""
+    as_it_stands = _BLACK_BOX if what in _MAY_BE_BLACK_BOXES else ""
     try:
         yield
     except GMMError:
@@ -43,22 +50,24 @@ def explained(what: str, names: Iterable[object] = ()) -> Iterator[None]:
             "which JAX cannot compile. Use jax.numpy: `import jax.numpy as jnp`, then jnp.exp "
             "for np.exp, jnp.array for np.array, and so on. The same goes for pandas: read "
             "columns from the function's argument, and return a dict of arrays, not a DataFrame."
+            + as_it_stands
         ) from error
     except jax.errors.TracerBoolConversionError as error:
         raise MomentError(
             f"{what} has a Python `if`, `while`, `and`, `or`, `min` or `max` on a parameter or on "
             "the data, which JAX cannot compile. Use jnp.where(condition, a, b), `&`, `|`, "
-            "jnp.minimum or jax.lax.while_loop."
+            "jnp.minimum or jax.lax.while_loop." + as_it_stands
         ) from error
     except jax.errors.NonConcreteBooleanIndexError as error:
         raise MomentError(
             f"{what} selects entries by a condition, and JAX needs shapes that do not depend on "
-            "values. Use jnp.where(condition, x, 0) in place of x[condition]."
+            "values. Use jnp.where(condition, x, 0) in place of x[condition]." + as_it_stands
         ) from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
         raise MomentError(
             f"{what} needs a Python number from a parameter or from the data, as math.exp, "
             "float() and range() do. Use jax.numpy instead: jnp.exp for math.exp, and so on."
+            + as_it_stands
         ) from error
     except KeyError as error:
         key = error.args[0] if error.args else ""
@@ -76,6 +85,7 @@ def explained(what: str, names: Iterable[object] = ()) -> Iterator[None]:
     except Exception as error:
         cause = str(error).strip().partition("\n")[0].rstrip(".") + "."
         cause += next((f" {hint}" for sign, hint in _HINTS.items() if sign in cause), "")
+        cause += as_it_stands * any(sign in cause for sign in _OF_NUMPY)
         raise MomentError(f"{what} failed with {type(error).__name__}: {cause}") from error
 
 

@@ -6,6 +6,7 @@
 | stepwise | one block | `held` | a kernel, on padded rows | NumPy |
 | stepwise | large, or g needs reverse mode | `blockwise` | a kernel for a block | in that kernel |
 | stepwise | a linear model | `linear` | NumPy | NumPy |
+| stepwise | a black box | `boxed` | the user's Python | NumPy |
 """
 
 import operator
@@ -16,6 +17,7 @@ from weakref import WeakKeyDictionary
 from jaxgmm.engine.arrays import xp
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.passes.blockwise import Blockwise
+from jaxgmm.engine.passes.boxed import Boxed
 from jaxgmm.engine.passes.held import Held
 from jaxgmm.engine.passes.inline import Inline
 from jaxgmm.engine.passes.interface import Passes
@@ -59,4 +61,6 @@ def over(sample: "Sample") -> Passes:
 def _stepwise(sample: "Sample") -> Passes:
     if sample.moments.linear is not None:
         return Linear()
+    if sample.moments.box is not None:
+        return Boxed(sample)
     return Blockwise(sample) if sample.large or sample.moments.plan.reverse_only else Held(sample)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxgmm.engine import blocks
+from jaxgmm.engine import blocks, watch
 from jaxgmm.engine.arrays import Array, compiled, on_host
 from jaxgmm.engine.blocks import At, Block, Rows
 from jaxgmm.engine.moments import Moments
@@ -76,7 +76,7 @@ class Blockwise:
 
     def __init__(self, sample: "Sample") -> None:
         plan, n = sample.moments.plan, sample.n_rows
-        self._moments = Moments(jax.device_put(sample.moments.constants), plan)
+        self._moments = sample.moments.placed()
         self._blocks: list[Any]
         if sample.block_rows == n:
             self._blocks = [_prepare(self._moments, sample.uncut())]
@@ -110,8 +110,13 @@ class Blockwise:
         known = self._recall(at)
         if known is None or len(known.sums) < at.layers:
             # All the slopes are taken, since whoever asks for the mean is about to ask for them.
-            whole = At(at.params, np.eye(len(at.params)))
-            known = self._add_up(None, None, whole, [None] * len(self._blocks), ())[1]
+            whole, unknown = At(at.params, np.eye(len(at.params))), [None] * len(self._blocks)
+            sums = watch.current.watcher.recall(
+                sample,
+                self._moments.key(at.params, True),
+                lambda: self._add_up(None, None, whole, unknown, ())[1].sums,
+            )
+            known = _Evaluated(sums, [])
         return known.sums[[0, *(1 + j for j in at.moved)]]
 
     def _task(self, function: Any, folds: bool) -> _Task:

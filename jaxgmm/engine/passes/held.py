@@ -8,9 +8,9 @@ from collections.abc import Callable
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
+from jaxgmm.engine import watch
 from jaxgmm.engine.arrays import Array, compiled
 from jaxgmm.engine.blocks import At, Block
 from jaxgmm.engine.moments import Moments
@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
 # A pass over this many numbers costs less than calling its kernel, so shorter samples share one.
 _FREE_NUMBERS = 2**14
+# A small fixed point is compiled in a hurry, and properly once it has run so often.
+_HURRIED_RUNS = 60
 
 
 def padded_rows(sample: "Sample") -> int:
@@ -48,43 +50,66 @@ def _kernels(quick: bool) -> tuple[Any, Any]:
     return compiled(Moments.prepare, **kind), compiled(_errors, static_argnums=(3, 4), **kind)
 
 
-class Held:
+class Holding:
     """Holds the errors of every row, and their slopes, at each recent value of the parameters."""
 
-    def __init__(self, sample: "Sample") -> None:
-        moments, n, self._size = sample.moments, sample.n_rows, padded_rows(sample)
-        prepare, self._evaluate = _kernels(sample.quick)
-        columns = (
-            sample.columns if self._size == n else [padded(c, self._size) for c in sample.columns]
-        )
-        prepared, instruments = prepare(moments, tuple(columns))
-        instruments = np.ones((1, n)) if instruments is None else np.asarray(instruments)[:, :n]
-        self._block = Block.of(sample.uncut(), prepared, instruments, moments.plan.product.order)
-        # Placed once, the arrays that g closes over are not copied for each pass.
-        self._moments = Moments(jax.device_put(moments.constants), moments.plan)
-        self._slopes = False  # once they are wanted they are always taken, so one kernel serves
+    def __init__(self, block: Block, eager: bool) -> None:
+        """If `eager`, slopes are always taken once they were wanted, so that one kernel serves."""
+        self._block, self._eager, self._slopes = block, eager, False
         self.memory = Memory()
 
     def fold(
         self, sample: "Sample", add: Callable[..., T], total: T, at: At | None, args: Args
     ) -> T:
-        return add(total, self._at(at), *args)
+        return add(total, self._at(sample, at), *args)
 
     def sum(self, sample: "Sample", term: Any, shape: Any, at: At | None, args: Args) -> Array:
-        return term(self._at(at), *args)
+        return term(self._at(sample, at), *args)
 
     def moment_sums(self, sample: "Sample", at: At) -> Array:
-        self._slopes = True  # whoever asks for the mean is about to ask for its slopes
-        return self._at(at).moment_sums()
+        self._slopes = self._eager  # whoever asks for the mean is about to ask for its slopes
+        return self._at(sample, at).moment_sums()
 
-    def _at(self, at: At | None) -> Block:
+    def _errors(self, sample: "Sample", params: np.ndarray, slopes: bool) -> np.ndarray:
+        """Shape (1 + k, m, rows), or without `slopes` (1, m, rows). Padded rows may follow."""
+        raise NotImplementedError
+
+    def _at(self, sample: "Sample", at: At | None) -> Block:
         if at is None:
             return self._block
-        assert at.layers in (1, 1 + len(at.params))
-        self._slopes |= at.directions is not None
+        self._slopes |= self._eager and at.layers > 1
         errors = self.memory.recall(at.params.tobytes())
         if errors is None or len(errors) < at.layers:
-            arguments = (self._block.prepared, at.params, self._size, self._slopes)
-            errors = np.asarray(self._evaluate(self._moments, *arguments))
+            errors = self._errors(sample, at.params, self._slopes or at.layers > 1)
             self.memory.keep(at.params.tobytes(), errors, errors.nbytes)
+        if 1 < at.layers < len(errors):
+            errors = errors[[0, *(1 + j for j in at.moved)]]
         return self._block.with_errors(errors[: at.layers, :, : self._block.size])
+
+
+class Held(Holding):
+    """Runs a traced g."""
+
+    def __init__(self, sample: "Sample") -> None:
+        moments, n, self._size = sample.moments, sample.n_rows, padded_rows(sample)
+        self._quick, self._hurried_runs = sample.quick, _HURRIED_RUNS * moments.plan.loops_briefly
+        columns = (
+            sample.columns if self._size == n else [padded(c, self._size) for c in sample.columns]
+        )
+        prepare = _kernels(self._quick or moments.plan.loops_briefly)[0]
+        prepared, instruments = prepare(moments.tuned(None), tuple(columns))
+        instruments = np.ones((1, n)) if instruments is None else np.asarray(instruments)[:, :n]
+        block = Block.of(sample.uncut(), prepared, instruments, moments.plan.product.order)
+        super().__init__(block, eager=not sample.moments.slopes_are_dear)
+        self._moments = moments.placed()
+
+    def _errors(self, sample: "Sample", params: np.ndarray, slopes: bool) -> np.ndarray:
+        self._hurried_runs -= 1
+        # The cloud's loop runs g many times, which pays for the slower compiler.
+        quick = (self._quick or self._hurried_runs >= 0) and self._moments.tuning is None
+        arguments = (self._moments, self._block.prepared, params, self._size, slopes)
+        return watch.current.watcher.recall(
+            sample,
+            self._moments.key(params, slopes),
+            lambda: np.asarray(_kernels(quick)[1](*arguments)),
+        )

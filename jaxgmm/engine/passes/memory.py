@@ -11,7 +11,8 @@ _OVERHEAD = 1024  # bytes that Python takes for an entry beside its numbers
 class Memory:
     """The results for one sample. A key holds the bytes of the parameters."""
 
-    def __init__(self) -> None:
+    def __init__(self, budget: int | None = None) -> None:
+        self._budget = budget or BUDGET
         self._entries: dict[Hashable, tuple[Any, int]] = {}  # the most recently used come last
         self._bytes = 0
 
@@ -27,5 +28,5 @@ class Memory:
         size += _OVERHEAD
         self._bytes += size - self._entries.pop(key, (None, 0))[1]
         self._entries[key] = result, size
-        while self._bytes > BUDGET and len(self._entries) > 1:
+        while self._bytes > self._budget and len(self._entries) > 1:
             self._bytes -= self._entries.pop(next(iter(self._entries)))[1]

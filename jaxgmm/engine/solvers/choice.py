@@ -12,4 +12,10 @@ def minimise(criterion: Criterion, start: Array, recipe: Recipe) -> Minimum:
         return optax_rounds.minimise(criterion, start, recipe.optimiser)
     if criterion.affine and criterion.region.free:
         return closed_form.minimise(criterion, start)
+    if criterion.rough is not None:
+        near = trust_region.minimise(criterion.rough, start, recipe.max_iterations)
+        if near.exhausted:
+            return near
+        last = trust_region.minimise(criterion, near.point.params, recipe.max_iterations)
+        return last._replace(iterations=near.iterations + last.iterations)
     return trust_region.minimise(criterion, start, recipe.max_iterations)

@@ -14,7 +14,9 @@ def minimise(criterion: Criterion, start: Array) -> Minimum:
 
     def refine(carry: tuple[Array, Point]) -> tuple[Array, Point]:
         count, point = carry
-        return count + 1, criterion.at(point.params - linalg.dot(inverse, point.residual))
+        point = criterion.at(point.params - linalg.dot(inverse, point.residual))
+        criterion.report(point)
+        return count + 1, point
 
     def unsettled(carry: tuple[Array, Point]) -> Array:
         count, point = carry

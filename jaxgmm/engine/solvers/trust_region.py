@@ -38,8 +38,6 @@ _WORTH_A_MIRROR = 0.01  # the share of Q that a wary step must gain to reverse a
 
 # On a small residual Gauss-Newton gains more than this share of Q a step, and needs no help.
 _SLOW = 0.2
-# A change in Q below this share of it has lost half its digits to rounding, and more if ḡ cancels.
-_BLURRED = 1e-7
 _ROUNDING = 1e-12  # a predicted fall below this share of Q is rounding altogether
 _LESS_GRADIENT = 0.9  # such a step still helps if it cuts the least gradient so far to this share
 _MAX_IDLE = 6  # steps at the level of rounding that may fail to do so
@@ -88,13 +86,14 @@ def minimise(criterion: Criterion, start: Array, max_iterations: int) -> Minimum
     )
 
     def iterate(state: _State) -> _State:
-        trial = criterion.at(state.proposal, state.scale)
+        trial = criterion.at(state.proposal, state.scale, state.best)
         # As a branch, the small algebra is apart from the pass over the data. XLA then runs it in
         # sequence instead of sharing it among threads, which takes a third off a small fit.
         return xp.cond(state.iterations < max_iterations, advance, give_up, state, trial)
 
     def advance(state: _State, trial: Point) -> _State:
-        state = _review(state, trial, max_iterations)
+        state = _review(state, trial, criterion.blur(state.best), max_iterations)
+        criterion.report(state.best)
         return _propose(criterion, state, xp.choose(state.probes > 0, trial, state.best))
 
     def give_up(state: _State, trial: Point) -> _State:
@@ -104,7 +103,7 @@ def minimise(criterion: Criterion, start: Array, max_iterations: int) -> Minimum
     return Minimum(state.best, state.inverse, state.iterations, state.iterations >= max_iterations)
 
 
-def _review(state: _State, trial: Point, max_iterations: int) -> _State:
+def _review(state: _State, trial: Point, blur: Array, max_iterations: int) -> _State:
     """Accept the trial point, probe onward from it, or shrink the region."""
     best, first, trial_cost = state.best, state.iterations == 0, trial.cost
     step = trial.params - best.params
@@ -112,7 +111,7 @@ def _review(state: _State, trial: Point, max_iterations: int) -> _State:
     trial_gradient = dot(trial.residual, trial.jacobian)
 
     fall = state.cost - trial_cost
-    blurred = ~first & (xp.maximum(xp.abs(fall), state.predicted) < _BLURRED * state.cost)
+    blurred = ~first & (xp.maximum(xp.abs(fall), state.predicted) < blur)
     fall = xp.where(blurred, -(gradient + trial_gradient) @ step / 2, fall)
     merit = _merit(state, trial, fall)
     accept = first | (merit > xp.where(state.probes > 0, _POOR, _ACCEPTABLE))
@@ -199,9 +198,13 @@ def _propose(criterion: Criterion, state: _State, point: Point) -> _State:
 
     at_best = state.probes == 0
     gradient = length(dot(point.jacobian, dot(inverse, point.residual)))
-    rounding = at_best & (xp.abs(predicted) <= _ROUNDING * state.cost)
+    lost = _ROUNDING * state.cost + criterion.slack.blur(point)
+    rounding = at_best & (xp.abs(predicted) <= lost)
     idle = state.idle + (rounding & ~(gradient < _LESS_GRADIENT * state.least_gradient))
-    stop = is_settled(point, inverse) | (idle >= _MAX_IDLE) | ~(size > 0)
+    stop = is_settled(point, inverse, criterion.slack) | (idle >= _MAX_IDLE) | ~(size > 0)
+    if criterion.slack.spans is not None:
+        stray = criterion.slack.step(point, inverse) + criterion.slack.stray(point, inverse)
+        stop |= rounding & (xp.abs(dot(inverse, point.residual)) <= stray).all()
     return state._replace(
         inverse=inverse,
         proposal=proposal,

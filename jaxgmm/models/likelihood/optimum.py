@@ -17,8 +17,18 @@ from jaxgmm.results.fit import Fit, solve
 Height = Callable[[Any], float]
 
 
-def find(problem: Problem, others: np.ndarray | None, sign: int) -> Estimate:
-    """Solve a problem whose moments are a `Score`, for a maximum (`sign` +1) or a minimum (-1)."""
+def mean_objective(problem: Problem) -> Height:
+    """The mean over the rows of the function whose gradient the moments are."""
+    rows = row_values.over_rows(problem, problem.options.g.objective)
+    shares = row_values.row_shares(problem)
+    return lambda params: float(rows(params)[0] @ shares)
+
+
+def find(problem: Problem, others: np.ndarray | None, sign: int, mean: Height) -> Estimate:
+    """Solve a problem whose moments are a `Score`, for a maximum (`sign` +1) or a minimum (-1).
+
+    `mean` is its `mean_objective`.
+    """
     if problem.options.g.extra is not None:
         return solve(problem, others)
     if problem.options.constraint is not None:
@@ -26,15 +36,11 @@ def find(problem: Problem, others: np.ndarray | None, sign: int) -> Estimate:
             "Under a constraint the first-order conditions do not hold, and GMM on them is not "
             "the constrained optimum. Substitute the constraint into the function."
         )
-    rows, shares = (
-        row_values.over_rows(problem, problem.options.g.objective),
-        row_values.row_shares(problem),
-    )
     lower, upper = problem.recipe.region.bounds or (-np.inf, np.inf)
 
     def height(params: Any) -> float:
         with np.errstate(all="ignore"):
-            value = sign * float(rows(params)[0] @ shares)
+            value = sign * mean(params)
         inside = ((lower <= params) & (params <= upper)).all()
         return value if inside and np.isfinite(value) else -np.inf
 

@@ -131,7 +131,9 @@ def nonlinear_regression(
     if others is not None:
         others = np.array([_descend(checked, parts, other) for other in others])
     nearer = replace(checked, start=_descend(checked, parts, checked.start))
-    fit = LeastSquaresFit(checked, optimum.find(nearer, others, -1))
+    fit = LeastSquaresFit(
+        checked, optimum.find(nearer, others, -1, optimum.mean_objective(checked))
+    )
     if fit.converged:
         (errors,), slopes = np.split(parts(fit._values), [1])
         variance = errors @ errors / (len(errors) - len(slopes))

@@ -14,6 +14,7 @@ from jaxgmm.models.likelihood import optimum
 from jaxgmm.problem.layout import Layout
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.fit import Fit
+from jaxgmm.tracing import maxima
 
 Function = Callable[[Any, Any], Any]
 
@@ -25,12 +26,12 @@ def gradient(function: Function, w: Any, b: Any) -> Array:
     def of_flat(params: Array) -> Array:
         return row_values.one_number(function(w, layout.unflatten(params)), "The function")
 
-    try:
-        return jax.grad(of_flat)(row_values.flattened(b))
-    except ValueError as error:
-        if "Reverse-mode differentiation" not in str(error):
-            raise
-        return jax.jacfwd(of_flat)(row_values.flattened(b))  # only this passes through a while_loop
+    params = row_values.flattened(b)
+    steady = maxima.Steady(of_flat, params)
+    # Reverse mode cannot pass through a `while_loop`, and would solve a fixed point's derivative
+    # once for each row.
+    forward = "while" in steady.operations and "custom_vjp_call" not in steady.operations
+    return (jax.jacfwd if forward else jax.grad)(steady)(params)
 
 
 @dataclass(frozen=True)
@@ -104,10 +105,10 @@ def maximum_likelihood(
     """
     g = score_moments(log_likelihood, extra=extra)
     checked, others = arguments.prepare(maximum_likelihood, g, data, start, options)
-    fit = LikelihoodFit(checked, optimum.find(checked, others, +1))
+    mean = optimum.mean_objective(checked)
+    fit = LikelihoodFit(checked, optimum.find(checked, others, +1, mean))
     if fit.converged:
-        rows = row_values.over_rows(checked, log_likelihood)(fit._values)[0]
-        fit._log_likelihood = float(rows @ row_values.row_shares(checked) * len(rows))
+        fit._log_likelihood = mean(fit._values) * checked.sample.n_rows
     return fit
 
 
@@ -121,4 +122,4 @@ def extremum(
     checked, others = arguments.prepare(
         extremum, score_moments(loss, extra=extra), data, start, options
     )
-    return Fit(checked, optimum.find(checked, others, -1))
+    return Fit(checked, optimum.find(checked, others, -1, optimum.mean_objective(checked)))

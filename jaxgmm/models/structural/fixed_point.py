@@ -3,24 +3,36 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jaxgmm import checks
-from jaxgmm.errors import MomentError
+from jaxgmm.errors import ConvergenceWarning, MomentError, warn
 from jaxgmm.models.arguments import needs_function
+from jaxgmm.models.structural.acceleration import Map, geometric_sum, iterate
+from jaxgmm.tracing import inner_solvers, maxima
+from jaxgmm.tracing.graph import is_traced
 
-Map = Callable[[Array], Array]
+# Up to this length of x, and this size of update's slopes in all of x, ∂update/∂x is formed as a
+# matrix. That serves every parameter at once, and compiles in a fraction of the time.
+_SHORT, _MOST_NUMBERS = 200, 2**22
 
 
 @checks.known_options
 def fixed_point(
-    update: Map, start: Any, *, tolerance: float = 1e-13, max_iterations: int = 10_000
-) -> Array:
-    """The array x with x = update(x), found by iterating from `start`. For use inside g.
+    update: Callable[[Any], Any],
+    start: Any,
+    *,
+    tolerance: float = 1e-13,
+    max_iterations: int = 10_000,
+) -> Any:
+    """The x with x = update(x), found by accelerated iteration from `start`. For use inside g.
 
-    `update` may close over the parameters and the row. Derivatives solve dx = U dx + ∂update, with
-    U = ∂update/∂x, by the same iteration, so nothing is differentiated through the loop.
+    x is an array, or a dict or tuple of arrays. `update` may close over the parameters and the row.
+    Derivatives solve dx = U dx + ∂update, with U = ∂update/∂x, so nothing is differentiated
+    through the loop.
 
     Iteration stops when no entry moves by more than `tolerance` times the largest entry. If that
     takes more than `max_iterations` the result is NaN, which the solver steps back from.
@@ -36,47 +48,64 @@ def fixed_point(
     needs_function("update", update, "update(x) that returns the next x")
     tolerance = checks.probability("tolerance", tolerance)
     max_iterations = checks.whole_number("max_iterations", max_iterations)
+    start = _as_arrays(start)
+    first, unflatten = ravel_pytree(start)
 
-    def checked(x: Array) -> Array:
-        new = jnp.asarray(update(x), float)
-        if new.shape != x.shape:
-            raise MomentError(
-                f"update turns shape {x.shape} into {new.shape}. Give a start of the shape that "
-                "it returns."
-            )
-        return new
+    def flat_update(x: Array) -> Array:
+        return ravel_pytree(_like(start, update(unflatten(x))))[0]
 
-    def iterate(gap: Map, first: Array) -> Array:
-        return _iterate(gap, first, tolerance, max_iterations)
+    steady = maxima.Steady(flat_update, first)
+    short = len(first) <= _SHORT and len(first) * steady.largest_value <= _MOST_NUMBERS
+
+    def solve(gap: Map, first: Array) -> Array:
+        return inner_solvers.marked(iterate(lambda x: x - gap(x), first, tolerance, max_iterations))
 
     def linear_solve(matvec: Map, right: Array) -> Array:
-        return iterate(lambda x: matvec(x) - right, right)
+        if short:
+            unit = jnp.eye(len(right))
+            return inner_solvers.marked(right @ geometric_sum(unit - jax.vmap(matvec)(unit)))
+        return solve(lambda x: matvec(x) - right, right)
 
     def tangent_solve(matvec: Map, right: Array) -> Array:
         return lax.custom_linear_solve(matvec, right, linear_solve, linear_solve)
 
-    return lax.custom_root(
-        lambda x: x - checked(x), jnp.asarray(start, float), iterate, tangent_solve
-    )
+    found = lax.custom_root(lambda x: x - steady(x), first, solve, tangent_solve)
+    if not is_traced(found) and jnp.isnan(found).any():
+        warn(inner_solvers.GAVE_UP, ConvergenceWarning)
+    return unflatten(found)
 
 
-def _iterate(gap: Map, first: Array, tolerance: float, max_iterations: int) -> Array:
-    """Repeat x ← x - gap(x) until the gap closes. NaN if it does not."""
+def _as_arrays(values: Any) -> Any:
+    """A pytree of float arrays. A list or a tuple of plain numbers is one array."""
 
-    def unfinished(carry: tuple[Array, Array, Array, Array]) -> Array:
-        x, _, count, settled = carry
-        return ~settled & (count < max_iterations) & jnp.isfinite(x).all()
+    def is_array(value: Any) -> bool:
+        is_sequence = type(value) in (list, tuple)
+        return is_sequence and all(is_array(item) or _is_number(item) for item in value)
 
-    def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        x, largest, count, _ = carry
-        change = gap(x)
-        x = x - change
-        size = jnp.abs(x).max()
-        # A fixed point at zero has no size of its own, so the path to it lends one.
-        scale = jnp.maximum(size, 1e-12 * largest)
-        settled = (jnp.abs(change) <= tolerance * scale).all() & jnp.isfinite(size)
-        return x, jnp.maximum(largest, size), count + 1, settled
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), values, is_leaf=is_array)
 
-    carry = (first, jnp.abs(first).max(), jnp.int32(0), jnp.bool_(False))
-    x, _, _, settled = lax.while_loop(unfinished, step, carry)
-    return jnp.where(settled, x, jnp.nan)
+
+def _is_number(value: Any) -> bool:
+    return jax.tree_util.all_leaves([value]) and jnp.ndim(value) == 0
+
+
+def _like(start: Any, new: Any) -> Any:
+    """What `update` returned, in the structure and the shapes of the start."""
+    tree: Any
+    leaves, tree = jax.tree.flatten(start)
+    if type(start) in (list, tuple) and len(new) == len(start):
+        new = type(start)(new)
+    try:
+        parts = [jnp.asarray(part, float) for part in tree.flatten_up_to(new)]
+    except (TypeError, ValueError) as error:
+        raise MomentError(
+            f"update turns {tree} into {jax.tree.structure(new)}. Give a start with the parts "
+            "that it returns."
+        ) from error
+    for leaf, part in zip(leaves, parts, strict=True):
+        if part.shape != leaf.shape:
+            raise MomentError(
+                f"update turns shape {leaf.shape} into {part.shape}. Give a start of the shape "
+                "that it returns."
+            )
+    return parts

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm import checks
@@ -28,6 +26,11 @@ def minimum_distance(
     bounds: Any = None,
     constraint: Any = None,
     starts: Any = None,
+    black_box: bool = False,
+    smooth: bool = True,
+    verbose: bool | None = None,
+    executor: Any = None,
+    checkpoint: Any = None,
 ) -> Fit:
     """Choose b to bring `h(b)` close to `estimates`, whose covariance is `cov`.
 
@@ -49,24 +52,38 @@ def minimum_distance(
     if is_pandas(estimates) and layout.parts[0][0] == ():  # labelled by numbers
         cov = np.asarray(matching.square(cov, list(map(str, estimates.index)), "The covariance"))
     root = options.matrix_root(cov, layout.names, "The covariance", singular=weight is not None)
-
-    _, returned = parameter_functions.function_of_params(h, read_start(start)[0], "h")
-    if returned.size != layout.size:
-        raise MomentError(
-            f"h returns {returned.size} values for {layout.size} estimates. Return one for each."
-        )
-    by_name = all(path for path, _ in (*returned.parts, *layout.parts))
-
-    def distance(w: jax.Array, b: Any) -> Any:
-        flat = (layout if by_name else returned).flatten(h(b), "the result of h")
-        return layout.unflatten(w - jnp.asarray(flat))
-
+    if not checks.flag("black_box", black_box):  # so that any fault is put in terms of h
+        parameter_functions.function_of_params(h, read_start(start)[0], "h")
     model = GMM(
-        distance,
+        distance(h, layout),
         method="one-step",
         covariance=covariances.Known(root.T @ root),
         weight=weight,
         bounds=bounds,
         constraint=constraint,
+        black_box=black_box,
+        smooth=smooth,
     )
-    return model.fit(np.asarray(values)[None], start, starts=starts)
+    how: dict[str, Any] = {"verbose": verbose, "executor": executor, "checkpoint": checkpoint}
+    return model.fit(np.asarray(values)[None], start, starts=starts, **how)
+
+
+def distance(h: Callable[[Any], Any], layout: Layout) -> Callable[[Any, Any], Any]:
+    """The moment function w - h(b), whose data are one row of estimates with this `layout`."""
+
+    def g(w: Any, b: Any) -> Any:
+        result = h(b)
+        if result is None or (isinstance(result, float) and not np.isfinite(result)):
+            return np.nan  # a black box that gives up
+        returned = Layout.of(result)
+        if returned.size != layout.size:
+            raise MomentError(
+                f"h returns {returned.size} values for {layout.size} estimates. Return one for "
+                "each."
+            )
+        by_name = all(path for path, _ in (*returned.parts, *layout.parts))
+        return layout.unflatten(
+            w - (layout if by_name else returned).flatten(result, "the result of h")
+        )
+
+    return g

@@ -78,6 +78,11 @@ def newton_update(
             f'vcov="{model._options.vcov}" must know how the start was estimated. Use model.fit, '
             'or vcov="sandwich".'
         )
+    if model._options.black_box or not model._options.smooth:
+        raise OptionError(
+            "One step needs exact derivatives: with black_box=True or smooth=False they are tuned "
+            "and checked during a fit. Use model.fit, which takes few steps from a good start."
+        )
     checked = assembly.build(model._options, data, start, Selection(missing, weights, time, unit))
     estimate = _update(checked.recipe, checked.sample, checked.start)
     if estimate.status != Status.CONVERGED:

@@ -110,7 +110,7 @@ def smm(
 
     Args:
         simulate: `simulate(key, w, b)` makes one draw for one row, and returns a dict of the
-            columns that the model explains. It must be smooth in b.
+            columns that the model explains. If it jumps in b, pass `smooth=False`.
         data: A table or a dict of arrays.
         start: Start values.
         statistics: h, a function of one row that returns an array or a dict. It is applied to the

@@ -58,7 +58,7 @@ class TwoStageFit(Fit):
 
     def __getstate__(self) -> dict[str, Any]:
         # What this class adds holds the data, which a pickle leaves behind.
-        return {**super().__getstate__(), "others": {}}
+        return {**super().__getstate__(), "others": {"_path": self._path}}
 
     def _stage(self) -> Stage:
         own = super()._stage()

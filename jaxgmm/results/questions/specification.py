@@ -80,8 +80,7 @@ class Specification(Fitted):
         Moments that repeat each other or the first-order conditions are not counted in `df`.
         """
         arrays, problem = self._moment_test_arrays(), self._problem
-        whole = problem.options.whole_sample
-        _, sample = same_rows.bind(problem, extra, problem.columns, problem.layout, whole)
+        sample = same_rows.like_g(problem, extra, self._values)
         return from_outcome("Moment test", _moment_test(*arrays, sample))
 
     @known_options

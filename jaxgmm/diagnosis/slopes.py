@@ -1,0 +1,162 @@
+"""Whether the Jacobian behind the standard errors holds over the distance of a standard error."""
+
+import numpy as np
+
+from jaxgmm.engine import criterion, variance
+from jaxgmm.engine.arrays import stepwise
+from jaxgmm.engine.forms import FromPython
+from jaxgmm.engine.inexact.differences import Differences
+from jaxgmm.engine.recipe import Estimate, Recipe, Solution
+from jaxgmm.engine.region import solve_within
+from jaxgmm.engine.sample import Sample
+from jaxgmm.errors import listed
+from jaxgmm.problem.assembly import Problem
+
+_mean, _rows = FromPython(Sample.mean), FromPython(Sample.rows)
+_linearize, _sensitivity = FromPython(Sample.linearize), FromPython(variance.sensitivity)
+
+IF_IT_JUMPS = "If g jumps in the parameters, or nearly so, pass smooth=False."
+_STEP_EFFECT = 0.02  # on a standard error, that goes without a word
+_MUCH_NOISE = 0.1  # of a standard error
+_FEW_ROWS = 100  # a mean of fewer is uncertain by more than a tenth
+_CHORD_GAP = 0.05  # between a chord and the slope, that needs no closer look
+_LONGEST_CHORD = 0.1  # as a share of a parameter: further off, any model may bend
+_HALVINGS = 5
+
+
+def cautions(problem: Problem, estimate: Estimate) -> list[str]:
+    """At most one caution. A cloud takes its slopes over that distance, and needs no check."""
+    moments, errors = problem.sample.moments, np.nan_to_num(estimate.std_errors)
+    checks = [_few_rows, _chords] if moments.plan.may_be_sharp else []
+    if moments.box is not None:
+        checks = [_noise, _steps, _few_rows, _chords]
+    if not (checks and problem.recipe.smooth and errors.any()):
+        return []
+    with np.errstate(all="ignore"):
+        near = _Neighbourhood(problem, estimate, errors)
+        return next(([found] for check in checks if (found := check(near))), [])
+
+
+class _Neighbourhood:
+    """A fit in units of its standard errors."""
+
+    def __init__(self, problem: Problem, estimate: Estimate, errors: np.ndarray) -> None:
+        self.problem, self.sample, self.found = problem, problem.sample, estimate.solution
+        self.params, self.names = self.found.params, np.array(problem.layout.names)
+        self.units = np.where(errors > 0, errors, np.inf)
+        self.to_units = self.influence(self.found.jacobian)
+        # A move of about one standard error, in a direction that no model will have as its own.
+        sizes, axes = np.linalg.eigh(np.nan_to_num(estimate.cov) / self.units / self.units[:, None])
+        mix = np.where(np.arange(len(sizes)) % 2, -1, 1) / np.sqrt(len(sizes))
+        move = errors * (axes @ (np.sqrt(np.maximum(sizes, 0)) * mix))
+        lower, upper = problem.recipe.region.limits(len(errors))
+        room = np.minimum(self.params - lower, upper - self.params)
+        self.move = np.clip(move, -room, room)
+
+    def influence(self, jacobian: np.ndarray) -> np.ndarray:
+        """Λ (k, l) under this Jacobian."""
+        found = self.found._replace(jacobian=jacobian)
+        return np.asarray(_sensitivity(self.problem.recipe.region, found) / self.units[:, None])
+
+    def spread(self, jacobian: np.ndarray) -> np.ndarray:
+        influence = self.influence(jacobian)
+        return np.asarray(np.sqrt(((influence @ self.found.moment_cov) * influence).sum(1)))
+
+    @property
+    def chord(self) -> np.ndarray:
+        """The move, or as much of it as stays near the estimate."""
+        sizes = np.maximum(np.abs(self.params), np.abs(self.problem.start))
+        sizes = np.where(sizes > np.abs(self.move), sizes, np.maximum(sizes, 1.0))
+        return np.asarray(self.move / max((np.abs(self.move) / sizes).max() / _LONGEST_CHORD, 1))
+
+
+def _lost_in_noise(recipe: Recipe, sample: Sample, found: Solution) -> np.ndarray:
+    """How far (k,) noise may have kept the solver from the minimum."""
+    with stepwise():
+        problem = criterion.weighted(sample, found.root, recipe.region)
+        point = problem.at(found.params)
+        inverse, _ = solve_within(point.jacobian, point.directions)
+        slack = problem.slack._replace(share=0, relative=0)
+        return np.asarray(slack.step(point, inverse) + slack.stray(point, inverse)) / 2
+
+
+def _noise(near: _Neighbourhood) -> str | None:
+    share = _lost_in_noise(near.problem.recipe, near.sample, near.found) / near.units
+    if not share.max() > _MUCH_NOISE:
+        return None
+    return (
+        f"g is so noisy that the estimate of {listed(near.names[share > _MUCH_NOISE])} is "
+        f"uncertain by {share.max():.2g} of a standard error, and the errors are unreliable. "
+        f"Tighten the inner solver's tolerance, and fix the seed of any draws. {IF_IT_JUMPS}"
+    )
+
+
+def _steps(near: _Neighbourhood) -> str | None:
+    """The solver's forward differences are known already. Longer central ones settle any doubt."""
+    how: Differences = near.found.tuning
+    own = near.spread(near.found.jacobian)
+    for other in (how._replace(central=False), how._replace(stretch=2.5)):
+        jacobian = _linearize(near.sample.tuned(other), near.params)[1]
+        ratios = np.where(own > 0, near.spread(jacobian) / own, 1.0)
+        if (gaps := np.nan_to_num(np.abs(ratios - 1), nan=np.inf)).max() <= _STEP_EFFECT:
+            return None
+    return (
+        f"The standard error of {listed(near.names[gaps > _STEP_EFFECT])} depends on the step of "
+        f"the finite differences: a longer step makes it {ratios[gaps.argmax()]:.3g} times as "
+        f"large. Tighten the inner solver's tolerance. {IF_IT_JUMPS}"
+    )
+
+
+def _few_rows(near: _Neighbourhood) -> str | None:
+    """In a steep sigmoid a few rows make the slope, and many more move over a standard error."""
+    if near.sample.n_rows == 1:
+        return None
+
+    def carrying(high: np.ndarray, low: np.ndarray) -> float:
+        change = _rows(near.sample, near.params + high) - _rows(near.sample, near.params + low)
+        lengths = np.linalg.norm(near.to_units @ change, axis=0)
+        return float(lengths.sum() ** 2 / (lengths @ lengths)) if lengths.any() else 0.0
+
+    local = carrying(1e-3 * near.move, 0 * near.move)
+    if local > min(_FEW_ROWS, near.sample.n_rows / 4):
+        return None
+    ends = near.params + 2 * np.outer([1, -1], near.move)
+    far = near.move * (2 if (near.problem.recipe.region.clip(ends) == ends).all() else 1)
+    if not carrying(far, -far) > 2 * local:
+        return None
+    return (
+        f"g is nearly a step function: its slope at the estimate comes from about {local:.0f} of "
+        "the rows, so the standard errors are unreliable. Pass smooth=False, or widen the "
+        "bandwidth that smooths the step."
+    )
+
+
+def _chords(near: _Neighbourhood) -> str | None:
+    """A smooth function's chord nears its slope fourfold as the chord halves."""
+    if near.sample.moments.box is None and near.sample.n_rows > 1:
+        return None  # the rows have shown it, if anything does
+    slope = near.to_units @ near.found.jacobian @ near.chord
+
+    def gap(share: float) -> float:
+        high, low = (
+            _mean(near.sample, near.params + side * share * near.chord) for side in (1, -1)
+        )
+        chord = near.to_units @ (high - low) / (2 * share)
+        return float(np.linalg.norm(chord - slope) / np.linalg.norm(slope))
+
+    gaps = [gap(1.0)]
+    for halving in range(1, _HALVINGS + 1):
+        if gaps[0] <= _CHORD_GAP:
+            return None
+        # A chord that reaches where g fails shows nothing.
+        gaps = [*gaps, gap(0.5**halving)] if np.isfinite(gaps[0]) else [gap(0.5**halving)]
+        if len(gaps) > 1 and 2.8 < gaps[-2] / np.float64(gaps[-1]) < 6:
+            return None
+        if len(gaps) > 1 and gaps[-1] < 1e-3 * gaps[0]:
+            break
+    if len(gaps) == 1:
+        return None
+    return (
+        "The moments move otherwise near the estimate than their Jacobian says, as they do when a "
+        f"choice lies on a grid, so the standard errors are unreliable. {IF_IT_JUMPS}"
+    )

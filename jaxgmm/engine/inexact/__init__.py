@@ -1,0 +1,1 @@
+"""Moments that JAX cannot differentiate: black boxes, and those that jump."""

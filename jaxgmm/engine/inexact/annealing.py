@@ -1,0 +1,108 @@
+"""The width of the cloud that smooths moments that jump.
+
+A few solver steps and a new width take turns, until the cloud spans two standard errors of the
+efficient estimate. It widens where the moments are flat, which is how a far start finds its way.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+
+from jaxgmm.engine import criterion, linalg, steps, watch
+from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.covariance import omega
+from jaxgmm.engine.criterion import Point
+from jaxgmm.engine.inexact.cloud import Cloud
+from jaxgmm.engine.recipe import Recipe
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.solvers import trust_region
+
+_STANDARD_ERRORS = 2.0
+_FIRST_WIDTH = 0.1  # as a share of the start
+_MOST_CHANGE = 4.0  # of the width in one round
+_ROUNDS, _ITERATIONS = 30, 6
+_NEAR = 0.25  # of the width: a round need come no nearer to its minimum
+# The mean over the cloud is still a step function, rough by about this share of a standard error.
+_ROUGHNESS = 0.03
+
+
+class Annealed(NamedTuple):
+    cloud: Cloud
+    params: Array  # (k,)
+    cost: Array
+    settled: Array
+    rounds: Array
+
+
+def settle(recipe: Recipe, sample: Sample, starts: Array) -> tuple[Annealed, Array]:
+    """The run that ended lowest, and where each of `starts` (count, k) ended."""
+    sample = sample.prepare()
+    root = steps.first_root(recipe, sample)[0]
+    if xp.stepwise:
+        watch.current.watcher.began(1)
+    runs = steps.from_each(lambda start: _anneal(recipe, sample, root, start), starts)
+    best = xp.argmin(xp.where(runs.settled | ~runs.settled.any(), runs.cost, xp.inf))
+    return jax.tree.map(lambda each: each[best], runs), runs.params
+
+
+def _anneal(recipe: Recipe, sample: Sample, root: Array, start: Array) -> Annealed:
+    lower, upper = recipe.region.limits(len(start))
+    unit, silent = xp.eye(len(start)), xp.zeros((sample.n_moments,) * 2)
+
+    def cloud_of(width: Array, noise: Array) -> Cloud:
+        lengths = linalg.nonzero(linalg.column_norms(width.T))
+        inverse = linalg.pseudo_inverse(width / lengths[:, None])[0] / lengths
+        return Cloud(width, inverse, lower, upper, noise)
+
+    def take_round(last: Annealed) -> Annealed:
+        tuned, width = sample.tuned(last.cloud), last.cloud.width
+        problem = criterion.weighted(tuned, root, recipe.region)
+        slack = problem.slack._replace(absolute=_NEAR * linalg.column_norms(width.T), noise=None)
+        minimum = trust_region.minimise(replace(problem, slack=slack), last.params, _ITERATIONS)
+        point, usable = minimum.point, xp.isfinite(minimum.point.cost)
+        information, deviation = _information(recipe, tuned, point, width)
+        # A cloud that shrank while the solver is still on its way would lose sight of the minimum.
+        factor = _towards_unit(information, xp.where(minimum.exhausted, 1.0, _MOST_CHANGE))
+        factor = xp.where(usable & xp.isfinite(factor).all(), factor, unit / _MOST_CHANGE)
+        # Where few rows jump the information is itself noisy, so the test slowly gives way.
+        leeway = xp.minimum(0.5 + 0.03 * last.rounds, 0.85)
+        settled = ~minimum.exhausted & (xp.abs(factor.T @ factor - unit) < leeway).all()
+        cloud = cloud_of(width @ factor, _ROUGHNESS * deviation)
+        params = xp.where(usable, point.params, last.params)
+        return Annealed(cloud, params, point.cost, settled, last.rounds + 1)
+
+    def unfinished(last: Annealed) -> Array:
+        return ~last.settled & (last.rounds < _ROUNDS) & xp.isfinite(start).all()
+
+    sizes = xp.minimum(xp.where(start == 0, 1.0, xp.abs(start)), upper - lower)
+    cloud = cloud_of(xp.diag(_FIRST_WIDTH * sizes), silent)
+    first = Annealed(cloud, start, xp.float64(xp.inf), xp.bool_(False), xp.int32(0))
+    found: Annealed = xp.while_loop(unfinished, take_round, first)
+    return found
+
+
+def _information(recipe: Recipe, sample: Sample, point: Point, width: Array) -> tuple[Array, Array]:
+    """The information (k, k) in units in which the right width makes it I, and a root of cov(ḡ)."""
+    held = omega.hold_bandwidth(recipe.covariance, sample, point.params)
+    cov = omega.moment_cov(recipe.covariance, held, point.params) / sample.n_obs
+    root, _ = linalg.inverse_root(cov)
+    jacobian = root @ point.mean_jacobian
+    if recipe.region.restriction is not None:
+        # The cloud must also have a width across the constraint, which may be all that fixes b.
+        directions = recipe.region.directions(point.params, jacobian, None)
+        jacobian = xp.concatenate([jacobian @ directions.projector, directions.blocking])
+    scaled = jacobian @ width / _STANDARD_ERRORS
+    return scaled.T @ scaled, cov @ root.T
+
+
+def _towards_unit(information: Array, most_shrink: Array) -> Array:
+    """F with F' information F near I, as far as a limited change in each direction allows.
+
+    FF' is (I + H/s²)(H + I/g²)⁻¹, for the limits s on shrinking and g on growing.
+    """
+    unit = xp.eye(len(information))
+    grown, _ = linalg.inverse_root(information + unit / _MOST_CHANGE**2)
+    square = grown @ (unit + information / most_shrink**2) @ grown.T
+    root, _ = linalg.inverse_root(square)
+    return square @ root.T

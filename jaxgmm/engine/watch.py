@@ -1,0 +1,62 @@
+"""Whoever follows a stepwise fit: it is told of each step, and may take over slow evaluations.
+
+The watcher belongs to the thread. The one that is there by default does nothing special.
+"""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+class Evaluation(NamedTuple):
+    """What g gave at one point: its values, or none and the reason."""
+
+    values: np.ndarray | None
+    failure: str = ""
+
+
+Function = Callable[[np.ndarray], Evaluation]
+
+
+class Watcher:
+    """Evaluates one point after another, and keeps nothing."""
+
+    stepwise_only = False  # whether the fit must not move to the compiled form
+
+    def began(self, step: int) -> None:
+        """A minimisation begins. The first has the number 1."""
+
+    def reached(self, params: np.ndarray, criterion: float) -> None:
+        """The solver's best point after an iteration, with its n ḡ'Wḡ."""
+
+    def evaluate(self, function: Function, points: Sequence[np.ndarray]) -> Iterator[Evaluation]:
+        """A black box at each point, in order."""
+        return map(function, points)
+
+    def recall(self, sample: Any, key: np.ndarray, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        """A pass of a traced g. The vector `key` holds all that it reads beside the sample."""
+        return compute()
+
+    def each_start(self, descend: Callable[[np.ndarray], T], starts: np.ndarray) -> list[T]:
+        return list(map(descend, starts))
+
+
+class _Current(threading.local):
+    watcher = Watcher()
+
+
+current = _Current()
+
+
+@contextmanager
+def watched_by(watcher: Watcher) -> Iterator[None]:
+    before, current.watcher = current.watcher, watcher
+    try:
+        yield
+    finally:
+        current.watcher = before

@@ -1,0 +1,175 @@
+"""Iterating x ← update(x) on a vector, with Anderson's acceleration.
+
+Each round leaps to the combination of the last few updates whose residuals most nearly cancel.
+
+- With a modulus near one, a short memory cannot tell the slowest part of the error from the rest,
+  and stalls. A round then takes more plain steps, which wear the rest down.
+- A leap may lead to a fixed point that repels, such as the value of an explosive asset. So it is
+  taken back unless the map contracts along it.
+- If the accelerated run fails, plain iteration runs from the start, so no solution is lost.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxgmm.tracing.freezing import traced_once
+
+Map = Callable[[Array], Array]
+
+_MEMORY = 20
+# Unless so many rounds leave this share of the residual, each takes `_LONGER` times as many steps.
+_PROGRESS, _LONGER, _LONGEST = 0.03, 4, 256
+# A change in the residual is new if the earlier ones leave this share of its length.
+_NEW = 1e-7
+# A leap may raise the least residual so far by this factor: Newton's first steps often do.
+_SETBACK = 100.0
+_ROUNDING = 4e-16
+_DOUBLINGS = 40
+
+
+class _Memory(NamedTuple):
+    changes: Array  # (memory, n): orthonormal changes in the residual, or zeros
+    moves: Array  # (memory, n): the changes in the image that go with them
+    filled: Array
+
+
+class _State(NamedTuple):
+    trial: Array  # (n,): where the next round starts
+    leapt: Array  # whether that is other than `image`
+    point: Array  # (n,): where the last round that was kept started
+    image: Array  # (n,): and where it ended
+    memory: _Memory
+    stride: Array  # the plain steps in a round
+    rounds: Array  # taken with this stride
+    least: Array  # the least residual of those
+    goal: Array  # what it should fall to
+    largest: Array  # the largest entry so far
+    updates: Array  # so far; from `max_iterations` on they are those of the plain run
+    settled: Array
+
+
+def iterate(update: Map, first: Array, tolerance: float, max_iterations: int) -> Array:
+    """The fixed point (n,) that iteration from `first` leads to, or NaN if it is not reached."""
+    no, zero, one, infinity = jnp.bool_(False), jnp.int64(0), jnp.int64(1), jnp.float64(jnp.inf)
+    empty, size = jnp.zeros((min(_MEMORY, len(first)), len(first))), jnp.abs(first).max()
+    memory = _Memory(empty, empty, zero)
+    fresh = _State(first, no, first, first, memory, one, zero, infinity, infinity, size, zero, no)
+
+    # One loop holds both runs, so that `update` is compiled once.
+    def take_round(state: _State) -> _State:
+        steps = jnp.minimum(state.stride, max_iterations - state.updates % max_iterations)
+        ends = lax.fori_loop(0, steps, lambda _, x: (x[1], update(x[1])), (state.trial,) * 2)
+        return _next_round(state, ends, steps, first, tolerance, max_iterations)
+
+    def unfinished(state: _State) -> Array:
+        return ~state.settled & (state.updates < 2 * max_iterations)
+
+    last = lax.while_loop(unfinished, take_round, fresh)
+    return jnp.where(last.settled, last.image, jnp.nan)
+
+
+@traced_once
+def _next_round(
+    state: _State,
+    ends: tuple[Array, Array],
+    steps: Array,
+    first: Array,
+    tolerance: float,
+    max_iterations: int,
+) -> _State:
+    """After a round of `steps`, go on, or begin the plain run from `first`, or give up."""
+    plain = state.updates >= max_iterations
+    state = _paced(_review(state, *ends, tolerance, plain))
+    lost = ~jnp.isfinite(state.image).all()
+    count = jnp.where(lost, (1 + plain) * max_iterations, state.updates + steps)
+    again = ~plain & ~state.settled & (count == max_iterations)
+    return state._replace(
+        trial=jnp.where(again, first, state.trial),
+        leapt=state.leapt & ~again,
+        largest=jnp.where(again, jnp.abs(first).max(), state.largest),
+        updates=count,
+    )
+
+
+@traced_once
+def geometric_sum(matrix: Array) -> Array:
+    """I + U + U² + ..., by doubling the number of terms, or NaN if the powers do not settle.
+
+    Unlike the inverse of I - U, this also serves a U that keeps a total, as a Markov chain does.
+    """
+
+    def double(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        total, power, count, _ = carry
+        square = power @ power
+        # The entries have the units of one entry of x over another's, and so have the total's.
+        settled = (jnp.abs(square - power) <= 1e-9 * jnp.abs(square) + 1e-15 * jnp.abs(total)).all()
+        return total + power @ total, square, count + 1, settled
+
+    first: tuple[Array, ...] = (jnp.eye(len(matrix)), matrix, jnp.int32(0), jnp.bool_(False))
+    total, _, _, settled = lax.while_loop(lambda c: ~c[3] & (c[2] < _DOUBLINGS), double, first)
+    return jnp.where(settled, total, jnp.nan)
+
+
+def _review(state: _State, before: Array, image: Array, tolerance: float, plain: Array) -> _State:
+    """Keep a round whose last step went from `before` to `image`, or take it back. Then leap."""
+    residual, move = image - state.trial, image - state.image
+    gap, size = jnp.abs(residual).max(), jnp.abs(image).max()
+    contracts = _contracts(state.trial - state.point, move, _ROUNDING * size)
+    keep = ~state.leapt | (contracts & (gap <= _SETBACK * state.least))
+    # A fixed point at zero has no size of its own, so the path to it lends one.
+    small = jnp.abs(image - before) <= tolerance * jnp.maximum(size, 1e-12 * state.largest)
+
+    learn = keep & contracts & (state.rounds > 0) & ~plain
+    memory = _remember(state.memory, residual - (state.image - state.point), move, learn)
+    image = jnp.where(keep, image, state.image)
+    return state._replace(
+        trial=jnp.where(learn, image - (memory.changes @ residual) @ memory.moves, image),
+        leapt=learn,
+        point=jnp.where(keep, state.trial, state.point),
+        image=image,
+        memory=memory,
+        least=jnp.where(keep, jnp.minimum(state.least, gap), state.least),
+        largest=jnp.where(keep, jnp.maximum(state.largest, size), state.largest),
+        settled=keep & jnp.isfinite(size) & small.all(),
+    )
+
+
+def _paced(state: _State) -> _State:
+    """Count the round, and lengthen the rounds if progress is slow."""
+    due = state.rounds % _MEMORY == 0
+    slow = due & (state.least > state.goal) & (state.stride < _LONGEST)
+    return state._replace(
+        trial=jnp.where(slow, state.image, state.trial),
+        leapt=state.leapt & ~slow,
+        stride=jnp.where(slow, _LONGER * state.stride, state.stride),
+        rounds=jnp.where(slow, 0, state.rounds + 1),
+        least=jnp.where(slow, jnp.inf, state.least),
+        goal=jnp.where(slow, jnp.inf, jnp.where(due, _PROGRESS * state.least, state.goal)),
+    )
+
+
+def _contracts(step: Array, move: Array, rounding: Array) -> Array:
+    """Whether a step is no longer after the update, in any of the three usual norms."""
+    before, after = jnp.abs(step), jnp.maximum(jnp.abs(move) - rounding, 0.0)
+    by_sums = (after.sum() <= before.sum()) | (after @ after <= before @ before)
+    return by_sums | (after.max() <= before.max())
+
+
+def _remember(memory: _Memory, change: Array, move: Array, learn: Array) -> _Memory:
+    """Add a change to the memory, which starts again when it is full or has this one already."""
+    weights = memory.changes @ change
+    rest, rest_of_move = change - weights @ memory.changes, move - weights @ memory.moves
+    new = (rest @ rest > _NEW**2 * (change @ change)) & (memory.filled < len(memory.changes))
+    rest, rest_of_move = jnp.where(new, rest, change), jnp.where(new, rest_of_move, move)
+    length = jnp.sqrt(rest @ rest)
+    slot, rows = jnp.where(new, memory.filled, 0), jnp.arange(len(memory.changes))[:, None]
+
+    def with_row(known: Array, row: Array) -> Array:
+        earlier = jnp.where(learn & (rows < slot), known, 0.0)
+        return jnp.where(learn & (rows == slot) & (length > 0), row / length, earlier)
+
+    changes, moves = with_row(memory.changes, rest), with_row(memory.moves, rest_of_move)
+    return _Memory(changes, moves, jnp.where(learn, slot + 1, 0))

@@ -1,0 +1,168 @@
+"""Joining a moment function that is any Python to its data, by running it once."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxgmm import checks
+from jaxgmm.data import on_demand, rows, values
+from jaxgmm.data.copies import own_copy
+from jaxgmm.data.on_demand import Form, UnreadColumnError
+from jaxgmm.data.reader import Columns
+from jaxgmm.engine import watch
+from jaxgmm.engine.arrays import as_outside
+from jaxgmm.engine.inexact.box import Box
+from jaxgmm.engine.moments import Moments
+from jaxgmm.engine.watch import Evaluation
+from jaxgmm.errors import GMMError, MomentError, suggestion
+from jaxgmm.problem import parameter_functions
+from jaxgmm.problem.layout import Layout
+from jaxgmm.problem.moment_function import Bound, Instrumented, of_sample
+from jaxgmm.tracing import opaque
+
+Select = Callable[[Mapping[int, np.ndarray]], rows.Rows]
+
+
+class FailedAtStartError(MomentError):
+    """The user's function raised on its first run."""
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """g, or its residual, with the data and the layouts: a function of flat parameters."""
+
+    g: Callable[[Any, Any], Any]
+    form: Form
+    columns: tuple[np.ndarray, ...]
+    layout: Layout
+    returns: Layout
+    n_rows: int  # that it returns
+
+    def __call__(self, params: np.ndarray) -> Evaluation:
+        try:
+            with users_code():
+                result = self.g(self.form.assemble(self.columns), _params(self.layout, params))
+        except UnreadColumnError:
+            raise
+        except Exception as error:
+            return Evaluation(None, _described(error))
+        if _is_failure(result):
+            return Evaluation(None, "NaN or infinity")
+        errors, returns = of_sample(plain(result), self.returns.stem, {len(self.columns[0])})
+        if returns != self.returns or len(errors) != self.n_rows:
+            raise MomentError(
+                f"g returned {len(errors)} rows of {returns.size} moments, and at the start "
+                f"{self.n_rows} rows of {self.returns.size}. Return the same moments in the same "
+                "order at every b, with zeros for a row that does not count."
+            )
+        return Evaluation(np.ascontiguousarray(errors.T))
+
+    def on(self, columns: tuple[np.ndarray, ...]) -> "Function":
+        return replace(self, columns=columns)
+
+
+def bind(
+    g: Any, columns: Columns, layout: Layout, params: np.ndarray, select: Select
+) -> tuple[Bound, rows.Rows]:
+    """Run g at `params` (k,). The rows that are returned hold the fit's own copies."""
+    checks.within_limit("parameters", layout.size, checks.MAX_PARAMS)
+    of_params = g.residual if isinstance(g, Instrumented) else g
+
+    def run(data: Any) -> dict[str, Any]:
+        if isinstance(g, Instrumented):
+            instruments = _copied(g.instruments(data))
+            return {"e": g.residual(data, _params(layout, params)), "z": instruments}
+        return {"g": g(data, _params(layout, params))}
+
+    with at_start("g", [*columns.names, *parameter_functions.parameter_keys(layout)]):
+        parts, form, used = on_demand.first_run(run, columns, select)
+    used = replace(used, columns=tuple(own_copy(c, c.dtype) for c in used.columns))
+    arrays, layouts = zip(
+        *(_checked(p, stem, used.count) for stem, p in parts.items()), strict=True
+    )
+    if len({len(array) for array in arrays}) > 1:
+        raise MomentError("The residual and the instruments have unequal numbers of rows.")
+
+    errors, *instruments = (np.ascontiguousarray(array.T) for array in arrays)
+    function = Function(of_params, form, used.columns, layout, layouts[0], len(arrays[0]))
+    box = Box(function, errors.shape, instruments[0] if instruments else None)
+    box.keep(params, Evaluation(errors))
+    read = dict(zip(form.read, used.columns, strict=True))
+    plan = opaque.plan(len(columns.names), read, layout.size, arrays)
+    checks.within_limit("moments", plan.n_moments, checks.MAX_MOMENTS)
+    return Bound(Moments((), plan, box=box), layouts), used
+
+
+@contextmanager
+def users_code() -> Iterator[None]:
+    """It may overflow at a trial point, and may fit models of its own."""
+    with as_outside(), watch.watched_by(watch.Watcher()), np.errstate(all="ignore"):
+        yield
+
+
+@contextmanager
+def at_start(what: str, names: list[Any]) -> Iterator[None]:
+    """Run the user's function `what` for the first time. Its own traceback stays as the cause."""
+    try:
+        with users_code():
+            yield
+    except GMMError:
+        raise
+    except Exception as error:
+        advice = "The traceback above shows where. Mend it, or choose a start where it works."
+        if isinstance(error, KeyError) and error.args:
+            advice = f"No column or parameter has that name. {suggestion(error.args[0], names)}"
+        elif "'_Table'" in str(error) or "dict" in str(error):
+            advice += " A table arrives as a dict of NumPy arrays: pandas.DataFrame(data) is one."
+        raise FailedAtStartError(
+            f"{what} failed at the start with {_described(error).rstrip('.')}. {advice}"
+        ) from error
+
+
+def plain(result: Any) -> Any:
+    """What a function returned, with a DataFrame as a dict and a Series as an array."""
+    if isinstance(result, Mapping) or hasattr(result, "columns"):
+        names = list(result) if isinstance(result, Mapping) else list(result.columns)
+        if len(set(names)) == len(names):
+            return {name: plain(result[name]) for name in names}
+    return np.asarray(result) if values.is_pandas(result) else result
+
+
+def _copied(result: Any) -> Any:
+    """Instruments as they are now: the residual may go on to change the columns that they are."""
+    result = plain(result)
+    if isinstance(result, dict):
+        return {name: _copied(part) for name, part in result.items()}
+    return result if result is None else np.array(result)
+
+
+def _checked(result: Any, stem: str, n_rows: int) -> tuple[np.ndarray, Layout]:
+    if result is None:
+        raise MomentError("g returned None. End it with a `return` of the moments.")
+    if _is_failure(result):
+        raise FailedAtStartError("g is not finite at the start. Choose a start where it works.")
+    try:
+        return of_sample(plain(result), stem, {n_rows})
+    except GMMError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise MomentError(
+            f"g must return an array of numbers or a dict of them: {error}"
+        ) from error
+
+
+def _is_failure(result: Any) -> bool:
+    """Whether a function gave up in the usual way: with None, or a bare NaN or infinity."""
+    return result is None or (isinstance(result, float) and not np.isfinite(result))
+
+
+def _params(layout: Layout, params: np.ndarray) -> Any:
+    return layout.unflatten(params.copy())
+
+
+def _described(error: Exception) -> str:
+    line = str(error).strip().partition("\n")[0]
+    return f"{type(error).__name__}: {line[:200]}" if line else type(error).__name__

@@ -1,0 +1,94 @@
+"""Setting up a Monte Carlo study of a black box, whose simulator and statistics are Python too."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jaxgmm import checks
+from jaxgmm.data import reader
+from jaxgmm.engine.arrays import stepwise
+from jaxgmm.engine.recipe import Estimate
+from jaxgmm.errors import MomentError
+from jaxgmm.inference import specification
+from jaxgmm.problem import parameter_functions, same_rows
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.replication import black_boxes, identity, runner
+from jaxgmm.replication.checkpoint import Checkpoint
+from jaxgmm.replication.replicate import Replicate, TracedTest, as_chi2, named_results
+from jaxgmm.replication.simulation import Simulation
+
+
+class BlackBoxSimulation(Simulation):
+    """`simulate` receives a NumPy generator as its key."""
+
+    def _prepare(self, simulate: Any, statistics: Callable[[Any], Any] | None) -> None:
+        names = parameter_functions.parameter_keys(self._truth_layout)
+        draws = black_boxes.Draws(simulate, self._truth_layout, self.truth, self.seed)
+        self._draws = draws.checked(names)
+        start = self._start_at(self.truth)
+        job = black_boxes.Fitted(self.options, self.layout, start, self._draws)
+        self._first, data = black_boxes.first_that_runs(job)
+        drawn = _leaves(self._draws(0))
+        again = black_boxes.first_that_runs(job)[0]
+        if not all(map(np.array_equal, self._first.sample.columns, again.sample.columns)):
+            raise MomentError(
+                "simulate draws other numbers on each call, so the study could not be repeated. "
+                "Draw from its first argument, a NumPy Generator, as in key.normal(size=n)."
+            )
+        if all(all(map(np.array_equal, drawn, _leaves(self._draws(i)))) for i in range(1, 5)):
+            raise MomentError(
+                "simulate does not use its key, so every replication would get the same data. "
+                "Draw from its first argument, a NumPy Generator, as in key.normal(size=n)."
+            )
+        self._sample_results = np.zeros(0)
+        if statistics is not None:
+            computed, fitted = _Statistics(statistics), job.fit(self._first)
+            with stepwise():
+                self.statistics, self._sample_results = computed.named(*fitted, data)
+            job = replace(job, statistics=computed, n_statistics=len(self._sample_results))
+        self._python_job = job
+
+    def _run(self, truth: np.ndarray, count: int, size: Any, executor: Any, folder: Any) -> Any:
+        draws = replace(self._draws, truth=truth)
+        job = replace(self._python_job, start=self._start_at(truth), data=draws)
+        store = None
+        if folder is not None:
+            first, start = self._first, job.start
+            what = self._identity(truth, first.sample.columns, first.recipe, first.sample)
+            details = identity.details(first.recipe, first.sample, start)
+            details["values of the statistics"] = identity.fine_sketch(self._sample_results[None])
+            store = Checkpoint(folder, what | {"option black_box": True}, details, {})
+        size = checks.batch_size(size)
+        return runner.run(job, count, batch_size=size, executor=executor, checkpoint=store)
+
+
+def _leaves(data: Any) -> list[Any]:
+    columns = reader.read(data)
+    return [np.asarray(columns.raw(j)) for j in range(len(columns.names))]
+
+
+@dataclass(frozen=True)
+class _Statistics:
+    function: Callable[[Any], Any]
+
+    def named(self, problem: Problem, estimate: Estimate, data: Any) -> tuple[Any, np.ndarray]:
+        shapes, values = named_results(self.function(_Replicate(problem, estimate, data)))
+        return shapes, np.asarray(values)
+
+    def __call__(self, problem: Problem, estimate: Estimate, data: Any) -> np.ndarray:
+        return self.named(problem, estimate, data)[1]
+
+
+class _Replicate(Replicate):
+    def __init__(self, problem: Problem, estimate: Estimate, data: Any) -> None:
+        arrays = (problem.recipe, problem.sample, estimate)
+        super().__init__(problem.layout, problem.bound.layout, *arrays, data)
+        self._problem = problem
+
+    @checks.known_options
+    def moment_test(self, extra: Callable[[Any, Any], Any]) -> TracedTest:
+        """As `Fit.moment_test`."""
+        sample = same_rows.like_g(self._problem, extra, self._estimate.solution.params)
+        return as_chi2(specification.moment_test(*self._arrays, sample))

@@ -1,0 +1,190 @@
+"""Replications of a black box: one stepwise fit after another, here or on an executor."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass, replace
+from functools import partial
+from time import perf_counter
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgmm.data.rows import Selection
+from jaxgmm.engine import estimator
+from jaxgmm.engine.arrays import compiled, on_host, stepwise
+from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import DataError, OptionError
+from jaxgmm.problem import assembly, black_box
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.black_box import FailedAtStartError
+from jaxgmm.problem.layout import Layout
+from jaxgmm.problem.options import Options
+from jaxgmm.replication import jobs, program, resampling
+from jaxgmm.replication.shipping import Pool
+
+
+class InPython:
+    """A job that computes replication `index` as one vector, in Python. It can be pickled."""
+
+    n_results: int
+
+    def __call__(self, index: int) -> np.ndarray:
+        raise NotImplementedError
+
+
+class OneByOne:
+    """The runner's workers for such a job."""
+
+    shape, seconds_per_batch = program.Shape(1, 1), 0.2
+
+    def __init__(self, job: InPython, batch_size: int | None, executor: Any) -> None:
+        if batch_size not in (None, 1):
+            raise OptionError(
+                "batch_size runs compiled fits side by side, and a black box runs one at a time. "
+                "Leave it out, and pass executor= to use more cores."
+            )
+        self._job, self._pool = job, None if executor is None else Pool(executor)
+        self._submit = self._pool and self._pool.ship(partial(_run, job))
+
+    @property
+    def lanes(self) -> float:
+        """Here a batch runs as it is submitted, so the runner must not queue a second."""
+        return self._pool.lanes if self._pool else 0.5
+
+    def submit(self, first: int, count: int) -> Future[tuple[np.ndarray, float]]:
+        if self._submit:
+            return self._submit(first, count)
+        done: Future[tuple[np.ndarray, float]] = Future()
+        done.set_result(_run(self._job, first, count))
+        return done
+
+    def close(self) -> None:
+        self._submit = None
+
+
+def _run(job: InPython, first: int, count: int) -> tuple[np.ndarray, float]:
+    began = perf_counter()
+    with jax.enable_x64(True):
+        return np.array(list(map(job, range(first, first + count)))), perf_counter() - began
+
+
+@partial(compiled, quick=True, one_core=True, static_argnums=0)
+def _resample(scheme: str, seed: Any, index: Any, bare: Sample, length: Any) -> tuple[Any, ...]:
+    drawn = resampling.resample(scheme, jobs.key_of(seed, index), bare, length)
+    return drawn.counts, drawn.order, drawn.dates
+
+
+@dataclass(frozen=True)
+class Resampled(InPython):
+    """A fit of a resample, on the rows that `jobs.Resampled` would draw."""
+
+    traced: jobs.Resampled
+
+    @property
+    def n_results(self) -> int:  # type: ignore[override]
+        return self.traced.n_results
+
+    def __call__(self, index: int) -> np.ndarray:
+        job, stage = self.traced, self.traced.stage
+        bare = replace(stage.sample, moments=replace(stage.sample.moments, box=None, tuning=None))
+        drawn = _resample(job.scheme, job.seed, np.int64(index), bare, job.block_length)
+        counts, order, dates = on_host(drawn)
+        sample = replace(stage.sample, counts=counts, order=order, dates=dates)
+        with stepwise():
+            found = estimator.estimate(stage.recipe, sample, stage.params)
+            return np.asarray(jobs.pack(found, found.cov.ravel()))
+
+
+@dataclass(frozen=True)
+class Fitted(InPython):
+    """A fit of the data set `data(index)`, and the `statistics` of it."""
+
+    options: Options
+    layout: Layout
+    start: np.ndarray  # (k,)
+    data: Callable[[int], Any]
+    statistics: Callable[[Problem, Estimate, Any], np.ndarray] | None = None
+    n_statistics: int = 0
+
+    @property
+    def n_results(self) -> int:  # type: ignore[override]
+        return jobs.N_SCALARS + 2 * len(self.start) + self.n_statistics
+
+    def problem(self, data: Any) -> Problem:
+        return assembly.build(self.options, data, self.layout.unflatten(self.start), Selection())
+
+    def fit(self, problem: Problem) -> tuple[Problem, Estimate]:
+        with stepwise():
+            found = estimator.estimate(problem.recipe, problem.sample, problem.start)
+        return replace(problem, sample=problem.sample.tuned(found.solution.tuning)), found
+
+    def __call__(self, index: int) -> np.ndarray:
+        data = self.data(index)
+        try:
+            problem, found = self.fit(self.problem(data))
+        except (FailedAtStartError, DataError):  # it harms no other
+            known = [Status.NOT_FINITE, np.nan, 0, np.inf, *self.start]
+            return np.append(known, np.full(self.n_results - len(known), np.nan))
+        with stepwise():
+            extra = [self.statistics(problem, found, data)] if self.statistics else []
+            return np.asarray(jobs.pack(found, *extra))
+
+
+def first_that_runs(job: Fitted, count: int = 5) -> tuple[Problem, Any]:
+    """The first data set on which g runs. If it fails on the first few, the fault is in g."""
+    errors = []
+    for index in range(min(count, 5)):
+        try:
+            return job.problem(data := job.data(index)), data
+        except (FailedAtStartError, DataError) as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def check_portable(recipe: Recipe, executor: Any) -> None:
+    """A traced function holds JAX's own objects, which cannot be pickled."""
+    restriction = recipe.region.restriction
+    in_threads = executor is None or "Thread" in type(executor).__name__
+    if restriction is not None and restriction.graphs and not in_threads:
+        raise OptionError(
+            "A constraint that is a function cannot go to another process with a black box. Write "
+            'it as {"name": value}, substitute it into g, or use a ThreadPoolExecutor.'
+        )
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Simulated data sets by their number. Each has random numbers of its own."""
+
+    simulate: Callable[[Any, Any], Any]
+    layout: Layout
+    truth: np.ndarray
+    seed: int
+    takes_key: bool = False  # of JAX, in place of a NumPy generator
+
+    def __call__(self, index: int) -> Any:
+        key: Any = generator(self.seed, index)
+        if self.takes_key:
+            key = jobs.key_of(jobs.seed_data(self.seed), index)
+        with black_box.users_code():
+            return self.simulate(key, self.layout.unflatten(self.truth.copy()))
+
+    def checked(self, names: Sequence[Any]) -> "Draws":
+        """With the kind of key that the simulator takes."""
+        with black_box.at_start("simulate", list(names)):
+            try:
+                self(0)
+            except TypeError as error:
+                if "PRNG key" not in str(error) and "Generator" not in str(error):
+                    raise
+                replace(self, takes_key=True)(0)
+                return replace(self, takes_key=True)
+        return self
+
+
+def generator(seed: int, index: int) -> np.random.Generator:
+    """NumPy's counterpart of `jobs.key_of`."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(index,)))

@@ -1,0 +1,149 @@
+"""Following one fit: its path, its progress, its executor and its checkpoint."""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
+from contextlib import closing, contextmanager
+from functools import cached_property
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jaxgmm.engine import watch
+from jaxgmm.engine.arrays import stepwise
+from jaxgmm.engine.watch import Evaluation, Function
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.replication.progress import Iterations
+
+T = TypeVar("T")
+
+
+@contextmanager
+def following(problem: Problem) -> Iterator["Follower"]:
+    """Follow the work on this problem, unless that is being done already."""
+    known = watch.current.watcher
+    if isinstance(known, Follower) and known.problem is problem:
+        yield known
+        return
+    with closing(Follower(problem)) as follower, watch.watched_by(follower):
+        yield follower
+
+
+class _Place(threading.local):
+    """Where the solver in this thread is."""
+
+    step, start = 1, 0
+
+
+class _StoppedError(Exception):
+    """Another thread of this fit has failed or was interrupted."""
+
+
+class Follower(watch.Watcher):
+    """The watcher of a fit that a user asked for."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, how = problem, problem.long_fit
+        self.stepwise_only = bool(how.verbose) or how.checkpoint is not None
+        self._progress, self._place = Iterations(how.verbose), _Place()
+        self._paths: dict[tuple[int, int], list[np.ndarray]] = {}
+        self._pending: set[Future[Evaluation]] = set()
+        self._stopped, self._store = False, None
+        if how.checkpoint is not None:
+            from jaxgmm.replication.evaluations import Evaluations
+
+            self._store = Evaluations(problem)
+
+    @property
+    def path(self) -> np.ndarray | None:
+        """The step, the start, the criterion and the parameters of each point that was reached."""
+        rows = [row for _, path in sorted(self._paths.items()) for row in path]
+        return np.array(rows) if rows else None
+
+    def began(self, step: int) -> None:
+        self._place.step = step
+
+    def reached(self, params: np.ndarray, criterion: float) -> None:
+        place = (self._place.step, self._place.start)
+        path = self._paths.setdefault(place, [])
+        if not path or path[-1][3:].tobytes() != params.tobytes():
+            path.append(np.concatenate([(*place, criterion), params]))
+            self._progress.reached(*place, len(path) - 1, criterion)
+
+    def evaluate(self, function: Function, points: Sequence[np.ndarray]) -> Iterator[Evaluation]:
+        box = self.problem.sample.moments.box
+        if box is None or function is not box.function:
+            return super().evaluate(function, points)
+        if self.problem.long_fit.executor is None:
+            return (self._find(point) or self._kept(point, function(point)) for point in points)
+        return iter(self._side_by_side(points))
+
+    def recall(self, sample: Any, key: np.ndarray, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        own = self.problem.sample
+        same = sample.columns is own.columns and sample.moments.plan is own.moments.plan
+        if self._store is None or not same or sample.counts is not None:
+            return compute()
+        return np.asarray((self._find(key) or self._kept(key, Evaluation(compute()))).values)
+
+    def each_start(self, descend: Callable[[np.ndarray], T], starts: np.ndarray) -> list[T]:
+        step = self._place.step
+
+        def run(number: int) -> T:
+            self._place.step, self._place.start = step, number
+            try:
+                return descend(starts[number])
+            finally:
+                self._place.start = 0
+
+        if self.problem.long_fit.executor is None or len(starts) == 1:
+            return list(map(run, range(len(starts))))
+
+        def in_thread(number: int) -> T:
+            with jax.enable_x64(True), stepwise(), watch.watched_by(self):
+                return run(number)
+
+        # The solvers stay here, one to a thread, and the workers get all their evaluations.
+        self._submit  # noqa: B018
+        threads = ThreadPoolExecutor(self._pool.lanes, thread_name_prefix="jaxgmm")
+        try:
+            return list(threads.map(in_thread, range(len(starts))))
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
+
+    def close(self) -> None:
+        self._stopped = True
+        for future in list(self._pending):
+            future.cancel()
+        self._progress.close()
+
+    @cached_property
+    def _pool(self) -> Any:
+        from jaxgmm.replication.shipping import Pool
+
+        return Pool(self.problem.long_fit.executor)
+
+    @cached_property
+    def _submit(self) -> Callable[[np.ndarray], Future[Evaluation]]:
+        assert self.problem.sample.moments.box is not None
+        return self._pool.ship(self.problem.sample.moments.box.function)
+
+    def _side_by_side(self, points: Sequence[np.ndarray]) -> list[Any]:
+        if self._stopped:
+            raise _StoppedError
+        found = list(map(self._find, points))
+        futures = {self._submit(points[i]): i for i, each in enumerate(found) if each is None}
+        self._pending.update(futures)
+        for future in as_completed(futures):  # so that each is on disk as soon as it is done
+            self._pending.discard(future)
+            found[futures[future]] = self._kept(points[futures[future]], future.result())
+        return found
+
+    def _find(self, key: np.ndarray) -> Evaluation | None:
+        return None if self._store is None else self._store.find(key)
+
+    def _kept(self, key: np.ndarray, evaluation: Evaluation) -> Evaluation:
+        if self._store is not None:
+            self._store.keep(key, evaluation)
+        self._progress.evaluated()
+        return evaluation
