@@ -80,6 +80,14 @@ def first_run(
     return result, Form(keys, None if keys else columns.tree, tuple(sorted(read)), labels), used[-1]
 
 
+def converted(data: Any, convert: Callable[[np.ndarray], Any]) -> Any:
+    """What a function receives, with each column passed through `convert` when it is asked for."""
+    if not isinstance(data, _Table):
+        return jax.tree.map(convert, data)
+    keys = tuple(data)
+    return _Table(keys, lambda j: convert(data[keys[j]]))
+
+
 class _FewerRows(BaseException):
     """Not an `Exception`, so that the user's own handlers let it pass."""
 

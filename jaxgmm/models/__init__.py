@@ -14,6 +14,7 @@ _HOMES = {
     "iv_arrays": "linear.single_equation",
     "linear_factors": "pricing.discount_factors",
     "lognormal_economy": "pricing.lognormal_economy",
+    "match_moments": "structural.match_moments",
     "maximum_likelihood": "likelihood.scores",
     "newton_update": "structural.newton_update",
     "nonlinear_regression": "likelihood.regression",

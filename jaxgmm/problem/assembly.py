@@ -78,10 +78,11 @@ def build(
         points = [p for p in (first_point, flat) if p is not None and len(p) == len(flat)]
         bound, used = _run_black_box(options, columns, layout, selection, points)
     else:
-        bound = moment_function.bind(options.g, columns, layout, options.whole_sample)
+        bind = partial(moment_function.bind, options.g, columns, layout, smooth=options.smooth)
+        bound = bind(options.whole_sample)
         used = rows.select(columns, bound.moments, selection)
         if options.whole_sample and used.count < used.total:
-            bound = moment_function.bind(options.g, columns, layout, True, used.count)
+            bound = bind(True, used.count)
     sample = _sample(options, bound, columns, used)
     if bound.moments.linear is None:  # whose positions are ours
         indexing.check_moments(bound.moments.plan, bound.moments.constants, sample.columns)
@@ -123,7 +124,8 @@ def build_batch_model(
             "monte_carlo."
         )
     checks.double_precision()
-    bound = moment_function.bind(options.g, columns, layout, options.whole_sample)
+    whole, smooth = options.whole_sample, options.smooth
+    bound = moment_function.bind(options.g, columns, layout, whole, smooth=smooth)
     indexing.check_function(bound.moments.plan.source, bound.moments.constants, "g")
     total = columns.length(bound.moments.plan.read)
     weight = None

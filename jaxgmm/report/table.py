@@ -1,6 +1,6 @@
 """A labelled table of numbers, and the base class that shows a result through one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -75,10 +75,12 @@ class Summary(str):
     """A table as text, which also shows in a notebook and converts to other formats."""
 
     _source: Tabular
+    _below: tuple[Tabular, ...] = ()  # further tables, which `to_frame` leaves out
 
-    def __new__(cls, source: Tabular) -> "Summary":
-        summary = super().__new__(cls, text.render(source.to_grid()))
-        summary._source = source
+    def __new__(cls, source: Tabular, *below: Tabular) -> "Summary":
+        tables = (text.render(each.to_grid()) for each in (source, *below))
+        summary = super().__new__(cls, "\n\n".join(tables))
+        summary._source, summary._below = source, below
         return summary
 
     def to_frame(self) -> "pd.DataFrame":
@@ -87,15 +89,18 @@ class Summary(str):
 
     def to_markdown(self) -> str:
         """The table and its notes as GitHub-flavoured Markdown."""
-        return markup.markdown(self._source.to_grid())
+        return self._each(markup.markdown)
 
     def to_html(self) -> str:
         """The table and its notes as a fragment of HTML."""
-        return markup.html(self._source.to_grid())
+        return self._each(markup.html)
 
     def to_latex(self) -> str:
         r"""The table and its notes as a LaTeX `tabular`. It needs `\usepackage{booktabs}`."""
-        return latex.render(self._source.to_grid())
+        return self._each(latex.render)
+
+    def _each(self, render: Callable[[Grid], str]) -> str:
+        return "\n\n".join(render(each.to_grid()) for each in (self._source, *self._below))
 
     def __repr__(self) -> str:
         return str(self)

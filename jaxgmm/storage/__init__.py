@@ -34,6 +34,7 @@ KINDS = {
     "likelihood fit": "models.likelihood.scores.LikelihoodFit",
     "linear fit": "models.linear.fit.LinearFit",
     "local power": "results.power.LocalPower",
+    "matched fit": "models.structural.match_moments.MatchedFit",
     "newton update": "models.structural.newton_update.NewtonUpdate",
     "power curve": "results.study.PowerCurve",
     "pricing fit": "models.pricing.fit.PricingFit",
@@ -117,7 +118,7 @@ def _build(cls: Any, attributes: dict[str, Any]) -> Any:
     if issubclass(cls, tuple) or is_dataclass(cls):
         return cls(**attributes)
     if issubclass(cls, str):
-        return cls(attributes["_source"])
+        return cls(attributes["_source"], *attributes.get("_below", ()))
     record = object.__new__(cls)
     getattr(record, "__setstate__", vars(record).update)(attributes)
     return record

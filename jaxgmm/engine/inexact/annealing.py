@@ -19,9 +19,15 @@ from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.solvers import trust_region
 
 _STANDARD_ERRORS = 2.0
-_FIRST_WIDTH = 0.1  # as a share of the start
+# As shares of the start. A narrow cloud keeps clear of where a model explodes, and if that fails a
+# wide one sees past plateaus.
+_FIRST_WIDTH, _SECOND_WIDTH = 0.2, 0.6
 _MOST_CHANGE = 4.0  # of the width in one round
-_ROUNDS, _ITERATIONS = 30, 6
+_ROUNDS, _ITERATIONS = 25, 4
+# A round goes no further than so many widths, and if that holds it back the cloud grows by this
+# factor. Longer steps would overshoot onto the plateaus that moments with indicators have.
+_REACH, _WIDER = 2.0, 2.0
+_EXPLODED = 1e9  # information that no sample has
 _NEAR = 0.25  # of the width: a round need come no nearer to its minimum
 # The mean over the cloud is still a step function, rough by about this share of a standard error.
 _ROUGHNESS = 0.03
@@ -57,28 +63,41 @@ def _anneal(recipe: Recipe, sample: Sample, root: Array, start: Array) -> Anneal
 
     def take_round(last: Annealed) -> Annealed:
         tuned, width = sample.tuned(last.cloud), last.cloud.width
-        problem = criterion.weighted(tuned, root, recipe.region)
-        slack = problem.slack._replace(absolute=_NEAR * linalg.column_norms(width.T), noise=None)
+        lengths = linalg.column_norms(width.T)
+        low, high = last.params - _REACH * lengths, last.params + _REACH * lengths
+        near = replace(recipe.region, bounds=(xp.maximum(lower, low), xp.minimum(upper, high)))
+        problem = criterion.weighted(tuned, root, near)
+        slack = problem.slack._replace(absolute=_NEAR * lengths, noise=None)
         minimum = trust_region.minimise(replace(problem, slack=slack), last.params, _ITERATIONS)
-        point, usable = minimum.point, xp.isfinite(minimum.point.cost)
+        point = minimum.point
         information, deviation = _information(recipe, tuned, point, width)
-        # A cloud that shrank while the solver is still on its way would lose sight of the minimum.
-        factor = _towards_unit(information, xp.where(minimum.exhausted, 1.0, _MOST_CHANGE))
-        factor = xp.where(usable & xp.isfinite(factor).all(), factor, unit / _MOST_CHANGE)
+        # A cloud that reaches where the model explodes says nothing but that it is too wide.
+        usable = xp.isfinite(point.cost) & (xp.abs(information) < _EXPLODED).all()
+        # One that shrank while the solver is still on its way would lose sight of the minimum.
+        held_back = ((point.params <= low) | (point.params >= high)).any()
+        moved = (xp.abs(point.params - last.params) > lengths).any()
+        on_its_way = held_back | (minimum.exhausted & moved)
+        factor = _towards_unit(information, xp.where(on_its_way, 1.0, _MOST_CHANGE))
+        factor = xp.where(held_back, _WIDER * unit, factor)
+        factor = xp.where(usable, factor, unit / _MOST_CHANGE)
         # Where few rows jump the information is itself noisy, so the test slowly gives way.
-        leeway = xp.minimum(0.5 + 0.03 * last.rounds, 0.85)
-        settled = ~minimum.exhausted & (xp.abs(factor.T @ factor - unit) < leeway).all()
+        leeway = xp.minimum(0.5 + 0.03 * (last.rounds % _ROUNDS), 0.85)
+        settled = ~on_its_way & (xp.abs(factor.T @ factor - unit) < leeway).all()
         cloud = cloud_of(width @ factor, _ROUGHNESS * deviation)
         params = xp.where(usable, point.params, last.params)
-        return Annealed(cloud, params, point.cost, settled, last.rounds + 1)
+        found = Annealed(cloud, params, point.cost, settled, last.rounds + 1)
+        return xp.choose(~settled & (found.rounds == _ROUNDS), begin(_SECOND_WIDTH, _ROUNDS), found)
+
+    def begin(share: float, rounds: int) -> Annealed:
+        cloud = cloud_of(xp.diag(share * sizes), silent)
+        return Annealed(cloud, start, xp.float64(xp.inf), xp.bool_(False), xp.int32(rounds))
 
     def unfinished(last: Annealed) -> Array:
-        return ~last.settled & (last.rounds < _ROUNDS) & xp.isfinite(start).all()
+        return ~last.settled & (last.rounds < 2 * _ROUNDS) & xp.isfinite(start).all()
 
+    start, _ = recipe.region.enter(start, 1 / linalg.nonzero(xp.abs(start)))
     sizes = xp.minimum(xp.where(start == 0, 1.0, xp.abs(start)), upper - lower)
-    cloud = cloud_of(xp.diag(_FIRST_WIDTH * sizes), silent)
-    first = Annealed(cloud, start, xp.float64(xp.inf), xp.bool_(False), xp.int32(0))
-    found: Annealed = xp.while_loop(unfinished, take_round, first)
+    found: Annealed = xp.while_loop(unfinished, take_round, begin(_FIRST_WIDTH, 0))
     return found
 
 

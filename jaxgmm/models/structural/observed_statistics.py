@@ -1,0 +1,174 @@
+"""The statistics of the data that a model is matched to, and their covariance."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from math import ceil
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgmm import checks
+from jaxgmm.data import on_demand, order, reader, rows
+from jaxgmm.data.on_demand import Form
+from jaxgmm.data.reader import Columns
+from jaxgmm.errors import CovarianceError, DataError, MomentError, OptionError, listed
+from jaxgmm.models.structural import resamples
+from jaxgmm.models.structural.resamples import Resampler
+from jaxgmm.problem import black_box, covariances
+from jaxgmm.problem.layout import Layout
+from jaxgmm.tracing import compilation, user_functions
+
+# The inverse of a covariance from so many resamples for each statistic is 2% too large.
+_FEWEST_RESAMPLES, _FOR_EACH = 2000, 50
+_MOST_FAILED = 0.01
+
+
+class Observed(NamedTuple):
+    layout: Layout
+    values: np.ndarray  # (l,)
+    cov: np.ndarray  # (l, l)
+    n_rows: int
+    row_shapes: set[tuple[int, ...]]  # of the columns that were read
+    described: str
+
+
+def measure(
+    statistics: Callable[[Any], Any],
+    data: Any,
+    covariance: covariances.Choice,
+    selection: rows.Selection,
+    seed: int,
+    in_python: bool,
+) -> Observed:
+    """Compute the statistics on the data and on resamples of them."""
+    checks.double_precision()
+    covariances.to_engine(covariance)
+    columns = rows.opened(reader.read(data), selection)
+
+    def on_data(table: Any) -> Any:
+        return statistics(table if in_python else on_demand.converted(table, _for_jax))
+
+    first = black_box.at_start if in_python else user_functions.explained
+    with first("statistics", list(columns.names)):
+        select = partial(rows.select_in, columns, selection)
+        result, form, used = on_demand.first_run(on_data, columns, select)
+        layout = Layout.of(result := black_box.plain(result), "statistic")
+    values = np.asarray(layout.flatten(result)) if layout.size else np.zeros(0)
+    checks.within_limit("statistics", layout.size, checks.MAX_MOMENTS)
+    if not (layout.size and np.isfinite(values).all()):
+        bad = listed(np.array(layout.names)[~np.isfinite(values)])
+        raise MomentError(f"The statistics of the data must be finite numbers: {bad or 'none'}.")
+
+    resampler, described = _resampler(covariance, columns, form, used, layout.size)
+    compute = (_in_python if in_python else _compiled)(statistics, form, layout, columns.names)
+    count = max(_FEWEST_RESAMPLES, _FOR_EACH * layout.size)
+    rng = np.random.default_rng([seed, 1])
+    found = np.array([compute(resampler(rng)) for _ in range(count)])
+    good = np.isfinite(found).all(1)
+    if (~good).mean() > _MOST_FAILED:
+        raise CovarianceError(
+            f"The statistics failed or were not finite in {(~good).sum()} of {count} resamples, so "
+            "their covariance is not known. Look for one that rests on a few rows."
+        )
+    cov = np.atleast_2d(np.cov(found[good] - values, rowvar=False))
+    shapes = {column.shape[1:] for column in used.columns}
+    return Observed(
+        layout, values, cov, used.count, shapes, f"{good.sum()} resamples of {described}"
+    )
+
+
+def _for_jax(column: np.ndarray) -> Any:
+    if column.dtype.kind not in "biuf":
+        raise DataError(
+            "statistics reads a column of text or dates, which JAX cannot hold. Convert it to "
+            "numbers, or pass black_box=True."
+        )
+    return jnp.asarray(column)
+
+
+def _in_python(statistics: Any, form: Form, layout: Layout, names: Any) -> Callable[..., Any]:
+    def compute(arrays: list[np.ndarray]) -> Any:
+        with suppress(Exception), black_box.users_code():
+            return layout.flatten(black_box.plain(statistics(form.assemble(arrays))))
+        return np.full(layout.size, np.nan)
+
+    return compute
+
+
+def _compiled(statistics: Any, form: Form, layout: Layout, names: Any) -> Callable[..., Any]:
+    def flat(arrays: list[jax.Array]) -> Any:
+        with user_functions.explained("statistics", names):
+            return layout.flatten(statistics(form.assemble(arrays)))
+
+    return compilation.jit(flat, light=True, one_core=True)
+
+
+def _resampler(
+    covariance: covariances.Choice, columns: Columns, form: Form, used: rows.Rows, size: int
+) -> tuple[Resampler, str]:
+    if isinstance(covariance, covariances.Robust):
+        _check_enough(used.count, "rows", size)
+        return resamples.of_rows(used.columns), "rows"
+    if isinstance(covariance, covariances.Cluster) and len(used.labels) == 1:
+        (codes,), (way,) = rows.cluster_codes(used.labels), covariances.cluster_ways(covariance)
+        _check_enough(codes.max() + 1, "clusters", size)
+        # Any column that names the clusters must go on telling them apart.
+        naming = [j for j, column in enumerate(used.columns) if _names_clusters(column, codes)]
+        if np.ptp(np.bincount(codes)) and any(form.read[j] in form.labels for j in naming):
+            raise DataError(
+                "statistics reads text that names clusters of unequal sizes, and a resample needs "
+                "new names. Number the clusters first, as with pandas.factorize."
+            )
+        name = way if np.ndim(way) == 0 else "labels"
+        described = f"clusters by {name} ({codes.max() + 1} clusters)"
+        return resamples.of_clusters(used.columns, codes, naming), described
+    if isinstance(covariance, covariances.HAC):
+        length = _block_length(covariance, columns, used)
+        _check_enough(used.count // length, "blocks", size)
+        return resamples.of_blocks(used.columns, length), f"matched blocks of {length} rows"
+    raise OptionError(
+        "The covariance of the statistics comes from resamples, which keep rows, clusters of one "
+        "way or blocks together. Use Robust(), Cluster(by) with one way, or HAC()."
+    )
+
+
+def _names_clusters(column: np.ndarray, codes: np.ndarray) -> bool:
+    """Whether it holds whole numbers that are the same within a cluster and differ between any."""
+    if column.ndim > 1 or (column % 1 != 0).any():
+        return False
+    distinct = len(np.unique(column))
+    return distinct == codes.max() + 1 == len(np.unique(np.c_[column, codes], axis=0))
+
+
+def _block_length(choice: covariances.HAC, columns: Columns, used: rows.Rows) -> int:
+    if choice.kernel != "bartlett" or choice.prewhiten or choice.bandwidth == "andrews":
+        raise OptionError(
+            "Statistics that are not means have no rows for a kernel to weigh, so HAC resamples "
+            "blocks here. Pass HAC(), or HAC(lags) for blocks of lags + 1 rows."
+        )
+    order.check(columns, "HAC", reversible=False)
+    calendar = columns.calendar
+    if calendar is not None and calendar.has_units(used.kept):
+        raise OptionError("Blocks would run from one unit into the next. Use Cluster on the unit.")
+    unbroken = used.kept is None or (np.diff(used.kept) == 1).all()
+    if not (unbroken if calendar is None else calendar.timeline(used.kept, np.inf).unbroken):
+        raise DataError(
+            "The series has gaps, and statistics would take the rows around one as neighbours. "
+            "Use an unbroken stretch, or build the lags as columns."
+        )
+    bandwidth = covariances.to_engine(choice).window.bandwidth
+    if isinstance(bandwidth, str):
+        return resamples.automatic_length(used.columns)
+    return ceil(bandwidth)
+
+
+def _check_enough(count: int, unit: str, size: int) -> None:
+    # Blocks overlap, so they tell more than their number.
+    if count < (2 if unit == "blocks" else size + 1):
+        raise DataError(
+            f"There are too few {unit}: {count} for the covariance of {size} statistic(s). Use "
+            "fewer statistics or more data."
+        )
