@@ -3,6 +3,7 @@
 import re
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -112,17 +113,52 @@ def specification(case):
     return ckls(case) if case["id"].startswith("ckls") else regression(case)
 
 
+def on_all_rows(residual, names, read, plain):
+    """The same moments as a black box, which takes the columns `read`."""
+
+    def errors(d, b):
+        rows = jax.vmap(residual, (0, None))({name: d[name] for name in read}, b)
+        return np.asarray(rows).reshape(len(rows), -1)
+
+    def instruments(d):
+        return np.column_stack([d[name] for name in names])
+
+    def product(d, b):
+        return errors(d, b)[:, :, None] * instruments(d)[:, None]
+
+    return product if plain else jaxgmm.instrumented(errors, instruments)
+
+
 def fit_case(case, **changes):
     frame, residual, instruments, start = specification(case)
     g = jaxgmm.instrumented(residual, columns(instruments))
     if "identity" in case["options"]["first_weight"]:
         g = g.__call__  # a plain function, whose first weight is the identity
+    if changes.get("black_box"):
+        traced = fit_case(case)._problem
+        read = [traced.columns.names[j] for j in traced.bound.moments.plan.read]
+        g = on_all_rows(residual, instruments, read, plain=not hasattr(g, "residual"))
     model = jaxgmm.GMM(g, **references.options(case) | changes)
     weights = "age" if "weighted" in case["id"] else None
     return model.fit(frame.assign(const=1), start, missing="drop", weights=weights)
 
 
 NONLINEAR = ("hall", "verbeek", "stata_euler", "ferson_harvey", "ckls", "us_quarterly", "docvisits")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", cases(*NONLINEAR, "griliches", "card", "mroz"))
+def test_a_black_box_gives_the_traced_fit_and_its_tests_to_three_digits(case):
+    def figures(fit, null):
+        tests = [fit.j_test, *(test(null) for test in (fit.wald, fit.lm))]
+        return [*fit.to_frame().estimate, *fit.to_frame().std_error, *(t.statistic for t in tests)]
+
+    traced = fit_case(case)
+    name, (estimate, error) = traced.names[-1], traced.to_frame().iloc[-1, :2]
+    null = {name: estimate + error / 2}
+    np.testing.assert_allclose(
+        figures(fit_case(case, black_box=True), null), figures(traced, null), rtol=5e-4, atol=1e-8
+    )
 
 
 @pytest.mark.parametrize("case", cases(*NONLINEAR, "griliches", "card", "mroz"))
@@ -171,6 +207,20 @@ def test_minimum_distance_reaches_six_certified_digits_from_both_starts(problem)
             assert fit.converged
             np.testing.assert_allclose(fit.params, problem["certified"], rtol=1e-6)
     np.testing.assert_allclose(fit.std_errors, problem["certified_sd"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("problem", nist_problems())
+def test_a_black_box_reaches_four_certified_digits_from_both_starts(problem):
+    x, y = np.array(problem["x"]), np.array(problem["y"])
+    cov = problem["certified_rss"] / (len(y) - len(problem["certified"])) * np.eye(len(y))
+
+    def h(b):
+        return eval(problem["formula"], {"np": np, "x": x, "b": b})
+
+    for start in (problem["start1"], problem["start2"]):
+        fit = jaxgmm.minimum_distance(h, y, cov, start, black_box=True)
+        np.testing.assert_allclose(fit.params, problem["certified"], rtol=1e-4)
+        np.testing.assert_allclose(fit.std_errors, problem["certified_sd"], rtol=1e-3)
 
 
 @pytest.mark.slow

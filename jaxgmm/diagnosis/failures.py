@@ -159,7 +159,7 @@ def _without_slopes(problem: Problem, status: Status) -> str:
     plain = replace(problem, sample=problem.sample.tuned(None))
     mean = _mean_at(plain, problem.start)
     _check_start(plain, Probe(mean, np.zeros((len(mean), 1)), None, None))
-    _check_ignored(plain, mean, ~_restriction_slopes(problem).any(0))
+    _check_ignored(plain, ~_restriction_slopes(problem).any(0))
     return REASONS[status] if status == Status.WEIGHT_DID_NOT_SETTLE else _NO_WIDTH
 
 
@@ -235,7 +235,7 @@ def _check_dependence(problem: Problem, at_start: Probe, nearby: Probe) -> None:
     if not flat.any():
         return
 
-    _check_ignored(problem, at_start.mean, flat)
+    _check_ignored(problem, flat)
     names = np.array(problem.layout.names)[flat]
     finding = f"The Jacobian is zero for {listed(names)}"
     if problem.bound.moments.plan.may_jump:
@@ -246,8 +246,9 @@ def _check_dependence(problem: Problem, at_start: Probe, nearby: Probe) -> None:
     )
 
 
-def _check_ignored(problem: Problem, at_start: np.ndarray, suspect: Any) -> None:
+def _check_ignored(problem: Problem, suspect: Any) -> None:
     """Refuse any parameter marked in `suspect` (k,) that no move, however far, makes g notice."""
+    at_start = _mean_at(problem, problem.start)
 
     def is_ignored(unit: np.ndarray) -> bool:
         moves = [sign * size * unit for size in (1, 1e2, 1e4, 1e8) for sign in (1, -1)]

@@ -34,11 +34,15 @@ class Evaluations:
             if len(results) == 1 and (entry := _unpacked(results[0])) is not None:
                 self._files[entry[0].tobytes()], self._count = path, int(index[0]) + 1
                 last = entry if _succeeded(entry[1]) else last
-        if last is not None and (box := problem.sample.moments.box) is not None:
+        box = problem.sample.moments.box
+        if last is not None and box is not None:
             # Nothing shows what Python computes but running it, so one evaluation is repeated.
             point, (stored, _) = last
             if len(point) != len(problem.start) or not _agree(next(box.values([point])), stored):
                 raise self._store.from_another_run("model, unless g draws unseeded random numbers")
+        if box is not None:  # which has run once, to show what it reads and returns
+            for point in map(np.frombuffer, box.failures.keys() - self._files.keys()):
+                self.keep(point, Evaluation(next(box.values([point]))))
 
     def find(self, key: np.ndarray) -> Evaluation | None:
         path = self._files.get(key.tobytes())

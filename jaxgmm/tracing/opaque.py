@@ -26,5 +26,5 @@ def plan(
 def python_callback(*values: Any) -> NoReturn:
     raise OptionError(
         "This needs a moment function that JAX can compile, and with black_box=True it is not "
-        "one. Write g with jax.numpy, or use moment_test, which takes a black box."
+        "one. Write g with jax.numpy."
     )

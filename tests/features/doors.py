@@ -45,6 +45,7 @@ class Door:
     lacks: tuple = ()  # the options and the rows of the table that this door is not tried with
     instrumented: bool = True  # if not, its first weight is the identity
     has_residual: bool = True
+    rtol: float = 1e-5
 
 
 def _equation(d, instruments=INSTRUMENTS):
@@ -75,7 +76,8 @@ def _instruments(options):
 def _split(options):
     of_fit = {name: options.pop(name) for name in OF_FIT if name in options}
     names = _instruments(options)
-    g = jaxgmm.instrumented(residual, lambda w: jnp.stack([w[name] for name in names], axis=-1))
+    stack = np.stack if options.get("black_box") else jnp.stack
+    g = jaxgmm.instrumented(residual, lambda w: stack([w[name] for name in names], axis=-1))
     return jaxgmm.GMM(g, **options), of_fit
 
 
@@ -233,4 +235,10 @@ DOORS = {
 }
 DOORS["GMM, whole sample"] = Door(
     lambda d, **options: _gmm(d, whole_sample=True, **options), _equation
+)
+DOORS["GMM, black box"] = Door(
+    lambda d, **options: _gmm(d, black_box=True, **options),
+    _equation,
+    lacks=("solver", "misspecified"),
+    rtol=1e-4,  # finite differences promise three digits
 )

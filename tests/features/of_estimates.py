@@ -44,6 +44,18 @@ def matrices(case):
     yield lambda: fit.weight[: o.size, : o.size], o.weight
 
 
+@of_fits("criterion", "history")
+def path(case):
+    fit, o = case.fit, case.oracle
+    yield lambda: fit.criterion, o.criterion(o.params, o.weight)
+
+    def lowest():
+        last = fit.history[fit.history.step == fit.history.step.max()]
+        return last.sort_values("criterion").iloc[0, :3]
+
+    yield lowest, Refusal("keeps no path") if "solver" in case.options else o.params
+
+
 @of_fits("local_minima")
 def local_minima(case):
     o = case.oracle

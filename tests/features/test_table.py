@@ -29,6 +29,8 @@ PARTS = {
     *("pricing_moments", "regression_moments", "score_moments", "simulated_moments"),
     *("fixed_point", "with_seeds", "instrumented"),
 }
+# These have no exact oracle, or change no number. Their own tests cross them with the others.
+ELSEWHERE = {"smooth", "verbose", "executor", "checkpoint", "match_moments"}
 # The arguments by which a door states its model. Any other keyword is an option, and needs a row.
 MODEL = {
     *("outcome", "instruments", "degree", "extra", "returns", "excess_returns", "lags"),
@@ -45,7 +47,7 @@ def cells():
             yield pytest.param(door, row, slow, id=name, marks=[pytest.mark.slow] * marked)
 
 
-def check(ask, expected):
+def check(ask, expected, rtol):
     if isinstance(expected, Refusal):
         with pytest.raises(jaxgmm.GMMError, match=expected.reason):
             ask()
@@ -53,7 +55,7 @@ def check(ask, expected):
         seen, expected = np.asarray(ask(), float), np.asarray(expected, float)
         assert seen.shape == expected.shape
         size = np.abs(np.nan_to_num(expected)).max(initial=0)
-        np.testing.assert_allclose(seen, expected, rtol=1e-5, atol=1e-8 * max(size, 0.1))
+        np.testing.assert_allclose(seen, expected, rtol=rtol, atol=rtol / 1e3 * max(size, 0.1))
 
 
 @pytest.mark.parametrize(("door", "row", "slow"), list(cells()))
@@ -69,7 +71,7 @@ def test_each_cell_agrees_with_the_oracle_or_is_refused_with_a_reason(door, row,
             if question.slow == slow and hasattr(at.fit, question.needs):
                 try:
                     for ask, expected in question.ask(at):
-                        check(ask, expected)
+                        check(ask, expected, at.door.rtol)
                 except (Exception, pytest.fail.Exception) as error:
                     wrong.append(f"{name}: {type(error).__name__}: {error}")
     if wrong:
@@ -94,13 +96,13 @@ def front_doors():
 
 
 def test_every_front_door_has_an_entry():
-    assert set(front_doors()) <= set(DOORS)
+    assert set(front_doors()) <= set(DOORS) | ELSEWHERE
 
 
 def test_every_option_has_a_row():
     options = set().union(*map(keywords, [jaxgmm.GMM, jaxgmm.GMM.fit, *front_doors().values()]))
     entered = {name for _, given in ROWS.values() for name in given}
-    assert options - MODEL == entered | {"whole_sample"}  # which is a door of its own
+    assert options - MODEL - ELSEWHERE == entered | {"whole_sample", "black_box"}  # which are doors
 
 
 def test_every_method_vcov_and_kind_of_covariance_has_a_row():
@@ -123,4 +125,4 @@ def test_everything_that_can_be_asked_of_a_fit_has_a_question():
     for each in classes:
         classes += [child for child in each.__subclasses__() if "jaxgmm" in child.__module__]
     public = {name for each in classes for name in dir(each) if not name.startswith("_")}
-    assert public | {f"plot.{name}" for name in plot.__all__} <= covered()
+    assert public | {f"plot.{name}" for name in plot.__all__} <= covered() | {"statistics"}

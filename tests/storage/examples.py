@@ -63,6 +63,18 @@ def results():
     }
 
 
+def structural_results():
+    """Kinds and attributes that format 2 gained later, which have a sample of their own."""
+    y = np.random.default_rng(0).exponential(2.0, 60)
+    how = {"draws": 2, "seed": 0, "black_box": True}
+    matched = models.match_moments(lambda rng, b: rng.exponential(b, 60), np.mean, y, 1.0, **how)
+    return {
+        "matched fit": matched,
+        "summary of two tables": matched.summary(),
+        "smoothed fit": jaxgmm.GMM(lambda w, b: 0.5 - (w < b), smooth=False).fit(y, 1.0),
+    }
+
+
 def shown(result):
     """All that a user can read from a result without its model, as text."""
     if isinstance(result, tuple):
@@ -75,7 +87,8 @@ def shown(result):
 
 
 if __name__ == "__main__":
-    found, stem = results(), SAMPLES / f"results_{sys.argv[1]}"
+    found = structural_results() if "structural" in sys.argv[1] else results()
+    stem = SAMPLES / f"results_{sys.argv[1]}"
     stem.with_suffix(".pickle").write_bytes(pickle.dumps(found, protocol=4))
     texts = {kind: shown(result) for kind, result in found.items()}
     stem.with_suffix(".json").write_text(json.dumps(texts, indent=1) + "\n")

@@ -18,8 +18,10 @@ from jaxgmm.engine.solvers import trust_region
 _PLACES = np.array([0.0, -1.0, -0.62, -0.27, 0.37, 0.71, 0.98])
 _DEGREE = 4
 _FIRST_REACH = 1e-3  # of the line, as a share of each parameter
-_ATTEMPTS, _ROUNDS = 4, 3
+_ATTEMPTS, _SHORTER, _ROUNDS = 6, 50, 3
 _QUIET = 100 * ROUNDING  # less noise than this is rounding
+# More than this share of the change along a line may be sharp curvature, as a shorter one shows.
+_SURELY_NOISE = 1e-4
 
 
 def settle(recipe: Recipe, sample: Sample, start: np.ndarray) -> tuple[Differences, np.ndarray]:
@@ -49,28 +51,43 @@ def measure(
         typical = np.where(params == 0, np.minimum(upper - lower, 1.0), np.abs(params))
     how = Differences(typical, lower, upper, np.zeros((sample.n_moments, 1)), np.zeros(()))
     direction = how.sizes(params) * (1.5 + np.sin(np.arange(1.0, 1 + len(params)) ** 2)) / 2.5
-    reach, box = _FIRST_REACH, sample.moments.box.on(sample.columns)
+    reach, box, doubtful = _FIRST_REACH, sample.moments.box.on(sample.columns), None
     for _ in range(_ATTEMPTS):
         half = np.minimum(reach * direction, (upper - lower) / 2)
         middle = np.clip(params, lower + half, upper - half)
         points = list(np.clip(middle + np.outer(_PLACES, half), lower, upper))
-        values = np.array(list(box.values(points)))
-        rest, coarser = (_unexplained(values, degree) for degree in (_DEGREE, _DEGREE - 1))
-        row_noise, change = _size(rest), _size(_unexplained(values, 0))
-        levels = row_noise / (spread(values[0]) + change / reach + np.finfo(float).tiny)
-        noisy = levels > _QUIET
-        # Noise is as large after any polynomial. What a higher degree takes away is curvature.
-        curved = noisy.any() and np.median(_size(coarser)[noisy] / row_noise[noisy]) > 10
-        if not np.isfinite(values).all() or curved:
-            reach /= 50
-        elif not noisy.any():
-            break
+        line = _Line(np.array(list(box.values(points))), reach)
+        reach /= _SHORTER
+        if line.too_long:
+            doubtful = None
+        elif line.level == ROUNDING:
+            # A staircase is quiet between its steps too, but it leaves no bend there.
+            return how if doubtful is None or line.bent else doubtful
+        elif doubtful is not None and line.left[-1].max() > doubtful.row_noise.max() / 300:
+            return doubtful
         else:
             plain = replace(sample, shift=None).tuned(how)
             noise = _unexplained(np.array([plain.mean(point) for point in points]), _DEGREE).T
-            level = float(np.median(levels[noisy]))
-            return how._replace(noise=2 * noise, row_noise=row_noise, level=level)
-    return how
+            doubtful = how._replace(noise=2 * noise, row_noise=line.left[-1], level=line.level)
+            if line.share < _SURELY_NOISE:
+                break
+    return doubtful or how
+
+
+class _Line:
+    """What the errors (places, m, rows) along one line show."""
+
+    def __init__(self, values: np.ndarray, reach: float) -> None:
+        # The size (m,) of what a polynomial of each degree leaves.
+        self.left = left = [_size(_unexplained(values, degree)) for degree in range(_DEGREE + 1)]
+        levels = left[-1] / (spread(values[0]) + left[0] / reach + np.finfo(float).tiny)
+        noisy = levels > _QUIET
+        self.level = float(np.median(levels[noisy])) if noisy.any() else ROUNDING
+        self.share = np.median(left[-1][noisy] / left[0][noisy]) if noisy.any() else 0.0
+        self.bent = bool((left[1] > 1e-3 * left[0]).any())
+        # Noise is as large after any polynomial. What a higher degree takes away is curvature.
+        curved = noisy.any() and np.median(left[-2][noisy] / left[-1][noisy]) > 10
+        self.too_long = curved or not np.isfinite(values).all()
 
 
 def _unexplained(values: np.ndarray, degree: int) -> np.ndarray:

@@ -18,7 +18,9 @@ import numpy as np
 from jax import Array
 
 from jaxgmm.checks import known_options
+from jaxgmm.engine.blocks import At
 from jaxgmm.engine.forms import FromPython
+from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import DataError, OptionError
 from jaxgmm.inference import specification
 from jaxgmm.models import arguments, row_values
@@ -34,6 +36,7 @@ from jaxgmm.results.test_result import TestResult, from_outcome
 _REDUNDANT = 1e-5
 
 _rows_test = FromPython(specification.rows_test)
+_rows, _series = FromPython(Sample.rows), FromPython(Sample.series)
 
 
 class _Residual(NamedTuple):
@@ -122,7 +125,8 @@ def _problem_of(fit: Fit) -> Problem:
     if not isinstance(fit, Fit):
         raise OptionError(f"The first argument must be a fit, not a {type(fit).__name__}.")
     fit._require_convergence("A specification test")
-    if fit._problem.options.whole_sample or fit.n_obs is None:
+    options = fit._problem.options
+    if (options.whole_sample and not options.black_box) or fit.n_obs is None:
         raise OptionError("This test needs a model written for one row. Use fit.moment_test.")
     return fit._problem
 
@@ -144,7 +148,33 @@ def _test(
 
 def _on_rows(fit: Fit, function: Function) -> np.ndarray:
     """The values of `function` at the estimate, shape (values, rows)."""
-    rows = row_values.over_rows(_problem_of(fit), function)(fit._values)
+    problem = _problem_of(fit)
+    if problem.options.black_box:
+        return _finite(_rows(_as_black_box(fit, function), fit._values))
+    return _finite(row_values.over_rows(problem, function)(fit._values))
+
+
+def _as_black_box(fit: Fit, function: Function) -> Sample:
+    sample = same_rows.like_g(fit._problem, function, fit._values)
+    return Sample(sample.moments, sample.columns)
+
+
+def _with_slopes(fit: Fit, function: Function) -> np.ndarray:
+    """One number of each row at the estimate, and then its slopes, shape (1 + k, rows)."""
+    if fit._problem.options.black_box:
+        layers = _series(_as_black_box(fit, function), At(fit._values, np.eye(len(fit.names))))
+        row_values.one_number(layers[0, :, 0], "The residual of this test")
+        return _finite(layers[:, 0])
+
+    def error(w: Any, b: Any) -> Array:
+        return row_values.one_number(
+            row_values.flattened(function(w, b)), "The residual of this test"
+        )
+
+    return _on_rows(fit, lambda w, b: jnp.append(error(w, b), gradient(error, w, b)))
+
+
+def _finite(rows: np.ndarray) -> np.ndarray:
     if not np.isfinite(rows).all():
         raise DataError(
             "The residual or a variable of the test is missing or infinite in a row that the fit "
@@ -162,6 +192,8 @@ def _centred(rows: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _own_residual(problem: Problem) -> Function:
+    if isinstance(problem.options.g, Instrumented) and problem.options.black_box:
+        return problem.options.g.residual
     if isinstance(problem.options.g, Instrumented):
         return same_rows.as_traced(problem, problem.bound.moments)
     if not isinstance(problem.options.g, LeastSquares) or problem.residual is None:
@@ -173,14 +205,7 @@ def _standard_residual(fit: Fit, residual: Function | None) -> _Residual:
     problem = _problem_of(fit)
     function = _own_residual(problem) if residual is None else residual
     arguments.needs_function("residual", function, "e(w, b)")
-
-    def error(w: Any, b: Any) -> Array:
-        return row_values.one_number(
-            row_values.flattened(function(w, b)), "The residual of this test"
-        )
-
-    rows = _on_rows(fit, lambda w, b: jnp.append(error(w, b), gradient(error, w, b)))
-    shares = row_values.row_shares(problem)
+    rows, shares = _with_slopes(fit, function), row_values.row_shares(problem)
     if _has_precision_weights(fit, rows[0]):
         rows, shares = rows * np.sqrt(shares), np.full(len(shares), 1 / len(shares))
     (rest,), (spread,) = _centred(rows[:1], shares)
@@ -207,6 +232,8 @@ def _variables(fit: Fit, variables: Any) -> Callable[[Any], Any]:
         return variables
     if variables is not None and (names := arguments.column_names("variables", variables)):
         return lambda w: {name: w[name] for name in names}
+    if variables is None and isinstance(g, Instrumented) and problem.options.black_box:
+        return g.instruments
     if variables is None and isinstance(g, Instrumented):
         return lambda w: same_rows.as_traced(problem, problem.bound.moments, 1)(w, fit.params)
     if variables is None and isinstance(g, LeastSquares):
@@ -217,7 +244,7 @@ def _variables(fit: Fit, variables: Any) -> Callable[[Any], Any]:
 def _quadratic_terms(fit: Fit, variables: Any, shares: np.ndarray) -> np.ndarray:
     """The variables with their squares and products (terms, rows), centred and none redundant."""
     function = _variables(fit, variables)
-    rest, spread = _centred(_on_rows(fit, lambda w, b: row_values.flattened(function(w))), shares)
+    rest, spread = _centred(_on_rows(fit, lambda w, b: function(w)), shares)
     if not spread.any():
         raise OptionError("No variable of the test varies across rows. Pass variables=[...].")
     values = rest[spread > 0] / spread[spread > 0, None]

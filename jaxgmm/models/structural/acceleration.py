@@ -105,10 +105,13 @@ def geometric_sum(matrix: Array) -> Array:
         total, power, count, _ = carry
         square = power @ power
         # The entries have the units of one entry of x over another's, and so have the total's.
-        settled = (jnp.abs(square - power) <= 1e-9 * jnp.abs(square) + 1e-15 * jnp.abs(total)).all()
+        rounding = 1e-14 * 2.0**count * jnp.abs(square) + 1e-15 * jnp.abs(total)
+        settled = (jnp.abs(square - power) <= rounding).all() & jnp.isfinite(square).all()
         return total + power @ total, square, count + 1, settled
 
-    first: tuple[Array, ...] = (jnp.eye(len(matrix)), matrix, jnp.int32(0), jnp.bool_(False))
+    # Half the sum for (I + U)/2 is the same, and its powers cannot cycle.
+    half = jnp.eye(len(matrix)) / 2
+    first: tuple[Array, ...] = (half, half + matrix / 2, jnp.int32(0), jnp.bool_(False))
     total, _, _, settled = lax.while_loop(lambda c: ~c[3] & (c[2] < _DOUBLINGS), double, first)
     return jnp.where(settled, total, jnp.nan)
 
@@ -154,6 +157,7 @@ def _paced(state: _State) -> _State:
 def _contracts(step: Array, move: Array, rounding: Array) -> Array:
     """Whether a step is no longer after the update, in any of the three usual norms."""
     before, after = jnp.abs(step), jnp.maximum(jnp.abs(move) - rounding, 0.0)
+    before, after = (each / jnp.maximum(before.max(), 1e-300) for each in (before, after))
     by_sums = (after.sum() <= before.sum()) | (after @ after <= before @ before)
     return by_sums | (after.max() <= before.max())
 

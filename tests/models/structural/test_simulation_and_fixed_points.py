@@ -59,12 +59,14 @@ def test_a_present_value_has_its_closed_form_derivatives(differentiate):
     np.testing.assert_allclose(ours, [level, step @ level, 2 * step @ step @ level], rtol=1e-10)
 
 
-def test_an_iteration_that_diverges_cycles_or_is_too_slow_gives_nan():
+def test_an_iteration_that_diverges_gives_nan_and_one_that_cycles_or_is_slow_is_solved():
     def value(slope):
         return models.fixed_point(lambda v: 1 + slope * v, 0.0, max_iterations=2000)
 
     found = jax.jit(jax.vmap(jax.value_and_grad(value)))(np.array([0.5, 2, 1, -1, 0.999]))
-    np.testing.assert_allclose(found, [[2, *[np.nan] * 4], [4, *[np.nan] * 4]])
+    np.testing.assert_allclose(
+        found, [[2, np.nan, np.nan, 0.5, 1e3], [4, np.nan, np.nan, 0.25, 1e6]]
+    )
 
 
 def test_a_fixed_point_at_zero_is_reached():

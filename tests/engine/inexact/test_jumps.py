@@ -1,0 +1,169 @@
+"""Moments that jump in the parameters, with `smooth=False` and without."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import statsmodels.api as sm
+from scipy.stats import norm
+
+import jaxgmm
+from jaxgmm import GMM, models
+
+X, E = np.random.default_rng(0).normal(size=(2, 2000))
+DATA = {"x": X, "y": 1 + X + E}
+
+
+def median(w, b):
+    return (0.5 - (w["y"] <= b[0] + b[1] * w["x"])) * jnp.array([1, w["x"]])
+
+
+def median_in_numpy(d, b):
+    return (0.5 - (d["y"] <= b[0] + b[1] * d["x"]))[:, None] * np.column_stack(
+        [d["x"] ** 0, d["x"]]
+    )
+
+
+@pytest.mark.parametrize("start", [[0.0, 0.0], [30.0, -20.0], [1e-3, 1e-3]])
+def test_median_regression_agrees_with_statsmodels_and_the_closed_form(start):
+    fit = GMM(median, smooth=False).fit(DATA, start)
+    error = 0.5 / norm.pdf(0) / np.sqrt(2000)
+    theirs = sm.QuantReg(DATA["y"], sm.add_constant(X)).fit()
+    np.testing.assert_allclose(fit.params, theirs.params, atol=0.5 * error)
+    np.testing.assert_allclose(fit.std_errors, error, rtol=0.2)
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"constraint": {1: 1.0}}, {"method": "cue"}, {"bounds": {0: (0.9, 5)}}]
+)
+def test_a_black_box_and_a_traced_function_give_the_same_fit(options):
+    ours = GMM(median_in_numpy, smooth=False, black_box=True, **options).fit(DATA, [2.0, 0.0])
+    theirs = GMM(median, smooth=False, **options).fit(DATA, [2.0, 0.0])
+    np.testing.assert_allclose(ours.params, theirs.params, atol=1e-6)
+    np.testing.assert_allclose(ours.cov, theirs.cov, rtol=1e-5, atol=1e-12)
+
+
+def test_smoothing_leaves_a_quadratic_as_it_is():
+    def g(w, b):
+        return jnp.array([w - b[0], (w - b[0]) ** 2 - b[1] ** 2])
+
+    fit, exact = (GMM(g, smooth=smooth).fit(E[:50], [1.0, 2.0]) for smooth in (False, True))
+    np.testing.assert_allclose(fit.params, exact.params, atol=0.05 * exact.std_errors.min())
+    np.testing.assert_allclose(fit.std_errors, exact.std_errors, rtol=0.02)
+
+
+def test_s_on_all_the_parameters_uses_the_moments_as_they_stand():
+    rows = median_in_numpy(DATA, [1.0, 1.05])
+    expected = rows.sum(0) @ np.linalg.solve(rows.T @ rows, rows.sum(0))
+    test = GMM(median, smooth=False).fit(DATA, [0.0, 0.0]).s_test({"b": [1.0, 1.05]})
+    assert test.statistic == pytest.approx(expected)
+
+
+def test_several_starts_find_one_minimum_and_the_tests_agree():
+    fit = GMM(median, smooth=False).fit(DATA, [0.0, 0.0], starts=[[3.0, 3.0], [-2.0, 1.0]])
+    assert list(fit.local_minima.starts) == [3]
+    null = {1: fit.params[1] + 2 * fit.std_errors[1]}
+    for test in (fit.lm, fit.dm, fit.k_test):
+        assert test(null).statistic == pytest.approx(4, rel=0.3)
+
+
+def test_a_cloud_may_reach_where_the_model_explodes_or_fails():
+    def h(b):
+        if b[0] < 0:
+            raise ValueError("no solution")
+        return np.round(np.exp(b) + b**400, 4)
+
+    fit = jaxgmm.minimum_distance(h, [np.exp(0.8)], [[1e-4]], [0.1], black_box=True, smooth=False)
+    assert fit.params == pytest.approx(0.8, abs=1e-3)
+    assert fit.std_errors == pytest.approx(0.01 / np.exp(0.8), rel=0.02)
+
+
+def test_jumps_that_are_larger_than_the_sampling_error_give_no_standard_errors():
+    with pytest.warns(jaxgmm.ConvergenceWarning, match="finer grid"):
+        fit = jaxgmm.minimum_distance(jnp.round, [2.4], [[1e-4]], [1.0], smooth=False)
+    assert np.isnan(fit.std_errors).all()
+
+
+def test_a_parameter_that_g_ignores_is_named():
+    with pytest.raises(jaxgmm.IdentificationError, match=r'parameter "b\[1\]"'):
+        GMM(lambda w, b: median(w, [b[0], 1.0]), smooth=False).fit(DATA, [0.0, 0.0])
+
+
+def test_the_estimate_has_no_derivative():
+    model = GMM(median, smooth=False)
+    with pytest.raises(jaxgmm.OptionError, match="cannot be differentiated"):
+        jax.jacfwd(lambda y: model.estimate({"x": X, "y": y}, [0.0, 0.0]).params)(DATA["y"])
+
+
+def steep(sigmoid):
+    return lambda w, b: (
+        (0.5 - sigmoid((b[0] + b[1] * w["x"] - w["y"]) / 1e-3)) * jnp.array([1, w["x"]])
+    )
+
+
+def on_a_grid(b):
+    return b + np.round(b * 200) / 200
+
+
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda: GMM(median).fit(DATA, [0.0, 0.0]),
+        lambda: GMM(median_in_numpy, black_box=True).fit(DATA, [0.0, 0.0]),
+        lambda: GMM(median_in_numpy, black_box=True).fit(DATA, [1.0, 1.0]),
+        lambda: GMM(steep(jax.nn.sigmoid)).fit(DATA, [1.0, 1.0]),
+        lambda: GMM(steep(jax.scipy.stats.norm.cdf)).fit(DATA, [1.0, 1.0]),
+        lambda: GMM(steep(lambda x: 1 / (1 + jnp.exp(-jnp.clip(x, -50, 50))))).fit(
+            DATA, [1.0, 1.0]
+        ),
+        lambda: GMM(lambda d, b: d - on_a_grid(b), black_box=True).fit(DATA["y"], 0.1),
+        lambda: jaxgmm.minimum_distance(on_a_grid, [1.001], [[1e-3]], [0.1], black_box=True),
+    ],
+)
+def test_without_the_option_the_message_names_it(fit):
+    with pytest.raises((jaxgmm.GMMError, jaxgmm.GMMWarning), match="smooth=False"):
+        fit()
+
+
+def quartile(w, b):
+    return (0.25 - (w["y"] <= b[0] + b[1] * w["d"])) * jnp.array([1, w["z1"], w["z2"]])
+
+
+def endogenous(key, b):
+    z1, z2, v, e = jax.random.normal(key, (4, 1000))
+    d = z1 + z2 + v
+    return {"z1": z1, "z2": z2, "d": d, "y": b[0] + b[1] * d + 0.6 * v + 0.8 * e - norm.ppf(0.25)}
+
+
+def choose(key, w, b):
+    return {"y": 1.0 * (b[0] + b[1] * w["x"] + jax.random.normal(key) > 0)}
+
+
+def choices(key, b):
+    first, second = jax.random.split(key)
+    x, e = jax.random.normal(first, (2, 1000))
+    return models.with_seeds({"x": x, "y": 1.0 * (b[0] + b[1] * x + e > 0)}, second)
+
+
+FREQUENCIES = models.simulated_moments(choose, lambda w: w["y"] * w["x"] ** np.arange(3), draws=2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("g", "simulate"), [(quartile, endogenous), (FREQUENCIES, choices)])
+def test_fits_converge_from_afar_and_their_intervals_cover(g, simulate):
+    truth, count = np.array([0.3, 0.8]), 1000
+    model = GMM(g, smooth=False)
+    study = model.monte_carlo(simulate, truth, start=[4.0, -3.0], replications=count, seed=0)
+    covered = (abs(study.params - truth) < 1.96 * study.std_errors)[study.converged].mean(0)
+    rejected = (study.j_stat[study.converged] > 3.841).mean()
+    print(study.converged.mean(), covered, rejected)
+    assert study.converged.mean() >= 0.97
+    np.testing.assert_allclose([*covered, 1 - rejected], 0.95, atol=3 * np.sqrt(0.0475 / count))
+
+
+@pytest.mark.slow
+def test_the_bootstrap_agrees_with_the_standard_errors():
+    fit = GMM(median, smooth=False).fit(DATA, [0.0, 0.0])
+    draws = fit.bootstrap(300, seed=0)
+    assert draws.converged.mean() >= 0.97
+    np.testing.assert_allclose(draws.std_dev, fit.std_errors, rtol=0.2)

@@ -1,0 +1,119 @@
+"""Acceleration, pytrees and maxima in `fixed_point`, against linear algebra and closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxgmm
+from jaxgmm import models
+
+
+def wearing(n):
+    """A chain that drifts upwards and is now and then reset, and so mixes slowly."""
+    unit = np.eye(n)
+    return 0.39 * unit + 0.6 * unit[np.minimum(np.arange(n) + 1, n - 1)] + 0.01 * unit[0]
+
+
+@pytest.mark.parametrize("n", [1, 90, 400])
+@pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.jacrev])
+def test_a_modulus_of_nearly_one_solves_with_the_defaults(n, differentiate):
+    move, flow = wearing(n), np.cos(np.arange(n) / 9) + 1
+
+    def value(beta):
+        return models.fixed_point(lambda v: flow + beta * move @ v, np.zeros(n))[-1]
+
+    inverse = np.linalg.inv(np.eye(n) - 0.9999 * move)
+    found = jax.jit(lambda beta: (value(beta), differentiate(value)(beta)))(0.9999)
+    expected = (inverse @ flow)[-1], (inverse @ move @ inverse @ flow)[-1]
+    np.testing.assert_allclose(found, expected, rtol=1e-7)
+
+
+def test_x_may_be_a_pytree_under_vmap_and_grad():
+    def total(a):
+        def update(x):
+            return {"v": a + 0.5 * x["pair"][1].sum(), "pair": (x["v"], 0.5 * x["v"] * jnp.ones(2))}
+
+        found = models.fixed_point(update, {"v": 0.0, "pair": (0.0, np.zeros(2))})
+        return found["pair"][0] ** 2
+
+    a = np.array([1.0, 2.0])
+    np.testing.assert_allclose(jax.vmap(jax.value_and_grad(total))(a), [4 * a**2, 8 * a])
+
+
+def test_a_list_of_numbers_is_one_array():
+    found = models.fixed_point(lambda x: [0.5 * x[1], 1 + 0 * x.sum()], [0, 0])
+    np.testing.assert_allclose(found, [0.5, 1])
+
+
+def test_a_fixed_point_that_repels_is_not_leapt_to():
+    """Zero is a saddle of this map, and iteration leads away from it to tanh(2x) = x."""
+    found = models.fixed_point(lambda x: jnp.array([jnp.tanh(2 * x[0]), 0.5 * x[1]]), [1e-3, 1.0])
+    assert found[0] == pytest.approx(0.9575040240772688)
+
+
+@pytest.mark.parametrize("beta", [1.001, 1.05, 3.0])
+def test_an_explosive_present_value_is_not_solved(beta):
+    with pytest.warns(jaxgmm.ConvergenceWarning, match="max_iterations"):
+        found = models.fixed_point(lambda v: np.arange(30) + beta * wearing(30) @ v, np.zeros(30))
+    assert np.isnan(found).all()
+
+
+def test_a_map_that_expands_before_it_contracts_still_converges():
+    slope = np.array([[0.9, 50.0], [0.0, 0.9]])
+    found = models.fixed_point(lambda x: slope @ x + 1, np.zeros(2))
+    np.testing.assert_allclose(found, np.linalg.solve(np.eye(2) - slope, np.ones(2)))
+
+
+@pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.jacrev])
+def test_a_stationary_distribution_has_a_derivative(differentiate):
+    def employed(finding):
+        move = jnp.array([[0.9, 0.1], [finding, 1 - finding]])
+        return models.fixed_point(lambda shares: shares @ move, np.full(2, 0.5))[0]
+
+    assert differentiate(employed)(0.3) == pytest.approx(0.1 / 0.4**2)
+
+
+CAPITAL, SHOCKS = np.linspace(0.05, 0.5, 50), np.array([0.9, 1.1])[:, None, None]
+
+
+def bellman(value, alpha, xp=jnp):
+    flow = xp.log(xp.maximum(SHOCKS * (CAPITAL**alpha)[:, None] - CAPITAL, 1e-8))
+    return (flow + 0.95 * (np.array([[0.9, 0.1], [0.1, 0.9]]) @ value)[:, None, :]).max(-1)
+
+
+def by_iteration(alpha, periods):
+    value = np.zeros((2, 50))
+    for _ in range(periods):
+        value = bellman(value, alpha, np)
+    return value.mean()
+
+
+@pytest.mark.parametrize("periods", [30, 800])
+def test_a_maximum_has_its_slope_in_a_fixed_point_and_in_a_loop(periods):
+    def h(alpha):
+        first = np.zeros((2, 50))
+        if periods > 100:
+            return models.fixed_point(lambda v: bellman(v, alpha), first).mean()
+        return jax.lax.fori_loop(0, periods, lambda _, v: bellman(v, alpha), first).mean()
+
+    fit = jaxgmm.minimum_distance(h, by_iteration(0.33, periods), [[1e-4]], 0.3)
+    slope = (by_iteration(0.33 + 1e-6, periods) - by_iteration(0.33 - 1e-6, periods)) / 2e-6
+    assert (fit.params, fit.std_errors) == pytest.approx((0.33, 0.01 / abs(slope)), rel=1e-5)
+
+
+def test_a_fit_says_which_nan_is_the_fixed_points():
+    def g(w, b, steps):
+        found = models.fixed_point(lambda v: b + jnp.sqrt(v**2 + 1), 0.0, max_iterations=steps)
+        return jnp.log(w) - found
+
+    with pytest.raises(jaxgmm.MomentError, match="max_iterations"):
+        jaxgmm.GMM(lambda w, b: g(w, b, 5)).fit(np.arange(1.0, 9), 1.0)
+    with pytest.raises(jaxgmm.MomentError, match="log or power"):
+        jaxgmm.GMM(lambda w, b: g(w, b, 500)).fit(np.arange(-1.0, 9), -1.0)
+
+
+@pytest.mark.parametrize("update", [lambda x: {"b": x["a"]}, lambda x: {"a": jnp.ones(3)}])
+def test_an_update_must_return_what_it_takes(update):
+    with pytest.raises(jaxgmm.MomentError, match="Give a start"):
+        models.fixed_point(update, {"a": np.zeros(2)})
