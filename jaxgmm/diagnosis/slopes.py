@@ -27,7 +27,8 @@ _HALVINGS = 5
 def cautions(problem: Problem, estimate: Estimate) -> list[str]:
     """At most one caution. A cloud takes its slopes over that distance, and needs no check."""
     moments, errors = problem.sample.moments, np.nan_to_num(estimate.std_errors)
-    checks = [_few_rows, _chords] if moments.plan.may_be_sharp else []
+    # These hold all the rows at once, which a large sample has no room for.
+    checks = [_few_rows, _chords] if moments.plan.may_be_sharp and not problem.sample.large else []
     if moments.box is not None:
         checks = [_noise, _steps, _few_rows, _chords]
     if not (checks and problem.recipe.smooth and errors.any()):

@@ -5,7 +5,7 @@ they are compiled once for a g, and serve most of what is then asked of it.
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from jaxgmm.engine.blocks import At, Block
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.passes.interface import Args, T
 from jaxgmm.engine.passes.memory import Memory
+from jaxgmm.engine.passes.threads import side_by_side
+from jaxgmm.tracing.compilation import cores
 from jaxgmm.tracing.padding import padded
 
 if TYPE_CHECKING:
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
 _FREE_NUMBERS = 2**14
 # A small fixed point is compiled in a hurry, and properly once it has run so often.
 _HURRIED_RUNS = 60
+_MOST_SHARES = 8  # of the slopes: each solves for the value again
 
 
 def padded_rows(sample: "Sample") -> int:
@@ -39,8 +42,12 @@ def padded_rows(sample: "Sample") -> int:
     return max(1 << (n - 1).bit_length(), 1 << (free.bit_length() - 1))
 
 
-def _errors(moments: Moments, prepared: Any, params: Array, n_rows: int, slopes: bool) -> Array:
-    return moments.errors(prepared, n_rows, params, np.eye(len(params)) if slopes else None)
+def _errors(
+    moments: Moments, prepared: Any, params: Array, n_rows: int, slopes: bool, some: Array = None
+) -> Array:
+    """With `slopes`, they are those along `some` directions, or by default along all."""
+    directions = np.eye(len(params)) if some is None else some
+    return moments.errors(prepared, n_rows, params, directions if slopes else None)
 
 
 @cache
@@ -101,15 +108,30 @@ class Held(Holding):
         instruments = np.ones((1, n)) if instruments is None else np.asarray(instruments)[:, :n]
         block = Block.of(sample.uncut(), prepared, instruments, moments.plan.product.order)
         super().__init__(block, eager=not sample.moments.slopes_are_dear)
-        self._moments = moments.placed()
+        self._moments, self._shared_before = moments.placed(), False
 
     def _errors(self, sample: "Sample", params: np.ndarray, slopes: bool) -> np.ndarray:
         self._hurried_runs -= 1
         # The cloud's loop runs g many times, which pays for the slower compiler.
         quick = (self._quick or self._hurried_runs >= 0) and self._moments.tuning is None
-        arguments = (self._moments, self._block.prepared, params, self._size, slopes)
-        return watch.current.watcher.recall(
-            sample,
-            self._moments.key(params, slopes),
-            lambda: np.asarray(_kernels(quick)[1](*arguments)),
-        )
+        run = partial(_kernels(quick)[1], self._moments, self._block.prepared, params, self._size)
+
+        def compute() -> np.ndarray:
+            if slopes and self._moments.slopes_are_dear and min(cores(), len(params)) > 1:
+                return self._on_every_core(partial(run, True), len(params))
+            return np.asarray(run(slopes))
+
+        return watch.current.watcher.recall(sample, self._moments.key(params, slopes), compute)
+
+    def _on_every_core(self, run: Callable[[np.ndarray], Array], k: int) -> np.ndarray:
+        """An inner solver's slopes keep one core busy each, so the cores share the parameters."""
+        count = min(cores(), k, _MOST_SHARES)
+        directions = np.eye(k + -k % count, k)  # with rows of zeros to fill the shares
+
+        def share(index: int) -> np.ndarray:
+            return np.asarray(run(directions[index::count]))
+
+        parts = list(side_by_side(share, count, compiled_already=self._shared_before))
+        self._shared_before = True
+        slopes = np.stack([part[1:] for part in parts], 1).reshape(-1, *parts[0].shape[1:])
+        return np.concatenate([parts[0][:1], slopes[:k]])

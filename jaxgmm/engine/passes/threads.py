@@ -16,11 +16,15 @@ T = TypeVar("T")
 _AHEAD = 4
 
 
-def side_by_side(run: Callable[[int], T], count: int, threads: bool = True) -> Iterator[T]:
+def side_by_side(
+    run: Callable[[int], T], count: int, threads: bool = True, compiled_already: bool = False
+) -> Iterator[T]:
     """`run(index)` for each block. Results come in order, so a sum always has the same digits."""
-    yield run(0)  # which compiles its kernel once, before the threads would each do so
-    if not threads or count <= 2 or cores() == 1:
-        yield from map(run, range(1, count))
+    left = range(not compiled_already, count)
+    if not compiled_already:
+        yield run(0)  # which compiles its kernel once, before the threads would each do so
+    if not threads or len(left) <= 1 or cores() == 1:
+        yield from map(run, left)
         return
 
     def in_thread(index: int) -> T:
@@ -30,7 +34,7 @@ def side_by_side(run: Callable[[int], T], count: int, threads: bool = True) -> I
     pool = ThreadPoolExecutor(cores(), thread_name_prefix="jaxgmm")
     try:
         ahead: deque[Future[T]] = deque()
-        for index in range(1, count):
+        for index in left:
             ahead.append(pool.submit(in_thread, index))
             if len(ahead) > _AHEAD * cores():
                 yield ahead.popleft().result()

@@ -117,3 +117,18 @@ def test_a_fit_says_which_nan_is_the_fixed_points():
 def test_an_update_must_return_what_it_takes(update):
     with pytest.raises(jaxgmm.MomentError, match="Give a start"):
         models.fixed_point(update, {"a": np.zeros(2)})
+
+
+def test_the_slopes_of_a_large_fixed_point_are_put_together_in_order():
+    """They are taken a few at a time on each core."""
+    x = np.random.default_rng(0).normal(size=(40_000, 3))
+    y = x @ [1.0, 2.0, 3.0] + np.cos(np.arange(40_000))
+
+    def g(d, b):
+        fitted = models.fixed_point(lambda v: 0.5 * v + 0.5 * d["x"] @ b, jnp.zeros(40_000))
+        return (d["y"] - fitted)[:, None] * d["x"]
+
+    fit = jaxgmm.GMM(g, whole_sample=True).fit({"x": x, "y": y}, np.zeros(3))
+    rows = np.linalg.pinv(x) * (y - x @ np.linalg.lstsq(x, y)[0])
+    np.testing.assert_allclose(fit.params, np.linalg.lstsq(x, y)[0])
+    np.testing.assert_allclose(fit.cov, rows @ rows.T, rtol=1e-6)
