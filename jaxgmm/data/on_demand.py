@@ -21,7 +21,7 @@ class UnreadColumnError(DataError):
     """A function reads a column that it did not read on its first run."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Form:
     """How arrays of numbers become what the function receives. It can be pickled."""
 

@@ -53,7 +53,10 @@ def _first_weight(options: Options) -> str:
         return "function of the data" if callable(options.weight) else "given matrix"
     if isinstance(options.covariance, covariances.Known):
         return "inverse of the covariance"
-    return "inverse of Z'Z/n (2SLS)" if isinstance(options.g, Instrumented) else "identity"
+    if isinstance(options.g, Instrumented):
+        return "inverse of Z'Z/n (2SLS)"
+    by_cloud = not options.smooth and options.method != "one-step"
+    return "inverse of Ω where the smoothing settled" if by_cloud else "identity"
 
 
 def _covariance(

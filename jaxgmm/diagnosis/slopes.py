@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxgmm.engine import criterion, variance
 from jaxgmm.engine.arrays import stepwise
+from jaxgmm.engine.blocks import At
 from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.inexact.differences import Differences
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
@@ -12,7 +13,7 @@ from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import listed
 from jaxgmm.problem.assembly import Problem
 
-_mean, _rows = FromPython(Sample.mean), FromPython(Sample.rows)
+_mean, _rows, _series = FromPython(Sample.mean), FromPython(Sample.rows), FromPython(Sample.series)
 _linearize, _sensitivity = FromPython(Sample.linearize), FromPython(variance.sensitivity)
 
 IF_IT_JUMPS = "If g jumps in the parameters, or nearly so, pass smooth=False."
@@ -22,16 +23,19 @@ _FEW_ROWS = 100  # a mean of fewer is uncertain by more than a tenth
 _CHORD_GAP = 0.05  # between a chord and the slope, that needs no closer look
 _LONGEST_CHORD = 0.1  # as a share of a parameter: further off, any model may bend
 _HALVINGS = 5
+_LARGE_JUMP = 2.0  # in standard errors of a moment
 
 
 def cautions(problem: Problem, estimate: Estimate) -> list[str]:
-    """At most one caution. A cloud takes its slopes over that distance, and needs no check."""
+    """At most one caution."""
     moments, errors = problem.sample.moments, np.nan_to_num(estimate.std_errors)
     # These hold all the rows at once, which a large sample has no room for.
     checks = [_few_rows, _chords] if moments.plan.may_be_sharp and not problem.sample.large else []
     if moments.box is not None:
         checks = [_noise, _steps, _few_rows, _chords]
-    if not (checks and problem.recipe.smooth and errors.any()):
+    if not problem.recipe.smooth:
+        checks = [_one_jump]
+    if not (checks and errors.any()):
         return []
     with np.errstate(all="ignore"):
         near = _Neighbourhood(problem, estimate, errors)
@@ -113,17 +117,23 @@ def _few_rows(near: _Neighbourhood) -> str | None:
     if near.sample.n_rows == 1:
         return None
 
-    def carrying(high: np.ndarray, low: np.ndarray) -> float:
-        change = _rows(near.sample, near.params + high) - _rows(near.sample, near.params + low)
+    def carrying(change: np.ndarray) -> float:
         lengths = np.linalg.norm(near.to_units @ change, axis=0)
         return float(lengths.sum() ** 2 / (lengths @ lengths)) if lengths.any() else 0.0
 
-    local = carrying(1e-3 * near.move, 0 * near.move)
+    def change(high: np.ndarray, low: np.ndarray) -> np.ndarray:
+        return _rows(near.sample, near.params + high) - _rows(near.sample, near.params + low)
+
+    if near.sample.moments.box is None:
+        local = carrying(change(1e-3 * near.move, 0 * near.move))
+    else:  # whose own steps allow for its noise
+        slopes = _series(near.sample, At(near.params, np.eye(len(near.params))))[1:]
+        local = carrying(np.tensordot(near.move, slopes, 1))
     if local > min(_FEW_ROWS, near.sample.n_rows / 4):
         return None
     ends = near.params + 2 * np.outer([1, -1], near.move)
     far = near.move * (2 if (near.problem.recipe.region.clip(ends) == ends).all() else 1)
-    if not carrying(far, -far) > 2 * local:
+    if not carrying(change(far, -far)) > 2 * local:
         return None
     return (
         f"g is nearly a step function: its slope at the estimate comes from about {local:.0f} of "
@@ -160,4 +170,20 @@ def _chords(near: _Neighbourhood) -> str | None:
     return (
         "The moments move otherwise near the estimate than their Jacobian says, as they do when a "
         f"choice lies on a grid, so the standard errors are unreliable. {IF_IT_JUMPS}"
+    )
+
+
+def _one_jump(near: _Neighbourhood) -> str | None:
+    """Smoothing needs many small jumps. Discrete data make many rows jump at one point."""
+    plain, clip = near.sample.tuned(None), near.problem.recipe.region.clip
+    means = [_mean(plain, clip(near.params + t * near.move)) for t in np.linspace(-7, 7, 29)]
+    deviations = np.sqrt(np.diag(near.found.moment_cov) / near.sample.n_rows)
+    rises = np.abs(np.diff(means, axis=0)) / deviations
+    lone = rises[1:-1] > np.maximum(4 * np.maximum(rises[:-2], rises[2:]), _LARGE_JUMP)
+    if not lone.any():
+        return None
+    return (
+        f"Moment {listed(np.array(near.problem.bound.names)[lone.any(0)])} has a single jump near "
+        "the estimate that is larger than its sampling error, so the standard errors are "
+        "unreliable. Discrete or rounded data do that, and so does a coarse grid."
     )

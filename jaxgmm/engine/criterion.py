@@ -38,7 +38,7 @@ class Slack(NamedTuple):
 
     share: float = 1e-8  # of the residual, which the error in the Jacobian turns into a step
     relative: float = 1e-12  # of each parameter
-    absolute: Array | None = None  # (k,)
+    spread: Array | None = None  # (k, k): a root of the covariance of steps that do not matter
     noise: Array | None = None  # (l, any): a root of the covariance of the noise in the residual
     spans: Callable[[Array], Array] | None = None  # (k,): that noise over these is the Jacobian's
 
@@ -47,9 +47,19 @@ class Slack(NamedTuple):
         size = xp.abs(point.params)
         rounding = 1e-15 * dot(xp.abs(point.jacobian), size)
         lost = dot(xp.abs(inverse), self.share * xp.abs(point.residual) + rounding)
-        if self.noise is not None:
-            lost = lost + linalg.column_norms((inverse @ self.noise).T)
-        return lost + self.relative * size + (0.0 if self.absolute is None else self.absolute)
+        for root in (None if self.noise is None else inverse @ self.noise, self.spread):
+            lost = lost if root is None else xp.maximum(lost, linalg.column_norms(root.T))
+        return lost + self.relative * size
+
+    def covers(self, point: Point, inverse: Array, times: float = 1.0) -> Array:
+        """Whether a Gauss-Newton step is lost in so many times the slack."""
+        step = dot(inverse, point.residual)
+        lost = (xp.abs(step) <= times * self.step(point, inverse)).all()
+        if self.spread is None:
+            return lost
+        # Across a narrow valley, a step that is small in each parameter still matters.
+        reach = linalg.length((point.jacobian @ self.spread).ravel())
+        return lost & (linalg.length(point.jacobian @ step) <= times * reach)
 
     def stray(self, point: Point, inverse: Array) -> Array:
         """The step (k,) that noise in the Jacobian alone would suggest."""
@@ -77,7 +87,7 @@ def slack_of(sample: Sample, root: Array) -> Slack:
         # An inner fixed point is solved to some 13 digits, and passes fewer on.
         return Slack(1e-7, relative=1e-10) if sample.moments.plan.fixed_points else EXACT
     if not isinstance(tuning, Differences):
-        return Slack(1e-5, relative=1e-9, noise=root @ tuning.noise)
+        return Slack(1e-5, 1e-9, spread=tuning.width / 50, noise=root @ tuning.noise)
     box, share = sample.moments.box, 1e-5 if tuning.central else 3e-6
     assert box is not None
 
@@ -214,7 +224,7 @@ def is_settled(point: Point, inverse: Array, slack: Slack = EXACT) -> Array:
     The step is set against what it would be if the residuals did not cancel, against the change
     that rounding the parameters makes, and against the parameter itself. None has units.
     """
-    return (xp.abs(dot(inverse, point.residual)) <= slack.step(point, inverse)).all()
+    return slack.covers(point, inverse)
 
 
 def is_stationary(minimum: Minimum, std_errors: Array, slack: Slack = EXACT) -> Array:
@@ -226,8 +236,9 @@ def is_stationary(minimum: Minimum, std_errors: Array, slack: Slack = EXACT) -> 
     point, inverse = minimum.point, minimum.inverse
     step = xp.abs(dot(inverse, point.residual))
     negligible = (step <= 1e-4 * std_errors + 1e-12 * xp.abs(point.params)).all()
-    lost = slack.step(point, inverse) * (1 if slack is EXACT else _STALL)
+    lost = slack.covers(point, inverse, 1 if slack is EXACT else _STALL)
     if slack.spans is not None:  # however noisy g is, the minimum must be near
-        quiet = slack._replace(noise=None).step(point, inverse) * _STALL
-        lost = xp.minimum(lost + 3 * slack.stray(point, inverse), quiet + std_errors / 2)
-    return xp.isfinite(point.cost) & (negligible | (step <= lost).all())
+        noisy = _STALL * slack.step(point, inverse) + 3 * slack.stray(point, inverse)
+        quiet = _STALL * slack._replace(noise=None).step(point, inverse)
+        lost = (step <= xp.minimum(noisy, quiet + std_errors / 2)).all()
+    return xp.isfinite(point.cost) & (negligible | lost)

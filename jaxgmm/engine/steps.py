@@ -10,6 +10,7 @@ from jaxgmm.engine import criterion, linalg, singular, watch
 from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.criterion import Criterion, Minimum
+from jaxgmm.engine.inexact.cloud import Cloud
 from jaxgmm.engine.recipe import Minima, Recipe, Solution
 from jaxgmm.engine.region import solve_within
 from jaxgmm.engine.sample import Sample
@@ -30,6 +31,10 @@ def first_root(recipe: Recipe, sample: Sample) -> tuple[Array, Array]:
     if sample.known_cov is not None:
         return linalg.inverse_root(sample.known_cov)[0], xp.bool_(True)
     if not sample.moments.plan.instrumented and sample.moments.linear is None:
+        # Under the identity, the roughness of a large moment would drown the small ones.
+        matters = recipe.single_step and not singular.is_exact(recipe, sample)
+        if isinstance(cloud := sample.moments.tuning, Cloud) and not matters:
+            return cloud.root, xp.bool_(True)
         return xp.eye(sample.n_moments), xp.bool_(True)
     root = omega.instrument_root(sample)
     return root, linalg.kept(root).all() | recipe.drop_redundant

@@ -18,6 +18,7 @@ class Evaluation(NamedTuple):
 
     values: np.ndarray | None
     failure: str = ""
+    lasting: bool = True  # false for a failure that may not come again
 
 
 Function = Callable[[np.ndarray], Evaluation]

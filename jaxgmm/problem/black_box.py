@@ -24,6 +24,8 @@ from jaxgmm.problem.moment_function import Bound, Instrumented, of_sample
 from jaxgmm.tracing import opaque
 
 Select = Callable[[Mapping[int, np.ndarray]], rows.Rows]
+# Errors that a model raises for some parameters. Any other may be a bug or an outage.
+_OF_THE_MODEL = (ArithmeticError, AssertionError, RuntimeError, ValueError)
 
 
 class FailedAtStartError(MomentError):
@@ -48,10 +50,12 @@ class Function:
         except UnreadColumnError:
             raise
         except Exception as error:
-            return Evaluation(None, _described(error))
+            return Evaluation(None, _described(error), isinstance(error, _OF_THE_MODEL))
         if _is_failure(result):
             return Evaluation(None, "NaN or infinity")
-        errors, returns = of_sample(plain(result), self.returns.stem, {len(self.columns[0])})
+        errors, returns = of_sample(
+            plain(_in_order(result)), self.returns.stem, {len(self.columns[0])}
+        )
         if returns != self.returns or len(errors) != self.n_rows:
             raise MomentError(
                 f"g returned {len(errors)} rows of {returns.size} moments, and at the start "
@@ -128,7 +132,22 @@ def plain(result: Any) -> Any:
         names = list(result) if isinstance(result, Mapping) else list(result.columns)
         if len(set(names)) == len(names):
             return {name: plain(result[name]) for name in names}
+    if np.ma.isMaskedArray(result):
+        return np.ma.filled(result.astype(float), np.nan)
     return np.asarray(result) if values.is_pandas(result) else result
+
+
+def _in_order(result: Any) -> Any:
+    """Refuse moments whose pandas index shows that g has sorted the rows."""
+    for part in result.values() if isinstance(result, Mapping) else [result]:
+        numbered = values.is_pandas(part) and part.index.dtype.kind == "i"
+        if numbered and part.index.is_unique and not part.index.is_monotonic_increasing:
+            raise MomentError(
+                "g returns its rows in another order than it received them, so weights, clusters "
+                "and dates would go with the wrong ones. End it with .sort_index(), or sort the "
+                "data first."
+            )
+    return result
 
 
 def _copied(result: Any) -> Any:
@@ -145,7 +164,7 @@ def _checked(result: Any, stem: str, n_rows: int) -> tuple[np.ndarray, Layout]:
     if _is_failure(result):
         raise FailedAtStartError("g is not finite at the start. Choose a start where it works.")
     try:
-        return of_sample(plain(result), stem, {n_rows})
+        return of_sample(plain(_in_order(result)), stem, {n_rows})
     except GMMError:
         raise
     except (TypeError, ValueError) as error:

@@ -84,7 +84,9 @@ def like_g(problem: Problem, extra: Any, params: np.ndarray) -> Sample:
     check_rows(sample, problem.sample)
     if isinstance(tuning, Differences):
         with stepwise():
-            tuning = noise.measure(problem.recipe, sample, params, tuning.typical)
+            tuning = noise.measure(
+                problem.recipe, sample, params, tuning._replace(usual=np.zeros(()))
+            )
     return sample.tuned(tuning)
 
 

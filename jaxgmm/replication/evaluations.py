@@ -37,7 +37,7 @@ class Evaluations:
         box = problem.sample.moments.box
         if last is not None and box is not None:
             # Nothing shows what Python computes but running it, so one evaluation is repeated.
-            point, (stored, _) = last
+            point, (stored, *_) = last
             if len(point) != len(problem.start) or not _agree(next(box.values([point])), stored):
                 raise self._store.from_another_run("model, unless g draws unseeded random numbers")
         if box is not None:  # which has run once, to show what it reads and returns
@@ -51,7 +51,9 @@ class Evaluations:
         return None if entry is None else entry[1]
 
     def keep(self, key: np.ndarray, evaluation: Evaluation) -> None:
-        values, failure = evaluation
+        values, failure, lasting = evaluation
+        if not lasting:
+            return
         body = [[0], list(failure.encode())]
         if values is not None:
             body = [[values.ndim], list(values.shape), values.ravel()]  # type: ignore[list-item]

@@ -19,7 +19,10 @@ _LINEAR = {
 _BILINEAR = {"mul", "dot_general"}
 _LINEAR_IN_FIRST = {"div", "gather", "dynamic_slice"}
 _STEPS = {"sign", "floor", "ceil", "round"}
-_SIGMOIDS = {"logistic", "tanh", "erf", "erfc", "atan", "clamp", "while", "scan", "custom_jvp_call"}
+_SIGMOIDS = {
+    "logistic", "tanh", "erf", "erfc", "atan", "clamp", "max", "min", "abs", "sqrt", "rsqrt",
+    "while", "scan", "custom_jvp_call",
+}  # fmt: skip
 
 
 def is_affine(graph: Graph, params: int) -> bool:

@@ -114,6 +114,17 @@ def test_a_damaged_file_costs_only_its_own_evaluation(tmp_path):
     assert len(again.points) == 2
 
 
+def test_a_passing_failure_is_tried_again(tmp_path):
+    def during_an_outage(y, b):
+        if b["mean"] > 8:
+            raise OSError("no licence server")
+        return moments(y, b)
+
+    with pytest.warns(jaxgmm.ConvergenceWarning, match="OSError: no licence server"):
+        fit(during_an_outage, checkpoint=tmp_path)
+    assert fit(checkpoint=tmp_path).params == fit().params
+
+
 def test_another_models_files_are_refused_and_kept(tmp_path):
     fit(checkpoint=tmp_path)
     files = {path: path.read_bytes() for path in tmp_path.iterdir()}

@@ -44,33 +44,32 @@ class Annealed(NamedTuple):
 def settle(recipe: Recipe, sample: Sample, starts: Array) -> tuple[Annealed, Array]:
     """The run that ended lowest, and where each of `starts` (count, k) ended."""
     sample = sample.prepare()
-    root = steps.first_root(recipe, sample)[0]
     if xp.stepwise:
         watch.current.watcher.began(1)
-    runs = steps.from_each(lambda start: _anneal(recipe, sample, root, start), starts)
+    runs = steps.from_each(lambda start: _anneal(recipe, sample, start), starts)
     best = xp.argmin(xp.where(runs.settled | ~runs.settled.any(), runs.cost, xp.inf))
     return jax.tree.map(lambda each: each[best], runs), runs.params
 
 
-def _anneal(recipe: Recipe, sample: Sample, root: Array, start: Array) -> Annealed:
+def _anneal(recipe: Recipe, sample: Sample, start: Array) -> Annealed:
     lower, upper = recipe.region.limits(len(start))
     unit, silent = xp.eye(len(start)), xp.zeros((sample.n_moments,) * 2)
 
-    def cloud_of(width: Array, noise: Array) -> Cloud:
+    def cloud_of(width: Array, noise: Array, root: Array) -> Cloud:
         lengths = linalg.nonzero(linalg.column_norms(width.T))
         inverse = linalg.pseudo_inverse(width / lengths[:, None])[0] / lengths
-        return Cloud(width, inverse, lower, upper, noise)
+        return Cloud(width, inverse, lower, upper, noise, root)
 
     def take_round(last: Annealed) -> Annealed:
         tuned, width = sample.tuned(last.cloud), last.cloud.width
         lengths = linalg.column_norms(width.T)
         low, high = last.params - _REACH * lengths, last.params + _REACH * lengths
         near = replace(recipe.region, bounds=(xp.maximum(lower, low), xp.minimum(upper, high)))
-        problem = criterion.weighted(tuned, root, near)
-        slack = problem.slack._replace(absolute=_NEAR * lengths, noise=None)
+        problem = criterion.weighted(tuned, steps.first_root(recipe, tuned)[0], near)
+        slack = problem.slack._replace(spread=_NEAR * width, noise=None)
         minimum = trust_region.minimise(replace(problem, slack=slack), last.params, _ITERATIONS)
         point = minimum.point
-        information, deviation = _information(recipe, tuned, point, width)
+        information, deviation, root = _information(recipe, tuned, point, width)
         # A cloud that reaches where the model explodes says nothing but that it is too wide.
         usable = xp.isfinite(point.cost) & (xp.abs(information) < _EXPLODED).all()
         # One that shrank while the solver is still on its way would lose sight of the minimum.
@@ -83,13 +82,14 @@ def _anneal(recipe: Recipe, sample: Sample, root: Array, start: Array) -> Anneal
         # Where few rows jump the information is itself noisy, so the test slowly gives way.
         leeway = xp.minimum(0.5 + 0.03 * (last.rounds % _ROUNDS), 0.85)
         settled = ~on_its_way & (xp.abs(factor.T @ factor - unit) < leeway).all()
-        cloud = cloud_of(width @ factor, _ROUGHNESS * deviation)
+        root = xp.where(usable & linalg.kept(root).all(), root, last.cloud.root)
+        cloud = cloud_of(width @ factor, _ROUGHNESS * deviation, root)
         params = xp.where(usable, point.params, last.params)
         found = Annealed(cloud, params, point.cost, settled, last.rounds + 1)
         return xp.choose(~settled & (found.rounds == _ROUNDS), begin(_SECOND_WIDTH, _ROUNDS), found)
 
     def begin(share: float, rounds: int) -> Annealed:
-        cloud = cloud_of(xp.diag(share * sizes), silent)
+        cloud = cloud_of(xp.diag(share * sizes), silent, xp.eye(sample.n_moments))
         return Annealed(cloud, start, xp.float64(xp.inf), xp.bool_(False), xp.int32(rounds))
 
     def unfinished(last: Annealed) -> Array:
@@ -101,8 +101,8 @@ def _anneal(recipe: Recipe, sample: Sample, root: Array, start: Array) -> Anneal
     return found
 
 
-def _information(recipe: Recipe, sample: Sample, point: Point, width: Array) -> tuple[Array, Array]:
-    """The information (k, k) in units in which the right width makes it I, and a root of cov(ḡ)."""
+def _information(recipe: Recipe, sample: Sample, point: Point, width: Array) -> tuple[Array, ...]:
+    """The information (k, k), which the right width makes I, and roots of cov(ḡ) and of Ω⁻¹."""
     held = omega.hold_bandwidth(recipe.covariance, sample, point.params)
     cov = omega.moment_cov(recipe.covariance, held, point.params) / sample.n_obs
     root, _ = linalg.inverse_root(cov)
@@ -112,7 +112,7 @@ def _information(recipe: Recipe, sample: Sample, point: Point, width: Array) -> 
         directions = recipe.region.directions(point.params, jacobian, None)
         jacobian = xp.concatenate([jacobian @ directions.projector, directions.blocking])
     scaled = jacobian @ width / _STANDARD_ERRORS
-    return scaled.T @ scaled, cov @ root.T
+    return scaled.T @ scaled, cov @ root.T, root / xp.sqrt(sample.n_obs)
 
 
 def _towards_unit(information: Array, most_shrink: Array) -> Array:
@@ -122,6 +122,7 @@ def _towards_unit(information: Array, most_shrink: Array) -> Array:
     """
     unit = xp.eye(len(information))
     grown, _ = linalg.inverse_root(information + unit / _MOST_CHANGE**2)
-    square = grown @ (unit + information / most_shrink**2) @ grown.T
+    least = 1 / most_shrink**2
+    square = least * unit + (1 - least / _MOST_CHANGE**2) * grown.T @ grown
     root, _ = linalg.inverse_root(square)
     return square @ root.T

@@ -25,6 +25,7 @@ class Cloud(NamedTuple):
     lower: Array  # (k,): no point lies outside the bounds
     upper: Array
     noise: Array  # (l, l): a root of the covariance of the roughness that is left in ḡ
+    root: Array  # (l, l): root' root is Ω⁻¹ where the cloud was sized
 
     def points(self, params: Array) -> Array:
         """Shape (points, k). The first is `params`."""

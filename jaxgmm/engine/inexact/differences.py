@@ -29,6 +29,7 @@ class Differences(NamedTuple):
     upper: np.ndarray
     noise: np.ndarray  # (l, any): a root of the covariance of the noise in ḡ
     row_noise: np.ndarray  # (m,) or (): its size in each error
+    usual: np.ndarray  # (m,): the size of each error at the start
     level: float = ROUNDING  # the noise over the size of the errors
     central: bool = True
     stretch: float = 1.0  # a factor on every step, to see what they do to the slopes
@@ -45,7 +46,8 @@ class Differences(NamedTuple):
         return params.tobytes(), bool(self.central), float(self.stretch)
 
     def sizes(self, params: np.ndarray) -> np.ndarray:
-        return np.where(params == 0, self.typical, np.abs(params))
+        """A parameter next to zero has no size of its own, and a share of it would be rounding."""
+        return np.where(params == 0, self.typical, np.maximum(np.abs(params), 1e-4 * self.typical))
 
 
 class Slopes(NamedTuple):
@@ -138,13 +140,16 @@ class _Step:
         signal, bend = ((each / floor).max() for each in (column.change, column.bend))
         # Rounding leaves digits to spare, and noise does not.
         wanted = how.share / how.level * (1e-3 if how.level == ROUNDING else 0.1)
-        excess = (column.change / np.where(terms > 0, terms, np.inf)).max() / how.share
+        usual = np.maximum(terms, how.usual)
+        excess = (column.change / np.where(usual > 0, usual, np.inf)).max() / how.share
         factor = 1.0
         # The curvature's harm over that of the noise grows as the cube of the step.
         harm = (bend / signal) ** 2 * signal if bend > 3 else 0.0
         if bend > _BENT * signal and harm > 30:
             factor = max(_BENT * signal / bend / 3, harm ** (-1 / 3), (3 / bend) ** 0.5)
-        elif value == 0 and excess > 100:  # so that its typical size was a poor guess
+        elif (
+            abs(value) < how.sizes(self._params)[self._j] and excess > 100
+        ):  # so that its typical size was a poor guess
             factor = 1 / excess
         elif signal < wanted and harm < 0.1:
             longest = _LONGEST * max(abs(value), how.typical[self._j], 1.0)

@@ -35,23 +35,28 @@ def settle(recipe: Recipe, sample: Sample, start: np.ndarray) -> tuple[Differenc
         if not np.isfinite(minimum.point.cost) or (settled and how.level == ROUNDING):
             return how, (minimum.point.params if settled else params)
         params, before = minimum.point.params, how
-        how = measure(recipe, sample, params, how.typical)
+        how = measure(recipe, sample, params, how)
         if settled or minimum.exhausted or 0.1 < how.level / before.level < 10:
             break
     return how, params
 
 
 def measure(
-    recipe: Recipe, sample: Sample, params: np.ndarray, typical: np.ndarray | None = None
+    recipe: Recipe, sample: Sample, params: np.ndarray, earlier: Differences | None = None
 ) -> Differences:
     """The differences that suit the noise at `params`."""
     assert sample.moments.box is not None
     lower, upper = recipe.region.limits(len(params))
-    if typical is None:
-        typical = np.where(params == 0, np.minimum(upper - lower, 1.0), np.abs(params))
-    how = Differences(typical, lower, upper, np.zeros((sample.n_moments, 1)), np.zeros(()))
+    box, silent = sample.moments.box.on(sample.columns), np.zeros((sample.n_moments, 1))
+    typical = np.where(params == 0, np.minimum(upper - lower, 1.0), np.abs(params))
+    usual = spread(next(box.values([params])))
+    if sample.known_cov is not None:  # a distance may be zero from the start
+        usual = np.maximum(usual, np.sqrt(np.diag(sample.known_cov)))
+    if earlier is not None:
+        typical, usual = earlier.typical, np.maximum(earlier.usual, usual)
+    how = Differences(typical, lower, upper, silent, np.zeros(()), usual)
     direction = how.sizes(params) * (1.5 + np.sin(np.arange(1.0, 1 + len(params)) ** 2)) / 2.5
-    reach, box, doubtful = _FIRST_REACH, sample.moments.box.on(sample.columns), None
+    reach, doubtful = _FIRST_REACH, None
     for _ in range(_ATTEMPTS):
         half = np.minimum(reach * direction, (upper - lower) / 2)
         middle = np.clip(params, lower + half, upper - half)

@@ -28,6 +28,10 @@ _NEW = 1e-7
 _SETBACK = 100.0
 _ROUNDING = 4e-16
 _DOUBLINGS = 40
+# By default a run gets so many updates, and as many again whenever they have halved its residual.
+# That is enough for plain iteration at a modulus of 0.9999.
+_BUDGET = 10_000
+_FARTHEST, _FARTHEST_SETTLED = 1e7, 1e3  # in sizes of the first update, and of that ceiling
 
 
 class _Memory(NamedTuple):
@@ -47,28 +51,50 @@ class _State(NamedTuple):
     least: Array  # the least residual of those
     goal: Array  # what it should fall to
     largest: Array  # the largest entry so far
-    updates: Array  # so far; from `max_iterations` on they are those of the plain run
+    ceiling: Array  # the most that an entry's size may widen the tolerance
+    plain: Array  # whether this is the plain run
+    left: Array  # the updates that this run may still take
+    closest: Array  # its least change in one update
+    mark: Array  # the same when it was last given updates
     settled: Array
 
 
-def iterate(update: Map, first: Array, tolerance: float, max_iterations: int) -> Array:
+def iterate(update: Map, first: Array, tolerance: float, max_iterations: int | None) -> Array:
     """The fixed point (n,) that iteration from `first` leads to, or NaN if it is not reached."""
-    no, zero, one, infinity = jnp.bool_(False), jnp.int64(0), jnp.int64(1), jnp.float64(jnp.inf)
-    empty, size = jnp.zeros((min(_MEMORY, len(first)), len(first))), jnp.abs(first).max()
-    memory = _Memory(empty, empty, zero)
-    fresh = _State(first, no, first, first, memory, one, zero, infinity, infinity, size, zero, no)
+    budget, renews = max_iterations or _BUDGET, max_iterations is None
 
     # One loop holds both runs, so that `update` is compiled once.
     def take_round(state: _State) -> _State:
-        steps = jnp.minimum(state.stride, max_iterations - state.updates % max_iterations)
+        steps = jnp.minimum(state.stride, state.left)
         ends = lax.fori_loop(0, steps, lambda _, x: (x[1], update(x[1])), (state.trial,) * 2)
-        return _next_round(state, ends, steps, first, tolerance, max_iterations)
+        return _next_round(state, ends, steps, first, tolerance, budget, renews)
 
-    def unfinished(state: _State) -> Array:
-        return ~state.settled & (state.updates < 2 * max_iterations)
-
-    last = lax.while_loop(unfinished, take_round, fresh)
+    last = lax.while_loop(lambda s: ~s.settled & (s.left > 0), take_round, _fresh(first, budget))
     return jnp.where(last.settled, last.image, jnp.nan)
+
+
+@traced_once
+def _fresh(first: Array, budget: int) -> _State:
+    no, zero, infinity = jnp.bool_(False), jnp.int64(0), jnp.float64(jnp.inf)
+    empty = jnp.zeros((min(_MEMORY, len(first)), len(first)))
+    return _State(
+        trial=first,
+        leapt=no,
+        point=first,
+        image=first,
+        memory=_Memory(empty, empty, zero),
+        stride=zero + 1,
+        rounds=zero,
+        least=infinity,
+        goal=infinity,
+        largest=jnp.abs(first).max(),
+        ceiling=infinity,
+        plain=no,
+        left=zero + budget,
+        closest=infinity,
+        mark=infinity,
+        settled=no,
+    )
 
 
 @traced_once
@@ -78,19 +104,27 @@ def _next_round(
     steps: Array,
     first: Array,
     tolerance: float,
-    max_iterations: int,
+    budget: int,
+    renews: bool,
 ) -> _State:
     """After a round of `steps`, go on, or begin the plain run from `first`, or give up."""
-    plain = state.updates >= max_iterations
-    state = _paced(_review(state, *ends, tolerance, plain))
-    lost = ~jnp.isfinite(state.image).all()
-    count = jnp.where(lost, (1 + plain) * max_iterations, state.updates + steps)
-    again = ~plain & ~state.settled & (count == max_iterations)
+    opening = jnp.isinf(state.mark)
+    state = _paced(_review(state, *ends, tolerance))
+    mark = jnp.where(opening, state.closest, state.mark)
+    left = jnp.where(jnp.isfinite(state.image).all(), state.left - steps, 0)
+    renewed = renews & (state.left == steps) & (state.closest < mark / 2)
+    again = (left == 0) & ~renewed & ~state.plain & ~state.settled
+    # A leap far out would otherwise make any residual look small.
+    ceiling = jnp.where(opening & ~state.plain, _FARTHEST * state.largest, state.ceiling)
     return state._replace(
         trial=jnp.where(again, first, state.trial),
         leapt=state.leapt & ~again,
         largest=jnp.where(again, jnp.abs(first).max(), state.largest),
-        updates=count,
+        ceiling=jnp.where(again, jnp.inf, ceiling),
+        plain=state.plain | again,
+        left=jnp.where(renewed | again, budget, left),
+        closest=jnp.where(again, jnp.inf, state.closest),
+        mark=jnp.where(again, jnp.inf, jnp.where(renewed, state.closest, mark)),
     )
 
 
@@ -116,16 +150,19 @@ def geometric_sum(matrix: Array) -> Array:
     return jnp.where(settled, total, jnp.nan)
 
 
-def _review(state: _State, before: Array, image: Array, tolerance: float, plain: Array) -> _State:
+def _review(state: _State, before: Array, image: Array, tolerance: float) -> _State:
     """Keep a round whose last step went from `before` to `image`, or take it back. Then leap."""
     residual, move = image - state.trial, image - state.image
     gap, size = jnp.abs(residual).max(), jnp.abs(image).max()
     contracts = _contracts(state.trial - state.point, move, _ROUNDING * size)
     keep = ~state.leapt | (contracts & (gap <= _SETBACK * state.least))
     # A fixed point at zero has no size of its own, so the path to it lends one.
-    small = jnp.abs(image - before) <= tolerance * jnp.maximum(size, 1e-12 * state.largest)
+    scale = jnp.minimum(jnp.maximum(size, 1e-12 * state.largest), state.ceiling)
+    change = jnp.abs(image - before).max()
+    # Far enough out, rounding alone stops every change.
+    small = (change <= tolerance * scale) & (size <= _FARTHEST_SETTLED * state.ceiling)
 
-    learn = keep & contracts & (state.rounds > 0) & ~plain
+    learn = keep & contracts & (state.rounds > 0) & ~state.plain
     memory = _remember(state.memory, residual - (state.image - state.point), move, learn)
     image = jnp.where(keep, image, state.image)
     return state._replace(
@@ -136,7 +173,8 @@ def _review(state: _State, before: Array, image: Array, tolerance: float, plain:
         memory=memory,
         least=jnp.where(keep, jnp.minimum(state.least, gap), state.least),
         largest=jnp.where(keep, jnp.maximum(state.largest, size), state.largest),
-        settled=keep & jnp.isfinite(size) & small.all(),
+        closest=jnp.where(keep, jnp.fmin(state.closest, change), state.closest),
+        settled=keep & jnp.isfinite(size) & small,
     )
 
 

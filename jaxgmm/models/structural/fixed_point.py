@@ -26,7 +26,7 @@ def fixed_point(
     start: Any,
     *,
     tolerance: float = 1e-13,
-    max_iterations: int = 10_000,
+    max_iterations: int | None = None,
 ) -> Any:
     """The x with x = update(x), found by accelerated iteration from `start`. For use inside g.
 
@@ -35,7 +35,8 @@ def fixed_point(
     through the loop.
 
     Iteration stops when no entry moves by more than `tolerance` times the largest entry. If that
-    takes more than `max_iterations` the result is NaN, which the solver steps back from.
+    takes more than `max_iterations` the result is NaN, which the solver steps back from. By
+    default it goes on for as long as each 10,000 updates halve the change.
 
     Example:
         >>> import jax
@@ -47,7 +48,8 @@ def fixed_point(
     """
     needs_function("update", update, "update(x) that returns the next x")
     tolerance = checks.probability("tolerance", tolerance)
-    max_iterations = checks.whole_number("max_iterations", max_iterations)
+    if max_iterations is not None:
+        max_iterations = checks.whole_number("max_iterations", max_iterations)
     start = _as_arrays(start)
     first, unflatten = ravel_pytree(start)
 

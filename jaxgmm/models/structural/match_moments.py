@@ -1,6 +1,7 @@
 """Matching any statistics of a data set to those of simulated ones."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -33,6 +34,10 @@ _NUMBERS_AT_ONCE = 2**20  # of the data sets that are simulated side by side
 _FIRST_KEY = 2**31
 _OF_MODEL = ("bounds", "constraint", "black_box", "smooth", "drop_redundant")
 _OF_FIT = ("starts", "verbose", "executor", "checkpoint", "missing", "time", "unit")
+_SAME_DRAWS = (
+    "simulate does not use its key, so its data sets are not independent draws that stay the same "
+    "at every b. Draw from its first argument, or pass draws=1."
+)
 _ROBUST = covariances.Robust()
 
 
@@ -215,12 +220,19 @@ class _InPython(_Simulated):
 
     def rows(self, layout: Layout, start: np.ndarray, observed: Observed) -> int:
         with black_box.at_start("simulate", parameter_functions.parameter_keys(layout)):
-            drawn = self._drawn(0, layout.unflatten(start.copy()))
+            key = generator(self._seed, 0)
+            drawn, unused = (
+                self._simulate(key, layout.unflatten(start.copy())),
+                generator(self._seed, 0),
+            )
+        untouched = key.bit_generator.state == unused.bit_generator.state
+        if untouched and not key.bit_generator.seed_seq.n_children_spawned and self._draws > 1:  # type: ignore[attr-defined]
+            raise MomentError(_SAME_DRAWS)
         return self._count(reader.read(drawn).shapes, observed)
 
     def _drawn(self, index: int, b: Any) -> Any:
         """A table becomes a dict of arrays, as the data did."""
-        drawn = self._simulate(generator(self._seed, index), b)
+        drawn = self._simulate(generator(self._seed, index), deepcopy(b))
         if reader.is_table(drawn):
             return {name: np.asarray(c) for name, c in reader.named_columns(drawn).items()}
         return drawn
@@ -245,10 +257,7 @@ class _Traced(_Simulated):
             names=parameter_functions.parameter_keys(layout),
         )
         if 0 not in traced.graph.inputs_read and self._draws > 1:
-            raise MomentError(
-                "simulate does not use its key, so every draw is the same. Draw with jax.random "
-                "and the key, or pass draws=1."
-            )
+            raise MomentError(_SAME_DRAWS)
         self._at_once = min(max(_NUMBERS_AT_ONCE // traced.graph.largest_value, 1), self._draws)
         shapes = tuple(traced.graph.types[i].shape for i in traced.graph.outputs)
         return self._count(shapes, observed)

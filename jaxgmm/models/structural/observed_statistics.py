@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from math import ceil
 from typing import Any, NamedTuple
@@ -14,7 +15,15 @@ from jaxgmm import checks
 from jaxgmm.data import on_demand, order, reader, rows
 from jaxgmm.data.on_demand import Form
 from jaxgmm.data.reader import Columns
-from jaxgmm.errors import CovarianceError, DataError, MomentError, OptionError, listed
+from jaxgmm.errors import (
+    CovarianceError,
+    DataError,
+    DataWarning,
+    MomentError,
+    OptionError,
+    listed,
+    warn,
+)
 from jaxgmm.models.structural import resamples
 from jaxgmm.models.structural.resamples import Resampler
 from jaxgmm.problem import black_box, covariances
@@ -62,11 +71,15 @@ def measure(
         bad = listed(np.array(layout.names)[~np.isfinite(values)])
         raise MomentError(f"The statistics of the data must be finite numbers: {bad or 'none'}.")
 
-    resampler, described = _resampler(covariance, columns, form, used, layout.size)
-    compute = (_in_python if in_python else _compiled)(statistics, form, layout, columns.names)
+    compute = (_in_python if in_python else _compiled)(statistics, layout, columns.names)
+    naming = []
+    if isinstance(covariance, covariances.Cluster) and len(used.labels) == 1:
+        naming = _naming(lambda at, arrays: compute(_as_codes(form, at), arrays), used, values)
+        form = _as_codes(form, naming)
+    resampler, described = _resampler(covariance, columns, used, naming, layout.size)
     count = max(_FEWEST_RESAMPLES, _FOR_EACH * layout.size)
     rng = np.random.default_rng([seed, 1])
-    found = np.array([compute(resampler(rng)) for _ in range(count)])
+    found = np.array([compute(form, resampler(rng)) for _ in range(count)])
     good = np.isfinite(found).all(1)
     if (~good).mean() > _MOST_FAILED:
         raise CovarianceError(
@@ -89,8 +102,8 @@ def _for_jax(column: np.ndarray) -> Any:
     return jnp.asarray(column)
 
 
-def _in_python(statistics: Any, form: Form, layout: Layout, names: Any) -> Callable[..., Any]:
-    def compute(arrays: list[np.ndarray]) -> Any:
+def _in_python(statistics: Any, layout: Layout, names: Any) -> Callable[..., Any]:
+    def compute(form: Form, arrays: list[np.ndarray]) -> Any:
         with suppress(Exception), black_box.users_code():
             return layout.flatten(black_box.plain(statistics(form.assemble(arrays))))
         return np.full(layout.size, np.nan)
@@ -98,16 +111,40 @@ def _in_python(statistics: Any, form: Form, layout: Layout, names: Any) -> Calla
     return compute
 
 
-def _compiled(statistics: Any, form: Form, layout: Layout, names: Any) -> Callable[..., Any]:
-    def flat(arrays: list[jax.Array]) -> Any:
+def _compiled(statistics: Any, layout: Layout, names: Any) -> Callable[..., Any]:
+    """It compiles again for each number of rows, as unequal clusters have."""
+
+    def flat(form: Form, arrays: list[jax.Array]) -> Any:
         with user_functions.explained("statistics", names):
             return layout.flatten(statistics(form.assemble(arrays)))
 
-    return compilation.jit(flat, light=True, one_core=True)
+    return compilation.jit(flat, quick=True, one_core=True, static_argnums=0)
+
+
+def _naming(compute: Callable[..., Any], used: rows.Rows, values: np.ndarray) -> list[int]:
+    """The columns that name clusters or groups within them: other names change no statistic."""
+    (codes,), found = rows.cluster_codes(used.labels), []
+    for j, column in enumerate(used.columns):
+        names, groups = np.unique(column, return_inverse=True)
+        if column.ndim > 1 or len(names) != len(np.unique(groups * len(codes) + codes)):
+            continue
+        renamed = list(used.columns)
+        renamed[j] = np.random.default_rng(0).permutation(len(names))[groups].astype(column.dtype)
+        is_label = np.array_equal(column, used.labels[0])
+        if is_label or np.allclose(compute([j], renamed), values, rtol=1e-9, atol=0):
+            found.append(j)
+    return found
+
+
+def _as_codes(form: Form, naming: list[int]) -> Form:
+    """Text that only names groups becomes numbers, of which there are always more."""
+    positions = {form.read[j] for j in naming} & set(form.labels)
+    labels = {j: each for j, each in form.labels.items() if j not in positions}
+    return replace(form, labels=labels) if positions else form
 
 
 def _resampler(
-    covariance: covariances.Choice, columns: Columns, form: Form, used: rows.Rows, size: int
+    covariance: covariances.Choice, columns: Columns, used: rows.Rows, naming: list[int], size: int
 ) -> tuple[Resampler, str]:
     if isinstance(covariance, covariances.Robust):
         _check_enough(used.count, "rows", size)
@@ -115,13 +152,6 @@ def _resampler(
     if isinstance(covariance, covariances.Cluster) and len(used.labels) == 1:
         (codes,), (way,) = rows.cluster_codes(used.labels), covariances.cluster_ways(covariance)
         _check_enough(codes.max() + 1, "clusters", size)
-        # Any column that names the clusters must go on telling them apart.
-        naming = [j for j, column in enumerate(used.columns) if _names_clusters(column, codes)]
-        if np.ptp(np.bincount(codes)) and any(form.read[j] in form.labels for j in naming):
-            raise DataError(
-                "statistics reads text that names clusters of unequal sizes, and a resample needs "
-                "new names. Number the clusters first, as with pandas.factorize."
-            )
         name = way if np.ndim(way) == 0 else "labels"
         described = f"clusters by {name} ({codes.max() + 1} clusters)"
         return resamples.of_clusters(used.columns, codes, naming), described
@@ -133,14 +163,6 @@ def _resampler(
         "The covariance of the statistics comes from resamples, which keep rows, clusters of one "
         "way or blocks together. Use Robust(), Cluster(by) with one way, or HAC()."
     )
-
-
-def _names_clusters(column: np.ndarray, codes: np.ndarray) -> bool:
-    """Whether it holds whole numbers that are the same within a cluster and differ between any."""
-    if column.ndim > 1 or (column % 1 != 0).any():
-        return False
-    distinct = len(np.unique(column))
-    return distinct == codes.max() + 1 == len(np.unique(np.c_[column, codes], axis=0))
 
 
 def _block_length(choice: covariances.HAC, columns: Columns, used: rows.Rows) -> int:
@@ -158,6 +180,13 @@ def _block_length(choice: covariances.HAC, columns: Columns, used: rows.Rows) ->
         raise DataError(
             "The series has gaps, and statistics would take the rows around one as neighbours. "
             "Use an unbroken stretch, or build the lags as columns."
+        )
+    # Near the 5% point of Dickey and Fuller's n(ρ - 1), a unit root cannot be ruled out.
+    if (used.count * (1 - resamples.autocorrelations(used.columns)[:, 1]) < 14).any():
+        warn(
+            "statistics reads a series that may have a trend or a unit root, and resampled blocks "
+            "of such a series give wrong standard errors. Pass its differences or growth rates.",
+            DataWarning,
         )
     bandwidth = covariances.to_engine(choice).window.bandwidth
     if isinstance(bandwidth, str):

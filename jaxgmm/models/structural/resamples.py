@@ -1,7 +1,4 @@
-"""Resamples of a data set, for the covariance of any statistics of it.
-
-Every resample has the shape of the data, so a compiled function of them is compiled once.
-"""
+"""Resamples of a data set, for the covariance of any statistics of it."""
 
 from collections.abc import Callable, Iterator, Sequence
 from math import ceil
@@ -21,22 +18,28 @@ def of_rows(columns: Sequence[np.ndarray]) -> Resampler:
 
 
 def of_clusters(columns: Sequence[np.ndarray], codes: np.ndarray, naming: list[int]) -> Resampler:
-    """Whole clusters. One that is drawn twice is two, in the columns `naming` them."""
+    """Whole clusters. Each of the columns `naming` tells apart clusters, or groups within them.
+
+    A cluster that is drawn twice is two, and so are its groups.
+    """
     sizes, order = np.bincount(codes), np.argsort(codes, kind="stable")
-    firsts, n = np.cumsum(sizes) - sizes, len(codes)
+    firsts = np.cumsum(sizes) - sizes
+    groups = {j: np.unique(columns[j], return_inverse=True)[1] for j in naming}
 
     def draw(rng: np.random.Generator) -> list[np.ndarray]:
         drawn = rng.integers(len(sizes), size=len(sizes))
-        while sizes[drawn].sum() < n:
-            drawn = np.append(drawn, rng.integers(len(sizes), size=len(sizes)))
-        owners = np.repeat(np.arange(len(drawn)), sizes[drawn])[:n]  # the last may be cut short
-        within = np.arange(n) - (np.cumsum(sizes[drawn]) - sizes[drawn])[owners]
-        picked = order[firsts[drawn][owners] + within]
-        if balanced := np.ptp(sizes) == 0:
-            picked[order] = picked.copy()  # each takes the rows of another, so any layout holds
+        places = np.repeat(np.arange(len(sizes)), sizes[drawn])
+        within = np.arange(len(places)) - (np.cumsum(sizes[drawn]) - sizes[drawn])[places]
+        picked = order[firsts[drawn][places] + within]
+        if np.ptp(sizes) == 0:  # each takes the rows of another, so that any layout holds
+            picked[order], places = picked.copy(), codes
         resample = _taken(columns, picked)
-        for label in naming:
-            resample[label] = columns[label] if balanced else owners.astype(columns[label].dtype)
+        for j, group in groups.items():
+            if group.max() + 1 == len(sizes):
+                resample[j] = columns[j][order[firsts]][places]
+            else:
+                renamed = np.unique(places * len(group) + group[picked], return_inverse=True)[1]
+                resample[j] = renamed.astype(columns[j].dtype)
         return resample
 
     return draw
@@ -76,12 +79,27 @@ def _blocks(rng: np.random.Generator, alike: np.ndarray, length: int) -> Iterato
 
 
 def automatic_length(columns: Sequence[np.ndarray]) -> int:
-    """The longest that Politis and White's rule gives for a column or its square."""
-    n = len(columns[0])
-    series = np.vstack([column.reshape(n, -1).T for column in columns]).astype(float)
-    centred = series - series.mean(1, keepdims=True)
-    lengths = [block_length(each, stationary=False) for each in (*centred, *centred**2)]
-    return min(ceil(max(*lengths, n ** (1 / 3))), n // 2)
+    """The longest that Politis and White's rule gives for a column or its square.
+
+    That rule stops at the first run of small autocorrelations, so a season is looked for too.
+    """
+    n, series = len(columns[0]), _centred(columns)
+    lengths = [block_length(each, stationary=False) for each in (*series, *series**2)]
+    strong = (np.abs(autocorrelations(columns)[:, : n // 20]) > max(0.25, 5 / np.sqrt(n))).any(0)
+    season = 2 * np.flatnonzero(strong).max(initial=0)
+    return min(ceil(max(*lengths, season, n ** (1 / 3))), n // 2)
+
+
+def autocorrelations(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """Shape (series, lags), from lag 0. Those of a constant are zero."""
+    series = _centred(columns)
+    products = np.fft.irfft(np.abs(np.fft.rfft(series, 2 * series.shape[1])) ** 2)
+    return products[:, : series.shape[1]] / np.where(products[:, :1] > 0, products[:, :1], 1.0)
+
+
+def _centred(columns: Sequence[np.ndarray]) -> np.ndarray:
+    series = np.vstack([column.reshape(len(column), -1).T for column in columns]).astype(float)
+    return series - series.mean(1, keepdims=True)
 
 
 def _taken(columns: Sequence[np.ndarray], positions: np.ndarray) -> list[np.ndarray]:

@@ -45,6 +45,13 @@ def test_an_estimate_next_to_zero_has_its_standard_error():
     assert fit.std_errors == pytest.approx(E.std() / 20, rel=1e-6)
 
 
+@pytest.mark.parametrize("truth", [0.0, 1e-12, 1e-9])
+@pytest.mark.parametrize("start", [0.0, 0.1])
+def test_an_exact_match_next_to_zero_has_its_standard_error(truth, start):
+    fit = jaxgmm.minimum_distance(np.exp, np.exp(truth), [[0.01]], start, black_box=True)
+    assert fit.std_errors == pytest.approx(0.1, rel=1e-4)
+
+
 def bisected(value, tolerance):
     """The value as a bisection on (-10, 10) finds it: a staircase."""
     return np.round(value / tolerance) * tolerance
@@ -55,6 +62,7 @@ def bisected(value, tolerance):
     [
         lambda value: bisected(value, 1e-6),
         lambda value: bisected(value, 1e-9),
+        lambda value: bisected(value, 1e-5),
         lambda value: value + 1e-7 * np.sin(1e10 * value),
         lambda value: float(np.float32(value)),
     ],
@@ -146,6 +154,9 @@ def test_g_may_fit_a_model_of_its_own():
         (lambda d, b: curve(d, b).mean(0), "averaged"),
         (lambda d, b: curve(d, b).T, "first axis"),
         (lambda d, b: d["Y"], 'Did you mean "y"'),
+        (lambda d, b: pd.DataFrame(curve(d, b)).sort_values(0), "another order"),
+        (lambda d, b: np.ma.masked_less(curve(d, b), 0), "not finite at the start"),
+        (lambda d, b: curve(d, b) if b["rate"] < 1e-3 else d["misspelt"], "KeyError"),
         (lambda d, b: d.y, "dict of NumPy arrays"),
         (lambda d, b: curve(DATA, b), "does not depend on the data"),
         (lambda d, b: curve(d, b) * np.nan, "not finite at the start"),
@@ -155,7 +166,7 @@ def test_g_may_fit_a_model_of_its_own():
     ],
 )
 def test_a_fault_in_g_is_named(g, message):
-    with pytest.raises(jaxgmm.GMMError, match=message):
+    with pytest.raises((jaxgmm.GMMError, jaxgmm.ConvergenceWarning), match=message):
         GMM(g, black_box=True).fit(DATA | {"w": E}, START)
 
 

@@ -111,6 +111,7 @@ def on_a_grid(b):
         lambda: GMM(median).fit(DATA, [0.0, 0.0]),
         lambda: GMM(median_in_numpy, black_box=True).fit(DATA, [0.0, 0.0]),
         lambda: GMM(median_in_numpy, black_box=True).fit(DATA, [1.0, 1.0]),
+        lambda: GMM(steep(lambda x: jnp.clip(x / 4 + 0.5, 0, 1))).fit(DATA, [1.0, 1.0]),
         lambda: GMM(steep(jax.nn.sigmoid)).fit(DATA, [1.0, 1.0]),
         lambda: GMM(steep(jax.scipy.stats.norm.cdf)).fit(DATA, [1.0, 1.0]),
         lambda: GMM(steep(lambda x: 1 / (1 + jnp.exp(-jnp.clip(x, -50, 50))))).fit(
@@ -167,3 +168,18 @@ def test_the_bootstrap_agrees_with_the_standard_errors():
     draws = fit.bootstrap(300, seed=0)
     assert draws.converged.mean() >= 0.97
     np.testing.assert_allclose(draws.std_dev, fit.std_errors, rtol=0.2)
+
+
+@pytest.mark.parametrize(("centre", "scale"), [(5, 1), (40, 10), (2000, 5), (0, 100), (0, 1e-3)])
+def test_the_location_and_units_of_a_regressor_do_not_matter(centre, scale):
+    fit = GMM(median, smooth=False).fit(DATA | {"x": centre + scale * X}, [0.0, 0.0])
+    plain = GMM(median, smooth=False).fit(DATA, [0.0, 0.0])
+    assert scale * fit.params[1] == pytest.approx(plain.params[1], abs=0.3 * plain.std_errors[1])
+    assert scale * fit.std_errors[1] == pytest.approx(plain.std_errors[1], rel=0.15)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_median_of_discrete_data_is_not_given_silently(seed):
+    counts = np.random.default_rng(seed).poisson(3.6, 500)
+    with pytest.warns(jaxgmm.GMMWarning, match="single jump"):
+        GMM(lambda w, b: 0.5 - (w <= b), smooth=False).fit(counts, 2.5)

@@ -52,7 +52,7 @@ def test_a_fixed_point_that_repels_is_not_leapt_to():
     assert found[0] == pytest.approx(0.9575040240772688)
 
 
-@pytest.mark.parametrize("beta", [1.001, 1.05, 3.0])
+@pytest.mark.parametrize("beta", [1.0, 1.001, 1.05, 3.0])
 def test_an_explosive_present_value_is_not_solved(beta):
     with pytest.warns(jaxgmm.ConvergenceWarning, match="max_iterations"):
         found = models.fixed_point(lambda v: np.arange(30) + beta * wearing(30) @ v, np.zeros(30))
@@ -132,3 +132,29 @@ def test_the_slopes_of_a_large_fixed_point_are_put_together_in_order():
     rows = np.linalg.pinv(x) * (y - x @ np.linalg.lstsq(x, y)[0])
     np.testing.assert_allclose(fit.params, np.linalg.lstsq(x, y)[0])
     np.testing.assert_allclose(fit.cov, rows @ rows.T, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "step", [lambda v: jnp.roll(v, 1), lambda v: (jnp.roll(v, 1) + jnp.roll(v, -1)) / 2]
+)
+def test_a_modulus_of_nearly_one_solves_however_slowly_the_states_mix(step):
+    flow = np.random.default_rng(0).random(500)
+    found = models.fixed_point(lambda v: flow + 0.9999 * step(v), np.zeros(500))
+    move = np.asarray(jax.vmap(step, 1, 1)(np.eye(500)))
+    np.testing.assert_allclose(found, np.linalg.solve(np.eye(500) - 0.9999 * move, flow), rtol=1e-8)
+
+
+def test_a_long_distribution_has_its_derivative_or_none():
+    first, second = np.random.default_rng(0).dirichlet(np.ones(300), (2, 300))
+
+    def mean(b, normalised=False):
+        def update(p):
+            new = p @ (b * first + (1 - b) * second)
+            return new / new.sum() if normalised else new
+
+        return models.fixed_point(update, np.full(300, 1 / 300)) @ np.arange(300)
+
+    slope = float(mean(0.5001) - mean(0.4999)) / 2e-4
+    assert float(jax.jacfwd(mean)(0.5)) == pytest.approx(slope, rel=1e-6)
+    assert float(jax.grad(mean)(0.5, True)) == pytest.approx(slope, rel=1e-6)
+    assert np.isnan(jax.grad(mean)(0.5))

@@ -101,6 +101,55 @@ def test_a_cluster_drawn_twice_is_two_clusters(sizes):
     np.testing.assert_allclose(fit.statistics().to_frame().std_error, spread, rtol=0.08)
 
 
+def spread_of(statistics, data, covariance):
+    """The standard errors of the data's statistics, under a model that plays no part."""
+    options = {"covariance": covariance, "black_box": True, "draws": 1}
+    model = pd.DataFrame(data)
+    fit = match(lambda key, b: model.assign(y=model.y + b), statistics, data, 0.1, **options)
+    return fit.statistics().to_frame().std_error
+
+
+@pytest.mark.parametrize("sizes", [np.full(200, 3), np.arange(200) % 3 + 2], ids=["even", "uneven"])
+def test_a_variable_that_differs_between_all_clusters_is_not_taken_for_their_name(sizes):
+    rng = np.random.default_rng(0)
+    data = panel(rng, {"between": 1.0, "within": 1.0}, sizes)
+    data["staff"] = rng.permutation(50_000)[data.firm]
+    found = spread_of(lambda d: [d["y"].mean(), d["staff"].mean()], data, Cluster("firm"))
+    sums = (data.staff - data.staff.mean()).groupby(data.firm).sum()
+    assert found.iloc[1] == pytest.approx(np.linalg.norm(sums) / len(data), rel=0.06)
+
+
+@pytest.mark.parametrize("name", [lambda j: j / 10, "firm {}".format])
+def test_groups_within_a_cluster_drawn_twice_are_two_as_well(name):
+    data = panel(np.random.default_rng(0), {"between": 1.0, "within": 1.0}, np.full(300, 2))
+    data = data.assign(state=data.firm // 3, firm=data.firm.map(name))
+
+    def totals(d):
+        return [d["y"].mean(), (pd.Series(d["y"]).groupby(d["firm"]).sum() ** 2).mean()]
+
+    by_state = (data.groupby(["state", "firm"]).y.sum() ** 2).groupby("state").mean()
+    expected = by_state.std() / 10
+    assert spread_of(totals, data, Cluster("state")).iloc[1] == pytest.approx(expected, rel=0.06)
+
+
+def test_a_season_lengthens_the_blocks_and_a_unit_root_is_told():
+    shocks = np.random.default_rng(0).normal(size=4000)
+    seasonal = {"y": lfilter([1], [1, *[0] * 11, -0.7], shocks)}
+    found = spread_of(lambda d: d["y"].mean(), seasonal, HAC())
+    assert found.item() == pytest.approx(1 / 0.3 / np.sqrt(4000), rel=0.35)
+    with pytest.warns(jaxgmm.DataWarning, match="unit root"):
+        spread_of(lambda d: d["y"].mean(), {"y": shocks.cumsum()}, HAC())
+
+
+def test_a_simulator_may_change_its_parameters():
+    def shifted(key, b):
+        b["mean"] += 1
+        return normal(key, b)
+
+    ours, plain = (match(each, black_box=True).params["mean"] for each in (shifted, normal))
+    assert ours == pytest.approx(plain - 1, abs=1e-6)
+
+
 def autoregression(rng, b, n=1000):
     return lfilter([b["sigma"]], [1, -b["rho"]], rng.normal(size=n + 100))[100:]
 
@@ -166,6 +215,7 @@ GAPPY = np.where(np.arange(N) == 7, np.nan, NORMAL)
         ({"statistics": lambda x: np.percentile(x, [25, 75])}, "black_box=True"),
         ({"simulate": lambda key, b: normal(key, b).reshape(-1, 2)}, "Only the number of rows"),
         ({"simulate": lambda key, b: b["mean"] + b["sd"] * NORMAL}, "does not use its key"),
+        ({"simulate": lambda key, b: b["sd"] * NORMAL, "black_box": True}, "not use its key"),
     ],
 )
 def test_bad_input_is_named(options, message):
