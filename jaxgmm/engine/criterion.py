@@ -84,8 +84,10 @@ def slack_of(sample: Sample, root: Array) -> Slack:
     """The slack of a criterion whose weight is about root' root."""
     tuning = sample.moments.tuning
     if tuning is None:
-        # An inner fixed point is solved to some 13 digits, and passes fewer on.
-        return Slack(1e-7, relative=1e-10) if sample.moments.plan.fixed_points else EXACT
+        # An inner fixed point is solved to some 13 digits, and passes fewer on. Where it is
+        # large, the last digits would take a tenth of the fit.
+        plan = sample.moments.plan
+        return Slack(1e-5 if plan.heavy else 1e-7, relative=1e-10) if plan.fixed_points else EXACT
     if not isinstance(tuning, Differences):
         return Slack(1e-5, 1e-9, spread=tuning.width / 50, noise=root @ tuning.noise)
     box, share = sample.moments.box, 1e-5 if tuning.central else 3e-6
