@@ -37,7 +37,7 @@ def cautions(problem: Problem, estimate: Estimate) -> list[str]:
         checks = [_one_jump]
     if not (checks and errors.any()):
         return []
-    with np.errstate(all="ignore"):
+    with stepwise(), np.errstate(all="ignore"):
         near = _Neighbourhood(problem, estimate, errors)
         return next(([found] for check in checks if (found := check(near))), [])
 
@@ -77,12 +77,11 @@ class _Neighbourhood:
 
 def _lost_in_noise(recipe: Recipe, sample: Sample, found: Solution) -> np.ndarray:
     """How far (k,) noise may have kept the solver from the minimum."""
-    with stepwise():
-        problem = criterion.weighted(sample, found.root, recipe.region)
-        point = problem.at(found.params)
-        inverse, _ = solve_within(point.jacobian, point.directions)
-        slack = problem.slack._replace(share=0, relative=0)
-        return np.asarray(slack.step(point, inverse) + slack.stray(point, inverse)) / 2
+    problem = criterion.weighted(sample, found.root, recipe.region)
+    point = problem.at(found.params)
+    inverse, _ = solve_within(point.jacobian, point.directions)
+    slack = problem.slack._replace(share=0, relative=0)
+    return np.asarray(slack.step(point, inverse) + slack.stray(point, inverse)) / 2
 
 
 def _noise(near: _Neighbourhood) -> str | None:

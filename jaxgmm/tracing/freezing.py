@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend import linear_util
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxgmm.tracing.jaxprs import copies, rewritten
+from jaxgmm.tracing.jaxprs import SEALED, copies, rewritten
 
 _Refill = Callable[[Sequence[Any]], Any]
 
@@ -24,8 +24,16 @@ _cache_context = jax.make_user_context(None)
 
 
 def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a pure helper of jaxgmm's own inside g: one trace of it serves every trace of g."""
-    program = jax.jit(function)
+    """For a pure helper of jaxgmm's own inside g, whose derivative is never taken.
+
+    One trace of it serves every trace of g, and nothing rewrites it.
+    """
+
+    def sealed(*args: Any) -> Any:
+        return function(*args)
+
+    sealed.__name__ = SEALED
+    program = jax.jit(sealed)
 
     def call(*args: Any) -> Any:
         with _cache_context(None):

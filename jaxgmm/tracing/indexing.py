@@ -4,7 +4,7 @@ Where NumPy raises an IndexError, JAX takes the nearest entry and says nothing.
 """
 
 from collections.abc import Mapping, Sequence
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgmm.errors import MomentError
-from jaxgmm.tracing import structure
+from jaxgmm.tracing import compilation, structure
 from jaxgmm.tracing.graph import Graph, is_traced
 from jaxgmm.tracing.padding import padded
 from jaxgmm.tracing.plan import Plan
@@ -89,7 +89,7 @@ def _check(
     if by_row := by_row and bool(columns):
         columns = {i: padded(c, 1 << (len(c) - 1).bit_length()) for i, c in columns.items()}
     with jax.ensure_compile_time_eval():
-        extremes = np.asarray(_extremes(graph, lookups, by_row, constants, columns))
+        extremes = np.asarray(_compiled_extremes(graph, lookups, by_row, constants, columns))
     for lookup, (low, high) in zip(lookups, extremes, strict=True):
         if low < 0 or high >= lookup.length:
             array = "an array"
@@ -125,7 +125,6 @@ def _lookups(graph: Graph, columns: tuple[int, ...]) -> tuple[_Lookup, ...]:
     return tuple(found)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
 def _extremes(
     graph: Graph,
     lookups: tuple[_Lookup, ...],
@@ -145,3 +144,6 @@ def _extremes(
 
     found = (jax.vmap(positions) if by_row else positions)(columns)
     return jnp.array([[index.min(), index.max()] for index in found], int)
+
+
+_compiled_extremes = compilation.jit(_extremes, quick=True, static_argnums=(0, 1, 2))

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
+SEALED = "jaxgmm_sealed"  # names a jitted call that `rewritten` leaves as it is
 _PARTS_OF_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
 _JAX = jax.__path__[0] + os.sep
 _OPERATOR = re.compile("_operator_r?(add|and|or|xor)")
@@ -82,6 +83,8 @@ def rewritten(value: Any, change: Callable[[Any], Any]) -> Any:
 
 def _rewritten_body(jaxpr: Jaxpr, change: Callable[[Any], Any]) -> Jaxpr:
     def inside_out(eqn: Any) -> Any:
+        if eqn.params.get("name") == SEALED:
+            return eqn
         params = {name: rewritten(value, change) for name, value in eqn.params.items()}
         return change(eqn.replace(params=params))
 
