@@ -5,6 +5,10 @@
 A run solves a problem if its sum of squares, without noise, is within a hundredth of the residual
 variance of the certified one. That is a tenth of a standard error. `--peers` needs optimagic and
 DFO-LS. jaxgmm's count includes what its standard errors and their checks take.
+
+The file is a list of problems from NIST's Statistical Reference Datasets. Each has a `name`, the
+lists `x`, `y`, `start1`, `start2` and `certified`, the number `certified_rss`, and a `formula` in
+Python of `np`, `x` and `b`, which is run as code.
 """
 
 import json
