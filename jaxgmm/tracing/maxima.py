@@ -55,10 +55,15 @@ class Steady:
         self.largest_value = jaxprs.largest_value(jaxprs.equations(closed.jaxpr))
         # Under `vmap` a value may still be NumPy's, which JAX's own solvers cannot close over.
         constants = [c.copy() if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
-        self._run = jaxpr_as_fun(jaxprs.rewritten(ClosedJaxpr(closed.jaxpr, constants), mended))
+        closed = jaxprs.rewritten(ClosedJaxpr(closed.jaxpr, constants), mended)
+        self._jaxpr, self.constants = closed.jaxpr, tuple(closed.consts)
 
     def __call__(self, x: Array) -> Array:
-        return self._run(x)[0]
+        return self.given(self.constants, x)
+
+    def given(self, constants: Sequence[Any], x: Array) -> Array:
+        """The function with these values for all that it closes over."""
+        return jaxpr_as_fun(ClosedJaxpr(self._jaxpr, list(constants)))(x)[0]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

@@ -1,11 +1,13 @@
 """The fixed point of a contraction, differentiated implicitly."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from jaxgmm import checks
@@ -56,25 +58,45 @@ def fixed_point(
     def flat_update(x: Array) -> Array:
         return ravel_pytree(_like(start, update(unflatten(x))))[0]
 
-    steady = maxima.Steady(flat_update, first)
-    short = len(first) <= _SHORT and len(first) * steady.largest_value <= _MOST_NUMBERS
+    found = _solved(maxima.Steady(flat_update, first), first, tolerance, max_iterations)
+    if not is_traced(found) and jnp.isnan(found).any():
+        warn(inner_solvers.GAVE_UP, ConvergenceWarning)
+    return unflatten(found)
 
-    def solve(gap: Map, first: Array) -> Array:
-        return inner_solvers.marked(iterate(lambda x: x - gap(x), first, tolerance, max_iterations))
+
+def _solved(update: maxima.Steady, first: Array, tolerance: float, limit: int | None) -> Array:
+    """The fixed point (n,), with its derivative in all that `update` closes over.
+
+    `lax.custom_root` would do, but from JAX 0.12 on it hides its loops from `tracing`.
+    """
+    short = len(first) <= _SHORT and len(first) * update.largest_value <= _MOST_NUMBERS
+
+    def solve(step: Map, first: Array) -> Array:
+        return inner_solvers.marked(iterate(step, first, tolerance, limit))
 
     def linear_solve(matvec: Map, right: Array) -> Array:
         if short:
             unit = jnp.eye(len(right))
             return inner_solvers.marked(right @ geometric_sum(unit - jax.vmap(matvec)(unit)))
-        return solve(lambda x: matvec(x) - right, right)
+        return solve(lambda x: x - matvec(x) + right, right)
 
-    def tangent_solve(matvec: Map, right: Array) -> Array:
-        return lax.custom_linear_solve(matvec, right, linear_solve, linear_solve)
+    @jax.custom_jvp
+    def root(first: Array, constants: tuple[Any, ...]) -> Array:
+        return solve(partial(update.given, constants), first)
 
-    found = lax.custom_root(lambda x: x - steady(x), first, solve, tangent_solve)
-    if not is_traced(found) and jnp.isnan(found).any():
-        warn(inner_solvers.GAVE_UP, ConvergenceWarning)
-    return unflatten(found)
+    @partial(root.defjvp, symbolic_zeros=True)
+    def slope(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+        found, constants = root(*primals), primals[1]
+        changes = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, SymbolicZero)}
+
+        def at_found(moved: dict[int, Array]) -> Array:
+            return update.given([moved.get(i, c) for i, c in enumerate(constants)], found)
+
+        _, direct = jax.jvp(at_found, ({i: constants[i] for i in changes},), (changes,))
+        _, matvec = jax.linearize(lambda x: x - update.given(constants, x), found)
+        return found, lax.custom_linear_solve(matvec, direct, linear_solve, linear_solve)
+
+    return root(first, update.constants)
 
 
 def _as_arrays(values: Any) -> Any:

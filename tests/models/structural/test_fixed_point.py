@@ -158,3 +158,31 @@ def test_a_long_distribution_has_its_derivative_or_none():
     assert float(jax.jacfwd(mean)(0.5)) == pytest.approx(slope, rel=1e-6)
     assert float(jax.grad(mean)(0.5, True)) == pytest.approx(slope, rel=1e-6)
     assert np.isnan(jax.grad(mean)(0.5))
+
+
+def test_a_second_fit_compiles_nothing_and_a_changed_array_is_seen(compilations):
+    dividend, prices = np.ones(1), np.array([9.0, 10.0, 11.0])
+
+    def fit():
+        def g(w, b):
+            return w - models.fixed_point(lambda p: dividend + b * p, np.zeros(1))
+
+        return jaxgmm.GMM(g).fit(prices, 0.5)
+
+    assert fit().params == pytest.approx(0.9)
+    dividend[:], before = 2.0, len(compilations)
+    assert fit().params == pytest.approx(0.8)
+    assert len(compilations) == before
+
+
+@pytest.mark.parametrize("n", [2, 300])
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
+def test_second_derivatives_beside_constants_that_have_no_slope(n, outer, inner):
+    flow, order = np.append(0.0, np.ones(n - 1)), np.arange(n)
+
+    def value(beta):
+        zero = jnp.asarray(flow)  # the slope of its root is infinite, and must not be taken
+        return models.fixed_point(lambda v: jnp.sqrt(zero) + beta * v[order], beta * flow)[-1]
+
+    assert jax.jit(outer(inner(value)))(0.9) == pytest.approx(2 / 0.1**3)
