@@ -50,13 +50,14 @@ class _Neighbourhood:
         self.params, self.names = self.found.params, np.array(problem.layout.names)
         self.units = np.where(errors > 0, errors, np.inf)
         self.to_units = self.influence(self.found.jacobian)
-        # A move of about one standard error, in a direction that no model will have as its own.
+        # Moves of about one standard error, in directions that no model will have as its own.
         sizes, axes = np.linalg.eigh(np.nan_to_num(estimate.cov) / self.units / self.units[:, None])
-        mix = np.where(np.arange(len(sizes)) % 2, -1, 1) / np.sqrt(len(sizes))
-        move = errors * (axes @ (np.sqrt(np.maximum(sizes, 0)) * mix))
+        mixes = np.array([[-1], [1]])[: len(sizes)] ** np.arange(len(sizes)) / np.sqrt(len(sizes))
+        moves = errors * ((np.sqrt(np.maximum(sizes, 0)) * mixes) @ axes.T)
         lower, upper = problem.recipe.region.limits(len(errors))
         room = np.minimum(self.params - lower, upper - self.params)
-        self.move = np.clip(move, -room, room)
+        self.moves = np.clip(moves, -room, room)
+        self.move = self.moves[0]
 
     def influence(self, jacobian: np.ndarray) -> np.ndarray:
         """Λ (k, l) under this Jacobian."""
@@ -67,12 +68,11 @@ class _Neighbourhood:
         influence = self.influence(jacobian)
         return np.asarray(np.sqrt(((influence @ self.found.moment_cov) * influence).sum(1)))
 
-    @property
-    def chord(self) -> np.ndarray:
+    def chord(self, move: np.ndarray) -> np.ndarray:
         """The move, or as much of it as stays near the estimate."""
         sizes = np.maximum(np.abs(self.params), np.abs(self.problem.start))
-        sizes = np.where(sizes > np.abs(self.move), sizes, np.maximum(sizes, 1.0))
-        return np.asarray(self.move / max((np.abs(self.move) / sizes).max() / _LONGEST_CHORD, 1))
+        sizes = np.where(sizes > np.abs(move), sizes, np.maximum(sizes, 1.0))
+        return np.asarray(move / max((np.abs(move) / sizes).max() / _LONGEST_CHORD, 1))
 
 
 def _lost_in_noise(recipe: Recipe, sample: Sample, found: Solution) -> np.ndarray:
@@ -142,34 +142,37 @@ def _few_rows(near: _Neighbourhood) -> str | None:
 
 
 def _chords(near: _Neighbourhood) -> str | None:
-    """A smooth function's chord nears its slope fourfold as the chord halves."""
+    """Along one line, a rough function's chord may match its slope by chance."""
     if near.sample.moments.box is None and near.sample.n_rows > 1:
         return None  # the rows have shown it, if anything does
-    slope = near.to_units @ near.found.jacobian @ near.chord
+    if all(_is_smooth(near, near.chord(move)) for move in near.moves):
+        return None
+    return (
+        "The moments move otherwise near the estimate than their Jacobian says, as they do for a "
+        f"quantile or a choice on a grid, so the standard errors are unreliable. {IF_IT_JUMPS}"
+    )
+
+
+def _is_smooth(near: _Neighbourhood, move: np.ndarray) -> bool:
+    """A smooth function's chord nears its slope fourfold as the chord halves."""
+    slope = near.to_units @ near.found.jacobian @ move
 
     def gap(share: float) -> float:
-        high, low = (
-            _mean(near.sample, near.params + side * share * near.chord) for side in (1, -1)
-        )
+        high, low = (_mean(near.sample, near.params + side * share * move) for side in (1, -1))
         chord = near.to_units @ (high - low) / (2 * share)
         return float(np.linalg.norm(chord - slope) / np.linalg.norm(slope))
 
     gaps = [gap(1.0)]
     for halving in range(1, _HALVINGS + 1):
         if gaps[0] <= _CHORD_GAP:
-            return None
+            return True
         # A chord that reaches where g fails shows nothing.
         gaps = [*gaps, gap(0.5**halving)] if np.isfinite(gaps[0]) else [gap(0.5**halving)]
         if len(gaps) > 1 and 2.8 < gaps[-2] / np.float64(gaps[-1]) < 6:
-            return None
+            return True
         if len(gaps) > 1 and gaps[-1] < 1e-3 * gaps[0]:
             break
-    if len(gaps) == 1:
-        return None
-    return (
-        "The moments move otherwise near the estimate than their Jacobian says, as they do when a "
-        f"choice lies on a grid, so the standard errors are unreliable. {IF_IT_JUMPS}"
-    )
+    return len(gaps) == 1
 
 
 def _one_jump(near: _Neighbourhood) -> str | None:

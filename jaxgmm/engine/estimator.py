@@ -21,7 +21,8 @@ def estimate(recipe: Recipe, sample: Sample, start: Array, others: Array | None 
         best, ends = annealing.settle(recipe, sample, starts)
         sample = sample.tuned(best.cloud)
         found = solve(recipe, sample, ends[0], None if others is None else ends[1:])
-        lost = ~best.settled & (found.status <= Status.WEIGHT_DID_NOT_SETTLE)
+        faithful = annealing.is_faithful(sample, found.params, found.mean, found.efficient_root)
+        lost = ~(best.settled & faithful) & (found.status <= Status.WEIGHT_DID_NOT_SETTLE)
         found = found._replace(status=xp.where(lost, xp.int32(Status.STALLED), found.status))
         return variance.finish(recipe, sample, found)
     if sample.moments.tuning is None and sample.moments.box is not None:

@@ -86,12 +86,10 @@ def _identity(problem: Problem) -> tuple[dict[str, Any], ...]:
     }
     if moments.box is not None:
         return what, {}, {}
-    details = identity.of_moments(sample, problem.long_fit.origin)
-    # A cloud is clipped to the bounds.
-    details["bounds"] = np.ravel(
-        [] if problem.recipe.smooth else problem.recipe.region.bounds or []
-    )
-    return what, details | {"bounds": details["bounds"].tolist()}, identity.of_job(moments)
+    start = np.asarray(problem.long_fit.origin)
+    bounds = None if problem.recipe.smooth else problem.recipe.region.bounds  # which clip a cloud
+    details = {"start": start.tolist(), "bounds": np.ravel(bounds or []).tolist()}
+    return what, details | identity.of_moments(sample, start), identity.of_job(moments)
 
 
 def _unpacked(row: np.ndarray) -> tuple[np.ndarray, Evaluation] | None:

@@ -163,6 +163,8 @@ def test_a_traced_fit_resumes_too(tmp_path):
     assert len(list(tmp_path.iterdir())) == count
     with pytest.raises(CheckpointError, match="another run"):
         GMM(lambda y, b: g(y, b, 2.0), whole_sample=True).fit(Y, START, checkpoint=tmp_path)
+    with pytest.raises(CheckpointError, match="differs in the start"):
+        GMM(g, whole_sample=True).fit(Y, START | {"mean": 1.5}, checkpoint=tmp_path)
 
 
 def test_what_cannot_run_so_is_refused():

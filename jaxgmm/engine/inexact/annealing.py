@@ -31,6 +31,9 @@ _EXPLODED = 1e9  # information that no sample has
 _NEAR = 0.25  # of the width: a round need come no nearer to its minimum
 # The mean over the cloud is still a step function, rough by about this share of a standard error.
 _ROUGHNESS = 0.03
+# A step has saturated the moments if they move by so many standard errors, and a quarter of it
+# moves them by this share as much.
+_CLEAR_MOVE, _SATURATED, _MOST_QUARTERS = 4.0, 0.6, 16
 
 
 class Annealed(NamedTuple):
@@ -70,6 +73,7 @@ def _anneal(recipe: Recipe, sample: Sample, start: Array) -> Annealed:
         minimum = trust_region.minimise(replace(problem, slack=slack), last.params, _ITERATIONS)
         point = minimum.point
         information, deviation, root = _information(recipe, tuned, point, width)
+        false = ~is_faithful(sample, point.params, point.mean, root)
         # A cloud that reaches where the model explodes says nothing but that it is too wide.
         usable = xp.isfinite(point.cost) & (xp.abs(information) < _EXPLODED).all()
         # One that shrank while the solver is still on its way would lose sight of the minimum.
@@ -82,6 +86,8 @@ def _anneal(recipe: Recipe, sample: Sample, start: Array) -> Annealed:
         # Where few rows jump the information is itself noisy, so the test slowly gives way.
         leeway = xp.minimum(0.5 + 0.03 * (last.rounds % _ROUNDS), 0.85)
         settled = ~on_its_way & (xp.abs(factor.T @ factor - unit) < leeway).all()
+        # A cloud can be so wide that it makes a minimum of its own, with errors to match.
+        factor, settled = xp.where(settled & false, unit / _MOST_CHANGE, factor), settled & ~false
         root = xp.where(usable & linalg.kept(root).all(), root, last.cloud.root)
         cloud = cloud_of(width @ factor, _ROUGHNESS * deviation, root)
         params = xp.where(usable, point.params, last.params)
@@ -97,14 +103,52 @@ def _anneal(recipe: Recipe, sample: Sample, start: Array) -> Annealed:
 
     start, _ = recipe.region.enter(start, 1 / linalg.nonzero(xp.abs(start)))
     sizes = xp.minimum(xp.where(start == 0, 1.0, xp.abs(start)), upper - lower)
+    sizes = _unsaturated(recipe, sample, start, _FIRST_WIDTH * sizes) / _FIRST_WIDTH
     found: Annealed = xp.while_loop(unfinished, take_round, begin(_FIRST_WIDTH, 0))
     return found
 
 
+def is_faithful(sample: Sample, params: Array, smoothed: Array, root: Array) -> Array:
+    """Whether ḡ itself is within sampling error of its `smoothed` value. root' root is Ω⁻¹."""
+    gap = root @ (sample.tuned(None).mean(params) - smoothed)
+    return sample.n_obs * gap @ gap <= 4 + len(gap)
+
+
+def _unsaturated(recipe: Recipe, sample: Sample, start: Array, widths: Array) -> Array:
+    """The `widths` (k,), each shortened until the moments answer in proportion to a step.
+
+    A start of zero says nothing of a parameter's units, and a step of 0.2 in the coefficient of an
+    income in dollars would flip every row.
+    """
+    errors = linalg.nonzero(xp.sqrt(xp.abs(xp.diag(_cov_of_mean(recipe, sample, start)))))
+
+    def shortened(step: Array) -> Array:
+        def try_next(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, _, last = state
+            ends = start + xp.stack([step, -step]) / 4.0**count
+            high, low = xp.map(lambda end: sample.mean(recipe.region.clip(end)), ends)
+            return count + 1, last, linalg.length((high - low) / errors)
+
+        def go_on(state: tuple[Array, ...]) -> Array:
+            count, longer, shorter = state
+            saturated = (longer > _CLEAR_MOVE) & (shorter > _SATURATED * longer)
+            return (count < 2) | (saturated & (count < _MOST_QUARTERS))
+
+        count, _, _ = xp.while_loop(go_on, try_next, (xp.float64(0),) * 3)
+        # A jump at the start itself is as large at every step.
+        return step.sum() / xp.where(count < _MOST_QUARTERS, 4.0 ** (count - 2), 1.0)
+
+    return xp.map(shortened, xp.diag(widths))
+
+
+def _cov_of_mean(recipe: Recipe, sample: Sample, params: Array) -> Array:
+    held = omega.hold_bandwidth(recipe.covariance, sample, params)
+    return omega.moment_cov(recipe.covariance, held, params) / sample.n_obs
+
+
 def _information(recipe: Recipe, sample: Sample, point: Point, width: Array) -> tuple[Array, ...]:
     """The information (k, k), which the right width makes I, and roots of cov(ḡ) and of Ω⁻¹."""
-    held = omega.hold_bandwidth(recipe.covariance, sample, point.params)
-    cov = omega.moment_cov(recipe.covariance, held, point.params) / sample.n_obs
+    cov = _cov_of_mean(recipe, sample, point.params)
     root, _ = linalg.inverse_root(cov)
     jacobian = root @ point.mean_jacobian
     if recipe.region.restriction is not None:

@@ -12,7 +12,15 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data import reader
 from jaxgmm.engine.recipe import Estimate
-from jaxgmm.errors import CovarianceError, MomentError, OptionError, listed, suggestion
+from jaxgmm.errors import (
+    CovarianceError,
+    InferenceWarning,
+    MomentError,
+    OptionError,
+    listed,
+    suggestion,
+    warn,
+)
 from jaxgmm.inference.distributions import two_sided_pvalues
 from jaxgmm.model import GMM
 from jaxgmm.models import arguments
@@ -154,6 +162,9 @@ def match_moments(
         "Moment covariance": observed.described,
         "Simulation": f"{draws} data set(s) of {rows} rows for n = {observed.n_rows}, seed {seed}",
     }
+    fit._alerts += observed.cautions
+    for caution in observed.cautions:
+        warn(caution, InferenceWarning)
     return fit
 
 

@@ -33,6 +33,7 @@ from jaxgmm.tracing import compilation, user_functions
 # The inverse of a covariance from so many resamples for each statistic is 2% too large.
 _FEWEST_RESAMPLES, _FOR_EACH = 2000, 50
 _MOST_FAILED = 0.01
+_MOST_DRIFT = 2.0  # of the resamples' mean from the data's statistic, in its standard errors
 
 
 class Observed(NamedTuple):
@@ -42,6 +43,7 @@ class Observed(NamedTuple):
     n_rows: int
     row_shapes: set[tuple[int, ...]]  # of the columns that were read
     described: str
+    cautions: list[str]
 
 
 def measure(
@@ -88,9 +90,21 @@ def measure(
         )
     cov = np.atleast_2d(np.cov(found[good] - values, rowvar=False))
     shapes = {column.shape[1:] for column in used.columns}
-    return Observed(
-        layout, values, cov, used.count, shapes, f"{good.sum()} resamples of {described}"
-    )
+    described = f"{good.sum()} resamples of {described}"
+    cautions = _drift(layout, values, found[good])
+    return Observed(layout, values, cov, used.count, shapes, described, cautions)
+
+
+def _drift(layout: Layout, values: np.ndarray, resampled: np.ndarray) -> list[str]:
+    """Resamples that break up what a statistic measures lie to one side of it."""
+    limit = _MOST_DRIFT * resampled.std(0) + 1e-9 * np.abs(values)
+    if not (drifts := np.abs(resampled.mean(0) - values) > limit).any():
+        return []
+    return [
+        f"The resamples do not reproduce statistic {listed(np.array(layout.names)[drifts])}, so "
+        "the standard errors and J are unreliable. Keep related rows together with covariance=: "
+        "HAC() or more lags for a time series, and Cluster on the unit for a panel."
+    ]
 
 
 def _for_jax(column: np.ndarray) -> Any:

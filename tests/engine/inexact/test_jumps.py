@@ -1,5 +1,7 @@
 """Moments that jump in the parameters, with `smooth=False` and without."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -183,3 +185,33 @@ def test_the_median_of_discrete_data_is_not_given_silently(seed):
     counts = np.random.default_rng(seed).poisson(3.6, 500)
     with pytest.warns(jaxgmm.GMMWarning, match="single jump"):
         GMM(lambda w, b: 0.5 - (w <= b), smooth=False).fit(counts, 2.5)
+
+
+def households(seed, truth=(-2, 0.15, -0.01, 1e-5), n=2000):
+    """A choice by schooling, age and income in dollars, with five draws for each row."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal([1, 12, 40, 5e4], [0, 2.5, 10, 2e4], (n, 4))
+    return {"x": x, "y": 1.0 * (x @ truth + rng.normal(size=n) > 0), "e": rng.normal(size=(n, 5))}
+
+
+def frequency(w, b):
+    return (w["y"] - (w["x"] @ b + w["e"] > 0).mean()) * w["x"]
+
+
+@pytest.mark.parametrize(("start", "fewest"), [(0.0, 39), (0.1, 20)])
+def test_a_fit_in_raw_units_finds_the_probit_or_fails(start, fewest):
+    samples = [households(seed) for seed in range(40)]
+    with warnings.catch_warnings(action="ignore", category=jaxgmm.ConvergenceWarning):
+        fits = GMM(frequency, smooth=False).fit_many(samples, np.full(4, start))
+    assert fits.converged.sum() >= fewest
+    for i in np.flatnonzero(fits.converged):
+        probit = sm.Probit(samples[i]["y"], samples[i]["x"]).fit(disp=0)
+        # Five draws add a fifth to the variance, so the two differ by about half an error.
+        np.testing.assert_array_less(abs(fits.params[i] - probit.params), 2.5 * probit.bse)
+        np.testing.assert_allclose(fits.std_errors[i], np.sqrt(1.2) * probit.bse, rtol=0.4)
+
+
+def test_a_jump_at_the_start_itself_does_not_shrink_the_search():
+    censored = np.maximum(DATA["y"], 0)
+    fit = GMM(lambda w, b: 0.5 - (w <= b), smooth=False).fit(censored, 0.0)
+    assert fit.params == pytest.approx(np.median(censored), abs=0.5 * fit.std_errors)

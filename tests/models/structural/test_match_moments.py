@@ -221,3 +221,35 @@ GAPPY = np.where(np.arange(N) == 7, np.nan, NORMAL)
 def test_bad_input_is_named(options, message):
     with pytest.raises(jaxgmm.GMMError, match=message):
         match(**options)
+
+
+def test_resamples_that_break_up_a_series_or_a_panel_are_noticed():
+    series = autoregression(np.random.default_rng(0), TRUTH)
+    with pytest.warns(jaxgmm.InferenceWarning, match="do not reproduce"):
+        fit = match(autoregression, autocorrelations, series, TRUTH, black_box=True)
+    assert "covariance=" in str(pickle.loads(pickle.dumps(fit)))
+
+    def panel(rng, b):
+        return b * rng.normal(size=100).repeat(4) + rng.normal(size=400)
+
+    data = panel(np.random.default_rng(0), 1.0)
+    with pytest.warns(jaxgmm.InferenceWarning, match="do not reproduce"):
+        match(panel, lambda y: y.reshape(-1, 4).mean(1).var(), data, 0.5, black_box=True)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_quantiles_of_one_draw_are_not_taken_as_smooth(seed):
+    def skewed(rng, b):
+        first, second = rng.normal(size=(2, 2000))
+        return b[0] * first + b[1] * np.exp(second)
+
+    data, options = skewed(np.random.default_rng(seed), [1, 1]), {"draws": 1, "black_box": True}
+    with pytest.warns(jaxgmm.GMMWarning, match="smooth=False"):
+        match(
+            skewed,
+            lambda y: np.quantile(y, [0.1, 0.5, 0.9]),
+            data,
+            [0.5, 0.5],
+            seed=seed,
+            **options,
+        )
