@@ -146,8 +146,12 @@ def _jumps(problem: Problem, estimate: Estimate) -> list[str]:
         np.diag(np.minimum(np.nan_to_num(estimate.std_errors), room)),
         strict=True,
     ):
+        high, low = (probe(problem, found.params + side * step) for side in (1, -1))
+        change = high.mean - low.mean
+        by_simpson = (high.jacobian + 4 * found.jacobian + low.jacobian) @ step / 3
+        if (np.abs(change - by_simpson) <= 0.01 * noise).all():
+            continue
         slopes = np.array([probe(problem, found.params + t * step).jacobian @ step for t in nodes])
-        change = probe(problem, found.params + step).mean - probe(problem, found.params - step).mean
         unseen = np.abs(change - weights @ slopes)
         jumps = (unseen > 0.25 * np.abs(change)) & (unseen > 0.1 * noise)
         hidden = jumps & ~slopes.any(0)

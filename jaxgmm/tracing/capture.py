@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
-from jaxgmm.tracing import jaxprs, maxima
+from jaxgmm.tracing import inner_solvers, jaxprs, maxima
 from jaxgmm.tracing.freezing import Freezer
 from jaxgmm.tracing.graph import Graph, Node, Traced
 
@@ -99,7 +99,8 @@ def _traced_rules(jaxpr: Jaxpr) -> list[Any]:
     """The derivative by each custom rule. This fixes the rule, and makes an edited one new."""
     rules: list[Any] = []
     for eqn in jaxprs.equations(jaxpr):
-        if eqn.primitive.name in _CUSTOM_RULES:
+        # That of `fixed_point` is slow to trace, and follows from the equations inside it.
+        if eqn.primitive.name in _CUSTOM_RULES and not inner_solvers.is_call(eqn):
             try:
                 rules.append(jax.make_jaxpr(_rule_of(eqn))(*jaxprs.shapes_of(eqn)))
             except Exception:  # A rule that cannot be traced alone is never taken for another.

@@ -23,6 +23,11 @@ def marked(solution: Array) -> Array:
     return checkpoint_name(solution, _MARK)
 
 
+def is_call(eqn: Any) -> bool:
+    """Whether an equation with a custom rule is `fixed_point` itself."""
+    return any(inner.params.get("name") == _MARK for inner in eqn.params["call_jaxpr"].eqns)
+
+
 def find(graph: Graph) -> list[Node]:
     """The operations that hold a fixed point."""
     return [

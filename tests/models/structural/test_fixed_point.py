@@ -186,3 +186,16 @@ def test_second_derivatives_beside_constants_that_have_no_slope(n, outer, inner)
         return models.fixed_point(lambda v: jnp.sqrt(zero) + beta * v[order], beta * flow)[-1]
 
     assert jax.jit(outer(inner(value)))(0.9) == pytest.approx(2 / 0.1**3)
+
+
+def test_an_edited_rule_inside_update_is_seen():
+    def standard_error(factor):
+        @jax.custom_jvp
+        def flow(b):
+            return b
+
+        flow.defjvp(lambda primals, tangents: (primals[0], factor * tangents[0]))
+        model = jaxgmm.GMM(lambda w, b: w - models.fixed_point(lambda v: flow(b) + v / 2, 0.0))
+        return model.fit(np.array([1.0, 3.0]), 1.0).std_errors
+
+    assert [standard_error(1.0), standard_error(2.0)] == pytest.approx([8**-0.5, 32**-0.5])
