@@ -28,9 +28,9 @@ _NEW = 1e-7
 _SETBACK = 100.0
 _ROUNDING = 4e-16
 _DOUBLINGS = 40
-# By default a run gets so many updates, and as many again whenever they have halved its residual.
+# A run with at least so many updates gets as many again whenever they have halved its residual.
 # That is enough for plain iteration at a modulus of 0.9999.
-_BUDGET = 10_000
+_RENEWED = 10_000
 _FARTHEST, _FARTHEST_SETTLED = 1e7, 1e3  # in sizes of the first update, and of that ceiling
 
 
@@ -59,9 +59,9 @@ class _State(NamedTuple):
     settled: Array
 
 
-def iterate(update: Map, first: Array, tolerance: float, max_iterations: int | None) -> Array:
+def iterate(update: Map, first: Array, tolerance: float, budget: int) -> Array:
     """The fixed point (n,) that iteration from `first` leads to, or NaN if it is not reached."""
-    budget, renews = max_iterations or _BUDGET, max_iterations is None
+    renews = budget >= _RENEWED
 
     # One loop holds both runs, so that `update` is compiled once.
     def take_round(state: _State) -> _State:

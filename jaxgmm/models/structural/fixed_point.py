@@ -28,7 +28,7 @@ def fixed_point(
     start: Any,
     *,
     tolerance: float = 1e-13,
-    max_iterations: int | None = None,
+    max_iterations: int = 10_000,
 ) -> Any:
     """The x with x = update(x), found by accelerated iteration from `start`. For use inside g.
 
@@ -37,8 +37,8 @@ def fixed_point(
     through the loop.
 
     Iteration stops when no entry moves by more than `tolerance` times the largest entry. If that
-    takes more than `max_iterations` the result is NaN, which the solver steps back from. By
-    default it goes on for as long as each 10,000 updates halve the change.
+    takes more than `max_iterations` the result is NaN, which the solver steps back from. A limit
+    of 10,000 or more is renewed for as long as each such stretch halves the change.
 
     Example:
         >>> import jax
@@ -50,8 +50,7 @@ def fixed_point(
     """
     needs_function("update", update, "update(x) that returns the next x")
     tolerance = checks.probability("tolerance", tolerance)
-    if max_iterations is not None:
-        max_iterations = checks.whole_number("max_iterations", max_iterations)
+    max_iterations = checks.whole_number("max_iterations", max_iterations)
     start = _as_arrays(start)
     first, unflatten = ravel_pytree(start)
 
@@ -64,7 +63,7 @@ def fixed_point(
     return unflatten(found)
 
 
-def _solved(update: maxima.Steady, first: Array, tolerance: float, limit: int | None) -> Array:
+def _solved(update: maxima.Steady, first: Array, tolerance: float, limit: int) -> Array:
     """The fixed point (n,), with its derivative in all that `update` closes over.
 
     `lax.custom_root` would do, but from JAX 0.12 on it hides its loops from `tracing`.
