@@ -24,6 +24,7 @@ _CHORD_GAP = 0.05  # between a chord and the slope, that needs no closer look
 _LONGEST_CHORD = 0.1  # as a share of a parameter: further off, any model may bend
 _HALVINGS = 5
 _LARGE_JUMP = 2.0  # in standard errors of a moment
+_MUCH_STRETCH = 1.25  # of a standard error: the DM test then rejects about 8% for 5%
 
 
 def cautions(problem: Problem, estimate: Estimate) -> list[str]:
@@ -34,7 +35,7 @@ def cautions(problem: Problem, estimate: Estimate) -> list[str]:
     if moments.box is not None:
         checks = [_noise, _steps, _few_rows, _chords]
     if not problem.recipe.smooth:
-        checks = [_one_jump]
+        checks = [_one_jump, _noisy_slopes]
     if not (checks and errors.any()):
         return []
     with stepwise(), np.errstate(all="ignore"):
@@ -48,7 +49,7 @@ class _Neighbourhood:
     def __init__(self, problem: Problem, estimate: Estimate, errors: np.ndarray) -> None:
         self.problem, self.sample, self.found = problem, problem.sample, estimate.solution
         self.params, self.names = self.found.params, np.array(problem.layout.names)
-        self.units = np.where(errors > 0, errors, np.inf)
+        self.errors, self.units = errors, np.where(errors > 0, errors, np.inf)
         self.to_units = self.influence(self.found.jacobian)
         # Moves of about one standard error, in directions that no model will have as its own.
         sizes, axes = np.linalg.eigh(np.nan_to_num(estimate.cov) / self.units / self.units[:, None])
@@ -188,4 +189,17 @@ def _one_jump(near: _Neighbourhood) -> str | None:
         f"Moment {listed(np.array(near.problem.bound.names)[lone.any(0)])} has a single jump near "
         "the estimate that is larger than its sampling error, so the standard errors are "
         "unreliable. Discrete or rounded data do that, and so does a coarse grid."
+    )
+
+
+def _noisy_slopes(near: _Neighbourhood) -> str | None:
+    plain = variance.finish(near.problem.recipe, near.sample, near.found, stretched=False)
+    stretches = np.nan_to_num(np.where(plain.std_errors > 0, near.errors / plain.std_errors, 1.0))
+    if not stretches.max() > _MUCH_STRETCH:
+        return None
+    return (
+        "Too few rows jump near the estimate to measure the slopes of so many moments. The "
+        f"standard error of {listed(near.names[stretches > _MUCH_STRETCH])} allows for that, by a "
+        f"factor of up to {stretches.max():.2g}. The bootstrap, the DM test and Wald's form 3 do "
+        "not, and overstate the precision. Use fewer moments, or more draws of a simulation."
     )

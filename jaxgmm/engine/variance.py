@@ -7,6 +7,7 @@ import numpy as np
 from jaxgmm.engine import implicit, linalg, steps
 from jaxgmm.engine.arrays import Array, kernel, xp
 from jaxgmm.engine.covariance import omega
+from jaxgmm.engine.inexact.slope_noise import noise_stretch
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.region import Region
 from jaxgmm.engine.sample import Sample
@@ -18,8 +19,11 @@ CORRECTED = ("windmeijer", "misspecified")
 _influence_of_counts = kernel(implicit.row_influence)
 
 
-def finish(recipe: Recipe, sample: Sample, found: Solution) -> Estimate:
-    """Add the covariance and J to a solution, and check that it is identified."""
+def finish(recipe: Recipe, sample: Sample, found: Solution, stretched: bool = True) -> Estimate:
+    """Add the covariance and J to a solution, and check that it is identified.
+
+    A score's variance is right as it stands, so a test of one asks for no `noise_stretch`.
+    """
     n, n_free = sample.n_obs, len(found.params) - recipe.region.n_restrictions
     inverse, identified = whitened_inverse(recipe.region, found, found.root)
     residual, efficient_inverse = linalg.dot(found.root, found.mean), inverse
@@ -44,6 +48,8 @@ def finish(recipe: Recipe, sample: Sample, found: Solution) -> Estimate:
         # An exact fit whose Ω has no inverse ends at its first weight. The sandwich is the same.
         as_asked = inverted | (recipe.single_step and recipe.vcov == "unadjusted")
         cov = xp.where(as_asked, spread @ spread.T, cov)
+    if stretched and (stretch := noise_stretch(recipe, sample, found)) is not None:
+        cov = stretch @ cov @ stretch.T
     factor, residual_df = small_sample_factor(recipe, sample, n_free)
     if recipe.small_sample and recipe.equations and not recipe.region.n_restrictions:
         own = xp.sqrt(_factor(sample, np.repeat(recipe.equations, recipe.equations)))
@@ -110,7 +116,9 @@ def row_influence(recipe: Recipe, sample: Sample, found: Solution) -> Array:
     """
     n_free = len(found.params) - recipe.region.n_restrictions
     if recipe.vcov != "misspecified" or sample.n_moments == n_free:
-        return sensitivity(recipe.region, found) @ sample.rows(found.params)
+        rows = sensitivity(recipe.region, found) @ sample.rows(found.params)
+        stretch = noise_stretch(recipe, sample, found)
+        return rows if stretch is None else stretch @ rows
     unbounded = replace(recipe, region=replace(recipe.region, bounds=None))
     return _influence_of_counts(unbounded, sample, found)
 

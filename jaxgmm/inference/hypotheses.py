@@ -122,7 +122,7 @@ def lm(
     slope = h.linearize(found.params)[1]
 
     # The model without h, taken at b̃. C⁻¹ is inverse inverse'.
-    free = variance.finish(_uncorrected(recipe), sample, found)
+    free = variance.finish(_uncorrected(recipe), sample, found, stretched=False)
     inverse, _ = variance.whitened_inverse(recipe.region, found, found.root)
     if form == 3:
         test = outcome(

@@ -57,6 +57,22 @@ def with_slopes(
     return jax.tree.map(lambda x: x[0], values), jax.tree.map(lambda x: x[:, 0], slopes)
 
 
+def slope_noise(covariance: Covariance, sample: Sample, params: Array, root: Array) -> Array:
+    """The mean (k, k) of E' root' root E, where E is the sampling error of G.
+
+    Rows are taken as independent unless they share a cluster.
+    """
+    k = len(params)
+    at = At(params, xp.eye(k))
+    offsets = _offsets(sample, at, center=True)
+    if covariance.kind != "cluster":
+        return sample.sum(_slope_products, (k, k), at, offsets, root) / sample.n_obs**2
+    no_sums = _no_sums(sample, at.layers * sample.n_moments)
+    sums = sample.fold(_add_block_to_clusters, no_sums, at, offsets)
+    first, *others = [_squared_slopes(s.T.reshape(at.layers, -1, len(s)), root) for s in sums]
+    return (first + others[0] - others[1] if others else first) / sample.n_obs**2
+
+
 def series_cov(covariance: Covariance, sample: Sample, rows: Array) -> Array:
     """Ω of any series (size, rows) that is aligned with the sample's rows.
 
@@ -214,6 +230,15 @@ def _in_time(covariance: Covariance, sample: Sample, layers: Array) -> tuple[Arr
 def _row_products(block: Block, offsets: Array | None) -> Array:
     layers = centred(block.moments(), offsets, block.rows.counts)
     return with_first(layers, layers)
+
+
+def _slope_products(block: Block, offsets: Array, root: Array) -> Array:
+    return _squared_slopes(centred(block.moments(), offsets, block.rows.counts), root)
+
+
+def _squared_slopes(layers: Array, root: Array) -> Array:
+    slopes = (root @ layers[1:]).reshape(len(layers) - 1, -1)
+    return slopes @ slopes.T
 
 
 def _squares(block: Block, offsets: Array | None) -> Array:

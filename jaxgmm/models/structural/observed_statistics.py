@@ -102,8 +102,9 @@ def _drift(layout: Layout, values: np.ndarray, resampled: np.ndarray) -> list[st
         return []
     return [
         f"The resamples do not reproduce statistic {listed(np.array(layout.names)[drifts])}, so "
-        "the standard errors and J are unreliable. Keep related rows together with covariance=: "
-        "HAC() or more lags for a time series, and Cluster on the unit for a panel."
+        "the standard errors and J may be unreliable. Keep related rows together with covariance=: "
+        "HAC() or more lags for a time series, and Cluster on the unit for a panel. With "
+        "independent rows, the cause is a statistic that fits many cells or coefficients."
     ]
 
 

@@ -11,6 +11,7 @@ from scipy.stats import norm
 
 import jaxgmm
 from jaxgmm import GMM, models
+from tests.forms import in_blocks
 
 X, E = np.random.default_rng(0).normal(size=(2, 2000))
 DATA = {"x": X, "y": 1 + X + E}
@@ -215,3 +216,73 @@ def test_a_jump_at_the_start_itself_does_not_shrink_the_search():
     censored = np.maximum(DATA["y"], 0)
     fit = GMM(lambda w, b: 0.5 - (w <= b), smooth=False).fit(censored, 0.0)
     assert fit.params == pytest.approx(np.median(censored), abs=0.5 * fit.std_errors)
+
+
+DECILES = np.arange(1, 10) / 10
+
+
+def deciles(w, b):
+    return DECILES - (w["y"] <= b[0] + b[1] * norm.ppf(DECILES))
+
+
+def normal_sample(seed, n=300):
+    return {"y": 1 + 2 * np.random.default_rng(seed).normal(size=n)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["one-step", "two-step", "cue"])
+def test_intervals_cover_when_the_slopes_of_many_moments_are_noisy(method):
+    truth, count = np.array([1.0, 2.0]), 600
+    samples = [normal_sample(seed, 1000) for seed in range(count)]
+    with warnings.catch_warnings(action="ignore", category=jaxgmm.ConvergenceWarning):
+        fits = GMM(deciles, smooth=False, method=method).fit_many(samples, truth)
+    covered = (abs(fits.params - truth) < 1.96 * fits.std_errors)[fits.converged].mean(0)
+    assert fits.converged.mean() >= 0.97
+    np.testing.assert_allclose(covered, 0.95, atol=3 * np.sqrt(0.0475 / count))
+
+
+def test_noisy_slopes_are_named_and_give_no_errors_below_the_efficiency_bound():
+    with pytest.warns(jaxgmm.InferenceWarning, match="so many moments"):
+        fit = GMM(deciles, smooth=False).fit(normal_sample(0), [0.0, 1.0])
+    assert fit.std_errors[0] > 0.95 * 2 / np.sqrt(300)  # that of the mean
+    influence = np.asarray(fit.influence())
+    np.testing.assert_allclose(influence.T @ influence, fit.cov, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:Too few rows jump")
+def test_copies_of_a_row_in_one_cluster_leave_the_noise_of_the_slopes_as_it_was():
+    data = normal_sample(0)
+    copies = {"y": data["y"].repeat(3), "id": np.arange(300).repeat(3)}
+    once = GMM(deciles, smooth=False).fit(data, [1.0, 2.0])
+    thrice = GMM(deciles, smooth=False, covariance=jaxgmm.Cluster("id")).fit(copies, [1.0, 2.0])
+    np.testing.assert_allclose(thrice.cov, once.cov, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Too few rows jump")
+def test_the_noise_of_the_slopes_is_the_same_in_blocks_and_in_a_batch():
+    model, data = GMM(deciles, smooth=False), normal_sample(0)
+    errors = model.fit(data, [1.0, 2.0]).std_errors
+    np.testing.assert_allclose(model.fit_many([data], [1.0, 2.0]).std_errors[0], errors, rtol=1e-4)
+    with in_blocks(4000):
+        np.testing.assert_allclose(model.fit(data, [1.0, 2.0]).std_errors, errors, rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:Too few rows jump")
+def test_matched_shares_from_one_draw_have_errors_above_the_efficiency_bound():
+    z = norm.ppf(DECILES)
+    slopes = norm.pdf(z)[:, None] / 2 * np.c_[np.ones(9), z]
+    omega = np.minimum.outer(DECILES, DECILES) - np.outer(DECILES, DECILES)
+    bound = np.sqrt(2 * np.linalg.inv(slopes.T @ np.linalg.solve(omega, slopes))[0, 0] / 300)
+
+    def simulate(rng, b):
+        return b[0] + b[1] * rng.normal(size=300)
+
+    def shares(y):
+        return (y[:, None] <= 1 + 2 * z).mean(0)
+
+    options = {"draws": 1, "black_box": True, "smooth": False}
+    fits = [
+        models.match_moments(simulate, shares, normal_sample(i)["y"], [1.0, 2.0], seed=i, **options)
+        for i in range(15)
+    ]
+    assert 1 < np.median([fit.std_errors[0] for fit in fits]) / bound < 1.4

@@ -1,0 +1,48 @@
+"""What noise in the slopes of smoothed moments does to the covariance of the estimate.
+
+Few rows jump inside the cloud, so G is noisy, and each overidentifying moment adds noise that looks
+like information. Many weak moments do the same (Newey and Windmeijer, 2009).
+"""
+
+from jaxgmm.engine import linalg
+from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.covariance import omega
+from jaxgmm.engine.inexact.cloud import Cloud
+from jaxgmm.engine.recipe import Recipe, Solution
+from jaxgmm.engine.sample import Sample
+
+# The share of G'WG that may be put down to noise, which widens an error tenfold.
+_MOST_NOISE = 0.9
+# With no rows to go by, the cloud is halved. This is the variance of G over that of its change, if
+# the jumps fall at random: 1.6 for points spread evenly, and a little more for two cubes.
+_PER_CHANGE = 1.7
+
+
+def noise_stretch(recipe: Recipe, sample: Sample, found: Solution) -> Array | None:
+    """(C - N)⁻¹C (k, k), where N is the part of C = G'WG that is noise. None if it has none."""
+    k, cloud = len(found.params), sample.moments.tuning
+    if not isinstance(cloud, Cloud) or sample.n_moments == k - recipe.region.n_restrictions:
+        return None
+    jacobian = found.root @ found.jacobian
+    inverse, _ = recipe.region.solve(found.params, jacobian)
+    unexplained = found.root - jacobian @ (inverse @ found.root)
+    if sample.known_cov is None:
+        noise = omega.slope_noise(recipe.covariance, sample, found.params, unexplained)
+    else:
+        half = cloud._replace(width=cloud.width / 2, inverse=2 * cloud.inverse)
+        change = unexplained @ (sample.tuned(half).linearize(found.params)[1] - found.jacobian)
+        noise = _PER_CHANGE * change.T @ change
+
+    # In standard errors, so that the parameters' units do not decide whether I - C⁻¹N inverts.
+    scale = linalg.nonzero(linalg.column_norms(inverse.T))
+    ratio = scale[:, None] / scale
+    share = inverse @ inverse.T @ noise / ratio
+    share = share / xp.maximum(_largest_root(share) / _MOST_NOISE, 1.0)
+    return linalg.pseudo_inverse(xp.eye(k) - share)[0] * ratio
+
+
+def _largest_root(matrix: Array) -> Array:
+    """A close upper bound on real eigenvalues, from the trace of the 16th power."""
+    for _ in range(4):
+        matrix = matrix @ matrix
+    return xp.abs(xp.diag(matrix).sum()) ** (1 / 16)
