@@ -85,7 +85,10 @@ def _solved(update: maxima.Steady, first: Array, tolerance: float, limit: int) -
 
     @partial(root.defjvp, symbolic_zeros=True)
     def slope(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-        found, constants = root(*primals), primals[1]
+        # Reverse mode through `lax.scan` strips a bare call of its rule, and a second derivative
+        # would then go through the loop. A checkpoint keeps the call whole. Linearizing opens the
+        # outer one.
+        found, constants = jax.checkpoint(jax.checkpoint(root))(*primals), primals[1]
         changes = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, SymbolicZero)}
 
         def at_found(moved: dict[int, Array]) -> Array:

@@ -199,3 +199,15 @@ def test_an_edited_rule_inside_update_is_seen():
         return model.fit(np.array([1.0, 3.0]), 1.0).std_errors
 
     assert [standard_error(1.0), standard_error(2.0)] == pytest.approx([8**-0.5, 32**-0.5])
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+@pytest.mark.parametrize("depth", [1, 2])
+def test_second_derivatives_inside_a_scan_do_not_go_through_the_iteration(outer, depth):
+    def total(b, flows):  # the start is the solution, so the iteration shows no slope
+        if flows.ndim == 0:
+            return models.fixed_point(lambda x: flows + b * x, 2 * flows)
+        return jax.lax.map(lambda part: total(b, part), flows).sum()
+
+    flows = jnp.arange(1.0, 1 + 2**depth).reshape((2,) * depth)
+    assert outer(jax.grad(total))(0.5, flows) == pytest.approx(2 * flows.sum() / 0.5**3)
