@@ -126,6 +126,13 @@ def pseudo_inverse(matrix: Array) -> tuple[Array, Array]:
     return factors.pseudo_inverse / nonzero(norms)[:, None], independent.all()
 
 
+def multiplier(feedback: Array, errors: Array) -> Array:
+    """(I - feedback)⁻¹, taken in standard errors so that units do not decide whether it inverts."""
+    scale = nonzero(errors)
+    ratio = scale[:, None] / scale
+    return pseudo_inverse(xp.eye(len(scale)) - feedback / ratio)[0] * ratio
+
+
 def inverse_root(matrix: Array) -> tuple[Array, Array]:
     """Return the lower triangular R with R'R = matrix⁻¹, and whether `matrix` is indefinite.
 

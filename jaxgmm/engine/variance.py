@@ -143,10 +143,8 @@ def _windmeijer(recipe: Recipe, sample: Sample, found: Solution) -> Array:
         )
         total = direct + feedback @ sensitivity(recipe.region, first)
     else:
-        # In standard errors, so that the parameters' units do not decide whether I - D inverts.
-        scale = linalg.nonzero(xp.sqrt(direct**2 @ xp.diag(found.moment_cov)))
-        ratio = scale[:, None] / scale
-        total = (linalg.pseudo_inverse(xp.eye(len(scale)) - feedback / ratio)[0] * ratio) @ direct
+        errors = xp.sqrt(direct**2 @ xp.diag(found.moment_cov))
+        total = linalg.multiplier(feedback, errors) @ direct
     return total @ cov @ total.T
 
 

@@ -69,8 +69,8 @@ def slope_noise(covariance: Covariance, sample: Sample, params: Array, root: Arr
         return sample.sum(_slope_products, (k, k), at, offsets, root) / sample.n_obs**2
     no_sums = _no_sums(sample, at.layers * sample.n_moments)
     sums = sample.fold(_add_block_to_clusters, no_sums, at, offsets)
-    first, *others = [_squared_slopes(s.T.reshape(at.layers, -1, len(s)), root) for s in sums]
-    return (first + others[0] - others[1] if others else first) / sample.n_obs**2
+    squares = _across_clusters(sums, at.layers, lambda layers: _squared_slopes(layers, root))
+    return squares / sample.n_obs**2
 
 
 def series_cov(covariance: Covariance, sample: Sample, rows: Array) -> Array:
@@ -269,8 +269,12 @@ def _add_to_clusters(sums: list[Array], ways: tuple[Array, ...], layers: Array) 
     return [xp.add_at(total, way, rows) for total, way in zip(sums, ways, strict=True)]
 
 
-def _across_clusters(sums: list[Array], n_layers: int) -> Array:
+def _across_clusters(
+    sums: list[Array],
+    n_layers: int,
+    square: Callable[[Array], Array] = lambda layers: with_first(layers, layers),
+) -> Array:
     """Cameron, Gelbach and Miller (2011): each way, less the cells that both have counted."""
     by_way = [total.T.reshape(n_layers, -1, len(total)) for total in sums]
-    first, *others = [with_first(layers, layers) for layers in by_way]
+    first, *others = [square(layers) for layers in by_way]
     return first + others[0] - others[1] if others else first

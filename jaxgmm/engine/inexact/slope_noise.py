@@ -33,12 +33,9 @@ def noise_stretch(recipe: Recipe, sample: Sample, found: Solution) -> Array | No
         change = unexplained @ (sample.tuned(half).linearize(found.params)[1] - found.jacobian)
         noise = _PER_CHANGE * change.T @ change
 
-    # In standard errors, so that the parameters' units do not decide whether I - C⁻¹N inverts.
-    scale = linalg.nonzero(linalg.column_norms(inverse.T))
-    ratio = scale[:, None] / scale
-    share = inverse @ inverse.T @ noise / ratio
+    share = inverse @ inverse.T @ noise
     share = share / xp.maximum(_largest_root(share) / _MOST_NOISE, 1.0)
-    return linalg.pseudo_inverse(xp.eye(k) - share)[0] * ratio
+    return linalg.multiplier(share, linalg.column_norms(inverse.T))
 
 
 def _largest_root(matrix: Array) -> Array:

@@ -259,6 +259,16 @@ def test_copies_of_a_row_in_one_cluster_leave_the_noise_of_the_slopes_as_it_was(
 
 
 @pytest.mark.filterwarnings("ignore:Too few rows jump")
+def test_a_second_way_inside_the_first_leaves_the_noise_of_the_slopes_as_it_was():
+    data = normal_sample(0) | {"id": np.arange(300) // 4, "pair": np.arange(300) // 2}
+    one, two = [
+        GMM(deciles, smooth=False, covariance=jaxgmm.Cluster(ways)).fit(data, [1.0, 2.0])
+        for ways in ("id", ["pair", "id"])
+    ]
+    np.testing.assert_allclose(two.cov, one.cov, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:Too few rows jump")
 def test_the_noise_of_the_slopes_is_the_same_in_blocks_and_in_a_batch():
     model, data = GMM(deciles, smooth=False), normal_sample(0)
     errors = model.fit(data, [1.0, 2.0]).std_errors
