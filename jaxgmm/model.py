@@ -57,7 +57,8 @@ class GMM:
     Args:
         g: The moments of one observation `w` at the parameters `b`, written with `jax.numpy`.
             It returns an array of any shape, or a dict, which names the moments.
-        method: "one-step", "two-step", "iterated" or "cue" (continuously updated).
+        method: "one-step", "two-step", "iterated", "cue" (continuously updated), "el" (empirical
+            likelihood) or "et" (exponential tilting).
         covariance: How Ω is estimated: `Robust`, `Cluster`, `Homoskedastic` or `HAC`.
         weight: The first step's weight, a matrix or a function of the whole data. By default the
             identity, or I ⊗ (Z'Z/n)⁻¹ for `instrumented` moments.

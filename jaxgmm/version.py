@@ -1,3 +1,3 @@
 """The release. A checkpoint compares traced code only with that of the same release."""
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"

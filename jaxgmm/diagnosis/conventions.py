@@ -11,12 +11,14 @@ from jaxgmm.problem.moment_function import Instrumented
 from jaxgmm.problem.options import Options
 from jaxgmm.problem.vcov import means_classical
 
+_SPELT_OUT = {"el": "empirical likelihood", "et": "exponential tilting"}
+
 
 def describe(
     options: Options, found: Solution | None = None, clusters: tuple[int, ...] = ()
 ) -> dict[str, str]:
     """The conventions by name. `found` and the counts of `clusters` add what the data decided."""
-    method = options.method
+    method = _SPELT_OUT.get(options.method, options.method)
     if found is not None and method == "iterated":
         method += f" ({int(found.steps)} steps)"
     if options.fuller is not None:

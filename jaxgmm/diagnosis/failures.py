@@ -64,6 +64,11 @@ _NO_WIDTH = (
     "identified, or single jumps may be larger than the sampling error. Use a finer grid or more "
     "draws, or try another start, starts= or bounds."
 )
+_OUTSIDE_THE_HULL = (
+    "Zero lies outside the convex hull of the moments wherever the solver looked, so no "
+    "probabilities make them hold. The model may be far from true, or have too many moments for "
+    'the sample. Use fewer moments, starts= or method="cue".'
+)
 _FAR_START = (
     "The covariance of the moments is singular around the start, though not nearer to zero, as "
     "when a few rows swamp the rest. Try another start, or rescale the data."
@@ -108,6 +113,8 @@ def diagnose(problem: Problem, estimate: Estimate) -> str:
             "independent of each other and inside the bounds. Remove any that are redundant or "
             "contradictory, or start where they hold."
         )
+    if status == Status.OUTSIDE_CONVEX_HULL:
+        return _OUTSIDE_THE_HULL
     if not problem.recipe.smooth and status not in _NO_INVERSE:
         return _without_slopes(problem, status)
     at_start = probe(problem, problem.start)
@@ -171,7 +178,7 @@ def _no_inverse(problem: Problem, estimate: Estimate, at_end: Probe) -> str:
     if np.any(found.imposed) or found.status == Status.TOO_FEW_OBSERVATIONS:
         fault = f"The weight needs the inverse of Ω, and {singularity.cause(problem, found)}."
         if found.status == Status.SINGULAR_COVARIANCE:
-            fault += " drop_redundant imposes them, but not for the CUE or a corrected vcov."
+            fault += " drop_redundant imposes them, but not for CUE, EL, ET or a corrected vcov."
     else:
         fault = (
             _covariance_fault(problem, at_end)

@@ -65,6 +65,10 @@ class Block:
     def with_errors(self, errors: Array) -> "Block":
         return Block(self.rows, self.prepared, self.instruments, self.counted, self.order, errors)
 
+    def weighed(self, values: Array) -> Array:
+        """`values` (..., rows) times each row's weight and count."""
+        return times(times(values, self.rows.weights), self.rows.counts)
+
     def moment_sums(self) -> Array:
         """The moments summed over the rows, shape (layers, l), with no array of rows × l × k."""
         products = inner_products(self.errors.reshape(-1, self.size), self.counted)

@@ -120,6 +120,8 @@ class Criterion:
     n_obs: Array = 1.0
     measure: Callable[[Array], Array] | None = None  # r alone, where that is much cheaper
     rough: "Criterion | None" = None  # the same with cheaper slopes, for most of the way
+    # One that has a value at more points, the nearer to 1 the argument is, and at 0 is this one.
+    eased: "Callable[[Array], Criterion] | None" = None
 
     def at(self, params: Array, scale: Array | None = None, rival: Point | None = None) -> Point:
         """Evaluate at the nearest point of the region, in units of 1/scale where that is known.
@@ -165,7 +167,7 @@ def weighted(sample: Sample, root: Array, region: Region, slope: Array | None = 
         return dot(root, mean), root @ jacobian, mean, jacobian
 
     exact = Criterion(linearize, region, sample.n_moments, affine=slope is not None)
-    return _suited(
+    return suited(
         exact, sample, root, lambda b: root @ sample.mean(b), lambda s: weighted(s, root, region)
     )
 
@@ -200,7 +202,7 @@ def continuously_updated(
         (residual, mean), slopes = omega.with_slopes(covariance, sample, params, whitened)
         return residual, slopes[0].T, mean, slopes[1].T
 
-    return _suited(
+    return suited(
         Criterion(linearize, region, sample.n_moments),
         sample,
         like,
@@ -209,7 +211,7 @@ def continuously_updated(
     )
 
 
-def _suited(
+def suited(
     plain: Criterion,
     sample: Sample,
     root: Array,

@@ -17,6 +17,7 @@ from jaxgmm.engine import linalg, singular, steps
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Recipe, Solution
 from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.tilting import ratio
 from jaxgmm.errors import OptionError
 
 
@@ -66,7 +67,11 @@ def retrace(
     first, final = _paths(recipe, sample, at_recipe, at_sample, found)
     sample = omega.hold_bandwidth(recipe.covariance, sample, first)
     mean, jacobian = sample.linearize(final)
-    efficient_root = _root_at(recipe, sample, final, found.efficient_root)
+    if recipe.tilts and not _weight_is_idle(recipe, sample):
+        tilt, jacobian, cov = ratio.implied(recipe, sample, final, found.root, differentiable=True)
+    else:
+        tilt, cov = found.tilt, omega.moment_cov(recipe.covariance, sample, final)
+    efficient_root = _root_of(cov, found.efficient_root)
     root = efficient_root
     if recipe.single_step:
         root = steps.first_root(recipe, sample)[0]
@@ -77,10 +82,11 @@ def retrace(
         first_params=first,
         mean=mean,
         jacobian=jacobian,
-        moment_cov=omega.moment_cov(recipe.covariance, sample, final),
+        moment_cov=cov,
         root=root,
         efficient_root=efficient_root,
         bandwidth=sample.bandwidth,
+        tilt=tilt,
     )
 
 
@@ -94,6 +100,9 @@ def _paths(
 
     def final_gradient(recipe: Recipe, sample: Sample, first: Array, params: Array) -> Array:
         sample = omega.hold_bandwidth(recipe.covariance, sample, first)
+        if recipe.tilts:
+            tilt, jacobian, _ = ratio.implied(recipe, sample, params, found.root, True)
+            return -tilt.multipliers @ jacobian
         if recipe.method != "cue":
             weighed_at = first if recipe.method == "two-step" else params
             return _gradient(sample, _root_at(recipe, sample, weighed_at, found.root), params)
@@ -175,9 +184,12 @@ def _gradient(sample: Sample, root: Array, params: Array) -> Array:
 
 
 def _root_at(recipe: Recipe, sample: Sample, params: Array, like: Array) -> Array:
-    """The root of Ω(params)⁻¹ over the moments that the root `like` has kept."""
+    return _root_of(omega.moment_cov(recipe.covariance, sample, params), like)
+
+
+def _root_of(cov: Array, like: Array) -> Array:
+    """The root of the inverse of `cov` over the moments that the root `like` has kept."""
     used = linalg.kept(like)
-    cov = omega.moment_cov(recipe.covariance, sample, params)
     return linalg.inverse_root(cov * used * used[:, None])[0]
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jaxgmm.engine import linalg
 from jaxgmm.engine.arrays import Array, xp
-from jaxgmm.engine.blocks import At, Block, times
+from jaxgmm.engine.blocks import At, Block
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Recipe
 from jaxgmm.engine.sample import Sample
@@ -75,4 +75,4 @@ def _weighed(recipe: Recipe, found: Forms) -> tuple[Array, Array]:
 
 def _squares(block: Block, mix: Array) -> Array:
     columns = mix @ block.errors[:, 0]
-    return times(times(columns, block.rows.weights), block.rows.counts) @ columns.T
+    return block.weighed(columns) @ columns.T

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from jaxgmm.engine import criterion
+from jaxgmm.engine import criterion, steps
 from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.recipe import Recipe, Solution
 from jaxgmm.engine.sample import Sample
@@ -12,7 +12,7 @@ from jaxgmm.engine.solvers import choice
 def profile(
     recipe: Recipe, sample: Sample, found: Solution, points: Array, held: Array | None
 ) -> Array:
-    """n ḡ'Wḡ at each of `points` (m, k), with the weight of the fit's last minimisation.
+    """The criterion of the fit's last minimisation at each of `points` (m, k).
 
     Parameters not marked in `held` (k,) are minimised over, from the point; None holds them all.
     The value is NaN where no minimum was reached, and at points that the model does not allow.
@@ -25,11 +25,7 @@ def profile(
         # Bounds that meet hold a parameter, so one program serves every choice of `held`.
         bounds = xp.where(pinned, point, lower), xp.where(pinned, point, upper)
         region = replace(recipe.region, bounds=bounds)
-        if recipe.method == "cue":
-            like = found.efficient_root
-            problem = criterion.continuously_updated(sample, recipe.covariance, region, like)
-        else:
-            problem = criterion.weighted(sample, found.root, region)
+        problem = steps.last_criterion(recipe, sample, region, found.root)
         usable = ((lower <= point) & (point <= upper)).all()
         if held is None:
             cost = problem.at(point).cost

@@ -24,6 +24,7 @@ class Absorbed(NamedTuple):
 
 
 NONE_ABSORBED = Absorbed()
+TILTING = ("el", "et")
 
 
 @jax.tree_util.register_dataclass
@@ -31,7 +32,7 @@ NONE_ABSORBED = Absorbed()
 class Recipe:
     """How to estimate. Its static fields shape the compiled program, and its arrays do not."""
 
-    # "one-step", "two-step", "iterated", "cue", or "fixed": one step under an efficient weight.
+    # A method of `GMM`, or "fixed": one step under an efficient weight.
     method: str = static("two-step")
     covariance: Covariance = static(Covariance())
     vcov: str = static("sandwich")
@@ -52,6 +53,16 @@ class Recipe:
         return self.fuller is not None and self.method == "one-step"
 
     @property
+    def tilts(self) -> bool:
+        """Whether this is empirical likelihood or exponential tilting."""
+        return self.method in TILTING
+
+    @property
+    def weight_moves(self) -> bool:
+        """Whether the last criterion has no fixed weight."""
+        return self.method == "cue" or self.tilts
+
+    @property
     def single_step(self) -> bool:
         return self.method in ("one-step", "fixed")
 
@@ -64,8 +75,16 @@ class Minima(NamedTuple):
     converged: Array  # (starts,)
 
 
+class Tilt(NamedTuple):
+    """How empirical likelihood or exponential tilting makes the moments hold."""
+
+    multipliers: Array  # (l,): λ
+    ratio: Array  # the likelihood ratio statistic
+    probabilities: Array  # (rows,): with the sampling weights, and for one copy of a row
+
+
 class Solution(NamedTuple):
-    """The estimate, and the sample's moments there."""
+    """The estimate, and the sample's moments there. With a `tilt`, G and Ω are those under it."""
 
     params: Array  # (k,)
     first_params: Array  # (k,): the first step's estimate
@@ -83,6 +102,7 @@ class Solution(NamedTuple):
     imposed: Array = False  # (l,): the moments with no variance that this root holds to zero
     unmeasured: Array = False  # (k,): the parameters that rest on a single row or cluster
     tuning: Any = None  # that of the sample's moments
+    tilt: Tilt | None = None
 
 
 class Estimate(NamedTuple):

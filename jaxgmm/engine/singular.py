@@ -70,7 +70,7 @@ def invert(recipe: Recipe, sample: Sample, found: Solution, varies: Array, scale
             singular, lambda: _imposing(cov, root, found, scale), lambda: (root, imposed)
         )
         # These differentiate Ω⁻¹. And two ways of clustering leave such a moment covariances.
-        follows_weight = recipe.method == "cue" or recipe.vcov in ("windmeijer", "misspecified")
+        follows_weight = recipe.weight_moves or recipe.vcov in ("windmeijer", "misspecified")
         singular = imposed.any() & follows_weight
         indefinite |= imposed.any() & (len(sample.clusters) > 1)
     status = first_failure(

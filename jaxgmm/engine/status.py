@@ -19,6 +19,7 @@ class Status(IntEnum):
     BAD_WEIGHT = 8
     INFEASIBLE = 9
     TOO_FEW_OBSERVATIONS = 10
+    OUTSIDE_CONVEX_HULL = 11
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")

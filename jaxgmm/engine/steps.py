@@ -1,4 +1,4 @@
-"""The sequence of minimisations that makes one-step, two-step, iterated and CU GMM."""
+"""The sequence of minimisations that makes one-step, two-step, iterated and CU GMM, EL and ET."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,10 +12,11 @@ from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.criterion import Criterion, Minimum
 from jaxgmm.engine.inexact.cloud import Cloud
 from jaxgmm.engine.recipe import Minima, Recipe, Solution
-from jaxgmm.engine.region import solve_within
+from jaxgmm.engine.region import Region, solve_within
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.solvers import choice
 from jaxgmm.engine.status import Status, first_failure
+from jaxgmm.engine.tilting import ratio
 
 T = TypeVar("T")
 
@@ -70,10 +71,9 @@ def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None = N
     first = _before_first_step(recipe, sample, start, root, others)
     found, settled = xp.while_loop(unfinished, take_step, (first, xp.bool_(False)))
 
-    if recipe.method == "cue":
+    if recipe.weight_moves:
         held = replace(sample, bandwidth=found.bandwidth)
-        like = found.efficient_root
-        problem = criterion.continuously_updated(held, recipe.covariance, recipe.region, like)
+        problem = last_criterion(recipe, held, recipe.region, found.efficient_root)
         found = xp.cond(
             _has_weight(found),
             lambda last: _step(recipe, held, problem, last, others, updating=True)[0],
@@ -96,6 +96,15 @@ def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None = N
     return found._replace(unmeasured=singular.unmeasured(recipe, sample, found))
 
 
+def last_criterion(recipe: Recipe, sample: Sample, region: Region, root: Array) -> Criterion:
+    """What the method minimises last. `root` is that of its weight, or of one like it."""
+    if recipe.tilts:
+        return ratio.least_squares(recipe, sample, region, root)
+    if recipe.method == "cue":
+        return criterion.continuously_updated(sample, recipe.covariance, region, root)
+    return criterion.weighted(sample, root, region)
+
+
 def _has_weight(found: Solution) -> Array:
     """Whether there is an efficient weight for a further step. An exact fit ends well without."""
     return (found.status == Status.CONVERGED) & (found.cov_status == Status.CONVERGED)
@@ -116,7 +125,8 @@ def _before_first_step(
         start, start, mean, jacobian, cov, root, root, bandwidth, none, none, none, minima
     )
     imposed, unmeasured = xp.zeros(size, bool), xp.zeros(len(start), bool)
-    return found._replace(cov_status=none, imposed=imposed, unmeasured=unmeasured)
+    tilt = ratio.untilted(sample) if recipe.tilts else None
+    return found._replace(cov_status=none, imposed=imposed, unmeasured=unmeasured, tilt=tilt)
 
 
 def _step(
@@ -144,23 +154,30 @@ def _step(
             lambda: last.bandwidth,
         )
     sample = replace(sample, bandwidth=bandwidth)
-    cov = omega.moment_cov(recipe.covariance, sample, point.params)
-    varies = ~omega.constant_moments(
-        recipe.covariance, sample, point.params, point.mean, point.mean_jacobian, cov
-    )
+    if updating and recipe.tilts:
+        tilt, jacobian, cov = ratio.implied(recipe, sample, point.params, last.efficient_root)
+        varies = linalg.kept(last.efficient_root)
+        outside = ~xp.isfinite(point.cost) & xp.isfinite(point.mean.sum())
+    else:
+        tilt, jacobian, outside = last.tilt, point.mean_jacobian, xp.bool_(False)
+        cov = omega.moment_cov(recipe.covariance, sample, point.params)
+        varies = ~omega.constant_moments(
+            recipe.covariance, sample, point.params, point.mean, jacobian, cov
+        )
     influence = minimum.inverse @ last.efficient_root
     spread = xp.sqrt(xp.abs(((influence @ cov) * influence).sum(1)))
     found = last._replace(
         params=point.params,
         first_params=xp.where(first, point.params, last.first_params),
         mean=point.mean,
-        jacobian=point.mean_jacobian,
+        jacobian=jacobian,
         moment_cov=cov,
         root=last.efficient_root,
         bandwidth=bandwidth,
         steps=last.steps + 1,
         iterations=last.iterations + minimum.iterations,
         minima=minima,
+        tilt=tilt,
     )
     inverse = singular.invert(recipe, sample, found, varies, spread)
     if updating:
@@ -170,6 +187,7 @@ def _step(
     std_errors = spread / xp.sqrt(sample.n_obs)
     status = first_failure(
         (~point.feasible, Status.INFEASIBLE),
+        (outside, Status.OUTSIDE_CONVEX_HULL),
         (~xp.isfinite(point.cost + cov.sum()), Status.NOT_FINITE),
         (minimum.exhausted, Status.ITERATION_LIMIT),
         (~criterion.is_stationary(minimum, std_errors, problem.slack), Status.STALLED),

@@ -83,7 +83,8 @@ def finish(recipe: Recipe, sample: Sample, found: Solution, stretched: bool = Tr
     std_errors = xp.where(variances > 0, xp.sqrt(linalg.nonzero(variances)), 0.0)
     negative = (found.cov_status == Status.INDEFINITE_COVARIANCE) & (variances < 0)
     known = xp.where(found.unmeasured | negative, xp.nan, valid)
-    j_stat = xp.where(j_df > 0, xp.where(inverted, n * residual @ residual, xp.nan), 0.0)
+    j_stat = found.tilt.ratio if found.tilt else n * residual @ residual
+    j_stat = xp.where(j_df > 0, xp.where(inverted, j_stat, xp.nan), 0.0)
     return Estimate(
         found,
         cov * known * known[:, None],

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from jaxgmm.engine import criterion, estimator, linalg, variance
+from jaxgmm.engine import criterion, estimator, linalg, steps, variance
 from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.region import Region
@@ -15,6 +15,7 @@ from jaxgmm.inference.outcome import (
     NO_VARIANCE,
     Outcome,
     is_efficient,
+    least,
     outcome,
     squared_length,
     unless,
@@ -58,7 +59,7 @@ def narrowed(region: Region, h: Restriction) -> Region:
 
 
 def restricted_recipe(recipe: Recipe, sample: Sample, found: Solution, h: Restriction) -> Recipe:
-    """The fit's own criterion under h(b) = 0. The CUE's weight goes on moving with b."""
+    """The fit's own criterion under h(b) = 0. A weight that moves with b goes on moving."""
     if recipe.is_liml:
         raise OptionError(
             "LIML has no weight to hold while a null is imposed. Use form 1 of wald or clr_test, "
@@ -67,7 +68,7 @@ def restricted_recipe(recipe: Recipe, sample: Sample, found: Solution, h: Restri
     method = "fixed" if is_efficient(recipe, sample) else "one-step"
     return replace(
         recipe,
-        method="cue" if recipe.method == "cue" else method,
+        method=recipe.method if recipe.weight_moves else method,
         first_root=found.root,
         region=narrowed(recipe.region, h),
     )
@@ -145,15 +146,19 @@ def lm(
 def dm(
     recipe: Recipe, sample: Sample, estimate: Estimate, h: Restriction, under_null: Estimate
 ) -> Outcome:
-    """The distance metric test: the rise in n ḡ'Wḡ that h causes."""
+    """The distance metric test: the rise in the criterion that h causes."""
     free, restricted = (
-        criterion_scale(recipe, sample, found) * squared_length(found.root @ found.mean)
+        criterion_scale(recipe, sample, found) / sample.n_obs * least(sample.n_obs, found)
         for found in (estimate.solution, under_null.solution)
     )
     slack = criterion.slack_of(sample, estimate.solution.root)
     noise = 0.0 if slack.noise is None else xp.sqrt(sample.n_obs * (slack.noise**2).sum())
     rises = unless(restricted - free > -(1e-6 + 10 * noise) * (1 + free), LOWER_MINIMUM)
-    return outcome(restricted - free, h.size, estimate.status, under_null.status, rises)
+    test = outcome(restricted - free, h.size, estimate.status, under_null.status, rises)
+    # A null under which no probabilities make the moments hold has no likelihood at all.
+    outside = (under_null.status == Status.OUTSIDE_CONVEX_HULL) & (estimate.status == 0)
+    impossible = Outcome(xp.float64(xp.inf), test.df, xp.int32(Status.CONVERGED))
+    return xp.choose(outside, impossible, test)
 
 
 def multipliers(recipe: Recipe, sample: Sample, found: Solution) -> tuple[Array, Array]:
@@ -178,11 +183,10 @@ def _uncorrected(recipe: Recipe) -> Recipe:
 
 def _score(recipe: Recipe, sample: Sample, found: Solution) -> Array:
     """∇Q, shape (k,)."""
-    if recipe.method != "cue":
+    if not recipe.weight_moves:
         return (found.root @ found.mean) @ (found.root @ found.jacobian)
-    residual, jacobian, _, _ = criterion.continuously_updated(
-        with_bandwidth(sample, found), recipe.covariance, recipe.region, found.root
-    ).linearize(found.params)
+    problem = steps.last_criterion(recipe, with_bandwidth(sample, found), recipe.region, found.root)
+    residual, jacobian, _, _ = problem.linearize(found.params)
     return residual @ jacobian
 
 

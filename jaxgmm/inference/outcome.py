@@ -48,13 +48,13 @@ def pvalue(statistic: Array, df: Array, residual_df: Array | None = None) -> Arr
     """P(χ² > statistic), or with `residual_df`, P(F > statistic / df)."""
     special = import_module("scipy.special" if xp.stepwise else "jax.scipy.special")
 
-    valid = xp.isfinite(statistic) & (df > 0)
+    valid, otherwise = xp.isfinite(statistic) & (df > 0), xp.where(statistic == inf, 0.0, xp.nan)
     statistic, half = xp.where(valid, statistic, 1.0), xp.where(valid, df, 1) / xp.float64(2)
     if residual_df is None:
         tail = special.gammaincc(half, statistic / 2)
     else:
         tail = special.betainc(residual_df / 2, half, residual_df / (residual_df + statistic))
-    return xp.where(valid, tail, xp.nan)
+    return xp.where(valid, tail, otherwise)
 
 
 def conditional_pvalue(found: Outcome) -> Array:
@@ -118,6 +118,11 @@ def j_moment_cov(recipe: Recipe, found: Solution) -> Array:
         return found.moment_cov * used * used[:, None]
     spread, _ = linalg.pseudo_inverse(found.root)
     return spread @ spread.T
+
+
+def least(n_obs: Array, found: Solution) -> Array:
+    """The criterion at a solution: n ḡ'Wḡ, or the likelihood ratio."""
+    return found.tilt.ratio if found.tilt else n_obs * squared_length(found.root @ found.mean)
 
 
 def squared_length(vector: Array) -> Array:

@@ -3,11 +3,12 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from jaxgmm.engine import estimator, linalg, variance
+from jaxgmm.engine import criterion, estimator, linalg, steps, variance
 from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.solvers import choice
 from jaxgmm.engine.status import Status
 from jaxgmm.inference import newton
 from jaxgmm.inference.outcome import (
@@ -26,15 +27,24 @@ _AGREEMENT = 1e-8
 
 
 def c_test(recipe: Recipe, sample: Sample, estimate: Estimate, suspect: Array) -> Outcome:
-    """J less the J of the moments not marked in `suspect` (l,), under their block of its Ω."""
+    """J less the J of the moments not marked in `suspect` (l,), under their block of its Ω.
+
+    After EL and ET it is the difference of the two likelihood ratios.
+    """
     found = estimate.solution
     cov = j_moment_cov(recipe, found)
     root, _ = linalg.inverse_root(cov * ~suspect * ~suspect[:, None])
     inverse, identified = variance.whitened_inverse(recipe.region, found, root)
     statuses = [estimate.status, unless(identified, Status.NOT_IDENTIFIED)]
-    if is_efficient(recipe, sample):
+    start = xp.where(identified & (estimate.status == Status.CONVERGED), found.params, xp.nan)
+    if recipe.tilts:
+        problem = steps.last_criterion(recipe, with_bandwidth(sample, found), recipe.region, root)
+        minimum = choice.minimise(problem, start, recipe)
+        residual, whole = minimum.point.residual, estimate.j_stat
+        reached = criterion.is_stationary(minimum, estimate.std_errors, problem.slack)
+        statuses.append(unless(reached, Status.STALLED))
+    elif is_efficient(recipe, sample):
         trusted = replace(recipe, method="fixed", vcov="unadjusted", first_root=root)
-        start = xp.where(identified & (estimate.status == Status.CONVERGED), found.params, xp.nan)
         alone = estimator.estimate(trusted, with_bandwidth(sample, found), start)
         residual = root @ alone.solution.mean
         statuses.append(alone.status)
@@ -49,7 +59,7 @@ def c_test(recipe: Recipe, sample: Sample, estimate: Estimate, suspect: Array) -
 
 
 def mean_moments(recipe: Recipe, sample: Sample, found: Solution) -> tuple[Array, Array]:
-    """(I + GΛ)ḡ (l,), which is ḡ except for the CUE, and its covariance under the model."""
+    """(I + GΛ)ḡ (l,), which is ḡ if the weight is fixed, and its covariance under the model."""
     cov = j_moment_cov(recipe, found)
     left = xp.eye(len(cov)) + found.jacobian @ variance.sensitivity(recipe.region, found)
     # The weight of one step may load on a redundant moment, which J leaves out.
@@ -57,6 +67,15 @@ def mean_moments(recipe: Recipe, sample: Sample, found: Solution) -> tuple[Array
     # A moment that the estimate sets to zero is left with rounding over rounding.
     varies = (xp.diag(spread) > linalg.REDUNDANT_VARIANCE * xp.diag(cov)) & (xp.diag(cov) > 0)
     return left @ found.mean, spread * varies * varies[:, None] / sample.n_obs
+
+
+def multiplier_cov(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+    """The covariance (l, l) of the λ of EL and ET, which is -Wḡ to first order."""
+    inverse, _ = variance.whitened_inverse(recipe.region, found, found.root)
+    left = found.root - found.root @ found.jacobian @ inverse @ found.root
+    cov = left.T @ left
+    varies = xp.diag(cov) > linalg.REDUNDANT_VARIANCE * (found.root**2).sum(0)
+    return cov * varies * varies[:, None] / sample.n_obs
 
 
 def moment_test(recipe: Recipe, sample: Sample, estimate: Estimate, extra: Sample) -> Outcome:

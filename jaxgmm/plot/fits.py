@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 
 _profile = FromPython(landscape.profile)
 _scale = FromPython(hypotheses.criterion_scale)
-_CRITERION = "criterion, n ḡ'Wḡ"
 
 
 @checks.known_options
@@ -37,9 +36,10 @@ def criterion(
 ) -> "Axes":
     """The criterion n ḡ'Wḡ along one parameter, or its contours over two.
 
-    W is the weight of the fit's last step, or Ω(b)⁻¹ for the CUE. The other parameters are
-    minimised over at each point, starting from the estimate. Where the DM test applies, a dashed
-    line bounds the values that it does not reject. A fit that failed can be plotted too.
+    W is the weight of the fit's last step, or Ω(b)⁻¹ for the CUE. EL and ET show their likelihood
+    ratio. The other parameters are minimised over at each point, starting from the estimate. Where
+    the DM test applies, a dashed line bounds the values that it does not reject. A fit that failed
+    can be plotted too.
 
     Args:
         fit: The fit.
@@ -54,12 +54,13 @@ def criterion(
     values, at_estimate = _criterion_values(fit, positions, axes)
     names, center = [fit.names[j] for j in positions], fit._values[list(positions)]
     mark = "estimate" if fit.converged else "last point: NOT CONVERGED"
+    height = "likelihood ratio" if fit._problem.recipe.tilts else "criterion, n ḡ'Wḡ"
     rise = _dm_rise(fit, len(names), level)
     notes = ["other parameters minimised over"] * (len(names) < len(fit.names))
     if fit.converged and np.nanmin(values) < 0.999 * at_estimate - 1e-6:
         notes.append("the estimate is only a local minimum")
     if len(names) == 1:
-        ax = drawing.labelled(ax, names[0], _CRITERION)
+        ax = drawing.labelled(ax, names[0], height)
         ax.plot(axes[0], values)
         drawing.point(ax, center[0], at_estimate, mark)
         if rise is not None:
@@ -68,7 +69,7 @@ def criterion(
             notes.append(f"no value at {missing} of {values.size} points")
     else:
         ax = drawing.labelled(ax, *names)
-        drawing.contours(ax, axes, values, _CRITERION)
+        drawing.contours(ax, axes, values, height)
         drawing.point(ax, center[0], center[1], mark)
         if rise is not None:
             drawing.boundary(ax, axes, values, at_estimate + rise, f"{percent(level)} DM region")

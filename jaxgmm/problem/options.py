@@ -9,7 +9,7 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data import matching, values
 from jaxgmm.engine.batch_model import weight_root
-from jaxgmm.engine.recipe import Recipe
+from jaxgmm.engine.recipe import TILTING, Recipe
 from jaxgmm.engine.region import Region
 from jaxgmm.errors import CovarianceError, IdentificationError, OptionError, listed
 from jaxgmm.problem import covariances, parameter_functions
@@ -18,7 +18,7 @@ from jaxgmm.problem.moment_function import Bound, Instrumented
 from jaxgmm.problem.vcov import check_overidentified, check_vcov, means_classical
 from jaxgmm.tracing.graph import is_traced
 
-METHODS = ("one-step", "two-step", "iterated", "cue")
+METHODS = ("one-step", "two-step", "iterated", "cue", *TILTING)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +58,8 @@ class Options:
                 "Homoskedastic() needs the residuals apart from the instruments. Write the "
                 "moments as jaxgmm.instrumented(residual, instruments), or use Robust()."
             )
+        if self.method in TILTING:
+            self._check_tilting()
         if self.solver is not None and not all(hasattr(self.solver, m) for m in ("init", "update")):
             raise OptionError(
                 "solver must be None or an optax optimiser such as optax.lbfgs(), "
@@ -72,6 +74,25 @@ class Options:
             )
         if self.bounds is not None and not isinstance(self.bounds, Mapping):
             raise OptionError('bounds must be a dict such as {"b[0]": (0, None), "beta": (0, 1)}.')
+
+    def _check_tilting(self) -> None:
+        choice, lead = covariances.to_engine(self.covariance), f'method="{self.method}"'
+        if choice.kind in ("homoskedastic", "known") or len(self.cluster_ways) > 1:
+            raise OptionError(
+                f"{lead} gives a probability to each independent row, cluster or run of dates, and "
+                "Ω follows from those. Use Robust(), a Cluster of one way or HAC(), or else "
+                'method="cue".'
+            )
+        if choice.window.kernel != "bartlett" or choice.window.prewhiten:
+            raise OptionError(
+                f"{lead} smooths the moments by moving sums, which amounts to the Bartlett kernel "
+                'with no prewhitening. Use that, or else method="cue".'
+            )
+        if self.solver is not None:
+            raise OptionError(
+                f"The criterion of {lead} has no value where zero is outside the convex hull of "
+                "the moments, and an optax solver cannot step back from there. Leave out solver."
+            )
 
     def _check_inexact(self, option: str) -> None:
         if self.solver is not None:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.engine import variance
 from jaxgmm.engine.forms import FromPython
-from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.recipe import TILTING, Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import OptionError
 from jaxgmm.problem import covariances
@@ -25,10 +25,15 @@ _finish = FromPython(variance.finish)
 def check_vcov(vcov: str, method: str) -> None:
     """Refuse what can be refused before the moments are known."""
     checks.one_of("vcov", vcov, VCOVS)
-    if vcov == "windmeijer" and method in ("one-step", "cue"):
+    if vcov == "windmeijer" and method not in ("two-step", "iterated"):
         raise OptionError(
             'vcov="windmeijer" corrects for a weight taken at an earlier estimate, and '
             f'method="{method}" has none. Use method="two-step" or "iterated", or another vcov.'
+        )
+    if vcov == "misspecified" and method in TILTING:
+        raise OptionError(
+            f'vcov="misspecified" is not offered for method="{method}": under a false model a few '
+            'rows can take most of the probability. Use method="iterated".'
         )
 
 

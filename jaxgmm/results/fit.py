@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxgmm.checks import known_options
-from jaxgmm.diagnosis import cautions, conventions, failures, singularity
+from jaxgmm.diagnosis import cautions, conventions, failures, singularity, tilting
 from jaxgmm.engine import estimator, variance
 from jaxgmm.engine.forms import PASSES_TO_MINIMISE, FromPython
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import ConvergenceWarning, InferenceWarning, OptionError, listed, warn
 from jaxgmm.inference import hypotheses
-from jaxgmm.inference.outcome import with_bandwidth
+from jaxgmm.inference.outcome import least, with_bandwidth
 from jaxgmm.problem import independence
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.long_fit import QUIET
@@ -24,6 +24,7 @@ from jaxgmm.report.table import Table
 from jaxgmm.results import pickled_fit
 from jaxgmm.results.questions.hypotheses import Hypotheses
 from jaxgmm.results.questions.specification import Specification
+from jaxgmm.results.questions.tilting import Tilting
 from jaxgmm.results.questions.weak_identification import WeakIdentification
 from jaxgmm.results.test_result import TestResult, chi2_test
 
@@ -43,7 +44,7 @@ def solve(problem: Problem, others: np.ndarray | None = None) -> Estimate:
         return found._replace(path=follower.path)
 
 
-class Fit(Hypotheses, Specification, WeakIdentification):
+class Fit(Hypotheses, Specification, WeakIdentification, Tilting):
     """The result of `GMM.fit`. Print it for the table.
 
     If the fit did not converge, `params` is its last point, and the standard errors and J are NaN.
@@ -72,6 +73,7 @@ class Fit(Hypotheses, Specification, WeakIdentification):
         if self.converged:
             self._alerts = cautions.cautions(problem, estimate)
             self._conventions |= singularity.notes(problem, estimate)
+            self._conventions |= tilting.notes(problem, found)
         else:
             self._alerts = [
                 f"NOT CONVERGED: the fit did not converge. {failures.diagnose(problem, estimate)}"
@@ -99,9 +101,11 @@ class Fit(Hypotheses, Specification, WeakIdentification):
 
     @property
     def criterion(self) -> float:
-        """n ḡ'Wḡ at the estimate, with W as in `weight`. Minimum distance has no n."""
-        found = self._estimate.solution
-        return float((self._n_obs or 1) * np.sum((found.root @ found.mean) ** 2))
+        """n ḡ'Wḡ at the estimate, with W as in `weight`, or the likelihood ratio of EL and ET.
+
+        Minimum distance has no n.
+        """
+        return float(least(self._n_obs or 1, self._estimate.solution))
 
     @property
     def history(self) -> "pd.DataFrame":
@@ -136,8 +140,9 @@ class Fit(Hypotheses, Specification, WeakIdentification):
 
     @property
     def j_test(self) -> TestResult:
-        """Hansen's test of the overidentifying restrictions."""
-        test = chi2_test("J test", float(self._estimate.j_stat), int(self._estimate.j_df))
+        """Hansen's test of the overidentifying restrictions, or after EL and ET their ratio."""
+        name = "Likelihood ratio test" if self._estimate.solution.tilt else "J test"
+        test = chi2_test(name, float(self._estimate.j_stat), int(self._estimate.j_df))
         if test.df and (cause := self._conventions.get(singularity.NO_INVERSE)):
             return replace(test, distribution=f"unavailable, as {cause}")
         return test
@@ -156,8 +161,8 @@ class Fit(Hypotheses, Specification, WeakIdentification):
     def restrict(self, h: Any) -> "Fit":
         """Fit again under `{"name": value}` or h(b) = 0, with this fit's weight W.
 
-        The J of the result less this fit's is the DM statistic. For the CUE the weight goes on
-        moving with b. The result also has `multipliers`.
+        The J of the result less this fit's is the DM statistic. The CUE, EL and ET keep
+        their own criterion. The result also has `multipliers`.
         """
         traced, names = self._hypothesis(h, "A restricted fit")
         problem, found = self._problem, self._estimate.solution

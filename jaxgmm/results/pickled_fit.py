@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxgmm.engine.inexact.cloud import Cloud
 from jaxgmm.engine.inexact.differences import Differences
-from jaxgmm.engine.recipe import Estimate, Minima, Solution
+from jaxgmm.engine.recipe import Estimate, Minima, Solution, Tilt
 from jaxgmm.errors import GMMError
 from jaxgmm.problem.layout import Layout
 
@@ -60,6 +60,6 @@ def _as_dicts(value: Any) -> Any:
 def _as_arrays(record: Any, fields: Any) -> Any:
     if not isinstance(fields, dict):
         return None if fields is None else np.array(fields)
-    records: dict[str, Any] = {"solution": Solution, "minima": Minima}
+    records: dict[str, Any] = {"solution": Solution, "minima": Minima, "tilt": Tilt}
     records["tuning"] = Cloud if "width" in (fields.get("tuning") or ()) else Differences
     return record(**{name: _as_arrays(records.get(name), part) for name, part in fields.items()})

@@ -51,6 +51,11 @@ _FAILURES: dict[int, tuple[type[GMMError], str]] = {
         "no parameters near the estimate and within the bounds satisfy the null. Check it for a "
         "contradiction, or widen the bounds.",
     ),
+    Status.OUTSIDE_CONVEX_HULL: (
+        OptionError,
+        "under the null no probabilities make the moments hold, since zero is outside their "
+        "convex hull. The likelihood ratio, which dm gives, is infinite.",
+    ),
     Status.TOO_FEW_OBSERVATIONS: (
         CovarianceError,
         "there are no more rows or clusters than moments to test. Test fewer.",

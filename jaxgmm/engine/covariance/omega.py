@@ -109,7 +109,7 @@ def hold_bandwidth(covariance: Covariance, sample: Sample, params: Array) -> Sam
     window = covariance.window
     summed = window.bandwidth == "newey-west" and hac_in_blocks.is_plain(window, sample)
     layers = sample.row_totals(params) if summed else sample.series(At(params))
-    series, present = _in_time(covariance, sample, layers)
+    series, present = in_time(covariance, sample, layers)
     return replace(sample, bandwidth=hac.pick_bandwidth(window, series[0], present, sample.reach))
 
 
@@ -204,11 +204,11 @@ def _offsets(sample: Sample, at: At, center: bool = False) -> Array | None:
 
 
 def _long_run_cov(covariance: Covariance, sample: Sample, layers: Array) -> Array:
-    series, present = _in_time(covariance, sample, layers)
+    series, present = in_time(covariance, sample, layers)
     return hac.long_run_cov(covariance.window, series, present, sample.bandwidth, sample.reach)
 
 
-def _in_time(covariance: Covariance, sample: Sample, layers: Array) -> tuple[Array, Array | None]:
+def in_time(covariance: Covariance, sample: Sample, layers: Array) -> tuple[Array, Array | None]:
     """The rows in time order, centred if asked and zero in the gaps, and where they are present."""
     if sample.order is not None and sample.reach is not None and sample.dates is None:
         present = xp.where(sample.order < sample.n_rows, 1.0, 0.0)
@@ -247,9 +247,7 @@ def _squares(block: Block, offsets: Array | None) -> Array:
 
 
 def residual_products(block: Block) -> Array:
-    return with_first(
-        times(times(block.errors, block.rows.weights), block.rows.counts), block.errors
-    )
+    return with_first(block.weighed(block.errors), block.errors)
 
 
 def instrument_products(block: Block) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxgmm.engine import linalg
 from jaxgmm.engine.arrays import Array, xp
-from jaxgmm.engine.blocks import At, Block, times
+from jaxgmm.engine.blocks import At, Block
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.region import Region
@@ -27,6 +27,8 @@ def rank_test(recipe: Recipe, sample: Sample, estimate: Estimate) -> Outcome:
         raise OptionError("The constraint fixes every parameter, so there is no rank to test.")
     recipe = replace(recipe, covariance=replace(recipe.covariance, center=False))
     found = estimate.solution
+    if recipe.tilts:  # whose Jacobian is not the mean of the slopes that the test measures
+        found = found._replace(jacobian=sample.linearize(found.params)[1])
     test = statistic(recipe, with_bandwidth(sample, found), found, net_of_moments=False)
     enough = (recipe.covariance.kind == "homoskedastic") | (test.df < omega.term_count(sample))
     statuses = estimate.status, unless(enough, Status.TOO_FEW_OBSERVATIONS), test.status
@@ -107,18 +109,14 @@ def _mixed(block: Block, mix: Array) -> Block:
     return block.with_errors(errors.reshape(len(mix), -1, block.size))
 
 
-def _counted(values: Array, block: Block) -> Array:
-    return times(times(values, block.rows.weights), block.rows.counts)
-
-
 def _slope_squares(block: Block, axes: Array, root: Array) -> Array:
     slopes = root @ _mixed(block.with_errors(block.errors[1:]), axes).errors
-    return _counted(slopes, block).reshape(len(axes), -1) @ slopes.reshape(len(axes), -1).T
+    return block.weighed(slopes).reshape(len(axes), -1) @ slopes.reshape(len(axes), -1).T
 
 
 def _error_squares(block: Block, mix: Array) -> Array:
     errors = _mixed(block, mix).errors.reshape(-1, block.size)
-    return _counted(errors, block) @ errors.T
+    return block.weighed(errors) @ errors.T
 
 
 def _place_mixed(series: Array, block: Block, mix: Array) -> Array:

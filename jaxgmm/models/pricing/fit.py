@@ -93,7 +93,7 @@ class PricingFit(Fit):
         The covariance is (I - GB) Ω (I - GB)' / n with B = (G'WG)⁻¹G'W (Hansen, 1982). The table
         has the columns `mean_return`, `predicted_return`, `error`, `std_error`, `z` and `pvalue`.
         The predicted return is (price - cov(m, R)) / E[m]. z tests (I - GB)ḡ, whose covariance
-        that is. It differs from ḡ only after the CUE or at a bound.
+        that is. It differs from ḡ only after the CUE, EL or ET, or at a bound.
         """
         self._require_convergence("The table of pricing errors")
         constant = slice(None, None, len(self._moment_names) // len(self._assets))
@@ -193,8 +193,8 @@ class PricingFit(Fit):
         return np.asarray(_left_by_estimate(Region(), found) @ found.mean)
 
     def _check_scale(self) -> None:
-        """Warn if the fit shrank m. The scale of m moves neither the CUE nor an exact root."""
-        favours_small = self._estimate.j_df > 0 and self._problem.recipe.method != "cue"
+        """Warn if the fit shrank m. The scale of m moves neither the CUE, EL, ET nor a root."""
+        favours_small = self._estimate.j_df > 0 and not self._problem.recipe.weight_moves
         if favours_small and not self._prices.any() and self._mean_m < _COLLAPSED_MEAN:
             self._alerts.append(
                 f"The discount factor has the mean {self._mean_m:.3g}, so the fit may have made "

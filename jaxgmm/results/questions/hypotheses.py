@@ -67,7 +67,9 @@ class Hypotheses(Fitted):
     def dm(self, h: Any) -> TestResult:
         """The distance metric test: the rise in n ḡ'Wḡ under the null (Newey and West, 1987).
 
-        It needs an efficient weight. Unlike Wald's, it does not depend on how h is written.
+        It needs an efficient weight. Unlike Wald's, it does not depend on how h is written. After
+        EL and ET it is the likelihood ratio test, which is infinite if no probabilities make the
+        moments hold under the null.
         """
         return from_outcome("DM test", _dm(*self._under_null(h, "DM")), self._residual_df)
 

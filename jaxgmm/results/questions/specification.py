@@ -44,7 +44,7 @@ class Specification(Fitted):
 
         C is J less the J of the trusted moments alone, weighted by their block of the same Ω, so
         it is never negative (Eichenbaum, Hansen and Singleton, 1988). The trusted moments must
-        identify the parameters.
+        identify the parameters. After EL and ET it is the difference of the likelihood ratios.
         """
         arrays = self._arrays("The C test")
         self._require_inverse("The C test")

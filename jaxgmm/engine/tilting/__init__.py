@@ -1,0 +1,1 @@
+"""Empirical likelihood and exponential tilting: reweighting a sample until its moments hold."""

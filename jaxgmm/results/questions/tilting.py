@@ -1,0 +1,61 @@
+"""What a fit by empirical likelihood or exponential tilting has beside the estimate."""
+
+import numpy as np
+
+from jaxgmm.engine.forms import FromPython
+from jaxgmm.engine.recipe import Tilt
+from jaxgmm.errors import OptionError
+from jaxgmm.inference import specification
+from jaxgmm.inference.outcome import squared_length
+from jaxgmm.results.estimates import Estimates
+from jaxgmm.results.questions.solved_problem import Fitted
+from jaxgmm.results.test_result import TestResult, chi2_test
+
+_multiplier_cov = FromPython(specification.multiplier_cov)
+
+
+class Tilting(Fitted):
+    """With v = λ'g, a row's probability goes as 1/(1 - v) in EL and as exp(v) in ET."""
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        """After EL or ET: the probability of each row of `data[fit.rows_used]`, in that order.
+
+        They sum to one, and under them the mean of g is zero. They include the sampling weights.
+        """
+        probabilities = np.array(self._tilt("probabilities").probabilities)
+        if self._kept is not None and len(self._kept) == len(probabilities):
+            return probabilities[np.argsort(self._kept)]
+        return probabilities
+
+    @property
+    def moment_multipliers(self) -> Estimates:
+        """After EL or ET: λ, with its covariance (W - WG(G'WG)⁻¹G'W)/n under the model.
+
+        λ is near -Wḡ. Texts that write 1 + λ'g have the opposite sign.
+        """
+        multipliers = self._tilt("moment_multipliers").multipliers
+        recipe, sample, estimate = self._arrays("moment_multipliers")
+        cov = _multiplier_cov(recipe, sample, estimate.solution)
+        return Estimates(self._problem.bound.layout, multipliers, cov)
+
+    @property
+    def j_tests(self) -> dict[str, TestResult]:
+        """After EL or ET: the test of the moments as "LR", which is `j_test`, "LM" and "J".
+
+        LM is n λ'Ωλ and J is n ḡ'Ω⁻¹ḡ, with the plain mean ḡ and Ω under the probabilities.
+        """
+        tilt, found = self._tilt("j_tests"), self._estimate.solution
+        n, df = len(tilt.probabilities), int(self._estimate.j_df)
+        lm = n * tilt.multipliers @ found.moment_cov @ tilt.multipliers
+        return {
+            "LR": chi2_test("Likelihood ratio test", self._estimate.j_stat, df),
+            "LM": chi2_test("LM test", lm * (df > 0), df),
+            "J": chi2_test("J test", n * squared_length(found.root @ found.mean) * (df > 0), df),
+        }
+
+    def _tilt(self, what: str) -> Tilt:
+        if (tilt := self._estimate.solution.tilt) is None:
+            raise OptionError(f'Only a fit with method="el" or "et" has {what}. Use one of them.')
+        self._require_convergence(what)
+        return tilt
