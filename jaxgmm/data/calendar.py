@@ -46,6 +46,7 @@ class Calendar:
     periods: np.ndarray  # (rows,)
     gaps: dict[str, np.ndarray]  # (rows,) by name
     described: dict[str, str]
+    labels: np.ndarray | None = None  # (rows,): the dates as they were given
 
     @classmethod
     def of(cls, time: Labelled | None, unit: Labelled | None) -> "Calendar":
@@ -72,7 +73,7 @@ class Calendar:
             _warn_if_irregular(np.diff(periods[order])[follows], time.name, length)
         if unit is not None:
             described["Units"] = f"{unit.name} ({(~follows).sum() + 1} in the data)"
-        return cls(order, units, periods, gaps, described)
+        return cls(order, units, periods, gaps, described, time.labels if time else None)
 
     def places_rows_as(self, other: "Calendar") -> bool:
         pairs = (self.order, other.order), (self.units, other.units), (self.periods, other.periods)

@@ -66,11 +66,11 @@ def retrace(
     """
     first, final = _paths(recipe, sample, at_recipe, at_sample, found)
     sample = omega.hold_bandwidth(recipe.covariance, sample, first)
-    mean, jacobian = sample.linearize(final)
+    (mean, jacobian), tilt = sample.linearize(final), found.tilt
     if recipe.tilts and not _weight_is_idle(recipe, sample):
         tilt, jacobian, cov = ratio.implied(recipe, sample, final, found.root, differentiable=True)
     else:
-        tilt, cov = found.tilt, omega.moment_cov(recipe.covariance, sample, final)
+        cov = omega.moment_cov(recipe.covariance, sample, final)
     efficient_root = _root_of(cov, found.efficient_root)
     root = efficient_root
     if recipe.single_step:

@@ -154,12 +154,12 @@ def _step(
             lambda: last.bandwidth,
         )
     sample = replace(sample, bandwidth=bandwidth)
+    tilt, jacobian, outside = last.tilt, point.mean_jacobian, xp.bool_(False)
     if updating and recipe.tilts:
         tilt, jacobian, cov = ratio.implied(recipe, sample, point.params, last.efficient_root)
         varies = linalg.kept(last.efficient_root)
         outside = ~xp.isfinite(point.cost) & xp.isfinite(point.mean.sum())
     else:
-        tilt, jacobian, outside = last.tilt, point.mean_jacobian, xp.bool_(False)
         cov = omega.moment_cov(recipe.covariance, sample, point.params)
         varies = ~omega.constant_moments(
             recipe.covariance, sample, point.params, point.mean, jacobian, cov

@@ -8,6 +8,7 @@ _HOMES = {
     "epstein_zin": "pricing.discount_factors",
     "external_habit": "pricing.discount_factors",
     "extremum": "likelihood.scores",
+    "factor_model": "pricing.factor_model",
     "fixed_point": "structural.fixed_point",
     "heteroskedasticity_test": "likelihood.specification_tests",
     "independence_test": "likelihood.specification_tests",

@@ -1,4 +1,4 @@
-"""Plots of one fit: its criterion, its confidence sets, its moments and its returns."""
+"""Plots of one fit: its criterion, its confidence sets, its moments, breaks and returns."""
 
 from collections.abc import Mapping, Sequence
 from math import inf
@@ -8,13 +8,16 @@ import numpy as np
 from scipy import stats
 
 from jaxgmm import checks
+from jaxgmm.data.row_dates import shown
 from jaxgmm.engine import landscape
 from jaxgmm.engine.forms import PASSES_TO_MINIMISE, FromPython
 from jaxgmm.errors import OptionError
 from jaxgmm.inference import distributions, hypotheses
+from jaxgmm.models.pricing.factor_fit import FactorFit
 from jaxgmm.models.pricing.fit import PricingFit
 from jaxgmm.plot.arguments import check, percent
 from jaxgmm.report import drawing
+from jaxgmm.results.break_test import BreakTest
 from jaxgmm.results.confidence_set import ConfidenceSet, SearchedSet
 from jaxgmm.results.fit import Fit
 
@@ -147,9 +150,42 @@ def moments(
 
 
 @checks.known_options
-def returns(fit: PricingFit, *, ax: "Axes | None" = None) -> "Axes":
+def breaks(found: BreakTest, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+    """The statistic of a break at each date, with the critical value of its largest.
+
+    Args:
+        found: The result of `fit.break_test()`, for an unknown date.
+        level: One less than the size of the test.
+        ax: Where to draw. By default a new figure.
+    """
+    check(ax, "breaks", found, BreakTest, "the result of fit.break_test")
+    if found.average is None:
+        raise OptionError("A test at one date has no path to plot. Leave out at= to try them all.")
+    path, critical = found.path, found.critical_value(level)
+    x, axis = path.index.to_numpy(), "rows before the break"
+    dates = path.get("date")
+    if dates is not None and hasattr(dates.array, "to_timestamp"):
+        dates = dates.dt.to_timestamp()
+    if dates is not None and dates.dtype.kind in "iufM":  # and not text
+        x, axis = dates.to_numpy(), "first date after the break"
+    ax = drawing.labelled(ax, axis, f"{found.name.split()[1]} statistic")
+    ax.plot(x, path.statistic)
+    ax.set_ylim(0, 1.3 * max(critical, found.statistic))  # with room for the legend
+    drawing.level_line(ax, critical, f"{percent(round(1 - level, 12))} critical value of the sup")
+    when = f"after {found.n_before} rows" if found.date is None else f"from {shown(found.date)}"
+    largest = x[path.index.get_loc(found.n_before)]
+    drawing.point(ax, largest, found.statistic, drawing.plain(f"largest, {when}"))
+    if (failed := path.statistic.isna().to_numpy()).any():
+        ax.plot(x[failed], np.zeros(failed.sum()), "x", clip_on=False, label="a side failed")
+    return drawing.legend(ax)
+
+
+@checks.known_options
+def returns(fit: PricingFit | FactorFit, *, ax: "Axes | None" = None) -> "Axes":
     """Each asset's predicted return against its mean return, from `fit.pricing_errors()`."""
-    check(ax, "returns", fit, PricingFit, "the result of models.asset_pricing")
+    check(
+        ax, "returns", fit, (PricingFit, FactorFit), "the result of asset_pricing or factor_model"
+    )
     errors = fit.pricing_errors()._table()
     mean, predicted = errors.columns["mean_return"], errors.columns["predicted_return"]
     ax = drawing.labelled(ax, "mean return", "predicted return")

@@ -24,6 +24,7 @@ from jaxgmm.report.table import Table
 from jaxgmm.results import pickled_fit
 from jaxgmm.results.questions.hypotheses import Hypotheses
 from jaxgmm.results.questions.specification import Specification
+from jaxgmm.results.questions.stability import Stability
 from jaxgmm.results.questions.tilting import Tilting
 from jaxgmm.results.questions.weak_identification import WeakIdentification
 from jaxgmm.results.test_result import TestResult, chi2_test
@@ -44,7 +45,7 @@ def solve(problem: Problem, others: np.ndarray | None = None) -> Estimate:
         return found._replace(path=follower.path)
 
 
-class Fit(Hypotheses, Specification, WeakIdentification, Tilting):
+class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
     """The result of `GMM.fit`. Print it for the table.
 
     If the fit did not converge, `params` is its last point, and the standard errors and J are NaN.

@@ -230,7 +230,17 @@ DOORS = {
     "newton_update": Door(
         _newton_update,
         _equation,
-        lacks=("bounds", "starts", "windmeijer", "misspecified", "iterated", "cue", "solver"),
+        lacks=(
+            "bounds",
+            "starts",
+            "windmeijer",
+            "misspecified",
+            "solver",
+            "iterated",
+            "cue",
+            "el",
+            "et",
+        ),
     ),
 }
 DOORS["GMM, whole sample"] = Door(

@@ -40,14 +40,14 @@ def facts(case):
 @of_fits("moment_cov", "weight")
 def matrices(case):
     fit, o = case.fit, case.oracle
-    yield lambda: fit.moment_cov[: o.size, : o.size], o.omega(o.params)
+    yield lambda: fit.moment_cov[: o.size, : o.size], o.seen().omega(o.params)
     yield lambda: fit.weight[: o.size, : o.size], o.weight
 
 
 @of_fits("criterion", "history")
 def path(case):
     fit, o = case.fit, case.oracle
-    yield lambda: fit.criterion, o.criterion(o.params, o.weight)
+    yield lambda: fit.criterion, o.least
 
     def lowest():
         last = fit.history[fit.history.step == fit.history.step.max()]
@@ -59,7 +59,7 @@ def path(case):
 @of_fits("local_minima")
 def local_minima(case):
     o = case.oracle
-    expected = [*o.params, o.criterion(o.params, o.weight), 3]
+    expected = [*o.params, o.least, 3]
     several = "starts" in case.options
     yield lambda: case.fit.local_minima.values[0], expected if several else Refusal("one start")
 
@@ -100,7 +100,7 @@ def under_null(case):
 @of_fits("wald")
 def wald_by_distance(case):
     fit, o, h = case.fit, case.oracle, case.hypothesis
-    moved = o.jacobian @ (o.params - under_null(case))
+    moved = o.seen().jacobian @ (o.params - under_null(case))
     yield lambda: figures(fit.wald(h, form=2)), chi2_or_f(o, 1.3**2)
     expected = chi2_or_f(o, o.n * moved @ o.weight @ moved / o.factor)
     yield lambda: figures(fit.wald(h, form=3)), efficient_only(o, expected)
@@ -110,7 +110,7 @@ def wald_by_distance(case):
 def lm(case):
     fit, o, h, b = case.fit, case.oracle, case.hypothesis, under_null(case)
     score = o.gradient(b, o.held_weight)
-    step = o.bread(o.weight_at(b)) @ score
+    step = o.seen(b).bread(o.weight_at(b)) @ score
     robust = true_model_only(o, chi2_or_f(o, step[1] ** 2 / o.plain_cov(b)[1, 1]))
     yield lambda: figures(fit.lm(h)), robust
     if b[-1] < o.ceiling - 1e-9:  # at a bound, the multiplier is not the whole score
@@ -121,7 +121,7 @@ def lm(case):
 
 def rise(o, restriction):
     restricted = o.minimise(o.held_weight, restriction)
-    return o.criterion(restricted, o.held_weight) - o.criterion(o.params, o.held_weight)
+    return o.criterion(restricted, o.held_weight) - o.least
 
 
 @of_fits("dm")

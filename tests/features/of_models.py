@@ -53,7 +53,7 @@ def omitted_variables(case):
     free = o.directions()
     if o.params[-1] > o.ceiling - 1e-9:  # an active bound holds its parameter, and is not tested
         free = free @ null_space(free[-1:])
-    slope = np.column_stack([o.jacobian @ free, added])
+    slope = np.column_stack([o.seen().jacobian @ free, added])
     score = slope.T @ o.weight @ o.mean(o.params)
     yield lambda: test.df, 1
     if holds_bandwidth(case):
@@ -86,7 +86,7 @@ def predicted_returns(case):
 @question("pricing_errors", needs="pricing_errors")
 def pricing_errors(case):
     o, table = case.oracle, case.fit.pricing_errors().to_frame()
-    tested, errors = left_by_estimate(o, o.omega(o.params))
+    tested, errors = left_by_estimate(o, o.seen().omega(o.params))
     yield lambda: table[["error", "std_error"]].T, (o.mean(o.params), errors)
     yield lambda: table.z, tested / errors
     yield lambda: table[["mean_return", "predicted_return"]].T, predicted_returns(case)

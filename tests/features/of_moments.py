@@ -1,5 +1,8 @@
 """Questions about the moments: their tests, and their influence on the estimate."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 from numpy.linalg import inv
 
@@ -16,6 +19,8 @@ def j_test(case):
 
 
 def c_statistic(o, suspect):
+    if o.tilts:
+        return chi2(o.least - replace(o, trusted=np.arange(o.size) != suspect).least, 1)
     trusted = np.ix_(*[np.delete(np.arange(o.size), suspect)] * 2)
     weight = np.zeros((o.size, o.size))
     weight[trusted] = inv(o.j_omega[trusted])
@@ -31,9 +36,29 @@ def c_test(case):
     yield lambda: figures(case.fit.c_test([o.size - 1])), expected
 
 
+@of_fits("probabilities", "moment_multipliers", "j_tests")
+def tilting(case):
+    fit, o = case.fit, case.oracle
+    if not o.tilts:
+        for name in ("probabilities", "moment_multipliers", "j_tests"):
+            yield partial(getattr, fit, name), Refusal('"el" or "et"')
+        return
+    multipliers, factors, ratio = o.tilt(o.params)
+    by_row, seen, mean = factors @ o.terms * o.weights, o.seen(), o.mean(o.params)
+    yield lambda: fit.probabilities, by_row / by_row.sum()
+    yield lambda: flat(fit.moment_multipliers.params), multipliers
+    cov = o.weight + o.weight @ seen.jacobian @ seen.sensitivity(o.weight)
+    yield (
+        lambda: fit.moment_multipliers.cov / np.abs(o.weight).max(),
+        cov / o.n / np.abs(o.weight).max(),
+    )
+    forms = ratio, o.n * multipliers @ seen.omega(None) @ multipliers, o.n * mean @ o.weight @ mean
+    yield lambda: list(map(figures, fit.j_tests.values())), [chi2(each, o.j_df) for each in forms]
+
+
 def left_by_estimate(o, omega):
     """(I + GΛ)ḡ and its standard errors."""
-    left = np.eye(o.size) + o.jacobian @ o.sensitivity(o.weight)
+    left = np.eye(o.size) + o.seen().jacobian @ o.seen().sensitivity(o.weight)
     return left @ o.mean(o.params), np.sqrt(np.abs(np.diag(left @ omega @ left.T)) / o.n)
 
 
@@ -48,7 +73,7 @@ def mean_moments(case):
 @of_fits("sensitivity", "influence")
 def influence(case):
     fit, o = case.fit, case.oracle
-    yield lambda: fit.sensitivity().values[:, : o.size], o.sensitivity(o.weight)
+    yield lambda: fit.sensitivity().values[:, : o.size], o.seen().sensitivity(o.weight)
     expected = o.influence / o.n if o.known is None else Refusal("no rows")
     yield lambda: fit.influence().loc[case.frame.index], expected
 

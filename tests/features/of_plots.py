@@ -32,7 +32,7 @@ def heights(ax, label):
 @of_fits("plot.criterion")
 def criterion_plot(case):
     o, ax = case.oracle, drawn(plot.criterion, case.fit, grid(case))
-    (values,), least = grid(case).values(), o.criterion(o.params, o.weight)
+    (values,), least = grid(case).values(), o.least
     yield ax.lines[0].get_ydata, [least + rise(o, case.restriction(value)) for value in values]
     has_dm_test = o.efficient and o.vcov != "misspecified" and o.ceiling == np.inf
     cutoff = least + o.factor * o.law(1)[0].ppf(0.95)

@@ -37,6 +37,8 @@ ROWS = {
     "one-step": row(method="one-step"),
     "iterated": row(method="iterated"),
     "cue": row(method="cue"),
+    "el": row(method="el", covariance=Cluster("firm"), weights="w"),
+    "et": row(method="et", covariance=HAC(3)),
     "given weight": row(method="one-step", weight=MATRIX),
     "centred": row(covariance=Robust(center=True)),
     "homoskedastic": row(covariance=Homoskedastic()),
@@ -93,6 +95,14 @@ def _links(frame, covariance, unit, bandwidth):
     return kernel * same(unit or "one"), None
 
 
+def _terms(frame, covariance, links):
+    """Which rows each term of EL and ET adds up."""
+    if not isinstance(covariance, HAC):
+        return np.unique(links, axis=0).astype(float)
+    ages = np.arange(frame.t.min(), frame.t.max() + covariance.lags + 1)[:, None] - frame.t.values
+    return 1.0 * ((ages >= 0) & (ages <= covariance.lags))
+
+
 def weight_matrix(size):
     return np.diag(1.0 + np.arange(size)) + 0.2
 
@@ -126,6 +136,8 @@ def oracle_of(door, frame, options, bandwidth=None, mean_weight=1.0):
         n_clusters=n_clusters,
         small_sample=options.get("small_sample", False),
     )
+    if oracle.tilts:
+        oracle = replace(oracle, terms=_terms(frame, covariance, links))
     if not {"bounds", "constraint"} & set(options):
         return oracle
     free = oracle_of(door, FRAME, {})

@@ -1,12 +1,15 @@
 """GMM for the moments (y - x b) ⊗ z in plain NumPy, written from docs/formulas.md."""
 
-from dataclasses import dataclass, replace
+from copy import copy
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.linalg import inv
 from scipy import stats
 from scipy.linalg import null_space
+
+TILTED = object()
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,9 @@ class Oracle:
     ceiling: float = np.inf  # of the last parameter
     counts: np.ndarray | float = 1.0
     shift: np.ndarray | float = 0.0
+    terms: np.ndarray | None = None  # (terms, n): the rows that EL and ET add up in each
+    trusted: slice | np.ndarray = field(default_factory=lambda: slice(None))  # their moments
+    implied_cov: np.ndarray | None = None  # see `seen`
 
     @property
     def n(self):
@@ -78,7 +84,43 @@ class Oracle:
     def classical_cov(self, errors, others):
         return np.kron((errors.T * self.weights * self.shares) @ others, self.zz)
 
+    @property
+    def tilts(self):
+        return self.method in ("el", "et")
+
+    def tilt(self, b):
+        """λ, each term's factor and the likelihood ratio, by damped Newton steps."""
+        sums = self.terms @ self.rows(b)[:, self.trusted]
+        multipliers, power = np.zeros(sums.shape[1]), 2 if self.method == "el" else 1
+        for _ in range(200):
+            v = sums @ multipliers
+            factors = 1 / (1 - v) if self.method == "el" else np.exp(v)
+            step = np.linalg.solve((sums.T * factors**power) @ sums, -factors @ sums)
+            if (size := np.sqrt(abs(factors @ sums @ step))) < 1e-13:
+                break
+            multipliers = multipliers + step / (1 + size)
+        heights = np.log(1 - v) if self.method == "el" else 1 - factors
+        return multipliers, factors, 2 * heights.sum() / self.terms[:, 0].sum()
+
+    def tilted_jacobian(self, factors):
+        by_row = factors @ self.terms / self.terms.sum()
+        return np.transpose([-by_row @ self.times_z(self.x[..., j]) for j in range(self.k)])
+
+    def seen(self, b=None):
+        """The oracle with the G and Ω that the fit has at b, by default the estimate."""
+        if not self.tilts or self.implied_cov is not None:
+            return self
+        b, twin = self.params if b is None else b, copy(self)
+        sums, factors = self.terms @ self.rows(b), self.tilt(b)[1] / self.tilt(b)[1].mean()
+        cov = (sums.T * factors) @ sums / self.terms.sum()
+        vars(twin).update(
+            params=self.params, jacobian=self.tilted_jacobian(factors), implied_cov=cov
+        )
+        return twin
+
     def omega(self, b):
+        if self.implied_cov is not None:
+            return self.implied_cov
         if self.known is not None:
             return self.known
         if self.homoskedastic:
@@ -100,7 +142,10 @@ class Oracle:
         return -self.bread(weight) @ self.jacobian.T @ weight
 
     def gradient(self, b, weight):
-        """∇Q. A `weight` of None is continuously updated."""
+        """∇Q. A `weight` of None is continuously updated, and one of TILTED is the ratio's."""
+        if weight is TILTED:
+            multipliers, factors, _ = self.tilt(b)
+            return -multipliers @ self.tilted_jacobian(factors)[self.trusted]
         if weight is not None:
             return self.jacobian.T @ weight @ self.mean(b)
         weighed = np.linalg.solve(self.omega(b), self.mean(b))
@@ -108,6 +153,8 @@ class Oracle:
         return self.jacobian.T @ weighed - np.array(turns) @ weighed @ weighed / 2
 
     def criterion(self, b, weight):
+        if weight is TILTED:
+            return self.tilt(b)[2]
         weight = inv(self.omega(b)) if weight is None else weight
         return self.n * self.mean(b) @ weight @ self.mean(b)
 
@@ -118,6 +165,8 @@ class Oracle:
         return self._without_bound(weight, (*restrictions, (np.eye(self.k)[-1:], [self.ceiling])))
 
     def _without_bound(self, weight, restrictions):
+        if weight is TILTED:
+            return self._polished(self._without_bound(None, restrictions), weight, restrictions, 8)
         b = np.zeros(self.k)
         if held := [each for each in (self.constraint, *restrictions) if each]:
             b = np.linalg.lstsq(*map(np.concatenate, zip(*held, strict=True)))[0]
@@ -132,10 +181,14 @@ class Oracle:
             b = b - step
             if np.abs(step).max() < 1e-5:
                 break
-        free = self.directions(*restrictions)
-        for _ in range(3 if weight is None and free.size else 0):  # those steps may overshoot
-            turns = [self.gradient(b + h, None) - self.gradient(b - h, None) for h in 1e-5 * free.T]
-            b = b - free @ np.linalg.solve(turns @ free / 2e-5, self.gradient(b, None) @ free)
+        # Those steps may overshoot.
+        return self._polished(b, None, restrictions, 3) if weight is None else b
+
+    def _polished(self, b, weight, restrictions, steps):
+        free, gradient = self.directions(*restrictions), lambda b: self.gradient(b, weight)
+        for _ in range(steps if free.size else 0):
+            turns = [gradient(b + h) - gradient(b - h) for h in 1e-5 * free.T]
+            b = b - free @ np.linalg.solve(turns @ free / 2e-5, gradient(b) @ free)
         return b
 
     @cached_property
@@ -153,6 +206,8 @@ class Oracle:
     @cached_property
     def held_weight(self):
         """The weight of the last minimisation, or None for the CUE."""
+        if self.tilts:
+            return TILTED
         if self.method in ("one-step", "cue"):
             return self.start_weight if self.method == "one-step" else None
         weight = self.second_weight
@@ -165,11 +220,16 @@ class Oracle:
         return self.minimise(self.held_weight)
 
     def weight_at(self, b):
-        return inv(self.omega(b)) if self.held_weight is None else self.held_weight
+        moves = self.tilts or self.held_weight is None
+        return inv(self.seen(b).omega(b)) if moves else self.held_weight
 
     @cached_property
     def weight(self):
         return self.weight_at(self.params)
+
+    @property
+    def least(self):
+        return self.criterion(self.params, self.held_weight)
 
     @property
     def efficient(self):
@@ -186,7 +246,7 @@ class Oracle:
     @property
     def j_stat(self):
         if self.method != "one-step":
-            return self.criterion(self.params, self.weight)
+            return self.least
         return self.unexplained(inv(self.j_omega))
 
     def unexplained(self, weight):
@@ -218,8 +278,8 @@ class Oracle:
     def plain_cov(self, b):
         """The covariance at b, without a correction for the estimated weight."""
         weight = inv(self.omega(b)) if self.vcov == "efficient" else self.weight_at(b)
-        outer = self.sensitivity(weight)
-        return outer @ self.assumed_omega(b) @ outer.T * self.factor / self.n
+        outer = self.seen(b).sensitivity(weight)
+        return outer @ self.seen(b).assumed_omega(b) @ outer.T * self.factor / self.n
 
     @cached_property
     def cov(self):
@@ -241,7 +301,7 @@ class Oracle:
         """ψ (n, k)."""
         if self.vcov == "misspecified":
             return self.n * _slopes(lambda h: replace(self, counts=1 + h).params, self.n, 1e-3)
-        return self.rows(self.params) @ self.sensitivity(self.weight).T
+        return self.rows(self.params) @ self.seen().sensitivity(self.weight).T
 
     def law(self, df):
         """The distribution of a Wald, LM or DM statistic as it is shown, and its divisor."""

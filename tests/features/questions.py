@@ -61,6 +61,6 @@ def flat(values):
 
 def added_moments(oracle, rows, slope):
     """Newey and Tauchen's test of the moments `rows` (n, m), whose mean has this `slope` (m, k)."""
-    rows = rows + oracle.rows(oracle.params) @ (slope @ oracle.sensitivity(oracle.weight)).T
+    rows = rows + oracle.rows(oracle.params) @ (slope @ oracle.seen().sensitivity(oracle.weight)).T
     mean = rows.mean(0)
     return chi2(oracle.n * mean @ np.linalg.solve(oracle.series_cov(rows), mean), len(mean))

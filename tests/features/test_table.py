@@ -15,7 +15,14 @@ import jaxgmm
 from jaxgmm import models, plot
 from jaxgmm.problem.options import METHODS
 from jaxgmm.problem.vcov import VCOVS
-from tests.features import of_estimates, of_models, of_moments, of_plots, of_strength  # noqa: F401
+from tests.features import (  # noqa: F401
+    of_breaks,
+    of_estimates,
+    of_models,
+    of_moments,
+    of_plots,
+    of_strength,
+)
 from tests.features.doors import DOORS
 from tests.features.options import ROWS, case, takes
 from tests.features.questions import QUESTIONS, Refusal
@@ -32,16 +39,19 @@ PARTS = {
 # These have no exact oracle, or change no number. Their own tests cross them with the others.
 ELSEWHERE = {"smooth", "verbose", "executor", "checkpoint", "match_moments"}
 # These change the model or the estimator, and have oracles of their own in tests/models.
-ELSEWHERE |= {"absorb", "fuller", "dynamic_panel"}
+ELSEWHERE |= {"absorb", "fuller", "dynamic_panel", "factor_model"}
 ASKED_ELSEWHERE = {
     *("statistics", "kappa", "wild_bootstrap"),
     *("n_units", "ar_test", "sargan_test", "difference_in_hansen"),
+    *("alphas", "betas", "beta_std_errors", "r_squared", "shanken", "fama_macbeth", "grs_test"),
+    "plot.breaks",
 }
 # The arguments by which a door states its model. Any other keyword is an option, and needs a row.
 MODEL = {
     *("outcome", "instruments", "degree", "extra", "returns", "excess_returns", "lags"),
     *("statistics", "draws", "seed"),
     *("gmm", "system", "collapse", "transform", "time_effects", "h", "equations"),
+    *("factors", "intercept", "gls"),
 }
 
 

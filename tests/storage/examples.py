@@ -90,7 +90,28 @@ def panel_results():
     }
 
 
-LATER = {"2_structural": structural_results, "2_panels": panel_results}
+def pricing_results():
+    y, f, *noise = np.random.default_rng(0).exponential(0.05, size=(5, 60))
+    data = {
+        "f": f,
+        "r": np.outer(f, [0.5, 1, 2]) + np.transpose(noise),
+        "year": np.arange(60) + 1950,
+    }
+    tilted = jaxgmm.GMM(two_moments, method="el").fit({"y": y}, {"mean": 0.05})
+    factors = models.factor_model(data, excess_returns="r", factors="f", time="year")
+    return {
+        "empirical likelihood": tilted,
+        "factor fit": factors,
+        "known break": tilted.break_test(30),
+        "unknown break": factors.break_test(trim=0.4),
+    }
+
+
+LATER = {
+    "2_structural": structural_results,
+    "2_panels": panel_results,
+    "2_pricing": pricing_results,
+}
 
 
 def shown(result):
@@ -98,6 +119,7 @@ def shown(result):
     if isinstance(result, tuple):
         return str(jax.tree.map(lambda part: np.asarray(part).tolist(), result._asdict()))
     calls = ("classical", "conf_int", "hj_bound", "pricing_errors", "sample_size")
+    calls += ("shanken", "fama_macbeth", "grs_test")
     answers = [getattr(result, name)() for name in calls if hasattr(result, name)]
     answers += [getattr(result, "log_likelihood", None), result.to_frame()]
     tables = [a.round(10).to_numpy().tolist() if hasattr(a, "iloc") else a for a in answers]

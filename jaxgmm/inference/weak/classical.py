@@ -18,6 +18,7 @@ from jaxgmm.tracing import structure
 
 # An exogenous regressor leaves the instruments this share at most, which is rounding.
 _UNEXPLAINED = 1e-12
+_EXOGENOUS = 1 - 1e3 * _UNEXPLAINED  # a direction with a larger share is among the instruments
 
 
 class Roots(NamedTuple):
@@ -81,7 +82,7 @@ def test(name: str, found: Roots, within: Array) -> Outcome:
     if q > 1:  # Kleibergen (2007), if the null leaves only exogenous regressors free
         purged = linalg.complement((variances * c)[None])
         root = linalg.inverse_root(purged * shares @ purged.T)[0] @ purged
-        n_endogenous = (shares < 1 - 1e3 * _UNEXPLAINED).sum() - 1
+        n_endogenous = (shares < _EXOGENOUS).sum() - 1
         own = 1 / xp.eigh(root * variances @ root.T)[0][-1]
         given = xp.where((n_endogenous <= q) & linalg.kept(root @ purged.T).all(), own, given)
     conditional = xp.maximum(given, 0.0), found.n_instruments - k
@@ -103,7 +104,7 @@ def _least_k(shares: np.ndarray, variances: np.ndarray, within: np.ndarray) -> f
     from scipy import optimize
 
     first, others = within[0], within[1:]
-    others = others[others**2 @ shares < 1 - 1e3 * _UNEXPLAINED]  # the endogenous ones
+    others = others[others**2 @ shares < _EXOGENOUS]  # the endogenous ones
 
     def k_at(x: np.ndarray) -> float:
         return float(_k(shares, variances, first + x @ others))
@@ -114,6 +115,6 @@ def _least_k(shares: np.ndarray, variances: np.ndarray, within: np.ndarray) -> f
 
 def frees_only_exogenous(found: Roots, position: int) -> bool:
     """Whether every regressor but this one is exogenous, so that c lies in a plane. NumPy alone."""
-    exogenous = found.shares[2:] > 1 - 1e3 * _UNEXPLAINED
+    exogenous = found.shares[2:] > _EXOGENOUS
     own = np.abs(found.vectors[:, 1 + position])
     return bool(exogenous.all() and (own[2:] <= 1e-7 * own[:2].max()).all())

@@ -92,8 +92,7 @@ def minimise(
     offset, free = _free_part(sample, region, len(start))
     recipe = replace(recipe, optimiser=None, max_iterations=_ITERATIONS)
     starts = [start @ free] + ([] if near is None else [(near + 0 * start) @ free])
-    # Far from the estimate a prewhitened Ω can blow up, and S has valleys there that say nothing.
-    mirrored = sample.moments.plan.affine and not recipe.covariance.window.prewhiten
+    mirrored = has_mirror_image(recipe, sample)
     n_fresh = 2 + len(starts) + mirrored
 
     def take_round(last: _Search) -> _Search:
@@ -125,6 +124,14 @@ def minimise(
     first = _Search(xp.int32(0), starts[0], none, none, xp.float64(xp.inf), xp.bool_(False))
     found = xp.while_loop(unfinished, take_round, first)
     return offset + free @ found.best, found.least, found.settled
+
+
+def has_mirror_image(recipe: Recipe, sample: Sample) -> bool:
+    """Whether to look across the estimate too, as linear moments have one limit at both infinities.
+
+    Far from the estimate a prewhitened Ω can blow up, and S has valleys there that say nothing.
+    """
+    return sample.moments.plan.affine and not recipe.covariance.window.prewhiten
 
 
 def _start(estimate: Estimate) -> Array:

@@ -57,7 +57,7 @@ def fit_linear(
             f"There are too few rows: {n_rows} for {widest} regressors{effects}. Use fewer."
         )
     matrix = design.matrix(model.columns)
-    columns = _with_matrix(design.variables.columns, matrix)
+    columns = with_matrix(design.variables.columns, matrix)
 
     start = start_for(model.layout, options)
     # The matrix is NaN in just the rows to leave out, which `missing` has allowed already.
@@ -94,7 +94,7 @@ def rebound(base: Problem, model: LinearMoments, new: Mapping[str, np.ndarray]) 
     columns, sample = base.columns, base.sample
     if new:
         matrix = np.column_stack([columns.raw(len(columns.names) - 1), *new.values()])
-        columns = _with_matrix(columns, matrix)
+        columns = with_matrix(columns, matrix)
         sample = replace(sample, columns=(base.take(matrix),))
     bound = moment_function.bind(model.g, columns, Layout.of(np.zeros(model.layout.size)), False)
     options, sample = replace(base.options, g=model.g), replace(sample, moments=bound.moments)
@@ -138,7 +138,7 @@ def sample_matrix(checked: Problem) -> np.ndarray:
     return matrix if weights is None else matrix * np.sqrt(np.asarray(weights))[:, None]
 
 
-def _with_matrix(columns: Columns, matrix: np.ndarray) -> Columns:
+def with_matrix(columns: Columns, matrix: np.ndarray) -> Columns:
     """The user's columns, which clusters and weights may name, and the matrix after them."""
     kept = [j for j, name in enumerate(columns.names) if name != MATRIX]
     names = (*(columns.names[j] for j in kept), MATRIX)

@@ -14,8 +14,8 @@ from jaxgmm.engine.status import Status
 from jaxgmm.engine.variance import sensitivity
 from jaxgmm.errors import GMMError, InferenceWarning, OptionError, listed, warn
 from jaxgmm.inference.distributions import two_sided_pvalues
+from jaxgmm.inference.weighted_chi2 import weighted_chi2_tail
 from jaxgmm.models import row_values
-from jaxgmm.models.pricing.weighted_chi2 import weighted_chi2_tail
 from jaxgmm.problem import options
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.report.table import Figures, Table

@@ -77,6 +77,12 @@ class TwoStageFit(Fit):
             "Stack the moments of both stages in one GMM."
         )
 
+    def _break_arrays(self) -> NoReturn:
+        raise OptionError(
+            "A break test must fit each side by itself, and the first stage joins them. Stack the "
+            "moments of both stages in one GMM."
+        )
+
     def _moment_test_arrays(self) -> NoReturn:
         raise OptionError(
             "A moment test cannot allow for the first stage. Add the moments to g and use c_test, "

@@ -12,7 +12,7 @@ from jaxgmm.engine.forms import PASSES_TO_MINIMISE, FromPython
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.inference.outcome import Outcome, tail
-from jaxgmm.inference.weak import classical, statistics
+from jaxgmm.inference.weak import classical, concentration, statistics
 from jaxgmm.replication.progress import Progress
 from jaxgmm.results.confidence_set import SearchedSet
 
@@ -156,14 +156,11 @@ class Inversion:
         return [pick(side) for pick, side in ((max, below), (min, above)) if side]
 
     def _carried_across(self) -> bool:
-        """Try a rejected tail from the mirror image of an accepted one, and say if that helped.
-
-        Linear moments have one limit at both infinities.
-        """
+        """Try a rejected tail from the mirror image of an accepted one, and say if that helped."""
         seen, centre = self._seen, float(self._centre[0])
         target, source = sorted((min(seen), max(seen)), key=lambda x: seen[x].pvalue)
         one_sided = seen[target].pvalue < self._size <= seen[source].pvalue and source != centre
-        if not (one_sided and self._searches and self._arrays[1].moments.plan.affine):
+        if not (one_sided and self._searches and concentration.has_mirror_image(*self._arrays[:2])):
             return False
         mirrored = (seen[source].params - self._params) * (target - centre) / (source - centre)
         if lower := self._lowered(seen, target, np.array([target]), self._params + mirrored):

@@ -1,0 +1,1 @@
+"""Tests that the parameters are the same before and after a date."""

@@ -1,0 +1,75 @@
+"""The fits on each side of a break, and the Wald and LM statistics (Andrews, 1993)."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from jaxgmm.engine import estimator, linalg, variance
+from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status, first_failure
+from jaxgmm.inference.outcome import squared_length, with_bandwidth
+
+
+class Side(NamedTuple):
+    """The fit of some consecutive rows."""
+
+    params: Array  # (k,)
+    cov: Array  # (k, k)
+    j_stat: Array
+    j_df: Array
+    residual_df: Array
+    status: Array
+
+    @classmethod
+    def of(cls, found: Estimate) -> "Side":
+        """A side whose variance cannot be measured is of no use, and so has failed."""
+        status = first_failure(
+            (found.status != Status.CONVERGED, found.status),
+            (~xp.isfinite(found.cov).all(), Status.SINGULAR_COVARIANCE),
+        )
+        params = found.solution.params
+        return cls(params, found.cov, found.j_stat, found.j_df, found.residual_df, status)
+
+
+def sides(recipe: Recipe, sample: Sample, start: Array, spans: Array) -> Side:
+    """The fits of the rows from the first of each of `spans` (count, 2) up to the second."""
+
+    def fit(span: Array) -> Side:
+        return Side.of(estimator.estimate(recipe, _part(sample, *span), start))
+
+    return xp.map(fit, spans)
+
+
+def _part(sample: Sample, first: Array, end: Array) -> Sample:
+    """The sample in which only these rows count. It keeps its shapes, so one program serves all."""
+    n = sample.n_rows
+    rows = xp.arange(n)
+    counts = xp.where((first <= rows) & (rows < end), 1.0, 0.0)
+    if sample.dates is not None:
+        rows = xp.max_at(xp.zeros(sample.n_dates, int) - 1, sample.dates, rows)
+    order = xp.where((first <= rows) & (rows < end), rows, n)
+    return replace(sample, counts=counts, order=order, dates=None, reach=sample.reach or n)
+
+
+def wald(before: Side, after: Side, free: Array) -> Array:
+    """d'(V₁ + V₂)⁻¹d for the change d in the parameters that are `free` (k,), or NaN."""
+    root, _ = linalg.inverse_root((before.cov + after.cov) * free * free[:, None])
+    statistic = squared_length(root @ (after.params - before.params))
+    return xp.where((linalg.kept(root) == free).all(), statistic, xp.nan)
+
+
+def lm(recipe: Recipe, sample: Sample, estimate: Estimate, free: Array) -> Array:
+    """s'V⁻¹s / nπ(1 - π) after each row but the last, or NaN. Shape (rows - 1,).
+
+    s adds up the rows' influence less its mean, and V is the covariance of that influence.
+    """
+    found, n = estimate.solution, sample.n_rows
+    sample, cov = with_bandwidth(sample, found), estimate.cov
+    if recipe.vcov == "windmeijer":  # whose correction is in no row's influence
+        cov = variance.finish(replace(recipe, vcov="sandwich"), sample, found).cov
+    root, _ = linalg.inverse_root(cov * free * free[:, None])
+    rows = root @ variance.row_influence(recipe, sample, found)
+    sums, counts = (rows - rows.mean(1, keepdims=True)).cumsum(1)[:, :-1], xp.arange(1.0, n)
+    statistics = (sums**2).sum(0) / (counts * (n - counts))
+    return xp.where((linalg.kept(root) == free).all(), statistics, xp.nan)

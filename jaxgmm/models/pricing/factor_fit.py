@@ -1,0 +1,258 @@
+"""The fit of a linear factor model."""
+
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import jax
+import numpy as np
+
+from jaxgmm import checks
+from jaxgmm.engine import variance
+from jaxgmm.engine.arrays import stepwise
+from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import CovarianceError, GMMError, OptionError, listed
+from jaxgmm.inference.breaks.statistics import Side
+from jaxgmm.inference.distributions import two_sided_pvalues
+from jaxgmm.models.pricing import factor_errors, factor_tests
+from jaxgmm.models.pricing.factor_errors import Errors
+from jaxgmm.models.pricing.factor_tests import Tested
+from jaxgmm.models.pricing.two_passes import TwoPasses
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.layout import Layout
+from jaxgmm.report.table import Figures, Table
+from jaxgmm.results.estimates import Estimates
+from jaxgmm.results.fit import Fit
+from jaxgmm.results.test_result import TestResult
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_RANK_SIZE = 0.01  # the rank must be established at this size, or else the fit warns
+
+
+class FactorFit(Fit):
+    """The result of `factor_model`. Its `params` are the risk premia."""
+
+    def __init__(
+        self, problem: Problem, estimate: Estimate, passes: TwoPasses, classical: bool
+    ) -> None:
+        """`classical` stands for `Homoskedastic()`."""
+        super().__init__(problem, estimate)
+        self._passes, self._classical, model = passes, classical, passes.model
+        self._assets, self._factors = list(model.assets), list(model.factors)
+        del self._conventions["First weight"]
+        self._conventions["Method"] = f"two passes, the second by {'GLS' if model.gls else 'OLS'}"
+        self._conventions["Standard errors"] = self._conventions["Standard errors"].replace(
+            "sandwich", "Shanken's" if classical else "GMM over both passes"
+        )
+        if classical:
+            self._conventions["Moment covariance"] = "homoskedastic"
+        self._r_squared = passes.r_squared
+        self._conventions = {"Cross-sectional R²": f"{self._r_squared:.4g}", **self._conventions}
+        self._betas, self._mean_returns, self._errors = (
+            passes.betas,
+            passes.mean_returns,
+            passes.errors,
+        )
+        self._others = {
+            "shanken": factor_errors.shanken(passes),
+            "fama_macbeth": passes.cov(passes.slopes_by_period()) / (passes.n - 1),
+        }
+
+        errors = Errors(problem, estimate, passes, classical)
+        with stepwise():
+            factor, df = variance.small_sample_factor(
+                problem.recipe, problem.sample, 1 + len(model.factors)
+            )
+        alphas = Tested(passes.alphas, errors.of_alphas())
+        self._alphas = Estimates(Layout.named(model.assets), alphas.values, factor * alphas.cov, df)
+        self._beta_errors = np.sqrt(factor * errors.of_betas())
+        priced = Tested(passes.errors, errors.of_pricing_errors())
+        self._error_variances = priced.cov.diagonal() * (len(model.assets) > len(model.names))
+        self._tests = {
+            "pricing": errors.wald(
+                "Test of the pricing errors", factor_tests.beside_the_betas(passes, priced)
+            ),
+            "grs": factor_tests.grs(passes),
+            "robust grs": errors.wald(
+                "Wald test of the alphas", factor_tests.of_own_risk(passes, alphas)
+            ),
+        }
+        self._test_rank(errors)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        state["others"].pop("_passes", None)  # which holds the data
+        return state
+
+    @property
+    def alphas(self) -> Estimates:
+        """The intercept of each asset's time-series regression, under the fit's Ω.
+
+        They are pricing errors only if every factor is an excess return.
+        """
+        return self._alphas
+
+    @property
+    def betas(self) -> "pd.DataFrame":
+        """The slopes of the time-series regressions: a row for each asset."""
+        return self._by_asset(self._betas)
+
+    @property
+    def beta_std_errors(self) -> "pd.DataFrame":
+        """The standard errors of `betas`, under the fit's Ω."""
+        return self._by_asset(self._beta_errors)
+
+    @property
+    def r_squared(self) -> float:
+        """One less the squared pricing errors over the squared deviations of the mean returns.
+
+        After GLS both are weighted. Without an intercept it can be negative.
+        """
+        return self._r_squared
+
+    @property
+    def j_test(self) -> TestResult:
+        """The χ² test that the pricing errors of the second pass are all zero."""
+        return self._tests["pricing"]
+
+    def shanken(self) -> Estimates:
+        """The premia with Shanken's (1992) errors, which allow for the error in the betas.
+
+        They take the model as true, and the residuals as independent of the factors and over time.
+        """
+        return self._with_errors("shanken")
+
+    def fama_macbeth(self) -> Estimates:
+        """The premia with Fama and MacBeth's (1973) errors, which take the betas as known."""
+        return self._with_errors("fama_macbeth")
+
+    @checks.known_options
+    def grs_test(self, *, robust: bool = False) -> TestResult:
+        """Test that all the alphas are zero. Every factor must be an excess return.
+
+        It is the F test of Gibbons, Ross and Shanken (1989), which is exact for normal residuals
+        that are independent of the factors and over time. With `robust=True` it is the χ² test
+        under the fit's Ω, which rejects too often unless the periods far outnumber the assets.
+        """
+        if checks.flag("robust", robust):
+            return _available(self._tests["robust grs"])
+        self._refuse_weights("The GRS test", "robust=True")
+        return _available(self._tests["grs"])
+
+    def rank_test(self) -> TestResult:
+        """The test that the betas lack one rank, which leaves the premia unidentified.
+
+        With an intercept, betas that are all alike lack it too. It is Kleibergen and Paap's (2006)
+        Wald test, or under `Homoskedastic()` the F test of the least canonical correlation.
+        """
+        return _available(self._tests["rank"])
+
+    def pricing_errors(self) -> Figures:
+        """Each asset's mean return less that which the premia predict, with its standard error.
+
+        The columns are those of `PricingFit.pricing_errors`.
+        """
+        std_errors = np.sqrt(np.where(self._error_variances < 0, np.nan, self._error_variances))
+        ratios = self._errors / np.where(std_errors > 0, std_errors, np.nan)
+        columns = {
+            "mean_return": self._mean_returns,
+            "predicted_return": self._mean_returns - self._errors,
+            "error": self._errors,
+            "std_error": std_errors,
+            "z": ratios,
+            "pvalue": two_sided_pvalues(ratios),
+        }
+        return Figures(Table(self._assets, columns, ["Pricing errors"], [str(self.j_test)]))
+
+    def _with_errors(self, kind: str) -> Estimates:
+        self._refuse_weights(f"{kind}()", "std_errors")
+        return Estimates(self._layout, self._values, self._others[kind])
+
+    def _refuse_weights(self, what: str, instead: str) -> None:
+        if "Weights" in self._conventions:
+            raise OptionError(
+                f"{what} takes every period alike, and this fit has weights. Use {instead}."
+            )
+
+    def _by_asset(self, matrix: np.ndarray) -> "pd.DataFrame":
+        return Table(
+            self._assets, dict(zip(self._factors, matrix.T.copy(), strict=True))
+        ).to_frame()
+
+    def _test_rank(self, errors: Errors) -> None:
+        """The robust test rejects too often with many assets, so both must reject."""
+        passes = self._passes
+        factor, returns = passes.least_correlated(max(passes.n // 2, len(self._factors)))
+        classical = self._tests["rank"] = factor_tests.classical_rank(factor, returns, passes)
+        if not self._classical and len(returns):
+            self._tests["rank"] = errors.wald(classical.name, errors.of_mean(returns * factor))
+        pvalue = np.fmax(classical.pvalue, self._tests["rank"].pvalue)
+        if not pvalue <= _RANK_SIZE:
+            alike = ", or all alike" * passes.model.intercept
+            self._alert(
+                f"The betas on {listed(passes.factors_in(factor))} may be all zero{alike}, or "
+                f"repeat other factors': the test of their rank has p = {pvalue:.2g}. The premia, "
+                "their errors and the test of the pricing errors are then meaningless. Drop a "
+                "factor, or use assets whose betas differ more."
+            )
+
+    def _sides(self, spans: np.ndarray, ahead: int) -> Side:
+        return jax.tree.map(lambda *parts: np.stack(parts), *(self._side(*span) for span in spans))
+
+    def _side(self, first: int, end: int) -> Side:
+        """Both passes again, on these rows."""
+        try:
+            passes = self._passes.part(first, end)
+        except GMMError:
+            lost = np.nan * self._values
+            return Side(lost, np.nan * self._cov, np.nan, 0, np.inf, Status.NOT_IDENTIFIED)
+        problem = factor_errors.on_rows(self._problem, first, end)
+        problem, estimate = factor_errors.fitted(problem, passes, self._classical)
+        errors = Errors(problem, estimate, passes, self._classical)
+        priced = Tested(passes.errors, errors.of_pricing_errors())
+        test = errors.wald("", factor_tests.beside_the_betas(passes, priced))
+        return Side.of(estimate)._replace(j_stat=test.statistic, j_df=test.df)
+
+    def _least_rows(self) -> int:
+        return self._passes.model.least_periods(self._problem.recipe.covariance.window.prewhiten)[0]
+
+    def _stage(self) -> NoReturn:
+        raise OptionError(
+            "A resample or a second stage would hold the betas of this fit. Stack the moments of "
+            "both passes in one GMM."
+        )
+
+    def _under_null(self, h: Any, test: str, form: int | None = None) -> NoReturn:
+        self._refitted(self._problem)
+
+    def _refitted(self, problem: Problem) -> NoReturn:
+        raise OptionError("Two passes have no criterion to minimise under a null. Use wald.")
+
+    def _weak_arrays(self, what: str, inverts: bool = True) -> NoReturn:
+        raise OptionError(
+            f"{what} needs the moments of both passes under the null. Use asset_pricing with "
+            "linear_factors, or see rank_test."
+        )
+
+    def _moment_test_arrays(self) -> NoReturn:
+        raise OptionError(
+            "A moment test needs the moments of both passes. Stack them in one GMM, or add the "
+            "assets and use j_test."
+        )
+
+    def _title(self) -> str:
+        size = f"{len(self._assets)} assets, {len(self._factors)} factor(s)"
+        return f"Factor model: n = {self.n_obs}, {size}"
+
+    def _tests_shown(self) -> list[TestResult]:
+        return [self.j_test, self._tests["rank"]]
+
+
+def _available(test: TestResult) -> TestResult:
+    cause = test.distribution.removeprefix("unavailable, as ")
+    if cause != test.distribution:
+        raise CovarianceError(
+            f"The {test.name} cannot be computed: {cause}. Use fewer assets, or portfolios of them."
+        )
+    return test

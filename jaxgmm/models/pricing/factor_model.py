@@ -1,0 +1,153 @@
+"""Linear factor models by two passes, from a table to a fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxgmm import checks
+from jaxgmm.data import reader, rows
+from jaxgmm.data.reader import Columns
+from jaxgmm.errors import DataError, DataWarning, IdentificationError, OptionError, listed, warn
+from jaxgmm.models import arguments
+from jaxgmm.models.linear.fitting import with_matrix
+from jaxgmm.models.pricing import factor_errors
+from jaxgmm.models.pricing.factor_fit import FactorFit
+from jaxgmm.models.pricing.two_passes import Model, TwoPasses
+from jaxgmm.problem.covariances import HAC, Homoskedastic, Robust
+from jaxgmm.problem.layout import Layout
+
+_TAKEN = ("covariance", "small_sample", "missing", "weights", "time")
+
+
+def factor_model(
+    data: Any,
+    *,
+    excess_returns: Any,
+    factors: Any,
+    intercept: bool = False,
+    gls: bool = False,
+    **options: Any,
+) -> FactorFit:
+    """Estimate the risk premia λ in E[R] = βλ, by a time-series pass and a cross-sectional one.
+
+    The standard errors are those of GMM on the moments of both passes (Cochrane, 2005, section
+    12.2). They allow for the error in the betas, and hold even if the model is false. The factors
+    need not be returns.
+
+    Args:
+        data: A table or a dict of arrays, with one row for each period.
+        excess_returns: The names of the columns of the test assets' excess returns.
+        factors: The names of the columns of the factors.
+        intercept: If True, the second pass has a constant, "const": the excess zero-beta rate.
+        gls: If True, the second pass weights the assets by the inverse of their covariance.
+        **options: `covariance`, `small_sample`, `missing`, `weights` and `time`, as for `GMM` and
+            `GMM.fit`. `Homoskedastic()` gives Shanken's errors, and classical ones elsewhere.
+
+    Example:
+        >>> import numpy as np, jaxgmm
+        >>> rng = np.random.default_rng(0)
+        >>> market = rng.normal(0.01, 0.04, 2000)
+        >>> returns = np.outer(market, [0.5, 1, 1.5]) + rng.normal(0, 0.01, (2000, 3))
+        >>> data = {"market": market, "returns": returns}
+        >>> fit = jaxgmm.models.factor_model(data, excess_returns="returns", factors="market")
+        >>> print(round(fit.params["market"], 2), fit.betas["market"].round(1).tolist())
+        0.01 [0.5, 1.0, 1.5]
+    """
+    classical = _check_options(options)
+    selection = arguments.selection(options)
+    columns = rows.opened(reader.read(data), selection)
+    given = {
+        option: [columns.position(name, option) for name in arguments.column_names(option, names)]
+        for option, names in (("excess_returns", excess_returns), ("factors", factors))
+    }
+    if not all(given.values()):
+        raise OptionError("Name at least one column in each of excess_returns and factors.")
+    read = {j: columns.numbers(j) for positions in given.values() for j in positions}
+    used = rows.select_in(columns, selection, read)
+    taken = dict(zip(read, used.columns, strict=True))
+    (assets, returns), (names, values) = (_series(columns, each, taken) for each in given.values())
+    model = Model(assets, names, checks.flag("intercept", intercept), checks.flag("gls", gls))
+    _check_sizes(model, used.count, options.get("covariance"))
+    _warn_of_units(model, returns, values)
+    passes = TwoPasses(model, returns, values, used.weights)
+
+    matrix = np.full((used.total, len(model.names) + 1), np.nan)
+    matrix[slice(None) if used.kept is None else used.kept] = 0.0  # which `fitted` fills in
+    options |= {"method": "one-step", "missing": "drop"}
+    if classical:
+        options["covariance"] = Robust()
+    g, layout = factor_errors.means(len(model.names)).g, Layout.named(model.names)
+    problem, _ = arguments.prepare(
+        factor_model, g, with_matrix(columns, matrix), passes.premia, options
+    )
+    problem = replace(problem, layout=layout, bound=replace(problem.bound, layouts=(layout,)))
+    return FactorFit(*factor_errors.fitted(problem, passes, classical), passes, classical)
+
+
+def _check_options(options: dict[str, Any]) -> bool:
+    """Refuse what two passes have no use for, and say whether the errors are to be classical."""
+    arguments.check_names(factor_model, options)
+    if others := [name for name in options if name not in _TAKEN]:
+        raise OptionError(
+            f"factor_model does not take {listed(others)}: its two passes are regressions on one "
+            "series of periods, with a closed form. Use asset_pricing with linear_factors."
+        )
+    classical = isinstance(options.get("covariance"), Homoskedastic)
+    if classical and options.get("weights") is not None:
+        raise OptionError(
+            "Shanken's errors, which Homoskedastic() gives, take every period alike. With "
+            "weights, use Robust()."
+        )
+    return classical
+
+
+def _series(
+    columns: Columns, positions: list[int], taken: dict[int, np.ndarray]
+) -> tuple[tuple[str, ...], np.ndarray]:
+    """The names and the values (series, rows) of some columns, each of which may be a matrix."""
+    names = Layout(tuple(((columns.names[j],), taken[j].shape[1:]) for j in positions)).names
+    return names, np.vstack([taken[j].reshape(len(taken[j]), -1).T for j in positions], dtype=float)
+
+
+def _check_sizes(model: Model, n: int, covariance: Any) -> None:
+    n_assets, n_factors = len(model.assets), len(model.factors)
+    checks.within_limit("assets", n_assets, checks.MAX_MOMENTS)
+    if model.intercept and "const" in model.factors:
+        raise OptionError('The intercept is called "const", and so is a factor. Rename the factor.')
+    if n_assets < len(model.names):
+        raise IdentificationError(
+            f"There are fewer assets than premia: {n_assets} asset(s) for {n_factors} factor(s)"
+            f"{' and the intercept' * model.intercept}. Add assets, or drop a factor."
+        )
+    least, what = model.least_periods(isinstance(covariance, HAC) and covariance.prewhiten)
+    if n < least:
+        raise DataError(f"There are too few periods: {n}, where {what} would need {least}.")
+
+
+def _warn_of_units(model: Model, returns: np.ndarray, factors: np.ndarray) -> None:
+    """Rates in percent vary by more than a half, and in decimals by less than a fifth."""
+    spreads, own = returns.std(1), factors.std(1)
+    usual = np.median(spreads)
+    gross = (np.abs(returns.mean(1) - 1) < 0.3) & (spreads < 0.4) & (returns.min(1) >= 0)
+    if gross.any():
+        warn(
+            f"The values of {listed(np.array(model.assets)[gross])} look like gross returns, and "
+            "the model needs excess returns. Subtract the gross riskless rate.",
+            DataWarning,
+        )
+    # A factor that is no return has any unit. One that is large is suspect only if it tracks one.
+    centred = [x - x.mean(1, keepdims=True) for x in (factors, returns)]
+    tracks = np.abs(centred[0] @ centred[1].T) > 0.7 * returns.shape[1] * np.outer(own, spreads)
+    faults = {
+        ("percent", "decimals"): (usual > 0.5) & (own > 0) & (own < min(0.2, usual / 25)),
+        ("decimals", "percent"): (usual < 0.2) & (own > max(0.5, 25 * usual)) & tracks.any(1),
+    }
+    for (ours, theirs), which in faults.items():
+        if which.any():
+            warn(
+                f"The returns look like {ours}, and {listed(np.array(model.factors)[which])} like "
+                f"{theirs}. The tests do not depend on that, but betas are then off by a factor of "
+                "100, and a premium is not in the unit of the returns. Put them in one unit.",
+                DataWarning,
+            )

@@ -1,0 +1,192 @@
+"""The two regressions of a factor model, and each period's influence on them.
+
+Stacked, they are an exactly identified GMM system with a block-triangular Jacobian. So its
+influence functions have a closed form, and no matrix has a row for each beta.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgmm.engine import linalg
+from jaxgmm.engine.arrays import stepwise
+from jaxgmm.errors import CovarianceError, IdentificationError, listed
+
+# An asset is a portfolio of the factors if they leave less than this share of its variance.
+_SPANNED = 1e-10
+
+
+class Model(NamedTuple):
+    """What is asked for."""
+
+    assets: tuple[str, ...]
+    factors: tuple[str, ...]
+    intercept: bool
+    gls: bool
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the premia."""
+        return ("const",) * self.intercept + self.factors
+
+    def least_periods(self, prewhitened: bool) -> tuple[int, str]:
+        """How many periods a fit needs, and for what."""
+        n_assets = len(self.assets)
+        return max(
+            (len(self.names) + 2, f"{len(self.factors)} factor(s)"),
+            (self.gls * (n_assets + 1), f"GLS on {n_assets} assets"),
+            (prewhitened * 2 * n_assets, f"prewhitening {n_assets} assets"),
+        )
+
+
+class TwoPasses:
+    """Both passes over `returns` (N, rows) and `factors` (K, rows), with `weights` (rows,)."""
+
+    def __init__(
+        self, model: Model, returns: np.ndarray, factors: np.ndarray, weights: np.ndarray | None
+    ) -> None:
+        self.model, self.n = model, returns.shape[1]
+        self._data = returns, factors, weights
+        self._shares = np.full(self.n, 1 / self.n) if weights is None else weights / weights.sum()
+        self.mean_returns, self.mean_factors = returns @ self._shares, factors @ self._shares
+        self._returns = returns - self.mean_returns[:, None]
+        self._factors = factors - self.mean_factors[:, None]
+
+        varies = np.ptp(factors, axis=1) > 1e-12 * np.abs(self.mean_factors)
+        self.factor_cov = self.cov(self._factors * varies[:, None])
+        self._factor_root = root = inverse_root(self.factor_cov)
+        if names := lacking(root, model.factors):
+            raise IdentificationError(
+                f"The factor {listed(names)} is constant, or a combination of the earlier ones, so "
+                "its betas are not identified. Drop it. For a constant, pass intercept=True."
+            )
+        self._regressors = root.T @ root @ self._factors  # a beta's influence is ε times these
+        self.betas = (self._returns * self._shares) @ self._regressors.T
+        self.residuals = self._returns - self.betas @ self._factors
+        self.alphas = self.mean_returns - self.betas @ self.mean_factors
+        self._second_pass()
+
+    def _second_pass(self) -> None:
+        model = self.model
+        ones = np.ones((len(self.betas), int(model.intercept)))
+        self.design = np.hstack([ones, self.betas])
+        self._root = np.eye(len(self.betas))
+        if model.gls:
+            # The covariance of the returns gives the estimate that the residuals' would, and has an
+            # inverse even if a factor is among the assets.
+            self._root = inverse_root(self.cov(self._returns))
+            if names := lacking(self._root, model.assets):
+                raise CovarianceError(
+                    f"GLS inverts the covariance of the returns, and {listed(names)} is riskless "
+                    "or a portfolio of the earlier assets. Drop it, or leave out gls."
+                )
+        with stepwise():
+            self._inverse, identified = linalg.pseudo_inverse(self._root @ self.design)
+        # A beta's size is nothing beside the most that the two variances allow.
+        most = np.sqrt(self._returns**2 @ self._shares)[:, None] * self._factor_root.diagonal()
+        if not identified or (np.abs(self.betas) <= 1e-10 * most).all(0).any():
+            raise IdentificationError(
+                "The betas on some factor are zero, or the same across the assets as the intercept "
+                "or another factor's are, so the premia are not identified. Use assets that differ "
+                "more, or fewer factors."
+            )
+        self.projection = self._inverse @ self._root
+        self.premia = self.projection @ self.mean_returns
+        self.errors = self.mean_returns - self.design @ self.premia
+        self.factor_premia = self.premia[int(model.intercept) :]
+
+    def part(self, first: int, end: int) -> "TwoPasses":
+        """The same on these rows."""
+        returns, factors, weights = (x if x is None else x[..., first:end] for x in self._data)
+        return TwoPasses(self.model, returns, factors, weights)  # type: ignore[arg-type]
+
+    def cov(self, series: np.ndarray) -> np.ndarray:
+        """The second moment of `series` (size, rows)."""
+        return np.asarray((series * self._shares) @ series.T)
+
+    @property
+    def r_squared(self) -> float:
+        """One less the squared errors over those of a constant, weighted as in the second pass."""
+        ones, means = self._root.sum(1), self._root @ self.mean_returns
+        spread = means - ones * (ones @ means) / (ones @ ones)
+        if spread @ spread <= 1e-24 * means @ means:
+            return np.nan
+        return float(1 - np.sum((self._root @ self.errors) ** 2) / (spread @ spread))
+
+    @property
+    def shanken_factor(self) -> float:
+        """1 + λ'Σ_f⁻¹λ."""
+        return 1 + float(np.sum((self._factor_root @ self.factor_premia) ** 2))
+
+    @property
+    def alpha_factor(self) -> float:
+        """1 + μ'Σ_f⁻¹μ, for the mean μ of the factors."""
+        return 1 + float(np.sum((self._factor_root @ self.mean_factors) ** 2))
+
+    @property
+    def spanned(self) -> np.ndarray:
+        """Which assets (N,) are portfolios of the factors, with no alpha and no residual."""
+        left = self.residuals**2 @ self._shares + self.alphas**2
+        return np.asarray(left <= _SPANNED * (self._returns**2 @ self._shares))
+
+    def slopes_by_period(self) -> np.ndarray:
+        """The second pass on each period's returns, less the premia: shape (k, rows)."""
+        return np.asarray(self.projection @ self._returns)
+
+    # Each influence has the shape (size, rows) and a mean of zero.
+
+    def influence_on_premia(self) -> np.ndarray:
+        """It keeps the terms in the pricing errors, and so holds under a false model too."""
+        weighed = self._root.T @ self._root @ self.errors
+        # An error in the betas also tilts the second pass towards the pricing errors.
+        tilt = np.zeros((len(self.premia), self.n))
+        tilt[int(self.model.intercept) :] = self._regressors * (weighed @ self.residuals)
+        rows = self.projection @ self._influence_on_gaps() + self._inverse @ self._inverse.T @ tilt
+        if self.model.gls:  # and so does an error in the weight
+            rows -= self.slopes_by_period() * (weighed @ self._returns)
+        return np.asarray(rows)
+
+    def influence_on_errors(self) -> np.ndarray:
+        return np.asarray(self._influence_on_gaps() - self.design @ self.influence_on_premia())
+
+    def influence_on_alphas(self) -> np.ndarray:
+        return np.asarray(self.residuals * (1 - self.mean_factors @ self._regressors))
+
+    def influence_on_betas(self, asset: int) -> np.ndarray:
+        return np.asarray(self.residuals[asset] * self._regressors)
+
+    def _influence_on_gaps(self) -> np.ndarray:
+        """That on the mean returns less βλ, with λ held."""
+        return np.asarray(self._returns - self.residuals * (self.factor_premia @ self._regressors))
+
+    def least_correlated(self, most_assets: int) -> tuple[np.ndarray, np.ndarray]:
+        """The factor portfolio (rows,) that the returns explain least, and the returns' portfolios.
+
+        Those (df, rows) are uncorrelated with all the other factors. All have unit variance.
+        """
+        returns = self._returns
+        if self.model.intercept:  # betas that are all alike drop out of differences
+            returns = returns[1:] - returns[0]
+        returns = returns[np.unique(np.linspace(0, len(returns) - 1, most_assets).astype(int))]
+        root = inverse_root(self.cov(returns))
+        returns, factors = (root @ returns)[root.diagonal() != 0], self._factor_root @ self._factors
+        left, _, right = np.linalg.svd((returns * self._shares) @ factors.T)
+        return right[-1] @ factors, left.T[len(factors) - 1 :] @ returns
+
+    def factors_in(self, portfolio: np.ndarray) -> list[str]:
+        """The factors that make up most of a portfolio (rows,) of them."""
+        parts = np.abs(self._regressors @ (portfolio * self._shares))
+        parts *= np.sqrt(self.factor_cov.diagonal())
+        return [self.model.factors[j] for j in np.flatnonzero(parts > parts.max() / 2)]
+
+
+def inverse_root(matrix: np.ndarray) -> np.ndarray:
+    """`linalg.inverse_root`, or NaN if the matrix is indefinite."""
+    with stepwise():
+        root, indefinite = linalg.inverse_root(matrix)
+    return np.asarray(root * np.nan if indefinite else root)
+
+
+def lacking(root: np.ndarray, names: tuple[str, ...]) -> list[str]:
+    """The names of the variables that an `inverse_root` found redundant."""
+    return [name for name, entry in zip(names, root.diagonal(), strict=True) if entry == 0]

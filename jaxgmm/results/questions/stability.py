@@ -1,0 +1,244 @@
+"""The method of a fit that asks whether its parameters changed at some date."""
+
+from contextlib import closing
+from numbers import Integral, Real
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgmm import checks
+from jaxgmm.data import order, row_dates
+from jaxgmm.diagnosis import cautions
+from jaxgmm.engine.arrays import stepwise
+from jaxgmm.engine.forms import FromPython
+from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import CovarianceError, InferenceWarning, OptionError, listed, warn
+from jaxgmm.inference.breaks import statistics
+from jaxgmm.inference.breaks.statistics import Side
+from jaxgmm.problem import independence
+from jaxgmm.replication.progress import Progress
+from jaxgmm.report.table import Table
+from jaxgmm.results.break_test import BreakTest
+from jaxgmm.results.estimates import Estimates
+from jaxgmm.results.questions.solved_problem import Fitted
+from jaxgmm.results.test_result import TestResult, chi2_test
+
+MAX_DATES = 20_000  # of the Wald form, each of which takes two fits
+_RUN = 32  # fits between which Ctrl-C and the progress bar can act
+_LABELS = {"wald": "Wald", "lm": "LM"}
+_sides, _lm = FromPython(statistics.sides), FromPython(statistics.lm)
+
+
+class Stability(Fitted):
+    """Tests for a break, on rows in time order."""
+
+    @checks.known_options
+    def break_test(self, at: Any = None, *, trim: float = 0.15, form: str = "wald") -> BreakTest:
+        """Test that all the parameters are the same before and after a date (Andrews, 1993).
+
+        Args:
+            at: The number of rows before the break, or the date of the first row after it. By
+                default every date is tried, and the largest statistic is the test.
+            trim: The share of the rows at each end in which no date is tried.
+            form: "wald" fits the model on each side, and compares the estimates. "lm" reads the
+                full-sample fit alone, which is quicker and steadier where a side is short.
+
+        Example:
+            >>> import numpy as np, jaxgmm
+            >>> x = np.random.default_rng(0).normal(size=100) + 3 * (np.arange(100) >= 60)
+            >>> jaxgmm.GMM(lambda w, b: w - b["mean"]).fit(x, {"mean": 0.0}).break_test().n_before
+            60
+        """
+        arrays, label = self._break_arrays(), _LABELS[checks.one_of("form", form, _LABELS)]
+        problem, n = self._problem, arrays[1].n_rows
+        order.check(problem.columns, "A break test")
+        dates, free = row_dates.of_rows(problem.columns, problem.kept, n), self._free()
+        cuts = self._trimmed(trim) if at is None else self._known(at, dates)
+        path: dict[str, Any] = {} if dates is None else {"date": np.asarray(dates[cuts])}
+        alerts = []
+        if names := cautions.active_bounds(problem, self._values):
+            alerts.append(f"{listed(names)} is at a bound, so the p-values need not hold.")
+        sides: list[tuple[Side, Side]] = []
+        if form == "lm":
+            path["statistic"] = _lm(*arrays, free)[cuts - 1]
+        else:
+            sides = self._both_sides(cuts)
+            path |= _wald_path(sides, free)
+            alerts += self._doubts(sides, cuts, path["status"])
+        if np.isnan(path["statistic"]).all():
+            raise _no_statistic(path.get("status"))
+        for alert in alerts:
+            warn(alert, InferenceWarning)
+
+        best, df = int(np.nanargmax(path["statistic"])), int(free.sum())
+        tests: list[Any] = [chi2_test(f"{label} test", path["statistic"][best], df), None, None]
+        if at is None:
+            tests = _over_dates(label, path["statistic"], df, float(trim), n)
+        pair = sides[best] if sides else ()
+        estimates = [Estimates(self._layout, s.params, s.cov, s.residual_df) for s in pair]
+        return BreakTest(
+            **vars(tests[0]),
+            n_before=int(cuts[best]),
+            date=None if dates is None else dates[cuts[best : best + 1]].tolist()[0],
+            before=estimates[0] if pair else None,
+            after=estimates[1] if pair else None,
+            overidentification=_hall_sen(*pair) if pair and at is not None else None,
+            average=tests[1],
+            exponential=tests[2],
+            _path=Table(cuts.tolist(), path),
+            _trim=float(trim) if at is None else None,
+            _n_obs=n,
+            _alerts=alerts,
+        )
+
+    def _break_arrays(self) -> tuple[Recipe, Sample, Estimate]:
+        """Refuse a fit whose two sides would not be independent samples."""
+        recipe, sample, estimate = self._arrays("A break test")
+        calendar, cause = self._problem.columns.calendar, None
+        if sample.known_cov is not None:
+            cause = "a minimum-distance fit has no rows"
+        elif recipe.observations or (calendar and calendar.has_units(self._problem.kept)):
+            cause = "these are a panel's"
+        elif recipe.absorbed.total:
+            cause = "effects that were absorbed over the whole sample join its two sides"
+        elif any((np.diff(way) != 0).sum() > way.max() for way in sample.clusters):
+            cause = "these clusters are not runs of rows, so they join the two sides"
+        if cause:
+            raise OptionError(
+                f"A break test needs one series of rows in time order, and {cause}. Let the "
+                "parameters change with a dummy in the model, and test that by wald."
+            )
+        return recipe, sample, estimate
+
+    def _sides(self, spans: np.ndarray, ahead: int) -> Side:
+        """The fits of the rows in each of `spans` (count, 2), with `ahead` fits still to come."""
+        problem, found = self._problem, self._estimate.solution
+        passes = ahead * int(found.iterations + 2 * found.steps)
+        return _sides(problem.recipe, problem.sample, self._values, spans, passes_ahead=passes)
+
+    def _both_sides(self, cuts: np.ndarray) -> list[tuple[Side, Side]]:
+        if len(cuts) > MAX_DATES:
+            raise OptionError(
+                f"The Wald form fits the model twice for each of {len(cuts):,} dates, which is "
+                f'past the limit of {MAX_DATES:,}. Use form="lm", or give at=.'
+            )
+        ends = np.full_like(cuts, self._problem.sample.n_rows)
+        spans = np.column_stack([0 * cuts, cuts, cuts, ends]).reshape(-1, 2)
+        size, runs = min(_RUN, len(spans)), []
+        with closing(Progress(len(spans), 0)) as progress:
+            for first in range(0, len(spans), size):
+                run = spans.take(range(first, first + size), axis=0, mode="clip")
+                runs.append(self._sides(run, len(spans) - first))
+                progress.advance(size)
+        fields = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(spans)], *runs)
+        each = list(map(Side, *fields))
+        return list(zip(each[::2], each[1::2], strict=True))
+
+    def _free(self) -> np.ndarray:
+        """Parameters (k,) that determine the others under the constraint."""
+        from scipy.linalg import qr
+
+        free = np.ones(len(self._values), bool)
+        if (restriction := self._problem.recipe.region.restriction) is not None:
+            found = self._estimate.solution
+            lengths = np.linalg.norm(found.root @ found.jacobian, axis=0)
+            slope = independence.evaluate(restriction, self._values)[1]
+            pivots = qr(slope / np.where(lengths > 0, lengths, 1.0), pivoting=True)[2]
+            free[pivots[: restriction.size]] = False
+        if not free.any():
+            raise OptionError("The constraint fixes every parameter, so none of them can break.")
+        return free
+
+    def _least_rows(self) -> int:
+        """The fewest with which a side has a covariance."""
+        return max(len(self._moment_names), len(self._values)) + 1
+
+    def _trimmed(self, trim: Any) -> np.ndarray:
+        if not (isinstance(trim, Real) and 0 < float(trim) <= 0.5):
+            raise OptionError(f"trim must be above 0 and at most 0.5, as 0.15 is, not {trim!r}.")
+        n, least = self._problem.sample.n_rows, self._least_rows()
+        first = min(int(float(trim) * n + 0.5), n // 2)
+        if first < least:
+            advice = f"Use a trim of {np.ceil(1000 * least / n) / 1000:g} or more"
+            raise OptionError(
+                f"trim={trim:g} leaves a side too few rows: {first} of {n}, where this model needs "
+                f"{least}. {advice if 2 * least <= n else 'Use fewer moments'}."
+            )
+        return np.arange(first, n - first + 1)
+
+    def _known(self, at: Any, dates: Any) -> np.ndarray:
+        n, least = self._problem.sample.n_rows, self._least_rows()
+        if isinstance(at, bool) or np.ndim(at):
+            raise OptionError(f"at must be one number of rows or one date, not {at!r}.")
+        counted = isinstance(at, Integral) and (dates is None or int(at) <= n)
+        cut = int(at) if counted else row_dates.rows_before(dates, at)
+        if not least <= cut <= n - least:
+            raise OptionError(
+                f"at={at!r} leaves a side too few rows: it puts {cut} of {n} before the break, and "
+                f"this model needs {least} on each side. Choose a date further from the ends."
+            )
+        return np.array([cut])
+
+    def _doubts(self, sides: list[tuple[Side, Side]], cuts: np.ndarray, status: Any) -> list[str]:
+        failed, region, doubts = status != str(Status.CONVERGED), self._problem.recipe.region, []
+        if failed.any():
+            doubts.append(
+                f"A side failed at {failed.sum()} of {len(cuts)} dates, first after "
+                f"{cuts[failed][0]} rows ({status[failed][0]}). The statistics leave those out, "
+                'and may miss a break there: see path. Try a larger trim, or form="lm".'
+            )
+        bound = [any(region.on_bounds(side.params).any() for side in pair) for pair in sides]
+        if count := (bound & ~failed).sum():
+            doubts.append(
+                f"At {count} date(s) a side is at a bound, so the p-values need not hold."
+            )
+        return doubts
+
+
+def _wald_path(sides: list[tuple[Side, Side]], free: np.ndarray) -> dict[str, np.ndarray]:
+    with stepwise():
+        values = np.array([statistics.wald(*pair, free) for pair in sides])
+    codes = np.array([before.status or after.status for before, after in sides])
+    codes = np.where((codes == 0) & np.isnan(values), Status.SINGULAR_COVARIANCE, codes)
+    return {
+        "statistic": np.where(codes == 0, values, np.nan),
+        "hall_sen": np.array([before.j_stat + after.j_stat for before, after in sides]),
+        "status": np.array([str(Status(code)) for code in codes]),
+    }
+
+
+def _hall_sen(before: Side, after: Side) -> TestResult:
+    return chi2_test("Hall-Sen test", before.j_stat + after.j_stat, before.j_df + after.j_df)
+
+
+def _over_dates(label: str, path: np.ndarray, df: int, trim: float, n: int) -> list[TestResult]:
+    """The sup, average and exponential tests (Andrews and Ploberger, 1994)."""
+    from jaxgmm.inference.breaks import limits
+
+    values = path[~np.isnan(path)]
+    top, mean = float(values.max()), float(values.mean())
+    soft = float(top / 2 + np.log(np.exp((values - top) / 2).mean()))
+    found = {
+        "sup": (top, limits.sup_tail(top, df, trim, n)),
+        "average": (mean, limits.average_tail(mean, df, trim)),
+        "exponential": (soft, limits.exponential_tail(soft, df, trim)),
+    }
+    return [
+        TestResult(f"{kind} {label} test", value, df, pvalue, f"{kind}({df}, trim {trim:g})")
+        for kind, (value, pvalue) in found.items()
+    ]
+
+
+def _no_statistic(status: np.ndarray | None) -> Exception:
+    if status is None:
+        return CovarianceError(
+            "A break test needs the inverse of the covariance of the estimates, and this fit's has "
+            "none. The fit's table gives the cause."
+        )
+    return OptionError(
+        f"At every date tried the fit of a side failed: {listed(np.unique(status))}. A side may "
+        'be too short, or lack a dummy that the other has. Try another date, or form="lm".'
+    )

@@ -1,0 +1,265 @@
+"""Tests for a break: other programs' results, Andrews' table, simulations and bad input."""
+
+import pickle
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from scipy import special, stats
+
+import jaxgmm
+from jaxgmm import GMM, HAC, OptionError, models, plot
+from jaxgmm.engine import estimator
+from jaxgmm.engine.arrays import compiled
+from jaxgmm.inference.breaks import limits, statistics
+from tests import references
+from tests.references import assert_as_stated, case_named, needs_references, table
+
+TAILS = {"sup": limits.sup_tail, "ave": limits.average_tail, "exp": limits.exponential_tail}
+
+
+def regression(n=120, change=0.0, at=70, seed=0):
+    rng = np.random.default_rng(seed)
+    x, e = rng.normal(size=(2, n))
+    return pd.DataFrame({"x": x, "y": 1 + (1 + change * (np.arange(n) >= at)) * x + e})
+
+
+def scanned(found, form):
+    tests = {"sup": found, "ave": found.average, "exp": found.exponential}
+    figures = {f"{kind}_{form}": test.statistic for kind, test in tests.items()}
+    return figures | {f"argmax_n1_{form}": found.n_before}
+
+
+@needs_references
+def test_the_scan_of_a_regression_is_that_of_strucchange():
+    case = case_named("us_quarterly_break")
+    fit = jaxgmm.iv("log(cons_growth) ~ log(tbill_real)", table(case["data"]), missing="drop")
+    wald, lm = fit.break_test(), fit.break_test(form="lm")
+    assert_as_stated(case, scanned(wald, "wald") | scanned(lm, "LM"))
+    assert [wald.pvalue, lm.pvalue] == pytest.approx([0.0388, 0.1176], abs=0.01)
+
+
+def hall():
+    return models.asset_pricing(
+        models.power_utility("consrat"),
+        table("hall.csv"),
+        returns="ewr",
+        instruments=["consrat", "ewr"],
+        lags=2,
+        method="iterated",
+        time="date",
+    )
+
+
+@needs_references
+def test_a_known_break_in_an_euler_equation_is_that_of_r_s_gmm():
+    fit = hall()
+    found = fit.break_test("1979-10")
+    ours = {"n1": found.n_before, "wald": found.statistic, "O": found.overidentification.statistic}
+    for key, side in ("params1", found.before), ("params2", found.after):
+        ours[key] = [1 - side.params["gamma"], side.params["beta"]]
+    ours["LM"] = fit.break_test(246, form="lm").statistic
+    assert_as_stated(case_named("hall_ewr_break"), ours)
+    assert found.overidentification.df == 6
+
+
+@needs_references
+@pytest.mark.slow
+def test_a_long_scan_compiles_once_and_matches(compilations):
+    fit = hall()
+    compilations.clear()
+    wald = fit.break_test()
+    assert len(compilations) == 1
+    path = wald.path.hall_sen
+    ours = scanned(wald, "wald") | scanned(fit.break_test(form="lm"), "LM")
+    ours |= {"sup_O": path.max(), "argmax_n1_O": path.idxmax(), "ave_O": path.mean()}
+    assert_as_stated(case_named("hall_ewr_break"), ours, "unknown_break")
+
+
+@needs_references
+@pytest.mark.parametrize("step", [23, pytest.param(1, marks=pytest.mark.slow)])
+def test_the_sup_has_the_critical_values_of_andrews_table(step):
+    for row in table("andrews_2003.csv")[::step].itertuples():
+        ours = [limits.sup_critical_value(p, row.parameters, row.trim) for p in (0.1, 0.05, 0.01)]
+        assert ours == pytest.approx([row.cv10, row.cv5, row.cv1], rel=0.02)
+
+
+@needs_references
+@pytest.mark.slow
+def test_hansen_s_approximate_critical_values_have_about_their_sizes():
+    for row in references.case_named("hansen_approximate_critical_values")["expected"]:
+        for kind, tail in TAILS.items():
+            ours = [tail(value, row["parameters"], row["trim"]) for value in row[kind]]
+            assert (np.abs(np.subtract(ours, [0.1, 0.05, 0.01])) < [0.01, 0.006, 0.0025]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("df", "trim"), [(1, 0.02), (3, 0.37), (30, 0.2)])
+def test_the_tails_are_those_of_simulated_brownian_bridges(df, trim):
+    rng, count, n = np.random.default_rng(0), 4000, limits.TABLE_DATES
+    share, squares = np.arange(1, n)[:, None] / n, 0
+    for _ in range(df):
+        walk = rng.standard_normal((n, count), np.float32).cumsum(0)
+        squares += (walk[:-1] - share * walk[-1]) ** 2 / (n * share * (1 - share))
+    q = squares[round(trim * n) - 1 : n - round(trim * n)]
+    drawn = {"sup": q.max(0), "ave": q.mean(0), "exp": special.logsumexp(q / 2, 0, 1 / len(q))}
+    for kind, tail in TAILS.items():
+        for p in (0.9, 0.5, 0.05):
+            ours = tail(np.quantile(drawn[kind], 1 - p), df, trim)
+            assert abs(ours - p) < 3.5 * np.sqrt(p * (1 - p) / count), kind
+
+
+@pytest.mark.parametrize("df", [1, 40])
+def test_the_tails_fall_from_one_to_zero_and_near_one_date_are_chi_squared(df):
+    values = [0, *stats.chi2.isf([0.99, 0.05, 1e-8, 1e-20, 1e-40], df), 1e5]
+    for kind, tail in TAILS.items():
+        half = 2 if kind == "exp" else 1
+        tails = [tail(value / half, df, 0.4) for value in values]
+        assert (tails[0], tails[-1]) == (1, 0)
+        assert (np.diff(tails) <= 0).all()
+        for trim in (0.49999, 0.5):
+            assert tail(values[2] / half, df, trim) == pytest.approx(0.05, rel=0.02)
+
+
+def test_each_side_is_the_fit_of_those_rows_and_no_date_compiles(compilations):
+    def g(w, b):
+        return (w["y"] - b[0] - jnp.exp(b[1]) * w["x"]) * jnp.array([1, w["x"], w["x"] ** 2])
+
+    frame, model = regression(), GMM(g, covariance=HAC())
+    fit = model.fit(frame, [1.0, 0.0])
+    compilations.clear()
+    found = fit.break_test(trim=0.45)
+    assert compilations == []
+    assert list(found.path.index) == list(range(54, 67))
+    for side, rows in (
+        (found.before, frame[: found.n_before]),
+        (found.after, frame[found.n_before :]),
+    ):
+        np.testing.assert_allclose(side.to_frame(), model.fit(rows, [1.0, 0.0]).to_frame(), 1e-5)
+
+
+@pytest.mark.parametrize("form", ["wald", "lm"])
+def test_a_break_of_known_size_is_found_at_its_date(form):
+    scans = [
+        jaxgmm.iv("y ~ x", regression(change=3, seed=seed)).break_test(form=form, trim=0.3)
+        for seed in range(5)
+    ]
+    assert max(found.pvalue for found in scans) < 1e-3
+    # The date errs by a few rows however long the sample, as |x| is often small near it.
+    assert np.median([abs(found.n_before - 70) for found in scans]) <= 2
+    if form == "wald":
+        change = scans[0].after.params["x"] - scans[0].before.params["x"]
+        assert change == pytest.approx(3, abs=0.6)
+
+
+@pytest.mark.slow
+def test_the_break_tests_hold_their_size():
+    n, count, trim = 1000, 1000, 0.2
+    data = np.random.default_rng(0).normal(size=(count, n, 2))
+    problem = GMM(lambda w, b: w - b[0]).fit(data[0], [0.0])._problem
+    cuts, free = np.arange(200, 801, 4), np.ones(1, bool)
+    spans = np.column_stack([0 * cuts, cuts, cuts, 0 * cuts + n]).reshape(-1, 2)
+
+    @compiled
+    def scan(rows):
+        sample = replace(problem.sample, columns=(rows,))
+        whole = estimator.estimate(problem.recipe, sample, problem.start)
+        sides = statistics.sides(problem.recipe, sample, whole.solution.params, spans)
+        before, after = (jax.tree.map(lambda x, j=j: x[j::2], sides) for j in (0, 1))
+        wald = jax.vmap(statistics.wald, (0, 0, None))(before, after, free)
+        return (
+            wald,
+            statistics.lm(problem.recipe, sample, whole, free),
+            before.j_stat + after.j_stat,
+        )
+
+    wald, lm, hall_sen = map(np.array, zip(*map(scan, data), strict=True))
+    rates = [(wald[:, 50] > stats.chi2.isf(0.05, 1)), hall_sen[:, 50] > stats.chi2.isf(0.05, 2)]
+    for path in wald, lm[:, 199:800]:
+        drawn = path.max(1), path.mean(1), special.logsumexp(path / 2, 1, 1 / path.shape[1])
+        for values, tail in zip(drawn, TAILS.values(), strict=True):
+            rejects = np.sort(values)[[-72, -29]]  # 5% to three Monte Carlo errors either way
+            assert tail(rejects[0], 1, trim) > 0.05 > tail(rejects[1], 1, trim)
+    assert np.abs(np.mean(rates, 1) - 0.05).max() < 3 * np.sqrt(0.05 * 0.95 / count)
+
+
+def test_dates_at_which_a_side_fails_are_reported():
+    frame = regression().assign(d=lambda d: (d.index >= 30) & (d.index % 3 == 0))
+    fit = jaxgmm.iv("y ~ x + d", frame)
+    with pytest.warns(jaxgmm.InferenceWarning, match="failed at 16 of 85 dates, first after 18"):
+        found = fit.break_test()
+    failed = found.path[found.path.statistic.isna()]
+    assert list(failed.index) == list(range(18, 34))  # up to the dummy's second row
+    assert "converged" not in set(failed.status)
+    assert "failed at 16" in str(found)
+    ax = plot.breaks(found, ax=Figure().subplots())
+    assert list(ax.lines[-1].get_xdata()) == list(failed.index)
+    with pytest.raises(OptionError, match="fit of a side failed"):
+        fit.break_test(25)
+
+
+QUARTERS = pd.period_range("1960Q1", periods=120, freq="Q")
+
+
+@pytest.mark.parametrize(
+    ("dates", "at"),
+    [
+        (QUARTERS, "1977Q3"),
+        (QUARTERS, pd.Timestamp("1977-08-15")),
+        (QUARTERS.astype(str), "1977Q3"),
+        (QUARTERS.to_timestamp(), pd.Period("1977Q3")),
+        (QUARTERS.to_timestamp(how="end").normalize(), "1977Q3"),
+        (QUARTERS.to_timestamp(), np.datetime64("1977-06-01")),
+        (np.arange(1900, 2020), 1970),
+        (1960 + np.arange(120) / 4, 1977.5),
+    ],
+)
+def test_a_date_is_that_of_the_first_row_after_the_break(dates, at):
+    frame = regression().assign(when=dates)
+    expected = jaxgmm.iv("y ~ x", regression()).break_test(70).statistic
+    shuffled = jaxgmm.iv("y ~ x", frame.sample(frac=1, random_state=0), time="when")
+    for fit in shuffled, jaxgmm.iv("y ~ x", frame.set_index("when")):
+        found = fit.break_test(at)
+        assert (found.n_before, found.date) == (70, dates[70])
+        assert found.statistic == pytest.approx(expected)
+
+
+def test_the_plot_has_the_path_and_a_critical_value_of_the_stated_size():
+    found = jaxgmm.iv("y ~ x", regression().set_index(QUARTERS)).break_test(form="lm")
+    path, critical, largest = plot.breaks(found, level=0.9, ax=Figure().subplots()).lines
+    np.testing.assert_array_equal(path.get_ydata(), found.path.statistic)
+    assert critical.get_ydata()[0] == pytest.approx(10.0, rel=0.02)  # Andrews (2003)
+    assert largest.get_xdata()[0] == found.date.start_time
+    loaded = pickle.loads(pickle.dumps(found))
+    assert str(loaded) == str(found)
+    pd.testing.assert_frame_equal(loaded.path, found.path)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "reason"),
+    [
+        ({"trim": 0.01}, "too few rows: 1 of 120, where this model needs 3. Use a trim of 0.025"),
+        ({"trim": 15}, "at most 0.5"),
+        ({"at": 119}, "too few rows"),
+        ({"at": -5}, "too few rows"),
+        ({"at": 0.5}, "no dates"),
+        ({"at": "1980Q1"}, "no dates.*time="),
+        ({"at": [40, 80]}, "one number of rows or one date"),
+        ({"form": "lr"}, "not known"),
+    ],
+)
+def test_bad_arguments_are_refused(arguments, reason):
+    with pytest.raises(OptionError, match=reason):
+        jaxgmm.iv("y ~ x", regression()).break_test(**arguments)
+
+
+def test_rows_out_of_order_warn_and_absorbed_effects_are_refused():
+    frame = regression().assign(year=np.arange(2019, 1899, -1), group=np.arange(120) % 5)
+    with pytest.warns(jaxgmm.DataWarning, match="goes back in time"):
+        jaxgmm.iv("y ~ x", frame).break_test(60)
+    with pytest.raises(OptionError, match="absorbed"):
+        jaxgmm.iv("y ~ x", frame, absorb="group").break_test(60)
