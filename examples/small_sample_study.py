@@ -1,7 +1,7 @@
-"""Two-step, iterated and CU GMM in small samples, after Hansen, Heaton and Yaron (1996).
+"""Three kinds of GMM and empirical likelihood in small samples.
 
-The economy is lognormal and not their Markov chain, so the figures are not theirs. The script has
-no code for any one device: the study runs where JAX runs.
+The design follows Hansen, Heaton and Yaron (1996), but the economy is lognormal and not their
+Markov chain. The script has no code for any one device: the study runs where JAX runs.
 """
 
 import jaxgmm
@@ -14,11 +14,11 @@ g = models.pricing_moments(
     instruments=["growth", "r1", "r2"],
 )
 
-for n_obs in (100, 400):  # each size compiles the three estimators once more
+for n_obs in (100, 400):  # each size compiles the four estimators once more
     economy = models.lognormal_economy(n_obs)
-    # One seed gives the three estimators the same samples.
+    # One seed gives the four estimators the same samples.
     studies = {
         method: jaxgmm.GMM(g, method=method).monte_carlo(economy, truth, replications=200, seed=0)
-        for method in ("two-step", "iterated", "cue")
+        for method in ("two-step", "iterated", "cue", "el")
     }
     print(f"n = {n_obs}", jaxgmm.compare(studies), sep="\n", end="\n\n")

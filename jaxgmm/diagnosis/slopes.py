@@ -10,6 +10,7 @@ from jaxgmm.engine.inexact.differences import Differences
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.region import solve_within
 from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.tilting.ratio import with_plain_jacobian
 from jaxgmm.errors import listed
 from jaxgmm.problem.assembly import Problem
 
@@ -47,7 +48,8 @@ class _Neighbourhood:
     """A fit in units of its standard errors."""
 
     def __init__(self, problem: Problem, estimate: Estimate, errors: np.ndarray) -> None:
-        self.problem, self.sample, self.found = problem, problem.sample, estimate.solution
+        self.problem, self.sample = problem, problem.sample
+        self.found = with_plain_jacobian(self.sample, estimate.solution)
         self.params, self.names = self.found.params, np.array(problem.layout.names)
         self.errors, self.units = errors, np.where(errors > 0, errors, np.inf)
         self.to_units = self.influence(self.found.jacobian)

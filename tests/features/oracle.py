@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from numpy.linalg import inv
-from scipy import stats
+from scipy import optimize, stats
 from scipy.linalg import null_space
 
 TILTED = object()
@@ -166,7 +166,14 @@ class Oracle:
 
     def _without_bound(self, weight, restrictions):
         if weight is TILTED:
-            return self._polished(self._without_bound(None, restrictions), weight, restrictions, 8)
+            starts = [self._without_bound(each, restrictions) for each in (None, self.start_weight)]
+            b, free = min(starts, key=lambda b: self.tilt(b)[2]), self.directions(*restrictions)
+            if free.size:
+                near = optimize.minimize(
+                    lambda x: self.tilt(b + free @ x)[2], 0 * b @ free, method="Nelder-Mead"
+                )
+                b = b + free @ near.x
+            return self._polished(b, weight, restrictions, 5)
         b = np.zeros(self.k)
         if held := [each for each in (self.constraint, *restrictions) if each]:
             b = np.linalg.lstsq(*map(np.concatenate, zip(*held, strict=True)))[0]

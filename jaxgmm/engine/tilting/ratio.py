@@ -8,7 +8,7 @@ from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.blocks import At, Block, times
 from jaxgmm.engine.criterion import Criterion
 from jaxgmm.engine.linalg import dot
-from jaxgmm.engine.recipe import Recipe, Tilt
+from jaxgmm.engine.recipe import Recipe, Solution, Tilt
 from jaxgmm.engine.region import Region
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.tilting import dual, terms
@@ -94,6 +94,11 @@ def untilted(sample: Sample) -> Tilt:
     """That of moments which hold as they stand."""
     probabilities = _probabilities(sample, xp.ones(sample.n_rows))
     return Tilt(xp.zeros(sample.n_moments), xp.float64(0), probabilities)
+
+
+def with_plain_jacobian(sample: Sample, found: Solution) -> Solution:
+    """The solution with G as the slope of ḡ, which under a tilt it is not."""
+    return found._replace(jacobian=sample.linearize(found.params)[1]) if found.tilt else found
 
 
 def _probabilities(sample: Sample, factors: Array) -> Array:

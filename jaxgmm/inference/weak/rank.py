@@ -12,6 +12,7 @@ from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.region import Region
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
+from jaxgmm.engine.tilting.ratio import with_plain_jacobian
 from jaxgmm.errors import OptionError
 from jaxgmm.inference.outcome import Outcome, outcome, unless, with_bandwidth
 
@@ -26,9 +27,7 @@ def rank_test(recipe: Recipe, sample: Sample, estimate: Estimate) -> Outcome:
     if recipe.region.n_restrictions == len(estimate.solution.params):
         raise OptionError("The constraint fixes every parameter, so there is no rank to test.")
     recipe = replace(recipe, covariance=replace(recipe.covariance, center=False))
-    found = estimate.solution
-    if recipe.tilts:  # whose Jacobian is not the mean of the slopes that the test measures
-        found = found._replace(jacobian=sample.linearize(found.params)[1])
+    found = with_plain_jacobian(sample, estimate.solution)
     test = statistic(recipe, with_bandwidth(sample, found), found, net_of_moments=False)
     enough = (recipe.covariance.kind == "homoskedastic") | (test.df < omega.term_count(sample))
     statuses = estimate.status, unless(enough, Status.TOO_FEW_OBSERVATIONS), test.status
