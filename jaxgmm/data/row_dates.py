@@ -1,5 +1,6 @@
 """The dates of the rows that a fit uses, as the user wrote them."""
 
+import re
 from contextlib import suppress
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -27,8 +28,8 @@ def of_rows(columns: Columns, kept: np.ndarray | None, n_rows: int) -> "pd.Index
 
 
 def _are_dates(numbers: Any) -> bool:
-    """Whether whole numbers in an index have a name, or look like years."""
-    return numbers.name is not None or bool(1800 <= numbers.min() <= numbers.max() <= 2100)
+    """Whether whole numbers in an index have a name, or are as large as years."""
+    return numbers.name is not None or bool(numbers.min() >= 1800)
 
 
 def rows_before(dates: "pd.Index | None", date: Any) -> int:
@@ -45,17 +46,29 @@ def rows_before(dates: "pd.Index | None", date: Any) -> int:
         return int(same[0])
     # A date that no row has, as in a gap, still has its place among numbers or timestamps.
     timed = isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex)
-    alike = dates.dtype.kind in "iuf" if isinstance(date, Real) else timed
-    if alike and dates.is_monotonic_increasing:
-        with suppress(KeyError, TypeError, ValueError):
-            start = pd.Period(date) if isinstance(date, str) else date
-            start = getattr(start, "start_time", start)
+    with suppress(KeyError, TypeError, ValueError):
+        if dates.is_monotonic_increasing and (timed or dates.dtype.kind in "iuf"):
+            start = _timestamp(date) if timed else pd.to_numeric(date)
             local = dates.tz_localize(None) if _zone(dates) and not _zone(start) else dates
             return int(local.get_slice_bound(start, "left"))
     raise OptionError(
         f"{date!r} is not among the dates of the rows used, which run from {shown(dates[0])} to "
         f"{shown(dates[-1])}. Write it as those are written."
     )
+
+
+def _timestamp(date: Any) -> "pd.Timestamp":
+    """When a date begins. Text has the year first: 2008, 2008Q3, 2008M9, 200809 or ISO 8601."""
+    import pandas as pd
+
+    if not isinstance(date, str | Real):
+        return pd.Timestamp(getattr(date, "start_time", date))
+    if parts := re.fullmatch(r"(\d{4})(?:[- :]?[Qq]([1-4])|[- :]?[Mm](\d\d?)|(\d\d))", str(date)):
+        year, quarter, *month = parts.groups()
+        return pd.Timestamp(
+            int(year), 3 * int(quarter) - 2 if quarter else int(month[0] or month[1]), 1
+        )
+    return pd.to_datetime(str(date), format="ISO8601")
 
 
 def _zone(dates: Any) -> Any:

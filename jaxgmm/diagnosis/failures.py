@@ -316,7 +316,8 @@ def _covariance_fault(problem: Problem, at: Probe) -> str | None:
         return (
             f"Moment {listed(np.array(names)[at.constant])} is constant: it is the same in every "
             f"{unit}, as when it does not depend on the data, was averaged already, or is fitted "
-            f"exactly, like a dummy for one {unit}. Remove it or pass drop_redundant=True."
+            f"exactly, like a dummy for one {unit}. Remove it"
+            + ("." if problem.recipe.tilts else " or pass drop_redundant=True.")
         )
     values, vectors = np.linalg.eigh(_correlation(at.cov))
     if values[0] < -1e-10:

@@ -16,7 +16,7 @@ def notes(problem: Problem, found: Solution) -> dict[str, str]:
     line = f"from {shares.min():.3g}/n to {shares.max():.3g}/n"
     if covariance.kind == "hac":
         with stepwise():
-            line += f", for moving sums of {terms.span(covariance, sample):.0f} periods"
+            line += f", for moving sums of {terms.span(covariance, sample):.0f} period(s)"
     elif sample.clusters:
         line += ", for sums within clusters"
     return {"Implied probabilities": line}

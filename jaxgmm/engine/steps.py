@@ -23,6 +23,8 @@ T = TypeVar("T")
 MAX_STEPS = 1000
 # Iterated GMM has converged when a new weight moves no parameter by this many standard errors.
 _STEP_TOLERANCE = 1e-8
+_SAME_RATIO = 1e-6  # two likelihood ratios this near belong to one minimum
+_LARGE_RATIO = 2  # for each moment: a true model seldom passes it
 
 
 def first_root(recipe: Recipe, sample: Sample) -> tuple[Array, Array]:
@@ -74,12 +76,14 @@ def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None = N
     if recipe.weight_moves:
         held = replace(sample, bandwidth=found.bandwidth)
         problem = last_criterion(recipe, held, recipe.region, found.efficient_root)
-        found = xp.cond(
-            _has_weight(found),
-            lambda last: _step(recipe, held, problem, last, others, updating=True)[0],
-            lambda last: last,
-            found,
-        )
+
+        def update(last: Solution) -> Solution:
+            return _step(recipe, held, problem, last, others, updating=True)[0]
+
+        if recipe.tilts:
+            found = _tilted(held, problem, update, found, start)
+        else:
+            found = xp.cond(_has_weight(found), update, lambda last: last, found)
 
     status = first_failure(
         (_too_few(recipe, sample), Status.TOO_FEW_OBSERVATIONS),
@@ -103,6 +107,38 @@ def last_criterion(recipe: Recipe, sample: Sample, region: Region, root: Array) 
     if recipe.method == "cue":
         return criterion.continuously_updated(sample, recipe.covariance, region, root)
     return criterion.weighted(sample, root, region)
+
+
+def _tilted(
+    sample: Sample,
+    problem: Criterion,
+    update: Callable[[Solution], Solution],
+    two_step: Solution,
+    start: Array,
+) -> Solution:
+    """`update` from the two-step estimate, and from the `start` too if that leaves a doubt.
+
+    One outlier can carry GMM far off, and near the edge of the hull the ratio has many minima.
+    """
+    at_start = 2 * sample.n_obs * problem.at(start).cost
+    most = xp.minimum(at_start + _SAME_RATIO, _LARGE_RATIO * sample.n_moments)
+
+    def ratio_of(found: Solution) -> Array:
+        assert found.tilt is not None
+        return xp.where(found.status == Status.CONVERGED, found.tilt.ratio, xp.inf)
+
+    def attempt(carry: tuple[Array, Solution]) -> tuple[Array, Solution]:
+        tries, best = carry
+        found = update(two_step._replace(params=xp.where(tries == 0, two_step.params, start)))
+        better = (tries == 0) | (ratio_of(found) < ratio_of(best) - _SAME_RATIO)
+        return tries + 1, xp.choose(better, found, best)
+
+    def unfinished(carry: tuple[Array, Solution]) -> Array:
+        tries, best = carry
+        return ((tries == 0) & _has_weight(two_step)) | ((tries == 1) & (ratio_of(best) > most))
+
+    best: Solution = xp.while_loop(unfinished, attempt, (xp.int32(0), two_step))[1]
+    return best
 
 
 def _has_weight(found: Solution) -> Array:

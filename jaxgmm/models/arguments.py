@@ -74,7 +74,7 @@ def column_names(option: str, names: Any) -> tuple[str, ...]:
     if hasattr(names, "iloc") or not all(isinstance(name, str) for name in found):
         raise OptionError(
             f"{option} must be a column name or a list of names, not a {type(names).__name__} "
-            "of other things. Put the values in the data, and name them here."
+            "of other things. Put the values in the data, and name them here, as text."
         )
     if repeated := {name for name in found if found.count(name) > 1}:
         raise OptionError(f"{option} names {listed(sorted(repeated))} twice. Name each once.")

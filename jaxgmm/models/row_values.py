@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgmm.engine.blocks import times
 from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import MomentError
@@ -26,8 +27,10 @@ def over_rows(checked: Problem, function: Any) -> Callable[[np.ndarray], np.ndar
 
 def row_shares(checked: Problem) -> np.ndarray:
     """Each row's share in a mean, shape (rows,)."""
-    n, weights = checked.sample.n_rows, checked.sample.weights
-    return (np.ones(n) if weights is None else np.asarray(weights)) / n
+    sample = checked.sample
+    return np.asarray(
+        times(times(np.ones(sample.n_rows), sample.weights), sample.counts) / sample.n_obs
+    )
 
 
 def one_number(value: Any, what: str) -> Array:

@@ -1,6 +1,7 @@
 """Plots of one fit: its criterion, its confidence sets, its moments, breaks and returns."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from math import inf
 from typing import TYPE_CHECKING, Any
 
@@ -8,10 +9,11 @@ import numpy as np
 from scipy import stats
 
 from jaxgmm import checks
+from jaxgmm.data.dates import moments_in_time
 from jaxgmm.data.row_dates import shown
 from jaxgmm.engine import landscape
 from jaxgmm.engine.forms import PASSES_TO_MINIMISE, FromPython
-from jaxgmm.errors import OptionError
+from jaxgmm.errors import DataError, OptionError
 from jaxgmm.inference import distributions, hypotheses
 from jaxgmm.models.pricing.factor_fit import FactorFit
 from jaxgmm.models.pricing.fit import PricingFit
@@ -52,6 +54,8 @@ def criterion(
         ax: Where to draw. By default a new figure.
     """
     check(ax, "criterion", fit, Fit, "a fit")
+    if isinstance(fit, FactorFit):
+        fit._refuse_moments()
     level = checks.probability("level", level)
     positions, axes = fit._read_grid(grid if isinstance(grid, Mapping) else _around(fit, grid))
     values, at_estimate = _criterion_values(fit, positions, axes)
@@ -163,11 +167,9 @@ def breaks(found: BreakTest, *, level: float = 0.95, ax: "Axes | None" = None) -
         raise OptionError("A test at one date has no path to plot. Leave out at= to try them all.")
     path, critical = found.path, found.critical_value(level)
     x, axis = path.index.to_numpy(), "rows before the break"
-    dates = path.get("date")
-    if dates is not None and hasattr(dates.array, "to_timestamp"):
-        dates = dates.dt.to_timestamp()
-    if dates is not None and dates.dtype.kind in "iufM":  # and not text
-        x, axis = dates.to_numpy(), "first date after the break"
+    if "date" in path:
+        with suppress(DataError):  # labels that are no dates
+            x, axis = moments_in_time(path.date.to_numpy(), "date"), "first date after the break"
     ax = drawing.labelled(ax, axis, f"{found.name.split()[1]} statistic")
     ax.plot(x, path.statistic)
     ax.set_ylim(0, 1.3 * max(critical, found.statistic))  # with room for the legend

@@ -1,6 +1,6 @@
 """A model on its data, checked and ready for the engine."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,7 +18,7 @@ from jaxgmm.data.rows import Selection
 from jaxgmm.engine import singular
 from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.moments import Moments
-from jaxgmm.engine.recipe import Recipe
+from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.region import Region
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import DataError, OptionError, listed
@@ -46,6 +46,8 @@ class Problem:
     start: np.ndarray  # (k,)
     residual: Moments | None = None  # traced with g, if g has a `hidden_residual` for later tests
     long_fit: LongFit = QUIET
+    # How its front door solves it on other rows, if that takes more than the estimator.
+    solve_again: "Callable[[Problem], Estimate] | None" = None
 
     def take(self, column: np.ndarray) -> np.ndarray:
         """The rows used of a column of the data, in the order used."""

@@ -110,6 +110,13 @@ class Batch(Report):
             f" ({causes})" if causes else ""
         )
 
+    def _has_j(self) -> np.ndarray:
+        """Outside the hull a fit fails, but its likelihood ratio is known: it is infinite."""
+        return np.isin(self._results.status, (Status.CONVERGED, Status.OUTSIDE_CONVEX_HULL))
+
+    def _j_draws(self) -> np.ndarray:
+        return np.where(self.converged, self._results.j_stat, np.inf)[self._has_j()]
+
     def _failure_line(self) -> str:
         return self._failures() + (", and are left out of these figures" if self.n_failed else "")
 

@@ -167,7 +167,7 @@ class Bootstrap(Batch):
     @property
     def j_test(self) -> TestResult:
         """The sample's J, with its p-value from the recentred draws."""
-        return self._test("J test", *self._sample_j, self.j_stat[self.converged])
+        return self._test("J test", *self._sample_j, self._j_draws())
 
     def wald(self, h: Any) -> TestResult:
         """The Wald test of h(b) = 0. Each draw tests h(b) = h(b̂), which is true in resamples."""

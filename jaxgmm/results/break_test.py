@@ -70,6 +70,7 @@ class BreakTest(TestResult):
         place += "" if self.date is None else f", from {shown(self.date)} on"
         if self._trim is None:
             head, foot = f"Break {place}", ["Under the null: chi2"]
+            foot += [str(test) for test in tests if np.isnan(test.statistic)]
         else:
             first, last = np.asarray(self._path.index)[[0, -1]]
             head = f"Break at an unknown date, after {first} to {last} rows"

@@ -70,15 +70,15 @@ class Study(Batch):
         return Summary(self._table(checks.probability("level", level)))
 
     def _pvalues(self) -> dict[str, np.ndarray]:
-        """Each test's p-values in the replications that converged."""
+        """Each test's p-values in the replications that converged, and for J in `_has_j`."""
         from scipy.special import chdtrc
 
-        results = self._results
-        tests = {"J test": chdtrc(results.j_df, results.j_stat)} if results.j_df.any() else {}
+        df = self._results.j_df[self._has_j()]
+        tests = {"J test": chdtrc(df, self._j_draws())} if self._results.j_df.any() else {}
         for name, values in self.statistics.items():
             if isinstance(values, TracedTest):
-                tests[name] = np.asarray(values.pvalue)
-        return {name: pvalues[self.converged] for name, pvalues in tests.items()}
+                tests[name] = np.asarray(values.pvalue)[self.converged]
+        return tests
 
     def _rejections(self, level: float) -> dict[str, Figure]:
         return {

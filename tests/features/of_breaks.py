@@ -25,9 +25,11 @@ def known_break(case):
         yield fit.break_test, refused
         return
     free = slice(o.constraint is not None, None)
-    sums = (o.influence - o.influence.mean(0))[:CUT, free].sum(0)
+    pull = o.weights[:CUT].sum() / o.weights.sum()
+    shares, noise = (np.arange(o.n) < CUT) - pull, o.weights ** (1 if o.homoskedastic else 2)
+    sums = shares @ o.influence[:, free]
     cov = o.plain_cov(o.params) if o.vcov == "windmeijer" else o.cov
-    lm = sums @ inv(cov[free, free]) @ sums / CUT / (o.n - CUT)
+    lm = sums @ inv(cov[free, free]) @ sums / o.n**2 / np.average(shares**2, weights=noise)
     yield lambda: figures(fit.break_test(CUT, form="lm")), chi2(lm, len(sums))
 
     found, parts = fit.break_test(CUT), (case.frame[:CUT], case.frame[CUT:])

@@ -1,5 +1,6 @@
 """Tests for a break: other programs' results, Andrews' table, simulations and bad input."""
 
+import datetime
 import pickle
 from dataclasses import replace
 
@@ -200,6 +201,8 @@ def test_dates_at_which_a_side_fails_are_reported():
     assert list(ax.lines[-1].get_xdata()) == list(failed.index)
     with pytest.raises(OptionError, match="fit of a side failed"):
         fit.break_test(25)
+    with pytest.raises(jaxgmm.IdentificationError, match="first 18 rows do not identify"):
+        fit.break_test(form="lm")
 
 
 QUARTERS = pd.period_range("1960Q1", periods=120, freq="Q")
@@ -214,6 +217,12 @@ QUARTERS = pd.period_range("1960Q1", periods=120, freq="Q")
         (QUARTERS.to_timestamp(), pd.Period("1977Q3")),
         (QUARTERS.to_timestamp(how="end").normalize(), "1977Q3"),
         (QUARTERS.to_timestamp(), np.datetime64("1977-06-01")),
+        (QUARTERS, "197708"),
+        (QUARTERS, datetime.date(1977, 7, 1)),
+        (QUARTERS.to_timestamp(), 197707),
+        (QUARTERS.to_timestamp(), "1977M7"),
+        (pd.date_range("2020-03-01", periods=120, freq="h", tz="US/Eastern"), "2020-03-04T03:00Z"),
+        (pd.date_range("2020-03-01", periods=120, freq="h", tz="US/Eastern"), "2020-03-03 22:00"),
         (np.arange(1900, 2020), 1970),
         (1960 + np.arange(120) / 4, 1977.5),
     ],
@@ -263,3 +272,42 @@ def test_rows_out_of_order_warn_and_absorbed_effects_are_refused():
         jaxgmm.iv("y ~ x", frame).break_test(60)
     with pytest.raises(OptionError, match="absorbed"):
         jaxgmm.iv("y ~ x", frame, absorb="group").break_test(60)
+
+
+@pytest.mark.parametrize("case", ["a fall in the variance", "a minimum at the start"])
+def test_each_side_of_a_likelihood_is_a_maximum(case):
+    e, cut = np.random.default_rng(0).normal(size=400), 300
+    if case == "a fall in the variance":
+        y, start = e * np.repeat([1, 0.5], [300, 100]), [0.0, 1.0]
+
+        def log_likelihood(w, b):
+            return -jnp.log(b[1]) - ((w - b[0]) / b[1]) ** 2 / 2
+    else:
+        y, start, cut = 0.3 * e + np.repeat([-3, 3, 0], [100, 100, 200]), [0.0], 200
+
+        def log_likelihood(w, b):
+            return -jnp.log1p((w - b[0]) ** 2)
+
+    found = models.maximum_likelihood(log_likelihood, y, start).break_test(cut)
+    if len(start) == 2:
+        np.testing.assert_allclose(found.after.params, [y[cut:].mean(), y[cut:].std()], 1e-6)
+    else:
+        assert abs(found.before.params[0]) == pytest.approx(8**0.5, abs=0.1)
+
+
+def test_under_uneven_weights_the_lm_form_of_a_mean_is_a_weighted_difference_of_means():
+    y, weights = np.random.default_rng(0).normal(size=300), 0.99 ** np.arange(300.0)[::-1]
+    found = jaxgmm.iv("y ~ 1", {"y": y}, weights=weights).break_test(255, form="lm")
+    contrast = np.concatenate(
+        [w * s / w.sum() for w, s in zip(np.split(weights, [255]), (1, -1), strict=True)]
+    )
+    variance = np.average((y - np.average(y, weights=weights)) ** 2, weights=weights**2)
+    assert found.statistic == pytest.approx((contrast @ y) ** 2 / (variance * contrast @ contrast))
+
+
+def test_a_side_with_few_clusters_fails_or_warns():
+    fit = jaxgmm.iv("y ~ x", regression(), covariance=jaxgmm.Cluster(np.arange(120) // 12))
+    with pytest.raises(OptionError, match="too few observations"):
+        fit.break_test(24)
+    with pytest.warns(jaxgmm.InferenceWarning, match="only 4 clusters"):
+        fit.break_test(48)

@@ -192,3 +192,9 @@ def test_a_linear_models_set_is_open_on_both_sides_or_neither_though_there_are_l
     fit = jaxgmm.models.iv_arrays(1 + 0.5 * c + x + w + u, exogenous, {"x": x, "w": w}, z)
     pieces = fit.confidence_set("x", test="k").pieces
     assert (pieces[0][0], pieces[-1][1]) == (-np.inf, np.inf)
+
+
+@pytest.mark.parametrize("design", DESIGNS[:3], ids=str)
+def test_under_prewhitening_a_set_and_the_single_test_search_alike(design):
+    fit = weak_fit(*design, covariance=jaxgmm.HAC(2, prewhiten=True))
+    assert_inverts(fit.confidence_set("x"), fit.s_test)

@@ -1,12 +1,21 @@
 """Which solver minimises a criterion: a closed form, the built-in one, or one from optax."""
 
+from typing import NamedTuple
+
 from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.criterion import Criterion, Minimum
 from jaxgmm.engine.recipe import Recipe
 from jaxgmm.engine.solvers import closed_form, optax_rounds, trust_region
 
-_MOST_ROUNDS, _LEAST_GAIN = 60, 1e-3
+_MOST_ROUNDS, _FIRST_SHARE, _LEAST_GAIN = 60, 1 / 64, 2e-3
 _EASED_ITERATIONS = 30  # an eased criterion only shows the way, so its minimum need not be reached
+
+
+class _Easing(NamedTuple):
+    rounds: Array
+    share: Array  # by which the next round eases the criterion
+    reached: Array  # the least share at which it had a value
+    found: Minimum
 
 
 def minimise(criterion: Criterion, start: Array, recipe: Recipe) -> Minimum:
@@ -21,30 +30,28 @@ def _easing(criterion: Criterion, start: Array, recipe: Recipe) -> Minimum:
 
     Where they lead to no point with a value, the result has none.
     """
-    State = tuple[Array, Array, Array, Minimum]
 
-    def take_round(state: State) -> State:
-        rounds, reached, gain, last = state
+    def take_round(last: _Easing) -> _Easing:
         assert criterion.eased is not None
-        share = xp.maximum(reached - gain, 0.0)
-        limit = xp.where(share > 0, _EASED_ITERATIONS, recipe.max_iterations)
-        found = _plain(criterion.eased(share), last.point.params, recipe, limit)
-        found = found._replace(iterations=last.iterations + found.iterations)
-        valued = xp.isfinite(found.point.cost)
-        gain = (reached - share) * xp.where(valued, 2.0, 0.5)
-        return rounds + 1, xp.where(valued, share, reached), gain, found
+        limit = xp.where(last.share > 0, _EASED_ITERATIONS, recipe.max_iterations)
+        found = _plain(criterion.eased(last.share), last.found.point.params, recipe, limit)
+        found = found._replace(iterations=last.found.iterations + found.iterations)
+        valued, gain = xp.isfinite(found.point.cost), last.reached - last.share
+        # At first ease as little as will do, since a much eased criterion leads far from the start.
+        gently = xp.where(last.reached < 1, 1.0, xp.maximum(4 * last.share, _FIRST_SHARE))
+        share = xp.where(valued, last.share - 2 * gain, xp.minimum(last.share + gain / 2, gently))
+        reached = xp.where(valued, last.share, last.reached)
+        return _Easing(last.rounds + 1, xp.maximum(share, 0.0), reached, found)
 
-    def unfinished(state: State) -> Array:
-        rounds, reached, gain, last = state
-        usable = xp.isfinite(last.point.params + last.point.mean.sum()).all()
-        return (rounds == 0) | (
-            usable & (reached > 0) & (gain > _LEAST_GAIN) & (rounds < _MOST_ROUNDS)
-        )
+    def unfinished(last: _Easing) -> Array:
+        point, hopeful = last.found.point, last.reached - last.share > _LEAST_GAIN * last.reached
+        usable = xp.isfinite(point.params + point.mean.sum()).all()
+        return (last.rounds == 0) | (usable & hopeful & (last.rounds < _MOST_ROUNDS))
 
-    none, one = xp.int32(0), xp.float64(1)
-    inverse = xp.zeros((len(start), criterion.n_moments))
+    none, inverse = xp.int32(0), xp.zeros((len(start), criterion.n_moments))
     blank = Minimum(criterion.blank(start), inverse, none, xp.bool_(False))
-    _, reached, _, found = xp.while_loop(unfinished, take_round, (none, one, one, blank))
+    first = _Easing(none, xp.float64(0), xp.float64(1), blank)
+    _, _, reached, found = xp.while_loop(unfinished, take_round, first)
     residual = xp.where(reached > 0, xp.nan, found.point.residual)
     return found._replace(point=found.point._replace(residual=residual))
 

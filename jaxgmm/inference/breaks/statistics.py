@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from jaxgmm.engine import estimator, linalg, variance
 from jaxgmm.engine.arrays import Array, xp
-from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.blocks import times
+from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status, first_failure
 from jaxgmm.inference.outcome import squared_length, with_bandwidth
@@ -26,22 +27,29 @@ class Side(NamedTuple):
         """A side whose variance cannot be measured is of no use, and so has failed."""
         status = first_failure(
             (found.status != Status.CONVERGED, found.status),
+            (found.solution.cov_status == Status.TOO_FEW_OBSERVATIONS, Status.TOO_FEW_OBSERVATIONS),
             (~xp.isfinite(found.cov).all(), Status.SINGULAR_COVARIANCE),
         )
         params = found.solution.params
         return cls(params, found.cov, found.j_stat, found.j_df, found.residual_df, status)
+
+    @classmethod
+    def unidentified(cls, k: int) -> "Side":
+        return cls(
+            xp.zeros(k) * xp.nan, xp.eye(k) * xp.nan, xp.nan, 0, xp.inf, Status.NOT_IDENTIFIED
+        )
 
 
 def sides(recipe: Recipe, sample: Sample, start: Array, spans: Array) -> Side:
     """The fits of the rows from the first of each of `spans` (count, 2) up to the second."""
 
     def fit(span: Array) -> Side:
-        return Side.of(estimator.estimate(recipe, _part(sample, *span), start))
+        return Side.of(estimator.estimate(recipe, part(sample, *span), start))
 
     return xp.map(fit, spans)
 
 
-def _part(sample: Sample, first: Array, end: Array) -> Sample:
+def part(sample: Sample, first: Array, end: Array) -> Sample:
     """The sample in which only these rows count. It keeps its shapes, so one program serves all."""
     n = sample.n_rows
     rows = xp.arange(n)
@@ -50,6 +58,12 @@ def _part(sample: Sample, first: Array, end: Array) -> Sample:
         rows = xp.max_at(xp.zeros(sample.n_dates, int) - 1, sample.dates, rows)
     order = xp.where((first <= rows) & (rows < end), rows, n)
     return replace(sample, counts=counts, order=order, dates=None, reach=sample.reach or n)
+
+
+def identifies(recipe: Recipe, sample: Sample, found: Solution, span: Array) -> Array:
+    """Whether G has its rank on the rows of `span` (2,), at the estimate."""
+    jacobian = part(sample, *span).linearize(found.params)[1]
+    return recipe.region.solve(found.params, found.root @ jacobian)[1]
 
 
 def wald(before: Side, after: Side, free: Array) -> Array:
@@ -70,6 +84,10 @@ def lm(recipe: Recipe, sample: Sample, estimate: Estimate, free: Array) -> Array
         cov = variance.finish(replace(recipe, vcov="sandwich"), sample, found).cov
     root, _ = linalg.inverse_root(cov * free * free[:, None])
     rows = root @ variance.row_influence(recipe, sample, found)
-    sums, counts = (rows - rows.mean(1, keepdims=True)).cumsum(1)[:, :-1], xp.arange(1.0, n)
-    statistics = (sums**2).sum(0) / (counts * (n - counts))
+    # The first rows' shares in G and in Ω, which are both π unless there are weights.
+    weights = times(xp.ones(n), sample.weights)
+    squares = weights if recipe.covariance.kind == "homoskedastic" else weights**2
+    pull, noise = (each.cumsum()[:-1] / each.sum() for each in (weights, squares))
+    sums = rows.cumsum(1)[:, :-1] - xp.outer(rows.sum(1), pull)
+    statistics = (sums**2).sum(0) / (n**2 * (noise * (1 - pull) ** 2 + (1 - noise) * pull**2))
     return xp.where((linalg.kept(root) == free).all(), statistics, xp.nan)

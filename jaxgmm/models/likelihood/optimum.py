@@ -17,18 +17,29 @@ from jaxgmm.results.fit import Fit, solve
 Height = Callable[[Any], float]
 
 
-def mean_objective(problem: Problem) -> Height:
-    """The mean over the rows of the function whose gradient the moments are."""
-    rows = row_values.over_rows(problem, problem.options.g.objective)
-    shares = row_values.row_shares(problem)
-    return lambda params: float(rows(params)[0] @ shares)
+class Objective:
+    """The function whose gradient the moments are: `sign` +1 to maximise it, -1 to minimise."""
+
+    def __init__(self, problem: Problem, sign: int) -> None:
+        self.sign, self._rows = sign, row_values.over_rows(problem, problem.options.g.objective)
+
+    def mean(self, problem: Problem, params: np.ndarray) -> float:
+        """Over the rows that count in `problem`."""
+        shares = row_values.row_shares(problem)
+        return float(np.where(shares > 0, self._rows(params)[0], 0.0) @ shares)
+
+    def told_to(self, problem: Problem) -> Problem:
+        """The problem, knowing that on other rows too a root must be the optimum."""
+
+        def solve_again(other: Problem) -> Estimate:
+            restricted = other.options.constraint is not None
+            return solve(other) if restricted else find(other, None, self)
+
+        return replace(problem, solve_again=solve_again)
 
 
-def find(problem: Problem, others: np.ndarray | None, sign: int, mean: Height) -> Estimate:
-    """Solve a problem whose moments are a `Score`, for a maximum (`sign` +1) or a minimum (-1).
-
-    `mean` is its `mean_objective`.
-    """
+def find(problem: Problem, others: np.ndarray | None, objective: Objective) -> Estimate:
+    """Solve a problem whose moments are a `Score`, for the optimum of its `objective`."""
     if problem.options.g.extra is not None:
         return solve(problem, others)
     if problem.options.constraint is not None:
@@ -36,11 +47,11 @@ def find(problem: Problem, others: np.ndarray | None, sign: int, mean: Height) -
             "Under a constraint the first-order conditions do not hold, and GMM on them is not "
             "the constrained optimum. Substitute the constraint into the function."
         )
-    lower, upper = problem.recipe.region.bounds or (-np.inf, np.inf)
+    (lower, upper), sign = problem.recipe.region.bounds or (-np.inf, np.inf), objective.sign
 
     def height(params: Any) -> float:
         with np.errstate(all="ignore"):
-            value = sign * mean(params)
+            value = sign * objective.mean(problem, params)
         inside = ((lower <= params) & (params <= upper)).all()
         return value if inside and np.isfinite(value) else -np.inf
 

@@ -131,9 +131,8 @@ def nonlinear_regression(
     if others is not None:
         others = np.array([_descend(checked, parts, other) for other in others])
     nearer = replace(checked, start=_descend(checked, parts, checked.start))
-    fit = LeastSquaresFit(
-        checked, optimum.find(nearer, others, -1, optimum.mean_objective(checked))
-    )
+    objective = optimum.Objective(checked, -1)
+    fit = LeastSquaresFit(objective.told_to(checked), optimum.find(nearer, others, objective))
     if fit.converged:
         (errors,), slopes = np.split(parts(fit._values), [1])
         variance = errors @ errors / (len(errors) - len(slopes))

@@ -105,10 +105,10 @@ def maximum_likelihood(
     """
     g = score_moments(log_likelihood, extra=extra)
     checked, others = arguments.prepare(maximum_likelihood, g, data, start, options)
-    mean = optimum.mean_objective(checked)
-    fit = LikelihoodFit(checked, optimum.find(checked, others, +1, mean))
+    objective = optimum.Objective(checked, +1)
+    fit = LikelihoodFit(objective.told_to(checked), optimum.find(checked, others, objective))
     if fit.converged:
-        fit._log_likelihood = mean(fit._values) * checked.sample.n_rows
+        fit._log_likelihood = objective.mean(checked, fit._values) * checked.sample.n_rows
     return fit
 
 
@@ -122,4 +122,5 @@ def extremum(
     checked, others = arguments.prepare(
         extremum, score_moments(loss, extra=extra), data, start, options
     )
-    return Fit(checked, optimum.find(checked, others, -1, optimum.mean_objective(checked)))
+    objective = optimum.Objective(checked, -1)
+    return Fit(objective.told_to(checked), optimum.find(checked, others, objective))

@@ -127,6 +127,8 @@ class PanelFit(Fit):
         keys = ("statistic", "df", "pvalue", "without", "without_df", "without_pvalue")
         columns = {key: [row[j] for row in found.values()] for j, key in enumerate(keys)}
         foot = ["without: Hansen's J of the other instruments, under their block of the same Ω"]
+        if self._problem.recipe.tilts:
+            foot = ["without: the likelihood ratio of the other instruments"]
         if any(row[0] is None for row in found.values()):
             foot.append("An empty row: the other instruments do not identify the parameters.")
         return Figures(Table(list(found), columns, ["Difference-in-Hansen tests"], foot))
@@ -189,7 +191,7 @@ class PanelFit(Fit):
         )
 
     def _tests_shown(self) -> list[TestResult]:
-        hansen = replace(self.j_test, name="Hansen J test")
+        hansen = replace(self.j_test, name=self.j_test.name.replace("J test", "Hansen J test"))
         return [*self._ar_tests.values(), hansen, self._sargan]
 
     def _labelled_rows(self, frame: "pd.DataFrame") -> "pd.DataFrame":

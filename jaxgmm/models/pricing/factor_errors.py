@@ -106,10 +106,19 @@ class Errors:
         left = passes.residuals - passes.design @ (passes.projection @ passes.residuals)
         return passes.cov(left) * passes.shanken_factor / passes.n
 
-    def of_mean(self, series: np.ndarray) -> Tested:
-        """The mean of a series (size, rows), with its covariance."""
-        mean = np.average(series, axis=1, weights=self._sample.weights)
-        return Tested(mean, self._cov(series - mean[:, None]))
+    def rank_test(self) -> tuple[np.ndarray, TestResult]:
+        """The portfolio (rows,) of the factors that is tested, and the test.
+
+        The robust form rejects too often with many assets, so the classical one must reject too.
+        """
+        portfolio, returns = self._passes.least_correlated()
+        classical = factor_tests.classical_rank(portfolio, returns, self._passes)
+        if self._classical or not len(returns):
+            return portfolio, classical
+        mean = np.average(returns * portfolio, axis=1, weights=self._sample.weights)
+        tested = Tested(mean, self._cov(returns * portfolio - mean[:, None]))
+        robust = self.wald(classical.name, tested)
+        return portfolio, robust if robust.pvalue > classical.pvalue else classical
 
     def wald(self, name: str, tested: Tested) -> TestResult:
         """The χ² test that these values are zero."""

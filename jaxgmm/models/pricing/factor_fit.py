@@ -2,26 +2,25 @@
 
 from typing import TYPE_CHECKING, Any, NoReturn
 
-import jax
 import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.engine import variance
 from jaxgmm.engine.arrays import stepwise
 from jaxgmm.engine.recipe import Estimate
-from jaxgmm.engine.status import Status
 from jaxgmm.errors import CovarianceError, GMMError, OptionError, listed
 from jaxgmm.inference.breaks.statistics import Side
 from jaxgmm.inference.distributions import two_sided_pvalues
 from jaxgmm.models.pricing import factor_errors, factor_tests
 from jaxgmm.models.pricing.factor_errors import Errors
 from jaxgmm.models.pricing.factor_tests import Tested
-from jaxgmm.models.pricing.two_passes import TwoPasses
+from jaxgmm.models.pricing.two_passes import ROUNDING, TwoPasses
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
 from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.fit import Fit
+from jaxgmm.results.questions.stability import stacked
 from jaxgmm.results.test_result import TestResult
 
 if TYPE_CHECKING:
@@ -49,11 +48,8 @@ class FactorFit(Fit):
             self._conventions["Moment covariance"] = "homoskedastic"
         self._r_squared = passes.r_squared
         self._conventions = {"Cross-sectional R²": f"{self._r_squared:.4g}", **self._conventions}
-        self._betas, self._mean_returns, self._errors = (
-            passes.betas,
-            passes.mean_returns,
-            passes.errors,
-        )
+        self._betas, self._errors = passes.betas, passes.errors
+        self._mean_returns = passes.mean_returns
         self._others = {
             "shanken": factor_errors.shanken(passes),
             "fama_macbeth": passes.cov(passes.slopes_by_period()) / (passes.n - 1),
@@ -68,7 +64,9 @@ class FactorFit(Fit):
         self._alphas = Estimates(Layout.named(model.assets), alphas.values, factor * alphas.cov, df)
         self._beta_errors = np.sqrt(factor * errors.of_betas())
         priced = Tested(passes.errors, errors.of_pricing_errors())
-        self._error_variances = priced.cov.diagonal() * (len(model.assets) > len(model.names))
+        # An asset that the premia price exactly has no variance left but rounding.
+        exact = np.abs(priced.cov.diagonal()) * passes.n <= ROUNDING * passes.variances.max()
+        self._error_variances = np.where(exact, 0.0, priced.cov.diagonal())
         self._tests = {
             "pricing": errors.wald(
                 "Test of the pricing errors", factor_tests.beside_the_betas(passes, priced)
@@ -78,7 +76,9 @@ class FactorFit(Fit):
                 "Wald test of the alphas", factor_tests.of_own_risk(passes, alphas)
             ),
         }
-        self._test_rank(errors)
+        portfolio, self._tests["rank"] = errors.rank_test()
+        if doubt := _weak_betas(passes, portfolio, self._tests["rank"]):
+            self._alert(doubt)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
@@ -143,8 +143,9 @@ class FactorFit(Fit):
     def rank_test(self) -> TestResult:
         """The test that the betas lack one rank, which leaves the premia unidentified.
 
-        With an intercept, betas that are all alike lack it too. It is Kleibergen and Paap's (2006)
-        Wald test, or under `Homoskedastic()` the F test of the least canonical correlation.
+        With an intercept, betas that are all alike lack it too. Of Kleibergen and Paap's (2006)
+        Wald test and the F test of the least canonical correlation, it is that with the larger
+        p-value. Under `Homoskedastic()` it is the F test.
         """
         return _available(self._tests["rank"])
 
@@ -165,6 +166,30 @@ class FactorFit(Fit):
         }
         return Figures(Table(self._assets, columns, ["Pricing errors"], [str(self.j_test)]))
 
+    @checks.known_options
+    def hausman(self, consistent: Any) -> TestResult:
+        """As `Fit.hausman`, from the influence of each period, so not under `Homoskedastic()`."""
+        if self._classical or getattr(consistent, "_classical", False):
+            raise OptionError(
+                "The Hausman test of two factor models needs their GMM errors. Fit both with "
+                "Robust()."
+            )
+        return super().hausman(consistent)
+
+    def mean_moments(self) -> NoReturn:
+        """Refused: see `pricing_errors`."""
+        self._refuse_moments()
+
+    def sensitivity(self) -> NoReturn:
+        """Refused: see `influence`."""
+        self._refuse_moments()
+
+    def _refuse_moments(self) -> NoReturn:
+        raise OptionError(
+            "A factor model keeps no moments or criterion of both passes. See pricing_errors, "
+            "influence and plot.returns."
+        )
+
     def _with_errors(self, kind: str) -> Estimates:
         self._refuse_weights(f"{kind}()", "std_errors")
         return Estimates(self._layout, self._values, self._others[kind])
@@ -180,39 +205,32 @@ class FactorFit(Fit):
             self._assets, dict(zip(self._factors, matrix.T.copy(), strict=True))
         ).to_frame()
 
-    def _test_rank(self, errors: Errors) -> None:
-        """The robust test rejects too often with many assets, so both must reject."""
-        passes = self._passes
-        factor, returns = passes.least_correlated(max(passes.n // 2, len(self._factors)))
-        classical = self._tests["rank"] = factor_tests.classical_rank(factor, returns, passes)
-        if not self._classical and len(returns):
-            self._tests["rank"] = errors.wald(classical.name, errors.of_mean(returns * factor))
-        pvalue = np.fmax(classical.pvalue, self._tests["rank"].pvalue)
-        if not pvalue <= _RANK_SIZE:
-            alike = ", or all alike" * passes.model.intercept
-            self._alert(
-                f"The betas on {listed(passes.factors_in(factor))} may be all zero{alike}, or "
-                f"repeat other factors': the test of their rank has p = {pvalue:.2g}. The premia, "
-                "their errors and the test of the pricing errors are then meaningless. Drop a "
-                "factor, or use assets whose betas differ more."
-            )
-
     def _sides(self, spans: np.ndarray, ahead: int) -> Side:
-        return jax.tree.map(lambda *parts: np.stack(parts), *(self._side(*span) for span in spans))
+        return stacked(self._side(*span) for span in spans)
 
     def _side(self, first: int, end: int) -> Side:
         """Both passes again, on these rows."""
         try:
             passes = self._passes.part(first, end)
         except GMMError:
-            lost = np.nan * self._values
-            return Side(lost, np.nan * self._cov, np.nan, 0, np.inf, Status.NOT_IDENTIFIED)
+            return Side.unidentified(len(self._values))
         problem = factor_errors.on_rows(self._problem, first, end)
         problem, estimate = factor_errors.fitted(problem, passes, self._classical)
         errors = Errors(problem, estimate, passes, self._classical)
         priced = Tested(passes.errors, errors.of_pricing_errors())
         test = errors.wald("", factor_tests.beside_the_betas(passes, priced))
         return Side.of(estimate)._replace(j_stat=test.statistic, j_df=test.df)
+
+    def _doubts_of_sides(self, cut: int) -> list[str]:
+        doubts = super()._doubts_of_sides(cut)
+        for when, span in ("Before", (0, cut)), ("After", (cut, self._passes.n)):
+            passes = self._passes.part(*span)
+            portfolios = passes.least_correlated()
+            if doubt := _weak_betas(
+                passes, portfolios[0], factor_tests.classical_rank(*portfolios, passes)
+            ):
+                doubts.append(f"{when} the break: {doubt}")
+        return doubts
 
     def _least_rows(self) -> int:
         return self._passes.model.least_periods(self._problem.recipe.covariance.window.prewhiten)[0]
@@ -227,7 +245,7 @@ class FactorFit(Fit):
         self._refitted(self._problem)
 
     def _refitted(self, problem: Problem) -> NoReturn:
-        raise OptionError("Two passes have no criterion to minimise under a null. Use wald.")
+        raise OptionError("Two passes have no criterion to minimise under a null. Use wald(h).")
 
     def _weak_arrays(self, what: str, inverts: bool = True) -> NoReturn:
         raise OptionError(
@@ -247,6 +265,19 @@ class FactorFit(Fit):
 
     def _tests_shown(self) -> list[TestResult]:
         return [self.j_test, self._tests["rank"]]
+
+
+def _weak_betas(passes: TwoPasses, portfolio: np.ndarray, rank: TestResult) -> str | None:
+    """A warning, unless `rank` rejects. `portfolio` is that of the factors which it tests."""
+    if rank.pvalue <= _RANK_SIZE:
+        return None
+    alike = ", or all alike" * passes.model.intercept
+    return (
+        f"The betas on {listed(passes.factors_in(portfolio))} may be all zero{alike}, or repeat "
+        f"other factors': the test of their rank has p = {rank.pvalue:.2g}. The premia, their "
+        "errors and the test of the pricing errors are then meaningless. Drop a factor, or use "
+        "assets whose betas differ more."
+    )
 
 
 def _available(test: TestResult) -> TestResult:

@@ -8,10 +8,10 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data import reader, rows
 from jaxgmm.data.reader import Columns
-from jaxgmm.errors import DataError, DataWarning, IdentificationError, OptionError, listed, warn
+from jaxgmm.errors import DataError, IdentificationError, OptionError, listed
 from jaxgmm.models import arguments
 from jaxgmm.models.linear.fitting import with_matrix
-from jaxgmm.models.pricing import factor_errors
+from jaxgmm.models.pricing import factor_errors, units
 from jaxgmm.models.pricing.factor_fit import FactorFit
 from jaxgmm.models.pricing.two_passes import Model, TwoPasses
 from jaxgmm.problem.covariances import HAC, Homoskedastic, Robust
@@ -69,7 +69,7 @@ def factor_model(
     (assets, returns), (names, values) = (_series(columns, each, taken) for each in given.values())
     model = Model(assets, names, checks.flag("intercept", intercept), checks.flag("gls", gls))
     _check_sizes(model, used.count, options.get("covariance"))
-    _warn_of_units(model, returns, values)
+    units.warn_of_units(model, returns, values)
     passes = TwoPasses(model, returns, values, used.weights)
 
     matrix = np.full((used.total, len(model.names) + 1), np.nan)
@@ -123,31 +123,3 @@ def _check_sizes(model: Model, n: int, covariance: Any) -> None:
     least, what = model.least_periods(isinstance(covariance, HAC) and covariance.prewhiten)
     if n < least:
         raise DataError(f"There are too few periods: {n}, where {what} would need {least}.")
-
-
-def _warn_of_units(model: Model, returns: np.ndarray, factors: np.ndarray) -> None:
-    """Rates in percent vary by more than a half, and in decimals by less than a fifth."""
-    spreads, own = returns.std(1), factors.std(1)
-    usual = np.median(spreads)
-    gross = (np.abs(returns.mean(1) - 1) < 0.3) & (spreads < 0.4) & (returns.min(1) >= 0)
-    if gross.any():
-        warn(
-            f"The values of {listed(np.array(model.assets)[gross])} look like gross returns, and "
-            "the model needs excess returns. Subtract the gross riskless rate.",
-            DataWarning,
-        )
-    # A factor that is no return has any unit. One that is large is suspect only if it tracks one.
-    centred = [x - x.mean(1, keepdims=True) for x in (factors, returns)]
-    tracks = np.abs(centred[0] @ centred[1].T) > 0.7 * returns.shape[1] * np.outer(own, spreads)
-    faults = {
-        ("percent", "decimals"): (usual > 0.5) & (own > 0) & (own < min(0.2, usual / 25)),
-        ("decimals", "percent"): (usual < 0.2) & (own > max(0.5, 25 * usual)) & tracks.any(1),
-    }
-    for (ours, theirs), which in faults.items():
-        if which.any():
-            warn(
-                f"The returns look like {ours}, and {listed(np.array(model.factors)[which])} like "
-                f"{theirs}. The tests do not depend on that, but betas are then off by a factor of "
-                "100, and a premium is not in the unit of the returns. Put them in one unit.",
-                DataWarning,
-            )

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import null_space
 
 from jaxgmm.inference.distributions import f_tail
-from jaxgmm.models.pricing.two_passes import TwoPasses, inverse_root
+from jaxgmm.models.pricing.two_passes import ROUNDING, TwoPasses, inverse_root
 from jaxgmm.results.test_result import TestResult, chi2_test
 
 
@@ -30,8 +30,9 @@ def wald(name: str, tested: Tested, terms: int, unit: str) -> TestResult:
     root = inverse_root(tested.cov)
     if np.isnan(root).any():
         return unavailable(name, df, "Ω gave some portfolio a negative variance")
-    if not root.diagonal().all():
-        return unavailable(name, df, "an asset is riskless or a portfolio of the others")
+    variances = tested.cov.diagonal()
+    if not root.diagonal().all() or variances.min() <= ROUNDING * variances.max():
+        return unavailable(name, df, "some portfolio of the assets and factors has no risk")
     return chi2_test(name, float(np.sum((root @ tested.values) ** 2)), df)
 
 

@@ -14,6 +14,7 @@ from jaxgmm.errors import CovarianceError, IdentificationError, listed
 
 # An asset is a portfolio of the factors if they leave less than this share of its variance.
 _SPANNED = 1e-10
+ROUNDING = 1e-22  # of a variance, as a share of that of its terms
 
 
 class Model(NamedTuple):
@@ -49,11 +50,11 @@ class TwoPasses:
         self._data = returns, factors, weights
         self._shares = np.full(self.n, 1 / self.n) if weights is None else weights / weights.sum()
         self.mean_returns, self.mean_factors = returns @ self._shares, factors @ self._shares
-        self._returns = returns - self.mean_returns[:, None]
-        self._factors = factors - self.mean_factors[:, None]
+        self._returns = _beyond_rounding(returns - self.mean_returns[:, None], returns)
+        self._factors = _beyond_rounding(factors - self.mean_factors[:, None], factors)
+        self.variances = self._returns**2 @ self._shares
 
-        varies = np.ptp(factors, axis=1) > 1e-12 * np.abs(self.mean_factors)
-        self.factor_cov = self.cov(self._factors * varies[:, None])
+        self.factor_cov = self.cov(self._factors)
         self._factor_root = root = inverse_root(self.factor_cov)
         if names := lacking(root, model.factors):
             raise IdentificationError(
@@ -62,7 +63,7 @@ class TwoPasses:
             )
         self._regressors = root.T @ root @ self._factors  # a beta's influence is ε times these
         self.betas = (self._returns * self._shares) @ self._regressors.T
-        self.residuals = self._returns - self.betas @ self._factors
+        self.residuals = _beyond_rounding(self._returns - self.betas @ self._factors, returns)
         self.alphas = self.mean_returns - self.betas @ self.mean_factors
         self._second_pass()
 
@@ -83,7 +84,7 @@ class TwoPasses:
         with stepwise():
             self._inverse, identified = linalg.pseudo_inverse(self._root @ self.design)
         # A beta's size is nothing beside the most that the two variances allow.
-        most = np.sqrt(self._returns**2 @ self._shares)[:, None] * self._factor_root.diagonal()
+        most = np.sqrt(self.variances)[:, None] * self._factor_root.diagonal()
         if not identified or (np.abs(self.betas) <= 1e-10 * most).all(0).any():
             raise IdentificationError(
                 "The betas on some factor are zero, or the same across the assets as the intercept "
@@ -127,7 +128,7 @@ class TwoPasses:
     def spanned(self) -> np.ndarray:
         """Which assets (N,) are portfolios of the factors, with no alpha and no residual."""
         left = self.residuals**2 @ self._shares + self.alphas**2
-        return np.asarray(left <= _SPANNED * (self._returns**2 @ self._shares))
+        return np.asarray(left <= _SPANNED * self.variances)
 
     def slopes_by_period(self) -> np.ndarray:
         """The second pass on each period's returns, less the premia: shape (k, rows)."""
@@ -159,12 +160,12 @@ class TwoPasses:
         """That on the mean returns less βλ, with λ held."""
         return np.asarray(self._returns - self.residuals * (self.factor_premia @ self._regressors))
 
-    def least_correlated(self, most_assets: int) -> tuple[np.ndarray, np.ndarray]:
+    def least_correlated(self) -> tuple[np.ndarray, np.ndarray]:
         """The factor portfolio (rows,) that the returns explain least, and the returns' portfolios.
 
         Those (df, rows) are uncorrelated with all the other factors. All have unit variance.
         """
-        returns = self._returns
+        returns, most_assets = self._returns, max(self.n // 2, len(self._factors))
         if self.model.intercept:  # betas that are all alike drop out of differences
             returns = returns[1:] - returns[0]
         returns = returns[np.unique(np.linspace(0, len(returns) - 1, most_assets).astype(int))]
@@ -178,6 +179,11 @@ class TwoPasses:
         parts = np.abs(self._regressors @ (portfolio * self._shares))
         parts *= np.sqrt(self.factor_cov.diagonal())
         return [self.model.factors[j] for j in np.flatnonzero(parts > parts.max() / 2)]
+
+
+def _beyond_rounding(series: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """`series` (size, rows), with zeros for each one that is only the rounding of its `terms`."""
+    return np.asarray(series * ((series**2).sum(1) > ROUNDING * (terms**2).sum(1))[:, None])
 
 
 def inverse_root(matrix: np.ndarray) -> np.ndarray:

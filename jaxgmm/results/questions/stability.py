@@ -1,6 +1,8 @@
 """The method of a fit that asks whether its parameters changed at some date."""
 
+from collections.abc import Iterable
 from contextlib import closing
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -15,7 +17,14 @@ from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
-from jaxgmm.errors import CovarianceError, InferenceWarning, OptionError, listed, warn
+from jaxgmm.errors import (
+    CovarianceError,
+    IdentificationError,
+    InferenceWarning,
+    OptionError,
+    listed,
+    warn,
+)
 from jaxgmm.inference.breaks import statistics
 from jaxgmm.inference.breaks.statistics import Side
 from jaxgmm.problem import independence
@@ -28,8 +37,10 @@ from jaxgmm.results.test_result import TestResult, chi2_test
 
 MAX_DATES = 20_000  # of the Wald form, each of which takes two fits
 _RUN = 32  # fits between which Ctrl-C and the progress bar can act
+_FEW_CLUSTERS = 15
 _LABELS = {"wald": "Wald", "lm": "LM"}
 _sides, _lm = FromPython(statistics.sides), FromPython(statistics.lm)
+_identifies = FromPython(statistics.identifies)
 
 
 class Stability(Fitted):
@@ -63,6 +74,7 @@ class Stability(Fitted):
             alerts.append(f"{listed(names)} is at a bound, so the p-values need not hold.")
         sides: list[tuple[Side, Side]] = []
         if form == "lm":
+            self._check_identified(cuts)
             path["statistic"] = _lm(*arrays, free)[cuts - 1]
         else:
             sides = self._both_sides(cuts)
@@ -70,10 +82,12 @@ class Stability(Fitted):
             alerts += self._doubts(sides, cuts, path["status"])
         if np.isnan(path["statistic"]).all():
             raise _no_statistic(path.get("status"))
+        best, df = int(np.nanargmax(path["statistic"])), int(free.sum())
+        if sides:
+            alerts += self._doubts_of_sides(int(cuts[best]))
         for alert in alerts:
             warn(alert, InferenceWarning)
 
-        best, df = int(np.nanargmax(path["statistic"])), int(free.sum())
         tests: list[Any] = [chi2_test(f"{label} test", path["statistic"][best], df), None, None]
         if at is None:
             tests = _over_dates(label, path["statistic"], df, float(trim), n)
@@ -116,8 +130,43 @@ class Stability(Fitted):
     def _sides(self, spans: np.ndarray, ahead: int) -> Side:
         """The fits of the rows in each of `spans` (count, 2), with `ahead` fits still to come."""
         problem, found = self._problem, self._estimate.solution
+        if problem.solve_again is not None:
+            return stacked(self._side(*span) for span in spans)
         passes = ahead * int(found.iterations + 2 * found.steps)
         return _sides(problem.recipe, problem.sample, self._values, spans, passes_ahead=passes)
+
+    def _side(self, first: int, end: int) -> Side:
+        """One of `_sides`, by the front door's own way of solving."""
+        problem = self._problem
+        assert problem.solve_again is not None
+        with stepwise():
+            sample = statistics.part(problem.sample, first, end)
+        try:
+            return Side.of(problem.solve_again(replace(problem, sample=sample, start=self._values)))
+        except IdentificationError:
+            return Side.unidentified(len(self._values))
+
+    def _check_identified(self, cuts: np.ndarray) -> None:
+        """The LM form fits no side, and would not notice. The shortest two settle it."""
+        recipe, sample, found = self._problem.recipe, self._problem.sample, self._estimate.solution
+        for first, end in (0, cuts[0]), (cuts[-1], sample.n_rows):
+            if not _identifies(recipe, sample, found, np.array([first, end])):
+                raise IdentificationError(
+                    f"The {'last' if first else 'first'} {end - first} rows do not identify the "
+                    "parameters, as when a dummy is constant there, so a break in all of them "
+                    "cannot be tested. Leave the dummy out, or try dates further from that end."
+                )
+
+    def _doubts_of_sides(self, cut: int) -> list[str]:
+        """What is amiss on the two sides of the date that is reported."""
+        ways = self._problem.sample.clusters[:2]
+        counts = [len(np.unique(part)) for way in ways for part in np.split(way, [cut])]
+        if min(counts, default=_FEW_CLUSTERS) >= _FEW_CLUSTERS:
+            return []
+        return [
+            f"A side has only {min(counts)} clusters, so the Wald test rejects too often. Use "
+            'form="lm", or smaller clusters.'
+        ]
 
     def _both_sides(self, cuts: np.ndarray) -> list[tuple[Side, Side]]:
         if len(cuts) > MAX_DATES:
@@ -188,7 +237,7 @@ class Stability(Fitted):
             doubts.append(
                 f"A side failed at {failed.sum()} of {len(cuts)} dates, first after "
                 f"{cuts[failed][0]} rows ({status[failed][0]}). The statistics leave those out, "
-                'and may miss a break there: see path. Try a larger trim, or form="lm".'
+                "and may miss a break there: see path. Try a larger trim."
             )
         bound = [any(region.on_bounds(side.params).any() for side in pair) for pair in sides]
         if count := (bound & ~failed).sum():
@@ -196,6 +245,11 @@ class Stability(Fitted):
                 f"At {count} date(s) a side is at a bound, so the p-values need not hold."
             )
         return doubts
+
+
+def stacked(sides: Iterable[Side]) -> Side:
+    each: Side = jax.tree.map(lambda *parts: np.stack(parts), *sides)
+    return each
 
 
 def _wald_path(sides: list[tuple[Side, Side]], free: np.ndarray) -> dict[str, np.ndarray]:
@@ -211,7 +265,12 @@ def _wald_path(sides: list[tuple[Side, Side]], free: np.ndarray) -> dict[str, np
 
 
 def _hall_sen(before: Side, after: Side) -> TestResult:
-    return chi2_test("Hall-Sen test", before.j_stat + after.j_stat, before.j_df + after.j_df)
+    test = chi2_test("Hall-Sen test", before.j_stat + after.j_stat, before.j_df + after.j_df)
+    if np.isnan(test.statistic):
+        return replace(
+            test, distribution="unavailable, as a side's J needs an inverse that it lacks"
+        )
+    return test
 
 
 def _over_dates(label: str, path: np.ndarray, df: int, trim: float, n: int) -> list[TestResult]:
@@ -239,6 +298,7 @@ def _no_statistic(status: np.ndarray | None) -> Exception:
             "none. The fit's table gives the cause."
         )
     return OptionError(
-        f"At every date tried the fit of a side failed: {listed(np.unique(status))}. A side may "
-        'be too short, or lack a dummy that the other has. Try another date, or form="lm".'
+        f"The fit of a side failed{' at every date' * (len(status) > 1)}: "
+        f"{listed(np.unique(status))}. A side may be too short, or lack a dummy that the other "
+        "has. Fit those rows by themselves to see the cause."
     )

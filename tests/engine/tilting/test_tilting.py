@@ -129,7 +129,7 @@ def test_hac_takes_moving_sums_and_divides_the_ratio_by_their_length(method):
 
     b, ratio = least_ratio(method, sums, 2.0)
     np.testing.assert_allclose([fit.params[0], fit.j_test.statistic], [b, ratio / 4], rtol=1e-6)
-    assert "moving sums of 4 periods" in str(fit)
+    assert "moving sums of 4 period(s)" in str(fit)
 
 
 @both
@@ -280,3 +280,57 @@ def test_a_pickle_keeps_the_probabilities_and_the_tests():
 def test_what_does_not_go_with_tilting_is_refused(options, reason):
     with pytest.raises(jaxgmm.OptionError, match=reason):
         jaxgmm.iv("x ~ z", draws(), method="el", **options)
+
+
+@both
+def test_a_fit_is_no_worse_than_its_start_though_an_outlier_carries_gmm_away(method, each_form):
+    rng = np.random.default_rng(0)
+    z, (u, v) = np.c_[np.ones(200), rng.normal(size=(200, 3))], rng.normal(size=(2, 200))
+    x = z[:, 1:].sum(1) / 2 + v
+    data = {"y": 1 + x / 2 + u + v / 2, "x": x, "z": z}
+    data["y"][3] = 1e7
+
+    def g(w, b):
+        return (w["y"] - b[0] - b[1] * w["x"]) * w["z"]
+
+    fit = GMM(g, method=method).fit(data, [1.0, 0.5])
+    held = GMM(g, method=method, constraint={0: 1.0, 1: 0.5}).fit(data, [1.0, 0.5])
+    assert fit.criterion < held.criterion
+    assert np.abs(fit.params - [1, 0.5]).max() < 0.5
+
+
+def test_a_null_beside_the_estimate_is_reached_in_a_narrow_hull_and_a_far_one_warns():
+    rng = np.random.default_rng(1)
+    z, v = rng.normal(size=(60, 30, 15)), rng.normal(size=(60, 30))
+    z[:, :, 0] = 1
+    x = 0.3 * z[:, :, 1:].sum(2) + v
+    data = {"y": (x + 0.5 * v + rng.normal(size=(60, 30)))[14], "x": x[14], "z": z[14]}
+    model = GMM(lambda w, b: (w["y"] - b[0] - b[1] * w["x"]) * w["z"], method="el")
+    fit = model.fit(data, [0.0, 1.0])
+    # From a grid over the intercept, with a separate solver for the multipliers.
+    assert fit.dm({1: 1.0}).statistic == pytest.approx(0.867, abs=1e-3)
+    with pytest.warns(jaxgmm.InferenceWarning, match="a local search"):
+        assert fit.dm({1: 50.0}).statistic == np.inf
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxgmm.ConvergenceWarning")
+def test_draws_outside_the_hull_count_as_infinite_ratios():
+    model = GMM(common_mean, method="el")
+    fit = model.fit(np.random.default_rng(2).normal(size=(7, 3)), [0.0])
+    found = fit.bootstrap(100, seed=0)
+    outside = (found.status == Status.OUTSIDE_CONVEX_HULL).sum()
+    larger = (found.j_stat >= fit.criterion).sum() + outside
+    assert outside > 5
+    assert found.j_test.pvalue == (1 + larger) / (1 + found.converged.sum() + outside)
+    study = model.monte_carlo(
+        lambda key, b: b[0] + jax.random.normal(key, (7, 3)), [0.0], replications=100, seed=0
+    )
+    assert set(study.status) == {Status.CONVERGED, Status.OUTSIDE_CONVEX_HULL}
+    rate = 1 - (study.j_stat < stats.chi2.isf(0.05, 2)).mean()
+    assert study.summary().to_frame().value["J test: rejection"] == pytest.approx(rate)
+
+
+def test_no_more_clusters_than_moments_are_too_few():
+    with pytest.raises(jaxgmm.DataError, match=r"3 clusters for 3 moments.*at least 4"):
+        GMM(exponential, method="el", covariance=Cluster(np.arange(120) % 3)).fit(draws(), [1.0])

@@ -83,7 +83,7 @@ def stacked(frame, intercept, gls, covariance=None, **of_fit):
         weighing = spread * (spread @ b["u"]) if gls else spread + b["u"]
         first = jnp.outer(residual, jnp.append(1, f)).ravel()
         # Adding `spread`, whose mean is zero, changes no estimate and gives each moment a variance.
-        last = design.T @ (b["u"] / 1e3 + spread)
+        last = design.T @ (b["u"] / (1e3 if gls else 1) + spread)
         return jnp.concatenate([first, spread, weighing - b["error"], last])
 
     near = fitted(frame, intercept=intercept, gls=gls, **of_fit)
@@ -131,6 +131,7 @@ def test_gls_gives_a_traded_factor_among_the_assets_its_mean():
     fit = fitted(frame, [*ASSETS, *FACTORS], gls=True)
     np.testing.assert_allclose(fit.to_frame().estimate, frame[FACTORS].mean(), rtol=1e-9)
     np.testing.assert_allclose(fit.to_frame().std_error, frame[FACTORS].sem(ddof=0), rtol=1e-8)
+    assert fit.pricing_errors().to_frame().z[FACTORS].isna().all()
     for robust in (False, True):
         ours, theirs = (each.grs_test(robust=robust) for each in (fit, fitted(frame)))
         assert (ours.statistic, ours.df) == (pytest.approx(theirs.statistic), 5)
@@ -212,6 +213,8 @@ def test_more_assets_than_periods_give_premia_and_no_joint_test():
     [
         (lambda d: d[ASSETS] * 100, 'returns look like percent, and "market" and "growth" like'),
         (lambda d: d[["market"]] * 100, 'look like decimals, and "market" like percent'),
+        (lambda d: d[["r1", "r2"]] * 100, '"r1" and "r2" look like percent, and the others'),
+        (lambda d: d[[*ASSETS, *FACTORS]] * 100 + 100, "look like gross returns"),
         (lambda d: d[["r1"]] + 1, '"r1" look like gross returns'),
     ],
 )
@@ -229,6 +232,7 @@ def test_mixed_units_are_warned_of(changed, message):
         ({"factors": [*FACTORS, "sum"]}, '"sum" is constant, or a combination'),
         ({"assets": ["r0", "twice"]}, "premia are not identified"),
         ({"assets": [*ASSETS, "twice"], "gls": True}, '"twice" is riskless or a portfolio'),
+        ({"assets": [*ASSETS, "one"], "gls": True}, '"one" is riskless'),
         ({"factors": "markt"}, "market"),
         ({"factors": []}, "at least one"),
         ({"factors": "gap"}, "missing values"),
@@ -253,13 +257,19 @@ def test_what_would_hold_the_betas_fixed_is_refused():
             for name in ("lm", "dm", "restrict", "s_test")
         ),
         lambda: fit.bootstrap(9, seed=0),
+        lambda: plot.criterion(fit, "market"),
+        fit.mean_moments,
+        fit.sensitivity,
+        lambda: fit.hausman(fitted(economy(), covariance=Homoskedastic())),
         lambda: fit.confidence_set("market"),
         lambda: fit.moment_test(lambda w, b: w["r0"]),
         lambda: models.normality_test(fit),
         fitted(economy(), weights="w").shanken,
     ]
     for ask in questions:
-        with pytest.raises(jaxgmm.OptionError, match=r"both passes|Use wald|has weights"):
+        with pytest.raises(
+            jaxgmm.OptionError, match=r"both passes|Use wald|has weights|GMM errors"
+        ):
             ask()
 
 
@@ -269,3 +279,19 @@ def test_a_pickle_keeps_every_figure_and_not_the_data():
     assert len(stored) < 8000
     for ask in (str, lambda f: [f.shanken(), f.grs_test(), f.pricing_errors(), f.alphas, f.betas]):
         assert str(ask(pickle.loads(stored))) == str(ask(fit))
+
+
+@pytest.mark.parametrize("riskless", [lambda d: 0.001, lambda d: d.market + 0.002])
+def test_an_arbitrage_has_no_test_made_of_rounding(riskless):
+    fit = fitted(economy().assign(z=riskless), [*ASSETS, "z"])
+    for robust in (False, True):
+        with pytest.raises(jaxgmm.CovarianceError, match="has no risk"):
+            fit.grs_test(robust=robust)
+    assert not fit.j_test.statistic > 1e4
+
+
+def test_a_break_test_warns_of_a_side_whose_betas_vanish():
+    frame = economy(400)
+    frame.loc[:199, "growth"] = np.random.default_rng(1).normal(0, 0.02, 200)
+    with pytest.warns(jaxgmm.InferenceWarning, match='Before the break: The betas on "growth"'):
+        fitted(frame).break_test(200)
