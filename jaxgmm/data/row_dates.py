@@ -65,9 +65,8 @@ def _timestamp(date: Any) -> "pd.Timestamp":
         return pd.Timestamp(getattr(date, "start_time", date))
     if parts := re.fullmatch(r"(\d{4})(?:[- :]?[Qq]([1-4])|[- :]?[Mm](\d\d?)|(\d\d))", str(date)):
         year, quarter, *month = parts.groups()
-        return pd.Timestamp(
-            int(year), 3 * int(quarter) - 2 if quarter else int(month[0] or month[1]), 1
-        )
+        first = 3 * int(quarter) - 2 if quarter else int(month[0] or month[1])
+        return pd.Timestamp(int(year), first, 1)
     return pd.to_datetime(str(date), format="ISO8601")
 
 

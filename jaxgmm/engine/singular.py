@@ -48,10 +48,9 @@ def needs_inverse(recipe: Recipe, sample: Sample) -> bool:
 def least_terms(recipe: Recipe, sample: Sample) -> int:
     """The fewest rows or clusters with which a fit can be tried."""
     if needs_inverse(recipe, sample) and not recipe.drop_redundant:
-        # A convex hull has no inside unless it has more points than dimensions.
-        return (
-            sample.n_moments + 1 if recipe.tilts else omega.least_terms(recipe.covariance, sample)
-        )
+        if recipe.tilts:  # a convex hull has no inside unless it has more points than dimensions
+            return sample.n_moments + 1
+        return omega.least_terms(recipe.covariance, sample)
     return 2
 
 

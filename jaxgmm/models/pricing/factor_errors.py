@@ -76,11 +76,8 @@ class Errors:
     def __init__(
         self, problem: Problem, estimate: Estimate, passes: TwoPasses, classical: bool
     ) -> None:
-        self._covariance, self._passes, self._classical = (
-            problem.recipe.covariance,
-            passes,
-            classical,
-        )
+        self._passes, self._classical = passes, classical
+        self._covariance = problem.recipe.covariance
         self._sample = with_bandwidth(problem.sample, estimate.solution)
 
     def of_alphas(self) -> np.ndarray:
@@ -128,8 +125,7 @@ class Errors:
 
     def _cov(self, series: np.ndarray) -> np.ndarray:
         """That of the mean of an influence (size, rows)."""
+        series = times(series, self._sample.weights)
         with stepwise():
-            series = times(series, self._sample.weights)
-            return np.asarray(
-                omega.series_cov(self._covariance, self._sample, series) / self._passes.n
-            )
+            cov = omega.series_cov(self._covariance, self._sample, series)
+        return np.asarray(cov / self._passes.n)
