@@ -156,7 +156,8 @@ def dm(
     rises = unless(restricted - free > -(1e-6 + 10 * noise) * (1 + free), LOWER_MINIMUM)
     test = outcome(restricted - free, h.size, estimate.status, under_null.status, rises)
     # A null under which no probabilities make the moments hold has no likelihood at all.
-    outside = (under_null.status == Status.OUTSIDE_CONVEX_HULL) & (estimate.status == 0)
+    outside = under_null.status == Status.OUTSIDE_CONVEX_HULL
+    outside &= estimate.status == Status.CONVERGED
     impossible = Outcome(xp.float64(xp.inf), test.df, xp.int32(Status.CONVERGED))
     return xp.choose(outside, impossible, test)
 

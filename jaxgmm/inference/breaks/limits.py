@@ -20,9 +20,8 @@ TABLE_DATES = 3600
 # this many times √Δs higher (Siegmund, 1985). It is -ζ(1/2) / √(2π).
 _OVERSHOOT = 0.5826
 _CELLS = 160
-_ONE_DATE = (
-    0.02  # in less time a path stays in its cell, and the mean of exp(Q/2) is as at one date
-)
+# In less time a path stays in its cell, and the mean of exp(Q/2) is as at one date.
+_ONE_DATE = 0.02
 _REACH = 7.5  # √Q strays so far from √df less than once in 10²³
 _RESOLVED = 1e-12  # below this, the chain's tails are lost in rounding
 # Abate and Whitt's (1995) inversion of a Laplace transform errs by exp(-_DAMPING) of the tail.

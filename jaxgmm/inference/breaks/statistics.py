@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxgmm.engine import estimator, linalg, variance
 from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.blocks import times
@@ -35,9 +37,9 @@ class Side(NamedTuple):
 
     @classmethod
     def unidentified(cls, k: int) -> "Side":
-        return cls(
-            xp.zeros(k) * xp.nan, xp.eye(k) * xp.nan, xp.nan, 0, xp.inf, Status.NOT_IDENTIFIED
-        )
+        """On the host: a side that has no estimate."""
+        params, cov = np.full(k, np.nan), np.full((k, k), np.nan)
+        return cls(params, cov, np.nan, 0, np.inf, Status.NOT_IDENTIFIED)
 
 
 def sides(recipe: Recipe, sample: Sample, start: Array, spans: Array) -> Side:

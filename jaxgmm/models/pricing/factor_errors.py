@@ -5,6 +5,7 @@ mean, and so gives it any Ω, with the fit's weights, dates and clusters.
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -96,12 +97,18 @@ class Errors:
         variances = np.array([self._cov(series).diagonal() for series in each])
         return np.where(variances < 0, np.nan, variances)
 
+    @cached_property
     def of_pricing_errors(self) -> np.ndarray:
         passes = self._passes
         if not self._classical:
             return self._cov(passes.influence_on_errors())
         left = passes.residuals - passes.design @ (passes.projection @ passes.residuals)
         return passes.cov(left) * passes.shanken_factor / passes.n
+
+    def pricing_test(self) -> TestResult:
+        priced = Tested(self._passes.errors, self.of_pricing_errors)
+        tested = factor_tests.beside_the_betas(self._passes, priced)
+        return self.wald("Test of the pricing errors", tested)
 
     def rank_test(self) -> tuple[np.ndarray, TestResult]:
         """The portfolio (rows,) of the factors that is tested, and the test.

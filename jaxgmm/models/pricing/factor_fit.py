@@ -1,5 +1,6 @@
 """The fit of a linear factor model."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -10,17 +11,17 @@ from jaxgmm.engine.arrays import stepwise
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.errors import CovarianceError, GMMError, OptionError, listed
 from jaxgmm.inference.breaks.statistics import Side
-from jaxgmm.inference.distributions import two_sided_pvalues
 from jaxgmm.models.pricing import factor_errors, factor_tests
 from jaxgmm.models.pricing.factor_errors import Errors
 from jaxgmm.models.pricing.factor_tests import Tested
+from jaxgmm.models.pricing.pricing_errors import errors_table
 from jaxgmm.models.pricing.two_passes import ROUNDING, TwoPasses
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
 from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.fit import Fit
-from jaxgmm.results.questions.stability import stacked
+from jaxgmm.results.questions.stability import side_of
 from jaxgmm.results.test_result import TestResult
 
 if TYPE_CHECKING:
@@ -63,14 +64,12 @@ class FactorFit(Fit):
         alphas = Tested(passes.alphas, errors.of_alphas())
         self._alphas = Estimates(Layout.named(model.assets), alphas.values, factor * alphas.cov, df)
         self._beta_errors = np.sqrt(factor * errors.of_betas())
-        priced = Tested(passes.errors, errors.of_pricing_errors())
+        variances = errors.of_pricing_errors.diagonal()
         # An asset that the premia price exactly has no variance left but rounding.
-        exact = np.abs(priced.cov.diagonal()) * passes.n <= ROUNDING * passes.variances.max()
-        self._error_variances = np.where(exact, 0.0, priced.cov.diagonal())
+        exact = np.abs(variances) * passes.n <= ROUNDING * passes.variances.max()
+        self._error_variances = np.where(exact, 0.0, variances)
         self._tests = {
-            "pricing": errors.wald(
-                "Test of the pricing errors", factor_tests.beside_the_betas(passes, priced)
-            ),
+            "pricing": errors.pricing_test(),
             "grs": factor_tests.grs(passes),
             "robust grs": errors.wald(
                 "Wald test of the alphas", factor_tests.of_own_risk(passes, alphas)
@@ -154,17 +153,15 @@ class FactorFit(Fit):
 
         The columns are those of `PricingFit.pricing_errors`.
         """
-        std_errors = np.sqrt(np.where(self._error_variances < 0, np.nan, self._error_variances))
-        ratios = self._errors / np.where(std_errors > 0, std_errors, np.nan)
-        columns = {
-            "mean_return": self._mean_returns,
-            "predicted_return": self._mean_returns - self._errors,
-            "error": self._errors,
-            "std_error": std_errors,
-            "z": ratios,
-            "pvalue": two_sided_pvalues(ratios),
-        }
-        return Figures(Table(self._assets, columns, ["Pricing errors"], [str(self.j_test)]))
+        return errors_table(
+            self._assets,
+            mean=self._mean_returns,
+            predicted=self._mean_returns - self._errors,
+            errors=self._errors,
+            std_errors=np.sqrt(np.where(self._error_variances < 0, np.nan, self._error_variances)),
+            tested=self._errors,
+            foot=[str(self.j_test)],
+        )
 
     @checks.known_options
     def hausman(self, consistent: Any) -> TestResult:
@@ -205,8 +202,8 @@ class FactorFit(Fit):
             self._assets, dict(zip(self._factors, matrix.T.copy(), strict=True))
         ).to_frame()
 
-    def _sides(self, spans: np.ndarray, ahead: int) -> Side:
-        return stacked(self._side(*span) for span in spans)
+    def _sides(self, spans: np.ndarray) -> Iterator[Side]:
+        return (self._side(*span) for span in spans)
 
     def _side(self, first: int, end: int) -> Side:
         """Both passes again, on these rows."""
@@ -216,10 +213,8 @@ class FactorFit(Fit):
             return Side.unidentified(len(self._values))
         problem = factor_errors.on_rows(self._problem, first, end)
         problem, estimate = factor_errors.fitted(problem, passes, self._classical)
-        errors = Errors(problem, estimate, passes, self._classical)
-        priced = Tested(passes.errors, errors.of_pricing_errors())
-        test = errors.wald("", factor_tests.beside_the_betas(passes, priced))
-        return Side.of(estimate)._replace(j_stat=test.statistic, j_df=test.df)
+        test = Errors(problem, estimate, passes, self._classical).pricing_test()
+        return side_of(estimate)._replace(j_stat=test.statistic, j_df=test.df)
 
     def _doubts_of_sides(self, cut: int) -> list[str]:
         doubts = super()._doubts_of_sides(cut)

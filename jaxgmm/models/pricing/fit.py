@@ -13,9 +13,9 @@ from jaxgmm.engine.region import Region
 from jaxgmm.engine.status import Status
 from jaxgmm.engine.variance import sensitivity
 from jaxgmm.errors import GMMError, InferenceWarning, OptionError, listed, warn
-from jaxgmm.inference.distributions import two_sided_pvalues
 from jaxgmm.inference.weighted_chi2 import weighted_chi2_tail
 from jaxgmm.models import row_values
+from jaxgmm.models.pricing.pricing_errors import errors_table
 from jaxgmm.problem import options
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.report.table import Figures, Table
@@ -103,19 +103,18 @@ class PricingFit(Fit):
         exact = variances * self._total_rows <= 1e-14 * np.diag(self.moment_cov)[constant]
         std_errors = np.sqrt(np.where(exact, 0.0, variances))
         tested = self._mean_to_test()[constant]
-        ratios = tested / np.where(exact, np.nan, std_errors)
         foot = [self._describe_m()]
         if (np.abs(tested - errors) > 0.005 * std_errors)[~exact].any():
             foot.append("z tests the part of each error that no change in the parameters removes.")
-        columns = {
-            "mean_return": self._mean_returns,
-            "predicted_return": self._mean_returns - errors / self._mean_m,
-            "error": errors,
-            "std_error": std_errors,
-            "z": ratios,
-            "pvalue": two_sided_pvalues(ratios),
-        }
-        return Figures(Table(self._assets, columns, ["Pricing errors"], foot))
+        return errors_table(
+            self._assets,
+            mean=self._mean_returns,
+            predicted=self._mean_returns - errors / self._mean_m,
+            errors=errors,
+            std_errors=std_errors,
+            tested=tested,
+            foot=foot,
+        )
 
     def hj_distance(self) -> HJDistance:
         """The distance of Hansen and Jagannathan (1997), and the test that it is zero.

@@ -1,12 +1,12 @@
 """The method of a fit that asks whether its parameters changed at some date."""
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
+from itertools import islice
 from numbers import Integral, Real
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxgmm import checks
@@ -28,6 +28,7 @@ from jaxgmm.errors import (
 from jaxgmm.inference.breaks import statistics
 from jaxgmm.inference.breaks.statistics import Side
 from jaxgmm.problem import independence
+from jaxgmm.problem.assembly import Problem
 from jaxgmm.replication.progress import Progress
 from jaxgmm.report.table import Table
 from jaxgmm.results.break_test import BreakTest
@@ -40,7 +41,7 @@ _RUN = 32  # fits between which Ctrl-C and the progress bar can act
 _FEW_CLUSTERS = 15
 _LABELS = {"wald": "Wald", "lm": "LM"}
 _sides, _lm = FromPython(statistics.sides), FromPython(statistics.lm)
-_identifies = FromPython(statistics.identifies)
+_identifies, side_of = FromPython(statistics.identifies), FromPython(Side.of)
 
 
 class Stability(Fitted):
@@ -127,24 +128,18 @@ class Stability(Fitted):
             )
         return recipe, sample, estimate
 
-    def _sides(self, spans: np.ndarray, ahead: int) -> Side:
-        """The fits of the rows in each of `spans` (count, 2), with `ahead` fits still to come."""
+    def _sides(self, spans: np.ndarray) -> Iterator[Side]:
+        """The fit of the rows in each of `spans` (count, 2), in turn."""
         problem, found = self._problem, self._estimate.solution
         if problem.solve_again is not None:
-            return stacked(self._side(*span) for span in spans)
-        passes = ahead * int(found.iterations + 2 * found.steps)
-        return _sides(problem.recipe, problem.sample, self._values, spans, passes_ahead=passes)
-
-    def _side(self, first: int, end: int) -> Side:
-        """One of `_sides`, by the front door's own way of solving."""
-        problem = self._problem
-        assert problem.solve_again is not None
-        with stepwise():
-            sample = statistics.part(problem.sample, first, end)
-        try:
-            return Side.of(problem.solve_again(replace(problem, sample=sample, start=self._values)))
-        except IdentificationError:
-            return Side.unidentified(len(self._values))
+            yield from (_solved_again(problem, self._values, *span) for span in spans)
+            return
+        size, passes = min(_RUN, len(spans)), int(found.iterations + 2 * found.steps)
+        for first in range(0, len(spans), size):
+            # The last run is padded, so that one program serves all.
+            run, left = spans.take(range(first, first + size), 0, mode="clip"), len(spans) - first
+            args = problem.recipe, problem.sample, self._values, run
+            yield from islice(map(Side, *_sides(*args, passes_ahead=left * passes)), left)
 
     def _check_identified(self, cuts: np.ndarray) -> None:
         """The LM form fits no side, and would not notice. The shortest two settle it."""
@@ -176,14 +171,11 @@ class Stability(Fitted):
             )
         ends = np.full_like(cuts, self._problem.sample.n_rows)
         spans = np.column_stack([0 * cuts, cuts, cuts, ends]).reshape(-1, 2)
-        size, runs = min(_RUN, len(spans)), []
+        each = []
         with closing(Progress(len(spans), 0)) as progress:
-            for first in range(0, len(spans), size):
-                run = spans.take(range(first, first + size), axis=0, mode="clip")
-                runs.append(self._sides(run, len(spans) - first))
-                progress.advance(size)
-        fields = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(spans)], *runs)
-        each = list(map(Side, *fields))
+            for side in self._sides(spans):
+                each.append(side)
+                progress.advance(1)
         return list(zip(each[::2], each[1::2], strict=True))
 
     def _free(self) -> np.ndarray:
@@ -247,9 +239,15 @@ class Stability(Fitted):
         return doubts
 
 
-def stacked(sides: Iterable[Side]) -> Side:
-    each: Side = jax.tree.map(lambda *parts: np.stack(parts), *sides)
-    return each
+def _solved_again(problem: Problem, start: np.ndarray, first: int, end: int) -> Side:
+    """A side by the front door's own way of solving."""
+    assert problem.solve_again is not None
+    with stepwise():
+        sample = statistics.part(problem.sample, first, end)
+    try:
+        return side_of(problem.solve_again(replace(problem, sample=sample, start=start)))
+    except IdentificationError:
+        return Side.unidentified(len(start))
 
 
 def _wald_path(sides: list[tuple[Side, Side]], free: np.ndarray) -> dict[str, np.ndarray]:
