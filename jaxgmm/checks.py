@@ -6,10 +6,9 @@ from functools import wraps
 from numbers import Integral, Real
 from typing import Any, TypeVar, cast
 
-import jax
 import numpy as np
 
-from jaxgmm.errors import GMMError, OptionError, suggestion
+from jaxgmm.errors import OptionError, suggestion
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -69,15 +68,6 @@ def within_limit(what: str, count: float, limit: int) -> None:
     """Refuse a job past a stated limit, before anything is allocated for it."""
     if count > limit:
         raise OptionError(f"{count:,.0f} {what} are past the limit of {limit:,}. Use fewer.")
-
-
-def double_precision() -> None:
-    """Refuse to run in float32, where an estimate would have few correct digits."""
-    if not jax.config.read("jax_enable_x64"):
-        raise GMMError(
-            "JAX's float64 mode was turned off after jaxgmm was imported, and GMM needs it. "
-            'Call jax.config.update("jax_enable_x64", True).'
-        )
 
 
 def batch_size(value: object) -> int | None:

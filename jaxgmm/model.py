@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
-import jax
 from jax import Array
 
 from jaxgmm import storage
@@ -19,6 +18,8 @@ from jaxgmm.problem.options import Options
 from jaxgmm.problem.starts import other_starts
 from jaxgmm.replication.following import following
 from jaxgmm.results.fit import Fit, solve
+from jaxgmm.tracing import flags
+from jaxgmm.tracing.code_space import Bounded
 from jaxgmm.tracing.compilation import without_deadlock
 
 if TYPE_CHECKING:
@@ -47,7 +48,7 @@ class ArrayFit(NamedTuple):
         return storage.reduce(self, protocol)
 
 
-@jax.jit
+@Bounded
 @without_deadlock
 def _estimate(model: BatchModel, columns: list[Any], start: Array) -> tuple[Array, ...]:
     found = model.estimate(columns, start)[2]
@@ -184,9 +185,10 @@ class GMM:
         model, _ = assembly.build_batch_model(self._options, columns, layout)
         assembly.check_order_of_batch(self._options, columns, "HAC")
         arrays = assembly.batch_columns(model, columns)
-        params, std_errors, j_stat, status = _estimate(model, arrays, flat)
-        params, std_errors = layout.unflatten(params), layout.unflatten(std_errors)
-        return ArrayFit(params, std_errors, j_stat, status == Status.CONVERGED, status)
+        with flags.for_own_code():
+            params, std_errors, j_stat, status = _estimate(model, arrays, flat)
+            params, std_errors = layout.unflatten(params), layout.unflatten(std_errors)
+            return ArrayFit(params, std_errors, j_stat, status == Status.CONVERGED, status)
 
     @known_options
     def fit_many(self, datasets: Any, start: Any, *, batch_size: int | None = None) -> "Batch":

@@ -46,11 +46,11 @@ class Columns:
         return None if self.index is None else len(self.index)
 
     def detached(self) -> "Columns":
-        """With copies of a pytree's arrays if they are small, since a later test may read any."""
-        if isinstance(self.tree, tuple) or sum(map(prod, self.shapes)) > _MOST_VALUES_COPIED:
+        """With copies of a pytree's columns, since a later test may read any. A table has them."""
+        if isinstance(self.tree, tuple):
             return self
-        given = map(self.given, range(len(self.names)))
-        copies = [each.copy() if isinstance(each, np.ndarray) else each for each in given]
+        small = sum(map(prod, self.shapes)) <= _MOST_VALUES_COPIED
+        copies = [_unshared(self.given(j), small) for j in range(len(self.names))]
         return replace(self, given=copies.__getitem__)
 
     def opened_like(self, other: "Columns") -> "Columns":
@@ -190,15 +190,27 @@ def is_table(data: Any) -> bool:
     return hasattr(data, "columns") and hasattr(data, "shape") and not isinstance(data, Mapping)
 
 
+def _unshared(given: Any, small: bool) -> Any:
+    """A table or a column that the user's edits cannot reach, unless it is a large NumPy array."""
+    if values.is_pandas(given):
+        import pandas as pd
+
+        # From version 3 on, pandas itself copies what is about to be edited.
+        shares = pd.__version__.startswith("2.") and isinstance(given, pd.DataFrame | pd.Series)
+        return given.copy(deep=shares)
+    if isinstance(given, list) or (isinstance(given, np.ndarray) and small):
+        return given.copy()
+    return given.clone() if type(given).__module__.startswith("polars") else given
+
+
 def _read_table(table: Any) -> Columns:
+    table = _unshared(table, small=getattr(table, "nbytes", 0) <= 8 * _MOST_VALUES_COPIED)
     if isinstance(table, np.ndarray):
         keys = list(table.dtype.names or ())
         return Columns(
             tuple(keys), tuple(table[k].shape for k in keys), lambda j: table[keys[j]], tuple(keys)
         )
     if values.is_pandas(table):
-        # Shallow: pandas then keeps these columns if the user later assigns new ones.
-        table = table.copy(deep=False)
         keys, index = list(table.columns), table.index
         shapes: tuple[tuple[int, ...], ...] = ((len(table),),) * len(keys)
     else:

@@ -61,7 +61,7 @@ def _first_weight(options: Options) -> str:
     if isinstance(options.g, Instrumented):
         return "inverse of Z'Z/n (2SLS)"
     by_cloud = not options.smooth and options.method != "one-step"
-    return "inverse of Ω where the smoothing settled" if by_cloud else "identity"
+    return "inverse of Omega where the smoothing settled" if by_cloud else "identity"
 
 
 def _covariance(

@@ -176,7 +176,7 @@ def _no_inverse(problem: Problem, estimate: Estimate, at_end: Probe) -> str:
     """Why a fit that must invert Ω could not."""
     found = estimate.solution
     if np.any(found.imposed) or found.status == Status.TOO_FEW_OBSERVATIONS:
-        fault = f"The weight needs the inverse of Ω, and {singularity.cause(problem, found)}."
+        fault = f"The weight needs the inverse of Omega, and {singularity.cause(problem, found)}."
         if found.status == Status.SINGULAR_COVARIANCE:
             fault += " drop_redundant imposes them, but not for CUE, EL, ET or a corrected vcov."
     else:

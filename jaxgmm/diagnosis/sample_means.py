@@ -43,7 +43,9 @@ def cautions(problem: Problem, estimate: Estimate) -> list[str]:
     sample, found = problem.sample, estimate.solution
     if not row_sums.find(sample.moments.plan):
         return []
-    opening = "g takes a mean or a sum over the rows, which Ω treats as known. Counting its noise"
+    opening = (
+        "g takes a mean or a sum over the rows, which Omega treats as known. Counting its noise"
+    )
     advice = "Make it a parameter with a moment of its own."
     try:
         slopes = np.asarray(_run_through_sums(sample, found.params))

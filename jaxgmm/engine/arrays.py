@@ -18,6 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxgmm.engine.segment_sums import add_in_order
 from jaxgmm.tracing import compilation
 from jaxgmm.tracing.lanes import flow
 
@@ -65,9 +66,15 @@ class _Compiled:
         return lax.dynamic_update_slice_in_dim(array, part, first, axis)
 
     @staticmethod
-    def add_at(totals: Array, positions: Array, rows: Array) -> Array:
-        """`totals` (slots, size) with each of `rows` added at its position."""
-        return totals.at[positions].add(rows)
+    def add_at(totals: Array, positions: Array, rows: Array, distinct: bool = False) -> Array:
+        """`totals` (slots, size) with each of `rows` added at its position, in a fixed order."""
+
+        def scatter(totals: Array, positions: Array, rows: Array) -> Array:
+            return totals.at[positions].add(rows, unique_indices=distinct)
+
+        if distinct:
+            return scatter(totals, positions, rows)
+        return lax.platform_dependent(totals, positions, rows, cpu=scatter, default=add_in_order)
 
     @staticmethod
     def max_at(highest: Array, positions: Array, values: Array) -> Array:
@@ -149,7 +156,7 @@ class _Stepwise:
         return array
 
     @staticmethod
-    def add_at(totals: Array, positions: Array, rows: Array) -> Array:
+    def add_at(totals: Array, positions: Array, rows: Array, distinct: bool = False) -> Array:
         for total, column in zip(totals.T, rows.T, strict=True):  # fast only on vectors
             np.add.at(total, positions, column)
         return totals

@@ -19,6 +19,7 @@ from jaxgmm.engine.recipe import Recipe, Solution
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.tilting import ratio
 from jaxgmm.errors import OptionError
+from jaxgmm.tracing import flags
 
 
 @jax.custom_jvp
@@ -27,6 +28,7 @@ def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None) ->
     return steps.solve(recipe, sample, start, others)
 
 
+@flags.for_own_code()  # JAX calls this when the user differentiates
 def _solve_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
     if not primals[0].smooth:
         raise OptionError(

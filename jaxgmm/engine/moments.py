@@ -15,7 +15,7 @@ from jaxgmm.engine.inexact.cloud import Cloud, smoothed
 from jaxgmm.engine.inexact.differences import Differences
 from jaxgmm.engine.linear_rows import LinearRows
 from jaxgmm.engine.stacked_rows import StackedRows
-from jaxgmm.tracing import compilation
+from jaxgmm.tracing import compilation, flags
 from jaxgmm.tracing.graph import Traced, static
 from jaxgmm.tracing.plan import Plan
 
@@ -49,6 +49,7 @@ class Moments:
     def tuned(self, tuning: Tuning | None) -> "Moments":
         return self if tuning is self.tuning else replace(self, tuning=tuning)
 
+    @flags.for_own_code()
     def placed(self) -> "Moments":
         """With the arrays that g closes over on the device, so that no pass copies them."""
         constants = jax.device_put(self.constants, compilation.chosen_device())

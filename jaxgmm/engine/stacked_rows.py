@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.engine.arrays import Array
+from jaxgmm.engine.segment_sums import known_segments
 
 
 class Column(NamedTuple):
@@ -65,9 +65,9 @@ class StackedRows:
         """The moments (l,) of one row, in JAX."""
         x, z = self._y_and_x, self._z
         terms = row[x.cells] * jnp.concatenate([jnp.ones(1), -params])[x.columns]
-        residuals = jax.ops.segment_sum(terms, x.equations, self.n_equations)
+        residuals = known_segments(terms, x.equations, self.n_equations)
         products = row[z.cells] * residuals[z.equations]
-        return jax.ops.segment_sum(products, z.columns, self.n_errors, indices_are_sorted=True)
+        return known_segments(products, z.columns, self.n_errors)
 
     def residuals(self, matrix: np.ndarray, params: np.ndarray) -> np.ndarray:
         """y - Xb (equations, rows), from `matrix` (cells, rows)."""

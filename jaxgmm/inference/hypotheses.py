@@ -31,12 +31,12 @@ def check_form(recipe: Recipe, sample: Sample, test: str, form: int | None = Non
     needs_efficiency = test == "DM" or form == 3
     if needs_efficiency and not is_efficient(recipe, sample):
         raise OptionError(
-            f"{name} is χ² only under an efficient weight, and the weight of a one-step fit is "
+            f"{name} is chi2 only under an efficient weight, and the weight of a one-step fit is "
             'not known to be one. Fit with method="two-step", or use form 1 or 2 of wald or lm.'
         )
     if recipe.vcov == "misspecified" and (needs_efficiency or test == "LM"):
         raise OptionError(
-            f'{name} is χ² only if the model is true, which vcov="misspecified" does not assume. '
+            f'{name} is chi2 only if the model is true, which vcov="misspecified" does not assume. '
             "Use form 1 or 2 of wald, or fit with another vcov."
         )
 

@@ -113,7 +113,7 @@ def _test_and_law(
     best = np.abs(tails - test.pvalue[good]).sum(axis=1).argmin()
     if not np.allclose(tails[best], test.pvalue[good], atol=1e-300):
         raise OptionError(
-            f'"{name}" has a null distribution of its own, and not the χ² or F that this plot '
+            f'"{name}" has a null distribution of its own, and not the chi2 or F that this plot '
             "draws. Plot its p-values from to_frame()."
         )
     return draws, stats.f(df, candidates[best]), f"F({df}, {candidates[best]:g})"

@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm import checks
 from jaxgmm.data import order, reader, rows, values
 from jaxgmm.data.copies import own_copy
 from jaxgmm.data.reader import Columns
@@ -67,7 +66,6 @@ def build(
     first_point: np.ndarray | None = None,
 ) -> Problem:
     """Check one data set and convert it. A black box runs at `first_point`, or at the start."""
-    checks.double_precision()
     long_fit.check(options)
     layout, flat = read_start(start)
     columns = reader.read(dataset)
@@ -125,7 +123,6 @@ def build_batch_model(
             "estimate is a JAX function, and cannot run a black box. Use fit, fit_many or "
             "monte_carlo."
         )
-    checks.double_precision()
     whole, smooth = options.whole_sample, options.smooth
     bound = moment_function.bind(options.g, columns, layout, whole, smooth=smooth)
     indexing.check_function(bound.moments.plan.source, bound.moments.constants, "g")

@@ -21,7 +21,7 @@ from jaxgmm.errors import GMMError, MomentError, suggestion
 from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import Bound, Instrumented, of_sample
-from jaxgmm.tracing import opaque
+from jaxgmm.tracing import flags, opaque
 
 Select = Callable[[Mapping[int, np.ndarray]], rows.Rows]
 # Errors that a model raises for some parameters. Any other may be a bug or an outage.
@@ -103,6 +103,7 @@ def bind(
 @contextmanager
 def users_code() -> Iterator[None]:
     """It may overflow at a trial point, and may fit models of its own."""
+    flags.check_float64()
     with as_outside(), watch.watched_by(watch.Watcher()), np.errstate(all="ignore"):
         yield
 

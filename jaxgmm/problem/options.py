@@ -80,7 +80,7 @@ class Options:
         if choice.kind in ("homoskedastic", "known") or len(self.cluster_ways) > 1:
             raise OptionError(
                 f"{lead} gives a probability to each independent row, cluster or run of dates, and "
-                "Ω follows from those. Use Robust(), a Cluster of one way or HAC(), or else "
+                "Omega follows from those. Use Robust(), a Cluster of one way or HAC(), or else "
                 'method="cue".'
             )
         if choice.window.kernel != "bartlett" or choice.window.prewhiten:

@@ -50,7 +50,7 @@ def check_overidentified(vcov: str, method: str, choice: covariances.Choice, wei
         kind = "two-way clustered" if two_ways else "HAC"
         raise OptionError(
             f"{lead}, and a {kind} weight is not a mean over independent rows or clusters. Under "
-            'a false model its error need not be of order 1/√n. Use method="one-step".'
+            'a false model its error need not be of order 1/sqrt(n). Use method="one-step".'
         )
     if callable(weight) and method in ("one-step", "two-step"):
         raise OptionError(
@@ -75,7 +75,7 @@ def unfounded_errors(recipe: Recipe, sample: Sample, estimate: Estimate) -> list
     """A caution, if the errors of a one-step fit take its weight for Ω⁻¹ and it is not."""
     if recipe.method != "one-step" or recipe.vcov not in ("efficient", "unadjusted"):
         return []
-    lead = f'vcov="{recipe.vcov}" takes the weight for the inverse of Ω'
+    lead = f'vcov="{recipe.vcov}" takes the weight for the inverse of Omega'
     advice = 'Use vcov="sandwich", or method="two-step".'
     by_2sls = recipe.first_root is None and sample.moments.plan.instrumented
     if recipe.vcov == "unadjusted" and by_2sls:

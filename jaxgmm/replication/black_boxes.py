@@ -24,6 +24,7 @@ from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.options import Options
 from jaxgmm.replication import jobs, program, resampling
 from jaxgmm.replication.shipping import Pool
+from jaxgmm.tracing import flags
 
 
 class InPython:
@@ -179,7 +180,7 @@ class Draws:
         key: Any = generator(self.seed, index)
         if self.takes_key:
             key = jobs.key_of(jobs.seed_data(self.seed), index)
-        with black_box.users_code():
+        with black_box.users_code(), flags.for_user_code():
             return self.simulate(key, self.layout.unflatten(self.truth.copy()))
 
     def checked(self, names: Sequence[Any]) -> "Draws":

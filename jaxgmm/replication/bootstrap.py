@@ -45,7 +45,6 @@ def run(
 
     Returns the plan with its defaults filled in, and the results.
     """
-    checks.double_precision()
     if estimate.status != Status.CONVERGED:
         raise OptionError("This fit did not converge, so it has no estimate to bootstrap.")
     params, sample = np.asarray(estimate.solution.params), problem.sample

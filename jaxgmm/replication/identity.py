@@ -72,7 +72,7 @@ def of_recipe(recipe: Recipe, sample: Sample, start: np.ndarray) -> dict[str, An
     covariance = f"{recipe.covariance.kind}, center={recipe.covariance.center}"
     if recipe.covariance.kind == "hac":
         covariance += f", {window.kernel}, {window.bandwidth}, prewhiten={window.prewhiten}"
-    nearby = np.clip(start * 1.01 + 0.001, *region.bounds or (None, None))
+    nearby = np.clip(start * 1.01 + 0.001, *region.bounds or (-np.inf, np.inf))
     return {
         "method": recipe.method,
         "covariance": covariance,

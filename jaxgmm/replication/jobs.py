@@ -13,6 +13,7 @@ from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.replication import resampling, stages
+from jaxgmm.tracing import flags
 from jaxgmm.tracing.graph import Traced, static
 
 N_SCALARS = 4
@@ -50,6 +51,7 @@ def seed_data(seed: int) -> np.ndarray:
     return np.array(divmod(seed, 2**32), np.uint32)
 
 
+@flags.for_own_code()
 def key_of(seed: Any, index: Any) -> Array:
     """The key of one replication, which depends on nothing else."""
     return jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), index)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxgmm.data.copies import aligned_empty
 from jaxgmm.replication import memory, program
 from jaxgmm.replication.program import Finished, Job, Shape
+from jaxgmm.tracing import flags
 from jaxgmm.tracing.compilation import chosen_device, cores
 
 
@@ -27,6 +28,7 @@ class Local:
         self._threads = ThreadPoolExecutor(self.slots, thread_name_prefix="jaxgmm")
         self._free: SimpleQueue[_Slot] = SimpleQueue()
 
+    @flags.for_own_code()
     def prepare(self, shape: Shape, budgeted: bool) -> None:
         """Compile for each device, and see that the calls have room."""
         self._free, placed = SimpleQueue(), []
@@ -57,7 +59,7 @@ class Local:
     def _run(self, index: np.ndarray, leave: int) -> Finished:
         slot = self._free.get()
         try:
-            with jax.enable_x64(True):  # the setting may be local to the caller's thread
+            with jax.enable_x64(True), flags.for_own_code():  # both belong to a thread
                 return slot.run(index, leave)
         finally:
             self._free.put(slot)

@@ -6,7 +6,7 @@ from contextlib import contextmanager, suppress
 from functools import lru_cache
 from math import inf
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
@@ -18,7 +18,19 @@ BUDGET = 2 * 10**9
 _WIDEST = 4096
 _USABLE = 0.9  # of an accelerator's free memory, which may lie in pieces
 _HOST = Path("/proc/meminfo")
-_CONTAINER = Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+
+class _Names(NamedTuple):
+    """What one version of Linux's cgroups calls its files, and the cache in `memory.stat`."""
+
+    limit: str
+    usage: str
+    cached: str
+
+
+_VERSION_1 = _Names("memory.limit_in_bytes", "memory.usage_in_bytes", "total_(?:in)?active_file")
+_VERSION_2 = _Names("memory.max", "memory.current", "(?:in)?active_file")
 
 
 class NoRoomError(Exception):
@@ -97,15 +109,41 @@ def free_on(device: Any) -> float:
 
 def _free_on_host() -> float:
     """Linux grants more than it has, and then kills the process, so it has to be asked."""
-    limits = [inf]
+    free = [inf]
     with suppress(OSError, ValueError):
         found = re.findall(r"(?:MemAvailable|SwapFree): *(\d+) kB", _HOST.read_text())
         available, swap = map(int, found)
-        limits.append(1024 * (available + swap))
-    for path in _CONTAINER:
-        with suppress(OSError, ValueError):
-            limits.append(int(path.read_text()))
-    return min(limits)
+        free.append(1024 * (available + swap))
+    for folder, names in _control_groups():
+        with suppress(OSError, ValueError):  # not there, or "max"
+            limit = int((folder / names.limit).read_text())
+            free.append(max(limit - _in_use(folder, names), 0))
+    return min(free)
+
+
+def _control_groups() -> Iterator[tuple[Path, _Names]]:
+    """The process's cgroups and all above them.
+
+    SLURM limits a job some levels up from its tasks, and a container sees its own as the root.
+    """
+    lines = []
+    with suppress(OSError):
+        lines = _OWN_GROUPS.read_text().splitlines()
+    for _, controllers, path in (line.split(":", 2) for line in lines):
+        if not controllers or "memory" in controllers.split(","):
+            own = Path(path.lstrip("/"))
+            for group in own, *own.parents:
+                yield _GROUPS / controllers / group, _VERSION_1 if controllers else _VERSION_2
+
+
+def _in_use(folder: Path, names: _Names) -> int:
+    """The bytes that a cgroup holds, less the cached files that Linux would give up."""
+    used = 0
+    with suppress(OSError):
+        used = int((folder / names.usage).read_text())
+        cached = re.findall(rf"(?m)^{names.cached} (\d+)", (folder / "memory.stat").read_text())
+        used -= sum(map(int, cached))
+    return used
 
 
 def _rounded_down(width: int) -> int:

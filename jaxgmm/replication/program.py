@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgmm.tracing import compilation, jaxprs, products, whole_loops
+from jaxgmm.tracing import compilation, flags, jaxprs, products, whole_loops
 from jaxgmm.tracing.lanes import turns
 from jaxgmm.tracing.lanes.flow import Flow
 
@@ -20,6 +20,7 @@ _CALL_BUDGET = 2**19
 _LONGEST_CALL = 1024
 # How often a call fills each lane. Lanes stand idle at its end, and Ctrl-C waits for it.
 _REFILLS = 8
+_PROGRAMS_KEPT = 16
 
 
 class Job(Protocol):
@@ -95,6 +96,7 @@ def _rows(stacked: Sequence[Any], count: int) -> list[Any]:
     return list(shapes)
 
 
+@flags.for_own_code()
 def flow_of(job: Job, stacked: Sequence[Any]) -> Flow:
     """The blocks and the values of one replication, to be looked at and not run."""
     flows = []
@@ -106,11 +108,9 @@ def flow_of(job: Job, stacked: Sequence[Any]) -> Flow:
     return flows[0]
 
 
-def _safe_batch(shape: Shape, platform: str, *args: Any) -> tuple[Array, Array]:
-    return compilation.without_deadlock(partial(run_batch, shape, platform), platform)(*args)
-
-
-batch = jax.jit(_safe_batch, static_argnums=(0, 1))
+def batch(shape: Shape, platform: str) -> Any:
+    """`run_batch` as a new jitted function, whose programs JAX keeps only as long as it lives."""
+    return jax.jit(compilation.without_deadlock(partial(run_batch, shape, platform), platform))
 
 
 def arguments(shape: Shape, index: np.ndarray, leave: int) -> tuple[Any, ...]:
@@ -127,9 +127,9 @@ def compile_for(device: Any, job: Job, shape: Shape, stacked: Sequence[Any]) -> 
     return _compiled(shape, device.platform, job.brief, tree, tuple(shapes))
 
 
-@lru_cache(maxsize=16)  # JAX keeps the others, and takes tens of milliseconds to find one
+@lru_cache(maxsize=_PROGRAMS_KEPT)
 def _compiled(shape: Shape, platform: str, brief: bool, tree: Any, shapes: tuple[Any, ...]) -> Any:
-    lowered = batch.lower(shape, platform, *jax.tree.unflatten(tree, shapes))
+    lowered = batch(shape, platform).lower(*jax.tree.unflatten(tree, shapes))
     return compilation.batch_program(lowered, platform, shape.width, light=brief)
 
 

@@ -17,6 +17,7 @@ from jaxgmm.errors import OptionError
 from jaxgmm.replication import program, worker
 from jaxgmm.replication.program import Finished, Job, Shape
 from jaxgmm.replication.shipping import Pool
+from jaxgmm.tracing import flags
 from jaxgmm.tracing.jaxprs import is_key, without_key
 
 
@@ -54,13 +55,14 @@ class Remote:
         self._parcel = None
 
 
+@flags.for_own_code()
 def _pack(job: Job, shape: Shape, platform: str, budgeted: bool) -> worker.Parcel:
     leaves, tree = jax.tree.flatten(job)
     arrays = [np.asarray(without_key(leaf)) for leaf in leaves]
 
     def flat(values: list[jax.Array], *what: jax.Array) -> Any:
         restored = jax.tree.unflatten(tree, map(_like, leaves, values))
-        return program.batch(shape, platform, restored, *what, [])
+        return program.batch(shape, platform)(restored, *what, [])
 
     try:
         exported = export.export(jax.jit(flat), platforms=[platform])

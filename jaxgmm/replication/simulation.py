@@ -22,10 +22,10 @@ from jaxgmm.replication import identity, jobs, runner
 from jaxgmm.replication.checkpoint import Checkpoint
 from jaxgmm.replication.replicate import Replicate
 from jaxgmm.replication.traced_results import Kind, check_names, described, named_results
-from jaxgmm.tracing import indexing, user_functions
+from jaxgmm.tracing import code_space, flags, indexing, user_functions
 from jaxgmm.tracing.graph import Traced
 
-_fit = jax.jit(jobs.Simulated.fit)
+_fit = code_space.Bounded(jobs.Simulated.fit)
 
 
 @partial(compiled, quick=True, one_core=True)
@@ -51,7 +51,6 @@ class Simulation:
         statistics: Callable[[Any], Any] | None,
         seed: int,
     ) -> None:
-        checks.double_precision()
         self._start: np.ndarray | None
         self.options, self.seed = options, checks.seed(seed)
         self._truth_layout, self.truth = read_start(truth, "truth")
@@ -128,7 +127,8 @@ class Simulation:
         return str(name), values, [np.where(moved, value, self.truth) for value in values]
 
     def _trace_statistics(self, statistics: Callable[[Any], Any], moments: Layout) -> Traced:
-        leaves, tree = jax.tree.flatten(_fit.eval_shape(self._job, 0))
+        with flags.for_own_code():
+            leaves, tree = jax.tree.flatten(jax.eval_shape(lambda job: _fit(job, 0), self._job))
 
         def flat(truth: jax.Array, *values: jax.Array) -> jax.Array:
             recipe, sample, estimate, data = jax.tree.unflatten(tree, values)

@@ -1,6 +1,5 @@
 """What runs in a worker of an executor."""
 
-import multiprocessing
 import os
 import pickle
 import subprocess
@@ -16,6 +15,7 @@ import numpy as np
 from jax import export
 
 from jaxgmm.replication import memory, program
+from jaxgmm.tracing import flags, forks
 from jaxgmm.tracing.compilation import batch_program
 
 _compiling = threading.Lock()
@@ -66,7 +66,7 @@ def platform() -> str:
 def run(parcel: Parcel, index: np.ndarray, leave: int) -> program.Finished:
     """These replications, but for at most `leave` in each call."""
     device = jax.local_devices()[0]
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), flags.for_own_code():
         with memory.watched(memory.size_of(parcel.arrays), device), _compiling:
             arrays, batch = jax.device_put(parcel.arrays), _compile(parcel)
         needed = memory.needs(batch, arrays)
@@ -85,11 +85,10 @@ def _compile(parcel: Parcel) -> Any:
 def call(function: Callable[..., Any], *args: Any) -> Any:
     """Call a function of this module where JAX can run.
 
-    JAX deadlocks in a forked process, which is what `ProcessPoolExecutor` makes by default on
-    Linux before Python 3.14. Such a worker hands its tasks to a fresh interpreter.
+    On Linux a `ProcessPoolExecutor` forks its workers, from the caller or from a fork server. One
+    in which JAX would hang hands its tasks to a fresh interpreter.
     """
-    forked = getattr(multiprocessing.context, "ForkProcess", ())
-    if not isinstance(multiprocessing.current_process(), forked):
+    if not forks.threads_lost():
         return function(*args)
     child = _interpreter()
     pickle.dump((function, args), child.stdin)

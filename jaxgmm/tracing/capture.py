@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
-from jaxgmm.tracing import inner_solvers, jaxprs, maxima
+from jaxgmm.tracing import flags, inner_solvers, jaxprs, maxima, primitives
 from jaxgmm.tracing.freezing import Freezer
 from jaxgmm.tracing.graph import Graph, Node, Traced
 
@@ -17,6 +17,7 @@ _CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
 _ON_REFS = {"new_ref", "get", "swap", "addupdate", "freeze"}
 
 
+@flags.for_user_code()
 def trace(function: Callable[..., Any], *args: Any) -> Traced:
     """Trace `function` on arguments shaped like `args`."""
     freezer = Freezer()
@@ -26,10 +27,12 @@ def trace(function: Callable[..., Any], *args: Any) -> Traced:
             closed = _without_refs(closed)
         closed = freezer.freeze(closed)
         rules = _traced_rules(closed.jaxpr)
+    rule_jaxprs = [rule.jaxpr for rule in rules if isinstance(rule, ClosedJaxpr)]
+    for jaxpr in closed.jaxpr, *rule_jaxprs:
+        primitives.check(jaxpr)
     builder = _Builder()
     inputs = [builder.new(var.aval) for var in closed.jaxpr.invars]
     outputs = builder.inline(closed, inputs)
-    in_rules = [jaxprs.operations(rule.jaxpr) for rule in rules if isinstance(rule, ClosedJaxpr)]
     graph = Graph(
         tuple(builder.nodes),
         tuple(builder.types),
@@ -38,7 +41,7 @@ def trace(function: Callable[..., Any], *args: Any) -> Traced:
         tuple(inputs),
         tuple(outputs),
         jaxprs.content(rules),
-        frozenset().union(*in_rules),
+        frozenset().union(*map(jaxprs.operations, rule_jaxprs)),
     )
     return Traced(tuple(builder.constants.values()), graph, jax.tree.structure(output))
 

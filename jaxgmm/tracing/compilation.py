@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxgmm.tracing import code_space, whole_loops
+from jaxgmm.tracing import code_space, flags, whole_loops
 from jaxgmm.tracing.batched_lapack import in_small_batches
 
 R = TypeVar("R")
@@ -31,9 +31,9 @@ def compiler_options(
     needs a closer look at which copies are needed, or each of its turns copies all the data.
     """
     if platform != "cpu":
-        # With Triton's matrix products, some batched ones fail to compile.
         return {
-            "xla_gpu_enable_triton_gemm": False,
+            "xla_gpu_enable_triton_gemm": False,  # with these, some batched products do not compile
+            "xla_gpu_autotune_level": 0,  # kernels picked by timing round differently in each run
             "xla_gpu_copy_insertion_use_region_analysis": wide,
         }
     options: dict[str, Any] = {
@@ -141,13 +141,13 @@ def jit(
 
     def call(*args: Any) -> R:
         def with_options(options: dict[str, Any]) -> R:
-            candidate = jax.jit(safe, compiler_options=options, **of_jit)
+            candidate = code_space.Bounded(safe, compiler_options=options, **of_jit)
             result: R = candidate(*args)
             programs[platform] = candidate
             return result
 
         code_space.keep_room()
-        with on_the_host(one_core), interruptible():
+        with flags.for_own_code(), on_the_host(one_core), interruptible():
             if (platform := present_platform()) in programs:
                 return programs[platform](*args)
             kind = {"quick": quick, "light": light, "one_core": one_core}

@@ -15,6 +15,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in
 R = TypeVar("R")
 
 SEALED = "jaxgmm_sealed"  # names a jitted call that `rewritten` leaves as it is
+# From JAX 0.11 on, `custom_root` and a few others are one primitive, with an object by this name.
+HELD_PRIMITIVE = "_prim"
 _PARTS_OF_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
 _JAX = jax.__path__[0] + os.sep
 _OPERATOR = re.compile("_operator_r?(add|and|or|xor)")
@@ -44,8 +46,13 @@ def equations(jaxpr: Jaxpr) -> Iterator[Any]:
 
 def inner_equations(params: Mapping[str, Any]) -> Iterator[Any]:
     """Every equation inside the operation that has these `params`."""
-    for inner in jaxprs_in_params(params):
+    for inner in jaxprs_in_params(opened(params)):
         yield from equations(inner)
+
+
+def opened(params: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The parameters of an operation, or those of the primitive that they hold."""
+    return params[HELD_PRIMITIVE].params if HELD_PRIMITIVE in params else params
 
 
 def operations(jaxpr: Jaxpr) -> set[str]:

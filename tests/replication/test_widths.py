@@ -183,7 +183,7 @@ def test_for_a_gpu_a_fit_is_one_loop_with_no_call_out_of_the_program(monkeypatch
     job, _ = job_of(designs.study, monkeypatch)
     shape = program.Shape.of(job, (), 10_000, memory.first_width(job, (), 10_000, "cuda"))
     assert shape.width == 4096
-    traced = program.batch.trace(shape, "cuda", job, *program.arguments(shape, np.arange(3), 0), [])
+    traced = program.batch(shape, "cuda").trace(job, *program.arguments(shape, np.arange(3), 0), [])
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert text.count("stablehlo.while") == 1
     assert "custom_call" not in text

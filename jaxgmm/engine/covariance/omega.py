@@ -223,7 +223,7 @@ def in_time(covariance: Covariance, sample: Sample, layers: Array) -> tuple[Arra
     if sample.dates is None:
         return layers, None
     flat = layers.reshape(-1, sample.n_rows).T
-    series = xp.add_at(xp.zeros((sample.n_dates, flat.shape[1])), sample.dates, flat)
+    series = xp.add_at(xp.zeros((sample.n_dates, flat.shape[1])), sample.dates, flat, distinct=True)
     present = xp.max_at(xp.zeros(sample.n_dates), sample.dates, 1.0)
     return series.T.reshape(*layers.shape[:2], -1), present
 

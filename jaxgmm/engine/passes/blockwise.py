@@ -18,6 +18,7 @@ from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.passes import memory
 from jaxgmm.engine.passes.interface import Args, T
 from jaxgmm.engine.passes.threads import side_by_side
+from jaxgmm.tracing.compilation import present_platform
 
 if TYPE_CHECKING:
     from jaxgmm.engine.sample import Sample
@@ -136,7 +137,7 @@ class Blockwise:
     def _add_up(
         self, term: Any, total: Array, at: At | None, errors: list[Any], args: Args
     ) -> tuple[Array, _Evaluated]:
-        task, threads = self._task(term, folds=False), jax.default_backend() == "cpu"
+        task, threads = self._task(term, folds=False), present_platform() == "cpu"
         kernel = _kernel(threads and len(self._blocks) > 1)
 
         def run(index: int) -> Any:

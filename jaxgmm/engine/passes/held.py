@@ -17,7 +17,7 @@ from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.passes.interface import Args, T
 from jaxgmm.engine.passes.memory import Memory
 from jaxgmm.engine.passes.threads import side_by_side
-from jaxgmm.tracing.compilation import cores, on_the_host
+from jaxgmm.tracing.compilation import cores, on_the_host, present_platform
 from jaxgmm.tracing.padding import padded
 
 if TYPE_CHECKING:
@@ -118,7 +118,8 @@ class Held(Holding):
         run = partial(_kernels(quick)[1], self._moments, self._block.prepared, params, self._size)
 
         def compute() -> np.ndarray:
-            if slopes and self._moments.slopes_are_dear and min(cores(), len(params)) > 1:
+            on_cores = slopes and self._moments.slopes_are_dear and present_platform() == "cpu"
+            if on_cores and min(cores(), len(params)) > 1:
                 return self._on_every_core(partial(run, True), len(params))
             with on_the_host(self._small):
                 return np.asarray(run(slopes))
@@ -126,7 +127,10 @@ class Held(Holding):
         return watch.current.watcher.recall(sample, self._moments.key(params, slopes), compute)
 
     def _on_every_core(self, run: Callable[[np.ndarray], Array], k: int) -> np.ndarray:
-        """An inner solver's slopes keep one core busy each, so the cores share the parameters."""
+        """An inner solver's slopes keep one core busy each, so the cores share the parameters.
+
+        Each share solves for the value again, which on one GPU would only repeat the work.
+        """
         count = min(cores(), k, _MOST_SHARES)
         directions = np.eye(k + -k % count, k)  # with rows of zeros to fill the shares
 

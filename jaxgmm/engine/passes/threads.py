@@ -8,7 +8,7 @@ from typing import TypeVar
 import jax
 
 from jaxgmm.engine.arrays import stepwise
-from jaxgmm.tracing.compilation import cores
+from jaxgmm.tracing.compilation import chosen_device, cores
 
 T = TypeVar("T")
 
@@ -27,8 +27,10 @@ def side_by_side(
         yield from map(run, left)
         return
 
+    device = chosen_device()
+
     def in_thread(index: int) -> T:
-        with jax.enable_x64(True), stepwise():  # both belong to a thread
+        with jax.enable_x64(True), jax.default_device(device), stepwise():  # all belong to a thread
             return run(index)
 
     pool = ThreadPoolExecutor(cores(), thread_name_prefix="jaxgmm")

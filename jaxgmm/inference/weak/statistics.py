@@ -66,7 +66,7 @@ def _by_cue(
     if name != "s" and recipe.covariance.window.prewhiten:
         raise OptionError(
             f"The {name.upper()} test needs the covariance of the moments with their derivatives, "
-            "which a prewhitened Ω does not define. Use s_test, or HAC without prewhiten."
+            "which a prewhitened Omega does not define. Use s_test, or HAC without prewhiten."
         )
     region, sample = narrowed(recipe.region, h), with_bandwidth(sample, estimate.solution)
     n_free = len(estimate.solution.params) - region.n_restrictions

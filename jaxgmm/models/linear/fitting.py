@@ -205,7 +205,7 @@ def from_free_estimate(checked: Problem) -> Problem:
         return checked
     free = replace(checked.recipe, method="one-step", vcov="sandwich", region=Region())
     start = np.asarray(solve(replace(checked, recipe=free)).solution.params)
-    start = np.clip(start, *region.bounds or (None, None))
+    start = np.clip(start, *region.bounds or (-np.inf, np.inf))
     return replace(checked, start=start) if np.isfinite(start).all() else checked
 
 

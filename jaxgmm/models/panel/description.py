@@ -77,7 +77,7 @@ def alerts(stack: Stack, problem: Problem, wanted: Options) -> list[str]:
     if (problem.options.method, problem.options.vcov) != (wanted.method, wanted.vcov):
         found.append(
             f'These are ONE-STEP estimates with robust errors. method="{wanted.method}" with '
-            f'vcov="{wanted.vcov}" needs the inverse of Ω, which has none: too few units stand '
+            f'vcov="{wanted.vcov}" needs the inverse of Omega, which has none: too few units stand '
             f"behind some instruments, or their moments repeat others. {_FEWER}"
         )
     return found

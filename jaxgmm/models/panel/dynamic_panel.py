@@ -172,14 +172,15 @@ def _check_options(options: Mapping[str, Any], unit: Any, time: Any) -> None:
         raise OptionError("In a panel a missing value is always a gap. Leave out missing=.")
     if isinstance(options.get("covariance", Robust()), HAC | Homoskedastic):
         raise OptionError(
-            "A panel's Ω allows for any dependence within a unit, so it is Robust() or a Cluster "
-            'of whole units. For classical errors, pass method="one-step", vcov="unadjusted".'
+            "A panel's Omega allows for any dependence within a unit, so it is Robust() or a "
+            'Cluster of whole units. For classical errors, pass method="one-step", '
+            'vcov="unadjusted".'
         )
     if callable(options.get("weight")):
         raise OptionError("A panel's first weight is a matrix or is set by h=, not a function.")
     follows_h = options.get("method", "two-step") in ("one-step", "two-step")
     if options.get("vcov") == "misspecified" and follows_h and options.get("weight") is None:
         raise OptionError(
-            'vcov="misspecified" must follow each unit into the weight, and takes (Z\'HZ)⁻¹ as '
+            'vcov="misspecified" must follow each unit into the weight, and takes (Z\'HZ)^-1 as '
             'fixed. Use method="iterated" or "cue", which do not depend on it.'
         )

@@ -126,7 +126,7 @@ class PanelFit(Fit):
                     found[group] = [test.statistic, test.df, test.pvalue, *rest, chi2_tail(*rest)]
         keys = ("statistic", "df", "pvalue", "without", "without_df", "without_pvalue")
         columns = {key: [row[j] for row in found.values()] for j, key in enumerate(keys)}
-        foot = ["without: Hansen's J of the other instruments, under their block of the same Ω"]
+        foot = ["without: Hansen's J of the other instruments, under their block of the same Omega"]
         if self._problem.recipe.tilts:
             foot = ["without: the likelihood ratio of the other instruments"]
         if any(row[0] is None for row in found.values()):

@@ -48,7 +48,7 @@ class FactorFit(Fit):
         if classical:
             self._conventions["Moment covariance"] = "homoskedastic"
         self._r_squared = passes.r_squared
-        self._conventions = {"Cross-sectional R²": f"{self._r_squared:.4g}", **self._conventions}
+        self._conventions = {"Cross-sectional R2": f"{self._r_squared:.4g}", **self._conventions}
         self._betas, self._errors = passes.betas, passes.errors
         self._mean_returns = passes.mean_returns
         self._others = {

@@ -29,7 +29,7 @@ def wald(name: str, tested: Tested, terms: int, unit: str) -> TestResult:
         return unavailable(name, df, f"there are too few {unit}, {terms} for {df} restrictions")
     root = inverse_root(tested.cov)
     if np.isnan(root).any():
-        return unavailable(name, df, "Ω gave some portfolio a negative variance")
+        return unavailable(name, df, "Omega gave some portfolio a negative variance")
     variances = tested.cov.diagonal()
     if not root.diagonal().all() or variances.min() <= ROUNDING * variances.max():
         return unavailable(name, df, "some portfolio of the assets and factors has no risk")

@@ -40,7 +40,7 @@ class NewtonUpdate(Estimates):
         if checked.columns.calendar is not None:
             self._conventions |= checked.columns.calendar.described
         if checked.recipe.method != "one-step":
-            self._conventions["First weight"] = "inverse of Ω at the start"
+            self._conventions["First weight"] = "inverse of Omega at the start"
 
     @property
     def j_test(self) -> TestResult:

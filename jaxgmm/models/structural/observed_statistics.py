@@ -55,7 +55,6 @@ def measure(
     in_python: bool,
 ) -> Observed:
     """Compute the statistics on the data and on resamples of them."""
-    checks.double_precision()
     covariances.to_engine(covariance)
     columns = rows.opened(reader.read(data), selection)
 

@@ -19,6 +19,7 @@ from jaxgmm.errors import DataError, MomentError, OptionError, suggestion
 from jaxgmm.models import arguments
 from jaxgmm.problem.layout import Layout
 from jaxgmm.results.fit import Fit, solve
+from jaxgmm.tracing import flags
 
 _SEED = "simulation_seed"
 _MAX_DRAWS = 100_000
@@ -76,6 +77,7 @@ def _replaced(w: Mapping[str, Any], simulated: Any) -> dict[str, Any]:
 
 
 @checks.known_options
+@flags.for_own_code()
 def with_seeds(data: Any, key: Array) -> dict[str, Any]:
     """The data as a dict with one more column, `simulation_seed`, drawn from the JAX `key`.
 
@@ -133,7 +135,8 @@ def smm(
     """
     g = simulated_moments(simulate, statistics, draws=draws)
     seed = checks.whole_number("seed", seed, least=0)
-    seeded = with_seeds(data, jax.random.key(seed))
+    with flags.for_own_code():
+        seeded = with_seeds(data, jax.random.key(seed))
     columns = rows.opened(reader.read(seeded), arguments.selection(options))
     if columns.calendar is not None:  # a row's draws then follow its date, wherever it stands
         seeds, order = np.array(seeded[_SEED]), columns.calendar.order

@@ -73,8 +73,8 @@ class TwoStageFit(Fit):
 
     def _weak_arrays(self, what: str, inverts: bool = True) -> NoReturn:
         raise OptionError(
-            f"{what} needs Ω under the null, and a two-stage fit corrects Ω at its estimate. "
-            "Stack the moments of both stages in one GMM."
+            f"{what} needs Omega under the null, and a two-stage fit corrects Omega at its "
+            "estimate. Stack the moments of both stages in one GMM."
         )
 
     def _break_arrays(self) -> NoReturn:

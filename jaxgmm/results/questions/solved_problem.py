@@ -74,7 +74,7 @@ class Fitted(Estimates):
         found = self._estimate.solution
         if found.cov_status != Status.CONVERGED or (at_any_point and np.any(found.imposed)):
             cause = singularity.cause(self._problem, found)
-            raise CovarianceError(f"{what} needs the inverse of Ω, and {cause}. Use wald.")
+            raise CovarianceError(f"{what} needs the inverse of Omega, and {cause}. Use wald.")
 
     def _constraint(self) -> tuple[list[Restriction], list[str]]:
         if self._source is None or self._source.recipe.region.restriction is None:

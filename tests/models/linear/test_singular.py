@@ -105,7 +105,7 @@ def test_what_needs_the_inverse_is_unavailable_with_the_cause():
         assert 'J test: unavailable, as the moment of "one" is fitted exactly' in str(shown)
     null = {"x": 2}
     for ask in (fit.dm, fit.s_test, fit.k_test, lambda _: fit.c_test("z1")):
-        with pytest.raises(jaxgmm.CovarianceError, match=r'needs the inverse of Ω.*"one"'):
+        with pytest.raises(jaxgmm.CovarianceError, match=r'needs the inverse of Omega.*"one"'):
             ask(null)
     with pytest.raises(jaxgmm.CovarianceError, match='involves "one"'):
         fit.wald({"one": 0})
