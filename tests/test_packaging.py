@@ -1,3 +1,4 @@
+import ast
 import os
 import re
 import subprocess
@@ -46,3 +47,16 @@ def test_the_readmes_example_runs_from_an_installed_package(tmp_path, source):
     assert str(site) in output
     assert re.search(r"^beta +0\.9997", output, re.M)
     assert (site / "jaxgmm" / "py.typed").exists()
+
+
+def test_what_we_print_is_ascii_and_so_suits_any_code_page():
+    """But for the daggers of `compare`, which the code pages of Europe and the Americas have."""
+    never_printed = {"latex.py", "formula/text.py"}
+    in_plots, found = {"criterion, n ḡ'Wḡ", "χ²("}, set()
+    for path in (ROOT / "jaxgmm").rglob("*.py"):
+        if not any(map(path.match, never_printed)):
+            nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+            docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+            texts = (n.value for n in nodes if isinstance(n, ast.Constant) and n not in docstrings)
+            found |= {text for text in texts if isinstance(text, str) and not text.isascii()}
+    assert found == in_plots | {"†", "‡"}

@@ -202,3 +202,35 @@ def test_the_users_arrays_are_never_changed_or_kept():
     )
     fit.params[0] = 99
     assert_allclose(fit.params, two_step(FRAME))
+
+
+def edited_cell(table):
+    table.loc[:99, "other"] = 5.0
+
+
+def edited_column(table):
+    table["other"][:100] = [5.0] * 100
+
+
+def edited_in_polars(table):
+    table.replace_column(2, pl.Series("other", np.arange(200.0)))
+
+
+@pytest.mark.parametrize(
+    ("convert", "edit"),
+    [
+        (lambda frame: frame, edited_cell),
+        (lambda frame: frame.to_records(index=False), edited_column),
+        (lambda frame: frame.to_dict("list"), edited_column),
+        (lambda frame: {name: frame[name].copy() for name in frame}, edited_column),
+        (pl.from_pandas, edited_in_polars),
+    ],
+)
+def test_an_edit_after_the_fit_does_not_reach_a_test_that_names_a_new_column(convert, edit):
+    frame = pd.DataFrame(
+        np.random.default_rng(0).normal(size=(200, 3)), columns=["y", "x", "other"]
+    )
+    expected = jaxgmm.iv("y ~ x", frame.copy()).omitted_variables_test("other").statistic
+    fit = jaxgmm.iv("y ~ x", table := convert(frame))
+    edit(table)
+    assert fit.omitted_variables_test("other").statistic == pytest.approx(expected, rel=1e-12)

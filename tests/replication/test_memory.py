@@ -118,17 +118,53 @@ def test_an_accelerator_has_what_its_allocator_has_left():
     assert memory.free_on(device(None)) == np.inf
 
 
-def test_a_host_has_its_memory_and_swap_within_its_containers_limit(monkeypatch, tmp_path):
-    host, limit, unlimited = (tmp_path / name for name in ("meminfo", "limit", "max"))
-    monkeypatch.setattr(memory, "_HOST", host)
-    monkeypatch.setattr(memory, "_CONTAINER", (unlimited, limit))
-    cpu = SimpleNamespace(platform="cpu")
-    assert memory.free_on(cpu) == np.inf
-    host.write_text("MemTotal:  900 kB\nMemAvailable:    300 kB\nSwapFree:  100 kB\n")
-    unlimited.write_text("max\n")
-    assert memory.free_on(cpu) == 400 * 1024
-    limit.write_text("5000\n")
-    assert memory.free_on(cpu) == 5000
+JOB = "system.slice/job_7"
+HOSTS = {
+    "not Linux": ({}, np.inf),
+    "no limit": ({"own": "0::/", "groups/memory.max": "max\n"}, 400 * 1024),
+    "a container, with files in its cache": (
+        {
+            "own": "0::/",
+            "groups/memory.max": "8000\n",
+            "groups/memory.current": "7000\n",
+            "groups/memory.stat": "anon 4000\nfile 3000\ninactive_file 2000\nactive_file 500\n",
+        },
+        3500,
+    ),
+    "a task of a SLURM job": (
+        {
+            "own": f"0::/{JOB}/step_0/task_0\n",
+            f"groups/{JOB}/step_0/task_0/memory.max": "9000\n",
+            f"groups/{JOB}/step_0/memory.max": "max\n",
+            f"groups/{JOB}/memory.max": "16000\n",
+            f"groups/{JOB}/memory.current": "10000\n",
+            "groups/system.slice/job_8/memory.max": "1\n",
+        },
+        6000,
+    ),
+    "version 1, in a container that does not see its own path": (
+        {
+            "own": "5:cpu,cpuacct:/other\n4:memory:/docker/a:b\n0::/\n",
+            "groups/memory/memory.limit_in_bytes": "8000\n",
+            "groups/memory/memory.usage_in_bytes": "7000\n",
+            "groups/memory/memory.stat": "inactive_file 10\ntotal_inactive_file 300\n",
+        },
+        1300,
+    ),
+    "past its limit": ({"own": "0::/", "groups/memory.max": "8", "groups/memory.current": "9"}, 0),
+}
+
+
+@pytest.mark.parametrize("host", HOSTS)
+def test_a_host_has_its_memory_and_swap_within_what_its_cgroups_leave(monkeypatch, tmp_path, host):
+    files, expected = HOSTS[host]
+    free = {"meminfo": "MemTotal:  900 kB\nMemAvailable:    300 kB\nSwapFree:  100 kB\n"}
+    for name, text in (files and files | free).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    for constant, name in {"_HOST": "meminfo", "_OWN_GROUPS": "own", "_GROUPS": "groups"}.items():
+        monkeypatch.setattr(memory, constant, tmp_path / name)
+    assert memory.free_on(SimpleNamespace(platform="cpu")) == expected
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,10 @@
+import gc
+
 import jax
 import numpy as np
 import pytest
 
+import jaxgmm
 from jaxgmm.tracing import code_space, compilation
 
 
@@ -18,3 +21,19 @@ def test_programs_are_dropped_before_the_process_runs_out_of_mappings(
     total = compilation.jit(lambda x: x.sum())
     assert [total(np.ones(n // 2)) for n in range(40)] == [n // 2 for n in range(40)]
     assert len(calls) == cleared
+
+
+def test_the_programs_of_discarded_models_are_freed(monkeypatch):
+    monkeypatch.setattr(code_space, "PROGRAMS_KEPT", 3)
+
+    def fit(scale):
+        assert jaxgmm.GMM(lambda w, b: w - scale * b).fit(np.arange(5.0), 0.0).converged
+
+    def alive():
+        gc.collect()
+        return set(jax.devices()[0].client.live_executables())
+
+    before = alive()
+    for scale in range(101, 111):
+        fit(scale)
+    assert 0 < len(alive() - before) <= 2 * 3  # a fit has two kernels

@@ -14,7 +14,7 @@ from jaxgmm import checks
 from jaxgmm.errors import ConvergenceWarning, MomentError, warn
 from jaxgmm.models.arguments import needs_function
 from jaxgmm.models.structural.acceleration import Map, geometric_sum, iterate
-from jaxgmm.tracing import inner_solvers, maxima
+from jaxgmm.tracing import flags, inner_solvers, maxima
 from jaxgmm.tracing.graph import is_traced
 
 # Up to this length of x, and this size of update's slopes in all of x, ∂update/∂x is formed as a
@@ -23,6 +23,7 @@ _SHORT, _MOST_NUMBERS = 200, 2**22
 
 
 @checks.known_options
+@flags.for_own_code()
 def fixed_point(
     update: Callable[[Any], Any],
     start: Any,
@@ -66,7 +67,7 @@ def fixed_point(
 def _solved(update: maxima.Steady, first: Array, tolerance: float, limit: int) -> Array:
     """The fixed point (n,), with its derivative in all that `update` closes over.
 
-    `lax.custom_root` would do, but from JAX 0.12 on it hides its loops from `tracing`.
+    `lax.custom_root` would do, but from JAX 0.11 on `tracing` cannot rewrite what is in it.
     """
     short = len(first) <= _SHORT and len(first) * update.largest_value <= _MOST_NUMBERS
 
@@ -84,6 +85,7 @@ def _solved(update: maxima.Steady, first: Array, tolerance: float, limit: int) -
         return solve(partial(update.given, constants), first)
 
     @partial(root.defjvp, symbolic_zeros=True)
+    @flags.for_own_code()
     def slope(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         # Reverse mode through `lax.scan` strips a bare call of its rule, and a second derivative
         # would then go through the loop. A checkpoint keeps the call whole. Linearizing opens the

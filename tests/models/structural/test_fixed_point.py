@@ -1,5 +1,7 @@
 """Acceleration, pytrees and maxima in `fixed_point`, against linear algebra and closed forms."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 
 import jaxgmm
 from jaxgmm import models
+from jaxgmm.engine.passes import held
 
 
 def wearing(n):
@@ -119,8 +122,12 @@ def test_an_update_must_return_what_it_takes(update):
         models.fixed_point(update, {"a": np.zeros(2)})
 
 
-def test_the_slopes_of_a_large_fixed_point_are_put_together_in_order():
-    """They are taken a few at a time on each core."""
+@pytest.mark.parametrize("platform", ["cpu", pytest.param("gpu", marks=pytest.mark.slow)])
+def test_the_slopes_of_a_large_fixed_point_are_put_together_in_order(platform, monkeypatch):
+    """A CPU takes them a few at a time on each core, and a GPU takes them all at once."""
+    monkeypatch.setattr(held, "present_platform", lambda: platform)
+    monkeypatch.setattr(held, "cores", lambda: 2)
+    monkeypatch.setattr(held, "side_by_side", shared := mock.Mock(wraps=held.side_by_side))
     x = np.random.default_rng(0).normal(size=(40_000, 3))
     y = x @ [1.0, 2.0, 3.0] + np.cos(np.arange(40_000))
 
@@ -132,6 +139,7 @@ def test_the_slopes_of_a_large_fixed_point_are_put_together_in_order():
     rows = np.linalg.pinv(x) * (y - x @ np.linalg.lstsq(x, y)[0])
     np.testing.assert_allclose(fit.params, np.linalg.lstsq(x, y)[0])
     np.testing.assert_allclose(fit.cov, rows @ rows.T, rtol=1e-6)
+    assert shared.called == (platform == "cpu")
 
 
 @pytest.mark.parametrize(
