@@ -1,11 +1,40 @@
+import gc
+import os
 from contextlib import nullcontext
+
+# Before NumPy is imported. Beside other workers, the threads of BLAS only wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax.monitoring
 import pytest
 
 from jaxgmm.engine import forms
 from jaxgmm.tracing import code_space
+from tests import optimisation
 from tests.forms import compiled
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile as for users in every test")
+
+
+def pytest_ignore_collect(collection_path, config):
+    """`-m gpu` imports only the modules that have such tests: a GPU's host may lack the peers."""
+    if "gpu" in config.option.markexpr.split(" and ") and collection_path.match("test_*.py"):
+        return "mark.gpu" not in collection_path.read_text("utf-8") or None
+    return None
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects, and Python would search all the older ones for cycles."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
+@pytest.fixture(autouse=True)
+def _optimised_only_if_marked(request):
+    marked = request.node.get_closest_marker("optimised") is not None
+    optimisation.switch(marked or request.config.option.optimised)
 
 
 @pytest.fixture(params=["stepwise", pytest.param("compiled", marks=pytest.mark.slow)])

@@ -5,6 +5,7 @@ from math import inf
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from jaxgmm.engine import linalg
 from jaxgmm.engine.arrays import Array, xp
@@ -43,7 +44,7 @@ class Region:
 
     def limits(self, k: int) -> tuple[Array, Array]:
         """The lower and the upper bounds (k,), even if there are none."""
-        return self.bounds or (xp.zeros(k) - inf, xp.zeros(k) + inf)
+        return self.bounds or (np.full(k, -inf), np.full(k, inf))
 
     def clip(self, params: Array) -> Array:
         return params if self.bounds is None else xp.clip(params, *self.bounds)

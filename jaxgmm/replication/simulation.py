@@ -126,9 +126,9 @@ class Simulation:
         moved = np.isin(np.arange(len(self.truth)), self._truth_layout.positions(name))
         return str(name), values, [np.where(moved, value, self.truth) for value in values]
 
+    @flags.for_own_code()  # most of what `statistics` runs is our tests
     def _trace_statistics(self, statistics: Callable[[Any], Any], moments: Layout) -> Traced:
-        with flags.for_own_code():
-            leaves, tree = jax.tree.flatten(jax.eval_shape(lambda job: _fit(job, 0), self._job))
+        leaves, tree = jax.tree.flatten(jax.eval_shape(lambda job: _fit(job, 0), self._job))
 
         def flat(truth: jax.Array, *values: jax.Array) -> jax.Array:
             recipe, sample, estimate, data = jax.tree.unflatten(tree, values)

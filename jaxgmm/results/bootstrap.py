@@ -227,7 +227,7 @@ def _rescaled(results: np.ndarray, problem: Problem, estimate: Estimate) -> np.n
     views.j_stat[:] *= factor
     views.params[:] = np.clip(
         centre + factor**0.5 * (views.params - centre),
-        *problem.recipe.region.bounds or (None, None),
+        *problem.recipe.region.bounds or (-np.inf, np.inf),
     )
     return results
 

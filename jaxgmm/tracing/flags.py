@@ -36,7 +36,6 @@ _FOR_ALL_CODE = _states(
         "jax_remat3": False,
         "jax_scan3": False,
         "jax_disable_jit": False,
-        "eager_constant_folding": False,
         # A solver tries points at which g is not finite, and steps back.
         "jax_debug_nans": False,
         "jax_debug_infs": False,
@@ -45,12 +44,14 @@ _FOR_ALL_CODE = _states(
 _FOR_OWN_CODE = _FOR_ALL_CODE + _states(
     {"jax_numpy_rank_promotion": "allow", "jax_numpy_dtype_promotion": "standard"}
 )
+# Folding would hide from `indexing` a position that is out of bounds.
+_FOR_USER_CODE = _FOR_ALL_CODE + _states({"eager_constant_folding": False})
 
 
 @contextmanager
 def for_user_code() -> Iterator[None]:
     """Around a user's function, which stays subject to the checks on promotion that they chose."""
-    with _held(_FOR_ALL_CODE):
+    with _held(_FOR_USER_CODE):
         yield
 
 

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
 
-from jaxgmm.tracing import maxima
+from jaxgmm.tracing import flags, maxima
 from jaxgmm.tracing.jaxprs import content, inner_equations
 
 _SHORT_FLOATS = (np.float32, np.float16)
@@ -149,6 +149,7 @@ class Graph:
                 reached.update(node.outputs)
         return reached
 
+    @flags.for_own_code()
     def evaluate(self, targets: Sequence[int], known: Mapping[int, Any]) -> list[Array]:
         """Compute `targets` from `known` values, and nothing else."""
         values = {**self.literals, **known}

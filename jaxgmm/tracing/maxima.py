@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxgmm.tracing import jaxprs
+from jaxgmm.tracing import flags, jaxprs
 
 _OVER_AXES = {"reduce_max": True, "reduce_min": False}
 _OF_TWO = {"max": True, "min": False}
@@ -72,6 +72,7 @@ def _over_axes(highest: bool, axes: tuple[int, ...], values: Array) -> Array:
 
 
 @_over_axes.defjvp
+@flags.for_own_code()
 def _slope_over_axes(
     highest: bool, axes: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
@@ -90,6 +91,7 @@ def _of_two(highest: bool, left: Array, right: Array) -> Array:
 
 
 @_of_two.defjvp
+@flags.for_own_code()
 def _slope_of_two(
     highest: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:

@@ -69,6 +69,7 @@ def test_refreshing_a_page_rewrites_its_output_and_its_images(tmp_path):
     [README, *(pytest.param(page, marks=pytest.mark.slow) for page in PAGES)],
     ids=lambda page: page.name,
 )
+@pytest.mark.optimised
 def test_each_page_prints_and_draws_what_it_shows(page):
     for output in pages.run(page):
         if output.is_stale:

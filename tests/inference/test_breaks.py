@@ -82,11 +82,21 @@ def test_a_long_scan_compiles_once_and_matches(compilations):
 
 
 @needs_references
-@pytest.mark.parametrize("step", [23, pytest.param(1, marks=pytest.mark.slow)])
-def test_the_sup_has_the_critical_values_of_andrews_table(step):
-    for row in table("andrews_2003.csv")[::step].itertuples():
+def test_the_sup_has_the_critical_values_of_andrews_table():
+    for row in table("andrews_2003.csv")[::23].itertuples():
         ours = [limits.sup_critical_value(p, row.parameters, row.trim) for p in (0.1, 0.05, 0.01)]
         assert ours == pytest.approx([row.cv10, row.cv5, row.cv1], rel=0.02)
+
+
+@needs_references
+@pytest.mark.slow
+def test_the_tail_of_the_sup_passes_its_size_within_2_percent_of_each_value_in_that_table():
+    for row in table("andrews_2003.csv").itertuples():
+        for size, value in {0.1: row.cv10, 0.05: row.cv5, 0.01: row.cv1}.items():
+            below, above = (
+                limits.sup_tail(value * f, row.parameters, row.trim) for f in (0.98, 1.02)
+            )
+            assert below > size > above
 
 
 @needs_references

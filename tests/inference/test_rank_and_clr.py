@@ -160,6 +160,7 @@ def simulate(key, b):
     ],
     ids=["homoskedastic", "robust", "clustered", "HAC"],
 )
+@pytest.mark.optimised
 def test_the_clr_and_rank_tests_hold_their_size(covariance, spread, shared):
     g = jaxgmm.instrumented(
         lambda w, b: w["y"] - b["x"] * w["x"] - b["w"] * w["w"], lambda w: w["z"]

@@ -70,6 +70,7 @@ def test_a_replication_gives_the_tests_of_a_fit_and_nan_where_the_fit_raises():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_tests_of_a_nonlinear_model_have_their_size():
     def null(b):
         return b["level"] * b["slope"] - 0.06
@@ -94,6 +95,7 @@ def test_the_tests_of_a_nonlinear_model_have_their_size():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["one-step", "two-step"])
+@pytest.mark.optimised
 def test_j_and_c_have_their_size(method):
     study = jaxgmm.GMM(g, method=method).monte_carlo(
         simulator(1000),
@@ -106,6 +108,7 @@ def test_j_and_c_have_their_size(method):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_general_forms_have_their_size_after_one_step():
     def statistics(fit):
         null = {"slope": 0.3}
@@ -121,6 +124,7 @@ def test_the_general_forms_have_their_size_after_one_step():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_hausman_and_the_z_of_a_moment_have_their_size():
     simulate, found = jax.jit(simulator(1000)), {"Hausman": [], "z": []}
     fewer = jaxgmm.GMM(jaxgmm.instrumented(residual, lambda w: w["z"][:3]))
@@ -136,6 +140,7 @@ def test_hausman_and_the_z_of_a_moment_have_their_size():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_wald_lm_and_dm_have_the_predicted_local_power():
     model, null, n = jaxgmm.GMM(g), {"slope": 0.27}, 2000
     pilot = model.fit(simulator(200_000)(jax.random.key(1), TRUTH), TRUTH)
@@ -153,6 +158,7 @@ def test_wald_lm_and_dm_have_the_predicted_local_power():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["robust", "cluster", "hac"])
+@pytest.mark.optimised
 def test_s_and_k_keep_their_size_under_weak_instruments_and_wald_does_not(kind):
     n = 2000
 

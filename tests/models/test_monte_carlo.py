@@ -166,6 +166,7 @@ def test_bad_arguments_are_named(change, message):
 
 @needs_references
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_example_reproduces_the_table_of_hwang_kang_and_lee(monkeypatch):
     script = str(Path(__file__).parents[2] / "examples" / "published_study.py")
     monkeypatch.setattr(sys, "argv", [script])
@@ -195,6 +196,7 @@ def test_the_example_reproduces_the_table_of_hwang_kang_and_lee(monkeypatch):
 
 @needs_references
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_study_of_normal_moments_in_the_vignette_of_r_gmm():
     def moments(x, b):
         mu, sigma = b

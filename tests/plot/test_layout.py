@@ -15,6 +15,7 @@ LONG = "the elasticity of intertemporal substitution of households that hold sto
 
 @pytest.fixture(autouse=True)
 def _no_screen():
+    pyplot.close("all")
     pyplot.switch_backend("Agg")
     yield
     pyplot.close("all")

@@ -213,6 +213,7 @@ def test_a_break_test_is_nan_where_a_fit_refuses_it_and_is_not_drawn_as_chi2():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_tests_for_an_unknown_date_have_their_size():
     def ask(fit):
         test = fit.break_test(form="lm")

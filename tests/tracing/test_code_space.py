@@ -29,11 +29,9 @@ def test_the_programs_of_discarded_models_are_freed(monkeypatch):
     def fit(scale):
         assert jaxgmm.GMM(lambda w, b: w - scale * b).fit(np.arange(5.0), 0.0).converged
 
-    def alive():
-        gc.collect()
-        return set(jax.devices()[0].client.live_executables())
-
-    before = alive()
+    alive = jax.devices()[0].client.live_executables
+    before = set(alive())
     for scale in range(101, 111):
         fit(scale)
-    assert 0 < len(alive() - before) <= 2 * 3  # a fit has two kernels
+    gc.collect()
+    assert 0 < len(set(alive()) - before) <= 2 * 3  # a fit has two kernels

@@ -25,6 +25,7 @@ UNUSUAL = {
     "jax_remat3": True,
     "jax_scan3": True,
     "jax_disable_jit": True,
+    "eager_constant_folding": True,
     "jax_debug_nans": True,
     "jax_debug_infs": True,
     "jax_numpy_rank_promotion": "raise",
@@ -106,6 +107,28 @@ def test_a_fixed_point_and_the_derivative_of_an_estimate_run():
     with flags({name: UNUSUAL[name] for name in UNUSUAL if "promotion" in name}):
         slopes = jax.jit(jax.grad(lambda x: GMM(lambda w, b: w - b).estimate(x, 1.0).params))(X)
     np.testing.assert_allclose(slopes, 1 / len(X))
+
+
+def test_ready_made_models_and_the_tests_in_a_study_run():
+    def results():
+        panel = GMM(models.panel_moments("y ~ lag(y)", gmm={"y": (2, 2)}))
+        economy = models.lognormal_economy(50)
+        growth = GMM(lambda w, b: jnp.array([w["growth"], w["riskless"]]) - b["beta"])
+        study = growth.monte_carlo(
+            economy,
+            {"beta": 0.99, "gamma": 2.0},
+            start={"beta": 1.0},
+            replications=2,
+            seed=0,
+            statistics=lambda fit: {"DM": fit.dm({"beta": 1.0}).statistic},
+        )
+        return *study.statistics["DM"], panel.fit({"y": X.reshape(25, 4)}, {"lag(y)": 0.5}).params[
+            "lag(y)"
+        ]
+
+    with flags():
+        unusual = results()
+    assert unusual == pytest.approx(results(), rel=1e-9)
 
 
 def test_the_users_own_function_stays_subject_to_their_check_on_broadcasting():

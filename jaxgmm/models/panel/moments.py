@@ -16,6 +16,7 @@ from jaxgmm.models.panel import independence, series
 from jaxgmm.models.panel.series import Series
 from jaxgmm.models.panel.specification import Specification
 from jaxgmm.models.panel.stacking import Panel, Stack, Standard
+from jaxgmm.tracing import flags
 
 _TERM = re.compile(r"(\w+)|lag\((\w+)(?:, *(-?\d+))?\)")
 
@@ -74,6 +75,7 @@ class _BalancedMoments:
     sources: Mapping[str, tuple[str, int]]
     _independent: dict[int, tuple[list[str], list[str]]] = field(default_factory=dict)
 
+    @flags.for_own_code()
     def __call__(self, w: Any, b: Any) -> dict[str, Array]:
         stack = self._stack(w, lambda values: values[:, None], 1)
         if not isinstance(b, Mapping) or set(b) != set(stack.regressors):
@@ -84,6 +86,7 @@ class _BalancedMoments:
             zip(stack.instruments, stack.rows.of_row(stack.matrix[:, 0], params), strict=True)
         )
 
+    @flags.for_own_code()
     def first_weight(self, data: Any) -> Array:
         """(Z'HZ/n)⁻¹."""
         stack = self._stack(data, lambda values: jnp.asarray(values).T, 2)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxgmm import checks
 from jaxgmm.errors import OptionError
 from jaxgmm.models.pricing.discount_factors import lag_name
+from jaxgmm.tracing import flags
 
 
 @checks.known_options
@@ -53,6 +54,7 @@ def lognormal_economy(
     def step(last: Array, shock: Array) -> tuple[Array, Array]:
         return persistence * last + shock, last
 
+    @flags.for_own_code()
     def simulate(key: Array, b: Any) -> dict[str, Array]:
         draws = jax.random.normal(key, (1 + len(risks), 1 + lags + n_obs))
         first = growth_volatility * draws[0, 0] / np.sqrt(1 - persistence**2)

@@ -28,7 +28,7 @@ from jaxgmm.models.structural import resamples
 from jaxgmm.models.structural.resamples import Resampler
 from jaxgmm.problem import black_box, covariances
 from jaxgmm.problem.layout import Layout
-from jaxgmm.tracing import compilation, user_functions
+from jaxgmm.tracing import compilation, flags, user_functions
 
 # The inverse of a covariance from so many resamples for each statistic is 2% too large.
 _FEWEST_RESAMPLES, _FOR_EACH = 2000, 50
@@ -107,6 +107,7 @@ def _drift(layout: Layout, values: np.ndarray, resampled: np.ndarray) -> list[st
     ]
 
 
+@flags.for_own_code()
 def _for_jax(column: np.ndarray) -> Any:
     if column.dtype.kind not in "biuf":
         raise DataError(

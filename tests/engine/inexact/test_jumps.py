@@ -155,6 +155,7 @@ FREQUENCIES = models.simulated_moments(choose, lambda w: w["y"] * w["x"] ** np.a
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("g", "simulate"), [(quartile, endogenous), swept(FREQUENCIES, choices)])
+@pytest.mark.optimised
 def test_fits_converge_from_afar_and_their_intervals_cover(g, simulate):
     truth, count = np.array([0.3, 0.8]), 1000
     model = GMM(g, smooth=False)
@@ -201,6 +202,7 @@ def frequency(w, b):
 
 
 @pytest.mark.parametrize(("start", "fewest"), [(0.0, 39), (0.1, 20)])
+@pytest.mark.optimised
 def test_a_fit_in_raw_units_finds_the_probit_or_fails(start, fewest):
     samples = [households(seed) for seed in range(40)]
     with warnings.catch_warnings(action="ignore", category=jaxgmm.ConvergenceWarning):
@@ -232,6 +234,7 @@ def normal_sample(seed, n=300):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [swept("one-step"), "two-step", swept("cue")])
+@pytest.mark.optimised
 def test_intervals_cover_when_the_slopes_of_many_moments_are_noisy(method):
     truth, count = np.array([1.0, 2.0]), 600
     samples = [normal_sample(seed, 1000) for seed in range(count)]

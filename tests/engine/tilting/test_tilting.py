@@ -244,6 +244,7 @@ def test_moments_that_jump_can_be_tilted():
 @pytest.mark.slow
 @both
 @pytest.mark.parametrize("rho", [0.0, swept(0.4)])
+@pytest.mark.optimised
 def test_the_likelihood_ratios_hold_their_size(method, rho):
     def simulate(key, b):
         shocks = jax.random.normal(key, (1000, 2))

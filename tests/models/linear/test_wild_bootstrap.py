@@ -88,6 +88,7 @@ def test_what_it_cannot_do_is_refused(options, given, words):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("formula", "method"), [swept("y ~ x + z1", "one-step"), (IV, "two-step")])
+@pytest.mark.optimised
 def test_it_holds_its_size_with_ten_clusters_where_the_wald_test_does_not(formula, method):
     count, group, rejected = 1000, np.repeat(np.arange(10), np.arange(10, 30, 2)), []
     for seed in range(count):

@@ -40,6 +40,7 @@ def test_a_term_that_is_no_lag_a_flat_column_and_other_parameters_are_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_in_a_study_windmeijers_intervals_cover_and_hansens_test_holds_its_size():
     def simulate(key, b):
         shocks = jax.random.normal(key, (7, 2000))

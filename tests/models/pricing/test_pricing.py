@@ -264,6 +264,7 @@ def test_the_euler_equations_hold_in_the_lognormal_economy():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_hj_distance_and_pricing_errors_reject_a_true_model_at_their_level():
     fits = [price(economy(1000, seed)) for seed in range(400)]
     pvalues = [[f.hj_distance().pvalue, *f.pricing_errors().to_frame()["pvalue"]] for f in fits]

@@ -93,6 +93,7 @@ def by_iteration(alpha, periods):
 
 
 @pytest.mark.parametrize("periods", [30, 800])
+@pytest.mark.optimised
 def test_a_maximum_has_its_slope_in_a_fixed_point_and_in_a_loop(periods):
     def h(alpha):
         first = np.zeros((2, 50))

@@ -91,6 +91,7 @@ def coverage(study, truth):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_intervals_of_the_dynamic_model_cover():
     study = jaxgmm.GMM(machine_moments).monte_carlo(
         machines(2000), TRUTH, replications=2000, seed=0
@@ -144,6 +145,7 @@ def lognormal_sample(key, b):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("draws", [1, 2])
+@pytest.mark.optimised
 def test_intervals_cover_with_few_draws(draws):
     def statistics(w):
         return jnp.log(w["y"]) ** np.arange(1, 3)

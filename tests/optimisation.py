@@ -1,0 +1,28 @@
+"""Whether LLVM optimises the CPU's programs, which is two thirds of the time that they compile.
+
+Most tests run a program for a few microseconds, and do without. Mark a test `optimised` if it runs
+thousands of fits, or looks for a fault that only optimised code has. Other processes, such as those
+of the examples, always compile as users do.
+"""
+
+import jax
+from jax._src import compiler  # noqa: TID251
+
+from jaxgmm.replication import program
+from jaxgmm.tracing.compilation import compiler_options
+
+_usual_options = compiler.get_compile_options
+
+
+def _unoptimised(*args, env_options_overrides=None, **named):
+    given = env_options_overrides or compiler_options("cpu")  # a test's own `jit` has none
+    options = {**given, "xla_backend_optimization_level": 0}
+    return _usual_options(*args, env_options_overrides=options, **named)
+
+
+def switch(on):
+    on = on or jax.default_backend() != "cpu"
+    if on and compiler.get_compile_options is _unoptimised:
+        jax.clear_caches()
+        program._compiled.cache_clear()
+    compiler.get_compile_options = _usual_options if on else _unoptimised
