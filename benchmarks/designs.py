@@ -19,6 +19,13 @@ def euler_samples(count, n=500):
     return np.dstack([now[:, 1:], now[:, :-1, [0, 2]]])
 
 
+def with_hard(samples):
+    """The same, but in one sample of a hundred the instruments predict the errors."""
+    samples = samples.copy()
+    samples[::100, :, 1:3] *= samples[::100, :, 3:] ** np.array([-8, 3])
+    return samples
+
+
 def euler_rows(data, b):
     errors = b[0] * data[:, [0]] ** -b[1] * data[:, 1:3] - 1
     instruments = np.column_stack([np.ones(len(data)), data[:, 3:]])

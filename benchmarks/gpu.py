@@ -1,10 +1,9 @@
 """Compile each kind of program for an A100, which need not be present, and print a Markdown table.
 
-    pip install ".[cuda]" && python benchmarks/gpu.py [--run] [WORD ...]
+    pip install ".[cuda]" && python benchmarks/gpu.py [WORD ...]
 
-Where JAX finds a GPU, the cases then run on it and on the CPU, and a second table compares them.
-`--run` prints that table alone. With no GPU it sets wide batches against narrow ones on the CPU.
-Words choose the cases whose names hold one. The exit status is 1 if any case fails.
+Words choose the cases whose names hold one. The exit status is 1 if any case fails. To run on a
+device that is there, see `device.py`.
 """
 
 import json
@@ -29,8 +28,6 @@ from jaxgmm.tracing import compilation
 
 CASES = BATCHES | OTHERS
 REPLICATIONS = 100_000  # for which a batch is compiled
-RUN, RUN_ON_A_CPU = 8192, 256
-TOLERANCE = 1e-6
 # The launches depend on small things in what is traced, so those of this case are held to a bound.
 WATCHED, MOST_LAUNCHES = "two-step, robust", 40
 
@@ -95,26 +92,14 @@ def compiled_row(name):
     return cells, lean and needed <= memory.BUDGET
 
 
-def run_row(name):
-    on_gpu, case = jax.default_backend() != "cpu", CASES[name]
-    count, width = (RUN, None) if on_gpu else (RUN_ON_A_CPU, 64)
-    case(count, width)
-    began = time.perf_counter()
-    ours = case(count, width)
-    rate = len(ours) / (time.perf_counter() - began)
-    with jax.default_device(jax.devices("cpu")[0]):
-        theirs = case(count, None)
-    gap = np.max(np.abs(ours - theirs) / (1 + np.abs(theirs)))
-    return [f"{rate:,.0f}", f"{gap:.0e}"], bool(gap < TOLERANCE)
-
-
-def table(row, names, headings, **environment):
+def table(names):
     """Each case has a process of its own, so that one which aborts the compiler hides no other."""
-    print("| Case |", " | ".join(headings), "|\n|---" + "|---" * len(headings) + "|", flush=True)
-    passed = True
+    print("| Case | Compiles in, s | Width | Memory, MB | Launches | Loops that wait |")
+    print("|---" * 6 + "|", flush=True)
+    passed, environment = True, os.environ | {"JAX_PLATFORMS": "cpu"}
     for name in names:
-        command = [sys.executable, __file__, "--row", row, name]
-        done = subprocess.run(command, capture_output=True, text=True, env=os.environ | environment)
+        command = [sys.executable, __file__, "--row", name]
+        done = subprocess.run(command, capture_output=True, text=True, env=environment)
         cells, good = ([], False) if done.returncode else json.loads(done.stdout.splitlines()[-1])
         print(
             f"| {name}{'' if good else ' FAILED'} |", " | ".join(map(str, cells)), "|", flush=True
@@ -124,29 +109,15 @@ def table(row, names, headings, **environment):
     return passed
 
 
-def has_gpu():
-    """Asked in another process, since JAX takes most of the memory of a GPU that it finds."""
-    ask = [sys.executable, "-c", "import jax; print(jax.default_backend())"]
-    return subprocess.run(ask, capture_output=True, text=True).stdout.strip() == "gpu"
-
-
-def main(arguments):
-    if arguments[:1] == ["--row"]:
+def main(words):
+    if words[:1] == ["--row"]:
         warnings.simplefilter("ignore")
-        print(json.dumps(globals()[arguments[1]](arguments[2])))
+        print(json.dumps(compiled_row(words[1])))
         return True
-    words = [word for word in arguments if word != "--run"]
     names = [name for name in CASES if not words or any(word in name for word in words)]
     if not names:
         sys.exit(f"No case has such a name. They are: {'; '.join(CASES)}")
-    passed = True
-    if "--run" not in arguments:
-        headings = ["Compiles in, s", "Width", "Memory, MB", "Launches", "Loops that wait"]
-        passed = table("compiled_row", names, headings, JAX_PLATFORMS="cpu")
-    if "--run" in arguments or has_gpu():
-        print()
-        passed &= table("run_row", names, ["Fits a second", "Gap to the CPU"])
-    return passed
+    return table(names)
 
 
 if __name__ == "__main__":

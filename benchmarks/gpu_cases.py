@@ -1,4 +1,4 @@
-"""The cases of `gpu.py`. Each takes a count and a `batch_size`, and returns estimates."""
+"""The programs that `gpu.py` compiles and `device.py` runs. Each takes a count and a width."""
 
 from functools import cache, partial
 
@@ -32,7 +32,7 @@ def many(count, batch_size, **options):
             lambda w, b: b[0] * w[0] ** -b[1] * w[1:3] - 1, lambda w: jnp.array([1, w[3], w[4]])
         )
     samples = euler_samples(count)
-    return jaxgmm.GMM(g, **options).fit_many(samples, TRUTH, batch_size=batch_size).params
+    return jaxgmm.GMM(g, **options).fit_many(samples, TRUTH, batch_size=batch_size)
 
 
 def twenty_moments(count, batch_size, **options):
@@ -47,12 +47,12 @@ def twenty_moments(count, batch_size, **options):
 
 
 def bootstrap(count, batch_size, covariance):
-    return euler_fit(covariance).bootstrap(count, seed=0, batch_size=batch_size).params
+    return euler_fit(covariance).bootstrap(count, seed=0, batch_size=batch_size)
 
 
 def study(count, batch_size, model=None, simulate=simulate_euler, truth=TRUTH, **options):
     how = {"replications": count, "seed": 0, "batch_size": batch_size}
-    return (model or jaxgmm.GMM(euler)).monte_carlo(simulate, truth, **how, **options).params
+    return (model or jaxgmm.GMM(euler)).monte_carlo(simulate, truth, **how, **options)
 
 
 def with_tests(fit):
@@ -101,12 +101,12 @@ def confidence_set(count, batch_size):
     fit = jaxgmm.GMM(euler).fit(euler_samples(1, 40_000)[0], TRUTH)
     around = np.linspace(-2, 2, 30)
     grid = dict(zip(fit.names, (fit.params + np.outer(around, fit.std_errors)).T, strict=True))
-    return fit.confidence_set(grid).to_frame()[["pvalue"]].to_numpy()
+    return fit.confidence_set(grid)
 
 
 def large(count, batch_size):
     model = jaxgmm.GMM(exponential, method="cue", covariance=HAC(6))
-    return model.fit(count_data(200_000), np.zeros(10)).params[None]
+    return model.fit(count_data(200_000), np.zeros(10))
 
 
 BATCHES = {

@@ -11,8 +11,10 @@ from pathlib import Path
 import designs
 import numpy as np
 
+US_LAGS = 8
 
-def statsmodels_fit(rows, data, start, lags=None):
+
+def statsmodels_fit(rows, data, start, lags=None, **optimiser):
     from statsmodels.sandbox.regression.gmm import GMM
 
     class Model(GMM):
@@ -24,7 +26,7 @@ def statsmodels_fit(rows, data, start, lags=None):
     omega = {"weights_method": "cov", "wargs": {"centered": False}}
     if lags is not None:
         omega = {"weights_method": "hac", "wargs": {"centered": False, "maxlag": lags}}
-    fit = model.fit(start, maxiter=2, optim_args={"disp": False}, **omega)
+    fit = model.fit(start, maxiter=2, optim_args={"disp": False, **optimiser}, **omega)
     return fit.params if np.isfinite(fit.bse).all() else np.nan * start
 
 
@@ -52,6 +54,43 @@ def scipy_fit(data):
         root = solve_triangular(cholesky(rows.T @ rows, lower=True), np.eye(6), lower=True)
     slope = jacobian(params, root)
     return params if np.isfinite(np.linalg.inv(slope.T @ slope)).all() else np.nan * params
+
+
+def us_statsmodels(table):
+    """The README's fit, on columns of growth, the return and their lags.
+
+    At its default tolerance, statsmodels stops a standard error short of the estimate.
+    """
+
+    def rows(data, b):
+        error = b[0] * data[:, [0]] ** -b[1] * data[:, [1]] - 1
+        return error * np.column_stack([np.ones(len(data)), data[:, 2:]])
+
+    return statsmodels_fit(rows, table, designs.EULER_START, US_LAGS, gtol=1e-12)
+
+
+def us_bootstrap_statsmodels(table, draws, block=8):
+    """Circular blocks of that table, not recentred."""
+    starts = np.random.default_rng(0).integers(len(table), size=(draws, len(table) // block, 1))
+    picked = (starts + np.arange(block)).reshape(draws, -1) % len(table)
+    return [us_statsmodels(table[rows]) for rows in picked]
+
+
+def count_numpy(data, params):
+    """Two-step GMM on `count_data` by Gauss-Newton: the estimates and their sandwich errors."""
+    y, x, z = data["y"], data["x"], data["z"]
+    weight = np.eye(z.shape[1])
+    for _ in range(2):
+        move = np.inf
+        while np.abs(move).max() > 1e-9:
+            ratio = y * np.exp(-(x @ params))
+            jacobian = -z.T @ (ratio[:, None] * x)
+            influence = np.linalg.solve(jacobian.T @ weight @ jacobian, jacobian.T @ weight)
+            move = influence @ ((ratio - 1) @ z)
+            params = params - move
+        rows = (ratio - 1)[:, None] * z
+        weight = np.linalg.inv(omega := rows.T @ rows)
+    return np.array([params, np.sqrt(np.diag(influence @ omega @ influence.T))])
 
 
 def many_statsmodels():

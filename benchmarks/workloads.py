@@ -46,10 +46,9 @@ def many(covariance="robust", method="two-step"):
 
 
 def wide(hard):
-    """Iterated fits 512 abreast, as on a GPU. In `hard` ones the instruments predict the errors."""
+    """Iterated fits 512 abreast, as on a GPU."""
     samples, model = designs.euler_samples(2048, 100), jaxgmm.GMM(euler, method="iterated")
-    if hard:
-        samples[::100, :, 1:3] *= samples[::100, :, 3:] ** np.array([-8, 3])
+    samples = designs.with_hard(samples) if hard else samples
     return lambda: model.fit_many(samples, designs.EULER_START, batch_size=512).params, 2048
 
 
