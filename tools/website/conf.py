@@ -20,7 +20,7 @@ from jaxgmm.report.table import Report
 project, release = "jaxgmm", jaxgmm.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "CHANGELOG.md", "docs/**"]
+include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/**"]
 exclude_patterns = [".*", "site"]
 nitpicky = True
 smartquotes_action = "D"  # dashes alone, since a prime is a transpose
