@@ -21,17 +21,18 @@ sys.path.insert(1, str(Path(__file__).resolve().parents[1]))
 
 SECONDS = 465
 # The functions of `device_cases.py`, the most telling first. Each has so many seconds set aside,
-# and may also use what the cases before it left over.
+# and may also use what the cases before it left over. That is its compile time for a GPU on
+# two slow cores, and 20 to 40 s for the rest.
 CASES = {
-    "euler": 40,
-    "study": 45,
+    "euler": 35,
+    "study": 50,
     "vmap": 60,
-    "cue": 30,
-    "clusters": 25,
-    "large": 30,
-    "memory": 35,
-    "fixed_point": 35,
-    "jumps": 45,
+    "cue": 40,
+    "clusters": 30,
+    "large": 40,
+    "memory": 40,
+    "fixed_point": 45,
+    "jumps": 75,
 }
 PACKAGES = ("jax", "numpy", "scipy", "pandas", "statsmodels", "numba", "nvidia-cuda-runtime")
 HEADINGS = {

@@ -50,6 +50,14 @@ def timed(work, *args):
     return Timed(result, seconds, float(sum(compiling)))
 
 
+def quickest(work, *args):
+    """The best of five runs, or of as many as begin within two seconds."""
+    runs = []
+    while len(runs) < 5 and sum(run.seconds for run in runs) < 2:
+        runs.append(timed(work, *args))
+    return min(runs, key=lambda run: run.seconds)
+
+
 def on_the_host():
     return jax.default_device(jax.devices("cpu")[0])
 
@@ -75,10 +83,10 @@ def agreement(ours, theirs, tolerance=TOLERANCE):
 def beside_the_host(work, run, count, host_count, first_count=None):
     """Time `run(count, width)` once it is compiled. Also returns its `numbers`."""
     first = timed(run, first_count or count, WIDTH)
-    again = timed(run, count, WIDTH)
+    again = quickest(run, count, WIDTH)
     with on_the_host():
         run(2, None)
-        host = timed(run, host_count, None)
+        host = quickest(run, host_count, None)
     ours = numbers(again.result)
     result = agreement(ours, numbers(host.result))
     if first_count is None:
@@ -202,13 +210,13 @@ def vmap():
         ("no hard sample", easy, TOLERANCE),
         ("1 in 100 hard", designs.with_hard(easy), 0.01),
     ]:
-        ours = timed(lanes, samples)
+        ours = quickest(lanes, samples)
         with on_the_host():
-            host = timed(narrow, samples)
+            host = quickest(narrow, samples)
         check = partial(agreement, theirs=numbers(host.result), tolerance=tolerance)
         rates = count / ours.seconds, count / host.seconds
         yield figures(f"Lanes, {work}", first, *rates) | check(numbers(ours.result))
-        theirs = timed(plain, samples)
+        theirs = quickest(plain, samples)
         ratio = theirs.seconds / ours.seconds
         verdict = "the lanes win by two" if ratio >= 2 else "the lanes do not win by two"
         yield {
@@ -222,12 +230,12 @@ def vmap():
 
 def batch(work, name, on_gpu, on_cpu):
     count = on_gpu if ON_GPU else on_cpu
-    yield beside_the_host(work, BATCHES[name], count, min(count, on_cpu * cores()))[0]
+    yield beside_the_host(work, BATCHES[name], count, count)[0]
 
 
 cue = partial(batch, "CUE", "cue, robust", 2**14, 2048)
 clusters = partial(batch, "Clusters", "two-step, clusters", 2**14, 2048)
-fixed_point = partial(batch, "A fixed point in g", "fixed point", 2**14, 1024)
+fixed_point = partial(batch, "A fixed point in g", "fixed point", 2**13, 1024)
 jumps = partial(batch, "smooth=False", "smooth=False", 2**12, 128)
 
 

@@ -51,7 +51,7 @@ class TwoRounds:
 
 
 def in_calls(program, samples, width):
-    """The last call is filled up with copies."""
+    """Each call's data are copied, as the runner copies them, and the last is filled up."""
     parts = (samples[first : first + width] for first in range(0, len(samples), width))
-    calls = [program(np.resize(p, (width, *p.shape[1:])) if len(p) < width else p) for p in parts]
+    calls = [program(np.resize(p, (width, *p.shape[1:]))) for p in parts]
     return [np.concatenate(each)[: len(samples)] for each in zip(*calls, strict=True)]

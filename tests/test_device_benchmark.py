@@ -37,8 +37,8 @@ def run(script, folder, *words):
 @pytest.mark.slow
 def test_a_case_that_hangs_aborts_or_is_wrong_loses_no_other(tmp_path):
     script = Path(shutil.copy(BENCHMARKS / "device.py", tmp_path))
-    # The three later cases have 120 s set aside, which leaves 10 for the first.
-    script.write_text(script.read_text().replace("SECONDS = 465", "SECONDS = 130"))
+    # The three later cases have 165 s set aside, which leaves 10 for the first.
+    script.write_text(script.read_text().replace("SECONDS = 465", "SECONDS = 175"))
     (tmp_path / "device_cases.py").write_text(CASES)
     status, records = run(script, tmp_path / "out", "eul", "study", "cue", "jumps")
     assert status == 1

@@ -30,7 +30,7 @@ jobs:
   sweep:
     if: github.event_name == 'schedule'
     runs-on: ubuntu-latest
-    timeout-minutes: 240
+    timeout-minutes: 360
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5

@@ -198,9 +198,10 @@ def _unshared(given: Any, small: bool) -> Any:
         # From version 3 on, pandas itself copies what is about to be edited.
         shares = pd.__version__.startswith("2.") and isinstance(given, pd.DataFrame | pd.Series)
         return given.copy(deep=shares)
-    if isinstance(given, list) or (isinstance(given, np.ndarray) and small):
+    library = type(given).__module__.partition(".")[0]
+    if library == "pandas" or isinstance(given, list) or (isinstance(given, np.ndarray) and small):
         return given.copy()
-    return given.clone() if type(given).__module__.startswith("polars") else given
+    return given.clone() if library == "polars" else given
 
 
 def _read_table(table: Any) -> Columns:

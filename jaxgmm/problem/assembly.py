@@ -26,7 +26,7 @@ from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.long_fit import QUIET, LongFit
 from jaxgmm.problem.moment_function import Bound
 from jaxgmm.problem.options import Options, check_square
-from jaxgmm.tracing import indexing, user_functions
+from jaxgmm.tracing import forks, indexing, user_functions
 from jaxgmm.tracing.graph import is_traced
 
 
@@ -89,6 +89,8 @@ def build(
 
     weight = options.weight
     if callable(weight):
+        if not options.black_box:
+            forks.check()  # it is called here and now, and may compute with JAX
         with user_functions.explained("The weight function", columns.names):
             weight = weight(_whole_data(columns, bound, used))
     recipe = options.recipe(layout, bound, weight)

@@ -10,6 +10,7 @@ them, can come to that.
 
 import gc
 from collections.abc import Callable
+from contextlib import suppress
 from functools import wraps
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,9 @@ PROGRAMS_KEPT = 64  # by one function
 _TAKEN, _ALLOWED = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 # Counting the mappings takes tens of milliseconds, so it waits for so many new programs.
 _PROGRAMS_BETWEEN_COUNTS = 8
-_new_programs = 0
+# JAX's smaller caches hold on to each dropped program's graph, which can take half a megabyte.
+_MOST_TRACES = 1500
+_programs = _counted_at = 0  # since the caches were last cleared
 
 
 class Bounded:
@@ -46,24 +49,25 @@ class Bounded:
 
 
 def note_program() -> None:
-    global _new_programs
-    _new_programs += 1
+    global _programs
+    _programs += 1
 
 
 def keep_room() -> None:
     """Call this before anything that may compile."""
-    global _new_programs
-    if _new_programs >= _PROGRAMS_BETWEEN_COUNTS:
-        _new_programs = 0
+    global _counted_at
+    if _programs >= _counted_at + _PROGRAMS_BETWEEN_COUNTS:
+        _counted_at = _programs
         clear_beyond(0.7)
 
 
 def clear_beyond(share: float) -> None:
-    """Drop all compiled programs if more than this share of the mappings is taken."""
-    try:
-        taken, allowed = _TAKEN.read_bytes().count(b"\n"), int(_ALLOWED.read_text())
-    except (OSError, ValueError):  # not Linux
-        return
-    if taken > share * allowed:
+    """Clear JAX's caches if more than this share of the mappings, or of the traces, is taken."""
+    global _programs, _counted_at
+    taken = _programs / _MOST_TRACES
+    with suppress(OSError, ValueError):  # not Linux
+        taken = max(taken, _TAKEN.read_bytes().count(b"\n") / int(_ALLOWED.read_text()))
+    if taken > share:
+        _programs = _counted_at = 0
         jax.clear_caches()
         gc.collect()

@@ -28,8 +28,9 @@ _FOR_ALL_CODE = _states(
         "jax_legacy_random_uniform": True,
         "jax_random_normal_mode": "low",
         "jax_high_dynamic_range_gumbel": False,
-        # Some of its values take a product of float64 arrays in fewer bits.
-        "jax_default_matmul_precision": None,
+        # Some of its values take a product of float64 arrays in fewer bits. Unset, it does no harm.
+        # This value stays with each product, and so also holds in a later reverse pass.
+        "jax_default_matmul_precision": "highest",
         # What a trace looks like. These would hide loops and rules, or write loops out.
         "jax_custom_jvp3": False,
         "jax_custom_vjp3": False,
@@ -39,6 +40,9 @@ _FOR_ALL_CODE = _states(
         # A solver tries points at which g is not finite, and steps back.
         "jax_debug_nans": False,
         "jax_debug_infs": False,
+        "jax_error_checking_behavior_nan": "ignore",
+        "jax_error_checking_behavior_divide": "ignore",
+        "jax_error_checking_behavior_oob": "ignore",
     }
 )
 _FOR_OWN_CODE = _FOR_ALL_CODE + _states(
@@ -76,6 +80,6 @@ def _held(wanted: list[tuple[Any, Any]]) -> ExitStack:
     check_float64()
     stack = ExitStack()
     for state, value in wanted:
-        if state.value != value:
+        if state.value not in (value, None):
             stack.enter_context(state(value))
     return stack

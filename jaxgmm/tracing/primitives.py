@@ -18,6 +18,8 @@ _KNOWN = {
     "jit", "closed_call", "eval_jaxpr", "composite", "remat2", "cond", "while", "scan",
     "custom_linear_solve", "CustomRoot", "reduce", "reduce_window", "select_and_scatter",
     "scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max",
+    "shard_map",
+    "linear_solve",  # of lineax, and so of optimistix and diffrax
     # `freezing` traces their rules.
     "custom_jvp_call", "custom_vjp_call",
     # They call Python at each run, by the user's wish.

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxgmm.errors import DataWarning, GMMError, MomentError, suggestion, warn
+from jaxgmm.tracing import flags
 from jaxgmm.tracing.capture import trace
 from jaxgmm.tracing.graph import Traced
 
@@ -38,10 +39,11 @@ _HINTS = {
 
 @contextmanager
 def explained(what: str, names: Iterable[object] = ()) -> Iterator[None]:
-    """Turn a failure in the user's function `what` into its cause. It may look up `names`."""
+    """Run the user's function `what`, and turn a failure into its cause. It may look up `names`."""
     as_it_stands = _BLACK_BOX if what in _MAY_BE_BLACK_BOXES else ""
     try:
-        yield
+        with flags.for_user_code():
+            yield
     except GMMError:
         raise
     except jax.errors.TracerArrayConversionError as error:

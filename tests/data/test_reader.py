@@ -223,6 +223,7 @@ def edited_in_polars(table):
         (lambda frame: frame.to_records(index=False), edited_column),
         (lambda frame: frame.to_dict("list"), edited_column),
         (lambda frame: {name: frame[name].copy() for name in frame}, edited_column),
+        (lambda frame: {name: frame[name].array.copy() for name in frame}, edited_column),
         (pl.from_pandas, edited_in_polars),
     ],
 )

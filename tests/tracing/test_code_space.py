@@ -8,15 +8,17 @@ import jaxgmm
 from jaxgmm.tracing import code_space, compilation
 
 
-@pytest.mark.parametrize(("taken", "cleared"), [(600, 0), (800, 2)])
-def test_programs_are_dropped_before_the_process_runs_out_of_mappings(
-    tmp_path, monkeypatch, taken, cleared
+@pytest.mark.parametrize(("taken", "traces", "cleared"), [(600, 99, 0), (800, 99, 2), (1, 20, 1)])
+def test_programs_are_dropped_before_the_process_runs_out_of_mappings_or_memory(
+    tmp_path, monkeypatch, taken, traces, cleared
 ):
     calls = []
     for name, text in {"_TAKEN": "\n" * taken, "_ALLOWED": "1000"}.items():
         (tmp_path / name).write_text(text)
         monkeypatch.setattr(code_space, name, tmp_path / name)
-    monkeypatch.setattr(code_space, "_new_programs", 0)
+    for name, value in {"_programs": 0, "_counted_at": 0, "_MOST_TRACES": traces}.items():
+        monkeypatch.setattr(code_space, name, value)
+    monkeypatch.setattr(gc, "collect", lambda: None)
     monkeypatch.setattr(jax, "clear_caches", lambda: calls.append(1))
     total = compilation.jit(lambda x: x.sum())
     assert [total(np.ones(n // 2)) for n in range(40)] == [n // 2 for n in range(40)]

@@ -28,6 +28,9 @@ UNUSUAL = {
     "eager_constant_folding": True,
     "jax_debug_nans": True,
     "jax_debug_infs": True,
+    "jax_error_checking_behavior_nan": "raise",
+    "jax_error_checking_behavior_divide": "raise",
+    "jax_error_checking_behavior_oob": "raise",
     "jax_numpy_rank_promotion": "raise",
     "jax_numpy_dtype_promotion": "strict",
 }
@@ -104,9 +107,19 @@ def test_a_fixed_point_and_the_derivative_of_an_estimate_run():
 
     with flags():
         assert GMM(g).fit(X, [1.0]).params[0] == pytest.approx(X.mean())
-    with flags({name: UNUSUAL[name] for name in UNUSUAL if "promotion" in name}):
+    with flags(
+        {name: UNUSUAL[name] for name in UNUSUAL if "promotion" in name or "matmul" in name}
+    ):
         slopes = jax.jit(jax.grad(lambda x: GMM(lambda w, b: w - b).estimate(x, 1.0).params))(X)
-    np.testing.assert_allclose(slopes, 1 / len(X))
+    np.testing.assert_allclose(slopes, 1 / len(X), rtol=1e-12)
+
+
+def test_a_weight_that_is_a_function_keeps_its_digits():
+    with flags():
+        model = GMM(
+            mean_and_variance, method="one-step", weight=lambda x: jnp.eye(2) * jnp.dot(x, x)
+        )
+        np.testing.assert_allclose(model.fit(X, [4.0]).weight, np.eye(2) * (X @ X), rtol=1e-12)
 
 
 def test_ready_made_models_and_the_tests_in_a_study_run():

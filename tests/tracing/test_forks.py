@@ -37,6 +37,10 @@ TASKS = """
         import jaxgmm
         return jaxgmm.GMM(lambda w, b: w[np.array([0])] - b).fit(np.c_[X, X * np.nan], 1.0).params
 
+    def weighted():
+        import jax.numpy as jnp, jaxgmm
+        return jaxgmm.GMM(lambda w, b: w - b, weight=lambda x: jnp.eye(1) / x.var()).fit(X, 1.0)
+
     def black_box():
         import jaxgmm
         return jaxgmm.GMM(lambda w, b: (w - b)[:, None], black_box=True).fit(X, 1.0).params
@@ -76,9 +80,9 @@ def test_a_child_computes_unless_jax_had_started_and_then_it_is_refused(tmp_path
         fork = multiprocessing.get_context("fork")
         in_pool(fork, fit)
         fit()
-        in_pool(fork, fit, batch, estimate, fixed_point, picked, black_box)
+        in_pool(fork, fit, batch, estimate, fixed_point, picked, weighted, black_box)
     """
-    assert printed(tmp_path, script) == ["5", 5 * "refused " + "5"]
+    assert printed(tmp_path, script) == ["5", 6 * "refused " + "5"]
 
 
 @pytest.mark.slow

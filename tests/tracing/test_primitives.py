@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix
 import pytest
 from jax import lax
 from jax.custom_batching import sequential_vmap
@@ -62,3 +63,15 @@ def test_custom_root_shows_its_loop_and_follows_a_changed_global():
         fit = jaxgmm.GMM(lambda w, b: w - root(b)).fit(X, 20.0)
         error = power["is"] * 5 ** (power["is"] - 1) * X.std() / 3
         assert (fit.params, fit.std_errors) == pytest.approx((5 ** power["is"], error))
+
+
+def test_a_solver_of_optimistix_is_known_and_follows_a_changed_global():
+    power = {"is": 2}
+
+    def root(b):
+        newton = optimistix.Newton(1e-13, 1e-13)
+        return optimistix.root_find(lambda x, b: x ** power["is"] - b, newton, 5.0, b).value
+
+    for power["is"] in 2, 3:
+        fit = jaxgmm.GMM(lambda w, b: w - root(b)).fit(X, 20.0)
+        assert fit.params == pytest.approx(5 ** power["is"])
