@@ -4,6 +4,7 @@ A GPU adds the entries of a scatter that share a position in whatever order its 
 These functions never write to one position twice.
 """
 
+from collections.abc import Callable
 from itertools import groupby
 
 import jax
@@ -26,10 +27,13 @@ def add_in_order(totals: Array, positions: Array, rows: Array) -> Array:
     return totals.at[targets].add(rows, mode="drop", unique_indices=True)
 
 
-def known_segments(values: Array, segments: np.ndarray, count: int) -> Array:
-    """The sum (count,) of the `values` (n,) in each of the `segments` (n,), which are constants."""
+def known_segments(terms: Callable[[np.ndarray], Array], segments: np.ndarray, count: int) -> Array:
+    """The sum (count,) of the terms in each of the `segments` (n,), which are constants.
+
+    `terms(positions)` computes some of the n terms. Picking them from an array is slower.
+    """
     members = [np.flatnonzero(segments == segment) for segment in range(count)]
     by_size = groupby(sorted(members, key=len), len)
-    sums = [values[np.array(list(alike))].sum(1) for _, alike in by_size]
+    sums = [terms(np.transpose(list(alike))).sum(0) for _, alike in by_size]
     order = np.argsort(list(map(len, members)), kind="stable")
     return jnp.concatenate(sums)[np.argsort(order)]

@@ -64,10 +64,13 @@ class StackedRows:
     def of_row(self, row: Array, params: Array) -> Array:
         """The moments (l,) of one row, in JAX."""
         x, z = self._y_and_x, self._z
-        terms = row[x.cells] * jnp.concatenate([jnp.ones(1), -params])[x.columns]
-        residuals = known_segments(terms, x.equations, self.n_equations)
-        products = row[z.cells] * residuals[z.equations]
-        return known_segments(products, z.columns, self.n_errors)
+        factors = jnp.concatenate([jnp.ones(1), -params])
+        residuals = known_segments(
+            lambda i: row[x.cells[i]] * factors[x.columns[i]], x.equations, self.n_equations
+        )
+        return known_segments(
+            lambda i: row[z.cells[i]] * residuals[z.equations[i]], z.columns, self.n_errors
+        )
 
     def residuals(self, matrix: np.ndarray, params: np.ndarray) -> np.ndarray:
         """y - Xb (equations, rows), from `matrix` (cells, rows)."""

@@ -17,8 +17,13 @@ from jaxgmm.errors import OptionError
 from jaxgmm.replication import program, worker
 from jaxgmm.replication.program import Finished, Job, Shape
 from jaxgmm.replication.shipping import Pool
-from jaxgmm.tracing import flags
+from jaxgmm.tracing import code_space, flags
 from jaxgmm.tracing.jaxprs import is_key, without_key
+
+# A further run of one model finds its trace here.
+_batch = code_space.Bounded(
+    lambda shape, platform, *args: program.batch(shape, platform)(*args), static_argnums=(0, 1)
+)
 
 
 class Remote:
@@ -62,7 +67,7 @@ def _pack(job: Job, shape: Shape, platform: str, budgeted: bool) -> worker.Parce
 
     def flat(values: list[jax.Array], *what: jax.Array) -> Any:
         restored = jax.tree.unflatten(tree, map(_like, leaves, values))
-        return program.batch(shape, platform)(restored, *what, [])
+        return _batch(shape, platform, restored, *what, [])
 
     try:
         exported = export.export(jax.jit(flat), platforms=[platform])

@@ -20,7 +20,7 @@ def test_each_row_is_added_at_its_position(n, slots):
     expected = totals.copy()
     np.add.at(expected, positions, rows)
     np.testing.assert_allclose(add_in_order(totals, positions, rows), expected, rtol=1e-13)
-    sums = jax.jit(lambda values: known_segments(values, positions, slots))(rows[:, 0])
+    sums = jax.jit(lambda values: known_segments(lambda i: values[i], positions, slots))(rows[:, 0])
     np.testing.assert_allclose(sums, np.bincount(positions, rows[:, 0], slots), rtol=1e-13)
 
 
