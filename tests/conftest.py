@@ -1,4 +1,5 @@
 import gc
+import math
 import os
 from contextlib import nullcontext
 
@@ -51,9 +52,11 @@ def _no_count_from_earlier_tests():
 
 
 @pytest.fixture
-def compilations():
+def compilations(monkeypatch):
     """A list that grows by one for each program that XLA compiles."""
-    code_space.clear_beyond(0.6)  # now, and not in the middle of the count
+    # What earlier tests left behind must not be dropped in the middle of the count.
+    code_space.clear_beyond(0.6)
+    monkeypatch.setattr(code_space, "PROGRAMS_KEPT", math.inf)
     seen = []
 
     def listen(event, duration, **details):

@@ -12,6 +12,7 @@ import gc
 from collections.abc import Callable
 from contextlib import suppress
 from functools import wraps
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -27,25 +28,34 @@ _MOST_TRACES = 1500
 _programs = _counted_at = 0  # since the caches were last cleared
 
 
+class _NoRoomError(Exception):
+    pass
+
+
 class Bounded:
-    """`jax.jit`, which drops its programs when it has too many. Those in use compile again."""
+    """`jax.jit`, which drops its programs to make room for one more. Those in use compile again."""
 
     def __init__(self, function: Callable[..., Any], **of_jit: Any) -> None:
         self._function, self._of_jit = function, of_jit
         self._renew()
 
     def __call__(self, *args: Any) -> Any:
-        if self._programs >= PROGRAMS_KEPT:
-            self._renew()
+        with suppress(_NoRoomError):
+            return self._jitted(*args)
+        self._renew()
         return self._jitted(*args)
 
     def _renew(self) -> None:
+        programs = count(1)
+
         @wraps(self._function)
         def counted(*args: Any) -> Any:
-            self._programs += 1  # this runs only when JAX has none for these arguments
+            # This runs only when JAX has no program for these arguments.
+            if next(programs) > PROGRAMS_KEPT:
+                raise _NoRoomError
             return self._function(*args)
 
-        self._programs, self._jitted = 0, jax.jit(counted, **self._of_jit)
+        self._jitted = jax.jit(counted, **self._of_jit)
 
 
 def note_program() -> None:

@@ -37,3 +37,12 @@ def test_the_programs_of_discarded_models_are_freed(monkeypatch):
         fit(scale)
     gc.collect()
     assert 0 < len(set(alive()) - before) <= 2 * 3  # a fit has two kernels
+
+
+def test_programs_are_dropped_only_to_make_room_for_a_new_one(monkeypatch):
+    monkeypatch.setattr(code_space, "PROGRAMS_KEPT", 2)
+    traced = []
+    total = code_space.Bounded(lambda x: traced.append(len(x)) or x.sum())
+    sizes = [1, 2, 2, 1, 3, 3, 1, 3]
+    assert [total(np.ones(n)) for n in sizes] == sizes
+    assert traced == [1, 2, 3, 1]
