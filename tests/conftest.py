@@ -32,6 +32,10 @@ def pytest_collection_finish():
     gc.set_threshold(50_000)
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # pytest ends with five more searches
+
+
 @pytest.fixture(autouse=True)
 def _optimised_only_if_marked(request):
     marked = request.node.get_closest_marker("optimised") is not None

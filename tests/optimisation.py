@@ -12,11 +12,16 @@ from jaxgmm.replication import program
 from jaxgmm.tracing.compilation import compiler_options
 
 _usual_options = compiler.get_compile_options
+# Neither changes a program: they label its operations with their lines, and look for it on disk.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_enable_compilation_cache", False)
 
 
 def _unoptimised(*args, env_options_overrides=None, **named):
     given = env_options_overrides or compiler_options("cpu")  # a test's own `jit` has none
-    options = {**given, "xla_backend_optimization_level": 0}
+    # In one part, as the other cores run tests of their own.
+    cheaper = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+    options = given | cheaper
     return _usual_options(*args, env_options_overrides=options, **named)
 
 

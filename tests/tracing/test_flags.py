@@ -55,11 +55,12 @@ def test_a_seed_gives_the_resamples_and_data_sets_of_the_default_flags():
     def simulate(key, b):
         return b[0] + jax.random.normal(key, (9,)) + jax.random.gumbel(jax.random.key(1), (9,))
 
-    def key(index):
-        return jax.random.fold_in(jax.random.key(5), index)
+    @jax.jit
+    def replication(index):
+        key = jax.random.fold_in(jax.random.key(5), index)
+        return (100 * jax.random.uniform(key, (100,))).astype(int), simulate(key, [2.0]).mean()
 
-    rows = [(100 * jax.random.uniform(key(i), (100,))).astype(int) for i in range(3)]
-    means = [simulate(key(i), [2.0]).mean() for i in range(3)]
+    rows, means = zip(*map(replication, range(3)), strict=True)
     with flags():
         model = GMM(lambda w, b: w - b[0])
         draws = model.fit(X, [0.0]).bootstrap(3, seed=5)
@@ -123,25 +124,22 @@ def test_a_weight_that_is_a_function_keeps_its_digits():
 
 
 def test_ready_made_models_and_the_tests_in_a_study_run():
-    def results():
-        panel = GMM(models.panel_moments("y ~ lag(y)", gmm={"y": (2, 2)}))
-        economy = models.lognormal_economy(50)
-        growth = GMM(lambda w, b: jnp.array([w["growth"], w["riskless"]]) - b["beta"])
-        study = growth.monte_carlo(
-            economy,
-            {"beta": 0.99, "gamma": 2.0},
-            start={"beta": 1.0},
-            replications=2,
-            seed=0,
-            statistics=lambda fit: {"DM": fit.dm({"beta": 1.0}).statistic},
-        )
-        return *study.statistics["DM"], panel.fit({"y": X.reshape(25, 4)}, {"lag(y)": 0.5}).params[
-            "lag(y)"
-        ]
+    economy, truth = models.lognormal_economy(50), {"beta": 0.99, "gamma": 2.0}
+    growth = GMM(lambda w, b: jnp.array([w["growth"], w["riskless"]]) - b["beta"])
+
+    def distance(fit):
+        return {"DM": fit.dm({"beta": 1.0}).statistic}
+
+    def panel():
+        model = GMM(models.panel_moments("y ~ lag(y)", gmm={"y": (2, 2)}))
+        return model.fit({"y": X.reshape(25, 4)}, {"lag(y)": 0.5}).params["lag(y)"]
 
     with flags():
-        unusual = results()
-    assert unusual == pytest.approx(results(), rel=1e-9)
+        options = {"start": {"beta": 1.0}, "replications": 1, "seed": 0, "statistics": distance}
+        unusual = growth.monte_carlo(economy, truth, **options).statistics["DM"][0], panel()
+    data = jax.jit(economy)(jax.random.fold_in(jax.random.key(0), 0), truth)
+    usual = distance(growth.fit(data, {"beta": 1.0}))["DM"], panel()
+    assert unusual == pytest.approx(usual, rel=1e-9)
 
 
 def test_the_users_own_function_stays_subject_to_their_check_on_broadcasting():

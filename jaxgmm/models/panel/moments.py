@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.engine import linalg
-from jaxgmm.engine.arrays import Array
+from jaxgmm.engine.arrays import Array, stepwise
 from jaxgmm.errors import DataError, OptionError, listed
 from jaxgmm.models.panel import independence, series
 from jaxgmm.models.panel.series import Series
@@ -89,9 +90,11 @@ class _BalancedMoments:
     @flags.for_own_code()
     def first_weight(self, data: Any) -> Array:
         """(Z'HZ/n)⁻¹."""
-        stack = self._stack(data, lambda values: jnp.asarray(values).T, 2)
+        stack = self._stack(data, np.transpose, 2)
         between = self.model.error_cov(stack.n_periods)
-        root, _ = linalg.inverse_root(stack.products([*stack.instruments.values()], between))
+        products = stack.products([*stack.instruments.values()], between)
+        with stepwise() if isinstance(products, np.ndarray) else nullcontext():
+            root, _ = linalg.inverse_root(products)
         return root.T @ root
 
     def _stack(self, data: Any, arrange: Callable[[Array], Array], n_axes: int) -> Stack:

@@ -46,28 +46,33 @@ def _transform(complete, orthogonal):
     return matrix
 
 
+def _lag(values, lag):
+    return np.r_[np.full(lag, np.nan), values[: len(values) - lag]]
+
+
 def _unit(rows, system, collapse, orthogonal, time_effects, outside):
     """y, X and Z of one unit, and its differenced y and X."""
-    periods = len(rows)
-    rows = rows.assign(y1=rows.y.shift())
-    complete = rows[["y", "y1", "x", "c"]].notna().all(axis=1).to_numpy()
+    periods = len(rows["y"])
+    levels = np.column_stack([rows["y"], _lag(rows["y"], 1), rows["x"], rows["c"]])
+    complete = ~np.isnan(levels).any(1)
     transform = _transform(complete, orthogonal)
     stacking = np.vstack([transform, np.diag(complete)]) if system else transform
     if outside:
-        stacking = stacking * (np.abs(stacking) @ rows.z.isna() == 0)[:, None]
-    levels = rows[["y", "y1", "x", "c"]].fillna(0).to_numpy()
+        stacking = stacking * (np.abs(stacking) @ np.isnan(rows["z"]) == 0)[:, None]
+    levels = np.nan_to_num(levels)
     if system:
         levels = np.insert(levels, 1, 1, axis=1)
     own = [1] * system + [3 + system]
     if time_effects:
         own += range(levels.shape[1], levels.shape[1] + periods - 2)
         levels = np.hstack([levels, np.eye(periods)[:, 2:]])
-    z = [stacking @ levels[:, own], *[stacking @ rows[["z"]].fillna(0).to_numpy()] * outside]
+    z = [stacking @ levels[:, own], *[stacking @ np.nan_to_num(rows["z"][:, None])] * outside]
     for name, (first, last) in GMM.items():
-        parts = [(0, rows[name].shift(lag)) for lag in range(first, last + 1)]
-        for offset, values in parts + [(periods, rows[name].diff().shift(first - 1))] * system:
+        parts = [(0, _lag(rows[name], lag)) for lag in range(first, last + 1)]
+        change = rows[name] - _lag(rows[name], 1)
+        for offset, values in parts + [(periods, _lag(change, first - 1))] * system:
             block = np.zeros((len(stacking), periods))
-            block[offset : offset + periods] = np.diag(values.fillna(0))
+            block[offset : offset + periods] = np.diag(np.nan_to_num(values))
             block *= stacking.any(1)[:, None]
             z.append(block.sum(1, keepdims=True) if collapse else block)
     differencing = _transform(complete, False)
@@ -89,7 +94,9 @@ def by_hand(
     """Two-step estimates, Windmeijer's errors, Hansen's J and the AR(2) statistic."""
     years, orthogonal = np.arange(frame.year.min(), frame.year.max() + 1), transform != "difference"
     groups = frame.groupby("firm")
-    units = [rows.set_index("year").reindex(years) for _, rows in groups]
+    wide = [frame.pivot(index="firm", columns="year", values=name) for name in "yxcz"]
+    wide = np.stack([each.reindex(columns=years) for each in wide], axis=1)
+    units = [dict(zip("yxcz", unit, strict=True)) for unit in wide]
     parts = [_unit(rows, system, collapse, orthogonal, time_effects, outside) for rows in units]
     y, x, z, changes = map(np.array, zip(*parts, strict=True))
     z = z[:, :, z.any((0, 1))]

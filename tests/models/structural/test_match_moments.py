@@ -93,9 +93,10 @@ def variances(d):
 def test_a_cluster_drawn_twice_is_two_clusters(sizes):
     truth, rng = {"between": 1.0, "within": 1.0}, np.random.default_rng(0)
     data = panel(rng, truth, sizes).sample(frac=1, random_state=0)
-    firms = [rows.y.to_numpy() for _, rows in data.groupby("firm")]
-    resamples = ([firms[i] for i in rng.integers(500, size=500)] for _ in range(1000))
-    spread = np.std([[np.var([y.mean() for y in r]), np.hstack(r).var()] for r in resamples], 0)
+    drawn = rng.integers(500, size=(1000, 500))
+    n, total, squares = (np.bincount(data.firm, data.y**power)[drawn] for power in range(3))
+    overall = squares.sum(1) / n.sum(1) - (total.sum(1) / n.sum(1)) ** 2
+    spread = [(total / n).var(1).std(), overall.std()]
     options = {"covariance": Cluster("firm"), "black_box": True}
     fit = match(lambda key, b: panel(key, b, sizes), variances, data, truth, **options)
     np.testing.assert_allclose(fit.statistics().to_frame().std_error, spread, rtol=0.08)
