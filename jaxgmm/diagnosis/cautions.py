@@ -22,7 +22,8 @@ def cautions(problem: Problem, estimate: Estimate) -> list[str]:
             "intervals and tests do not apply to it."
         )
     if problem.bound.moments.plan.may_jump and problem.recipe.smooth and not names:
-        found += _jumps(problem, estimate)
+        _check_jumps(problem, estimate)
+    slopes.check_steps(problem, estimate)
     if not found:
         found += slopes.cautions(problem, estimate)
     found += sample_means.cautions(problem, estimate)
@@ -131,7 +132,7 @@ def _disturbed(problem: Problem) -> Problem:
     return replace(problem, sample=replace(problem.sample, columns=moved))
 
 
-def _jumps(problem: Problem, estimate: Estimate) -> list[str]:
+def _check_jumps(problem: Problem, estimate: Estimate) -> None:
     """Compare the change in each moment near the estimate with the integral of its slope.
 
     They differ where a step function moves a moment that the Jacobian knows nothing about.
@@ -151,17 +152,14 @@ def _jumps(problem: Problem, estimate: Estimate) -> list[str]:
         by_simpson = (high.jacobian + 4 * found.jacobian + low.jacobian) @ step / 3
         if (np.abs(change - by_simpson) <= 0.01 * noise).all():
             continue
-        slopes = np.array([probe(problem, found.params + t * step).jacobian @ step for t in nodes])
-        unseen = np.abs(change - weights @ slopes)
+        rises = np.array([probe(problem, found.params + t * step).jacobian @ step for t in nodes])
+        unseen = np.abs(change - weights @ rises)
         jumps = (unseen > 0.25 * np.abs(change)) & (unseen > 0.1 * noise)
-        hidden = jumps & ~slopes.any(0)
+        hidden = jumps & ~rises.any(0)
         moments = np.array(problem.bound.names)
         if hidden.any():
             finding = f'The Jacobian of {listed(moments[hidden])} is zero for "{name}"'
             raise IdentificationError(step_function_message(finding))
         if jumps.any():
-            return [
-                f'Moment {listed(moments[jumps])} jumps as "{name}" moves near the estimate. The '
-                "Jacobian misses that, so the standard errors are unreliable. Pass smooth=False."
-            ]
-    return []
+            finding = f'Moment {listed(moments[jumps])} jumps as "{name}" moves near the estimate'
+            raise slopes.refusal(f"{finding}, and the Jacobian misses that", found.params)

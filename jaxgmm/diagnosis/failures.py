@@ -3,16 +3,19 @@
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.diagnosis import conventions, singularity
 from jaxgmm.diagnosis.slopes import IF_IT_JUMPS
-from jaxgmm.engine import linalg
-from jaxgmm.engine.arrays import Array
+from jaxgmm.engine import linalg, passes
+from jaxgmm.engine.arrays import Array, stepwise
+from jaxgmm.engine.blocks import At
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.covariance.omega import Covariance
 from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.inexact.differences import ROUNDING
+from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
@@ -197,6 +200,8 @@ def _check_start(problem: Problem, at_start: Probe) -> None:
         "positive, a division by zero, an overflow or a jnp.take past the end, and choose another "
         "start."
     )
+    if not np.isfinite(at_start.mean).all() or not np.isfinite(at_start.jacobian).all():
+        _check_callbacks(problem)
     if not np.isfinite(at_start.mean).all():
         bad = ~np.isfinite(_rows(problem.sample, problem.start))
         where = (
@@ -213,6 +218,8 @@ def _check_start(problem: Problem, at_start: Probe) -> None:
     if not np.isfinite(at_start.jacobian).all():
         bad = ~np.isfinite(at_start.jacobian)
         advice = "Look for the square root of zero, or a jnp.where whose unused branch is NaN"
+        if _holds_infinity(problem.bound.moments):
+            advice += ", or an infinite constant such as an outer cut, for which 1e6 may do"
         if problem.options.black_box:
             advice = "g fails at every step from there. Look for the cause"
         elif problem.bound.moments.plan.fixed_points:
@@ -227,6 +234,19 @@ def _check_start(problem: Problem, at_start: Probe) -> None:
             f"The criterion is not finite at the start: {listed(names[huge])} is so large that "
             "its square overflows. Choose another start, or rescale the data."
         )
+
+
+def _check_callbacks(problem: Problem) -> None:
+    """Run g at the start once more, and this time let an inner solver raise."""
+    sample, at = problem.sample, At(problem.start, np.eye(len(problem.start)))
+    if sample.moments.box is None and sample.moments.plan.may_be_slow:
+        with stepwise():
+            passes.over(sample).moment_sums(sample, at)
+
+
+def _holds_infinity(moments: Moments) -> bool:
+    values = [*moments.constants, *moments.plan.source.literals.values()]
+    return any(jnp.result_type(value) == np.float64 and np.isinf(value).any() for value in values)
 
 
 def _fixed_point_gave_up(problem: Problem, params: np.ndarray, row: int) -> bool:

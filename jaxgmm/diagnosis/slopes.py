@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxgmm.engine import criterion, variance
+from jaxgmm.engine import criterion, roughness, variance
 from jaxgmm.engine.arrays import stepwise
 from jaxgmm.engine.blocks import At
 from jaxgmm.engine.forms import FromPython
@@ -11,7 +11,7 @@ from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.region import solve_within
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.tilting.ratio import with_plain_jacobian
-from jaxgmm.errors import listed
+from jaxgmm.errors import IdentificationError, listed
 from jaxgmm.problem.assembly import Problem
 
 _mean, _rows, _series = FromPython(Sample.mean), FromPython(Sample.rows), FromPython(Sample.series)
@@ -21,6 +21,7 @@ IF_IT_JUMPS = "If g jumps in the parameters, or nearly so, pass smooth=False."
 _STEP_EFFECT = 0.02  # on a standard error, that goes without a word
 _MUCH_NOISE = 0.1  # of a standard error
 _FEW_ROWS = 100  # a mean of fewer is uncertain by more than a tenth
+_TOO_FEW_ROWS = 10  # and of fewer, by more than a third
 _CHORD_GAP = 0.05  # between a chord and the slope, that needs no closer look
 _LONGEST_CHORD = 0.1  # as a share of a parameter: further off, any model may bend
 _HALVINGS = 5
@@ -28,8 +29,29 @@ _LARGE_JUMP = 2.0  # in standard errors of a moment
 _MUCH_STRETCH = 1.25  # of a standard error: the DM test then rejects about 8% for 5%
 
 
+def check_steps(problem: Problem, estimate: Estimate) -> None:
+    """Refuse the fit that a batch would fail. A black box has its own, closer checks."""
+    fitted = problem.recipe, problem.sample
+    if problem.sample.moments.box is None and roughness.may_be_rough(*fitted):
+        with stepwise(), np.errstate(all="ignore"):
+            if roughness.is_rough(*fitted, estimate):
+                raise refusal(
+                    "g is a step function near the estimate, or nearly so: within two standard "
+                    "errors it moves far otherwise than its Jacobian says",
+                    estimate.solution.params,
+                )
+
+
+def refusal(finding: str, params: np.ndarray) -> IdentificationError:
+    """It shows the estimate, so that a long search is not lost."""
+    return IdentificationError(
+        f"{finding}, so the standard errors would be wrong. Pass smooth=False, or widen any "
+        f"bandwidth that smooths the step. The search ended at {np.asarray(params).tolist()}."
+    )
+
+
 def cautions(problem: Problem, estimate: Estimate) -> list[str]:
-    """At most one caution."""
+    """At most one caution. Errors that are plainly wrong raise."""
     moments, errors = problem.sample.moments, np.nan_to_num(estimate.std_errors)
     # These hold all the rows at once, which a large sample has no room for.
     checks = [_few_rows, _chords] if moments.plan.may_be_sharp and not problem.sample.large else []
@@ -137,9 +159,11 @@ def _few_rows(near: _Neighbourhood) -> str | None:
     far = near.move * (2 if (near.problem.recipe.region.clip(ends) == ends).all() else 1)
     if not carrying(change(far, -far)) > 2 * local:
         return None
+    finding = f"g is nearly a step function: about {local:.0f} of the rows make its slope"
+    if local < _TOO_FEW_ROWS:
+        raise refusal(finding, near.params)
     return (
-        f"g is nearly a step function: its slope at the estimate comes from about {local:.0f} of "
-        "the rows, so the standard errors are unreliable. Pass smooth=False, or widen the "
+        f"{finding}, so the standard errors are imprecise. Pass smooth=False, or widen the "
         "bandwidth that smooths the step."
     )
 
@@ -150,9 +174,10 @@ def _chords(near: _Neighbourhood) -> str | None:
         return None  # the rows have shown it, if anything does
     if all(_is_smooth(near, near.chord(move)) for move in near.moves):
         return None
-    return (
+    raise refusal(
         "The moments move otherwise near the estimate than their Jacobian says, as they do for a "
-        f"quantile or a choice on a grid, so the standard errors are unreliable. {IF_IT_JUMPS}"
+        "quantile or a choice on a grid",
+        near.params,
     )
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxgmm.engine import estimator, linalg
+from jaxgmm.engine import estimator, linalg, roughness
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
@@ -56,7 +56,7 @@ class BatchModel:
         gaps += [jnp.isnan(columns[j]).any() for j in self.label_columns if j is not None]
         gaps.append(reads_outside(self.moments.plan, self.moments.constants, sample.columns))
         start = jnp.where(jnp.array(gaps).any(), jnp.nan, start)
-        found = estimator.estimate(recipe, sample, start)
+        found = roughness.checked(recipe, sample, estimator.estimate(recipe, sample, start))
         return recipe, sample.tuned(found.solution.tuning), found
 
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.derivatives import or_explained
 from jaxgmm.engine.linalg import inner_products
 from jaxgmm.engine.moments import Moments
 from jaxgmm.tracing.graph import static
@@ -104,6 +105,7 @@ def evaluate(moments: Moments, block: Block, at: At) -> Block:
     return block.with_errors(moments.errors(block.prepared, block.size, *at))
 
 
+@or_explained()
 def evaluate_and_sum(moments: Moments, block: Block, at: At, frugal: bool) -> tuple[Array, Array]:
     """The errors (1, m, rows) and the sums (layers, l).
 

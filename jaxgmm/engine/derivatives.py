@@ -3,17 +3,39 @@
 Forward mode passes through a `while_loop`, and reverse mode through a `custom_vjp`.
 """
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxgmm.errors import GMMError, MomentError
+
 # How many entries of a result reverse mode pulls back side by side.
 _COTANGENTS = 32
 
 
+@contextmanager
+def or_explained() -> Iterator[None]:
+    """Around a derivative of a user's function, for which JAX may have no rule."""
+    try:
+        yield
+    except (NotImplementedError, TypeError, ValueError) as error:
+        cause = str(error).strip().partition("\n")[0].rstrip(".")
+        if isinstance(error, GMMError) or not re.search("(?i)differenti|deriv|gradient|jvp", cause):
+            raise
+        raise MomentError(
+            f'JAX lacks a derivative that is needed. It says: "{cause}". Give that step a '
+            "jax.custom_jvp, or pass black_box=True to GMM, minimum_distance or match_moments, "
+            "which then take finite differences. A likelihood needs second derivatives too: "
+            "without them, give GMM its score as the moments."
+        ) from error
+
+
+@or_explained()
 def value_and_jacobian(
     function: Callable[[Array], Any], at: Array, *, reverse: bool = False, serial: bool = False
 ) -> tuple[Any, Any]:
@@ -37,6 +59,7 @@ def value_and_jacobian(
     )
 
 
+@or_explained()
 def value_and_slopes(
     function: Callable[[Array], Array],
     at: Array,

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxgmm.engine import linalg, singular, steps
+from jaxgmm.engine import derivatives, linalg, singular, steps
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Recipe, Solution
 from jaxgmm.engine.sample import Sample
@@ -195,6 +195,7 @@ def _root_of(cov: Array, like: Array) -> Array:
     return linalg.inverse_root(cov * used * used[:, None])[0]
 
 
+@derivatives.or_explained()
 def row_influence(recipe: Recipe, sample: Sample, found: Solution) -> Array:
     """n times the derivative of the estimate in each row's count, shape (k, rows)."""
     counts = jnp.ones(sample.n_rows) if sample.counts is None else sample.counts

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxgmm.engine.arrays import Array
+from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.covariance.omega import Covariance
 from jaxgmm.engine.region import Region
+from jaxgmm.engine.status import Status
 from jaxgmm.tracing.graph import static
 
 
@@ -119,3 +120,9 @@ class Estimate(NamedTuple):
     residual_df: Array  # of the t and F references; infinite without the small-sample factor
     status: Array
     path: Array | None = None  # the solver's, on its way from a stepwise fit to the result
+
+    def failing(self, status: Array) -> "Estimate":
+        """The estimate with this status, and with no covariance or J unless that is CONVERGED."""
+        valid = xp.where(status == Status.CONVERGED, 1.0, xp.nan)
+        cov, errors, j_stat = self.cov * valid, self.std_errors * valid, self.j_stat * valid
+        return self._replace(cov=cov, std_errors=errors, j_stat=j_stat, status=status)

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from jaxgmm.engine import blocks, passes
 from jaxgmm.engine.arrays import Array, xp
@@ -12,6 +14,7 @@ from jaxgmm.engine.blocks import At, Block, Rows
 from jaxgmm.engine.derivatives import value_and_jacobian
 from jaxgmm.engine.moments import Moments, Tuning
 from jaxgmm.engine.passes.interface import tally
+from jaxgmm.tracing.compilation import CallbackError
 from jaxgmm.tracing.graph import static
 
 T = TypeVar("T")
@@ -104,11 +107,13 @@ class Sample:
 
     def fold(self, add: Callable[..., T], total: T, at: At | None, *args: Any) -> T:
         """Run `total = add(total, block, *args)` over the blocks. With no `at`, g has no errors."""
-        return passes.over(self).fold(self, add, total, at, args)
+        run = partial(passes.over(self).fold, self, add, total, at, args)
+        return _or_nan(run, at, lambda: total)
 
     def sum(self, term: Callable[..., Array], shape: Any, at: At | None, *args: Any) -> Array:
         """Add up `term(block, *args)`, which has this `shape`, over the blocks."""
-        return passes.over(self).sum(self, term, shape, at, args)
+        run = partial(passes.over(self).sum, self, term, shape, at, args)
+        return _or_nan(run, at, lambda: np.empty(shape))
 
     def once(self, compute: Callable[[], Array], *key: Any) -> Array:
         """`compute()`, or stepwise what it gave before. `key` is all it reads beside the data."""
@@ -124,7 +129,9 @@ class Sample:
     def means(self, at: At) -> Array:
         """ḡ and its slopes, shape (layers, l)."""
         tally.passes += 1
-        return self.shifted(passes.over(self).moment_sums(self, at) / self.n_obs)
+        run = partial(passes.over(self).moment_sums, self, at)
+        sums = _or_nan(run, at, lambda: np.empty((at.layers, self.n_moments)))
+        return self.shifted(sums / self.n_obs)
 
     def mean(self, params: Array) -> Array:
         """ḡ, shape (l,)."""
@@ -160,6 +167,17 @@ class Sample:
         """In compiled code: the value and Jacobian of a function that calls g."""
         reverse = self.moments.plan.reverse_only
         return value_and_jacobian(function, at, reverse=reverse, serial=self.large)
+
+
+def _or_nan(run: Callable[[], T], at: At | None, like: Callable[[], T]) -> T:
+    """A pass, which is NaN where an inner solver of g's raises. A search then steps back."""
+    try:
+        return run()
+    except CallbackError:
+        if at is None:
+            raise
+        failed: T = jax.tree.map(lambda part: np.full(np.shape(part), np.nan), like())
+        return failed
 
 
 def _place(series: Array, block: Block) -> Array:

@@ -23,6 +23,7 @@ class Status(IntEnum):
     INFEASIBLE = 9
     TOO_FEW_OBSERVATIONS = 10
     OUTSIDE_CONVEX_HULL = 11
+    NOT_SMOOTH = 12
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")

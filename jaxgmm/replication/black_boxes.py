@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from jaxgmm.data.rows import Selection
-from jaxgmm.engine import estimator
+from jaxgmm.engine import estimator, roughness
 from jaxgmm.engine.arrays import compiled, on_host, stepwise
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
@@ -130,6 +130,7 @@ class Fitted(InPython):
     def fit(self, problem: Problem) -> tuple[Problem, Estimate]:
         with stepwise():
             found = estimator.estimate(problem.recipe, problem.sample, problem.start)
+            found = roughness.checked(problem.recipe, problem.sample, found)
         return replace(problem, sample=problem.sample.tuned(found.solution.tuning)), found
 
     def __call__(self, index: int) -> np.ndarray:

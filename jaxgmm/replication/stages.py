@@ -70,7 +70,8 @@ def refit(stage: Stage) -> tuple[Sample, Estimate]:
     # The first round takes F at the sample's estimate, and the second at the resample's own.
     params, rounds = lax.scan(take_round, jnp.asarray(stage.params), length=2)
     found = jax.tree.map(lambda each: each[-1], rounds)
-    return corrected_at(params), _failing_with(first, found)
+    status = jnp.where(first.status == Status.CONVERGED, found.status, first.status)
+    return corrected_at(params), found.failing(status)
 
 
 def _influence(recipe: Recipe, sample: Sample, estimate: Estimate) -> Array:
@@ -81,15 +82,3 @@ def _influence(recipe: Recipe, sample: Sample, estimate: Estimate) -> Array:
         rows = rows / sample.weights
     shares = times(times(jnp.ones(sample.n_rows), sample.weights), sample.counts)
     return rows - (rows @ shares / shares.sum())[:, None]
-
-
-def _failing_with(first: Estimate, second: Estimate) -> Estimate:
-    """The second stage, which has failed too if the first has."""
-    good = first.status == Status.CONVERGED
-    valid = jnp.where(good, 1.0, jnp.nan)
-    return second._replace(
-        cov=second.cov * valid,
-        std_errors=second.std_errors * valid,
-        j_stat=second.j_stat * valid,
-        status=jnp.where(good, second.status, first.status),
-    )

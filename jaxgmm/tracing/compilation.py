@@ -1,6 +1,7 @@
 """`jit` with the options, and on the device, that suit programs of many small operations."""
 
 import os
+import re
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import cache, wraps
@@ -8,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxgmm.errors import MomentError
 from jaxgmm.tracing import code_space, flags, whole_loops
 from jaxgmm.tracing.batched_lapack import in_small_batches
 
@@ -113,14 +115,24 @@ def without_deadlock(function: Callable[..., R], platform: str | None = None) ->
     return safe
 
 
+class CallbackError(MomentError):
+    """A callback raised inside a program, which is how diffrax and optimistix fail."""
+
+
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """Ctrl-C during a callback of g's comes back as the text of another error."""
+    """What a callback of g's raises, Ctrl-C included, comes back as the text of another error."""
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         if "\nKeyboardInterrupt" in str(error):
             raise KeyboardInterrupt from None
+        if raised := re.search(r"(?is:callback error.*?)\n([^ \n].*)", str(error)):
+            raise CallbackError(
+                f'A callback or an inner solver failed with "{raised[1]}". A single fit steps back '
+                "from that, unless it is at the start. For a batch, make it return NaN: diffrax "
+                "and optimistix do if EQX_ON_ERROR=nan is in the environment."
+            ) from error
         raise
 
 

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxgmm
-from jaxgmm import GMM, HAC, CovarianceError, IdentificationError, InferenceWarning, MomentError
+from jaxgmm import GMM, HAC, CovarianceError, IdentificationError, MomentError
 from tests.samples import METHODS, ZEROS, assert_same, iv_data, iv_error, linear
 
 slow = pytest.mark.slow
@@ -64,8 +64,8 @@ def test_a_quantile_moment_beside_a_smooth_one_is_refused():
 
 
 @slow
-def test_a_moment_that_jumps_and_has_a_slope_draws_a_warning():
-    with pytest.warns(InferenceWarning, match="jumps"):
+def test_a_moment_that_jumps_and_has_a_slope_is_refused():
+    with pytest.raises(IdentificationError, match="jumps"):
         GMM(lambda w, b: 0.2 * (b - w) + (w < b) - 0.5).fit(np.linspace(-1, 1, 400), 0.0)
 
 

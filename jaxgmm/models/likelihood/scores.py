@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmm.checks import known_options
+from jaxgmm.engine.derivatives import or_explained
 from jaxgmm.models import arguments, row_values
 from jaxgmm.models.likelihood import optimum
 from jaxgmm.problem.layout import Layout
@@ -19,6 +20,7 @@ from jaxgmm.tracing import maxima
 Function = Callable[[Any, Any], Any]
 
 
+@or_explained()
 def gradient(function: Function, w: Any, b: Any) -> Array:
     """The gradient of a scalar `function(w, b)`, flat and in the order in which b was written."""
     layout = Layout.of(b)

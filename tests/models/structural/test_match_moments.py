@@ -245,7 +245,7 @@ def test_quantiles_of_one_draw_are_not_taken_as_smooth(seed):
         return b[0] * first + b[1] * np.exp(second)
 
     data, options = skewed(np.random.default_rng(seed), [1, 1]), {"draws": 1, "black_box": True}
-    with pytest.warns(jaxgmm.GMMWarning, match="smooth=False"):
+    with pytest.raises((jaxgmm.GMMError, jaxgmm.GMMWarning), match="smooth=False"):
         match(
             skewed,
             lambda y: np.quantile(y, [0.1, 0.5, 0.9]),
