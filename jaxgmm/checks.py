@@ -2,13 +2,14 @@
 
 import inspect
 from collections.abc import Callable, Collection
+from difflib import get_close_matches
 from functools import wraps
 from numbers import Integral, Real
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from jaxgmm.errors import OptionError, suggestion
+from jaxgmm.errors import OptionError, listed
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -16,6 +17,14 @@ MAX_MOMENTS = 2000
 MAX_PARAMS = 500
 MAX_LAGS = 100_000
 MAX_STARTS = 10_000
+
+# Options that exist elsewhere, and are spelt like others that mean something else.
+_ELSEWHERE = {
+    "whole_sample": "For a function of all the rows, write the moments yourself for GMM(g, "
+    "whole_sample=True), or make lags and means columns of the data.",
+    "weight": "The matrix that weighs the moments is an option of GMM(...).",
+    "weights": "Sampling weights are an option of GMM.fit.",
+}
 
 
 def known_options(function: F) -> F:
@@ -26,7 +35,7 @@ def known_options(function: F) -> F:
     def checked(*args: Any, **keywords: Any) -> Any:
         for name in keywords:
             if name not in names:
-                raise UnknownOptionError(f'There is no option "{name}". {suggestion(name, names)}')
+                raise unknown_option(name, names)
         return function(*args, **keywords)
 
     return cast(F, checked)
@@ -36,10 +45,27 @@ class UnknownOptionError(OptionError, TypeError):
     """An unknown keyword, which Python itself would report as a `TypeError`."""
 
 
+def unknown_option(name: str, known: Collection[str]) -> UnknownOptionError:
+    """The error for a keyword that is not among the `known` ones."""
+    advice = _ELSEWHERE.get(name) or _spelling(name, known)
+    return UnknownOptionError(f'There is no option "{name}". {advice}')
+
+
+def _spelling(word: object, known: Collection[str]) -> str:
+    """Offer a word only if this one misspells it. One that is merely alike means another model."""
+    by_lower = {each.lower(): each for each in known}
+    text = str(word).lower()
+    near = get_close_matches(text, by_lower, 1, 0.8)
+    near = near or [w for w in by_lower if w.startswith(text) or sorted(w) == sorted(text)]
+    if len(near) == 1 or not known:
+        return f'Did you mean "{by_lower[near[0]]}"?' if near else "Leave it out."
+    return f"Choose from {listed(known, len(known), 'or')}."
+
+
 def one_of(option: str, value: object, allowed: Collection[str]) -> str:
     """Return `value` if it is one of the allowed words."""
     if not isinstance(value, str) or value not in allowed:
-        raise OptionError(f"{option}={value!r} is not known. {suggestion(value, allowed)}")
+        raise OptionError(f"{option}={value!r} is not known. {_spelling(value, allowed)}")
     return value
 
 
@@ -64,10 +90,10 @@ def probability(option: str, value: object) -> float:
     return float(value)
 
 
-def within_limit(what: str, count: float, limit: int) -> None:
+def within_limit(what: str, count: float, limit: int, advice: str = "Use fewer.") -> None:
     """Refuse a job past a stated limit, before anything is allocated for it."""
     if count > limit:
-        raise OptionError(f"{count:,.0f} {what} are past the limit of {limit:,}. Use fewer.")
+        raise OptionError(f"{count:,.0f} {what} are past the limit of {limit:,}. {advice}")
 
 
 def batch_size(value: object) -> int | None:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxgmm.checks import UnknownOptionError
+from jaxgmm.checks import unknown_option
 from jaxgmm.data.rows import Selection
-from jaxgmm.errors import OptionError, listed, suggestion
+from jaxgmm.errors import OptionError, listed
 from jaxgmm.model import GMM
 from jaxgmm.problem import assembly, covariances
 from jaxgmm.problem.assembly import Problem
@@ -45,8 +45,7 @@ def check_names(door: Any, options: Mapping[str, Any]) -> None:
     passed_on = [name for name in (*_keywords(GMM), *_keywords(GMM.fit)) if name != "whole_sample"]
     for name in options:
         if name not in passed_on:
-            known = [*_keywords(door), *passed_on]
-            raise UnknownOptionError(f'There is no option "{name}". {suggestion(name, known)}')
+            raise unknown_option(name, [*_keywords(door), *passed_on])
 
 
 def selection(options: Mapping[str, Any]) -> Selection:

@@ -107,7 +107,7 @@ def bind(
             raise
         _check_lengths(columns, whole_sample)
         traced, layouts = tracing.after_failure(whole_sample, error)
-    traced = meaning.as_meant(traced, columns)
+    traced = meaning.as_meant(traced, columns, whole_sample)
     if smooth:  # beside jumps, it does not matter that JAX takes a mean of booleans in float32
         user_functions.warn_of_single_precision(traced, "g", tracing.functions)
     moments = Moments.of(traced, whole_sample, tracing.linear_rows)
@@ -245,22 +245,21 @@ class _Tracing:
         lengths = {shape[0] for shape in shapes if shape}
         layouts: list[Layout] = []
 
-        def flat(w: Any, params: Array) -> list[Array]:
-            b = self.layout.unflatten(params)
+        def flat(*args: Array) -> list[Array]:
+            w, b = self.columns.assemble(args[:-1]), self.layout.unflatten(args[-1])
             if isinstance(self.g, Instrumented):
                 parts = {"e": self.g.residual(w, b), "z": self.g.instruments(w)}
             else:
                 parts = {"g": self.g(w, b)}
-            arrays, found = [], []
+            arrays = []
             for stem, part in parts.items():
                 array, layout = (
                     of_sample(part, stem, lengths) if whole_sample else _of_row(part, stem)
                 )
                 arrays.append(jnp.asarray(array))
-                found.append(layout)
+                layouts.append(layout)
             if whole_sample and len({len(array) for array in arrays}) > 1:
                 raise MomentError("The residual and the instruments have unequal numbers of rows.")
-            layouts[:] = found  # g may be called again, and fail on a stand-in for a column
             return arrays
 
         arguments = [
@@ -269,10 +268,7 @@ class _Tracing:
         ]
         names = [*self.columns.names, *parameter_functions.parameter_keys(self.layout)]
         traced = text_columns.trace_watching(
-            lambda call: user_functions.trace_user(call, *arguments, what="g", names=names),
-            flat,
-            self.columns.assemble,
-            arguments,
+            lambda: user_functions.trace_user(flat, *arguments, what="g", names=names),
             self.columns.names,
         )
         return traced, tuple(layouts)

@@ -1,28 +1,28 @@
 """Comparisons in g as an economist means them: their sums count, and 0.2 is the 0.2 of the data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxgmm.tracing import capture, jaxprs
+from jaxgmm.tracing.flattening import Flat
 from jaxgmm.tracing.graph import Graph, Node
-from jaxgmm.tracing.indicators import PICKING
-from jaxgmm.tracing.jaxprs import Type, inner_equations, symbol_of
+from jaxgmm.tracing.indicators import COMPARISONS, PICKING
+from jaxgmm.tracing.jaxprs import Type
 
-_COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
+# Operations that round nothing, so that a float32 stays one.
+_EXACT = {*PICKING, "abs", "neg", "max", "min", "select_n", "concatenate", "stack", "sort"}
+_EXACT |= {"reduce_max", "reduce_min"}
 
 
-def with_counted_sums(graph: Graph) -> tuple[Graph, bool]:
-    """The graph with `p + q` of booleans as a count wherever it becomes a number. JAX has "or".
-
-    Also returns whether any such sum is left that is more than the condition of a `where`.
-    """
-    if "or" not in graph.operations:
-        return graph, False
+def with_counted_sums(graph: Graph) -> Graph:
+    """The graph with `p + q` of booleans as a count wherever it becomes a number. JAX has "or"."""
     terms: dict[int, tuple[int, ...]] = {}
-    nodes, types, left = [], list(graph.types), False
+    nodes, types = [], list(graph.types)
     for node in graph.nodes:
         if node.symbol == "add":
             terms[node.outputs[0]] = tuple(t for i in node.inputs for t in terms.get(i, (i,)))
@@ -30,30 +30,96 @@ def with_counted_sums(graph: Graph) -> tuple[Graph, bool]:
             nodes.append(Node(_count, {}, terms[added], (len(types),)))
             node = node._replace(inputs=(len(types),))
             types.append(Type(types[added].shape, np.dtype(np.int64)))
-        else:
-            values = node.inputs[1:] if node.name == "select_n" else node.inputs
-            inside = map(symbol_of, inner_equations(node.params))
-            left |= any(i in terms for i in values) or "add" in inside
         nodes.append(node)
-    return replace(graph, nodes=tuple(nodes), types=tuple(types)), left
+    return replace(graph, nodes=tuple(nodes), types=tuple(types)) if terms else graph
+
+
+def has_uncounted_sum(graph: Graph) -> bool:
+    """Whether a sum of booleans is left that serves as more than a condition."""
+    if not any(node.symbol == "add" for node in graph.nodes):
+        return False
+    sums: set[int] = set()
+    for node in graph.needed(graph.outputs):
+        values = node.inputs[1:] if node.name == "select_n" else node.inputs
+        passes_on = node.name in PICKING - {"convert_element_type"} and values[0] in sums
+        is_logic = node.symbol or node.name in ("not", "reduce_or", "reduce_and")
+        if node.symbol == "add" or passes_on:
+            sums.update(node.outputs)
+        elif sums.intersection(values) and not is_logic:
+            return True
+    return False
 
 
 def _count(*booleans: Array) -> Array:
     return jnp.stack(jnp.broadcast_arrays(*booleans)).sum(0, dtype=np.int64)
 
 
-def with_stored_decimals(graph: Graph, as_stored: Callable[[float, int], float]) -> Graph:
-    """The graph with `as_stored(number, position)` for a number that is compared with a column."""
-    if _COMPARISONS.isdisjoint(graph.operations):
+def with_stored_decimals(graph: Graph, flat: Flat) -> Graph:
+    """The graph in which a column's 0.200000003, which is 0.2 in float32, compares as 0.2.
+
+    It needs no look at the data, so a fit, a batch and a study agree.
+    """
+    found = _decimals(flat.graph)
+    if not found:
         return graph
-    columns = {i: j for j, i in enumerate(graph.inputs[:-1])}
-    literals = dict(graph.literals)
+    inner = {flat.variables[i]: decimal for i, decimal in found.items() if flat.is_inner(i)}
+
+    def mended(eqn: Any) -> Any:
+        if eqn.primitive.name not in COMPARISONS or eqn.outvars[0] not in inner:
+            return eqn
+        side, *numbers = inner[eqn.outvars[0]]
+        return jaxprs.replaced(
+            eqn,
+            lambda *pair: eqn.primitive.bind(
+                *(_as_decimal(x, *numbers) if j == side else x for j, x in enumerate(pair))
+            ),
+        )
+
+    nodes, types, literals = [], list(graph.types), dict(graph.literals)
     for node in graph.nodes:
-        if node.name in PICKING and node.inputs[0] in columns:
-            columns.update(dict.fromkeys(node.outputs, columns[node.inputs[0]]))
-        if node.name in _COMPARISONS:
-            for column, i in (node.inputs, node.inputs[::-1]):
-                if column in columns and i in literals and graph.types[i].dtype == float:
-                    stored = as_stored(number := float(literals[i]), columns[column])
-                    literals[i] = literals[i] if stored == number else stored
-    return replace(graph, literals=literals)
+        if node.name in COMPARISONS and node.outputs[0] in found:
+            (side, number, stored), pair, new = found[node.outputs[0]], [*node.inputs], len(types)
+            types += [Type((), np.dtype(float))] * 2 + [types[pair[side]]]
+            literals |= {new: number, new + 1: stored}
+            nodes.append(Node(_as_decimal, {}, (pair[side], new, new + 1), (new + 2,)))
+            pair[side] = new + 2
+            node = node._replace(inputs=tuple(pair))
+        elif inner:
+            params = {name: jaxprs.rewritten(value, mended) for name, value in node.params.items()}
+            node = node._replace(params=params)
+        nodes.append(node)
+    return replace(graph, nodes=tuple(nodes), types=tuple(types), literals=literals)
+
+
+def call_on_stored(function: Callable[..., Array], columns: Sequence[Any]) -> Array:
+    """`function(*columns)` in float64, with comparisons in which float32 columns stay as stored."""
+    wide = [column.astype(float) if column.dtype == np.float32 else column for column in columns]
+    if all(column.dtype != np.float32 for column in columns):
+        return function(*wide)
+    traced = capture.trace(lambda *args: function(*args[:-1]), *wide, 0.0)  # with no parameters
+    graph = with_stored_decimals(traced.graph, Flat(traced.graph))
+    result: Array = replace(traced, graph=graph)(*wide, 0.0)
+    return result
+
+
+def _decimals(graph: Graph) -> dict[int, tuple[int, float, float]]:
+    """For each comparison of a column with a decimal: the column's side, and the two forms."""
+    columns, numbers, found = set(graph.inputs[:-1]), dict(graph.literals), {}
+    of_params = graph.dependents(graph.inputs[-1:])
+    for node in graph.nodes:
+        if node.name in _EXACT and columns.intersection(node.inputs):
+            columns.update(set(node.outputs) - of_params)
+        elif node.name in ("convert_element_type", "broadcast_in_dim"):
+            if node.inputs[0] in numbers:
+                numbers[node.outputs[0]] = numbers[node.inputs[0]]
+        elif node.name in COMPARISONS:
+            for side, (column, i) in enumerate((node.inputs, node.inputs[::-1])):
+                if column in columns and i in numbers and graph.types[i].dtype == float:
+                    number = float(numbers[i]) if np.ndim(numbers[i]) == 0 else 0.0
+                    if number % 1 > 0 and (stored := float(np.float32(number))) not in (number, 0):
+                        found[node.outputs[0]] = side, number, stored
+    return found
+
+
+def _as_decimal(column: Array, number: Any, stored: Any) -> Array:
+    return jnp.where(column == stored, number, column)

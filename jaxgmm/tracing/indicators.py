@@ -1,104 +1,100 @@
-"""Logic on integers, which JAX does bit by bit: `~` of an indicator would give -1 and -2."""
+"""Logic on integers, which JAX does bit by bit. That is "and", "or" and "not" only on 0 and 1."""
 
-from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.dtypes import float0
+from jax import Array, dtypes, lax
 
+from jaxgmm.tracing.flattening import Flat
 from jaxgmm.tracing.graph import Graph, Node
-from jaxgmm.tracing.jaxprs import inner_equations
+from jaxgmm.tracing.jaxprs import Type
 
-# Operations that make only zeros and ones of zeros and ones, and those that pick from the first.
-_CLOSED = {
-    "and", "or", "xor", "not", "mul", "max", "min", "select_n", "reduce_max", "reduce_min",
-    "convert_element_type", "concatenate", "stack", "_one_minus",
-}  # fmt: skip
+LOGIC = {"and", "or", "xor", "not"}
+COMPARISONS = {"eq", "ne", "lt", "le", "gt", "ge"}
+# Operations whose results are entries of their first argument.
 PICKING = {
     "slice", "dynamic_slice", "gather", "squeeze", "reshape", "transpose", "rev", "copy", "split",
-    "unstack", "broadcast_in_dim",
+    "unstack", "broadcast_in_dim", "convert_element_type",
 }  # fmt: skip
+# Operations that make only zeros and ones of zeros and ones.
+_CLOSED = {*LOGIC, "mul", "max", "min", "select_n", "concatenate", "stack"}
 
 
-def with_logical_not(graph: Graph, is_indicator: Callable[[int], bool]) -> tuple[Graph, list[int]]:
-    """The graph with `~x` as `1 - x` wherever x is surely 0 or 1.
+def integer_logic(graph: Graph) -> tuple[list[Node], list[Node]]:
+    """The uses of ~, &, | and ^ on integers: those that need 0 and 1, and masks, as `code & 4`."""
+    varying = graph.dependents(graph.inputs)
+    logic, masks = list[Node](), list[Node]()
+    for node in graph.needed(graph.outputs):
+        if (node.symbol or node.name == "not") and node.outputs[0] in varying:
+            is_mask = node.name != "xor" and not varying.issuperset(node.inputs)
+            if dtypes.issubdtype(graph.types[node.outputs[0]].dtype, np.signedinteger):
+                (masks if is_mask else logic).append(node)
+    return logic, masks
 
-    `is_indicator` says that of a column, by its position. Also returns the positions of the columns
-    that reach any other `~` of integers.
+
+def unbracketed(graph: Graph, masks: list[Node]) -> list[int]:
+    """The masks that are comparisons without brackets: `kids > 0 & female` holds `0 & female`.
+
+    A real mask is compared with a constant, or tested for equality as `(code & 3) == kind`.
     """
-    if "not" not in graph.operations:
-        return graph, []
-    flips = [node for node in graph.needed(graph.outputs) if _flips_bits(graph, node)]
-    indicators = _indicators(graph, filter(is_indicator, _sources(graph, flips)))
-    nodes, doubtful = [], []
+    varying = graph.dependents(graph.inputs)
+    masked = {node.outputs[0]: node for node in masks}
+    found = []
     for node in graph.nodes:
-        if any(node is flip for flip in flips):
-            if node.name == "not" and node.inputs[0] in indicators:
-                node = node._replace(op=_one_minus)
-            else:
-                doubtful.append(node)
-        nodes.append(node)
-    return replace(graph, nodes=tuple(nodes)), _sources(graph, doubtful)
-
-
-def combined_bit_by_bit(graph: Graph, is_indicator: Callable[[int], bool]) -> list[int]:
-    """The positions of the columns in `kids & female`, `age ^ 2` or `kids > 0 & female`.
-
-    A mask of bits, as in `code & 4`, is taken to be meant.
-    """
-    logic = [node for node in graph.nodes if node.symbol and _is_signed(graph, node.outputs[0])]
-    if not logic:
-        return []
-    indicators = _indicators(graph, filter(is_indicator, _sources(graph, logic)))
-
-    def is_doubtful(node: Node) -> bool:
-        varying = [i for i in node.inputs if i not in graph.literals]
-        if node.symbol != "xor" and len(varying) == 1:
-            return varying[0] in indicators or any(graph.literals.get(i) == 0 for i in node.inputs)
-        return not indicators.issuperset(node.inputs)
-
-    return _sources(graph, list(filter(is_doubtful, logic)))
-
-
-def _indicators(graph: Graph, positions: Iterable[int]) -> set[int]:
-    """The values that are surely 0 or 1, if the columns at these positions are."""
-    found = {i for i, kind in enumerate(graph.types) if kind.dtype == np.bool_}
-    numbers = {i: v for i, v in graph.literals.items() if graph.types[i].dtype != float0}
-    found.update(i for i, value in numbers.items() if np.isin(value, (0, 1)).all())
-    found.update(graph.inputs[j] for j in positions)
-    for node in graph.nodes:
-        if _keeps_indicators(graph, node, found):
-            found.update(node.outputs)
+        if mask := next((masked[i] for i in node.inputs if i in masked), None):
+            if node.name in LOGIC or node.name in PICKING:
+                masked.update(dict.fromkeys(node.outputs, mask))
+            elif node.name in COMPARISONS and varying.issuperset(node.inputs):
+                usual = mask.inputs[0] in varying and node.name in ("eq", "ne")
+                found += () if usual else mask.outputs
     return found
 
 
-def _is_signed(graph: Graph, value: int) -> bool:
-    return bool(np.issubdtype(graph.types[value].dtype, np.signedinteger))
+def resting_on(flat: Flat, value: int) -> set[int] | None:
+    """The values outside loops that must be 0 or 1 for this one to be, or None if none will do."""
+    graph = flat.graph
+    made_by = {i: node for node in graph.nodes for i in node.outputs}
+    found, seen, waiting = set(), set(), [value]
+    while waiting:
+        if (i := waiting.pop()) in seen or graph.types[i].dtype == np.bool_:
+            continue
+        seen.add(i)
+        node = made_by.get(i)
+        if i in graph.literals:
+            if not np.isin(graph.literals[i], (0, 1)).all():
+                return None
+        elif not flat.is_inner(i):
+            found.add(i)
+        elif node and node.name in _CLOSED | PICKING:
+            waiting += node.inputs if node.name in _CLOSED else node.inputs[:1]
+        else:
+            return None
+    return found
+
+
+def for_indicators(graph: Graph, logic: list[Node], indicators: list[int]) -> Graph:
+    """The graph with `1 - x` for each `~x` in `logic`, and NaN unless `indicators` are 0 or 1.
+
+    The NaN fails a fit whose data were not there to be checked, as in a study or under `jit`.
+    """
+    flips = {node.outputs for node in logic if node.name == "not"}
+    nodes = [
+        node._replace(op=_one_minus) if node.outputs in flips else node for node in graph.nodes
+    ]
+    if not indicators:
+        return replace(graph, nodes=tuple(nodes))
+    (first, *others), guard = graph.outputs, len(graph.types)
+    nodes.append(Node(_zero_if_indicators, {}, tuple(indicators), (guard,)))
+    nodes.append(Node(lax.add_p, {}, (first, guard), (guard + 1,)))
+    types = (*graph.types, Type((), np.dtype(float)), graph.types[first])
+    return replace(graph, nodes=tuple(nodes), types=types, outputs=(guard + 1, *others))
 
 
 def _one_minus(indicator: Array) -> Array:
     return 1 - indicator
 
 
-def _flips_bits(graph: Graph, node: Node) -> bool:
-    """Whether this is `~` of signed integers, or a loop or a branch that holds one."""
-    operands: list[Any] = [graph.types[node.inputs[0]]] if node.name == "not" else []
-    inner = inner_equations(node.params)
-    operands += [eqn.invars[0].aval for eqn in inner if eqn.primitive.name == "not"]
-    return any(np.issubdtype(operand.dtype, np.signedinteger) for operand in operands)
-
-
-def _keeps_indicators(graph: Graph, node: Node, indicators: set[int]) -> bool:
-    if node.name in PICKING:
-        return node.inputs[0] in indicators
-    one_minus = node.name == "sub" and np.array_equal(graph.literals.get(node.inputs[0], 0), 1)
-    return (node.name in _CLOSED or one_minus) and indicators.issuperset(node.inputs)
-
-
-def _sources(graph: Graph, nodes: list[Node]) -> list[int]:
-    """The positions of the columns that the nodes depend on. The last input is the parameters."""
-    leading = graph.needed([i for node in nodes for i in node.outputs])
-    used = {i for node in leading for i in node.inputs}
-    return [j for j, i in enumerate(graph.inputs[:-1]) if i in used]
+def _zero_if_indicators(*values: Array) -> Array:
+    each = [((value == 0) | (value == 1)).all() for value in values]
+    return jnp.where(jnp.stack(each).all(), np.float64(0), np.nan)

@@ -1,128 +1,81 @@
 """Catching `w["sector"] == "b"`, which would otherwise pass for the constant False.
 
-JAX's placeholder for a column answers a comparison with text by identity, so the column would look
-unread and the fit would be wrong without a word. The trace therefore notes which columns g looks
-up. Only if the moments do not depend on one of those does g run again, to see what it did with it.
+JAX's placeholder declines a comparison with text, and Python then compares the two by identity,
+which leaves nothing in the trace. So while g is traced, such a comparison leaves a mark there.
 """
 
+import datetime
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NoReturn
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
 
-import jax
+from jax.ad_checkpoint import checkpoint_name
+from jax.core import Tracer
 
 from jaxgmm.errors import DataError
+from jaxgmm.tracing.flattening import Flat
 from jaxgmm.tracing.graph import Traced
 
+_MARK = "jaxgmm_compared_"
+_compared: ContextVar[list[Any] | None] = ContextVar("compared", default=None)
+_lock = threading.Lock()
+_originals: list[dict[str, Any]] = []  # JAX's own methods, once for each trace under way
 
-def trace_watching(
-    trace: Callable[[Callable[..., Any]], Traced],
-    call: Callable[[Any, Any], Any],
-    assemble: Callable[[Sequence[Any]], Any],
-    shapes: Sequence[Any],
-    names: Sequence[str],
-) -> Traced:
-    """Trace `call(assemble(columns), params)`. Refuse it if it compares a column with text.
 
-    `trace` takes a function of the columns and the parameters, which have these `shapes`.
-    """
-    every = set(range(len(names)))
-    looked_up: set[int] = set()
-
-    def noting(*args: Any) -> Any:
-        w = assemble(args[:-1])
-        if type(w) is not dict:
-            looked_up.update(every)
-            return call(w, args[-1])
-        noted = _Noted(w)
-        result = call(noted, args[-1])
-        if noted.flattened:
-            _refuse_to_flatten(noted)  # again, since g caught it
-        seen = set(map(id, jax.tree.leaves(noted.seen)))
-        looked_up.update(j for j in every if id(args[j]) in seen)
-        return result
-
-    def plain(*args: Any) -> Any:
-        return call(assemble(args[:-1]), args[-1])
-
-    try:
-        traced = trace(noting)
-    except Exception as error:  # which comes again below, unless noting was its cause
-        if "Indexer must have integer" in str(error):  # common, and a trace can be slow
-            raise
-        traced = None
-    if traced is None:
-        traced, looked_up = trace(plain), every
-    if unread := looked_up.difference(traced.graph.inputs_read):
-        _check(plain, shapes, {j: names[j] for j in unread})
+def trace_watching(trace: Callable[[], Traced], names: Sequence[str]) -> Traced:
+    """Run `trace`, and refuse a comparison with text of what comes from the columns `names`."""
+    with _marking() as compared:
+        traced = trace()
+    if not compared:
+        return traced
+    flat = Flat(traced.graph)
+    for node in flat.graph.nodes:
+        if node.name == "name" and (mark := node.params["name"]).startswith(_MARK):
+            other, sources = compared[int(mark.removeprefix(_MARK))], flat.sources(node.inputs)
+            # A helper may well ask whether its argument is None, and then compute with it.
+            for j in sources if _is_label(other) else set(sources) - {*traced.graph.inputs_read}:
+                raise DataError(
+                    f'g compares the column "{names[j]}" with {other!r}, but text and dates '
+                    "cannot enter g. If the column holds numbers, compare it with a number. If "
+                    f'not, make the indicator in the data, as in data["is_it"] = '
+                    f'data["{names[j]}"] == {other!r}, and read that.'
+                )
     return traced
 
 
-class _Noted(dict[Any, Any]):
-    """A dict that notes each value that it gives out."""
-
-    def __init__(self, columns: dict[Any, Any]) -> None:
-        super().__init__(columns)
-        self.seen: list[Any] = []
-        self.flattened = False
-
-    def __getitem__(self, key: Any) -> Any:
-        self.seen.append(super().__getitem__(key))
-        return self.seen[-1]
-
-    def get(self, key: Any, default: Any = None) -> Any:
-        return self[key] if key in self else default  # noqa: SIM401
-
-    def __iter__(self) -> Iterator[Any]:
-        """Python copies a dict that has its own `__iter__` through `__getitem__`."""
-        return super().__iter__()
-
-    def __getattribute__(self, name: str) -> Any:
-        if name in ("copy", "items", "pop", "popitem", "setdefault", "values"):
-            self.seen.extend(dict.values(self))
-        return super().__getattribute__(name)
+def _is_label(value: Any) -> bool:
+    of_pandas = type(value).__module__.startswith("pandas")
+    return of_pandas or isinstance(value, str | bytes | datetime.date | datetime.timedelta)
 
 
-def _refuse_to_flatten(noted: _Noted) -> NoReturn:
-    """To JAX a subclass is no dict, so a g that hands w to `jit` must get a real one."""
-    noted.flattened = True
-    raise TypeError("This dict is not for JAX.")
-
-
-jax.tree_util.register_pytree_node(_Noted, _refuse_to_flatten, lambda _, __: _Noted({}))
-
-
-@jax.tree_util.register_static
-class _Watched:
-    """Stands in for a column that the moments do not depend on, and notes comparisons with it."""
-
-    def __init__(self, name: str, compared: list[tuple[str, Any]]) -> None:
-        self._name, self._compared = name, compared
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, _Watched | jax.Array | int | float):
-            self._compared.append((self._name, other))
-        return self is other
-
-    def __hash__(self) -> int:
-        return id(self)
-
-
-def _check(call: Callable[..., Any], shapes: Sequence[Any], unread: dict[int, str]) -> None:
-    compared: list[tuple[str, Any]] = []
-    watched = {j: _Watched(name, compared) for j, name in unread.items()}
+@contextmanager
+def _marking() -> Iterator[list[Any]]:
+    """Collect what placeholders decline to be compared with. The last trace to end cleans up."""
+    compared: list[Any] = []
+    with _lock:
+        own = _originals[0] if _originals else {n: getattr(Tracer, n) for n in ("__eq__", "__ne__")}
+        _originals.append(own)
+        for name, method in own.items():
+            setattr(Tracer, name, _with_mark(method))
+    token = _compared.set(compared)
     try:
-        jax.eval_shape(
-            lambda *args: call(*(watched.get(j, a) for j, a in enumerate(args))), *shapes
-        )
-    except Exception:
-        # Any other use of a stand-in fails, and hides what g goes on to do with the rest.
-        if len(unread) > 1 and not compared:
-            each = list(unread.items())
-            _check(call, shapes, dict(each[: len(each) // 2]))
-            _check(call, shapes, dict(each[len(each) // 2 :]))
-    for name, value in compared:
-        raise DataError(
-            f'g compares the column "{name}" with {value!r}, but text and dates cannot enter g. '
-            f'Make the indicator in the data, as in data["is_it"] = data["{name}"] == {value!r}, '
-            "and read that."
-        )
+        yield compared
+    finally:
+        _compared.reset(token)
+        with _lock:
+            _originals.pop()
+            for name, method in () if _originals else own.items():
+                setattr(Tracer, name, method)
+
+
+def _with_mark(method: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def compare(placeholder: Any, other: Any) -> Any:
+        result = method(placeholder, other)
+        if result is NotImplemented and (compared := _compared.get()) is not None:
+            checkpoint_name(placeholder, f"{_MARK}{len(compared)}")
+            compared.append(other)
+        return result
+
+    return compare

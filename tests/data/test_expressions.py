@@ -1,6 +1,7 @@
 """Expressions in formulas against plain NumPy, from tables of every library."""
 
 import io
+import re
 import warnings
 
 import numpy as np
@@ -141,6 +142,10 @@ FRAME["word"] = np.array(["no", "yes"])[np.arange(N) % 2]
         ("standardize(x)", (AT - AT.mean()) / AT.std()),
         ("poly(x, 2, raw=True)", [AT, AT**2]),
         ("x.diff()", np.diff(X)[~np.isnan(np.diff(X))]),
+        ("diff(z, 2)", FRAME["z"].diff(2)[2:]),
+        ("lag(diff(z))", np.diff(FRAME["z"])[:-1]),
+        ("lead(z)", FRAME["z"][1:]),
+        ("lead(x > 0, 2)", X[2:][HAS[2:]] > 0),
         ("x.pct_change()", (X[1:] / X[:-1] - 1)[~np.isnan(np.diff(X))]),
         ("lag(x > 0, -2)", X[2:][HAS[2:]] > 0),
         ("np.where(x > 0, log(x), 0)", np.log(np.where(AT > 0, AT, 1))),
@@ -213,6 +218,11 @@ def test_columns_and_variables_may_have_the_names_of_functions():
         ("z ~ lag(z, 0.5)", "whole number of periods"),
         ("z ~ I(z > np.median(x))", r'"np.median\(x\)" has 40'),
         ("z ~ lgo(x)", 'Did you mean "log"'),
+        ("z ~ log1p(x)", r"Write np\.log1p"),
+        ("z ~ lead2(x)", "A formula knows lag, lead"),
+        ("z ~ g.isin(['1', '2'])", 'mixes numbers with text, such as "1"'),
+        ("z ~ I(g.astype('category') == '1')", "mixes numbers with text"),
+        ("z ~ I((9 * g).astype(str) > '10')", '"18" comes before "9"'),
     ],
 )
 def test_what_would_mean_something_else_is_refused(formula, message):
@@ -222,16 +232,29 @@ def test_what_would_mean_something_else_is_refused(formula, message):
 
 @pytest.mark.parametrize(
     ("right", "advice"),
-    [("z - x", "I(z - x)"), ("z:z", "I(z**2)"), ("z + [g ~ x - y]", "I(x - y)")],
+    [
+        ("z - x", "I(z - x)"),
+        ("z + g - (g + x)", "I(g - x)"),
+        ("z - 2", "I(z - 2)"),
+        ("z + [g ~ x - y]", "I(x - y)"),
+        ("z:z", "I(z**2)"),
+        ("z * (z + g)", "I(z**2)"),
+        ("(z - 1)**2", "I(x**2)"),
+        ("z + z / g", "I(z / g)"),
+    ],
 )
-def test_a_term_that_is_lost_on_the_right_is_told_of(right, advice):
-    with pytest.warns(jaxgmm.DataWarning) as caught:
+def test_arithmetic_that_a_formula_would_lose_is_refused(right, advice):
+    with pytest.raises(jaxgmm.OptionError, match=re.escape(advice)):
         coded(f"y ~ {right}", FRAME, missing="drop")
-    assert advice in str(caught[0].message)
 
 
 def test_removing_a_term_that_is_there_is_no_loss():
     assert list(coded("y ~ z * g - g - 1", FRAME)[0]) == ["z", "z:g"]
+
+
+def test_a_slash_after_groups_and_a_power_of_a_sum_keep_their_meaning():
+    assert list(coded("y ~ 0 + (z + g)**2", FRAME)[0]) == ["z", "g", "z:g"]
+    assert coded("y ~ word / z", FRAME)[0].shape == (N, 4)
 
 
 PRICES = [f"{1 + j / 7:.2f}" for j in range(N)]
@@ -245,6 +268,8 @@ PRICES = [f"{1 + j / 7:.2f}" for j in range(N)]
         pd.Categorical([*map(float, PRICES[1:]), "stray"]),
         pd.Categorical([*PRICES[1:], "stray"]),
         ["0", "1"] * (N // 2 - 1) + ["0", "stray"],
+        ["stray", "n/a", ".", "0", *["0", "1"] * (N // 2 - 2)],
+        ["0", "1"] * (N // 4) + ["stray", *["n/a", "refused", "Don't know"] * 6, "."],
     ],
 )
 def test_a_stray_label_among_numbers_is_named(price):
@@ -255,8 +280,9 @@ def test_a_stray_label_among_numbers_is_named(price):
 @pytest.mark.parametrize(
     "price", [[f"{p}*" for p in PRICES], pd.Categorical([1, 2, 3, "refused"] * (N // 4))]
 )
-def test_what_may_be_numbers_or_labels_is_taken_as_labels_with_a_warning(price):
-    with pytest.warns(jaxgmm.DataWarning, match=r'such as "(1.00\*|refused)"'):
+def test_what_may_be_numbers_or_labels_needs_c(price):
+    assert coded("y ~ C(price)", FRAME.assign(price=price))[0].shape[1] == len(set(price))
+    with pytest.raises(jaxgmm.DataError, match=r'such as "(1.00\*|refused)"'):
         coded("y ~ price", FRAME.assign(price=price))
 
 
@@ -281,9 +307,21 @@ KIDS = {"y": np.arange(6.0), "kids": np.array([0, 1, 2, 3, 0, 2]), "female": np.
         ("I(kids & female)", "bit by bit"),
     ],
 )
-def test_logic_as_stata_writes_it_is_told_of(term, advice):
-    with pytest.warns(jaxgmm.DataWarning, match=advice):
+def test_logic_as_stata_writes_it_is_refused(term, advice):
+    with pytest.raises(jaxgmm.GMMError, match=advice):
         column(term, KIDS)
+
+
+@pytest.mark.parametrize(
+    ("term", "right"),
+    [
+        ("I((female | (kids > 2)) == 0)", [1, 0, 1, 0, 1, 0]),
+        ("I(kids > (female & (y > 2)))", [0, 1, 1, 1, 0, 1]),
+        ("I(kids & 2 == 2)", [0, 0, 1, 1, 0, 1]),
+    ],
+)
+def test_logic_in_brackets_and_a_mask_of_bits_stand(term, right):
+    assert_array_equal(column(term, KIDS), [right])
 
 
 @pytest.mark.parametrize("library", ["nullable", "polars", "stata"])
@@ -291,6 +329,8 @@ def test_a_decimal_equals_itself_in_a_column_that_was_stored_as_float32(library)
     frame = pd.DataFrame({"y": 1.0, "rate": np.float32([0.1, 0.2, 0.7, 0.9])})
     data = LIBRARIES[library](frame)
     assert_array_equal(column("I(1 * (rate <= 0.2) + 2 * (0.7 == rate))", data), [[1, 1, 2, 0]])
+    both = "I(rate.between(0.1, 0.2) + 2 * rate.isin([0.7]))"
+    assert_array_equal(column(both, data), [[1, 1, 2, 0]])
 
 
 @pytest.mark.parametrize(

@@ -204,10 +204,49 @@ def test_codes_held_as_text_are_levels_on_request():
     assert coded("y ~ C(firm)", FRAME.astype({"firm": str}))[0].shape == (ROWS, 25)
 
 
-@pytest.mark.parametrize("term", ["d:x", "I(d ** 2)"])
-def test_a_function_of_an_endogenous_regressor_outside_the_bracket_warns(term):
-    with pytest.warns(jaxgmm.InferenceWarning, match='computed from the endogenous "d"'):
-        jaxgmm.iv(f"y ~ {term} + [d ~ z1 + z2]", FRAME)
+@pytest.mark.parametrize(
+    "right",
+    [
+        "d:x + [d ~ z1 + z2]",
+        "I(d ** 2) + [d ~ z1 + z2]",
+        "[d ~ z1 + d:z2]",
+        "d:x + [exp(d) ~ z1 + z2]",
+        "lag(d):x + [d.shift() ~ z1]",
+        "d + x + [d:x ~ z1]",
+    ],
+)
+def test_an_endogenous_regressor_is_never_its_own_instrument(right):
+    with pytest.raises(jaxgmm.OptionError, match=r"endogenous.* in the bracket"):
+        jaxgmm.iv(f"y ~ {right}", FRAME, missing="drop")
+
+
+@pytest.mark.parametrize(
+    "right",
+    [
+        "lag(d) + [d ~ z1]",
+        "x + [d + d:x ~ z1 + z1:x]",
+        "I(x - d.mean()) + [d ~ z1]",
+        "[I(lead(d) - d) ~ d]",
+        "[d ~ I(d.groupby(firm).transform('mean'))]",
+    ],
+)
+def test_its_lags_and_means_may_be_instruments(right):
+    assert jaxgmm.iv(f"y ~ {right}", FRAME, missing="drop").converged
+
+
+@pytest.mark.parametrize(
+    ("right", "message"),
+    [
+        ("C(a)", '600 or more regressors .* "C\\(a\\)" has 600 levels'),
+        ("C(b):C(c)", 'regressors .* "C\\(b\\)" has 50 levels and "C\\(c\\)" has 12'),
+        ("[y2 ~ C(a):C(c)]", "instruments are past the limit"),
+    ],
+)
+def test_too_many_dummies_are_refused_before_they_are_made(right, message, monkeypatch):
+    monkeypatch.delattr("formulaic.SimpleFormula.get_model_matrix")
+    a = np.arange(600)
+    with pytest.raises(jaxgmm.OptionError, match=message):
+        jaxgmm.iv(f"y ~ {right}", {"y": a, "y2": a % 7, "a": a, "b": a % 50, "c": a % 12})
 
 
 @pytest.mark.parametrize(

@@ -50,9 +50,23 @@ def test_not_holds_on_the_whole_sample_with_gaps_and_in_a_batch():
 @pytest.mark.parametrize(
     "value", [lambda w: ~w["count"], lambda w: lax.cond(w["y"] > 3, jnp.invert, abs, w["count"])]
 )
-def test_not_of_other_whole_numbers_is_named(value):
-    with pytest.warns(jaxgmm.DataWarning, match='applies ~ to whole numbers from .*"count"'):
+def test_not_of_other_whole_numbers_is_refused(value):
+    with pytest.raises(jaxgmm.MomentError, match=r'applies ~ .* from "count".* write x == 0'):
         GMM(lambda w, b: value(w) - b).fit({"y": Y, "count": P + Q}, 0.0)
+
+
+def test_it_is_the_operand_that_must_be_0_or_1_and_not_its_column():
+    matrix = np.column_stack([P, Q + 1, Y]).astype(int)
+    fit = GMM(lambda w, b: (w[0] & ~(w[1] - 1)) * w[2] - b).fit(matrix, 0.0)
+    assert_allclose(fit.params, (P * (1 - Q) * Y).mean())
+
+
+@pytest.mark.slow
+def test_logic_on_counts_fails_a_fit_whose_data_come_too_late_to_be_refused():
+    model = GMM(lambda w, b: ~w["p"] * w["y"] - b)
+    batch = model.fit_many([{"y": Y, "p": P}, {"y": Y, "p": P + Q}], 0.0)
+    assert list(batch.status) == [Status.CONVERGED, Status.NOT_FINITE]
+    assert not jax.jit(lambda data: model.estimate(data, 0.0).converged)({"y": Y, "p": P + Q})
 
 
 A, B, C = Y > 3, Y > 10, Y < 20
@@ -61,6 +75,11 @@ SUMS = {
     "three, scaled": (lambda a, b, c, y: y * (a + b + c), Y * (1 * A + B + C)),
     "at least two": (lambda a, b, c, y: y * (a + (b + c) >= 2), Y * (1 * A + B + C >= 2)),
     "a condition": (lambda a, b, c, y: jnp.where(a + b, y, 0), Y * (A | B)),
+    "both conditions": (lambda a, b, c, y: y * ((a + b) & c), Y * ((A | B) & C)),
+    "in a branch": (
+        lambda a, b, c, y: lax.cond(True, lambda: jnp.where(c + (y > 30), y, 0), lambda: y),
+        Y * (C | (Y > 30)),
+    ),
     "or": (lambda a, b, c, y: y * (a | b), Y * (A | B)),
     "jitted": (jax.jit(lambda a, b, c, y: y * (True + a + b)), Y * (1 + A + B)),
 }
@@ -78,34 +97,44 @@ def test_a_sum_of_comparisons_counts(name, whole_sample):
     "value",
     [
         lambda y: ((y > 3) + (y > 10)) * (y < 20),
+        lambda y: lax.fori_loop(0, 2, lambda _, count: count + ((y > 3) + (y > 10)), 0.0),
         lambda y: lax.cond(y > 0, lambda: 1.0 * ((y > 3) + (y > 10)), lambda: y),
     ],
 )
-def test_a_sum_of_comparisons_that_stays_an_or_is_named(value):
-    with pytest.warns(jaxgmm.DataWarning, match="g adds booleans"):
+def test_a_sum_of_comparisons_that_stays_an_or_is_refused(value):
+    with pytest.raises(jaxgmm.MomentError, match="g adds booleans"):
         GMM(lambda y, b: value(y) - b).fit(Y, 0.0)
 
 
 @pytest.mark.parametrize(
-    "value",
+    ("value", "advice"),
     [
-        lambda w: w["count"] & w["p"],
-        lambda w: w["count"] ^ 2,
-        lambda w: w["y"] > 0 & w["p"],
-        lambda w: w["count"] == 1 | w["p"],
+        (lambda w: w["count"] & w["p"], "such as 2. Put each comparison in brackets"),
+        (lambda w: w["p"] & w["count"] > 0, "brackets"),
+        (lambda w: w["count"] ^ 2, "For a power"),
+        (lambda w: w["p"] ^ 2, "For a power"),
+        (lambda w: w["y"] > 0 & w["p"], "brackets"),
+        (lambda w: w["y"] > 18 & w["count"] & w["p"], "brackets"),
+        (lambda w: w["count"] == 1 | w["p"], "brackets"),
+        (lambda w: w["count"] > 0 & (w["y"] > 3), "brackets"),
+        (lambda w: lax.fori_loop(0, 2, lambda _, c: c + (w["count"] ^ 2), 0), "For a power"),
+        (lambda w: lax.fori_loop(0, 2, lambda _, c: c + (w["count"] & w["p"]), 0), "brackets"),
     ],
 )
-def test_logic_that_goes_bit_by_bit_is_named(value):
-    with pytest.warns(jaxgmm.DataWarning, match="bit by bit"):
+def test_logic_that_goes_bit_by_bit_is_refused(value, advice):
+    with pytest.raises(jaxgmm.MomentError, match=advice):
         GMM(lambda w, b: value(w) * w["y"] - b).fit({"y": Y, "p": P, "count": P + Q}, 0.0)
 
 
-def test_a_mask_of_bits_and_the_logic_inside_jax_draw_no_warning():
-    fit = GMM(lambda w, b: (w & 1) + w**w % 3 - b).fit(P + Q, 0.0)
-    assert_allclose(fit.params, ((P + Q) % 2 + (P + Q) ** (P + Q) % 3).mean())
+def test_masks_of_bits_and_the_logic_inside_jax_stand():
+    def value(w, xp):
+        return (w & 1) + w**w % 3 + ((w & 2) > 0) + ((w & 1) == w) + xp.bitwise_xor(w, 2)
+
+    fit = GMM(lambda w, b: value(w, jnp) - b).fit(P + Q, 0.0)
+    assert_allclose(fit.params, value(P + Q, np).mean())
 
 
-def test_nor_does_logic_on_a_simulator_s_integers():
+def test_so_does_logic_on_a_simulator_s_integers():
     def simulate(key, b):
         return {"p": jnp.asarray(P), "q": jnp.asarray(Q), "noise": jax.random.normal(key, (7,))}
 
@@ -120,6 +149,12 @@ def test_a_decimal_equals_itself_in_a_column_that_was_stored_as_float32(dtype):
     assert_allclose(model.fit(rate[:, None], np.zeros(3)).params, np.array([3, 2, 3]) / 7)
     exact = np.array([[0.2], [0.200000001], [0.7], [0.69999999]])
     assert_allclose(model.fit(exact, np.zeros(3)).params, 0.25)
+
+
+def test_it_does_so_inside_a_loop():
+    rate = np.float32([0.1, 0.2, 0.2, 0.3, 0.7])
+    model = GMM(lambda w, b: lax.fori_loop(0, 2, lambda _, c: c + (abs(w) <= 0.2), 0.0) - b)
+    assert_allclose(model.fit(rate, 0.0).params, 2 * 3 / 5)
 
 
 def test_not_of_fractions_and_a_mask_are_refused():
@@ -141,6 +176,27 @@ def test_a_comparison_with_text_is_seen_among_unused_lines(position):
 
     with pytest.raises(jaxgmm.DataError, match='compares the column "s"'):
         GMM(g).fit(frame, 0.0)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        lambda w: w["p"] == "1",
+        lambda w: (w["p"] + 1 != "2") * w["p"],
+        lambda w: lax.fori_loop(0, 2, lambda _, c: c + (w["p"] in ("0", "1")), 0),
+    ],
+)
+def test_a_comparison_with_text_is_seen_in_a_column_that_counts_elsewhere(value):
+    with pytest.raises(jaxgmm.DataError, match='compares the column "p"'):
+        GMM(lambda w, b: w["y"] + w["p"] + value(w) - b).fit({"y": Y, "p": P}, 0.0)
+    assert not jax.make_jaxpr(lambda p: p == "1")(1).eqns  # JAX is left as it was
+
+
+def test_a_helper_may_ask_whether_a_parameter_is_text_or_a_column_is_none():
+    def g(w, b):
+        return (0 if w in (None,) else w) - (0 if b == "none" else b)
+
+    assert_allclose(GMM(g).fit(Y, 0.0).params, Y.mean())
 
 
 @pytest.mark.parametrize("whole_sample", [False, True])

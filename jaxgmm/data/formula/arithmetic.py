@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgmm.data import values
 from jaxgmm.data.formula import text
-from jaxgmm.errors import DataError, DataWarning, warn
+from jaxgmm.errors import DataError
 
 _ARITHMETIC = {
     ast.Add: operator.add,
@@ -67,21 +67,15 @@ def _as_stored(number: Any, column: Any) -> Any:
     return values.as_stored(number, values.numbers(column, "An operand"))
 
 
-def check_brackets(comparison: ast.Compare, where: str) -> None:
-    """Python reads Stata's `kids > 0 & female` as `kids > (0 & female)`."""
-
-    def is_logic(node: ast.expr) -> bool:
-        return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
-
-    doubtful, left = any(map(is_logic, comparison.comparators)), comparison.left
-    if isinstance(left, ast.BinOp) and is_logic(left) and not isinstance(left.right, ast.Constant):
-        doubtful |= not where.endswith((" == 1", " > 0", " != 0"))  # the same in either reading
-    if doubtful:
-        warn(
-            f'In "{where}", & and | are taken before the comparison. Put each comparison in '
-            "brackets, as in (kids > 0) & (female == 1).",
-            DataWarning,
-        )
+def comparable(other: Any, column: Any) -> Any:
+    """What a function such as `isin` compares a column with, held to the rules of `==`."""
+    if isinstance(other, list | tuple | set):
+        each = [_as_stored(item, column) for item in other]
+        if len(set(map(text.holds_text, each))) == 1:  # a list of both kinds suits either
+            _check_kinds(ast.Eq, (column, each[0]), "")
+        return each
+    _check_kinds(ast.Eq, (column, other), "")
+    return _as_stored(other, column)
 
 
 def kind(data: Any) -> str:
@@ -126,22 +120,21 @@ def went_wrong(native: Any, floats: Any, gap: Any, inputs: list[Any]) -> bool:
 
 
 def _logic(function: Any, operands: tuple[Any, ...], where: str) -> Any:
-    if all(map(_is_yes_or_no, operands)):
+    if all(map(is_yes_or_no, operands)):
         return function(*(_truth(operand) for operand in operands))
     if function is operator.invert:
         raise DataError(f'"{where}" takes "not" of values other than 0 and 1. Write x == 0.')
     if function is operator.xor:
         raise DataError(f'In "{where}", ^ is Python\'s "exclusive or". For a power, write **.')
-    if all(np.ndim(operand) and kind(operand) in "iub" for operand in operands):
-        warn(
+    if all(np.ndim(operand) and kind(operand) in "iubf" for operand in operands):
+        raise DataError(
             f'"{where}" combines values other than 0 and 1, bit by bit. For "and" or "or", compare '
-            "each first, as in (kids > 0) & female.",
-            DataWarning,
+            "each first, as in (kids > 0) & female. To work on bits, use np.bitwise_and."
         )
     return function(*operands)
 
 
-def _is_yes_or_no(operand: Any) -> bool:
+def is_yes_or_no(operand: Any) -> bool:
     if not text.holds_numbers(operand):
         return False
     numbers = values.numbers(operand, "An operand")
@@ -166,7 +159,8 @@ def _like(column: Any, array: np.ndarray) -> Any:
 def _check_kinds(symbol: type, operands: tuple[Any, ...], where: str) -> None:
     """Text never equals a number, and "10" comes before "9"."""
     words = [operand for operand in operands if text.holds_text(operand)]
-    if words and any(map(text.holds_numbers, operands)):
+    levels = [getattr(getattr(x, "dtype", None), "categories", x) for x in operands]
+    if words and any(map(text.holds_numbers, levels)):
         example = words[0] if isinstance(words[0], str) else words[0].dropna().iloc[0]
         raise TypeError(
             f'it mixes numbers with text, such as "{example}". Compare text with text, and numbers '
@@ -175,3 +169,5 @@ def _check_kinds(symbol: type, operands: tuple[Any, ...], where: str) -> None:
     ordering = symbol in _COMPARISONS and symbol not in (ast.Eq, ast.NotEq)
     if ordering and len(words) == 2 and all(map(values.is_pandas, words)):
         text.is_categorical(where, words[0])
+    elif ordering and len(words) == 2 and not any(hasattr(word, "cat") for word in words):
+        text.check_order(where, words)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,11 @@ from jaxgmm import checks
 from jaxgmm.data import reader, rows, values
 from jaxgmm.data.copies import fill, private_matrix
 from jaxgmm.data.formula.parser import Formula, Terms, distinct, terms_of
+from jaxgmm.data.formula.tracked import Sources
 from jaxgmm.data.formula.variables import Variable, Variables, callers_variables
 from jaxgmm.data.reader import Columns
 from jaxgmm.data.rows import Selection
-from jaxgmm.errors import (
-    DataError,
-    IdentificationError,
-    InferenceWarning,
-    OptionError,
-    listed,
-    warn,
-)
+from jaxgmm.errors import DataError, IdentificationError, OptionError, listed
 
 INTERCEPT = "Intercept"
 
@@ -56,7 +51,7 @@ def of_formulas(
     terms = (*(term for formula in formulas for term in formula.terms), *more)
     variables = evaluate(rows.opened(named_columns(table), selection), terms)
     for formula in formulas:
-        warn_if_endogenous(formula.exogenous, formula.endogenous, variables)
+        check_exogenous(formula.instruments, formula.endogenous, variables)
     return variables
 
 
@@ -69,16 +64,31 @@ def named_columns(table: Any) -> Columns:
     return reader.read(table)
 
 
-def warn_if_endogenous(exogenous: Terms, endogenous: Terms, variables: Variables) -> None:
-    """Warn of a term such as `d:x` or `I(d**2)` outside the bracket that holds d."""
-    suspect = {term.factors[0].expr for term in endogenous if len(term.factors) == 1}
-    for term in exogenous:
-        read = {name for f in term.factors for name in (f.expr, *variables.sources.get(f.expr, ()))}
-        if shared := sorted(read & suspect):
-            warn(
-                f'"{term}" is taken as exogenous, though it is computed from the endogenous '
-                f"{listed(shared)}. Move it into the bracket, with an instrument of its own.",
-                InferenceWarning,
+def check_exogenous(instruments: Terms, endogenous: Terms, variables: Variables) -> None:
+    """Refuse an instrument such as `d:x` or `log(d)` that holds an endogenous term's variables."""
+
+    def of_factor(name: str) -> Sources:
+        pooled = "groupby(" in name  # a group's mean, or what it leaves, is a usual instrument
+        return Sources({(name, 0)} if pooled else variables.sources[name] or {(name, 0)})
+
+    def sources(term: Any) -> Sources:
+        names = (factor.expr for factor in term.factors if factor.expr in variables.found)
+        return Sources().union(*map(of_factor, names))
+
+    read = {term: sources(term) for term in instruments if endogenous}
+    for suspect in endogenous:
+        own = sources(suspect)
+        if own and (holders := [term for term in read if own <= read[term]]):
+            raise OptionError(
+                f'"{holders[0]}" would be an instrument, though it is computed from the endogenous '
+                f'"{suspect}". As a regressor it belongs in the bracket, with an instrument of its '
+                "own: [d + d:x ~ z + z:x]. If it is exogenous all the same, make it a column."
+            )
+        parts = [term for term in read if len(read[term]) == 1 and read[term] <= own]
+        if own and own == Sources().union(*map(read.__getitem__, parts)):
+            raise OptionError(
+                f'"{suspect}" is endogenous, though {listed(parts)} would be instruments. Put the '
+                "endogenous one in the bracket too: [d + d:x ~ z + z:x]."
             )
 
 
@@ -104,7 +114,9 @@ class Design:
         shared = {factor.expr for term in compound for factor in term.factors} | {"1"}
         coded = {}
         if compound:
-            coded = self._by_formulaic([term for term in terms if term.factors[0].expr in shared])
+            coded = self._by_formulaic(
+                [term for term in terms if term.factors[0].expr in shared], bool(required)
+            )
         names = {}
         for term in terms:
             columns = coded[term] if term in coded else self._plain(term.factors[0].expr)
@@ -161,7 +173,7 @@ class Design:
             return {INTERCEPT: np.broadcast_to(1.0, self.used.shape)}
         return {name: self.variables.found[name].values}
 
-    def _by_formulaic(self, terms: list[Any]) -> dict[Any, dict[str, np.ndarray]]:
+    def _by_formulaic(self, terms: list[Any], regressors: bool) -> dict[Any, dict[str, np.ndarray]]:
         import formulaic
         import pandas as pd
         from formulaic.parser.types import Factor, Term
@@ -172,6 +184,7 @@ class Design:
             for name, variable in self.variables.found.items()
             if name in factors
         }
+        _check_width(terms, data, regressors)
         factors |= {name: Factor(name, eval_method="lookup") for name in data}
         formula = formulaic.Formula(
             [Term([factors[factor.expr] for factor in term.factors]) for term in terms],
@@ -203,8 +216,26 @@ class Design:
         stand_ins = np.where(self.used, np.arange(len(data)), self.used.argmax())
         labels = data.take(stand_ins).reset_index(drop=True).astype("category")
         labels = labels.cat.remove_unused_categories()
-        checks.within_limit(f'levels of "{name}"', len(labels.cat.categories), checks.MAX_MOMENTS)
         return labels if variable.metadata is None else FactorValues(labels, variable.metadata)
+
+
+def _check_width(terms: list[Any], data: Mapping[str, Any], regressors: bool) -> None:
+    """Refuse more dummies than a fit can take, by the fewest that any coding makes of them."""
+    levels = {name: len(each.cat.categories) for name, each in data.items() if hasattr(each, "cat")}
+    widths = {
+        term: prod(max(levels.get(factor.expr, 1) - 1, 1) for factor in term.factors)
+        for term in terms
+    }
+    widest = max(terms, key=widths.__getitem__)
+    counts = [f'"{f}" has {levels[f.expr]:,} levels' for f in widest.factors if f.expr in levels]
+    checks.within_limit(
+        "or more regressors" if regressors else "or more instruments",
+        sum(widths.values()),
+        checks.MAX_PARAMS if regressors else checks.MAX_MOMENTS,
+        f"{' and '.join(counts)}. Use fewer, or remove fixed effects with iv(..., absorb=)."
+        if counts
+        else "Use fewer.",
+    )
 
 
 def add_arrays(variables: Variables, given: Any, stem: str) -> tuple[str, ...]:

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxgmm.data import order, values
 from jaxgmm.data.formula import arithmetic, text, transforms
-from jaxgmm.data.formula.tracked import Tracker, Value
+from jaxgmm.data.formula.tracked import Sources, Tracker, Value
 from jaxgmm.data.reader import Columns
 from jaxgmm.errors import DataError, GMMError, suggestion
 
@@ -37,6 +37,7 @@ _POOL_ROWS = ("groupby", "rolling", "expanding", "ewm")
 _CHOOSE = ("where", "select", "mask")
 _LOOK_UP = ("map", "isin", "replace")
 _LAG = ("shift", "diff", "pct_change")
+_COMPARE = re.compile("isin|between|eq|ne|[lg][te]|(not_)?equal|(less|greater)(_equal)?")
 _ONE = Value(1)
 
 
@@ -73,8 +74,6 @@ class _Expression:
         return replace(found, gaps=self.tracker.open_gaps(found))
 
     def value(self, node: Any, as_labels: bool = False) -> Value:
-        if isinstance(node, ast.Compare):
-            arithmetic.check_brackets(node, self.written(node))
         match node:
             case ast.Name(name):
                 return self.named(self.quoted.get(name, name), as_labels)
@@ -91,7 +90,8 @@ class _Expression:
     def named(self, name: str, as_labels: bool = False) -> Value:
         """A column, or else one of the caller's variables. Labels keep their type."""
         if name not in self.columns.names:
-            return self.tracker.made(self.outside(name), name)
+            found = self.tracker.made(self.outside(name), name)
+            return replace(found, sources=Sources([(name, 0)] * self.tracker.has_rows(found.data)))
         column = self.columns.raw(self.columns.names.index(name))
         if np.shape(column) != (self.tracker.n_rows,):
             return self.tracker.made(np.asarray(column)[()], name)
@@ -101,7 +101,7 @@ class _Expression:
         elif not _BLANK_LITERAL.search(self.source):
             column = values.settle_blanks(column, f'"{name}"', bool(self.columns.drops_blanks))
         self.read[name], found = column, self.tracker.made(column, name)
-        return Value(column if as_labels else found.data, found.gaps, frozenset([name]))
+        return Value(column if as_labels else found.data, found.gaps, Sources([(name, 0)]))
 
     def outside(self, name: str, called: bool = False) -> Any:
         """What a name means apart from the columns. So `I` may be both a column and a function."""
@@ -109,7 +109,7 @@ class _Expression:
             if name in names and (not called or callable(names[name])):
                 return names[name]
         kind = "function" if called else "column or variable"
-        near = suggestion(name, transforms.known() if called else self.columns.names)
+        near = _function_for(name) if called else suggestion(name, self.columns.names)
         raise DataError(f'"{self.source}" needs "{name}", and no {kind} has that name. {near}')
 
     def operate(self, symbol: type, where: str, *operands: Value) -> Value:
@@ -172,8 +172,9 @@ class _Expression:
         if function is np.invert:
             return self.operate(ast.Invert, where, *parts)
         plain = len(parts) in (1, 2) and set(keywords) <= {"periods", "offset", "k"}
-        if plain and function is own["lag"]:
-            return self.over_time("shift", where, *parts)
+        for step in ("lag", "lead", "diff") if plain else ():
+            if function is own[step]:
+                return self.over_time(step, where, *parts)
         if plain and method and name in _LAG and self.tracker.has_rows(parts[0].data):
             return self.over_time(name, where, *parts)
 
@@ -192,6 +193,9 @@ class _Expression:
                 p if method and not j else self.tracker.aligned(p, where)
                 for j, p in enumerate(parts)
             ]
+        if _COMPARE.fullmatch(name) and parts and self.tracker.has_rows(column := parts[0].data):
+            for j in range(1, len(parts) - len(keywords))[:2]:  # what follows are options
+                parts[j] = replace(parts[j], data=arithmetic.comparable(parts[j].data, column))
         return self.tracker.apply(run, self.prepared(name, parts, method, fills), where)
 
     def callee(self, node: Any) -> tuple[str, Callable[..., Any], list[Value]]:
@@ -217,11 +221,11 @@ class _Expression:
         return [Value(part.data) for part in parts] if name == "shift" else parts
 
     def over_time(self, name: str, where: str, part: Value, periods: Value = _ONE) -> Value:
-        """pandas' shift, diff or pct_change, by the dates."""
+        """A lag, a lead, or pandas' shift, diff or pct_change, by the dates."""
         if not isinstance(periods.data, Integral):
             raise DataError(f'"{where}" needs a whole number of periods, such as 2.')
-        before = self.tracker.lag(part, int(periods.data), where)
-        if name == "shift":
+        before = self.tracker.lag(part, (-1 if name == "lead" else 1) * int(periods.data), where)
+        if name in ("lag", "lead", "shift"):
             return before
         if name == "diff":
             return self.operate(ast.Sub, where, part, before)
@@ -244,6 +248,19 @@ class _Expression:
         for stand_in, name in self.quoted.items():
             source = source.replace(stand_in, f"`{name}`")
         return source
+
+
+def _function_for(name: str) -> str:
+    """Advice on an unknown function. One that is merely spelt alike would be another model."""
+    own = [each for each in transforms.known() if each.islower() or len(each) == 1]
+    if isinstance(getattr(np, name, None), np.ufunc):
+        return f"Write np.{name}."
+    if same := [each for each in own if sorted(each.lower()) == sorted(name.lower())]:
+        return f'Did you mean "{same[0]}"?'
+    return (
+        "A formula knows lag, lead, diff, log, exp, center, scale, poly, bs, C and I, and NumPy's "
+        "functions as in np.sqrt(x)."
+    )
 
 
 def _has_plain_arguments(call: ast.Call) -> bool:

@@ -1,13 +1,15 @@
 """Formulas with a bracket for the endogenous regressors: `y ~ x + [d ~ z]`."""
 
+import ast
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from jaxgmm.errors import DataWarning, OptionError, listed, warn
+from jaxgmm.errors import OptionError, listed
 
 Terms = tuple[Any, ...]  # formulaic's
+OVER = "over"  # in a factor's metadata: what follows it after a "/"
 
 _SYNTAX = 'Write it as "y ~ x + [d1 + d2 ~ z1 + z2]", with one bracket or none.'
 _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
@@ -82,10 +84,13 @@ def terms_of(text: str, intercept: bool = False, outcomes: bool = False) -> Term
         raise OptionError(f'"{text.strip()}" is not understood in a formula: {cause}') from error
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise OptionError(f'"{text.strip()}" must be a sum of terms, with no "|" or "~".')
-    for loss in _losses(reader.get_ast(text), outcomes):
-        if outcomes:
+    _check_brackets(text)
+    for symbol, left, right in _operations(reader.get_ast(text)):
+        if loss := _loss(symbol, left, right, outcomes):
             raise OptionError(f'In "{text.strip()}", {loss}')
-        warn(f'In "{text.strip()}", {loss}', DataWarning)
+        for factor in _factors(parsed) if symbol == "/" else ():
+            if factor in _factors(left):
+                factor.metadata[OVER] = str(right[0])
     return tuple(parsed)
 
 
@@ -99,28 +104,68 @@ def with_intercept(terms: Terms) -> Terms:
     return distinct([terms_of("1"), terms])
 
 
-def _losses(node: Any, outcomes: bool) -> Iterator[str]:
-    """The operators in formulaic's tree that read as arithmetic, and do something else."""
-    if not hasattr(node, "operator"):
-        return
-    for part in node.args:
-        yield from _losses(part, outcomes)
-    symbol = node.operator.symbol
-    if symbol not in ("-", "*", ":"):
-        return
-    *before, right = (list(part.to_terms()) for part in node.args)
-    left = before[0] if before else []
-    if symbol == "-":
-        absent = [term for term in right if term not in left and (term.degree or outcomes)]
-        if absent and (len(absent) == len(right)):
-            first = left[-1] if left and (left[-1].degree or outcomes) else ""
-            yield (
-                f'"- {absent[0]}" removes a term that is not there, and subtracts nothing. For a '
-                f"difference, write I({f'{first} - ' if first else '-'}{absent[0]})."
-            )
-    elif len(left) == len(right) == 1 and (twice := {*left[0].factors} & {*right[0].factors}):
-        name = twice.pop()
-        yield f'"{name}" times itself is only "{name}". For its square, write I({name}**2).'
+def _operations(node: Any) -> Iterator[tuple[str, list[Any], list[Any]]]:
+    """The operators in formulaic's tree that look like arithmetic, with the terms on each side."""
+    for part in getattr(node, "args", ()):
+        yield from _operations(part)
+    if hasattr(node, "operator") and node.operator.symbol in ("-", "*", ":", "/", "**", "^"):
+        *before, right = (list(part.to_terms()) for part in node.args)
+        yield node.operator.symbol, before[0] if before else [], right
+
+
+def _factors(terms: Iterable[Any]) -> list[Any]:
+    return [factor for term in terms if term.degree for factor in term.factors]
+
+
+def _loss(symbol: str, left: list[Any], right: list[Any], outcomes: bool) -> str:
+    """What an operator loses of the arithmetic that it looks like, if anything."""
+    intercepts = () if outcomes else ("0", "1")
+    absent = [term for term in right if term not in left and str(term) not in intercepts]
+    if symbol == "-" and absent:
+        first = left[-1] if left and (left[-1].degree or outcomes) else ""
+        return (
+            f'"- {absent[0]}" removes a term that is not there, and subtracts nothing. For a '
+            f"difference, write I({f'{first} - ' if first else '-'}{absent[0]}). A name with a "
+            "hyphen goes in backticks."
+        )
+    if symbol in ("*", ":") and (twice := [f for f in _factors(left) if f in _factors(right)]):
+        name = twice[0]
+        return f'"{name}" times itself is only "{name}". For its square, write I({name}**2).'
+    if symbol in ("**", "^") and sum(term.degree > 0 for term in left) < 2:
+        return "a power of one term leaves it as it is. For a square, write I(x**2)."
+    return ""
+
+
+def _check_brackets(text: str) -> None:
+    """Python reads Stata's `kids > 0 & female` as `kids > (0 & female)`.
+
+    This needs the text as it was written, since formulaic drops the brackets that Python can spare.
+    """
+    from formulaic.parser.algos.tokenize import tokenize
+
+    for token in tokenize(text) if "&" in text or "|" in text else ():
+        if token.kind.value == "python":
+            tree = ast.parse(_QUOTED.sub("x", token.token).strip(), mode="eval")
+            if any(isinstance(n, ast.Compare) and _lacks_brackets(n) for n in ast.walk(tree)):
+                raise OptionError(
+                    f'In "{token.token}", & and | are taken before the comparison. Put each '
+                    "comparison in brackets, as in (kids > 0) & (female == 1)."
+                )
+
+
+def _lacks_brackets(comparison: ast.Compare) -> bool:
+    def is_logic(node: Any) -> bool:
+        return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
+
+    left: Any = comparison.left
+    last = comparison.comparators[-1]
+    if is_logic(last) and last.end_col_offset == comparison.end_col_offset:
+        return True
+    if is_logic(left) and left.col_offset == comparison.col_offset:
+        is_mask = isinstance(left.right, ast.Constant) and isinstance(last, ast.Constant)
+        same_either_way = ast.unparse(comparison).endswith((" == 1", " > 0", " != 0"))
+        return not (is_mask or same_either_way)
+    return len(comparison.comparators) > 1 and is_logic(comparison.comparators[0])
 
 
 def _refuse_bare_power(text: str) -> None:

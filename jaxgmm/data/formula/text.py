@@ -1,16 +1,22 @@
 """Telling a column of labels from a column of numbers that something turned into text."""
 
 import re
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from jaxgmm.data import values
-from jaxgmm.errors import DataError, DataWarning, listed, warn
+from jaxgmm.errors import DataError, listed
 
 _LOOKS_NUMERIC = re.compile(r"[\s(<>$€£+−-]*(\d[\d.,'\s]*|\.\d+)([eE][+-]?\d+)?[\s%$€£)]*")
 _FOOTNOTED = re.compile(r"\s*[+−-]?\d*[.,]\d+\s*([*†‡a-zA-Z]{1,3}|[(\[]\w{1,3}[)\]])\s*")
+_NO_ANSWER = re.compile(
+    r"\W*(\.[a-z]|n\W?[acd]|nan|null|none|missing|unknown|refused|no answer|dk|do(n.?t| not) know"
+    r"|not (applicable|available|asked|stated))?\W*",
+    re.IGNORECASE,
+)
 # A scale of answers has no more numbered steps than this.
 _MOST_STEPS = 20
 
@@ -31,24 +37,35 @@ def is_categorical(name: str, column: Any) -> bool:
         # Stata gives numbers beside text for a variable that has labels for some of its values.
         bare = [level for level in rows if isinstance(level, Real) or "." in str(level)]
         bare = list(set(bare) - set(strays))
-        refuse = bool(strays) and len(bare) > _MOST_STEPS
-        doubt = any(isinstance(level, Real) for level in bare)
+        many = bool(strays) and len(bare) > _MOST_STEPS
+        numeric = many or any(isinstance(level, Real) for level in bare)
     else:
-        refuse = len(strays) <= n_numeric
-        others = sum(rows[word] for word in strays if not _FOOTNOTED.fullmatch(str(word)))
-        doubt = 5 * others < sum(rows.values())
-    if refuse or doubt:
+        labels = [word for word in strays if not _NO_ANSWER.fullmatch(str(word))]
+        others = sum(rows[word] for word in labels if not _FOOTNOTED.fullmatch(str(word)))
+        numbers = sum(rows.values()) - sum(rows[word] for word in strays)
+        footnoted = sum(rows[word] for word in labels) - others
+        numeric = len(strays) <= n_numeric or 4 * others < numbers + footnoted
+    if numeric:
         offenders = strays or [word for word in words if not values.reads_as_number(word)] or words
-        message = (
+        raise DataError(
             f'"{name}" holds text that looks like numbers, or stands among them, such as '
             f"{listed(offenders[:3])}. Convert it with pandas.to_numeric, or with the decimal and "
             f"na_values options of pandas.read_csv. For a dummy for each of its {len(rows)} "
             f"values, write C({name})."
         )
-        if refuse:
-            raise DataError(message)
-        warn(f"{message} That is how it was taken.", DataWarning)
     return True
+
+
+def check_order(where: str, operands: list[Any]) -> None:
+    """Refuse < or > on numbers that are held as text, unless their order as text is the same."""
+    each = ([x] if isinstance(x, str) else x.dropna().unique() for x in operands)
+    levels = sorted({level for some in each for level in some if values.reads_as_number(level)})
+    for first, second in pairwise(levels):
+        if float(first) > float(second):
+            raise DataError(
+                f'"{where}" compares numbers that are held as text, where "{first}" comes before '
+                f'"{second}". Convert them with pandas.to_numeric.'
+            )
 
 
 def holds_text(column: Any) -> bool:

@@ -18,6 +18,8 @@ from jaxgmm.data.formula.arithmetic import kind
 from jaxgmm.data.reader import Columns
 from jaxgmm.errors import DataError
 
+Sources = frozenset[tuple[str, int]]  # the variables that enter a row's value, each with its lag
+
 
 @dataclass(frozen=True)
 class Value:
@@ -25,7 +27,7 @@ class Value:
 
     data: Any
     gaps: Mapping[str, Any] = field(default_factory=dict)  # (n,), or one value for every row
-    sources: frozenset[str] = frozenset()  # the columns whose value in the same row enters it
+    sources: Sources = frozenset()
 
 
 class Tracker:
@@ -39,14 +41,14 @@ class Tracker:
 
     def made(self, data: Any, where: str, parts: Sequence[Value] = ()) -> Value:
         """The result of the step `where`, with the gaps of its `parts` and those that are new."""
-        sources = frozenset[str]().union(*(part.sources for part in parts))
+        sources = Sources().union(*(part.sources for part in parts))
         gaps: dict[str, Any] = {}
         for name, gap in (item for part in parts for item in part.gaps.items()):
             gaps[name] = gap | gaps.get(name, False)
         if isinstance(data, float) and np.isnan(data) and sources:  # such as np.median(x)
             gaps[where] = np.True_
         elif isinstance(data, float):  # such as x.mean(), which has passed over the gaps
-            gaps = {}
+            gaps, sources = {}, Sources()
         if not self.has_rows(data):
             return Value(data, gaps, sources)
         column, metadata = transforms.unwrapped(data)
@@ -96,7 +98,8 @@ class Tracker:
         if kind(data) == "b" and data.ndim == 1:
             data = values.series(data, self.index).astype("boolean")
         data = calendar.lagged(data, lag, self.columns.calendar)
-        return self.made(transforms.wrapped(data, metadata), where)
+        sources = Sources((name, before + lag) for name, before in part.sources)
+        return replace(self.made(transforms.wrapped(data, metadata), where), sources=sources)
 
     def aligned(self, part: Value, where: str, always: bool = False) -> Value:
         """A Series of the caller's, matched to the table's rows if it has as many or `always`."""

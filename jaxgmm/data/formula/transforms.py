@@ -14,11 +14,19 @@ _FITTED = ("center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc")
 
 @cache
 def known() -> dict[str, Any]:
-    """The functions by name. `expressions` runs `lag` and `Q` itself, as they need the table."""
+    """The functions by name. `expressions` runs `Q` and those that take lags itself."""
     from formulaic.transforms import TRANSFORMS
 
-    mended = {**TRANSFORMS, "exp10": _exp10, "poly": _poly}
+    mended = {**TRANSFORMS, "exp10": _exp10, "poly": _poly, "lead": _lead, "diff": _diff}
     return mended | {name: _without_gaps(mended[name]) for name in _FITTED}
+
+
+def _lead(x: Any, periods: int = 1) -> Any:
+    raise TypeError("it takes a column and a number of periods, as in lead(x, 2)")
+
+
+def _diff(x: Any, periods: int = 1) -> Any:
+    raise TypeError("it takes a column and a number of periods, as in diff(x, 2)")
 
 
 def _exp10(x: Any) -> Any:

@@ -12,10 +12,10 @@ import numpy as np
 
 from jaxgmm import errors
 from jaxgmm.data import matching, rows, values
-from jaxgmm.data.formula import expressions, text, transforms
-from jaxgmm.data.formula.tracked import Value
+from jaxgmm.data.formula import arithmetic, expressions, parser, text, transforms
+from jaxgmm.data.formula.tracked import Sources, Value
 from jaxgmm.data.reader import Columns
-from jaxgmm.errors import DataError
+from jaxgmm.errors import DataError, OptionError
 
 
 def callers_variables() -> Mapping[str, Any]:
@@ -44,14 +44,30 @@ class Variables:
     context: Mapping[str, Any]
     found: dict[str, Variable] = field(default_factory=dict)
     gaps: dict[str, np.ndarray] = field(default_factory=dict)  # by name: (n,), true where missing
-    sources: dict[str, frozenset[str]] = field(default_factory=dict)  # each expression's columns
+    sources: dict[str, Sources] = field(default_factory=dict)  # of each expression
     n_rows: int = 0
 
     def evaluate(self, factor: Any) -> None:
         """Add a factor of formulaic's, unless it is a number or is known already."""
         name, method = factor.expr, factor.eval_method.value
-        if method == "literal" or name in self.found:
+        if method == "literal":
             return
+        if name not in self.found:
+            self._add_factor(name, method)
+        if (over := factor.metadata.get(parser.OVER)) and not self._is_groups(name):
+            raise OptionError(
+                f'In a formula, "{name} / {over}" is no ratio: it stands for {name} + '
+                f"{name}:{over}. Write that, or for the ratio I({name} / {over})."
+            )
+
+    def _is_groups(self, name: str) -> bool:
+        """Whether a variable marks groups, within which `a / b` gives b a slope."""
+        found = self.found[name]
+        return found.categorical or (
+            isinstance(found.values, np.ndarray) and arithmetic.is_yes_or_no(found.values)
+        )
+
+    def _add_factor(self, name: str, method: str) -> None:
         if method == "python":
             self.add(name, expressions.evaluate(name, self.columns, self.context, self._length))
         elif name not in self.columns.names and hasattr(self.context.get(name), "__len__"):
@@ -70,7 +86,8 @@ class Variables:
             variable = Variable(numbers, False, metadata)
             gaps = [self._gap(name, part) for part in numbers.values()]
         elif declared or text.is_categorical(name, column):
-            if not value.sources:  # an expression has settled those of its columns
+            # An expression has settled the blanks of its columns.
+            if not any(source in self.columns.names for source, _ in value.sources):
                 column = values.settle_blanks(column, f'"{name}"', bool(self.columns.drops_blanks))
             labels = values.series(column)
             variable, gaps = Variable(labels, True, metadata), [values.is_missing(labels)]

@@ -51,10 +51,9 @@ def system(
     formulas = [formula for _, formula in named]
     common = _common_instruments(instruments, formulas)
     design = design_matrix.from_formulas(formulas, data, selection(options), common or ())
-    if instruments == "shared":
-        exogenous = parser.distinct(formula.exogenous for formula in formulas)
-        outcomes = parser.distinct(formula.outcomes for formula in formulas)
-        design_matrix.warn_if_endogenous(exogenous, outcomes, design.variables)
+    if common is not None:
+        endogenous = parser.distinct(f.outcomes + f.endogenous for f in formulas)
+        design_matrix.check_exogenous(common, endogenous, design.variables)
     shared = None if common is None else design.names(common)
     found = [e for name, formula in named for e in _equations(name, formula, design, shared)]
 

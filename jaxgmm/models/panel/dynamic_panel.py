@@ -15,7 +15,7 @@ from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError
 from jaxgmm.models import arguments
 from jaxgmm.models.linear.fitting import from_free_estimate, start_for
-from jaxgmm.models.panel import description, independence
+from jaxgmm.models.panel import description, hidden_lags, independence
 from jaxgmm.models.panel.fit import Estimated, PanelFit, error_variance
 from jaxgmm.models.panel.reading import Reading
 from jaxgmm.models.panel.specification import Specification
@@ -92,6 +92,7 @@ def dynamic_panel(
     own = {"unit": unit, "time": time, "missing": "drop"}
     reading = Reading(model, data, arguments.selection({**options, **own}))
     placed, stack = reading.stacked()
+    hidden_lags.check(stack.panel, model)
     labels, weights, clusters = reading.of_units(placed)
     root, dropped = independence.settle(
         stack,

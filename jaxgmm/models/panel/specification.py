@@ -11,10 +11,10 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data.formula import parser
 from jaxgmm.data.formula.parser import Formula, Terms
-from jaxgmm.errors import InferenceWarning, OptionError, listed, suggestion, warn
+from jaxgmm.errors import OptionError, listed, suggestion
 from jaxgmm.models.panel import series
 from jaxgmm.models.panel.series import Series
-from jaxgmm.models.panel.terms import lags_read, read_by, spellings
+from jaxgmm.models.panel.terms import is_change, lags_read, read_by, spellings
 
 TIME_EFFECTS = "time_effects"  # their key in `equations`
 _EQUATIONS = ("both", "difference", "level", "separate")
@@ -101,7 +101,7 @@ class Specification:
         return np.block([[own, across], [across.T, unit]]) if self.system else own
 
     def check(self, columns: Collection[str]) -> None:
-        """Refuse `equations` for what is no instrument, and warn of one that cannot be valid."""
+        """Refuse `equations` for what is no instrument, and an instrument that cannot be valid."""
         standard = (*self.own_instruments(columns), *self.formula.excluded)
         known = [key for term in (*standard, *self.gmm) for key in spellings(term)]
         known += [TIME_EFFECTS] * self.time_effects
@@ -117,6 +117,15 @@ class Specification:
                     f'"{key}" is to instrument the level equation, which needs system=True.'
                 )
 
+        self._check_validity(standard, columns)
+
+    def first_valid_lag(self, equation: str, of_change: bool = False) -> float:
+        """The first lag of the outcome, or of its change, that can be a standard instrument."""
+        if equation == "level":  # whose error holds the unit effect
+            return 1 if of_change else inf
+        return 2 if not self.orthogonal and (of_change or equation == "difference") else inf
+
+    def _check_validity(self, standard: Terms, columns: Collection[str]) -> None:
         outcome = read_by(self.formula.outcomes[0], columns)
 
         def lag_of_outcome(read: Mapping[str, int]) -> float:
@@ -125,21 +134,27 @@ class Specification:
             )
 
         for term in standard:
-            lag = lag_of_outcome(read_by(term, columns))
-            only_differenced = self.equation_of(term) == "difference" and not self.orthogonal
-            if lag < (2 if only_differenced else inf):
-                warn(
-                    f'"{term}" is taken as its own instrument, though it is computed from the '
-                    "outcome and so is correlated with the error. Name the outcome in gmm.",
-                    InferenceWarning,
+            read = read_by(term, columns)
+            if lag_of_outcome(read) < self.first_valid_lag(self.equation_of(term), is_change(term)):
+                raise OptionError(
+                    f'"{term}" would be an instrument as it stands, though it is computed from the '
+                    "outcome and so is correlated with the error. Let deeper lags serve in its "
+                    f'place: gmm={{"{self.formula.outcomes[0]}": (2, None)}}.'
                 )
+            for suspect in self.formula.endogenous:
+                if read_by(suspect, columns).items() <= read.items() and "groupby(" not in str(
+                    term
+                ):
+                    raise OptionError(
+                        f'"{term}" would be an instrument, though it is computed from the '
+                        f'endogenous "{suspect}". As a regressor it belongs in the bracket.'
+                    )
         for name, (first, _) in self.gmm.items():
             lag = first + lag_of_outcome(lags_read([name], columns))
-            if lag < 2 - (self.equation_of(name) == "level"):
-                warn(
+            if lag < (valid := 2 - (self.equation_of(name) == "level")):
+                raise OptionError(
                     f"Lag {lag} of the outcome is correlated with the error, so it is no valid "
-                    f'instrument. Begin the lags of "{name}" in gmm later.',
-                    InferenceWarning,
+                    f'instrument. Begin the lags of "{name}" in gmm at {first + valid - lag}.'
                 )
 
 

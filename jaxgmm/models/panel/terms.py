@@ -8,6 +8,7 @@ from itertools import count
 from typing import Any
 
 _QUOTED = re.compile("`([^`]*)`")
+_CHANGE = re.compile(r"\b(diff|pct_change)\(|[-/] (lag\(|\w+\.shift\()")
 
 
 def spellings(term: Any) -> list[str]:
@@ -51,6 +52,11 @@ def read_by(term: Any, columns: Collection[str]) -> dict[str, int]:
     return lags_read((factor.expr for factor in term.factors), columns)
 
 
+def is_change(term: Any) -> bool:
+    """Whether a term is written as a change over time, which holds no unit effect."""
+    return bool(_CHANGE.search(str(term)))
+
+
 def _parsed(text: str) -> ast.expr | None:
     """The expression, with _0, _1 and so on for the names in backticks."""
     numbers = count()
@@ -63,12 +69,13 @@ def _parsed(text: str) -> ast.expr | None:
 
 
 def _unlagged(node: Any) -> tuple[Any, int]:
-    """x and j of lag(x, j) or x.shift(j). Anything else has the lag 0."""
+    """x and j of lag(x, j), x.shift(j) or lead(x, -j). Anything else has the lag 0."""
     match node:
-        case ast.Call(ast.Name("lag"), [inner, *rest]) | ast.Call(
+        case ast.Call(ast.Name("lag" | "lead"), [inner, *rest]) | ast.Call(
             ast.Attribute(inner, "shift"), rest
         ):
             given = [*rest, *(keyword.value for keyword in node.keywords)]
+            sign = -1 if getattr(node.func, "id", "") == "lead" else 1
             with suppress(ValueError, TypeError):
-                return inner, int(ast.literal_eval(given[0])) if given else 1
+                return inner, sign * (int(ast.literal_eval(given[0])) if given else 1)
     return node, 0

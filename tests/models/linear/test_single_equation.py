@@ -153,6 +153,19 @@ def test_a_misspelt_option_gets_the_nearest_name():
         jaxgmm.iv(FORMULA, FRAME, covarience=jaxgmm.Robust())
 
 
+@pytest.mark.parametrize(
+    ("option", "advice"),
+    [
+        ({"whole_sample": True}, "write the moments yourself"),
+        ({"cluster": "firm"}, "Choose from .*covariance"),
+        ({"method": "three-step"}, "Choose from"),
+    ],
+)
+def test_an_option_that_means_something_else_is_not_offered(option, advice):
+    with pytest.raises(jaxgmm.OptionError, match=advice):
+        jaxgmm.iv(FORMULA, FRAME, **option)
+
+
 def test_a_fit_survives_pickling(fit):
     copy = pickle.loads(pickle.dumps(fit))
     assert type(copy) is type(fit)
@@ -179,9 +192,9 @@ def test_bootstrap_errors_are_near_the_asymptotic_ones(fit):
             r'"z1" and "I\(2 \* z1\)" are coll',
         ),
         (
-            "y ~ x + [I(x + 1) ~ z1 + z2]",
+            "y ~ x + [shifted ~ z1 + z2]",
             jaxgmm.IdentificationError,
-            r'"x" and "I\(x \+ 1\)" are c',
+            '"x" and "shifted" are c',
         ),
         (
             "y ~ I(0 * x) + [d ~ z1 + z2]",
@@ -192,7 +205,7 @@ def test_bootstrap_errors_are_near_the_asymptotic_ones(fit):
 )
 def test_too_few_or_collinear_columns_are_named(formula, error, message):
     with pytest.raises(error, match=message):
-        jaxgmm.iv(formula, FRAME)
+        jaxgmm.iv(formula, FRAME.assign(shifted=FRAME["x"] + 1))
 
 
 def test_a_dummy_for_one_row_is_named():

@@ -78,8 +78,8 @@ def test_a_row_missing_in_one_equation_leaves_them_all():
     assert_same_fit(fit, system(SEEMINGLY_UNRELATED, frame.dropna(), **CLASSICAL))
 
 
-def test_a_function_of_another_equations_outcome_warns():
-    with pytest.warns(jaxgmm.InferenceWarning, match='computed from the endogenous "y"'):
+def test_a_function_of_another_equations_outcome_is_refused():
+    with pytest.raises(jaxgmm.OptionError, match='computed from the endogenous "y"'):
         system(["y ~ x + z1", "y2 ~ I(y ** 2)"], FRAME, **CLASSICAL)
 
 

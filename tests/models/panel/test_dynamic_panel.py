@@ -159,11 +159,43 @@ def test_a_regressor_that_never_varies_is_estimated_from_the_levels_or_dropped_o
 
 
 @pytest.mark.parametrize(
-    ("gmm", "words"), [({"x": (1, 2)}, "own instrument"), ({"y": (1, 3)}, "Lag 1")]
+    ("gmm", "words"), [({"x": (1, 2)}, "computed from the outcome"), ({"y": (1, 3)}, "Lag 1")]
 )
-def test_a_lag_of_the_outcome_that_cannot_be_valid_gives_a_warning(gmm, words):
-    with pytest.warns(InferenceWarning, match=words):
+def test_a_lag_of_the_outcome_that_cannot_be_valid_is_refused(gmm, words):
+    with pytest.raises(OptionError, match=words):
         fit(FRAME, gmm=gmm)
+
+
+def with_lags_as_columns():
+    later = FRAME.set_index(["firm", "year"])[["y", "x"]]
+    shifted = {lag: later.rename(index=lambda t, lag=lag: t + lag, level=1) for lag in (1, 2)}
+    frame = FRAME
+    for lag, columns in shifted.items():
+        frame = frame.join(columns.add_suffix(str(lag)), on=["firm", "year"])
+    return frame
+
+
+@pytest.mark.parametrize(
+    ("right", "options", "words"),
+    [
+        ("y1", {}, r'"y1" holds the values of lag\(y\)'),
+        ("I(np.round(100 * y1 + 5, 1))", {}, r"values of lag\(y\)"),
+        ("lag(y) + y2", {"system": True}, r'"y2" holds the values of lag\(y, 2\)'),
+        ("lag(y) + x1", {"gmm": {"y": (2, 3), "x": (2, 3)}}, r"values of lag\(x\)"),
+        ("lag(y) + x:c + [x ~ c]", {"gmm": {"y": (2, 3)}}, 'from the endogenous "x"'),
+    ],
+)
+def test_an_instrument_that_hides_an_endogenous_variable_is_refused(right, options, words):
+    with pytest.raises((DataError, OptionError), match=words):
+        fit(with_lags_as_columns(), f"y ~ {right}", **options)
+
+
+def test_a_valid_lag_may_be_a_column_or_a_standard_instrument():
+    frame, gmm = with_lags_as_columns(), {"y": (2, 3), "x": (1, 2)}
+    assert fit(frame, "y ~ lag(y) + y2", gmm=gmm).converged
+    assert fit(frame, "y ~ y1", gmm={"y1": (1, 2)}).converged
+    change = {"system": True, "equations": {"lag(diff(y))": "level"}}
+    assert fit(frame, "y ~ lag(y) + [0 ~ lag(diff(y))]", gmm=gmm, **change).converged
 
 
 BAD = [
@@ -256,7 +288,7 @@ def test_the_example_prints_arellano_and_bonds_table(capsys):
     ],
 )
 def test_a_lag_that_cannot_be_valid_is_seen_however_it_is_written(formula, gmm):
-    with pytest.warns(InferenceWarning, match="correlated with the error"):
+    with pytest.raises(OptionError, match="correlated with the error"):
         fit(FRAME.assign(big=np.exp(FRAME.y / 5)), formula, gmm)
 
 
