@@ -209,7 +209,8 @@ class _Tracing:
                 "g is written for the whole sample, and was called on one row. Pass "
                 f"whole_sample=True to GMM, or write g for a single observation. ({error})"
             )
-        if not whole_sample and isinstance(error.__cause__, IndexError | TypeError | ValueError):
+        of_shapes = isinstance(error.__cause__, IndexError | TypeError | ValueError)
+        if not whole_sample and of_shapes and "does not accept dtype" not in str(error):
             return MomentError(
                 f"{error} g receives one row at a time, so w has no axis of observations. With "
                 "whole_sample=True it receives all the rows and returns (n, l), not their mean."

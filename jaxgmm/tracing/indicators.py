@@ -40,7 +40,7 @@ def unbracketed(graph: Graph, masks: list[Node]) -> list[int]:
     """
     varying = graph.dependents(graph.inputs)
     masked = {node.outputs[0]: node for node in masks}
-    found = []
+    found: list[int] = []
     for node in graph.nodes:
         if mask := next((masked[i] for i in node.inputs if i in masked), None):
             if node.name in LOGIC or node.name in PICKING:

@@ -17,6 +17,7 @@ from jax.core import Tracer
 from jaxgmm.errors import DataError
 from jaxgmm.tracing.flattening import Flat
 from jaxgmm.tracing.graph import Traced
+from jaxgmm.tracing.jaxprs import opened
 
 _MARK = "jaxgmm_compared_"
 _compared: ContextVar[list[Any] | None] = ContextVar("compared", default=None)
@@ -32,7 +33,7 @@ def trace_watching(trace: Callable[[], Traced], names: Sequence[str]) -> Traced:
         return traced
     flat = Flat(traced.graph)
     for node in flat.graph.nodes:
-        if node.name == "name" and (mark := node.params["name"]).startswith(_MARK):
+        if (mark := str(opened(node.params).get("name"))).startswith(_MARK):
             other, sources = compared[int(mark.removeprefix(_MARK))], flat.sources(node.inputs)
             # A helper may well ask whether its argument is None, and then compute with it.
             for j in sources if _is_label(other) else set(sources) - {*traced.graph.inputs_read}:

@@ -210,6 +210,7 @@ def test_codes_held_as_text_are_levels_on_request():
         "d:x + [d ~ z1 + z2]",
         "I(d ** 2) + [d ~ z1 + z2]",
         "[d ~ z1 + d:z2]",
+        "[d ~ z1 + y:z2]",
         "d:x + [exp(d) ~ z1 + z2]",
         "lag(d):x + [d.shift() ~ z1]",
         "d + x + [d:x ~ z1]",

@@ -52,6 +52,7 @@ def of_formulas(
     variables = evaluate(rows.opened(named_columns(table), selection), terms)
     for formula in formulas:
         check_exogenous(formula.instruments, formula.endogenous, variables)
+        check_exogenous(formula.excluded, formula.outcomes, variables)
     return variables
 
 
