@@ -17,20 +17,22 @@ def check(panel: Panel, model: Specification) -> None:
     """Refuse an instrument that copies too early a lag of the outcome, or of a key of `gmm`."""
     outcome = str(model.formula.outcomes[0])
     standard = {name: z for name, z in panel.standard.items() if name not in panel.added}
-    of_outcome = _Original(panel.outcome)
-    for name, z in standard.items():
-        for lag in range(1, int(min(model.first_valid_lag(z.equation), _DEEPEST + 1))):
-            if of_outcome.is_copied(z.series, lag):
-                raise _refusal(name, outcome, lag)
+    of_outcome, of_change = _Original(panel.outcome), _Original(series.difference(panel.outcome))
+    for original, written in (of_outcome, outcome), (of_change, f"diff({outcome})"):
+        for name, z in standard.items():
+            first = model.first_valid_lag(z.equation, original is of_change)
+            for lag in range(1, int(min(first, _DEEPEST + 1))):
+                if original.is_copied(z.series, lag):
+                    raise _refusal(name, written, lag, outcome)
     for key, (first, _) in model.gmm.items():
         too_early = first < 1 - (model.equation_of(key) == "level")
         if too_early and of_outcome.is_copied(panel.gmm[key], 1):
-            raise _refusal(key, outcome, 1)
+            raise _refusal(key, outcome, 1, outcome)
         own = [name for name, z in standard.items() if OUTSIDE not in z.groups]
         original = _Original(panel.gmm[key])
         for name, lag in ((name, lag) for name in own for lag in range(min(first, 2))):
             if original.is_copied(standard[name].series, lag):
-                raise _refusal(name, key, lag)
+                raise _refusal(name, key, lag, key)
 
 
 class _Original:
@@ -58,9 +60,9 @@ class _Original:
         return Series(variable.values[:, :: self._step], variable.present[:, :: self._step])
 
 
-def _refusal(name: str, original: str, lag: int) -> DataError:
+def _refusal(name: str, original: str, lag: int, key: str) -> DataError:
     written = f"lag({original}, {lag})" if lag > 1 else f"lag({original})" if lag else original
     return DataError(
         f'"{name}" holds the values of {written}, so it is correlated with the error, and it would '
-        f'be an instrument. Write {written} in its place, and name "{original}" in gmm.'
+        f'be an instrument. Write {written} in its place, and name "{key}" in gmm.'
     )

@@ -180,6 +180,7 @@ def with_lags_as_columns():
     [
         ("y1", {}, r'"y1" holds the values of lag\(y\)'),
         ("I(np.round(100 * y1 + 5, 1))", {}, r"values of lag\(y\)"),
+        ("I(y1 - y2)", {}, r"values of lag\(diff\(y\)\)"),
         ("lag(y) + y2", {"system": True}, r'"y2" holds the values of lag\(y, 2\)'),
         ("lag(y) + x1", {"gmm": {"y": (2, 3), "x": (2, 3)}}, r"values of lag\(x\)"),
         ("lag(y) + x:c + [x ~ c]", {"gmm": {"y": (2, 3)}}, 'from the endogenous "x"'),
