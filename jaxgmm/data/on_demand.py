@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxgmm.data import rows, values
+from jaxgmm.data.guarded import guarded
 from jaxgmm.data.reader import Columns
 from jaxgmm.errors import DataError
 
@@ -107,7 +108,7 @@ def _assembled(keys: tuple[Any, ...] | None, tree: Any, column: Callable[[int], 
 
 
 def _encoded(columns: Columns, position: int, labels: dict[int, np.ndarray]) -> np.ndarray:
-    """A column in 64 bits, with NaN at a gap. Text and dates become codes into `labels`."""
+    """A column in 64 bits or float32, with NaN at a gap. Text and dates become `labels`' codes."""
     try:
         numbers = np.asarray(columns.numbers(position))
     except DataError:
@@ -119,12 +120,14 @@ def _encoded(columns: Columns, position: int, labels: dict[int, np.ndarray]) -> 
         codes = values.codes(exact)
         labels[position] = exact[np.unique(codes, return_index=True)[1]]
         return np.where(gap, np.nan, codes)
+    if numbers.dtype == np.float32:  # which compares with 0.2 only as long as it is not widened
+        return numbers
     kind = numbers.dtype.kind
     return numbers.astype({"f": np.float64, "b": np.bool_}.get(kind, np.int64), copy=False)
 
 
 def _decoded(array: Any, labels: np.ndarray | None) -> Any:
-    return array.copy() if labels is None else labels[array.astype(int)]
+    return guarded(array.copy()) if labels is None else labels[array.astype(int)]
 
 
 class _Table(dict[Any, Any]):

@@ -120,19 +120,6 @@ class Columns:
         raw = self.raw(position)
         return not (isinstance(raw, jax.ShapeDtypeStruct) or is_traced(raw))
 
-    def is_indicator(self, position: int) -> bool:
-        """Whether a column is known to hold only zeros, ones and gaps."""
-        if not self.is_known(position):
-            return bool(self.raw(position).dtype == np.bool_)
-        column = np.asarray(self.numbers(position), float)
-        return bool(np.isin(column[~np.isnan(column)], (0, 1)).all())
-
-    def as_stored(self, number: float, position: int) -> float:
-        """`number`, or its float32 form if a column is known to hold that."""
-        if number % 1 == 0 or not self.is_known(position):
-            return number
-        return values.as_stored(number, np.asarray(self.numbers(position), float))
-
     def numbers(self, position: int) -> Any:
         """A column as an array of numbers, with NaN where a value is missing."""
         return values.numbers(self.raw(position), f'Column "{self.names[position]}"')

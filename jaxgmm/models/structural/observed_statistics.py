@@ -28,7 +28,7 @@ from jaxgmm.models.structural import resamples
 from jaxgmm.models.structural.resamples import Resampler
 from jaxgmm.problem import black_box, covariances
 from jaxgmm.problem.layout import Layout
-from jaxgmm.tracing import compilation, flags, user_functions
+from jaxgmm.tracing import comparisons, compilation, flags, user_functions
 
 # The inverse of a covariance from so many resamples for each statistic is 2% too large.
 _FEWEST_RESAMPLES, _FOR_EACH = 2000, 50
@@ -73,6 +73,8 @@ def measure(
         raise MomentError(f"The statistics of the data must be finite numbers: {bad or 'none'}.")
 
     compute = (_in_python if in_python else _compiled)(statistics, layout, columns.names)
+    if not in_python and any(column.dtype == np.float32 for column in used.columns):
+        values = np.asarray(compute(form, list(used.columns)))  # the first run had them widened
     naming = []
     if isinstance(covariance, covariances.Cluster) and len(used.labels) == 1:
         naming = _naming(lambda at, arrays: compute(_as_codes(form, at), arrays), used, values)
@@ -114,7 +116,7 @@ def _for_jax(column: np.ndarray) -> Any:
             "statistics reads a column of text or dates, which JAX cannot hold. Convert it to "
             "numbers, or pass black_box=True."
         )
-    return jnp.asarray(column)
+    return jnp.asarray(column, float if column.dtype.kind == "f" else None)
 
 
 def _in_python(statistics: Any, layout: Layout, names: Any) -> Callable[..., Any]:
@@ -131,7 +133,9 @@ def _compiled(statistics: Any, layout: Layout, names: Any) -> Callable[..., Any]
 
     def flat(form: Form, arrays: list[jax.Array]) -> Any:
         with user_functions.explained("statistics", names):
-            return layout.flatten(statistics(form.assemble(arrays)))
+            return comparisons.call_on_stored(
+                lambda *wide: layout.flatten(statistics(form.assemble(wide))), arrays
+            )
 
     return compilation.jit(flat, quick=True, one_core=True, static_argnums=0)
 
