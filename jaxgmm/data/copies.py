@@ -8,11 +8,22 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
+from jaxgmm.data.host_memory import in_words, room_for
 from jaxgmm.engine.passes.threads import side_by_side
+from jaxgmm.errors import DataError
 
 # An array is copied on every core, in pieces of this many bytes.
 _PIECE = 2**22
 _private: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
+
+
+def check_room(n_rows: int, needed: int) -> None:
+    """Refuse data whose copy, of so many bytes, would not fit."""
+    if needed > (free := room_for(needed)):
+        raise DataError(
+            f"The fit's own copy of {n_rows:,} rows needs {in_words(needed)} of memory, and "
+            f"{in_words(free)} is free. Use fewer rows or columns, or free some memory."
+        )
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
@@ -25,6 +36,7 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 def private_matrix(n_rows: int, n_columns: int) -> np.ndarray:
     """Floats, stored by columns, that no user will hold and so `own_copy` need not copy."""
+    check_room(n_rows, 8 * n_rows * n_columns)
     matrix = aligned_empty((n_columns, n_rows), np.float64).T
     _private[id(matrix)] = matrix
     return matrix
@@ -37,6 +49,7 @@ def own_copy(array: np.ndarray, dtype: Any) -> np.ndarray:
     if array.nbytes < _PIECE // 4:
         return np.array(array, dtype)
     gc.collect(0)  # JAX lets go of the copies of deleted fits only at a collection
+    check_room(len(array), array.size * np.dtype(dtype).itemsize)
     copy = aligned_empty(array.shape, dtype)
     fill([(copy, array)])
     return copy

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,13 +19,12 @@ from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.watch import Evaluation
 from jaxgmm.errors import GMMError, MomentError, suggestion
 from jaxgmm.problem import parameter_functions
+from jaxgmm.problem.guard import Guard
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import Bound, Instrumented, of_sample
 from jaxgmm.tracing import flags, opaque
 
 Select = Callable[[Mapping[int, np.ndarray]], rows.Rows]
-# Errors that a model raises for some parameters. Any other may be a bug or an outage.
-_OF_THE_MODEL = (ArithmeticError, AssertionError, RuntimeError, ValueError)
 
 
 class FailedAtStartError(MomentError):
@@ -42,15 +41,17 @@ class Function:
     layout: Layout
     returns: Layout
     n_rows: int  # that it returns
+    guard: Guard = field(default_factory=Guard)
 
     def __call__(self, params: np.ndarray) -> Evaluation:
+        self.guard.check()
         try:
             with users_code():
                 result = self.g(self.form.assemble(self.columns), _params(self.layout, params))
         except UnreadColumnError:
             raise
         except Exception as error:
-            return Evaluation(None, _described(error), isinstance(error, _OF_THE_MODEL))
+            return Evaluation(None, _described(error))
         if _is_failure(result):
             return Evaluation(None, "NaN or infinity")
         errors, returns = of_sample(

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.data import order, reader
+from jaxgmm.data import order
 from jaxgmm.engine.arrays import stepwise
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.errors import MomentError
 from jaxgmm.inference import specification
-from jaxgmm.problem import parameter_functions, same_rows
+from jaxgmm.problem import fingerprint, parameter_functions, same_rows
 from jaxgmm.problem.assembly import Problem
-from jaxgmm.replication import black_boxes, identity, runner
-from jaxgmm.replication.checkpoint import Checkpoint
+from jaxgmm.replication import black_box_checkpoint, black_boxes, identity, runner
+from jaxgmm.replication.black_boxes import leaves
 from jaxgmm.replication.replicate import Replicate
 from jaxgmm.replication.simulation import Simulation
 from jaxgmm.replication.traced_results import TracedTest, as_chi2, named_results
@@ -31,14 +31,14 @@ class BlackBoxSimulation(Simulation):
         start = self._start_at(self.truth)
         job = black_boxes.Fitted(self.options, self.layout, start, self._draws)
         self._first, data = black_boxes.first_that_runs(job)
-        drawn = _leaves(self._draws(0))
+        drawn = leaves(self._draws(0))
         again = black_boxes.first_that_runs(job)[0]
         if not all(map(np.array_equal, self._first.sample.columns, again.sample.columns)):
             raise MomentError(
                 "simulate draws other numbers on each call, so the study could not be repeated. "
                 "Draw from its first argument, a NumPy Generator, as in key.normal(size=n)."
             )
-        if all(all(map(np.array_equal, drawn, _leaves(self._draws(i)))) for i in range(1, 5)):
+        if all(all(map(np.array_equal, drawn, leaves(self._draws(i)))) for i in range(1, 5)):
             raise MomentError(
                 "simulate does not use its key, so every replication would get the same data. "
                 "Draw from its first argument, a NumPy Generator, as in key.normal(size=n)."
@@ -57,20 +57,17 @@ class BlackBoxSimulation(Simulation):
         job = replace(self._python_job, start=self._start_at(truth), data=draws)
         if isinstance(job.statistics, _Statistics):
             job = replace(job, statistics=replace(job.statistics, truth=truth[self.estimated]))
-        store = None
-        if folder is not None:
-            first, start = self._first, job.start
-            what = self._identity(truth, first.sample.columns, first.recipe, first.sample)
-            details = identity.details(first.recipe, first.sample, start)
-            details["values of the statistics"] = identity.fine_sketch(self._sample_results[None])
-            store = Checkpoint(folder, what | {"option black_box": True}, details, {})
         size = checks.batch_size(size)
-        return runner.run(job, count, batch_size=size, executor=executor, checkpoint=store)
-
-
-def _leaves(data: Any) -> list[Any]:
-    columns = reader.read(data)
-    return [np.asarray(columns.raw(j)) for j in range(len(columns.names))]
+        if folder is None:
+            return runner.run(job, count, batch_size=size, executor=executor)
+        first = self._first
+        what = self._identity(truth, first.sample.columns, first.recipe, first.sample)
+        details = identity.details(first.recipe, first.sample, job.start)
+        details["values of the statistics"] = identity.fine_sketch(self._sample_results[None])
+        # To repeat the statistics of a replication would take its whole fit.
+        code = fingerprint.of(getattr(job.statistics, "function", None))
+        header = what | {"option black_box": True}, details, code
+        return black_box_checkpoint.run(job, count, size, executor, folder, header)
 
 
 @dataclass(frozen=True)

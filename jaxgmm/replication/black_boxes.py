@@ -6,10 +6,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from time import perf_counter
 from typing import Any
+from zlib import crc32
 
 import jax
 import numpy as np
 
+from jaxgmm.data import reader
 from jaxgmm.data.rows import Selection
 from jaxgmm.engine import estimator, roughness
 from jaxgmm.engine.arrays import compiled, on_host, stepwise
@@ -22,7 +24,7 @@ from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.black_box import FailedAtStartError
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.options import Options
-from jaxgmm.replication import jobs, program, resampling
+from jaxgmm.replication import identity, jobs, program, resampling
 from jaxgmm.replication.shipping import Pool
 from jaxgmm.tracing import flags
 
@@ -108,6 +110,13 @@ class Resampled(InPython):
             found = estimator.estimate(stage.recipe, sample, stage.params)
             return np.asarray(jobs.pack(found, found.cov.ravel()))
 
+    def figures(self, index: int, results: np.ndarray) -> np.ndarray:
+        """As `Fitted.figures`. The seed tells the data."""
+        stage = self.traced.stage
+        assert stage.sample.moments.box is not None
+        errors = stage.sample.moments.box.function(results[: len(stage.params)]).values
+        return np.array([0.0, np.nan if errors is None else identity.one_figure(errors.T)])
+
 
 @dataclass(frozen=True)
 class Fitted(InPython):
@@ -143,6 +152,28 @@ class Fitted(InPython):
         with stepwise():
             extra = [self.statistics(problem, found, data)] if self.statistics else []
             return np.asarray(jobs.pack(found, *extra))
+
+    def figures(self, index: int, results: np.ndarray) -> np.ndarray:
+        """One of the data, and one of the moments at the estimate with which `results` begin."""
+        data, params = self.data(index), results[: len(self.start)]
+        start = self.layout.unflatten(self.start)
+        try:
+            problem = assembly.build(self.options, data, start, Selection(), first_point=params)
+        except (FailedAtStartError, DataError):
+            return np.full(2, np.nan)
+        columns = [
+            column if column.dtype.kind in "fiub" else crc32(column.astype(str).tobytes())
+            for column in leaves(data)
+        ]
+        with stepwise():
+            model = problem.sample.rows(params).T, problem.recipe.first_root
+        return np.array([identity.one_figure(columns), identity.one_figure(model)])
+
+
+def leaves(data: Any) -> list[np.ndarray]:
+    """Every column of a data set."""
+    columns = reader.read(data)
+    return [np.asarray(columns.raw(j)) for j in range(len(columns.names))]
 
 
 def first_that_runs(job: Fitted, count: int = 5) -> tuple[Problem, Any]:

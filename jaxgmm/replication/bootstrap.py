@@ -14,8 +14,17 @@ from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError, listed
+from jaxgmm.problem import unchanged
 from jaxgmm.problem.assembly import Problem, on_timeline
-from jaxgmm.replication import black_boxes, identity, jobs, resampling, runner
+from jaxgmm.replication import (
+    black_box_checkpoint,
+    black_boxes,
+    identity,
+    jobs,
+    memory,
+    resampling,
+    runner,
+)
 from jaxgmm.replication.checkpoint import Checkpoint
 from jaxgmm.replication.stages import Stage
 
@@ -79,8 +88,10 @@ def run(
                 "box. Stack the moments of both stages in one black box."
             )
         black_boxes.check_portable(stage.recipe, executor)
+        unchanged.check_black_box(sample)
 
-    store = None
+    size, store = checks.batch_size(batch_size), None
+    memory.check_count(plan.draws, "draws", job.n_results)
     if checkpoint is not None:
         data = (sample.columns, sample.weights, sample.clusters, sample.dates)
         what = {
@@ -94,12 +105,15 @@ def run(
         }
         details = {**identity.details(problem.recipe, sample, params), "block length": [length]}
         code = {"model": sample.moments.plan.source.digest}
-        code |= {} if in_python else identity.of_job(job)
-        store = Checkpoint(checkpoint, what, details, code)
+        if in_python:
+            where = checkpoint, (what, details, code)
+            draws = black_boxes.Resampled(job)
+            return plan, black_box_checkpoint.run(draws, plan.draws, size, executor, *where)
+        store = Checkpoint(checkpoint, what, details, code | identity.of_job(job))
     results = runner.run(
         black_boxes.Resampled(job) if in_python else job,
         plan.draws,
-        batch_size=checks.batch_size(batch_size),
+        batch_size=size,
         executor=executor,
         checkpoint=store,
     )

@@ -8,11 +8,14 @@ Format 1 is a folder of files `batch-*.npz`, each written whole or not at all, w
 - `results`: their results, shape (m, results).
 
 Each file stands alone, so a damaged one, which its checksums reveal, costs only its own rows.
+Files are numbered in a row, and a number can be taken only once. So a run meets each file that
+another has written since it began, and checks it before it adds one of its own.
 """
 
 import io
 import json
 import os
+import re
 import uuid
 import zipfile
 import zlib
@@ -25,11 +28,15 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgmm.errors import CheckpointError
+from jaxgmm.errors import CheckpointError, GMMWarning, warn
+from jaxgmm.problem import fingerprint
 from jaxgmm.version import __version__
 
 FORMAT, VERSION = "jaxgmm-checkpoint", 1
 _SECONDS_BETWEEN_WRITES = 1.0
+
+# The identity, the details and the code of a run.
+Header = tuple[Mapping[str, Any], Mapping[str, Any], Mapping[str, Any]]
 
 
 class Checkpoint:
@@ -38,7 +45,8 @@ class Checkpoint:
     `identity` says by name what the results depend on: text, whole numbers, or lists of floats,
     which may differ by rounding. `details` are more of the same, which an older file may lack.
     `code` holds digests of traced functions. Those change with the release of JAX or jaxgmm, so
-    they are compared only between runs of the same releases.
+    they are compared only between runs of the same releases. It may also hold a `fingerprint`:
+    results with another are computed again.
     """
 
     def __init__(
@@ -51,30 +59,42 @@ class Checkpoint:
         self._folder = _as_path(folder)
         software = {"jax": jax.__version__, "jaxgmm": __version__}
         header = {"format": FORMAT, "version": VERSION, "software": software}
-        run = {"identity": identity, "details": details, "code": code}
+        traced = {name: digest for name, digest in code.items() if name != fingerprint.NAME}
+        run = {"identity": identity, "details": details, "code": traced}
+        header |= {fingerprint.NAME: code[fingerprint.NAME]} if fingerprint.NAME in code else {}
         self._header = json.loads(json.dumps(header | run))
         self._waiting: list[tuple[np.ndarray, np.ndarray]] = []
-        self._written = monotonic()
+        self._written, self._next = monotonic(), 0
 
     def load(self, n_results: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """The numbers and results of the replications in each sound file."""
         return ((index, rows) for _, index, rows in self.files() if rows.shape[1] == n_results)
 
     def files(self) -> Iterator[tuple[Path, np.ndarray, np.ndarray]]:
-        """Each sound file with its numbers and its results, in the order of the numbers."""
+        """Each sound file with its numbers and its results, in the order of the names."""
         try:
             self._folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise self._unwritable(error) from error
-        for path in paths(self._folder):
+        found, passed_over = paths(self._folder), False
+        numbers = (re.match(r"batch-(\d+)", path.name) for path in found)
+        self._next = max((int(number[1]) + 1 for number in numbers if number), default=0)
+        for path in found:
             if (header := _read_header(path)) is None:
                 continue
-            self._check(header)
-            index, results = read(path, "index"), read(path, "results")
-            if index is None or results is None or index.ndim != 1 or index.dtype.kind != "i":
-                continue
-            if results.ndim == 2 and len(results) == len(index) and (index >= 0).all():
-                yield path, index, results
+            if not self._serves(header):
+                passed_over = True
+            elif content := _content(path):
+                yield path, *content
+        if passed_over:
+            warn(
+                f'Some results in "{self._folder}" are not used: the Python of statistics or of a '
+                "callback, or a value that it reads, has changed since they were stored.",
+                GMMWarning,
+            )
+
+    def check_rows(self, index: np.ndarray, results: np.ndarray) -> None:
+        """Refuse another run's results, if the header cannot tell them from this run's."""
 
     def add(self, index: np.ndarray, results: np.ndarray) -> None:
         """Keep the results of these replications, and write them soon."""
@@ -91,14 +111,18 @@ class Checkpoint:
 
     def write(self, index: np.ndarray, results: np.ndarray) -> Path:
         """Write one file."""
-        path = self._folder / f"batch-{index.min():010d}-{uuid.uuid4().hex[:8]}.npz"
-        partial = path.with_suffix(".part")
+        partial = self._folder / f"batch-{uuid.uuid4().hex}.part"
         try:
             with partial.open("wb") as file:
                 np.savez(file, header=json.dumps(self._header), index=index, results=results)
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(path)
+            while not _claim(path := self._folder / f"batch-{self._next:010d}.npz", partial):
+                header = _read_header(path)
+                if header and self._serves(header) and (content := _content(path)):
+                    self.check_rows(*content)
+                self._next += 1
+            self._next += 1
         except OSError as error:
             raise self._unwritable(error) from error
         finally:
@@ -112,7 +136,8 @@ class Checkpoint:
             f"{difference}. Name another folder, or delete this one."
         )
 
-    def _check(self, header: dict[str, Any]) -> None:
+    def _serves(self, header: dict[str, Any]) -> bool:
+        """Whether a file with this header has results for this run. Another run's is refused."""
         if header.get("version") != VERSION:
             raise CheckpointError(
                 f'The checkpoint in "{self._folder}" has format version {header.get("version")}, '
@@ -127,6 +152,8 @@ class Checkpoint:
                     shown = part != "code" and not any(isinstance(v, list) for v in (there, here))
                     detail = f" ({there} there, {here} here)" if shown else ""
                     raise self.from_another_run(name + detail)
+        digests = {each.get(fingerprint.NAME) for each in (header, self._header)}
+        return len(digests - {None}) < 2
 
     def _unwritable(self, error: OSError) -> CheckpointError:
         return CheckpointError(
@@ -154,6 +181,26 @@ def read(path: Path, name: str) -> np.ndarray | None:
         return np.asarray(np.load(io.BytesIO(content), allow_pickle=False))
     except (zipfile.BadZipFile, KeyError, ValueError, EOFError, OSError, RuntimeError, zlib.error):
         return None
+
+
+def _claim(path: Path, partial: Path) -> bool:
+    """Give a finished file this name, unless another has it."""
+    try:
+        os.link(partial, path)
+    except OSError:
+        if os.path.lexists(path):
+            return False
+        partial.replace(path)  # some file systems have no links
+    return True
+
+
+def _content(path: Path) -> tuple[np.ndarray, np.ndarray] | None:
+    """The numbers and the results in a file, if it is sound."""
+    index, results = read(path, "index"), read(path, "results")
+    if index is None or results is None or index.ndim != 1 or index.dtype.kind != "i":
+        return None
+    sound = results.ndim == 2 and len(results) == len(index) and (index >= 0).all()
+    return (index, results) if sound else None
 
 
 def _read_header(path: Path) -> dict[str, Any] | None:

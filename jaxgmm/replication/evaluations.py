@@ -5,10 +5,11 @@ They use the files of `checkpoint.py`, one for each, with "fit" as the kind of r
 
     the length of the key, the key, the number of axes, the shape, the values
 
-The key of a black box is the parameters. One that failed has no axes, and the reason in UTF-8.
+The key of a black box is the parameters. A failure is not kept, since it may have been mended.
 """
 
 import threading
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,60 +21,74 @@ from jaxgmm.replication import checkpoint, identity
 from jaxgmm.replication.checkpoint import Checkpoint
 
 _LAYOUT = 1
+_ANOTHER_MODEL = "model, unless g draws unseeded random numbers"
 
 
-class Evaluations:
+class Evaluations(Checkpoint):
     """The folder of one moment function on one data set. Several threads may share it."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._store = Checkpoint(problem.long_fit.checkpoint, *_identity(problem))
+    def __init__(
+        self, problem: Problem, evaluate: Callable[[Sequence[np.ndarray]], Iterable[Evaluation]]
+    ) -> None:
+        """`evaluate` runs a black box at some points."""
+        super().__init__(problem.long_fit.checkpoint, *_identity(problem))
+        self._box, self._lock = problem.sample.moments.box, threading.Lock()
         self._files: dict[bytes, Path] = {}
-        self._lock, self._count = threading.Lock(), 0
-        last = None
-        for path, index, results in self._store.files():
-            if len(results) == 1 and (entry := _unpacked(results[0])) is not None:
-                self._files[entry[0].tobytes()], self._count = path, int(index[0]) + 1
-                last = entry if _succeeded(entry[1]) else last
-        box = problem.sample.moments.box
-        if last is not None and box is not None:
-            # Nothing shows what Python computes but running it, so one evaluation is repeated.
-            point, (stored, *_) = last
-            if len(point) != len(problem.start) or not _agree(next(box.values([point])), stored):
-                raise self._store.from_another_run("model, unless g draws unseeded random numbers")
-        if box is not None:  # which has run once, to show what it reads and returns
-            for point in map(np.frombuffer, box.failures.keys() - self._files.keys()):
-                self.keep(point, Evaluation(next(box.values([point]))))
+        for path, _, results in self.files():
+            if (entry := _unpacked(results)) is not None:
+                self._files[entry[0].tobytes()] = path
+        if (box := self._box) is None:
+            return
+        # It has run once, to show what it reads and returns.
+        known = [np.frombuffer(key) for key in box.failures]
+        points = [point for point in self._outermost() if point.tobytes() not in box.failures]
+        found = [*map(Evaluation, box.values(known)), *evaluate(points)]
+        for point, evaluation in zip([*known, *points], found, strict=True):
+            if not _agree(evaluation, self.find(point)):
+                raise self.from_another_run(_ANOTHER_MODEL)
+        for point, evaluation in zip(known, found, strict=False):
+            if point.tobytes() not in self._files:
+                self.keep(point, evaluation)
 
     def find(self, key: np.ndarray) -> Evaluation | None:
         path = self._files.get(key.tobytes())
-        results = None if path is None else checkpoint.read(path, "results")
-        entry = None if results is None else _unpacked(results[0])
+        entry = None if path is None else _unpacked(checkpoint.read(path, "results"))
         return None if entry is None else entry[1]
 
     def keep(self, key: np.ndarray, evaluation: Evaluation) -> None:
-        values, failure, lasting = evaluation
-        if not lasting:
+        if (values := evaluation.values) is None or not np.isfinite(values).all():
             return
-        body = [[0], list(failure.encode())]
-        if values is not None:
-            body = [[values.ndim], list(values.shape), values.ravel()]  # type: ignore[list-item]
-        row = np.concatenate([[len(key)], key, *body])
+        row = np.concatenate([[len(key)], key, [values.ndim], values.shape, values.ravel()])
         with self._lock:
-            self._files[key.tobytes()] = self._store.write(np.array([self._count]), row[None])
-            self._count += 1
+            self._files[key.tobytes()] = self.write(np.array([self._next]), row[None])
+
+    def check_rows(self, index: np.ndarray, results: np.ndarray) -> None:
+        if self._box is not None and (entry := _unpacked(results)) is not None:
+            point, theirs = entry
+            if not _agree(self.find(point) or self._box.function(point), theirs):
+                raise self.from_another_run(_ANOTHER_MODEL)
+
+    def _outermost(self) -> list[np.ndarray]:
+        """The newest stored point, and those at which each parameter is least and greatest.
+
+        Nothing shows what Python computes but running it. A change that one point hides, as a
+        parameter at zero hides its term, or that lies past some value of it, shows at one of these.
+        """
+        points = np.array([np.frombuffer(key) for key in self._files])
+        if not len(points):
+            return []
+        return list(points[np.unique([len(points) - 1, *points.argmin(0), *points.argmax(0)])])
 
 
 def last_point(folder: Any) -> np.ndarray | None:
-    """Where the newest good evaluation in a folder was made, whoever made it."""
+    """Where the newest evaluation in a folder was made, whoever made it."""
     for path in reversed(checkpoint.paths(folder)):
-        results = checkpoint.read(path, "results")
-        entry = None if results is None or results.ndim != 2 else _unpacked(results.ravel())
-        if entry is not None and _succeeded(entry[1]):
+        if (entry := _unpacked(checkpoint.read(path, "results"))) is not None:
             return entry[0]
     return None
 
 
-def _identity(problem: Problem) -> tuple[dict[str, Any], ...]:
+def _identity(problem: Problem) -> checkpoint.Header:
     """Values of g do not depend on the method or Ω, so fits that differ in those share them."""
     sample, moments = problem.sample, problem.sample.moments
     what = {
@@ -92,23 +107,23 @@ def _identity(problem: Problem) -> tuple[dict[str, Any], ...]:
     return what, details | identity.of_moments(sample, start), identity.of_job(moments)
 
 
-def _unpacked(row: np.ndarray) -> tuple[np.ndarray, Evaluation] | None:
-    """The key and the evaluation, or None if the row is not one."""
+def _unpacked(results: Any) -> tuple[np.ndarray, Evaluation] | None:
+    """The key and the evaluation in a file's results, or None if they are not a good one."""
     try:
+        (row,) = results
         key, (axes, *_), rest = np.split(row[1:], [int(row[0]), int(row[0]) + 1])
-        if axes == 0:
-            return key, Evaluation(None, bytes(rest.astype(np.uint8)).decode())
-        return key, Evaluation(rest[int(axes) :].reshape(rest[: int(axes)].astype(int)))
+        values = rest[int(axes) :].reshape(rest[: int(axes)].astype(int))
     except (IndexError, OverflowError, TypeError, ValueError):
         return None
+    # Earlier releases kept failures too, as NaN or with no axes.
+    return (key, Evaluation(values)) if axes and np.isfinite(values).all() else None
 
 
-def _succeeded(evaluation: Evaluation) -> bool:
-    return evaluation.values is not None and bool(np.isfinite(evaluation.values).all())
-
-
-def _agree(ours: np.ndarray, stored: Any) -> bool:
-    """Equal but for the rounding of another machine."""
-    if ours.shape != stored.shape:
+def _agree(ours: Evaluation, stored: Evaluation | None) -> bool:
+    """Equal but for the rounding of another machine, if anything is stored."""
+    if stored is None or stored.values is None:
+        return True
+    if ours.values is None or ours.values.shape != stored.values.shape:
         return False
-    return bool((np.abs(ours - stored) <= 1e-10 * np.abs(stored).max(-1, keepdims=True)).all())
+    largest = np.abs(stored.values).max(-1, keepdims=True)
+    return bool((np.abs(ours.values - stored.values) <= 1e-10 * largest).all())

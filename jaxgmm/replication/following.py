@@ -53,7 +53,7 @@ class Follower(watch.Watcher):
         if how.checkpoint is not None:
             from jaxgmm.replication.evaluations import Evaluations
 
-            self._store = Evaluations(problem)
+            self._store = Evaluations(problem, self._of_box)
 
     @property
     def path(self) -> np.ndarray | None:
@@ -75,9 +75,7 @@ class Follower(watch.Watcher):
         box = self.problem.sample.moments.box
         if box is None or function is not box.function:
             return super().evaluate(function, points)
-        if self.problem.long_fit.executor is None:
-            return (self._find(point) or self._kept(point, function(point)) for point in points)
-        return iter(self._side_by_side(points))
+        return self._of_box(points)
 
     def recall(self, sample: Any, key: np.ndarray, compute: Callable[[], np.ndarray]) -> np.ndarray:
         own = self.problem.sample
@@ -127,6 +125,13 @@ class Follower(watch.Watcher):
     def _submit(self) -> Callable[[np.ndarray], Future[Evaluation]]:
         assert self.problem.sample.moments.box is not None
         return self._pool.ship(self.problem.sample.moments.box.function)
+
+    def _of_box(self, points: Sequence[np.ndarray]) -> Iterator[Evaluation]:
+        assert self.problem.sample.moments.box is not None
+        function = self.problem.sample.moments.box.function
+        if self.problem.long_fit.executor is None:
+            return (self._find(point) or self._kept(point, function(point)) for point in points)
+        return iter(self._side_by_side(points))
 
     def _side_by_side(self, points: Sequence[np.ndarray]) -> list[Any]:
         if self._stopped:

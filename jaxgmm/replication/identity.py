@@ -16,7 +16,7 @@ from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.recipe import Recipe
 from jaxgmm.engine.sample import Sample
-from jaxgmm.problem import independence
+from jaxgmm.problem import fingerprint, independence
 from jaxgmm.tracing.capture import trace
 from jaxgmm.tracing.graph import Graph, Traced
 from jaxgmm.tracing.jaxprs import without_key
@@ -66,6 +66,12 @@ def fine_sketch(arrays: Any) -> list[float]:
     return [float(figure) for figure in figures]
 
 
+def one_figure(arrays: Any) -> float:
+    """A number that moves by about the share by which any column of these arrays does."""
+    logs = np.log(np.array(fine_sketch(arrays)) + np.finfo(float).tiny)
+    return float(logs @ _scattered(len(logs)))
+
+
 def of_recipe(recipe: Recipe, sample: Sample, start: np.ndarray) -> dict[str, Any]:
     """The options by name, and the moments by their values near the start."""
     window, region = recipe.covariance.window, recipe.region
@@ -113,7 +119,7 @@ def details(recipe: Recipe, sample: Sample, start: np.ndarray) -> dict[str, Any]
 
 def of_job(job: Any) -> dict[str, Any]:
     """Every field of a job, so that an option which is added later cannot be forgotten."""
-    settings, arrays, constants = [], [], []
+    settings, arrays, constants, callbacks = [], [], [], []
     for value in _contents(job):
         if isinstance(value, Traced | Moments):
             constants += [np.asarray(without_key(each)) for each in value.constants]
@@ -126,7 +132,9 @@ def of_job(job: Any) -> dict[str, Any]:
             )
         else:
             settings.append(value.digest if isinstance(value, Graph) else repr(value))
+            callbacks += fingerprint.callbacks(value) if isinstance(value, Graph) else []
     return {
+        **(fingerprint.of(callbacks) if callbacks else {}),
         "functions or options": hashlib.sha256("\n".join(settings).encode()).hexdigest(),
         "arrays that the functions read": fine_sketch(arrays),
         # A high root, so that a level of 1e13 does not hide a rate beside it.

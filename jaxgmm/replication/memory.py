@@ -2,14 +2,15 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import lru_cache
 from math import inf
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
+from jaxgmm.data import host_memory
+from jaxgmm.data.host_memory import in_words
 from jaxgmm.errors import OptionError
 from jaxgmm.replication.program import Job, flow_of, power_of_two
 
@@ -17,20 +18,6 @@ from jaxgmm.replication.program import Job, flow_of, power_of_two
 BUDGET = 2 * 10**9
 _WIDEST = 4096
 _USABLE = 0.9  # of an accelerator's free memory, which may lie in pieces
-_HOST = Path("/proc/meminfo")
-_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-
-
-class _Names(NamedTuple):
-    """What one version of Linux's cgroups calls its files, and the cache in `memory.stat`."""
-
-    limit: str
-    usage: str
-    cached: str
-
-
-_VERSION_1 = _Names("memory.limit_in_bytes", "memory.usage_in_bytes", "total_(?:in)?active_file")
-_VERSION_2 = _Names("memory.max", "memory.current", "(?:in)?active_file")
 
 
 class NoRoomError(Exception):
@@ -43,10 +30,11 @@ class NoRoomError(Exception):
     def narrower(self, width: int) -> int:
         """Half as many fits, or half again until they should fit."""
         if width == 1:
+            had = "ran out of it with" if self.needed <= self.room else "has"
             raise OptionError(
-                f"One fit alone needs {_size(self.needed)} of memory, and the device "
-                f"{'ran out of it with' if self.needed <= self.room else 'has'} {_size(self.room)} "
-                "free. Build smaller arrays in g and simulate, use fewer rows, or free some memory."
+                f"One fit alone needs {in_words(self.needed)} of memory, and the device {had} "
+                f"{in_words(self.room)} free. Build smaller arrays in g and simulate, use fewer "
+                "rows, or free some memory."
             ) from self.__cause__
         return _rounded_down(min(width // 2, int(width * min(self.room / self.needed, 1))))
 
@@ -87,6 +75,16 @@ def check(needed: int, free: float, budgeted: bool) -> None:
         raise NoRoomError(needed, room)
 
 
+def check_count(count: int, what: str, n_results: int) -> None:
+    """Refuse more replications than there is room for. Their summaries copy the results once."""
+    needed = 16 * count * (n_results + 1)
+    if needed > (free := host_memory.room_for(needed)):
+        raise OptionError(
+            f"The results of {count:,} {what} need {in_words(needed)} of memory, and "
+            f"{in_words(free)} is free. Ask for fewer."
+        )
+
+
 @contextmanager
 def watched(needed: int, device: Any) -> Iterator[None]:
     """Turn a failed allocation into `NoRoomError`."""
@@ -102,55 +100,10 @@ def watched(needed: int, device: Any) -> Iterator[None]:
 def free_on(device: Any) -> float:
     """The bytes that a device has left, or infinity if it does not say."""
     if device.platform == "cpu":
-        return _free_on_host()
+        return host_memory.free()
     figures = device.memory_stats() or {}
     return float(_USABLE * (figures.get("bytes_limit", inf) - figures.get("bytes_in_use", 0)))
 
 
-def _free_on_host() -> float:
-    """Linux grants more than it has, and then kills the process, so it has to be asked."""
-    free = [inf]
-    with suppress(OSError, ValueError):
-        found = re.findall(r"(?:MemAvailable|SwapFree): *(\d+) kB", _HOST.read_text())
-        available, swap = map(int, found)
-        free.append(1024 * (available + swap))
-    for folder, names in _control_groups():
-        with suppress(OSError, ValueError):  # not there, or "max"
-            limit = int((folder / names.limit).read_text())
-            free.append(max(limit - _in_use(folder, names), 0))
-    return min(free)
-
-
-def _control_groups() -> Iterator[tuple[Path, _Names]]:
-    """The process's cgroups and all above them.
-
-    SLURM limits a job some levels up from its tasks, and a container sees its own as the root.
-    """
-    lines = []
-    with suppress(OSError):
-        lines = _OWN_GROUPS.read_text().splitlines()
-    for _, controllers, path in (line.split(":", 2) for line in lines):
-        if not controllers or "memory" in controllers.split(","):
-            own = Path(path.lstrip("/"))
-            for group in own, *own.parents:
-                yield _GROUPS / controllers / group, _VERSION_1 if controllers else _VERSION_2
-
-
-def _in_use(folder: Path, names: _Names) -> int:
-    """The bytes that a cgroup holds, less the cached files that Linux would give up."""
-    used = 0
-    with suppress(OSError):
-        used = int((folder / names.usage).read_text())
-        cached = re.findall(rf"(?m)^{names.cached} (\d+)", (folder / "memory.stat").read_text())
-        used -= sum(map(int, cached))
-    return used
-
-
 def _rounded_down(width: int) -> int:
     return power_of_two(width + 1) // 2 or 1
-
-
-def _size(count: float) -> str:
-    if count == inf:
-        return "an unknown amount"
-    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.3g} MB"

@@ -58,6 +58,7 @@ def run(
     """
     if isinstance(job, InPython):
         job.check_width(batch_size)
+    memory.check_count(count, "replications", job.n_results)
     results, done = np.empty((count, job.n_results)), np.zeros(count, bool)
     if checkpoint is not None:
         for index, rows in checkpoint.load(job.n_results):

@@ -14,7 +14,7 @@ from jaxgmm.engine.status import Status
 from jaxgmm.errors import ConvergenceWarning, InferenceWarning, OptionError, listed, warn
 from jaxgmm.inference import hypotheses
 from jaxgmm.inference.outcome import least, with_bandwidth
-from jaxgmm.problem import independence
+from jaxgmm.problem import independence, unchanged
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.long_fit import QUIET
 from jaxgmm.problem.parameter_functions import Named
@@ -81,6 +81,8 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
             ]
         if (box := problem.sample.moments.box) is not None:
             self._conventions["Black box"] = conventions.evaluations(box)
+        unchanged.remember(problem, self._values)
+        self._callbacks = unchanged.check_of_callbacks(problem, self._values)
         for alert in self._alerts:
             warn(alert, InferenceWarning if self.converged else ConvergenceWarning)
 
@@ -166,6 +168,7 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         their own criterion. The result also has `multipliers`.
         """
         traced, names = self._hypothesis(h, "A restricted fit")
+        self._check_callbacks()
         problem, found = self._problem, self._estimate.solution
         if problem.recipe.vcov in variance.CORRECTED and problem.recipe.method != "one-step":
             raise OptionError(
@@ -213,6 +216,7 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         from jaxgmm.replication import bootstrap
         from jaxgmm.results.bootstrap import Bootstrap
 
+        self._check_callbacks()
         plan = bootstrap.Plan(draws, seed, scheme, block_length)
         fitted = (self._problem, self._estimate, self._stage())
         return Bootstrap(*fitted, *bootstrap.run(*fitted, plan, batch_size, executor, checkpoint))

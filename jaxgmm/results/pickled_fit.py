@@ -12,7 +12,7 @@ from jaxgmm.problem.layout import Layout
 
 VERSION = 1
 _PLAIN = ("moment_names", "total_rows", "n_obs", "conventions", "active_bounds", "alerts")
-_REBUILT = ("source", "estimate", "layout", "values", "cov", "residual_df", "kept")
+_REBUILT = ("source", "estimate", "layout", "values", "cov", "residual_df", "kept", "callbacks")
 
 
 def save(attributes: dict[str, Any]) -> dict[str, Any]:

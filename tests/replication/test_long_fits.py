@@ -94,7 +94,7 @@ def test_threads_give_the_same_fit(how):
 
 
 @pytest.mark.parametrize("stop_at", [1, 9, 17])
-def test_an_interrupted_fit_resumes_and_repeats_only_the_evaluation_that_checks_g(
+def test_an_interrupted_fit_resumes_and_repeats_only_failures_and_the_evaluations_that_check_g(
     stop_at, tmp_path
 ):
     whole, first, second = Counted(), Counted(stop_at), Counted()
@@ -102,7 +102,9 @@ def test_an_interrupted_fit_resumes_and_repeats_only_the_evaluation_that_checks_
     with pytest.raises(KeyboardInterrupt):
         fit(first, checkpoint=tmp_path)
     assert_identical(fit(second, checkpoint=tmp_path), expected)
-    assert len(first.points) + len(second.points) == len(whole.points) + 1
+    good = [point for point in first.points if not 9.5 < point < 11]
+    checked = {good[-1], min(good), max(good)}
+    assert sorted(second.points) == sorted([*checked, *set(whole.points) - set(good)])
     assert "1 failed (such as ValueError: no solution é)" in str(expected)
 
 
@@ -111,7 +113,7 @@ def test_a_damaged_file_costs_only_its_own_evaluation(tmp_path):
     path = sorted(tmp_path.iterdir())[4]
     path.write_bytes(path.read_bytes()[:-40])
     assert_identical(fit(again, checkpoint=tmp_path), expected)
-    assert len(again.points) == 2
+    assert len(again.points) <= 5  # that one, one failure, and up to three that check g
 
 
 def test_a_passing_failure_is_tried_again(tmp_path):
@@ -146,7 +148,7 @@ def test_stored_evaluations_of_format_1_resume(tmp_path):
     shutil.copytree(Path(__file__).with_name("format_1") / "fit", tmp_path / "fit")
     g = Counted()
     assert fit(g, checkpoint=tmp_path / "fit").params == pytest.approx(fit().params)
-    assert 5.0 not in g.points
+    assert g.points[0] == pytest.approx(4.99709658)  # the newest point in those files
 
 
 def test_a_traced_fit_resumes_too(tmp_path):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import jaxgmm
+from jaxgmm.data import host_memory
 from jaxgmm.replication import local, memory, program
 from tests.replication.designs import MODEL, TRUTH, assert_same, simulate, study
 
@@ -163,7 +164,7 @@ def test_a_host_has_its_memory_and_swap_within_what_its_cgroups_leave(monkeypatc
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     for constant, name in {"_HOST": "meminfo", "_OWN_GROUPS": "own", "_GROUPS": "groups"}.items():
-        monkeypatch.setattr(memory, constant, tmp_path / name)
+        monkeypatch.setattr(host_memory, constant, tmp_path / name)
     assert memory.free_on(SimpleNamespace(platform="cpu")) == expected
 
 

@@ -1,5 +1,7 @@
 """What every group of a fit's methods works from: the problem, and the engine's estimate."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from jaxgmm.diagnosis import singularity
@@ -8,13 +10,15 @@ from jaxgmm.engine.restrictions import Restriction
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import CovarianceError, OptionError
-from jaxgmm.problem import parameter_functions
+from jaxgmm.problem import parameter_functions, unchanged
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.results.estimates import Estimates
 
 
 class Fitted(Estimates):
     """Estimates that came from a model on data."""
+
+    _callbacks: Callable[[], None] | None = None
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
         params = estimate.solution.params
@@ -55,12 +59,19 @@ class Fitted(Estimates):
                 "This needs the moment function and the data, which a pickled fit does not keep. "
                 "Fit the model again with start=fit.params."
             )
+        unchanged.doubt(self._source)  # every later question comes this way
         return self._source
 
     def _arrays(self, what: str) -> tuple[Recipe, Sample, Estimate]:
         """What the pure functions of `inference` take."""
         self._require_convergence(what)
+        self._check_callbacks()
         return self._problem.recipe, self._problem.sample, self._estimate
+
+    def _check_callbacks(self) -> None:
+        """Refuse if the Python that a traced g calls has changed. A black box checks itself."""
+        if self._callbacks is not None:
+            self._callbacks()
 
     def _require_convergence(self, what: str) -> None:
         if not self.converged:

@@ -1,0 +1,67 @@
+"""What a fit cannot keep a copy of, and so checks before a later question uses it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from jaxgmm.engine.forms import FromPython
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.watch import Evaluation
+from jaxgmm.problem import fingerprint
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.black_box import Function
+from jaxgmm.problem.guard import Guard
+
+_APART = 1e-4  # of a parameter
+_rows = FromPython(Sample.rows)
+
+
+def remember(problem: Problem, estimate: np.ndarray) -> None:
+    """At the end of a fit, note what there is to check."""
+    sample, box = problem.sample, problem.sample.moments.box
+    if box is None or (function := cast(Function, box.function)).guard.known:
+        return
+    if good := [np.frombuffer(key) for key, failure in box.failures.items() if not failure]:
+        # The estimate, and a point apart from it, since a parameter at zero hides its term.
+        gaps = np.abs(np.array(good) - estimate)
+        apart = (gaps > _APART * np.abs(estimate)).sum(1)
+        points = [good[i] for i in dict.fromkeys([gaps.max(1).argmin(), apart.argmax()])]
+        unguarded = replace(function, guard=Guard())
+        function.guard.remember(unguarded, sample, points, box.values(points))
+
+
+def doubt(problem: Problem) -> None:
+    """Have it checked before it is next used."""
+    if box := problem.sample.moments.box:
+        cast(Function, box.function).guard.doubt()
+
+
+def check_black_box(sample: Sample) -> None:
+    """Check it now, as it is about to run elsewhere."""
+    if box := sample.moments.box:
+        cast(Function, box.function).guard.check()
+
+
+def check_of_callbacks(problem: Problem, estimate: np.ndarray) -> Callable[[], None] | None:
+    """For a traced g that calls back into Python: a function that refuses a change in that."""
+    sample = problem.sample
+    if not (functions := fingerprint.callbacks(sample.moments.plan.source)):
+        return None
+    guard, points, then = Guard(), [estimate, problem.start], fingerprint.of(functions)
+    guard.remember(partial(_afresh, sample), sample, points, (_rows(sample, p) for p in points))
+
+    def check() -> None:
+        # Most questions would not run g at all, so it is run only if there is cause.
+        if fingerprint.of(functions) != then:
+            guard.doubt()
+            guard.check()
+
+    return check
+
+
+def _afresh(sample: Sample, point: np.ndarray) -> Evaluation:
+    """The rows at a point, past what the passes remember for these moments."""
+    return Evaluation(_rows(replace(sample, moments=replace(sample.moments)), point))
