@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,14 @@ WEIGHTS = {
 def cluster_moments(w: Array, b: Array) -> Array:
     """Z'y - Z'X b, from a cluster's Z'[y, X]."""
     return w[:, 0] - w[:, 1:] @ b
+
+
+class Projected(NamedTuple):
+    """Residuals from which each draw removes a few effects again, with an orthonormal basis Q."""
+
+    own: Any  # (clusters, l, residuals): Z'e
+    loadings: Any  # (clusters, l, levels): Z'Q
+    shares: Any  # (clusters, levels, residuals): Q'e
 
 
 @jax.tree_util.register_dataclass
@@ -67,8 +75,12 @@ class Wild:
     def _drawn(self, factors: Array) -> Array:
         """Shape (clusters, l, residuals).
 
-        Effects that cross clusters spread each cluster's residuals over all, on a first axis.
+        Effects that cross clusters spread each cluster's residuals over all: through their levels
+        if those are few, and otherwise on a first axis.
         """
+        if isinstance(self.residuals, Projected):
+            own, loadings, shares = self.residuals
+            return factors[:, None, None] * own - loadings @ jnp.tensordot(factors, shares, 1)
         if self.residuals.ndim == 4:
             return jnp.tensordot(factors, self.residuals, 1)
         return factors[:, None, None] * self.residuals

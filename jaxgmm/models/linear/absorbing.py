@@ -53,8 +53,14 @@ class Absorption:
         self.degrees = self._effects.degrees(clusters, self._nested)
 
     @property
-    def all_nested(self) -> bool:
-        return all(self._nested)
+    def crossing(self) -> dict[str, int]:
+        """The number of levels of each set of effects that is not nested in the clusters."""
+        sets = zip(self.names, self._effects.sizes, self._nested, strict=True)
+        return {name: size for name, size, nested in sets if not nested}
+
+    def crossing_dummies(self, positions: np.ndarray) -> np.ndarray:
+        """Their dummies net of the nested effects, shape (levels, rows), at these table rows."""
+        return np.array(self._effects.dummies(self._nested))[:, np.cumsum(self.used)[positions] - 1]
 
     def net(self, columns: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Columns of the table net of the effects. One that they absorb becomes zero."""

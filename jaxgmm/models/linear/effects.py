@@ -88,6 +88,13 @@ class Effects:
 
         return on_each(subtract)
 
+    def dummies(self, within: Sequence[bool]) -> list[np.ndarray]:
+        """The dummies (rows,) of the sets that are not marked, net of those that are."""
+        sets = list(zip(self.codes, self.sizes, within, strict=True))
+        found = [1.0 * (way == j) for way, size, marked in sets if not marked for j in range(size)]
+        removed = [way for way, _, marked in sets if marked]
+        return Effects(removed, self._weights).remove(found) if removed else found
+
     def nested(self, clusters: Sequence[np.ndarray]) -> list[bool]:
         """Whether each set has every group inside one cluster, in some way of clustering."""
 

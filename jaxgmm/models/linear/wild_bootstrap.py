@@ -13,17 +13,18 @@ from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.recipe import NONE_ABSORBED, Recipe
 from jaxgmm.engine.restrictions import Restriction
 from jaxgmm.engine.sample import Sample
-from jaxgmm.errors import CovarianceError, InferenceWarning, OptionError, warn
+from jaxgmm.errors import CovarianceError, InferenceWarning, OptionError, listed, warn
 from jaxgmm.models.linear.absorbing import Absorption
 from jaxgmm.models.linear.equations import LinearMoments
 from jaxgmm.models.linear.fitting import sample_matrix
 from jaxgmm.problem import moment_function
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
-from jaxgmm.replication import jobs, runner, wild
+from jaxgmm.replication import jobs, memory, runner, wild
 
 MAX_NUMBERS = 2**27  # in the clusters' sums: 1 GB
 _TIED = 1e-7  # statistics this near are equal but for rounding
+_SPANNED = 1e-12  # of the largest eigenvalue of the dummies' cross-products
 _first_root = FromPython(steps.first_root)
 
 
@@ -67,6 +68,7 @@ def pvalue(
     patterns = len(wild.WEIGHTS[scheme]) ** min(len(fitted), 64)
     arrays = Sample(bound.moments, (fitted,)), residuals, to_columns, h, origin, axes, start
     job = wild.Wild(recipe, *arrays, jobs.seed_data(seed), scheme, patterns <= draws)
+    memory.check_count(min(patterns, draws), "draws", job.n_results)
     found = runner.run(job, patterns if job.enumerated else draws + 1)[:, 0]
     if np.isnan(found[0]):
         raise CovarianceError("The Wald statistic has no variance by cluster. Test another null.")
@@ -93,7 +95,7 @@ def _by_cluster(
     params: np.ndarray,
     axes: np.ndarray,
     start: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, Any, np.ndarray]:
     """Each cluster's Z'[y, X] for the fitted values, Z' times the residuals, and how they enter.
 
     X is taken along the `axes`, where the restricted estimate `params` has the coordinates `start`.
@@ -118,8 +120,8 @@ def _by_cluster(
     to_columns = np.column_stack([np.eye(len(to_x))[0] + to_x @ start, to_x])
 
     clusters = sample.clusters[0] if sample.clusters else np.arange(len(x))
-    count, crossing = int(clusters.max()) + 1, absorption is not None and not absorption.all_nested
-    size = count * z.shape[1] * max(1 + len(params), crossing * count * residuals.shape[1])
+    count, crossing = int(clusters.max()) + 1, {} if absorption is None else absorption.crossing
+    size = count * z.shape[1] * (1 + len(params))
     checks.within_limit("numbers in the clusters' sums", size, MAX_NUMBERS)
     adder = csr_array((np.ones(len(x)), (clusters, np.arange(len(x)))))
 
@@ -131,7 +133,20 @@ def _by_cluster(
         return fitted, sums(residuals.T), to_columns
     # Each draw must be taken net of the effects again, which is linear in its factors.
     roots = 1.0 if sample.weights is None else np.sqrt(sample.weights)
-    positions = problem.take(np.arange(problem.total_rows))
+    positions, levels = problem.take(np.arange(problem.total_rows)), sum(crossing.values())
+    by_level = levels * (len(x) + count * (z.shape[1] + residuals.shape[1]))
+    by_pair = count**2 * z.shape[1] * residuals.shape[1]
+    if levels < count and by_level <= MAX_NUMBERS:
+        basis = _orthonormal(absorption.crossing_dummies(positions) * roots)
+        shares = np.stack([adder @ (basis * column).T for column in residuals.T], axis=-1)
+        return fitted, wild.Projected(sums(residuals.T), sums(basis), shares), to_columns
+    if by_pair > MAX_NUMBERS:
+        raise OptionError(
+            f"Each draw must absorb the effects of {listed(crossing)} again, as they cross the "
+            f"clusters. Their {levels:,} levels and {count:,} clusters need "
+            f"{min(by_level, by_pair):,} numbers, past the limit of {MAX_NUMBERS:,}. Cluster by "
+            "those effects, or use wald, which holds its size with so many clusters."
+        )
 
     def spread(cluster: int) -> np.ndarray:
         table = np.zeros((residuals.shape[1], problem.total_rows))
@@ -139,3 +154,13 @@ def _by_cluster(
         return sums(column[positions] * roots for column in absorption.net(list(table)))
 
     return fitted, np.stack(list(map(spread, range(count)))), to_columns
+
+
+def _orthonormal(dummies: np.ndarray) -> np.ndarray:
+    """Rows of length one, at right angles, that span these (levels, rows)."""
+    sizes, directions = np.linalg.eigh(dummies @ dummies.T)
+    kept = sizes > _SPANNED * max(sizes[-1], 1.0)
+    kept[-1] = True  # if the nested effects span them all, one row of zeros
+    return np.asarray(
+        (directions[:, kept] / np.sqrt(np.maximum(sizes[kept], _SPANNED))).T @ dummies
+    )

@@ -5,6 +5,7 @@ import pytest
 
 import jaxgmm
 from jaxgmm import Cluster, InferenceWarning, OptionError
+from jaxgmm.models.linear import wild_bootstrap
 from tests.marks import swept
 from tests.models.linear.designs import cross_section
 
@@ -118,3 +119,28 @@ def test_a_year_and_its_square_lose_no_draw_and_no_tie():
     )
     assert (raw.pvalue, raw.distribution) == (centred.pvalue, centred.distribution)
     assert raw.pvalue * 128 % 2 == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("crossing", ["year", "wave"])
+def test_absorbed_effects_within_and_across_clusters_are_as_their_dummies(crossing):
+    """The four years are fewer than the clusters, and the ten waves more."""
+    frame = FRAME.assign(wave=np.arange(120) // 12).iloc[3:]
+    options = {"absorb": ["group", crossing], "covariance": Cluster("group"), "weights": "size"}
+    ours = jaxgmm.iv("y ~ d", frame, **options).wild_bootstrap({"d": -0.6}, seed=0).pvalue
+
+    roots, groups = np.sqrt(frame["size"].to_numpy()), np.eye(7)[frame.group]
+    dummies = roots[:, None] * np.c_[groups, np.eye(10)[frame[crossing]]]
+    net = np.eye(len(frame)) - dummies @ np.linalg.pinv(dummies)
+    d, error = net @ (roots * frame.d), net @ (roots * (frame.y + 0.6 * frame.d))
+    drawn = (np.array(list(itertools.product([1, -1], repeat=7))) @ groups.T * error) @ net
+    scores = (drawn - np.outer(drawn @ d / (d @ d), d)) * d @ groups
+    statistics = (drawn @ d) ** 2 / (scores**2).sum(1)
+    assert 0.02 < ours == np.mean(statistics >= statistics[0] * (1 - 1e-9)) < 0.98
+
+
+def test_effects_that_are_too_many_to_absorb_in_each_draw_are_named(monkeypatch):
+    monkeypatch.setattr(wild_bootstrap, "MAX_NUMBERS", 90)
+    fit = jaxgmm.iv(OLS, FRAME, absorb=["group", "year"], covariance=Cluster("group"))
+    with pytest.raises(OptionError, match=r'effects of "year" again.* 4 levels and 7 clusters'):
+        fit.wild_bootstrap({"d": 0}, seed=0)
