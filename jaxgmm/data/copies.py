@@ -21,8 +21,8 @@ def check_room(n_rows: int, needed: int) -> None:
     """Refuse data whose copy, of so many bytes, would not fit."""
     if needed > (free := room_for(needed)):
         raise DataError(
-            f"The fit's own copy of {n_rows:,} rows needs {in_words(needed)} of memory, and "
-            f"{in_words(free)} is free. Use fewer rows or columns, or free some memory."
+            f"The fit's own copy of {n_rows:,} rows needs at least {in_words(needed)} of memory, "
+            f"and {in_words(free)} is free. Use fewer rows or columns, or free some memory."
         )
 
 
