@@ -10,7 +10,9 @@ import jax
 import numpy as np
 
 from jaxgmm.data import matching, values
+from jaxgmm.data.borrowed import Borrowed
 from jaxgmm.data.calendar import Calendar
+from jaxgmm.data.copies import check_room
 from jaxgmm.errors import DataError, suggestion
 from jaxgmm.tracing.graph import is_traced
 
@@ -29,10 +31,13 @@ class Columns:
     # `rows.opened` sets these two, from a fit's options.
     calendar: Calendar | None = None
     drops_blanks: bool | None = None
+    borrowed: Borrowed | None = None  # the columns that the user's edits may still reach
     _converted: dict[int, Any] = field(default_factory=dict, init=False, compare=False)
 
     def raw(self, position: int) -> Any:
         """A column in its `values.standard` form, with its rows in the order of the index."""
+        if self.borrowed is not None:
+            self.borrowed.check(self.names[position])
         if position not in self._converted:
             what = f'Column "{self.names[position]}"'
             column = self.given(position)
@@ -47,11 +52,15 @@ class Columns:
 
     def detached(self) -> "Columns":
         """With copies of a pytree's columns, since a later test may read any. A table has them."""
+        n_rows = min((shape[0] for shape in self.shapes if shape), default=0)
+        check_room(n_rows, 8 * n_rows)  # of one column, before anything is built from the rows
         if isinstance(self.tree, tuple):
             return self
         small = sum(map(prod, self.shapes)) <= _MOST_VALUES_COPIED
         copies = [_unshared(self.given(j), small) for j in range(len(self.names))]
-        return replace(self, given=copies.__getitem__)
+        named = dict(zip(self.names, copies, strict=True))
+        shared = [name for name in named if not (small and isinstance(named[name], np.ndarray))]
+        return replace(self, given=copies.__getitem__, borrowed=Borrowed(named, shared))
 
     def opened_like(self, other: "Columns") -> "Columns":
         """These columns of the same rows as `other`, under its index and its options."""
@@ -195,9 +204,10 @@ def _read_table(table: Any) -> Columns:
     table = _unshared(table, small=getattr(table, "nbytes", 0) <= 8 * _MOST_VALUES_COPIED)
     if isinstance(table, np.ndarray):
         keys = list(table.dtype.names or ())
-        return Columns(
+        records = Columns(
             tuple(keys), tuple(table[k].shape for k in keys), lambda j: table[keys[j]], tuple(keys)
         )
+        return replace(records, borrowed=Borrowed(table, keys))
     if values.is_pandas(table):
         keys, index = list(table.columns), table.index
         shapes: tuple[tuple[int, ...], ...] = ((len(table),),) * len(keys)
@@ -219,7 +229,8 @@ def _read_table(table: Any) -> Columns:
             raise DataError(f'The table has several columns named "{keys[position]}". Rename them.')
         return table[keys[position]]
 
-    return Columns(tuple(map(str, keys)), shapes, column, tuple(keys), index)
+    names = tuple(map(str, keys))
+    return Columns(names, shapes, column, tuple(keys), index, borrowed=Borrowed(table, keys))
 
 
 def _is_column(value: Any) -> bool:

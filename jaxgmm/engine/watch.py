@@ -18,7 +18,6 @@ class Evaluation(NamedTuple):
 
     values: np.ndarray | None
     failure: str = ""
-    lasting: bool = True  # false for a failure that may not come again
 
 
 Function = Callable[[np.ndarray], Evaluation]

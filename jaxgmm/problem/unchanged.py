@@ -22,6 +22,9 @@ _rows = FromPython(Sample.rows)
 def remember(problem: Problem, estimate: np.ndarray) -> None:
     """At the end of a fit, note what there is to check."""
     sample, box = problem.sample, problem.sample.moments.box
+    if (columns := problem.columns).borrowed is not None:
+        read = set(sample.moments.plan.read)  # a second stage reads more than its columns
+        columns.borrowed.remember({name for j, name in enumerate(columns.names) if j in read})
     if box is None or (function := cast(Function, box.function)).guard.known:
         return
     if good := [np.frombuffer(key) for key, failure in box.failures.items() if not failure]:
@@ -35,6 +38,8 @@ def remember(problem: Problem, estimate: np.ndarray) -> None:
 
 def doubt(problem: Problem) -> None:
     """Have it checked before it is next used."""
+    if problem.columns.borrowed is not None:
+        problem.columns.borrowed.doubt()
     if box := problem.sample.moments.box:
         cast(Function, box.function).guard.doubt()
 

@@ -61,7 +61,7 @@ class Box:
             yield np.full(self.shape, np.nan) if values is None else values
 
     def keep(self, point: np.ndarray, evaluation: Evaluation) -> np.ndarray:
-        values, failure, _ = evaluation
+        values, failure = evaluation
         if values is None:
             values = np.broadcast_to(np.nan, self.shape)
         elif not np.isfinite(values).all():

@@ -147,6 +147,7 @@ def with_matrix(columns: Columns, matrix: np.ndarray) -> Columns:
         (*(columns.shapes[j] for j in kept), matrix.shape),
         lambda j: matrix if j == len(kept) else columns.given(kept[j]),
         names,
+        borrowed=columns.borrowed,
     ).opened_like(columns)
 
 

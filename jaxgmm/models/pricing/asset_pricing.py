@@ -68,7 +68,7 @@ def asset_pricing(
     if presample:
         _check_time_order(columns)
     table |= {lag_name(name, j): _lagged(columns, name, j) for name, j in g.lags if j}
-    columns = reader.read(table).opened_like(columns)
+    columns = reader.read(table).detached().opened_like(columns)
 
     # The first rows stay in the table as missing, so that weights and labels keep their places.
     checked, others = arguments.prepare(

@@ -141,7 +141,7 @@ def smm(
     if columns.calendar is not None:  # a row's draws then follow its date, wherever it stands
         seeds, order = np.array(seeded[_SEED]), columns.calendar.order
         seeds[order] = seeds[: len(order)].copy()
-        columns = reader.read(seeded | {_SEED: seeds}).opened_like(columns)
+        columns = reader.read(seeded | {_SEED: seeds}).detached().opened_like(columns)
     checked, others = arguments.prepare(smm, g, columns, start, options)
     fit = Fit(checked, solve(checked, others))
     fit._conventions["Simulation"] = f"{draws} draw(s) for each row, seed {seed}"
