@@ -1,4 +1,4 @@
-"""What carries labels is matched by them. Position decides only with a warning."""
+"""What carries labels is matched by them, or refused."""
 
 import re
 from collections.abc import Sequence
@@ -6,21 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from jaxgmm.data.values import is_pandas
-from jaxgmm.errors import DataError, DataWarning, listed, warn
+from jaxgmm.data.values import check_computed, is_pandas
+from jaxgmm.errors import DataError, listed
 
-_NUMBERED_NAME = re.compile(r".*\[[\d, ]+\]")  # such as g[0], which the user did not choose
+_POSITION = re.compile(r"\[[\d, ]+\]")  # as in g[0], a name that the user did not choose
 
 
 def matched(given: Any, index: Any, what: str) -> Any:
     """A pandas Series or table in the order of `index`. Anything else is returned as it is."""
+    check_computed(given)
     if not is_pandas(given) or (found := positions(given.index, index, what)) is None:
         return given
     return given.take(found)
 
 
 def positions(labels: Any, index: Any, what: str) -> np.ndarray | None:
-    """Where each row of `index` stands among `labels`, or None to go by position."""
+    """Where each row of `index` stands among `labels`, or None if there is nothing to match."""
     if labels is None or index is None or labels.equals(index):
         return None
     if labels.nlevels > 1 and set(labels.names) == set(index.names) and None not in labels.names:
@@ -36,12 +37,11 @@ def positions(labels: Any, index: Any, what: str) -> np.ndarray | None:
             "repeat. Put the rows in the data's order, or pass .to_numpy() if they are in it."
         )
     if same_length:
-        row = next((i for i, (a, b) in enumerate(zip(labels, index, strict=True)) if a != b), 0)
-        warn(
+        row = int(np.argmin(index.isin(labels))) if labels.nlevels == index.nlevels else 0
+        raise DataError(
             f"{what}: the pandas index is not that of the data. Row {row} is labelled "
-            f"{labels[row]} here and {index[row]} there, and they are matched by position. Align "
-            "them, as pandas.concat(axis=1) does, or pass .to_numpy() if position is meant.",
-            DataWarning,
+            f"{labels[row]} here and {index[row]} there. Align them, as pandas.concat(axis=1) "
+            "does, or pass .to_numpy() if position is meant."
         )
     return None
 
@@ -55,15 +55,18 @@ def square(matrix: Any, names: Sequence[str], what: str) -> Any:
     if len(rows) == len(columns) and _is_numbered(matrix.index) != _is_numbered(matrix.columns):
         rows = columns = columns if _is_numbered(matrix.index) else rows
     if not all(len(set(axis)) == len(axis) and set(names) <= set(axis) for axis in (rows, columns)):
-        named = not all(map(_NUMBERED_NAME.fullmatch, names)) and len(names) > 1
-        if named and not _is_numbered(matrix.columns) and len(rows) == len(names):
-            warn(
-                f"{what} is labelled {listed(columns)}, and the model has {listed(names)}, so "
-                "they are matched by position. Relabel it, or pass .to_numpy() if that is meant.",
-                DataWarning,
-            )
-        if sorted(rows) != sorted(columns) or len(set(rows)) < len(rows):
+        if matrix.shape != (len(names),) * 2 or len(names) == 1:
             return matrix
+        numbered = all(map(_is_numbered, matrix.axes)) and not all(map(str.isdecimal, names))
+        named = len({_POSITION.sub("", name) for name in names}) > 1 and not numbered
+        if rows == columns and not named:
+            return matrix
+        if named or sorted(rows) != sorted(columns) or len(set(rows)) < len(rows):
+            other = f"the model has {listed(names)}" if named else f"its columns {listed(columns)}"
+            raise DataError(
+                f"{what} is labelled {listed(rows)}, and {other}. Relabel both its axes, or pass "
+                ".to_numpy() if position is meant."
+            )
         names = rows
     return matrix.iloc[tuple([axis.index(name) for name in names] for axis in (rows, columns))]
 

@@ -116,7 +116,7 @@ def _encoded(columns: Columns, position: int, labels: dict[int, np.ndarray]) -> 
             raise
         name = f'"{columns.names[position]}"'
         raw = values.settle_blanks(columns.raw(position), name, bool(columns.drops_blanks))
-        exact, gap = values.labels(raw, f"The labels {name}")
+        exact, gap = values.exact_labels(raw)
         codes = values.codes(exact)
         labels[position] = exact[np.unique(codes, return_index=True)[1]]
         return np.where(gap, np.nan, codes)

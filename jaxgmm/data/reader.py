@@ -1,7 +1,7 @@
 """Data in any accepted form as a list of columns, each converted only if something reads it."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass, field, replace
 from math import prod
 from typing import Any
@@ -41,8 +41,11 @@ class Columns:
         if position not in self._converted:
             what = f'Column "{self.names[position]}"'
             column = self.given(position)
-            if len(self.shapes[position]) and self.shapes[position][0] == self.n_labels:
+            if values.is_pandas(column) and len(column) == self.n_labels:
                 column = matching.matched(column, self.index, what)
+            elif values.is_pandas(column) and not isinstance(self.tree, tuple):
+                alike = [j for j, shape in enumerate(self.shapes) if shape[:1] == (len(column),)]
+                column = matching.matched(column, first_index([*map(self.given, alike)]), what)
             self._converted[position] = values.standard(column)
         return self._converted[position]
 
@@ -100,17 +103,38 @@ class Columns:
             advice = suggestion(name, self.names)
             if self.index is not None and name is not None and name in self.index.names:
                 advice = "It is in the index: call reset_index() on the table."
+            elif {*str(name).split(":")} <= {*self.names}:
+                advice = "Here the cells must be a column, as groupby(...).ngroup() makes."
             raise DataError(f'The data have no column "{name}" for {role}. {advice}')
         return self.names.index(str(name))
 
     def column_or_level(self, name: Any, role: str) -> Any:
-        """A column, or else a level of the index. An index of one level is also called "index"."""
+        """A column, or else a level of the index. An index of one level is also called "index".
+
+        "firm:year" gives the cells of those two, as labels.
+        """
         if str(name) not in self.names and self.index is not None:
             if name in self.index.names:
                 return values.series(self.index.get_level_values(name), self.index)
             if name == "index" and self.index.nlevels == 1:
                 return values.series(self.index, self.index)
+        if str(name) not in self.names and ":" in str(name):
+            return self._cells(name.split(":"), role)
         return self.raw(self.position(name, role))
+
+    def _cells(self, names: list[str], role: str) -> np.ndarray:
+        """A tuple of labels for each row, or None where one of them is missing."""
+        parts, gaps = list[list[Any]](), []
+        for name in names:
+            column = self.column_or_level(name, role)
+            column = values.settle_blanks(column, f'"{name}"', bool(self.drops_blanks))
+            labels, gap = values.labels(column, f'The labels "{name}"')
+            if labels.ndim != 1 or (parts and len(labels) != len(parts[0])):
+                raise DataError(f'"{name}" has shape {labels.shape}. Give one label for each row.')
+            parts.append(labels.tolist())
+            gaps.append(gap)
+        cells = np.fromiter(zip(*parts, strict=True), object, len(parts[0]))
+        return np.where(np.any(gaps, axis=0), np.array(None), cells)
 
     def native_dtype(self, position: int) -> np.dtype:
         """int64 or bool for a column of such values, and float64 for any other."""
@@ -154,10 +178,7 @@ def read(data: Any) -> Columns:
     """Find the columns of a table, an array or a pytree of arrays."""
     if isinstance(data, Columns):
         return data
-    if data is None or isinstance(data, str | bytes) or hasattr(type(data), "collect"):
-        raise DataError(
-            f"The data must be a table in memory, an array or a dict of arrays, not {type(data)}."
-        )
+    _check_in_memory(data)
     if is_table(data):
         return _read_table(data)
     pairs, tree = jax.tree.flatten_with_path(
@@ -172,6 +193,18 @@ def read(data: Any) -> Columns:
     return Columns(tuple(names), shapes, leaves.__getitem__, tree, first_index(in_order))
 
 
+def _check_in_memory(data: Any) -> None:
+    """Refuse a path, a file, a query, chunks, and whatever else holds no values yet."""
+    values.check_computed(data)
+    has_values = hasattr(data, "shape") or isinstance(data, Sized | int | float)
+    opaque = data is None or (jax.tree_util.all_leaves([data]) and not has_values)
+    if opaque or isinstance(data, str | bytes) or hasattr(type(data), "collect"):
+        raise DataError(
+            f"The data must be a table in memory, an array or a dict of arrays, not {type(data)}. "
+            "Load them first, as pandas.read_csv, .collect(), .to_table() or pandas.concat does."
+        )
+
+
 def first_index(parts: Sequence[Any]) -> Any:
     """The pandas index that the others are matched to: the first of the usual length."""
     indexes = [part.index for part in parts if values.is_pandas(part)]
@@ -183,7 +216,7 @@ def is_table(data: Any) -> bool:
     """Whether this is a pandas, polars or Arrow table, or a NumPy record array."""
     if isinstance(data, np.ndarray):
         return data.dtype.names is not None
-    return hasattr(data, "columns") and hasattr(data, "shape") and not isinstance(data, Mapping)
+    return hasattr(data, "shape") and hasattr(data, "columns") and not isinstance(data, Mapping)
 
 
 def _unshared(given: Any, small: bool) -> Any:
@@ -218,7 +251,8 @@ def _read_table(table: Any) -> Columns:
             frame = narwhals.from_native(table, eager_only=True)
         except TypeError as error:
             raise DataError(
-                f"A {type(table)} cannot be read. Convert it to a pandas, polars or Arrow table."
+                f"A {type(table)} cannot be read. Convert it to a pandas, polars or Arrow table "
+                "in memory."
             ) from error
         keys, index = frame.columns, None
         shapes = tuple((len(table), *getattr(kind, "shape", ())) for kind in frame.schema.values())
@@ -244,6 +278,7 @@ def _is_column(value: Any) -> bool:
 
 
 def _shape(name: str, leaf: Any) -> tuple[int, ...]:
+    values.check_computed(leaf)
     try:
         # A polars Series of arrays gives its length as its shape.
         plain = hasattr(leaf, "shape") and not getattr(getattr(leaf, "dtype", None), "inner", None)
@@ -256,6 +291,7 @@ def named_columns(data: Any) -> dict[str, Any]:
     """A table or a dict as a new dict of its columns, so that more can be added."""
     if isinstance(data, Mapping):
         return dict(data)
+    _check_in_memory(data)
     if not is_table(data):
         raise DataError(
             f"This model finds columns by name, so the data must be a table or a dict of arrays, "

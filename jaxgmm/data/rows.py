@@ -204,7 +204,7 @@ def labelled(columns: Columns, given: Any, role: str, total: int | None) -> Labe
     """Labels of clusters, units or dates, given as in `beside`."""
     name, column = beside(columns, given, role, total)
     column = values.settle_blanks(column, f'"{name}"', bool(columns.drops_blanks))
-    return Labelled(name, *values.labels(column, f'The labels "{name}"'))
+    return Labelled(name, *values.labels(column, f'The labels "{name}"', role == "the dates"))
 
 
 def cluster_codes(labels: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:

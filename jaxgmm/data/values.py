@@ -1,24 +1,37 @@
 """One column from any library: its numbers, its labels and its gaps."""
 
 import sys
+import unicodedata
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxgmm.errors import DataError, DataWarning, listed, warn
+from jaxgmm.errors import DataError, listed
 from jaxgmm.tracing.graph import is_traced
 
 # From here on, float64 cannot tell one whole number from the next.
 LONG = 2**53
+# What programs write for a gap. "NA" and "None" are also a country and an answer.
+_WRITTEN_GAPS = {"nan", "NaN", "<NA>", "NaT", ".", "n/a", "N/A", "#N/A", "NULL"}
 
 
 def is_pandas(values: Any) -> bool:
     return hasattr(values, "iloc")
 
 
+def check_computed(given: Any) -> None:
+    """Dask would compute each column apart, and the rows may come in a new order each time."""
+    if hasattr(type(given), "__dask_graph__") and given.__dask_graph__() is not None:
+        raise DataError(
+            f"A Dask {type(given).__name__} is not in memory. Call .compute() once on the whole "
+            "table, and take every column from the result."
+        )
+
+
 def standard(given: Any) -> Any:
     """A column as pandas, NumPy or JAX holds it, with its gaps, categories and digits intact."""
+    check_computed(given)
     library = type(given).__module__.partition(".")[0]
     if is_pandas(given):
         arrow_type = getattr(getattr(given, "dtype", None), "pyarrow_dtype", None)
@@ -72,20 +85,83 @@ def numbers(column: Any, what: str) -> Any:
         raise DataError(f"{what} holds values that are not numbers: {error}") from error
 
 
-def labels(column: Any, what: str) -> tuple[np.ndarray, np.ndarray]:
+def labels(column: Any, what: str, dates: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """`exact_labels` of groups, such as clusters. Those that merge or split a group are refused.
+
+    `dates` will be parsed, so they may be spelled in several ways.
+    """
+    exact, gap = exact_labels(column)
+    text = exact.dtype.kind in "OUST"
+    if dates and text:
+        return exact, gap
+    check_distinct(exact, what)
+    if text and (written := _WRITTEN_GAPS.intersection(exact.ravel().tolist())):
+        raise DataError(
+            f"{what} include {listed(sorted(written))}, which is a missing value written as text. "
+            'Replace it with None and pass missing="drop", or give that group a name.'
+        )
+    return exact, gap
+
+
+def exact_labels(column: Any) -> tuple[np.ndarray, np.ndarray]:
     """A standard column's labels, exactly, and where they are missing. There they hold another."""
     gap = is_missing(column)
     if gap.any() and not gap.all():
         stand_ins = np.where(gap, gap.argmin(), np.arange(gap.size).reshape(gap.shape))
         column = column.take(stand_ins)
-    exact = np.asarray(column)
-    if exact.dtype.kind == "f" and np.abs(exact).max() >= 2.0 ** (np.finfo(exact.dtype).nmant + 1):
-        warn(
-            f"{what} are too long for their type, {exact.dtype}, which may have merged some of "
-            "them. Read them as integers or as text.",
-            DataWarning,
-        )
-    return exact, gap
+    return np.asarray(column), gap
+
+
+def check_distinct(exact: np.ndarray, what: str) -> None:
+    """Refuse labels that rounding has merged, or that spell one group in two ways."""
+    if exact.dtype.kind in "fiu":
+        _check_digits(exact.ravel(), what)
+    elif exact.dtype.kind in "OUST":
+        _check_spelling(exact.ravel(), what)
+
+
+def _check_digits(exact: np.ndarray, what: str) -> None:
+    largest, kind = np.abs(exact).max(initial=0), exact.dtype
+    if kind.kind != "f" or not largest >= 2.0 ** (np.finfo(kind).nmant + 1):
+        if not (float(largest) >= 2**24 and _were_float32(exact)):
+            return
+        kind = np.dtype(np.float32)
+    raise DataError(
+        f"{what}, such as {largest:.0f}, are too long for {kind}, in which they have been stored, "
+        "so some may have merged. Read them from their source as integers or as text."
+    )
+
+
+def _were_float32(exact: np.ndarray) -> bool:
+    """Whether many long labels are all float32 numbers, some as close as float32 can put them."""
+    with np.errstate(over="ignore"):
+        if not all((part.astype(np.float32) == part).all() for part in (exact[:100], exact)):
+            return False
+    long = np.unique(np.abs(exact[np.abs(exact) >= 2**24])).astype(np.float32)
+    steps = np.spacing(long)
+    return bool(np.log2(steps).sum() > 20 and (np.diff(long) == steps[:-1]).any())
+
+
+def _check_spelling(exact: np.ndarray, what: str) -> None:
+    try:
+        levels = dict.fromkeys(exact.tolist())
+    except TypeError as error:
+        raise DataError(f"{what} must be numbers, text or dates: {error}") from error
+    numbers_too = any(issubclass(kind, int | float) for kind in set(map(type, levels)))
+    seen: dict[Any, Any] = {}
+    for level in levels:
+        key = level.decode("latin-1") if isinstance(level, bytes) else level
+        if isinstance(key, str):
+            if not key.isprintable():
+                key = "".join(c for c in key if c.isprintable() or c.isspace())
+            key = " ".join(unicodedata.normalize("NFC", key).casefold().split())
+            key = int(key) if numbers_too and key.isdecimal() else key
+        if (first := seen.setdefault(key, level)) is not level:
+            raise DataError(
+                f"{what} include {first!a} and {level!a}, which differ only in case, spaces or "
+                "type. If they are one group, spell them alike, as .astype(str).str.strip()"
+                ".str.lower() does. If they are two, number the labels with pandas.factorize."
+            )
 
 
 def codes(exact: np.ndarray) -> np.ndarray:
@@ -141,18 +217,16 @@ def is_blank(column: Any) -> np.ndarray:
 
 
 def settle_blanks(column: Any, what: str, drop: bool) -> Any:
-    """Blank text is how Stata writes a gap. Unless rows may be dropped, it stays a label."""
+    """Blank text is how Stata writes a gap. Unless rows may be dropped, it is refused."""
     blank = is_blank(column)
     if not blank.any():
         return column
-    if drop:
-        return column.mask(blank) if is_pandas(column) else _with_gaps(column, blank)
-    warn(
-        f"{what} is blank in {blank.sum()} row(s), and those are taken as a group of their own. If "
-        'blank means missing, as it does in Stata, pass missing="drop". If not, name that group.',
-        DataWarning,
-    )
-    return column
+    if not drop:
+        raise DataError(
+            f"{what} is blank in {blank.sum()} row(s). If blank means missing, as it does in "
+            'Stata, leave those rows out, as missing="drop" does. If not, give that group a name.'
+        )
+    return column.mask(blank) if is_pandas(column) else _with_gaps(column, blank)
 
 
 def as_stored(number: float, column: np.ndarray) -> float:

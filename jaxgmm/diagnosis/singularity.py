@@ -30,6 +30,9 @@ def cause(problem: Problem, found: Solution) -> str:
         return f"there are too few {unit}s, {count} for {sample.n_moments} moments"
     if found.cov_status == Status.INDEFINITE_COVARIANCE:
         return f"{_not_positive(problem)} gave some combination of moments a negative variance"
+    if problem.recipe.covariance.kind == "known":
+        names = _moments(problem, np.diag(found.efficient_root) == 0)
+        return f"{names} has no variance, or repeats others"
     if np.any(found.imposed):
         return f"the moment of {_moments(problem, found.imposed)} is fitted exactly in every {unit}"
     names = _moments(problem, np.diag(found.efficient_root) == 0)

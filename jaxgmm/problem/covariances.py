@@ -32,8 +32,8 @@ class Robust:
 class Cluster:
     """Rows that depend on each other within clusters: Ω = Σ_c (Σ_i g)(Σ_i g)' / n.
 
-    `by` is a column name, an array of labels, or a list of two of these for two-way clustering
-    (Cameron, Gelbach and Miller, 2011).
+    `by` is a column name, the cells of several as in "state:year", an array of labels, or a list of
+    two of these for two-way clustering (Cameron, Gelbach and Miller, 2011).
     """
 
     by: Any

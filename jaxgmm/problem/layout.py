@@ -111,6 +111,12 @@ class Layout:
 
 def read_start(start: Any, what: str = "start", finite: bool = True) -> tuple[Layout, Any]:
     """The layout of the parameters, and their flat values."""
+    for _, part in walk(start):
+        if isinstance(part, tuple) and hasattr(part, "_fields"):
+            raise OptionError(
+                f"{what} holds a named tuple, and the parameters are a dict or an array. Pass its "
+                f'._asdict() and write b["{"".join(part._fields[:1])}"], or pass a list.'
+            )
     try:
         layout = Layout.of(start)
     except (TypeError, ValueError) as error:
@@ -132,6 +138,8 @@ def walk(values: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
     if isinstance(values, Mapping) or labelled_series:
         for key, value in values.items():
             yield from walk(value, (*path, key))
+    elif hasattr(values, "iloc") and sorted(values.index) == list(range(len(values))):
+        yield path, values.sort_index()  # so that b[0] is the value labelled 0
     else:
         yield path, values
 

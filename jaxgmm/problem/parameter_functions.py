@@ -10,7 +10,8 @@ import numpy as np
 from jaxgmm.engine.restrictions import FixedValues, Restriction
 from jaxgmm.errors import OptionError
 from jaxgmm.problem.layout import Layout
-from jaxgmm.tracing import indexing, structure
+from jaxgmm.tracing import indexing
+from jaxgmm.tracing.graph import Graph
 from jaxgmm.tracing.user_functions import trace_user
 
 
@@ -63,14 +64,29 @@ def restriction(hypothesis: Any, layout: Layout) -> Named:
         return hypothesis
     if callable(hypothesis):
         h, rows = function_of_params(hypothesis, layout, "The hypothesis", "h")
-        if any(map(structure.returns_a_comparison, h.graphs)):
-            raise OptionError("A hypothesis is zero under the null: write b[0] - 1, not b[0] == 1.")
+        if any(map(_returns_a_comparison, h.graphs)):
+            raise OptionError(
+                "A hypothesis or a constraint is an equality, given as a function that is zero "
+                "where it holds, and this one returns a comparison. Write b[0] - 1, not b[0] == 1. "
+                "To impose an inequality, make the difference a parameter and give it bounds."
+            )
         if rows.size == 0:
             raise OptionError("The hypothesis returns no restrictions.")
         return Named(h, rows.names)
     positions, values = fixed_values(hypothesis, layout)
     h = Restriction((FixedValues(values, tuple(positions)),))
     return Named(h, tuple(layout.names[i] for i in positions))
+
+
+def _returns_a_comparison(graph: Graph) -> bool:
+    """Whether some output is true or false, changed only in its shape or type."""
+    plain = {"convert_element_type", "reshape", "broadcast_in_dim", "concatenate", "stack"}
+    sources = set(graph.outputs)
+    for node in reversed(graph.nodes):
+        if node.name in plain and node.outputs[0] in sources:
+            sources.update(node.inputs)
+    made = (i for node in graph.nodes for i in node.outputs if i in sources)
+    return any(graph.types[i].dtype == np.bool_ for i in made)
 
 
 def fixed_values(hypothesis: Any, layout: Layout) -> tuple[list[int], Any]:

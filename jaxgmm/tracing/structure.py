@@ -183,13 +183,3 @@ def may_be_sharp(graph: Graph, params: int) -> bool:
     divisors = {node.inputs[-1] for node in nodes if node.name in ("div", "integer_pow")}
     by_hand = any(node.name == "exp" for node in nodes) and graph.dependents(sums) & divisors
     return bool(by_hand) or any(node.name in _SIGMOIDS for node in nodes)
-
-
-def returns_a_comparison(graph: Graph) -> bool:
-    """Whether some output is the result of `==` or `!=`, changed only in its shape or type."""
-    plain = {"convert_element_type", "reshape", "broadcast_in_dim", "concatenate", "stack"}
-    sources = set(graph.outputs)
-    for node in reversed(graph.nodes):
-        if node.name in plain and node.outputs[0] in sources:
-            sources.update(node.inputs)
-    return any(node.name in ("eq", "ne") and node.outputs[0] in sources for node in graph.nodes)

@@ -290,7 +290,7 @@ def test_what_may_be_numbers_or_labels_needs_c(price):
 def test_blank_text_is_missing_where_rows_may_be_dropped(term):
     frame = through_stata(FRAME.assign(word=FRAME["word"].where(HAS)))
     assert_array_equal(column(term, frame), column(term, FRAME[HAS]))
-    with pytest.warns(jaxgmm.DataWarning, match='"word" is blank in 2'):
+    with pytest.raises(jaxgmm.DataError, match='"word" is blank in 2'):
         column(term, frame, missing="raise")
     with warnings.catch_warnings(action="error"):
         assert_array_equal(column("I(word == '')", frame)[0], ~HAS)

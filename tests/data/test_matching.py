@@ -48,9 +48,13 @@ def test_labels_of_a_longer_table_serve_a_part_of_it():
     assert_same_fit(fit, iv(FORMULA, part, covariance=Cluster("firm")))
 
 
-def test_position_decides_only_with_a_warning():
-    with pytest.warns(jaxgmm.DataWarning, match="1950Q1 here and 1950Q2 there"):
+def test_position_never_wins_over_labels_that_disagree():
+    with pytest.raises(jaxgmm.DataError, match="1999Q3 here and 1999Q4 there"):
         iv("y ~ x", {"y": FRAME["y"][1:], "x": FRAME["x"][:-1]})
+    with pytest.raises(jaxgmm.DataError, match="index is not that of the data"):
+        iv("y ~ x", {**FRAME, "y": FRAME["y"][1:], "x": FRAME["x"][:-1]})
+    with pytest.raises(jaxgmm.DataError, match="index is not that of the data"):
+        iv("y ~ x", FRAME, weights=MIXED["size"].reset_index(drop=True))
     repeated = FRAME.set_index("firm")
     with pytest.raises(jaxgmm.DataError, match="another order, and its labels repeat"):
         iv(FORMULA, repeated, weights=repeated["size"][::-1])
@@ -67,6 +71,84 @@ def test_a_labelled_matrix_is_matched_to_the_moments():
     weight = pd.DataFrame(np.diag([1.0, 2, 3, 4]) + 0.5, names, names)
     fit = iv(FORMULA, FRAME, method="one-step", weight=weight.iloc[::-1, [1, 0, 3, 2]])
     assert_same_fit(fit, iv(FORMULA, FRAME, method="one-step", weight=weight.to_numpy()))
+    for wrong in (weight.rename(columns=str.upper), weight.rename(str.upper).T.rename(str.upper)):
+        with pytest.raises(jaxgmm.DataError, match="Relabel both its axes"):
+            iv(FORMULA, FRAME, method="one-step", weight=wrong)
+
+
+NAMES = "Firm " + FRAME["firm"].astype(str)
+LATE = np.arange(200) > 150
+SHORT = (10**9 + 16 * np.arange(200)).astype(np.float32)
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        (NAMES.mask(LATE, " "), "blank in 49 row"),
+        (NAMES.mask(LATE, "nan"), '"nan", which is a missing value'),
+        (NAMES.mask(LATE, NAMES.str.upper()).astype("category"), "'FIRM .* only in case"),
+        (NAMES.mask(LATE, NAMES + "\xa0\u200b"), "only in case, spaces"),
+        (FRAME["firm"].astype(object).mask(LATE, FRAME["firm"].astype(str)), "spaces or type"),
+        (SHORT, "too long for float32"),
+        (SHORT.astype(float), "too long for float32"),
+        (SHORT.astype(int), "too long for float32"),
+        (2.0**60 + np.arange(200), "too long for float64"),
+    ],
+)
+@pytest.mark.parametrize(
+    "use", [{"covariance": Cluster("id")}, {"covariance": Cluster("id:wave")}, {"absorb": "id"}]
+)
+def test_labels_that_merge_or_split_a_group_are_refused(labels, message, use):
+    with pytest.raises(jaxgmm.DataError, match=message):
+        iv("y ~ x", FRAME.assign(id=labels), **use)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        1e9 + FRAME["firm"],
+        2**30 * FRAME["firm"],
+        FRAME["firm"].astype(np.float32),
+        NAMES.replace({"Firm 1": "NA", "Firm 2": "None", "Firm 3": "1 11", "Firm 4": "11 1"}),
+    ],
+)
+def test_sound_labels_that_look_odd_are_kept(labels):
+    fit = iv("y ~ x", FRAME, covariance=Cluster(labels))
+    assert_same_fit(fit, iv("y ~ x", FRAME, covariance=Cluster("firm")))
+
+
+def test_clusters_may_be_cells():
+    frame = FRAME.assign(region=FRAME["region"].mask(LATE))
+    cells = frame.groupby(["region", "wave"]).ngroup()
+    fits = [
+        iv("y ~ x", frame.set_index("wave"), covariance=Cluster(by), missing="drop")
+        for by in ("region:wave", cells.to_numpy())
+    ]
+    assert_allclose(*(fit.cov for fit in fits), rtol=1e-12)
+    assert fits[0].n_obs == 151
+    for option in ("weights", "time"):
+        with pytest.raises(jaxgmm.DataError):
+            iv("y ~ x", FRAME, **{option: "firm:wave"})
+
+
+def test_what_is_not_in_memory_is_refused(tmp_path):
+    class Lazy:
+        """What a Dask table or column shows of itself."""
+
+        columns, shape, ndim = ["x", "y"], (200,), 1
+
+        def __dask_graph__(self):
+            return {}
+
+    chunks = pd.read_csv(io.StringIO(FRAME.to_csv()), chunksize=20)
+    file = pq.ParquetFile(io.BytesIO(FRAME[["x", "y"]].reset_index(drop=True).to_parquet()))
+    for data in (tmp_path, chunks, file, iter([FRAME]), Lazy(), {"x": Lazy(), "y": Lazy()}):
+        with pytest.raises(jaxgmm.DataError, match="in memory"):
+            MEAN.fit(data, [0.0])
+        with pytest.raises(jaxgmm.DataError, match="in memory"):
+            iv("y ~ x", data)
+    with pytest.raises(jaxgmm.DataError, match="in memory"):
+        MEAN.fit(FRAME, [0.0], weights=Lazy())
 
 
 TABLES = [

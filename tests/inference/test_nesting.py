@@ -115,11 +115,17 @@ def test_the_rows_of_the_two_fits_are_paired_by_their_labels(options, other):
     assert (tests[1].statistic, tests[1].df) == (pytest.approx(tests[0].statistic), tests[0].df)
 
 
-def test_rows_that_cannot_be_paired_are_told_of():
+def test_equal_values_pair_rows_whose_labels_differ():
     d, longer = draw(), "y ~ a + b + c + w"
-    with pytest.warns(jaxgmm.DataWarning, match='"a" in different orders'):
+    short, relabelled = iv("y ~ a + b + c", d), d.set_axis(d.index + 1000)
+    assert short.hausman(iv(longer, relabelled)).statistic == short.hausman(iv(longer, d)).statistic
+
+
+def test_rows_that_cannot_be_paired_are_refused():
+    d, longer = draw(), "y ~ a + b + c + w"
+    with pytest.raises(jaxgmm.DataError, match="in different orders"):
         iv("y ~ a + b + c", d).hausman(iv(longer, d.sort_values("z", ignore_index=True)))
-    with pytest.warns(jaxgmm.DataWarning, match="labelled 200 here and 0 there"):
+    with pytest.raises(jaxgmm.DataError, match="their labels differ"):
         iv("y ~ a + b + c", d[:200]).hausman(iv(longer, d[200:]))
     d, hac = d.drop(columns="t"), {"covariance": jaxgmm.HAC(2)}
     with pytest.raises(jaxgmm.OptionError, match="different orders"):

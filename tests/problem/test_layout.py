@@ -1,5 +1,7 @@
 """Parameters and moments in every form, named and ordered as the user wrote them."""
 
+from collections import namedtuple
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -8,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxgmm
 from jaxgmm import GMM, OptionError
+from jaxgmm.problem.layout import read_start
 
 DATA = np.random.default_rng(0).normal(size=(50, 4)) * [1, 2, 3, 4]
 MEANS = DATA.mean(0)
@@ -73,9 +76,23 @@ def test_instrumented_moments_are_named_by_residual_and_instrument():
         ([1j], "must be a list"),
         (np.array([1j]), "must be a list"),
         ([], "empty"),
+        (namedtuple("Start", "a c")(0, 1), "named tuple.*_asdict"),
         ({"a": 0, "c": np.nan}, '"c" is not a finite'),
     ],
 )
 def test_a_start_that_is_not_numbers_is_refused(start, message):
     with pytest.raises(OptionError, match=message):
         GMM(lambda w, b: w).fit(DATA, start)
+
+
+def test_a_series_labelled_by_positions_is_put_in_their_order():
+    assert read_start(pd.Series({1: 5.0, 0: 3.0}))[1].tolist() == [3, 5]
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [lambda b: b[0] > b[1], lambda b: jnp.array([b[0], b[1] <= 2]), lambda b: (b > 0).all()],
+)
+def test_an_inequality_is_no_constraint(constraint):
+    with pytest.raises(OptionError, match=r"inequality.*bounds"):
+        GMM(lambda w, b: w - b, constraint=constraint).fit(DATA, np.zeros(4))

@@ -89,6 +89,7 @@ class Variables:
             # An expression has settled the blanks of its columns.
             if not any(source in self.columns.names for source, _ in value.sources):
                 column = values.settle_blanks(column, f'"{name}"', bool(self.columns.drops_blanks))
+            values.check_distinct(values.exact_labels(column)[0], f'The labels "{name}"')
             labels = values.series(column)
             variable, gaps = Variable(labels, True, metadata), [values.is_missing(labels)]
         else:

@@ -8,8 +8,9 @@ import numpy as np
 from jaxgmm.data import calendar, order, reader, rows
 from jaxgmm.data.reader import Columns
 from jaxgmm.data.rows import Selection
-from jaxgmm.errors import DataError, DataWarning, OptionError, listed, warn
+from jaxgmm.errors import DataError, OptionError, listed
 from jaxgmm.models import arguments
+from jaxgmm.models.pricing import units
 from jaxgmm.models.pricing.discount_factors import lag_name
 from jaxgmm.models.pricing.euler_equations import Euler, pricing_moments
 from jaxgmm.models.pricing.fit import PricingFit
@@ -63,7 +64,7 @@ def asset_pricing(
     table = reader.named_columns(data)
     selection = arguments.selection(options)
     columns = rows.opened(reader.read(table), selection)
-    _warn_of_units(g, columns)
+    _check_rates(g, columns)
     presample = max((lag for _, lag in g.lags), default=0)
     if presample:
         _check_time_order(columns)
@@ -74,6 +75,7 @@ def asset_pricing(
     checked, others = arguments.prepare(
         asset_pricing, g, columns, start, options | {"missing": "drop"}
     )
+    _check_other_columns(g, checked, selection)
     if not selection.drop:
         _refuse_gaps(checked, presample, selection)
     return PricingFit(checked, solve(checked, others))
@@ -119,28 +121,38 @@ def _refuse_gaps(checked: Problem, presample: int, selection: Selection) -> None
         )
 
 
-def _warn_of_units(g: Euler, columns: Columns) -> None:
-    """Gross rates are positive and cluster near one, and excess returns do neither."""
-    faults: dict[str, list[str]] = {}
+def _check_rates(g: Euler, columns: Columns) -> None:
+    """Refuse growth and returns that are not what they are listed as."""
+    highest = 1.4  # of a gross rate's median, unless growth shows that a period is many years
     for name, price in (dict.fromkeys(g.factor.gross, 1.0) | dict(g.prices)).items():
-        values = columns.numbers(columns.position(name, "the model"))
+        values = np.asarray(columns.numbers(columns.position(name, "the model")), float)
+        if columns.calendar is not None and columns.calendar.n_rows == len(values):
+            values = values[columns.calendar.order]
         for series in np.reshape(values, (len(values), -1)).T if values.size else ():
-            if fault := _unit_fault(series[np.isfinite(series)].astype(float), bool(price)):
-                faults.setdefault(fault, []).append(name)
-    for fault, names in faults.items():
-        warn(f"The values of {listed(dict.fromkeys(names))} {fault}", DataWarning)
+            if len(series := series[np.isfinite(series)]) == 0:
+                continue
+            units.check_codes(name, series, shift=price)
+            if not price:
+                units.check_excess(np.array([name]), series[None])
+                continue
+            units.check_gross(name, series, highest)
+            if g.factor.gross[:1] == (name,):
+                highest = max(highest, np.median(series) ** 8)
 
 
-def _unit_fault(series: np.ndarray, gross: bool) -> str | None:
-    if len(series) == 0:
-        return None
-    low, middle, high = np.quantile(series, [0.25, 0.5, 0.75])
-    near_one = 0.7 < middle < 1.4 and high - low < 0.8 and series.min() >= 0
-    if near_one == gross:
-        return None
-    if near_one:
-        return "look like gross returns, not excess returns. List them in returns=."
-    need = "and the model needs gross rates, such as 1.02 for a gain of 2%. Use"
-    if abs(middle) < 0.2 and high - low < 0.4:
-        return f"look like net rates, {need} 1 + x, or list a difference in excess_returns=."
-    return f"look like percent or levels, {need} 1 + x / 100 for a net rate in percent."
+def _check_other_columns(g: Euler, checked: Problem, selection: Selection) -> None:
+    """Refuse codes in the factors and the instruments, and a long table."""
+    columns, lagged = checked.columns, {lag_name(*lag) for lag in g.lags}
+    returns, common = [], []
+    for j in checked.bound.moments.plan.read:
+        name, values = columns.names[j], checked.take(np.asarray(columns.numbers(j), float))
+        for series in values.reshape(len(values), -1).T:
+            if name in dict(g.prices):
+                returns.append(series)
+                continue
+            units.check_codes(name, series[np.isfinite(series)])
+            if name not in lagged:
+                common.append(series)
+    # Assets may be pooled on purpose, with their dates as clusters or named in time=.
+    if common and not selection.ways and selection.time is None:
+        units.check_wide(columns.index, np.array(returns), np.array(common))

@@ -69,7 +69,9 @@ def factor_model(
     (assets, returns), (names, values) = (_series(columns, each, taken) for each in given.values())
     model = Model(assets, names, checks.flag("intercept", intercept), checks.flag("gls", gls))
     _check_sizes(model, used.count, options.get("covariance"))
-    units.warn_of_units(model, returns, values)
+    if selection.time is None:
+        units.check_wide(columns.index, returns, values)
+    units.check_factor_model(model, returns, values)
     passes = TwoPasses(model, returns, values, used.weights)
 
     matrix = np.full((used.total, len(model.names) + 1), np.nan)

@@ -25,6 +25,7 @@ from jaxgmm.inference.distributions import two_sided_pvalues
 from jaxgmm.model import GMM
 from jaxgmm.models import arguments
 from jaxgmm.models.structural import observed_statistics
+from jaxgmm.models.structural.labelled import by_label
 from jaxgmm.models.structural.minimum_distance import distance
 from jaxgmm.models.structural.observed_statistics import Observed
 from jaxgmm.problem import black_box, covariances, parameter_functions
@@ -109,7 +110,8 @@ def match_moments(
     Args:
         simulate: `simulate(key, b)` returns one data set. With `black_box=True` it is any Python,
             and its key is a NumPy `Generator`.
-        statistics: A function of a whole data set that returns a dict or an array.
+        statistics: A function of a whole data set that returns an array, or a dict or a Series,
+            whose labels the simulated data sets must give too.
         data: A table, an array or a dict of arrays, with the observations on the first axis.
         start: Start values.
         draws: S, the number of simulated data sets.
@@ -148,7 +150,7 @@ def match_moments(
 
     cov = observed.cov * inflation
     model = GMM(
-        distance(simulated, observed.layout),
+        distance(simulated, observed.layout, observed.layout.unflatten(observed.values)),
         method="one-step",
         covariance=covariances.Known(cov),
         weight=_weight(weight, cov, observed, options.get("drop_redundant", False)),
@@ -204,8 +206,14 @@ class _Simulated:
         self._layout, self._draws, self._seed = layout, draws, seed
 
     def _of(self, data: Any) -> Any:
-        result = black_box.plain(self._statistics(data))
-        return self._layout.flatten(result, "the statistics of a simulated data set")
+        result = by_label(self._statistics(data))
+        try:
+            return self._layout.flatten(result, "the statistics of a simulated data set")
+        except OptionError as error:
+            raise MomentError(
+                f"The simulation does not fit the data: {error} Make statistics return the same "
+                "labels on any data set, as .reindex() does, or .to_numpy() if position is meant."
+            ) from None
 
     @staticmethod
     def _count(shapes: tuple[tuple[int, ...], ...], observed: Observed) -> int:

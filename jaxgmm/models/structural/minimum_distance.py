@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.data import matching
-from jaxgmm.data.values import is_pandas
-from jaxgmm.errors import MomentError, OptionError
+from jaxgmm.errors import OptionError
 from jaxgmm.model import GMM
+from jaxgmm.models.structural.labelled import arranged, by_label
 from jaxgmm.problem import covariances, options, parameter_functions
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.results.fit import Fit
@@ -36,8 +35,8 @@ def minimum_distance(
 
     It minimises (estimates - h(b))' W (estimates - h(b)), with W = inv(cov) unless `weight` is
     given. The standard errors and J are valid for any weight (Newey and McFadden, 1994).
-    `estimates` is an array or a dict, and `h` returns the same. The other options are those of
-    `GMM` and `GMM.fit`.
+    `estimates` is an array, a dict or a Series, and `h` returns the same. Where both have labels,
+    they are matched by them. The other options are those of `GMM` and `GMM.fit`.
 
     Example:
         >>> import numpy as np, jaxgmm
@@ -47,16 +46,15 @@ def minimum_distance(
     """
     if not callable(h):
         raise OptionError(f"h must be a function of the parameters, not {type(h)}.")
+    estimates = by_label(estimates, by_row=True)
     layout, values = read_start(estimates, "estimates")
     checks.within_limit("estimates", layout.size, checks.MAX_MOMENTS)
     layout = Layout(layout.parts, "h")
-    if is_pandas(estimates) and layout.parts[0][0] == ():  # labelled by numbers
-        cov = np.asarray(matching.square(cov, list(map(str, estimates.index)), "The covariance"))
     root = options.matrix_root(cov, layout.names, "The covariance", singular=weight is not None)
     if not checks.flag("black_box", black_box):  # so that any fault is put in terms of h
         parameter_functions.function_of_params(h, read_start(start)[0], "h")
     model = GMM(
-        distance(h, layout),
+        distance(h, layout, estimates),
         method="one-step",
         covariance=covariances.Known(root.T @ root),
         weight=weight,
@@ -69,22 +67,14 @@ def minimum_distance(
     return model.fit(np.asarray(values)[None], start, starts=starts, **how)
 
 
-def distance(h: Callable[[Any], Any], layout: Layout) -> Callable[[Any, Any], Any]:
-    """The moment function w - h(b), whose data are one row of estimates with this `layout`."""
+def distance(h: Callable[[Any], Any], layout: Layout, like: Any) -> Callable[[Any, Any], Any]:
+    """The moment function w - h(b), whose data are one row: the estimates `like`, flattened."""
 
     def g(w: Any, b: Any) -> Any:
         result = h(b)
         if result is None or (isinstance(result, float) and not np.isfinite(result)):
             return np.nan  # a black box that gives up
-        returned = Layout.of(result)
-        if returned.size != layout.size:
-            raise MomentError(
-                f"h returns {returned.size} values for {layout.size} estimates. Return one for "
-                "each."
-            )
-        by_name = all(path for path, _ in (*returned.parts, *layout.parts))
-        return layout.unflatten(
-            w - (layout if by_name else returned).flatten(result, "the result of h")
-        )
+        result = arranged(by_label(result, by_row=True), like, "h")
+        return layout.unflatten(w - Layout.of(result).flatten(result))
 
     return g

@@ -15,16 +15,9 @@ from jaxgmm import checks
 from jaxgmm.data import on_demand, order, reader, rows
 from jaxgmm.data.on_demand import Form
 from jaxgmm.data.reader import Columns
-from jaxgmm.errors import (
-    CovarianceError,
-    DataError,
-    DataWarning,
-    MomentError,
-    OptionError,
-    listed,
-    warn,
-)
+from jaxgmm.errors import CovarianceError, DataError, MomentError, OptionError, listed
 from jaxgmm.models.structural import resamples
+from jaxgmm.models.structural.labelled import by_label
 from jaxgmm.models.structural.resamples import Resampler
 from jaxgmm.problem import black_box, covariances
 from jaxgmm.problem.layout import Layout
@@ -65,7 +58,7 @@ def measure(
     with first("statistics", list(columns.names)):
         select = partial(rows.select_in, columns, selection)
         result, form, used = on_demand.first_run(on_data, columns, select)
-        layout = Layout.of(result := black_box.plain(result), "statistic")
+        layout = Layout.of(result := by_label(result), "statistic")
     values = np.asarray(layout.flatten(result)) if layout.size else np.zeros(0)
     checks.within_limit("statistics", layout.size, checks.MAX_MOMENTS)
     if not (layout.size and np.isfinite(values).all()):
@@ -87,7 +80,8 @@ def measure(
     if (~good).mean() > _MOST_FAILED:
         raise CovarianceError(
             f"The statistics failed or were not finite in {(~good).sum()} of {count} resamples, so "
-            "their covariance is not known. Look for one that rests on a few rows."
+            "their covariance is not known. Look for one that rests on a few rows, or whose "
+            "labels change from one data set to the next."
         )
     cov = np.atleast_2d(np.cov(found[good] - values, rowvar=False))
     shapes = {column.shape[1:] for column in used.columns}
@@ -122,7 +116,7 @@ def _for_jax(column: np.ndarray) -> Any:
 def _in_python(statistics: Any, layout: Layout, names: Any) -> Callable[..., Any]:
     def compute(form: Form, arrays: list[np.ndarray]) -> Any:
         with suppress(Exception), black_box.users_code():
-            return layout.flatten(black_box.plain(statistics(form.assemble(arrays))))
+            return layout.flatten(by_label(statistics(form.assemble(arrays))))
         return np.full(layout.size, np.nan)
 
     return compute
@@ -134,7 +128,7 @@ def _compiled(statistics: Any, layout: Layout, names: Any) -> Callable[..., Any]
     def flat(form: Form, arrays: list[jax.Array]) -> Any:
         with user_functions.explained("statistics", names):
             return comparisons.call_on_stored(
-                lambda *wide: layout.flatten(statistics(form.assemble(wide))), arrays
+                lambda *wide: layout.flatten(by_label(statistics(form.assemble(wide)))), arrays
             )
 
     return compilation.jit(flat, quick=True, one_core=True, static_argnums=0)
@@ -201,11 +195,12 @@ def _block_length(choice: covariances.HAC, columns: Columns, used: rows.Rows) ->
             "Use an unbroken stretch, or build the lags as columns."
         )
     # Near the 5% point of Dickey and Fuller's n(ρ - 1), a unit root cannot be ruled out.
-    if (used.count * (1 - resamples.autocorrelations(used.columns)[:, 1]) < 14).any():
-        warn(
-            "statistics reads a series that may have a trend or a unit root, and resampled blocks "
-            "of such a series give wrong standard errors. Pass its differences or growth rates.",
-            DataWarning,
+    persistence = resamples.autocorrelations(used.columns)[:, 1].max()
+    if persistence > 0.5 and used.count * (1 - persistence) < 14:
+        raise DataError(
+            f"statistics reads a series whose autocorrelation is {persistence:.3f} over "
+            f"{used.count} rows, so it may have a trend or a unit root, and resampled blocks would "
+            "give wrong standard errors. Pass its differences or growth rates as the data."
         )
     bandwidth = covariances.to_engine(choice).window.bandwidth
     if isinstance(bandwidth, str):

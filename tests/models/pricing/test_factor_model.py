@@ -217,11 +217,48 @@ def test_more_assets_than_periods_give_premia_and_no_joint_test():
         (lambda d: d[["r1", "r2"]] * 100, '"r1" and "r2" look like percent, and the others'),
         (lambda d: d[[*ASSETS, *FACTORS]] * 100 + 100, "look like gross returns"),
         (lambda d: d[["r1"]] + 1, '"r1" look like gross returns'),
+        (lambda d: d[ASSETS].mul(np.where(d.t < 174, 1, 100), axis=0), "percent in some periods"),
+        (lambda d: d[["r1"]].mask(d.t == 9, -99.99), '"r1" is -99.99 .* a code'),
+        (lambda d: d[["r1"]].mask(d.t < 150, -0.9999).astype("f"), '"r1" is -0.9999'),
+        (lambda d: d[["r1"]].mask(d.t < 9, -0.9999).sub(d.w / 200, axis=0), "in 9 row"),
+        (lambda d: (100 * d[["r1"]]).mask(d.t % 99 == 0, -99.99).sub(d.w / 2, axis=0), "in 3 row"),
+        (lambda d: d[["r1"]].mask(d.t == 9, -66), '"r1" is -66'),
+        (lambda d: d[["growth"]].mask(d.t == 9, -999), '"growth" is -999'),
     ],
 )
-def test_mixed_units_are_warned_of(changed, message):
-    with pytest.warns(jaxgmm.DataWarning, match=message):
+def test_codes_and_mixed_units_are_refused(changed, message):
+    with pytest.raises(jaxgmm.DataError, match=message):
         fitted(economy().assign(**changed(economy())))
+
+
+@pytest.mark.parametrize(
+    "changed",
+    [
+        lambda d: 100 * d[[*ASSETS, *FACTORS]],
+        lambda d: d[["r1"]].mask(d.t == 239, -1.0),  # a bankruptcy
+        lambda d: (100 * d[[*ASSETS, *FACTORS]]).assign(r1=100 * d.r1.mask(d.t == 7, -0.66)),
+        lambda d: {"r1": np.maximum(70 * d.r1, 0) - 1},  # an option
+        lambda d: d[FACTORS] / d[FACTORS].std(),
+        lambda d: {"growth": d.growth + 0.1 * np.sin(d.t), "market": d.market.round(2)},
+        lambda d: {"growth": 100 * d.growth + 4 * np.sin(d.t)},  # which is no return
+        lambda d: d.sample(frac=1, replace=True, random_state=0).reset_index(drop=True),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::jaxgmm.InferenceWarning")
+def test_odd_but_sound_returns_are_fitted(changed):
+    frame = economy().assign(**changed(economy()))
+    betas = np.linalg.lstsq(np.c_[frame[FACTORS], np.ones(240)], frame[ASSETS])[0][:2]
+    premia = np.linalg.lstsq(betas.T, frame[ASSETS].mean())[0]
+    np.testing.assert_allclose(list(fitted(frame).params.values()), premia)
+
+
+def test_a_long_table_is_refused():
+    long = economy().melt(["t", "market"], ASSETS, "asset", "r")
+    short = long[long.t < 10].assign(t=lambda d: pd.to_datetime(d.t, unit="D"))
+    unbalanced = long.sample(frac=0.7, random_state=0)[["r", "market"]]
+    for each in (long, unbalanced, short.set_index(["asset", "t"])):
+        with pytest.raises(jaxgmm.DataError, match=r"looks long.*pivot"):
+            fitted(each, "r", "market")
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ from scipy import integrate, stats
 import jaxgmm
 from jaxgmm import models
 from jaxgmm.inference.weighted_chi2 import weighted_chi2_tail
+from jaxgmm.models.pricing import units
 from tests import references
 from tests.references import assert_figure, assert_matches, cases, needs_references, table
 
@@ -220,10 +221,30 @@ def test_excess_returns_alone_hold_the_scale_of_the_discount_factor_at_one():
         ("riskless", lambda x: 100 * x, "percent"),
     ],
 )
-def test_net_and_percent_rates_are_warned_of(column, change, message):
+def test_net_and_percent_rates_are_refused(column, change, message):
     frame = economy()
-    with pytest.raises(jaxgmm.DataWarning, match=f'"{column}" look like {message}'):
+    with pytest.raises(jaxgmm.DataError, match=f'"{column}" look like {message}'):
         price(frame.assign(**{column: change(frame[column])}))
+
+
+def test_wild_gross_returns_are_told_from_a_rate_in_percent():
+    shocks = np.random.default_rng(0).normal(size=400)
+    overlapping = np.exp(0.006 * 12 + 0.05 * np.convolve(shocks, np.ones(12), "valid"))
+    for gross in (np.exp(shocks - 0.5), np.maximum(2.5 * shocks, 0), overlapping):
+        units.check_gross("r", gross, 1.4)
+    with pytest.raises(jaxgmm.DataError, match="percent"):
+        units.check_gross("r", 1.1 + np.sin(np.arange(400) / 20), 1.4)
+
+
+def test_codes_and_long_tables_are_refused():
+    frame = economy()
+    with pytest.raises(jaxgmm.DataError, match=r'"r1" is 0.0001 .* a code'):
+        price(frame.assign(r1=frame["r1"].mask(frame.index < 5, 1 - 99.99 / 100)))
+    coded = frame.assign(z=frame["r2"].mask(frame.index == 5, -999))
+    with pytest.raises(jaxgmm.DataError, match='"z" is -999'):
+        models.asset_pricing(models.linear_factors("z"), coded, returns=ASSETS)
+    with pytest.raises(jaxgmm.DataError, match="looks long"):
+        models.asset_pricing(POWER, frame.melt("growth"), returns="value", instruments="growth")
 
 
 @pytest.mark.parametrize(
@@ -231,7 +252,7 @@ def test_net_and_percent_rates_are_warned_of(column, change, message):
     [
         ({}, jaxgmm.OptionError, "nothing to price"),
         ({"returns": "r11"}, jaxgmm.DataError, 'Did you mean "r1"'),
-        ({"excess_returns": "r1"}, jaxgmm.DataWarning, "look like gross"),
+        ({"excess_returns": "r1"}, jaxgmm.DataError, "look like gross"),
         ({"returns": "r1", "excess_returns": "r1"}, jaxgmm.OptionError, "twice"),
         ({"returns": np.ones(3)}, jaxgmm.OptionError, "column name"),
         ({"returns": "r1", "instruments": "r1", "lags": 0}, jaxgmm.OptionError, "not known"),

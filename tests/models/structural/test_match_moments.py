@@ -133,13 +133,27 @@ def test_groups_within_a_cluster_drawn_twice_are_two_as_well(name):
     assert spread_of(totals, data, Cluster("state")).iloc[1] == pytest.approx(expected, rel=0.06)
 
 
-def test_a_season_lengthens_the_blocks_and_a_unit_root_is_told():
+def test_a_season_lengthens_the_blocks_and_a_unit_root_is_refused():
     shocks = np.random.default_rng(0).normal(size=4000)
     seasonal = {"y": lfilter([1], [1, *[0] * 11, -0.7], shocks)}
     found = spread_of(lambda d: d["y"].mean(), seasonal, HAC())
     assert found.item() == pytest.approx(1 / 0.3 / np.sqrt(4000), rel=0.35)
-    with pytest.warns(jaxgmm.DataWarning, match="unit root"):
+    with pytest.raises(jaxgmm.DataError, match="unit root"):
         spread_of(lambda d: d["y"].mean(), {"y": shocks.cumsum()}, HAC())
+
+
+def test_a_series_of_statistics_is_matched_by_its_labels():
+    def simulate(rng, b):
+        return {"group": np.repeat([1, 2], 50), "y": np.repeat(b, 50) + rng.normal(0, 0.01, 100)}
+
+    def means(d):
+        found = {group: d["y"][d["group"] == group].mean() for group in set(d["group"].tolist())}
+        return pd.Series(dict(sorted(found.items(), key=lambda item: item[1])))
+
+    data = simulate(np.random.default_rng(1), [5.0, 3.0])
+    fit = match(simulate, means, data, [0.0, 1.0], black_box=True)
+    np.testing.assert_allclose(fit.params, [5, 3], atol=0.01)
+    assert fit.moment_names == ["2", "1"]
 
 
 def test_a_simulator_may_change_its_parameters():

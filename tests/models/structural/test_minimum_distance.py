@@ -43,6 +43,12 @@ def test_named_estimates_are_matched_by_name():
     assert_allclose([fit.params, fit.std_errors**2], [2, 0.5])
 
 
+def test_whole_numbers_label_the_estimates_and_their_covariance():
+    cov = pd.DataFrame(np.diag([1.0, 4.0]), [20, 40], [20, 40])
+    fit = minimum_distance(lambda b: {20: b, 40: 2 * b}, pd.Series({40: 6, 20: 1}), cov, 0)
+    assert_allclose([fit.params, fit.std_errors**2], [2, 0.5])
+
+
 def test_starts_and_a_constraint_take_effect():
     def h(b):
         return jnp.array([b[0] ** 2, b[0] + b[1]])
