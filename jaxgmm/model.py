@@ -11,7 +11,8 @@ from jaxgmm.data import reader
 from jaxgmm.data.rows import Selection
 from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.status import Status
-from jaxgmm.problem import assembly, covariances
+from jaxgmm.errors import DataError
+from jaxgmm.problem import assembly, covariances, time_order
 from jaxgmm.problem.layout import read_start
 from jaxgmm.problem.long_fit import LongFit
 from jaxgmm.problem.options import Options
@@ -183,8 +184,12 @@ class GMM:
         layout, flat = read_start(start, finite=False)
         columns = reader.read(data)
         model, _ = assembly.build_batch_model(self._options, columns, layout)
-        assembly.check_order_of_batch(self._options, columns, "HAC")
-        arrays = assembly.batch_columns(model, columns)
+        if (in_order := time_order.for_batch(self._options, model, columns, "estimate")) is None:
+            raise DataError(
+                "The dates of the index have gaps or units, or would part the rows from their "
+                "cluster labels, and estimate takes one series of consecutive rows. Call fit."
+            )
+        arrays = assembly.batch_columns(model, in_order)
         with flags.for_own_code():
             params, std_errors, j_stat, status = _estimate(model, arrays, flat)
             params, std_errors = layout.unflatten(params), layout.unflatten(std_errors)

@@ -5,13 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgmm.data import dates, values
-from jaxgmm.errors import DataError, DataWarning, warn
+from jaxgmm.data import dates, periods, values
+from jaxgmm.errors import DataError
 
-# Dates are irregular if fewer than this share of them come one period after the last.
-_REGULAR = 0.2
 # A timeline may be so many times as long as the sample, or have so many dates whatever the sample.
-_MOST_STRETCH, _MOST_DATES = 20, 10**7
+# Fewer may be gaps in a series than padding between units, of which there may be very many.
+_MOST_STRETCH, _MOST_IN_GAPS, _MOST_DATES = 20, 10**5, 10**7
 
 
 class Labelled(NamedTuple):
@@ -25,16 +24,17 @@ class Labelled(NamedTuple):
 class Timeline(NamedTuple):
     """Rows on one axis of time, on which rows of different units are more than `reach` apart."""
 
-    dates: np.ndarray  # (rows,): rising from zero
+    dates: np.ndarray  # (rows,): from zero
     reach: int
 
     @property
     def length(self) -> int:
-        return int(self.dates[-1]) + 1
+        return int(self.dates.max()) + 1
 
     @property
     def unbroken(self) -> bool:
-        return self.length == len(self.dates)
+        """Whether the rows are consecutive periods as they stand."""
+        return bool((np.diff(self.dates) == 1).all())
 
 
 @dataclass(frozen=True)
@@ -47,10 +47,14 @@ class Calendar:
     gaps: dict[str, np.ndarray]  # (rows,) by name
     described: dict[str, str]
     labels: np.ndarray | None = None  # (rows,): the dates as they were given
+    unit: Labelled | None = None
 
     @classmethod
-    def of(cls, time: Labelled | None, unit: Labelled | None) -> "Calendar":
-        """With no `time`, each unit's rows are taken in order."""
+    def of(cls, time: Labelled | None, unit: Labelled | None, events: bool = False) -> "Calendar":
+        """With no `time`, each unit's rows are taken in order.
+
+        Dates with no usual step between them are refused, unless each is one of the `events`.
+        """
         gaps = {given.name: given.gap for given in (time, unit) if given is not None}
         placed = np.flatnonzero(~np.any(list(gaps.values()), axis=0))
         if len(placed) == 0:
@@ -61,23 +65,32 @@ class Calendar:
         order = placed[np.lexsort((moments[placed], units[placed]))]
         follows = np.diff(units[order]) == 0
 
-        periods, described = np.zeros(size, np.int64), {}
-        if time is None:
-            periods[order] = np.arange(len(order))
-        else:
+        counts, described = np.zeros(size, np.int64), {}
+        counts[order] = np.arange(len(order))
+        if time is not None:
             repeats = follows & (moments[order[1:]] == moments[order[:-1]])
             if repeats.any():
                 raise DataError(_repeated(time, unit, order[repeats.argmax() :][:2]))
-            periods[order], length = dates.periods(moments[order], follows)
-            described["Time"] = f"{time.name}, in periods of {length}"
-            _warn_if_irregular(np.diff(periods[order])[follows], time.name, length)
+            found = periods.count(moments[order], follows)
+            described["Time"] = f"{time.name}, with each date as a period"
+            if not (events and found.are_events):
+                periods.check(found, moments[order], time.labels[order], time.name)
+                counts[order] = found.counts
+                described["Time"] = f"{time.name}, in periods of {found.length}"
         if unit is not None:
             described["Units"] = f"{unit.name} ({(~follows).sum() + 1} in the data)"
-        return cls(order, units, periods, gaps, described, time.labels if time else None)
+        return cls(order, units, counts, gaps, described, time.labels if time else None, unit)
 
     def places_rows_as(self, other: "Calendar") -> bool:
         pairs = (self.order, other.order), (self.units, other.units), (self.periods, other.periods)
         return all(np.array_equal(ours, theirs) for ours, theirs in pairs)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the rows are one series of consecutive periods as they stand."""
+        if len(self.order) < self.n_rows or self.has_units(None):
+            return False
+        return bool((np.diff(self.periods) == 1).all())
 
     @property
     def n_rows(self) -> int:
@@ -98,14 +111,26 @@ class Calendar:
         return ages
 
     def timeline(self, kept: np.ndarray | None, reach: float, pad: int = 1) -> Timeline:
-        """The rows `kept`, which are in order, at their true distances up to `reach`.
+        """The rows `kept`, in any order, at their true distances up to `reach`.
 
         At least `pad` empty periods stand between two units.
         """
-        kept = self.order if kept is None else kept
-        reach = max(int(min(reach, self._ages(kept).max())), pad)
-        line = Timeline(self._dates(kept, reach), reach)
-        if line.length > max(_MOST_STRETCH * len(kept), _MOST_DATES):
+        kept = np.arange(self.n_rows) if kept is None else kept
+        if lacking := [name for name, gap in self.gaps.items() if gap[kept].any()]:
+            raise DataError(
+                f'"{lacking[0]}" has missing values, so some rows have no place in time. Drop '
+                'them, or pass time= with missing="drop".'
+            )
+        places = np.zeros(self.n_rows, np.int64)
+        places[kept] = 1
+        rows, most = self.order[places[self.order] == 1], _MOST_STRETCH * len(kept)
+        reach = max(int(min(reach, self._ages(rows).max())), pad)
+        if self._in_gaps(rows, reach) > max(most, _MOST_IN_GAPS):
+            reach = min(reach, len(kept))  # which is past any bandwidth or block that is of use
+        places[rows] = self._dates(rows, reach)
+        line = Timeline(places[kept], reach)
+        sparse = self._in_gaps(rows, reach) > max(most, _MOST_IN_GAPS)
+        if sparse or line.length > max(most, _MOST_DATES):
             raise DataError(
                 f"The {len(kept):,} rows would be spread over {line.length:,} periods, which is "
                 "past the limit. Give a fixed number of lags or a shorter block, with a kernel "
@@ -120,6 +145,11 @@ class Calendar:
     def _dates(self, rows: np.ndarray, reach: int) -> np.ndarray:
         steps = np.where(np.diff(self.units[rows]), reach + 1, np.diff(self.periods[rows]))
         return np.concatenate([[0], np.minimum(steps, reach + 1).cumsum()])
+
+    def _in_gaps(self, rows: np.ndarray, reach: int) -> int:
+        """How many empty periods a timeline has within its units."""
+        steps = np.diff(self.periods[rows])[np.diff(self.units[rows]) == 0]
+        return int(np.minimum(steps - 1, reach).sum())
 
     def _ages(self, rows: np.ndarray) -> np.ndarray:
         units, periods = self.units[rows], self.periods[rows]
@@ -153,22 +183,7 @@ def _sorted_codes(labels: np.ndarray) -> np.ndarray:
 
 
 def _repeated(time: Labelled, unit: Labelled | None, rows: np.ndarray) -> str:
-    def shown(given: Labelled) -> str:
-        label = given.labels[rows[0]]
-        if isinstance(label, np.datetime64):
-            label = np.datetime_as_string(label, unit="auto")
-        return f"{given.name} = {label}"
-
-    pair = " and ".join(shown(given) for given in (unit, time) if given is not None)
+    both = (given for given in (unit, time) if given is not None)
+    pair = " and ".join(f"{given.name} = {dates.shown(given.labels[rows[0]])}" for given in both)
     advice = "Keep one of them" + (", or pass unit= if the data are a panel" * (unit is None))
     return f"A date is repeated: rows {rows[0]} and {rows[1]} both have {pair}. {advice}."
-
-
-def _warn_if_irregular(steps: np.ndarray, name: str, length: str) -> None:
-    if len(steps) and (steps == 1).mean() < _REGULAR:
-        warn(
-            f'The dates "{name}" are not evenly spaced: in periods of {length}, only '
-            f"{(steps == 1).sum()} of {len(steps)} follow the one before, and the rest come after "
-            "a gap. If each date is the next period, number them 1, 2, 3 and pass that as time=.",
-            DataWarning,
-        )

@@ -1,28 +1,21 @@
-"""Dates of any kind as whole numbers of periods."""
+"""Reading dates in any spelling. `periods` counts them, and checks what was read."""
 
 import re
+import warnings
+from functools import partial
 from numbers import Number
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxgmm.data import values
 from jaxgmm.errors import DataError
 
-_QUARTER_OR_MONTH = re.compile(r"(\d{4})[- :]?([Qq][1-4]|[Mm]\d\d?)")
-_ORDERS = ("%m/%d/%Y", "%d/%m/%Y")
-_MONTHS = {1: "month", 3: "quarter", 12: "year"}
-# The last trading days of two months are further apart than this, and those of two weeks than 3.
-_DAYS_BETWEEN_MONTHS, _DAYS_BETWEEN_WEEKS = 20, 3
-# So many weeks must show that a day of the week is always absent.
-_WEEKS_TO_TELL = 4
+if TYPE_CHECKING:
+    import pandas as pd
 
-
-class Periods(NamedTuple):
-    """Dates as counts in which consecutive periods differ by one."""
-
-    counts: np.ndarray  # (rows,)
-    length: str  # of one period, in words
+CONVERT = "convert them with pandas.to_datetime, and give the format"
+_QUARTER_OR_MONTH = re.compile(r"(\d{4})[- :]?(?:[Qq]([1-4])|[Mm](\d\d?))")
 
 
 def moments_in_time(dates: np.ndarray, name: str) -> np.ndarray:
@@ -35,18 +28,15 @@ def moments_in_time(dates: np.ndarray, name: str) -> np.ndarray:
     import pandas as pd
 
     which, distinct = pd.factorize(dates)
-    if all(isinstance(date, str) and date.isdigit() for date in distinct):
+    if all(isinstance(date, str) and date.strip().isdigit() for date in distinct):
         return _from_numbers(np.array(list(map(int, distinct))), name)[which]
     try:
-        if isinstance(distinct[0], pd.Period):
-            stamps = pd.PeriodIndex(distinct).start_time
-        else:
-            stamps = pd.DatetimeIndex(_parsed(distinct))
+        stamps = timestamps(distinct)
     except (TypeError, ValueError) as error:
         cause = str(error).partition("\n")[0].partition(" You might")[0]
         raise DataError(
-            f'"{name}" does not hold whole numbers, periods or timestamps ({cause}). Convert it '
-            "with pandas.to_datetime, and give the format."
+            f'"{name}" does not hold whole numbers, periods or timestamps ({cause}). If they are '
+            f"dates, {CONVERT}."
         ) from error
     local = stamps.tz_localize(None)
     if stamps.tz is not None and local.normalize().has_duplicates:
@@ -54,118 +44,109 @@ def moments_in_time(dates: np.ndarray, name: str) -> np.ndarray:
     return np.asarray(local)[which]
 
 
-def _parsed(distinct: Any) -> Any:
-    """Text in which the year comes first, or in which the days show which number is the month."""
+def timestamps(dates: Any) -> "pd.DatetimeIndex":
+    """When each date begins. Text that pandas can read in two ways is a `ValueError`."""
     import pandas as pd
 
-    parts = [_QUARTER_OR_MONTH.fullmatch(str(date)) for date in distinct]
-    if all(parts):
-        found = [(int(p[1]), int(p[2][1:]), p[2][0] in "Qq") for p in parts if p]
-        return [pd.Timestamp(year, 3 * n if quarter else n, 1) for year, n, quarter in found]
-    if isinstance(distinct[0], str) and "/" in distinct[0][:3]:
-        readings = [pd.to_datetime(distinct, format=each, errors="coerce") for each in _ORDERS]
-        if len(whole := [each for each in readings if not each.isna().any()]) == 1:
-            return whole[0]
-    return pd.to_datetime(distinct, format="ISO8601")
+    if isinstance(dates[0], pd.Period):
+        return pd.PeriodIndex(dates).start_time
+    if not all(isinstance(date, str) for date in dates):
+        return pd.DatetimeIndex(pd.to_datetime(dates, format="ISO8601"))
+    texts = [_QUARTER_OR_MONTH.sub(_first_month, date.strip()) for date in dates]
+    if any(text[:4].isdigit() for text in texts):
+        return pd.DatetimeIndex(pd.to_datetime(texts, format="ISO8601"))
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of the other order
+        guess = pd.tseries.api.guess_datetime_format
+        formats = {guess(text, first) for text in texts[:12] for first in (False, True)} - {None}
+    readings = [pd.to_datetime(texts, format=each, errors="coerce") for each in formats]
+    whole = [each for each in readings if not each.hasnans]
+    if not whole:
+        unread = min((each.isna() for each in readings), key=sum, default=np.ones(1))
+        raise ValueError(f'pandas finds no format for "{texts[unread.argmax()]}" and the others')
+    if not all(map(whole[0].equals, whole)):
+        raise ValueError(f'"{texts[0]}" does not show which number is the month')
+    return pd.DatetimeIndex(whole[0])
 
 
-def periods(moments: np.ndarray, follows: np.ndarray) -> Periods:
-    """Count `moments_in_time` in the longest period that spaces them evenly.
+def loose_readings(texts: np.ndarray) -> list[np.ndarray]:
+    """What pandas makes of each text by itself, month first and day first. They may be wrong."""
+    import pandas as pd
 
-    They rise within each unit. `follows` (rows - 1,) is true between two rows of one unit.
-    """
-
-    def steps(counts: np.ndarray) -> np.ndarray:
-        return np.diff(counts)[follows]
-
-    counts, unit = (moments, "") if moments.dtype.kind != "M" else _on_a_calendar(moments, steps)
-    step = max(int(np.gcd.reduce(steps(counts))), 1)
-    length = unit if step == 1 else f"{step} {unit}s"
-    if unit == "month" and step in _MONTHS:
-        length = _MONTHS[step]
-    return Periods((counts - counts.min()) // step, length if unit else str(step))
+    with warnings.catch_warnings(action="ignore"):
+        read = partial(pd.to_datetime, texts, format="mixed", errors="coerce", utc=True)
+        readings = [read(dayfirst=first).tz_localize(None) for first in (False, True)]
+    return [np.asarray(each) for each in readings if not each.hasnans]
 
 
-def _on_a_calendar(stamps: np.ndarray, steps: Any) -> tuple[np.ndarray, str]:
-    days, months = (stamps.astype(f"datetime64[{unit}]").astype(np.int64) for unit in "DM")
-    closest = steps(days).min(initial=_DAYS_BETWEEN_MONTHS)
-    if closest == 0:
-        whole = stamps.astype("datetime64[s]")
-        if (whole == stamps).all():
-            return whole.astype(np.int64), "second"
-        return stamps.astype("datetime64[ns]").astype(np.int64), "nanosecond"
-    weeks, weekdays = np.divmod(days + 3, 7)  # the first day of 1970 was a Thursday
-    choices = []
-    if closest >= _DAYS_BETWEEN_MONTHS and steps(months).all():
-        choices.append((months, "month"))
-    if closest >= _DAYS_BETWEEN_WEEKS and steps(weeks).all():
-        choices.append((weeks, "week"))
-    if (weekdays < 5).all():
-        choices.append((5 * weeks + weekdays, "weekday"))
-    choices.append((days, "day"))
-    if closest < _DAYS_BETWEEN_WEEKS and np.ptp(weeks) >= _WEEKS_TO_TELL:
-        choices.append((_working_days(days), "working day"))
-    return max(choices, key=lambda choice: _consecutive(steps(choice[0])))
+def _first_month(found: re.Match[str]) -> str:
+    year, quarter, month = found.groups()
+    return f"{year}-{3 * int(quarter) - 2 if quarter else int(month):02d}"
 
 
-def _consecutive(steps: np.ndarray) -> int:
-    """How many dates come one period after the last."""
-    return int((steps == np.gcd.reduce(steps)).sum())
-
-
-def _working_days(days: np.ndarray) -> np.ndarray:
-    """Count the days of the week that are usual, such as Sunday to Thursday, and any that occur."""
-    distinct = np.unique(days)
-    seen = np.bincount(distinct % 7, minlength=7)
-    usual = seen > seen.max() / 4
-    unusual = distinct[~usual[distinct % 7]]
-    counts = days // 7 * usual.sum() + usual.cumsum()[days % 7]
-    return np.asarray(counts + np.searchsorted(unusual, days, side="right"))
+def shown(date: Any) -> str:
+    """A date as text, without a time of day or a fraction that says nothing."""
+    if isinstance(date, np.datetime64):
+        return str(np.datetime_as_string(date, unit="auto"))
+    if isinstance(date, float) and date.is_integer():
+        return str(int(date))
+    return str(date).removesuffix(" 00:00:00")
 
 
 def _from_numbers(dates: np.ndarray, name: str) -> np.ndarray:
-    """Years with quarters or months as fractions, and dates such as 199012, are spelt out."""
-    if dates.dtype.kind == "f":
-        dates = dates.astype(float)
-        for per_year, rounding in ((1, 0), (12, 0.05)):
-            if (np.abs(dates * per_year - np.round(dates * per_year)) <= rounding).all():
-                whole = np.round(dates * per_year).astype(np.int64)
-                return _spelt_out(whole) if per_year == 1 else _month(0, whole + 1)
-        raise DataError(
-            f'"{name}" holds fractions, such as {dates[dates % 1 != 0][0]}, that are not months or '
-            "quarters of a year. Number the periods with whole numbers, or give timestamps."
-        )
-    return _spelt_out(dates.astype(np.int64))
+    """A fraction is a part of the year, as in 1990.25, or else its month, as in 1990.04."""
+    if dates.dtype.kind != "f" or (dates % 1 == 0).all():
+        return _spelt_out(dates.astype(np.int64), name)
+    years, parts = np.divmod(dates.astype(float), 1)
+    for months, first in (12 * parts, 0), (100 * parts, 1):
+        whole = np.round(months).astype(np.int64)
+        if (np.abs(months - whole) <= 0.05).all() and first <= whole.min() <= whole.max() <= 12:
+            return _month(years.astype(np.int64), whole + 1 - first)
+    raise DataError(
+        f'"{name}" holds fractions, such as {dates[parts != 0][0]}, that do not all read as '
+        "quarters or as months. Number the periods with whole numbers, or give timestamps."
+    )
 
 
-def _spelt_out(dates: np.ndarray) -> np.ndarray:
-    """Read 19904, 199012 and 19901231 as dates, if all the values are such and span a new year."""
-    for digits, last in ((1, 4), (2, 53), (4, 1231)):
-        years, rest = np.divmod(dates, 10**digits)
-        spans = digits == 4 or years.min() < years.max()
-        if not (spans and years.min() >= 1500 and years.max() < 2500):
+def _spelt_out(dates: np.ndarray, name: str) -> np.ndarray:
+    """Read 19904, 199012, 199052 and 19901231 as dates. If nearly all are such, all must be."""
+    if dates.max() < 15_000:
+        return dates
+    distinct, which = np.unique(dates, return_inverse=True)
+    for digits in 1, 2, 4:
+        years, parts = np.divmod(distinct, 10**digits)
+        dated = (years >= 1500) & (years < 2500) & (parts >= 1)
+        # Within one year, or with no jump at its end, the numbers count the periods already.
+        if not dated.any() or (digits < 4 and not np.ptp(years[dated])):
             continue
-        if rest.min() < 1 or rest.max() > last:
-            break
-        if digits < 4:
-            return _parts_of_years(dates, years, rest, 4 if digits == 1 else 12)
-        months, days = np.divmod(rest, 100)
-        if months.min() >= 1 and days.min() >= 1 and days.max() <= 31:
-            return _month(years, months).astype("datetime64[D]") + (days - 1)
+        if digits == 2 and dated.all() and parts.max() in (52, 53):
+            long_years = np.unique(years[parts == 53])
+            return np.asarray(52 * years + np.searchsorted(long_years, years) + parts)[which]
+        read, valid = _days(years, parts) if digits == 4 else _months(years, parts, digits)
+        if (valid := valid & dated).all():
+            return read[which]
+        if valid.mean() > 2 / 3 and np.ptp(distinct) >= len(distinct):
+            raise DataError(
+                f'"{name}" holds dates such as {distinct[valid][0]}, and {distinct[~valid][0]} is '
+                "not one. Correct it, or drop the rows that are not periods of the series."
+            )
     return dates
 
 
-def _parts_of_years(dates: Any, years: np.ndarray, parts: np.ndarray, usual: int) -> np.ndarray:
-    """Quarters or months, or the halves, quarters or weeks that the highest part shows."""
-    highest = int(parts.max())
-    if highest >= 52:
-        long_years = np.unique(years[parts == 53])
-        return np.asarray(52 * years + np.searchsorted(long_years, years) + parts)
-    if highest > usual:
-        return np.asarray(dates)
-    shorter = (usual, highest) in ((4, 2), (12, 4)) and len(np.unique(parts)) == highest
-    return _month(years, parts * (12 // (highest if shorter else usual)))
+def _months(years: np.ndarray, parts: np.ndarray, digits: int) -> tuple[np.ndarray, np.ndarray]:
+    """Quarters or months, or halves or quarters if no part is higher, and which exist."""
+    per_year, fewer = (4, 2) if digits == 1 else (12, 4)
+    if set(parts.tolist()) == set(range(1, fewer + 1)):
+        per_year = fewer
+    return _month(years, parts * (12 // per_year)), parts <= per_year
 
 
-def _month(years: Any, months: np.ndarray) -> np.ndarray:
+def _days(years: np.ndarray, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The days that 1231 and its like stand for, and which exist."""
+    months, days = np.divmod(parts, 100)
+    month = _month(years, months)
+    read = month.astype("datetime64[D]") + (days - 1)
+    return read, (months >= 1) & (months <= 12) & (read.astype(month.dtype) == month)
+
+
+def _month(years: np.ndarray, months: np.ndarray) -> np.ndarray:
     return np.asarray((years - 1970) * 12 + months - 1).astype("datetime64[M]")

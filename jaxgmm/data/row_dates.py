@@ -1,12 +1,12 @@
 """The dates of the rows that a fit uses, as the user wrote them."""
 
-import re
 from contextlib import suppress
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxgmm.data.dates import shown, timestamps
 from jaxgmm.data.reader import Columns
 from jaxgmm.errors import OptionError
 
@@ -30,6 +30,19 @@ def of_rows(columns: Columns, kept: np.ndarray | None, n_rows: int) -> "pd.Index
 def _are_dates(numbers: Any) -> bool:
     """Whether whole numbers in an index have a name, or are as large as years."""
     return numbers.name is not None or bool(numbers.min() >= 1800)
+
+
+def is_count(dates: "pd.Index | None", at: int, n_rows: int) -> bool:
+    """Whether a whole number is a count of rows, and not a date. It must not be both."""
+    if dates is None or at > n_rows:
+        return dates is None
+    numbers = dates.dtype.kind in "iuf"
+    if numbers and dates.min() < at <= dates.max() and (before := rows_before(dates, at)) != at:
+        raise OptionError(
+            f"at={at} may be a date, with {before} rows before it, or a number of rows. Write the "
+            f'date as text: "{at}", or "{shown(dates[min(at, n_rows - 1)])}" for {at} rows.'
+        )
+    return True
 
 
 def rows_before(dates: "pd.Index | None", date: Any) -> int:
@@ -58,22 +71,12 @@ def rows_before(dates: "pd.Index | None", date: Any) -> int:
 
 
 def _timestamp(date: Any) -> "pd.Timestamp":
-    """When a date begins. Text has the year first: 2008, 2008Q3, 2008M9, 200809 or ISO 8601."""
-    import pandas as pd
-
-    if not isinstance(date, str | Real):
-        return pd.Timestamp(getattr(date, "start_time", date))
-    if parts := re.fullmatch(r"(\d{4})(?:[- :]?[Qq]([1-4])|[- :]?[Mm](\d\d?)|(\d\d))", str(date)):
-        year, quarter, *month = parts.groups()
-        first = 3 * int(quarter) - 2 if quarter else int(month[0] or month[1])
-        return pd.Timestamp(int(year), first, 1)
-    return pd.to_datetime(str(date), format="ISO8601")
+    """When a date begins. A number is a year, or a year and a month such as 200809."""
+    text = str(date)
+    if text.isdigit() and len(text) == 6:
+        text = f"{text[:4]}-{text[4:]}"
+    return timestamps([text if isinstance(date, str | Real) else date])[0]
 
 
 def _zone(dates: Any) -> Any:
     return getattr(dates, "tz", None)
-
-
-def shown(date: Any) -> str:
-    """A date as text, without a time of day that says nothing."""
-    return str(date).removesuffix(" 00:00:00")

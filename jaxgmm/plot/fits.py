@@ -9,8 +9,7 @@ import numpy as np
 from scipy import stats
 
 from jaxgmm import checks
-from jaxgmm.data.dates import moments_in_time
-from jaxgmm.data.row_dates import shown
+from jaxgmm.data.dates import moments_in_time, shown
 from jaxgmm.engine import landscape
 from jaxgmm.engine.forms import PASSES_TO_MINIMISE, FromPython
 from jaxgmm.errors import DataError, OptionError

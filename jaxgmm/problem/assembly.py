@@ -21,7 +21,7 @@ from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.region import Region
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import DataError, OptionError, listed
-from jaxgmm.problem import black_box, covariances, moment_function
+from jaxgmm.problem import black_box, covariances, moment_function, time_order
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.long_fit import QUIET, LongFit
 from jaxgmm.problem.moment_function import Bound
@@ -71,7 +71,9 @@ def build(
     columns = reader.read(dataset)
     if not any(shape and shape[0] for shape in columns.shapes):
         raise DataError("The data have no rows. Check how they were selected.")
-    columns = rows.opened(columns, selection)
+    given = columns = rows.opened(columns, selection)
+    if whole := options.whole_sample or options.black_box:
+        columns = order.sorted_by_index(columns)
     selection = selection._replace(ways=options.cluster_ways)
     if options.black_box:
         check_bounds(Recipe(region=Region(options.limits(layout))), layout, flat)
@@ -83,9 +85,13 @@ def build(
         used = rows.select(columns, bound.moments, selection)
         if options.whole_sample and used.count < used.total:
             bound = bind(True, used.count)
-    sample = _sample(options, bound, columns, used)
+    if columns is not given:
+        time_order.check_closure(options, bound.moments, used.count)
+    columns, sample = _in_time(options, columns, used, _sample(options, bound, used))
     if bound.moments.linear is None:  # whose positions are ours
         indexing.check_moments(bound.moments.plan, bound.moments.constants, sample.columns)
+    if whole and sample.n_rows == used.count:
+        time_order.check_whole_sample(columns, sample, flat)
 
     weight = options.weight
     if callable(weight):
@@ -98,8 +104,7 @@ def build(
     check_bounds(recipe, layout, flat)
     problem = Problem(options, layout, bound, columns, used.kept, used.total, recipe, sample, flat)
     problem = replace(problem, long_fit=replace(long_fit, origin=flat))
-    by_row = not (options.whole_sample or options.black_box)
-    if (hidden := getattr(options.g, "hidden_residual", None)) and by_row:
+    if (hidden := getattr(options.g, "hidden_residual", None)) and not whole:
         return replace(
             problem, residual=moment_function.bind(hidden, columns, layout, False).moments
         )
@@ -153,13 +158,6 @@ def build_batch_model(
     return BatchModel(recipe, bound.moments, weight, tuple(labels), tuple(label_columns)), bound
 
 
-def check_order_of_batch(options: Options, columns: Columns, use: str) -> None:
-    """Warn if HAC would take the rows of a data set out of order."""
-    if isinstance(options.covariance, covariances.HAC):
-        advice = "Sort its rows, or call fit with time=."
-        order.check(columns, use, reversible=not options.covariance.prewhiten, advice=advice)
-
-
 def batch_columns(model: BatchModel, columns: Columns) -> list[Any]:
     """The columns as numbers. One that nothing reads is left out, as a None."""
     needed = set(model.moments.plan.read)
@@ -203,7 +201,7 @@ def check_bounds(recipe: Recipe, layout: Layout, start: Any) -> None:
         )
 
 
-def _sample(options: Options, bound: Bound, columns: Columns, used: rows.Rows) -> Sample:
+def _sample(options: Options, bound: Bound, used: rows.Rows) -> Sample:
     dtypes = [bound.dtypes[j] for j in bound.moments.plan.read]
     codes = rows.cluster_codes(used.labels)
     sample = Sample(
@@ -215,19 +213,27 @@ def _sample(options: Options, bound: Bound, columns: Columns, used: rows.Rows) -
     )
     if isinstance(options.covariance, covariances.Known):
         return replace(sample, known_cov=own_copy(options.covariance.matrix, np.float64))
-    kept, window = used.kept, covariances.to_engine(options.covariance).window
-    hac, takes_lags = isinstance(options.covariance, covariances.HAC), sample.n_rows != used.count
-    if not (hac or takes_lags):
-        return sample
-    use = "g, which returns fewer rows than it reads," if takes_lags else "HAC"
-    order.check(columns, use, reversible=not (takes_lags or window.prewhiten))
-    dates, reach = None if kept is None else kept - kept[0], None
+    return sample
+
+
+def _in_time(
+    options: Options, columns: Columns, used: rows.Rows, sample: Sample
+) -> tuple[Columns, Sample]:
+    """Both with the dates of the rows, if the model needs any."""
+    if sample.known_cov is not None:
+        return columns, sample
+    if use := time_order.use_of_order(options, columns, used.count, sample.n_rows):
+        columns = order.dated(columns, *use)
+    elif sample.n_rows == used.count:
+        return columns, sample
+    dates, reach = None if used.kept is None else used.kept - used.kept[0], None
     if columns.calendar is not None:
-        dates, reach = columns.calendar.timeline(kept, window.reach)
-    gaps = dates is not None and dates[-1] >= len(dates)
-    if takes_lags and (gaps or codes or used.weights is not None):
+        window = covariances.to_engine(options.covariance).window
+        dates, reach = columns.calendar.timeline(used.kept, window.reach)
+    broken = dates is not None and (np.diff(dates) != 1).any()
+    if sample.n_rows != used.count and (broken or used.labels or used.weights is not None):
         raise _unmatched(sample.n_rows, used.count)
-    return on_timeline(sample, dates, reach) if gaps else sample
+    return columns, on_timeline(sample, dates, reach) if broken else sample
 
 
 def _unmatched(returned: int, read: int) -> DataError:
@@ -238,8 +244,9 @@ def _unmatched(returned: int, read: int) -> DataError:
 
 
 def on_timeline(sample: Sample, dates: Any, reach: int | None) -> Sample:
-    """The sample with its rows at these rising `dates`."""
-    return replace(sample, dates=own_copy(dates, np.int64), n_dates=int(dates[-1]) + 1, reach=reach)
+    """The sample with its rows at these distinct `dates`."""
+    length = int(dates.max()) + 1
+    return replace(sample, dates=own_copy(dates, np.int64), n_dates=length, reach=reach)
 
 
 def _check_size(sample: Sample, recipe: Recipe) -> None:

@@ -99,5 +99,5 @@ class _Replicate(Replicate):
     @checks.known_options
     def break_test(self, at: int | None = None, *, trim: float = 0.15, form: str = "wald") -> Any:
         """As `Fit.break_test`. A table's index may show that its rows are out of order."""
-        order.check(self._problem.columns, "A break test")
+        order.check(self._problem.columns, "A break test", gaps=True)
         return super().break_test(at, trim=trim, form=form)

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.data import order
 from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError, listed
-from jaxgmm.problem import unchanged
+from jaxgmm.problem import time_order, unchanged
 from jaxgmm.problem.assembly import Problem, on_timeline
 from jaxgmm.replication import (
     black_box_checkpoint,
@@ -57,11 +56,12 @@ def run(
     if estimate.status != Status.CONVERGED:
         raise OptionError("This fit did not converge, so it has no estimate to bootstrap.")
     params, sample = np.asarray(estimate.solution.params), problem.sample
+    if _scheme(plan.scheme, problem) in resampling.BLOCK_SCHEMES:
+        problem = time_order.dated(problem, "A block bootstrap", reversible=True)
     plan = _settle(plan, problem, params)
     scheme, length = str(plan.scheme), plan.block_length or 1.0
 
     if scheme in resampling.BLOCK_SCHEMES:
-        order.check(problem.columns, "A block bootstrap", reversible=True)
         sample = _spaced(problem, length)
 
     # Subtract the mean moment of the average resample, so that the estimate is true in them.

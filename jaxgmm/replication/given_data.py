@@ -1,14 +1,17 @@
 """The run behind `fit_many`: one fit for each data set that the user supplies."""
 
 from dataclasses import replace
+from operator import is_not
 from typing import Any
 
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.data import reader, values
+from jaxgmm.data import order, reader, values
+from jaxgmm.data.reader import Columns
+from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.errors import DataError
-from jaxgmm.problem import assembly
+from jaxgmm.problem import assembly, time_order
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.options import Options
 from jaxgmm.replication import black_boxes, jobs, runner
@@ -19,39 +22,60 @@ def run(
 ) -> tuple[Layout, np.ndarray]:
     """Fit each of the data sets that are stacked on a leading axis, or held in a list."""
     layout, flat = read_start(start)
+    size, listed = checks.batch_size(batch_size), isinstance(datasets, list) and bool(datasets)
     if options.black_box:
-        each = (
-            datasets if isinstance(datasets, list) and datasets else _unstacked(datasets, options)
+        each = datasets if listed else _unstacked(datasets)
+        return layout, _one_by_one(
+            black_boxes.Fitted(options, layout, flat, each.__getitem__), len(each), size
         )
-        fitted = black_boxes.Fitted(options, layout, flat, each.__getitem__)
-        black_boxes.first_that_runs(fitted, len(each))
-        return layout, runner.run(fitted, len(each), batch_size=checks.batch_size(batch_size))
-    stack = _stack(datasets, options)
+    each = _read_each(datasets) if listed else []
+    stack = _stack(each) if listed else _read_stacked(datasets)
     one = replace(
         stack, shapes=tuple(shape[1:] for shape in stack.shapes), given=lambda j: stack.raw(j)[0]
     )
-    if isinstance(datasets, list):
-        one = replace(one, index=_shared_index(datasets, options))
+    if listed:
+        one = replace(one, index=_shared_index(each, options))
     model, _ = assembly.build_batch_model(options, one, layout)
     assembly.check_bounds(model.recipe, layout, flat)
+    if not listed:
+        time_order.check_first(options, model, one, lambda: one)
+    elif (in_order := _in_order(options, model, each)) is None:
+        fitted = black_boxes.Fitted(options, layout, flat, datasets.__getitem__)
+        return layout, _one_by_one(fitted, len(each), None)
+    elif any(map(is_not, in_order, each)):
+        stack = _stack(in_order)
     arrays = assembly.batch_columns(model, stack)
     count = stack.length([j for j, array in enumerate(arrays) if array is not None])
-    job = jobs.Given(model, flat)
-    results = runner.run(job, count, stacked=arrays, batch_size=checks.batch_size(batch_size))
-    return layout, results
+    return layout, runner.run(jobs.Given(model, flat), count, stacked=arrays, batch_size=size)
 
 
-def _unstacked(datasets: Any, options: Options) -> list[Any]:
-    stack = _stack(datasets, options)
+def _one_by_one(job: black_boxes.Fitted, count: int, batch_size: int | None) -> np.ndarray:
+    black_boxes.first_that_runs(job, count)
+    return runner.run(job, count, batch_size=batch_size)
+
+
+def _in_order(options: Options, model: BatchModel, each: list[Columns]) -> list[Columns] | None:
+    """The data sets in time order, or None if their dates need what only `fit` does."""
+    found = []
+    for number, columns in enumerate(each):
+        in_order = time_order.for_batch(options, model, columns, f"data set {number}")
+        if in_order is None or (options.whole_sample and order.is_shuffled_series(in_order)):
+            return None
+        found.append(in_order)
+    return found
+
+
+def _unstacked(datasets: Any) -> list[Any]:
+    stack = _read_stacked(datasets)
     arrays = [np.asarray(stack.raw(j)) for j in range(len(stack.names))]
     return [stack.assemble([a[i] for a in arrays]) for i in range(stack.length(range(len(arrays))))]
 
 
-def _shared_index(datasets: list[Any], options: Options) -> Any:
+def _shared_index(each: list[Columns], options: Options) -> Any:
     """The index to which cluster labels with one of their own are matched in every data set."""
     if not any(map(values.is_pandas, options.cluster_ways)):
         return None
-    first, *others = (reader.read(dataset).index for dataset in datasets)
+    first, *others = (columns.index for columns in each)
     if first is not None and not all(map(first.equals, others)):
         raise DataError(
             "The cluster labels have a pandas index, and the data sets do not share one. Make the "
@@ -60,23 +84,26 @@ def _shared_index(datasets: list[Any], options: Options) -> Any:
     return first
 
 
-def _stack(datasets: Any, options: Options) -> reader.Columns:
+def _read_each(datasets: list[Any]) -> list[Columns]:
+    first, *others = map(reader.read, datasets)
+    each = [first, *(_with_columns_of(first, other) for other in others)]
+    for number, other in enumerate(each):
+        if (other.names, other.shapes) != (first.names, first.shapes):
+            raise DataError(
+                f"Data set {number} differs from the first in its columns or its number of "
+                "rows. fit_many needs one shape: call fit on each instead."
+            )
+    return each
+
+
+def _stack(each: list[Columns]) -> Columns:
     """The columns of all the data sets, each with an axis of data sets in front."""
-    if isinstance(datasets, list) and datasets:
-        each = [reader.read(dataset) for dataset in datasets]
-        first = each[0]
-        each = [_with_columns_of(first, other) for other in each]
-        for number, other in enumerate(each):
-            if (other.names, other.shapes) != (first.names, first.shapes):
-                raise DataError(
-                    f"Data set {number} differs from the first in its columns or its number of "
-                    "rows. fit_many needs one shape: call fit on each instead."
-                )
-            assembly.check_order_of_batch(options, other, f"HAC on data set {number}")
-        shapes = tuple((len(each), *shape) for shape in first.shapes)
-        return reader.Columns(
-            first.names, shapes, lambda j: _stacked([c.raw(j) for c in each]), first.tree
-        )
+    first = each[0]
+    shapes = tuple((len(each), *shape) for shape in first.shapes)
+    return Columns(first.names, shapes, lambda j: _stacked([c.raw(j) for c in each]), first.tree)
+
+
+def _read_stacked(datasets: Any) -> Columns:
     columns = reader.read(datasets)
     stacked = [shape for shape in columns.shapes if len(shape) > 1]
     if not stacked or not all(shape[0] for shape in stacked):
@@ -87,7 +114,7 @@ def _stack(datasets: Any, options: Options) -> reader.Columns:
     return columns
 
 
-def _with_columns_of(first: reader.Columns, other: reader.Columns) -> reader.Columns:
+def _with_columns_of(first: Columns, other: Columns) -> Columns:
     """A table with its columns in the order of the first's, if it has the same."""
     if other.names == first.names or sorted(other.names) != sorted(first.names):
         return other

@@ -15,7 +15,7 @@ from jaxgmm.engine.arrays import compiled
 from jaxgmm.engine.recipe import Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import DataWarning, MomentError, OptionError, listed, warn
-from jaxgmm.problem import assembly, parameter_functions
+from jaxgmm.problem import assembly, parameter_functions, time_order
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.options import Options
 from jaxgmm.replication import identity, jobs, runner
@@ -83,6 +83,9 @@ class Simulation:
         first = self.truth[self.estimated]
         self._job = jobs.Simulated(
             model, simulator, None, self.truth, first, jobs.seed_data(self.seed)
+        )
+        time_order.check_first(
+            self.options, model, columns, lambda: reader.read(_first_sample(self._job)[0])
         )
         if statistics is not None:
             self._job = replace(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.data.row_dates import shown
+from jaxgmm.data.dates import shown
 from jaxgmm.report.table import Summary, Table
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.test_result import TestResult

@@ -34,6 +34,8 @@ CALENDARS = {
     "year and two-digit quarter": 199001 + STEPS // 4 * 100 + STEPS % 4,
     "year and week": np.r_[202040:202054, 202101:202117],
     "digits as text": (199001 + STEPS // 12 * 100 + STEPS % 12).astype(str),
+    "year point month": np.round(1990 + STEPS // 12 + (STEPS % 12 + 1) / 100, 2),
+    "with points": pd.date_range("1990", periods=30, freq="ME").strftime("%d.%m.%Y"),
     "Stata's months": np.array([f"{1990 + t // 12}m{t % 12 + 1}" for t in STEPS]),
     "month first": pd.date_range("1990", periods=30, freq="ME").strftime("%m/%d/%Y"),
     "day first": pd.date_range("1990", periods=30, freq="ME").strftime("%d/%m/%Y"),
@@ -202,23 +204,27 @@ def test_what_goes_by_the_order_of_the_rows_is_refused_beside_dates():
 
 SERIES = panel(units=1, dates=CALENDARS["MS"]).drop(columns="step").fillna(0)
 WHOLE = pd.DataFrame({"x": np.sin(STEPS), "y": np.cos(3 * STEPS)}, CALENDARS["B"])
+IN_PARTS = WHOLE.assign(year=2000 + STEPS // 12, month=1 + STEPS % 12).reset_index(drop=True)
+TWICE_A_MONTH = pd.date_range("1990", periods=30, freq="SMS", name="date")
 
 
 @pytest.mark.parametrize(
     ("frame", "fault"),
     [
         (SERIES, '"when" goes back in time'),
-        (SERIES.set_index("when").sort_index(), '"when" skips a period'),
+        (SERIES.sort_values("when"), '"when" skips a period'),
         (pl.from_pandas(SERIES), '"when" goes back in time'),
         (panel().fillna(0).set_index(["firm", "step"]).sort_index(), '"step" goes back.*unit='),
         (WHOLE.assign(year=2000 + STEPS // 3).reset_index(drop=True), '"year" repeats a date'),
+        (IN_PARTS.drop(index=8), 'skips a period with "month", at row 8'),
+        (IN_PARTS.sort_values(["year", "x"]), 'goes back in time with "month"'),
     ],
 )
-def test_rows_whose_dates_show_another_order_are_told_of(frame, fault):
+def test_rows_whose_dates_show_another_order_are_refused(frame, fault):
     for formula, covariance in (("y ~ lag(x)", jaxgmm.Robust()), ("y ~ x", HAC(2))):
-        with pytest.warns(jaxgmm.DataWarning, match=fault) as caught:
+        with pytest.raises(jaxgmm.DataError, match=fault) as caught:
             iv(formula, frame, covariance=covariance, missing="drop")
-        assert "time=" in str(caught[0].message)
+        assert "time=" in str(caught.value)
     assert iv("y ~ x", frame).converged
 
 
@@ -227,6 +233,10 @@ def test_rows_whose_dates_show_another_order_are_told_of(frame, fault):
     [
         WHOLE,
         WHOLE.drop(WHOLE.index[[7, 20]]),
+        IN_PARTS,
+        IN_PARTS.assign(month=1 + (STEPS + 9) % 12),
+        WHOLE.set_axis(TWICE_A_MONTH.to_numpy()),
+        WHOLE.set_axis(TWICE_A_MONTH).reset_index(),
         WHOLE.assign(born=WHOLE.index[::-1]),
         WHOLE.assign(year=2000 + STEPS // 4).reset_index(drop=True),
     ],
@@ -236,9 +246,10 @@ def test_weekends_holidays_and_other_dates_raise_no_false_alarm(frame):
 
 
 def test_the_newest_row_first_harms_a_lag_and_not_hac():
-    assert_allclose(*(iv("y ~ x", f, covariance=HAC(2)).cov for f in (WHOLE, WHOLE[::-1])))
-    with pytest.warns(jaxgmm.DataWarning, match="goes back in time"):
-        iv("y ~ lag(x)", WHOLE[::-1], missing="drop")
+    newest_first = WHOLE[::-1].reset_index()
+    assert_allclose(*(iv("y ~ x", f, covariance=HAC(2)).cov for f in (WHOLE, newest_first)))
+    with pytest.raises(jaxgmm.DataError, match="goes back in time"):
+        iv("y ~ lag(x)", newest_first, missing="drop")
 
 
 def test_hours_from_polars_pass_evenly_when_the_clocks_change():
@@ -259,18 +270,18 @@ def test_the_order_within_units_is_checked(formula, options):
     frame = pd.concat([WHOLE.assign(firm=firm, fyear=1990 + STEPS) for firm in "ab"])
     frame = frame.reset_index(drop=True)
     assert iv(formula, frame.sort_values("fyear"), missing="drop", **options).n_obs == 58
-    with pytest.warns(jaxgmm.DataWarning, match='"fyear" goes back in time'):
+    with pytest.raises(jaxgmm.DataError, match='"fyear" goes back in time'):
         iv(formula, frame.sample(frac=1, random_state=0), missing="drop", **options)
 
 
 def test_four_firms_a_year_are_not_taken_for_quarters():
     frame = WHOLE.assign(year=2000 + STEPS // 4, firm=STEPS % 4).reset_index(drop=True)
-    with pytest.warns(jaxgmm.DataWarning, match='"year" repeats a date.*unit='):
+    with pytest.raises(jaxgmm.DataError, match=r'"year" repeats a date.*unit='):
         iv("y ~ lag(x)", frame, missing="drop")
 
 
 def test_estimate_and_a_batch_check_the_order_too():
     model = GMM(MEAN, covariance=HAC(2))
     for run in (lambda: model.estimate(SERIES, [0.0]), lambda: model.fit_many([SERIES], [0.0])):
-        with pytest.warns(jaxgmm.DataWarning, match="goes back in time.*Sort its rows"):
+        with pytest.raises(jaxgmm.DataError, match=r"goes back in time.*Sort its rows"):
             run()

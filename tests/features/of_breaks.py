@@ -24,15 +24,16 @@ def known_break(case):
     if refused := refusal(case):
         yield fit.break_test, refused
         return
+    at = str(case.frame["t"].iloc[CUT]) if "time" in case.options else CUT
     free = slice(o.constraint is not None, None)
     pull = o.weights[:CUT].sum() / o.weights.sum()
     shares, noise = (np.arange(o.n) < CUT) - pull, o.weights ** (1 if o.homoskedastic else 2)
     sums = shares @ o.influence[:, free]
     cov = o.plain_cov(o.params) if o.vcov == "windmeijer" else o.cov
     lm = sums @ inv(cov[free, free]) @ sums / o.n**2 / np.average(shares**2, weights=noise)
-    yield lambda: figures(fit.break_test(CUT, form="lm")), chi2(lm, len(sums))
+    yield lambda: figures(fit.break_test(at, form="lm")), chi2(lm, len(sums))
 
-    found, parts = fit.break_test(CUT), (case.frame[:CUT], case.frame[CUT:])
+    found, parts = fit.break_test(at), (case.frame[:CUT], case.frame[CUT:])
     # The oracle picks no bandwidth, so it takes that of a fit of each side by itself.
     picked = [fit.bandwidth and case.door.fit(part, **case.keywords).bandwidth for part in parts]
     before, after = map(case.oracle_on, parts, picked)

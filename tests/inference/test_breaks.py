@@ -276,9 +276,9 @@ def test_bad_arguments_are_refused(arguments, reason):
         jaxgmm.iv("y ~ x", regression()).break_test(**arguments)
 
 
-def test_rows_out_of_order_warn_and_absorbed_effects_are_refused():
+def test_rows_out_of_order_and_absorbed_effects_are_refused():
     frame = regression().assign(year=np.arange(2019, 1899, -1), group=np.arange(120) % 5)
-    with pytest.warns(jaxgmm.DataWarning, match="goes back in time"):
+    with pytest.raises(jaxgmm.DataError, match="goes back in time"):
         jaxgmm.iv("y ~ x", frame).break_test(60)
     with pytest.raises(OptionError, match="absorbed"):
         jaxgmm.iv("y ~ x", frame, absorb="group").break_test(60)

@@ -91,13 +91,12 @@ class Tracker:
         """The value so many periods earlier in the same unit."""
         if lag == 0:
             return part
-        order.check(self.columns, "A lag")
         part = self.aligned(part, where, always=True)
         data, metadata = transforms.unwrapped(part.data)
         data = self.gaps_shown(replace(part, data=data)).data
         if kind(data) == "b" and data.ndim == 1:
             data = values.series(data, self.index).astype("boolean")
-        data = calendar.lagged(data, lag, self.columns.calendar)
+        data = calendar.lagged(data, lag, order.dated(self.columns, "A lag").calendar)
         sources = Sources((name, before + lag) for name, before in part.sources)
         return replace(self.made(transforms.wrapped(data, metadata), where), sources=sources)
 

@@ -75,6 +75,7 @@ class _BalancedMoments:
     model: Specification
     sources: Mapping[str, tuple[str, int]]
     _independent: dict[int, tuple[list[str], list[str]]] = field(default_factory=dict)
+    rows_are_units = True  # so they have no order in time
 
     @flags.for_own_code()
     def __call__(self, w: Any, b: Any) -> dict[str, Array]:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxgmm import checks
 from jaxgmm.data import rows
 from jaxgmm.data.calendar import Calendar
+from jaxgmm.data.dates import shown
 from jaxgmm.data.formula import design_matrix, parser
 from jaxgmm.data.formula.design_matrix import Design
 from jaxgmm.data.formula.variables import Variables, callers_variables
@@ -36,8 +36,15 @@ class Placed:
         placed = calendar.order[kept[calendar.units[calendar.order]]]
         periods = calendar.periods[placed] - calendar.periods[placed].min()
         found = cls(placed, periods, (kept.cumsum() - 1)[calendar.units[placed]])
-        checks.within_limit("periods", found.shape[0], MAX_PERIODS)
-        checks.within_limit("units times periods", np.prod(found.shape, dtype=float), MAX_CELLS)
+        n_periods, n_units = found.shape
+        if n_periods > MAX_PERIODS or n_periods * n_units > MAX_CELLS:
+            assert calendar.labels is not None
+            first, last = map(shown, calendar.labels[placed[[periods.argmin(), periods.argmax()]]])
+            raise OptionError(
+                f"The dates from {first} to {last} make {n_periods:,} periods for {n_units:,} "
+                f"units, which is past the limit of {MAX_PERIODS:,} periods or {MAX_CELLS:,} units "
+                "times periods. Look for a mistyped date, or use fewer."
+            )
         return found
 
     @property
@@ -126,7 +133,7 @@ class Reading:
         time = rows.labelled(self.columns, self._selection.time, "the dates", None)
         dates = [f"+{t}" for t in range(placed.shape[0])]  # for a period that no unit has
         for t, first in zip(*np.unique(placed.periods, return_index=True), strict=True):
-            dates[t] = _shown(time.labels[placed.rows[first]])
+            dates[t] = shown(time.labels[placed.rows[first]])
         return Panel(wide.pop(outcome), wide, standard, gmm, time.name, dates).with_effects(model)
 
     def of_units(self, placed: Placed) -> tuple[np.ndarray, np.ndarray | None, list[np.ndarray]]:
@@ -158,9 +165,3 @@ def _present(variables: Variables, *more: np.ndarray) -> np.ndarray:
     for gap in (*variables.gaps.values(), *more):
         present &= ~gap
     return present
-
-
-def _shown(date: Any) -> str:
-    if isinstance(date, np.datetime64):
-        return str(np.datetime_as_string(date, unit="auto"))
-    return str(int(date) if isinstance(date, float) and date.is_integer() else date)

@@ -67,7 +67,7 @@ def asset_pricing(
     _check_rates(g, columns)
     presample = max((lag for _, lag in g.lags), default=0)
     if presample:
-        _check_time_order(columns)
+        columns = order.dated(columns, "A lagged instrument")
     table |= {lag_name(name, j): _lagged(columns, name, j) for name, j in g.lags if j}
     columns = reader.read(table).detached().opened_like(columns)
 
@@ -86,18 +86,6 @@ def _lagged(columns: Columns, name: str, lag: int) -> np.ndarray:
     if lag >= len(column):
         raise DataError(f"Lag {lag} reaches past the {len(column)} rows. Use fewer lags.")
     return np.asarray(calendar.lagged(column.astype(float), lag, columns.calendar))
-
-
-def _check_time_order(columns: Columns) -> None:
-    """A lag is the row above, which is the period before only if no date is out of place."""
-    index = columns.index
-    dated = columns.calendar is None and type(index).__name__ in ("DatetimeIndex", "PeriodIndex")
-    if dated and not (index.is_monotonic_increasing and index.is_unique):
-        raise DataError(
-            "The dates of the index do not increase from row to row, so a lag would not be the "
-            f'period before. Pass time="{index.name or "index"}", or use data.sort_index().'
-        )
-    order.check(columns, "A lagged instrument")
 
 
 def _refuse_gaps(checked: Problem, presample: int, selection: Selection) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.data import reader, rows
+from jaxgmm.data import order, reader, rows
 from jaxgmm.data.reader import Columns
 from jaxgmm.errors import DataError, IdentificationError, OptionError, listed
 from jaxgmm.models import arguments
@@ -56,7 +56,7 @@ def factor_model(
     """
     classical = _check_options(options)
     selection = arguments.selection(options)
-    columns = rows.opened(reader.read(data), selection)
+    columns = order.sorted_by_index(rows.opened(reader.read(data), selection))
     given = {
         option: [columns.position(name, option) for name in arguments.column_names(option, names)]
         for option, names in (("excess_returns", excess_returns), ("factors", factors))

@@ -49,7 +49,7 @@ def measure(
 ) -> Observed:
     """Compute the statistics on the data and on resamples of them."""
     covariances.to_engine(covariance)
-    columns = rows.opened(reader.read(data), selection)
+    columns = order.sorted_by_index(rows.opened(reader.read(data), selection))
 
     def on_data(table: Any) -> Any:
         return statistics(table if in_python else on_demand.converted(table, _for_jax))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import closing
+from copy import copy
 from dataclasses import replace
 from itertools import islice
 from numbers import Integral
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.data import order, row_dates
+from jaxgmm.data import row_dates
 from jaxgmm.diagnosis import cautions
 from jaxgmm.engine.arrays import stepwise
 from jaxgmm.engine.forms import FromPython
@@ -28,6 +29,7 @@ from jaxgmm.errors import (
 from jaxgmm.inference.breaks import dates as break_dates
 from jaxgmm.inference.breaks import statistics
 from jaxgmm.inference.breaks.statistics import Side
+from jaxgmm.problem import time_order
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.replication.progress import Progress
 from jaxgmm.report.table import Table
@@ -63,11 +65,18 @@ class Stability(Fitted):
             >>> jaxgmm.GMM(lambda w, b: w - b["mean"]).fit(x, {"mean": 0.0}).break_test().n_before
             60
         """
+        self._break_arrays()
+        in_order = copy(self)
+        in_order._source = time_order.sorted_rows(self._problem, "A break test")
+        return in_order._break_test(at, trim, form)
+
+    def _break_test(self, at: Any, trim: float, form: str) -> BreakTest:
         arrays, label = self._break_arrays(), _LABELS[checks.one_of("form", form, _LABELS)]
         problem, n = self._problem, arrays[1].n_rows
-        order.check(problem.columns, "A break test")
         dates, found = row_dates.of_rows(problem.columns, problem.kept, n), arrays[2].solution
         with stepwise():
+            if not statistics.clusters_are_runs(arrays[1]):
+                raise _no_series("these clusters are not runs of rows, so they join the two sides")
             df = statistics.n_free(arrays[0], found)
             free = statistics.free_parameters(arrays[0], found)
         cuts = self._cuts(at, trim, dates)
@@ -115,21 +124,16 @@ class Stability(Fitted):
         """Refuse a fit whose two sides would not be independent samples."""
         recipe, sample, estimate = self._arrays("A break test")
         calendar, cause = self._problem.columns.calendar, None
-        with stepwise():
-            runs = statistics.clusters_are_runs(sample)
         if sample.known_cov is not None:
             cause = "a minimum-distance fit has no rows"
         elif recipe.observations or (calendar and calendar.has_units(self._problem.kept)):
             cause = "these are a panel's"
+        elif getattr(self._problem.options.g, "rows_are_units", False):
+            cause = "these are the units of a panel"
         elif recipe.absorbed.total:
             cause = "effects that were absorbed over the whole sample join its two sides"
-        elif not runs:
-            cause = "these clusters are not runs of rows, so they join the two sides"
         if cause:
-            raise OptionError(
-                f"A break test needs one series of rows in time order, and {cause}. Let the "
-                "parameters change with a dummy in the model, and test that by wald."
-            )
+            raise _no_series(cause)
         return recipe, sample, estimate
 
     def _sides(self, spans: np.ndarray) -> Iterator[Side]:
@@ -184,7 +188,7 @@ class Stability(Fitted):
             return break_dates.trimmed(trim, n, least)
         if isinstance(at, bool) or np.ndim(at):
             raise OptionError(f"at must be one number of rows or one date, not {at!r}.")
-        counted = isinstance(at, Integral) and (dates is None or int(at) <= n)
+        counted = isinstance(at, Integral) and row_dates.is_count(dates, int(at), n)
         cut = int(at) if counted else row_dates.rows_before(dates, at)
         return break_dates.known(at, cut, n, least)
 
@@ -202,6 +206,13 @@ class Stability(Fitted):
                 f"At {count} date(s) a side is at a bound, so the p-values need not hold."
             )
         return doubts
+
+
+def _no_series(cause: str) -> OptionError:
+    return OptionError(
+        f"A break test needs one series of rows in time order, and {cause}. Let the parameters "
+        "change with a dummy in the model, and test that by wald."
+    )
 
 
 def _solved_again(problem: Problem, start: np.ndarray, first: int, end: int) -> Side:

@@ -267,9 +267,10 @@ def test_a_bad_design_is_named(options, error, message):
 
 def test_dates_out_of_order_or_with_gaps_are_not_lagged_in_silence():
     frame = economy().set_axis(pd.period_range("1900Q1", periods=400, freq="Q"))
-    with pytest.raises(jaxgmm.DataError, match="sort_index"):
-        price(frame[::-1])
-    with pytest.raises(jaxgmm.DataWarning, match="skips"):
+    assert price(frame[::-1]).params == pytest.approx(price(frame).params)
+    with pytest.raises(jaxgmm.DataError, match=r"goes back.*time="):
+        price(frame[::-1].reset_index())
+    with pytest.raises(jaxgmm.DataError, match="missing values"):
         price(frame.drop(frame.index[7]))
 
 

@@ -1,0 +1,199 @@
+"""An index of dates, or of units and dates, in place of `time=` and `unit=`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxgmm
+from jaxgmm import GMM, HAC, DataError, iv, models
+
+N = 60
+QUARTERS = pd.period_range("1990Q1", periods=N, freq="Q", name="when")
+X, Y = np.random.default_rng(0).normal(size=(2, N)).cumsum(1)
+SERIES = pd.DataFrame({"x": X, "y": Y}, QUARTERS)
+SHUFFLED = SERIES.sample(frac=1, random_state=0)
+PANEL = SERIES.set_axis(pd.MultiIndex.from_product([[*"bac"], QUARTERS[:20]], names=["id", "when"]))
+MEAN = GMM(lambda w, b: w["y"] - b[0], covariance=HAC(3))
+
+
+def error_of_mean(y, places):
+    weights = np.maximum(1 - np.abs(np.subtract.outer(places, places)) / 4, 0)
+    return np.sqrt((y - y.mean()) @ weights @ (y - y.mean())) / len(y)
+
+
+# Each table, and the period of each row of SERIES in it. Units are far apart.
+IN_PANEL = np.arange(N) + np.arange(N) // 20 * 100
+TABLES = {
+    "shuffled": (SHUFFLED, np.arange(N)),
+    "newest first": (SERIES[::-1].to_timestamp(), np.arange(N)),
+    "text": (SHUFFLED.set_axis(SHUFFLED.index.astype(str)), np.arange(N)),
+    "zoned": (SHUFFLED.to_timestamp().tz_localize("Asia/Tokyo"), np.arange(N)),
+    "under its years": (
+        SHUFFLED.set_index(SHUFFLED.index.year.rename("year"), append=True),
+        np.arange(N),
+    ),
+    "events": (SERIES.set_axis(pd.to_datetime(np.arange(N) ** 2, unit="D"))[::-1], np.arange(N)),
+    "a gap": (
+        SERIES.set_axis(QUARTERS + 1 * (np.arange(N) >= 9)),
+        np.arange(N) + (np.arange(N) >= 9),
+    ),
+    "panel": (PANEL, IN_PANEL),
+    "panel by date": (PANEL.swaplevel().sort_index(), IN_PANEL),
+}
+
+
+@pytest.mark.parametrize("case", TABLES)
+def test_lags_and_hac_follow_the_index(case):
+    table, places = TABLES[case]
+    follows = np.diff(places) == 1
+    slope = np.polyfit(X[:-1][follows], Y[1:][follows], 1)[0]
+    assert iv("y ~ lag(x)", table, missing="drop").params["lag(x)"] == pytest.approx(slope)
+    assert_allclose(MEAN.fit(table, [0.0]).std_errors, error_of_mean(Y, places))
+
+
+@pytest.mark.parametrize("spelling", ["%m/%d/%y", "%d/%m/%Y", "%m/%Y"])
+def test_text_with_no_sure_reading_still_shows_the_newest_row_first(spelling):
+    table = SERIES.set_axis(pd.date_range("1998", periods=N, freq="MS").strftime(spelling))
+    assert iv("y ~ lag(x)", table, missing="drop").n_obs == N - 1
+    with pytest.raises(DataError, match="goes back"):
+        iv("y ~ lag(x)", table[::-1], missing="drop")
+
+
+def test_an_index_of_whole_numbers_only_shows_the_order_to_be_wrong():
+    table = SERIES.set_axis(pd.Index(QUARTERS.strftime("%Y%m").astype(int).to_numpy()))
+    assert iv("y ~ lag(x)", table, missing="drop").n_obs == N - 1
+    with pytest.raises(DataError, match=r'goes back.*time="index"'):
+        iv("y ~ lag(x)", table[::-1], missing="drop")
+
+
+def test_unit_goes_with_an_index_of_dates_and_without_it_they_repeat():
+    table = PANEL.reset_index("id").sample(frac=1, random_state=0)
+    assert_allclose(MEAN.fit(table, [0.0], unit="id").std_errors, error_of_mean(Y, IN_PANEL))
+    with pytest.raises(DataError, match=r"index. A date is repeated.*unit="):
+        MEAN.fit(table, [0.0])
+
+
+def test_a_row_with_no_date_is_refused_only_if_it_is_used():
+    table = pd.concat([SHUFFLED, pd.DataFrame({"y": [1.0]}, pd.PeriodIndex([None], freq="Q"))])
+    with pytest.raises(DataError, match="no place in time"):
+        MEAN.fit(table, [0.0])
+    table.iloc[-1] = np.nan
+    fit = MEAN.fit(table, [0.0], missing="drop")
+    assert_allclose(fit.std_errors, error_of_mean(Y, np.arange(N)))
+
+
+def test_complete_dates_in_order_leave_the_sample_as_it_is_without_them():
+    table = SERIES.assign(y=SERIES["y"].mask(np.arange(N) == 7))
+    fits = [MEAN.fit(each, [0.0], missing="drop") for each in (table, table.reset_index(drop=True))]
+    assert str(fits[0]) == str(fits[1])
+    ours, theirs = (fit._problem.sample for fit in fits)
+    assert ours.reach is theirs.reach is None
+    assert_array_equal(ours.dates, theirs.dates)
+
+
+def shortened(data, b):
+    return (data["y"][1:] - b[0] * data["x"][:-1])[:, None]
+
+
+@pytest.mark.parametrize("kind", ["whole_sample", "black_box"])
+def test_a_function_of_the_whole_sample_gets_the_rows_by_date(kind):
+    model = GMM(shortened, **{kind: True})
+    assert_allclose(model.fit(SHUFFLED, [0.0]).params, Y[1:].sum() / X[:-1].sum(), rtol=1e-6)
+    with pytest.raises(DataError, match=r'goes back.*time="when"'):
+        model.fit(SHUFFLED.reset_index(), [0.0])
+    with pytest.raises(DataError, match="units and gaps"):
+        model.fit(SERIES.drop(QUARTERS[5]), [0.0])
+
+    z = SHUFFLED["x"].to_numpy()
+    with pytest.raises(DataError, match=r"array of shape \(60,\)"):
+        GMM(lambda d, b: ((d["y"] - b[0]) * z)[:, None], **{kind: True}).fit(SHUFFLED, [0.0])
+
+
+def test_a_column_of_dates_out_of_order_is_refused_only_if_the_order_matters_to_g():
+    table = SHUFFLED.reset_index()
+    for kind in "whole_sample", "black_box":
+        lagged = GMM(lambda d, b: (d["y"] - b[0] * jnp.roll(d["x"], 1))[:, None], **{kind: True})
+        with pytest.raises(DataError, match="depends on the order"):
+            lagged.fit(table, [0.0])
+    centred = GMM(lambda d, b: ((d["y"] - d["y"].mean()) ** 2 - b[0])[:, None], whole_sample=True)
+    assert_allclose(centred.fit(table, [0.0]).params, Y.var())
+
+
+@pytest.mark.parametrize("years", [False, True])
+def test_a_g_that_reshapes_a_panel_keeps_its_layout(years):
+    table = PANEL.swaplevel().sort_index()
+    table = table.reset_index(drop=True).assign(year=2000 + np.arange(N) // 3) if years else table
+    model = GMM(
+        lambda d, b: jnp.diff(d["y"].reshape(20, 3), axis=0).reshape(-1, 1) - b[0],
+        whole_sample=True,
+    )
+    assert_allclose(model.fit(table, [0.0]).params, np.diff(Y.reshape(3, 20)).mean())
+
+
+@pytest.mark.parametrize("covariance", [jaxgmm.Robust(), HAC(3)], ids=repr)
+def test_a_break_test_follows_the_index(covariance):
+    options = {"covariance": covariance, "weights": "w", "missing": "drop"}
+    table = SERIES.assign(w=1 + np.arange(N) % 3, x=SERIES["x"].mask(np.arange(N) == 7))
+    right = iv("y ~ x", table.reset_index(drop=True), **options).break_test(23)
+    found = iv("y ~ x", table.sample(frac=1, random_state=0), **options).break_test("1996Q1")
+    assert (found.n_before, found.statistic) == (23, pytest.approx(right.statistic))
+
+
+def test_a_break_test_of_a_factor_model_follows_the_index():
+    def statistic(table):
+        table = table.assign(z=np.sin(9 * table["y"]) + table["x"]) / 100
+        fit = models.factor_model(table, excess_returns=["y", "z"], factors="x")
+        return fit.break_test(25).statistic
+
+    assert statistic(SHUFFLED) == pytest.approx(statistic(SERIES.reset_index(drop=True)))
+
+
+def test_a_break_test_refuses_a_panel_and_a_number_that_is_also_a_date():
+    with pytest.raises(jaxgmm.OptionError, match="a panel's"):
+        iv("y ~ x", PANEL).break_test(30)
+    g = models.panel_moments("y ~ lag(y)", gmm={"y": (2, 2)})
+    with pytest.raises(jaxgmm.OptionError, match="units of a panel"):
+        GMM(g).fit({"y": Y.reshape(20, 3)}, {"lag(y)": 0.5}).break_test(form="lm")
+    fit = iv("y ~ x", SERIES, time=np.arange(N) + 11)
+    with pytest.raises(jaxgmm.OptionError, match='"30", or "41" for 30 rows'):
+        fit.break_test(30)
+    assert [fit.break_test(at).n_before for at in ("30", "41", 8, 61)] == [19, 30, 8, 50]
+
+
+@pytest.mark.slow
+def test_blocks_follow_the_index():
+    model = GMM(lambda w, b: w["y"] - b[0])
+    draws = [
+        model.fit(table, [0.0]).bootstrap(20, seed=0, scheme="circular").params
+        for table in (SHUFFLED, SERIES.reset_index(drop=True))
+    ]
+    assert_allclose(*draws)
+
+
+def test_a_batch_follows_the_index_of_each_data_set():
+    for cases in ["shuffled", "newest first"], ["shuffled", "a gap", "panel by date"]:
+        tables, places = zip(*map(TABLES.get, cases), strict=True)
+        right = [[error_of_mean(Y, each)] for each in places]
+        assert_allclose(MEAN.fit_many(list(tables), [0.0]).std_errors, right)
+
+
+@pytest.mark.slow
+def test_estimate_follows_the_index_of_one_series():
+    assert_allclose(MEAN.estimate(SHUFFLED, [0.0]).std_errors, error_of_mean(Y, np.arange(N)))
+    with pytest.raises(DataError, match="gaps or units"):
+        MEAN.estimate(PANEL, [0.0])
+
+
+def test_hac_refuses_a_stacked_or_simulated_panel():
+    year = 2000 + np.arange(N) // 20
+    with pytest.raises(DataError, match=r'"year" repeats.*Cluster'):
+        MEAN.fit_many({"y": np.stack([X, Y]), "year": np.stack([year, year])}, [0.0])
+
+    def simulate(key, b):
+        return {"y": b[0] + jax.random.normal(key, (N,)), "year": year}
+
+    with pytest.raises(DataError, match=r'"year" repeats.*Cluster'):
+        MEAN.monte_carlo(simulate, [0.0], replications=2, seed=0)
