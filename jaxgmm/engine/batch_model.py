@@ -12,8 +12,9 @@ from jaxgmm.engine import estimator, linalg, roughness
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status
+from jaxgmm.tracing import indexing
 from jaxgmm.tracing.graph import Traced, static
-from jaxgmm.tracing.indexing import reads_outside
 
 
 @jax.tree_util.register_dataclass
@@ -35,7 +36,9 @@ class BatchModel:
             for column, i in zip(columns, plan.source.inputs[:-1], strict=True)
         ]
         if self.weight is not None:
-            recipe = replace(recipe, first_root=weight_root(self.weight(*typed)))
+            weight, fault = indexing.call(self.weight, *typed)
+            weight = weight if fault is None else jnp.where(fault > 0, jnp.nan, weight)
+            recipe = replace(recipe, first_root=weight_root(weight))
         ways = [
             _codes(columns[j] if j is not None else jnp.asarray(labels))
             for labels, j in zip(self.labels, self.label_columns, strict=True)
@@ -54,10 +57,20 @@ class BatchModel:
         sums = [(jnp.tensordot(jnp.ones(len(column)), column, 1), used) for column, used in read]
         gaps: list[Any] = [(~jnp.isfinite(total) & used).any() for total, used in sums]
         gaps += [jnp.isnan(columns[j]).any() for j in self.label_columns if j is not None]
-        gaps.append(reads_outside(self.moments.plan, self.moments.constants, sample.columns))
         start = jnp.where(jnp.array(gaps).any(), jnp.nan, start)
         found = roughness.checked(recipe, sample, estimator.estimate(recipe, sample, start))
+        plan, params = self.moments.plan, found.solution.params
+        if plan.source.doubts:
+            outside = indexing.moments_fail(plan, self.moments.constants, sample.columns, params)
+            found = failed_if(outside, found)
         return recipe, sample.tuned(found.solution.tuning), found
+
+
+def failed_if(failed: Array, found: Estimate) -> Estimate:
+    """The estimate as it is, or else with no numbers."""
+    keep = jnp.where(failed, jnp.nan, 1.0)  # a factor, so that derivatives fail too
+    found = found._replace(solution=found.solution._replace(params=found.solution.params * keep))
+    return found.failing(jnp.where(failed, jnp.int32(Status.NOT_FINITE), found.status))
 
 
 def weight_root(weight: Array) -> Array:

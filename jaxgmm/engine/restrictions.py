@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxgmm.engine.arrays import Array, kernel, xp
 from jaxgmm.engine.derivatives import value_and_jacobian
+from jaxgmm.tracing import indexing
 from jaxgmm.tracing.graph import Graph, Traced, static
 
 
@@ -20,7 +21,13 @@ class FixedValues:
 
 
 def _differentiate(function: Traced, params: Array) -> tuple[Array, Array]:
-    return value_and_jacobian(function, params, reverse=function.reverse_only)
+    """h(b) and its Jacobian, or NaN where h looks up a position out of range."""
+    value, jacobian = value_and_jacobian(function, params, reverse=function.reverse_only)
+    if not function.graph.doubts:
+        return value, jacobian
+    _, fault = indexing.call(*jax.lax.stop_gradient((function, params)))
+    keep = jax.numpy.where(fault > 0, np.nan, 1.0)
+    return value * keep, jacobian * keep
 
 
 _linearize_traced = kernel(_differentiate, quick=True, one_core=True)

@@ -108,8 +108,8 @@ def bind(
         _check_lengths(columns, whole_sample)
         traced, layouts = tracing.after_failure(whole_sample, error)
     traced = meaning.as_meant(traced, columns, whole_sample)
-    if smooth:  # beside jumps, it does not matter that JAX takes a mean of booleans in float32
-        user_functions.warn_of_single_precision(traced, "g", tracing.functions)
+    if smooth:
+        user_functions.check_precision(traced)
     moments = Moments.of(traced, whole_sample, tracing.linear_rows)
     checks.within_limit("moments", moments.plan.n_moments, checks.MAX_MOMENTS)
     if not moments.plan.read:

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxgmm.engine.arrays import xp
-from jaxgmm.engine.batch_model import BatchModel
+from jaxgmm.engine.batch_model import BatchModel, failed_if
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.replication import resampling, stages
-from jaxgmm.tracing import flags
+from jaxgmm.tracing import flags, indexing
 from jaxgmm.tracing.graph import Traced, static
 
 N_SCALARS = 4
@@ -102,7 +102,13 @@ class Resampled:
         drawn = self.stage.with_samples(
             lambda stage: resampling.resample(self.scheme, key, stage.sample, self.block_length)
         )
-        _, found = stages.refit(drawn)
+        fitted, found = stages.refit(drawn)
+        moments, columns = fitted.moments, fitted.columns
+        if moments.plan.source.doubts and indexing.params_decide(moments.plan):
+            params = found.solution.params
+            found = failed_if(
+                indexing.moments_fail(moments.plan, moments.constants, columns, params), found
+            )
         return pack(found, found.cov.ravel())
 
 
@@ -127,12 +133,18 @@ class Simulated:
     def draw(self, index: Any) -> Any:
         return self.simulate(key_of(self.seed, index), self.truth)
 
+    def checked_draw(self, index: Any) -> tuple[Any, Any]:
+        """The data, and the code of a fault in them: see `indexing.call`."""
+        return indexing.call(self.simulate, key_of(self.seed, index), self.truth)
+
     def fit(self, index: Any) -> tuple[Recipe, Sample, Estimate, Any]:
-        data = self.draw(index)
-        return *self.model.estimate(jax.tree.leaves(data), self.start), data
+        data, fault = self.checked_draw(index)
+        start = self.start if fault is None else xp.where(fault > 0, xp.nan, self.start)
+        return *self.model.estimate(jax.tree.leaves(data), start), data
 
     def __call__(self, index: Array, stacked: Sequence[Any]) -> Array:
         fitted = self.fit(index)
         if self.statistics is None:
             return pack(fitted[2])
-        return pack(fitted[2], self.statistics(self.truth, *jax.tree.leaves(fitted)))
+        values, fault = indexing.call(self.statistics, self.truth, *jax.tree.leaves(fitted))
+        return pack(fitted[2] if fault is None else failed_if(fault > 0, fitted[2]), values)

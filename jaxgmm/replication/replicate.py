@@ -132,7 +132,10 @@ class Replicate:
         sample = sample.tuned(self._sample.moments.tuning)
         same_rows.check_rows(sample, self._sample)
         test = as_chi2(specification.moment_test(*self._arrays, sample))
-        outside = indexing.reads_outside(bound.moments.plan, bound.moments.constants, read)
+        plan, params = bound.moments.plan, self._estimate.solution.params
+        if not plan.source.doubts:
+            return test
+        outside = indexing.moments_fail(plan, bound.moments.constants, read, params)
         valid = jnp.where(outside, jnp.nan, 1.0)
         return TracedTest(test.statistic * valid, test.df, test.pvalue * valid)
 

@@ -14,7 +14,8 @@ from jaxgmm.data import reader
 from jaxgmm.engine.arrays import compiled
 from jaxgmm.engine.recipe import Recipe
 from jaxgmm.engine.sample import Sample
-from jaxgmm.errors import DataWarning, MomentError, OptionError, listed, warn
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import MomentError, OptionError, listed
 from jaxgmm.problem import assembly, parameter_functions, time_order
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.options import Options
@@ -37,6 +38,11 @@ def _first_sample(job: jobs.Simulated) -> tuple[Any, ...]:
 @partial(compiled, quick=True, one_core=True)
 def _first_result(job: jobs.Simulated) -> jax.Array:
     return job(jnp.asarray(0), ())
+
+
+@partial(compiled, quick=True, one_core=True)
+def _first_fault(job: jobs.Simulated) -> Any:
+    return job.checked_draw(0)[1]
 
 
 class Simulation:
@@ -97,7 +103,11 @@ class Simulation:
     ) -> np.ndarray:
         """The results of one study at the flat true values `truth`."""
         replications = checks.whole_number("replications", replications)
-        return np.asarray(self._run(truth, replications, batch_size, executor, checkpoint))
+        results = np.asarray(self._run(truth, replications, batch_size, executor, checkpoint))
+        none_ran = truth is self.truth and (results[:, 0] == Status.NOT_FINITE).all()
+        if none_ran and not self.options.black_box and self._job.simulate.graph.doubts:
+            indexing.refuse(_first_fault(replace(self._job, statistics=None)), "simulate")
+        return results
 
     def check(self, batch_size: Any, folder: Any) -> None:
         """Raise now what a run at the truth would raise before its first fit."""
@@ -188,14 +198,5 @@ def _trace_simulator(simulate: Callable[[Any, Any], Any], layout: Layout) -> Tra
             "simulate does not use its key, so every replication would get the same data. Draw "
             "with jax.random.normal(key, shape) and the like, not with numpy.random."
         )
-    if traced.graph.reuses_a_key:
-        warn(
-            "simulate draws twice from one key. The same key gives the same random bits, so those "
-            "draws are not independent. Give each its own: first, second = jax.random.split(key).",
-            DataWarning,
-        )
     indexing.check_function(traced.graph, traced.constants, "simulate")
-    # JAX draws Poisson counts in float32, which leaves no mark on a whole number.
-    if traced.graph.single_precision_shows:
-        user_functions.warn_of_single_precision(traced, "simulate")
     return traced

@@ -28,6 +28,7 @@ from jaxgmm.results.questions.stability import Stability
 from jaxgmm.results.questions.tilting import Tilting
 from jaxgmm.results.questions.weak_identification import WeakIdentification
 from jaxgmm.results.test_result import TestResult, chi2_test
+from jaxgmm.tracing import indexing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -71,6 +72,11 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
             self._conventions["Restrictions imposed"] = str(imposed)
         self._active_bounds = cautions.active_bounds(problem, self._values)
         self._check_constraint()
+        moments = problem.sample.moments
+        if moments.linear is None and np.isfinite(self._values).all():
+            indexing.check_moments(
+                moments.plan, moments.constants, problem.sample.columns, self._values
+            )
         if self.converged:
             self._alerts = cautions.cautions(problem, estimate)
             self._conventions |= singularity.notes(problem, estimate)

@@ -1,17 +1,18 @@
 """Running a user's function once, and keeping all that it does as a `Graph`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
-from jaxgmm.tracing import flags, inner_solvers, jaxprs, maxima, primitives
+from jaxgmm.tracing import builder, flags, inner_solvers, jaxprs, primitives, ranges
 from jaxgmm.tracing.freezing import Freezer
-from jaxgmm.tracing.graph import Graph, Node, Traced
+from jaxgmm.tracing.graph import Node, Traced
 
 _CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
 _ON_REFS = {"new_ref", "get", "swap", "addupdate", "freeze"}
@@ -30,20 +31,14 @@ def trace(function: Callable[..., Any], *args: Any) -> Traced:
     rule_jaxprs = [rule.jaxpr for rule in rules if isinstance(rule, ClosedJaxpr)]
     for jaxpr in closed.jaxpr, *rule_jaxprs:
         primitives.check(jaxpr)
-    builder = _Builder()
-    inputs = [builder.new(var.aval) for var in closed.jaxpr.invars]
-    outputs = builder.inline(closed, inputs)
-    graph = Graph(
-        tuple(builder.nodes),
-        tuple(builder.types),
-        builder.literals,
-        tuple(builder.constants),
-        tuple(inputs),
-        tuple(outputs),
-        jaxprs.content(rules),
-        frozenset().union(*map(jaxprs.operations, rule_jaxprs)),
+    graph, constants = builder.graph_of(closed)
+    graph = replace(
+        graph,
+        rules=jaxprs.content(rules),
+        rule_operations=frozenset().union(*map(jaxprs.operations, rule_jaxprs)),
+        doubts=ranges.doubts(graph, dict(zip(graph.constants, constants, strict=True))),
     )
-    return Traced(tuple(builder.constants.values()), graph, jax.tree.structure(output))
+    return Traced(constants, graph, jax.tree.structure(output))
 
 
 def _without_refs(closed: ClosedJaxpr) -> ClosedJaxpr:
@@ -58,44 +53,6 @@ def _without_refs(closed: ClosedJaxpr) -> ClosedJaxpr:
         return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, own))(*args)
 
     return discharge_state(jax.make_jaxpr(with_own_refs)(*closed.in_avals))
-
-
-class _Builder:
-    """Numbers a jaxpr's values, and opens the `jit` calls that hide its structure."""
-
-    def __init__(self) -> None:
-        self.nodes: list[Node] = []
-        self.types: list[jaxprs.Type] = []
-        self.literals: dict[int, Any] = {}
-        self.constants: dict[int, Any] = {}
-
-    def new(self, aval: Any) -> int:
-        self.types.append(jaxprs.type_of(aval))
-        return len(self.types) - 1
-
-    def inline(self, closed: ClosedJaxpr, inputs: Sequence[int]) -> list[int]:
-        numbers = dict(zip(closed.jaxpr.invars, inputs, strict=True))
-        for var, value in zip(closed.jaxpr.constvars, closed.consts, strict=True):
-            numbers[var] = self.new(var.aval)
-            self.constants[numbers[var]] = value if isinstance(value, Array) else np.asarray(value)
-
-        def number(atom: Any) -> int:
-            if not isinstance(atom, Literal):
-                return numbers[atom]
-            self.literals[len(self.types)] = atom.val
-            return self.new(atom.aval)
-
-        for eqn in closed.jaxpr.eqns:
-            arguments = [number(atom) for atom in eqn.invars]
-            if eqn.primitive.name == "jit":
-                results = self.inline(eqn.params["jaxpr"], arguments)
-            else:
-                results = [self.new(var.aval) for var in eqn.outvars]
-                ends = (tuple(arguments), tuple(results))
-                params = {k: jaxprs.rewritten(v, maxima.mended) for k, v in eqn.params.items()}
-                self.nodes.append(Node(eqn.primitive, params, *ends, jaxprs.symbol_of(eqn)))
-            numbers.update(zip(eqn.outvars, results, strict=True))
-        return [number(atom) for atom in closed.jaxpr.outvars]
 
 
 def _traced_rules(jaxpr: Jaxpr) -> list[Any]:

@@ -20,7 +20,11 @@ from jax.extend.core import Primitive
 from jaxgmm.tracing import flags, maxima
 from jaxgmm.tracing.jaxprs import content, inner_equations
 
-_SHORT_FLOATS = (np.float32, np.float16)
+_SHORT_FLOATS = (np.float32, np.float16, jax.numpy.bfloat16)
+
+# An operation, by its first output. One in a loop or a branch follows the operation that holds it,
+# and the number of that body.
+Site = tuple[int, ...]
 
 
 def static(default: Any = None) -> Any:
@@ -36,6 +40,7 @@ class Node(NamedTuple):
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
     symbol: str = ""  # see `jaxprs.symbol_of`
+    checked: bool = False  # see `lookups.is_checked`
 
     @property
     def name(self) -> str:
@@ -62,6 +67,7 @@ class Graph:
     outputs: tuple[int, ...]
     rules: Any = None  # the content of custom derivative rules, which `nodes` does not show
     rule_operations: frozenset[str] = frozenset()
+    doubts: frozenset[Site] = frozenset()  # see `ranges.doubts`
 
     @cached_property
     def _key(self) -> tuple[Any, ...]:
@@ -77,18 +83,14 @@ class Graph:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, Graph) and self._key == other._key)
+        return self is other or (
+            isinstance(other, Graph) and (self.doubts, self._key) == (other.doubts, other._key)
+        )
 
     @cached_property
     def operations(self) -> frozenset[str]:
         """The name of every operation, those inside loops and branches included."""
         return frozenset(self._names())
-
-    @property
-    def reuses_a_key(self) -> bool:
-        """Whether two draws, outside any loop, take their random bits from one key."""
-        keys = [n.inputs[0] for n in self.nodes if n.name in ("random_bits", "random_gamma")]
-        return len(set(keys)) < len(keys)
 
     def count(self, operation: str) -> int:
         return self._names().count(operation)
@@ -107,18 +109,17 @@ class Graph:
     def largest_value(self) -> int:
         return int(max(t.size for t in self.types))
 
-    @cached_property
-    def single_precision(self) -> bool:
-        """Whether any value is a float of fewer than 64 bits."""
-        return any(t.dtype in _SHORT_FLOATS for t in self.types)
-
     @property
-    def single_precision_shows(self) -> bool:
-        """Whether such a value is a constant, or reaches an output through floats alone."""
+    def rounds_an_input(self) -> bool:
+        """Whether a float64 input reaches an output through floats alone, one of them shorter."""
+        if not any(t.dtype in _SHORT_FLOATS for t in self.types):
+            return False
         is_float = [jax.dtypes.issubdtype(t.dtype, np.floating) for t in self.types]
-        nodes = self.needed(self.outputs, known=(i for i, yes in enumerate(is_float) if not yes))
-        shown = {*self.constants, *self.outputs, *(i for node in nodes for i in node.inputs)}
-        return any(self.types[i].dtype in _SHORT_FLOATS for i in shown)
+        reached = {i for i in self.inputs if self.types[i].dtype == np.float64}
+        for node in self.needed(self.outputs, (i for i, yes in enumerate(is_float) if not yes)):
+            if reached.intersection(node.inputs):
+                reached.update(i for i in node.outputs if is_float[i])
+        return any(self.types[i].dtype in _SHORT_FLOATS for i in reached)
 
     @property
     def reverse_only(self) -> bool:

@@ -1,11 +1,11 @@
 """What a user's function looks up by position.
 
-Where NumPy raises an IndexError, JAX takes the nearest entry and says nothing.
+Where NumPy raises an IndexError, JAX reads the nearest entry or drops the write, and says nothing.
 """
 
-from collections.abc import Mapping, Sequence
-from functools import lru_cache
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,44 +13,95 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgmm.errors import MomentError
-from jaxgmm.tracing import compilation, structure
-from jaxgmm.tracing.graph import Graph, is_traced
+from jaxgmm.tracing import builder, compilation, faults, inner_solvers, lookups, ranges, structure
+from jaxgmm.tracing.faults import Fault, Kind
+from jaxgmm.tracing.graph import Graph, Site, Traced, is_traced
 from jaxgmm.tracing.padding import padded
 from jaxgmm.tracing.plan import Plan
 
-
-class _Lookup(NamedTuple):
-    """One axis of an array that is read at a position which tracing could not check."""
-
-    array: int  # as numbered in the graph
-    position: int
-    component: int | None  # of the index, if it holds one for each of several axes
-    length: int
+_NUMBERS_AT_ONCE = 2**22
+_ARRAYS = {Kind.READ_OF_DATA: "the data", Kind.READ_OF_PARAMS: "the parameters"}
 
 
 def check_function(
-    graph: Graph, constants: Sequence[Any], what: str, of_params: bool = True
+    graph: Graph,
+    constants: Sequence[Any],
+    what: str,
+    of_params: bool = True,
+    inputs: Sequence[Any] = (),
 ) -> None:
-    """Refuse a fixed position outside its array. If `of_params`, those are the last input."""
-    _check(graph, constants, {}, False, what, of_params)
+    """Refuse a position outside its array, if it is fixed or follows from the given `inputs`.
+
+    If `of_params`, those are the last input.
+    """
+    if graph.doubts and not any(map(is_traced, constants)):
+        given = list(inputs) or [None] * len(graph.inputs)
+        with jax.ensure_compile_time_eval():
+            refuse(_compiled_fault(graph, graph.doubts, 0, constants, given), what, of_params)
 
 
-def check_moments(plan: Plan, constants: Sequence[Any], columns: Sequence[Any]) -> None:
-    """The same for g, whose positions may also come from `columns`, those that it reads."""
-    known = dict(zip(plan.columns, columns, strict=True))
-    _check(plan.source, constants, known, not plan.whole_sample, "g")
+def check_moments(
+    plan: Plan, constants: Sequence[Any], columns: Sequence[Any], params: Any = None
+) -> None:
+    """The same for g on `columns`, those that it reads.
+
+    What the parameters decide is left to a second call, with the estimate as `params`.
+    """
+    graph = plan.source
+    if not graph.doubts or any(map(is_traced, constants)):
+        return
+    if params is not None and not params_decide(plan):
+        return
+    known = dict(zip((*graph.constants, *plan.columns), (*constants, *columns), strict=True))
+    if not (doubts := ranges.doubts(graph, known) & graph.doubts):
+        return
+    if not plan.whole_sample:  # so that few n compile
+        columns = [padded(column, 1 << (len(column) - 1).bit_length()) for column in columns]
+    with jax.ensure_compile_time_eval():
+        inputs = _inputs(plan, columns, params)
+        refuse(_compiled_fault(graph, doubts, _rows_at_once(plan), constants, inputs), "g")
 
 
-def reads_outside(plan: Plan, constants: Sequence[Any], columns: Sequence[Array]) -> Array | bool:
+def moments_fail(
+    plan: Plan, constants: Sequence[Any], columns: Sequence[Array], params: Array
+) -> Array:
     """What `check_moments` refuses, as a value for compiled code."""
-    lookups = _lookups(plan.source, plan.columns)
-    from_data = plan.source.dependents(plan.columns)
-    if not (lookups := tuple(lookup for lookup in lookups if lookup.position in from_data)):
-        return False
-    known = dict(zip(plan.columns, columns, strict=True))
-    low, high = _extremes(plan.source, lookups, not plan.whole_sample, constants, known).T
-    outside: Array = (low < 0) | (high >= np.array([lookup.length for lookup in lookups]))
-    return outside.any()
+    constants, inputs = lax.stop_gradient((constants, _inputs(plan, columns, params)))
+
+    def reaches(graph: Graph) -> Array:
+        return _fault(graph, graph.doubts, _rows_at_once(plan), constants, inputs) > 0
+
+    # It costs less to see that there is no fault than to follow one through g.
+    at_source = replace(plan.source, outputs=faults.outputs_of(plan.source, plan.source.doubts))
+    fails: Array = lax.cond(reaches(at_source), lambda: reaches(plan.source), lambda: False)
+    return fails
+
+
+def call(function: Traced, *args: Any) -> tuple[Any, Any]:
+    """The result of a function in compiled code, and the code of a fault in it, or else None."""
+    if not function.graph.doubts:
+        return function(*args), None
+    inputs = jax.tree.leaves(args, lambda x: x is None)
+    outputs, code = faults.run(function.graph, function.graph.doubts, function.constants, inputs)
+    return function.output_tree.unflatten(list(map(jnp.asarray, outputs))), code
+
+
+def refuse(code: Any, what: str, of_params: bool = True) -> None:
+    """Raise if this is the code of a fault in the function `what`."""
+    if not code:
+        return
+    kind, length, position = Fault.of(int(code))
+    if kind == Kind.GAVE_UP:
+        raise MomentError(f"In {what}, {inner_solvers.GAVE_UP}")
+    array = _ARRAYS.get(kind, "an array") if of_params else "an array"
+    verb = "reads"
+    advice = " and the length of start, or clip the index with jnp.clip if the nearest is meant."
+    if kind == Kind.WRITE:
+        verb, advice = "writes to", ', or pass mode="drop" if such a write is meant to be lost.'
+    raise MomentError(
+        f"{what} {verb} position {position} of {array}, where there are only {length}, so the "
+        f"index is out of bounds. Positions count from 0. Check the index{advice}"
+    )
 
 
 def entries_read(plan: Plan, constants: Sequence[Any], column: int) -> np.ndarray:
@@ -71,79 +122,40 @@ def entries_read(plan: Plan, constants: Sequence[Any], column: int) -> np.ndarra
     return read
 
 
-def _check(
-    graph: Graph,
-    constants: Sequence[Any],
-    columns: Mapping[int, Any],
-    by_row: bool,
-    what: str,
-    of_params: bool = True,
-) -> None:
-    lookups = _lookups(graph, tuple(columns))
-    if not lookups or any(is_traced(value) for value in constants):
-        return
-    # Only the columns that a position depends on are passed, and padded, so that few n compile.
-    positions = [lookup.position for lookup in lookups]
-    used = {i for node in graph.needed(positions) for i in node.inputs}.union(positions)
-    columns = {i: column for i, column in columns.items() if i in used}
-    if by_row := by_row and bool(columns):
-        columns = {i: padded(c, 1 << (len(c) - 1).bit_length()) for i, c in columns.items()}
-    with jax.ensure_compile_time_eval():
-        extremes = np.asarray(_compiled_extremes(graph, lookups, by_row, constants, columns))
-    for lookup, (low, high) in zip(lookups, extremes, strict=True):
-        if low < 0 or high >= lookup.length:
-            array = "an array"
-            if of_params and lookup.array in graph.inputs:
-                array = "the parameters" if lookup.array == graph.inputs[-1] else "the data"
-            raise MomentError(
-                f"{what} reads position {low - lookup.length if low < 0 else high} of {array}, "
-                f"where there are only {lookup.length}, so the index is out of bounds. Positions "
-                "count from 0. Check the index and the length of start, or clip the index with "
-                "jnp.clip if the nearest entry is meant."
-            )
+def params_decide(plan: Plan) -> bool:
+    """Whether they may move a position, or choose whether a faulty value is used."""
+    graph = plan.source
+    moving = graph.dependents([plan.params])
+    reached = graph.dependents(faults.outputs_of(graph, graph.doubts))
+    for node in graph.nodes:
+        deciding = node.inputs[:1] if node.name == "select_n" else ()
+        if builder.bodies(node):
+            deciding = node.inputs
+        elif node.name in lookups.READS or node.name in lookups.WRITES:
+            deciding = node.inputs[lookups.positions(node.name)]
+        if reached.intersection(node.outputs) and moving.intersection(deciding):
+            return True
+    return False
 
 
-@lru_cache(maxsize=256)
-def _lookups(graph: Graph, columns: tuple[int, ...]) -> tuple[_Lookup, ...]:
-    """The lookups whose positions depend on no input but `columns`."""
-    unknown = graph.dependents(set(graph.inputs) - set(columns))
-    found = []
-    for node in graph.needed(graph.outputs):
-        indices: list[tuple[int, int, int | None]] = []
-        if node.name == "dynamic_slice":
-            indices = [(axis, index, None) for axis, index in enumerate(node.inputs[1:])]
-        elif node.name == "gather":
-            if node.params["mode"] != lax.GatherScatterMode.PROMISE_IN_BOUNDS:
-                continue  # the user has said what to do past the end
-            axes = node.params["dimension_numbers"].start_index_map
-            indices = [(axis, node.inputs[1], j) for j, axis in enumerate(axes)]
-        for axis, index, component in indices:
-            single = node.params["slice_sizes"][axis] == 1
-            if single and index not in unknown and graph.types[index].size:
-                length = graph.types[node.inputs[0]].shape[axis]
-                found.append(_Lookup(node.inputs[0], index, component, length))
-    return tuple(found)
+def _inputs(plan: Plan, columns: Sequence[Any], params: Any) -> list[Any]:
+    read = dict(zip(plan.columns, columns, strict=True))
+    return [*map(read.get, plan.source.inputs[:-1]), params]
 
 
-def _extremes(
-    graph: Graph,
-    lookups: tuple[_Lookup, ...],
-    by_row: bool,
-    constants: Sequence[Array],
-    columns: Mapping[int, Array],
+def _rows_at_once(plan: Plan) -> int:
+    """A power of two, or 0 if g takes the whole sample."""
+    return 0 if plan.whole_sample else 1 << (_NUMBERS_AT_ONCE // plan.row_width).bit_length()
+
+
+def _fault(
+    graph: Graph, doubts: frozenset[Site], at_once: int, constants: Any, inputs: list[Any]
 ) -> Array:
-    """The lowest and the highest position of each lookup, shape (lookups, 2)."""
+    def of(columns: list[Any]) -> Array:
+        return faults.run(graph, doubts, constants, [*columns, inputs[-1]])[1]
 
-    def positions(columns: Mapping[int, Array]) -> list[Array]:
-        known = {**dict(zip(graph.constants, constants, strict=True)), **columns}
-        indices = graph.evaluate([lookup.position for lookup in lookups], known)
-        return [
-            index if lookup.component is None else index[..., lookup.component]
-            for lookup, index in zip(lookups, indices, strict=True)
-        ]
-
-    found = (jax.vmap(positions) if by_row else positions)(columns)
-    return jnp.array([[index.min(), index.max()] for index in found], int)
+    code: Array = lax.map(of, inputs[:-1], batch_size=at_once).max() if at_once else of(inputs[:-1])
+    return code
 
 
-_compiled_extremes = compilation.jit(_extremes, quick=True, static_argnums=(0, 1, 2))
+_compiled_fault = compilation.jit(_fault, quick=True, static_argnums=(0, 1, 2))

@@ -23,9 +23,13 @@ def marked(solution: Array) -> Array:
     return checkpoint_name(solution, _MARK)
 
 
+def is_mark(eqn: Any) -> bool:
+    return bool(eqn.params.get("name") == _MARK)
+
+
 def is_call(eqn: Any) -> bool:
     """Whether an equation with a custom rule is `fixed_point` itself."""
-    return any(inner.params.get("name") == _MARK for inner in eqn.params["call_jaxpr"].eqns)
+    return any(map(is_mark, eqn.params["call_jaxpr"].eqns))
 
 
 def find(graph: Graph) -> list[Node]:
@@ -33,7 +37,7 @@ def find(graph: Graph) -> list[Node]:
     return [
         node
         for node in graph.needed(graph.outputs)
-        if any(eqn.params.get("name") == _MARK for eqn in inner_equations(node.params))
+        if any(map(is_mark, inner_equations(node.params)))
     ]
 
 

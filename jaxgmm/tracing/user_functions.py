@@ -1,15 +1,14 @@
 """Tracing a user's function, with JAX's errors put in the user's terms."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
-from types import FunctionType
+from contextlib import contextmanager
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxgmm.errors import DataWarning, GMMError, MomentError, suggestion, warn
-from jaxgmm.tracing import flags
+from jaxgmm.errors import GMMError, MomentError, suggestion
+from jaxgmm.tracing import flags, keys
 from jaxgmm.tracing.capture import trace
 from jaxgmm.tracing.graph import Traced
 
@@ -103,31 +102,17 @@ def trace_user(
 ) -> Traced:
     """Trace a function that calls the user's code."""
     with explained(what, names):
-        return trace(function, *args)
+        traced = trace(function, *args)
+    if what in ("g", "simulate"):
+        keys.check(traced, what)
+    return traced
 
 
-def warn_of_single_precision(traced: Traced, what: str, sources: Iterable[Any] = ()) -> None:
-    """float32 inside a function costs half the digits and leaves no mark on its output.
-
-    What NumPy computes before JAX sees it is not in the graph, so the `sources`, the user's own
-    functions, are searched too.
-    """
-    held = (value for source in sources for value in _closed_over(source))
-    arrays = (value for value in held if isinstance(value, np.ndarray | np.generic))
-    if traced.graph.single_precision or any(array.dtype == np.float32 for array in arrays):
-        warn(
-            f"{what} closes over a float32 array or computes in float32, which costs half the "
-            "digits. Convert it beforehand with .astype(float), and create JAX arrays only after "
-            "importing jaxgmm.",
-            DataWarning,
+def check_precision(traced: Traced) -> None:
+    """float32 inside g costs half the digits, and leaves no mark on its output."""
+    if traced.graph.rounds_an_input:
+        raise MomentError(
+            "g rounds the parameters or the data to float32, whose 7 digits are too few. Remove "
+            "the conversion, such as .astype(jnp.float32), and create JAX arrays only after "
+            "importing jaxgmm. If a part cannot run in float64, pass black_box=True."
         )
-
-
-def _closed_over(function: Any) -> Iterator[Any]:
-    if not isinstance(function, FunctionType):
-        return
-    yield from function.__defaults__ or ()
-    yield from map(function.__globals__.get, function.__code__.co_names)
-    for cell in function.__closure__ or ():
-        with suppress(ValueError):  # a variable that has no value yet
-            yield cell.cell_contents

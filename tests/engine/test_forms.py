@@ -20,7 +20,7 @@ COVARIANCES = [
     Robust(center=True),
     Homoskedastic(),
     Cluster("firm"),
-    Cluster(["firm", "year"], center=True),
+    Cluster(["firm", "cohort"], center=True),
     HAC(3),
     HAC(center=True),
     HAC(2, prewhiten=True),
@@ -49,7 +49,7 @@ def random_fit(seed):
     x = z[:, 1:].sum(1) / 2 + rng.normal(size=n) / 2
     y = rng.poisson(np.exp(0.5 + 0.4 * x + 0.2 * z[:, 0])).astype(float)
     y[rng.integers(n, size=3 * rng.integers(2))] = np.nan
-    data = {"y": y, "x": x, "z": z, "firm": np.arange(n) % 60, "year": np.arange(n) // 7}
+    data = {"y": y, "x": x, "z": z, "firm": np.arange(n) % 60, "cohort": np.arange(n) // 7}
     method, covariance = METHODS[seed % 4], COVARIANCES[seed % 9]
     vcovs = ["sandwich", "efficient"] + ["windmeijer"] * 2 * (method in ("two-step", "iterated"))
     model = GMM(

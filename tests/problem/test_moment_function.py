@@ -10,7 +10,7 @@ import pytest
 import scipy.stats
 
 import jaxgmm
-from jaxgmm import GMM, DataWarning, IdentificationError, MomentError
+from jaxgmm import GMM, IdentificationError, MomentError
 from jaxgmm.data.rows import Selection
 from tests.samples import evaluate
 
@@ -120,14 +120,19 @@ SINGLE_JAX = jnp.asarray(SINGLE)
         lambda w, b: w * SINGLE_JAX - b,
         lambda w, b: w - b * SINGLE_JAX[0],
         lambda w, b: w - b * SINGLE[0],
-        lambda w, b: w - b.astype(jnp.float32),
         jaxgmm.instrumented(lambda w, b: w[0] - b, lambda w: w * SINGLE),
     ],
 )
-def test_float32_inside_g_draws_a_warning_at_the_users_line(g):
-    with pytest.warns(DataWarning, match="float32") as caught:
-        jaxgmm.problem.assembly.build(GMM(g)._options, ARRAY, 0, Selection())
-    assert caught[0].filename == __file__
+def test_a_float32_array_that_g_closes_over_is_used_as_it_is(g):
+    jaxgmm.problem.assembly.build(GMM(g)._options, ARRAY, 0, Selection())
+
+
+@pytest.mark.parametrize(
+    "g", [lambda w, b: w - b.astype(jnp.float32), lambda w, b: jnp.exp(w.astype("float16")) - b]
+)
+def test_rounding_inside_g_is_refused(g):
+    with pytest.raises(MomentError, match="float32"):
+        GMM(g).fit(ARRAY, 0)
 
 
 def test_float32_mode_is_refused():

@@ -117,36 +117,14 @@ def test_bad_arguments_are_named(change, message):
         MODEL.monte_carlo(**arguments | change)
 
 
-def test_two_draws_from_one_key_are_warned_of():
-    def twice(key, b):
-        return b[0] + jax.random.normal(key, (9,)) * jax.random.exponential(key, (9,))
-
-    with pytest.warns(jaxgmm.DataWarning, match="twice from one key"):
-        jaxgmm.GMM(lambda w, b: w - b[0]).monte_carlo(twice, [0.0], replications=2, seed=0)
-
-
-def test_float32_data_are_warned_of_and_poisson_draws_are_not():
-    def counts(key, b):
-        return jax.random.poisson(key, b[0], (9,))
-
-    model, options = jaxgmm.GMM(lambda w, b: w - b[0]), {"replications": 2, "seed": 0}
-    assert model.monte_carlo(counts, [4.0], **options).converged.all()
-    with pytest.warns(jaxgmm.DataWarning, match="float32"):
-        model.monte_carlo(lambda key, b: counts(key, b).astype("float32"), [4.0], **options)
-
-
-@pytest.mark.parametrize(
-    "noise",
-    [
-        lambda key: jax.random.normal(key, (9,), "float32"),
-        lambda key: jax.random.normal(key, (9,)).astype("float16").astype(float),
-        lambda key: jnp.log(jax.random.randint(key, (9,), 1, 9, "int32")),
-    ],
-)
-def test_a_poisson_draw_hides_no_other_float32(noise):
+@pytest.mark.slow
+def test_data_simulated_in_float32_are_fitted_as_they_are():
     def simulate(key, b):
-        first, second = jax.random.split(key)
-        return b[0] + noise(first) + jax.random.poisson(second, 3.0, (9,))
+        return (b[0] + jax.random.normal(key, (9,))).astype("float32")
 
-    with pytest.warns(jaxgmm.DataWarning, match="float32"):
-        jaxgmm.GMM(lambda w, b: w - b[0]).monte_carlo(simulate, [4.0], replications=2, seed=0)
+    def statistics(fit):
+        return {"mean": fit.data.astype(float).mean()}
+
+    model = jaxgmm.GMM(lambda w, b: w - b[0])
+    study = model.monte_carlo(simulate, [4.0], statistics=statistics, replications=2, seed=0)
+    np.testing.assert_allclose(study.params[:, 0], study.statistics["mean"], rtol=1e-12)

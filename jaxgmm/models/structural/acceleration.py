@@ -7,6 +7,7 @@ Each round leaps to the combination of the last few updates whose residuals most
 - A leap may lead to a fixed point that repels, such as the value of an explosive asset. So it is
   taken back unless the map contracts along it.
 - If the accelerated run fails, plain iteration runs from the start, so no solution is lost.
+- A small entry must settle on its own scale, unless all that moves it is the others' rounding.
 """
 
 from collections.abc import Callable
@@ -32,6 +33,20 @@ _DOUBLINGS = 40
 # That is enough for plain iteration at a modulus of 0.9999.
 _RENEWED = 10_000
 _FARTHEST, _FARTHEST_SETTLED = 1e7, 1e3  # in sizes of the first update, and of that ceiling
+# A small entry may have a tolerance this many times as wide, but is given ten digits.
+_SLACK, _TEN_DIGITS = 1e3, 1e-10
+_STRETCH = 10  # rounds over which an entry is watched for rounding
+_JITTER = 1e-13  # the most that rounding may move it, as a share of the largest entry
+
+
+class _Watch(NamedTuple):
+    """Each entry's moves since the largest entries settled, in stretches of rounds."""
+
+    rounds: Array
+    anchor: Array  # (n,): where this stretch began
+    peak: Array  # (n,): its largest change in one update
+    last_peak: Array  # (n,): that of the stretch before
+    jitters: Array  # (n,): whether the changes were seen to be rounding alone
 
 
 class _Memory(NamedTuple):
@@ -50,7 +65,9 @@ class _State(NamedTuple):
     rounds: Array  # taken with this stride
     least: Array  # the least residual of those
     goal: Array  # what it should fall to
-    largest: Array  # the largest entry so far
+    largest: Array  # (n,): the largest size of each entry so far
+    longest: Array  # (n,): its start, or its longest move that was no leap
+    watch: _Watch
     ceiling: Array  # the most that an entry's size may widen the tolerance
     plain: Array  # whether this is the plain run
     left: Array  # the updates that this run may still take
@@ -87,7 +104,9 @@ def _fresh(first: Array, budget: int) -> _State:
         rounds=zero,
         least=infinity,
         goal=infinity,
-        largest=jnp.abs(first).max(),
+        largest=jnp.abs(first),
+        longest=jnp.abs(first),
+        watch=_Watch(zero, first, 0 * first, 0 * first + infinity, jnp.zeros(len(first), bool)),
         ceiling=infinity,
         plain=no,
         left=zero + budget,
@@ -115,11 +134,11 @@ def _next_round(
     renewed = renews & (state.left == steps) & (state.closest < mark / 2)
     again = (left == 0) & ~renewed & ~state.plain & ~state.settled
     # A leap far out would otherwise make any residual look small.
-    ceiling = jnp.where(opening & ~state.plain, _FARTHEST * state.largest, state.ceiling)
+    ceiling = jnp.where(opening & ~state.plain, _FARTHEST * state.largest.max(), state.ceiling)
     return state._replace(
         trial=jnp.where(again, first, state.trial),
         leapt=state.leapt & ~again,
-        largest=jnp.where(again, jnp.abs(first).max(), state.largest),
+        largest=jnp.where(again, jnp.abs(first), state.largest),
         ceiling=jnp.where(again, jnp.inf, ceiling),
         plain=state.plain | again,
         left=jnp.where(renewed | again, budget, left),
@@ -157,10 +176,18 @@ def _review(state: _State, before: Array, image: Array, tolerance: float) -> _St
     contracts = _contracts(state.trial - state.point, move, _ROUNDING * size)
     keep = ~state.leapt | (contracts & (gap <= _SETBACK * state.least))
     # A fixed point at zero has no size of its own, so the path to it lends one.
-    scale = jnp.minimum(jnp.maximum(size, 1e-12 * state.largest), state.ceiling)
-    change = jnp.abs(image - before).max()
+    scale = jnp.minimum(jnp.maximum(jnp.abs(image), 1e-12 * state.largest), state.ceiling)
+    changes = jnp.abs(image - before)
     # Far enough out, rounding alone stops every change.
-    small = (change <= tolerance * scale) & (size <= _FARTHEST_SETTLED * state.ceiling)
+    small = (changes.max() <= tolerance * scale.max()) & (size <= _FARTHEST_SETTLED * state.ceiling)
+    longest = jnp.where(keep, jnp.maximum(state.longest, jnp.abs(residual)), state.longest)
+    watch = _watched(state.watch, image, changes, keep & small)
+    # Each entry has its own scale, and its own ceiling.
+    ceiling = jnp.where(state.plain, jnp.inf, _FARTHEST * longest)
+    own = jnp.clip(_TEN_DIGITS, tolerance, _SLACK * tolerance) * jnp.minimum(scale, ceiling)
+    done = (changes <= own) | (watch.jitters & (changes <= _JITTER * scale.max()))
+    done &= jnp.abs(image) <= _FARTHEST_SETTLED * ceiling
+    change = jnp.where(done & small, 0.0, changes).max()
 
     learn = keep & contracts & (state.rounds > 0) & ~state.plain
     memory = _remember(state.memory, residual - (state.image - state.point), move, learn)
@@ -172,10 +199,26 @@ def _review(state: _State, before: Array, image: Array, tolerance: float) -> _St
         image=image,
         memory=memory,
         least=jnp.where(keep, jnp.minimum(state.least, gap), state.least),
-        largest=jnp.where(keep, jnp.maximum(state.largest, size), state.largest),
+        largest=jnp.where(keep, jnp.maximum(state.largest, jnp.abs(image)), state.largest),
+        longest=longest,
+        watch=watch,
         closest=jnp.where(keep, jnp.fmin(state.closest, change), state.closest),
-        settled=keep & jnp.isfinite(size) & small,
+        settled=keep & jnp.isfinite(size) & small & done.all(),
     )
+
+
+def _watched(watch: _Watch, image: Array, changes: Array, counts: Array) -> _Watch:
+    """Rounding neither shrinks from one stretch to the next, nor takes an entry anywhere."""
+    peak, ends = jnp.maximum(watch.peak, changes), watch.rounds % _STRETCH == 0
+    jitters = (peak >= watch.last_peak) & (jnp.abs(image - watch.anchor) <= 2 * peak)
+    after = _Watch(
+        rounds=watch.rounds + 1,
+        anchor=jnp.where(ends, image, watch.anchor),
+        peak=jnp.where(ends, 0.0, peak),
+        last_peak=jnp.where(ends & (watch.rounds > 0), peak, watch.last_peak),
+        jitters=watch.jitters | (ends & jitters & (peak > 0)),
+    )
+    return _Watch(*(jnp.where(counts, new, old) for new, old in zip(after, watch, strict=True)))
 
 
 def _paced(state: _State) -> _State:

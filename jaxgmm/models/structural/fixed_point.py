@@ -37,9 +37,10 @@ def fixed_point(
     Derivatives solve dx = U dx + ∂update, with U = ∂update/∂x, so nothing is differentiated
     through the loop.
 
-    Iteration stops when no entry moves by more than `tolerance` times the largest entry. If that
-    takes more than `max_iterations` the result is NaN, which the solver steps back from. A limit
-    of 10,000 or more is renewed for as long as each such stretch halves the change.
+    Iteration stops when no entry moves by more than `tolerance` times the largest entry, nor by
+    more than 1e-10 (or `tolerance`, if larger) times its own size. If that takes more than
+    `max_iterations` the result is NaN, which the solver steps back from. A limit of 10,000 or
+    more is renewed for as long as each such stretch halves the change.
 
     Example:
         >>> import jax

@@ -21,7 +21,7 @@ from jaxgmm.models.structural.labelled import by_label
 from jaxgmm.models.structural.resamples import Resampler
 from jaxgmm.problem import black_box, covariances
 from jaxgmm.problem.layout import Layout
-from jaxgmm.tracing import comparisons, compilation, flags, user_functions
+from jaxgmm.tracing import comparisons, compilation, flags, indexing, user_functions
 
 # The inverse of a covariance from so many resamples for each statistic is 2% too large.
 _FEWEST_RESAMPLES, _FOR_EACH = 2000, 50
@@ -65,6 +65,13 @@ def measure(
         bad = listed(np.array(layout.names)[~np.isfinite(values)])
         raise MomentError(f"The statistics of the data must be finite numbers: {bad or 'none'}.")
 
+    if not in_python:
+        traced = user_functions.trace_user(
+            lambda *arrays: layout.flatten(by_label(statistics(form.assemble(arrays)))),
+            *used.columns,
+            what="statistics",
+        )
+        indexing.check_function(traced.graph, traced.constants, "statistics", False, used.columns)
     compute = (_in_python if in_python else _compiled)(statistics, layout, columns.names)
     if not in_python and any(column.dtype == np.float32 for column in used.columns):
         values = np.asarray(compute(form, list(used.columns)))  # the first run had them widened

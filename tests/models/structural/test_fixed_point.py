@@ -207,7 +207,7 @@ def test_an_edited_rule_inside_update_is_seen():
         model = jaxgmm.GMM(lambda w, b: w - models.fixed_point(lambda v: flow(b) + v / 2, 0.0))
         return model.fit(np.array([1.0, 3.0]), 1.0).std_errors
 
-    assert [standard_error(1.0), standard_error(2.0)] == pytest.approx([8**-0.5, 32**-0.5])
+    assert [standard_error(1.0), standard_error(1.25)] == pytest.approx([8**-0.5, 12.5**-0.5])
 
 
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
@@ -220,3 +220,25 @@ def test_second_derivatives_inside_a_scan_do_not_go_through_the_iteration(outer,
 
     flows = jnp.arange(1.0, 1 + 2**depth).reshape((2,) * depth)
     assert outer(jax.grad(total))(0.5, flows) == pytest.approx(2 * flows.sum() / 0.5**3)
+
+
+@pytest.mark.slow
+def test_a_small_entry_is_judged_on_its_own_scale():
+    @jax.jit
+    def solve(level, slope):
+        def update(x):
+            return jnp.array([3e13 + 0.9 * x[0], level + slope * x[1]])
+
+        return models.fixed_point(update, np.zeros(2))
+
+    np.testing.assert_allclose(solve(1e-3, 0.999), [3e14, 1.0], rtol=1e-8)
+    assert np.isnan(solve(1e-3, 1.0)).all()  # it drifts without end
+
+
+@pytest.mark.slow
+def test_an_entry_that_is_zero_but_for_rounding_settles():
+    rng = np.random.default_rng(0)
+    moves, solution = rng.dirichlet(np.ones(30), 30), np.append(0.0, rng.normal(size=29))
+    flow = solution - 0.999 * moves @ solution
+    found = models.fixed_point(lambda x: flow + 0.999 * moves @ x, np.zeros(30))
+    np.testing.assert_allclose(found, solution, atol=1e-9)

@@ -1,0 +1,293 @@
+"""Running a function with a record, beside each entry, of the fault that it comes from.
+
+A fault is an index out of range or a fixed point that gave up. It counts only if it reaches an
+output. `checkify` counts every one, so it would fail the unused side of a `jnp.where`, which is
+also what `vmap` makes of a branch.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgmm.tracing import builder, flags, lookups
+from jaxgmm.tracing.graph import Graph, Node, Site
+from jaxgmm.tracing.ranges import MOVES
+
+_FAR = 2**28  # lengths and positions are recorded up to this
+# Operations with no other parameters than these work entry by entry.
+_OF_ENTRIES = {
+    "accuracy",
+    "new_dtype",
+    "out_dtype",
+    "rounding_method",
+    "sharding",
+    "weak_type",
+    "y",
+}
+_DECIDES = {"mul": 0, "and": 0, "or": 1}  # the operand that makes the other one irrelevant
+
+
+class Kind(IntEnum):
+    GAVE_UP = 1
+    WRITE = 2
+    READ = 3
+    READ_OF_DATA = 4
+    READ_OF_PARAMS = 5
+
+
+class Fault(NamedTuple):
+    """What went wrong. In compiled code it is one integer, and zero stands for no fault."""
+
+    kind: Kind
+    length: Any = 0
+    position: Any = 0
+
+    def code(self) -> Array:
+        place = int(self.kind) * _FAR + min(self.length, _FAR - 1)
+        return place * 2 * _FAR + jnp.clip(self.position, -_FAR, _FAR - 1) + _FAR
+
+    @classmethod
+    def of(cls, code: int) -> "Fault":
+        place, position = divmod(code, 2 * _FAR)
+        return cls(Kind(place // _FAR), place % _FAR, position - _FAR)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Value:
+    array: Any  # None if it is not known
+    fault: Any = None  # the codes, in the array's shape, or None if there can be none
+
+    @property
+    def codes(self) -> Array:
+        return jnp.zeros(jnp.shape(self.array), int) if self.fault is None else self.fault
+
+
+@flags.for_own_code()
+def run(
+    graph: Graph, doubts: frozenset[Site], constants: Sequence[Any], inputs: Sequence[Any]
+) -> tuple[list[Any], Array]:
+    """The outputs, and the code of a fault in them. What depends on an input of None is skipped."""
+    given = dict(zip((*graph.constants, *graph.inputs), (*constants, *inputs), strict=True))
+    values = {i: _Value(None if v is None else jnp.asarray(v)) for i, v in given.items()}
+    results = _Run(graph, doubts).outputs(values)
+    return [each.array for each in results], jnp.asarray(_any_of(results), int)
+
+
+def outputs_of(graph: Graph, doubts: frozenset[Site]) -> tuple[int, ...]:
+    """The outputs of the operations that hold these doubts."""
+    firsts = {site[0] for site in doubts}
+    return tuple(i for node in graph.nodes for i in node.outputs if node.outputs[0] in firsts)
+
+
+def _worst(codes: Iterable[Any]) -> Any:
+    codes = [each for each in codes if each is not None]
+    return reduce(jnp.maximum, codes) if codes else None
+
+
+def _any_of(values: Iterable[_Value]) -> Any:
+    return _worst([0, *(jnp.max(v.fault, initial=0) for v in values if v.fault is not None)])
+
+
+def _spread(codes: Array, kept: Sequence[int], shape: Sequence[int], to: Sequence[int]) -> Array:
+    """The worst code over all but the `kept` axes, which become the axes `to` of `shape`."""
+    codes = jnp.moveaxis(codes, list(kept), list(np.argsort(np.argsort(to))))
+    codes = codes.max(tuple(range(len(kept), codes.ndim)), initial=0)
+    return lax.broadcast_in_dim(codes, shape, sorted(to))
+
+
+class _Run:
+    """One graph, with the doubts inside it."""
+
+    def __init__(self, graph: Graph, doubts: frozenset[Site], outermost: bool = True) -> None:
+        self.graph, self.doubts, self.outermost = graph, doubts, outermost
+        self.doubted = {site[0] for site in doubts}
+
+    def __call__(self, inputs: Sequence[_Value]) -> list[_Value]:
+        return self.outputs(dict(zip(self.graph.inputs, inputs, strict=True)))
+
+    def outputs(self, given: dict[int, _Value]) -> list[_Value]:
+        values = {i: _Value(literal) for i, literal in self.graph.literals.items()} | given
+        for node in self.graph.needed(self.graph.outputs):
+            results = self._apply(node, [values[i] for i in node.inputs])
+            for i, result in zip(node.outputs, results, strict=True):
+                shape, fault = self.graph.types[i].shape, result.fault
+                fault = None if fault is None else jnp.broadcast_to(fault, shape)
+                values[i] = _Value(result.array, fault)
+        return [values[i] for i in self.graph.outputs]
+
+    def _apply(self, node: Node, inputs: list[_Value]) -> list[_Value]:
+        known = all(each.array is not None for each in inputs)
+        clean = node.outputs[0] not in self.doubted and all(each.fault is None for each in inputs)
+        if not clean and (bodies := self._bodies(node)):
+            if node.name == "cond":
+                return _branch(bodies, inputs[0], inputs[1:])
+            if node.name in ("scan", "while"):
+                return _loop(node, builder.Loop.of(self.graph, node), bodies, inputs)
+            results = bodies[0](inputs)
+            if (node.outputs[0],) in self.doubts and known:  # a fixed point
+                found = results[0]
+                failed = jnp.where(jnp.isnan(found.array), Fault(Kind.GAVE_UP).code(), 0)
+                return [_Value(found.array, _worst([failed, found.fault]))]
+            return results
+        arrays = node.apply([v.array for v in inputs]) if known else [None] * len(node.outputs)
+        faults = [None] * len(arrays) if clean else self._faults(node, inputs)
+        return list(map(_Value, arrays, faults))
+
+    def _bodies(self, node: Node) -> list["_Run"]:
+        return [
+            _Run(
+                body, frozenset(s[2:] for s in self.doubts if s[:2] == (node.outputs[0], j)), False
+            )
+            for j, body in enumerate(builder.bodies(node))
+        ]
+
+    def _faults(self, node: Node, inputs: list[_Value]) -> Sequence[Any]:
+        """The codes of each output of an operation that holds no function."""
+        name, shape = node.name, self.graph.types[node.outputs[0]].shape
+        shapes = [self.graph.types[i].shape for i in node.inputs]
+        pairs = zip(inputs, shapes, strict=True)
+        codes = [jnp.zeros(own, int) if v.fault is None else v.fault for v, own in pairs]
+        if name in lookups.READS or name in lookups.WRITES:
+            return [self._of_lookup(node, inputs, codes)]
+        if name in MOVES:
+            return node.apply(codes)
+        if name == "select_n":
+            which = inputs[0].array
+            chosen = None if which is None else lax.select_n(which, *codes[1:])
+            return [_worst([inputs[0].fault, chosen])]
+        if "axes" in node.params and len(inputs) == 1 and name.startswith(("reduce_", "arg")):
+            return [codes[0].max(tuple(node.params["axes"]), initial=0)]
+        alike = all(own == shape or len(own) in (0, len(shape)) for own in shapes)
+        if not (alike and _OF_ENTRIES.issuperset(node.params)) or name == "cholesky":
+            return [_any_of(inputs)] * len(node.outputs)
+        if name in _DECIDES and (name != "or" or self.graph.types[node.outputs[0]].dtype == bool):
+            for j, other in enumerate(inputs[::-1]):
+                if other.array is not None:
+                    masked = (other.array == _DECIDES[name]) & (other.codes == 0)
+                    codes[j] = jnp.where(masked, 0, codes[j])
+        return [_worst(codes)] * len(node.outputs)
+
+    def _of_lookup(self, node: Node, inputs: list[_Value], codes: list[Array]) -> Any:
+        types, reads = [self.graph.types[i] for i in node.inputs], node.name in lookups.READS
+        sliced, indices = node.name.startswith("dynamic"), lookups.positions(node.name)
+        if any(each.array is None for each in inputs[indices]):
+            return _any_of(inputs[indices])
+        # One code for each place that is looked up.
+        at = _worst(each if sliced else each.max(-1, initial=0) for each in codes[indices])
+        if node.outputs[0] in self.doubted:
+            for axis in lookups.axes(node.name, node.params, types):
+                index = jnp.asarray(inputs[axis.input].array).astype(int)
+                index = index if sliced else index[..., axis.component]
+                shown = jnp.where(index < 0, index - axis.length, index + axis.window - 1)
+                code = Fault(self._kind(node), axis.length, shown).code()
+                outside = (index < 0) | (index > axis.length - axis.window)
+                at = jnp.where(outside & (at == 0), code, at)
+        shape = self.graph.types[node.outputs[0]].shape
+        numbers: Any = node.params.get("dimension_numbers")
+        if node.name == "gather":
+            places = [a for a in range(len(shape)) if a not in numbers.offset_dims]
+            at = lax.broadcast_in_dim(at, shape, places)
+            node = node._replace(params={**node.params, "fill_value": 0})
+        elif not sliced:
+            at = _spread(
+                at, numbers.scatter_indices_batching_dims, shape, numbers.operand_batching_dims
+            )
+        if inputs[0].fault is None and (reads or inputs[1 if sliced else 2].fault is None):
+            return at
+        if node.name.startswith("scatter-"):
+            return _worst([at, codes[0], _any_of(inputs[2:])])
+        if node.name == "scatter":  # its function is for the array's own type
+            written = lax.scatter(codes[0], inputs[1].array, codes[2], numbers, mode="drop")
+            return _worst([at, written])
+        codes[indices] = [each.array for each in inputs[indices]]
+        return _worst([at, node.apply(codes)[0]])
+
+    def _kind(self, node: Node) -> Kind:
+        if node.name in lookups.WRITES:
+            return Kind.WRITE
+        if not self.outermost or node.inputs[0] not in self.graph.inputs:
+            return Kind.READ
+        return Kind.READ_OF_PARAMS if node.inputs[0] == self.graph.inputs[-1] else Kind.READ_OF_DATA
+
+    def reach(self, inputs: Sequence[_Value]) -> list[tuple[bool, bool]]:
+        """For each output, whether it is unknown and whether it may hold a fault."""
+        graph, given = self.graph, list(zip(self.graph.inputs, inputs, strict=True))
+        doubted = outputs_of(graph, self.doubts)
+        unknown = graph.dependents(i for i, value in given if value.array is None)
+        faulty = graph.dependents([*doubted, *(i for i, value in given if value.fault is not None)])
+        return [(i in unknown, i in faulty) for i in graph.outputs]
+
+    def in_form(self, values: Sequence[_Value], forms: Sequence[tuple[bool, bool]]) -> list[_Value]:
+        """Outputs with just the parts that `reach` names, as a loop or a branch needs them."""
+        formed = []
+        for i, value, (unknown, faulty) in zip(self.graph.outputs, values, forms, strict=False):
+            shape = self.graph.types[i].shape
+            fault = jnp.broadcast_to(0 if value.fault is None else value.fault, shape).astype(int)
+            formed.append(_Value(None if unknown else value.array, fault if faulty else None))
+        return formed
+
+
+def _also(values: Sequence[_Value], cause: _Value) -> list[_Value]:
+    """With the fault of the value that chose among them."""
+    if cause.fault is None:
+        return list(values)
+    return [_Value(each.array, _worst([each.fault, _any_of([cause])])) for each in values]
+
+
+def _branch(bodies: list[_Run], which: _Value, inputs: list[_Value]) -> list[_Value]:
+    if which.array is None:
+        return _also([_Value(None)] * len(bodies[0].graph.outputs), which)
+    forms = [tuple(form) for form in np.any([body.reach(inputs) for body in bodies], axis=0)]
+
+    def take(body: _Run) -> list[_Value]:
+        return body.in_form(body(inputs), forms)
+
+    return _also(lax.switch(which.array, [partial(take, body) for body in bodies]), which)
+
+
+def _loop(node: Node, loop: builder.Loop, bodies: list[_Run], inputs: list[_Value]) -> list[_Value]:
+    body, fixed, carry = bodies[0], inputs[loop.fixed], inputs[loop.carried]
+    scanned, count = inputs[loop.scanned], len(carry)
+    while True:  # until no more of what is carried turns unknown or faulty
+        own = [(each.array is None, each.fault is not None) for each in carry]
+        forms = body.reach([*fixed, *carry, *scanned])
+        forms[:count] = [(a or c, b or d) for (a, b), (c, d) in zip(own, forms, strict=False)]
+        if forms[:count] == own:
+            break
+        carry = body.in_form(carry, forms)
+
+    def step(carry: list[_Value], row: list[_Value]) -> tuple[list[_Value], list[_Value]]:
+        results = body.in_form(body([*fixed, *carry, *row]), forms)
+        return results[:count], results[count:]
+
+    if node.name == "scan":
+        how = {name: node.params[name] for name in ("length", "reverse")}
+        carry, stacked = lax.scan(step, carry, scanned, **how)
+        return [*carry, *stacked]
+    if bodies[1].reach([*inputs[loop.of_test], *carry])[0][0]:
+        return [_Value(None)] * count
+
+    def tested(carry: list[_Value], before: Any) -> tuple[list[_Value], Array, Array]:
+        (test,) = bodies[1]([*inputs[loop.of_test], *carry])
+        return carry, jnp.asarray(test.array), jnp.maximum(before, test.codes)
+
+    def advance(state: tuple[list[_Value], Array, Array]) -> tuple[list[_Value], Array, Array]:
+        carry, going, fault = state
+
+        def kept(new: Array, old: Array) -> Array:
+            """Under `vmap`, the members that have finished stay as they are."""
+            return lax.select(lax.broadcast_in_dim(going, new.shape, range(going.ndim)), new, old)
+
+        after = step(carry, [])[0]
+        return tested(jax.tree.map(kept, after, carry) if going.ndim else after, fault)
+
+    carry, going, fault = lax.while_loop(lambda state: state[1].any(), advance, tested(carry, 0))
+    return _also(carry, _Value(going, fault))

@@ -1,0 +1,115 @@
+"""The reads and writes by position for which the user has not said what happens past the end.
+
+JAX records `x.at[i].set(y)` as it does `x.at[i].set(y, mode="drop")`, and its own functions go
+past the end on purpose. Only the call that made an equation tells them apart.
+"""
+
+import dis
+import os
+from collections.abc import Sequence
+from functools import lru_cache
+from pathlib import Path
+from types import CodeType
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxgmm.tracing.jaxprs import Type
+
+READS = ("gather", "dynamic_slice")
+WRITES = (
+    "dynamic_update_slice", "scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min",
+    "scatter-max",
+)  # fmt: skip
+
+_JAX = jax.__path__[0] + os.sep
+_OWN = str(Path(__file__).parents[1]) + os.sep
+_SOLVERS = {"diffrax", "equinox", "interpax", "jaxopt", "lineax", "optax", "optimistix", "quadax"}
+# The functions of JAX that index at a position which their caller gives, and those that are jitted.
+_BY_POSITION = (
+    "ArrayImpl.__getitem__", "_getitem", "_IndexUpdateRef.", "take", "_take", "segment_",
+    "dynamic_",
+)  # fmt: skip
+_JITTED = {
+    "_take", "take_along_axis", "put_along_axis", "dynamic_index_in_dim",
+    "dynamic_update_index_in_dim",
+}  # fmt: skip
+_WRAPPERS = ("_forward_", "api_boundary", "_cpp_pjit")
+_JIT = "_run_python_pjit"  # stands for a jitted function, which has no frame of its own
+_MODES = {"mode", "fill_value"}
+
+
+class Axis(NamedTuple):
+    """One axis along which a lookup is placed."""
+
+    input: int  # which of the operation's inputs holds the position
+    component: int | None  # along its last axis, if it holds one for each of several axes
+    length: int
+    window: int  # the entries that are taken from the position on
+
+
+def is_checked(eqn: Any) -> bool:
+    """Whether this is such a lookup, or a call of `jnp.take` that holds one."""
+    name, traceback = eqn.primitive.name, eqn.source_info.traceback
+    jitted = name == "jit" and eqn.params["name"] in _JITTED
+    if not (jitted or name in READS or name in WRITES) or traceback is None:
+        return False
+    called = ""  # the outermost of JAX's functions
+    for code, offset in zip(*traceback.raw_frames(), strict=True):
+        if not code.co_filename.startswith(_JAX):
+            by_position = called.startswith(_BY_POSITION) or (jitted and called == _JIT)
+            return by_position and _is_users(code.co_filename) and not _names_mode(code, offset)
+        if not code.co_qualname.startswith(_WRAPPERS):
+            called = code.co_qualname
+    return False
+
+
+def is_checked_within(eqn: Any) -> bool:
+    """The same for an equation of such a call."""
+    clips = eqn.params.get("mode") == jax.lax.GatherScatterMode.CLIP
+    return eqn.primitive.name in (*READS, *WRITES) and not clips
+
+
+@lru_cache(maxsize=256)
+def _is_users(file: str) -> bool:
+    """The ready-made models count, since they index by the user's data."""
+    if file.startswith(_OWN):
+        return file.startswith(_OWN + "models") and Path(file).stem != "acceleration"
+    return not _SOLVERS.intersection(Path(file).parts[-5:-1]) or "-packages" not in file
+
+
+@lru_cache(maxsize=1024)
+def _names_mode(code: CodeType, offset: int) -> bool:
+    """Whether the call at this offset has a keyword such as `mode`, or some that cannot be seen."""
+    # Python loads the names of a call's keywords within its last three instructions.
+    *before, call = [step for step in dis.get_instructions(code) if step.offset <= offset][-3:]
+    if call.opname == "CALL_FUNCTION_EX":
+        return any(step.opname == "DICT_MERGE" for step in before)
+    loaded = [code.co_consts[step.arg or 0] for step in before if step.opcode in dis.hasconst]
+    return any(isinstance(names, tuple) and _MODES.intersection(names) for names in loaded)
+
+
+def positions(name: str) -> slice:
+    """Which of a lookup's inputs hold its positions."""
+    sliced = {"dynamic_slice": slice(1, None), "dynamic_update_slice": slice(2, None)}
+    return sliced.get(name, slice(1, 2))
+
+
+def axes(name: str, params: Any, types: Sequence[Type]) -> list[Axis]:
+    """The axes of a lookup whose inputs have these types."""
+    shape = types[0].shape
+    if name == "dynamic_slice":
+        return [Axis(1 + a, None, shape[a], size) for a, size in enumerate(params["slice_sizes"])]
+    if name == "dynamic_update_slice":
+        return [Axis(2 + a, None, shape[a], size) for a, size in enumerate(types[1].shape)]
+    numbers = params["dimension_numbers"]
+    if name == "gather":
+        placed, sizes = numbers.start_index_map, dict(enumerate(params["slice_sizes"]))
+    else:
+        single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+        wide = [a for a in range(len(shape)) if a not in single]
+        sizes = dict(
+            zip(wide, (types[2].shape[a] for a in numbers.update_window_dims), strict=True)
+        )
+        placed = numbers.scatter_dims_to_operand_dims
+    return [Axis(1, j, shape[a], sizes.get(a, 1)) for j, a in enumerate(placed) if types[1].size]
