@@ -49,7 +49,7 @@ class InferenceWarning(GMMWarning):
 
 
 class DataWarning(GMMWarning):
-    """The data look wrong, or have lost precision."""
+    """For a doubt about the data beside a right number. Any other is a `DataError`."""
 
 
 def warn(message: str, category: type[GMMWarning]) -> None:
