@@ -5,13 +5,17 @@ thousands of fits, or looks for a fault that only optimised code has. Other proc
 of the examples, always compile as users do.
 """
 
+import threading
+from functools import lru_cache
+
 import jax
 from jax._src import compiler  # noqa: TID251
+from jax._src.interpreters import mlir  # noqa: TID251
 
 from jaxgmm.replication import program
 from jaxgmm.tracing.compilation import compiler_options
 
-_usual_options = compiler.get_compile_options
+_usual_options, _new_context = compiler.get_compile_options, mlir.make_ir_context
 # Neither changes a program: they label its operations with their lines, and look for it on disk.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_enable_compilation_cache", False)
@@ -25,9 +29,17 @@ def _unoptimised(*args, env_options_overrides=None, **named):
     return _usual_options(*args, env_options_overrides=options, **named)
 
 
+@lru_cache(maxsize=4)
+def _context_of(thread):
+    """JAX makes one for each program, which takes as long as lowering a small one."""
+    return _new_context()
+
+
 def switch(on):
     on = on or jax.default_backend() != "cpu"
     if on and compiler.get_compile_options is _unoptimised:
         jax.clear_caches()
         program._compiled.cache_clear()
     compiler.get_compile_options = _usual_options if on else _unoptimised
+    _context_of.cache_clear()
+    mlir.make_ir_context = _new_context if on else lambda: _context_of(threading.get_ident())

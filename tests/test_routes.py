@@ -119,3 +119,8 @@ def test_a_slip_is_refused_on_every_route(value, black_box):
         model.fit(DATA, 0.0)
     with pytest.raises(jaxgmm.GMMError, match=r"bit by bit|brackets|text"):
         model.fit_many([DATA, DATA], 0.0)
+
+
+def test_a_black_box_may_compare_a_column_with_text_once_it_is_text():
+    model = GMM(lambda d, b: ((d["k"].astype(str) == "1") - b)[:, None], black_box=True)
+    assert model.fit({"k": np.arange(8) % 4}, 0.0).params == pytest.approx(0.25)

@@ -43,17 +43,18 @@ class Calendar:
 
     order: np.ndarray  # the positions of the other rows, by unit and then by date
     units: np.ndarray  # (rows,): codes that rise along `order`
-    periods: np.ndarray  # (rows,)
+    counts: np.ndarray  # (rows,): see `periods`
     gaps: dict[str, np.ndarray]  # (rows,) by name
     described: dict[str, str]
     labels: np.ndarray | None = None  # (rows,): the dates as they were given
     unit: Labelled | None = None
+    doubt: str = ""  # why the dates give only an order
 
     @classmethod
     def of(cls, time: Labelled | None, unit: Labelled | None, events: bool = False) -> "Calendar":
         """With no `time`, each unit's rows are taken in order.
 
-        Dates with no usual step between them are refused, unless each is one of the `events`.
+        Dates with no usual step between them have no `periods`, unless each is one of the `events`.
         """
         gaps = {given.name: given.gap for given in (time, unit) if given is not None}
         placed = np.flatnonzero(~np.any(list(gaps.values()), axis=0))
@@ -65,7 +66,7 @@ class Calendar:
         order = placed[np.lexsort((moments[placed], units[placed]))]
         follows = np.diff(units[order]) == 0
 
-        counts, described = np.zeros(size, np.int64), {}
+        counts, described, doubt = np.zeros(size, np.int64), {}, ""
         counts[order] = np.arange(len(order))
         if time is not None:
             repeats = follows & (moments[order[1:]] == moments[order[:-1]])
@@ -74,15 +75,23 @@ class Calendar:
             found = periods.count(moments[order], follows)
             described["Time"] = f"{time.name}, with each date as a period"
             if not (events and found.are_events):
-                periods.check(found, moments[order], time.labels[order], time.name)
+                doubt = periods.check(found, moments[order], time.labels[order], time.name)
                 counts[order] = found.counts
-                described["Time"] = f"{time.name}, in periods of {found.length}"
+                described["Time"] = time.name + f", in periods of {found.length}" * (not doubt)
         if unit is not None:
             described["Units"] = f"{unit.name} ({(~follows).sum() + 1} in the data)"
-        return cls(order, units, counts, gaps, described, time.labels if time else None, unit)
+        labels = time.labels if time else None
+        return cls(order, units, counts, gaps, described, labels, unit, doubt)
+
+    @property
+    def periods(self) -> np.ndarray:
+        """The period of each row. Whatever needs them is refused if the spacing is in doubt."""
+        if self.doubt:
+            raise DataError(self.doubt)
+        return self.counts
 
     def places_rows_as(self, other: "Calendar") -> bool:
-        pairs = (self.order, other.order), (self.units, other.units), (self.periods, other.periods)
+        pairs = (self.order, other.order), (self.units, other.units), (self.counts, other.counts)
         return all(np.array_equal(ours, theirs) for ours, theirs in pairs)
 
     @property

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 CONVERT = "convert them with pandas.to_datetime, and give the format"
+_QUARTER_FIRST = re.compile(r"^([Qq][1-4])[- ]?(\d{4})$")
 _QUARTER_OR_MONTH = re.compile(r"(\d{4})[- :]?(?:[Qq]([1-4])|[Mm](\d\d?))")
 
 
@@ -52,7 +53,8 @@ def timestamps(dates: Any) -> "pd.DatetimeIndex":
         return pd.PeriodIndex(dates).start_time
     if not all(isinstance(date, str) for date in dates):
         return pd.DatetimeIndex(pd.to_datetime(dates, format="ISO8601"))
-    texts = [_QUARTER_OR_MONTH.sub(_first_month, date.strip()) for date in dates]
+    texts = [_QUARTER_FIRST.sub(r"\2\1", date.strip()) for date in dates]
+    texts = [_QUARTER_OR_MONTH.sub(_first_month, text) for text in texts]
     if any(text[:4].isdigit() for text in texts):
         return pd.DatetimeIndex(pd.to_datetime(texts, format="ISO8601"))
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # of the other order
@@ -74,7 +76,8 @@ def loose_readings(texts: np.ndarray) -> list[np.ndarray]:
 
     with warnings.catch_warnings(action="ignore"):
         read = partial(pd.to_datetime, texts, format="mixed", errors="coerce", utc=True)
-        readings = [read(dayfirst=first).tz_localize(None) for first in (False, True)]
+        ways = {"dayfirst": False}, {"dayfirst": True}, {"format": "%b-%y"}
+        readings = [read(**way).tz_localize(None) for way in ways]
     return [np.asarray(each) for each in readings if not each.hasnans]
 
 

@@ -28,6 +28,8 @@ class Guarded(np.ndarray[Any, Any]):
     """
 
     def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: Any, **options: Any) -> Any:
+        if ufunc in (np.absolute, np.negative) and method == "__call__" and not options:
+            return guarded(ufunc(_plain(inputs[0])))  # which round nothing
         widen = ufunc not in _COMPARISONS and method != "at"
         inputs = tuple(_plain(value, widen) for value in inputs)
         if "out" in options:
@@ -42,10 +44,10 @@ class Guarded(np.ndarray[Any, Any]):
         return super().__array_function__(function, types, args, options)
 
     def __eq__(self, other: Any) -> Any:
-        return _plain(self) == _number(other)
+        return _plain(self) == _like(self, other)
 
     def __ne__(self, other: Any) -> Any:
-        return _plain(self) != _number(other)
+        return _plain(self) != _like(self, other)
 
     def __invert__(self) -> Any:
         _check("~", 'For "not", write x == 0.', self)
@@ -94,8 +96,8 @@ def _no_number(other: Any) -> Any:
     return other
 
 
-def _number(other: Any) -> Any:
-    if isinstance(other, str):
+def _like(column: Guarded, other: Any) -> Any:
+    if isinstance(other, str) and column.dtype.kind in "fiub":
         raise MomentError(
             f"The function compares a column of numbers with the text {other!r}, which no number "
             "equals. Compare it with a number."

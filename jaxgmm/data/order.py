@@ -27,12 +27,35 @@ _DATE_NAME = re.compile(
 _CLOCK_NAME = re.compile(r"t|time")
 _PARTS = ("quarter", "month", "week")
 _PER_YEAR = {"quarter": 4, "qtr": 4, "month": 12}
+# The most days, trading days, weeks, months or quarters in a week, month, quarter or year.
+_ROWS_IN_A_PART = {
+    4,
+    5,
+    7,
+    12,
+    13,
+    14,
+    22,
+    23,
+    31,
+    52,
+    53,
+    64,
+    65,
+    66,
+    92,
+    *range(248, 263),
+    365,
+    366,
+}
 _WITHIN_A_YEAR = re.compile(r"quarter|qtr|q|month|mon?|m|week|day|half|season")
 _DATE_TEXT = re.compile(
     r"(19|20)\d\d[-/. ]?[qm]?\d|\d\d?[-/.](\d\d?[-/.]\d\d|\d{4}$)"
+    r"|q[1-4][- ]?(19|20)\d\d$|\d{4} (jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
     r"|\d*[- ]?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*([-. ]+\d|\d{4}$)",
     re.IGNORECASE,
 )
+_NUMBER = re.compile(r"[\d.]+")
 _ROWS_READ_LOOSELY = 200  # which is slow
 
 
@@ -52,17 +75,23 @@ def dated(
     """
     if _has_time(columns) or _is_range_of_dates(columns.index):
         return columns
-    if (given := _of_index(columns)) is None:
-        check(columns, use, reversible, advice, gaps=gaps)
-        return columns
     try:
-        calendar = Calendar.of(*given, events=True)
+        calendar = calendar_of_index(columns)
+        plain = calendar is None or calendar.is_plain
     except DataError as error:
         raise DataError(
             f"{use} follows the dates of the index. {error} If the rows are right as they stand, "
             "number them and pass that as time=."
         ) from None
-    return columns if calendar.is_plain else replace(columns, calendar=calendar)
+    if calendar is None:
+        check(columns, use, reversible, advice, gaps=gaps)
+    return columns if plain else replace(columns, calendar=calendar)
+
+
+def calendar_of_index(columns: Columns) -> Calendar | None:
+    """That of an index of dates, unless `time=` stands in its place."""
+    given = None if _has_time(columns) else _of_index(columns)
+    return None if given is None else Calendar.of(*given, events=True)
 
 
 def sorted_by_index(columns: Columns) -> Columns:
@@ -165,16 +194,25 @@ def _of_index(columns: Columns) -> tuple[Labelled, Labelled | None] | None:
     time = Labelled(name, *values.labels(values.standard(level), f'The dates "{name}"'))
     if columns.calendar is not None:
         return time, columns.calendar.unit
-    if not (
-        units := [(name, level) for name, level in levels if not _is_part_of_date(name, level)]
-    ):
+    units = [each for each in levels if not _is_part_of_date(*each)]
+    if not units or (level.is_unique and _is_one_series(time)):
         return time, None
     import pandas as pd
 
+    # A firm is the unit, even if it moves from one industry of the index to another.
+    enough = (each for each in units if pd.MultiIndex.from_arrays([each[1], level]).is_unique)
+    several = [each for each in enough if not each[1].is_unique]
+    units = [max(several, key=lambda each: each[1].nunique())] if several else units
     parts = [values.labels(values.standard(level), f'The units "{name}"') for name, level in units]
     labels, gaps = zip(*parts, strict=True)
     joint = labels[0] if len(labels) == 1 else np.asarray(pd.MultiIndex.from_arrays(labels))
     return time, Labelled(", ".join(name for name, _ in units), joint, np.any(gaps, axis=0))
+
+
+def _is_one_series(time: Labelled) -> bool:
+    """Whether dates that never repeat keep to one grid, so that no other level holds units."""
+    moments = np.sort(dates.moments_in_time(time.labels[~time.gap], time.name))
+    return not periods.count(moments, np.ones(len(moments) - 1, bool)).irregular
 
 
 def _is_part_of_date(name: str, level: Any) -> bool:
@@ -228,7 +266,7 @@ def _fault(found: _Dates, columns: Columns, reversible: bool) -> str | None:
 
 
 def _are_parts_of_years(rows: np.ndarray, same: np.ndarray, columns: Columns) -> bool:
-    """Whether the rows that repeat a year are its months or quarters, and not a panel's units."""
+    """Whether the rows that repeat a year are its months or days, and not a panel's units."""
     given = dict(_every_column(columns))
     finer = [name for name in given if _WITHIN_A_YEAR.fullmatch(name.lower())]
 
@@ -236,14 +274,21 @@ def _are_parts_of_years(rows: np.ndarray, same: np.ndarray, columns: Columns) ->
         column = values.standard(given[name])
         return values.codes(np.asarray(column, object)[rows])
 
-    if finer:
-        return bool(np.any([np.diff(in_order(name)) != 0 for name in finer], 0)[same].all())
-    per_year = np.diff(np.flatnonzero(np.r_[True, ~same, True])).max()
-    if per_year not in (4, 12):
-        return False
-    # A column that repeats itself every year holds the units.
-    repeats = (each for each in map(in_order, given) if len(set(each[:per_year])) == per_year)
-    return not any(np.array_equal(each[per_year:], each[:-per_year]) for each in repeats)
+    for name in finer:
+        same = same & (np.diff(in_order(name)) == 0)
+    firsts = np.flatnonzero(np.r_[True, ~same, True])
+    longest = int(np.diff(firsts).max())
+    if longest == 1 or longest not in _ROWS_IN_A_PART:
+        return longest == 1
+    if len(firsts) < 3:
+        return True
+    # A column that has the same distinct values in two years holds the units.
+    at = min(int(np.diff(firsts).argmax()), len(firsts) - 3)
+    first, second, end = firsts[at : at + 3]
+    pairs = ((each[first:second], each[second:end]) for each in map(in_order, given))
+    return not any(
+        len(set(one)) == len(one) > 1 and np.isin(one, other).mean() > 0.7 for one, other in pairs
+    )
 
 
 def _fault_in_parts(
@@ -336,12 +381,17 @@ def _may_hold_dates(name: str, given: Any) -> bool:
     if _DATE_TYPE.search(kind) or _DATE_NAME.fullmatch(name):
         return True
     part = name in _PARTS
-    if not (part or _CLOCK_NAME.fullmatch(name)):
+    if not (part or _CLOCK_NAME.fullmatch(name) or re.search("object|str|^<u", kind)):
         return False
     column = values.standard(given)
     column = np.asarray(column[~values.is_missing(column)])
-    if column.dtype.kind not in "iuf":
-        return len(column) > 0 and bool(_DATE_TEXT.match(str(column[0])))
+    if column.dtype.kind not in "iuf":  # text, or Python's own dates. Digits alone may be a code.
+        texts = [str(each) for each in column[:: 1 + len(column) // 10]]
+        named = part or _CLOCK_NAME.fullmatch(name)
+        dated = all(
+            _DATE_TEXT.match(text) and (named or not _NUMBER.fullmatch(text)) for text in texts
+        )
+        return bool(texts) and dated
     distinct = np.unique(column)
     if len(distinct) < 3 or (part and distinct[-1] <= (53 if name == "week" else 12)):
         return False
@@ -352,7 +402,7 @@ def _may_hold_dates(name: str, given: Any) -> bool:
 
 def _looks_dated(level: Any) -> bool:
     """Whether a level of the index holds years, numbers such as 199012, or text like a date."""
-    if level.dtype.kind != "i":
+    if level.dtype.kind not in "if":
         return isinstance(level[0], str) and bool(_DATE_TEXT.match(level[0]))
     first = np.asarray(level[:400].dropna())
     with suppress(DataError):

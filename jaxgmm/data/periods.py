@@ -16,6 +16,7 @@ _MONTHS = {1: "month", 3: "quarter", 12: "year"}
 _DAY = np.timedelta64(1, "D")
 # The last trading days of two months are further apart than this, and those of two weeks than 3.
 _DAYS_BETWEEN_MONTHS, _DAYS_BETWEEN_WEEKS = 20, 3
+_DAYS_OFF_A_MONTH = 8
 # So many weeks must show that a day of the week is always absent.
 _WEEKS_TO_TELL = 4
 _LONGEST_HOLIDAY = 7  # in working days, as at the Chinese New Year
@@ -74,9 +75,13 @@ def _clocks(moments: np.ndarray, follows: np.ndarray) -> Iterator[tuple[np.ndarr
     if usual >= _DAYS_BETWEEN_MONTHS:
         # A year of 52 or 53 weeks may end in the first days of the next month.
         for late in 0, 7:
-            yield (days - late * _DAY).astype("datetime64[M]").astype(np.int64), "month"
+            months = (days - late * _DAY).astype("datetime64[M]").astype(np.int64)
+            if _are_monthly(np.diff(months)[follows], apart):
+                yield months, "month"
     if usual >= _DAYS_BETWEEN_WEEKS:
         yield (days.astype(np.int64) + 3) // 7, "week"  # the first day of 1970 was a Thursday
+    if usual == 7 and apart.min() > _DAYS_BETWEEN_WEEKS:  # every fifth trading day drifts
+        yield _in_steps(days.astype(np.int64), 7, follows), "week"
     if 1 <= usual < 7:
         yield from _working_days(days.astype(np.int64), follows, daily=usual == 1)
     if usual >= 1:
@@ -85,6 +90,14 @@ def _clocks(moments: np.ndarray, follows: np.ndarray) -> Iterator[tuple[np.ndarr
         whole = (moments.astype("datetime64[s]") == moments).all()
         code, unit = ("s", "second") if whole else ("ns", "nanosecond")
         yield _without_nights(moments.astype(f"datetime64[{code}]")), unit
+
+
+def _are_monthly(months: np.ndarray, days: np.ndarray) -> bool:
+    """Whether steps are alike, or whole months. Meetings six to eight weeks apart are neither."""
+    if not len(months):
+        return True
+    whole = np.abs(days - 30.44 * months) <= _DAYS_OFF_A_MONTH
+    return bool(np.mean(months == _usual(months)) > 0.85 or whole.mean() > 0.6)
 
 
 def _step(ticks: np.ndarray, follows: np.ndarray) -> int:
@@ -158,12 +171,15 @@ def _without_nights(stamps: np.ndarray) -> np.ndarray:
     return np.asarray(np.append(0, steps.cumsum())[which])
 
 
-def check(found: Periods, moments: np.ndarray, labels: np.ndarray, name: str) -> None:
-    """Refuse dates that are likely to be misread or mistyped. `labels` (rows,) are as given."""
+def check(found: Periods, moments: np.ndarray, labels: np.ndarray, name: str) -> str:
+    """Refuse dates that are likely to be mistyped, and say why their spacing is in doubt, if it is.
+
+    `labels` (rows,) are as given.
+    """
     distinct, rows = np.unique(found.counts, return_index=True)
     steps, numbers = np.diff(distinct), moments.dtype.kind != "M"
     if not len(steps):
-        return
+        return ""
 
     def around(gap: int) -> str:
         return " to ".join(dates.shown(labels[row]) for row in rows[gap : gap + 2])
@@ -175,6 +191,11 @@ def check(found: Periods, moments: np.ndarray, labels: np.ndarray, name: str) ->
             f'The date {dates.shown(labels[rows[stray]])} of "{name}" is far from the rest, which '
             f"jump from {around(widest)}. Correct it, or drop its rows."
         )
+    if numbers and (moments.min(), moments.max()) == (0, 99) and steps[widest] > len(distinct):
+        raise DataError(
+            f'The dates "{name}" jump from {around(widest)}, as years without their century do. '
+            "Write them with four digits."
+        )
     if len(found.extra):
         before, date, after = map(dates.shown, labels[found.extra[0] - 1 :][:3])
         raise DataError(
@@ -183,17 +204,18 @@ def check(found: Periods, moments: np.ndarray, labels: np.ndarray, name: str) ->
         )
     gap = _patterned_gap(distinct, numbers)
     if gap is not None and (found.steps >= steps[gap]).any():
-        raise DataError(
+        return (
             f'The dates "{name}" leave gaps in a pattern, such as from {around(gap)}, in periods '
             f"of {found.length}. If they were misread, {dates.CONVERT}. {number} If the gaps are "
             "real, number the stretches and pass that as unit=."
         )
     if found.irregular or (numbers and found.steps.max(initial=0) > 20 * len(distinct)):
-        raise DataError(
+        return (
             f'The dates "{name}" are not evenly spaced: in periods of {found.length}, '
             f"{(found.steps > 1).sum()} of {len(found.steps)} come after a gap, such as from "
             f"{around(widest)}. If they were misread, {dates.CONVERT}. {number}"
         )
+    return ""
 
 
 def _stray(distinct: np.ndarray) -> int | None:

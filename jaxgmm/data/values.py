@@ -1,5 +1,6 @@
 """One column from any library: its numbers, its labels and its gaps."""
 
+import re
 import sys
 import unicodedata
 from typing import Any
@@ -13,7 +14,8 @@ from jaxgmm.tracing.graph import is_traced
 # From here on, float64 cannot tell one whole number from the next.
 LONG = 2**53
 # What programs write for a gap. "NA" and "None" are also a country and an answer.
-_WRITTEN_GAPS = {"nan", "NaN", "<NA>", "NaT", ".", "n/a", "N/A", "#N/A", "NULL"}
+_WRITTEN_GAPS = {"nan", "NaN", "<NA>", "NaT", ".", "n/a", "N/A", "#N/A", "NULL", "-"}
+_WHOLE_NUMBER = re.compile(r"(\d{1,30})(\.0)?")
 
 
 def is_pandas(values: Any) -> bool:
@@ -147,7 +149,6 @@ def _check_spelling(exact: np.ndarray, what: str) -> None:
         levels = dict.fromkeys(exact.tolist())
     except TypeError as error:
         raise DataError(f"{what} must be numbers, text or dates: {error}") from error
-    numbers_too = any(issubclass(kind, int | float) for kind in set(map(type, levels)))
     seen: dict[Any, Any] = {}
     for level in levels:
         key = level.decode("latin-1") if isinstance(level, bytes) else level
@@ -155,11 +156,11 @@ def _check_spelling(exact: np.ndarray, what: str) -> None:
             if not key.isprintable():
                 key = "".join(c for c in key if c.isprintable() or c.isspace())
             key = " ".join(unicodedata.normalize("NFC", key).casefold().split())
-            key = int(key) if numbers_too and key.isdecimal() else key
+            key = int(whole[1]) if (whole := _WHOLE_NUMBER.fullmatch(key)) else key
         if (first := seen.setdefault(key, level)) is not level:
             raise DataError(
-                f"{what} include {first!a} and {level!a}, which differ only in case, spaces or "
-                "type. If they are one group, spell them alike, as .astype(str).str.strip()"
+                f"{what} include {first!a} and {level!a}, which differ only in case, spaces, "
+                "zeros or type. If they are one group, spell them alike, as .str.strip()"
                 ".str.lower() does. If they are two, number the labels with pandas.factorize."
             )
 

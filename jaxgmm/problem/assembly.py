@@ -91,7 +91,7 @@ def build(
     if bound.moments.linear is None:  # whose positions are ours
         indexing.check_moments(bound.moments.plan, bound.moments.constants, sample.columns)
     if whole and sample.n_rows == used.count:
-        time_order.check_whole_sample(columns, sample, flat)
+        time_order.check_whole_sample(columns, used.kept, sample, flat)
 
     weight = options.weight
     if callable(weight):

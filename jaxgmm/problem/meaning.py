@@ -36,9 +36,10 @@ def as_meant(traced: Traced, columns: Columns, whole_sample: bool) -> Traced:
     graph = comparisons.with_stored_decimals(graph, flat)
 
     logic, masks = indicators.integer_logic(flat.graph)
-    if masks and (slips := indicators.unbracketed(flat.graph, masks)):
+    slips = indicators.unbracketed(flat.graph, masks) + indicators.half_bracketed(flat.graph, logic)
+    if slips:
         raise MomentError(
-            f"g applies & or | to a number and {_named(flat, slips, columns)}, and compares the "
+            f"g applies & or | to {_named(flat, slips, columns)}, and compares the "
             f"result. Python reads kids > 0 & female as kids > (0 & female). {_BRACKETS}"
         )
     operands = _operands(flat, logic, columns)

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -58,16 +59,50 @@ def _shape(value: Any) -> tuple[int, ...]:
     return shape if isinstance(shape, tuple) else ()
 
 
-def check_whole_sample(columns: Columns, sample: Sample, start: np.ndarray) -> None:
-    """Refuse rows that are out of order by their dates, if their order matters to g."""
-    if not order.is_shuffled_series(columns):
+def check_whole_sample(
+    columns: Columns, kept: np.ndarray | None, sample: Sample, start: np.ndarray
+) -> None:
+    """Refuse a g that takes the row above for the last period, where that row is no such thing."""
+    if order.is_shuffled_series(columns):
+        other = np.random.default_rng(0).permutation(sample.n_rows)
+        if _changed(sample, other, start).any():
+            order.check(columns, "g, which depends on the order of the rows,")
+    stretches = _stretches(columns, kept)
+    if stretches is None or not stretches[-1]:
         return
-    other, point = np.random.default_rng(0).permutation(sample.n_rows), 1.01 * start + 0.01
+    # With the stretches in reverse, a lag that crosses them changes only the rows at their ends.
+    other, ends = np.argsort(-stretches, kind="stable"), np.diff(stretches, prepend=-1) > 0
+    changed = _changed(sample, other, start)
+    if max(changed[ends].mean(), changed[np.roll(ends, -1)].mean()) > 0.5 and not changed.all():
+        raise DataError(
+            "g takes a lag or a lead from the next row, even where that belongs to another unit or "
+            f"lies beyond a gap, as at row {changed.argmax()} of those that it gets. Make the lag "
+            'a column of the data, as groupby(unit).shift() does, and pass missing="drop".'
+        )
+
+
+def _stretches(columns: Columns, kept: np.ndarray | None) -> np.ndarray | None:
+    """A number (rows,) that rises at each new unit and each gap, if the rows are in that order."""
+    calendar = columns.calendar
+    with suppress(DataError):
+        calendar = order.calendar_of_index(columns) or calendar
+    if calendar is None:
+        return None if kept is None else np.append(0, (np.diff(kept) != 1).cumsum())
+    rows = np.arange(calendar.n_rows) if kept is None else kept
+    firsts = np.diff(calendar.units[rows]) != 0
+    steps = np.diff(calendar.counts[rows])
+    if firsts.sum() >= len(np.unique(calendar.units[rows])) or (steps[~firsts] < 1).any():
+        return None
+    return np.append(0, (firsts | (steps > 1)).cumsum())
+
+
+def _changed(sample: Sample, other: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Which rows have other moments when g gets them in the `other` order."""
+    point = 1.01 * start + 0.01
     with stepwise():
         ours, theirs = (np.asarray(each.rows(point)) for each in (sample, _taken(sample, other)))
     rounding = 1e-6 * np.abs(np.nan_to_num(ours)).max(1, keepdims=True)
-    if (np.abs(ours[:, other] - theirs) > rounding).any():
-        order.check(columns, "g, which depends on the order of the rows,")
+    return np.asarray((np.abs(ours - theirs[:, np.argsort(other)]) > rounding).any(0))
 
 
 def dated(problem: "Problem", use: str, reversible: bool = False, gaps: bool = False) -> "Problem":

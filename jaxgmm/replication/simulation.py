@@ -186,17 +186,28 @@ class Simulation:
 
 
 def _trace_simulator(simulate: Callable[[Any, Any], Any], layout: Layout) -> Traced:
-    traced = user_functions.trace_user(
-        lambda key, truth: simulate(key, layout.unflatten(truth)),
-        jax.eval_shape(jobs.key_of, jobs.seed_data(0), 0),
-        parameter_functions.flat_shape(layout),
-        what="simulate",
-        names=parameter_functions.parameter_keys(layout),
-    )
+    def trace() -> Traced:
+        return user_functions.trace_user(
+            lambda key, truth: simulate(key, layout.unflatten(truth)),
+            jax.eval_shape(jobs.key_of, jobs.seed_data(0), 0),
+            parameter_functions.flat_shape(layout),
+            what="simulate",
+            names=parameter_functions.parameter_keys(layout),
+        )
+
+    def of_numpy(traced: Traced) -> list[bytes]:
+        return [each.tobytes() for each in traced.constants if isinstance(each, np.ndarray)]
+
+    traced = trace()
     if 0 not in traced.graph.inputs_read:
         raise MomentError(
             "simulate does not use its key, so every replication would get the same data. Draw "
             "with jax.random.normal(key, shape) and the like, not with numpy.random."
+        )
+    if (held := of_numpy(traced)) and held != of_numpy(trace()):
+        raise MomentError(
+            "simulate draws with NumPy too, and every replication would get the same such numbers. "
+            "Draw them with jax.random, or outside simulate if they are a fixed design."
         )
     indexing.check_function(traced.graph, traced.constants, "simulate")
     return traced

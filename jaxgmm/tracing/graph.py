@@ -110,12 +110,12 @@ class Graph:
         return int(max(t.size for t in self.types))
 
     @property
-    def rounds_an_input(self) -> bool:
-        """Whether a float64 input reaches an output through floats alone, one of them shorter."""
+    def rounds_last_input(self) -> bool:
+        """Whether the last input reaches an output through floats alone, one of them shorter."""
         if not any(t.dtype in _SHORT_FLOATS for t in self.types):
             return False
         is_float = [jax.dtypes.issubdtype(t.dtype, np.floating) for t in self.types]
-        reached = {i for i in self.inputs if self.types[i].dtype == np.float64}
+        reached = {self.inputs[-1]}
         for node in self.needed(self.outputs, (i for i, yes in enumerate(is_float) if not yes)):
             if reached.intersection(node.inputs):
                 reached.update(i for i in node.outputs if is_float[i])

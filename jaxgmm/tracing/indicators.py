@@ -19,6 +19,7 @@ PICKING = {
 }  # fmt: skip
 # Operations that make only zeros and ones of zeros and ones.
 _CLOSED = {*LOGIC, "mul", "max", "min", "select_n", "concatenate", "stack"}
+_IS_TRUE = (("eq", 1), ("ne", 0), ("gt", 0))
 
 
 def integer_logic(graph: Graph) -> tuple[list[Node], list[Node]]:
@@ -49,6 +50,28 @@ def unbracketed(graph: Graph, masks: list[Node]) -> list[int]:
                 usual = mask.inputs[0] in varying and node.name in ("eq", "ne")
                 found += () if usual else mask.outputs
     return found
+
+
+def half_bracketed(graph: Graph, logic: list[Node]) -> list[int]:
+    """The logic that took a column from its comparison: `(kids > 0) & female == 0`.
+
+    With `== 1`, `!= 0` or `> 0` both readings agree.
+    """
+    made_by = {i: node for node in graph.nodes for i in node.outputs}
+
+    def was_boolean(value: int) -> bool:
+        return value in made_by and graph.types[[*made_by[value].inputs, value][0]].dtype == bool
+
+    halves = {
+        node.outputs[0] for node in logic if len(node.inputs) == 2 and was_boolean(node.inputs[0])
+    }
+    return [
+        node.inputs[0]
+        for node in graph.nodes
+        if node.name in COMPARISONS
+        and node.inputs[0] in halves
+        and (node.name, np.ravel(graph.literals.get(node.inputs[1], -1))[0]) not in _IS_TRUE
+    ]
 
 
 def resting_on(flat: Flat, value: int) -> set[int] | None:

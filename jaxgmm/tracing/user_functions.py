@@ -110,9 +110,9 @@ def trace_user(
 
 def check_precision(traced: Traced) -> None:
     """float32 inside g costs half the digits, and leaves no mark on its output."""
-    if traced.graph.rounds_an_input:
+    if traced.graph.rounds_last_input:
         raise MomentError(
-            "g rounds the parameters or the data to float32, whose 7 digits are too few. Remove "
+            "g rounds the parameters to float32, whose 7 digits are too few. Remove "
             "the conversion, such as .astype(jnp.float32), and create JAX arrays only after "
             "importing jaxgmm. If a part cannot run in float64, pass black_box=True."
         )

@@ -303,6 +303,8 @@ KIDS = {"y": np.arange(6.0), "kids": np.array([0, 1, 2, 3, 0, 2]), "female": np.
     ("term", "advice"),
     [
         ("I(kids > 0 & female)", "in brackets"),
+        ("I(kids == (1 | 2))", "in brackets"),
+        ("I(kids == (1 or 2))", "in brackets"),
         ("I(female | female * 0 == 0)", "in brackets"),
         ("I(kids & female)", "bit by bit"),
     ],

@@ -162,3 +162,7 @@ def test_the_memory_of_hac_follows_the_rows_and_not_the_time_between_them():
     tracemalloc.stop()
     assert fit.converged
     assert peak < 3e7
+
+
+def test_every_fifth_trading_day_is_the_next_week():
+    assert_array_equal(periods(TRADING[::5]), np.arange(len(TRADING[::5])))

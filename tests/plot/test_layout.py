@@ -33,7 +33,7 @@ def overlaps(found):
 
 
 def assert_is_whole_with_its_legend_clear(ax):
-    ax.figure.canvas.draw()
+    ax.figure.draw_without_rendering()
     legend, page, whole = ax.get_legend().get_window_extent(), ax.figure.bbox, ax.get_tightbbox()
     assert not legend.overlaps(Bbox.intersection(ax.dataLim.transformed(ax.transData), ax.bbox))
     assert not legend.overlaps(ax.xaxis.label.get_window_extent())

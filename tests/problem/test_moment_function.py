@@ -121,14 +121,15 @@ SINGLE_JAX = jnp.asarray(SINGLE)
         lambda w, b: w - b * SINGLE_JAX[0],
         lambda w, b: w - b * SINGLE[0],
         jaxgmm.instrumented(lambda w, b: w[0] - b, lambda w: w * SINGLE),
+        lambda w, b: w.astype(jnp.float32) - b,
     ],
 )
-def test_a_float32_array_that_g_closes_over_is_used_as_it_is(g):
+def test_float32_that_no_parameter_enters_is_used_as_it_is(g):
     jaxgmm.problem.assembly.build(GMM(g)._options, ARRAY, 0, Selection())
 
 
 @pytest.mark.parametrize(
-    "g", [lambda w, b: w - b.astype(jnp.float32), lambda w, b: jnp.exp(w.astype("float16")) - b]
+    "g", [lambda w, b: w - b.astype(jnp.float32), lambda w, b: jnp.exp((w - b).astype("float16"))]
 )
 def test_rounding_inside_g_is_refused(g):
     with pytest.raises(MomentError, match="float32"):

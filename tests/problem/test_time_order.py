@@ -36,6 +36,16 @@ TABLES = {
         np.arange(N),
     ),
     "events": (SERIES.set_axis(pd.to_datetime(np.arange(N) ** 2, unit="D"))[::-1], np.arange(N)),
+    "under its row numbers": (SHUFFLED.reset_index().set_index("when", append=True), np.arange(N)),
+    "under a regime": (SERIES.set_index(pd.Index(X > 0, name="boom"), append=True), np.arange(N)),
+    "meetings": (
+        SERIES.set_axis(pd.to_datetime(np.resize([42, 49, 56, 42, 56], N).cumsum(), unit="D")),
+        np.arange(N),
+    ),
+    "firms that change industry": (
+        PANEL.set_index(pd.Index(np.arange(N) % 20 < 7, name="industry"), append=True),
+        IN_PANEL,
+    ),
     "a gap": (
         SERIES.set_axis(QUARTERS + 1 * (np.arange(N) >= 9)),
         np.arange(N) + (np.arange(N) >= 9),
@@ -197,3 +207,58 @@ def test_hac_refuses_a_stacked_or_simulated_panel():
 
     with pytest.raises(DataError, match=r'"year" repeats.*Cluster'):
         MEAN.monte_carlo(simulate, [0.0], replications=2, seed=0)
+
+
+DAYS = QUARTERS.to_timestamp()
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [DAYS.strftime("%Y-%m-%d"), DAYS.date, DAYS.strftime("%b-%y"), QUARTERS.strftime("Q%q %Y")],
+)
+def test_a_column_of_any_name_shows_by_its_text_that_the_newest_row_is_first(dates):
+    table = pd.DataFrame({"x": X, "y": Y, "obs": np.asarray(dates)})
+    assert iv("y ~ lag(x)", table, missing="drop").n_obs == N - 1
+    with pytest.raises(DataError, match='"obs" goes back in time'):
+        iv("y ~ lag(x)", table[::-1], missing="drop")
+
+
+def test_years_without_their_century_are_refused():
+    table = pd.DataFrame({"x": X, "y": Y, "id": np.arange(N) // 10, "yr": (95 + np.arange(N) % 10)})
+    with pytest.raises(DataError, match="century"):
+        iv("y ~ lag(x)", table.assign(yr=table["yr"] % 100), unit="id", time="yr", missing="drop")
+
+
+@pytest.mark.parametrize("table", [PANEL, TABLES["a gap"][0]], ids=["units", "a gap"])
+def test_a_g_that_rolls_across_units_or_gaps_is_refused_and_one_that_takes_a_mean_is_not(table):
+    def fit(change):
+        model = GMM(lambda d, b: (change(d["y"]) - b)[:, None], black_box=True)
+        return model.fit(table, 0.0).params
+
+    assert fit(lambda y: (y - y.mean()) ** 2) == pytest.approx(Y.var())
+    with pytest.raises(DataError, match="another unit or lies beyond a gap"):
+        fit(lambda y: y * np.append(0, y[:-1]))
+
+
+def test_uneven_waves_matter_only_where_periods_are_counted():
+    waves = np.resize([1980, 1983, 1987], N)
+    table, dates = SERIES.assign(id=np.arange(N) // 3, wave=waves), {"unit": "id", "time": "wave"}
+    assert iv("y ~ x", table, **dates).params["x"] == pytest.approx(np.polyfit(X, Y, 1)[0])
+    with pytest.raises(DataError, match="not evenly spaced"):
+        iv("y ~ lag(x)", table, missing="drop", **dates)
+
+
+@pytest.mark.parametrize("step", ["W", "B"])
+@pytest.mark.parametrize("parts", [["year"], ["year", "month"]])
+def test_weeks_or_days_in_order_may_repeat_their_year_and_month_and_firms_may_not(step, parts):
+    days, y = pd.date_range("2001-03", periods=600, freq=step), np.resize(Y, 600)
+    table = pd.DataFrame({"y": y, **{part: getattr(days, part) for part in parts}})
+    assert MEAN.fit(table, [0.0]).std_errors[0] == pytest.approx(error_of_mean(y, np.arange(600)))
+    with pytest.raises(DataError, match="repeats a date"):
+        MEAN.fit(table.assign(firm=table.groupby(parts).cumcount()), [0.0])
+
+
+def test_a_change_may_instrument_its_level():
+    z = np.diff(X) - np.diff(X).mean()
+    fit = iv("y ~ [x ~ diff(x)]", SERIES, missing="drop")
+    assert fit.params["x"] == pytest.approx(z @ Y[1:] / (z @ X[1:]))

@@ -7,7 +7,7 @@ import pytest
 from jax import lax, random
 from jax.random import fold_in, normal, split
 
-from jaxgmm import MomentError, models
+from jaxgmm import GMM, MomentError, models
 from jaxgmm.tracing.user_functions import trace_user
 
 
@@ -93,3 +93,9 @@ def test_simulated_moments_are_checked_and_fixed_points_of_integration_are_not()
         models.smm(twice, {"y": np.ones(5)}, [0.0], statistics=lambda w: w["y"], draws=2, seed=0)
     for key in (random.key(0), random.PRNGKey(0)):
         trace_user(lambda b, key=key: total(lambda t: b * normal(key)), 1.0, what="g")
+
+
+def test_a_simulator_that_also_draws_with_numpy_is_refused():
+    rng, model = np.random.default_rng(0), GMM(lambda w, b: w - b)
+    with pytest.raises(MomentError, match="draws with NumPy too"):
+        model.monte_carlo(lambda k, b: normal(k) + rng.normal(size=9), 0.0, replications=2, seed=0)

@@ -111,6 +111,7 @@ def test_a_sum_of_comparisons_that_stays_an_or_is_refused(value):
     [
         (lambda w: w["count"] & w["p"], "such as 2. Put each comparison in brackets"),
         (lambda w: w["p"] & w["count"] > 0, "brackets"),
+        (lambda w: (w["y"] > 3) & w["p"] == 0, "brackets"),
         (lambda w: w["count"] ^ 2, "For a power"),
         (lambda w: w["p"] ^ 2, "For a power"),
         (lambda w: w["y"] > 0 & w["p"], "brackets"),

@@ -10,7 +10,7 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data import reader, rows, values
 from jaxgmm.data.copies import fill, private_matrix
-from jaxgmm.data.formula.parser import Formula, Terms, distinct, terms_of
+from jaxgmm.data.formula.parser import Formula, Terms, distinct, is_change, terms_of
 from jaxgmm.data.formula.tracked import Sources
 from jaxgmm.data.formula.variables import Variable, Variables, callers_variables
 from jaxgmm.data.reader import Columns
@@ -51,7 +51,9 @@ def of_formulas(
     terms = (*(term for formula in formulas for term in formula.terms), *more)
     variables = evaluate(rows.opened(named_columns(table), selection), terms)
     for formula in formulas:
-        check_exogenous(formula.instruments, formula.endogenous, variables)
+        # A change may instrument a level, as in Arellano and Bover (1995).
+        suspects = [z for z in formula.instruments if z not in formula.excluded or not is_change(z)]
+        check_exogenous(tuple(suspects), formula.endogenous, variables)
         check_exogenous(formula.excluded, formula.outcomes, variables)
     return variables
 

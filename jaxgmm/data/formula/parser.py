@@ -12,6 +12,7 @@ Terms = tuple[Any, ...]  # formulaic's
 OVER = "over"  # in a factor's metadata: what follows it after a "/"
 
 _SYNTAX = 'Write it as "y ~ x + [d1 + d2 ~ z1 + z2]", with one bracket or none.'
+_CHANGE = re.compile(r"\b(diff|pct_change)\(|[-/] (lag\(|\w+\.shift\()")
 _QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 
 
@@ -104,6 +105,11 @@ def with_intercept(terms: Terms) -> Terms:
     return distinct([terms_of("1"), terms])
 
 
+def is_change(term: Any) -> bool:
+    """Whether a term is written as a change over time, which holds no unit effect."""
+    return bool(_CHANGE.search(str(term)))
+
+
 def _operations(node: Any) -> Iterator[tuple[str, list[Any], list[Any]]]:
     """The operators in formulaic's tree that look like arithmetic, with the terms on each side."""
     for part in getattr(node, "args", ()):
@@ -143,13 +149,13 @@ def _check_brackets(text: str) -> None:
     """
     from formulaic.parser.algos.tokenize import tokenize
 
-    for token in tokenize(text) if "&" in text or "|" in text else ():
+    for token in tokenize(text) if re.search(r"[&|]|\bor\b", text) else ():
         if token.kind.value == "python":
             tree = ast.parse(_QUOTED.sub("x", token.token).strip(), mode="eval")
             if any(isinstance(n, ast.Compare) and _lacks_brackets(n) for n in ast.walk(tree)):
                 raise OptionError(
                     f'In "{token.token}", & and | are taken before the comparison. Put each '
-                    "comparison in brackets, as in (kids > 0) & (female == 1)."
+                    "comparison in brackets: (kids > 0) & (female == 1) or (k == 1) | (k == 2)."
                 )
 
 
@@ -159,6 +165,9 @@ def _lacks_brackets(comparison: ast.Compare) -> bool:
 
     left: Any = comparison.left
     last = comparison.comparators[-1]
+    constant = not any(isinstance(node, ast.Name) for node in ast.walk(last))
+    if constant and (is_logic(last) or isinstance(last, ast.BoolOp)):  # (1 | 2) is 3
+        return True
     if is_logic(last) and last.end_col_offset == comparison.end_col_offset:
         return True
     if is_logic(left) and left.col_offset == comparison.col_offset:

@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.data.formula import parser
-from jaxgmm.data.formula.parser import Formula, Terms
+from jaxgmm.data.formula.parser import Formula, Terms, is_change
 from jaxgmm.errors import OptionError, listed, suggestion
 from jaxgmm.models.panel import series
 from jaxgmm.models.panel.series import Series
-from jaxgmm.models.panel.terms import is_change, lags_read, read_by, spellings
+from jaxgmm.models.panel.terms import lags_read, read_by, spellings
 
 TIME_EFFECTS = "time_effects"  # their key in `equations`
 _EQUATIONS = ("both", "difference", "level", "separate")

@@ -8,7 +8,6 @@ from itertools import count
 from typing import Any
 
 _QUOTED = re.compile("`([^`]*)`")
-_CHANGE = re.compile(r"\b(diff|pct_change)\(|[-/] (lag\(|\w+\.shift\()")
 
 
 def spellings(term: Any) -> list[str]:
@@ -50,11 +49,6 @@ def lags_read(expressions: Iterable[str], columns: Collection[str]) -> dict[str,
 
 def read_by(term: Any, columns: Collection[str]) -> dict[str, int]:
     return lags_read((factor.expr for factor in term.factors), columns)
-
-
-def is_change(term: Any) -> bool:
-    """Whether a term is written as a change over time, which holds no unit effect."""
-    return bool(_CHANGE.search(str(term)))
 
 
 def _parsed(text: str) -> ast.expr | None:

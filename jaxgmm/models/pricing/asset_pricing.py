@@ -91,7 +91,9 @@ def _lagged(columns: Columns, name: str, lag: int) -> np.ndarray:
 def _refuse_gaps(checked: Problem, presample: int, selection: Selection) -> None:
     """Refuse any missing value but those that the lags made in the first periods."""
     columns, total = checked.columns, checked.total_rows
-    ages = np.arange(total) if columns.calendar is None else columns.calendar.ages()
+    ages = (
+        np.arange(total) if columns.calendar is None or not presample else columns.calendar.ages()
+    )
     extra = rows.read_beside(columns, selection, total)
     lost = ages >= presample
     if columns.calendar is not None:

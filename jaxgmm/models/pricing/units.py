@@ -81,6 +81,17 @@ def check_excess(names: np.ndarray, returns: np.ndarray) -> None:
         )
 
 
+def _check_losses(names: np.ndarray, returns: np.ndarray) -> None:
+    """A riskless rate in percent, taken from returns in decimals, makes most of them losses."""
+    steady = (np.quantile(returns, 0.8, axis=1) < -0.02) & (returns.max(1) < 0.5)
+    if steady.mean() > 0.5:
+        raise DataError(
+            f"The excess returns of {listed(names[steady])} are losses in most periods, with a "
+            f"mean of {returns[steady].mean():.2g}. Look for a riskless rate in percent that was "
+            "subtracted from returns in decimals."
+        )
+
+
 def check_wide(index: Any, returns: np.ndarray, common: np.ndarray) -> None:
     """Refuse a long table, in which what is `common` to the assets comes again for each of them.
 
@@ -113,6 +124,7 @@ def check_factor_model(model: Model, returns: np.ndarray, factors: np.ndarray) -
     for name, series in zip((*assets, *names), (*returns, *factors), strict=True):
         check_codes(name, series)
     check_excess(assets, returns)
+    _check_losses(assets, returns)
     _check_one_unit_throughout(returns)
     spreads, own = returns.std(1), factors.std(1)
     percent = (spreads > _DIVIDE) & (returns.min(1) < -1.5)  # an option in decimals stops at -1

@@ -79,6 +79,12 @@ def arranged(result: Any, like: Any, what: str) -> Any:
                 "is meant."
             )
         return {key: arranged(result[key], part, what) for key, part in like.items()}
+    labels = list(like) if type(like) is dict else []
+    if all(isinstance(key, Number) for key in labels) and labels != sorted(labels):
+        raise MomentError(
+            f"The estimates are labelled {listed(labels)}, which is not in order, and {what} "
+            "returns no labels. Return a dict with the same, or sort the estimates by them."
+        )
     if (size := Layout.of(result).size) != (needed := Layout.of(like).size):
         raise MomentError(
             f"{what} returns {size} values for {needed} estimates. Return one for each."

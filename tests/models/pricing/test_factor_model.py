@@ -216,6 +216,7 @@ def test_more_assets_than_periods_give_premia_and_no_joint_test():
         (lambda d: d[["market"]] * 100, 'look like decimals, and "market" like percent'),
         (lambda d: d[["r1", "r2"]] * 100, '"r1" and "r2" look like percent, and the others'),
         (lambda d: d[[*ASSETS, *FACTORS]] * 100 + 100, "look like gross returns"),
+        (lambda d: d[ASSETS] - 0.3, "riskless rate in percent"),
         (lambda d: d[["r1"]] + 1, '"r1" look like gross returns'),
         (lambda d: d[ASSETS].mul(np.where(d.t < 174, 1, 100), axis=0), "percent in some periods"),
         (lambda d: d[["r1"]].mask(d.t == 9, -99.99), '"r1" is -99.99 .* a code'),

@@ -29,7 +29,7 @@ def in_order(result, like):
         (AGES.sort_index().rename(float), dict(AGES)),
         ({"m": AGES.sort_index()}, {"m": AGES}),
         ([AGES.sort_index()], [AGES]),
-        ({"m": np.array([1.0, 2, 3])}, {"m": AGES}),
+        ({"m": np.array([1.0, 2, 3])}, {"m": AGES.sort_index()}),
         (pd.Series({1: 2.0, 0: 1.0}), pd.Series([0.0, 0])),
         (pd.Series([1.0, 2]), {"u": 0, "v": 0}),
         (namedtuple("Result", "v u")(2, 1), {"u": 0, "v": 0}),
@@ -67,3 +67,9 @@ def test_bins_go_by_their_rank():
         means = by_label(pd.Series(x).groupby(pd.qcut(x, 3)).mean()[::-1])
         assert list(means) == ["bin 3", "bin 2", "bin 1"]
         assert means["bin 1"] == pytest.approx(np.sort(x)[:10].mean())
+
+
+def test_estimates_in_the_order_of_their_sizes_are_not_matched_to_an_array():
+    shares = pd.Series([0, 1, 1]).value_counts(normalize=True)
+    with pytest.raises(jaxgmm.MomentError, match="not in order"):
+        jaxgmm.minimum_distance(lambda b: b, shares, np.eye(2), [0.0, 0.0])
