@@ -29,7 +29,7 @@ def pytest_ignore_collect(collection_path, config):
 def pytest_collection_finish():
     """Tracing makes many objects, and Python would search all the older ones for cycles."""
     gc.freeze()
-    gc.set_threshold(50_000)
+    gc.set_threshold(100_000, 50)
 
 
 def pytest_sessionfinish():

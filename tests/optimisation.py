@@ -38,7 +38,6 @@ def _context_of(thread):
 def switch(on):
     on = on or jax.default_backend() != "cpu"
     if on and compiler.get_compile_options is _unoptimised:
-        jax.clear_caches()
         program._compiled.cache_clear()
     compiler.get_compile_options = _usual_options if on else _unoptimised
     _context_of.cache_clear()

@@ -287,7 +287,7 @@ def _are_parts_of_years(rows: np.ndarray, same: np.ndarray, columns: Columns) ->
     first, second, end = firsts[at : at + 3]
     pairs = ((each[first:second], each[second:end]) for each in map(in_order, given))
     return not any(
-        len(set(one)) == len(one) > 1 and np.isin(one, other).mean() > 0.7 for one, other in pairs
+        len(set(one)) == len(one) > 1 and np.isin(other, one).mean() > 0.7 for one, other in pairs
     )
 
 

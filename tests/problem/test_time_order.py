@@ -251,7 +251,7 @@ def test_uneven_waves_matter_only_where_periods_are_counted():
 @pytest.mark.parametrize("step", ["W", "B"])
 @pytest.mark.parametrize("parts", [["year"], ["year", "month"]])
 def test_weeks_or_days_in_order_may_repeat_their_year_and_month_and_firms_may_not(step, parts):
-    days, y = pd.date_range("2001-03", periods=600, freq=step), np.resize(Y, 600)
+    days, y = pd.date_range("2001-03", periods=600, freq=step), np.sin(np.arange(600) / 7)
     table = pd.DataFrame({"y": y, **{part: getattr(days, part) for part in parts}})
     assert MEAN.fit(table, [0.0]).std_errors[0] == pytest.approx(error_of_mean(y, np.arange(600)))
     with pytest.raises(DataError, match="repeats a date"):

@@ -159,7 +159,7 @@ def test_the_table_says_when_a_scan_left_dates_out():
 
 
 def breaks(fit):
-    known, scan = fit.break_test(150), fit.break_test(trim=0.45)
+    known, scan = fit.break_test(150), fit.break_test(trim=0.48)
     return {
         "known": known,
         "Hall-Sen": known.overidentification,

@@ -123,6 +123,7 @@ def test_a_weight_that_is_a_function_keeps_its_digits():
         np.testing.assert_allclose(model.fit(X, [4.0]).weight, np.eye(2) * (X @ X), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_ready_made_models_and_the_tests_in_a_study_run():
     economy, truth = models.lognormal_economy(50), {"beta": 0.99, "gamma": 2.0}
     growth = GMM(lambda w, b: jnp.array([w["growth"], w["riskless"]]) - b["beta"])

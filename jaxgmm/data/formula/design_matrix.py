@@ -51,7 +51,7 @@ def of_formulas(
     terms = (*(term for formula in formulas for term in formula.terms), *more)
     variables = evaluate(rows.opened(named_columns(table), selection), terms)
     for formula in formulas:
-        # A change may instrument a level, as in Arellano and Bover (1995).
+        # A change may instrument its level, as in system GMM.
         suspects = [z for z in formula.instruments if z not in formula.excluded or not is_change(z)]
         check_exogenous(tuple(suspects), formula.endogenous, variables)
         check_exogenous(formula.excluded, formula.outcomes, variables)
