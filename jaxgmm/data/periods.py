@@ -150,7 +150,7 @@ def _working_days(
         weeks.append((usual, "working day"))
     stamps = worked.astype("datetime64[D]")
     for week, unit in weeks:
-        steps = 1 + np.busday_count(stamps[:-1] + _DAY, stamps[1:], week)
+        steps = 1 + np.busday_count(stamps[:-1] + _DAY, stamps[1:], week.tolist())
         holidays = (steps > 1) & (steps <= 1 + _LONGEST_HOLIDAY)
         few = holidays.sum() <= max(_MOST_HOLIDAYS * len(worked), 2) < len(worked) / 2
         if few and week.sum() >= 5:
