@@ -147,7 +147,7 @@ def _days(years: np.ndarray, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     """The days that 1231 and its like stand for, and which exist."""
     months, days = np.divmod(parts, 100)
     month = _month(years, months)
-    read = month.astype("datetime64[D]") + (days - 1)
+    read = month.astype("datetime64[D]") + (days - 1).astype("timedelta64[D]")
     return read, (months >= 1) & (months <= 12) & (read.astype(month.dtype) == month)
 
 

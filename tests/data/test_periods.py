@@ -155,7 +155,7 @@ def test_too_many_periods_of_a_panel_are_shown_by_their_dates():
 
 def test_the_memory_of_hac_follows_the_rows_and_not_the_time_between_them():
     y, start = np.sin(np.arange(1000)), np.datetime64("2020-01-01T00:00:00")
-    when = start + np.r_[0:500, 9_000_000:9_000_500]
+    when = start + np.r_[0:500, 9_000_000:9_000_500].astype("timedelta64[s]")
     tracemalloc.start()
     fit = jaxgmm.iv("y ~ 1", {"y": y, "when": when}, time="when", covariance=jaxgmm.HAC())
     peak = tracemalloc.get_traced_memory()[1]

@@ -64,7 +64,7 @@ def test_labels_or_shapes_that_disagree_are_refused(result, like, message):
 
 def test_bins_go_by_their_rank():
     for x in np.random.default_rng(0).normal(size=(2, 30)):
-        means = by_label(pd.Series(x).groupby(pd.qcut(x, 3)).mean()[::-1])
+        means = by_label(pd.Series(x).groupby(pd.qcut(x, 3), observed=True).mean()[::-1])
         assert list(means) == ["bin 3", "bin 2", "bin 1"]
         assert means["bin 1"] == pytest.approx(np.sort(x)[:10].mean())
 
