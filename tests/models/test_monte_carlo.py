@@ -169,7 +169,7 @@ def test_bad_arguments_are_named(change, message):
 @pytest.mark.optimised
 def test_the_example_reproduces_the_table_of_hwang_kang_and_lee(monkeypatch):
     script = str(Path(__file__).parents[2] / "examples" / "published_study.py")
-    monkeypatch.setattr(sys, "argv", [script])
+    monkeypatch.setattr(sys, "argv", [script, "50000"])
     beside = runpy.run_path(script)["beside"]
     rows = {
         "mean": ("", "mean"),
@@ -188,8 +188,8 @@ def test_the_example_reproduces_the_table_of_hwang_kang_and_lee(monkeypatch):
                 printed, ours, error = beside.loc[f"n = {size[1:]}", title, rows[key][1]]
                 rounding = 0.5 * 10.0 ** (2 - len(text))
                 assert printed == float(text)
-                # The table has as many draws, and so as large an error.
-                assert abs(ours - printed) < 4 * 2**0.5 * error + rounding, (size, title, key)
+                # The table has twice as many draws, and so half the variance.
+                assert abs(ours - printed) < 4 * 1.5**0.5 * error + rounding, (size, title, key)
                 count += 1
     assert count == len(beside)
 

@@ -97,7 +97,7 @@ def test_a_checkpoint_of_one_width_resumes_at_another(tmp_path):
 
 
 def with_firms(key, b):
-    return simulate(key, b) | {"firm": jnp.arange(400) // 8, "year": jnp.arange(400) % 23}
+    return simulate(key, b) | {"firm": jnp.arange(400) // 8, "sector": jnp.arange(400) % 23}
 
 
 def several_tests(fit):
@@ -133,7 +133,7 @@ def in_two_stages():
 
 
 CASES = {
-    "one step, two-way clusters": study_of(method="one-step", covariance=Cluster(["firm", "year"])),
+    "one step, two-way clusters": study_of(method="one-step", covariance=Cluster(["firm", "sector"])),
     "CUE, HAC": study_of(method="cue", covariance=HAC()),
     "EL": study_of(method="el"),
     "a bound and a constraint": study_of(
