@@ -133,7 +133,9 @@ def in_two_stages():
 
 
 CASES = {
-    "one step, two-way clusters": study_of(method="one-step", covariance=Cluster(["firm", "sector"])),
+    "one step, two-way clusters": study_of(
+        method="one-step", covariance=Cluster(["firm", "sector"])
+    ),
     "CUE, HAC": study_of(method="cue", covariance=HAC()),
     "EL": study_of(method="el"),
     "a bound and a constraint": study_of(
