@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxgmm.data import order
+from jaxgmm.data import date_columns, order
 from jaxgmm.data.reader import Columns
 from jaxgmm.engine.arrays import stepwise
 from jaxgmm.engine.batch_model import BatchModel
@@ -168,7 +168,7 @@ def check_first(
     options: Options, model: BatchModel, shapes: Columns, first: Callable[[], Columns]
 ) -> None:
     """Refuse stacked or simulated data sets if the dates of the `first` are not consecutive."""
-    if not any(map(order.names_dates, shapes.names)):
+    if not any(map(date_columns.names_dates, shapes.names)):
         return
     total = shapes.length(model.moments.plan.read)
     returned = model.moments.plan.rows_from(total)

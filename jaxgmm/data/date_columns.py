@@ -1,0 +1,205 @@
+"""Finding the columns and the levels of the index that hold dates, where no option names them."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxgmm.data import dates, periods, values
+from jaxgmm.data.calendar import Labelled
+from jaxgmm.data.reader import Columns
+from jaxgmm.errors import DataError
+from jaxgmm.tracing.graph import is_traced
+
+_DATE_TYPE = re.compile(r"date|period|timestamp")
+_DATE_NAME = re.compile(
+    r"(f|fiscal_?|cal(endar)?_?|data_?)?year|yr|(\w*_|data|[qmw])?date|period|wave|yyyy(q|mm|mmdd)?"
+    r"|y[qm]|year_?(q|qtr|quarter|mo?|month)"
+)
+# These names may also be those of a duration, a treatment or a part of the year.
+_CLOCK_NAME = re.compile(r"t|time")
+_PARTS = ("quarter", "month", "week")
+WITHIN_A_YEAR = re.compile(r"quarter|qtr|q|month|mon?|m|week|day|half|season")
+_DATE_TEXT = re.compile(
+    r"(19|20)\d\d[-/. ]?[qm]?\d|\d\d?[-/.](\d\d?[-/.]\d\d|\d{4}$)"
+    r"|q[1-4][- ]?(19|20)\d\d$|\d{4} (jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+    r"|\d*[- ]?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*([-. ]+\d|\d{4}$)",
+    re.IGNORECASE,
+)
+_NUMBER = re.compile(r"[\d.]+")
+_ROWS_READ_LOOSELY = 200  # which is slow
+
+
+class Dates(NamedTuple):
+    name: str
+    moments: np.ndarray  # (present,): by unit, and within a unit in the order of the rows
+    rows: np.ndarray  # (present,)
+    follows: np.ndarray  # (present - 1,): true between two rows of one unit
+
+
+def names_dates(name: str) -> bool:
+    """Whether a column of this name may hold dates."""
+    name = name.lower()
+    return bool(_DATE_NAME.fullmatch(name) or _CLOCK_NAME.fullmatch(name) or name in _PARTS)
+
+
+def of_index(columns: Columns) -> tuple[Labelled, Labelled | None] | None:
+    """The dates and the units, if one level of the index holds dates that are not numbers."""
+    levels = list(_levels(columns))
+    timed = [j for j, (_, level) in enumerate(levels) if _holds_dates(level)]
+    if len(timed) != 1 or columns.n_labels not in {shape[0] for shape in columns.shapes if shape}:
+        return None
+    name, level = levels.pop(timed[0])
+    time = Labelled(name, *values.labels(values.standard(level), f'The dates "{name}"'))
+    if columns.calendar is not None:
+        return time, columns.calendar.unit
+    units = [each for each in levels if not _is_part_of_date(*each)]
+    if not units or (level.is_unique and _is_one_series(time)):
+        return time, None
+    import pandas as pd
+
+    # A firm is the unit, even if it moves from one industry of the index to another.
+    enough = (each for each in units if pd.MultiIndex.from_arrays([each[1], level]).is_unique)
+    several = [each for each in enough if not each[1].is_unique]
+    units = [max(several, key=lambda each: each[1].nunique())] if several else units
+    parts = [values.labels(values.standard(level), f'The units "{name}"') for name, level in units]
+    labels, gaps = zip(*parts, strict=True)
+    joint = labels[0] if len(labels) == 1 else np.asarray(pd.MultiIndex.from_arrays(labels))
+    return time, Labelled(", ".join(name for name, _ in units), joint, np.any(gaps, axis=0))
+
+
+def _is_one_series(time: Labelled) -> bool:
+    """Whether dates that never repeat keep to one grid, so that no other level holds units."""
+    moments = np.sort(dates.moments_in_time(time.labels[~time.gap], time.name))
+    return not periods.count(moments, np.ones(len(moments) - 1, bool)).irregular
+
+
+def _is_part_of_date(name: str, level: Any) -> bool:
+    """Whether a level beside the dates is their year or month, and so no unit."""
+    if level.name is None:
+        return _looks_dated(level)
+    return names_dates(name) or bool(WITHIN_A_YEAR.fullmatch(name.lower()))
+
+
+def _holds_dates(level: Any) -> bool:
+    """Whether a level of the index holds timestamps, periods, or text that reads as dates."""
+    if level.dtype.kind in "iufb" or not len(distinct := level.dropna().unique()):
+        return False
+    distinct = np.asarray(distinct)
+    if not isinstance(distinct[0], str):
+        return distinct.dtype.kind == "M" or hasattr(distinct[0], "year")
+    named = level.name is not None and names_dates(str(level.name))
+    if distinct[0].isdigit() or not (named or _DATE_TEXT.match(distinct[0])):
+        return False
+    with suppress(DataError):
+        dates.moments_in_time(distinct, "")
+        return True
+    return False
+
+
+def goes_back(found: Dates) -> np.ndarray:
+    return np.asarray((found.moments[1:] < found.moments[:-1]) & found.follows)
+
+
+def _levels(columns: Columns) -> Iterator[tuple[str, Any]]:
+    index = columns.index
+    for j in range(0 if index is None else index.nlevels):
+        level = index.get_level_values(j)
+        yield "index" if level.name is None else str(level.name), level
+
+
+def every_column(columns: Columns) -> Iterator[tuple[str, Any]]:
+    """The levels of the index and the columns that have one known value in each row."""
+    yield from _levels(columns)
+    length = max(shape[0] for shape in columns.shapes if shape)
+    for j, name in enumerate(columns.names):
+        with suppress(DataError):
+            if columns.shapes[j] == (length,) and not is_traced(columns.given(j)):
+                yield name, columns.given(j)
+
+
+def candidates(columns: Columns, units: np.ndarray | None) -> Iterator[Dates]:
+    """Those that hold dates, by their type or their name."""
+    every = list(every_column(columns))
+    n_levels = 0 if columns.index is None else columns.index.nlevels
+    levels = every[:n_levels]
+    named = [each for each in levels if _may_hold_dates(*each) or _looks_dated(each[1])]
+    if not named and n_levels > 1 and levels[-1][1].dtype.kind == "i":
+        named.append(levels[-1])
+    for name, given in every[n_levels:]:
+        with suppress(DataError):
+            if _may_hold_dates(name, given):
+                named.append((name, columns.raw(columns.names.index(name))))
+    for name, given in named:
+        column = values.standard(given)
+        if found := within_units(name, column, ~values.is_missing(column), units):
+            yield found
+
+
+def within_units(
+    name: str, column: Any, present: np.ndarray, units: np.ndarray | None
+) -> Dates | None:
+    """The dates that are `present`, unless they are no dates or never change within a unit."""
+    rows = np.flatnonzero(present)
+    groups = units[rows] if units is not None and len(units) == len(present) else 0 * rows
+    order = np.argsort(groups, kind="stable")
+    if not (follows := np.diff(groups[order]) == 0).any():
+        return None
+    moments = np.asarray(column[present])
+    try:
+        moments = dates.moments_in_time(moments, name)
+    except DataError:
+        if isinstance(moments[0], str):
+            first = order[:_ROWS_READ_LOOSELY]
+            return _if_backwards(name, moments[first], rows[first], follows[: len(first) - 1])
+        if moments.dtype.kind not in "iu":  # whole numbers have an order, whatever they spell
+            return None
+    moments = moments[order]
+    changes = (moments[1:] != moments[:-1])[follows].any()
+    return Dates(name, moments, rows[order], follows) if changes else None
+
+
+def _if_backwards(
+    name: str, texts: np.ndarray, rows: np.ndarray, follows: np.ndarray
+) -> Dates | None:
+    """Text with no sure reading, if it goes back in any more often than a wrong one would."""
+    readings = [Dates(name, each, rows, follows) for each in dates.loose_readings(texts)]
+    best = min(readings, key=lambda found: goes_back(found).sum(), default=None)
+    return best if best and goes_back(best).sum() > follows.sum() / 3 else None
+
+
+def _may_hold_dates(name: str, given: Any) -> bool:
+    kind, name = str(getattr(given, "dtype", getattr(given, "type", ""))).lower(), name.lower()
+    if _DATE_TYPE.search(kind) or _DATE_NAME.fullmatch(name):
+        return True
+    part = name in _PARTS
+    if not (part or _CLOCK_NAME.fullmatch(name) or re.search("object|str|^<u", kind)):
+        return False
+    column = values.standard(given)
+    column = np.asarray(column[~values.is_missing(column)])
+    if column.dtype.kind not in "iuf":  # text, or Python's own dates. Digits alone may be a code.
+        texts = [str(each) for each in column[:: 1 + len(column) // 10]]
+        named = part or _CLOCK_NAME.fullmatch(name)
+        dated = all(
+            _DATE_TEXT.match(text) and (named or not _NUMBER.fullmatch(text)) for text in texts
+        )
+        return bool(texts) and dated
+    distinct = np.unique(column)
+    if len(distinct) < 3 or (part and distinct[-1] <= (53 if name == "week" else 12)):
+        return False
+    # A clock ticks evenly, and has about as many rows at each tick.
+    steps, counts = np.diff(distinct), np.unique(column, return_counts=True)[1]
+    return bool((steps == steps.min()).mean() > 0.7 and counts.max() <= 2 * np.median(counts))
+
+
+def _looks_dated(level: Any) -> bool:
+    """Whether a level of the index holds years, numbers such as 199012, or text like a date."""
+    if level.dtype.kind not in "if":
+        return isinstance(level[0], str) and bool(_DATE_TEXT.match(level[0]))
+    first = np.asarray(level[:400].dropna())
+    with suppress(DataError):
+        if len(first) and first[0] > 10**5:
+            return dates.moments_in_time(first, "").dtype.kind == "M"
+    return bool(level.min() >= 1800 and level.max() <= 2100)
