@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.errors import MomentError
+from jaxgmm.tracing.user_functions import BRACKETS
 
 _COMPARISONS = (np.equal, np.not_equal, np.less, np.less_equal, np.greater, np.greater_equal)
 _LIKE = (np.empty_like, np.zeros_like, np.ones_like, np.full_like)
-_BRACKETS = (
-    "Put each comparison in brackets, as in (kids > 0) & (female == 1). To work on bits, use "
-    "np.bitwise_and or np.bitwise_or."
-)
+_BRACKETS = f"{BRACKETS} To work on bits, use np.bitwise_and or np.bitwise_or."
 
 
 def guarded(column: Any) -> Any:

@@ -33,7 +33,7 @@ def check_steps(problem: Problem, estimate: Estimate) -> None:
     """Refuse the fit that a batch would fail. A black box has its own, closer checks."""
     fitted = problem.recipe, problem.sample
     if problem.sample.moments.box is None and roughness.may_be_rough(*fitted):
-        with stepwise(), np.errstate(all="ignore"):
+        with stepwise():
             if roughness.is_rough(*fitted, estimate):
                 raise refusal(
                     "g is a step function near the estimate, or nearly so: within two standard "

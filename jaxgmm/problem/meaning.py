@@ -11,13 +11,13 @@ from jaxgmm.errors import MomentError, listed
 from jaxgmm.tracing import comparisons, indicators
 from jaxgmm.tracing.flattening import Flat
 from jaxgmm.tracing.graph import Node, Traced, is_traced
+from jaxgmm.tracing.user_functions import BRACKETS
 
-_BRACKETS = "Put each comparison in brackets, as in (kids > 0) & (female == 1)."
 _ADVICE = {
     "not": ("~", 'For "not", write x == 0.'),
     "xor": ("^", "For a power, write **, and to work on bits, jnp.bitwise_xor."),
-    "and": ("&", f"{_BRACKETS} To work on bits, use jnp.bitwise_and."),
-    "or": ("|", f"{_BRACKETS} To work on bits, use jnp.bitwise_or."),
+    "and": ("&", f"{BRACKETS} To work on bits, use jnp.bitwise_and."),
+    "or": ("|", f"{BRACKETS} To work on bits, use jnp.bitwise_or."),
 }
 
 
@@ -40,7 +40,7 @@ def as_meant(traced: Traced, columns: Columns, whole_sample: bool) -> Traced:
     if slips:
         raise MomentError(
             f"g applies & or | to {_named(flat, slips, columns)}, and compares the "
-            f"result. Python reads kids > 0 & female as kids > (0 & female). {_BRACKETS}"
+            f"result. Python reads kids > 0 & female as kids > (0 & female). {BRACKETS}"
         )
     operands = _operands(flat, logic, columns)
     traced = replace(traced, graph=indicators.for_indicators(graph, logic, list(operands)))

@@ -22,7 +22,7 @@ _BLACK_BOX = (
     " Or keep the function as it stands, and pass black_box=True to GMM, minimum_distance or "
     "match_moments: it then runs as plain Python, on all the rows at once."
 )
-_BRACKETS = "Put each comparison in brackets, as in (kids > 0) & (female == 1)."
+BRACKETS = "Put each comparison in brackets, as in (kids > 0) & (female == 1)."
 _OF_NUMPY = ("with a sequence", "immutable", "Tracer", "numpy.random", "seed")
 
 # What to try, by a phrase of Python's or JAX's own message.
@@ -34,8 +34,8 @@ _HINTS = {
     "'list'": "Wrap a list in jnp.array([...]) before computing with it.",
     "not does not accept dtype": "~ is for true or false, or a column of 0 and 1: write x == 0.",
     "xor does not accept dtype": "For a power, write **, not ^.",
-    "and does not accept dtype": _BRACKETS,
-    "or does not accept dtype": _BRACKETS,
+    "and does not accept dtype": BRACKETS,
+    "or does not accept dtype": BRACKETS,
     "Tracer has no attribute": "Values here are JAX arrays: make lags and dates columns first.",
 }
 
@@ -61,7 +61,7 @@ def explained(what: str, names: Iterable[object] = ()) -> Iterator[None]:
         raise MomentError(
             f"{what} has a Python `if`, `while`, `and`, `or`, `min` or `max` on a parameter or on "
             "the data, which JAX cannot compile. Use jnp.where(condition, a, b), `&`, `|`, "
-            "jnp.minimum or jax.lax.while_loop. " + _BRACKETS + as_it_stands
+            "jnp.minimum or jax.lax.while_loop. " + BRACKETS + as_it_stands
         ) from error
     except jax.errors.NonConcreteBooleanIndexError as error:
         raise MomentError(
