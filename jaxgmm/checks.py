@@ -93,7 +93,8 @@ def probability(option: str, value: object) -> float:
 def within_limit(what: str, count: float, limit: int, advice: str = "Use fewer.") -> None:
     """Refuse a job past a stated limit, before anything is allocated for it."""
     if count > limit:
-        raise OptionError(f"{count:,.0f} {what} are past the limit of {limit:,}. {advice}")
+        shown = f"{count:,}" if isinstance(count, int) else f"{count:,.0f}"
+        raise OptionError(f"{shown} {what} are past the limit of {limit:,}. {advice}")
 
 
 def batch_size(value: object) -> int | None:

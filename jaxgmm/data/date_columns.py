@@ -23,7 +23,7 @@ _CLOCK_NAME = re.compile(r"t|time")
 _PARTS = ("quarter", "month", "week")
 WITHIN_A_YEAR = re.compile(r"quarter|qtr|q|month|mon?|m|week|day|half|season")
 _DATE_TEXT = re.compile(
-    r"(19|20)\d\d[-/. ]?[qm]?\d|\d\d?[-/.](\d\d?[-/.]\d\d|\d{4}$)"
+    r"[fc]y ?\d\d|(19|20)\d\d[-/. ]?[qmwh]?\d|\d\d?[-/.](\d\d?[-/.]\d\d|\d{4}$)"
     r"|q[1-4][- ]?(19|20)\d\d$|\d{4} (jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
     r"|\d*[- ]?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*([-. ]+\d|\d{4}$)",
     re.IGNORECASE,
@@ -89,7 +89,7 @@ def _holds_dates(level: Any) -> bool:
         return False
     distinct = np.asarray(distinct)
     if not isinstance(distinct[0], str):
-        return distinct.dtype.kind == "M" or hasattr(distinct[0], "year")
+        return distinct.dtype.kind in "Mm" or hasattr(distinct[0], "year")
     named = level.name is not None and names_dates(str(level.name))
     if distinct[0].isdigit() or not (named or _DATE_TEXT.match(distinct[0])):
         return False
@@ -136,6 +136,24 @@ def candidates(columns: Columns, units: np.ndarray | None) -> Iterator[Dates]:
         column = values.standard(given)
         if found := within_units(name, column, ~values.is_missing(column), units):
             yield found
+
+
+def row_numbers(columns: Columns, units: np.ndarray | None) -> Dates | None:
+    """An index of whole numbers that goes back, unless the rows were sorted by a clock."""
+    index = columns.index
+    if index is None or index.dtype.kind not in "iu" or index.is_monotonic_increasing:
+        return None
+    everywhere = np.ones(len(index), bool)
+    found = within_units("index", np.asarray(index), everywhere, units)
+    if found is None or not index.is_unique or not goes_back(found).any():
+        return None
+    for _, given in every_column(columns):
+        column = np.asarray(values.standard(given))
+        if column.dtype.kind in "iuf" and len(column) == len(index):
+            steps = np.diff(column[found.rows].astype(float))[found.follows]
+            if (steps > 0).all() and np.isclose(steps, steps.min(), 0.1, 0).mean() > 0.7:
+                return None
+    return found
 
 
 def within_units(

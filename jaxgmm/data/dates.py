@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 CONVERT = "convert them with pandas.to_datetime, and give the format"
 _QUARTER_FIRST = re.compile(r"^([Qq][1-4])[- ]?(\d{4})$")
+_YEAR_AND_PART = re.compile(r"\D*(\d{4}|\d\d)(?:\D+(\d\d?|\d{4}))?\D*")
 _QUARTER_OR_MONTH = re.compile(r"(\d{4})[- :]?(?:[Qq]([1-4])|[Mm](\d\d?))")
 
 
@@ -71,14 +72,21 @@ def timestamps(dates: Any) -> "pd.DatetimeIndex":
 
 
 def loose_readings(texts: np.ndarray) -> list[np.ndarray]:
-    """What pandas makes of each text by itself, month first and day first. They may be wrong."""
+    """What pandas makes of each text by itself, month first and day first. They may be wrong.
+
+    Text that it cannot read, such as "FY1990" or "2001-W01", goes by its numbers.
+    """
     import pandas as pd
 
     with warnings.catch_warnings(action="ignore"):
         read = partial(pd.to_datetime, texts, format="mixed", errors="coerce", utc=True)
         ways = {"dayfirst": False}, {"dayfirst": True}, {"format": "%b-%y"}
         readings = [read(**way).tz_localize(None) for way in ways]
-    return [np.asarray(each) for each in readings if not each.hasnans]
+    whole = [np.asarray(each) for each in readings if not each.hasnans]
+    parts = [found for text in texts if (found := _YEAR_AND_PART.fullmatch(str(text)))]
+    if whole or len(parts) < len(texts):
+        return whole
+    return [np.array([10**4 * int(found[1]) + int(found[2] or 0) for found in parts])]
 
 
 def _first_month(found: re.Match[str]) -> str:

@@ -90,6 +90,13 @@ def check(
     if columns.calendar is not None:
         units = columns.calendar.units
     found = list(date_columns.candidates(columns, units))
+    moved = None if found else date_columns.row_numbers(columns, units)
+    if moved and not (reversible and date_columns.goes_back(moved)[moved.follows].all()):
+        raise DataError(
+            f"{use} takes the rows as consecutive periods, but the numbers of the index go back at "
+            f"row {moved.rows[date_columns.goes_back(moved).argmax() + 1]}. Call .sort_index(), or "
+            "pass time=. If the rows are right as they stand, call .reset_index(drop=True)."
+        )
     faults = [_fault(each, columns, reversible) for each in found]
     # Other dates may be those of events, so one column that runs in order settles it.
     in_order = [fault for fault in faults if fault is None or fault.startswith("skips")]
@@ -107,10 +114,11 @@ def check(
 
 
 def is_shuffled_series(columns: Columns) -> bool:
-    """Whether the data have a date for each row, and none that runs in order."""
+    """Whether the data have a date or a number for each row, and none that runs in order."""
     if columns.calendar is not None:
         return False
-    found = list(date_columns.candidates(columns, None))
+    if not (found := list(date_columns.candidates(columns, None))):
+        return date_columns.row_numbers(columns, None) is not None
     return all(date_columns.goes_back(each).any() for each in found) and not all(
         map(_repeats, found)
     )

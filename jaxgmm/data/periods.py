@@ -20,6 +20,7 @@ _DAYS_OFF_A_MONTH = 8
 # So many weeks must show that a day of the week is always absent.
 _WEEKS_TO_TELL = 4
 _LONGEST_HOLIDAY = 7  # in working days, as at the Chinese New Year
+_LONG_HOLIDAY = 5  # which must recur, or it is a week that the data lack
 _MOST_HOLIDAYS = 0.1  # for each working day. More are days that the data lack.
 # Dates keep to no grid if fewer than this share of them come one period after the last.
 _REGULAR = 0.2
@@ -152,6 +153,8 @@ def _working_days(
     for week, unit in weeks:
         steps = 1 + np.busday_count(stamps[:-1] + _DAY, stamps[1:], week.tolist())
         holidays = (steps > 1) & (steps <= 1 + _LONGEST_HOLIDAY)
+        long = holidays & (steps > _LONG_HOLIDAY)
+        holidays &= ~long | (long.sum() >= max(2, np.ptp(worked) / 730))
         few = holidays.sum() <= max(_MOST_HOLIDAYS * len(worked), 2) < len(worked) / 2
         if few and week.sum() >= 5:
             steps[holidays] = 1

@@ -1,5 +1,6 @@
 """One column from any library: its numbers, its labels and its gaps."""
 
+import html
 import re
 import sys
 import unicodedata
@@ -13,8 +14,12 @@ from jaxgmm.tracing.graph import is_traced
 
 # From here on, float64 cannot tell one whole number from the next.
 LONG = 2**53
-# What programs write for a gap. "NA" and "None" are also a country and an answer.
-_WRITTEN_GAPS = {"nan", "NaN", "<NA>", "NaT", ".", "n/a", "N/A", "#N/A", "NULL", "-"}
+# What programs write for a gap.
+_WRITTEN_GAPS = {
+    *("nan", "NaN", "<NA>", "NaT", "None"),
+    *("NA", "null", "NULL", ".", "-", "n/a", "N/A", "#N/A"),
+}
+_MARKUP = re.compile(r"</?(b|i|u|a|em|strong|span)\b[^<>]*>|\*\*")
 _WHOLE_NUMBER = re.compile(r"(\d{1,30})(\.0)?")
 
 
@@ -97,7 +102,10 @@ def labels(column: Any, what: str, dates: bool = False) -> tuple[np.ndarray, np.
     if dates and text:
         return exact, gap
     check_distinct(exact, what)
-    if text and (written := _WRITTEN_GAPS.intersection(exact.ravel().tolist())):
+    levels = set(exact.ravel().tolist() if text else ())
+    if "NA" in levels and all(re.fullmatch("[A-Z]{2,4}", str(level)) for level in levels):
+        levels.remove("NA")  # Namibia, or North America
+    if written := _WRITTEN_GAPS & levels:
         raise DataError(
             f"{what} include {listed(sorted(written))}, which is a missing value written as text. "
             'Replace it with None and pass missing="drop", or give that group a name.'
@@ -155,12 +163,13 @@ def _check_spelling(exact: np.ndarray, what: str) -> None:
         if isinstance(key, str):
             if not key.isprintable():
                 key = "".join(c for c in key if c.isprintable() or c.isspace())
-            key = " ".join(unicodedata.normalize("NFC", key).casefold().split())
+            key = _MARKUP.sub("", unicodedata.normalize("NFC", html.unescape(key)).casefold())
+            key = " ".join(key.split())
             key = int(whole[1]) if (whole := _WHOLE_NUMBER.fullmatch(key)) else key
         if (first := seen.setdefault(key, level)) is not level:
             raise DataError(
                 f"{what} include {first!a} and {level!a}, which differ only in case, spaces, "
-                "zeros or type. If they are one group, spell them alike, as .str.strip()"
+                "markup, zeros or type. If they are one group, spell them alike, as .str.strip()"
                 ".str.lower() does. If they are two, number the labels with pandas.factorize."
             )
 

@@ -73,7 +73,11 @@ def check_whole_sample(
     # With the stretches in reverse, a lag that crosses them changes only the rows at their ends.
     other, ends = np.argsort(-stretches, kind="stable"), np.diff(stretches, prepend=-1) > 0
     changed = _changed(sample, other, start)
-    if max(changed[ends].mean(), changed[np.roll(ends, -1)].mean()) > 0.5 and not changed.all():
+    if stretches[-1] == 1 and not changed.any():  # to roll(), that was the same order
+        changed = _changed_by_the_other(sample, stretches, start)
+        ends[0] = False
+    lasts = np.append(ends[1:], ends[0])
+    if max(changed[ends].mean(), changed[lasts].mean()) > 0.5 and not changed.all():
         raise DataError(
             "g takes a lag or a lead from the next row, even where that belongs to another unit or "
             f"lies beyond a gap, as at row {changed.argmax()} of those that it gets. Make the lag "
@@ -103,6 +107,15 @@ def _changed(sample: Sample, other: np.ndarray, start: np.ndarray) -> np.ndarray
         ours, theirs = (np.asarray(each.rows(point)) for each in (sample, _taken(sample, other)))
     rounding = 1e-6 * np.abs(np.nan_to_num(ours)).max(1, keepdims=True)
     return np.asarray((np.abs(ours - theirs[:, np.argsort(other)]) > rounding).any(0))
+
+
+def _changed_by_the_other(sample: Sample, stretches: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Which rows of two stretches have other moments when the other stretch runs backwards."""
+    first, second = np.split(np.arange(sample.n_rows), [stretches.argmax()])
+    return np.append(
+        _changed(sample, np.append(first, second[::-1]), start)[first],
+        _changed(sample, np.append(first[::-1], second), start)[second],
+    )
 
 
 def dated(problem: "Problem", use: str, reversible: bool = False, gaps: bool = False) -> "Problem":

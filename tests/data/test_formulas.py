@@ -193,7 +193,7 @@ def test_numbers_held_as_objects_are_numbers():
 
 
 @pytest.mark.parametrize("term", ["price", "log(price)", "price:x"])
-@pytest.mark.parametrize("text", ["1,05", "1.05", "$1,050", "12%"])
+@pytest.mark.parametrize("text", ["1,05", "1.05", "$1,050", "12%", "1 kg", "$1K"])
 def test_numbers_held_as_text_are_refused(term, text):
     frame = FRAME.assign(price=[text.replace("1", str(i)) for i in range(ROWS - 1)] + ["n/a"])
     with pytest.raises(jaxgmm.DataError, match=r'"price" holds text that looks .* C\(price\)'):
@@ -233,6 +233,19 @@ def test_an_endogenous_regressor_is_never_its_own_instrument(right):
 )
 def test_its_lags_and_means_may_be_instruments(right):
     assert jaxgmm.iv(f"y ~ {right}", FRAME, missing="drop").converged
+
+
+@pytest.mark.parametrize("name", ["d", "y"])
+def test_a_copy_in_other_units_is_no_instrument(name):
+    frame = FRAME.assign(copy=(5 - 100 * FRAME[name]).astype(np.float32))
+    with pytest.raises(jaxgmm.DataError, match=f'"copy" holds the values of "{name}"'):
+        jaxgmm.iv("y ~ [d ~ z1 + copy]", frame)
+
+
+def test_a_treatment_may_equal_its_assignment():
+    frame = FRAME.assign(treated=1.0 * (FRAME["x"] > 0), assigned=1.0 * (FRAME["x"] > 0))
+    effect = frame.groupby("treated")["y"].mean().diff().iloc[-1]
+    assert jaxgmm.iv("y ~ [treated ~ assigned]", frame).params["treated"] == pytest.approx(effect)
 
 
 @pytest.mark.parametrize(

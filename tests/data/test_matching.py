@@ -86,6 +86,9 @@ SHORT = (10**9 + 16 * np.arange(200)).astype(np.float32)
     [
         (NAMES.mask(LATE, " "), "blank in 49 row"),
         (NAMES.mask(LATE, "nan"), '"nan", which is a missing value'),
+        (NAMES.mask(LATE, "None"), '"None", which is a missing value'),
+        (NAMES.mask(LATE, "NA"), '"NA", which is a missing value'),
+        (NAMES.mask(LATE, "<b>" + NAMES + "</b>&nbsp;"), "markup"),
         (NAMES.mask(LATE, NAMES.str.upper()).astype("category"), "'FIRM .* only in case"),
         (NAMES.mask(LATE, NAMES + "\xa0\u200b"), "only in case, spaces"),
         (FRAME["firm"].astype(object).mask(LATE, FRAME["firm"].astype(str)), "zeros or type"),
@@ -110,7 +113,8 @@ def test_labels_that_merge_or_split_a_group_are_refused(labels, message, use):
         1e9 + FRAME["firm"],
         2**30 * FRAME["firm"],
         FRAME["firm"].astype(np.float32),
-        NAMES.replace({"Firm 1": "NA", "Firm 2": "None", "Firm 3": "1 11", "Firm 4": "11 1"}),
+        NAMES.replace({"Firm 1": "<5", "Firm 2": "5", "Firm 3": "1 11", "Firm 4": "11 1"}),
+        FRAME["firm"].map(lambda j: f"N{chr(65 + j)}"),
     ],
 )
 def test_sound_labels_that_look_odd_are_kept(labels):

@@ -38,7 +38,9 @@ def mistyped(dates, date):
 CONSECUTIVE = {
     "trading days": TRADING,
     "trading days in digits": digits(TRADING, "%Y%m%d"),
-    "a week of holidays": WEEKDAYS[(WEEKDAYS < "2019-10-01") | (WEEKDAYS > "2019-10-07")],
+    "weeks of holidays": WEEKDAYS.difference(
+        pd.date_range("2019-10-01", "2019-10-07").union(pd.date_range("2020-01-24", "2020-02-02"))
+    ),
     "Saturdays that end": WEEKDAYS.union(pd.date_range("2019-06", "2019-11", freq="W-SAT")),
     "a market's hours": BARS,
     "a market's hours as clocks change": BARS.tz_localize("America/New_York"),
@@ -62,6 +64,7 @@ def test_a_complete_series_has_no_gap(case):
     ("dates", "absent"),
     [
         (WEEKDAYS, np.arange(100, 120)),
+        (TRADING, np.arange(50, 55)),
         (pd.date_range("2020", periods=90), [40]),
         (pd.date_range("2020", periods=90, freq="W"), [40]),
         (MONTHS, np.arange(11, 119, 12)),

@@ -31,6 +31,7 @@ TABLES = {
     "newest first": (SERIES[::-1].to_timestamp(), np.arange(N)),
     "text": (SHUFFLED.set_axis(SHUFFLED.index.astype(str)), np.arange(N)),
     "zoned": (SHUFFLED.to_timestamp().tz_localize("Asia/Tokyo"), np.arange(N)),
+    "spans": (SERIES.set_axis(pd.to_timedelta(range(N), unit="h"))[::-1], np.arange(N)),
     "under its years": (
         SHUFFLED.set_index(SHUFFLED.index.year.rename("year"), append=True),
         np.arange(N),
@@ -64,7 +65,7 @@ def test_lags_and_hac_follow_the_index(case):
     assert_allclose(MEAN.fit(table, [0.0]).std_errors, error_of_mean(Y, places))
 
 
-@pytest.mark.parametrize("spelling", ["%m/%d/%y", "%d/%m/%Y", "%m/%Y"])
+@pytest.mark.parametrize("spelling", ["%m/%d/%y", "%d/%m/%Y", "%m/%Y", "%Y-W%W", "FY%Y P%m"])
 def test_text_with_no_sure_reading_still_shows_the_newest_row_first(spelling):
     table = SERIES.set_axis(pd.date_range("1998", periods=N, freq="MS").strftime(spelling))
     assert iv("y ~ lag(x)", table, missing="drop").n_obs == N - 1
@@ -77,6 +78,28 @@ def test_an_index_of_whole_numbers_only_shows_the_order_to_be_wrong():
     assert iv("y ~ lag(x)", table, missing="drop").n_obs == N - 1
     with pytest.raises(DataError, match=r'goes back.*time="index"'):
         iv("y ~ lag(x)", table[::-1], missing="drop")
+
+
+@pytest.mark.parametrize("spelling", ["FY{}", "{}-{:02d}"])
+def test_fiscal_years_show_the_order_to_be_wrong(spelling):
+    table = SERIES.set_axis([spelling.format(year, (year + 1) % 100) for year in range(1920, 1980)])
+    assert iv("y ~ lag(x)", table, missing="drop").n_obs == N - 1
+    with pytest.raises(DataError, match="goes back"):
+        iv("y ~ lag(x)", table[::-1], missing="drop")
+
+
+@pytest.mark.parametrize("term", ["lag(x)", "np.append(np.nan, x[:-1])"])
+def test_the_numbers_of_the_rows_show_that_they_were_moved(term):
+    table = SERIES.reset_index(drop=True)
+    newest_first = table.assign(step=range(N))[::-1].reset_index(drop=True)
+    fit = iv(f"y ~ 0 + {term}", newest_first.sort_values("step"), missing="drop")
+    assert [*fit.params.values()] == pytest.approx([Y[1:] @ X[:-1] / (X[:-1] @ X[:-1])])
+    assert MEAN.fit(table[::-1], [0.0]).std_errors == pytest.approx(
+        [error_of_mean(Y, np.arange(N))]
+    )
+    for moved in table[::-1], table.sort_values("x"):
+        with pytest.raises(DataError, match=r"index go back.*reset_index"):
+            iv(f"y ~ {term}", moved, missing="drop")
 
 
 def test_unit_goes_with_an_index_of_dates_and_without_it_they_repeat():
@@ -238,6 +261,9 @@ def test_a_g_that_rolls_across_units_or_gaps_is_refused_and_one_that_takes_a_mea
     assert fit(lambda y: (y - y.mean()) ** 2) == pytest.approx(Y.var())
     with pytest.raises(DataError, match="another unit or lies beyond a gap"):
         fit(lambda y: y * np.append(0, y[:-1]))
+    for step in -1, 1:
+        with pytest.raises(DataError, match="another unit or lies beyond a gap"):
+            fit(lambda y, step=step: y * np.roll(y, step))
 
 
 def test_uneven_waves_matter_only_where_periods_are_counted():

@@ -129,6 +129,9 @@ class _Expression:
             shell = self.with_stand_ins(node, parts)
         if isinstance(node, ast.List | ast.Tuple):
             parts = {name: self.tracker.aligned(part, where) for name, part in parts.items()}
+        sliced = isinstance(node, ast.Subscript) and isinstance(node.slice, ast.Slice)
+        if sliced and parts["part0"].sources:  # as in x[:-1]
+            self.check_order(where, None)
         code = compile(ast.fix_missing_locations(ast.Expression(shell)), "<formula>", "eval")
         data = eval(code, {name: part.data for name, part in parts.items()})
         return self.tracker.made(data, where, list(parts.values()))

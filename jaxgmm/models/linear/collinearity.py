@@ -44,6 +44,13 @@ def remainders(matrix: np.ndarray, split: int = 0) -> Remainders:
     return Remainders(combinations, shares, redundant)
 
 
+def copies(column: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Which of `others` (n, p) are `column` (n,), but for their origin, units and rounding."""
+    column, others = column - column.mean(), others - others.mean(0)
+    squares = (column @ column) * np.einsum("ij,ij->j", others, others)
+    return np.asarray((column @ others) ** 2 > (1 - _STORED**2) * squares)
+
+
 def involved(matrix: np.ndarray, least_share: float = 0.0) -> np.ndarray:
     """Which columns take part in a combination that is zero, or leaves under `least_share`."""
     found = remainders(matrix)

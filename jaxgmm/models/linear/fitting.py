@@ -57,6 +57,7 @@ def fit_linear(
             f"There are too few rows: {n_rows} for {widest} regressors{effects}. Use fewer."
         )
     matrix = design.matrix(model.columns)
+    _check_copies(model, matrix, np.flatnonzero(design.used))
     columns = with_matrix(design.variables.columns, matrix)
 
     start = start_for(model.layout, options)
@@ -174,6 +175,26 @@ def _without_redundant(model: LinearMoments, design: Design, keep_moments: bool)
         idle = gone.intersection(redundant(e.instruments))
         equations[j] = replace(e, instruments=tuple(n for n in e.instruments if n not in idle))
     return LinearMoments.of(equations)
+
+
+def _check_copies(model: LinearMoments, matrix: np.ndarray, rows: np.ndarray) -> None:
+    """Refuse an instrument that is the outcome or an endogenous regressor under another name."""
+    few = matrix[rows[:: 1 + len(rows) // 200]]
+    for equation in model.equations:
+        places = model.positions(equation.excluded)
+        for name in (*equation.endogenous, equation.outcome) if places else ():
+            (j,) = model.positions([name])
+            for z in np.compress(collinearity.copies(few[:, j], few[:, places]), places):
+                column = matrix[rows, j]
+                # A treatment equals its assignment when all comply.
+                if len(np.unique(column)) > 2 and collinearity.copies(
+                    column, matrix[rows, z, None]
+                ):
+                    raise DataError(
+                        f'The instrument "{model.columns[z]}" holds the values of "{name}", which '
+                        "would be its own instrument. Check how the column was made. A regressor "
+                        "that is exogenous belongs outside the bracket."
+                    )
 
 
 def _too_few(equation: Equation) -> str:
