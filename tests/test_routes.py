@@ -124,3 +124,85 @@ def test_a_slip_is_refused_on_every_route(value, black_box):
 def test_a_black_box_may_compare_a_column_with_text_once_it_is_text():
     model = GMM(lambda d, b: ((d["k"].astype(str) == "1") - b)[:, None], black_box=True)
     assert model.fit({"k": np.arange(8) % 4}, 0.0).params == pytest.approx(0.25)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        lambda w: (w["kids"] + 1) ^ 2,
+        lambda w: 2 ^ w["kids"],
+        lambda w: ~(2 * w["female"]),
+        lambda w: (w["kids"] > 1) & w["female"] == 0,
+        lambda w: (w["y"] > 0) | w["female"] < 1,
+        lambda w: w["y"] > 0 & (w["kids"] > 1),
+        lambda w: (w["y"] > 0) & (w["kids"] + 1),
+    ],
+)
+def test_a_black_box_is_refused_a_slip_in_what_it_has_computed(value):
+    with pytest.raises(jaxgmm.MomentError, match=r"bit by bit|brackets"):
+        GMM(lambda d, b: value(d) - b, black_box=True).fit(DATA, 0.0)
+
+
+RATES = DATA | {"q": np.resize(np.float32([0.07, 0.2, 0.3, 0.7]), N)}
+Q, HIGH, LOW = RATES["q"], DATA["y"] > 0, DATA["y"] < 1
+
+
+def masked(d):
+    out = np.zeros(N)
+    out[(d["y"] > 0) + (d["y"] < 1) * d["urban"]] = 1
+    return out
+
+
+def top_coded(d):
+    percent = 100 * d["q"]
+    percent[percent > 25] = 0
+    return percent <= 10
+
+
+@pytest.mark.parametrize(
+    ("value", "right"),
+    [
+        (lambda d: (d["y"] > 0) + (d["y"] < 1) + d["urban"], 1 * HIGH + LOW + DATA["urban"]),
+        (lambda d: ~(d["y"] > 0).astype(int), ~HIGH),
+        (masked, HIGH | LOW & DATA["urban"]),
+        (lambda d: (d["y"] > 0) & d["female"] == 1, HIGH * DATA["female"]),
+        (lambda d: (1 & (d["kids"] >> 1)) == 1, DATA["kids"] > 1),
+        (lambda d: d["y"] > np.quantile(d["y"], 0.25), np.arange(N) >= N / 4),
+        (lambda d: d["q"] * 100 <= 20, Q <= 0.2),
+        (lambda d: (d["q"] * 100)[::-1] <= np.float64(7), Q <= 0.07),
+        (lambda d: d["q"] - 0.2 > 0, Q > 0.2),
+        (lambda d: (d["q"] * 10).astype(int), np.resize([0, 2, 3, 7], N)),
+        (lambda d: d["q"] * 100 == (d["q"] * 100).max(), Q == 0.7),
+        (top_coded, Q != 0.2),
+    ],
+)
+def test_what_a_black_box_has_computed_means_what_a_column_would(value, right):
+    fit = GMM(lambda d, b: value(d) - b, black_box=True).fit(RATES, 0.0)
+    assert_allclose(fit.params, right.mean(), rtol=1e-9)
+
+
+def in_pandas(dummy):
+    def g(d, b):
+        frame = pd.DataFrame(d)
+        x = np.column_stack([frame["q"], dummy(frame["q"])])
+        return x * (frame["y"] - b[0] * frame["q"] - b[1] * x[:, 1]).to_numpy()[:, None]
+
+    return GMM(g, black_box=True).fit({"y": DATA["y"], "q": Q}, [0.0, 0.0])
+
+
+@pytest.mark.parametrize(
+    "dummy",
+    [lambda q: q < 0.5, lambda q: q <= 0.2, lambda q: q * 100 <= 20, lambda q: q < np.float32(0.2)],
+)
+def test_pandas_in_a_black_box_computes_in_float64_and_compares_as_numpy(dummy):
+    x = np.column_stack([Q.astype(float), dummy(Q)])
+    inverse = np.linalg.pinv(x)
+    scores = inverse * (DATA["y"] - x @ inverse @ DATA["y"])
+    fit = in_pandas(dummy)
+    assert_allclose(fit.params, inverse @ DATA["y"], rtol=1e-6)
+    assert_allclose(fit.std_errors, np.linalg.norm(scores, axis=1), rtol=1e-6)
+
+
+def test_or_is_refused_where_it_cannot_do_both():
+    with pytest.raises(jaxgmm.DataError, match="float32"):
+        in_pandas(lambda q: q * 100 <= 7)

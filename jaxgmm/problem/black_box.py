@@ -1,8 +1,9 @@
 """Joining a moment function that is any Python to its data, by running it once."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data import on_demand, rows, values
 from jaxgmm.data.copies import own_copy
+from jaxgmm.data.guarded import Guarded, following
 from jaxgmm.data.on_demand import Form, UnreadColumnError
 from jaxgmm.data.reader import Columns
 from jaxgmm.engine import watch
@@ -18,7 +20,7 @@ from jaxgmm.engine.inexact.box import Box
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.watch import Evaluation
 from jaxgmm.errors import GMMError, MomentError, suggestion
-from jaxgmm.problem import parameter_functions
+from jaxgmm.problem import float32, parameter_functions
 from jaxgmm.problem.guard import Guard
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import Bound, Instrumented, of_sample
@@ -42,12 +44,18 @@ class Function:
     returns: Layout
     n_rows: int  # that it returns
     guard: Guard = field(default_factory=Guard)
+    followed: bool = False  # whether `guarded` has to mend what g computes from the columns
+    widen: float32.Widen | None = None
+
+    @cached_property
+    def _given(self) -> list[np.ndarray]:
+        return float32.widened(self.columns, self.widen)
 
     def __call__(self, params: np.ndarray) -> Evaluation:
         self.guard.check()
         try:
-            with users_code():
-                result = self.g(self.form.assemble(self.columns), _params(self.layout, params))
+            with users_code(), following(self.followed):
+                result = self.g(self.form.assemble(self._given), _params(self.layout, params))
         except UnreadColumnError:
             raise
         except Exception as error:
@@ -76,14 +84,14 @@ def bind(
     checks.within_limit("parameters", layout.size, checks.MAX_PARAMS)
     of_params = g.residual if isinstance(g, Instrumented) else g
 
-    def run(data: Any) -> dict[str, Any]:
+    def run(data: Any, params: np.ndarray = params) -> dict[str, Any]:
         if isinstance(g, Instrumented):
             instruments = _copied(g.instruments(data))
             return {"e": g.residual(data, _params(layout, params)), "z": instruments}
         return {"g": g(data, _params(layout, params))}
 
     with at_start("g", [*columns.names, *parameter_functions.parameter_keys(layout)]):
-        parts, form, used = on_demand.first_run(run, columns, select)
+        (parts, form, used), followed = _first_run(run, columns, select)
     used = replace(used, columns=tuple(own_copy(c, c.dtype) for c in used.columns))
     arrays, layouts = zip(
         *(_checked(p, stem, used.count) for stem, p in parts.items()), strict=True
@@ -91,14 +99,43 @@ def bind(
     if len({len(array) for array in arrays}) > 1:
         raise MomentError("The residual and the instruments have unequal numbers of rows.")
 
+    def moments(widen: float32.Widen | None, point: np.ndarray) -> np.ndarray:
+        with suppress(Exception), users_code(), following(followed):
+            again = run(form.assemble(float32.widened(used.columns, widen)), point)
+            found = np.hstack([_checked(p, stem, used.count)[0] for stem, p in again.items()])
+            if np.isfinite(found).all():
+                return found
+        raise FloatingPointError
+
+    widen = None
+    if any(column.dtype == np.float32 for column in used.columns):
+        widen = float32.choose(moments, params)
+    if widen:
+        with suppress(FloatingPointError):  # which the fit will meet at its start
+            arrays = np.hsplit(moments(widen, params), [arrays[0].shape[1]])[: len(arrays)]
+
     errors, *instruments = (np.ascontiguousarray(array.T) for array in arrays)
     function = Function(of_params, form, used.columns, layout, layouts[0], len(arrays[0]))
+    function = replace(function, followed=followed, widen=widen)
     box = Box(function, errors.shape, instruments[0] if instruments else None)
     box.keep(params, Evaluation(errors))
     read = dict(zip(form.read, used.columns, strict=True))
     plan = opaque.plan(len(columns.names), read, layout.size, arrays)
     checks.within_limit("moments", plan.n_moments, checks.MAX_MOMENTS)
     return Bound(Moments((), plan, box=box), layouts), used
+
+
+def _first_run(run: Callable[[Any], Any], columns: Columns, select: Select) -> tuple[Any, bool]:
+    """As `on_demand.first_run`, and whether later runs must be followed too."""
+    try:
+        with following() as mended:
+            return on_demand.first_run(run, columns, select), bool(mended)
+    except GMMError:
+        raise
+    except Exception:  # it may need plain arrays, or use a sum of booleans as a mask
+        pass
+    with following(False):
+        return on_demand.first_run(run, columns, select), False
 
 
 @contextmanager
@@ -136,7 +173,8 @@ def plain(result: Any) -> Any:
             return {name: plain(result[name]) for name in names}
     if np.ma.isMaskedArray(result):
         return np.ma.filled(result.astype(float), np.nan)
-    return np.asarray(result) if values.is_pandas(result) else result
+    wrapped = values.is_pandas(result) or isinstance(result, Guarded)
+    return np.asarray(result) if wrapped else result
 
 
 def _in_order(result: Any) -> Any:

@@ -1,19 +1,20 @@
 """A digest of a Python function that JAX does not trace, and of the settings that it can see.
 
-It is the same in another process. It cannot see into a library or a file, and it may move with
-something that does not matter. So it tells what to compute again, and refuses nothing.
+It is the same in another process. It cannot see into a library or a file. It leaves out what the
+function is seen to assign to, such as a count of calls, a cache or a warm start.
 """
 
+import dis
 import hashlib
 import sys
 import sysconfig
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from numbers import Number
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,14 +26,31 @@ NAME = f"Python {sys.version_info.major}.{sys.version_info.minor}"
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _DEEPEST = 30
 _CALLBACKS = {"pure_callback", "io_callback"}
+_CHANGING = ("append", "add", "update", "setdefault", "extend", "pop", "clear")
+
+Path = tuple[Any, ...]
 
 
 def of(function: Any) -> dict[str, str]:
     """The digest under its name, as a checkpoint takes it."""
-    digest = hashlib.sha256()
-    for part in _parts(function, frozenset(), {}, _DEEPEST):
-        digest.update(part if isinstance(part, bytes) else repr(part).encode())
-    return {NAME: digest.hexdigest()}
+    parts = [
+        ([key for key in path if isinstance(key, str | Number)], part)
+        for path, part in _walk(function)[0]
+    ]
+    return {NAME: hashlib.sha256(repr(parts).encode()).hexdigest()}
+
+
+def settings(function: Any) -> dict[Path, str]:
+    """A digest of each piece of code and each value that the function names, by the way to it."""
+    parts, named = _walk(function)
+    # Where code picks some entries or attributes by name, it does not read the others.
+    picked = {path[:i] for path, _ in parts for i, key in enumerate(path) if key in named}
+
+    def is_read(path: Path) -> bool:
+        words = ((i, key) for i, key in enumerate(path) if isinstance(key, str))
+        return all(key in named or path[:i] not in picked for i, key in words)
+
+    return {path: part for path, part in parts if is_read(path)}
 
 
 def callbacks(graph: Graph) -> list[Any]:
@@ -45,64 +63,125 @@ def callbacks(graph: Graph) -> list[Any]:
     return [getattr(each, "callback_func", each) for each in held]
 
 
-def _parts(value: Any, names: frozenset[str], seen: dict[int, Any], depth: int) -> Iterator[Any]:
+class _Uses(NamedTuple):
+    """What some code does with names, its inner functions included."""
+
+    names: frozenset[str] = frozenset()  # of variables, attributes and keys
+    globals: frozenset[str] = frozenset()
+    assigned: frozenset[Path] = frozenset()  # as (name,) or (name, key)
+
+
+def _walk(function: Any) -> tuple[list[tuple[Path, str]], frozenset[str]]:
+    """The parts of a function that none of its code assigns to, and the names in that code."""
+    seen: dict[int, Any] = {}
+    parts = list(_parts(function, (), frozenset(), seen))
+    own = (f for f in seen.values() if isinstance(f, FunctionType) and not _from_library(f))
+    names, _, assigned = _joined(_uses(f.__code__) for f in own)
+
+    def is_state(path: Path) -> bool:
+        return any(path[i : i + n] in assigned for i in range(len(path)) for n in (1, 2))
+
+    return [(path, part) for path, part in parts if not is_state(path)], names
+
+
+def _parts(
+    value: Any, path: Path, names: frozenset[str], seen: dict[int, Any]
+) -> Iterator[tuple[Path, str]]:
     """`names` are those that the code which reads `value` looks up."""
     if value is None or isinstance(value, Number | str | bytes | range | slice | np.generic):
-        yield value
+        yield path, repr(value)
     elif isinstance(value, set | frozenset):
-        yield sorted(repr(each) for each in value if isinstance(each, Number | str))
-    elif hasattr(type(value), "__array__"):
+        yield path, repr(sorted(repr(each) for each in value if isinstance(each, Number | str)))
+    elif isinstance(value, CodeType):
+        inner = [part for _, part in _parts(value.co_consts, (), frozenset(), {})]
+        yield path, repr((value.co_code, value.co_names, inner))
+    elif hasattr(type(value), "__array__") and not hasattr(type(value), "columns"):
         with suppress(TypeError, ValueError, RuntimeError):  # a random key, or a tensor elsewhere
             array = np.asarray(value)
-            yield (array.astype(str) if array.dtype.kind == "O" else array).tobytes()
-    elif depth and id(value) not in seen:
-        if not isinstance(value, ModuleType | tuple | CodeType):  # which Python may share or not
+            array = np.ascontiguousarray(array.astype(str) if array.dtype.kind == "O" else array)
+            yield path, hashlib.sha256(array.reshape(-1).view(np.uint8).data).hexdigest()
+    elif len(path) < _DEEPEST and id(value) not in seen:
+        if not isinstance(value, ModuleType | tuple):  # which Python may share or not
             seen[id(value)] = value  # held, so that no other object takes its id
-        names = _names(value.__code__) if isinstance(value, FunctionType) else names
-        yield type(value).__name__
-        for inner in _contents(value, names):
-            yield from _parts(inner, names, seen, depth - 1)
+        if isinstance(value, FunctionType) and not _from_library(value):
+            names = _uses(value.__code__).names
+        yield path, f"{type(value).__name__} {len(value) if isinstance(value, tuple) else ''}"
+        for key, inner in _contents(value, names).items():
+            yield from _parts(inner, (*path, key), names, seen)
 
 
-def _contents(value: Any, names: frozenset[str]) -> list[Any]:
+def _contents(value: Any, names: frozenset[str]) -> dict[Any, Any]:
+    """What a value holds, under its name or else a number."""
     if isinstance(value, Counter) or (isinstance(value, list) and "append" in names):
-        return []  # a log of calls, and no setting
+        return {}  # a log of calls, and no setting
     if isinstance(value, list | tuple):
-        return list(value)
+        return dict(enumerate(value))
     if isinstance(value, dict):
-        return list(value.items())
-    if isinstance(value, CodeType):
-        return [value.co_code, value.co_names, value.co_consts]
+        return dict(value)
+    if hasattr(type(value), "columns") and hasattr(type(value), "__array__"):
+        return {name: value[name] for name in getattr(value, "column_names", value.columns)}
     if isinstance(value, partial):
-        return [value.func, value.args, value.keywords]
+        return {0: value.func, 1: value.args, 2: value.keywords}
     if isinstance(value, MethodType):
-        return [value.__func__, value.__self__]
+        return {0: value.__func__, 1: value.__self__}
     if isinstance(value, SimpleNamespace):
-        return [vars(value)]
+        return vars(value)
     named = isinstance(value, FunctionType | ModuleType | type)
     if _from_library(value if named else type(value)):
-        wrapped = getattr(value, "__wrapped__", None) if callable(value) else None
-        return [getattr(value, "__name__", None) if callable(value) or named else None, wrapped]
+        if not callable(value) or isinstance(value, type):
+            return {0: getattr(value, "__name__", None) if named else None}
+        held = [getattr(value, name, None) for name in ("__name__", "__wrapped__")]
+        if str(getattr(value, "__module__", "")).startswith("jaxgmm."):  # around the user's own
+            held += filter(callable, (_cells(value) | getattr(value, "__dict__", {})).values())
+        return dict(enumerate(held))
     if isinstance(value, FunctionType):
-        cells = []
-        for cell in value.__closure__ or ():
-            with suppress(ValueError):  # a variable that is not set yet
-                cells.append(cell.cell_contents)
-        read = [value.__globals__.get(name) for name in sorted(names)]
-        return [value.__code__, value.__defaults__, value.__kwdefaults__, *cells, *read]
+        read = {name: value.__globals__.get(name) for name in sorted(_uses(value.__code__).globals)}
+        own = {0: value.__code__, 1: value.__defaults__, 2: value.__kwdefaults__}
+        return own | _cells(value) | read
     if isinstance(value, ModuleType):
-        found = (vars(value).get(name) for name in sorted(names))
-        return [each for each in found if not isinstance(each, ModuleType)]
+        found = {name: vars(value)[name] for name in sorted(names & set(vars(value)))}
+        return {name: each for name, each in found.items() if not isinstance(each, ModuleType)}
     if isinstance(value, type):
-        own = [each for name, each in vars(value).items() if name == "__call__" or name[:2] != "__"]
-        return [*own, *value.__bases__]
-    return [type(value), getattr(value, "__dict__", None)]
+        own = {name: each for name, each in vars(value).items() if name[:2] != "__"}
+        return {0: vars(value).get("__call__"), 1: value.__bases__} | own
+    return {0: type(value)} | getattr(value, "__dict__", {})
 
 
-def _names(code: CodeType) -> frozenset[str]:
-    """The globals and attributes that this code names, its inner functions included."""
-    inner = (_names(each) for each in code.co_consts if isinstance(each, CodeType))
-    return frozenset(code.co_names).union(*inner)
+def _cells(function: Any) -> dict[Any, Any]:
+    """The variables that a function closes over."""
+    found = {}
+    for i, cell in enumerate(getattr(function, "__closure__", None) or ()):
+        with suppress(ValueError):  # a variable that is not set yet
+            found[function.__code__.co_freevars[i]] = cell.cell_contents
+    return found
+
+
+@lru_cache(1024)
+def _uses(code: CodeType) -> _Uses:
+    steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
+    stores = (
+        step for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")
+    )
+    assigned: set[Path] = {(step.argval,) for step in stores if step.argval not in code.co_cellvars}
+    for holder, key, step in zip(steps, steps[1:], steps[2:], strict=False):
+        outside = holder.opname in ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_ATTR")
+        if outside and step.opname in ("STORE_SUBSCR", "COPY"):  # x[key] = and x[key] +=
+            fixed = key.opname in ("LOAD_CONST", "LOAD_SMALL_INT")
+            assigned.add((holder.argval, key.argval) if fixed else (holder.argval,))
+        elif outside and key.argval in _CHANGING:
+            assigned.add((holder.argval,))
+    words = (each for each in code.co_consts if isinstance(each, str))
+    own = _Uses(
+        frozenset((*code.co_names, *code.co_freevars, *words)),
+        frozenset(step.argval for step in steps if step.opname == "LOAD_GLOBAL"),
+        frozenset(assigned),
+    )
+    inner = (_uses(each) for each in code.co_consts if isinstance(each, CodeType))
+    return _joined([own, *inner])
+
+
+def _joined(uses: Iterable[_Uses]) -> _Uses:
+    return _Uses(*(frozenset().union(*sets) for sets in zip(*uses, strict=True)))
 
 
 def _from_library(value: Any) -> bool:

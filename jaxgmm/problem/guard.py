@@ -1,4 +1,4 @@
-"""Whether Python that JAX does not trace still computes what it did. Only running it can tell."""
+"""Whether Python that JAX does not trace still computes what it did."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -9,6 +9,7 @@ from jaxgmm.engine.inexact.differences import Differences
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.watch import Evaluation, Function
 from jaxgmm.errors import MomentError
+from jaxgmm.problem import fingerprint
 
 _IMMATERIAL = 1e-3  # of a moment's standard error
 _NOISES = 30  # times the noise that the fit measured
@@ -21,24 +22,27 @@ class _Known(NamedTuple):
 
 
 class Guard:
-    """Holds values of g from the fit, and repeats them before g is run for a later question."""
+    """Holds values of g and its settings from the fit, and checks both before a later question."""
 
     def __init__(self) -> None:
         self.known: list[_Known] = []
         self._run: Function | None = None
         self._due = False
+        self._source: Any = None
+        self._settings: dict[fingerprint.Path, str] = {}
 
     def __reduce__(self) -> tuple[Callable[[], "Guard"], tuple[()]]:
         return Guard, ()  # whoever sends g to a worker has checked it
 
     def remember(
         self,
+        source: Any,
         run: Function,
         sample: Sample,
         points: Sequence[np.ndarray],
         values: Iterable[np.ndarray],
     ) -> None:
-        """Keep the `values` (m, rows) that `run` must give again at these points."""
+        """Keep the `values` (m, rows) that `run`, which calls `source`, must give again."""
         tuning, self._run = sample.moments.tuning, run
         noise = tuning.row_noise if isinstance(tuning, Differences) else 0.0
         for point, errors in zip(points, values, strict=True):
@@ -47,6 +51,7 @@ class Guard:
                 std_errors = np.sqrt(np.diag(sample.known_cov))
             if np.isfinite(errors).all():
                 self.known.append(_Known(point, errors, _IMMATERIAL * std_errors + _NOISES * noise))
+        self._source, self._settings = source, fingerprint.settings(source)
 
     def doubt(self) -> None:
         """The user's own code has had its turn, and may have changed what g reads."""
@@ -56,10 +61,23 @@ class Guard:
         """Refuse a g that has changed."""
         if not self._due or self._run is None:
             return
+        before = fingerprint.settings(self._source)
+        moved = [path for path, then in self._settings.items() if before.get(path, then) != then]
         for point, errors, tolerance in self.known:
             now = self._run(point)
             if now.values is None or not (_size(now.values - errors) <= tolerance).all():
                 raise _changed(point, errors, now)
+            if moved:  # what moves as g runs is its own state, and no setting
+                after = fingerprint.settings(self._source)
+                for path in [path for path in moved if after.get(path) != before[path]]:
+                    moved.remove(path)
+                    del self._settings[path]
+        if moved:
+            name = ".".join(key for key in moved[0] if isinstance(key, str)) or "a default or code"
+            raise MomentError(
+                f"The model has changed since the fit: g reads {name}, which is not as it was. "
+                "Put it back, or fit again."
+            )
         self._due = False
 
 

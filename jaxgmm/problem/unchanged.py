@@ -33,7 +33,7 @@ def remember(problem: Problem, estimate: np.ndarray) -> None:
         apart = (gaps > _APART * np.abs(estimate)).sum(1)
         points = [good[i] for i in dict.fromkeys([gaps.max(1).argmin(), apart.argmax()])]
         unguarded = replace(function, guard=Guard())
-        function.guard.remember(unguarded, sample, points, box.values(points))
+        function.guard.remember(function.g, unguarded, sample, points, box.values(points))
 
 
 def doubt(problem: Problem) -> None:
@@ -56,7 +56,8 @@ def check_of_callbacks(problem: Problem, estimate: np.ndarray) -> Callable[[], N
     if not (functions := fingerprint.callbacks(sample.moments.plan.source)):
         return None
     guard, points, then = Guard(), [estimate, problem.start], fingerprint.of(functions)
-    guard.remember(partial(_afresh, sample), sample, points, (_rows(sample, p) for p in points))
+    values = (_rows(sample, point) for point in points)
+    guard.remember(functions, partial(_afresh, sample), sample, points, values)
 
     def check() -> None:
         # Most questions would not run g at all, so it is run only if there is cause.

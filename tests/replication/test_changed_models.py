@@ -9,6 +9,7 @@ from types import SimpleNamespace
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxgmm
@@ -263,3 +264,65 @@ print(len(seen))
 def test_an_unchanged_study_resumes_in_another_process(tmp_path):
     run = partial(subprocess.run, cwd=tmp_path, capture_output=True, text=True, timeout=200)
     assert [run([sys.executable, "-c", SCRIPT]).stdout for _ in range(2)] == ["6\n", "1\n"]
+
+
+class Kinked:
+    """A mean that is b up to `self.kink`, which lies beyond any point of the fit."""
+
+    def __init__(self):
+        self.kink, self.slopes, self.label = 3.0, np.ones(2), "first"
+        self.table, self.calls = pd.DataFrame({"jump": [0.0]}), 0
+
+    def __call__(self, b):
+        self.calls += 1
+        return b if b < self.kink else self.beyond(b) + self.table["jump"][0]
+
+    def beyond(self, b):
+        return self.slopes[1] * b
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("kink", 4.0), ("slopes", np.arange(2.0) * 2), ("table", pd.DataFrame({"jump": [1.0]}))],
+)
+def test_a_change_that_shows_only_far_from_the_estimate_is_refused(name, value):
+    mean = Kinked()
+    fit = boxed(mean).fit(Y, 0.0)
+    distance = jaxgmm.minimum_distance(lambda b: mean(b), [1.0], np.eye(1), 0.0, black_box=True)
+    mean.label, mean.calls, mean.table["unread"] = "second", 0, 1
+    assert fit.dm({"b": 5}).statistic == pytest.approx(40 * (Y.mean() - 5) ** 2 / Y.var())
+    setattr(mean, name, value)
+    for each in fit, distance:
+        with pytest.raises(MomentError, match=f"changed since the fit: g reads .*{name}"):
+            each.dm({"b": 6})
+
+
+def test_a_black_box_may_keep_records_and_a_cache():
+    cache, far, hidden = {}, {"calls": 0}, {"calls": 0}
+
+    def count(record):
+        record["calls"] += 1
+
+    def mean(b):
+        count(hidden)
+        if b > 3:
+            far["calls"] += 1
+        return cache.setdefault(float(b), b)
+
+    fit = boxed(mean).fit(Y, 0.0)
+    for null in 4, 5, 6:
+        assert fit.dm({"b": null}).statistic == pytest.approx(40 * (Y.mean() - null) ** 2 / Y.var())
+        cache.clear()
+
+
+def test_statistics_are_computed_again_if_g_has_changed_where_only_they_run_it(tmp_path):
+    def tests(slope, folder):
+        def statistics(fit):
+            return {"S": fit.s_test({"b": 9.0 * (fit.data.max() == 5)}).statistic}
+
+        found = study(folder, mean=lambda b: b if b < 8 else slope * b, statistics=statistics)
+        return found.statistics["S"]
+
+    tests(1, tmp_path)
+    with pytest.warns(GMMWarning, match="are not used"):
+        assert tests(2, tmp_path) == pytest.approx(tests(2, None))
