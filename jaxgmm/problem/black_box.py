@@ -24,7 +24,7 @@ from jaxgmm.problem import float32, parameter_functions
 from jaxgmm.problem.guard import Guard
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import Bound, Instrumented, of_sample
-from jaxgmm.tracing import flags, opaque
+from jaxgmm.tracing import flags, opaque, source
 
 Select = Callable[[Mapping[int, np.ndarray]], rows.Rows]
 
@@ -82,6 +82,7 @@ def bind(
 ) -> tuple[Bound, rows.Rows]:
     """Run g at `params` (k,). The rows that are returned hold the fit's own copies."""
     checks.within_limit("parameters", layout.size, checks.MAX_PARAMS)
+    source.check(g, "g")
     of_params = g.residual if isinstance(g, Instrumented) else g
 
     def run(data: Any, params: np.ndarray = params) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Lines of g that JAX reads in one way and an economist in another: mended, or else refused."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -23,6 +24,8 @@ _ADVICE = {
 
 def as_meant(traced: Traced, columns: Columns, whole_sample: bool) -> Traced:
     """g, with its logic and its comparisons as on paper."""
+    if not traced.graph.operations.isdisjoint(comparisons.JUMPS):
+        traced = comparisons.with_float32_arithmetic(traced, partial(_is_float32, columns))
     if traced.graph.operations.isdisjoint(indicators.LOGIC | indicators.COMPARISONS):
         return traced
     graph = comparisons.with_counted_sums(traced.graph)
@@ -50,6 +53,10 @@ def as_meant(traced: Traced, columns: Columns, whole_sample: bool) -> Traced:
             cause = f"with values other than 0 and 1, such as {others[0]:g}"
             raise _refusal(node, _named(flat, [value], columns), cause)
     return traced
+
+
+def _is_float32(columns: Columns, position: int) -> bool:
+    return bool(getattr(columns.raw(position), "dtype", None) == np.float32)
 
 
 def _operands(flat: Flat, logic: list[Node], columns: Columns) -> dict[int, Node]:

@@ -96,7 +96,7 @@ class _Builder:
         self.types.append(jaxprs.type_of(aval))
         return len(self.types) - 1
 
-    def inline(self, closed: ClosedJaxpr, inputs: Sequence[int], takes: bool = False) -> list[int]:
+    def inline(self, closed: ClosedJaxpr, inputs: Sequence[int], takes: str = "") -> list[int]:
         numbers = dict(zip(closed.jaxpr.invars, inputs, strict=True))
         for var, value in zip(closed.jaxpr.constvars, closed.consts, strict=True):
             numbers[var] = self.new(var.aval)
@@ -110,7 +110,7 @@ class _Builder:
 
         for eqn in closed.jaxpr.eqns:
             arguments = [number(atom) for atom in eqn.invars]
-            checked = (lookups.is_checked_within if takes else lookups.is_checked)(eqn)
+            checked = lookups.check_within(eqn, takes) if takes else lookups.check_of(eqn)
             if eqn.primitive.name == "jit":
                 results = self.inline(eqn.params["jaxpr"], arguments, takes=checked)
             else:

@@ -6,17 +6,20 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxgmm.tracing import capture, jaxprs
+from jaxgmm.errors import MomentError
+from jaxgmm.tracing import builder, capture, jaxprs, ranges
 from jaxgmm.tracing.flattening import Flat
-from jaxgmm.tracing.graph import Graph, Node
+from jaxgmm.tracing.graph import Graph, Node, Traced
 from jaxgmm.tracing.indicators import COMPARISONS, PICKING
 from jaxgmm.tracing.jaxprs import Type
 
 # Operations that round nothing, so that a float32 stays one.
 _EXACT = {*PICKING, "abs", "neg", "max", "min", "select_n", "concatenate", "stack", "sort"}
-_EXACT |= {"reduce_max", "reduce_min"}
+_EXACT |= {"reduce_max", "reduce_min", "floor", "ceil", "round"}
+_ARITHMETIC = {"add", "sub", "mul", "div", "rem", "integer_pow", "square", "sqrt"}
+JUMPS = {*COMPARISONS, "floor", "ceil", "convert_element_type"}
 
 
 def with_counted_sums(graph: Graph) -> Graph:
@@ -91,12 +94,100 @@ def with_stored_decimals(graph: Graph, flat: Flat) -> Graph:
     return replace(graph, nodes=tuple(nodes), types=tuple(types), literals=literals)
 
 
+def with_float32_arithmetic(traced: Traced, is_float32: Callable[[int], bool]) -> Traced:
+    """The function in which `rate * 100 <= 20` and `floor(rate * 100)` are as in NumPy.
+
+    They read a second copy of the arithmetic, rounded at each step. All else stays in float64.
+    """
+    graph = traced.graph
+    stored = {
+        graph.inputs[j]: False
+        for j in graph.inputs_read
+        if j < len(graph.inputs) - 1 and is_float32(j)
+    }
+    if not stored:
+        return traced
+    short, weak = _float32_values(graph, stored)
+    of_params = graph.dependents(graph.inputs[-1:])
+    nodes, types, copies = list[Node](), list(graph.types), dict[int, int]()
+
+    def added(node: Node, like: int) -> int:
+        nodes.append(node._replace(outputs=(len(types),)))
+        types.append(types[like])
+        return len(types) - 1
+
+    def rounded(i: int) -> int:
+        return added(Node(_rounded, {}, (i,), ()), i)
+
+    for node in graph.nodes:
+        made = node.outputs[0] if len(node.outputs) == 1 else -1
+        if short.get(made) or not copies.keys().isdisjoint(node.inputs):
+            narrow = _in_float32(graph, node, short, weak)
+            inputs = (rounded(i) if narrow and i in weak else copies.get(i, i) for i in node.inputs)
+            copy = node._replace(inputs=tuple(inputs))
+            if _jumps(graph, node):
+                node = copy
+            elif node.name in _EXACT | _ARITHMETIC and made >= 0 and made not in of_params:
+                copies[made] = rounded(added(copy, made)) if narrow else added(copy, made)
+        nodes.append(node)
+    graph = replace(graph, nodes=tuple(nodes), types=tuple(types))
+    graph = replace(graph, nodes=tuple(graph.needed(graph.outputs)))
+    known = dict(zip(graph.constants, traced.constants, strict=True))
+    return replace(traced, graph=replace(graph, doubts=ranges.doubts(graph, known)))
+
+
+def _float32_values(
+    graph: Graph, given: dict[int, bool], inside: bool = False
+) -> tuple[dict[int, bool], set[int]]:
+    """The values that NumPy has in float32, each with whether it was rounded, and plain numbers."""
+    short = dict(given)
+    weak = {i for i in graph.literals if graph.types[i] == Type((), np.dtype(float))}
+    for node in graph.needed(graph.outputs):
+        was_rounded = any(short.get(i) for i in node.inputs)
+        if inside and was_rounded and _jumps(graph, node):
+            raise MomentError(
+                "A float32 column is compared after arithmetic inside a loop or a branch, where "
+                "0.2 * 100 comes to 20.0000003. Make the comparison before the loop, or store the "
+                "column as float64, as with .astype(float).round(6)."
+            )
+        for body in builder.bodies(node)[: 1 if node.name == "while" else None]:
+            outer = list[int | None](node.inputs)
+            if node.name in ("scan", "while"):  # whose state may come to depend on anything
+                carried = builder.Loop.of(graph, node).carried
+                outer[carried] = [None] * len(outer[carried])
+            pairs = zip(body.inputs[::-1], outer[::-1], strict=False)
+            _float32_values(body, {i: short[j] for i, j in pairs if j in short}, inside=True)
+        floats = [i for i in node.outputs if graph.types[i].dtype == float]
+        if node.name in _EXACT | _ARITHMETIC and _in_float32(graph, node, short, weak):
+            if short.keys().isdisjoint(node.inputs):
+                weak.update(floats)
+            else:
+                short |= dict.fromkeys(floats, was_rounded or node.name in _ARITHMETIC)
+    return short, weak
+
+
+def _in_float32(graph: Graph, node: Node, short: dict[int, bool], weak: set[int]) -> bool:
+    return all(i in short or i in weak or graph.types[i].dtype != float for i in node.inputs)
+
+
+def _jumps(graph: Graph, node: Node) -> bool:
+    """Whether the last digit of an input can change the result by a whole step."""
+    if node.name == "convert_element_type":
+        return bool(graph.types[node.outputs[0]].dtype != float)
+    return node.name in JUMPS
+
+
+def _rounded(value: Array) -> Array:
+    return lax.reduce_precision(value, 8, 23)  # XLA may drop a conversion there and back
+
+
 def call_on_stored(function: Callable[..., Array], columns: Sequence[Any]) -> Array:
     """`function(*columns)` in float64, with comparisons in which float32 columns stay as stored."""
     wide = [column.astype(float) if column.dtype == np.float32 else column for column in columns]
     if all(column.dtype != np.float32 for column in columns):
         return function(*wide)
     traced = capture.trace(lambda *args: function(*args[:-1]), *wide, 0.0)  # with no parameters
+    traced = with_float32_arithmetic(traced, lambda j: columns[j].dtype == np.float32)
     graph = with_stored_decimals(traced.graph, Flat(traced.graph))
     result: Array = replace(traced, graph=graph)(*wide, 0.0)
     return result

@@ -5,7 +5,7 @@ output. `checkify` counts every one, so it would fail the unused side of a `jnp.
 also what `vmap` makes of a branch.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import partial, reduce
@@ -40,6 +40,8 @@ class Kind(IntEnum):
     READ = 3
     READ_OF_DATA = 4
     READ_OF_PARAMS = 5
+    BRANCH = 6
+    CLASS = 7
 
 
 class Fault(NamedTuple):
@@ -72,12 +74,19 @@ class _Value:
 
 @flags.for_own_code()
 def run(
-    graph: Graph, doubts: frozenset[Site], constants: Sequence[Any], inputs: Sequence[Any]
+    graph: Graph,
+    doubts: frozenset[Site],
+    constants: Sequence[Any],
+    inputs: Sequence[Any],
+    lowest: Mapping[int, Any] | None = None,
 ) -> tuple[list[Any], Array]:
-    """The outputs, and the code of a fault in them. What depends on an input of None is skipped."""
+    """The outputs, and the code of a fault in them. What depends on an input of None is skipped.
+
+    If the inputs are one row, `lowest` has the least that each index of a class is in any row.
+    """
     given = dict(zip((*graph.constants, *graph.inputs), (*constants, *inputs), strict=True))
     values = {i: _Value(None if v is None else jnp.asarray(v)) for i, v in given.items()}
-    results = _Run(graph, doubts).outputs(values)
+    results = _Run(graph, doubts, lowest=lowest).outputs(values)
     return [each.array for each in results], jnp.asarray(_any_of(results), int)
 
 
@@ -106,7 +115,14 @@ def _spread(codes: Array, kept: Sequence[int], shape: Sequence[int], to: Sequenc
 class _Run:
     """One graph, with the doubts inside it."""
 
-    def __init__(self, graph: Graph, doubts: frozenset[Site], outermost: bool = True) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        doubts: frozenset[Site],
+        outermost: bool = True,
+        lowest: Mapping[int, Any] | None = None,
+    ) -> None:
+        self.lowest = lowest or {}
         self.graph, self.doubts, self.outermost = graph, doubts, outermost
         self.doubted = {site[0] for site in doubts}
 
@@ -157,6 +173,11 @@ class _Run:
         codes = [jnp.zeros(own, int) if v.fault is None else v.fault for v, own in pairs]
         if name in lookups.READS or name in lookups.WRITES:
             return [self._of_lookup(node, inputs, codes)]
+        if node.checked:
+            index = inputs[lookups.positions(name)][0]
+            return [
+                index.fault if index.array is None else self._located(node, inputs, index.codes)
+            ]
         if name in MOVES:
             return node.apply(codes)
         if name == "select_n":
@@ -176,20 +197,13 @@ class _Run:
         return [_worst(codes)] * len(node.outputs)
 
     def _of_lookup(self, node: Node, inputs: list[_Value], codes: list[Array]) -> Any:
-        types, reads = [self.graph.types[i] for i in node.inputs], node.name in lookups.READS
+        reads = node.name in lookups.READS
         sliced, indices = node.name.startswith("dynamic"), lookups.positions(node.name)
         if any(each.array is None for each in inputs[indices]):
             return _any_of(inputs[indices])
         # One code for each place that is looked up.
         at = _worst(each if sliced else each.max(-1, initial=0) for each in codes[indices])
-        if node.outputs[0] in self.doubted:
-            for axis in lookups.axes(node.name, node.params, types):
-                index = jnp.asarray(inputs[axis.input].array).astype(int)
-                index = index if sliced else index[..., axis.component]
-                shown = jnp.where(index < 0, index - axis.length, index + axis.window - 1)
-                code = Fault(self._kind(node), axis.length, shown).code()
-                outside = (index < 0) | (index > axis.length - axis.window)
-                at = jnp.where(outside & (at == 0), code, at)
+        at = self._located(node, inputs, at)
         shape = self.graph.types[node.outputs[0]].shape
         numbers: Any = node.params.get("dimension_numbers")
         if node.name == "gather":
@@ -210,7 +224,25 @@ class _Run:
         codes[indices] = [each.array for each in inputs[indices]]
         return _worst([at, node.apply(codes)[0]])
 
+    def _located(self, node: Node, inputs: list[_Value], at: Array) -> Array:
+        """The codes `at` of a lookup's places, with those of the places that are out of range."""
+        for axis in lookups.axes(self.graph, node) if node.outputs[0] in self.doubted else ():
+            index, kind = jnp.asarray(inputs[axis.input].array).astype(int), self._kind(node)
+            index = index if axis.component is None else index[..., axis.component]
+            shown = jnp.where(index < 0, index - axis.length, index + axis.window - 1)
+            outside = (index < 0) | (index > axis.length - axis.window)
+            if kind == Kind.CLASS:  # codes that start at 0 or below leave some out on purpose
+                lowest = self.lowest.get(node.inputs[axis.input])
+                outside &= (index.min(initial=1) if lowest is None else lowest) > 0
+            code = Fault(kind, axis.length, index if kind == Kind.BRANCH else shown).code()
+            at = jnp.where(outside & (at == 0), code, at)
+        return at
+
     def _kind(self, node: Node) -> Kind:
+        if node.checked == lookups.CLASS:
+            return Kind.CLASS
+        if node.name == "clamp":
+            return Kind.BRANCH
         if node.name in lookups.WRITES:
             return Kind.WRITE
         if not self.outermost or node.inputs[0] not in self.graph.inputs:

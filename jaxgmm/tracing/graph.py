@@ -40,7 +40,7 @@ class Node(NamedTuple):
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
     symbol: str = ""  # see `jaxprs.symbol_of`
-    checked: bool = False  # see `lookups.is_checked`
+    checked: str = ""  # see `lookups.check_of`
 
     @property
     def name(self) -> str:

@@ -93,6 +93,17 @@ def refuse(code: Any, what: str, of_params: bool = True) -> None:
     kind, length, position = Fault.of(int(code))
     if kind == Kind.GAVE_UP:
         raise MomentError(f"In {what}, {inner_solvers.GAVE_UP}")
+    if kind == Kind.BRANCH:
+        raise MomentError(
+            f"{what} asks lax.switch for branch {position}, where there are only {length}. Branches "
+            "count from 0. Check the index, or clip it with jnp.clip if the nearest is meant."
+        )
+    if kind == Kind.CLASS:
+        raise MomentError(
+            f"{what} gives one_hot or bincount the code {position}, where there are only {length} "
+            "classes, so it is lost. Classes count from 0: subtract 1 from codes that start at 1. "
+            "To leave out a class on purpose, ask for them all and take a slice."
+        )
     array = _ARRAYS.get(kind, "an array") if of_params else "an array"
     verb = "reads"
     advice = " and the length of start, or clip the index with jnp.clip if the nearest is meant."
@@ -131,7 +142,7 @@ def params_decide(plan: Plan) -> bool:
         deciding = node.inputs[:1] if node.name == "select_n" else ()
         if builder.bodies(node):
             deciding = node.inputs
-        elif node.name in lookups.READS or node.name in lookups.WRITES:
+        elif node.checked or node.name in lookups.READS or node.name in lookups.WRITES:
             deciding = node.inputs[lookups.positions(node.name)]
         if reached.intersection(node.outputs) and moving.intersection(deciding):
             return True
@@ -151,10 +162,20 @@ def _rows_at_once(plan: Plan) -> int:
 def _fault(
     graph: Graph, doubts: frozenset[Site], at_once: int, constants: Any, inputs: list[Any]
 ) -> Array:
-    def of(columns: list[Any]) -> Array:
-        return faults.run(graph, doubts, constants, [*columns, inputs[-1]])[1]
+    if not at_once:
+        return faults.run(graph, doubts, constants, inputs)[1]
 
-    code: Array = lax.map(of, inputs[:-1], batch_size=at_once).max() if at_once else of(inputs[:-1])
+    def by_row(graph: Graph, doubts: frozenset[Site], lowest: Any = None) -> Any:
+        def of(columns: list[Any]) -> Any:
+            return faults.run(graph, doubts, constants, [*columns, inputs[-1]], lowest)
+
+        return lax.map(of, inputs[:-1], batch_size=at_once)
+
+    classes = [node for node in graph.needed(graph.outputs) if node.checked == lookups.CLASS]
+    codes = tuple(node.inputs[lookups.positions(node.name)][0] for node in classes)
+    found = by_row(replace(graph, outputs=codes), frozenset())[0] if codes else []
+    lowest = {i: each.min() for i, each in zip(codes, found, strict=True) if each is not None}
+    code: Array = by_row(graph, doubts, lowest)[1].max()
     return code
 
 

@@ -6,21 +6,23 @@ past the end on purpose. Only the call that made an equation tells them apart.
 
 import dis
 import os
-from collections.abc import Sequence
 from functools import lru_cache
+from math import isnan
 from pathlib import Path
 from types import CodeType
 from typing import Any, NamedTuple
 
 import jax
 
-from jaxgmm.tracing.jaxprs import Type
+from jaxgmm.tracing.graph import Graph, Node
 
 READS = ("gather", "dynamic_slice")
 WRITES = (
     "dynamic_update_slice", "scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min",
     "scatter-max",
 )  # fmt: skip
+# An index is a position, or a class that `one_hot` or `bincount` may leave out on purpose.
+POSITION, CLASS = "position", "class"
 
 _JAX = jax.__path__[0] + os.sep
 _OWN = str(Path(__file__).parents[1]) + os.sep
@@ -28,13 +30,16 @@ _SOLVERS = {"diffrax", "equinox", "interpax", "jaxopt", "lineax", "optax", "opti
 # The functions of JAX that index at a position which their caller gives, and those that are jitted.
 _BY_POSITION = (
     "ArrayImpl.__getitem__", "_getitem", "_IndexUpdateRef.", "take", "_take", "segment_",
-    "dynamic_",
+    "dynamic_", "switch",
 )  # fmt: skip
+_BY_CLASS = ("one_hot", "bincount")
 _JITTED = {
-    "_take", "take_along_axis", "put_along_axis", "dynamic_index_in_dim",
+    "_one_hot", "_take", "take_along_axis", "put_along_axis", "dynamic_index_in_dim",
     "dynamic_update_index_in_dim",
 }  # fmt: skip
 _WRAPPERS = ("_forward_", "api_boundary", "_cpp_pjit")
+# The files of `vmap`, which stands between the user and the function that it is given.
+_TRANSFORMS = tuple(f"{os.sep}{name}.py" for name in ("api", "api_util", "batching", "linear_util"))
 _JIT = "_run_python_pjit"  # stands for a jitted function, which has no frame of its own
 _MODES = {"mode", "fill_value"}
 
@@ -48,26 +53,33 @@ class Axis(NamedTuple):
     window: int  # the entries that are taken from the position on
 
 
-def is_checked(eqn: Any) -> bool:
-    """Whether this is such a lookup, or a call of `jnp.take` that holds one."""
+def check_of(eqn: Any) -> str:
+    """POSITION or CLASS for such a lookup, or a call of `jnp.take` that holds one, or else ""."""
     name, traceback = eqn.primitive.name, eqn.source_info.traceback
     jitted = name == "jit" and eqn.params["name"] in _JITTED
-    if not (jitted or name in READS or name in WRITES) or traceback is None:
-        return False
+    if not (jitted or name in READS or name in WRITES or name == "clamp") or traceback is None:
+        return ""
     called = ""  # the outermost of JAX's functions
     for code, offset in zip(*traceback.raw_frames(), strict=True):
         if not code.co_filename.startswith(_JAX):
+            if not _is_users(code.co_filename) or (name == "clamp" and called != "switch"):
+                return ""
+            if called in _BY_CLASS:
+                return CLASS
             by_position = called.startswith(_BY_POSITION) or (jitted and called == _JIT)
-            return by_position and _is_users(code.co_filename) and not _names_mode(code, offset)
-        if not code.co_qualname.startswith(_WRAPPERS):
+            return POSITION if by_position and not _names_mode(code, offset) else ""
+        if not (code.co_qualname.startswith(_WRAPPERS) or code.co_filename.endswith(_TRANSFORMS)):
             called = code.co_qualname
-    return False
+    return ""
 
 
-def is_checked_within(eqn: Any) -> bool:
+def check_within(eqn: Any, of_call: str) -> str:
     """The same for an equation of such a call."""
     clips = eqn.params.get("mode") == jax.lax.GatherScatterMode.CLIP
-    return eqn.primitive.name in (*READS, *WRITES) and not clips
+    fill = eqn.params.get("fill_value")  # which `partial` may have given
+    fills = fill == 0 or (isinstance(fill, float) and not isnan(fill))
+    names = ("eq",) if of_call == CLASS else (*READS, *WRITES)
+    return of_call if eqn.primitive.name in names and not (clips or fills) else ""
 
 
 @lru_cache(maxsize=256)
@@ -92,12 +104,18 @@ def _names_mode(code: CodeType, offset: int) -> bool:
 def positions(name: str) -> slice:
     """Which of a lookup's inputs hold its positions."""
     sliced = {"dynamic_slice": slice(1, None), "dynamic_update_slice": slice(2, None)}
-    return sliced.get(name, slice(1, 2))
+    return slice(1) if name == "eq" else sliced.get(name, slice(1, 2))
 
 
-def axes(name: str, params: Any, types: Sequence[Type]) -> list[Axis]:
-    """The axes of a lookup whose inputs have these types."""
+def axes(graph: Graph, node: Node) -> list[Axis]:
+    """The axes of a lookup. That of `switch` is a clamp, and that of `one_hot` a comparison."""
+    name, params, types = node.name, node.params, [graph.types[i] for i in node.inputs]
     shape = types[0].shape
+    if name == "clamp":
+        last = graph.literals.get(node.inputs[2])
+        return [] if last is None else [Axis(1, None, int(last) + 1, 1)]
+    if name == "eq":
+        return [Axis(0, None, types[1].size, 1)]
     if name == "dynamic_slice":
         return [Axis(1 + a, None, shape[a], size) for a, size in enumerate(params["slice_sizes"])]
     if name == "dynamic_update_slice":

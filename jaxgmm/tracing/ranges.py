@@ -48,9 +48,8 @@ def doubts(graph: Graph, known: Mapping[int, Any]) -> frozenset[Site]:
 
 
 def _holds_a_site(node: Node) -> bool:
-    return node.checked or any(
-        lookups.is_checked(eqn) or inner_solvers.is_mark(eqn)
-        for eqn in inner_equations(node.params)
+    return bool(node.checked) or any(
+        lookups.check_of(eqn) or inner_solvers.is_mark(eqn) for eqn in inner_equations(node.params)
     )
 
 
@@ -140,13 +139,14 @@ class _Values:
 
     def in_range(self, node: Node) -> bool:
         types = [self.graph.types[i] for i in node.inputs]
-        for axis in lookups.axes(node.name, node.params, types):
+        for axis in lookups.axes(self.graph, node):
             index = node.inputs[axis.input]
             parts = self.made_by(index, "concatenate")
             if parts and len(parts) == types[1].shape[-1] and axis.component is not None:
                 last = self.graph.types[parts[0]].shape == (*types[1].shape[:-1], 1)
                 index = parts[axis.component] if last else index
-            if self[index].low < 0 or self[index].high > axis.length - axis.window:
+            below = self[index].low < 0 and node.checked != lookups.CLASS
+            if below or self[index].high > axis.length - axis.window:
                 return False
         return True
 
@@ -223,7 +223,7 @@ class _Proof:
 
     def _through(self, graph: Graph, node: Node, inputs: list[Range], site: Site) -> list[Range]:
         if node.name == "custom_jvp_call" and inner_solvers.is_call(node):
-            if any(map(lookups.is_checked, inner_equations(node.params))):
+            if any(map(lookups.check_of, inner_equations(node.params))):
                 plain = [each._replace(solvers=frozenset()) for each in inputs]
                 self._call(builder.bodies(node)[0], plain, (*site, 0))
             return [Range(solvers=frozenset([site]).union(*(each.solvers for each in inputs)))]

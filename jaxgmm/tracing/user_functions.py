@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxgmm.errors import GMMError, MomentError, suggestion
-from jaxgmm.tracing import flags, keys
+from jaxgmm.tracing import flags, keys, source
 from jaxgmm.tracing.capture import trace
 from jaxgmm.tracing.graph import Traced
 
@@ -101,6 +101,7 @@ def trace_user(
     function: Callable[..., Any], *args: Any, what: str, names: Iterable[object] = ()
 ) -> Traced:
     """Trace a function that calls the user's code."""
+    source.check(function, what)
     with explained(what, names):
         traced = trace(function, *args)
     if what in ("g", "simulate"):

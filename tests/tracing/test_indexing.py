@@ -1,5 +1,7 @@
 """An index out of range fails a fit wherever it stands, and only if it reaches the result."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -163,3 +165,76 @@ def test_a_simulator_fails_just_the_replications_that_have_a_fault():
     assert_allclose(study.params[study.converged, 0], drawn["y"].mean(1)[sound])
     with pytest.raises(MomentError, match=r"fixed_point gave up|reads position 3"):
         model.monte_carlo(simulate, [1e6], statistics=statistics, **run)
+
+
+BRANCHES = [lambda: 10.0, lambda: 20.0, lambda: 40.0]
+CODES = np.array([1, 2, 3, 3, 2, 3])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda i: lax.switch(i, BRANCHES),
+        lambda i: total(lambda _: lax.switch(i, BRANCHES)),
+        lambda i: jax.vmap(lambda j: lax.switch(j, BRANCHES))(i - STEPS),
+        lambda i: jax.nn.one_hot(i - STEPS, 3) @ PRICES,
+        lambda i: jax.vmap(lambda j: jax.nn.one_hot(j, 3))(i - STEPS),
+        lambda i: jnp.bincount(i - STEPS, length=3),
+        lambda i: jax.vmap(jnp.take)(TABLE[:, :3], i - STEPS) > 0,
+    ],
+)
+def test_codes_from_1_are_found_in_branches_and_classes(function):
+    assert " 3, where there are only 3" in verdict(function, np.int64(3)).replace(
+        " of an array", ""
+    )
+    assert not verdict(function, np.int64(2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda i: lax.switch(jnp.clip(i, 0, 2), BRANCHES) + lax.clamp(0, i, 1),
+        lambda i: jnp.where(i < 3, lax.switch(i, BRANCHES), 0),
+        lambda i: jax.nn.one_hot(STEPS + 2 - i, 2),
+        lambda i: jax.nn.one_hot(STEPS + 3 - i, 2),
+        lambda i: jnp.bincount(i * STEPS, length=3),
+        lambda i: jax.vmap(partial(jnp.take, mode="fill", fill_value=0))(TABLE, i + STEPS),
+    ],
+)
+def test_a_class_or_a_branch_may_be_left_out_on_purpose(function):
+    assert not verdict(function, np.int64(3))
+
+
+def test_a_switch_counts_from_0():
+    model = GMM(lambda w, b: lax.switch(w, BRANCHES) - b)
+    with pytest.raises(MomentError, match="for branch -1, where there are only 3"):
+        model.fit(CODES - 2, 0.0)
+
+
+@pytest.mark.slow
+def test_the_other_rows_tell_a_dropped_last_class_from_codes_that_start_at_1():
+    model = GMM(lambda w, b: jax.nn.one_hot(w, 2) @ PRICES[:2] - b)
+    with pytest.raises(MomentError, match="one_hot or bincount the code 3"):
+        model.fit(CODES, 0.0)
+    assert_allclose(model.fit(CODES - 1, 0.0).params, (10 + 2 * 20) / 6)
+    with pytest.warns(jaxgmm.ConvergenceWarning):
+        batch = model.fit_many([CODES - 2, CODES - 1, CODES], 0.0)
+    assert list(batch.converged) == [True, True, False]
+
+
+@pytest.mark.slow
+def test_a_position_that_the_estimate_decides_is_checked_in_a_second_stage_and_a_newton_step():
+    def g(w, b, a=0.0):
+        return w - b + PRICES[jnp.floor(b + a).astype(int)] / 1000
+
+    low = np.array([0.3, 0.5, 0.8, 0.4])
+    first = GMM(lambda w, b: w - b).fit(low, 0.0)
+    for estimate in (
+        lambda data: models.two_stage(first, g, data, 0.1),
+        lambda data: models.newton_update(GMM(g), data, 0.1),
+    ):
+        assert_allclose(estimate(low - 0.2).params, 0.31)
+        with pytest.raises(MomentError, match="reads position [56] of an array"):
+            estimate(low + 5)

@@ -285,3 +285,61 @@ def test_so_is_a_mean_of_the_data_alone():
 )
 def test_a_mean_whose_noise_does_not_matter_draws_no_warning(g):
     assert GMM(g, whole_sample=True).fit(regression(60), 0.0).converged
+
+
+RATE = np.float32(np.arange(1, 41) / 100)
+
+
+def after_arithmetic(w, xp):
+    q = w["q"]
+    return [
+        q * 100 <= 20,
+        q * 100 <= 30,
+        1 - q >= 0.8,
+        xp.where(q > 0.05, q + 0.1, 0) * 0.1 <= 0.03,
+        q * 100 - w["cut"] == 0,
+        xp.floor(q * 100),
+        (q * 100).astype(int),
+    ]
+
+
+@pytest.mark.parametrize(
+    "route",
+    ["fit", *(pytest.param(r, marks=pytest.mark.slow) for r in ("batch", "jit", "study"))],
+)
+@pytest.mark.parametrize("dtype", [np.float32, float])
+def test_arithmetic_on_a_column_compares_as_in_numpy(route, dtype):
+    data = {"q": RATE.astype(dtype), "cut": np.arange(1.0, 41), "e": np.sin(np.arange(40) ** 2)}
+    data["e"] -= data["e"].mean()
+    right = [each.mean(dtype=float) for each in after_arithmetic(data, np)]
+    model = GMM(lambda w, b: jnp.array(after_arithmetic(w, jnp)) @ 2.0 ** np.arange(7) + w["e"] - b)
+    found = {
+        "fit": lambda: model.fit(pd.DataFrame(data), 0.0),
+        "batch": lambda: model.fit_many([data, data], 0.0),
+        "jit": lambda: jax.jit(model.estimate)(data, 0.0),
+        "study": lambda: model.monte_carlo(
+            lambda key, b: data | {"e": jax.random.permutation(key, data["e"])},
+            0.0,
+            replications=2,
+            seed=0,
+        ),
+    }[route]()
+    assert_allclose(found.params, right @ 2.0 ** np.arange(7), rtol=1e-10)
+
+
+def test_what_is_compared_keeps_all_its_digits_elsewhere():
+    def g(w, b):
+        third = w / 3
+        return jnp.where(third > 0, third, 0) - b
+
+    assert_allclose(GMM(g).fit(RATE, 0.0).params, RATE.astype(float).mean() / 3, rtol=1e-13)
+
+
+def test_float32_arithmetic_that_a_loop_compares_is_refused_unless_it_is_on_the_state():
+    def total(step):
+        return GMM(lambda w, b: lax.fori_loop(0, 2, lambda _, c: step(c, w), 0.0) - b)
+
+    with pytest.raises(jaxgmm.MomentError, match="float32 column is compared after arithmetic"):
+        total(lambda c, w: c + (w * 100 <= 20)).fit(RATE, 0.0)
+    fit = total(lambda c, w: c + (c + w > 0.305)).fit(RATE, 0.0)
+    assert_allclose(fit.params, 2 * 10 / 40)

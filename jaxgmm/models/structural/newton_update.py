@@ -21,6 +21,7 @@ from jaxgmm.problem.vcov import unfounded_errors
 from jaxgmm.report.table import Table
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.test_result import TestResult, chi2_test
+from jaxgmm.tracing import indexing
 
 _update = FromPython(newton.update)
 
@@ -85,6 +86,10 @@ def newton_update(
         )
     checked = assembly.build(model._options, data, start, Selection(missing, weights, time, unit))
     estimate = _update(checked.recipe, checked.sample, checked.start)
+    moments = checked.sample.moments
+    for params in checked.start, np.asarray(estimate.solution.params):
+        if moments.linear is None and np.isfinite(params).all():
+            indexing.check_moments(moments.plan, moments.constants, checked.sample.columns, params)
     if estimate.status != Status.CONVERGED:
         failures.diagnose(checked, estimate)
         raise MomentError(

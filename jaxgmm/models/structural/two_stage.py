@@ -27,7 +27,7 @@ from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.replication.stages import Stage
 from jaxgmm.results.fit import Fit, solve
-from jaxgmm.tracing import user_functions
+from jaxgmm.tracing import indexing, user_functions
 from jaxgmm.tracing.capture import trace
 
 UNCORRECTED = ("sandwich", "efficient", "unadjusted")
@@ -42,6 +42,9 @@ class TwoStageFit(Fit):
 
     def __init__(self, checked: Problem, estimate: Estimate, first: Stage, joint: Sample) -> None:
         """`joint` has the moments g as a function of b and then of the estimate of `first`."""
+        both = np.append(estimate.solution.params, first.solution.params)
+        if np.isfinite(both).all():  # the corrected moments no longer show what g looks up
+            indexing.check_moments(joint.moments.plan, joint.moments.constants, joint.columns, both)
         super().__init__(checked, estimate)
         self._first, self._joint = first, joint
         self._conventions["First stage"] = "its estimation error is included"

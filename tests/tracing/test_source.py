@@ -1,0 +1,57 @@
+"""`kind == 1 | 2`, which Python runs as `kind == 3`."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from jaxgmm import GMM, MomentError, instrumented, models
+
+KIND = np.array([0, 1, 1, 2, 3, 3, 3, 4])
+
+
+def chosen(kind, scale=1.0):
+    return scale * (kind == 1 | 2)
+
+
+class Share:
+    def __call__(self, w, b):
+        return self.outside(w) - b
+
+    def outside(self, w):
+        return 1.0 * (w != (1 | 2 | 4))
+
+
+JITTED, SCALED = jax.jit(chosen), partial(chosen, scale=2.0)
+SLIPS = [
+    lambda w, b: (w == 1 | 2) - b,
+    lambda w, b: (w > 1 & 3) - b,
+    lambda w, b: sum(w + j == -1 | 2 for j in range(2)) - b,
+    lambda w, b: chosen(w) - b,
+    lambda w, b: JITTED(w) - b,
+    lambda w, b: SCALED(w) - b,
+    Share(),
+    Share().__call__,
+    instrumented(lambda w, b: w - b, chosen),
+]
+
+
+@pytest.mark.parametrize("g", SLIPS)
+def test_a_comparison_with_joined_numbers_is_refused_wherever_it_stands(g):
+    with pytest.raises(MomentError, match=r"bit by bit .* \(kind == 1\) \| \(kind == 2\)"):
+        GMM(g).fit(KIND, 0.0)
+
+
+def test_so_it_is_in_a_simulator_and_a_second_stage():
+    mean = GMM(lambda w, b: w - b)
+    with pytest.raises(MomentError, match=r"simulate has kind == 1 \| 2"):
+        mean.monte_carlo(lambda key, b: chosen(jax.random.poisson(key, b, (9,))), 2.0, seed=0)
+    with pytest.raises(MomentError, match="bit by bit"):
+        models.two_stage(mean.fit(KIND, 0.0), lambda w, b, a: a * chosen(w) - b, KIND, 0.0)
+
+
+def test_masks_and_the_neighbours_of_a_slip_stand():
+    _, sound = lambda w: w == 1 | 2, lambda w: 1 * (w == 3) + (w & (1 | 2) == 1 | 2)  # w == 1 | 2
+    assert_allclose(GMM(lambda w, b: sound(w) - b).fit(KIND, 0.0).params, 6 / 8)
