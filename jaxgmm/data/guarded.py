@@ -164,11 +164,12 @@ def _with_float32(ufunc: Any, inputs: Any, result: np.ndarray) -> Any:
 def _logic(symbol: str, left: Any, right: Any) -> Any:
     if np.ndim(left) and np.ndim(right):  # and otherwise a mask, as in code & 4
         _check(symbol, _BRACKETS, left, right)
-    result = (np.bitwise_and if symbol == "&" else np.bitwise_or)(left, right)
-    if isinstance(result, np.ndarray) and result.dtype.kind == "i":
-        result = result.view(Guarded)
-        result._left = left
-    return result
+    result: Any = (np.bitwise_and if symbol == "&" else np.bitwise_or)(left, right)
+    if not isinstance(result, np.ndarray) or result.dtype.kind != "i":
+        return result
+    joined = result.view(Guarded)
+    joined._left = left
+    return joined
 
 
 def _check(symbol: str, advice: str, *operands: Any) -> None:

@@ -136,14 +136,14 @@ def _contents(value: Any, names: frozenset[str]) -> dict[Any, Any]:
         return dict(enumerate(held))
     if isinstance(value, FunctionType):
         read = {name: value.__globals__.get(name) for name in sorted(_uses(value.__code__).globals)}
-        own = {0: value.__code__, 1: value.__defaults__, 2: value.__kwdefaults__}
-        return own | _cells(value) | read
+        own = value.__code__, value.__defaults__, value.__kwdefaults__
+        return {**dict(enumerate(own)), **_cells(value), **read}
     if isinstance(value, ModuleType):
         found = {name: vars(value)[name] for name in sorted(names & set(vars(value)))}
         return {name: each for name, each in found.items() if not isinstance(each, ModuleType)}
     if isinstance(value, type):
-        own = {name: each for name, each in vars(value).items() if name[:2] != "__"}
-        return {0: vars(value).get("__call__"), 1: value.__bases__} | own
+        found = {name: each for name, each in vars(value).items() if name[:2] != "__"}
+        return {0: vars(value).get("__call__"), 1: value.__bases__} | found
     return {0: type(value)} | getattr(value, "__dict__", {})
 
 

@@ -64,7 +64,7 @@ class BlackBoxSimulation(Simulation):
         what = self._identity(truth, first.sample.columns, first.recipe, first.sample)
         details = identity.details(first.recipe, first.sample, job.start)
         details["values of the statistics"] = identity.fine_sketch(self._sample_results[None])
-        # To repeat the statistics of a replication would take its whole fit. They may run g anywhere.
+        # To repeat a replication's statistics would take its whole fit. They may run g anywhere.
         statistics = getattr(job.statistics, "function", None)
         code = fingerprint.of(statistics and (statistics, self.options.g))
         header = what | {"option black_box": True}, details, code

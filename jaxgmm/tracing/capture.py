@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
-from jaxgmm.tracing import builder, flags, inner_solvers, jaxprs, primitives, ranges
+from jaxgmm.tracing import builder, flags, inner_solvers, jaxprs, keys, primitives, ranges
 from jaxgmm.tracing.freezing import Freezer
 from jaxgmm.tracing.graph import Node, Traced
 
@@ -37,6 +37,7 @@ def trace(function: Callable[..., Any], *args: Any) -> Traced:
         rules=jaxprs.content(rules),
         rule_operations=frozenset().union(*map(jaxprs.operations, rule_jaxprs)),
         doubts=ranges.doubts(graph, dict(zip(graph.constants, constants, strict=True))),
+        maps_one_key=keys.maps_one_key(closed.jaxpr),
     )
     return Traced(constants, graph, jax.tree.structure(output))
 

@@ -68,6 +68,7 @@ class Graph:
     rules: Any = None  # the content of custom derivative rules, which `nodes` does not show
     rule_operations: frozenset[str] = frozenset()
     doubts: frozenset[Site] = frozenset()  # see `ranges.doubts`
+    maps_one_key: bool = False  # see `keys.maps_one_key`
 
     @cached_property
     def _key(self) -> tuple[Any, ...]:

@@ -95,7 +95,7 @@ def refuse(code: Any, what: str, of_params: bool = True) -> None:
         raise MomentError(f"In {what}, {inner_solvers.GAVE_UP}")
     if kind == Kind.BRANCH:
         raise MomentError(
-            f"{what} asks lax.switch for branch {position}, where there are only {length}. Branches "
+            f"{what} asks lax.switch for branch {position}, where there are only {length}. They "
             "count from 0. Check the index, or clip it with jnp.clip if the nearest is meant."
         )
     if kind == Kind.CLASS:

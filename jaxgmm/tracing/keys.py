@@ -5,16 +5,17 @@ JAX's own checker does not serve: it refuses `keys[t]` in a loop and one key in 
 branch under `vmap`, and it passes `fold_in(key, 0)` in every round.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from itertools import count
+from itertools import count, takewhile
 from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxgmm.errors import MomentError
-from jaxgmm.tracing import builder, inner_solvers
+from jaxgmm.tracing import builder, inner_solvers, jaxprs, lookups
 from jaxgmm.tracing.graph import Graph, Node, Traced, is_traced
 
 _DERIVES = {"random_seed", "random_wrap", "random_split", "random_fold_in"}
@@ -77,6 +78,33 @@ def check(traced: Traced, what: str) -> None:
     for i, constant in zip(graph.constants, traced.constants, strict=True):
         values[i] = walk.constant(constant, graph.types[i])
     walk.run(graph, values)
+    if what == "simulate" and graph.maps_one_key and "random_clone" not in graph.operations:
+        raise walk.error(
+            "draws from one key for every member of a vmap",
+            "Map over keys too: jax.vmap(person)(jax.random.split(key, n), ...).",
+        )
+
+
+def maps_one_key(jaxpr: Jaxpr) -> bool:
+    """Whether the user's `vmap` holds draws, and none has a key for each member."""
+    steps = (step for eqn in _mapped(jaxpr) for step in (eqn, *jaxprs.inner_equations(eqn.params)))
+    return {step.invars[0].aval.ndim for step in steps if _is_draw(step.primitive.name)} == {0}
+
+
+def _mapped(jaxpr: Jaxpr) -> Iterator[Any]:
+    """The draws, and the calls and loops, that were made under the user's `vmap`."""
+    for eqn in jaxpr.eqns:
+        inner, traceback = list(jaxprs_in_params(eqn.params)), eqn.source_info.traceback
+        if traceback is None or not (inner or _is_draw(eqn.primitive.name)):
+            continue
+        frames = takewhile(
+            lambda c: not c.co_filename.startswith(lookups.OWN), traceback.raw_frames()[0]
+        )
+        if any(code.co_name == "vmap_f" for code in frames):
+            yield eqn
+        elif eqn.primitive.name != "jit":  # whose frames may be those of an earlier call
+            for body in inner:
+                yield from _mapped(body)
 
 
 def _is_draw(name: str) -> bool:
@@ -155,7 +183,7 @@ class _Walk:
                 arms = _arms(graph)
                 earlier = [arms[other.outputs[0]] for other, own in draws if own & labels]
                 if not all(_exclusive(arms[node.outputs[0]], each) for each in earlier):
-                    raise self._error(
+                    raise self.error(
                         "draws twice from one key",
                         "Give each its own: first, second = jax.random.split(key).",
                     )
@@ -236,7 +264,7 @@ class _Walk:
             row = [None if x is None else np.asarray(x[at]) for x in inputs[loop.scanned]]
             results, labels = self._call(body, [*inputs[loop.fixed], *carry, *row])
             if labels & used:
-                raise self._error(
+                raise self.error(
                     "draws from one key in several rounds of a loop",
                     "Give each round its own: jax.random.fold_in(key, t).",
                 )
@@ -249,7 +277,7 @@ class _Walk:
         same = all(np.array_equal(first, other) for other in others)
         return first if same else self.unknown(kind)
 
-    def _error(self, fault: str, advice: str) -> MomentError:
+    def error(self, fault: str, advice: str) -> MomentError:
         return MomentError(
             f"{self._what} {fault}. The same key gives the same random bits, so those draws are "
             f"not independent. {advice} If the same numbers are meant, draw them once and use "

@@ -236,5 +236,5 @@ def test_a_position_that_the_estimate_decides_is_checked_in_a_second_stage_and_a
         lambda data: models.newton_update(GMM(g), data, 0.1),
     ):
         assert_allclose(estimate(low - 0.2).params, 0.31)
-        with pytest.raises(MomentError, match="reads position [56] of an array"):
+        with pytest.raises(MomentError, match=r"reads position [56] of an array"):
             estimate(low + 5)

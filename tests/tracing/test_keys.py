@@ -99,3 +99,28 @@ def test_a_simulator_that_also_draws_with_numpy_is_refused():
     rng, model = np.random.default_rng(0), GMM(lambda w, b: w - b)
     with pytest.raises(MomentError, match="draws with NumPy too"):
         model.monte_carlo(lambda k, b: normal(k) + rng.normal(size=9), 0.0, replications=2, seed=0)
+
+
+@pytest.mark.parametrize(
+    "person",
+    [
+        lambda key, x: x + normal(key, (3,)),
+        lambda key, x: x + total(lambda t: normal(fold_in(key, t))),
+        lambda key, x: x * random.bernoulli(split(key)[0]),
+    ],
+)
+def test_one_key_for_all_the_members_of_a_vmap_is_refused(person):
+    people = jnp.arange(4.0)
+    with pytest.raises(MomentError, match="every member of a vmap"):
+        check(lambda key: jax.vmap(person, (None, 0))(key, people))
+    check(lambda key: jax.vmap(person)(split(key, 4), people))
+    check(lambda key: jax.vmap(person, (None, 0))(random.clone(key), people))
+    check(lambda key: person(key, 0.0))
+
+
+def test_a_common_shock_may_be_drawn_beside_a_members_own():
+    def simulate(key):
+        common, own = split(key)
+        return jax.vmap(lambda each: normal(common) + normal(each))(split(own, 4))
+
+    check(simulate)

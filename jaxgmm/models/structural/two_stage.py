@@ -42,7 +42,7 @@ class TwoStageFit(Fit):
 
     def __init__(self, checked: Problem, estimate: Estimate, first: Stage, joint: Sample) -> None:
         """`joint` has the moments g as a function of b and then of the estimate of `first`."""
-        both = np.append(estimate.solution.params, first.solution.params)
+        both = np.append(estimate.solution.params, first.params)
         if np.isfinite(both).all():  # the corrected moments no longer show what g looks up
             indexing.check_moments(joint.moments.plan, joint.moments.constants, joint.columns, both)
         super().__init__(checked, estimate)
