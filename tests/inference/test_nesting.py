@@ -128,8 +128,9 @@ def test_rows_that_cannot_be_paired_are_refused():
     with pytest.raises(jaxgmm.DataError, match="their labels differ"):
         iv("y ~ a + b + c", d[:200]).hausman(iv(longer, d[200:]))
     d, hac = d.drop(columns="t"), {"covariance": jaxgmm.HAC(2)}
+    by_z = d.assign(place=d["z"].rank())
     with pytest.raises(jaxgmm.OptionError, match="different orders"):
-        iv("y ~ a + b + c", d, **hac).hausman(iv(longer, d.sort_values("z"), **hac))
+        iv("y ~ a + b + c", d, **hac).hausman(iv(longer, by_z, time="place", **hac))
 
 
 def test_an_active_bound_is_a_constraint_to_the_omitted_variables_test():

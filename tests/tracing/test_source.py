@@ -47,7 +47,9 @@ def test_a_comparison_with_joined_numbers_is_refused_wherever_it_stands(g):
 def test_so_it_is_in_a_simulator_and_a_second_stage():
     mean = GMM(lambda w, b: w - b)
     with pytest.raises(MomentError, match=r"simulate has kind == 1 \| 2"):
-        mean.monte_carlo(lambda key, b: chosen(jax.random.poisson(key, b, (9,))), 2.0, seed=0)
+        mean.monte_carlo(
+            lambda key, b: chosen(jax.random.poisson(key, b, (9,))), 2.0, replications=2, seed=0
+        )
     with pytest.raises(MomentError, match="bit by bit"):
         models.two_stage(mean.fit(KIND, 0.0), lambda w, b, a: a * chosen(w) - b, KIND, 0.0)
 
