@@ -7,7 +7,8 @@ Each round leaps to the combination of the last few updates whose residuals most
 - A leap may lead to a fixed point that repels, such as the value of an explosive asset. So it is
   taken back unless the map contracts along it.
 - If the accelerated run fails, plain iteration runs from the start, so no solution is lost.
-- A small entry must settle on its own scale, unless all that moves it is the others' rounding.
+- A small entry must settle on its own scale, or on that of the entries it is computed from,
+  whose rounding it inherits. Nudging the entries shows which those are.
 """
 
 from collections.abc import Callable
@@ -35,18 +36,16 @@ _RENEWED = 10_000
 _FARTHEST, _FARTHEST_SETTLED = 1e7, 1e3  # in sizes of the first update, and of that ceiling
 # A small entry may have a tolerance this many times as wide, but is given ten digits.
 _SLACK, _TEN_DIGITS = 1e3, 1e-10
-_STRETCH = 10  # rounds over which an entry is watched for rounding
-_JITTER = 1e-13  # the most that rounding may move it, as a share of the largest entry
+_INHERITED = 1e-13  # the most that rounding may move an entry, as a share of its sources' size
+# Each time small entries have held up so many rounds, their sources are sought.
+_PATIENCE = 10
+_NUDGES, _NUDGE = 6, 1e-9  # each follows the sources one more update back; and its relative size
 
 
-class _Watch(NamedTuple):
-    """Each entry's moves since the largest entries settled, in stretches of rounds."""
-
-    rounds: Array
-    anchor: Array  # (n,): where this stretch began
-    peak: Array  # (n,): its largest change in one update
-    last_peak: Array  # (n,): that of the stretch before
-    jitters: Array  # (n,): whether the changes were seen to be rounding alone
+class _Round(NamedTuple):
+    before: Array  # (n,): where its last step started
+    image: Array  # (n,): and where that ended
+    sources: Array  # (n,): the size of what each entry is computed from, or 0 if not sought
 
 
 class _Memory(NamedTuple):
@@ -67,7 +66,7 @@ class _State(NamedTuple):
     goal: Array  # what it should fall to
     largest: Array  # (n,): the largest size of each entry so far
     longest: Array  # (n,): its start, or its longest move that was no leap
-    watch: _Watch
+    waited: Array  # the rounds in which the largest entries had settled
     ceiling: Array  # the most that an entry's size may widen the tolerance
     plain: Array  # whether this is the plain run
     left: Array  # the updates that this run may still take
@@ -83,11 +82,38 @@ def iterate(update: Map, first: Array, tolerance: float, budget: int) -> Array:
     # One loop holds both runs, so that `update` is compiled once.
     def take_round(state: _State) -> _State:
         steps = jnp.minimum(state.stride, state.left)
-        ends = lax.fori_loop(0, steps, lambda _, x: (x[1], update(x[1])), (state.trial,) * 2)
+        nudges = jnp.where(state.waited % _PATIENCE == _PATIENCE - 1, _NUDGES, 0)
+
+        def advance(count: Array, ends: _Round) -> _Round:
+            nudge = count - steps
+            return _recorded(ends, update(_next_point(ends, nudge)), nudge)
+
+        ends = _Round(state.trial, state.trial, jnp.zeros_like(first))
+        ends = lax.fori_loop(0, steps + nudges, advance, ends)
         return _next_round(state, ends, steps, first, tolerance, budget, renews)
 
     last = lax.while_loop(lambda s: ~s.settled & (s.left > 0), take_round, _fresh(first, budget))
     return jnp.where(last.settled, last.image, jnp.nan)
+
+
+@traced_once
+def _next_point(ends: _Round, nudge: Array) -> Array:
+    """Where to update next. The steps come first, and `nudge` counts from their end."""
+    # Irregular weights, so that no difference of entries hides the nudge.
+    weights = jnp.sin((nudge + 1.0) * jnp.arange(1, len(ends.image) + 1) ** 2)
+    sizes = jnp.maximum(jnp.abs(ends.before), ends.sources)
+    return jnp.where(nudge < 0, ends.image, ends.before + _NUDGE * weights * sizes)
+
+
+@traced_once
+def _recorded(ends: _Round, result: Array, nudge: Array) -> _Round:
+    """The round after the update of `_next_point` gave `result`."""
+    response = jnp.nan_to_num(jnp.abs(result - ends.image) / _NUDGE, posinf=0.0)
+    return _Round(
+        before=jnp.where(nudge < 0, ends.image, ends.before),
+        image=jnp.where(nudge < 0, result, ends.image),
+        sources=jnp.where(nudge < 0, 0.0, jnp.maximum(ends.sources, response)),
+    )
 
 
 @traced_once
@@ -106,7 +132,7 @@ def _fresh(first: Array, budget: int) -> _State:
         goal=infinity,
         largest=jnp.abs(first),
         longest=jnp.abs(first),
-        watch=_Watch(zero, first, 0 * first, 0 * first + infinity, jnp.zeros(len(first), bool)),
+        waited=zero,
         ceiling=infinity,
         plain=no,
         left=zero + budget,
@@ -119,7 +145,7 @@ def _fresh(first: Array, budget: int) -> _State:
 @traced_once
 def _next_round(
     state: _State,
-    ends: tuple[Array, Array],
+    ends: _Round,
     steps: Array,
     first: Array,
     tolerance: float,
@@ -128,7 +154,7 @@ def _next_round(
 ) -> _State:
     """After a round of `steps`, go on, or begin the plain run from `first`, or give up."""
     opening = jnp.isinf(state.mark)
-    state = _paced(_review(state, *ends, tolerance))
+    state = _paced(_review(state, ends, tolerance))
     mark = jnp.where(opening, state.closest, state.mark)
     left = jnp.where(jnp.isfinite(state.image).all(), state.left - steps, 0)
     renewed = renews & (state.left == steps) & (state.closest < mark / 2)
@@ -169,11 +195,12 @@ def geometric_sum(matrix: Array) -> Array:
     return jnp.where(settled, total, jnp.nan)
 
 
-def _review(state: _State, before: Array, image: Array, tolerance: float) -> _State:
-    """Keep a round whose last step went from `before` to `image`, or take it back. Then leap."""
+def _review(state: _State, ends: _Round, tolerance: float) -> _State:
+    """Keep a round, or take it back. Then leap."""
+    before, image, sources = ends
     residual, move = image - state.trial, image - state.image
     gap, size = jnp.abs(residual).max(), jnp.abs(image).max()
-    contracts = _contracts(state.trial - state.point, move, _ROUNDING * size)
+    contracts = _contracts(state.trial - state.point, move, _ROUNDING * jnp.abs(image))
     keep = ~state.leapt | (contracts & (gap <= _SETBACK * state.least))
     # A fixed point at zero has no size of its own, so the path to it lends one.
     scale = jnp.minimum(jnp.maximum(jnp.abs(image), 1e-12 * state.largest), state.ceiling)
@@ -181,11 +208,10 @@ def _review(state: _State, before: Array, image: Array, tolerance: float) -> _St
     # Far enough out, rounding alone stops every change.
     small = (changes.max() <= tolerance * scale.max()) & (size <= _FARTHEST_SETTLED * state.ceiling)
     longest = jnp.where(keep, jnp.maximum(state.longest, jnp.abs(residual)), state.longest)
-    watch = _watched(state.watch, image, changes, keep & small)
     # Each entry has its own scale, and its own ceiling.
     ceiling = jnp.where(state.plain, jnp.inf, _FARTHEST * longest)
     own = jnp.clip(_TEN_DIGITS, tolerance, _SLACK * tolerance) * jnp.minimum(scale, ceiling)
-    done = (changes <= own) | (watch.jitters & (changes <= _JITTER * scale.max()))
+    done = changes <= jnp.maximum(own, _INHERITED * jnp.minimum(sources, scale.max()))
     done &= jnp.abs(image) <= _FARTHEST_SETTLED * ceiling
     change = jnp.where(done & small, 0.0, changes).max()
 
@@ -201,24 +227,10 @@ def _review(state: _State, before: Array, image: Array, tolerance: float) -> _St
         least=jnp.where(keep, jnp.minimum(state.least, gap), state.least),
         largest=jnp.where(keep, jnp.maximum(state.largest, jnp.abs(image)), state.largest),
         longest=longest,
-        watch=watch,
+        waited=state.waited + ((keep & small) | sources.any()),
         closest=jnp.where(keep, jnp.fmin(state.closest, change), state.closest),
         settled=keep & jnp.isfinite(size) & small & done.all(),
     )
-
-
-def _watched(watch: _Watch, image: Array, changes: Array, counts: Array) -> _Watch:
-    """Rounding neither shrinks from one stretch to the next, nor takes an entry anywhere."""
-    peak, ends = jnp.maximum(watch.peak, changes), watch.rounds % _STRETCH == 0
-    jitters = (peak >= watch.last_peak) & (jnp.abs(image - watch.anchor) <= 2 * peak)
-    after = _Watch(
-        rounds=watch.rounds + 1,
-        anchor=jnp.where(ends, image, watch.anchor),
-        peak=jnp.where(ends, 0.0, peak),
-        last_peak=jnp.where(ends & (watch.rounds > 0), peak, watch.last_peak),
-        jitters=watch.jitters | (ends & jitters & (peak > 0)),
-    )
-    return _Watch(*(jnp.where(counts, new, old) for new, old in zip(after, watch, strict=True)))
 
 
 def _paced(state: _State) -> _State:
