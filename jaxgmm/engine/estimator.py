@@ -1,11 +1,14 @@
 """The one estimator. A fit, a batch, a bootstrap and a Monte Carlo study all call it."""
 
+from functools import partial
+
 from jaxgmm.engine import implicit, steps, variance
 from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.inexact import annealing, noise
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
+from jaxgmm.tracing import inner_solvers
 
 
 def estimate(recipe: Recipe, sample: Sample, start: Array, others: Array | None = None) -> Estimate:
@@ -15,6 +18,11 @@ def estimate(recipe: Recipe, sample: Sample, start: Array, others: Array | None 
     Where JAX has no slopes, the solution's `tuning` says how they were taken. A sample that has one
     already, as that of a test or a resample, keeps it.
     """
+    run = partial(_estimate, recipe, sample, start, others)
+    return run() if xp.stepwise else inner_solvers.without_raising(sample.moments.plan.source, run)
+
+
+def _estimate(recipe: Recipe, sample: Sample, start: Array, others: Array | None) -> Estimate:
     solve = steps.solve if xp.stepwise else implicit.solve
     if sample.moments.tuning is None and not recipe.smooth:
         starts = start[None] if others is None else xp.concatenate([start[None], others])

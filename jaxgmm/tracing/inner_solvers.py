@@ -1,14 +1,29 @@
-"""Finding the calls of `fixed_point` in a graph, to tell whether one of them made a NaN."""
+"""Solvers inside g: whether `fixed_point` made a NaN, and NaN in place of the others' errors."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import Jaxpr, Literal, jaxpr_as_fun
 
 from jaxgmm.tracing.graph import Graph, Node
-from jaxgmm.tracing.jaxprs import inner_equations, without_key
+from jaxgmm.tracing.jaxprs import (
+    Type,
+    equations,
+    holds_a_while,
+    inner_equations,
+    replaced,
+    rewritten,
+    type_of,
+    without_key,
+)
+
+R = TypeVar("R")
 
 GAVE_UP = (
     "fixed_point gave up and returned NaN: it did not converge within max_iterations, or update "
@@ -16,6 +31,7 @@ GAVE_UP = (
     "tolerance."
 )
 _MARK = "jaxgmm.fixed_point"
+_SIGNS_OF_CHECKS = {"unvmap_any", "linear_solve"}
 
 
 def marked(solution: Array) -> Array:
@@ -49,3 +65,61 @@ def gave_up(graph: Graph, known: Mapping[int, Any]) -> bool:
         if any(missing) and not any(missing[: len(node.inputs)]):
             return True
     return False
+
+
+def without_raising(graph: Graph, compute: Callable[[], R]) -> R:
+    """`compute()` inside a program, with NaN wherever a solver in `graph` would raise.
+
+    diffrax, optimistix and lineax raise through equinox's `error_if`, which stops a whole batch.
+    Its own NaN mode does not help, since one member's error then gives NaN to all. `compute` must
+    hold the derivatives too, which bring checks of their own.
+    """
+    if _SIGNS_OF_CHECKS.isdisjoint(graph.operations | graph.rule_operations):
+        return compute()
+    return _call_with_nan_for_errors(compute)
+
+
+def _call_with_nan_for_errors(compute: Callable[[], R]) -> R:
+    closed, output = jax.make_jaxpr(compute, return_shape=True)()
+    conditions = _conditions_of_checks(closed.jaxpr)
+
+    def change(eqn: Any) -> Any:
+        # Under `vmap`, one of equinox's primitives holds lineax's.
+        name = (eqn.params["prim"] if eqn.primitive.name == "vprim" else eqn.primitive).name
+        if name == "linear_solve":  # its check appears only when it is opened
+            solve = partial(eqn.primitive.impl, **eqn.params)
+            return replaced(eqn, lambda *args: _call_with_nan_for_errors(lambda: solve(*args)))
+        if name == "nontraceable":  # an identity in that solve, which forbids `vmap`
+            return replaced(eqn, lambda value: jnp.copy(value))
+        if name == "unvmap_any" and eqn.outvars[0] in conditions:  # each member keeps its own
+            return replaced(eqn, lambda failed: jnp.any(failed))
+        if _raises(eqn):
+            blanks = [_blank(type_of(var.aval)) for var in eqn.outvars]
+            return replaced(eqn, lambda *_: blanks)
+        return eqn
+
+    result: R = jax.tree.structure(output).unflatten(jaxpr_as_fun(rewritten(closed, change))())
+    return result
+
+
+def _raises(eqn: Any) -> bool:
+    """Whether this is the callback of an `error_if`. One on integers alone has no NaN to give."""
+    function = getattr(eqn.params.get("callback"), "callback_func", None)
+    is_of_equinox = getattr(function, "__module__", None) == "equinox._errors"
+    return is_of_equinox and any(var.aval.dtype == float for var in eqn.outvars)
+
+
+def _conditions_of_checks(jaxpr: Jaxpr) -> set[Any]:
+    """The variables that decide whether an `error_if` raises, among the others that it reads."""
+    found: set[Any] = set()
+    for eqn in reversed(list(equations(jaxpr))):
+        is_check = eqn.primitive.name in ("cond", "custom_jvp_call") and (
+            any(map(_raises, inner_equations(eqn.params))) and not holds_a_while(eqn)
+        )
+        if is_check or (eqn.primitive.name == "convert_element_type" and eqn.outvars[0] in found):
+            found.update(atom for atom in eqn.invars if not isinstance(atom, Literal))
+    return found
+
+
+def _blank(kind: Type) -> np.ndarray:
+    return np.full(kind.shape, np.nan if np.issubdtype(kind.dtype, np.inexact) else 0, kind.dtype)
