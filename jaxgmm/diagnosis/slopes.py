@@ -4,7 +4,6 @@ import numpy as np
 
 from jaxgmm.engine import criterion, roughness, variance
 from jaxgmm.engine.arrays import stepwise
-from jaxgmm.engine.blocks import At
 from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.inexact.differences import Differences
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
@@ -14,14 +13,12 @@ from jaxgmm.engine.tilting.ratio import with_plain_jacobian
 from jaxgmm.errors import IdentificationError, listed
 from jaxgmm.problem.assembly import Problem
 
-_mean, _rows, _series = FromPython(Sample.mean), FromPython(Sample.rows), FromPython(Sample.series)
+_mean = FromPython(Sample.mean)
 _linearize, _sensitivity = FromPython(Sample.linearize), FromPython(variance.sensitivity)
 
 IF_IT_JUMPS = "If g jumps in the parameters, or nearly so, pass smooth=False."
 _STEP_EFFECT = 0.02  # on a standard error, that goes without a word
 _MUCH_NOISE = 0.1  # of a standard error
-_FEW_ROWS = 100  # a mean of fewer is uncertain by more than a tenth
-_TOO_FEW_ROWS = 10  # and of fewer, by more than a third
 _CHORD_GAP = 0.05  # between a chord and the slope, that needs no closer look
 _LONGEST_CHORD = 0.1  # as a share of a parameter: further off, any model may bend
 _HALVINGS = 5
@@ -30,14 +27,14 @@ _MUCH_STRETCH = 1.25  # of a standard error: the DM test then rejects about 8% f
 
 
 def check_steps(problem: Problem, estimate: Estimate) -> None:
-    """Refuse the fit that a batch would fail. A black box has its own, closer checks."""
+    """Refuse the fit that a batch would fail."""
     fitted = problem.recipe, problem.sample
-    if problem.sample.moments.box is None and roughness.may_be_rough(*fitted):
+    if roughness.may_be_rough(*fitted):
         with stepwise():
             if roughness.is_rough(*fitted, estimate):
                 raise refusal(
-                    "g is a step function near the estimate, or nearly so: within two standard "
-                    "errors it moves far otherwise than its Jacobian says",
+                    "g is a step function near the estimate, or nearly so: its Jacobian rests on "
+                    "a few rows, or misses how it moves within two standard errors",
                     estimate.solution.params,
                 )
 
@@ -53,10 +50,9 @@ def refusal(finding: str, params: np.ndarray) -> IdentificationError:
 def cautions(problem: Problem, estimate: Estimate) -> list[str]:
     """At most one caution. Errors that are plainly wrong raise."""
     moments, errors = problem.sample.moments, np.nan_to_num(estimate.std_errors)
-    # These hold all the rows at once, which a large sample has no room for.
-    checks = [_few_rows, _chords] if moments.plan.may_be_sharp and not problem.sample.large else []
+    checks = [_chords] if moments.plan.may_be_sharp and problem.sample.n_rows == 1 else []
     if moments.box is not None:
-        checks = [_noise, _steps, _few_rows, _chords]
+        checks = [_noise, _steps, _chords]
     if not problem.recipe.smooth:
         checks = [_one_jump, _noisy_slopes]
     if not (checks and errors.any()):
@@ -136,42 +132,8 @@ def _steps(near: _Neighbourhood) -> str | None:
     )
 
 
-def _few_rows(near: _Neighbourhood) -> str | None:
-    """In a steep sigmoid a few rows make the slope, and many more move over a standard error."""
-    if near.sample.n_rows == 1:
-        return None
-
-    def carrying(change: np.ndarray) -> float:
-        lengths = np.linalg.norm(near.to_units @ change, axis=0)
-        return float(lengths.sum() ** 2 / (lengths @ lengths)) if lengths.any() else 0.0
-
-    def change(high: np.ndarray, low: np.ndarray) -> np.ndarray:
-        return _rows(near.sample, near.params + high) - _rows(near.sample, near.params + low)
-
-    if near.sample.moments.box is None:
-        local = carrying(change(1e-3 * near.move, 0 * near.move))
-    else:  # whose own steps allow for its noise
-        slopes = _series(near.sample, At(near.params, np.eye(len(near.params))))[1:]
-        local = carrying(np.tensordot(near.move, slopes, 1))
-    if local > min(_FEW_ROWS, near.sample.n_rows / 4):
-        return None
-    ends = near.params + 2 * np.outer([1, -1], near.move)
-    far = near.move * (2 if (near.problem.recipe.region.clip(ends) == ends).all() else 1)
-    if not carrying(change(far, -far)) > 2 * local:
-        return None
-    finding = f"g is nearly a step function: about {local:.0f} of the rows make its slope"
-    if local < _TOO_FEW_ROWS:
-        raise refusal(finding, near.params)
-    return (
-        f"{finding}, so the standard errors are imprecise. Pass smooth=False, or widen the "
-        "bandwidth that smooths the step."
-    )
-
-
 def _chords(near: _Neighbourhood) -> str | None:
     """Along one line, a rough function's chord may match its slope by chance."""
-    if near.sample.moments.box is None and near.sample.n_rows > 1:
-        return None  # the rows have shown it, if anything does
     if all(_is_smooth(near, near.chord(move)) for move in near.moves):
         return None
     raise refusal(

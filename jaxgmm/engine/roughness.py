@@ -1,21 +1,30 @@
 """Whether the moments step or jump near the estimate, so that their Jacobian gives wrong errors.
 
-It compares chords with slopes on either side. Curvature and kinks pass, since a study of a weakly
-identified model must keep its replications.
+It compares chords with slopes on either side, and where they differ it counts the rows that make
+the slope. Curvature and kinks pass, since a study of a weakly identified model must keep its
+replications.
 """
+
+from functools import partial
 
 import jax
 
 from jaxgmm.engine import linalg, variance
 from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.blocks import At, Block
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
+from jaxgmm.tracing import inner_solvers
 
 _REACH = 2.0  # of a chord, in standard errors
 _LONGEST = 0.5  # as a share of a parameter, or of 1 if that is more: further off, any model bends
 _FLAT = 0.5  # of the slope at the estimate: a chord that is flatter shows a lone, steep step
 _UNSEEN = 0.2  # the share of a chord that the slopes at its ends may fail to explain
+_STRAIGHT = 0.05  # a bend of the moments that is too slight to count the rows for
+# A smoothed median's 95% intervals cover 90% with so many rows in its slope, and 80% with two.
+_FEW_ROWS = 10
+_FAR = 4.0  # in chords: where a smoothed step has moved many more rows than make its slope
 
 
 def may_be_rough(recipe: Recipe, sample: Sample) -> bool:
@@ -25,7 +34,7 @@ def may_be_rough(recipe: Recipe, sample: Sample) -> bool:
 
 
 def is_rough(recipe: Recipe, sample: Sample, estimate: Estimate) -> Array:
-    """It takes two passes over the data, and is false for a fit that failed."""
+    """False for a fit that failed. It takes two passes over the data, or six if the moments bend."""
     found = estimate.solution
     params, cov = found.params, xp.where(xp.isfinite(estimate.cov), estimate.cov, 0.0)
     # In these coordinates the estimates are independent, and the move is the same in each.
@@ -34,8 +43,12 @@ def is_rough(recipe: Recipe, sample: Sample, estimate: Estimate) -> Array:
     lower, upper = recipe.region.limits(len(params))
     room = xp.minimum(params - lower, upper - params)
     room = xp.minimum(room, _LONGEST * xp.maximum(xp.abs(params), 1.0))
-    move = move / xp.maximum(xp.where(room > 0, xp.abs(move) / linalg.nonzero(room), 0.0).max(), 1)
-    move = xp.where(room > 0, move, 0.0)
+
+    def within(move: Array) -> Array:
+        move = xp.where(room > 0, move, 0.0)
+        return move / xp.maximum((xp.abs(move) / linalg.nonzero(room)).max(), 1)
+
+    move = within(move)
     to_shares = -root @ variance.sensitivity(recipe.region, found)
     to_shares = to_shares / linalg.nonzero(xp.abs(root @ move))[:, None]
 
@@ -50,7 +63,43 @@ def is_rough(recipe: Recipe, sample: Sample, estimate: Estimate) -> Array:
     # A slope that only rises or only falls has its chord between its two ends.
     unseen = xp.maximum(chords - xp.maximum(centre, ends), xp.minimum(centre, ends) - chords)
     jumps = (unseen > _UNSEEN * xp.maximum(xp.abs(chords), xp.maximum(xp.abs(ends), 1))).all(0)
-    return ((centre > 0.5) & (flat | jumps)).any() & (estimate.status == Status.CONVERGED)
+    judged = (centre > 0.5) & (estimate.status == Status.CONVERGED)
+    rough = (judged & (flat | jumps)).any()
+    bends = xp.maximum(xp.abs(chords.mean(0) - 1), xp.abs(ends.mean(0) - 1)) > _STRAIGHT
+
+    def count_rows(_: tuple[Array, Array]) -> tuple[Array, Array]:
+        near_rows, far_rows = _rows_that_move(sample, params, move, within(_FAR * move), to_shares)
+        # Rows that lie close together by chance make a slope that is steeper than the chord.
+        few = near_rows * xp.minimum(chords.mean(0), 1) ** 2 < _FEW_ROWS
+        return xp.asarray(False), (judged & few & (far_rows > 2 * near_rows)).any()
+
+    # A loop of one round at most: a batch would take both branches of a `cond`.
+    in_doubt = (judged & bends).any() & ~rough & (sample.n_rows > 1)
+    return xp.while_loop(lambda state: state[0], count_rows, (in_doubt, rough))[1]
+
+
+def _rows_that_move(
+    sample: Sample, params: Array, move: Array, far: Array, to_shares: Array
+) -> tuple[Array, Array]:
+    """In effect how many rows (k,) make the slope along `move`, and the chord over ±`far`."""
+
+    def shares(at: At) -> Array:
+        empty = xp.zeros((at.layers, len(params), sample.n_rows))
+        return sample.fold(_place_shares, empty, at, to_shares)
+
+    def count(change: Array) -> Array:
+        return xp.abs(change).sum(1) ** 2 / linalg.nonzero((change**2).sum(1))
+
+    shifts = xp.stack([far, -far, 1e-3 * move, 0 * move])
+    high, low, beside, here = xp.map(lambda shift: shares(At(params + shift))[0], shifts)
+    slope = beside - here
+    if sample.moments.box is not None:  # whose own steps allow for its noise
+        slope = move @ shares(At(params, xp.eye(len(params))))[1:].swapaxes(0, 1)
+    return count(slope), count(high - low)
+
+
+def _place_shares(series: Array, block: Block, to_shares: Array) -> Array:
+    return xp.place(series, to_shares @ block.moments(), block.rows.first, 2)
 
 
 def checked(recipe: Recipe, sample: Sample, estimate: Estimate) -> Estimate:
@@ -58,5 +107,9 @@ def checked(recipe: Recipe, sample: Sample, estimate: Estimate) -> Estimate:
     if not may_be_rough(recipe, sample):
         return estimate
     fitted = recipe, sample.tuned(estimate.solution.tuning), estimate
-    rough = is_rough(*(fitted if xp.stepwise else jax.lax.stop_gradient(fitted)))
+    if xp.stepwise:
+        rough = is_rough(*fitted)
+    else:
+        run = partial(is_rough, *jax.lax.stop_gradient(fitted))
+        rough = inner_solvers.without_raising(sample.moments.plan.source, run)
     return estimate.failing(xp.where(rough, xp.int32(Status.NOT_SMOOTH), estimate.status))

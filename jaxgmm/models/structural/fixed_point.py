@@ -38,9 +38,10 @@ def fixed_point(
     through the loop.
 
     Iteration stops when no entry moves by more than `tolerance` times the largest entry, nor by
-    more than 1e-10 (or `tolerance`, if larger) times its own size. If that takes more than
-    `max_iterations` the result is NaN, which the solver steps back from. A limit of 10,000 or
-    more is renewed for as long as each such stretch halves the change.
+    more than 1e-10 (or `tolerance`, if larger) times its own size. One that is a small difference
+    of large entries may move by 1e-13 of those. If that takes more than `max_iterations` the
+    result is NaN, which the solver steps back from. A limit of 10,000 or more is renewed
+    for as long as each such stretch halves the change.
 
     Example:
         >>> import jax

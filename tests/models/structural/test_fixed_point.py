@@ -236,6 +236,25 @@ def test_a_small_entry_is_judged_on_its_own_scale():
 
 
 @pytest.mark.slow
+def test_a_tiny_entry_that_wanders_is_not_taken_for_the_rounding_of_unrelated_ones():
+    rng = np.random.default_rng(0)
+    moves, flow = rng.dirichlet(np.ones(30), 30), rng.normal(size=30)
+
+    @jax.jit
+    def solve(unit, growth):
+        def update(x):
+            tiny = growth * x[-1] * (1 - x[-1] / unit)  # the logistic map, chaotic at 3.9
+            return jnp.append(flow + 0.95 * moves @ x[:-1], tiny)
+
+        return models.fixed_point(update, jnp.append(np.zeros(30), 0.3 * unit))[-1] / unit
+
+    for unit in 1e-12, 1e-15, 1e-40:
+        assert solve(unit, 2.99) == pytest.approx(1 - 1 / 2.99, rel=1e-8)
+        chaotic = solve(unit, 3.9)
+        assert np.isnan(chaotic) or chaotic == pytest.approx(1 - 1 / 3.9, rel=1e-8)
+
+
+@pytest.mark.slow
 def test_an_entry_that_is_zero_but_for_rounding_settles():
     rng = np.random.default_rng(0)
     moves, solution = rng.dirichlet(np.ones(30), 30), np.append(0.0, rng.normal(size=29))
