@@ -34,7 +34,7 @@ def may_be_rough(recipe: Recipe, sample: Sample) -> bool:
 
 
 def is_rough(recipe: Recipe, sample: Sample, estimate: Estimate) -> Array:
-    """False for a fit that failed. It takes two passes over the data, or six if the moments bend."""
+    """False for a failed fit. It takes two passes over the data, or six if the moments bend."""
     found = estimate.solution
     params, cov = found.params, xp.where(xp.isfinite(estimate.cov), estimate.cov, 0.0)
     # In these coordinates the estimates are independent, and the move is the same in each.
