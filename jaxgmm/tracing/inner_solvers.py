@@ -98,7 +98,8 @@ def _call_with_nan_for_errors(compute: Callable[[], R]) -> R:
             return replaced(eqn, lambda *_: blanks)
         return eqn
 
-    result: R = jax.tree.structure(output).unflatten(jaxpr_as_fun(rewritten(closed, change))())
+    leaves = jaxpr_as_fun(rewritten(closed, change))()
+    result: R = jax.tree.unflatten(jax.tree.structure(output), leaves)
     return result
 
 
