@@ -130,8 +130,8 @@ def interruptible() -> Iterator[None]:
         if raised := re.search(r"(?is:callback error.*?)\n([^ \n].*)", str(error)):
             raise CallbackError(
                 f'A callback or an inner solver failed with "{raised[1]}". A single fit steps back '
-                "from that, unless it is at the start. For a batch, make it return NaN: diffrax "
-                "and optimistix do if EQX_ON_ERROR=nan is in the environment."
+                "from that, unless it is at the start. In a batch, a callback of your own must "
+                "return NaN and not raise."
             ) from error
         raise
 

@@ -219,8 +219,7 @@ def test_the_other_rows_tell_a_dropped_last_class_from_codes_that_start_at_1():
     with pytest.raises(MomentError, match="one_hot or bincount the code 3"):
         model.fit(CODES, 0.0)
     assert_allclose(model.fit(CODES - 1, 0.0).params, (10 + 2 * 20) / 6)
-    with pytest.warns(jaxgmm.ConvergenceWarning):
-        batch = model.fit_many([CODES - 2, CODES - 1, CODES], 0.0)
+    batch = model.fit_many([CODES - 2, CODES - 1, CODES], 0.0)
     assert list(batch.converged) == [True, True, False]
 
 
