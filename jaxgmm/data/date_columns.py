@@ -23,8 +23,9 @@ _CLOCK_NAME = re.compile(r"t|time")
 _PARTS = ("quarter", "month", "week")
 WITHIN_A_YEAR = re.compile(r"quarter|qtr|q|month|mon?|m|week|day|half|season")
 _DATE_TEXT = re.compile(
-    r"[fc]y ?\d\d|(19|20)\d\d[-/. ]?[qmwh]?\d|\d\d?[-/.](\d\d?[-/.]\d\d|\d{4}$)"
-    r"|q[1-4][- ]?(19|20)\d\d$|\d{4} (jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
+    r"(fy|cy|yr) ?\d\d|(19|20)\d\d[-/.: ]?[qmwh]?\d|\d\d?[-/.](\d\d?[-/.]\d\d|\d{4}$)"
+    r"|(q[1-4]|h[12])[- ]?(fy ?)?(19|20)\d\d$|([1-4]q|[12]h)[- ]?\d\d(\d\d)?$"
+    r"|\d{4} (jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
     r"|\d*[- ]?(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*([-. ]+\d|\d{4}$)",
     re.IGNORECASE,
 )
@@ -139,21 +140,35 @@ def candidates(columns: Columns, units: np.ndarray | None) -> Iterator[Dates]:
 
 
 def row_numbers(columns: Columns, units: np.ndarray | None) -> Dates | None:
-    """An index of whole numbers that goes back, unless the rows were sorted by a clock."""
+    """An index of whole numbers that goes back or skips, unless a clock vouches for the rows."""
     index = columns.index
-    if index is None or index.dtype.kind not in "iu" or index.is_monotonic_increasing:
+    if index is None or index.dtype.kind not in "iu":
         return None
-    everywhere = np.ones(len(index), bool)
-    found = within_units("index", np.asarray(index), everywhere, units)
-    if found is None or not index.is_unique or not goes_back(found).any():
+    numbers = np.asarray(index, np.int64)
+    if (np.diff(numbers) == 1).all():
         return None
-    for _, given in every_column(columns):
+    if not (found := within_units("index", numbers, np.ones(len(index), bool), units)):
+        return None
+    back, steps = goes_back(found)[found.follows], np.diff(found.moments)[found.follows]
+    # Numbers that repeat are those of units or of joined tables, unless they are shuffled.
+    moved = back.any() if index.is_unique else back.mean() > 0.25
+    filtered = index.is_unique and 0.5 < (steps == 1).mean() < 1
+    if not (moved or filtered):
+        return None
+    even = []  # of each column that only rises
+    for name, given in every_column(columns):
         column = np.asarray(values.standard(given))
+        if column.dtype.kind in "OU" and _may_hold_dates(name, given):  # with no sure reading
+            return None
         if column.dtype.kind in "iuf" and len(column) == len(index):
             steps = np.diff(column[found.rows].astype(float))[found.follows]
-            if (steps > 0).all() and np.isclose(steps, steps.min(), 0.1, 0).mean() > 0.7:
-                return None
-    return found
+            if (steps > 0).all():
+                even.append(
+                    np.isclose(steps, steps.min(), 0.1, 0).mean() > (0.7 if moved else 0.999)
+                )
+    # Beside an uneven one, by which the rows may have been sorted, an even one may be its rank.
+    vouched = bool(even) and (back.all() or (all(even) if moved else any(even)))
+    return None if vouched else found
 
 
 def within_units(

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 CONVERT = "convert them with pandas.to_datetime, and give the format"
-_QUARTER_FIRST = re.compile(r"^([Qq][1-4])[- ]?(\d{4})$")
+_QUARTER_FIRST = re.compile(r"^(?=.?[Qq])[Qq]?([1-4])[Qq]?[- ]?(?:FY ?)?(\d{4})$")
+_NAMED_YEAR = re.compile(r"^(?:FY|CY|YR) ?(?=\d{4}$)")
+_PART_FIRST = re.compile(r"(?i)^([qh]\d|\d[qh])\W*(?:FY)?(\d+)$")
 _YEAR_AND_PART = re.compile(r"\D*(\d{4}|\d\d)(?:\D+(\d\d?|\d{4}))?\D*")
 _QUARTER_OR_MONTH = re.compile(r"(\d{4})[- :]?(?:[Qq]([1-4])|[Mm](\d\d?))")
 
@@ -54,7 +56,7 @@ def timestamps(dates: Any) -> "pd.DatetimeIndex":
         return pd.PeriodIndex(dates).start_time
     if not all(isinstance(date, str) for date in dates):
         return pd.DatetimeIndex(pd.to_datetime(dates, format="ISO8601"))
-    texts = [_QUARTER_FIRST.sub(r"\2\1", date.strip()) for date in dates]
+    texts = [_QUARTER_FIRST.sub(r"\2Q\1", _NAMED_YEAR.sub("", date.strip())) for date in dates]
     texts = [_QUARTER_OR_MONTH.sub(_first_month, text) for text in texts]
     if any(text[:4].isdigit() for text in texts):
         return pd.DatetimeIndex(pd.to_datetime(texts, format="ISO8601"))
@@ -74,7 +76,7 @@ def timestamps(dates: Any) -> "pd.DatetimeIndex":
 def loose_readings(texts: np.ndarray) -> list[np.ndarray]:
     """What pandas makes of each text by itself, month first and day first. They may be wrong.
 
-    Text that it cannot read, such as "FY1990" or "2001-W01", goes by its numbers.
+    Text that it cannot read, such as "H1 1990" or "2001-W01", goes by its numbers.
     """
     import pandas as pd
 
@@ -83,7 +85,8 @@ def loose_readings(texts: np.ndarray) -> list[np.ndarray]:
         ways = {"dayfirst": False}, {"dayfirst": True}, {"format": "%b-%y"}
         readings = [read(**way).tz_localize(None) for way in ways]
     whole = [np.asarray(each) for each in readings if not each.hasnans]
-    parts = [found for text in texts if (found := _YEAR_AND_PART.fullmatch(str(text)))]
+    turned = (_PART_FIRST.sub(r"\2 \1", str(text)) for text in texts)
+    parts = [found for text in turned if (found := _YEAR_AND_PART.fullmatch(text))]
     if whole or len(parts) < len(texts):
         return whole
     return [np.array([10**4 * int(found[1]) + int(found[2] or 0) for found in parts])]

@@ -90,13 +90,8 @@ def check(
     if columns.calendar is not None:
         units = columns.calendar.units
     found = list(date_columns.candidates(columns, units))
-    moved = None if found else date_columns.row_numbers(columns, units)
-    if moved and not (reversible and date_columns.goes_back(moved)[moved.follows].all()):
-        raise DataError(
-            f"{use} takes the rows as consecutive periods, but the numbers of the index go back at "
-            f"row {moved.rows[date_columns.goes_back(moved).argmax() + 1]}. Call .sort_index(), or "
-            "pass time=. If the rows are right as they stand, call .reset_index(drop=True)."
-        )
+    if not found and (numbers := date_columns.row_numbers(columns, units)):
+        _check_numbers(numbers, use, reversible, gaps)
     faults = [_fault(each, columns, reversible) for each in found]
     # Other dates may be those of events, so one column that runs in order settles it.
     in_order = [fault for fault in faults if fault is None or fault.startswith("skips")]
@@ -113,12 +108,29 @@ def check(
         )
 
 
+def _check_numbers(numbers: Dates, use: str, reversible: bool, gaps: bool) -> None:
+    back = date_columns.goes_back(numbers)
+    if back.any() and not (reversible and back[numbers.follows].all()):
+        fault, at, step = "go back", back.argmax(), "call .sort_index()"
+    elif not (back.any() or reversible or gaps):
+        skips = (np.diff(numbers.moments) > 1) & numbers.follows
+        fault, at, step = "skip", skips.argmax(), "pass them as time="
+    else:
+        return
+    raise DataError(
+        f"{use} takes the rows as consecutive periods, but the numbers of the index {fault} at row "
+        f"{numbers.rows[at + 1]}. If the rows are right as they stand, call "
+        f".reset_index(drop=True). If those numbers count the periods, {step}."
+    )
+
+
 def is_shuffled_series(columns: Columns) -> bool:
     """Whether the data have a date or a number for each row, and none that runs in order."""
     if columns.calendar is not None:
         return False
     if not (found := list(date_columns.candidates(columns, None))):
-        return date_columns.row_numbers(columns, None) is not None
+        numbers = date_columns.row_numbers(columns, None)
+        return numbers is not None and bool(date_columns.goes_back(numbers).any())
     return all(date_columns.goes_back(each).any() for each in found) and not all(
         map(_repeats, found)
     )

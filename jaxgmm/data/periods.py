@@ -154,7 +154,9 @@ def _working_days(
         steps = 1 + np.busday_count(stamps[:-1] + _DAY, stamps[1:], week.tolist())
         holidays = (steps > 1) & (steps <= 1 + _LONGEST_HOLIDAY)
         long = holidays & (steps > _LONG_HOLIDAY)
-        holidays &= ~long | (long.sum() >= max(2, np.ptp(worked) / 730))
+        if long.sum() < max(2, np.ptp(worked) / 250):  # then each must recur in its season
+            apart = np.abs(worked[1:][long] - worked[1:][long, None])
+            holidays[long] = ((apart > 300) & ((apart + 21) % 365.25 <= 42)).any(1)
         few = holidays.sum() <= max(_MOST_HOLIDAYS * len(worked), 2) < len(worked) / 2
         if few and week.sum() >= 5:
             steps[holidays] = 1

@@ -15,10 +15,7 @@ from jaxgmm.tracing.graph import is_traced
 # From here on, float64 cannot tell one whole number from the next.
 LONG = 2**53
 # What programs write for a gap.
-_WRITTEN_GAPS = {
-    *("nan", "NaN", "<NA>", "NaT", "None"),
-    *("NA", "null", "NULL", ".", "-", "n/a", "N/A", "#N/A"),
-}
+_WRITTEN_GAP = re.compile(r"(?i:nan|null|#?n/a)|<NA>|NA|NaT|None|-|\.+|\.[a-z]")
 _MARKUP = re.compile(r"</?(b|i|u|a|em|strong|span)\b[^<>]*>|\*\*")
 _WHOLE_NUMBER = re.compile(r"(\d{1,30})(\.0)?")
 
@@ -103,9 +100,9 @@ def labels(column: Any, what: str, dates: bool = False) -> tuple[np.ndarray, np.
         return exact, gap
     check_distinct(exact, what)
     levels = set(exact.ravel().tolist() if text else ())
-    if "NA" in levels and all(re.fullmatch("[A-Z]{2,4}", str(level)) for level in levels):
+    if "NA" in levels and all(re.fullmatch("[A-Z]{2,5}", str(level)) for level in levels):
         levels.remove("NA")  # Namibia, or North America
-    if written := _WRITTEN_GAPS & levels:
+    if written := [x for x in levels if isinstance(x, str) and _WRITTEN_GAP.fullmatch(x)]:
         raise DataError(
             f"{what} include {listed(sorted(written))}, which is a missing value written as text. "
             'Replace it with None and pass missing="drop", or give that group a name.'

@@ -65,7 +65,11 @@ def check_whole_sample(
     """Refuse a g that takes the row above for the last period, where that row is no such thing."""
     if order.is_shuffled_series(columns):
         other = np.random.default_rng(0).permutation(sample.n_rows)
-        if _changed(sample, other, start).any():
+        # A lag moves along with the rows. Draws for each row, or markets by `reshape`, do not.
+        dated = any(date_columns.candidates(columns, None))
+        if _changed(sample, other, start).any() and (
+            dated or _changed(sample, np.roll(np.arange(sample.n_rows), 1), start).mean() < 0.5
+        ):
             order.check(columns, "g, which depends on the order of the rows,")
     stretches = _stretches(columns, kept)
     if stretches is None or not stretches[-1]:

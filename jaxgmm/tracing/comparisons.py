@@ -19,7 +19,7 @@ from jaxgmm.tracing.jaxprs import Type
 _EXACT = {*PICKING, "abs", "neg", "max", "min", "select_n", "concatenate", "stack", "sort"}
 _EXACT |= {"reduce_max", "reduce_min", "floor", "ceil", "round"}
 _ARITHMETIC = {"add", "sub", "mul", "div", "rem", "integer_pow", "square", "sqrt"}
-JUMPS = {*COMPARISONS, "floor", "ceil", "convert_element_type"}
+JUMPS = {*COMPARISONS, "floor", "ceil", "sign", "convert_element_type", "scan"}
 
 
 def with_counted_sums(graph: Graph) -> Graph:
@@ -150,7 +150,8 @@ def _float32_values(
                 "0.2 * 100 comes to 20.0000003. Make the comparison before the loop, or store the "
                 "column as float64, as with .astype(float).round(6)."
             )
-        for body in builder.bodies(node)[: 1 if node.name == "while" else None]:
+        bodies = [] if _jumps(graph, node) else builder.bodies(node)
+        for body in bodies[: 1 if node.name == "while" else None]:
             outer = list[int | None](node.inputs)
             if node.name in ("scan", "while"):  # whose state may come to depend on anything
                 carried = builder.Loop.of(graph, node).carried
@@ -172,8 +173,8 @@ def _in_float32(graph: Graph, node: Node, short: dict[int, bool], weak: set[int]
 
 def _jumps(graph: Graph, node: Node) -> bool:
     """Whether the last digit of an input can change the result by a whole step."""
-    if node.name == "convert_element_type":
-        return bool(graph.types[node.outputs[0]].dtype != float)
+    if node.name in ("convert_element_type", "scan"):  # such as the loop of `searchsorted`
+        return all(graph.types[i].dtype != float for i in node.outputs)
     return node.name in JUMPS
 
 

@@ -231,9 +231,10 @@ class _Run:
             index = index if axis.component is None else index[..., axis.component]
             shown = jnp.where(index < 0, index - axis.length, index + axis.window - 1)
             outside = (index < 0) | (index > axis.length - axis.window)
-            if kind == Kind.CLASS:  # codes that start at 0 or below leave some out on purpose
+            if kind == Kind.CLASS:  # codes from 0 or below may leave out the last on purpose
                 lowest = self.lowest.get(node.inputs[axis.input])
-                outside &= (index.min(initial=1) if lowest is None else lowest) > 0
+                from_1 = (index.min(initial=1) if lowest is None else lowest) > 0
+                outside &= from_1 | (index > axis.length)
             code = Fault(kind, axis.length, index if kind == Kind.BRANCH else shown).code()
             at = jnp.where(outside & (at == 0), code, at)
         return at

@@ -5,9 +5,10 @@ JAX's own checker does not serve: it refuses `keys[t]` in a loop and one key in 
 branch under `vmap`, and it passes `fold_in(key, 0)` in every round.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+import os
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from itertools import count, takewhile
+from itertools import count
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxgmm.errors import MomentError
-from jaxgmm.tracing import builder, inner_solvers, jaxprs, lookups
+from jaxgmm.tracing import builder, inner_solvers, jaxprs
 from jaxgmm.tracing.graph import Graph, Node, Traced, is_traced
 
 _DERIVES = {"random_seed", "random_wrap", "random_split", "random_fold_in"}
@@ -86,25 +87,34 @@ def check(traced: Traced, what: str) -> None:
 
 
 def maps_one_key(jaxpr: Jaxpr) -> bool:
-    """Whether the user's `vmap` holds draws, and none has a key for each member."""
-    steps = (step for eqn in _mapped(jaxpr) for step in (eqn, *jaxprs.inner_equations(eqn.params)))
-    return {step.invars[0].aval.ndim for step in steps if _is_draw(step.primitive.name)} == {0}
-
-
-def _mapped(jaxpr: Jaxpr) -> Iterator[Any]:
-    """The draws, and the calls and loops, that were made under the user's `vmap`."""
+    """Whether a `vmap` of the user's holds draws, and none has a key for each member."""
+    mapped: dict[Any, bool] = {}
     for eqn in jaxpr.eqns:
-        inner, traceback = list(jaxprs_in_params(eqn.params)), eqn.source_info.traceback
-        if traceback is None or not (inner or _is_draw(eqn.primitive.name)):
+        steps = (eqn, *jaxprs.inner_equations(eqn.params))
+        if not (keys := [step.invars[0] for step in steps if _is_draw(step.primitive.name)]):
             continue
-        frames = takewhile(
-            lambda c: not c.co_filename.startswith(lookups.OWN), traceback.raw_frames()[0]
-        )
-        if any(code.co_name == "vmap_f" for code in frames):
-            yield eqn
-        elif eqn.primitive.name != "jit":  # whose frames may be those of an earlier call
-            for body in inner:
-                yield from _mapped(body)
+        if calls := _calls_of_vmap(eqn):
+            given = [atom for atom in eqn.invars if _is_key(atom.aval)]
+            axes = min(
+                max(len(jaxprs.type_of(x.aval).shape) for x in each)
+                for each in (keys, given or keys)
+            )
+            mapped[calls] = mapped.get(calls, False) or axes >= len(calls)
+        elif any(map(maps_one_key, jaxprs_in_params(eqn.params))):
+            return True
+    return not all(mapped.values())
+
+
+def _calls_of_vmap(eqn: Any) -> tuple[Any, ...]:
+    """Where the user called each `vmap` around an equation, within the function being traced."""
+    calls, in_vmap, traceback = [], False, eqn.source_info.traceback
+    for code, offset in zip(*traceback.raw_frames(), strict=True) if traceback else ():
+        if code.co_name.startswith("trace_to_jaxpr"):
+            break
+        if in_vmap and not code.co_filename.startswith(jax.__path__[0] + os.sep):
+            calls.append((code, offset))
+        in_vmap = code.co_name == "vmap_f" or (in_vmap and "traceback" in code.co_name)
+    return tuple(calls)
 
 
 def _is_draw(name: str) -> bool:

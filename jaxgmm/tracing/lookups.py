@@ -25,7 +25,7 @@ WRITES = (
 POSITION, CLASS = "position", "class"
 
 _JAX = jax.__path__[0] + os.sep
-OWN = str(Path(__file__).parents[1]) + os.sep
+_OWN = str(Path(__file__).parents[1]) + os.sep
 _SOLVERS = {"diffrax", "equinox", "interpax", "jaxopt", "lineax", "optax", "optimistix", "quadax"}
 # The functions of JAX that index at a position which their caller gives, and those that are jitted.
 _BY_POSITION = (
@@ -85,8 +85,8 @@ def check_within(eqn: Any, of_call: str) -> str:
 @lru_cache(maxsize=256)
 def _is_users(file: str) -> bool:
     """The ready-made models count, since they index by the user's data."""
-    if file.startswith(OWN):
-        return file.startswith(OWN + "models") and Path(file).stem != "acceleration"
+    if file.startswith(_OWN):
+        return file.startswith(_OWN + "models") and Path(file).stem != "acceleration"
     return not _SOLVERS.intersection(Path(file).parts[-5:-1]) or "-packages" not in file
 
 

@@ -193,7 +193,9 @@ def test_numbers_held_as_objects_are_numbers():
 
 
 @pytest.mark.parametrize("term", ["price", "log(price)", "price:x"])
-@pytest.mark.parametrize("text", ["1,05", "1.05", "$1,050", "12%", "1 kg", "$1K"])
+@pytest.mark.parametrize(
+    "text", ["1,05", "1.05", "$1,050", "12%", "1 kg", "$1K", "-1 km/h", "USD 1.5"]
+)
 def test_numbers_held_as_text_are_refused(term, text):
     frame = FRAME.assign(price=[text.replace("1", str(i)) for i in range(ROWS - 1)] + ["n/a"])
     with pytest.raises(jaxgmm.DataError, match=r'"price" holds text that looks .* C\(price\)'):
@@ -237,9 +239,16 @@ def test_its_lags_and_means_may_be_instruments(right):
 
 @pytest.mark.parametrize("name", ["d", "y"])
 def test_a_copy_in_other_units_is_no_instrument(name):
-    frame = FRAME.assign(copy=(5 - 100 * FRAME[name]).astype(np.float32))
+    frame = FRAME.assign(copy=(5 - 100 * FRAME[name]).round(2))
     with pytest.raises(jaxgmm.DataError, match=f'"copy" holds the values of "{name}"'):
         jaxgmm.iv("y ~ [d ~ z1 + copy]", frame)
+
+
+def test_arithmetic_on_float32_compares_as_in_numpy():
+    frame = FRAME.assign(q=np.resize(np.float32([0.07, 0.2, 0.3, 0.1]), ROWS))
+    low = frame["q"].to_numpy() * 100 <= 20
+    fit = jaxgmm.iv("I(1.0 * (q * 100 <= 20)) ~ 1", frame)
+    assert fit.params["Intercept"] == pytest.approx(low.mean())
 
 
 def test_a_treatment_may_equal_its_assignment():

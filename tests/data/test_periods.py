@@ -65,6 +65,7 @@ def test_a_complete_series_has_no_gap(case):
     [
         (WEEKDAYS, np.arange(100, 120)),
         (TRADING, np.arange(50, 55)),
+        (pd.bdate_range("2018", periods=750), np.r_[100:105, 400:405]),
         (pd.date_range("2020", periods=90), [40]),
         (pd.date_range("2020", periods=90, freq="W"), [40]),
         (MONTHS, np.arange(11, 119, 12)),

@@ -80,7 +80,7 @@ def test_an_index_of_whole_numbers_only_shows_the_order_to_be_wrong():
         iv("y ~ lag(x)", table[::-1], missing="drop")
 
 
-@pytest.mark.parametrize("spelling", ["FY{}", "{}-{:02d}"])
+@pytest.mark.parametrize("spelling", ["H1 {}", "{}:1", "{}-{:02d}"])
 def test_fiscal_years_show_the_order_to_be_wrong(spelling):
     table = SERIES.set_axis([spelling.format(year, (year + 1) % 100) for year in range(1920, 1980)])
     assert iv("y ~ lag(x)", table, missing="drop").n_obs == N - 1
@@ -100,6 +100,39 @@ def test_the_numbers_of_the_rows_show_that_they_were_moved(term):
     for moved in table[::-1], table.sort_values("x"):
         with pytest.raises(DataError, match=r"index go back.*reset_index"):
             iv(f"y ~ {term}", moved, missing="drop")
+
+
+@pytest.mark.parametrize("spelling", ["FY{year}", "YR{year}", "{q}Q{of}", "Q{q} FY{of}"])
+def test_years_and_quarters_in_words_are_dates(spelling):
+    labels = [spelling.format(year=1950 + t, q=t % 4 + 1, of=1990 + t // 4) for t in range(N)]
+    table = SERIES.set_axis(labels)
+    fit = iv("y ~ 0 + lag(x)", table[::-1], missing="drop")
+    assert fit.params["lag(x)"] == pytest.approx(Y[1:] @ X[:-1] / (X[:-1] @ X[:-1]))
+    assert iv("y ~ lag(x)", table.drop(labels[20:23]), missing="drop").n_obs == N - 5
+
+
+def test_rows_that_were_filtered_joined_or_ranked_are_no_series():
+    table = SERIES.reset_index(drop=True)
+    with pytest.raises(DataError, match="index skip"):
+        iv("y ~ lag(x)", table[table["x"] > -1], missing="drop")
+    joined = table.set_axis(np.arange(N) % (N // 2))
+    assert iv("y ~ lag(x)", joined, missing="drop").n_obs == N - 1
+    for moved in joined, table.assign(rank=table["x"].rank()):
+        with pytest.raises(DataError, match="index go back"):
+            iv("y ~ lag(x)", moved.sort_values("x"), missing="drop")
+
+
+def test_a_sorted_cross_section_is_refused_only_what_lags():
+    table = SERIES.reset_index(drop=True).sort_values("x")
+
+    def fit(value):
+        return jaxgmm.GMM(lambda d, b: value(d["y"]) - b, black_box=True).fit(table, 0.0).params
+
+    assert fit(lambda y: y + X) == pytest.approx(np.mean(Y + X))
+    with pytest.raises(DataError, match="index go back"):
+        fit(lambda y: y * np.append(0, y[:-1]))
+    coded = table.assign(code=np.resize(["a1", "a2", "b1"], N))
+    assert iv("y ~ C(code.str[:1])", coded).n_obs == N
 
 
 def test_unit_goes_with_an_index_of_dates_and_without_it_they_repeat():

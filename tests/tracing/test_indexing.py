@@ -199,7 +199,7 @@ def test_codes_from_1_are_found_in_branches_and_classes(function):
         lambda i: jnp.where(i < 3, lax.switch(i, BRANCHES), 0),
         lambda i: jax.nn.one_hot(STEPS + 2 - i, 2),
         lambda i: jax.nn.one_hot(STEPS + 3 - i, 2),
-        lambda i: jnp.bincount(i * STEPS, length=3),
+        lambda i: jnp.bincount(i * (STEPS > 0), length=3),
         lambda i: jax.vmap(partial(jnp.take, mode="fill", fill_value=0))(TABLE, i + STEPS),
     ],
 )

@@ -106,13 +106,20 @@ def test_a_simulator_that_also_draws_with_numpy_is_refused():
     [
         lambda key, x: x + normal(key, (3,)),
         lambda key, x: x + total(lambda t: normal(fold_in(key, t))),
+        lambda key, x: 1.0 * random.poisson(key, x),
         lambda key, x: x * random.bernoulli(split(key)[0]),
     ],
 )
 def test_one_key_for_all_the_members_of_a_vmap_is_refused(person):
     people = jnp.arange(4.0)
-    with pytest.raises(MomentError, match="every member of a vmap"):
-        check(lambda key: jax.vmap(person, (None, 0))(key, people))
+
+    def slip(key):
+        return jax.vmap(person, (None, 0))(key, people)
+
+    for simulate in slip, jax.jit(slip), lambda key: jax.vmap(slip)(split(key, 2)):
+        with pytest.raises(MomentError, match="every member of a vmap"):
+            check(simulate)
+    check(lambda key: jax.jacfwd(lambda x: person(key, x))(1.0))
     check(lambda key: jax.vmap(person)(split(key, 4), people))
     check(lambda key: jax.vmap(person, (None, 0))(random.clone(key), people))
     check(lambda key: person(key, 0.0))

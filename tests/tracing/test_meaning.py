@@ -343,3 +343,9 @@ def test_float32_arithmetic_that_a_loop_compares_is_refused_unless_it_is_on_the_
         total(lambda c, w: c + (w * 100 <= 20)).fit(RATE, 0.0)
     fit = total(lambda c, w: c + (c + w > 0.305)).fit(RATE, 0.0)
     assert_allclose(fit.params, 2 * 10 / 40)
+
+
+def test_a_search_among_cuts_takes_float32_arithmetic_as_numpy_does():
+    cuts = np.array([7.0, 20, 30])
+    fit = GMM(lambda w, b: jnp.searchsorted(cuts, 100 * w) - b).fit(RATE, 0.0)
+    assert_allclose(fit.params, np.searchsorted(cuts, 100 * RATE).mean())

@@ -4,13 +4,17 @@ import ast
 import operator
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxgmm.data import values
 from jaxgmm.data.formula import text
 from jaxgmm.errors import DataError
+
+if TYPE_CHECKING:
+    from jaxgmm.data.formula.tracked import Value
 
 _ARITHMETIC = {
     ast.Add: operator.add,
@@ -40,6 +44,16 @@ _LOGIC = {
     ast.BitXor: operator.xor,
     ast.Invert: operator.invert,
 }
+_PLAIN = (
+    ast.Name,
+    ast.Load,
+    ast.Constant,
+    ast.BinOp,
+    ast.UnaryOp,
+    ast.Compare,
+    *_ARITHMETIC,
+    *_COMPARISONS,
+)
 OPERATORS: dict[Any, Any] = {**_ARITHMETIC, **_COMPARISONS, **_LOGIC}
 
 
@@ -65,6 +79,21 @@ def _as_stored(number: Any, column: Any) -> Any:
     if type(number) is not float or kind(column) != "f" or np.ndim(column) == 0:
         return number
     return values.as_stored(number, values.numbers(column, "An operand"))
+
+
+def as_in_float32(node: Any, columns: dict[str, Any], found: "Value") -> "Value":
+    """What was `found` for a comparison such as `rate * 100 <= 20`, with NumPy's rounding."""
+    parts = list(ast.walk(node))
+    read: Any = {part.id: columns.get(part.id) for part in parts if isinstance(part, ast.Name)}
+    types = [getattr(column, "dtype", None) for column in read.values()]
+    plain = all(isinstance(part, _PLAIN) for part in parts) and set(map(kind, read.values())) == {
+        "f"
+    }
+    if not (isinstance(node, ast.Compare) and plain and np.float32 in types):
+        return found
+    arrays = {name: values.numbers(x, name).astype(x.dtype.type) for name, x in read.items()}
+    truth = eval(compile(ast.Expression(node), "<formula>", "eval"), arrays)
+    return replace(found, data=_like(found.data, truth))
 
 
 def comparable(other: Any, column: Any) -> Any:

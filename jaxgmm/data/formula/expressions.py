@@ -82,7 +82,8 @@ class _Expression:
             case ast.BinOp(left, symbol, right) | ast.Compare(left, [symbol], [right]):
                 if type(symbol) in arithmetic.OPERATORS:
                     operands = self.value(left), self.value(right)
-                    return self.operate(type(symbol), self.written(node), *operands)
+                    found = self.operate(type(symbol), self.written(node), *operands)
+                    return arithmetic.as_in_float32(node, self.read, found)
             case ast.UnaryOp(symbol, operand) if type(symbol) in arithmetic.OPERATORS:
                 return self.operate(type(symbol), self.written(node), self.value(operand))
         return self.by_python(node)
@@ -130,7 +131,7 @@ class _Expression:
         if isinstance(node, ast.List | ast.Tuple):
             parts = {name: self.tracker.aligned(part, where) for name, part in parts.items()}
         sliced = isinstance(node, ast.Subscript) and isinstance(node.slice, ast.Slice)
-        if sliced and parts["part0"].sources:  # as in x[:-1]
+        if sliced and self.tracker.has_rows(parts["part0"].data):  # x[:-1], and not code.str[:2]
             self.check_order(where, None)
         code = compile(ast.fix_missing_locations(ast.Expression(shell)), "<formula>", "eval")
         data = eval(code, {name: part.data for name, part in parts.items()})

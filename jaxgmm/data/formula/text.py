@@ -1,6 +1,7 @@
 """Telling a column of labels from a column of numbers that something turned into text."""
 
 import re
+from collections import Counter
 from itertools import pairwise
 from numbers import Real
 from typing import Any
@@ -12,7 +13,7 @@ from jaxgmm.errors import DataError, listed
 
 _LOOKS_NUMERIC = re.compile(r"[\s(<>$€£+−-]*(\d[\d.,'\s]*|\.\d+)([eE][+-]?\d+)?[\s%$€£)]*")
 _FOOTNOTED = re.compile(r"\s*[+−-]?\d*[.,]\d+\s*([*†‡a-zA-Z]{1,3}|[(\[]\w{1,3}[)\]])\s*")
-_MEASURED = re.compile(r"[\s$€£]*\d[\d.,]*\s*[^\W\d]{1,8}\.?\s*")
+_MEASURED = re.compile(r"[\s$€£+−-]*\d[\d.,]*+\s*([^\d\s/-].*)|(\D+)\d+[.,]\d+")
 _NO_ANSWER = re.compile(
     r"\W*(\.[a-z]|n\W?[acd]|nan|null|none|missing|unknown|refused|no answer|dk|do(n.?t| not) know"
     r"|not (applicable|available|asked|stated))?\W*",
@@ -45,7 +46,8 @@ def is_categorical(name: str, column: Any) -> bool:
         others = sum(rows[word] for word in labels if not _FOOTNOTED.fullmatch(str(word)))
         numbers = sum(rows.values()) - sum(rows[word] for word in strays)
         footnoted = sum(rows[word] for word in labels) - others
-        measured = sum(bool(_MEASURED.fullmatch(str(word))) for word in labels)  # as in "5 kg"
+        found = (_MEASURED.fullmatch(str(word)) for word in labels)  # as in "5 kg" or "USD 3.5"
+        measured = max(Counter(each.groups() for each in found if each).values(), default=0)
         numeric = len(strays) <= n_numeric or 4 * others < numbers + footnoted
         numeric |= measured > max(_MOST_STEPS, len(labels) / 2)
     if numeric:

@@ -7,6 +7,7 @@ import numpy as np
 # What is left of a redundant column, as a share of its length: the rounding of float64 over 10,000
 # rows. Fractions may have been stored as float32, so they get the second share of their spread too.
 _ROUNDING, _STORED = 1e-13, 1e-6
+_COPIED = 1e-7  # the share of its variance that rounding to a few decimals costs a column
 # With less than this share of its length left, a column costs Z'Z ten of its sixteen digits.
 POORLY_CONDITIONED = 1e-5
 
@@ -48,7 +49,7 @@ def copies(column: np.ndarray, others: np.ndarray) -> np.ndarray:
     """Which of `others` (n, p) are `column` (n,), but for their origin, units and rounding."""
     column, others = column - column.mean(), others - others.mean(0)
     squares = (column @ column) * np.einsum("ij,ij->j", others, others)
-    return np.asarray((column @ others) ** 2 > (1 - _STORED**2) * squares)
+    return np.asarray((column @ others) ** 2 > (1 - _COPIED) * squares)
 
 
 def involved(matrix: np.ndarray, least_share: float = 0.0) -> np.ndarray:

@@ -27,6 +27,8 @@ from jaxgmm.problem.layout import Layout
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.tracing import structure
 
+_MOST_ARMS = 5  # of a trial
+
 F = TypeVar("F", bound=Fit)
 
 _inverse_root, _first_root = FromPython(linalg.inverse_root), FromPython(steps.first_root)
@@ -187,7 +189,7 @@ def _check_copies(model: LinearMoments, matrix: np.ndarray, rows: np.ndarray) ->
             for z in np.compress(collinearity.copies(few[:, j], few[:, places]), places):
                 column = matrix[rows, j]
                 # A treatment equals its assignment when all comply.
-                if len(np.unique(column)) > 2 and collinearity.copies(
+                if len(np.unique(column)) > _MOST_ARMS and collinearity.copies(
                     column, matrix[rows, z, None]
                 ):
                     raise DataError(
