@@ -145,12 +145,7 @@ def test_a_black_box_is_refused_a_slip_in_what_it_has_computed(value):
 
 RATES = DATA | {"q": np.resize(np.float32([0.07, 0.2, 0.3, 0.7]), N)}
 Q, HIGH, LOW = RATES["q"], DATA["y"] > 0, DATA["y"] < 1
-
-
-def masked(d):
-    out = np.zeros(N)
-    out[(d["y"] > 0) + (d["y"] < 1) * d["urban"]] = 1
-    return out
+MEN = DATA["y"][DATA["female"] == 0]
 
 
 def top_coded(d):
@@ -162,14 +157,16 @@ def top_coded(d):
 @pytest.mark.parametrize(
     ("value", "right"),
     [
-        (lambda d: (d["y"] > 0) + (d["y"] < 1) + d["urban"], 1 * HIGH + LOW + DATA["urban"]),
-        (lambda d: ~(d["y"] > 0).astype(int), ~HIGH),
-        (masked, HIGH | LOW & DATA["urban"]),
+        (lambda d: 1 * (d["y"] > 0) + (d["y"] < 1), 1 * HIGH + LOW),
+        (lambda d: (d["y"] > 1) + (d["y"] < -1), abs(DATA["y"]) > 1),
+        (lambda d: np.resize(d["y"][~d["female"]], N), np.resize(MEN, N)),
+        (lambda d: (d["urban"] & d["female"]) == 0, DATA["urban"] * DATA["female"] == 0),
+        (lambda d: np.clip(d["q"] * 100, 5, 35) <= 20, Q <= 0.2),
+        (lambda d: pd.Series(d["q"] * 100) <= 20, Q <= 0.2),
         (lambda d: (d["y"] > 0) & d["female"] == 1, HIGH * DATA["female"]),
         (lambda d: (1 & (d["kids"] >> 1)) == 1, DATA["kids"] > 1),
         (lambda d: d["y"] > np.quantile(d["y"], 0.25), np.arange(N) >= N / 4),
         (lambda d: d["q"] * 100 <= 20, Q <= 0.2),
-        (lambda d: (d["q"] * 100)[::-1] <= np.float64(7), Q <= 0.07),
         (lambda d: d["q"] - 0.2 > 0, Q > 0.2),
         (lambda d: (d["q"] * 10).astype(int), np.resize([0, 2, 3, 7], N)),
         (lambda d: d["q"] * 100 == (d["q"] * 100).max(), Q == 0.7),
@@ -206,3 +203,34 @@ def test_pandas_in_a_black_box_computes_in_float64_and_compares_as_numpy(dummy):
 def test_or_is_refused_where_it_cannot_do_both():
     with pytest.raises(jaxgmm.DataError, match="float32"):
         in_pandas(lambda q: q * 100 <= 7)
+    with pytest.raises(jaxgmm.DataError, match="float32"):
+        GMM(lambda d, b: (d["q"] * 100 <= 7) - b, black_box=True).fit(RATES, 0.0)
+
+
+def ever(d, b):
+    crossed = d["y"] > 0
+    crossed += d["y"] > 1
+    return crossed - b
+
+
+@pytest.mark.parametrize(
+    "g",
+    [
+        ever,
+        lambda d, b: (HIGH + (d["y"] < 1)) - b,
+        lambda d, b: ((pd.DataFrame(d).y > 0) + pd.DataFrame(d).urban) - b,
+        lambda d, b: np.array([(y > 0) + (y < 1) for y in d["y"]]) - b,
+        lambda d, b: ((d["y"] > 0) + (d["y"] < b)) - b + 1,  # which overlap only later
+        lambda d, b: ~pd.DataFrame(d)["female"] - b,
+        lambda d, b: ~(d["y"] > 0).astype(int) - b,
+        lambda d, b: np.array([~female for female in d["female"]]) - b,
+        lambda d, b: (pd.DataFrame(d)["kids"] > 0 & pd.DataFrame(d)["female"]) - b,
+        lambda d, b: (pd.DataFrame(d)["kids"] ^ 2) - b,
+        lambda d, b: ((d["kids"] == 1) | 2) - b,
+    ],
+)
+def test_ambiguous_logic_is_refused_in_arrays_pandas_and_loops(g):
+    code = g.__code__
+    with pytest.raises(jaxgmm.MomentError, match=r"bit by bit|brackets|adds booleans"):
+        GMM(g, black_box=True).fit(DATA, 0.0)
+    assert g.__code__ is code

@@ -1,7 +1,7 @@
 """Joining a moment function that is any Python to its data, by running it once."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.data import on_demand, rows, values
+from jaxgmm.data import guarded, on_demand, rows, values
 from jaxgmm.data.copies import own_copy
-from jaxgmm.data.guarded import Guarded, following
+from jaxgmm.data.guarded import Guarded, OperatorError
 from jaxgmm.data.on_demand import Form, UnreadColumnError
 from jaxgmm.data.reader import Columns
 from jaxgmm.engine import watch
@@ -44,7 +44,7 @@ class Function:
     returns: Layout
     n_rows: int  # that it returns
     guard: Guard = field(default_factory=Guard)
-    followed: bool = False  # whether `guarded` has to mend what g computes from the columns
+    watched: bool = False  # whether g adds booleans, which must not reach 2 at any parameters
     widen: float32.Widen | None = None
 
     @cached_property
@@ -53,10 +53,12 @@ class Function:
 
     def __call__(self, params: np.ndarray) -> Evaluation:
         self.guard.check()
+        self.guard.visit(params)
+        watching = source.watching(self.g, guarded.check) if self.watched else nullcontext()
         try:
-            with users_code(), following(self.followed):
+            with users_code(), watching:
                 result = self.g(self.form.assemble(self._given), _params(self.layout, params))
-        except UnreadColumnError:
+        except (UnreadColumnError, OperatorError):
             raise
         except Exception as error:
             return Evaluation(None, _described(error))
@@ -91,8 +93,9 @@ def bind(
             return {"e": g.residual(data, _params(layout, params)), "z": instruments}
         return {"g": g(data, _params(layout, params))}
 
+    guard = Guard(of_params)
     with at_start("g", [*columns.names, *parameter_functions.parameter_keys(layout)]):
-        (parts, form, used), followed = _first_run(run, columns, select)
+        (parts, form, used), watched = _first_run(g, run, columns, select)
     used = replace(used, columns=tuple(own_copy(c, c.dtype) for c in used.columns))
     arrays, layouts = zip(
         *(_checked(p, stem, used.count) for stem, p in parts.items()), strict=True
@@ -101,7 +104,7 @@ def bind(
         raise MomentError("The residual and the instruments have unequal numbers of rows.")
 
     def moments(widen: float32.Widen | None, point: np.ndarray) -> np.ndarray:
-        with suppress(Exception), users_code(), following(followed):
+        with suppress(Exception), users_code():
             again = run(form.assemble(float32.widened(used.columns, widen)), point)
             found = np.hstack([_checked(p, stem, used.count)[0] for stem, p in again.items()])
             if np.isfinite(found).all():
@@ -117,7 +120,7 @@ def bind(
 
     errors, *instruments = (np.ascontiguousarray(array.T) for array in arrays)
     function = Function(of_params, form, used.columns, layout, layouts[0], len(arrays[0]))
-    function = replace(function, followed=followed, widen=widen)
+    function = replace(function, guard=guard, watched=watched, widen=widen)
     box = Box(function, errors.shape, instruments[0] if instruments else None)
     box.keep(params, Evaluation(errors))
     read = dict(zip(form.read, used.columns, strict=True))
@@ -126,17 +129,19 @@ def bind(
     return Bound(Moments((), plan, box=box), layouts), used
 
 
-def _first_run(run: Callable[[Any], Any], columns: Columns, select: Select) -> tuple[Any, bool]:
-    """As `on_demand.first_run`, and whether later runs must be followed too."""
+def _first_run(
+    g: Any, run: Callable[[Any], Any], columns: Columns, select: Select
+) -> tuple[Any, bool]:
+    """As `on_demand.first_run` with the operators of g checked, and whether it adds booleans."""
+    adds: set[bool] = set()
     try:
-        with following() as mended:
-            return on_demand.first_run(run, columns, select), bool(mended)
+        with source.watching(g, lambda *step: adds.add(guarded.check(*step))):
+            return on_demand.first_run(run, columns, select), any(adds)
     except GMMError:
         raise
-    except Exception:  # it may need plain arrays, or use a sum of booleans as a mask
+    except Exception:  # a compiler such as Numba needs the code as it was written
         pass
-    with following(False):
-        return on_demand.first_run(run, columns, select), False
+    return on_demand.first_run(run, columns, select), False
 
 
 @contextmanager

@@ -1,14 +1,12 @@
 """A digest of a Python function that JAX does not trace, and of the settings that it can see.
 
-It is the same in another process. It cannot see into a library or a file. It leaves out what the
-function is seen to assign to, such as a count of calls, a cache or a warm start.
+It is the same in another process. It cannot see into a library or a file.
 """
 
 import dis
 import hashlib
 import sys
 import sysconfig
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache, partial
@@ -18,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxgmm.data.values import is_pandas
 from jaxgmm.tracing.graph import Graph
 from jaxgmm.tracing.jaxprs import inner_equations
 
@@ -32,17 +31,29 @@ Path = tuple[Any, ...]
 
 
 def of(function: Any) -> dict[str, str]:
-    """The digest under its name, as a checkpoint takes it."""
-    parts = [
+    """The digest under its name, as a checkpoint takes it.
+
+    Another process cannot see what changed while the function ran. So this leaves out what its code
+    assigns to, such as a count of calls, a cache or a warm start.
+    """
+    parts, uses = _walk(function)
+    kinds = ("Counter ", "list ") if "append" in uses.names else ("Counter ",)
+    logs = {path for path, part in parts if part in kinds}
+
+    def is_state(path: Path) -> bool:
+        return path[:-1] in logs or path[-1:] in uses.assigned or path[-2:] in uses.assigned
+
+    kept = [
         ([key for key in path if isinstance(key, str | Number)], part)
-        for path, part in _walk(function)[0]
+        for path, part in parts
+        if not any(is_state(path[: i + 1]) for i in range(len(path)))
     ]
-    return {NAME: hashlib.sha256(repr(parts).encode()).hexdigest()}
+    return {NAME: hashlib.sha256(repr(kept).encode()).hexdigest()}
 
 
 def settings(function: Any) -> dict[Path, str]:
     """A digest of each piece of code and each value that the function names, by the way to it."""
-    parts, named = _walk(function)
+    parts, (named, _, _) = _walk(function)
     # Where code picks some entries or attributes by name, it does not read the others.
     picked = {path[:i] for path, _ in parts for i, key in enumerate(path) if key in named}
 
@@ -71,17 +82,12 @@ class _Uses(NamedTuple):
     assigned: frozenset[Path] = frozenset()  # as (name,) or (name, key)
 
 
-def _walk(function: Any) -> tuple[list[tuple[Path, str]], frozenset[str]]:
-    """The parts of a function that none of its code assigns to, and the names in that code."""
+def _walk(function: Any) -> tuple[list[tuple[Path, str]], _Uses]:
+    """The parts of a function, and what their code does with names."""
     seen: dict[int, Any] = {}
     parts = list(_parts(function, (), frozenset(), seen))
     own = (f for f in seen.values() if isinstance(f, FunctionType) and not _from_library(f))
-    names, _, assigned = _joined(_uses(f.__code__) for f in own)
-
-    def is_state(path: Path) -> bool:
-        return any(path[i : i + n] in assigned for i in range(len(path)) for n in (1, 2))
-
-    return [(path, part) for path, part in parts if not is_state(path)], names
+    return parts, _joined([_Uses(), *(_uses(f.__code__) for f in own)])
 
 
 def _parts(
@@ -95,6 +101,8 @@ def _parts(
     elif isinstance(value, CodeType):
         inner = [part for _, part in _parts(value.co_consts, (), frozenset(), {})]
         yield path, repr((value.co_code, value.co_names, inner))
+    elif is_pandas(value) and value.ndim == 1 and _is_picked(value.index, names):
+        yield from _parts(dict(value.items()), path, names, seen)
     elif hasattr(type(value), "__array__") and not hasattr(type(value), "columns"):
         with suppress(TypeError, ValueError, RuntimeError):  # a random key, or a tensor elsewhere
             array = np.asarray(value)
@@ -110,10 +118,13 @@ def _parts(
             yield from _parts(inner, (*path, key), names, seen)
 
 
+def _is_picked(labels: Any, names: frozenset[str]) -> bool:
+    """Whether code names one of the labels of a Series, and so uses it as a dict."""
+    return bool(labels.dtype.kind == "O" and labels.is_unique and labels.isin(names).any())
+
+
 def _contents(value: Any, names: frozenset[str]) -> dict[Any, Any]:
     """What a value holds, under its name or else a number."""
-    if isinstance(value, Counter) or (isinstance(value, list) and "append" in names):
-        return {}  # a log of calls, and no setting
     if isinstance(value, list | tuple):
         return dict(enumerate(value))
     if isinstance(value, dict):
@@ -124,6 +135,8 @@ def _contents(value: Any, names: frozenset[str]) -> dict[Any, Any]:
         return {0: value.func, 1: value.args, 2: value.keywords}
     if isinstance(value, MethodType):
         return {0: value.__func__, 1: value.__self__}
+    if isinstance(value, property):
+        return {0: value.fget}
     if isinstance(value, SimpleNamespace):
         return vars(value)
     named = isinstance(value, FunctionType | ModuleType | type)
@@ -133,6 +146,8 @@ def _contents(value: Any, names: frozenset[str]) -> dict[Any, Any]:
         held = [getattr(value, name, None) for name in ("__name__", "__wrapped__")]
         if str(getattr(value, "__module__", "")).startswith("jaxgmm."):  # around the user's own
             held += filter(callable, (_cells(value) | getattr(value, "__dict__", {})).values())
+        # The knots and values of an interpolator.
+        held += [x for x in getattr(value, "__dict__", {}).values() if isinstance(x, np.ndarray)]
         return dict(enumerate(held))
     if isinstance(value, FunctionType):
         read = {name: value.__globals__.get(name) for name in sorted(_uses(value.__code__).globals)}
@@ -143,7 +158,8 @@ def _contents(value: Any, names: frozenset[str]) -> dict[Any, Any]:
         return {name: each for name, each in found.items() if not isinstance(each, ModuleType)}
     if isinstance(value, type):
         found = {name: each for name, each in vars(value).items() if name[:2] != "__"}
-        return {0: vars(value).get("__call__"), 1: value.__bases__} | found
+        unnamed = [vars(value).get(name) for name in ("__call__", "__init__", "__post_init__")]
+        return dict(enumerate([*unnamed, value.__bases__])) | found
     return {0: type(value)} | getattr(value, "__dict__", {})
 
 

@@ -1,6 +1,6 @@
-"""float32 columns for a black box that takes them out of their guard, as pandas does.
+"""How a black box receives float32 columns: it must compute in float64, and compare as in NumPy.
 
-It would compute in float32. So it gets float64 columns, on which it must compare as it did.
+It is run on true float32 and on each way of widening, and gets the first way that agrees.
 """
 
 from collections.abc import Callable, Sequence
@@ -8,11 +8,12 @@ from contextlib import suppress
 
 import numpy as np
 
+from jaxgmm.data.guarded import Unguarded
 from jaxgmm.errors import DataError
 
 Widen = Callable[[np.ndarray], np.ndarray]
 _DIGITS = 6  # a decimal of so many can be read back from a float32
-_ROUNDING, _JUMP = 1e-6, 1e-4  # of the size of a moment
+_ROUNDING, _JUMP, _MOST_NOISE = 1e-6, 1e-4, 1e-2  # of the size of a moment
 
 
 def widened(columns: Sequence[np.ndarray], widen: Widen | None) -> list[np.ndarray]:
@@ -32,22 +33,26 @@ def choose(
 def _choose(
     moments: Callable[[Widen | None, np.ndarray], np.ndarray], point: np.ndarray
 ) -> Widen | None:
-    stored, exact = moments(None, point), moments(_exact, point)
-    size, gaps = np.abs(exact).mean(0), np.abs(stored - exact)
-    if not ((gaps > 0) & (gaps < _ROUNDING * size)).any():
-        return None
+    guarded, exact = moments(None, point), moments(_exact, point)
+    narrow = moments(lambda column: column.view(Unguarded), point)
+    size, gaps = np.abs(exact).mean(0), np.abs(guarded - exact)
+    rounds = ((gaps > 0) & (gaps < _ROUNDING * size)).any()  # as pandas does, past the guard
+    # A difference of close numbers magnifies the rounding of float32 in most rows.
+    noise = np.minimum(30 * np.median(np.abs(narrow - exact), 0), _MOST_NOISE * size)
 
     def agree(first: np.ndarray, second: np.ndarray) -> bool:
-        return bool((np.abs(first - second) <= _JUMP * (size + np.abs(exact))).all())
+        return bool((np.abs(first - second) <= _JUMP * (size + np.abs(exact)) + noise).all())
 
-    if agree(moments(_decimal, point), stored):
+    if not rounds and agree(guarded, narrow):
+        return None
+    if agree(moments(_decimal, point), narrow):
         return _decimal
-    if agree(exact, stored) or agree(exact, moments(_across_decimal, point)):
+    if agree(exact, narrow) or agree(exact, moments(_across_decimal, point)):
         return _exact
     raise DataError(
-        "g computes in float32, as pandas does with a float32 column, and a comparison in it comes "
-        "out otherwise in float64. Make that comparison before the fit and pass it as a column, "
-        "or make it on the arrays that g receives and keep the other arithmetic there too."
+        "g makes a comparison that comes out one way in float32, the type of a column, and another "
+        "in float64. Make that comparison before the fit and pass it as a column, or compare the "
+        "column itself, as in rate <= 0.07 for rate * 100 <= 7."
     )
 
 

@@ -12,6 +12,7 @@ from jaxgmm.errors import MomentError
 from jaxgmm.problem import fingerprint
 
 _IMMATERIAL = 1e-3  # of a moment's standard error
+_ASIDE = 1e-6  # of a parameter, so that no cache holds the point
 _NOISES = 30  # times the noise that the fit measured
 
 
@@ -22,9 +23,15 @@ class _Known(NamedTuple):
 
 
 class Guard:
-    """Holds values of g and its settings from the fit, and checks both before a later question."""
+    """Holds values of g and its settings from the fit, and checks both before a later question.
 
-    def __init__(self) -> None:
+    What is seen to change while g runs is its state, such as a cache. All else is a setting.
+    """
+
+    def __init__(self, source: Any = None) -> None:
+        """`source` is g, before it first runs."""
+        self._before = None if source is None else fingerprint.settings(source)
+        self._farthest: list[np.ndarray] = []
         self.known: list[_Known] = []
         self._run: Function | None = None
         self._due = False
@@ -51,7 +58,16 @@ class Guard:
                 std_errors = np.sqrt(np.diag(sample.known_cov))
             if np.isfinite(errors).all():
                 self.known.append(_Known(point, errors, _IMMATERIAL * std_errors + _NOISES * noise))
-        self._source, self._settings = source, fingerprint.settings(source)
+        now = fingerprint.settings(source)
+        before = now if self._before is None else self._before
+        self._settings = {path: part for path, part in now.items() if before.get(path) == part}
+        self._source, self._before = source, None
+
+    def visit(self, point: np.ndarray) -> None:
+        """Note the farthest point that a question has tried, where g may keep other state."""
+        if self.known:
+            centre, points = self.known[0].point, [*self._farthest, point.copy()]
+            self._farthest = [max(points, key=lambda each: np.abs(each - centre).sum())]
 
     def doubt(self) -> None:
         """The user's own code has had its turn, and may have changed what g reads."""
@@ -63,15 +79,22 @@ class Guard:
             return
         before = fingerprint.settings(self._source)
         moved = [path for path, then in self._settings.items() if before.get(path, then) != then]
+
+        def run(point: np.ndarray) -> Evaluation:
+            assert self._run is not None
+            found = self._run(point)
+            after = fingerprint.settings(self._source) if moved else {}
+            for path in [path for path in moved if after.get(path) != before[path]]:
+                moved.remove(path)
+                del self._settings[path]
+            return found
+
         for point, errors, tolerance in self.known:
-            now = self._run(point)
+            now = run(point)
             if now.values is None or not (_size(now.values - errors) <= tolerance).all():
                 raise _changed(point, errors, now)
-            if moved:  # what moves as g runs is its own state, and no setting
-                after = fingerprint.settings(self._source)
-                for path in [path for path in moved if after.get(path) != before[path]]:
-                    moved.remove(path)
-                    del self._settings[path]
+        for point in self._farthest if moved else ():
+            run(point * (1 - _ASIDE))
         if moved:
             name = ".".join(key for key in moved[0] if isinstance(key, str)) or "a default or code"
             raise MomentError(

@@ -1,10 +1,17 @@
-"""Finding `kind == 1 | 2` in a function's source. Python runs it as `kind == 3`, with no trace."""
+"""Finding slips of logic in a function's source, where pandas and loops are seen like arrays.
+
+Python runs `kind == 1 | 2` as `kind == 3`, with no trace. Other slips show only in the operands.
+"""
 
 import ast
+import dis
 import linecache
+import operator
 import os
 import re
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import lru_cache, partial
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -13,23 +20,144 @@ from typing import Any
 from jaxgmm.errors import MomentError
 
 _LIBRARIES = (str(Path(__file__).parents[1]) + os.sep, str(Path(os.__file__).parent) + os.sep)
-_SUSPECT = re.compile(r"\d[\s)]*[|&][\s(+-]*\d")
+_SUSPECT = re.compile(r"\d[\s)]*[|&]|[|&][\s(+-]*\d")
+_OPERATORS = {
+    ast.Add: ("+", "add"),
+    ast.BitAnd: ("&", "and_"),
+    ast.BitOr: ("|", "or_"),
+    ast.BitXor: ("^", "xor"),
+}
+_HOOK = "the place of jaxgmm's _report"
+_watcher: ContextVar[Callable[..., Any] | None] = ContextVar("watcher", default=None)
 
 
 def check(function: Any, what: str) -> None:
     """Refuse the slip in a function, or in one that it names or closes over."""
+    for each in _functions(function):
+        if slip := _slip(each.__code__, each.__code__.co_filename):
+            raise MomentError(
+                f"{what} has {slip}, where Python joins the numbers bit by bit: 1 | 2 is 3. "
+                "Write each comparison in full, as in (kind == 1) | (kind == 2)."
+            )
+
+
+@contextmanager
+def watching(function: Any, watcher: Callable[..., Any]) -> Iterator[None]:
+    """Call `watcher(symbol, *operands)` before each +, &, |, ^ and ~ of the user's code.
+
+    Meanwhile the functions run copies of their code that report these, and compute the same.
+    """
+    originals = []
+    for each in _functions(function):
+        code = each.__code__
+        if copy := _reporting(code, code.co_filename):
+            originals.append((each, code))
+            each.__code__ = copy
+    token = _watcher.set(watcher)
+    try:
+        yield
+    finally:
+        _watcher.reset(token)
+        for each, code in originals:
+            each.__code__ = code
+
+
+def _report(symbol: str, name: str, *operands: Any) -> Any:
+    """The result of the operator `name`, or with no name the last operand."""
+    if watcher := _watcher.get():
+        watcher(symbol, *operands)
+    return getattr(operator, name)(*operands) if name else operands[-1]
+
+
+class _Reporting(ast.NodeTransformer):
+    """Turns `a + b` into `_report("+", "add", a, b)`."""
+
+    def __init__(self) -> None:
+        self._unbracketed: dict[ast.expr, str] = {}
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        if type(node.op) not in _OPERATORS or _bits(node):
+            return node
+        symbol, name = _OPERATORS[type(node.op)]
+        return _call(node, self._unbracketed.get(node, symbol), name, node.left, node.right)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        self.generic_visit(node)
+        inverts = isinstance(node.op, ast.Invert) and not isinstance(node.operand, ast.Constant)
+        return _call(node, "~", "invert", node.operand) if inverts else node
+
+    def visit_AugAssign(self, node: ast.AugAssign) -> ast.stmt:
+        target = ast.unparse(node.target)  # which is read twice, and so must call nothing
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Add) and not re.search(r"[\w\])]\(|lambda| for ", target):
+            node.value = _call(node, "+", "", ast.parse(target, mode="eval").body, node.value)
+        return node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        first, last = node.left, node.comparators[-1]
+        # (a > 0) & b == 1 is the same wherever the brackets go.
+        harmless = ast.unparse(node).endswith((" == 1", " != 0", " > 0"))
+        if _joins(first) and first.col_offset == node.col_offset and not harmless:
+            self._unbracketed[first] = "before comparison"
+        for side in node.comparators:
+            bare = side is not last or side.end_col_offset == node.end_col_offset
+            if _joins(side) and bare and not _joins(first):  # code & 3 == A | B works on bits
+                self._unbracketed[side] = "after comparison"
+        self.generic_visit(node)
+        text = isinstance(last, ast.Constant) and isinstance(last.value, str)
+        name = {ast.Eq: "eq", ast.NotEq: "ne"}.get(type(node.ops[0]))
+        single = len(node.ops) == 1
+        return _call(node, "==", name, node.left, last) if text and name and single else node
+
+
+def _call(place: ast.AST, symbol: str, name: str, *operands: ast.expr) -> ast.expr:
+    hook = ast.Attribute(ast.Constant(_HOOK), "__call__", ast.Load())
+    call = ast.Call(hook, [ast.Constant(symbol), ast.Constant(name), *operands], [])
+    return ast.copy_location(call, place)
+
+
+@lru_cache(maxsize=1024)
+def _reporting(code: CodeType, file: str) -> CodeType | None:
+    """The copy of some code that reports, if its source can be read and has not been edited."""
+    if not _is_users(file):
+        return None
+    return _copies("".join(linecache.getlines(file)), file).get(_key(code))
+
+
+@lru_cache(maxsize=32)
+def _copies(text: str, file: str) -> dict[Any, CodeType]:
+    with suppress(SyntaxError, ValueError, RecursionError):
+        tree = ast.fix_missing_locations(_Reporting().visit(ast.parse(text)))
+        plain, copy = (compile(each, file, "exec", dont_inherit=True) for each in (text, tree))
+        return dict(zip(map(_key, _nested(plain)), _nested(_hooked(copy)), strict=True))
+    return {}
+
+
+def _key(code: CodeType) -> tuple[Any, ...]:
+    """What identifies code. A notebook compiles the same source to slightly other bytes."""
+    numbers = [each for each in code.co_consts if not isinstance(each, CodeType)]
+    inner = [_key(each) for each in code.co_consts if isinstance(each, CodeType)]
+    operators = tuple(step.argval for step in dis.get_instructions(code) if "_OP" in step.opname)
+    names = code.co_names, code.co_freevars, code.co_varnames
+    return frozenset(code.co_positions()), names, operators, repr(numbers), *inner
+
+
+def _hooked(value: Any) -> Any:
+    """Code with `_report` as a constant, so that it needs no name among the user's globals."""
+    if isinstance(value, CodeType):
+        return value.replace(co_consts=tuple(map(_hooked, value.co_consts)))
+    return _report if isinstance(value, str) and value == _HOOK else value
+
+
+def _functions(function: Any) -> list[FunctionType]:
+    """A function, and those that it names or closes over."""
     waiting, seen = [function], {}
     while waiting:
-        if id(value := waiting.pop()) in seen:
-            continue
-        seen[id(value)] = value
-        waiting += _reached(value)
-        code = value.__code__ if isinstance(value, FunctionType) else None
-        if code and (slip := _slip(code, code.co_filename)):
-            raise MomentError(
-                f"{what} has {slip}, where Python joins the numbers bit by bit before it compares: "
-                "1 | 2 is 3. Write each comparison in full, as in (kind == 1) | (kind == 2)."
-            )
+        if id(value := waiting.pop()) not in seen:
+            seen[id(value)] = value
+            waiting += _reached(value)
+    return [each for each in seen.values() if isinstance(each, FunctionType)]
 
 
 def _is_users(file: str) -> bool:
@@ -82,6 +210,11 @@ def _slip(code: CodeType, file: str) -> str:
         return ""
     with suppress(SyntaxError):  # the file has been edited since
         for node in ast.walk(ast.parse("".join(lines))):
+            if isinstance(node, ast.BinOp) and _joins(node):  # (kind == 1) | 2
+                span = node.lineno, node.end_lineno, node.col_offset, node.end_col_offset
+                number = isinstance(node.right, ast.Constant) and node.right.value not in (0, 1)
+                if span in spans and number and isinstance(node.left, ast.Compare):
+                    return ast.unparse(node)
             if isinstance(node, ast.Compare):
                 sides = [node.left, *node.comparators]
                 span = node.lineno, node.end_lineno, node.col_offset, node.end_col_offset
@@ -92,7 +225,10 @@ def _slip(code: CodeType, file: str) -> str:
     return ""
 
 
+def _joins(node: ast.expr) -> bool:
+    return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr | ast.BitAnd)
+
+
 def _bits(node: ast.expr) -> bool:
     """Whether this is | or & of nothing but numbers."""
-    joins = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr | ast.BitAnd)
-    return joins and re.fullmatch(r"[\d\s|&()+-]+", ast.unparse(node)) is not None
+    return _joins(node) and re.fullmatch(r"[\d\s|&()+-]+", ast.unparse(node)) is not None

@@ -297,6 +297,22 @@ def test_a_change_that_shows_only_far_from_the_estimate_is_refused(name, value):
             each.dm({"b": 6})
 
 
+def test_what_code_could_assign_is_a_setting_unless_it_changes_as_g_runs():
+    held, memo, labelled = {"cap": 6.0, "misses": 0}, {}, pd.Series({"slope": 1.0, "unread": 0.0})
+
+    def mean(b):
+        held.update(b=b, misses=held["misses"] + (float(b) not in memo))
+        return memo.setdefault(float(b), min(labelled["slope"] * b, held["cap"]))
+
+    fit = boxed(mean).fit(Y, 0.0)
+    for null in 4, 5:
+        labelled["unread"] = null
+        assert fit.dm({"b": null}).statistic == pytest.approx(40 * (Y.mean() - null) ** 2 / Y.var())
+    held["cap"] = 4.0
+    with pytest.raises(MomentError, match=r"g reads .*cap"):
+        fit.dm({"b": 5.5})
+
+
 def test_a_black_box_may_keep_records_and_a_cache():
     cache, far, hidden = {}, {"calls": 0}, {"calls": 0}
 
