@@ -146,8 +146,8 @@ def _contents(value: Any, names: frozenset[str]) -> dict[Any, Any]:
         held = [getattr(value, name, None) for name in ("__name__", "__wrapped__")]
         if str(getattr(value, "__module__", "")).startswith("jaxgmm."):  # around the user's own
             held += filter(callable, (_cells(value) | getattr(value, "__dict__", {})).values())
-        # The knots and values of an interpolator.
-        held += [x for x in getattr(value, "__dict__", {}).values() if isinstance(x, np.ndarray)]
+        inside = getattr(value, "__dict__", {}).values()  # of an interpolator, or np.vectorize
+        held += [each for each in inside if isinstance(each, np.ndarray | FunctionType)]
         return dict(enumerate(held))
     if isinstance(value, FunctionType):
         read = {name: value.__globals__.get(name) for name in sorted(_uses(value.__code__).globals)}
@@ -156,11 +156,19 @@ def _contents(value: Any, names: frozenset[str]) -> dict[Any, Any]:
     if isinstance(value, ModuleType):
         found = {name: vars(value)[name] for name in sorted(names & set(vars(value)))}
         return {name: each for name, each in found.items() if not isinstance(each, ModuleType)}
-    if isinstance(value, type):
-        found = {name: each for name, each in vars(value).items() if name[:2] != "__"}
-        unnamed = [vars(value).get(name) for name in ("__call__", "__init__", "__post_init__")]
-        return dict(enumerate([*unnamed, value.__bases__])) | found
-    return {0: type(value)} | getattr(value, "__dict__", {})
+    if isinstance(value, type):  # which g calls, and so runs its constructor
+        constructors = [getattr(value, name, None) for name in ("__init__", "__post_init__")]
+        return dict(enumerate(constructors)) | _members(value)
+    slots = {name: getattr(value, name, None) for name in getattr(value, "__slots__", ())}
+    return _members(type(value)) | slots | getattr(value, "__dict__", {})
+
+
+def _members(kind: type) -> dict[Any, Any]:
+    """The methods and constants of a class, with those that it inherits from the user's own."""
+    own = [vars(each) for each in reversed(kind.__mro__) if not _from_library(each)]
+    found = {name: each for members in own for name, each in members.items()}
+    named = {name: each for name, each in found.items() if name[:2] != "__"}
+    return {-1: found.get("__call__"), **named}
 
 
 def _cells(function: Any) -> dict[Any, Any]:
@@ -179,6 +187,8 @@ def _uses(code: CodeType) -> _Uses:
         step for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")
     )
     assigned: set[Path] = {(step.argval,) for step in stores if step.argval not in code.co_cellvars}
+    if code.co_name in ("__init__", "__post_init__"):  # which make settings
+        assigned.clear()
     for holder, key, step in zip(steps, steps[1:], steps[2:], strict=False):
         outside = holder.opname in ("LOAD_GLOBAL", "LOAD_DEREF", "LOAD_ATTR")
         if outside and step.opname in ("STORE_SUBSCR", "COPY"):  # x[key] = and x[key] +=

@@ -36,7 +36,7 @@ def check(function: Any, what: str) -> None:
     for each in _functions(function):
         if slip := _slip(each.__code__, each.__code__.co_filename):
             raise MomentError(
-                f"{what} has {slip}, where Python joins the numbers bit by bit: 1 | 2 is 3. "
+                f"{what} has {slip}, where Python joins the numbers bit by bit (1 | 2 is 3). "
                 "Write each comparison in full, as in (kind == 1) | (kind == 2)."
             )
 
