@@ -48,7 +48,7 @@ def watching(function: Any, watcher: Callable[..., Any]) -> Iterator[None]:
     Meanwhile the functions run copies of their code that report these, and compute the same.
     """
     originals = []
-    for each in _functions(function):
+    for each in _functions(function, wrapped=False):  # Numba would compile the copy, and fail
         code = each.__code__
         if copy := _reporting(code, code.co_filename):
             originals.append((each, code))
@@ -150,13 +150,14 @@ def _hooked(value: Any) -> Any:
     return _report if isinstance(value, str) and value == _HOOK else value
 
 
-def _functions(function: Any) -> list[FunctionType]:
-    """A function, and those that it names or closes over."""
+def _functions(function: Any, wrapped: bool = True) -> list[FunctionType]:
+    """A function, those that it names or closes over, and any that a library has `wrapped`."""
     waiting, seen = [function], {}
     while waiting:
         if id(value := waiting.pop()) not in seen:
             seen[id(value)] = value
-            waiting += _reached(value)
+            if wrapped or isinstance(value, FunctionType) or not hasattr(value, "__wrapped__"):
+                waiting += _reached(value)
     return [each for each in seen.values() if isinstance(each, FunctionType)]
 
 

@@ -57,3 +57,11 @@ def test_so_it_is_in_a_simulator_and_a_second_stage():
 def test_masks_and_the_neighbours_of_a_slip_stand():
     _, sound = lambda w: w == 1 | 2, lambda w: 1 * (w == 3) + (w & (1 | 2) == 1 | 2)  # w == 1 | 2
     assert_allclose(GMM(lambda w, b: sound(w) - b).fit(KIND, 0.0).params, 6 / 8)
+
+
+@pytest.mark.slow
+def test_a_black_box_may_call_numba():
+    numba = pytest.importorskip("numba")
+    plus_one = numba.njit(lambda y: y + 1.0)
+    fit = GMM(lambda d, b: plus_one(d) - b, black_box=True).fit(1.0 * KIND, 0.0)
+    assert_allclose(fit.params, KIND.mean() + 1)
