@@ -79,7 +79,11 @@ class Guarded(np.ndarray[Any, Any]):
         check("|", self, other)
         return guarded(super().__or__(other))
 
-    __rxor__, __rand__, __ror__ = __xor__, __and__, __or__
+    def __rand__(self, other: Any) -> Any:
+        check("after comparison" if type(other) is int and other == 0 else "&", other, self)
+        return self & other
+
+    __rxor__, __ror__ = __xor__, __or__
 
 
 def check(symbol: str, left: Any, right: Any = None) -> bool:

@@ -65,3 +65,9 @@ def test_a_black_box_may_call_numba():
     plus_one = numba.njit(lambda y: y + 1.0)
     fit = GMM(lambda d, b: plus_one(d) - b, black_box=True).fit(1.0 * KIND, 0.0)
     assert_allclose(fit.params, KIND.mean() + 1)
+
+
+def test_a_black_box_with_no_source_is_still_refused_a_lost_bracket():
+    g = eval('lambda d, b: (d["kind"] > 0 & d["odd"]) - b')
+    with pytest.raises(MomentError, match="before it compares"):
+        GMM(g, black_box=True).fit({"kind": KIND, "odd": KIND % 2}, 0.0)
