@@ -26,7 +26,7 @@ def cautions(problem: Problem, estimate: Estimate) -> list[str]:
     slopes.check_steps(problem, estimate)
     if not found:
         found += slopes.cautions(problem, estimate)
-    found += sample_means.cautions(problem, estimate)
+    sample_means.check(problem, estimate)
     found += near_redundancy.cautions(problem, estimate)
     sample = problem.sample
     if not names:

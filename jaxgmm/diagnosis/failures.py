@@ -95,7 +95,7 @@ def _probe(choice: Covariance, sample: Sample, params: Array) -> Probe:
 
 
 _run_probe, _mean = FromPython(_probe, static=(0,)), FromPython(Sample.mean)
-_rows, _instrument_cov = FromPython(Sample.rows), FromPython(omega.instrument_cov)
+_rows, _instrument_cov = FromPython(Sample.own_rows), FromPython(omega.instrument_cov)
 
 
 def probe(problem: Problem, params: Any) -> Probe:

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxgmm.engine.arrays import Array, xp
-from jaxgmm.engine.derivatives import or_explained
+from jaxgmm.engine.derivatives import or_explained, value_and_slopes
 from jaxgmm.engine.linalg import inner_products
 from jaxgmm.engine.moments import Moments
 from jaxgmm.tracing.graph import static
@@ -53,6 +53,7 @@ class Block:
     counted: Array  # (p, rows): instruments × weights × counts
     order: tuple[int, ...] | None = static()  # where each moment stands in errors ⊗ instruments
     errors: Array = None  # (layers, m, rows)
+    influence: Array = None  # (layers, l, rows): see `influence`
 
     @classmethod
     def of(cls, rows: Rows, prepared: Any, instruments: Array, order: Any) -> "Block":
@@ -78,7 +79,8 @@ class Block:
     def moments(self) -> Array:
         """Each row's moments with its weight and not its count, shape (layers, l, rows)."""
         product = self.errors[:, :, None] * times(self.instruments, self.rows.weights)
-        return self._in_order(product.reshape(len(product), -1, self.size))
+        own = self._in_order(product.reshape(len(product), -1, self.size))
+        return own if self.influence is None else own + self.influence
 
     def _in_order(self, product: Array) -> Array:
         return product if self.order is None else product[:, np.array(self.order)]
@@ -92,9 +94,10 @@ def times(values: Array, factors: Array | None) -> Array:
 # The rest runs the traced g, and so only inside a compiled program.
 
 
-def prepare(moments: Moments, rows: Rows) -> Block:
-    """Do the work that no parameter enters."""
-    prepared, instruments = moments.prepare(rows.columns)
+def prepare(moments: Moments, rows: Rows, in_means: Array | None = None) -> Block:
+    """Do the work that no parameter enters. `in_means` replaces the counts in g's own means."""
+    counts = rows.counts if in_means is None else in_means
+    prepared, instruments = moments.prepare(rows.columns, counts)
     if instruments is None:
         instruments = xp.ones((1, moments.plan.rows_from(len(rows.columns[0]))))
     return Block.of(rows, prepared, instruments, moments.plan.product.order)
@@ -103,6 +106,26 @@ def prepare(moments: Moments, rows: Rows) -> Block:
 def evaluate(moments: Moments, block: Block, at: At) -> Block:
     """Run the rest of g."""
     return block.with_errors(moments.errors(block.prepared, block.size, *at))
+
+
+@or_explained()
+def influence(moments: Moments, rows: Rows, at: At) -> Array:
+    """What each row adds to the summed moments through the means in g: (layers, l, rows).
+
+    It is the slope in the row's count within those means, and adds up to zero.
+    """
+    plan = moments.plan
+    counts = times(xp.ones(plan.rows_from(0)), rows.counts)
+
+    def of_rows(params: Array) -> Array:
+        def total(in_means: Array) -> Array:
+            return evaluate(moments, prepare(moments, rows, in_means), At(params)).moment_sums()[0]
+
+        return xp.map(jax.vjp(total, counts)[1], xp.eye(plan.n_moments))[0]
+
+    if at.directions is None:
+        return of_rows(at.params)[None]
+    return value_and_slopes(of_rows, at.params, at.directions, reverse=plan.reverse_only)
 
 
 @or_explained()

@@ -70,12 +70,19 @@ class Moments:
         """Whether a solver should see the value at a trial point before it asks for the slopes."""
         return (self.box is not None or self.plan.heavy) and not isinstance(self.tuning, Cloud)
 
-    def prepare(self, columns: Sequence[Array]) -> tuple[list[Array], Array | None]:
-        """Do the work that no parameter enters. Returns it, and the instruments (p, n) if any."""
+    def prepare(
+        self, columns: Sequence[Array], counts: Array | None = None
+    ) -> tuple[list[Array], Array | None]:
+        """Do the work that no parameter enters. Returns it, and the instruments (p, n) if any.
+
+        Each row stands `counts` times in any mean that g takes.
+        """
         plan = self.plan
 
         def compute(*values: Array) -> tuple[list[Array], Array | None]:
             known = dict(zip(plan.columns, values, strict=True))
+            if (place := plan.counted.counts) is not None:
+                known[place] = jnp.ones(plan.rows_from(0)) if counts is None else counts
             if plan.product.instruments is None:
                 return self._evaluate(plan.fixed, known), None
             *fixed, instruments = self._evaluate([*plan.fixed, plan.product.instruments], known)

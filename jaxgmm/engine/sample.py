@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxgmm.engine import blocks, passes
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.arrays import Array, kernel, xp
 from jaxgmm.engine.blocks import At, Block, Rows
 from jaxgmm.engine.derivatives import value_and_jacobian
 from jaxgmm.engine.moments import Moments, Tuning
@@ -30,6 +30,7 @@ class Sample:
 
     Row i's moments are `weights[i] * g(w_i, b) - shift`, and it stands `counts[i]` times in the
     sample: a count enters Ω once, and a weight twice. HAC reads `order` in place of the counts.
+    If g takes means over the rows, each row's moments also hold its influence through those.
     """
 
     moments: Moments
@@ -107,13 +108,22 @@ class Sample:
 
     def fold(self, add: Callable[..., T], total: T, at: At | None, *args: Any) -> T:
         """Run `total = add(total, block, *args)` over the blocks. With no `at`, g has no errors."""
+        if at is not None and self.moments.plan.has_means:
+            add, args = _influenced(add, 1), (self._influence(at), *args)
         run = partial(passes.over(self).fold, self, add, total, at, args)
         return _or_nan(run, at, lambda: total)
 
     def sum(self, term: Callable[..., Array], shape: Any, at: At | None, *args: Any) -> Array:
         """Add up `term(block, *args)`, which has this `shape`, over the blocks."""
+        if at is not None and self.moments.plan.has_means:
+            term, args = _influenced(term, 0), (self._influence(at), *args)
         run = partial(passes.over(self).sum, self, term, shape, at, args)
         return _or_nan(run, at, lambda: np.empty(shape))
+
+    def _influence(self, at: At) -> Array:
+        run = partial(_influence, self.moments.tuned(None), self.uncut(), at)
+        shape = at.layers, self.n_moments, self.n_rows
+        return self.once(lambda: _or_nan(run, at, lambda: np.empty(shape)), "influence", *at)
 
     def once(self, compute: Callable[[], Array], *key: Any) -> Array:
         """`compute()`, or stepwise what it gave before. `key` is all it reads beside the data."""
@@ -151,6 +161,12 @@ class Sample:
         """The moments of every row, shape (l, rows)."""
         return self.series(At(params))[0]
 
+    def own_rows(self, params: Array) -> Array:
+        """The same as g returns them, without the influence of its means."""
+        empty = xp.zeros((1, self.n_moments, self.n_rows))
+        run = partial(passes.over(self).fold, self, _place, empty, At(params), ())
+        return _or_nan(run, At(params), lambda: empty)[0]
+
     def row_totals(self, params: Array) -> Array:
         """The sum of each row's moments, shape (1, 1, rows)."""
         totals = self.fold(_place_total, xp.zeros((1, 1, self.n_rows)), At(params))
@@ -167,6 +183,20 @@ class Sample:
         """In compiled code: the value and Jacobian of a function that calls g."""
         reverse = self.moments.plan.reverse_only
         return value_and_jacobian(function, at, reverse=reverse, serial=self.large)
+
+
+_influence = kernel(blocks.influence, quick=True)
+
+
+@cache
+def _influenced(function: Callable[..., T], place: int) -> Callable[..., T]:
+    """`function` of a block at this `place`, which takes the block's influence after it."""
+
+    def with_influence(*args: Any) -> T:
+        block, influence, *rest = args[place:]
+        return function(*args[:place], replace(block, influence=influence), *rest)
+
+    return with_influence
 
 
 def _or_nan(run: Callable[[], T], at: At | None, like: Callable[[], T]) -> T:

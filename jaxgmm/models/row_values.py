@@ -15,7 +15,7 @@ from jaxgmm.problem import same_rows
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
 
-_rows = FromPython(Sample.rows)
+_rows = FromPython(Sample.own_rows)
 
 
 def over_rows(checked: Problem, function: Any) -> Callable[[np.ndarray], np.ndarray]:

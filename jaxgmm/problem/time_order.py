@@ -108,7 +108,9 @@ def _changed(sample: Sample, other: np.ndarray, start: np.ndarray) -> np.ndarray
     """Which rows have other moments when g gets them in the `other` order."""
     point = 1.01 * start + 0.01
     with stepwise():
-        ours, theirs = (np.asarray(each.rows(point)) for each in (sample, _taken(sample, other)))
+        ours, theirs = (
+            np.asarray(each.own_rows(point)) for each in (sample, _taken(sample, other))
+        )
     rounding = 1e-6 * np.abs(np.nan_to_num(ours)).max(1, keepdims=True)
     return np.asarray((np.abs(ours - theirs[:, np.argsort(other)]) > rounding).any(0))
 

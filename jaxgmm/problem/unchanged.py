@@ -16,7 +16,7 @@ from jaxgmm.problem.black_box import Function
 from jaxgmm.problem.guard import Guard
 
 _APART = 1e-4  # of a parameter
-_rows = FromPython(Sample.rows)
+_rows = FromPython(Sample.own_rows)
 
 
 def remember(problem: Problem, estimate: np.ndarray) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.data import order
+from jaxgmm.diagnosis import sample_means
 from jaxgmm.engine.arrays import stepwise
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.errors import MomentError
@@ -43,6 +44,7 @@ class BlackBoxSimulation(Simulation):
                 "simulate does not use its key, so every replication would get the same data. "
                 "Draw from its first argument, a NumPy Generator, as in key.normal(size=n)."
             )
+        sample_means.check_first(again.recipe, again.sample, start, self.layout.names)
         self._sample_results = np.zeros(0)
         if statistics is not None:
             computed = _Statistics(statistics, self.truth[self.estimated])

@@ -9,12 +9,16 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data import order, reader, values
 from jaxgmm.data.reader import Columns
+from jaxgmm.diagnosis import sample_means
+from jaxgmm.engine.arrays import compiled, on_host
 from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.errors import DataError
 from jaxgmm.problem import assembly, time_order
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.options import Options
 from jaxgmm.replication import black_boxes, jobs, runner
+
+_filled = compiled(BatchModel.fill, quick=True, one_core=True)
 
 
 def run(
@@ -45,12 +49,16 @@ def run(
     elif any(map(is_not, in_order, each)):
         stack = _stack(in_order)
     arrays = assembly.batch_columns(model, stack)
+    if model.moments.plan.counted.uncounted:
+        first = on_host(_filled(model, [None if each is None else each[0] for each in arrays]))
+        sample_means.check_first(*first, flat, layout.names)
     count = stack.length([j for j, array in enumerate(arrays) if array is not None])
     return layout, runner.run(jobs.Given(model, flat), count, stacked=arrays, batch_size=size)
 
 
 def _one_by_one(job: black_boxes.Fitted, count: int, batch_size: int | None) -> np.ndarray:
-    black_boxes.first_that_runs(job, count)
+    first = black_boxes.first_that_runs(job, count)[0]
+    sample_means.check_first(first.recipe, first.sample, job.start, job.layout.names)
     return runner.run(job, count, batch_size=batch_size)
 
 

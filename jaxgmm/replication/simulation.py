@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.data import reader
-from jaxgmm.engine.arrays import compiled
+from jaxgmm.diagnosis import sample_means
+from jaxgmm.engine.arrays import compiled, on_host
 from jaxgmm.engine.recipe import Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
@@ -93,6 +94,9 @@ class Simulation:
         time_order.check_first(
             self.options, model, columns, lambda: reader.read(_first_sample(self._job)[0])
         )
+        if model.moments.plan.counted.uncounted:
+            _, recipe, sample = on_host(_first_sample(self._job))
+            sample_means.check_first(recipe, sample, self._start_at(self.truth), self.layout.names)
         if statistics is not None:
             self._job = replace(
                 self._job, statistics=self._trace_statistics(statistics, bound.layout)

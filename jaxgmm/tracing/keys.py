@@ -18,6 +18,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxgmm.errors import MomentError
 from jaxgmm.tracing import builder, inner_solvers, jaxprs
 from jaxgmm.tracing.graph import Graph, Node, Traced, is_traced
+from jaxgmm.tracing.moves import MOVES
 
 _DERIVES = {"random_seed", "random_wrap", "random_split", "random_fold_in"}
 _NO_DRAWS = _DERIVES | {"random_unwrap", "random_clone"}
@@ -27,33 +28,10 @@ _LONGEST = 2**20  # more keys than this in one array are not followed
 Arms = frozenset[tuple[int, int]]  # the choices that lead to a value: each condition and its case
 Labels = set[int]
 
-
-def _broadcast(x: Any, shape: Any, broadcast_dimensions: Any, **_: Any) -> Any:
-    new = [a for a in range(len(shape)) if a not in broadcast_dimensions]
-    return np.broadcast_to(np.expand_dims(x, new), shape)
-
-
-def _slice(x: Any, start_indices: Any, limit_indices: Any, strides: Any) -> Any:
-    return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
-
-
-def _window(x: Any, *starts: Any, slice_sizes: Any) -> Any:
-    first = np.clip(starts, 0, np.subtract(x.shape, slice_sizes))
-    return _slice(x, first, first + slice_sizes, None)
-
-
 # Enough of JAX in NumPy to move keys about, and to count the rounds of a loop.
 _IN_NUMPY: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("copy", "reshape", "squeeze"), lambda x, **_: x),
+    **MOVES,
     "convert_element_type": lambda x, new_dtype, **_: x != 0 if new_dtype == np.bool_ else x,
-    "broadcast_in_dim": _broadcast,
-    "slice": _slice,
-    "dynamic_slice": _window,
-    "transpose": lambda x, permutation: x.transpose(permutation),
-    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
-    "stack": lambda *parts, axis: np.stack(parts, axis),
-    "unstack": lambda x, axis: list(np.moveaxis(x, axis, 0)),
-    "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
     "iota": lambda shape, dimension, **_: np.indices(shape)[dimension],
     "select_n": lambda which, *cases: np.choose(which, cases),
     "random_unwrap": lambda x: np.stack([x, x], -1),

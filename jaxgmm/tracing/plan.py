@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxgmm.tracing import inner_solvers, structure
+from jaxgmm.tracing import inner_solvers, row_sums, structure
 from jaxgmm.tracing.graph import Graph, Node
 from jaxgmm.tracing.jaxprs import inner_equations, largest_value
 
@@ -33,7 +33,18 @@ class Plan:
 
     @cached_property
     def graph(self) -> Graph:
-        return structure.powers_from_logs(self.source, self.params)
+        return structure.powers_from_logs(self.counted.graph, self.params)
+
+    @cached_property
+    def counted(self) -> row_sums.Counted:
+        if not self.whole_sample:
+            return row_sums.Counted(self.source)
+        return row_sums.counted(self.source, self.columns, self.params)
+
+    @property
+    def has_means(self) -> bool:
+        """Whether g takes means or sums over the rows, whose noise goes into Ω."""
+        return self.counted.counts is not None
 
     @cached_property
     def product(self) -> structure.Product:
@@ -67,7 +78,8 @@ class Plan:
 
     @cached_property
     def fixed(self) -> tuple[int, ...]:
-        return structure.fixed_inputs(self.graph, self.product.errors, self.columns, self.params)
+        data = self.columns if self.counted.counts is None else (*self.columns, self.counted.counts)
+        return structure.fixed_inputs(self.graph, self.product.errors, data, self.params)
 
     @cached_property
     def affine(self) -> bool:

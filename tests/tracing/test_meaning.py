@@ -241,52 +241,6 @@ def test_a_batch_refuses_the_shapes_that_a_fit_refuses():
         lagged.fit_many([Y, Y], 0.0)
 
 
-def regression(n=2000):
-    rng = np.random.default_rng(0)
-    z = 2 + rng.normal(size=n)
-    x = z + rng.normal(size=n)
-    return {"z": z, "x": x, "y": 1 + x + rng.normal(size=n), "one": np.ones(n)}
-
-
-def centred(values):
-    return values - values.mean()
-
-
-@pytest.mark.parametrize(
-    "demean",
-    [
-        lambda w, e: centred(e),
-        lambda w, e: e - e @ w["one"] / len(e),
-        lambda w, e: e - jnp.linalg.solve(w["one"][None] @ w["one"][:, None], w["one"][None] @ e),
-    ],
-)
-def test_a_sample_mean_whose_noise_matters_is_named_with_the_size_of_the_error(demean):
-    """With z of mean 2 and variance 1, the right error is 1/√5 of the one that is shown."""
-    model = GMM(lambda w, b: demean(w, w["y"] - b * w["x"]) * w["z"], whole_sample=True)
-    with pytest.warns(jaxgmm.InferenceWarning, match=r'error of "b" about 0\.4[3-6] times'):
-        model.fit(regression(), 0.0)
-
-
-def test_so_is_a_mean_of_the_data_alone():
-    """The variance of the third moment of a normal is 15 about a known mean, and 6 otherwise."""
-    draws = np.random.default_rng(0).normal(size=100_000)
-    with pytest.warns(jaxgmm.InferenceWarning, match=r"about 0\.6[2-4] times"):
-        GMM(lambda w, b: centred(w) ** 3 - b, whole_sample=True).fit(draws, 0.0)
-
-
-@pytest.mark.parametrize(
-    "g",
-    [
-        lambda w, b: centred(w["y"]) ** 2 - b,
-        lambda w, b: (centred(w["y"]) - b * centred(w["x"])) * centred(w["z"]),
-        lambda w, b: (centred(w["y"][1:]) - b * centred(w["y"][:-1])) * centred(w["y"][:-1]),
-        lambda w, b: jnp.column_stack([w["y"], w["x"]]).mean(1) - b,
-    ],
-)
-def test_a_mean_whose_noise_does_not_matter_draws_no_warning(g):
-    assert GMM(g, whole_sample=True).fit(regression(60), 0.0).converged
-
-
 RATE = np.float32(np.arange(1, 41) / 100)
 
 

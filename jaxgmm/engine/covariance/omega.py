@@ -178,7 +178,10 @@ def _layers(covariance: Covariance, sample: Sample, at: At) -> Array:
     if covariance.kind == "homoskedastic":
         m = sample.moments.plan.factor_sizes[0]
         residual_covs = sample.sum(residual_products, (at.layers, m, m), at) / sample.n_obs
-        return xp.kron(residual_covs, instrument_cov(sample)[None])
+        covs = xp.kron(residual_covs, instrument_cov(sample)[None])
+        if sample.moments.plan.has_means:  # of whose noise homoskedasticity says nothing
+            covs = covs + sample.sum(_added_by_means, covs.shape, at) / sample.n_obs
+        return covs
     if covariance.kind == "hac":
         return hac_in_blocks.or_at_once(
             covariance.window,
@@ -231,6 +234,10 @@ def in_time(covariance: Covariance, sample: Sample, layers: Array) -> tuple[Arra
 def _row_products(block: Block, offsets: Array | None) -> Array:
     layers = centred(block.moments(), offsets, block.rows.counts)
     return with_first(layers, layers)
+
+
+def _added_by_means(block: Block) -> Array:
+    return _row_products(block, None) - _row_products(replace(block, influence=None), None)
 
 
 def _slope_products(block: Block, offsets: Array, root: Array) -> Array:

@@ -106,7 +106,9 @@ class Held(Holding):
         self._small = self._quick or moments.plan.loops_briefly
         with on_the_host(self._small):
             self._moments, self._shared_before = moments.placed(), False
-            prepared, instruments = _kernels(self._small)[0](self._moments.tuned(None), (*columns,))
+            counts = sample.counts if moments.plan.has_means else None
+            prepare = _kernels(self._small)[0]
+            prepared, instruments = prepare(self._moments.tuned(None), (*columns,), counts)
         instruments = np.ones((1, n)) if instruments is None else np.asarray(instruments)[:, :n]
         block = Block.of(sample.uncut(), prepared, instruments, moments.plan.product.order)
         super().__init__(block, eager=not sample.moments.slopes_are_dear)

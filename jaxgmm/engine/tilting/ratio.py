@@ -115,4 +115,7 @@ def _jacobian(sample: Sample, params: Array, factors: Array) -> Array:
 
 def _sums(block: Block, factors: Array) -> Array:
     own = xp.window(factors, block.rows.first, block.size)
-    return replace(block, counted=block.counted * own).moment_sums()
+    sums = replace(block, counted=block.counted * own).moment_sums()
+    if block.influence is None:
+        return sums
+    return sums + block.influence @ times(own, block.rows.counts)

@@ -119,4 +119,7 @@ def _error_squares(block: Block, mix: Array) -> Array:
 
 
 def _place_mixed(series: Array, block: Block, mix: Array) -> Array:
-    return xp.place(series, _mixed(block, mix).moments(), block.rows.first, 2)
+    mixed = _mixed(block, mix).moments()
+    if block.influence is not None:
+        mixed = mixed + (mix @ block.influence.reshape(mix.shape[1], -1)).reshape(mixed.shape)
+    return xp.place(series, mixed, block.rows.first, 2)

@@ -1,0 +1,134 @@
+"""Which observation each entry belongs to, inside a whole-sample g, and where rows are pooled.
+
+A value's labels are an array of its rank, with a length of 1 along the axes that keep to one row.
+An entry that is made of several rows, as with a lag, has the last. One with no row has -1.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgmm.tracing import inner_solvers
+from jaxgmm.tracing.graph import Graph, Node
+from jaxgmm.tracing.jaxprs import inner_equations
+from jaxgmm.tracing.moves import MOVES
+
+_POOLING = {"reduce_sum", "reduce_max", "reduce_min", "sort", "dot_general"}
+
+Given = dict[int, np.ndarray]  # the labels of those inputs that have any, by their place
+Found = Sequence[np.ndarray | None]  # of the outputs
+
+
+class Sum(NamedTuple):
+    """An operation that adds up observations."""
+
+    node: Node
+    operand: int  # which of its inputs holds the terms
+    labels: np.ndarray  # of those
+    axes: tuple[int, ...]  # that it adds along
+    by_group: bool
+
+
+class Walk:
+    """Follows the rows from the columns to the moments."""
+
+    def __init__(self, graph: Graph, columns: Sequence[int]) -> None:
+        self._types, self.n = graph.types, graph.types[columns[0]].shape[0]
+        self.labels: dict[int, np.ndarray] = {}
+        self.sums: list[Sum] = []
+        self.others: list[Node] = []  # that pool rows in another way, as a median does
+        for i in columns:
+            if (
+                rows := _placed(np.arange(self.n, dtype=np.int32), graph.types[i].shape)
+            ) is not None:
+                self.labels[i] = rows
+        nodes = graph.needed(graph.outputs)
+        self._used = {i for node in nodes for i in node.inputs}.union(graph.outputs)
+        for node in nodes:
+            if given := {j: self.labels[i] for j, i in enumerate(node.inputs) if i in self.labels}:
+                found = zip(node.outputs, self._through(node, given), strict=False)
+                self.labels |= {i: rows for i, rows in found if rows is not None and rows.size > 1}
+
+    def _through(self, node: Node, given: Given) -> Found:
+        moves = node.name in MOVES and node.name != "dynamic_slice"
+        if moves and (node.name != "reshape" or node.params["dimensions"] is None):
+            return self._moved(node, given)
+        if node.name in ("scatter-add", "scatter-max", "scatter-min") and 0 not in given:
+            terms = _placed(given[max(given)], self._types[node.inputs[2]].shape)
+            if terms is not None and node.name == "scatter-add":
+                self.sums.append(Sum(node, 2, terms, (), by_group=True))
+            return []
+        if node.name == "gather" and 1 in given:  # each row looks up what it needs
+            given = {1: given[1]}
+        for j, rows in given.items():
+            if axes := tuple(axis for axis in _pooled_axes(node, j) if rows.shape[axis] > 1):
+                return self._pooled(node, j, axes, given)
+        return self._carried(node, given)
+
+    def _moved(self, node: Node, given: Given) -> Found:
+        full = [
+            np.broadcast_to(given.get(j, np.int32(-1)), self._types[i].shape)
+            for j, i in enumerate(node.inputs)
+        ]
+        found = MOVES[node.name](*full, **node.params)
+        pairs = zip(found if isinstance(found, list) else [found], node.outputs, strict=True)
+        return [_compact(rows.reshape(self._types[i].shape)) for rows, i in pairs]
+
+    def _pooled(self, node: Node, operand: int, axes: tuple[int, ...], given: Given) -> Found:
+        rows = given[operand]
+        cell = int(np.prod([rows.shape[axis] for axis in axes]))
+        by_group = cell < rows.size and cell <= self.n / 2
+        if by_group and rows.size > self.n:  # the cells overlap, as the rows' lags do
+            return [_placed(rows.max(axes), self._types[node.outputs[0]].shape)]
+        if node.name == "reduce_sum" or (node.name == "dot_general" and len(given) == 2):
+            self.sums.append(Sum(node, operand, rows, axes, by_group))
+        elif not by_group or node.name == "sort":
+            self.others.append(node)
+        return []
+
+    def _carried(self, node: Node, given: Given) -> Found:
+        """Any other operation keeps each row in its place, if its results have room for them."""
+        results = []
+        for i in node.outputs:
+            each = (_placed(rows, self._types[i].shape) for rows in given.values())
+            placed = [rows for rows in each if rows is not None]
+            if not placed and i in self._used:
+                self.others.append(node)
+                return []
+            results.append(reduce(np.maximum, placed) if placed else None)
+        inner = list(inner_equations(node.params))
+        hides = any(eqn.primitive.name in _POOLING for eqn in inner) or "callback" in node.name
+        if hides and not any(map(inner_solvers.is_mark, inner)):  # an inversion estimates nothing
+            self.others.append(node)
+        return results
+
+
+def _pooled_axes(node: Node, operand: int) -> Sequence[int]:
+    """The axes of an input along which an operation mixes the entries."""
+    if node.name == "dot_general":
+        return tuple(node.params["dimension_numbers"][0][operand])
+    if node.name == "gather":
+        return () if operand else node.params["dimension_numbers"].start_index_map
+    if node.name == "sort":
+        return (node.params["dimension"],)
+    return tuple(node.params.get("axes", ())) if node.name.startswith(("reduce_", "arg")) else ()
+
+
+def _placed(rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
+    """The labels on those axes of `shape` that have their lengths."""
+    if rows.ndim == len(shape) and all(a in (1, b) for a, b in zip(rows.shape, shape, strict=True)):
+        return rows
+    lengths = [length for length in rows.shape if length > 1]
+    spread = [lengths.pop(0) if lengths[:1] == [length] else 1 for length in shape]
+    return None if lengths else rows.reshape(spread)
+
+
+def _compact(rows: np.ndarray) -> np.ndarray:
+    for axis in range(rows.ndim)[::-1]:
+        if rows.strides[axis] == 0 or rows.size == 0:
+            rows = rows[(slice(None),) * axis + (slice(1),)]
+        elif ((rows == (top := rows.max(axis, keepdims=True))) | (rows < 0)).all():
+            rows = top  # beside a column of ones, which has no row, the others still agree
+    return rows
