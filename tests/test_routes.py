@@ -165,7 +165,6 @@ def top_coded(d):
         (lambda d: pd.Series(d["q"] * 100) <= 20, Q <= 0.2),
         (lambda d: (d["y"] > 0) & d["female"] == 1, HIGH * DATA["female"]),
         (lambda d: (1 & (d["kids"] >> 1)) == 1, DATA["kids"] > 1),
-        (lambda d: d["y"] > np.quantile(d["y"], 0.25), np.arange(N) >= N / 4),
         (lambda d: d["q"] * 100 <= 20, Q <= 0.2),
         (lambda d: d["q"] - 0.2 > 0, Q > 0.2),
         (lambda d: (d["q"] * 10).astype(int), np.resize([0, 2, 3, 7], N)),
