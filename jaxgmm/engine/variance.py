@@ -136,6 +136,14 @@ def _stretch(recipe: Recipe, sample: Sample, found: Solution) -> Array | None:
 
 def _windmeijer(recipe: Recipe, sample: Sample, found: Solution) -> Array:
     """n times the covariance of Windmeijer (2005), which lets W = Ω(b₁)⁻¹ move with b₁."""
+    total, _, cov = windmeijer_sensitivity(recipe, sample, found)
+    return total @ cov @ total.T
+
+
+def windmeijer_sensitivity(
+    recipe: Recipe, sample: Sample, found: Solution
+) -> tuple[Array, Array, Array]:
+    """Λ (k, l) with the effect of ḡ on the weight, and the b₁ and Ω(b₁) of that weight."""
     weighed_at = found.first_params if recipe.method == "two-step" else found.params
     weighed = (found.root @ found.mean) @ found.root
 
@@ -156,7 +164,7 @@ def _windmeijer(recipe: Recipe, sample: Sample, found: Solution) -> Array:
     else:
         errors = xp.sqrt(direct**2 @ xp.diag(found.moment_cov))
         total = linalg.multiplier(feedback, errors) @ direct
-    return total @ cov @ total.T
+    return total, weighed_at, cov
 
 
 def small_sample_factor(recipe: Recipe, sample: Sample, n_free: int) -> tuple[Array, Array]:
