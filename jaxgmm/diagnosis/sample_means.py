@@ -41,7 +41,8 @@ def check(problem: Problem, estimate: Estimate) -> None:
 def check_first(recipe: Recipe, sample: Sample, start: np.ndarray, names: Sequence[str]) -> None:
     """The same for the first data set of a batch, which is fitted only if that is needed."""
     with stepwise():
-        if _are_pooled(sample, np.where(start == 0, 0.1, start)):  # zero would hide a term
+        point = recipe.region.clip(np.where(start == 0, 0.1, start))  # zero would hide a term
+        if _are_pooled(sample, point):
             estimate = estimator.estimate(recipe, sample, start)
             if estimate.status == Status.CONVERGED:
                 _judge(recipe, sample.tuned(estimate.solution.tuning), estimate, names)

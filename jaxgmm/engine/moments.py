@@ -44,7 +44,14 @@ class Moments:
 
     @classmethod
     def of(cls, traced: Traced, whole_sample: bool, linear: Linear | None = None) -> "Moments":
-        return cls(traced.constants, _shared_plan(traced.graph, whole_sample), linear)
+        return cls(traced.constants, _shared_plan(traced.graph, whole_sample, ()), linear)
+
+    def fixing(self, positions: tuple[int, ...]) -> "Moments":
+        """With slopes of zero in these parameters. A black box has that from its tuning."""
+        plan = self.plan
+        if positions == plan.fixed_positions or self.linear is not None or self.box is not None:
+            return self
+        return replace(self, plan=_shared_plan(plan.source, plan.whole_sample, positions))
 
     def tuned(self, tuning: Tuning | None) -> "Moments":
         return self if tuning is self.tuning else replace(self, tuning=tuning)
@@ -58,7 +65,7 @@ class Moments:
     def key(self, params: np.ndarray, slopes: bool) -> np.ndarray:
         """All that tells one run of g on the data from another, as a vector."""
         width = self.tuning.width.ravel() if isinstance(self.tuning, Cloud) else []
-        return np.concatenate([params, [slopes], width])
+        return np.concatenate([params, [slopes], width, self.plan.fixed_positions])
 
     @property
     def has_2sls_weight(self) -> bool:

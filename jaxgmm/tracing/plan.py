@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxgmm.tracing import inner_solvers, row_sums, structure
+from jaxgmm.tracing import fixed_params, inner_solvers, row_sums, structure
 from jaxgmm.tracing.graph import Graph, Node
 from jaxgmm.tracing.jaxprs import inner_equations, largest_value
 
@@ -22,6 +22,7 @@ class Plan:
 
     source: Graph
     whole_sample: bool
+    fixed_positions: tuple[int, ...] = ()  # the parameters in which g is given no slope
 
     @property
     def params(self) -> int:
@@ -33,7 +34,8 @@ class Plan:
 
     @cached_property
     def graph(self) -> Graph:
-        return structure.powers_from_logs(self.counted.graph, self.params)
+        graph = structure.powers_from_logs(self.counted.graph, self.params)
+        return fixed_params.without_slopes(graph, self.params, self.fixed_positions)
 
     @cached_property
     def counted(self) -> row_sums.Counted:
