@@ -24,7 +24,8 @@ def estimate(recipe: Recipe, sample: Sample, start: Array, others: Array | None 
 
 def _estimate(recipe: Recipe, sample: Sample, start: Array, others: Array | None) -> Estimate:
     solve = steps.solve if xp.stepwise else implicit.solve
-    if sample.moments.tuning is None and not recipe.smooth:
+    some_move = len(recipe.region.fixed_positions) < len(start)
+    if sample.moments.tuning is None and not recipe.smooth and some_move:
         starts = start[None] if others is None else xp.concatenate([start[None], others])
         best, ends = annealing.settle(recipe, sample, starts)
         sample = sample.tuned(best.cloud)

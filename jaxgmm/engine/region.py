@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgmm.engine import linalg
 from jaxgmm.engine.arrays import Array, xp
-from jaxgmm.engine.restrictions import Restriction
+from jaxgmm.engine.restrictions import FixedValues, Restriction
 
 _NEWTON_STEPS = 100
 
@@ -28,6 +28,8 @@ class Region:
 
     bounds: tuple[Array, Array] | None = None  # (k,) each, infinite on an open side
     restriction: Restriction | None = None
+    # The parameters that the model's constraint fixes: they are never moved or differentiated.
+    fixed: FixedValues | None = None
 
     @property
     def free(self) -> bool:
@@ -36,6 +38,10 @@ class Region:
     @property
     def n_restrictions(self) -> int:
         return 0 if self.restriction is None else self.restriction.size
+
+    @property
+    def fixed_positions(self) -> tuple[int, ...]:
+        return () if self.fixed is None else self.fixed.positions
 
     def linearize(self, params: Array) -> tuple[Array, Array]:
         """h(b) and its Jacobian (q, k)."""
@@ -46,8 +52,22 @@ class Region:
         """The lower and the upper bounds (k,), even if there are none."""
         return self.bounds or (np.full(k, -inf), np.full(k, inf))
 
+    def reach(self, k: int) -> tuple[Array, Array]:
+        """The limits (k,) of where g may be run, which meet at a fixed parameter's value."""
+        lower, upper = self.limits(k)
+        if self.fixed is None:
+            return lower, upper
+        picks = np.eye(k)[list(self.fixed.positions)]
+        values = self.fixed.values @ picks
+        arrays = np if isinstance(values, np.ndarray) and isinstance(lower, np.ndarray) else xp
+        values = arrays.clip(values, lower, upper)  # and if that moves one, `enter` fails
+        return arrays.where(picks.any(0), values, lower), arrays.where(picks.any(0), values, upper)
+
     def clip(self, params: Array) -> Array:
-        return params if self.bounds is None else xp.clip(params, *self.bounds)
+        """The nearest point at which g may be run."""
+        if self.bounds is None and self.fixed is None:
+            return params
+        return xp.clip(params, *self.reach(len(params)))
 
     def on_bounds(self, params: Array) -> Array:
         """Which parameters stand on a bound, shape (k,)."""

@@ -18,7 +18,6 @@ from jaxgmm.engine import singular
 from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.recipe import Estimate, Recipe
-from jaxgmm.engine.region import Region
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import DataError, OptionError, listed
 from jaxgmm.problem import black_box, covariances, moment_function, time_order
@@ -76,8 +75,11 @@ def build(
         columns = order.sorted_by_index(columns)
     selection = selection._replace(ways=options.cluster_ways)
     if options.black_box:
-        check_bounds(Recipe(region=Region(options.limits(layout))), layout, flat)
+        region = options.region(layout)
+        check_bounds(Recipe(region=region), layout, flat)
         points = [p for p in (first_point, flat) if p is not None and len(p) == len(flat)]
+        points = [np.clip(point, *region.reach(len(flat))) for point in points]
+        flat = points[-1]
         bound, used = _run_black_box(options, columns, layout, selection, points)
     else:
         bind = partial(moment_function.bind, options.g, columns, layout, smooth=options.smooth)
@@ -102,8 +104,11 @@ def build(
     recipe = options.recipe(layout, bound, weight)
     _check_size(sample, recipe)
     check_bounds(recipe, layout, flat)
+    bound = replace(bound, moments=bound.moments.fixing(recipe.region.fixed_positions))
+    sample = replace(sample, moments=bound.moments)
     problem = Problem(options, layout, bound, columns, used.kept, used.total, recipe, sample, flat)
-    problem = replace(problem, long_fit=replace(long_fit, origin=flat))
+    begin = np.clip(flat, *recipe.region.reach(len(flat)))
+    problem = replace(problem, start=begin, long_fit=replace(long_fit, origin=flat))
     if (hidden := getattr(options.g, "hidden_residual", None)) and not whole:
         return replace(
             problem, residual=moment_function.bind(hidden, columns, layout, False).moments
@@ -155,7 +160,8 @@ def build_batch_model(
     if labels and n_rows != total:
         raise _unmatched(n_rows, total)
     _check_bandwidth(recipe, n_rows)
-    return BatchModel(recipe, bound.moments, weight, tuple(labels), tuple(label_columns)), bound
+    moments = bound.moments.fixing(recipe.region.fixed_positions)
+    return BatchModel(recipe, moments, weight, tuple(labels), tuple(label_columns)), bound
 
 
 def batch_columns(model: BatchModel, columns: Columns) -> list[Any]:

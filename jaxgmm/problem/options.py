@@ -116,14 +116,16 @@ class Options:
         """The lower and the upper bounds (k,), if there are any."""
         return None if self.bounds is None else _bounds(self.bounds, layout)
 
+    def region(self, layout: Layout) -> Region:
+        """The parameters that the bounds and the constraint allow."""
+        if self.constraint is None:
+            return Region(self.limits(layout))
+        h, _ = parameter_functions.restriction(self.constraint, layout)
+        return Region(self.limits(layout), h, parameter_functions.fixed_by(h, layout.size))
+
     def recipe(self, layout: Layout, bound: Bound, weight: Any) -> Recipe:
         """The engine's recipe, with `weight` as the first weight: a matrix, or None."""
-        region = Region(
-            self.limits(layout),
-            None
-            if self.constraint is None
-            else parameter_functions.restriction(self.constraint, layout)[0],
-        )
+        region = self.region(layout)
         _check_order_condition(bound, layout.size, region.n_restrictions, self.whole_sample)
         if len(bound.names) + region.n_restrictions > layout.size:
             check_overidentified(self.vcov, self.method, self.covariance, self.weight)

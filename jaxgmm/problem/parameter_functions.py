@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxgmm.engine.restrictions import FixedValues, Restriction
 from jaxgmm.errors import OptionError
+from jaxgmm.problem import independence
 from jaxgmm.problem.layout import Layout
-from jaxgmm.tracing import indexing
-from jaxgmm.tracing.graph import Graph
+from jaxgmm.tracing import indexing, structure
+from jaxgmm.tracing.graph import Graph, is_traced
 from jaxgmm.tracing.user_functions import trace_user
 
 
@@ -76,6 +77,22 @@ def restriction(hypothesis: Any, layout: Layout) -> Named:
     positions, values = fixed_values(hypothesis, layout)
     h = Restriction((FixedValues(values, tuple(positions)),))
     return Named(h, tuple(layout.names[i] for i in positions))
+
+
+def fixed_by(h: Restriction, k: int) -> FixedValues | None:
+    """The parameters that a constraint sets to known numbers, by name or as in `b[0] - 1`."""
+    (part,) = h.parts
+    if any(map(is_traced, jax.tree.leaves(part))):  # the user may differentiate in that value
+        return None
+    if isinstance(part, FixedValues):
+        return part
+    if not structure.is_affine(part.graph, part.graph.inputs[-1]):
+        return None
+    with jax.ensure_compile_time_eval():
+        value, slope = independence.evaluate(h, np.zeros(k))
+    alone = (slope != 0).sum(1) == 1
+    values, positions = 0 - value[alone] / slope[alone].sum(1), np.nonzero(slope[alone])[1]
+    return FixedValues(values, tuple(positions.tolist())) if alone.any() else None
 
 
 def _returns_a_comparison(graph: Graph) -> bool:

@@ -68,7 +68,8 @@ def like_g(problem: Problem, extra: Any, params: np.ndarray) -> Sample:
     tuning, columns = problem.sample.moments.tuning, problem.columns
     if not problem.options.black_box:
         whole = problem.options.whole_sample
-        return bind(problem, extra, columns, problem.layout, whole)[1].tuned(tuning)
+        sample = bind(problem, extra, columns, problem.layout, whole)[1].tuned(tuning)
+        return replace(sample, moments=sample.moments.fixing(problem.recipe.region.fixed_positions))
     check_function(extra, problem.sample)
     # The fit's own copies still hold if the user has changed the data since.
     copies = dict(zip(problem.bound.moments.plan.read, problem.sample.columns, strict=True))

@@ -10,6 +10,7 @@ from jax import Array
 from jaxgmm.checks import known_options
 from jaxgmm.data import reader
 from jaxgmm.engine.arrays import xp
+from jaxgmm.engine.fixed_slopes import with_all_slopes
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.restrictions import Restriction
 from jaxgmm.engine.sample import Sample
@@ -104,8 +105,9 @@ class Replicate:
         hypotheses.check_form(self._recipe, self._sample, "LM", form)
         if h is not None:
             return self._chi2_or_f(hypotheses.lm(*self._under_null(h), form))
-        (free, imposed), estimate = hypotheses.split_constraint(self._recipe), self._estimate
-        return self._chi2_or_f(hypotheses.lm(free, self._sample, estimate, imposed, estimate, form))
+        free, imposed = hypotheses.split_constraint(self._recipe)
+        sample, estimate = with_all_slopes(*self._arrays)
+        return self._chi2_or_f(hypotheses.lm(free, sample, estimate, imposed, estimate, form))
 
     @known_options
     def dm(self, h: Any) -> TracedTest:
@@ -128,7 +130,8 @@ class Replicate:
             extra, columns, self._layout, self._sample.moments.plan.whole_sample
         )
         read = tuple(jnp.asarray(columns.raw(j), bound.dtypes[j]) for j in bound.moments.plan.read)
-        sample = replace(self._sample, moments=bound.moments, columns=read)
+        moments = bound.moments.fixing(self._recipe.region.fixed_positions)
+        sample = replace(self._sample, moments=moments, columns=read)
         sample = sample.tuned(self._sample.moments.tuning)
         same_rows.check_rows(sample, self._sample)
         test = as_chi2(specification.moment_test(*self._arrays, sample))

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from jaxgmm.engine import criterion, linalg, steps, watch
 from jaxgmm.engine.arrays import Array, xp
@@ -56,7 +57,8 @@ def settle(recipe: Recipe, sample: Sample, starts: Array) -> tuple[Annealed, Arr
 
 def _anneal(recipe: Recipe, sample: Sample, start: Array) -> Annealed:
     lower, upper = recipe.region.limits(len(start))
-    unit, silent = xp.eye(len(start)), xp.zeros((sample.n_moments,) * 2)
+    axes = np.delete(np.eye(len(start)), recipe.region.fixed_positions, axis=0)  # (f, k)
+    unit, silent = xp.eye(len(axes)), xp.zeros((sample.n_moments,) * 2)
 
     def cloud_of(width: Array, noise: Array, root: Array) -> Cloud:
         lengths = linalg.nonzero(linalg.column_norms(width.T))
@@ -66,7 +68,8 @@ def _anneal(recipe: Recipe, sample: Sample, start: Array) -> Annealed:
     def take_round(last: Annealed) -> Annealed:
         tuned, width = sample.tuned(last.cloud), last.cloud.width
         lengths = linalg.column_norms(width.T)
-        low, high = last.params - _REACH * lengths, last.params + _REACH * lengths
+        reach = xp.where(axes.any(0), _REACH * lengths, xp.inf)
+        low, high = last.params - reach, last.params + reach
         near = replace(recipe.region, bounds=(xp.maximum(lower, low), xp.minimum(upper, high)))
         problem = criterion.weighted(tuned, steps.first_root(recipe, tuned)[0], near)
         slack = problem.slack._replace(spread=_NEAR * width, noise=None)
@@ -95,7 +98,7 @@ def _anneal(recipe: Recipe, sample: Sample, start: Array) -> Annealed:
         return xp.choose(~settled & (found.rounds == _ROUNDS), begin(_SECOND_WIDTH, _ROUNDS), found)
 
     def begin(share: float, rounds: int) -> Annealed:
-        cloud = cloud_of(xp.diag(share * sizes), silent, xp.eye(sample.n_moments))
+        cloud = cloud_of(share * (axes * sizes).T, silent, xp.eye(sample.n_moments))
         return Annealed(cloud, start, xp.float64(xp.inf), xp.bool_(False), xp.int32(rounds))
 
     def unfinished(last: Annealed) -> Array:
@@ -103,7 +106,7 @@ def _anneal(recipe: Recipe, sample: Sample, start: Array) -> Annealed:
 
     start, _ = recipe.region.enter(start, 1 / linalg.nonzero(xp.abs(start)))
     sizes = xp.minimum(xp.where(start == 0, 1.0, xp.abs(start)), upper - lower)
-    sizes = _unsaturated(recipe, sample, start, _FIRST_WIDTH * sizes) / _FIRST_WIDTH
+    sizes = _unsaturated(recipe, sample, start, _FIRST_WIDTH * sizes * axes) @ axes / _FIRST_WIDTH
     found: Annealed = xp.while_loop(unfinished, take_round, begin(_FIRST_WIDTH, 0))
     return found
 
@@ -114,8 +117,8 @@ def is_faithful(sample: Sample, params: Array, smoothed: Array, root: Array) -> 
     return sample.n_obs * gap @ gap <= 4 + len(gap)
 
 
-def _unsaturated(recipe: Recipe, sample: Sample, start: Array, widths: Array) -> Array:
-    """The `widths` (k,), each shortened until the moments answer in proportion to a step.
+def _unsaturated(recipe: Recipe, sample: Sample, start: Array, moves: Array) -> Array:
+    """The lengths of `moves` (f, k), each shortened until the moments answer in proportion.
 
     A start of zero says nothing of a parameter's units, and a step of 0.2 in the coefficient of an
     income in dollars would flip every row.
@@ -138,7 +141,7 @@ def _unsaturated(recipe: Recipe, sample: Sample, start: Array, widths: Array) ->
         # A jump at the start itself is as large at every step.
         return step.sum() / xp.where(count < _MOST_QUARTERS, 4.0 ** (count - 2), 1.0)
 
-    return xp.map(shortened, xp.diag(widths))
+    return xp.map(shortened, moves)
 
 
 def _cov_of_mean(recipe: Recipe, sample: Sample, params: Array) -> Array:
@@ -147,7 +150,7 @@ def _cov_of_mean(recipe: Recipe, sample: Sample, params: Array) -> Array:
 
 
 def _information(recipe: Recipe, sample: Sample, point: Point, width: Array) -> tuple[Array, ...]:
-    """The information (k, k), which the right width makes I, and roots of cov(ḡ) and of Ω⁻¹."""
+    """The information (f, f), which the right width makes I, and roots of cov(ḡ) and of Ω⁻¹."""
     cov = _cov_of_mean(recipe, sample, point.params)
     root, _ = linalg.inverse_root(cov)
     jacobian = root @ point.mean_jacobian

@@ -20,8 +20,8 @@ _INNER = 0.6  # the standard deviation in the small cube
 class Cloud(NamedTuple):
     """The points b + width z, for the z of `offsets`."""
 
-    width: Array  # (k, k)
-    inverse: Array  # of the width
+    width: Array  # (k, f): a column for each parameter that is not fixed
+    inverse: Array  # (f, k): of the width
     lower: Array  # (k,): no point lies outside the bounds
     upper: Array
     noise: Array  # (l, l): a root of the covariance of the roughness that is left in ḡ
@@ -29,7 +29,8 @@ class Cloud(NamedTuple):
 
     def points(self, params: Array) -> Array:
         """Shape (points, k). The first is `params`."""
-        moved = xp.clip(params + offsets(len(params)) @ self.width.T, self.lower, self.upper)
+        moves = offsets(self.width.shape[1]) @ self.width.T
+        moved = xp.clip(params + moves, self.lower, self.upper)
         return xp.concatenate([params[None], moved[1:]])
 
 
@@ -51,7 +52,7 @@ def smoothed(cloud: Cloud, points: Array, errors_at: Callable[[Array], Array]) -
 
     `errors_at(i)` is called for each of the `points` in turn. Those where g fails are left out.
     """
-    count, k = points.shape
+    count, k = len(points), cloud.width.shape[1]
     # The mean over a cube is biased by g's curvature, in proportion to its variance. With that as
     # a regressor, the intercept is free of the bias.
     variances = (offsets(k)[1:] ** 2).reshape(2, -1).mean(1).repeat(count // 2)
@@ -71,5 +72,5 @@ def smoothed(cloud: Cloud, points: Array, errors_at: Callable[[Array], Array]) -
     solver = root.T @ root
     solver = xp.concatenate([solver[:1], cloud.inverse.T @ solver[1:-1]])
     enough = linalg.kept(root).all() & (used.sum() > max(count // 4, k + 2))
-    layers = (solver @ sums.reshape(2 + k, -1)).reshape(1 + k, *centre.shape)
+    layers = (solver @ sums.reshape(2 + k, -1)).reshape(-1, *centre.shape)
     return xp.concatenate([layers[:1] + centre, layers[1:]]) * xp.where(enough, 1.0, xp.nan)

@@ -25,7 +25,7 @@ class Differences(NamedTuple):
     """How to take the slopes of one black box."""
 
     typical: np.ndarray  # (k,): a size for a parameter that is zero
-    lower: np.ndarray  # (k,): no step leaves the bounds
+    lower: np.ndarray  # (k,): no step leaves the bounds, and where they meet there is none
     upper: np.ndarray
     noise: np.ndarray  # (l, any): a root of the covariance of the noise in ḡ
     row_noise: np.ndarray  # (m,) or (): its size in each error
@@ -71,7 +71,8 @@ def slopes(how: Differences, evaluate: Evaluate, params: np.ndarray) -> Slopes:
     layers[0], spans = centre, np.full(k, np.inf)
     if not np.isfinite(centre).all():
         return Slopes(layers, spans)
-    pending = {j: _Step(how, params, j) for j in range(k)}
+    layers[1:][how.lower == how.upper] = 0.0
+    pending = {j: _Step(how, params, j) for j in range(k) if how.lower[j] < how.upper[j]}
     for _ in range(_ATTEMPTS):
         values = evaluate([point for step in pending.values() for point in step.points()])
         columns = {j: step.difference(centre, values) for j, step in pending.items()}

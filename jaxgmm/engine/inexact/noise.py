@@ -46,7 +46,7 @@ def measure(
 ) -> Differences:
     """The differences that suit the noise at `params`."""
     assert sample.moments.box is not None
-    lower, upper = recipe.region.limits(len(params))
+    lower, upper = recipe.region.reach(len(params))
     box, silent = sample.moments.box.on(sample.columns), np.zeros((sample.n_moments, 1))
     typical = np.where(params == 0, np.minimum(upper - lower, 1.0), np.abs(params))
     usual = spread(next(box.values([params])))

@@ -4,18 +4,19 @@ Few rows jump inside the cloud, so G is noisy, and each overidentifying moment a
 like information. Many weak moments do the same (Newey and Windmeijer, 2009).
 """
 
+from functools import cache
+
+import numpy as np
+
 from jaxgmm.engine import linalg
 from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.covariance import omega
-from jaxgmm.engine.inexact.cloud import Cloud
+from jaxgmm.engine.inexact.cloud import Cloud, offsets
 from jaxgmm.engine.recipe import Recipe, Solution
 from jaxgmm.engine.sample import Sample
 
 # The share of G'WG that may be put down to noise, which widens an error tenfold.
 _MOST_NOISE = 0.9
-# With no rows to go by, the cloud is halved. This is the variance of G over that of its change, if
-# the jumps fall at random: 1.6 for points spread evenly, and a little more for two cubes.
-_PER_CHANGE = 1.7
 
 
 def noise_stretch(recipe: Recipe, sample: Sample, found: Solution) -> Array | None:
@@ -28,14 +29,30 @@ def noise_stretch(recipe: Recipe, sample: Sample, found: Solution) -> Array | No
     unexplained = found.root - jacobian @ (inverse @ found.root)
     if sample.known_cov is None:
         noise = omega.slope_noise(recipe.covariance, sample, found.params, unexplained)
-    else:
+    else:  # with no rows to go by, the cloud is halved
         half = cloud._replace(width=cloud.width / 2, inverse=2 * cloud.inverse)
         change = unexplained @ (sample.tuned(half).linearize(found.params)[1] - found.jacobian)
-        noise = _PER_CHANGE * change.T @ change
+        noise = _noise_per_change(cloud.width.shape[1]) * change.T @ change
 
     share = inverse @ inverse.T @ noise
     share = share / xp.maximum(_largest_root(share) / _MOST_NOISE, 1.0)
     return linalg.multiplier(share, linalg.column_norms(inverse.T))
+
+
+@cache
+def _noise_per_change(k: int) -> float:
+    """The variance of G over that of its change when a cloud of k dimensions is halved.
+
+    Jumps that fall at random make a moment a Brownian field. A sum of its values at the points z,
+    with weights a that add up to zero, then has a variance in proportion to -Σ a_i a_j ‖z_i - z_j‖.
+    """
+    wide = offsets(k)[1:]
+    points = np.vstack([wide, wide / 2])
+    products = points @ points.T
+    squares = np.diag(products)
+    distances = np.sqrt(np.maximum(squares + squares[:, None] - 2 * products, 0))
+    slope, change = np.vstack([wide, 0 * wide]), np.vstack([-wide, 2 * wide])
+    return float((slope * (distances @ slope)).sum() / (change * (distances @ change)).sum())
 
 
 def _largest_root(matrix: Array) -> Array:

@@ -1,5 +1,6 @@
 """One Gauss-Newton step from a consistent start."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from jaxgmm.model import GMM
 from jaxgmm.models.structural.two_stage import UNCORRECTED
 from jaxgmm.problem import assembly
 from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.layout import read_start
 from jaxgmm.problem.vcov import unfounded_errors
 from jaxgmm.report.table import Table
 from jaxgmm.results.estimates import Estimates
@@ -85,6 +87,10 @@ def newton_update(
             "and checked during a fit. Use model.fit, which takes few steps from a good start."
         )
     checked = assembly.build(model._options, data, start, Selection(missing, weights, time, unit))
+    if not np.array_equal(given := read_start(start)[1], checked.start):
+        # The step must take a fixed parameter from the start to its value, and so needs its slope.
+        sample = replace(checked.sample, moments=checked.sample.moments.fixing(()))
+        checked = replace(checked, sample=sample, start=given)
     estimate = _update(checked.recipe, checked.sample, checked.start)
     moments = checked.sample.moments
     for params in checked.start, np.asarray(estimate.solution.params):
