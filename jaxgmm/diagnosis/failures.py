@@ -100,8 +100,7 @@ _rows, _instrument_cov = FromPython(Sample.own_rows), FromPython(omega.instrumen
 
 def probe(problem: Problem, params: Any) -> Probe:
     """Evaluate the sample at `params`, or as near as the bounds allow."""
-    if problem.recipe.region.bounds is not None:
-        params = np.clip(params, *problem.recipe.region.bounds)
+    params = np.clip(params, *problem.recipe.region.reach(len(params)))
     return _run_probe(problem.recipe.covariance, problem.sample, params)
 
 
@@ -293,7 +292,7 @@ def _check_ignored(problem: Problem, suspect: Any) -> None:
 
 
 def _mean_at(problem: Problem, params: np.ndarray) -> np.ndarray:
-    bounds = problem.recipe.region.limits(len(params))
+    bounds = problem.recipe.region.reach(len(params))
     return np.asarray(_mean(problem.sample, np.clip(params, *bounds)))
 
 

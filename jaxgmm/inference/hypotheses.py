@@ -48,7 +48,7 @@ def split_constraint(recipe: Recipe) -> tuple[Recipe, Restriction]:
             "This fit has no constraint. Give a hypothesis, as in fit.lm(h) or fit.restrict(h), "
             "or fit with GMM(constraint=h)."
         )
-    free = replace(recipe, region=replace(recipe.region, restriction=None))
+    free = replace(recipe, region=replace(recipe.region, restriction=None, fixed=None))
     return free, recipe.region.restriction
 
 

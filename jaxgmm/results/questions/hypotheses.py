@@ -6,12 +6,21 @@ import numpy as np
 
 from jaxgmm.checks import known_options
 from jaxgmm.diagnosis import cautions
+from jaxgmm.engine.arrays import stepwise
+from jaxgmm.engine.fixed_slopes import with_all_slopes
 from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.restrictions import Restriction
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
-from jaxgmm.errors import IdentificationError, InferenceWarning, OptionError, listed, warn
+from jaxgmm.errors import (
+    IdentificationError,
+    InferenceWarning,
+    MomentError,
+    OptionError,
+    listed,
+    warn,
+)
 from jaxgmm.inference import hypotheses
 from jaxgmm.problem import independence
 from jaxgmm.problem.layout import Layout
@@ -92,6 +101,7 @@ class Hypotheses(Fitted):
         """
         recipe, sample, estimate = self._arrays("The multipliers")
         hypotheses.split_constraint(recipe)
+        sample, estimate = self._with_all_slopes("The multipliers")
         if recipe.vcov == "misspecified" and sample.n_moments > len(self._values):
             warn(
                 "The covariance of the multipliers holds only if the model is true, which "
@@ -126,6 +136,18 @@ class Hypotheses(Fitted):
         cov = propagate(slope, self._cov)
         return power.against(names, cov, departure, size, self.n_obs, n_obs, self._residual_df)
 
+    def _with_all_slopes(self, what: str) -> tuple[Sample, Estimate]:
+        """The sample and the estimate, now with slopes in the fixed parameters too."""
+        with stepwise():
+            sample, estimate = with_all_slopes(*self._arrays(what))
+        if (lacking := ~np.isfinite(estimate.solution.jacobian).all(0)).any():
+            raise MomentError(
+                f"{what} cannot be had: the derivative of g in "
+                f"{listed(np.array(self.names)[lacking])} is not finite at the fixed value. Test "
+                "the constraint together with the moments, by j_test."
+            )
+        return sample, estimate
+
     def _under_null(
         self, h: Any, test: str, form: int | None = None
     ) -> tuple[Recipe, Sample, Estimate, Restriction, Estimate]:
@@ -135,12 +157,14 @@ class Hypotheses(Fitted):
             self._require_inverse(f"The {test} test" + (" in form 3" if form else ""))
         hypotheses.check_form(recipe, sample, test, form)
         if h is None and test == "LM":
-            (recipe, traced), under_null = hypotheses.split_constraint(recipe), estimate
+            recipe, traced = hypotheses.split_constraint(recipe)
             if sample.n_moments < len(self._values):
                 raise IdentificationError(
                     "The LM test compares the constraint with the free model, which has fewer "
                     "moments than parameters. j_test tests the constraint and the moments together."
                 )
+            sample, estimate = self._with_all_slopes("The LM test")
+            under_null = estimate
         else:
             traced, _ = self._hypothesis(h, f"The {test} test")
             under_null = _restrict(recipe, sample, estimate, traced)
