@@ -5,11 +5,13 @@ from math import ceil, inf
 from numbers import Real
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.region import Region
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError, listed
@@ -126,7 +128,10 @@ def _earlier_stages(stage: Stage) -> dict[str, Any]:
         return {}
     recipes = [each.recipe for each in stage.chain[1:]]
     options = [(r.method, r.covariance, r.vcov, r.drop_redundant) for r in recipes]
-    return {"first stage": str(options), "numbers of the first stage": identity.sketch(stage)}
+    # A region's fixed values only repeat its restriction.
+    parts = jax.tree.leaves(stage, is_leaf=lambda part: isinstance(part, Region))
+    numbers = [(p.bounds, p.restriction) if isinstance(p, Region) else p for p in parts]
+    return {"first stage": str(options), "numbers of the first stage": identity.sketch(numbers)}
 
 
 def _spaced(problem: Problem, length: float) -> Sample:
