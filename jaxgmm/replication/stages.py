@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxgmm.engine import estimator, singular, variance
+from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.blocks import times
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.recipe import Estimate, Recipe
@@ -25,7 +26,8 @@ class Stage:
     sample: Sample  # its moments are a function of b, or with an earlier stage of b and then a
     params: Any  # (k,): the estimate of b
     earlier: "Stage | None" = None
-    corrected: Moments | None = None  # g + Fψ in b alone, which reads a and Fψ as two more columns
+    # g + Fψ in b alone. It reads Fψ as one more column, and a as a last constant that it lacks.
+    corrected: Moments | None = None
 
     @property
     def chain(self) -> list["Stage"]:
@@ -54,14 +56,13 @@ def refit(stage: Stage) -> tuple[Sample, Estimate]:
     if earlier is None:
         return sample, estimator.estimate(stage.recipe, sample, stage.params)
     fitted, first = refit(earlier)
-    a, influence = first.solution.params, _influence(earlier.recipe, fitted, first)
+    a, rows = first.solution.params, influence(earlier.recipe, fitted, first)
 
     def corrected_at(params: Array) -> Sample:
         assert stage.corrected is not None
         slope = sample.linearize(jnp.concatenate([params, a]))[1][:, len(params) :]
-        columns = (*sample.columns, jnp.tile(a, (sample.n_rows, 1)), (slope @ influence).T)
-        read = tuple(columns[j] for j in stage.corrected.plan.read)
-        return replace(sample, moments=stage.corrected, columns=read)
+        moments = replace(stage.corrected, constants=(*stage.corrected.constants, a))
+        return replace(sample, moments=moments, columns=(*sample.columns, (slope @ rows).T))
 
     def take_round(params: Array, _: None) -> tuple[Array, Estimate]:
         found = estimator.estimate(stage.recipe, corrected_at(params), params)
@@ -74,11 +75,19 @@ def refit(stage: Stage) -> tuple[Sample, Estimate]:
     return corrected_at(params), found.failing(status)
 
 
-def _influence(recipe: Recipe, sample: Sample, estimate: Estimate) -> Array:
-    """ψ (k, rows) without the sampling weights, and with a mean of zero under them."""
+def influence(recipe: Recipe, sample: Sample, estimate: Estimate) -> Array:
+    """ψ (k, rows), each row's influence on an estimate, with the correction that its errors have.
+
+    It lacks the sampling weights, which a later stage applies, and has a mean of zero under them.
+    """
     found = estimate.solution
-    rows = variance.row_influence(recipe, replace(sample, bandwidth=found.bandwidth), found)
+    sample = replace(sample, bandwidth=found.bandwidth)
+    if recipe.vcov == "windmeijer":
+        sensitivity, weighed_at, _ = variance.windmeijer_sensitivity(recipe, sample, found)
+        rows = sensitivity @ sample.rows(weighed_at)
+    else:
+        rows = variance.row_influence(recipe, sample, found)
     if sample.weights is not None:
         rows = rows / sample.weights
-    shares = times(times(jnp.ones(sample.n_rows), sample.weights), sample.counts)
+    shares = times(times(xp.ones(sample.n_rows), sample.weights), sample.counts)
     return rows - (rows @ shares / shares.sum())[:, None]

@@ -130,6 +130,8 @@ def _smm(d, **options):
 def _two_stage(d, **options):
     """The outcome is y less the mean of v, which the first stage estimates."""
     of_fit = {name: options.pop(name) for name in OF_FIT if name in options}
+    if "starts" in of_fit:
+        options["starts"] = of_fit.pop("starts")
     inherited = {key: options.pop(key) for key in ("covariance", "small_sample") if key in options}
     mean = jaxgmm.GMM(lambda w, a: w["v"] + 0 * w["y"] - a, **inherited).fit(d, 0.0, **of_fit)
 
@@ -218,7 +220,7 @@ DOORS = {
     "two_stage": Door(
         _two_stage,
         _two_stage_arrays,
-        lacks=("drop_redundant", "starts", "solver", "windmeijer", "misspecified"),
+        lacks=("drop_redundant", "solver", "windmeijer", "misspecified"),
         **_PLAIN,
     ),
     "minimum_distance": Door(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -16,63 +16,125 @@ from jaxgmm.data.reader import Columns
 from jaxgmm.engine import variance
 from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.moments import Moments
-from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.recipe import Estimate, Recipe, Solution
+from jaxgmm.engine.region import Region
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
-from jaxgmm.errors import InferenceWarning, OptionError, listed, warn
-from jaxgmm.inference.outcome import with_bandwidth
+from jaxgmm.errors import CovarianceError, MomentError, OptionError, listed
 from jaxgmm.model import GMM
 from jaxgmm.problem import assembly, covariances, parameter_functions, same_rows
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout, read_start
+from jaxgmm.problem.starts import other_starts
+from jaxgmm.replication import stages
 from jaxgmm.replication.stages import Stage
 from jaxgmm.results.fit import Fit, solve
+from jaxgmm.results.test_result import TestResult
 from jaxgmm.tracing import indexing, user_functions
 from jaxgmm.tracing.capture import trace
 
 UNCORRECTED = ("sandwich", "efficient", "unadjusted")
-_row_influence = FromPython(variance.row_influence)
+_ROUNDING = 1e-8
+_NO_ERRORS, _NO_J = "Standard errors unavailable", "No J test"
+_influence, _sensitivity = FromPython(stages.influence), FromPython(variance.sensitivity)
 _linearize = FromPython(Sample.linearize)
+
+
+class First(NamedTuple):
+    """What a second stage keeps of the first."""
+
+    stage: Stage
+    joint: Sample  # the second stage's moments as a function of b and then of a
+    names: tuple[str, ...]
+    unmeasured: np.ndarray  # for each entry of a, whether it has no standard error
+    alerts: tuple[str, ...]
+
+    def slope(self, params: np.ndarray) -> np.ndarray:
+        """F = ∂ḡ/∂a' at b = `params`."""
+        both = np.append(params, self.stage.params)
+        return np.asarray(_linearize(self.joint, both)[1][:, len(params) :])
 
 
 class TwoStageFit(Fit):
     """The result of `two_stage`: a `Fit` whose Ω allows for the first stage."""
 
-    _inherited: tuple[str, ...] = ()
+    _unknown_noise = ""  # a clause that says what Ω lacks, if it lacks anything
 
-    def __init__(self, checked: Problem, estimate: Estimate, first: Stage, joint: Sample) -> None:
-        """`joint` has the moments g as a function of b and then of the estimate of `first`."""
-        both = np.append(estimate.solution.params, first.params)
+    def __init__(self, checked: Problem, estimate: Estimate, first: First) -> None:
+        joint, both = first.joint, np.append(estimate.solution.params, first.stage.params)
         if np.isfinite(both).all():  # the corrected moments no longer show what g looks up
             indexing.check_moments(joint.moments.plan, joint.moments.constants, joint.columns, both)
         super().__init__(checked, estimate)
-        self._first, self._joint = first, joint
+        self._first = first
         self._conventions["First stage"] = "its estimation error is included"
-        if first.recipe.vcov == "windmeijer":
-            self._conventions["First stage"] += ", without Windmeijer's correction"
+        if first.stage.recipe.vcov == "windmeijer":
+            self._conventions["First stage"] += ", with Windmeijer's correction"
+        if self.converged:
+            self._withhold_unmeasured()
+            for alert in first.alerts:
+                self._alert(f"In the first stage: {alert}")
 
-    def _told_of(self, doubts: Sequence[str]) -> "TwoStageFit":
-        """Warn of what is amiss in the first stage, and keep that for the table."""
-        self._inherited = tuple(doubts)
-        for doubt in doubts:
-            self._alerts.append(doubt)
-            warn(doubt, InferenceWarning)
-        return self
+    @property
+    def j_test(self) -> TestResult:
+        """Hansen's (1982) test of the overidentifying restrictions; after EL and ET their ratio."""
+        test = super().j_test
+        if cause := self._conventions.get(_NO_J):
+            return replace(test, distribution=f"unavailable, as {cause}")
+        return test
+
+    def _withhold_unmeasured(self) -> None:
+        """Make NaN of each error, and of J, that depends on an a with no standard error."""
+        first, estimate = self._first, self._estimate
+        found, slope = estimate.solution, first.slope(self._values)
+        if (infinite := ~np.isfinite(slope).all(0)).any():
+            raise MomentError(
+                f"The derivative of g in {listed(np.array(first.names)[infinite])} is not finite "
+                "at the first stage's estimate, so its noise cannot be counted. Look for the "
+                "square root of zero, or a jnp.where whose unused branch is NaN."
+            )
+        unknown = first.unmeasured & slope.any(0)
+        if not unknown.any():
+            return
+        names, slope = listed(np.array(first.names)[unknown], most=4), slope[:, unknown]
+        self._unknown_noise = f"g uses {names}, for which the first stage has no standard error"
+        lost, j_is_lost = _moved_by(slope, self._problem.recipe.region, found)
+        known = np.where(lost, np.nan, 1.0)
+        self._cov = estimate.cov * known * known[:, None]
+        estimate = estimate._replace(cov=self._cov, std_errors=estimate.std_errors * known)
+        if lost.any():
+            note = f"{listed(np.array(self.names)[lost], most=4)}, as {self._unknown_noise}"
+            own = self._conventions.get(_NO_ERRORS)
+            self._conventions[_NO_ERRORS] = f"{own}; {note}" if own else note
+        if j_is_lost and estimate.j_df > 0:
+            estimate = estimate._replace(j_stat=np.float64(np.nan))
+            self._conventions[_NO_J] = self._unknown_noise
+        self._estimate = estimate
+
+    def _require_all_noise(self, what: str) -> None:
+        if self._unknown_noise:
+            raise CovarianceError(
+                f"{what} needs the noise of every moment, and {self._unknown_noise}. Use wald "
+                "on the parameters that have one, or leave that term out of g."
+            )
+
+    def _arrays(self, what: str) -> tuple[Recipe, Sample, Estimate]:
+        self._require_all_noise(what)
+        return super()._arrays(what)
 
     def __getstate__(self) -> dict[str, Any]:
         # What this class adds holds the data, which a pickle leaves behind.
         return {**super().__getstate__(), "others": {"_path": self._path}}
 
     def _stage(self) -> Stage:
+        self._require_all_noise("A bootstrap")
         own = super()._stage()
-        sample = replace(self._joint, bandwidth=own.sample.bandwidth)
-        corrected = _corrected_by_columns(sample.moments, len(self._values))
-        return replace(own, sample=sample, earlier=self._first, corrected=corrected)
+        sample = replace(self._first.joint, bandwidth=own.sample.bandwidth)
+        corrected = _corrected_in_resample(sample.moments, len(self._values))
+        corrected = corrected.fixing(own.recipe.region.fixed_positions)
+        return replace(own, sample=sample, earlier=self._first.stage, corrected=corrected)
 
     def _refitted(self, checked: Problem) -> Fit:
-        return TwoStageFit(checked, solve(checked), self._first, self._joint)._told_of(
-            self._inherited
-        )
+        return TwoStageFit(checked, solve(checked), self._first)
 
     def _weak_arrays(self, what: str, inverts: bool = True) -> NoReturn:
         raise OptionError(
@@ -105,6 +167,7 @@ def two_stage(
     vcov: str = "sandwich",
     bounds: Mapping[Any, Any] | None = None,
     constraint: Any = None,
+    starts: Any = None,
     time: Any = None,
     unit: Any = None,
 ) -> TwoStageFit:
@@ -113,13 +176,16 @@ def two_stage(
     Ω is that of g + Fψ, with F = ∂ḡ/∂a' and ψ each row's influence on a (Newey and McFadden,
     1994), so the weight, the standard errors and the tests all allow for the error in a. The
     rows, sampling weights, small-sample factor and kind of Ω are those of `first`, with
-    `Robust()` in place of `Homoskedastic()`. A bootstrap estimates both stages in each draw.
+    `Robust()` in place of `Homoskedastic()`. ψ keeps Windmeijer's correction if `first` has it.
+    What depends on an a with no standard error has none. A bootstrap estimates both stages in each
+    draw.
 
     Args:
         first: The first stage, fitted on the same rows.
         g: One row's moments, where `a` is shaped like `first.params`.
         data: The data, with the rows that `first` was given and in that order.
         start: Start values for b. The other options are those of `GMM`.
+        starts: More starts, as in `GMM.fit`.
         time: With `unit`, not needed: the rows follow those of `first`, and these must agree.
 
     Example:
@@ -162,13 +228,20 @@ def two_stage(
 
     both = Layout.of(np.append(flat, a))
     bound, joint = same_rows.bind(first._problem, of_both, columns, both, whole_sample=False)
-    weighted = _row_influence(recipe, with_bandwidth(sample, estimate.solution), estimate.solution)
-    influence = own_copy(_unweighted(weighted, sample), np.float64)
+    second = model._options.recipe(layout, bound, weight)
+    assembly.check_bounds(second, layout, flat)
+    fixed = second.region.fixed_positions
+    fixed_in_first = (layout.size + j for j in recipe.region.fixed_positions)
+    joint = replace(joint, moments=joint.moments.fixing((*fixed, *fixed_in_first)))
+    unmeasured = np.isnan(first._std_errors)
+    earlier = First(first._stage(), joint, tuple(first.names), unmeasured, tuple(first._alerts))
+    influence = own_copy(_influence(recipe, sample, estimate).T, np.float64)
 
     def corrected_at(params: np.ndarray) -> Problem:
-        slope = _linearize(joint, np.append(params, a))[1][:, layout.size :]
+        slope = earlier.slope(params)
         # Where g is not finite, the fit's own diagnosis says so.
-        moments = _corrected(joint.moments, a, np.where(np.isfinite(slope), slope, 0.0))
+        slope = np.where(np.isfinite(slope), slope, 0.0)
+        moments = _corrected(joint.moments, a, slope).fixing(fixed)
         return replace(
             first._problem,
             options=model._options,
@@ -182,30 +255,31 @@ def two_stage(
             start=params,
         )
 
-    second = model._options.recipe(layout, bound, weight)
-    assembly.check_bounds(second, layout, flat)
-    # Fψ has mean zero, so any F gives a consistent estimate at which to take a better F.
+    flat = np.clip(flat, *second.region.reach(len(flat)))
     checked = corrected_at(flat)
-    for _ in range(2):
-        found = solve(checked)
-        if found.status != Status.CONVERGED:
-            return TwoStageFit(checked, found, first._stage(), joint)
+    others = other_starts(checked, starts)
+    # Fψ has mean zero, so any F gives a consistent estimate at which to take a better F.
+    found = solve(checked, others)
+    if found.status == Status.CONVERGED:
         checked = corrected_at(np.asarray(found.solution.params))
-    used = (_linearize(joint, np.append(checked.start, a))[1][:, layout.size :] != 0).any(0)
-    fit = TwoStageFit(checked, solve(checked), first._stage(), joint)
-    return fit._told_of(_doubts(first, used))
+        found = solve(checked if others is None else replace(checked, start=flat), others)
+    if found.status == Status.CONVERGED:  # the last round stays at the minimum whose F it has
+        checked, minima = corrected_at(np.asarray(found.solution.params)), found.solution.minima
+        found = solve(checked)
+        found = found._replace(solution=found.solution._replace(minima=minima))
+    return TwoStageFit(checked, found, earlier)
 
 
-def _doubts(first: Fit, used: np.ndarray) -> list[str]:
-    """What spoils the first stage's errors spoils the second's. `used` marks the a that g reads."""
-    doubts = [f"In the first stage: {alert}" for alert in first._alerts]
-    if (unseen := used & np.isnan(first._std_errors)).any():
-        names = listed(np.array(first.names)[unseen], most=4)
-        doubts.append(
-            f"The first stage has no standard error for {names}, which g uses. Errors here leave "
-            "out that noise, and are too small if it matters."
-        )
-    return doubts
+def _moved_by(slope: np.ndarray, region: Region, found: Solution) -> tuple[np.ndarray, bool]:
+    """Which estimates (k,) move with ḡ along the columns of `slope` (l, any), and if J does."""
+    deviations = np.sqrt(np.abs(np.diag(found.moment_cov)))
+    deviations = np.where(deviations > 0, deviations, 1.0)[:, None]
+    slope = slope / np.abs(slope / deviations).max(0)  # so that rounding is judged free of units
+    sensitivity = _sensitivity(region, found)
+    moves = sensitivity @ slope
+    left = slope + found.jacobian @ moves  # what the estimate does not take up
+    moved = np.abs(moves) > _ROUNDING * np.abs(sensitivity) @ deviations
+    return moved.any(1), bool((np.abs(left) > _ROUNDING * deviations).any())
 
 
 def _check_calendar(first: Columns, second: Columns, time: Any, unit: Any) -> None:
@@ -224,13 +298,6 @@ def _check_calendar(first: Columns, second: Columns, time: Any, unit: Any) -> No
         )
 
 
-def _unweighted(influence: np.ndarray, sample: Sample) -> np.ndarray:
-    """ψ (rows, k) without the sampling weights, which the second stage applies again."""
-    if sample.weights is not None:
-        influence = influence / np.asarray(sample.weights)
-    return (influence - np.average(influence, axis=1, weights=sample.weights)[:, None]).T
-
-
 def _corrected(joint: Moments, a: np.ndarray, slope: np.ndarray) -> Moments:
     """g(w, b, a) + Fψ as a function of b, which reads ψ from one more column."""
     graph = joint.plan.source
@@ -243,17 +310,21 @@ def _corrected(joint: Moments, a: np.ndarray, slope: np.ndarray) -> Moments:
     return Moments.of(trace(moments, *columns, a, np.zeros(joint.plan.n_params - len(a))), False)
 
 
-def _corrected_by_columns(joint: Moments, n_params: int) -> Moments:
-    """The same for a resample, in which a and Fψ change: they follow the columns that g reads."""
+def _corrected_in_resample(joint: Moments, n_params: int) -> Moments:
+    """The same for a resample, which supplies its own Fψ as a column and its a as a constant."""
     plan = joint.plan
 
-    def moments(*values: Array) -> list[Array]:
-        *columns, a, correction, b = values
+    def moments(a: Array, *values: Array) -> list[Array]:
+        *columns, correction, b = values
         return [_evaluate(joint, plan.columns, columns, b, a) + correction]
 
     columns = [jax.ShapeDtypeStruct(*plan.source.types[i]) for i in plan.columns]
-    sizes = plan.n_params - n_params, plan.n_moments, n_params
-    return Moments.of(trace(moments, *columns, *map(np.zeros, sizes)), False)
+    a, correction, b = map(np.zeros, (plan.n_params - n_params, plan.n_moments, n_params))
+    traced = trace(moments, a, *columns, correction, b)
+    # Were a among the columns, whatever g solves from it would be solved again for each row.
+    inputs, constants = traced.graph.inputs, traced.graph.constants
+    graph = replace(traced.graph, inputs=inputs[1:], constants=(*constants, inputs[0]))
+    return Moments.of(replace(traced, graph=graph), False)
 
 
 def _evaluate(joint: Moments, inputs: Sequence[int], columns: Any, b: Array, a: Any) -> Array:

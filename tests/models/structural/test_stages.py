@@ -1,5 +1,6 @@
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -98,8 +99,6 @@ def test_what_is_amiss_in_the_first_stage_is_told_of_in_the_second():
     data = {"y": DATA["y"], "one": 1.0 * (np.arange(N) == 3)}
     first = jaxgmm.iv("y ~ one", data)
     assert two_stage(first, lambda w, b, a: w["y"] + a["Intercept"] - b, data, 0.0).converged
-    with pytest.warns(jaxgmm.InferenceWarning, match='no standard error for "one"'):
-        two_stage(first, lambda w, b, a: w["y"] + a["one"] - b, data, 0.0)
     with pytest.warns(jaxgmm.InferenceWarning):
         first = jaxgmm.GMM(lambda w, a: w["y"] - a, bounds={"b": (99, None)}).fit(data, 100.0)
     with pytest.warns(jaxgmm.InferenceWarning, match="In the first stage: .* at a bound"):
@@ -117,3 +116,73 @@ def test_so_is_what_its_bootstrap_cannot_allow_for(options, cause):
         warnings.filterwarnings("ignore", "(In the first stage|The estimate of)")
         first = jaxgmm.GMM(lambda w, a: w["z"][1:3] - a, **options).fit(DATA, 100.0)
         two_stage(first, lambda w, b, a: w["y"] + a - b, DATA, 0.0).bootstrap(9, seed=0)
+
+
+def test_a_second_stage_that_copies_the_first_has_its_corrected_error():
+    rng = np.random.default_rng(3)
+    z, (u, v) = rng.normal(size=(80, 20)), rng.normal(size=(2, 80))
+    x = z.sum(1) / 3 + u + v
+    data = {"z": z, "x": x, "y": u * np.abs(z[:, 1])}
+
+    def g(w, a):
+        return (w["y"] - a * w["x"]) * w["z"]
+
+    first = jaxgmm.GMM(g, vcov="windmeijer", covariance=jaxgmm.Robust(center=True)).fit(data, 0.0)
+    second = two_stage(first, lambda w, b, a: b - a + 0 * w["x"], data, 0.0)
+    assert_allclose(second.std_errors, first.std_errors, rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_only_what_depends_on_an_unmeasured_parameter_loses_its_error():
+    data = {"y": DATA["y"], "one": 1.0 * (np.arange(N) == 3), "z": DATA["z"][:, 1]}
+    first = jaxgmm.iv("y ~ one", data)
+
+    def exact(w, b, a):
+        return jnp.array([w["y"] + a["one"] - b["lost"], w["z"] - b["kept"]])
+
+    fit = two_stage(first, exact, data, {"lost": 0.0, "kept": 0.0})
+    assert np.isnan(fit.std_errors["lost"])
+    assert_allclose(fit.std_errors["kept"], data["z"].std() / np.sqrt(N))
+    assert '"lost", as g uses "one"' in str(fit)
+    with pytest.raises(jaxgmm.CovarianceError, match="no standard error"):
+        fit.bootstrap(9, seed=0)
+    fit = two_stage(first, lambda w, b, a: exact(w, {"lost": b, "kept": b}, a), data, 0.0)
+    assert np.isnan(fit.j_test.pvalue)
+    assert "no standard error" in str(fit.j_test)
+
+
+@pytest.mark.slow
+def test_a_second_stage_searches_from_its_starts():
+    x = 2 + np.random.default_rng(0).normal(size=N) / 10
+    first = jaxgmm.GMM(lambda w, a: w - a).fit(x, 0.0)
+
+    def g(w, b, a):
+        return jnp.array([b**2 - w * a, (b - w) / 10 + (w - a) ** 2 - 0.01])
+
+    options = {"method": "one-step"}
+    assert two_stage(first, g, x, -1.0, **options).params < 0
+    fit = two_stage(first, g, x, -1.0, starts=[3.0], **options)
+    assert_allclose(fit.params, x.mean(), atol=1e-3)
+    assert_allclose(fit.std_errors, x.std() / np.sqrt(N), rtol=0.01)
+    assert len(fit.local_minima) == 2
+
+
+@pytest.mark.slow
+def test_a_resample_runs_an_inner_model_once_for_all_its_rows():
+    runs = []
+
+    def inner(a):
+        return jax.pure_callback(
+            lambda x: runs.append(x) or x,
+            jax.ShapeDtypeStruct((), float),
+            a,
+            vmap_method="sequential",
+        )
+
+    solved = jax.custom_jvp(inner)
+    solved.defjvps(lambda change, *_: change)
+    first = jaxgmm.GMM(lambda w, a: w["y"] - a).fit(DATA, 0.0)
+    fit = two_stage(first, lambda w, b, a: w["y"] ** 2 - solved(a * b), DATA, 1.0)
+    runs.clear()
+    fit.bootstrap(2, seed=0)
+    assert 0 < len(runs) < 60
