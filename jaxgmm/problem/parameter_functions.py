@@ -95,6 +95,16 @@ def fixed_by(h: Restriction, k: int) -> FixedValues | None:
     return FixedValues(values, tuple(positions.tolist())) if alone.any() else None
 
 
+def at_fixed_values(params: np.ndarray, constraint: Any, layout: Layout) -> np.ndarray:
+    """A copy of `params` (k,) in which whatever the constraint fixes has its value."""
+    params = np.array(params)
+    if constraint is not None and (
+        fixed := fixed_by(restriction(constraint, layout)[0], len(params))
+    ):
+        params[list(fixed.positions)] = fixed.values
+    return params
+
+
 def _returns_a_comparison(graph: Graph) -> bool:
     """Whether some output is true or false, changed only in its shape or type."""
     plain = {"convert_element_type", "reshape", "broadcast_in_dim", "concatenate", "stack"}
