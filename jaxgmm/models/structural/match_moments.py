@@ -140,6 +140,7 @@ def match_moments(
     _check_options(options, weight)
     in_python = checks.flag("black_box", options.get("black_box", False))
     layout, flat = read_start(start)
+    flat = at_fixed_values(flat, options.get("constraint"), layout)
 
     selection = arguments.selection(options | {"covariance": covariance})
     observed = observed_statistics.measure(statistics, data, covariance, selection, seed, in_python)
