@@ -27,12 +27,16 @@ class Covariance:
     kind: Literal["robust", "cluster", "homoskedastic", "hac", "known"] = "robust"
     center: bool = False
     window: hac.Window = hac.Window()
+    scale: float = 1.0  # the factor for the degrees of freedom that absorbed effects took
+
+    def scaled(self, cov: Array) -> Array:
+        return cov if self.scale == 1 else cov * self.scale
 
 
 def moment_cov(covariance: Covariance, sample: Sample, params: Array) -> Array:
     """Ω at `params`, shape (l, l)."""
     key = (covariance, sample.bandwidth, params)
-    return sample.once(lambda: _layers(covariance, sample, At(params))[0], *key)
+    return sample.once(lambda: covariance.scaled(_layers(covariance, sample, At(params))[0]), *key)
 
 
 def with_slopes(
@@ -46,7 +50,7 @@ def with_slopes(
 
     def along(directions: Array) -> tuple[Any, Any]:
         at = At(params, directions)
-        covs = _layers(covariance, sample, at)
+        covs = covariance.scaled(_layers(covariance, sample, at))
         values, slopes = use(sample.means(at), covs)
         return values, slopes
 
@@ -80,13 +84,13 @@ def series_cov(covariance: Covariance, sample: Sample, rows: Array) -> Array:
     Under homoskedasticity, which says nothing about other series, this is the robust estimate.
     """
     if covariance.kind == "hac":
-        return _long_run_cov(covariance, sample, rows[None])[0]
+        return covariance.scaled(_long_run_cov(covariance, sample, rows[None])[0])
     means = times(rows, sample.counts).sum(1)[None] / sample.n_obs if covariance.center else None
     layers = centred(rows[None], means, sample.counts)
     if covariance.kind != "cluster":
-        return with_first(layers, layers)[0] / sample.n_obs
+        return covariance.scaled(with_first(layers, layers)[0] / sample.n_obs)
     sums = _add_to_clusters(_no_sums(sample, len(rows)), sample.clusters, layers)
-    return _across_clusters(sums, 1)[0] / sample.n_obs
+    return covariance.scaled(_across_clusters(sums, 1)[0] / sample.n_obs)
 
 
 def holds_all_rows(covariance: Covariance, sample: Sample) -> bool:
@@ -138,7 +142,7 @@ def constant_moments(
     if sample.known_cov is not None:
         return xp.zeros(len(mean), bool)
     if covariance.kind in ("robust", "homoskedastic"):
-        square = xp.diag(cov) + (mean**2 if covariance.center else 0.0)
+        square = xp.diag(cov) / covariance.scale + (mean**2 if covariance.center else 0.0)
     else:
         at = At(params)
         square = sample.sum(_squares, mean.shape, at, _offsets(sample, at)) / sample.n_obs
