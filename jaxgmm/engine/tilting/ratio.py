@@ -34,7 +34,7 @@ def least_squares(
     The residual is `like` ḡ, stretched to the length that Q calls for, so the solver is that of
     GMM. With `eased`, the moments need only fall to that share of ḡ: at 1 they always can.
     """
-    used = linalg.kept(like)
+    used, scale = linalg.kept(like), recipe.covariance.scale
 
     def weigh(params: Array) -> tuple[Array, Array, Array, Array, Terms]:
         rows = sample.rows(params)
@@ -46,7 +46,7 @@ def least_squares(
         heights, factors, _ = dual.rho(recipe.method, multipliers @ found.values)
         plain = dot(like, total / found.divisor)
         square = xp.where(plain @ plain > _AT_A_ROOT, plain @ plain, xp.inf)
-        stretch = xp.sqrt(xp.abs(2 * (heights @ found.counts) / found.divisor / square))
+        stretch = xp.sqrt(xp.abs(2 * (heights @ found.counts) / (scale * found.divisor) / square))
         return plain, xp.where(square < xp.inf, stretch, 1.0), multipliers, factors, found
 
     def measure(params: Array) -> Array:
@@ -59,7 +59,7 @@ def least_squares(
         factors = factors - eased * (factors @ found.counts) / found.counts.sum()
         by_row = terms.to_rows(recipe.covariance, sample, factors)
         # λ is at a maximum, so its own slopes drop out of the gradient.
-        gradient = -dot(multipliers, _jacobian(sample, params, by_row))
+        gradient = -dot(multipliers, _jacobian(sample, params, by_row)) / scale
         residual, jacobian = stretch * plain, stretch * (like @ mean_jacobian)
         turn = (gradient - dot(residual, jacobian)) / linalg.nonzero(residual @ residual)
         jacobian = jacobian + xp.outer(residual, xp.where(plain @ plain > _AT_A_ROOT, turn, 0.0))
@@ -86,8 +86,9 @@ def implied(
     by_row = terms.to_rows(recipe.covariance, sample, factors)
     ratio = xp.maximum(2 * (heights @ found.counts) * sample.n_obs / found.divisor, 0.0)
     jacobian = _jacobian(sample, params, by_row)
-    tilt = Tilt(multipliers, ratio, _probabilities(sample, by_row))
-    return Implied(tilt, jacobian, cov / found.divisor)
+    scale = recipe.covariance.scale
+    tilt = Tilt(multipliers / scale, ratio / scale, _probabilities(sample, by_row))
+    return Implied(tilt, jacobian, cov * scale / found.divisor)
 
 
 def untilted(sample: Sample) -> Tilt:

@@ -29,7 +29,7 @@ class Roots(NamedTuple):
 
     shares: Array  # (1 + k,): rising, and one for each exogenous regressor
     vectors: Array  # (1 + k, 1 + k): a row c of these stands for b = (c @ vectors)[1:] / (...)[0]
-    n_obs: Array
+    n_obs: Array  # less what absorbed effects took
     n_instruments: Array
     residual_df: Array
     status: Array
@@ -65,7 +65,8 @@ def roots(recipe: Recipe, sample: Sample, estimate: Estimate) -> Roots:
     vectors = xp.concatenate([vectors[:, :1], vectors[:, 1:] @ forms.axes], axis=1)
     count = sample.n_obs - forms.residual_df - recipe.absorbed.total
     status = xp.where(forms.residual_df > 0, estimate.status, Status.TOO_FEW_OBSERVATIONS)
-    return Roots(shares, vectors, sample.n_obs, count, forms.residual_df, status)
+    n_obs = sample.n_obs / recipe.covariance.scale
+    return Roots(shares, vectors, n_obs, count, forms.residual_df, status)
 
 
 def under_null(found: Roots, value: Array, slope: Array) -> Array:

@@ -80,7 +80,8 @@ def _with_slope_cov(recipe: Recipe, sample: Sample, params: Array, direction: Ar
     mix = xp.stack([unit[0], direction @ unit[1:]])
     if recipe.covariance.kind == "homoskedastic":
         shape = (2 * sample.moments.plan.n_errors,) * 2
-        return _times_instruments(sample, sample.sum(_error_squares, shape, at, mix) / sample.n_obs)
+        errors = sample.sum(_error_squares, shape, at, mix) / sample.n_obs
+        return _times_instruments(sample, recipe.covariance.scaled(errors))
     rows = sample.fold(_place_mixed, xp.zeros((2, sample.n_moments, sample.n_rows)), at, mix)
     return omega.series_cov(recipe.covariance, sample, rows.reshape(-1, sample.n_rows))
 
