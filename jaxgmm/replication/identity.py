@@ -95,6 +95,7 @@ def of_recipe(recipe: Recipe, sample: Sample, start: np.ndarray) -> dict[str, An
         **({} if recipe.smooth else {"option smooth": False}),
         **({"option fuller": recipe.fuller} if recipe.is_liml else {}),
         **({"effects absorbed": list(recipe.absorbed)} if recipe.absorbed.total else {}),
+        **({} if recipe.covariance.scale == 1 else {"option count_absorbed": True}),
     }
 
 
