@@ -64,7 +64,9 @@ def _moments(problem: Problem, which: np.ndarray) -> str:
 
 
 def _unit(problem: Problem) -> str:
-    return "cluster" if problem.sample.clusters else "row"
+    if problem.sample.clusters:
+        return "cluster"
+    return "unit" if problem.recipe.observations else "row"
 
 
 def _not_positive(problem: Problem) -> str:

@@ -48,6 +48,7 @@ class Recipe:
     fuller: float | None = static()  # Fuller's constant, if the one step is LIML and not 2SLS
     first_root: Array | None = None  # (l, l): root' root is the first weight; None for the default
     region: Region = field(default_factory=Region)
+    resting: Array | None = None  # (r, k): directions known to rest on a single row or cluster
 
     @property
     def is_liml(self) -> bool:

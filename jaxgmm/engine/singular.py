@@ -20,7 +20,7 @@ from jaxgmm.engine.status import Status, first_failure
 # as large a share of a standard error from it, and Ω can still be inverted.
 _IMPOSED_VARIANCE = 1e-8
 # A standard error is withheld if more than this share of its variance cannot be seen.
-_UNSEEN_SHARE = 0.01
+UNSEEN_SHARE = 0.01
 _TRIALS = 3
 
 
@@ -111,11 +111,23 @@ def unmeasured(recipe: Recipe, sample: Sample, found: Solution) -> Array:
     def look(_: tuple[Array, Array]) -> tuple[Array, Array]:
         ways = sample.clusters[:2] or (xp.arange(sample.n_rows),)
         shares = xp.stack([_unseen_shares(recipe, sample, found, way) for way in ways])
-        return xp.bool_(False), (shares > _UNSEEN_SHARE).any(0)
+        return xp.bool_(False), (shares > UNSEEN_SHARE).any(0)
 
     # Under vmap `cond` would look in every fit, and a loop does so only if some fit needs it.
     pending = suspect & (found.status == Status.CONVERGED)
     return xp.while_loop(lambda state: state[0], look, (pending, none))[1]
+
+
+def resting(recipe: Recipe, params: Array) -> Array:
+    """Which parameters (k,) move along the recipe's `resting` directions, within its constraint."""
+    assert recipe.resting is not None
+    directions = free = recipe.resting
+    if recipe.region.restriction is not None:
+        slope = recipe.region.linearize(params)[1]
+        change, terms = slope @ directions.T, xp.abs(slope) @ xp.abs(directions.T)
+        barred = linalg.orthonormal(xp.where(xp.abs(change) > 1e-7 * terms, change, 0.0))
+        free = directions - barred.T @ barred @ directions
+    return (free**2).sum(0) > linalg.REDUNDANT_VARIANCE * (directions**2).sum(0)
 
 
 def _unseen_shares(recipe: Recipe, sample: Sample, found: Solution, groups: Array) -> Array:

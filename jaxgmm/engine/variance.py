@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxgmm.engine import implicit, k_class, linalg, steps
+from jaxgmm.engine import implicit, k_class, linalg, singular, steps
 from jaxgmm.engine.arrays import Array, kernel, xp
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.inexact.slope_noise import noise_stretch
@@ -25,6 +25,8 @@ def finish(recipe: Recipe, sample: Sample, found: Solution, stretched: bool = Tr
     A score's variance is right as it stands, so a test of one asks for no `noise_stretch`.
     """
     n, n_free = sample.n_obs, len(found.params) - recipe.region.n_restrictions
+    if recipe.resting is not None:
+        found = found._replace(unmeasured=found.unmeasured | singular.resting(recipe, found.params))
     inverse, identified = whitened_inverse(recipe.region, found, found.root)
     residual, efficient_inverse = linalg.dot(found.root, found.mean), inverse
     if recipe.method == "one-step" or recipe.vcov == "efficient":
@@ -100,7 +102,8 @@ def assumed_moment_cov(recipe: Recipe, sample: Sample, found: Solution) -> Array
     """The Ω (l, l) inside a sandwich. Classical errors take Σ ⊗ Z'Z/n, whatever Ω the fit has."""
     if recipe.vcov != "classical":
         return found.moment_cov
-    return omega.moment_cov(omega.Covariance("homoskedastic"), sample, found.params)
+    classical = omega.Covariance("homoskedastic", scale=recipe.covariance.scale)
+    return omega.moment_cov(classical, sample, found.params)
 
 
 def whitened_inverse(region: Region, found: Solution, root: Array) -> tuple[Array, Array]:
@@ -182,7 +185,8 @@ def small_sample_factor(recipe: Recipe, sample: Sample, n_free: int) -> tuple[Ar
 def _factor(recipe: Recipe, sample: Sample, n_params: Array) -> Array:
     n = xp.float64(recipe.observations or sample.n_obs)
     n_params = n_params + recipe.absorbed.counted
-    left = xp.where(n > n_params, n - n_params, xp.nan)
+    # Ω has its own factor for the effects, which this one replaces.
+    left = xp.where(n > n_params, n - n_params, xp.nan) * recipe.covariance.scale
     if not _is_clustered(recipe, sample):
         return n / left
     clusters = omega.term_count(sample)

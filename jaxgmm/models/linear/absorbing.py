@@ -11,16 +11,33 @@ from jaxgmm.data.formula import design_matrix
 from jaxgmm.data.formula.design_matrix import INTERCEPT, Design
 from jaxgmm.data.formula.variables import Variables
 from jaxgmm.data.rows import Selection
+from jaxgmm.engine.arrays import stepwise
+from jaxgmm.engine.covariance import hac, omega
 from jaxgmm.errors import DataError, IdentificationError, OptionError, listed
 from jaxgmm.models import arguments
-from jaxgmm.models.linear import effects
-from jaxgmm.models.linear.equations import Equation
+from jaxgmm.models.linear import effects, resting
+from jaxgmm.models.linear.equations import Equation, LinearMoments
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.results.fit import solve
 
 # The effects absorb a column if they leave under this share of its spread, or of its length
 # if it was stored as float32, or in any case under the second share of its length.
 _SPREAD, _LENGTH = 1e-7, 1e-13
-# Variances that are too small by these factors get a line under the table, and a warning.
-_NOTED, _WARNED = 1.02, 1.6
+_BANDWIDTHS = 10  # past which no kernel gives a lag any weight to speak of
+
+
+def _kernel(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The row at each date of a HAC estimate, with -1 for a gap, and the weights of its lags."""
+    recipe, sample, picked = problem.recipe, problem.sample, None
+    covariance = replace(recipe.covariance, center=False)
+    if covariance.window.automatic:
+        first_step = replace(recipe, method="one-step", vcov="sandwich")
+        picked = np.nan_to_num(solve(replace(problem, recipe=first_step)).solution.bandwidth)
+    with stepwise():
+        places = omega.in_time(covariance, sample, 1.0 + np.arange(sample.n_rows)[None, None])[0]
+        reach = int(_BANDWIDTHS * hac.bandwidth_of(covariance.window, picked))
+        most = min(reach, places.size - 1, sample.reach or reach)
+        return places.ravel().astype(int) - 1, hac.lag_weights(covariance.window, picked, most)
 
 
 def _is_rounding(left: np.ndarray, column: np.ndarray) -> bool:
@@ -33,7 +50,11 @@ def _is_rounding(left: np.ndarray, column: np.ndarray) -> bool:
 class Absorption:
     """The fixed effects of one fit, on the rows that it uses."""
 
-    def __init__(self, absorb: Any, variables: Variables, selection: Selection) -> None:
+    def __init__(
+        self, absorb: Any, count: bool, variables: Variables, selection: Selection
+    ) -> None:
+        """`count` says whether Ω allows for their degrees of freedom."""
+        self._count = count
         self.names = arguments.column_names("absorb", absorb)
         codes = [self._read(name, variables) for name in self.names]
         complete = design_matrix.complete_rows(variables, selection)
@@ -100,7 +121,7 @@ class Absorption:
             f"within their groups. {advice}"
         )
 
-    def described(self) -> dict[str, str]:
+    def described(self, problem: Problem) -> dict[str, str]:
         """The lines under a table."""
         sets = [
             f"{name} ({size} levels{', nested in the clusters' * nested})"
@@ -109,23 +130,46 @@ class Absorption:
             )
         ]
         lines = {"Absorbed": f"{'; '.join(sets)}; {self.degrees.counted} degree(s) of freedom"}
+        if (scale := problem.recipe.covariance.scale) > 1:
+            lines["Absorbed"] += f", for which Omega is times {scale:.4g}"
+        elif not self._count:
+            lines["Absorbed"] += ", not counted in Omega"
         return lines | ({"Singletons dropped": str(self._singletons)} if self._singletons else {})
 
-    def shortfall(self, small_sample: bool) -> tuple[str, bool]:
-        """What Ω's divisor n does to the errors and tests, and whether that is worth a warning."""
-        factor = self.degrees.variance_factor(int(self.used.sum()))
-        if factor < _NOTED:
-            return "", False
-        errors = f"the standard errors are about {1 - factor**-0.5:.0%} too small, and "
-        option = ", or for the errors pass small_sample=True"
-        if small_sample:
-            errors = option = ""
-        return (
-            f"The effects use up {1 - 1 / factor:.0%} of the degrees of freedom, so "
-            f"{errors}J, C, S and K are about {factor - 1:.0%} too large. "
-            f"Cluster by the effects{option}."
-        ), factor > _WARNED
+    def counted_in(self, problem: Problem) -> Problem:
+        """The problem with Ω times the factor by which the effects make it too small."""
+        recipe, degrees = problem.recipe, problem.recipe.absorbed
+        if not self._count:
+            return problem
+        if recipe.covariance.kind == "hac":
+            share = self._in_order(problem).unseen_share(*_kernel(problem))
+            degrees = degrees._replace(crossing=round(share * degrees.counted))
+        scale = degrees.variance_factor(problem.sample.n_rows)
+        recipe = replace(recipe, covariance=replace(recipe.covariance, scale=scale))
+        return replace(problem, recipe=replace(recipe, absorbed=degrees))
 
+    def with_resting(self, problem: Problem, model: LinearMoments) -> Problem:
+        """The problem with the directions that rest on one row or cluster, given the effects."""
+        if problem.recipe.covariance.kind == "homoskedastic":
+            return problem
+        (equation,), sample, sets = model.equations, problem.sample, self._in_order(problem)
+        parts = [model.positions(n) for n in (equation.instrument_columns, equation.regressors)]
+        matrix, few, found = np.asarray(sample.columns[0]), sets.few_rows(), []
+        for groups in sample.clusters[:2] or [np.arange(sample.n_rows)]:
+            z, x = (matrix[few][:, part] for part in parts)
+            if not resting.is_spread(z, x, groups[few], sets.among(few).net):
+                z, x = (matrix[:, part] for part in parts)
+                found += list(resting.directions(z, x, groups, sets.net))
+        directions = np.array(found) if found else None
+        return replace(problem, recipe=replace(problem.recipe, resting=directions))
+
+    def _in_order(self, problem: Problem) -> effects.Effects:
+        """The effects on the rows as the problem has them."""
+        if problem.kept is None:
+            return self._effects
+        return self._effects.among(np.cumsum(self.used)[problem.kept] - 1)
+
+    @staticmethod
     @staticmethod
     def _read(name: str, variables: Variables) -> np.ndarray:
         """The codes of a column, or of the cells of several, as in "firm:year"."""

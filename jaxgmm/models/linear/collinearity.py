@@ -25,12 +25,15 @@ def remainders(matrix: np.ndarray, split: int = 0) -> Remainders:
 
     The rows from `split` on may have other zeros than those before, as a panel's levels do.
     """
-    size = matrix.shape[1]
-    lengths = np.linalg.norm(matrix, axis=0)
     squares = sum(part.var(0) * len(part) for part in np.split(matrix, [split]) if len(part))
     spreads = np.where((matrix % 1 == 0).all(0), 0.0, np.sqrt(squares))
-    rounding = _ROUNDING * max(len(matrix) / 10_000, 1) ** 0.5
-    factor = np.asarray(np.linalg.qr(matrix, "r"))
+    return of_factor(np.asarray(np.linalg.qr(matrix, "r")), len(matrix), _STORED * spreads)
+
+
+def of_factor(factor: np.ndarray, n_rows: int, noise: np.ndarray | float = 0.0) -> Remainders:
+    """The same from the matrix's R. A remainder must pass its rounding by `noise` (p,)."""
+    size, lengths = factor.shape[1], np.linalg.norm(factor, axis=0)
+    rounding, noise = _ROUNDING * max(n_rows / 10_000, 1) ** 0.5, np.broadcast_to(noise, size)
     basis, to_basis = np.zeros_like(factor), np.zeros((size, size))
     combinations, shares, redundant = np.eye(size), np.zeros(size), np.ones(size, bool)
     for j in range(size):
@@ -39,7 +42,7 @@ def remainders(matrix: np.ndarray, split: int = 0) -> Remainders:
             along = left @ basis
             left, combinations[:, j] = left - basis @ along, combinations[:, j] - to_basis @ along
         length, terms = np.linalg.norm(left), (np.abs(combinations[:, j]) * lengths).max()
-        if length > rounding * terms + _STORED * spreads[j]:
+        if length > rounding * terms + noise[j]:
             basis[:, j], to_basis[:, j] = left / length, combinations[:, j] / length
             shares[j], redundant[j] = length / terms, False
     return Remainders(combinations, shares, redundant)

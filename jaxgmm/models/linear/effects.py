@@ -17,6 +17,7 @@ _TOLERANCE = 1e-13
 # Or less than this share of the lengths of the column and of its effects, which is rounding.
 _ROUNDING = 1e-14
 MAX_ITERATIONS = 50_000
+_FEW_LEVELS = 200
 _FEW = 1e-3  # effects for each row, which change no variance by enough to look at the clusters
 
 
@@ -88,6 +89,19 @@ class Effects:
 
         return on_each(subtract)
 
+    def among(self, rows: np.ndarray) -> "Effects":
+        """The same sets on some of the rows, with no weights."""
+        return Effects([values.codes(way[rows]) for way in self.codes], None)
+
+    def net(self, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The columns of a matrix of these rows, net of the effects among them alone."""
+        return np.column_stack(self.among(rows).remove(list(matrix.T)))
+
+    def few_rows(self) -> np.ndarray:
+        """The positions of a few thousand rows, which share their groups as far as they can."""
+        rows = np.flatnonzero(self._first < _FEW_LEVELS)
+        return rows[:: 1 + len(rows) // (20 * _FEW_LEVELS)]
+
     def dummies(self, within: Sequence[bool]) -> list[np.ndarray]:
         """The dummies (rows,) of the sets that are not marked, net of those that are."""
         sets = list(zip(self.codes, self.sizes, within, strict=True))
@@ -124,6 +138,20 @@ class Effects:
             crossing = sum(self.sizes[j] * _crossing(self.codes[j], clusters) for j in others)
             share = crossing / max(sum(self.sizes[j] for j in others), 1)
         return Absorbed(count(sets), counted, round(share * counted))
+
+    def unseen_share(self, rows: np.ndarray, weights: np.ndarray) -> float:
+        """`_crossing` for a HAC estimate, which holds each pair of rows by the weight of its lag.
+
+        `rows` has the row at each date, or -1. The weight of a lag stands for its lead too.
+        """
+        seen = 0.0
+        for way, size in zip(self.codes, self.sizes, strict=True):
+            counts = np.bincount(way)
+            groups, pair = np.where(rows < 0, -1, way[rows]), (rows >= 0) / counts[way[rows]] ** 2
+            lags = range(1, len(weights))
+            held = sum(weights[j] * pair[j:] @ (groups[j:] == groups[:-j]) for j in lags)
+            seen += size * held / (1 - 1 / counts).sum()
+        return 1 - seen / sum(self.sizes)
 
     def _n_parts(self, i: int, j: int) -> int:
         """How many groups of levels of two sets no row connects."""

@@ -128,7 +128,8 @@ class LinearFit(Fit):
 
         partial, shea = form.partial_r2()
         classical = partial / (1 - partial) * form.residual_df / q
-        tests = [self._robust_f(name, equation, recipe.covariance) for name in equation.endogenous]
+        stages = [self._stage_of(name, equation, recipe.covariance) for name in equation.endogenous]
+        tests = [_robust_f(stage, equation.excluded) for stage in stages]
         columns: dict[str, Any] = {
             "partial_r2": partial,
             "shea_r2": shea,
@@ -142,7 +143,12 @@ class LinearFit(Fit):
         foot = [f"f: F({q}, {form.residual_df}). robust_f: {tests[0].distribution}, {kind}"]
         if form.m <= q:  # with fewer, it is a constraint that identifies the model
             columns |= form.statistics(robust, bias, recipe.is_liml)
-        if "critical_f" in columns:
+        if stages[0]._estimate.solution.unmeasured[np.isin(instruments, equation.excluded)].any():
+            lost = ["kleibergen_paap_f", "effective_f", "critical_f", "simple_critical_f"]
+            lost += ["conditional_f", "conditional_pvalue"] * robust
+            columns |= {name: np.full(form.m, np.nan) for name in lost if name in columns}
+            foot.append("No robust statistic: an instrument rests on a single row or cluster.")
+        elif "critical_f" in columns:
             estimator = "LIML" if recipe.is_liml else "2SLS"
             foot.append(f"critical_f: at 5%, for a bias of {estimator} above {100 * bias:g}%")
         return Figures(Table(equation.endogenous, columns, head, foot, sideways=True))
@@ -156,7 +162,8 @@ class LinearFit(Fit):
         Each draw multiplies a cluster's restricted residuals, and those of the first stages, by one
         random factor, and fits again (Davidson and MacKinnon, 2010). That holds the size with few
         clusters. The p-value is the share of statistics that are at least the sample's, which
-        counts as a draw.
+        counts as a draw. For OLS and exactly identified IV, the null is imposed by least squares or
+        2SLS, whatever the method.
 
         Args:
             h: The null: `{"name": value}`, or a function that is zero under it.
@@ -169,9 +176,18 @@ class LinearFit(Fit):
         plan = checks.whole_number("draws", draws), checks.seed(seed)
         checks.one_of("scheme", scheme, wild.WEIGHTS)
         test, traced = self.wald(h), self._hypothesis(h, "The wild bootstrap")[0]
+        problem = self._problem
+        if not (
+            estimate.j_df or recipe.region.n_restrictions or self.active_bounds or recipe.fuller
+        ):
+            # Every method gives this estimate, but would impose the null under its own weight.
+            recipe = replace(
+                recipe, method="one-step", vcov="sandwich", first_root=None, fuller=None
+            )
+            estimate = solve(problem := replace(problem, recipe=recipe))
         under_null = _restrict(recipe, sample, estimate, traced)
         from_outcome("wild bootstrap", Outcome(0.0, 1, under_null.status))
-        fitted = self._problem, self._linear, self._absorption
+        fitted = problem, self._linear, self._absorption
         pvalue, how = wild_bootstrap.pvalue(
             *fitted, traced, under_null.solution.params, *plan, scheme
         )
@@ -274,16 +290,11 @@ class LinearFit(Fit):
             )
         return Design(variables, used)
 
-    def _robust_f(self, name: str, equation: Equation, covariance: Covariance) -> TestResult:
-        """The Wald test of the excluded instruments in the first stage of `name`."""
+    def _stage_of(self, name: str, equation: Equation, covariance: Covariance) -> Fit:
+        """The first stage of `name`, by OLS."""
         stage = Equation(None, name, equation.instruments, equation.instruments)
         ols: dict[str, Any] = {"method": "one-step", "region": Region(), "small_sample": True}
-        fit, _ = self._refit(stage, covariance=covariance, **ols)
-        try:
-            return fit.wald(dict.fromkeys(equation.excluded, 0.0))
-        except (CovarianceError, OptionError):
-            cause = "unavailable, as the instruments' coefficients have a singular covariance"
-            return TestResult("Wald test", np.nan, len(equation.excluded), np.nan, cause)
+        return self._refit(stage, covariance=covariance, **ols)[0]
 
     def _with_instruments(
         self, names: list[str], new: Mapping[str, Any]
@@ -313,18 +324,24 @@ class LinearFit(Fit):
             start=self._values if same else np.zeros(model.layout.size),
         )
         changed, model = conditioned(rebound(changed, model, new), model)
+        if self._absorption is not None:
+            changed = self._absorption.with_resting(changed, model)
         return Fit(changed, solve(changed)), model
+
+
+def _robust_f(stage: Fit, excluded: list[str]) -> TestResult:
+    """The Wald test of the excluded instruments in a first stage."""
+    try:
+        return stage.wald(dict.fromkeys(excluded, 0.0))
+    except (CovarianceError, OptionError):
+        cause = "unavailable, as the instruments' coefficients have a singular covariance"
+        return TestResult("Wald test", np.nan, len(excluded), np.nan, cause)
 
 
 def _tell_of(absorption: Absorption | None, fit: Fit) -> None:
     """Add the absorbed effects to a fit's table."""
     if absorption is not None:
-        fit._conventions |= absorption.described()
-        shortfall, serious = absorption.shortfall(fit._problem.recipe.small_sample)
-        if serious:
-            fit._alert(shortfall)
-        elif shortfall:
-            fit._conventions["Degrees of freedom"] = shortfall
+        fit._conventions |= absorption.described(fit._problem)
 
 
 def _score_test(fit: Fit, model: LinearMoments, names: list[str]) -> tuple[float, int]:

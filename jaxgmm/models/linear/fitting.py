@@ -14,12 +14,13 @@ from jaxgmm.data.reader import Columns
 from jaxgmm.engine import linalg, steps
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.forms import FromPython
-from jaxgmm.engine.recipe import NONE_ABSORBED, Absorbed, Estimate
+from jaxgmm.engine.recipe import NONE_ABSORBED, Estimate
 from jaxgmm.engine.region import Region
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import CovarianceError, DataError, IdentificationError, listed
 from jaxgmm.models import arguments
 from jaxgmm.models.linear import collinearity
+from jaxgmm.models.linear.absorbing import Absorption
 from jaxgmm.models.linear.equations import MATRIX, Equation, LinearMoments
 from jaxgmm.problem import moment_function
 from jaxgmm.problem.assembly import Problem
@@ -41,7 +42,7 @@ def fit_linear(
     design: Design,
     options: Mapping[str, Any],
     result: Callable[[Problem, Estimate, LinearMoments], F],
-    absorbed: Absorbed = NONE_ABSORBED,
+    absorption: Absorption | None = None,
     fuller: float | None = None,
 ) -> F:
     """Fit the equations under the options that `door` was given, and wrap them as `result`."""
@@ -52,6 +53,7 @@ def fit_linear(
     short = [e for e in model.equations if len(e.instruments) < len(e.regressors)]
     if short and free:
         raise IdentificationError(_too_few(short[0]))
+    absorbed = NONE_ABSORBED if absorption is None else absorption.degrees
     widest = max(len(equation.regressors) for equation in model.equations)
     if free and (n_rows := int(design.used.sum())) <= widest + absorbed.total:
         effects = f" and {absorbed.total} fixed effects" * bool(absorbed.total)
@@ -81,6 +83,8 @@ def fit_linear(
     )
     try:
         checked = checked if short else from_free_estimate(checked)
+        if absorption is not None:
+            checked = absorption.with_resting(absorption.counted_in(checked), model)
         found = solve(checked, others)
         if free and found.status in (Status.STALLED, Status.NOT_IDENTIFIED):
             _check_columns(model, matrix[design.used], None, free)

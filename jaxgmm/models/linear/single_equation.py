@@ -14,7 +14,6 @@ from jaxgmm.data.formula import design_matrix, parser
 from jaxgmm.data.formula.design_matrix import Design
 from jaxgmm.data.formula.variables import Variables
 from jaxgmm.data.reader import Columns
-from jaxgmm.engine.recipe import NONE_ABSORBED
 from jaxgmm.errors import OptionError, listed
 from jaxgmm.models import arguments
 from jaxgmm.models.arguments import selection
@@ -27,7 +26,13 @@ from jaxgmm.problem.options import METHODS
 
 
 def iv(
-    formula: str, data: Any, *, absorb: Any = None, fuller: float = 0, **options: Any
+    formula: str,
+    data: Any,
+    *,
+    absorb: Any = None,
+    count_absorbed: bool = True,
+    fuller: float = 0,
+    **options: Any,
 ) -> LinearFit:
     """Estimate y = x'b + e from E[z e] = 0, in closed form.
 
@@ -42,6 +47,8 @@ def iv(
             up among the caller's variables.
         absorb: Fixed effects to remove, with the intercept: a column or a list of columns, where
             "firm:year" stands for the cells of two. Rows that are alone in a group are dropped.
+        count_absorbed: If False, Ω has the divisor n in spite of the effects, as in programs that
+            apply no correction. With short groups, errors are then too small and tests too large.
         fuller: With `method="liml"`, Fuller's constant, such as 1 or 4.
         **options: Those of `GMM` and `GMM.fit`, with the same defaults: `method`, `covariance`,
             `vcov`, `small_sample`, `constraint`, `missing`, `weights` and the rest.
@@ -56,12 +63,12 @@ def iv(
     """
     parsed = parser.parse(formula)
     options, constant = _read_method(options, fuller)
-    absorption = None
+    absorption, count = None, checks.flag("count_absorbed", count_absorbed)
     if absorb is not None and arguments.column_names("absorb", absorb):
         # The effects span a constant, so a categorical is coded against one.
         parsed = replace(parsed, exogenous=parser.with_intercept(parsed.exogenous))
         variables = design_matrix.of_formulas([parsed], data, selection(options))
-        absorption = Absorption(absorb, variables, selection(options))
+        absorption = Absorption(absorb, count, variables, selection(options))
         design = Design(variables, absorption.used)
     else:
         design = design_matrix.from_formulas([parsed], data, selection(options))
@@ -80,8 +87,8 @@ def iv(
     terms = {str(term): coded[term] for term in parsed.endogenous}
     spanned = design.with_implied_intercept(parsed.instruments)
     result = partial(LinearFit, terms=terms, spanned=spanned, absorption=absorption)
-    absorbed = NONE_ABSORBED if absorption is None else absorption.degrees
-    return fit_linear(iv, LinearMoments.of([equation]), design, options, result, absorbed, constant)
+    model = LinearMoments.of([equation])
+    return fit_linear(iv, model, design, options, result, absorption, constant)
 
 
 def iv_arrays(

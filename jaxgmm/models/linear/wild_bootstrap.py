@@ -64,6 +64,7 @@ def pvalue(
         first_root=_first_root(problem.recipe, problem.sample)[0],
         small_sample=False,
         absorbed=NONE_ABSORBED,
+        resting=None,
     )
     patterns = len(wild.WEIGHTS[scheme]) ** min(len(fitted), 64)
     arrays = Sample(bound.moments, (fitted,)), residuals, to_columns, h, origin, axes, start

@@ -13,6 +13,7 @@ _H = {
     3: "the covariance of independent errors",
 }
 _FEW_UNITS = 5
+_SHOWN = 4  # names in a list
 _FEWER = "Use collapse=True, or fewer lags in gmm."
 
 
@@ -39,13 +40,15 @@ def instruments(stack: Stack) -> dict[str, str]:
         for name, z in panel.standard.items()
         if name in stack.groups or f"{name}[level]" in stack.groups
     }
+    replaced = list(stack.stand_ins)
     transform = "forward orthogonal deviations" if model.orthogonal else "first differences"
     return {
         "Estimator": f"{'system' if model.system else 'difference'} GMM, {transform}",
         "GMM-style instruments": "; ".join(limits),
         "Standard instruments": "; ".join(standard),
         "Collinear instruments dropped": str(len(stack.groups) - len(stack.instruments) or ""),
-        "Instruments net of earlier ones": "; ".join(stack.stand_ins),
+        "Instruments net of earlier ones": "; ".join(replaced[:_SHOWN])
+        + f" and {len(replaced) - _SHOWN} more" * (len(replaced) > _SHOWN),
     }
 
 
@@ -84,7 +87,7 @@ def alerts(stack: Stack, problem: Problem, wanted: Options) -> list[str]:
 
 
 def _thin(stack: Stack) -> list[str]:
-    """A caution for coefficients that a few units determine, whose residuals hide the error."""
+    """A caution for coefficients that a few units determine. One unit gives no error at all."""
     panel = stack.panel
     counts = {
         f'"{name}"': stack.matrix[list(column.cells)].any(0).sum()
@@ -97,11 +100,11 @@ def _thin(stack: Stack) -> list[str]:
             f"the effect of {panel.time} {panel.dates[t]}": units[t]
             for t in np.flatnonzero(units).tolist()
         }
-    thin = [name for name, count in counts.items() if 0 < count < _FEW_UNITS]
+    thin = [name for name, count in counts.items() if 1 < count < _FEW_UNITS]
     if not thin:
         return []
-    shown = ", ".join(thin[:4]) + " and more" * (len(thin) > 4)
+    shown = ", ".join(thin[:_SHOWN]) + " and more" * (len(thin) > _SHOWN)
     return [
-        f"Fewer than {_FEW_UNITS} units stand behind {shown}. Standard errors that rest on so few "
-        "are far too small. Drop those periods or regressors."
+        f"Fewer than {_FEW_UNITS} units stand behind {shown}. As with so few clusters, their "
+        "tests reject too often. Drop those periods or regressors."
     ]

@@ -107,6 +107,7 @@ def dynamic_panel(
         first = from_free_estimate(first)
     one_step = solve(first, others)
     variance, residuals = error_variance(stack, one_step.solution.params, first.sample.weights)
+    resting = independence.resting_directions(stack, first.sample.clusters[:2])
 
     def under(chosen: Options) -> tuple[Problem, Estimate]:
         recipe = chosen.recipe(first.layout, first.bound, chosen.weight)
@@ -114,7 +115,8 @@ def dynamic_panel(
             recipe = replace(recipe, first_root=root / np.sqrt(variance), observations=residuals)
         else:
             first_root = root if chosen.weight is None else recipe.first_root
-            recipe = replace(recipe, first_root=first_root, observations=int(stack.counted.sum()))
+            count = int(stack.counted.sum())
+            recipe = replace(recipe, first_root=first_root, observations=count, resting=resting)
         problem = replace(first, options=chosen, recipe=recipe)
         return problem, solve(problem, others)
 

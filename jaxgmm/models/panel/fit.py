@@ -19,6 +19,7 @@ from jaxgmm.models.panel import description, series
 from jaxgmm.models.panel.reading import Placed
 from jaxgmm.models.panel.stacking import LEVELS, OUTSIDE, STANDARD, Stack, group_of
 from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.moment_function import mark_moments
 from jaxgmm.problem.options import Options
 from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.fit import Fit, solve
@@ -107,6 +108,18 @@ class PanelFit(Fit):
             raise DataError(f"The AR({order}) test is {test.distribution}.")
         return test
 
+    @checks.known_options
+    def c_test(self, moments: Any) -> TestResult:
+        """As `Fit.c_test`. No trusted instrument may have been taken net of a suspect one."""
+        self._arrays("The C test")
+        marked = mark_moments(moments, self._problem.bound.layout)
+        if mixed := self._net_of(np.array(self._moment_names)[marked].tolist()):
+            raise OptionError(
+                f"{listed(mixed, most=4)} is taken net of the suspect instruments, with which it "
+                "shares a large mean. Test them together, or centre the variables in gmm."
+            )
+        return super().c_test(moments)
+
     def difference_in_hansen(self) -> Figures:
         """Test each group of instruments, and trust the rest: `c_test` on each.
 
@@ -117,8 +130,12 @@ class PanelFit(Fit):
         self._arrays("Difference-in-Hansen")
         stack, hansen = self._estimated.stack, self.j_test
         found: dict[str, list[Any]] = {}
+        mixed = []
         for group in (LEVELS, *map(group_of, stack.model.gmm), STANDARD, OUTSIDE):
             if names := [name for name in stack.instruments if group in stack.groups[name]]:
+                if self._net_of(names):
+                    mixed.append(group)
+                    continue
                 found[group] = [None] * 6
                 with suppress(IdentificationError):
                     test = self.c_test(names)
@@ -131,6 +148,11 @@ class PanelFit(Fit):
             foot = ["without: the likelihood ratio of the other instruments"]
         if any(row[0] is None for row in found.values()):
             foot.append("An empty row: the other instruments do not identify the parameters.")
+        if mixed:
+            foot.append(
+                f"No test of {listed(mixed)}: other instruments share a large mean with them. "
+                "Centre the variables in gmm."
+            )
         return Figures(Table(list(found), columns, ["Difference-in-Hansen tests"], foot))
 
     @checks.known_options
@@ -144,6 +166,11 @@ class PanelFit(Fit):
                 "system GMM against difference GMM, use difference_in_hansen."
             )
         return super().hausman(consistent)
+
+    def _net_of(self, names: list[str]) -> list[str]:
+        """The other instruments that were taken net of any of these."""
+        replaced = self._estimated.stack.stand_ins.items()
+        return [name for name, terms in replaced if name not in names and {*terms} & {*names}]
 
     def _ar(self, order: int) -> TestResult:
         recipe, sample, estimate = self._arrays("The AR test")
@@ -229,10 +256,7 @@ def _ar_statistic(
         cov = n * omega.series_cov(uncentred, sample, np.stack([products, through_b]))
         if recipe.method != "one-step":  # the reported variance, without a small-sample factor
             n_free = len(slopes) - recipe.region.n_restrictions
-            cov[1, 1] = (
-                slopes
-                @ estimate.cov
-                @ slopes
-                / variance.small_sample_factor(recipe, sample, n_free)[0]
-            )
+            # A coefficient with no variance moves one unit's residuals, which matter little here.
+            spread = slopes @ np.nan_to_num(estimate.cov) @ slopes
+            cov[1, 1] = spread / variance.small_sample_factor(recipe, sample, n_free)[0]
         return float(products.sum() / np.sqrt(cov[0, 0] - 2 * cov[0, 1] + cov[1, 1]))

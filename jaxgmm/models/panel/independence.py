@@ -1,5 +1,7 @@
 """Leaving out the columns of a panel that others explain, and refusing a model that lacks any."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxgmm import checks
@@ -7,10 +9,14 @@ from jaxgmm.engine import linalg
 from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.stacked_rows import Column
 from jaxgmm.errors import DataError, IdentificationError, listed
-from jaxgmm.models.linear import collinearity
+from jaxgmm.models.linear import collinearity, resting
+from jaxgmm.models.panel import series
+from jaxgmm.models.panel.series import Series
 from jaxgmm.models.panel.stacking import STANDARD, Stack, group_of
 
 _NEARLY = 1e-3  # of its length, that the earlier columns leave of one
+_FEW_UNITS = 100
+_NUMBERS = 2**22  # of the instruments that are spelt out at one time
 _inverse_root = FromPython(linalg.inverse_root)
 
 
@@ -29,6 +35,7 @@ def settle(
     _check_lags(stack)
     if condition:
         _condition(stack)
+        _condition_lags(stack)
     root, kept = np.zeros((0, 0)), np.zeros(0, bool)
     if stack.instruments:
         between = stack.model.error_cov(stack.n_periods)
@@ -43,6 +50,20 @@ def settle(
             "variables or lags to gmm, or use more periods."
         )
     return root[np.ix_(kept, kept)], [name for name in dropped if name not in stack.panel.added]
+
+
+def resting_directions(stack: Stack, clusters: Sequence[np.ndarray]) -> np.ndarray | None:
+    """The directions (r, k) of the coefficients that one unit or cluster determines, if any."""
+    columns, count, found = [*stack.regressors.values()], stack.used.shape[1], []
+
+    def design(groups: np.ndarray, units: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        x, used = stack.spelt_out(columns, units), stack.used[:, units]
+        return x, x, np.broadcast_to(groups[units], used.shape)[used]
+
+    for groups in clusters or [np.arange(count)]:
+        if not resting.is_spread(*design(groups, slice(None, None, 1 + count // _FEW_UNITS))):
+            found += list(resting.directions(*design(groups, slice(None))))
+    return np.array(found) if found else None
 
 
 def _redundant_regressors(stack: Stack, may_drop: bool, constrained: bool) -> list[str]:
@@ -100,7 +121,33 @@ def _condition(stack: Stack) -> None:
     if _in_doubt(stack, columns := [stack.instruments[name] for name in names]):
         found = _remainders(stack, table := stack.spelt_out(columns))
         for j in np.flatnonzero(~found.redundant & (found.shares < _NEARLY)):
-            stack.stand_in(names[j], table @ found.combinations[:, j])
+            stack.stand_in(names[j], table @ found.combinations[:, j], [])
+
+
+def _condition_lags(stack: Stack) -> None:
+    """The same for the lags of a variable whose level is far above its changes.
+
+    Each is taken net of only the instruments that carry that level, and so stays in few equations.
+    """
+    if not any(map(_has_large_level, stack.panel.gmm.values())) or not stack.instruments:
+        return
+    names, columns = np.array([*stack.instruments]), [*stack.instruments.values()]
+    factor, step = np.zeros((0, len(names))), 1 + _NUMBERS // (len(names) * len(stack.used))
+    for first in range(0, stack.used.shape[1], step):
+        table = stack.spelt_out(columns, slice(first, first + step))
+        factor = np.asarray(np.linalg.qr(np.vstack([factor, table]), "r"))
+    found = collinearity.of_factor(factor, int(stack.used.sum()))
+    terms = np.abs(found.combinations) * np.linalg.norm(factor, axis=0)[:, None]
+    for j in np.flatnonzero(~found.redundant & (found.shares < _NEARLY)):
+        large = np.flatnonzero(terms[:, j] > 10 * found.shares[j] * terms[:, j].max())
+        values = stack.spelt_out([columns[i] for i in large]) @ found.combinations[large, j]
+        stack.stand_in(str(names[j]), values, names[large[large != j]].tolist())
+
+
+def _has_large_level(variable: Series) -> bool:
+    changes = series.difference(variable)
+    length = np.linalg.norm(changes.values * changes.present)
+    return bool(length < _NEARLY * np.linalg.norm(variable.values))
 
 
 def _check_lags(stack: Stack) -> None:

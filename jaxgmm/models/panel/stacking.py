@@ -82,7 +82,7 @@ class Stack:
         self.regressors = {name: self._in_equations(x) for name, x in panel.regressors.items()}
         self.instruments: dict[str, Column] = {}
         self.groups: dict[str, tuple[str, ...]] = {}
-        self.stand_ins: list[str] = []
+        self.stand_ins: dict[str, list[str]] = {}  # each with the instruments that it is net of
         for name, column, groups in (*self._standard(), *self._gmm_style()):
             if name in self.instruments:
                 raise OptionError(f'Two instruments are named "{name}". Rename a column.')
@@ -105,21 +105,22 @@ class Stack:
         columns = tuple(self.regressors.values()), tuple(self.instruments.values())
         return StackedRows(len(self.used), self.outcome, *columns)
 
-    def spelt_out(self, columns: Sequence[Column]) -> np.ndarray:
-        """Columns of X, or standard instruments, with a row for each equation that a unit has."""
-        table = np.zeros((len(columns), *self.used.shape))
+    def spelt_out(self, columns: Sequence[Column], units: slice = slice(None)) -> np.ndarray:
+        """Columns of X or Z, with a row for each equation that one of these units has."""
+        used = self.used[:, units]
+        table = np.zeros((len(columns), *used.shape))
         for own, column in zip(table, columns, strict=True):
-            own[list(column.equations)] = self.matrix[list(column.cells)]
-        return table[:, self.used].T
+            own[list(column.equations)] = self.matrix[list(column.cells), units]
+        return table[:, used].T
 
-    def stand_in(self, name: str, values: np.ndarray) -> None:
+    def stand_in(self, name: str, values: np.ndarray, net_of: list[str]) -> None:
         """Replace an instrument by a column that is `spelt_out`."""
         table = np.zeros(self.used.shape)
         table[self.used] = values
         equations = np.flatnonzero(table.any(1))
         self.instruments[name] = _column(equations, len(self.matrix) + np.arange(len(equations)))
         self.matrix = np.vstack([self.matrix, table[equations]])
-        self.stand_ins.append(name)
+        self.stand_ins[name] = net_of
 
     def products(self, columns: Sequence[Column], between: np.ndarray, weights: Any = 1.0) -> Array:
         """The mean over units of Z' `between` Z, for these columns Z."""

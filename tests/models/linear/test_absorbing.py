@@ -41,6 +41,7 @@ def test_absorbed_effects_give_what_their_dummies_give(options, count, weights):
     assert ours.names == SLOPES
     assert_allclose(ours.to_frame(), dummies.to_frame().loc[SLOPES], rtol=1e-7)
     assert_allclose(ours.first_stage().to_frame(), dummies.first_stage().to_frame(), rtol=1e-6)
+    ours = jaxgmm.iv(FORMULA, FRAME, absorb=SETS[:count], count_absorbed=False, **options)
     assert_allclose(ours.rank_test().statistic, dummies.rank_test().statistic)
     assert_allclose(ours.j_test.statistic, dummies.j_test.statistic)
 
@@ -52,7 +53,7 @@ def test_the_other_tests_give_what_dummies_give_under_homoskedasticity():
         return [test.pvalue for test in (*tests, fit.s_test(null, reduced_form=True), fit.dm(null))]
 
     options = {"covariance": Homoskedastic(), "weights": "size"}
-    ours = jaxgmm.iv(FORMULA, FRAME, absorb=SETS, **options)
+    ours = jaxgmm.iv(FORMULA, FRAME, absorb=SETS, count_absorbed=False, **options)
     assert_allclose(figures(ours), figures(with_dummies(SETS, **options)), rtol=1e-6)
     with pytest.raises(IdentificationError, match='absorb "state"'):
         ours.omitted_variables_test("state")
@@ -61,7 +62,8 @@ def test_the_other_tests_give_what_dummies_give_under_homoskedasticity():
 @pytest.mark.parametrize(("sets", "counted"), [(["firm"], 1), (["firm", "year"], 7), (SETS, 17)])
 def test_effects_that_clusters_nest_cost_no_degrees_of_freedom(sets, counted):
     options = {"absorb": sets, "covariance": Cluster("state"), "method": "one-step"}
-    plain, small = (jaxgmm.iv(FORMULA, FRAME, small_sample=flag, **options) for flag in (0, 1))
+    plain = jaxgmm.iv(FORMULA, FRAME, count_absorbed=False, **options)
+    small = jaxgmm.iv(FORMULA, FRAME, small_sample=True, **options)
     assert_allclose(small.cov, plain.cov * 13 / 12 * 599 / (600 - 4 - counted))
     assert "firm (25 levels, nested in the clusters)" in str(pickle.loads(pickle.dumps(small)))
 
@@ -141,11 +143,11 @@ def test_it_converges_on_a_chain_of_firms_or_says_that_it_did_not(monkeypatch):
         jaxgmm.iv("y ~ x", frame, **options)
 
 
-def test_short_groups_draw_a_warning_and_the_bootstrap_allows_for_them():
+def test_the_errors_and_the_bootstrap_allow_for_short_groups():
     frame = cross_section(2000).assign(pair=np.arange(2000) // 2)
     right = jaxgmm.iv("y2 ~ w", frame, absorb="pair", covariance=Cluster("pair")).std_errors["w"]
-    with pytest.warns(jaxgmm.InferenceWarning, match="about 29% too small"):
-        fit = jaxgmm.iv("y2 ~ w", frame, absorb="pair")
+    fit = jaxgmm.iv("y2 ~ w", frame, absorb="pair")
+    assert fit.std_errors["w"] == pytest.approx(right, rel=1e-3)
     drawn = fit.bootstrap(1000, seed=0)
     assert drawn.std_dev["w"] == pytest.approx(right, rel=0.08)
     width = np.ptp(drawn.conf_int(method="symmetric-t"))
@@ -156,7 +158,9 @@ def test_short_groups_draw_a_warning_and_the_bootstrap_allows_for_them():
 def test_effects_that_few_rows_keep_from_being_nested_widen_no_bootstrap(movers):
     frame = cross_section(2000).assign(worker=np.arange(2000) // 2, firm=np.arange(2000) // 20)
     frame.loc[: 20 * movers - 1 : 20, "firm"] += 1
-    fit = jaxgmm.iv("y2 ~ w", frame, absorb="worker", covariance=Cluster("firm"))
+    fit = jaxgmm.iv(
+        "y2 ~ w", frame, absorb="worker", covariance=Cluster("firm"), count_absorbed=False
+    )
     # Each mover's pair of rows is seen by halves, which takes half of its variance from Ω.
     expected = fit.std_errors["w"] / np.sqrt(1 - movers / 2000)
     assert fit.bootstrap(2000, seed=0).std_dev["w"] == pytest.approx(expected, rel=0.05)

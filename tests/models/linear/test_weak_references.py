@@ -123,6 +123,7 @@ def test_absorbed_effects_match(name, absorb):
     def fit(method="one-step", **options):
         formula, frame = "n ~ k + ys + [w ~ lag(w) + lag(w, 2)]", references.employment()
         rows = {"unit": "firm", "time": "year", "missing": "drop"}
+        options["count_absorbed"] = options.get("small_sample", False)
         return jaxgmm.iv(formula, frame, absorb=absorb, method=method, **rows, **options)
 
     case, by_firm, two_ways = case_named(name), Cluster("firm"), Cluster(["firm", "year"])

@@ -144,3 +144,17 @@ def test_effects_that_are_too_many_to_absorb_in_each_draw_are_named(monkeypatch)
     fit = jaxgmm.iv(OLS, FRAME, absorb=["group", "year"], covariance=Cluster("group"))
     with pytest.raises(OptionError, match=r'effects of "year" again.* 4 levels and 7 clusters'):
         fit.wild_bootstrap({"d": 0}, seed=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("formula", ["y ~ x + d", "y ~ x + [d ~ z1]"])
+def test_an_exactly_identified_fit_has_one_wild_pvalue_whatever_its_method(formula):
+    frame = cross_section().assign(state=np.arange(200) % 9)
+
+    def pvalue(**options):
+        fit = jaxgmm.iv(formula, frame, covariance=Cluster("state"), weights="size", **options)
+        return fit.wild_bootstrap({"x": 1.9}, seed=0).pvalue
+
+    others = [pvalue(method=method) for method in ("two-step", "iterated", "cue", "el", "liml")]
+    others.append(pvalue(method="one-step", weight=np.diag([1, 100, 0.01])))
+    assert set(others) == {pvalue(method="one-step")}

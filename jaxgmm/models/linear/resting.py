@@ -1,0 +1,75 @@
+"""The directions of a linear model's coefficients that rest on a single row, unit or cluster.
+
+Such a direction is not identified once that group is left out. The fit leaves the group no residual
+along it, so a robust Ω misses its noise. The engine finds this where it makes Ω singular. Absorbed
+effects and a panel's weight spread the group's moment over others, so there the design is searched.
+"""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from jaxgmm.engine.singular import UNSEEN_SHARE
+
+# Takes columns (some rows, any), and which rows (rows,) those are, net of the effects in them.
+Net = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+_LOST = 1e-9  # of what the whole sample says of a direction, which is then rounding
+_COLLINEAR = 1e-12  # of the longest combination of columns of length one
+
+
+def is_spread(z: np.ndarray, x: np.ndarray, groups: np.ndarray, net: Net | None = None) -> bool:
+    """Whether these rows identify every coefficient, whichever group is left out.
+
+    If a few rows of a sample do, so do all, which spares most fits the search.
+    """
+    z, axes = _whitened(z, x)
+    return axes.shape[1] == x.shape[1] and not any(map(len, _search(z, x, axes, groups, net)))
+
+
+def directions(
+    z: np.ndarray, x: np.ndarray, groups: np.ndarray, net: Net | None = None
+) -> np.ndarray:
+    """The resting directions (r, k), for instruments (rows, l), regressors (rows, k) and codes.
+
+    A coefficient that has next to none of its variance along them gets zeros.
+    """
+    z, axes = _whitened(z, x)
+    found = np.vstack([np.zeros((0, x.shape[1])), *_search(z, x, axes, groups, net)])
+    return np.asarray(found * ((found**2).sum(0) > UNSEEN_SHARE * (axes**2).sum(1)))
+
+
+def _whitened(z: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal instruments, and directions (k, rank) that give orthonormal fitted regressors."""
+    z = z @ _orthonormal_axes(z)
+    return z, _orthonormal_axes(z.T @ x)
+
+
+def _orthonormal_axes(matrix: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(matrix, axis=0)
+    lengths[lengths == 0] = 1.0
+    _, sizes, turn = np.linalg.svd(np.linalg.qr(matrix / lengths, "r"), full_matrices=False)
+    kept = sizes > _COLLINEAR * sizes.max(initial=0.0)
+    return np.asarray(turn[kept].T / sizes[kept] / lengths[:, None])
+
+
+def _search(
+    z: np.ndarray, x: np.ndarray, axes: np.ndarray, groups: np.ndarray, net: Net | None
+) -> Iterator[np.ndarray]:
+    """Leave out half of the groups, and go on halving them for the directions that this loses."""
+
+    def within(first: int, end: int, axes: np.ndarray) -> Iterator[np.ndarray]:
+        if not axes.size:
+            return
+        if end - first == 1:
+            yield axes.T
+            return
+        middle = (first + end) // 2
+        for low, high in (first, middle), (middle, end):
+            rest = (groups < low) | (groups >= high)
+            left = x[rest] @ axes
+            left = net(left, rest) if net and rest.any() else left
+            _, sizes, turn = np.linalg.svd(z[rest].T @ left)
+            yield from within(low, high, axes @ turn[sizes < _LOST].T)
+
+    return within(int(groups.min()), int(groups.max()) + 1, axes)

@@ -1,0 +1,80 @@
+"""A coefficient that rests on one row or cluster has no standard error after `absorb=`."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxgmm
+from jaxgmm import Cluster, GMMError, Homoskedastic
+
+BOTH = {"absorb": ["state", "year"], "covariance": Cluster("state")}
+
+
+def states(count=20, years=6, treated=(3,)):
+    rng = np.random.default_rng(0)
+    state, year = np.divmod(np.arange(count * years), years)
+    x, z, v, y = rng.normal(size=(4, len(state)))
+    policy = 1.0 * (np.isin(state, treated) & (year >= years // 2))
+    columns = {"policy": policy, "x": x, "z": z, "d": z + v + 3 * policy, "y": y + np.sin(state)}
+    return pd.DataFrame({"state": state, "year": year, "size": 1 + 500 * (state == 3), **columns})
+
+
+def lacking(fit):
+    return [name for name, error in fit.std_errors.items() if np.isnan(error)]
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ policy + x", {}),
+        ("y ~ policy + x", {"weights": "size"}),
+        ("y ~ policy + x", {"covariance": Cluster(["year", "state"])}),
+        ("y ~ policy + x", {"absorb": "year", "method": "one-step"}),
+        ("y ~ policy + [d ~ z + x]", {}),
+    ],
+)
+def test_only_the_policy_of_one_state_lacks_an_error(formula, options):
+    fit = jaxgmm.iv(formula, states().sample(frac=1, random_state=0), **BOTH | options)
+    assert lacking(fit) == ["policy"]
+    assert '"policy", resting on a single cluster' in str(fit)
+
+
+def test_the_other_errors_are_those_of_dummies_and_two_treated_states_have_one():
+    options = {"covariance": Cluster("state"), "absorb": BOTH["absorb"], "count_absorbed": False}
+    dummies = jaxgmm.iv(
+        "y ~ policy + x + C(state) + C(year)", states(), covariance=Cluster("state")
+    )
+    ours = jaxgmm.iv("y ~ policy + x", states(), **options)
+    assert_allclose(ours.std_errors["x"], dummies.std_errors["x"])
+    assert not lacking(jaxgmm.iv("y ~ policy + x", states(treated=(3, 4)), **BOTH))
+    assert not lacking(jaxgmm.iv("y ~ policy", states(), **BOTH | {"covariance": Homoskedastic()}))
+
+
+def test_it_is_found_in_a_combination_among_many_states_and_in_one_row():
+    frame = states(1000, treated=(777,))
+    assert lacking(jaxgmm.iv("y ~ z + x + I(x + 1e-3 * policy)", frame, **BOTH))[:1] == ["x"]
+    frame["outlier"] = 1.0 * (frame.index == 4000)
+    assert lacking(jaxgmm.iv("y ~ policy + outlier", frame, absorb="state")) == ["outlier"]
+
+
+def test_two_clusters_with_effects_of_time_measure_nothing():
+    assert lacking(jaxgmm.iv("y ~ x + z", states(2, 40), **BOTH)) == ["x", "z"]
+
+
+def test_an_instrument_in_one_state_gives_no_error_and_no_robust_first_stage():
+    fit = jaxgmm.iv("y ~ [d ~ policy]", states(), **BOTH)
+    stage = fit.first_stage().to_frame().loc["d"]
+    assert lacking(fit) == ["d"]
+    assert stage[["robust_f", "effective_f", "kleibergen_paap_f"]].isna().all()
+    assert stage["f"] > 0
+
+
+def test_no_test_of_it_has_a_pvalue_and_a_restriction_may_measure_it():
+    fit = jaxgmm.iv("y ~ policy + x", states(), **BOTH)
+    for test in (fit.wald, fit.lm, fit.dm, lambda h: fit.wild_bootstrap(h, seed=0)):
+        with pytest.raises(GMMError):
+            test({"policy": 0})
+    assert 0 < fit.dm({"x": 0}).pvalue < 1
+    assert lacking(fit.restrict({"x": 0})) == ["policy"]
+    assert not lacking(fit.restrict(lambda b: b["policy"] - b["x"]))
