@@ -66,7 +66,7 @@ def _moments(problem: Problem, which: np.ndarray) -> str:
 def _unit(problem: Problem) -> str:
     if problem.sample.clusters:
         return "cluster"
-    return "unit" if problem.recipe.observations else "row"
+    return "unit" if problem.recipe.observations or problem.recipe.may_rest_on_a_unit else "row"
 
 
 def _not_positive(problem: Problem) -> str:

@@ -44,6 +44,7 @@ class Recipe:
     smooth: bool = static(True)
     equations: tuple[int, ...] = static(())  # in a system, how many parameters each one has
     observations: int = static(0)  # if each row is a unit of a panel, how many they hold in all
+    may_rest_on_a_unit: bool = static(False)  # whether a parameter may, though Ω has an inverse
     absorbed: Absorbed = static(NONE_ABSORBED)
     fuller: float | None = static()  # Fuller's constant, if the one step is LIML and not 2SLS
     first_root: Array | None = None  # (l, l): root' root is the first weight; None for the default

@@ -100,16 +100,24 @@ def _imposing(cov: Array, root: Array, found: Solution, scale: Array) -> tuple[A
     return linalg.inverse_root(with_added)[0], informs
 
 
-def unmeasured(recipe: Recipe, sample: Sample, found: Solution) -> Array:
-    """Which parameters (k,) rest on a single row or cluster, whose error no residual then shows."""
+def unmeasured(recipe: Recipe, sample: Sample, found: Solution, lone: bool = False) -> Array:
+    """Which parameters (k,) rest on a single row or cluster, whose error no residual then shows.
+
+    It looks if Ω has no inverse, and with `lone` also if only one such group has some moment.
+    """
     k = len(found.params)
     none = xp.zeros(k, bool)
     if recipe.covariance.kind in ("homoskedastic", "known"):
         return none
     suspect = (found.cov_status != Status.CONVERGED) | found.imposed.any()
+    ways = sample.clusters[:2] or (xp.arange(sample.n_rows),)
+    if lone:
+        sizes = xp.abs(sample.own_rows(found.params))
+        for way in ways:
+            elsewhere = way != way[sizes.argmax(1)][:, None]
+            suspect |= ((sizes * elsewhere).sum(1) == 0).any()
 
     def look(_: tuple[Array, Array]) -> tuple[Array, Array]:
-        ways = sample.clusters[:2] or (xp.arange(sample.n_rows),)
         shares = xp.stack([_unseen_shares(recipe, sample, found, way) for way in ways])
         return xp.bool_(False), (shares > UNSEEN_SHARE).any(0)
 

@@ -25,6 +25,8 @@ def finish(recipe: Recipe, sample: Sample, found: Solution, stretched: bool = Tr
     A score's variance is right as it stands, so a test of one asks for no `noise_stretch`.
     """
     n, n_free = sample.n_obs, len(found.params) - recipe.region.n_restrictions
+    if recipe.may_rest_on_a_unit:
+        found = found._replace(unmeasured=singular.unmeasured(recipe, sample, found, lone=True))
     if recipe.resting is not None:
         found = found._replace(unmeasured=found.unmeasured | singular.resting(recipe, found.params))
     inverse, identified = whitened_inverse(recipe.region, found, found.root)

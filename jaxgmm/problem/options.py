@@ -138,6 +138,7 @@ class Options:
             small_sample=bool(self.small_sample),
             smooth=bool(self.smooth),
             fuller=self.fuller,
+            may_rest_on_a_unit=getattr(self.g, "may_rest_on_a_unit", False),
             first_root=None if weight is None else matrix_root(weight, bound.names, "The weight"),
             region=region,
         )

@@ -150,18 +150,7 @@ class Absorption:
 
     def with_resting(self, problem: Problem, model: LinearMoments) -> Problem:
         """The problem with the directions that rest on one row or cluster, given the effects."""
-        if problem.recipe.covariance.kind == "homoskedastic":
-            return problem
-        (equation,), sample, sets = model.equations, problem.sample, self._in_order(problem)
-        parts = [model.positions(n) for n in (equation.instrument_columns, equation.regressors)]
-        matrix, few, found = np.asarray(sample.columns[0]), sets.few_rows(), []
-        for groups in sample.clusters[:2] or [np.arange(sample.n_rows)]:
-            z, x = (matrix[few][:, part] for part in parts)
-            if not resting.is_spread(z, x, groups[few], sets.among(few).net):
-                z, x = (matrix[:, part] for part in parts)
-                found += list(resting.directions(z, x, groups, sets.net))
-        directions = np.array(found) if found else None
-        return replace(problem, recipe=replace(problem.recipe, resting=directions))
+        return resting.marked(problem, model, self._in_order(problem))
 
     def _in_order(self, problem: Problem) -> effects.Effects:
         """The effects on the rows as the problem has them."""

@@ -320,7 +320,9 @@ class LinearFit(Fit):
         changed = replace(
             base,
             options=replace(base.options, weight=None, constraint=constraint, fuller=None),
-            recipe=replace(base.recipe, first_root=None, vcov="sandwich", fuller=None, **changes),
+            recipe=replace(
+                base.recipe, first_root=None, vcov="sandwich", fuller=None, resting=None, **changes
+            ),
             start=self._values if same else np.zeros(model.layout.size),
         )
         changed, model = conditioned(rebound(changed, model, new), model)

@@ -19,7 +19,7 @@ from jaxgmm.engine.region import Region
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import CovarianceError, DataError, IdentificationError, listed
 from jaxgmm.models import arguments
-from jaxgmm.models.linear import collinearity
+from jaxgmm.models.linear import collinearity, resting
 from jaxgmm.models.linear.absorbing import Absorption
 from jaxgmm.models.linear.equations import MATRIX, Equation, LinearMoments
 from jaxgmm.problem import moment_function
@@ -86,6 +86,9 @@ def fit_linear(
         if absorption is not None:
             checked = absorption.with_resting(absorption.counted_in(checked), model)
         found = solve(checked, others)
+        if absorption is None and _may_hide_a_cluster(checked, model, found):
+            checked = resting.marked(checked, model)
+            found = found if checked.recipe.resting is None else solve(checked, others)
         if free and found.status in (Status.STALLED, Status.NOT_IDENTIFIED):
             _check_columns(model, matrix[design.used], None, free)
         fit = result(checked, found, model)
@@ -94,6 +97,13 @@ def fit_linear(
         raise
     fit._conventions |= model.notes()
     return fit
+
+
+def _may_hide_a_cluster(checked: Problem, model: LinearMoments, found: Estimate) -> bool:
+    """An endogenous regressor that only one cluster has leaves Ω regular, unlike an instrument."""
+    regular = found.status == found.solution.cov_status == Status.CONVERGED
+    instrumented = len(model.equations) == 1 and model.equations[0].endogenous
+    return bool(checked.sample.clusters and instrumented and regular)
 
 
 def rebound(base: Problem, model: LinearMoments, new: Mapping[str, np.ndarray]) -> Problem:

@@ -6,16 +6,43 @@ effects and a panel's weight spread the group's moment over others, so there the
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from jaxgmm.engine.singular import UNSEEN_SHARE
+from jaxgmm.models.linear.effects import Effects
+from jaxgmm.models.linear.equations import LinearMoments
+from jaxgmm.problem.assembly import Problem
 
 # Takes columns (some rows, any), and which rows (rows,) those are, net of the effects in them.
 Net = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
+_FEW_ROWS = 2000
 _LOST = 1e-9  # of what the whole sample says of a direction, which is then rounding
 _COLLINEAR = 1e-12  # of the longest combination of columns of length one
+
+
+def marked(problem: Problem, model: LinearMoments, effects: Effects | None = None) -> Problem:
+    """The problem of one equation with its resting directions. `effects` are on its own rows."""
+    if problem.recipe.covariance.kind == "homoskedastic":
+        return problem
+    (equation,), sample = model.equations, problem.sample
+    parts = [model.positions(n) for n in (equation.instrument_columns, equation.regressors)]
+    few = (
+        effects.few_rows()
+        if effects
+        else np.arange(0, sample.n_rows, 1 + sample.n_rows // _FEW_ROWS)
+    )
+    matrix, found = np.asarray(sample.columns[0]), []
+    for groups in sample.clusters[:2] or [np.arange(sample.n_rows)]:
+        z, x = (matrix[few][:, part] for part in parts)
+        if not is_spread(z, x, groups[few], effects.among(few).net if effects else None):
+            z, x = (matrix[:, part] for part in parts)
+            found += list(directions(z, x, groups, effects.net if effects else None))
+    return replace(
+        problem, recipe=replace(problem.recipe, resting=np.array(found) if found else None)
+    )
 
 
 def is_spread(z: np.ndarray, x: np.ndarray, groups: np.ndarray, net: Net | None = None) -> bool:

@@ -169,8 +169,9 @@ class PanelFit(Fit):
 
     def _net_of(self, names: list[str]) -> list[str]:
         """The other instruments that were taken net of any of these."""
-        replaced = self._estimated.stack.stand_ins.items()
-        return [name for name, terms in replaced if name not in names and {*terms} & {*names}]
+        replaced, suspect = self._estimated.stack.stand_ins, set(names)
+        others = (name for name in self._moment_names if name not in suspect)
+        return [name for name in others if suspect.intersection(replaced.get(name, ()))]
 
     def _ar(self, order: int) -> TestResult:
         recipe, sample, estimate = self._arrays("The AR test")

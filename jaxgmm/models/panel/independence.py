@@ -11,12 +11,10 @@ from jaxgmm.engine.stacked_rows import Column
 from jaxgmm.errors import DataError, IdentificationError, listed
 from jaxgmm.models.linear import collinearity, resting
 from jaxgmm.models.panel import series
-from jaxgmm.models.panel.series import Series
 from jaxgmm.models.panel.stacking import STANDARD, Stack, group_of
 
 _NEARLY = 1e-3  # of its length, that the earlier columns leave of one
 _FEW_UNITS = 100
-_NUMBERS = 2**22  # of the instruments that are spelt out at one time
 _inverse_root = FromPython(linalg.inverse_root)
 
 
@@ -35,11 +33,13 @@ def settle(
     _check_lags(stack)
     if condition:
         _condition(stack)
-        _condition_lags(stack)
     root, kept = np.zeros((0, 0)), np.zeros(0, bool)
     if stack.instruments:
         between = stack.model.error_cov(stack.n_periods)
-        root, _ = _inverse_root(stack.products([*stack.instruments.values()], between, weights))
+        if large_levels(stack):
+            root = _root_under_large_level(stack, between, weights, condition)
+        else:
+            root, _ = _inverse_root(stack.products([*stack.instruments.values()], between, weights))
         kept = np.diag(root) != 0
     stack.keep(
         regressors, {name for name, keep in zip(stack.instruments, kept, strict=True) if keep}
@@ -124,30 +124,45 @@ def _condition(stack: Stack) -> None:
             stack.stand_in(names[j], table @ found.combinations[:, j], [])
 
 
-def _condition_lags(stack: Stack) -> None:
-    """The same for the lags of a variable whose level is far above its changes.
+def _root_under_large_level(
+    stack: Stack, between: np.ndarray, weights: np.ndarray | float, condition: bool
+) -> np.ndarray:
+    """The root of (Z'HZ/n)⁻¹ from the columns, since their products would lose the changes.
 
-    Each is taken net of only the instruments that carry that level, and so stays in few equations.
+    A lag is taken net of only the instruments that carry its level, and so stays in few equations.
     """
-    if not any(map(_has_large_level, stack.panel.gmm.values())) or not stack.instruments:
-        return
     names, columns = np.array([*stack.instruments]), [*stack.instruments.values()]
-    factor, step = np.zeros((0, len(names))), 1 + _NUMBERS // (len(names) * len(stack.used))
-    for first in range(0, stack.used.shape[1], step):
-        table = stack.spelt_out(columns, slice(first, first + step))
-        factor = np.asarray(np.linalg.qr(np.vstack([factor, table]), "r"))
+    factor = stack.factor(columns, between, weights)
     found = collinearity.of_factor(factor, int(stack.used.sum()))
     terms = np.abs(found.combinations) * np.linalg.norm(factor, axis=0)[:, None]
-    for j in np.flatnonzero(~found.redundant & (found.shares < _NEARLY)):
+    net = factor * ~found.redundant
+    for j in np.flatnonzero(~found.redundant & (found.shares < _NEARLY) & condition):
         large = np.flatnonzero(terms[:, j] > 10 * found.shares[j] * terms[:, j].max())
-        values = stack.spelt_out([columns[i] for i in large]) @ found.combinations[large, j]
-        stack.stand_in(str(names[j]), values, names[large[large != j]].tolist())
+        large, mix = np.union1d(large, j), found.combinations[:, j]
+        values = stack.spelt_out([columns[i] for i in large]) @ mix[large]
+        stack.stand_in(str(names[j]), values, names[large[:-1]].tolist())
+        net[:, j] = factor[:, large] @ mix[large]
+    root, _ = _inverse_root(net.T @ net)
+    if (~found.redundant & (np.diag(root) == 0)).any():
+        raise too_large_a_level(stack, "Leave out weight=, or centre it.")
+    return np.asarray(root)
 
 
-def _has_large_level(variable: Series) -> bool:
-    changes = series.difference(variable)
-    length = np.linalg.norm(changes.values * changes.present)
-    return bool(length < _NEARLY * np.linalg.norm(variable.values))
+def large_levels(stack: Stack) -> list[str]:
+    """The variables in `gmm` whose level is far above their changes."""
+    norm = np.linalg.norm
+    return [
+        name
+        for name, x in stack.panel.gmm.items()
+        if norm(series.difference(x).values) < _NEARLY * norm(x.values)
+    ]
+
+
+def too_large_a_level(stack: Stack, advice: str) -> DataError:
+    return DataError(
+        f"The level of {listed(large_levels(stack))} is so far above its changes that its lags "
+        f"cannot be told apart as they stand. {advice}"
+    )
 
 
 def _check_lags(stack: Stack) -> None:

@@ -77,6 +77,12 @@ class _BalancedMoments:
     _independent: dict[int, tuple[list[str], list[str]]] = field(default_factory=dict)
     rows_are_units = True  # so they have no order in time
 
+    @property
+    def may_rest_on_a_unit(self) -> bool:
+        """Whether there is a standard instrument, which may be zero in every unit but one."""
+        names = {name for name, _ in self.sources.values()}
+        return bool(self.model.own_instruments(names) or self.model.formula.excluded)
+
     @flags.for_own_code()
     def __call__(self, w: Any, b: Any) -> dict[str, Array]:
         stack = self._stack(w, lambda values: values[:, None], 1)
@@ -96,6 +102,9 @@ class _BalancedMoments:
         products = stack.products([*stack.instruments.values()], between)
         with stepwise() if isinstance(products, np.ndarray) else nullcontext():
             root, _ = linalg.inverse_root(products)
+        lost = isinstance(root, np.ndarray) and not np.diag(root).all()
+        if lost and independence.large_levels(stack):
+            raise independence.too_large_a_level(stack, "Centre it, or use dynamic_panel.")
         return root.T @ root
 
     def _stack(self, data: Any, arrange: Callable[[Array], Array], n_axes: int) -> Stack:

@@ -21,6 +21,7 @@ from jaxgmm.models.panel.specification import TIME_EFFECTS, Specification
 LEVELS, STANDARD, OUTSIDE = "GMM-style, levels", "standard", "outside"
 # A transform that leaves less than this share of a variable's size has left only rounding.
 _ROUNDING = 1e-13
+_NUMBERS = 2**22  # of the instruments that are spelt out at one time: 32 MB
 
 
 def group_of(variable: str) -> str:
@@ -107,11 +108,27 @@ class Stack:
 
     def spelt_out(self, columns: Sequence[Column], units: slice = slice(None)) -> np.ndarray:
         """Columns of X or Z, with a row for each equation that one of these units has."""
-        used = self.used[:, units]
-        table = np.zeros((len(columns), *used.shape))
+        return self._dense(columns, units)[:, self.used[:, units]].T
+
+    def factor(self, columns: Sequence[Column], between: np.ndarray, weights: Any) -> np.ndarray:
+        """The R with R'R = `products`, which keeps twice as many digits."""
+        sizes, turn = np.linalg.eigh(between)
+        half = (turn * np.sqrt(np.abs(sizes))).T[sizes > 1e-10 * sizes[-1]]
+        count, found = self.used.shape[1], np.zeros((0, len(columns)))
+        roots = np.sqrt(np.broadcast_to(weights, count) / count)
+        step = 1 + _NUMBERS // (len(columns) * len(between))
+        for units in (slice(first, first + step) for first in range(0, count, step)):
+            table = half @ (self._dense(columns, units) * self.used[:, units]) * roots[units]
+            rows = np.vstack([found, table.reshape(len(columns), -1).T])
+            found = np.asarray(np.linalg.qr(rows, "r"))
+        return found
+
+    def _dense(self, columns: Sequence[Column], units: slice) -> np.ndarray:
+        """Shape (columns, equations, units)."""
+        table = np.zeros((len(columns), *self.used[:, units].shape))
         for own, column in zip(table, columns, strict=True):
             own[list(column.equations)] = self.matrix[list(column.cells), units]
-        return table[:, used].T
+        return table
 
     def stand_in(self, name: str, values: np.ndarray, net_of: list[str]) -> None:
         """Replace an instrument by a column that is `spelt_out`."""

@@ -58,6 +58,11 @@ def test_it_is_found_in_a_combination_among_many_states_and_in_one_row():
     assert lacking(jaxgmm.iv("y ~ policy + outlier", frame, absorb="state")) == ["outlier"]
 
 
+def test_an_endogenous_regressor_of_one_state_has_none_without_effects_either():
+    fit = jaxgmm.iv("y ~ x + [policy ~ d + z]", states(), covariance=Cluster("state"))
+    assert lacking(fit) == ["policy"]
+
+
 def test_two_clusters_with_effects_of_time_measure_nothing():
     assert lacking(jaxgmm.iv("y ~ x + z", states(2, 40), **BOTH)) == ["x", "z"]
 
@@ -70,11 +75,12 @@ def test_an_instrument_in_one_state_gives_no_error_and_no_robust_first_stage():
     assert stage["f"] > 0
 
 
-def test_no_test_of_it_has_a_pvalue_and_a_restriction_may_measure_it():
+def test_no_test_of_it_has_a_pvalue_and_a_constraint_may_measure_it():
     fit = jaxgmm.iv("y ~ policy + x", states(), **BOTH)
     for test in (fit.wald, fit.lm, fit.dm, lambda h: fit.wild_bootstrap(h, seed=0)):
         with pytest.raises(GMMError):
             test({"policy": 0})
     assert 0 < fit.dm({"x": 0}).pvalue < 1
     assert lacking(fit.restrict({"x": 0})) == ["policy"]
-    assert not lacking(fit.restrict(lambda b: b["policy"] - b["x"]))
+    tied = {"constraint": lambda b: b["policy"] - b["x"]}
+    assert not lacking(jaxgmm.iv("y ~ policy + x", states(), **BOTH, **tied))

@@ -147,7 +147,7 @@ def test_effects_that_are_too_many_to_absorb_in_each_draw_are_named(monkeypatch)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("formula", ["y ~ x + d", "y ~ x + [d ~ z1]"])
+@pytest.mark.parametrize("formula", [OLS, swept("y ~ x + [d ~ z1]")])
 def test_an_exactly_identified_fit_has_one_wild_pvalue_whatever_its_method(formula):
     frame = cross_section().assign(state=np.arange(200) % 9)
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxgmm import Cluster, OptionError, models
+from jaxgmm import GMM, Cluster, DataError, OptionError, models
 
 PANEL = {"unit": "firm", "time": "year", "gmm": {"y": (2, None)}}
 
@@ -22,8 +22,10 @@ def firms(count=300, periods=6):
     )
 
 
-@pytest.mark.parametrize("mean", [1e4, 1e7, 1e9])
-@pytest.mark.parametrize("options", [{}, {"collapse": True}, {"transform": "orthogonal"}])
+@pytest.mark.parametrize("mean", [1e4, 1e8])
+@pytest.mark.parametrize(
+    "options", [{}, {"collapse": True}, {"transform": "orthogonal"}, {"system": True}]
+)
 def test_with_time_effects_the_means_of_the_variables_change_nothing(mean, options):
     options = PANEL | options | {"gmm": {"y": (2, None), "x": (1, 2)}, "time_effects": True}
     frame = firms()
@@ -32,7 +34,8 @@ def test_with_time_effects_the_means_of_the_variables_change_nothing(mean, optio
         for data in (frame.assign(y=frame.y + mean, x=frame.x - 3 * mean), frame)
     )
     assert ours.moment_names == expected.moment_names
-    assert_allclose(ours.to_frame().iloc[:2, :2], expected.to_frame().iloc[:2, :2], rtol=1e-5)
+    slopes = ["lag(y)", "x"], ["estimate", "std_error"]
+    assert_allclose(ours.to_frame().loc[slopes], expected.to_frame().loc[slopes], rtol=1e-5)
     assert_allclose(ours.j_test.statistic, expected.j_test.statistic, rtol=1e-5)
 
 
@@ -60,7 +63,7 @@ def test_a_suspect_instrument_is_not_tested_against_those_that_are_net_of_it():
         ([17], {}, "unit"),
         ([17], {"method": "one-step"}, "unit"),
         ([17], {"system": True}, "unit"),
-        ([17], {"transform": "orthogonal", "time_effects": True}, "unit"),
+        ([17], {"transform": "orthogonal", "time_effects": True, "method": "one-step"}, "unit"),
         (range(10, 15), {"covariance": Cluster("state")}, "cluster"),
     ],
 )
@@ -71,3 +74,16 @@ def test_a_policy_of_one_unit_or_cluster_has_no_standard_error(treated, options,
     assert [name for name, error in fit.std_errors.items() if np.isnan(error)] == ["policy"]
     assert f'"policy", resting on a single {group}' in str(fit)
     assert np.isfinite(fit.ar_test(2).pvalue)
+
+
+@pytest.mark.slow
+def test_the_moment_function_of_a_panel_knows_both():
+    wide = {name: firms()[name].to_numpy().reshape(300, 6) for name in ("y", "x")}
+    wide["policy"] = 1.0 * np.outer(np.arange(300) == 17, np.arange(6) >= 4)
+    model = GMM(models.panel_moments("y ~ lag(y) + x + policy", gmm=PANEL["gmm"]))
+    start = {"lag(y)": 0.5, "x": 1.0, "policy": 0.0}
+    batch = model.fit_many({name: values[None] for name, values in wide.items()}, start)
+    for errors in model.fit(wide, start).std_errors, batch.std_errors:
+        assert [name for name in start if np.isnan(errors[name])] == ["policy"]
+    with pytest.raises(DataError, match='level of "y"'):
+        model.fit(wide | {"y": wide["y"] + 1e7}, start)

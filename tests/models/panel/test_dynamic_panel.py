@@ -309,7 +309,7 @@ def test_where_the_zero_of_a_variable_lies_changes_nothing():
 def test_a_period_or_a_regressor_that_few_units_have_gives_a_warning():
     frame = panel(gaps=False)
     with pytest.warns(InferenceWarning, match="behind the effect of year 2006"):
-        fit(frame[(frame.year < 2006) | (frame.firm < 1)], time_effects=True, collapse=True)
+        fit(frame[(frame.year < 2006) | (frame.firm < 3)], time_effects=True, collapse=True)
     with pytest.warns(InferenceWarning, match='behind "treated"'):
         fit(
             frame.assign(treated=(frame.firm < 2) & (frame.year > 2003)), "y ~ lag(y) + x + treated"
