@@ -123,6 +123,18 @@ class Stack:
             found = np.asarray(np.linalg.qr(rows, "r"))
         return found
 
+    def _in_levels(self, table: np.ndarray) -> np.ndarray:
+        """An instrument (equations, units) of both equations, as the same one of the levels alone.
+
+        Its two parts may be large and cancel, as z'(Du) and (D'z)'u do. They then do so only once.
+        """
+        model, periods = self.model, self.n_periods
+        if model.orthogonal or model.h != 3 or not table[periods:].any():
+            return table
+        moved = np.zeros_like(table)
+        moved[periods:] = model.error_cov(periods)[periods:] @ table
+        return table if moved[~self.used].any() else moved
+
     def _dense(self, columns: Sequence[Column], units: slice) -> np.ndarray:
         """Shape (columns, equations, units)."""
         table = np.zeros((len(columns), *self.used[:, units].shape))
@@ -134,6 +146,7 @@ class Stack:
         """Replace an instrument by a column that is `spelt_out`."""
         table = np.zeros(self.used.shape)
         table[self.used] = values
+        table = self._in_levels(table) if net_of else table
         equations = np.flatnonzero(table.any(1))
         self.instruments[name] = _column(equations, len(self.matrix) + np.arange(len(equations)))
         self.matrix = np.vstack([self.matrix, table[equations]])
