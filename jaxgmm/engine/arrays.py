@@ -29,8 +29,8 @@ T = TypeVar("T")
 _SHARED = (
     "abs", "arange", "arcsin", "argmin", "asarray", "bool_", "broadcast_to", "clip", "concatenate",
     "cos", "diag", "exp", "expm1", "eye", "float64", "inf", "int32", "interp", "isfinite", "kron",
-    "log", "log1p", "maximum", "minimum", "nan", "ones", "outer", "pi", "roll", "sin", "sqrt",
-    "stack", "tri", "zeros", "zeros_like",
+    "log", "log1p", "maximum", "minimum", "nan", "ones", "outer", "pi", "roll", "sin", "sort",
+    "sqrt", "stack", "tri", "zeros", "zeros_like",
 )  # fmt: skip
 
 

@@ -60,13 +60,31 @@ def c_test(recipe: Recipe, sample: Sample, estimate: Estimate, suspect: Array) -
 
 def mean_moments(recipe: Recipe, sample: Sample, found: Solution) -> tuple[Array, Array]:
     """(I + GΛ)ḡ (l,), which is ḡ if the weight is fixed, and its covariance under the model."""
-    cov = j_moment_cov(recipe, found)
+    cov, found = j_moment_cov(recipe, found), with_first_order_jacobian(recipe, sample, found)
     left = xp.eye(len(cov)) + found.jacobian @ variance.sensitivity(recipe.region, found)
     # The weight of one step may load on a redundant moment, which J leaves out.
     spread = left @ (found.moment_cov if recipe.method == "one-step" else cov) @ left.T
     # A moment that the estimate sets to zero is left with rounding over rounding.
     varies = (xp.diag(spread) > linalg.REDUNDANT_VARIANCE * xp.diag(cov)) & (xp.diag(cov) > 0)
     return left @ found.mean, spread * varies * varies[:, None] / sample.n_obs
+
+
+def with_first_order_jacobian(recipe: Recipe, sample: Sample, found: Solution) -> Solution:
+    """The solution with the D (l, k) of its first-order conditions D'Wḡ = 0 in place of G.
+
+    They differ where Ω moves with b: column j of D is G_j - cov(∂g/∂b_j, g) Ω⁻¹ḡ.
+    """
+    as_cue = recipe.is_liml and recipe.covariance.kind == "homoskedastic"
+    if not (recipe.method == "cue" or as_cue):
+        return found
+    weighed = (found.efficient_root @ found.mean) @ found.efficient_root
+    _, explained = omega.with_slopes(
+        recipe.covariance,
+        with_bandwidth(sample, found),
+        found.params,
+        lambda _, covs: (None, covs[1:] @ weighed),
+    )
+    return found._replace(jacobian=found.jacobian - explained.T)
 
 
 def multiplier_cov(recipe: Recipe, sample: Sample, found: Solution) -> Array:

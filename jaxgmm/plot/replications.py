@@ -86,7 +86,7 @@ def power(result: PowerCurve | LocalPower, *, ax: "Axes | None" = None) -> "Axes
 def _tests(result: Bootstrap | Study) -> dict[str, TracedTest]:
     """The tests whose statistic each fit kept. J has no p-value here, and is always χ²."""
     kept = result._results
-    tests = {_J: TracedTest(kept.j_stat, kept.j_df, None)} if kept.j_df.any() else {}
+    tests = {_J: TracedTest(kept.j_stat, np.abs(kept.j_df), None)} if kept.j_df.any() else {}
     if isinstance(result, Study):
         tests |= {name: s for name, s in result.statistics.items() if isinstance(s, TracedTest)}
     return tests
@@ -104,11 +104,15 @@ def _test_and_law(
         )
     df = int(dfs[0])
     tails = stats.chi2.sf(draws, df)
-    if test.pvalue is None or np.allclose(tails, test.pvalue[good], atol=1e-300):
+    # A test that cannot reach its critical value has no p-value to compare.
+    stated = tails if test.pvalue is None else test.pvalue[good]
+    if np.allclose(tails, np.where(np.isnan(stated), tails, stated), atol=1e-300):
         return draws, stats.chi2(df), f"χ²({df})"
     kept = result._results
     # The residuals of the fit, and those of the reduced form.
-    candidates = np.median([kept.residual_df[good], (kept.residual_df - kept.j_df)[good]], axis=1)
+    candidates = np.median(
+        [kept.residual_df[good], (kept.residual_df - np.abs(kept.j_df))[good]], axis=1
+    )
     tails = stats.f.sf(draws, df, candidates[:, None])
     best = np.abs(tails - test.pvalue[good]).sum(axis=1).argmin()
     if not np.allclose(tails[best], test.pvalue[good], atol=1e-300):

@@ -12,14 +12,13 @@ from jaxgmm.diagnosis import sample_means
 from jaxgmm.engine.arrays import stepwise
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.errors import MomentError
-from jaxgmm.inference import specification
 from jaxgmm.problem import fingerprint, parameter_functions, same_rows
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.replication import black_box_checkpoint, black_boxes, identity, runner
 from jaxgmm.replication.black_boxes import leaves
 from jaxgmm.replication.replicate import Replicate
 from jaxgmm.replication.simulation import Simulation
-from jaxgmm.replication.traced_results import TracedTest, as_chi2, named_results
+from jaxgmm.replication.traced_results import TracedTest, named_results
 
 
 class BlackBoxSimulation(Simulation):
@@ -97,7 +96,7 @@ class _Replicate(Replicate):
     def moment_test(self, extra: Callable[[Any, Any], Any]) -> TracedTest:
         """As `Fit.moment_test`."""
         sample = same_rows.like_g(self._problem, extra, self._estimate.solution.params)
-        return as_chi2(specification.moment_test(*self._arrays, sample))
+        return self._moment_test(sample)
 
     @checks.known_options
     def break_test(self, at: int | None = None, *, trim: float = 0.15, form: str = "wald") -> Any:

@@ -151,6 +151,7 @@ class Fitted(InPython):
             return np.append(known, np.full(self.n_results - len(known), np.nan))
         with stepwise():
             extra = [self.statistics(problem, found, data)] if self.statistics else []
+            found = jobs.mark_ceiling(problem.recipe, problem.sample, found)
             return np.asarray(jobs.pack(found, *extra))
 
     def figures(self, index: int, results: np.ndarray) -> np.ndarray:

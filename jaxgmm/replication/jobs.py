@@ -12,6 +12,7 @@ from jaxgmm.engine.arrays import xp
 from jaxgmm.engine.batch_model import BatchModel, failed_if
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
+from jaxgmm.inference import ceiling
 from jaxgmm.replication import resampling, stages
 from jaxgmm.tracing import flags, indexing
 from jaxgmm.tracing.graph import Traced, static
@@ -26,7 +27,7 @@ class Results(NamedTuple):
 
     status: np.ndarray  # (count,)
     j_stat: np.ndarray
-    j_df: np.ndarray
+    j_df: np.ndarray  # negated where J cannot reach its critical value: see `mark_ceiling`
     residual_df: np.ndarray
     params: np.ndarray  # (count, k)
     std_errors: np.ndarray
@@ -44,6 +45,15 @@ def pack(found: Estimate, *extra: Any) -> Array:
     """One replication as a row of `Results`."""
     scalars = xp.stack([found.status, found.j_stat, found.j_df, found.residual_df])
     return xp.concatenate([scalars, found.solution.params, found.std_errors, *extra])
+
+
+def mark_ceiling(recipe: Recipe, sample: Sample, found: Estimate) -> Estimate:
+    """Negate the degrees of freedom of a J that has no p-value. Stored rows have no other room."""
+    most = ceiling.of_j(recipe, sample, found.solution)
+    if isinstance(most, float) and most > 2 * sample.n_moments + 4:  # past any critical value
+        return found
+    reaches = ceiling.can_reject(found.j_stat, found.j_df, most)
+    return found._replace(j_df=xp.where(reaches, found.j_df, -found.j_df))
 
 
 def seed_data(seed: int) -> np.ndarray:
@@ -71,7 +81,7 @@ class Given:
         return N_SCALARS + 2 * len(self.start)
 
     def __call__(self, index: Array, stacked: Sequence[Any]) -> Array:
-        return pack(self.model.estimate(stacked, self.start)[2])
+        return pack(mark_ceiling(*self.model.estimate(stacked, self.start)))
 
 
 @jax.tree_util.register_dataclass
@@ -144,7 +154,8 @@ class Simulated:
 
     def __call__(self, index: Array, stacked: Sequence[Any]) -> Array:
         fitted = self.fit(index)
+        found = mark_ceiling(*fitted[:3])
         if self.statistics is None:
-            return pack(fitted[2])
+            return pack(found)
         values, fault = indexing.call(self.statistics, self.truth, *jax.tree.leaves(fitted))
-        return pack(fitted[2] if fault is None else failed_if(fault > 0, fitted[2]), values)
+        return pack(found if fault is None else failed_if(fault > 0, found), values)

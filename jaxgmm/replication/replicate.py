@@ -16,7 +16,7 @@ from jaxgmm.engine.restrictions import Restriction
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError
-from jaxgmm.inference import hypotheses, specification
+from jaxgmm.inference import ceiling, hypotheses, specification
 from jaxgmm.inference.outcome import Outcome, conditional_pvalue, outcome, pvalue
 from jaxgmm.inference.weak import classical, rank, statistics
 from jaxgmm.problem import moment_function, parameter_functions, same_rows
@@ -24,7 +24,7 @@ from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import mark_moments
 from jaxgmm.replication import traced_breaks
 from jaxgmm.replication.traced_breaks import TracedBreakTest
-from jaxgmm.replication.traced_results import TracedEstimates, TracedTest, as_chi2
+from jaxgmm.replication.traced_results import TracedEstimates, TracedTest, as_chi2, under_ceiling
 from jaxgmm.tracing import indexing
 
 
@@ -69,7 +69,8 @@ class Replicate:
         """Hansen's test of the overidentifying restrictions. Outside the hull it is infinite."""
         test = outcome(self._estimate.j_stat, self._estimate.j_df)
         outside = (self._estimate.status == Status.OUTSIDE_CONVEX_HULL) & (test.df > 0)
-        return as_chi2(test._replace(statistic=xp.where(outside, xp.inf, test.statistic)))
+        test = test._replace(statistic=xp.where(outside, xp.inf, test.statistic))
+        return self._capped(as_chi2(test), ceiling.of_j)
 
     @property
     def j_tests(self) -> dict[str, TracedTest]:
@@ -119,7 +120,7 @@ class Replicate:
     def c_test(self, moments: Any) -> TracedTest:
         """As `Fit.c_test`."""
         suspect = xp.asarray(mark_moments(moments, self._moment_layout))
-        return as_chi2(specification.c_test(*self._arrays, suspect))
+        return self._capped(as_chi2(specification.c_test(*self._arrays, suspect)), ceiling.of_j)
 
     @known_options
     def moment_test(self, extra: Callable[[Any, Any], Any]) -> TracedTest:
@@ -134,7 +135,7 @@ class Replicate:
         sample = replace(self._sample, moments=moments, columns=read)
         sample = sample.tuned(self._sample.moments.tuning)
         same_rows.check_rows(sample, self._sample)
-        test = as_chi2(specification.moment_test(*self._arrays, sample))
+        test = self._moment_test(sample)
         plan, params = bound.moments.plan, self._estimate.solution.params
         if not plan.source.doubts:
             return test
@@ -146,24 +147,28 @@ class Replicate:
     def s_test(self, h: Any, *, reduced_form: bool = False) -> TracedTest:
         """As `Fit.s_test`."""
         found = self._weak_test("s", h, reduced_form)
-        if not (reduced_form and self._recipe.small_sample):
+        if not reduced_form:
+            return self._capped(as_chi2(found), ceiling.of_s)
+        if not self._recipe.small_sample:
             return as_chi2(found)
         return _as_f(found, classical.roots(*self._arrays).residual_df)
 
     @known_options
     def k_test(self, h: Any, *, reduced_form: bool = False) -> TracedTest:
         """As `Fit.k_test`."""
-        return as_chi2(self._weak_test("k", h, reduced_form))
+        test = as_chi2(self._weak_test("k", h, reduced_form))
+        return test if reduced_form else self._capped(test, ceiling.of_s)
 
     @known_options
     def clr_test(self, h: Any) -> TracedTest:
         """As `Fit.clr_test`."""
         found = self._weak_test("clr", h, False)
-        return TracedTest(found.statistic, found.df, conditional_pvalue(found))
+        test = TracedTest(found.statistic, found.df, conditional_pvalue(found))
+        return self._capped(test, ceiling.of_s)
 
     def rank_test(self) -> TracedTest:
         """As `Fit.rank_test`."""
-        return as_chi2(rank.rank_test(*self._arrays))
+        return self._capped(as_chi2(rank.rank_test(*self._arrays)), ceiling.of_rank_test)
 
     @known_options
     def break_test(
@@ -171,6 +176,13 @@ class Replicate:
     ) -> TracedBreakTest:
         """As `Fit.break_test`. `at` is a number of rows."""
         return traced_breaks.break_test(*self._arrays, at, trim, form)
+
+    def _capped(self, test: TracedTest, ceiling_of: ceiling.Rule) -> TracedTest:
+        return under_ceiling(test, ceiling_of(self._recipe, self._sample, self._estimate.solution))
+
+    def _moment_test(self, extra: Sample) -> TracedTest:
+        test = as_chi2(specification.moment_test(*self._arrays, extra))
+        return self._capped(test, ceiling.of_series)
 
     def _weak_test(self, test: str, h: Any, reduced_form: bool) -> Outcome:
         traced = self._hypothesis(h)

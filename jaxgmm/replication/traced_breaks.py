@@ -13,10 +13,11 @@ from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError
+from jaxgmm.inference import ceiling
 from jaxgmm.inference.breaks import dates, statistics
 from jaxgmm.inference.breaks.statistics import Side
 from jaxgmm.inference.outcome import outcome
-from jaxgmm.replication.traced_results import TracedTest, as_chi2
+from jaxgmm.replication.traced_results import TracedTest, as_chi2, under_ceiling
 
 
 class TracedBreakTest(TracedTest):
@@ -89,7 +90,8 @@ def break_test(
     test.n_before, test.path = n_before, path
     if form == "wald":
         both = xp.where(xp.isfinite(path[0]), sides.j_stat.sum(), xp.nan)
-        test.overidentification = as_chi2(outcome(both, sides.j_df.sum()))
+        most = ceiling.of_j(recipe, sample, found) + 1  # a cut adds one term to Ω at most
+        test.overidentification = under_ceiling(as_chi2(outcome(both, sides.j_df.sum())), most)
     return test
 
 

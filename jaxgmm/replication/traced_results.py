@@ -10,6 +10,7 @@ import numpy as np
 from jaxgmm import storage
 from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.errors import OptionError, listed
+from jaxgmm.inference import ceiling
 from jaxgmm.inference.outcome import Outcome, pvalue
 from jaxgmm.problem.layout import Layout
 
@@ -19,7 +20,10 @@ SCAN = "scan"  # a test over many dates, with a fourth number: how many it left 
 
 
 class TracedTest(NamedTuple):
-    """A test's `statistic`, `df` and `pvalue` as arrays. A failed test has NaN."""
+    """A test's `statistic`, `df` and `pvalue` as arrays. A failed test has NaN.
+
+    One that cannot reach its critical value under the fit's Ω has a statistic and no p-value.
+    """
 
     statistic: Any
     df: Any
@@ -42,6 +46,12 @@ class TracedEstimates(NamedTuple):
 
 def as_chi2(found: Outcome) -> TracedTest:
     return TracedTest(found.statistic, found.df, pvalue(found.statistic, found.df))
+
+
+def under_ceiling(test: TracedTest, most: Array) -> TracedTest:
+    """The test, without its p-value if a statistic that cannot pass `most` can never reject."""
+    reaches = ceiling.can_reject(test.statistic, test.df, most)
+    return test._replace(pvalue=xp.where(reaches, test.pvalue, xp.nan))
 
 
 def named_results(found: Any) -> tuple[dict[str, Kind], Array]:

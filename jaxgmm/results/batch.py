@@ -7,6 +7,7 @@ import numpy as np
 from jaxgmm.diagnosis import conventions
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import ConvergenceWarning, warn
+from jaxgmm.inference import ceiling
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.options import Options
 from jaxgmm.replication import given_data, jobs, summaries
@@ -127,6 +128,15 @@ class Batch(Report):
             line += "; the likelihood ratio of the moments rejects outside the hull"
         return line
 
+    def _ceiling_line(self, name: str, capped: np.ndarray) -> list[str]:
+        """What to say of a test that cannot reject in the fits marked `capped`, if any are."""
+        if not (count := capped.sum()):
+            return []
+        return [
+            f"In {count} {self._unit} {name} cannot reach its 5% critical value under this Omega, "
+            f"and has no p-value. {ceiling.WAY_OUT}."
+        ]
+
     def _foot(self) -> list[str]:
         return [f"{name}: {text}" for name, text in self._conventions.items()]
 
@@ -140,4 +150,5 @@ class Batch(Report):
             "mean_std_error": [summaries.mean(each[~np.isnan(each)])[0] for each in errors],
         }
         head = [f"GMM on {len(self)} data sets", self._failure_line()]
+        head += self._ceiling_line("J", self._results.j_df < 0)
         return Table(self.names, columns, head, self._foot())

@@ -151,6 +151,8 @@ def _fit_notes(
     for title, fit in fits.items():
         if fit.converged:
             notes += [f"{title}: {visible(alert)}" for alert in fit._alerts]
+            if fit.j_test.distribution.startswith("unavailable"):
+                notes.append(f"{title}: {visible(str(fit.j_test))}")
         else:
             notes.append(
                 f"{NOT_CONVERGED} NOT CONVERGED: {title} did not converge ({fit.status}). "

@@ -12,7 +12,7 @@ from jaxgmm.engine.forms import PASSES_TO_MINIMISE, FromPython
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import ConvergenceWarning, InferenceWarning, OptionError, listed, warn
-from jaxgmm.inference import hypotheses
+from jaxgmm.inference import ceiling, hypotheses
 from jaxgmm.inference.outcome import least, with_bandwidth
 from jaxgmm.problem import independence, unchanged
 from jaxgmm.problem.assembly import Problem
@@ -27,7 +27,7 @@ from jaxgmm.results.questions.specification import Specification
 from jaxgmm.results.questions.stability import Stability
 from jaxgmm.results.questions.tilting import Tilting
 from jaxgmm.results.questions.weak_identification import WeakIdentification
-from jaxgmm.results.test_result import TestResult, chi2_test
+from jaxgmm.results.test_result import TestResult, chi2_test, under_ceiling
 from jaxgmm.tracing import indexing
 
 if TYPE_CHECKING:
@@ -72,6 +72,8 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
             self._conventions["Restrictions imposed"] = str(imposed)
         self._active_bounds = cautions.active_bounds(problem, self._values)
         self._check_constraint()
+        if self.converged and estimate.j_df:
+            self._j_ceiling = self._ceiling(ceiling.of_j)
         moments = problem.sample.moments
         if moments.linear is None and np.isfinite(self._values).all():
             indexing.check_moments(
@@ -154,7 +156,7 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         test = chi2_test(name, float(self._estimate.j_stat), int(self._estimate.j_df))
         if test.df and (cause := self._conventions.get(singularity.NO_INVERSE)):
             return replace(test, distribution=f"unavailable, as {cause}")
-        return test
+        return under_ceiling(test, self._j_ceiling)
 
     @property
     def local_minima(self) -> "pd.DataFrame":

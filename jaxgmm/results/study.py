@@ -104,25 +104,29 @@ class Study(Batch):
         params, errors = self._results.params.T, self._results.std_errors.T
         return [*map(_Estimated, self.names, params, errors, self._truth), *self._derived()]
 
-    def _pvalues(self) -> dict[str, np.ndarray]:
-        """Each test's p-values in the replications that converged, or where it is infinite."""
+    def _tests(self) -> dict[str, TracedTest]:
+        """Each test in the replications that converged, or where it is infinite."""
         from scipy.special import chdtrc
 
         tests = {}
         if self._results.j_df.any():
-            df = self._results.j_df[self._has_j()]
-            tests[_apart("J test", self._statistics)] = chdtrc(df, self._j_draws())
+            draws, df = self._j_draws(), self._results.j_df[self._has_j()]
+            pvalues = np.where(df < 0, np.nan, chdtrc(np.abs(df), draws))
+            tests[_apart("J test", self._statistics)] = TracedTest(draws, np.abs(df), pvalues)
         for name, test in self.statistics.items():
             if isinstance(test, TracedTest):
                 infinite = self._has_j() & np.isposinf(test.statistic)
-                tests[name] = test.pvalue[self.converged | infinite]
+                tests[name] = TracedTest(*(part[self.converged | infinite] for part in test))
         return tests
 
     def _rejections(self, level: float) -> dict[str, Figure]:
-        return {
-            name: summaries.mean(pvalues[~np.isnan(pvalues)] < 1 - level)
-            for name, pvalues in self._pvalues().items()
-        }
+        """A test that cannot reject counts as accepting: to leave it out would raise the rate."""
+        rates = {}
+        for name, test in self._tests().items():
+            known = ~np.isnan(test.pvalue)
+            counted = known | (_capped(test) & known.any())
+            rates[name] = summaries.mean(test.pvalue[counted] < 1 - level)
+        return rates
 
     def _plain_statistics(self) -> list[tuple[str, np.ndarray]]:
         """Each entry of the statistics that are arrays."""
@@ -166,11 +170,16 @@ class Study(Batch):
         for each in self._estimated():
             pairs = (each.name, each.misses), (f"se({each.name})", each.errors)
             plain += [(name, values[self.converged]) for name, values in pairs]
+        tests = self._tests()
+        pvalues = [(name, test.pvalue[~_capped(test)]) for name, test in tests.items()]
         lines = [
             f'"{name}" is undefined in {count} more, which are left out of its figure'
-            for name, values in [*self._pvalues().items(), *plain]
+            for name, values in [*pvalues, *plain]
             if (count := np.isnan(values).sum())
         ]
+        for name, test in tests.items():
+            some = " They count as not rejecting." * bool(np.isfinite(test.pvalue).any())
+            lines += [line + some for line in self._ceiling_line(f'"{name}"', _capped(test))]
         return lines + [
             f'In {count} replications "{name}" leaves out dates at which a side failed'
             for name, kind, values in self._extras()
@@ -231,6 +240,11 @@ class PowerCurve(Report):
         for label, study in zip(labels, self.studies, strict=True):
             head += [f"At {label}, {line}" for line in study._undefined()]
         return Table(labels, columns, head, first._foot(), verbatim=list(tests))
+
+
+def _capped(test: TracedTest) -> np.ndarray:
+    """Where a test could not reach its critical value, which alone costs it just the p-value."""
+    return np.asarray(np.isfinite(test.statistic) & (test.df > 0) & np.isnan(test.pvalue))
 
 
 def _apart(label: str, names: Container[str]) -> str:

@@ -1,10 +1,11 @@
 """The result of any test."""
 
-from dataclasses import dataclass
-from math import inf
+from dataclasses import dataclass, replace
+from math import inf, isnan, nan
 
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import CovarianceError, GMMError, IdentificationError, MomentError, OptionError
+from jaxgmm.inference import ceiling
 from jaxgmm.inference.distributions import chi2_tail
 from jaxgmm.inference.outcome import LOWER_MINIMUM, NO_VARIANCE, Outcome, tail
 from jaxgmm.report.cells import format_pvalue
@@ -94,6 +95,16 @@ def chi2_test(name: str, statistic: float, df: int) -> TestResult:
     """A test whose statistic is χ² with `df` degrees of freedom under the null."""
     statistic, df = float(statistic), int(df)
     return TestResult(name, statistic, df, chi2_tail(statistic, df), f"chi2({df})")
+
+
+def under_ceiling(test: TestResult, most: float, way_out: str = ceiling.WAY_OUT) -> TestResult:
+    """The test, without its p-value if a statistic that cannot pass `most` can never reject."""
+    if isnan(test.pvalue) or not (
+        cause := ceiling.out_of_reach(max(most, test.statistic), test.df)
+    ):
+        return test
+    reason = f"unavailable, as the statistic, {test.statistic:.6g}, {cause}. {way_out}"
+    return replace(test, pvalue=nan, distribution=reason)
 
 
 def from_outcome(name: str, outcome: Outcome, residual_df: float = inf) -> TestResult:

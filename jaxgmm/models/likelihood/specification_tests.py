@@ -22,7 +22,7 @@ from jaxgmm.engine.blocks import At
 from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import DataError, OptionError
-from jaxgmm.inference import specification
+from jaxgmm.inference import ceiling, specification
 from jaxgmm.models import arguments, row_values
 from jaxgmm.models.likelihood.regression import LeastSquares, monomials
 from jaxgmm.models.likelihood.scores import Function, LikelihoodFit, gradient
@@ -30,7 +30,7 @@ from jaxgmm.problem import same_rows
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.moment_function import Instrumented
 from jaxgmm.results.fit import Fit
-from jaxgmm.results.test_result import TestResult, from_outcome
+from jaxgmm.results.test_result import TestResult, from_outcome, under_ceiling
 
 # A term is redundant if the earlier ones leave less than this share of its length.
 _REDUNDANT = 1e-5
@@ -148,7 +148,7 @@ def _test(
     rows = np.vstack([n * shape * weighted for shape in shapes])
     jacobian = np.vstack([(slope * weighted) @ errors.slopes.T for slope in slopes])
     outcome = _rows_test(*fit._moment_test_arrays(), rows, jacobian)
-    return from_outcome(name, outcome)
+    return under_ceiling(from_outcome(name, outcome), fit._ceiling(ceiling.of_series))
 
 
 def _on_rows(fit: Fit, function: Function) -> np.ndarray:

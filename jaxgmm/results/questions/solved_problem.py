@@ -1,15 +1,18 @@
 """What every group of a fit's methods works from: the problem, and the engine's estimate."""
 
 from collections.abc import Callable
+from math import inf
 
 import numpy as np
 
 from jaxgmm.diagnosis import singularity
+from jaxgmm.engine.arrays import stepwise
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.restrictions import Restriction
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import CovarianceError, OptionError
+from jaxgmm.inference import ceiling
 from jaxgmm.problem import parameter_functions, unchanged
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.results.estimates import Estimates
@@ -19,6 +22,8 @@ class Fitted(Estimates):
     """Estimates that came from a model on data."""
 
     _callbacks: Callable[[], None] | None = None
+
+    _j_ceiling = inf  # kept as a number, since a pickle has no sample
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
         params = estimate.solution.params
@@ -61,6 +66,11 @@ class Fitted(Estimates):
             )
         unchanged.doubt(self._source)  # every later question comes this way
         return self._source
+
+    def _ceiling(self, of: ceiling.Rule) -> float:
+        """The most that a statistic of this kind can be under the fit's Ω."""
+        with stepwise():
+            return float(of(self._problem.recipe, self._problem.sample, self._estimate.solution))
 
     def _arrays(self, what: str) -> tuple[Recipe, Sample, Estimate]:
         """What the pure functions of `inference` take."""

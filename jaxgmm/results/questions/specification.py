@@ -12,14 +12,14 @@ from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import IdentificationError, OptionError, listed
-from jaxgmm.inference import nesting, specification
+from jaxgmm.inference import ceiling, nesting, specification
 from jaxgmm.inference.outcome import NO_VARIANCE, is_efficient, with_bandwidth
 from jaxgmm.problem import pairing, same_rows
 from jaxgmm.problem.moment_function import mark_moments
 from jaxgmm.report.table import Table
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.questions.solved_problem import Fitted
-from jaxgmm.results.test_result import TestResult, from_outcome
+from jaxgmm.results.test_result import TestResult, from_outcome, under_ceiling
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,14 +56,15 @@ class Specification(Fitted):
                 "moment(s) left do not identify the parameters, so there is nothing to test the "
                 "suspect moments against. Test fewer of them."
             )
-        return from_outcome("C test", outcome)
+        return under_ceiling(from_outcome("C test", outcome), self._j_ceiling)
 
     def mean_moments(self) -> Estimates:
         """The mean of each moment at the estimate, with a z statistic that it is zero.
 
         The covariance is (I + GΛ)Ω(I + GΛ)'/n, with Λ = -(G'WG)⁻¹G'W and the Ω of the J test
-        (Hansen, 1982). A moment that the estimate sets to zero has no z. One false moment moves
-        the estimate and so the other moments too: the z farthest from zero is the first suspect.
+        (Hansen, 1982). After the CUE, G is the D of its first-order conditions, as in `k_test`.
+        A moment that the estimate sets to zero has no z. One false moment moves the estimate and
+        so the other moments too: the z farthest from zero is the first suspect.
         """
         recipe, sample, estimate = self._arrays("A z statistic for each moment")
         return Estimates(
@@ -81,7 +82,8 @@ class Specification(Fitted):
         """
         arrays, problem = self._moment_test_arrays(), self._problem
         sample = same_rows.like_g(problem, extra, self._values)
-        return from_outcome("Moment test", _moment_test(*arrays, sample))
+        test = from_outcome("Moment test", _moment_test(*arrays, sample))
+        return under_ceiling(test, self._ceiling(ceiling.of_series))
 
     @known_options
     def hausman(self, consistent: Fitted) -> TestResult:
@@ -123,7 +125,8 @@ class Specification(Fitted):
                 "This fit is less precise than the other in some direction, so it is not the "
                 "efficient one. Call efficient.hausman(consistent), or fit both with Robust()."
             )
-        return from_outcome("Hausman test", outcome)
+        test = from_outcome("Hausman test", outcome)
+        return test if by_difference else under_ceiling(test, self._ceiling(ceiling.of_series))
 
     def influence(self) -> "pd.DataFrame":
         """How much each row moves each estimate: about b̂ less the estimate without that row.

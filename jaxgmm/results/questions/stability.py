@@ -36,7 +36,7 @@ from jaxgmm.report.table import Table
 from jaxgmm.results.break_test import BreakTest
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.questions.solved_problem import Fitted
-from jaxgmm.results.test_result import TestResult, chi2_test
+from jaxgmm.results.test_result import TestResult, chi2_test, under_ceiling
 
 _RUN = 32  # fits between which Ctrl-C and the progress bar can act
 _FEW_CLUSTERS = 15
@@ -111,7 +111,9 @@ class Stability(Fitted):
             date=None if dates is None else dates[cuts[best : best + 1]].tolist()[0],
             before=estimates[0] if pair else None,
             after=estimates[1] if pair else None,
-            overidentification=_hall_sen(*pair) if pair and at is not None else None,
+            overidentification=_hall_sen(*pair, self._j_ceiling)
+            if pair and at is not None
+            else None,
             average=tests[1],
             exponential=tests[2],
             _path=Table(cuts.tolist(), path),
@@ -238,13 +240,14 @@ def _wald_path(sides: list[tuple[Side, Side]], free: np.ndarray) -> dict[str, np
     }
 
 
-def _hall_sen(before: Side, after: Side) -> TestResult:
+def _hall_sen(before: Side, after: Side, most: float) -> TestResult:
+    """`most` is the ceiling of the whole sample's J. A cut adds one term to its Ω at most."""
     test = chi2_test("Hall-Sen test", before.j_stat + after.j_stat, before.j_df + after.j_df)
     if np.isnan(test.statistic):
         return replace(
             test, distribution="unavailable, as a side's J needs an inverse that it lacks"
         )
-    return test
+    return under_ceiling(test, most + 1)
 
 
 def _over_dates(label: str, path: np.ndarray, df: int, trim: float, n: int) -> list[TestResult]:

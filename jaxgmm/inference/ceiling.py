@@ -1,0 +1,89 @@
+"""The most that J, S and their like can be, whatever the data.
+
+An uncentered Ω is g'Kg/n for a matrix K of weights on pairs of rows. It grows with the mean that is
+tested, so n ḡ'Ω⁻¹ḡ never passes 1'K⁻¹1: about the number of independent terms in Ω.
+"""
+
+from collections.abc import Callable
+from math import inf
+
+from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.covariance import hac, omega
+from jaxgmm.engine.covariance.omega import Covariance
+from jaxgmm.engine.recipe import Recipe, Solution
+from jaxgmm.engine.sample import Sample
+from jaxgmm.inference.distributions import chi2_tail
+
+Rule = Callable[[Recipe, Sample, Solution], Array]  # one of the functions `of_…` below
+
+SIZE = 0.05  # a test that can never reject at this size has no p-value
+WAY_OUT = "Pass center=True to the covariance, or use fewer moments or lags"
+FEWER_ONLY = "Use fewer moments or lags"  # for a test that center=True does not reach
+
+
+def ceiling(covariance: Covariance, sample: Sample, bandwidth: Array | None) -> Array:
+    """The ceiling of n ḡ'Ω⁻¹ḡ when ḡ and Ω come from the same rows. It may be infinite.
+
+    It is a strict bound but for two-way clusters, prewhitening and kernels other than Bartlett's.
+    There it is near the value that the statistic tends to as the model gets worse.
+    """
+    if covariance.center or sample.known_cov is not None:
+        return inf
+    if covariance.kind == "homoskedastic":
+        return sample.n_obs * min(sample.moments.plan.factor_sizes)
+    if covariance.kind != "hac":
+        counted = xp.stepwise and sample.clusters and sample.counts is None
+        return min(sample.cluster_slots) if counted else omega.term_count(sample)
+    # Each date adds a term for every `span` periods since the last, and one at most.
+    span = xp.maximum(hac.lag_weights(covariance.window, bandwidth, sample.n_rows).sum(), 1.0)
+    if sample.dates is None:
+        return 1 + (sample.n_rows - 1) / span
+    present = xp.sort(sample.dates)
+    steps = present[1:] - present[:-1]
+    apart = steps > (inf if sample.reach is None else sample.reach)
+    return 1 + xp.where(apart, 1.0, xp.minimum(steps / span, 1.0)).sum()
+
+
+def of_j(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+    """That of J and C. A likelihood ratio has none.
+
+    After `restrict`, a false restriction can carry J past it, and false moments still cannot.
+    """
+    return inf if recipe.tilts else ceiling(recipe.covariance, sample, found.bandwidth)
+
+
+def of_series(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+    """That of a test on other series than the moments, whose Ω is that of `omega.series_cov`."""
+    covariance = Covariance() if recipe.covariance.kind == "homoskedastic" else recipe.covariance
+    return ceiling(covariance, sample, found.bandwidth)
+
+
+def of_s(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+    """That of S, and so of K and CLR, which are parts of it. The reduced forms have none."""
+    return ceiling(recipe.covariance, sample, found.bandwidth)
+
+
+def of_rank_test(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+    """That of the rank test, which never centers its Ω."""
+    covariance = Covariance(recipe.covariance.kind, False, recipe.covariance.window)
+    return ceiling(covariance, sample, found.bandwidth)
+
+
+def out_of_reach(most: float, df: int, size: float = SIZE) -> str | None:
+    """On the host: the end of a sentence on a χ² statistic that `most` keeps from rejecting."""
+    if not chi2_tail(float(most), int(df)) > size:
+        return None
+    from scipy.special import chdtri
+
+    return (
+        f"cannot pass about {most:.4g} under this Omega whatever the data, and the "
+        f"{100 * size:g}% critical value of chi2({df}) is {chdtri(df, size):.4g}"
+    )
+
+
+def can_reject(statistic: Array, df: Array, most: Array) -> Array:
+    """For a batch: whether this χ² statistic or its ceiling `most` reaches the critical value."""
+    # Wilson and Hilferty's cube, with a term in 1/df that brings it within 0.001 of the value.
+    df = xp.maximum(xp.float64(df), 1.0)
+    base = 1 - 2 / (9 * df) + 1.6448536 * xp.sqrt(2 / (9 * df))
+    return ~(xp.maximum(statistic, most) < df * base**3 + 0.0947 / df**0.8)
