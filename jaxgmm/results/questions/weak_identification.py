@@ -11,12 +11,13 @@ from jaxgmm.engine.arrays import stepwise
 from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
-from jaxgmm.errors import InferenceWarning, OptionError, listed, warn
+from jaxgmm.errors import CovarianceError, InferenceWarning, OptionError, listed, warn
+from jaxgmm.inference import ceiling
 from jaxgmm.inference.weak import classical, rank, statistics
 from jaxgmm.results.confidence_set import ConfidenceSet
 from jaxgmm.results.questions.inversion import Inversion
 from jaxgmm.results.questions.solved_problem import Fitted
-from jaxgmm.results.test_result import TestResult, from_outcome
+from jaxgmm.results.test_result import TestResult, from_outcome, under_ceiling
 
 MAX_GRID_POINTS = 1_000_000
 _LABELS = {"s": "S", "k": "K", "clr": "CLR", "reduced s": "Anderson-Rubin", "reduced k": "K"}
@@ -33,7 +34,8 @@ class WeakIdentification(Fitted):
         p-value shows that the model is identified, and not that it is strongly so. In a nonlinear
         model G is taken at the estimate, as if that were known.
         """
-        return from_outcome("Rank test", _rank_test(*self._weak_arrays("The rank test", False)))
+        test = from_outcome("Rank test", _rank_test(*self._weak_arrays("The rank test", False)))
+        return under_ceiling(test, self._ceiling(ceiling.of_rank_test), ceiling.FEWER_ONLY)
 
     @checks.known_options
     def s_test(self, h: Any, *, reduced_form: bool = False) -> TestResult:
@@ -109,6 +111,8 @@ class WeakIdentification(Fitted):
             positions, grids = self._read_grid(grid)
         names = tuple(self.names[j] for j in positions)
         self._hypothesis(dict(zip(names, self._values[list(positions)], strict=True)), "The set")
+        if name == test:
+            self._check_can_exclude(test, len(positions), level)
         inversion = Inversion(name, arrays, positions, level)
         if grids is None:
             result: ConfidenceSet = inversion.searched(
@@ -125,12 +129,21 @@ class WeakIdentification(Fitted):
         arrays, traced = self._weak_arrays(what), self._hypothesis(h, what)[0]
         name, residual_df = classical.name_of(test, reduced_form, *arrays[:2], traced), inf
         if name == test:
-            return from_outcome(f"{_LABELS[name]} test", _test(name, *arrays, traced))
+            result = from_outcome(f"{_LABELS[name]} test", _test(name, *arrays, traced))
+            return under_ceiling(result, self._ceiling(ceiling.of_s))
         with stepwise():
             found = statistics.test(name, *arrays, traced)
             if test == "s" and arrays[0].small_sample:
                 residual_df = float(classical.roots(*arrays).residual_df)
         return from_outcome(f"{_LABELS[name]} test", found, residual_df)
+
+    def _check_can_exclude(self, test: str, n_tested: int, level: float) -> None:
+        """Refuse a set that would hold every value whatever the data."""
+        df = n_tested + int(self._estimate.j_df) * (test == "s")
+        if cause := ceiling.out_of_reach(self._ceiling(ceiling.of_s), df, 1 - level):
+            raise CovarianceError(
+                f"The set can exclude nothing, as {_LABELS[test]} {cause}. {ceiling.WAY_OUT}."
+            )
 
     def _weak_arrays(self, what: str, inverts: bool = True) -> tuple[Recipe, Sample, Estimate]:
         arrays = self._arrays(what)
