@@ -13,6 +13,7 @@ from jaxgmm.engine.region import Region
 from jaxgmm.engine.status import Status
 from jaxgmm.engine.variance import sensitivity
 from jaxgmm.errors import GMMError, InferenceWarning, OptionError, listed, warn
+from jaxgmm.inference.specification import with_first_order_jacobian
 from jaxgmm.inference.weighted_chi2 import weighted_chi2_tail
 from jaxgmm.models import row_values
 from jaxgmm.models.pricing.pricing_errors import errors_table
@@ -23,6 +24,7 @@ from jaxgmm.results.fit import Fit, solve
 from jaxgmm.results.test_result import TestResult
 
 _sensitivity = FromPython(sensitivity)
+_with_first_order_jacobian = FromPython(with_first_order_jacobian)
 
 # Excess returns alone leave the mean of m free, though it is the price of a riskless bond. Traded
 # factors give 1/(1 + s²) for a Sharpe ratio s, so only a mean below this shows a collapse.
@@ -82,8 +84,8 @@ class PricingFit(Fit):
         self._return_cov = (spread * shares) @ spread.T * np.outer(~riskless, ~riskless)
         payoffs = (returns[:, None] * instruments).reshape(-1, len(m))
         self._payoff_moments = (payoffs * shares) @ payoffs.T
-        self._mean_cov = _cov_of_mean_moments(problem, estimate)
-        found = estimate.solution
+        found = _with_first_order_jacobian(problem.recipe, problem.sample, estimate.solution)
+        self._mean_cov = _cov_of_mean_moments(problem, estimate._replace(solution=found))
         self._tested_mean = _left_by_estimate(problem.recipe.region, found) @ found.mean
         self._check_scale()
 
@@ -93,7 +95,8 @@ class PricingFit(Fit):
         The covariance is (I - GB) Ω (I - GB)' / n with B = (G'WG)⁻¹G'W (Hansen, 1982). The table
         has the columns `mean_return`, `predicted_return`, `error`, `std_error`, `z` and `pvalue`.
         The predicted return is (price - cov(m, R)) / E[m]. z tests (I - GB)ḡ, whose covariance
-        that is. It differs from ḡ only after the CUE, EL or ET, or at a bound.
+        that is. It differs from ḡ only after EL or ET, or at a bound. After the CUE, G is the D
+        of `k_test`.
         """
         self._require_convergence("The table of pricing errors")
         constant = slice(None, None, len(self._moment_names) // len(self._assets))
