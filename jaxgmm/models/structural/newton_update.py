@@ -9,11 +9,12 @@ from jaxgmm import checks
 from jaxgmm.data.rows import Selection
 from jaxgmm.diagnosis import conventions, failures
 from jaxgmm.diagnosis.cautions import active_bounds
+from jaxgmm.engine.arrays import stepwise
 from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import InferenceWarning, MomentError, OptionError, warn
-from jaxgmm.inference import newton
+from jaxgmm.inference import ceiling, newton
 from jaxgmm.model import GMM
 from jaxgmm.models.structural.two_stage import UNCORRECTED
 from jaxgmm.problem import assembly
@@ -22,7 +23,7 @@ from jaxgmm.problem.layout import read_start
 from jaxgmm.problem.vcov import unfounded_errors
 from jaxgmm.report.table import Table
 from jaxgmm.results.estimates import Estimates
-from jaxgmm.results.test_result import TestResult, chi2_test
+from jaxgmm.results.test_result import TestResult, chi2_test, under_ceiling
 from jaxgmm.tracing import indexing
 
 _update = FromPython(newton.update)
@@ -34,7 +35,9 @@ class NewtonUpdate(Estimates):
     def __init__(self, checked: Problem, estimate: Estimate) -> None:
         params = estimate.solution.params
         super().__init__(checked.layout, params, estimate.cov, float(estimate.residual_df))
-        self._j_test = chi2_test("J test", float(estimate.j_stat), int(estimate.j_df))
+        with stepwise():
+            most = float(ceiling.of_j(checked.recipe, checked.sample, estimate.solution))
+        self._j_test = under_ceiling(chi2_test("J test", estimate.j_stat, estimate.j_df), most)
         self._n_obs = checked.sample.n_rows
         self._conventions = conventions.describe(
             checked.options, estimate.solution, checked.sample.cluster_slots
