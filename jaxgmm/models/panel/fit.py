@@ -14,7 +14,7 @@ from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import DataError, IdentificationError, OptionError, listed
-from jaxgmm.inference.distributions import chi2_tail, two_sided_pvalues
+from jaxgmm.inference.distributions import two_sided_pvalues
 from jaxgmm.models.panel import description, series
 from jaxgmm.models.panel.reading import Placed
 from jaxgmm.models.panel.stacking import LEVELS, OUTSIDE, STANDARD, Stack, group_of
@@ -24,7 +24,7 @@ from jaxgmm.problem.options import Options
 from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.results.questions.solved_problem import Fitted
-from jaxgmm.results.test_result import TestResult, chi2_test
+from jaxgmm.results.test_result import TestResult, chi2_test, under_ceiling
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -140,7 +140,8 @@ class PanelFit(Fit):
                 with suppress(IdentificationError):
                     test = self.c_test(names)
                     rest = max(hansen.statistic - test.statistic, 0.0), hansen.df - test.df
-                    found[group] = [test.statistic, test.df, test.pvalue, *rest, chi2_tail(*rest)]
+                    other = under_ceiling(chi2_test("J test", *rest), self._j_ceiling)
+                    found[group] = [test.statistic, test.df, test.pvalue, *rest, other.pvalue]
         keys = ("statistic", "df", "pvalue", "without", "without_df", "without_pvalue")
         columns = {key: [row[j] for row in found.values()] for j, key in enumerate(keys)}
         foot = ["without: Hansen's J of the other instruments, under their block of the same Omega"]
@@ -153,6 +154,8 @@ class PanelFit(Fit):
                 f"No test of {listed(mixed)}: other instruments share a large mean with them. "
                 "Centre the variables in gmm."
             )
+        if hansen.distribution.startswith("unavailable"):
+            foot.append(f"A missing p-value has the cause of the {hansen}.")
         return Figures(Table(list(found), columns, ["Difference-in-Hansen tests"], foot))
 
     @checks.known_options
