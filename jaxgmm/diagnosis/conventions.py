@@ -92,6 +92,7 @@ def _bandwidth(choice: covariances.HAC, bandwidth: float | str, found: Solution 
         return f"{choice.lags} lags (bandwidth {choice.lags + (choice.kernel != 'truncated')})"
     if not isinstance(bandwidth, str):
         return f"bandwidth {bandwidth:g}"
+    rule = bandwidth if bandwidth == "unit-free" else bandwidth.title()
     if found is None or found.bandwidth is None:
-        return f"{bandwidth.title()} bandwidth"
-    return f"bandwidth {float(found.bandwidth):.4g} ({bandwidth.title()})"
+        return f"{rule} bandwidth"
+    return f"bandwidth {float(found.bandwidth):.4g} ({rule})"

@@ -69,8 +69,9 @@ class HAC:
         lags: The last lag with any weight. The bandwidth is then `lags` + 1.
         kernel: "bartlett" (Newey and West, 1987a), "parzen", "quadratic-spectral", "tukey-hanning"
             or "truncated".
-        bandwidth: A number, or the rule "newey-west" (Newey and West, 1994), which is the default,
-            or "andrews" (Andrews, 1991). A rule is applied at the first-step estimate, and held.
+        bandwidth: A number or a rule. The default, "unit-free", is Newey and West's (1994) on each
+            moment's autocorrelations. "newey-west" and "andrews" (Andrews, 1991) are as in R, where
+            the largest moment decides. A rule is applied at the first-step estimate, and held.
         prewhiten: If True, filter the moments with a VAR(1) first (Andrews and Monahan, 1992).
         center: If True, subtract the mean moment from each row first.
     """
@@ -152,9 +153,9 @@ def _window(choice: HAC) -> Window:
         # The truncated kernel is 1 at its edge, where lag L + 1 would fall.
         bandwidth = choice.lags + (0.5 if choice.kernel == "truncated" else 1)
     elif bandwidth is None or isinstance(bandwidth, str):
-        rule = "newey-west" if bandwidth is None else bandwidth
-        checks.one_of("bandwidth", rule, ("newey-west", "andrews"))
-        if rule == "newey-west" and KERNELS[choice.kernel].pilot_rate is None:
+        rule = "unit-free" if bandwidth is None else bandwidth
+        checks.one_of("bandwidth", rule, ("unit-free", "newey-west", "andrews"))
+        if rule != "andrews" and KERNELS[choice.kernel].pilot_rate is None:
             raise OptionError(
                 f"Newey and West give no bandwidth for the {choice.kernel} kernel. "
                 'Pass bandwidth="andrews", a numeric bandwidth or lags.'

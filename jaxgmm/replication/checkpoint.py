@@ -143,6 +143,7 @@ class Checkpoint:
                 f'The checkpoint in "{self._folder}" has format version {header.get("version")}, '
                 f"and this release of jaxgmm reads version {VERSION}. Upgrade jaxgmm."
             )
+        self._check_bandwidth_rule(header.get("identity", {}))
         parts = ["identity"] + ["details"] * ("details" in header)
         parts += ["code"] * (header.get("software") == self._header["software"])
         for part in parts:
@@ -154,6 +155,16 @@ class Checkpoint:
                     raise self.from_another_run(name + detail)
         digests = {each.get(fingerprint.NAME) for each in (header, self._header)}
         return len(digests - {None}) < 2
+
+    def _check_bandwidth_rule(self, stored: Mapping[str, Any]) -> None:
+        """Name the way out where `HAC()` meets a run under the rule that was once its default."""
+        for name, here in self._header["identity"].items():
+            if "unit-free" in str(here) and "newey-west" in str(stored.get(name)):
+                raise CheckpointError(
+                    f'The checkpoint in "{self._folder}" was made with the HAC bandwidth '
+                    '"newey-west", which is no longer the default. To resume it, pass '
+                    'HAC(bandwidth="newey-west"). Otherwise name another folder.'
+                )
 
     def _unwritable(self, error: OSError) -> CheckpointError:
         return CheckpointError(

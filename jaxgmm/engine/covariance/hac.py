@@ -2,7 +2,8 @@
 
 A series has shape (l, dates) and is zero at a gap; `present` (dates,) is then zero there too.
 Series in layers (1 + d, l, dates) hold the values and then their slopes, as `omega` describes.
-The conventions are those of R's `sandwich`, with every moment weighted equally in a bandwidth.
+The conventions are those of R's `sandwich`, with every moment weighted equally in the bandwidths of
+Newey and West and of Andrews. The default rule gives each moment a variance of one first.
 """
 
 from collections.abc import Callable
@@ -57,7 +58,7 @@ class Window:
     """Lag j has the weight kernel(j / bandwidth)."""
 
     kernel: str = "bartlett"
-    bandwidth: float | str = "newey-west"  # or "andrews"
+    bandwidth: float | str = "newey-west"  # or "andrews", or "unit-free"
     prewhiten: bool = False
 
     @property
@@ -140,9 +141,13 @@ def lagged_sum(weights: Array, series: Array) -> Array:
 
 
 def pick_bandwidth(
-    window: Window, series: Array, present: Array | None, reach: int | None = None
+    window: Window,
+    series: Array,
+    present: Array | None,
+    reach: int | None = None,
+    counted: Array = True,
 ) -> Array:
-    """The bandwidth of Newey and West (1994) or of Andrews (1991)."""
+    """The bandwidth of Newey and West (1994), with or without units, or of Andrews (1991)."""
     kernel = KERNELS[window.kernel]
     present = xp.ones(series.shape[1]) if present is None else present
     n = present.sum()
@@ -150,20 +155,49 @@ def pick_bandwidth(
         (series,), present, _ = _whiten(series[None], present)
     if window.bandwidth == "andrews":
         n, curvature = present.sum(), _andrews(kernel, series, present)
-    else:
-        curvature = _newey_west(kernel, series, n, 3 if window.prewhiten else 4, reach)
+        return _optimal(kernel, n, curvature)
+    if window.bandwidth == "newey-west":
+        series = series.sum(0)[None]
+    lags = pilot_lags(window, series.shape[1], reach)
+    padded = xp.concatenate([xp.zeros((len(series), lags)), series], axis=1)
+    return from_autocovariances(window, own_products(padded, lags), n, counted)
+
+
+def pilot_lags(window: Window, dates: int, reach: int | None) -> int:
+    """A bound on the lags from which Newey and West's rule judges the autocorrelation."""
+    most = ceil(_pilot(window, dates + 1))
+    return min(most, reach or most)
+
+
+def own_products(series: Array, lags: int) -> Array:
+    """Σ_t x_t x_(t-j) (1 + lags, l) of each series, over the dates that have all those lags."""
+    now = series[:, lags:]
+
+    def at_lag(j: Array) -> Array:
+        return (now * xp.window(series.T, lags - j, now.shape[1]).T).sum(1)
+
+    return xp.map(at_lag, xp.arange(lags + 1))
+
+
+def from_autocovariances(window: Window, autocovs: Array, n: Array, counted: Array = True) -> Array:
+    """Newey and West's bandwidth from `own_products`, for the series marked in `counted` (l,).
+
+    Several series are pooled as by Andrews (1991), each in units of its own variance. So neither
+    a scale nor a sign matters, and one series has the bandwidth of Newey and West.
+    """
+    kernel, lags = KERNELS[window.kernel], xp.arange(len(autocovs))
+    autocorrs = xp.where(counted, autocovs / linalg.nonzero(autocovs[0]), 0.0)
+    autocorrs = xp.where((lags <= _pilot(window, n))[:, None], autocorrs, 0.0)
+    slopes, levels = 2.0 * lags**kernel.order @ autocorrs, 2 * autocorrs.sum(0) - autocorrs[0]
+    return _optimal(kernel, n, slopes @ slopes / linalg.nonzero(levels @ levels))
+
+
+def _pilot(window: Window, n: Array) -> Array:
+    return (3 if window.prewhiten else 4) * (n / 100) ** KERNELS[window.kernel].pilot_rate
+
+
+def _optimal(kernel: Kernel, n: Array, curvature: Array) -> Array:
     return kernel.constant * (n * curvature) ** (1 / (2 * kernel.order + 1))
-
-
-def _newey_west(kernel: Kernel, series: Array, n: Array, pilot: int, reach: int | None) -> Array:
-    assert kernel.pilot_rate is not None
-    total = series.sum(0)
-    most = ceil(pilot * ((len(total) + 1) / 100) ** kernel.pilot_rate)
-    lags = xp.arange(min(most, reach or most) + 1)
-    padded = xp.concatenate([total, xp.zeros(most)])
-    autocov = xp.map(lambda j: total @ xp.window(padded, j, len(total)), lags)
-    autocov = xp.where(lags <= pilot * (n / 100) ** kernel.pilot_rate, autocov, 0.0)
-    return (2 * (lags**kernel.order) @ autocov / (2 * autocov.sum() - autocov[0])) ** 2
 
 
 def _andrews(kernel: Kernel, series: Array, present: Array) -> Array:

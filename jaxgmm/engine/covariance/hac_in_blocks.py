@@ -43,6 +43,16 @@ def or_at_once(
     return in_blocks() if _within_a_block(window, sample) else at_once()
 
 
+def unit_free_bandwidth(
+    window: hac.Window, sample: Sample, at: At, offsets: Array | None, counted: Array
+) -> Array:
+    """The default bandwidth of a sample that `is_plain`, from the moments marked `counted` (l,)."""
+    size, lags = sample.n_moments, hac.pilot_lags(window, sample.n_rows, None)
+    empty = xp.zeros((1 + lags, size)), xp.zeros((1, size, lags))
+    autocovs, _ = sample.fold(_add_own_products, empty, at, offsets)
+    return hac.from_autocovariances(window, autocovs, sample.n_obs, counted)
+
+
 def _may_serve(window: hac.Window, sample: Sample) -> bool:
     return window.truncates and is_plain(window, sample)
 
@@ -55,10 +65,23 @@ def _add_block(
     carry: tuple[Array, Array], block: Block, weights: Array, offsets: Array | None
 ) -> tuple[Array, Array]:
     total, before = carry
+    series = _following(before, block, offsets)
+    return total + hac.kernel_sum(weights, series), series[..., block.size :]
+
+
+def _add_own_products(
+    carry: tuple[Array, Array], block: Block, offsets: Array | None
+) -> tuple[Array, Array]:
+    total, before = carry
+    series = _following(before, block, offsets)
+    return total + hac.own_products(series[0], before.shape[-1]), series[..., block.size :]
+
+
+def _following(before: Array, block: Block, offsets: Array | None) -> Array:
+    """The layers of a block, after the last lags `before` it."""
     counts = block.rows.counts
     layers = centred(block.moments(), offsets, counts)
     if counts is not None:
         # The last block begins with rows that do not count. Its new rows must follow `before`.
         layers = xp.roll(layers, counts.sum().astype(int), axis=-1)
-    series = xp.concatenate([before, layers], axis=-1)
-    return total + hac.kernel_sum(weights, series), series[..., block.size :]
+    return xp.concatenate([before, layers], axis=-1)
