@@ -109,12 +109,26 @@ def hold_bandwidth(covariance: Covariance, sample: Sample, params: Array) -> Sam
     """Pick an automatic bandwidth at `params`, unless the sample has one already."""
     if not picks_bandwidth(covariance, sample):
         return sample
+    window, at = covariance.window, At(params)
+    unit_free, in_blocks = window.bandwidth == "unit-free", hac_in_blocks.is_plain(window, sample)
+    counted = _distinct_moments(sample, params) if unit_free else True
+    if unit_free and in_blocks:
+        offsets = _offsets(sample, at, covariance.center)
+        picked = hac_in_blocks.unit_free_bandwidth(window, sample, at, offsets, counted)
+        return replace(sample, bandwidth=picked)
     # Newey and West's rule reads only the sum of the moments, which spares a large sample's memory.
-    window = covariance.window
-    summed = window.bandwidth == "newey-west" and hac_in_blocks.is_plain(window, sample)
-    layers = sample.row_totals(params) if summed else sample.series(At(params))
+    summed = window.bandwidth == "newey-west" and in_blocks
+    layers = sample.row_totals(params) if summed else sample.series(at)
     series, present = in_time(covariance, sample, layers)
-    return replace(sample, bandwidth=hac.pick_bandwidth(window, series[0], present, sample.reach))
+    picked = hac.pick_bandwidth(window, series[0], present, sample.reach, counted)
+    return replace(sample, bandwidth=picked)
+
+
+def _distinct_moments(sample: Sample, params: Array) -> Array:
+    """Which moments (l,) vary, and repeat no others. At a variance of one, rounding would count."""
+    cov = moment_cov(Covariance(), sample, params)
+    varies = ~constant_moments(Covariance(), sample, params, *sample.linearize(params), cov)
+    return linalg.kept(linalg.inverse_root(cov * varies * varies[:, None])[0])
 
 
 def instrument_cov(sample: Sample) -> Array:
