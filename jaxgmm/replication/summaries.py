@@ -36,12 +36,28 @@ def std_dev(values: np.ndarray) -> Figure:
 def quantiles(draws: np.ndarray, probabilities: list[float]) -> np.ndarray:
     """Quantile p of each column as its order statistic (B + 1)p, shape (probabilities, columns).
 
-    A NaN is left out.
+    A NaN is left out. A quantile is infinite next to an infinite draw, and beyond all the draws.
     """
     found = np.full((len(probabilities), draws.shape[1]), np.nan)
-    if (some := ~np.isnan(draws).all(0)).any():
-        found[:, some] = np.nanquantile(draws[:, some], probabilities, axis=0, method="weibull")
+    for j in np.flatnonzero(~np.isnan(draws).all(0)):
+        column = draws[~np.isnan(draws[:, j]), j]
+        ordered = np.concatenate([[-np.inf], np.sort(column), [np.inf]])
+        ranks = np.round((len(column) + 1) * np.array(probabilities), 9)
+        low, high = ordered[np.floor(ranks).astype(int)], ordered[np.ceil(ranks).astype(int)]
+        with np.errstate(invalid="ignore"):
+            between = low + ranks % 1 * (high - low)
+        found[:, j] = np.where(np.isinf(low), low, np.where(np.isinf(high), high, between))
     return found
+
+
+def far_out(values: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """The side, -1, 0 or 1, on which `values` (count, k) are far from the `usual` ones (B, k).
+
+    The fences are Tukey's, three interquartile ranges out: 4.7 standard deviations of a normal.
+    """
+    low, high = np.quantile(usual, [0.25, 0.75], axis=0)
+    reach = 3 * (high - low) + 1e-8 * np.maximum(np.abs(low), np.abs(high))
+    return (values > high + reach).astype(int) - (values < low - reach)
 
 
 def bootstrap_interval(
@@ -54,16 +70,18 @@ def bootstrap_interval(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Lower and upper ends (k,), from the `draws` (B, k) and their own standard errors."""
     tails = [(1 - level) / 2, (1 + level) / 2]
-    if method == "percentile":
-        lower, upper = quantiles(draws, tails)
-        return lower, upper
-    # A quantity that a constraint fixes has no error, and its interval is the point itself.
     ratios = (draws - estimate) / np.where(draw_errors == 0, np.inf, draw_errors)
-    if method == "percentile-t":
-        low, high = quantiles(ratios, tails)
-        return estimate - high * std_errors, estimate - low * std_errors
-    (reach,) = quantiles(np.abs(ratios), [level]) * std_errors
-    return estimate - reach, estimate + reach
+    # A quantity that a constraint fixes has no error, and its interval is the point itself.
+    fixed = (std_errors == 0) & (draw_errors == 0).all(0)
+    scale = np.where(std_errors == 0, 1.0, std_errors)
+    if method == "percentile":
+        ends = quantiles(draws, tails)
+    elif method == "percentile-t":
+        ends = estimate - quantiles(ratios, tails[::-1]) * scale
+    else:
+        ends = estimate + np.array([[-1], [1]]) * quantiles(np.abs(ratios), [level]) * scale
+    lower, upper = np.where(fixed if method == "percentile" else std_errors == 0, estimate, ends)
+    return lower, upper
 
 
 def bootstrap_pvalue(statistic: float, draws: np.ndarray) -> float:

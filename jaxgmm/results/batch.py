@@ -35,7 +35,7 @@ class Batch(Report):
         self._layout = layout
         self._results = jobs.unpack(results, layout.size)
         self._conventions = described
-        failed = self.n_failed
+        failed = self._n_left_out
         if failed == len(self) or failed > max(_MANY_FAILURES * len(self), 1):
             warn(
                 f"{at}{self._failures()}. Figures from the rest may be biased. Run `fit` on one "
@@ -104,6 +104,10 @@ class Batch(Report):
             ("converged", self.converged),
             ("status", np.array([str(status) for status in Status])[self._results.status]),
         ]
+
+    @property
+    def _n_left_out(self) -> int:
+        return self.n_failed
 
     def _failures(self) -> str:
         codes, counts = np.unique(self._results.status[~self.converged], return_counts=True)

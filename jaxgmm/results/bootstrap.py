@@ -38,17 +38,23 @@ def _linearize_each(function: Restriction, points: jax.Array) -> tuple[jax.Array
 
 
 class BootstrapEstimates(Report):
-    """Quantities in the sample and in each resample that converged, with their covariances."""
+    """Quantities in the sample and in each resample that counts, with their covariances."""
+
+    _n_ran_off = 0
 
     def __init__(
-        self, layout: Layout, values: np.ndarray, covs: np.ndarray, head: list[str]
+        self, layout: Layout, values: np.ndarray, covs: np.ndarray, head: list[str], n_ran_off: int
     ) -> None:
-        """`values` (1 + B, k) and `covs` (1 + B, k, k) hold the sample itself first."""
+        """`values` (1 + B, k) and `covs` (1 + B, k, k) hold the sample itself first.
+
+        The last `n_ran_off` draws hold their last points, and the sample's covariance.
+        """
         self._layout, self._values, self._covs, self._head = layout, values, covs, head
+        self._n_ran_off = n_ran_off
 
     @property
     def std_dev(self) -> Any:
-        """The bootstrap standard errors: the standard deviation over the draws."""
+        """The standard deviation over the draws. It is infinite for what ran off in any of them."""
         return self._layout.unflatten(self._std_dev)
 
     @checks.known_options
@@ -56,29 +62,46 @@ class BootstrapEstimates(Report):
         """Bootstrap confidence intervals, in the columns `lower` and `upper`.
 
         `method` is "percentile", "percentile-t", or "symmetric-t" for the symmetric percentile-t
-        interval of Hall and Horowitz (1996).
+        interval of Hall and Horowitz (1996). A draw that ran off counts as extreme, so an end may
+        be infinite.
         """
         checks.one_of("method", method, _METHODS)
         level = checks.probability("level", level)
         draws = len(self._values) - 1
         if (draws + 1) * (1 - level) / (1 if method == "symmetric-t" else 2) < 1 - 1e-9:
             warn(
-                f"{draws} draws are too few for a {level:.1%} interval, which is therefore too "
-                "short. Take more draws.",
+                f"{draws} draws are too few for a {level:.1%} interval, which is therefore "
+                "open. Take more draws.",
                 InferenceWarning,
             )
+        ends = self._interval(level, method)
         lacking = np.isnan(self._std_errors[1:]).sum(0) * ~np.isnan(self._std_errors[0])
-        if method != "percentile" and lacking.max() > _FEW * draws:
+        if method != "percentile" and (lost := lacking > _FEW * draws).any():
             warn(
-                f"Up to {lacking.max()} draws have no standard error, and are left out of this "
-                'interval, which may be too short. Use method="percentile".',
+                f"{listed(np.array(self._layout.names)[lost])} has no standard error in up to "
+                f'{lacking.max()} draws, and so no {method} interval. Use method="percentile".',
                 InferenceWarning,
             )
-        return Table(self._layout.names, self._interval(level, method)).to_frame()
+            ends = {side: np.where(lost, np.nan, end) for side, end in ends.items()}
+        return Table(self._layout.names, ends).to_frame()
+
+    @property
+    def _draws(self) -> np.ndarray:
+        """The draws (B, k). Where one ran off to a point far out, it was on its way to infinity."""
+        if not self._n_ran_off:
+            return self._values[1:]
+        converged, last = np.split(self._values[1:], [-self._n_ran_off])
+        side = summaries.far_out(last, converged)
+        return np.vstack([converged, np.where(side == 0, last, np.copysign(np.inf, side))])
 
     @property
     def _std_dev(self) -> np.ndarray:
-        return self._if_measured([summaries.std_dev(draws)[0] for draws in self._values[1:].T])
+        return self._if_measured(
+            [
+                np.inf if np.isinf(each).any() else summaries.std_dev(each)[0]
+                for each in self._draws.T
+            ]
+        )
 
     def _if_measured(self, figures: Any) -> np.ndarray:
         """Where no residual shows a parameter's error, no resample does either."""
@@ -91,7 +114,7 @@ class BootstrapEstimates(Report):
     def _interval(self, level: float, method: str) -> dict[str, np.ndarray]:
         values, errors = self._values, self._std_errors
         ends = summaries.bootstrap_interval(
-            method, level, values[0], errors[0], values[1:], errors[1:]
+            method, level, values[0], errors[0], self._draws, errors[1:]
         )
         return dict(zip(("lower", "upper"), map(self._if_measured, ends), strict=True))
 
@@ -112,11 +135,14 @@ class Bootstrap(Batch):
     """The result of `Fit.bootstrap`: a `Batch` of the draws, and the inference that they give."""
 
     _unit, _tests_j = "draws", True
+    _n_ran_off = 0
 
     def __init__(
         self, problem: Problem, estimate: Estimate, stage: Stage, plan: Plan, results: np.ndarray
     ) -> None:
         results = _rescaled(results, problem, estimate)
+        ran_off = _ran_off(jobs.unpack(results, problem.layout.size))
+        self._n_ran_off = int(ran_off.sum())
         super().__init__(problem.layout, results, conventions.describe(problem.options))
         self._plan = plan
         self._sample_j = float(estimate.j_stat), int(estimate.j_df)
@@ -124,17 +150,17 @@ class Bootstrap(Batch):
         if plan.block_length is not None:
             scheme += f" blocks of length {plan.block_length:.4g}"
         alerts = _alerts(problem, estimate, stage)
+        params, covs, cov = self._results.params, self._results.extra, np.ravel(estimate.cov)
         self._estimates = BootstrapEstimates(
             problem.layout,
-            np.vstack([estimate.solution.params, self._results.params[self.converged]]),
-            np.vstack([np.ravel(estimate.cov), self._results.extra[self.converged]]).reshape(
-                -1, k, k
-            ),
+            np.vstack([estimate.solution.params, params[self.converged], params[ran_off]]),
+            np.vstack([cov, covs[self.converged], *[cov] * self._n_ran_off]).reshape(-1, k, k),
             [
                 *alerts,
                 f"Bootstrap: {plan.draws} draws, {scheme}, seed {plan.seed}",
                 self._failure_line(),
             ],
+            self._n_ran_off,
         )
         for alert in alerts:
             warn(alert, InferenceWarning)
@@ -162,17 +188,19 @@ class Bootstrap(Batch):
     def delta(self, f: Any) -> BootstrapEstimates:
         """Bootstrap standard errors and intervals for a function `f(b)` of the parameters."""
         function, layout = parameter_functions.function_of_params(f, self._layout, "The function")
-        return BootstrapEstimates(layout, *self._transform(function), self._estimates._head)
+        return self._of_function(function, layout)
 
     @property
     def j_test(self) -> TestResult:
         """The sample's J, with its p-value from the recentred draws."""
-        return self._test("J test", *self._sample_j, self._j_draws())
+        draws = np.append(self._j_draws(), np.full(self._n_ran_off, np.inf))
+        return self._test("J test", *self._sample_j, draws)
 
     def wald(self, h: Any) -> TestResult:
         """The Wald test of h(b) = 0. Each draw tests h(b) = h(b̂), which is true in resamples."""
         function, sample = parameter_functions.restriction(h, self._layout)[0], self._estimates
-        values, covs = self._transform(function)
+        tested = self._of_function(function, self._layout)
+        values, covs = tested._values, tested._covs
         at_estimate = independence.evaluate(function, sample._values[0])
         if np.isnan(covs[0]).any():
             raise CovarianceError(
@@ -184,14 +212,20 @@ class Bootstrap(Batch):
                 "The restrictions of the hypothesis are redundant, contradictory or imposed "
                 "already. Run fit.wald on it to see which."
             )
-        gaps = np.vstack([values[0], values[1:] - values[0]])
-        statistics = _quadratic_forms(gaps, covs)
+        gaps = np.vstack([values[0], tested._draws - values[0]])
+        extreme = np.isinf(gaps).any(1)
+        statistics = _quadratic_forms(np.where(extreme[:, None], 0.0, gaps), covs)
+        statistics[extreme] = np.inf
         return self._test("Wald test", statistics[0], values.shape[1], statistics[1:])
 
-    def _transform(self, function: Restriction) -> tuple[np.ndarray, np.ndarray]:
+    def _of_function(self, function: Restriction, layout: Layout) -> BootstrapEstimates:
         """A function's values and delta-method covariances, in the sample and in each draw."""
-        values, slopes = map(np.asarray, _linearize_each(function, self._estimates._values))
-        undefined = ~(np.isfinite(values).all(1) & np.isfinite(slopes).all((1, 2)))
+        values, slopes = map(np.array, _linearize_each(function, self._estimates._values))
+        # A draw that ran off may overflow, and takes the sample's covariance.
+        ran_off = np.arange(len(values)) >= len(values) - self._n_ran_off
+        slopes[ran_off] = slopes[0]
+        defined = np.isfinite(values) | (np.isinf(values) & ran_off[:, None])
+        undefined = ~(defined.all(1) & np.isfinite(slopes).all((1, 2)))
         if undefined.any():
             where = "at the estimate" if undefined[0] else f"in {undefined.sum()} of the draws"
             raise OptionError(
@@ -202,7 +236,18 @@ class Bootstrap(Batch):
         # A variance that is unavailable spoils only the values that depend on its parameter.
         spoilt = ((slopes != 0) & np.isnan(self._estimates._std_errors)[:, None]).any(2)
         covs = slopes @ np.nan_to_num(covs) @ slopes.transpose(0, 2, 1)
-        return values, np.where(spoilt[:, None] | spoilt[..., None], np.nan, covs)
+        covs = np.where(spoilt[:, None] | spoilt[..., None], np.nan, covs)
+        return BootstrapEstimates(layout, values, covs, self._estimates._head, self._n_ran_off)
+
+    @property
+    def _n_left_out(self) -> int:
+        return self.n_failed - self._n_ran_off
+
+    def _failure_line(self) -> str:
+        if not self._n_ran_off:
+            return super()._failure_line()
+        rest = f", and the other {self._n_left_out} are left out" * bool(self._n_left_out)
+        return f"{self._failures()}: {self._n_ran_off} ran off and count as extreme{rest}"
 
     def _test(self, name: str, statistic: float, df: int, draws: np.ndarray) -> TestResult:
         draws = draws[~np.isnan(draws)]
@@ -215,6 +260,22 @@ class Bootstrap(Batch):
     def _table(self) -> Table:
         table = self._estimates._table()
         return replace(table, foot=[str(self.j_test), *self._foot(), *table.foot])
+
+
+def _ran_off(results: jobs.Results) -> np.ndarray:
+    """Which draws (B,) failed at a point beyond those that converged, or far out among them.
+
+    The others failed for what the resample lacks, such as a rare category, and have no estimate.
+    """
+    converged = results.status == Status.CONVERGED
+    if not converged.any():
+        return converged
+    params, usual = results.params, results.params[converged]
+    slack = 1e-8 * np.abs(usual).max(0)
+    beyond = (params < usual.min(0) - slack) | (params > usual.max(0) + slack)
+    searched = ~converged & (results.status != Status.OUTSIDE_CONVEX_HULL)
+    searched &= ~np.isnan(params).any(1)
+    return np.asarray(searched & (beyond | (summaries.far_out(params, usual) != 0)).any(1))
 
 
 def _rescaled(results: np.ndarray, problem: Problem, estimate: Estimate) -> np.ndarray:
