@@ -141,7 +141,9 @@ class Bootstrap(Batch):
         self, problem: Problem, estimate: Estimate, stage: Stage, plan: Plan, results: np.ndarray
     ) -> None:
         results = _rescaled(results, problem, estimate)
-        ran_off = _ran_off(jobs.unpack(results, problem.layout.size))
+        # A linear model has its minimum in closed form, or has none.
+        searched = problem.recipe.weight_moves or not problem.sample.moments.plan.affine
+        ran_off = _ran_off(jobs.unpack(results, problem.layout.size)) & searched
         self._n_ran_off = int(ran_off.sum())
         super().__init__(problem.layout, results, conventions.describe(problem.options))
         self._plan = plan

@@ -246,3 +246,14 @@ def test_format_1_still_opens(tmp_path, computed, kind):
     stored = run(checkpoint=shutil.copytree(SAMPLES / kind, tmp_path / kind))
     assert computed == []
     assert_same(stored, run())
+
+
+@pytest.mark.slow
+def test_a_run_under_the_former_default_bandwidth_names_the_way_to_resume(tmp_path):
+    def draws(covariance):
+        fit = jaxgmm.GMM(lambda w, b: w - b, covariance=covariance).fit(np.sin(np.arange(40)), 0.0)
+        return fit.bootstrap(4, seed=0, checkpoint=tmp_path)
+
+    draws(jaxgmm.HAC(bandwidth="newey-west"))
+    with pytest.raises(jaxgmm.CheckpointError, match=r'pass HAC\(bandwidth="newey-west"\)'):
+        draws(jaxgmm.HAC())

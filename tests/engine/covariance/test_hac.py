@@ -128,15 +128,49 @@ def test_automatic_bandwidths_and_prewhitening_agree_with_r(kernel, rule, prewhi
     assert_allclose(ours, SANDWICH[kernel, rule, prewhiten], rtol=1e-8)
 
 
-def test_the_default_is_bartlett_with_the_bandwidth_of_newey_and_west():
-    fit = means().fit(percent(), ZEROS)
-    assert_allclose(fit.bandwidth, SANDWICH["bartlett", NW, False][0], rtol=1e-8)
+def test_the_table_names_the_rule():
+    fit = means(bandwidth=NW).fit(percent(), ZEROS)
     assert "bartlett kernel, bandwidth 10.13 (Newey-West)" in str(fit)
+
+
+def persistent(n=400):
+    """A regression whose moments differ in their autocorrelation."""
+    x, shocks = np.random.default_rng(0).normal(size=(2, n))
+    return {"y": x + np.convolve(shocks, 0.8 ** np.arange(30))[:n], "x": x}
+
+
+def test_the_default_pools_the_autocorrelations_of_the_moments():
+    data = persistent()
+    fit = jaxgmm.iv("y ~ x", data, covariance=jaxgmm.HAC())
+    errors = data["y"] - np.polyval(np.polyfit(data["x"], data["y"], 1), data["x"])
+    lags = np.arange(-5, 6)  # 4 (400 / 100)^(2/9) is 5.4
+    rhos = [np.correlate(g, g, "full")[399 + lags] / (g @ g) for g in (errors, errors * data["x"])]
+    alpha = sum((np.abs(lags) @ rho) ** 2 for rho in rhos) / sum(rho.sum() ** 2 for rho in rhos)
+    assert_allclose(fit.bandwidth, 1.1447 * (400 * alpha) ** (1 / 3), rtol=1e-9)
+    assert f"bartlett kernel, bandwidth {fit.bandwidth:.4g} (unit-free)" in str(fit)
+
+
+@pytest.mark.parametrize("options", [{}, {"prewhiten": True}, {"kernel": QS, "center": True}])
+def test_no_unit_or_sign_changes_the_default_bandwidth(options):
+    data, choice = persistent(), jaxgmm.HAC(**options)
+    fits = [jaxgmm.iv("y ~ x", data | {"x": c * data["x"]}, covariance=choice) for c in (1, -1e4)]
+    assert_allclose(fits[0].bandwidth, fits[1].bandwidth, rtol=1e-8)
+
+
+def test_with_one_distinct_moment_the_default_is_the_rule_of_newey_and_west():
+    y = persistent()["y"]
+    named = jaxgmm.iv("y ~ 1", {"y": y}, covariance=jaxgmm.HAC(bandwidth=NW))
+    # The second moment is the same in every row, so it is rounding.
+    model = jaxgmm.GMM(
+        lambda w, b: jax.numpy.array([w - b[0], b[1] ** 3 - 0.7]), covariance=jaxgmm.HAC()
+    )
+    assert_allclose(model.fit(y, [0.0, 1.0]).bandwidth, named.bandwidth, rtol=1e-8)
 
 
 def test_an_automatic_bandwidth_is_picked_at_the_first_step_and_held():
     frame = samples.iv_data()
-    fit = jaxgmm.GMM(samples.linear, method="iterated", covariance=jaxgmm.HAC()).fit(frame, ZEROS)
+    choice = jaxgmm.HAC(bandwidth=NW)
+    fit = jaxgmm.GMM(samples.linear, method="iterated", covariance=choice).fit(frame, ZEROS)
     z = samples.iv_matrices(frame)[2]
     first = samples.linear_gmm(frame, np.linalg.inv(z.T @ z))[1]
     picked = jax.jit(hac.pick_bandwidth, static_argnums=0)(hac.Window(), first.T, None)

@@ -1,0 +1,102 @@
+"""Tests that an uncentered Ω keeps from ever rejecting."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import jaxgmm
+from jaxgmm import HAC, Cluster
+from jaxgmm.engine.arrays import stepwise
+from jaxgmm.inference import ceiling
+
+N, L = 120, 16
+NAMES = [f"z{j}" for j in range(L)]
+FORMULA = "y ~ 0 + [x ~ " + " + ".join(NAMES) + "]"
+
+
+def false_model():
+    """The last instrument is most of the error."""
+    rng = np.random.default_rng(0)
+    z, (v, e) = rng.normal(size=(N, L)), rng.normal(size=(2, N))
+    x = z[:, :3].sum(1) + v
+    frame = pd.DataFrame(z, columns=NAMES).assign(x=x, y=x + 4 * z[:, -1] + e / 10)
+    return frame.assign(firm=np.arange(N) // 6, year=np.arange(N) % 6)
+
+
+def fitted(covariance, **options):
+    return jaxgmm.iv(FORMULA, false_model(), covariance=covariance, **options)
+
+
+@pytest.mark.parametrize("covariance", [HAC(11), HAC(11, kernel="parzen"), Cluster("firm")])
+def test_j_and_s_keep_their_statistics_and_say_what_would_give_a_pvalue(covariance):
+    fit = fitted(covariance)
+    for test in fit.j_test, pickle.loads(pickle.dumps(fit)).j_test, fit.s_test({"x": 1}):
+        assert 0 < test.statistic < stats.chi2.isf(0.05, test.df)
+        assert np.isnan(test.pvalue)
+        assert "center=True" in str(test)
+    assert "cannot pass about" in str(fit)
+    assert "cannot pass about" in jaxgmm.compare([fit])
+
+
+def test_the_ways_out_reject_the_false_model():
+    assert fitted(HAC(11, center=True)).j_test.pvalue < 0.01
+    assert fitted(HAC(1)).j_test.pvalue < 0.05
+
+
+def test_each_test_is_judged_by_its_own_degrees_of_freedom():
+    fit = fitted(HAC(11))
+    assert np.isnan(fit.c_test(NAMES[3:]).pvalue)
+    assert np.isnan(fit.rank_test().pvalue)
+    assert np.isfinite([fit.c_test(NAMES[-1:]).pvalue, fit.k_test({"x": 1}).pvalue]).all()
+
+
+@pytest.mark.parametrize("grid", ["x", {"x": [0, 1, 2]}])
+def test_a_set_that_can_exclude_nothing_is_refused(grid):
+    with pytest.raises(jaxgmm.CovarianceError, match=r"exclude nothing.*center=True"):
+        fitted(HAC(11)).confidence_set(grid)
+
+
+@pytest.mark.parametrize("layout", ["series", "gaps", "panel"])
+def test_the_ceiling_under_hac_is_a_close_bound(layout):
+    """The exact ceiling is 1'K⁻¹1."""
+    frame = false_model().assign(firm=0, year=np.arange(N))
+    if layout == "gaps":
+        frame["year"] += 3 * (np.arange(N) // 10) + 20 * (np.arange(N) > 70)
+    if layout == "panel":
+        frame["firm"], frame["year"] = np.divmod(np.arange(N), 20)
+    fit = jaxgmm.iv("y ~ [x ~ z0 + z1]", frame, covariance=HAC(4), unit="firm", time="year")
+    firm, year = frame["firm"].to_numpy(), frame["year"].to_numpy()
+    weights = np.maximum(1 - np.abs(year - year[:, None]) / 5, 0) * (firm == firm[:, None])
+    exact = np.linalg.solve(weights, np.ones(N)).sum()
+    assert exact <= fit._j_ceiling < 1.1 * exact
+
+
+def test_a_batch_has_the_critical_values_of_chi2():
+    df = np.arange(1, 2000)
+    critical = stats.chi2.isf(0.05, df)
+    with stepwise():
+        assert ceiling.can_reject(0.0, df, critical + 0.001).all()
+        assert not ceiling.can_reject(0.0, df, critical - 0.001).any()
+
+
+@pytest.mark.slow
+def test_a_study_has_no_rejection_rate_and_a_batch_says_so():
+    def simulate(key, b):
+        return b[0] + jnp.arange(8) + jax.random.normal(key, (60, 8))
+
+    model = jaxgmm.GMM(lambda w, b: w - b[0], covariance=HAC(9))
+    study = model.monte_carlo(
+        simulate, [0.0], replications=5, seed=0, statistics=lambda f: {"S": f.s_test({0: 0.0})}
+    )
+    figures = study.summary().to_frame()["value"]
+    assert figures[["J test: rejection", "S: rejection"]].isna().all()
+    assert np.isfinite([study.j_stat, study.statistics["S"].statistic]).all()
+    assert str(study).count("cannot reach its 5% critical value") == 2
+    batch = model.fit_many(np.random.default_rng(0).normal(size=(2, 60, 8)), [0.0])
+    assert "In 2 fits J cannot reach" in str(batch)
