@@ -18,13 +18,14 @@ _REBUILT = ("source", "estimate", "layout", "values", "cov", "residual_df", "kep
 def save(attributes: dict[str, Any]) -> dict[str, Any]:
     """The state of a fit with these attributes. Those that a subclass adds go in as they are."""
     estimate, layout = attributes["_estimate"], attributes["_layout"]
-    own = {f"_{name}" for name in (*_PLAIN, *_REBUILT)}
+    own = {f"_{name}" for name in (*_PLAIN, *_REBUILT, "j_ceiling")}
     return {
         "version": VERSION,
         "parts": layout.parts,
         "stem": layout.stem,
         "estimate": _as_dicts(estimate),
         "kept": attributes["_kept"],
+        "j_ceiling": attributes.get("_j_ceiling", np.inf),
         **{name: attributes[f"_{name}"] for name in _PLAIN},
         "others": {name: value for name, value in attributes.items() if name not in own},
     }
@@ -46,6 +47,7 @@ def load(state: dict[str, Any]) -> dict[str, Any]:
         "_cov": estimate.cov,
         "_residual_df": float(estimate.residual_df),
         "_kept": None if state["kept"] is None else np.array(state["kept"]),
+        "_j_ceiling": state.get("j_ceiling", np.inf),
         **{f"_{name}": state[name] for name in _PLAIN},
         **state["others"],
     }

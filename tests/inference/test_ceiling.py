@@ -26,7 +26,7 @@ def false_model():
     z, (v, e) = rng.normal(size=(N, L)), rng.normal(size=(2, N))
     x = z[:, :3].sum(1) + v
     frame = pd.DataFrame(z, columns=NAMES).assign(x=x, y=x + 4 * z[:, -1] + e / 10)
-    return frame.assign(firm=np.arange(N) // 6, year=np.arange(N) % 6)
+    return frame.assign(firm=np.arange(N) // 6)
 
 
 def fitted(covariance, **options):
@@ -67,7 +67,7 @@ def test_the_ceiling_under_hac_is_a_close_bound(layout):
     """The exact ceiling is 1'K⁻¹1."""
     frame = false_model().assign(firm=0, year=np.arange(N))
     if layout == "gaps":
-        frame["year"] += 3 * (np.arange(N) // 10) + 20 * (np.arange(N) > 70)
+        frame["year"] = np.sort(np.random.default_rng(0).choice(170, N, replace=False))
     if layout == "panel":
         frame["firm"], frame["year"] = np.divmod(np.arange(N), 20)
     fit = jaxgmm.iv("y ~ [x ~ z0 + z1]", frame, covariance=HAC(4), unit="firm", time="year")
