@@ -1,7 +1,7 @@
 """The front door: `GMM`, the recipe that every fit and study runs."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jax import Array
 
@@ -28,7 +28,6 @@ if TYPE_CHECKING:
     from jaxgmm.results.batch import Batch
     from jaxgmm.results.study import PowerCurve, Study
 
-F = TypeVar("F", bound=Fit)
 
 _ROBUST = covariances.Robust()
 
@@ -158,22 +157,18 @@ class GMM:
             checkpoint: A folder that keeps finished evaluations, so that the same call resumes.
         """
         selection = Selection(missing, weights, time, unit)
-        return self._fit(
-            Fit, data, start, selection, starts, LongFit(verbose, executor, checkpoint)
-        )
+        checked = self._problem(data, start, selection, LongFit(verbose, executor, checkpoint))
+        others = other_starts(checked, starts)
+        with following(checked):  # the checks on the result evaluate a black box too
+            return Fit(checked, solve(checked, others))
 
-    def _fit(
-        self, kind: type[F], data: Any, start: Any, rows: Selection, starts: Any, how: LongFit
-    ) -> F:
+    def _problem(self, data: Any, start: Any, rows: Selection, how: LongFit) -> assembly.Problem:
         resumed = None
         if how.checkpoint is not None and self._options.black_box:
             from jaxgmm.replication.evaluations import last_point
 
             resumed = last_point(how.checkpoint)
-        checked = assembly.build(self._options, data, start, rows, how, resumed)
-        others = other_starts(checked, starts)
-        with following(checked):  # the checks on the result evaluate a black box too
-            return kind(checked, solve(checked, others))
+        return assembly.build(self._options, data, start, rows, how, resumed)
 
     def estimate(self, data: Any, start: Any) -> ArrayFit:
         """Estimate as a pure JAX function, for use under `jit`, `vmap`, `grad` and `jacfwd`.

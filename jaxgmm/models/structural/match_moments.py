@@ -1,53 +1,36 @@
 """Matching any statistics of a data set to those of simulated ones."""
 
 from collections.abc import Callable
-from copy import deepcopy
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.data import reader
+from jaxgmm.engine import singular
 from jaxgmm.engine.recipe import Estimate
-from jaxgmm.errors import (
-    CovarianceError,
-    InferenceWarning,
-    MomentError,
-    OptionError,
-    listed,
-    suggestion,
-    warn,
-)
+from jaxgmm.errors import CovarianceError, InferenceWarning, OptionError, listed, suggestion, warn
 from jaxgmm.inference.distributions import two_sided_pvalues
 from jaxgmm.model import GMM
 from jaxgmm.models import arguments
 from jaxgmm.models.structural import observed_statistics
-from jaxgmm.models.structural.labelled import by_label
+from jaxgmm.models.structural.curvature import Curved
 from jaxgmm.models.structural.minimum_distance import distance
 from jaxgmm.models.structural.observed_statistics import Observed
-from jaxgmm.problem import black_box, covariances, parameter_functions
+from jaxgmm.models.structural.simulated_statistics import InPython, Traced, incomplete
+from jaxgmm.problem import covariances
 from jaxgmm.problem.assembly import Problem
-from jaxgmm.problem.layout import Layout, read_start
-from jaxgmm.replication import jobs
-from jaxgmm.replication.black_boxes import generator
+from jaxgmm.problem.layout import read_start
+from jaxgmm.problem.starts import other_starts
+from jaxgmm.replication.following import following
 from jaxgmm.report.table import Figures, Summary, Table
-from jaxgmm.results.fit import Fit
-from jaxgmm.tracing import user_functions
+from jaxgmm.results.fit import Fit, solve
 
 _MAX_DRAWS = 100_000
-_NUMBERS_AT_ONCE = 2**20  # of the data sets that are simulated side by side
-# Apart from the keys of `monte_carlo` and `split`, which may have made the data from one seed.
-_FIRST_KEY = 2**31
+_MOST_ROUNDS, _SAME_VARIANCE = 4, 0.01
 _OF_MODEL = ("bounds", "constraint", "black_box", "smooth", "drop_redundant")
 _OF_FIT = ("starts", "verbose", "executor", "checkpoint", "missing", "time", "unit")
-_SAME_DRAWS = (
-    "simulate does not use its key, so its data sets are not independent draws that stay the same "
-    "at every b. Draw from its first argument, or pass draws=1."
-)
-_ROBUST = covariances.Robust()
 
 
 class MatchedFit(Fit):
@@ -97,7 +80,7 @@ def match_moments(
     *,
     draws: int,
     seed: int,
-    covariance: covariances.Choice = _ROBUST,
+    covariance: covariances.Choice | None = None,
     weight: Any = "efficient",
     **options: Any,
 ) -> MatchedFit:
@@ -105,7 +88,8 @@ def match_moments(
 
     It minimises d'Wd, where d = statistics(data) - Σₛ statistics(simulate(keyₛ, b)) / S, with the
     same keys at every b. The covariance of d is that of the data's statistics, from resamples,
-    times 1 + n / (S m) for the noise of S simulated data sets of m rows (McFadden, 1989).
+    times 1 + n / (S m) for the noise of S simulated data sets, which have m rows at the estimate
+    (McFadden, 1989).
 
     Args:
         simulate: `simulate(key, b)` returns one data set. With `black_box=True` it is any Python,
@@ -117,9 +101,13 @@ def match_moments(
         draws: S, the number of simulated data sets.
         seed: The seed of those and of the resamples.
         covariance: `Robust()` resamples rows, `Cluster(by)` clusters, and `HAC()` blocks of rows.
-        weight: "efficient", "diagonal" for the inverse variances alone, or a matrix.
+            By default a dated series gets blocks, a panel its units, and other data rows.
+        weight: "efficient", "diagonal" for the inverse variances alone, or a matrix. The first is
+            refused if one statistic is a nonlinear function of others, and J is then NaN.
         **options: `bounds`, `constraint`, `black_box`, `smooth` and `drop_redundant` as in `GMM`,
-            and those of `GMM.fit` but `weights`.
+            and those of `GMM.fit` but `weights`. NaN reaches `statistics` in a column where the
+            simulations have it too, or with `missing="keep"` in any. `missing="drop"` leaves
+            incomplete rows out of the data and of the simulations alike.
 
     Example:
         >>> import jax, numpy as np
@@ -142,29 +130,60 @@ def match_moments(
     layout, flat = read_start(start)
     flat = at_fixed_values(flat, options.get("constraint"), layout)
 
-    selection = arguments.selection(options | {"covariance": covariance})
-    observed = observed_statistics.measure(statistics, data, covariance, selection, seed, in_python)
-    kind = _InPython if in_python else _Traced
-    simulated = kind(simulate, statistics, observed.layout, draws, seed)
-    rows = simulated.rows(layout, flat, observed)
-    inflation = 1 + observed.n_rows / (draws * rows)
+    missing = checks.one_of("missing", options.get("missing", "raise"), ("raise", "drop", "keep"))
+    drop = missing == "drop"
+    simulator = (InPython if in_python else Traced)(simulate, draws, seed, layout, flat)
 
-    cov = observed.cov * inflation
+    @cache
+    def keeps_gaps(name: str) -> bool:
+        if missing != "raise":
+            return missing == "keep"
+        return bool(incomplete(simulator.first(flat), [name]).any())
+
+    selection = arguments.selection(options | {"missing": "drop" if drop else "raise"})
+    observed = observed_statistics.measure(
+        statistics, data, covariance, selection, keeps_gaps, seed, in_python
+    )
+    rows_at = partial(simulator.rows, observed=observed, drop=drop)
+    rows = rows_at(flat)
     model = GMM(
-        distance(simulated, observed.layout, observed.layout.unflatten(observed.values)),
+        distance(
+            lambda b: simulator.mean(statistics, observed, drop, b),
+            observed.layout,
+            observed.layout.unflatten(observed.values),
+        ),
         method="one-step",
-        covariance=covariances.Known(cov),
-        weight=_weight(weight, cov, observed, options.get("drop_redundant", False)),
+        covariance=covariances.Known(observed.cov),
+        weight=None if isinstance(weight, str) else weight,
         **{name: options[name] for name in _OF_MODEL if name in options},
     )
-    how = (arguments.selection({}), options.get("starts"), arguments.long_fit(options))
-    fit = model._fit(MatchedFit, observed.values[None], start, *how)
+    how = arguments.selection({}), arguments.long_fit(options)
+    unweighted = model._problem(observed.values[None], start, *how)
+    others = other_starts(unweighted, options.get("starts"))
+
+    def inflation(rows: int) -> float:
+        return 1 + observed.n_rows / (draws * max(rows, 1))
+
+    # A simulation that selects its rows has another number of them at the estimate.
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        problem = _weighted(unweighted, observed, weight, inflation(rows))
+        with following(problem):
+            estimate = solve(problem, others)
+            params = np.asarray(estimate.solution.params)
+            there = rows_at(params) if rounds_left and np.isfinite(params).all() else rows
+            if abs(inflation(there) / inflation(rows) - 1) < _SAME_VARIANCE:
+                fit = MatchedFit(problem, estimate)
+                break
+        rows = there
+
     fit._observed_errors = np.sqrt(np.diag(observed.cov))
     fit._conventions |= {
         "First weight": weight if isinstance(weight, str) else "given matrix",
         "Moment covariance": observed.described,
         "Simulation": f"{draws} data set(s) of {rows} rows for n = {observed.n_rows}, seed {seed}",
     }
+    if observed.curved and not singular.is_exact(problem.recipe, problem.sample):
+        fit._conventions["No J test"] = _curved(observed, observed.curved)
     fit._alerts += observed.cautions
     for caution in observed.cautions:
         warn(caution, InferenceWarning)
@@ -184,103 +203,33 @@ def _check_options(options: dict[str, Any], weight: Any) -> None:
         raise OptionError('weight must be "efficient", "diagonal" or a matrix.')
 
 
-def _weight(weight: Any, cov: np.ndarray, observed: Observed, drops: bool) -> Any:
-    """The weight as `GMM` takes it, where None is the efficient one."""
-    if not isinstance(weight, str):
-        return weight
+def _weighted(problem: Problem, observed: Observed, weight: Any, inflation: float) -> Problem:
+    """The problem with its weight, and with the data's covariance times `inflation` as Ω."""
+    recipe, cov = problem.recipe, observed.cov
     constant = np.diag(cov) <= (1e-14 * observed.values) ** 2
-    if constant.any() and not (drops and weight == "efficient"):
+    named = weight if isinstance(weight, str) else None
+    if constant.any() and named and not recipe.drop_redundant:
         raise CovarianceError(
             f"Statistic {listed(np.array(observed.layout.names)[constant])} is the same in every "
-            "resample, so it has no variance to weigh it by. Remove it, or pass a matrix as weight."
+            "resample, so it has no variance to weigh it by. Remove it, or pass "
+            "drop_redundant=True."
         )
-    return None if weight == "efficient" else np.diag(1 / np.diag(cov))
-
-
-class _Simulated:
-    """The mean statistics of the simulated data sets, as a function of b."""
-
-    def __init__(
-        self, simulate: Any, statistics: Any, layout: Layout, draws: int, seed: int
-    ) -> None:
-        self._simulate, self._statistics = simulate, statistics
-        self._layout, self._draws, self._seed = layout, draws, seed
-
-    def _of(self, data: Any) -> Any:
-        result = by_label(self._statistics(data))
-        try:
-            return self._layout.flatten(result, "the statistics of a simulated data set")
-        except OptionError as error:
-            raise MomentError(
-                f"The simulation does not fit the data: {error} Make statistics return the same "
-                "labels on any data set, as .reindex() does, or .to_numpy() if position is meant."
-            ) from None
-
-    @staticmethod
-    def _count(shapes: tuple[tuple[int, ...], ...], observed: Observed) -> int:
-        """How many rows like the data's a simulated data set is worth."""
-        lengths = {shape[0] for shape in shapes if shape}
-        if len(lengths) != 1:
-            raise MomentError(
-                "simulate must return one data set: an array, or a table or a dict of arrays with "
-                f"one number of rows. It returned the shapes {list(shapes)}."
+    if named == "diagonal":
+        variances = np.where(constant, np.inf, inflation * np.diag(cov))
+        recipe = replace(recipe, first_root=np.diag(variances**-0.5))
+    if observed.curved and not singular.is_exact(recipe, problem.sample):
+        if named == "efficient":
+            raise CovarianceError(
+                f"Statistic {_curved(observed, observed.curved)}, as are impulse responses that "
+                "outnumber their VAR's coefficients. Their covariance is then singular but for "
+                "noise, and the efficient weight would make the standard errors far too small. "
+                'Pass weight="diagonal", or match only what they are functions of.'
             )
-        if not observed.row_shapes <= {shape[1:] for shape in shapes}:
-            raise MomentError(
-                f"simulate returns rows of shape {listed({s[1:] for s in shapes})}, and those of "
-                f"the data have {listed(observed.row_shapes)}. Only the number of rows may differ."
-            )
-        return lengths.pop()
+        # More statistics may be such, so what is left once this one is dropped gives no J either.
+        recipe, cov = replace(recipe, drop_redundant=False), observed.curved.cov
+    cov = inflation * cov * np.outer(~constant, ~constant)
+    return replace(problem, recipe=recipe, sample=replace(problem.sample, known_cov=cov))
 
 
-class _InPython(_Simulated):
-    def __call__(self, b: Any) -> Any:
-        each = [self._of(self._drawn(index, b)) for index in range(self._draws)]
-        return self._layout.unflatten(np.mean(each, axis=0))
-
-    def rows(self, layout: Layout, start: np.ndarray, observed: Observed) -> int:
-        with black_box.at_start("simulate", parameter_functions.parameter_keys(layout)):
-            key = generator(self._seed, 0)
-            drawn, unused = (
-                self._simulate(key, layout.unflatten(start.copy())),
-                generator(self._seed, 0),
-            )
-        untouched = key.bit_generator.state == unused.bit_generator.state
-        if untouched and not key.bit_generator.seed_seq.n_children_spawned and self._draws > 1:  # type: ignore[attr-defined]
-            raise MomentError(_SAME_DRAWS)
-        return self._count(reader.read(drawn).shapes, observed)
-
-    def _drawn(self, index: int, b: Any) -> Any:
-        """A table becomes a dict of arrays, as the data did."""
-        drawn = self._simulate(generator(self._seed, index), deepcopy(b))
-        if reader.is_table(drawn):
-            return {name: np.asarray(c) for name, c in reader.named_columns(drawn).items()}
-        return drawn
-
-
-class _Traced(_Simulated):
-    _at_once = 1
-
-    def __call__(self, b: Any) -> Any:
-        def one(index: jax.Array) -> jax.Array:
-            return jnp.asarray(self._of(self._drawn(index, b)))
-
-        each = jax.lax.map(one, jnp.arange(self._draws), batch_size=self._at_once)
-        return self._layout.unflatten(each.mean(0))
-
-    def rows(self, layout: Layout, start: np.ndarray, observed: Observed) -> int:
-        traced = user_functions.trace_user(
-            lambda index, flat: self._drawn(index, layout.unflatten(flat)),
-            np.int64(0),
-            start,
-            what="simulate",
-            names=parameter_functions.parameter_keys(layout),
-        )
-        if 0 not in traced.graph.inputs_read and self._draws > 1:
-            raise MomentError(_SAME_DRAWS)
-        self._at_once = min(max(_NUMBERS_AT_ONCE // traced.graph.largest_value, 1), self._draws)
-        shapes = tuple(traced.graph.types[i].shape for i in traced.graph.outputs)
-        return self._count(shapes, observed)
-
-    def _drawn(self, index: Any, b: Any) -> Any:
-        return self._simulate(jobs.key_of(jobs.seed_data(self._seed), _FIRST_KEY + index), b)
+def _curved(observed: Observed, curved: Curved) -> str:
+    return f'"{observed.layout.names[curved.position]}" is a function of the statistics before it'

@@ -16,7 +16,7 @@ from jaxgmm.data import on_demand, order, reader, rows
 from jaxgmm.data.on_demand import Form
 from jaxgmm.data.reader import Columns
 from jaxgmm.errors import CovarianceError, DataError, MomentError, OptionError, listed
-from jaxgmm.models.structural import resamples
+from jaxgmm.models.structural import curvature, dependence, resamples
 from jaxgmm.models.structural.labelled import by_label
 from jaxgmm.models.structural.resamples import Resampler
 from jaxgmm.problem import black_box, covariances
@@ -35,28 +35,46 @@ class Observed(NamedTuple):
     cov: np.ndarray  # (l, l)
     n_rows: int
     row_shapes: set[tuple[int, ...]]  # of the columns that were read
+    read: list[str]  # their names
     described: str
     cautions: list[str]
+    curved: curvature.Curved | None
 
 
 def measure(
     statistics: Callable[[Any], Any],
     data: Any,
-    covariance: covariances.Choice,
+    covariance: covariances.Choice | None,
     selection: rows.Selection,
+    keeps_gaps: Callable[[str], bool],
     seed: int,
     in_python: bool,
 ) -> Observed:
-    """Compute the statistics on the data and on resamples of them."""
+    """Compute the statistics on the data and on resamples of them.
+
+    `keeps_gaps(name)` says whether the missing values of a column reach `statistics` as NaN.
+    """
+    columns = rows.opened(reader.read(data), selection)
+    by_default = covariance is None
+    if covariance is None:
+        covariance = dependence.of_dates(columns)
     covariances.to_engine(covariance)
-    columns = order.sorted_by_index(rows.opened(reader.read(data), selection))
+    if isinstance(covariance, covariances.Cluster):
+        selection = selection._replace(ways=covariances.cluster_ways(covariance))
+    columns = order.sorted_by_index(columns)
+
+    def must_be_present(position: int) -> np.bool_:
+        with suppress(DataError):  # text has no NaN to keep
+            columns.numbers(position)
+            return np.bool_(not keeps_gaps(columns.names[position]))
+        return np.True_
 
     def on_data(table: Any) -> Any:
         return statistics(table if in_python else on_demand.converted(table, _for_jax))
 
     first = black_box.at_start if in_python else user_functions.explained
     with first("statistics", list(columns.names)):
-        select = partial(rows.select_in, columns, selection)
+        select = partial(rows.select_in, columns, selection, entries=must_be_present)
         result, form, used = on_demand.first_run(on_data, columns, select)
         layout = Layout.of(result := by_label(result), "statistic")
     values = np.asarray(layout.flatten(result)) if layout.size else np.zeros(0)
@@ -79,7 +97,12 @@ def measure(
     if isinstance(covariance, covariances.Cluster) and len(used.labels) == 1:
         naming = _naming(lambda at, arrays: compute(_as_codes(form, at), arrays), used, values)
         form = _as_codes(form, naming)
-    resampler, described = _resampler(covariance, columns, used, naming, layout.size)
+    try:
+        resampler, described = _resampler(covariance, columns, used, naming, layout.size)
+    except DataError as error:
+        if by_default and not isinstance(covariance, covariances.Robust):
+            raise DataError(f"{error} {dependence.IF_INDEPENDENT}") from None
+        raise
     count = max(_FEWEST_RESAMPLES, _FOR_EACH * layout.size)
     rng = np.random.default_rng([seed, 1])
     found = np.array([compute(form, resampler(rng)) for _ in range(count)])
@@ -93,20 +116,28 @@ def measure(
     cov = np.atleast_2d(np.cov(found[good] - values, rowvar=False))
     shapes = {column.shape[1:] for column in used.columns}
     described = f"{good.sum()} resamples of {described}"
-    cautions = _drift(layout, values, found[good])
-    return Observed(layout, values, cov, used.count, shapes, described, cautions)
+    cautions = _drift(layout, values, found[good], by_default)
+    nudges = (curvature.nudged(used.columns, rng) for _ in range(2 * layout.size + 20))
+    curved = curvature.first_curved(found[good], np.array([compute(form, each) for each in nudges]))
+    read = [columns.names[j] for j in form.read]
+    return Observed(layout, values, cov, used.count, shapes, read, described, cautions, curved)
 
 
-def _drift(layout: Layout, values: np.ndarray, resampled: np.ndarray) -> list[str]:
+def _drift(layout: Layout, values: np.ndarray, resampled: np.ndarray, refuse: bool) -> list[str]:
     """Resamples that break up what a statistic measures lie to one side of it."""
     limit = _MOST_DRIFT * resampled.std(0) + 1e-9 * np.abs(values)
     if not (drifts := np.abs(resampled.mean(0) - values) > limit).any():
         return []
+    lead = f"The resamples do not reproduce statistic {listed(np.array(layout.names)[drifts])}."
+    advice = (
+        "Keep related rows together with covariance=: HAC() or more lags for a time series, and "
+        "Cluster on the unit for a panel."
+    )
+    if refuse:
+        raise CovarianceError(f"{lead} {advice} {dependence.IF_INDEPENDENT}")
     return [
-        f"The resamples do not reproduce statistic {listed(np.array(layout.names)[drifts])}, so "
-        "the standard errors and J may be unreliable. Keep related rows together with covariance=: "
-        "HAC() or more lags for a time series, and Cluster on the unit for a panel. With "
-        "independent rows, the cause is a statistic that fits many cells or coefficients."
+        f"{lead} If it fits many cells or coefficients, it is biased by over two standard errors "
+        f"in samples of this size. Otherwise the rows depend on each other. {advice}"
     ]
 
 

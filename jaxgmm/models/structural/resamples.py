@@ -55,8 +55,7 @@ def of_blocks(columns: Sequence[np.ndarray], length: int) -> Resampler:
     from scipy.stats import rankdata
 
     n = len(columns[0])
-    series = np.column_stack([column.reshape(n, -1) for column in columns]).astype(float)
-    ranks = (rankdata(series, axis=0) - (n + 1) / 2) / n
+    ranks = (rankdata(_centred(columns).T, axis=0) - (n + 1) / 2) / n
     # A series matters to a join as far as it carries over from one row to the next.
     carried = np.abs((ranks[1:] * ranks[:-1]).sum(0)) / np.maximum((ranks**2).sum(0), 1e-300)
     states = (ranks * carried)[:, np.argsort(-carried)[:_MOST_MATCHED]]
@@ -98,8 +97,11 @@ def autocorrelations(columns: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _centred(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """Shape (series, rows), with zero for a missing value."""
     series = np.vstack([column.reshape(len(column), -1).T for column in columns]).astype(float)
-    return series - series.mean(1, keepdims=True)
+    present = ~np.isnan(series)
+    means = np.nansum(series, 1) / np.maximum(present.sum(1), 1)
+    return np.where(present, series - means[:, None], 0.0)
 
 
 def _taken(columns: Sequence[np.ndarray], positions: np.ndarray) -> list[np.ndarray]:
