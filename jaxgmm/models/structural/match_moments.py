@@ -183,7 +183,8 @@ def match_moments(
         "Simulation": f"{draws} data set(s) of {rows} rows for n = {observed.n_rows}, seed {seed}",
     }
     if observed.curved and not singular.is_exact(problem.recipe, problem.sample):
-        fit._conventions["No J test"] = _curved(observed, observed.curved)
+        fit._conventions["No J, and no z for a statistic"] = _curved(problem, observed.curved)
+        fit._gap_ratios = np.full(len(observed.values), np.nan)  # whose variance may be all bend
     fit._alerts += observed.cautions
     for caution in observed.cautions:
         warn(caution, InferenceWarning)
@@ -220,7 +221,7 @@ def _weighted(problem: Problem, observed: Observed, weight: Any, inflation: floa
     if observed.curved and not singular.is_exact(recipe, problem.sample):
         if named == "efficient":
             raise CovarianceError(
-                f"Statistic {_curved(observed, observed.curved)}, as are impulse responses that "
+                f"Statistic {_curved(problem, observed.curved)}, as are impulse responses that "
                 "outnumber their VAR's coefficients. Their covariance is then singular but for "
                 "noise, and the efficient weight would make the standard errors far too small. "
                 'Pass weight="diagonal", or match only what they are functions of.'
@@ -231,5 +232,5 @@ def _weighted(problem: Problem, observed: Observed, weight: Any, inflation: floa
     return replace(problem, recipe=recipe, sample=replace(problem.sample, known_cov=cov))
 
 
-def _curved(observed: Observed, curved: Curved) -> str:
-    return f'"{observed.layout.names[curved.position]}" is a function of the statistics before it'
+def _curved(problem: Problem, curved: Curved) -> str:
+    return f'"{problem.bound.names[curved.position]}" is a function of the statistics before it'

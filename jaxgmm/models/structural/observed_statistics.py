@@ -57,7 +57,7 @@ def measure(
     columns = rows.opened(reader.read(data), selection)
     by_default = covariance is None
     if covariance is None:
-        covariance = dependence.of_dates(columns)
+        covariance = dependence.of_dates(columns, selection.unit)
     covariances.to_engine(covariance)
     if isinstance(covariance, covariances.Cluster):
         selection = selection._replace(ways=covariances.cluster_ways(covariance))

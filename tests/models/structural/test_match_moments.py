@@ -238,18 +238,19 @@ def test_bad_input_is_named(options, message):
         match(**options)
 
 
-def test_resamples_that_break_up_a_series_or_a_panel_are_noticed():
+def test_resamples_that_break_up_a_series_or_a_panel_are_refused_unless_they_were_asked_for():
     series = autoregression(np.random.default_rng(0), TRUTH)
-    with pytest.warns(jaxgmm.InferenceWarning, match="do not reproduce"):
-        fit = match(autoregression, autocorrelations, series, TRUTH, black_box=True)
-    assert "covariance=" in str(pickle.loads(pickle.dumps(fit)))
+    with pytest.raises(jaxgmm.CovarianceError, match=r"do not reproduce.*HAC"):
+        match(autoregression, autocorrelations, series, TRUTH, black_box=True)
 
     def panel(rng, b):
         return b * rng.normal(size=100).repeat(4) + rng.normal(size=400)
 
     data = panel(np.random.default_rng(0), 1.0)
+    options = {"covariance": jaxgmm.Robust(), "black_box": True}
     with pytest.warns(jaxgmm.InferenceWarning, match="do not reproduce"):
-        match(panel, lambda y: y.reshape(-1, 4).mean(1).var(), data, 0.5, black_box=True)
+        fit = match(panel, lambda y: y.reshape(-1, 4).mean(1).var(), data, 0.5, **options)
+    assert "covariance=" in str(pickle.loads(pickle.dumps(fit)))
 
 
 @pytest.mark.parametrize("seed", range(3))
