@@ -113,12 +113,13 @@ class Criterion:
     """A least-squares problem over a region."""
 
     linearize: Callable[[Array], tuple[Array, Array, Array, Array]]  # r, its Jacobian, ḡ, G
+    measure: Callable[[Array], Array]  # r alone
     region: Region
     n_moments: int
     affine: bool = False
     slack: Slack = EXACT
     n_obs: Array = 1.0
-    measure: Callable[[Array], Array] | None = None  # r alone, where that is much cheaper
+    slopes_are_dear: bool = False
     rough: "Criterion | None" = None  # the same with cheaper slopes, for most of the way
     # One that has a value at more points, the nearer to 1 the argument is, and at 0 is this one.
     eased: "Callable[[Array], Criterion] | None" = None
@@ -131,7 +132,7 @@ class Criterion:
         by_size = 1 / linalg.nonzero(xp.abs(params))
         scale = by_size if scale is None else xp.where(scale > 0, scale, by_size)
         params, feasible = self.region.enter(params, scale)
-        if self.measure is not None and rival is not None and xp.isfinite(rival.cost):
+        if self.slopes_are_dear and rival is not None and xp.isfinite(rival.cost):
             trial = rival._replace(params=params, residual=self.measure(params), feasible=feasible)
             if trial.cost > rival.cost + self.blur(rival):
                 return trial
@@ -166,23 +167,17 @@ def weighted(sample: Sample, root: Array, region: Region, slope: Array | None = 
         mean, jacobian = sample.linearize(params) if slope is None else (sample.mean(params), slope)
         return dot(root, mean), root @ jacobian, mean, jacobian
 
-    exact = Criterion(linearize, region, sample.n_moments, affine=slope is not None)
-    return suited(
-        exact, sample, root, lambda b: root @ sample.mean(b), lambda s: weighted(s, root, region)
-    )
+    def measure(params: Array) -> Array:
+        return root @ sample.mean(params)
+
+    exact = Criterion(linearize, measure, region, sample.n_moments, affine=slope is not None)
+    return suited(exact, sample, root, lambda other: weighted(other, root, region))
 
 
 def continuously_updated(
-    sample: Sample,
-    covariance: Covariance,
-    region: Region,
-    like: Array,
-    hold: tuple[Array, Array] | None = None,
+    sample: Sample, covariance: Covariance, region: Region, like: Array
 ) -> Criterion:
-    """½ ḡ'Ω(b)⁻¹ḡ over the moments that the root `like` (l, l) of a nearby Ω⁻¹ has kept.
-
-    `hold` is a condition and an Ω that stands in while it is true, so that one program serves both.
-    """
+    """½ ḡ'Ω(b)⁻¹ḡ over the moments that the root `like` (l, l) of a nearby Ω⁻¹ has kept."""
     used = linalg.kept(like)
 
     def weigh(mean: Array, cov: Array) -> tuple[Array, Array]:
@@ -191,8 +186,6 @@ def continuously_updated(
         return root, root @ mean * xp.where((linalg.kept(root) == used).all(), 1.0, xp.nan)
 
     def whitened(means: Array, covs: Array) -> tuple[Any, Any]:
-        if hold is not None:
-            covs = xp.where(hold[0], xp.eye(len(covs))[0, :, None, None] * hold[1], covs)
         root, residual = weigh(means[0], covs[0])
         halves = root @ covs[1:] @ root.T
         turns = linalg.lower_half(halves + halves.transpose(0, 2, 1))
@@ -202,21 +195,19 @@ def continuously_updated(
         (residual, mean), slopes = omega.with_slopes(covariance, sample, params, whitened)
         return residual, slopes[0].T, mean, slopes[1].T
 
+    def measure(params: Array) -> Array:
+        return weigh(sample.mean(params), omega.moment_cov(covariance, sample, params))[1]
+
     return suited(
-        Criterion(linearize, region, sample.n_moments),
+        Criterion(linearize, measure, region, sample.n_moments),
         sample,
         like,
-        lambda b: weigh(sample.mean(b), omega.moment_cov(covariance, sample, b))[1],
         lambda other: continuously_updated(other, covariance, region, like),
     )
 
 
 def suited(
-    plain: Criterion,
-    sample: Sample,
-    root: Array,
-    measure: Callable[[Array], Array],
-    on: Callable[[Sample], Criterion],
+    plain: Criterion, sample: Sample, root: Array, on: Callable[[Sample], Criterion]
 ) -> Criterion:
     """The criterion, knowing what its slopes cost and how exact they are."""
     tuning, rough = sample.moments.tuning, None
@@ -226,7 +217,7 @@ def suited(
         plain,
         slack=slack_of(sample, root),
         n_obs=sample.n_obs,
-        measure=measure if xp.stepwise and sample.moments.slopes_are_dear else None,
+        slopes_are_dear=xp.stepwise and sample.moments.slopes_are_dear,
         rough=rough,
     )
 

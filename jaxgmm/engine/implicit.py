@@ -67,7 +67,7 @@ def retrace(
     first-order conditions, which has the derivative that the implicit function theorem gives.
     """
     first, final = _paths(recipe, sample, at_recipe, at_sample, found)
-    sample = omega.hold_bandwidth(recipe.covariance, sample, first)
+    sample = _with_bandwidth(recipe, sample, first, found)
     (mean, jacobian), tilt = sample.linearize(final), found.tilt
     if recipe.tilts and not _weight_is_idle(recipe, sample):
         tilt, jacobian, cov = ratio.implied(recipe, sample, final, found.root, differentiable=True)
@@ -76,7 +76,7 @@ def retrace(
     efficient_root = _root_of(cov, found.efficient_root)
     root = efficient_root
     if recipe.single_step:
-        root = steps.first_root(recipe, sample)[0]
+        root = steps.first_root(recipe, sample, found)[0]
     elif recipe.method == "two-step":
         root = _root_at(recipe, sample, first, found.root)
     return found._replace(
@@ -92,16 +92,21 @@ def retrace(
     )
 
 
+def _with_bandwidth(recipe: Recipe, sample: Sample, first: Array, found: Solution) -> Sample:
+    used = linalg.kept(found.efficient_root) if recipe.drop_redundant else None
+    return omega.hold_bandwidth(recipe.covariance, sample, first, used)
+
+
 def _paths(
     recipe: Recipe, sample: Sample, at_recipe: Recipe, at_sample: Sample, found: Solution
 ) -> tuple[Array, Array]:
     """The first and the final estimate as functions of `recipe` and `sample`."""
 
     def first_gradient(recipe: Recipe, sample: Sample, params: Array) -> Array:
-        return _gradient(sample, steps.first_root(recipe, sample)[0], params)
+        return _gradient(sample, steps.first_root(recipe, sample, found)[0], params)
 
     def final_gradient(recipe: Recipe, sample: Sample, first: Array, params: Array) -> Array:
-        sample = omega.hold_bandwidth(recipe.covariance, sample, first)
+        sample = _with_bandwidth(recipe, sample, first, found)
         if recipe.tilts:
             tilt, jacobian, _ = ratio.implied(recipe, sample, params, found.root, True)
             return -tilt.multipliers @ jacobian

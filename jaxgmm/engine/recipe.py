@@ -47,6 +47,7 @@ class Recipe:
     may_rest_on_a_unit: bool = static(False)  # whether a parameter may, though Ω has an inverse
     absorbed: Absorbed = static(NONE_ABSORBED)
     fuller: float | None = static()  # Fuller's constant, if the one step is LIML and not 2SLS
+    coordinates: Any = static()  # `Coordinates` for the solver, if the parameters have a pole
     first_root: Array | None = None  # (l, l): root' root is the first weight; None for the default
     region: Region = field(default_factory=Region)
     resting: Array | None = None  # (r, k): directions known to rest on a single row or cluster

@@ -6,10 +6,10 @@ from typing import TypeVar
 
 import jax
 
-from jaxgmm.engine import criterion, k_class, linalg, singular, watch
+from jaxgmm.engine import criterion, k_class, linalg, search, singular, watch
 from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.covariance import omega
-from jaxgmm.engine.criterion import Criterion, Minimum
+from jaxgmm.engine.criterion import Criterion, Minimum, Point
 from jaxgmm.engine.inexact.cloud import Cloud
 from jaxgmm.engine.recipe import Minima, Recipe, Solution
 from jaxgmm.engine.region import Region, solve_within
@@ -27,11 +27,40 @@ MAX_STEPS = 1000
 # Iterated GMM has converged when a new weight moves no parameter by this many standard errors.
 _STEP_TOLERANCE = 1e-8
 _SAME_RATIO = 1e-6  # two likelihood ratios this near belong to one minimum
-_LARGE_RATIO = 2  # for each moment: a true model seldom passes it
+# With fewer terms than this for each moment, or a ratio above the next for each, which a true
+# model seldom passes, the hull holds zero only in patches. Then start at these standard errors too.
+_FEW_TERMS, _LARGE_RATIO, _AROUND = 6, 2, (1.0, -1.0, 3.0, -3.0)
+# The cosine between the residual and a column of its Jacobian that counts as a zero gradient.
+_RIGHT_ANGLE = 1e-5
 
 
-def first_root(recipe: Recipe, sample: Sample) -> tuple[Array, Array]:
-    """The root of the first weight, and whether that weight is usable."""
+def first_root(
+    recipe: Recipe, sample: Sample, found: Solution | None = None
+) -> tuple[Array, Array]:
+    """The root of the first weight, and whether that weight is usable.
+
+    It leaves out the moments that `drop_redundant` has removed from `found`.
+    """
+    root, usable = _root_for_all_moments(recipe, sample)
+    if found is not None and _drops(recipe, sample):
+        root = root * ~_removed(recipe, sample, found)
+    return root, usable
+
+
+def _drops(recipe: Recipe, sample: Sample) -> bool:
+    return recipe.drop_redundant and not singular.is_exact(recipe, sample)
+
+
+def _removed(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+    """The moments (l,) that only repeat others."""
+    removed = ~linalg.kept(found.efficient_root) & (found.cov_status == Status.CONVERGED)
+    if sample.moments.has_2sls_weight or recipe.first_root is not None:
+        # Instruments that a few rows or clusters hold are then redundant in Ω, and not in 2SLS.
+        removed &= ~xp.asarray(found.imposed).any()
+    return removed
+
+
+def _root_for_all_moments(recipe: Recipe, sample: Sample) -> tuple[Array, Array]:
     if recipe.first_root is not None:
         return recipe.first_root, xp.isfinite(recipe.first_root).all()
     if sample.known_cov is not None:
@@ -70,6 +99,10 @@ def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None = N
         if rest is not None:
             rest = rest.after(found.params, least + shake(last) * std_errors)
             settled |= rest.is_long
+        if _drops(recipe, sample):  # the first step finds what is redundant, and runs again without
+            removed = _removed(recipe, sample, found) & linalg.kept(found.root)
+            again = (last.steps == 0) & _has_weight(found) & removed.any()
+            found = xp.choose(again, last._replace(efficient_root=found.root * ~removed), found)
         return found, settled & (last.steps > 0), rest
 
     def unfinished(carry: _Progress) -> Array:
@@ -88,7 +121,7 @@ def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None = N
             return _step(recipe, held, problem, last, others, updating=True)[0]
 
         if recipe.tilts:
-            found = _tilted(held, problem, update, found, start)
+            found = _tilted(recipe, held, problem, update, found, start)
         else:
             found = xp.cond(_has_weight(found), update, lambda last: last, found)
 
@@ -117,18 +150,29 @@ def last_criterion(recipe: Recipe, sample: Sample, region: Region, root: Array) 
 
 
 def _tilted(
+    recipe: Recipe,
     sample: Sample,
     problem: Criterion,
     update: Callable[[Solution], Solution],
     two_step: Solution,
     start: Array,
 ) -> Solution:
-    """`update` from the two-step estimate, and from the `start` too if that leaves a doubt.
+    """The lowest that `update` reaches from the two-step estimate and from further starts.
 
     One outlier can carry GMM far off, and near the edge of the hull the ratio has many minima.
     """
-    at_start = 2 * sample.n_obs * problem.at(start).cost
-    most = xp.minimum(at_start + _SAME_RATIO, _LARGE_RATIO * sample.n_moments)
+    centre, region = two_step.params, recipe.region
+    if region.n_restrictions == len(centre):
+        return xp.cond(_has_weight(two_step), update, lambda last: last, two_step)
+    whitened = two_step.efficient_root @ two_step.jacobian
+    axes = search.axes_at(region, centre, whitened, sample.n_obs)
+    at_start = sample.n_obs * (problem.measure(region.enter(start, 1 + 0 * start)[0]) ** 2).sum()
+    further = search.valleys(problem, centre, axes, sample.moments.plan.affine)
+    always, n_always = search.usable_first(xp.concatenate([centre[None], further]))
+    moves = xp.where(xp.abs(axes).sum(1, keepdims=True) > 0, axes, xp.nan)
+    around = [centre + distance * moves for distance in _AROUND]
+    starts, n_starts = search.usable_first(xp.concatenate([always, start[None], *around]))
+    few = omega.term_count(sample) < _FEW_TERMS * sample.n_moments
 
     def ratio_of(found: Solution) -> Array:
         assert found.tilt is not None
@@ -136,13 +180,16 @@ def _tilted(
 
     def attempt(carry: tuple[Array, Solution]) -> tuple[Array, Solution]:
         tries, best = carry
-        found = update(two_step._replace(params=xp.where(tries == 0, two_step.params, start)))
+        found = update(two_step._replace(params=starts[tries]))
         better = (tries == 0) | (ratio_of(found) < ratio_of(best) - _SAME_RATIO)
         return tries + 1, xp.choose(better, found, best)
 
     def unfinished(carry: tuple[Array, Solution]) -> Array:
         tries, best = carry
-        return ((tries == 0) & _has_weight(two_step)) | ((tries == 1) & (ratio_of(best) > most))
+        least = ratio_of(best)
+        patchy = few | (least > _LARGE_RATIO * sample.n_moments)
+        wanted = xp.where(patchy, n_starts, n_always + (least > at_start + _SAME_RATIO))
+        return _has_weight(two_step) & ((tries == 0) | ((tries < wanted) & (least > search.ZERO)))
 
     best: Solution = xp.while_loop(unfinished, attempt, (xp.int32(0), two_step))[1]
     return best
@@ -191,9 +238,10 @@ def _step(
 
     bandwidth = last.bandwidth
     if omega.picks_bandwidth(recipe.covariance, sample):
+        used = linalg.kept(last.efficient_root) if _drops(recipe, sample) else None
         bandwidth = xp.cond(
             first,
-            lambda: omega.hold_bandwidth(recipe.covariance, sample, point.params).bandwidth,
+            lambda: omega.hold_bandwidth(recipe.covariance, sample, point.params, used).bandwidth,
             lambda: last.bandwidth,
         )
     sample = replace(sample, bandwidth=bandwidth)
@@ -228,12 +276,14 @@ def _step(
         spread = xp.sqrt(xp.abs(((influence @ cov) * influence).sum(1)))
 
     std_errors = spread / xp.sqrt(sample.n_obs)
+    stationary = criterion.is_stationary(minimum, std_errors, problem.slack)
     status = first_failure(
         (~point.feasible, Status.INFEASIBLE),
         (outside, Status.OUTSIDE_CONVEX_HULL),
         (~xp.isfinite(point.cost + cov.sum()), Status.NOT_FINITE),
         (minimum.exhausted, Status.ITERATION_LIMIT),
-        (~criterion.is_stationary(minimum, std_errors, problem.slack), Status.STALLED),
+        (~stationary & _has_no_gradient(point), Status.NOT_IDENTIFIED),
+        (~stationary, Status.STALLED),
         (_must_invert(recipe, sample, point.params, varies), inverse.status),
     )
     found = found._replace(
@@ -243,6 +293,12 @@ def _step(
         imposed=inverse.imposed,
     )
     return found, std_errors
+
+
+def _has_no_gradient(point: Point) -> Array:
+    """Whether Q is flat. If a Gauss-Newton step is long all the same, the Jacobian has lost rank."""
+    most = _RIGHT_ANGLE * linalg.length(point.residual) * linalg.column_norms(point.jacobian)
+    return (xp.abs(linalg.dot(point.residual, point.jacobian)) <= most).all()
 
 
 def _best_minimum(

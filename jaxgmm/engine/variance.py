@@ -163,7 +163,7 @@ def windmeijer_sensitivity(
         first = found._replace(
             params=weighed_at,
             jacobian=sample.linearize(weighed_at)[1],
-            root=steps.first_root(recipe, sample)[0],
+            root=steps.first_root(recipe, sample, found)[0],
         )
         total = direct + feedback @ sensitivity(recipe.region, first)
     else:

@@ -17,7 +17,7 @@ def update(recipe: Recipe, sample: Sample, start: Array) -> Estimate:
     before = _evaluate(recipe, sample, start)
     root, usable = before.efficient_root, xp.bool_(True)
     if recipe.method == "one-step":
-        root, usable = steps.first_root(recipe, sample)
+        root, usable = steps.first_root(recipe, sample, before)
 
     step, feasible = onto_constraint(recipe.region, start, root @ before.jacobian)
     inverse, identified = variance.whitened_inverse(recipe.region, before, root)

@@ -33,6 +33,10 @@ class Instrumented:
         instruments, _ = _of_row(self.instruments(w), "z")
         return jnp.outer(errors, instruments).ravel()
 
+    def coordinates(self, names: tuple[str, ...]) -> Any:
+        """The solver's `Coordinates` for the parameters with these names, if they need any."""
+        return None
+
 
 def instrumented(
     residual: Callable[[Any, Any], Any], instruments: Callable[[Any], Any]

@@ -129,6 +129,7 @@ class Options:
         _check_order_condition(bound, layout.size, region.n_restrictions, self.whole_sample)
         if len(bound.names) + region.n_restrictions > layout.size:
             check_overidentified(self.vcov, self.method, self.covariance, self.weight)
+        coordinates = self.g.coordinates(layout.names) if isinstance(self.g, Instrumented) else None
         return Recipe(
             method=self.method,
             covariance=covariances.to_engine(self.covariance),
@@ -139,6 +140,7 @@ class Options:
             smooth=bool(self.smooth),
             fuller=self.fuller,
             may_rest_on_a_unit=getattr(self.g, "may_rest_on_a_unit", False),
+            coordinates=coordinates,
             first_root=None if weight is None else matrix_root(weight, bound.names, "The weight"),
             region=region,
         )

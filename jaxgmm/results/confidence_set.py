@@ -1,7 +1,7 @@
 """A confidence set, which need not be an interval."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,6 +25,7 @@ class ConfidenceSet(Report):
         pvalues: The p-value at each point, with an axis for each parameter. NaN if it failed.
         level: The confidence level.
         test: "S", "K", "CLR" or "Anderson-Rubin".
+        others: Where the search left each other parameter, as an array like `pvalues`.
     """
 
     names: tuple[str, ...]
@@ -32,6 +33,8 @@ class ConfidenceSet(Report):
     pvalues: np.ndarray
     level: float
     test: str
+    others: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
+    _where: str = field(default="", kw_only=True)  # their ranges in the set, as printed
 
     @property
     def accepted(self) -> np.ndarray:
@@ -113,6 +116,9 @@ class ConfidenceSet(Report):
             found.append("REACHES THE EDGE of the grid, but only at points where the test failed.")
         return found + [self._failures()] * bool(self.failed.any())
 
+    def _others_note(self) -> list[str]:
+        return [f"Other parameters in the set: {self._where}"] * bool(self._where)
+
     def _title(self) -> str:
         return f"{100 * self.level:g}% confidence set, by inverting the {self.test} test"
 
@@ -132,7 +138,7 @@ class ConfidenceSet(Report):
             f"{len(grid)} values of {name} from {grid[0]:g} to {grid[-1]:g}"
             for name, grid in zip(self.names, self.grids, strict=True)
         ]
-        foot = ["Grid: " + " by ".join(spans)]
+        foot = ["Grid: " + " by ".join(spans), *self._others_note()]
         if len(self.names) > 1 and masks:
             foot.append("A piece need not fill the rectangle that its ranges span.")
         index = [f"piece {number + 1}" for number in range(len(masks))]
@@ -200,7 +206,7 @@ class SearchedSet(ConfidenceSet):
             self._failures(): bool(self._failures()),
         }
         method = "exact" if self.exact else "found by a search, which can miss a narrow piece"
-        foot = [f"Ends: {method}"]
+        foot = [f"Ends: {method}", *self._others_note()]
         if self._walls:
             foot.append(f"The test cannot be computed beyond {self._at(self._walls)}.")
         lower, upper = np.reshape(self._pieces, (-1, 2)).T

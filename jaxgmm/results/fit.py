@@ -307,8 +307,6 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         dropped = np.diag(self._estimate.solution.efficient_root) == 0
         if self.converged and dropped.any() and self._estimate.solution.cov_status == 0:
             foot.append(f"Redundant moments: {listed(np.array(self._moment_names)[dropped])}")
-            if self._conventions["First weight"] == "identity":
-                foot[-1] += " (left out of the inverse of Omega, and not of the first weight)"
         if self._estimate.solution.minima is not None:
             tried = len(self._estimate.solution.minima.params)
             foot.append(f"Distinct local minima: {len(self._minima())}, from {tried} starts")

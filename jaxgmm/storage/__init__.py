@@ -27,6 +27,7 @@ KINDS = {
     "comparison figure": "report.side_by_side.Figure",
     "confidence set": "results.confidence_set.ConfidenceSet",
     "estimates": "results.estimates.Estimates",
+    "concentrated test": "results.concentrated_test.ConcentratedTest",
     "factor fit": "models.pricing.factor_fit.FactorFit",
     "figures": "report.table.Figures",
     "fit": "results.fit.Fit",

@@ -105,20 +105,24 @@ def picks_bandwidth(covariance: Covariance, sample: Sample) -> bool:
     return covariance.kind == "hac" and covariance.window.automatic and sample.bandwidth is None
 
 
-def hold_bandwidth(covariance: Covariance, sample: Sample, params: Array) -> Sample:
-    """Pick an automatic bandwidth at `params`, unless the sample has one already."""
+def hold_bandwidth(
+    covariance: Covariance, sample: Sample, params: Array, used: Array | None = None
+) -> Sample:
+    """Pick an automatic bandwidth at `params` from the moments `used` (l,), unless there is one."""
     if not picks_bandwidth(covariance, sample):
         return sample
     window, at = covariance.window, At(params)
     unit_free, in_blocks = window.bandwidth == "unit-free", hac_in_blocks.is_plain(window, sample)
     counted = _distinct_moments(sample, params) if unit_free else True
+    counted = counted if used is None else counted & used
     if unit_free and in_blocks:
         offsets = _offsets(sample, at, covariance.center)
         picked = hac_in_blocks.unit_free_bandwidth(window, sample, at, offsets, counted)
         return replace(sample, bandwidth=picked)
     # Newey and West's rule reads only the sum of the moments, which spares a large sample's memory.
-    summed = window.bandwidth == "newey-west" and in_blocks
+    summed = window.bandwidth == "newey-west" and in_blocks and used is None
     layers = sample.row_totals(params) if summed else sample.series(at)
+    layers = layers if used is None else layers * used[:, None]
     series, present = in_time(covariance, sample, layers)
     picked = hac.pick_bandwidth(window, series[0], present, sample.reach, counted)
     return replace(sample, bandwidth=picked)

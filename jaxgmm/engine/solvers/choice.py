@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.criterion import Criterion, Minimum
 from jaxgmm.engine.recipe import Recipe
-from jaxgmm.engine.solvers import closed_form, optax_rounds, trust_region
+from jaxgmm.engine.solvers import closed_form, coordinates, optax_rounds, trust_region
 
 _MOST_ROUNDS, _FIRST_SHARE, _LEAST_GAIN = 60, 1 / 64, 2e-3
 _EASED_ITERATIONS = 30  # an eased criterion only shows the way, so its minimum need not be reached
@@ -57,6 +57,21 @@ def _easing(criterion: Criterion, start: Array, recipe: Recipe) -> Minimum:
 
 
 def _plain(criterion: Criterion, start: Array, recipe: Recipe, limit: Array) -> Minimum:
+    if recipe.coordinates is not None and criterion.region.restriction is None:
+        start = _past_the_pole(criterion, start, recipe, limit)
+    return _descend(criterion, start, recipe, limit)
+
+
+def _past_the_pole(criterion: Criterion, start: Array, recipe: Recipe, limit: Array) -> Array:
+    """The minimum in the recipe's coordinates, as b (k,), or `start` if it is out of bounds."""
+    smooth = coordinates.changed(criterion, recipe.coordinates)
+    point = _descend(smooth, recipe.coordinates.from_params(start), recipe, limit).point
+    params, _ = recipe.coordinates.to_params(point.params)
+    usable = xp.isfinite(point.cost) & (criterion.region.clip(params) == params).all()
+    return xp.where(usable, params, start)
+
+
+def _descend(criterion: Criterion, start: Array, recipe: Recipe, limit: Array) -> Minimum:
     if recipe.optimiser is not None:
         return optax_rounds.minimise(criterion, start, recipe.optimiser)
     if criterion.affine and criterion.region.free:

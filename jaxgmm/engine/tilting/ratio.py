@@ -68,8 +68,10 @@ def least_squares(
     def on(other: Sample, share: Array = eased) -> Criterion:
         return least_squares(recipe, other, region, like, share)
 
-    exact = Criterion(linearize, region, sample.n_moments, eased=lambda share: on(sample, share))
-    return criterion.suited(exact, sample, like, measure, on)
+    exact = Criterion(
+        linearize, measure, region, sample.n_moments, eased=lambda share: on(sample, share)
+    )
+    return criterion.suited(exact, sample, like, on)
 
 
 def implied(

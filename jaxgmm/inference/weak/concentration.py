@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxgmm.engine import criterion, linalg
+from jaxgmm.engine import criterion, linalg, search
 from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.covariance import omega
-from jaxgmm.engine.criterion import Criterion
+from jaxgmm.engine.criterion import Criterion, Point
 from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.region import Region
 from jaxgmm.engine.restrictions import FixedValues
@@ -18,7 +18,7 @@ from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.solvers import choice
 from jaxgmm.engine.status import Status, first_failure
 
-_ITERATIONS, _MOST_ROUNDS = 30, 22
+_ITERATIONS, _MORE_ROUNDS = 30, 20
 # The criterion has reached its limit when a round lowers it by less than the first share of it.
 # In the last round the second will do: some limits are neared only as fast as 1/b falls.
 _FLAT, _NEARLY_FLAT = 1e-5, 2e-3
@@ -26,12 +26,9 @@ _FLAT, _NEARLY_FLAT = 1e-5, 2e-3
 
 class _Search(NamedTuple):
     rounds: Array
-    start: Array  # of the next round
-    held: Array  # where round 0 ended
     best: Array
     least: Array  # the criterion there
     settled: Array
-    barred: Array  # whether Ω had no inverse at the estimate's own values
 
 
 def concentrate(
@@ -39,13 +36,9 @@ def concentrate(
     sample: Sample,
     estimate: Estimate,
     region: Region,
-    near: Array | None = None,
     slopes: bool = True,
 ) -> Solution:
-    """The CUE within `region`, given the solution `near` (k,) of a null like it, if there is one.
-
-    Without `slopes`, its Jacobian may be the fit's.
-    """
+    """The CUE within `region`. Without `slopes`, its Jacobian may be the fit's."""
     fit, start = estimate.solution, _start(estimate)
     offset, free = _free_part(sample, region, len(start))
     if by_values := free.shape[1] < len(start):
@@ -55,7 +48,7 @@ def concentrate(
         params, feasible = region.enter(start, 1 / linalg.nonzero(xp.abs(start)))
     searched = xp.int32(Status.CONVERGED)
     if region.n_restrictions < len(start):
-        found, least, searched = minimise(recipe, sample, estimate, region, near)
+        found, least, searched = minimise(recipe, sample, estimate, region)
         # Where no start gave a finite criterion, the point of entry shows why.
         params = xp.where(xp.isfinite(least), found, params)
         feasible |= xp.isfinite(least) & (not by_values)
@@ -79,67 +72,72 @@ def minimise(
     sample: Sample,
     estimate: Estimate,
     region: Region,
-    near: Array | None,
     enough: float = inf,
 ) -> tuple[Array, Array, Array]:
     """The best point, the criterion there, and a status. It need not settle if it passes `enough`.
 
-    The search goes in rounds, which share one solver. Round 0 holds the estimate's weight, under
-    which the criterion cannot flatten. A local minimum would reject too often, so the CUE then
-    starts from there, from the estimate, and from `near`. Linear moments have one limit at both
-    infinities, so they also start across from the best point. Later rounds go on from the best.
+    Every test, grid and set searches here, and the result depends on the null alone, so they agree.
+    The rounds share one solver. Each start has one, and any later ones go on from the best point.
     """
-    fit, start, sample = estimate.solution, _start(estimate), sample.prepare()
-    offset, free = _free_part(sample, region, len(start))
-    recipe = replace(recipe, optimiser=None, max_iterations=_ITERATIONS)
-    starts = [start @ free] + ([] if near is None else [(near + 0 * start) @ free])
-    mirrored = has_mirror_image(recipe, sample)
-    n_fresh = 2 + len(starts) + mirrored
+    fit, sample = estimate.solution, sample.prepare()
+    offset, free = _free_part(sample, region, len(fit.params))
+    recipe = replace(recipe, optimiser=None, max_iterations=_ITERATIONS, coordinates=None)
+    root, own = fit.efficient_root, _start(estimate) @ free
+    held = _on_free_part(criterion.weighted(sample, root, region), offset, free)
+    problem = criterion.continuously_updated(sample, recipe.covariance, region, root)
+    problem = _on_free_part(problem, offset, free)
+
+    # With the estimate's weight held, the criterion cannot flatten.
+    centre = choice.minimise(held, own, recipe).point
+    cov = omega.moment_cov(recipe.covariance, sample, offset + free @ centre.params)
+    starts, n_starts = _starts(recipe, sample, problem, centre, cov, own)
 
     def take_round(last: _Search) -> _Search:
-        problem = _criterion(recipe, sample, fit, region, held=last.rounds == 0)
-        if free.shape[1] < len(start):
-            problem = _on_free_part(problem, offset, free)
-        minimum = choice.minimise(problem, last.start, recipe)
+        fresh = last.rounds < n_starts
+        start = xp.where(fresh, starts[xp.minimum(last.rounds, len(starts) - 1)], last.best)
+        minimum = choice.minimise(problem, start, recipe)
         point = minimum.point
-        value = xp.where(last.rounds == 0, xp.inf, 2 * sample.n_obs * point.cost)
+        value = 2 * sample.n_obs * point.cost
         spread = xp.abs(minimum.inverse) @ xp.abs(point.residual)
         stationary = ~minimum.exhausted & criterion.is_stationary(minimum, spread, problem.slack)
 
         fall, better = last.least - value, value < last.least
-        flat = fall < xp.where(last.rounds == _MOST_ROUNDS - 1, _NEARLY_FLAT, _FLAT) * (1 + value)
-        flat |= value - _MOST_ROUNDS * fall > enough
-        settled = xp.where(better, stationary, last.settled) | (flat & (last.rounds >= n_fresh))
+        is_last = last.rounds == n_starts + _MORE_ROUNDS - 1
+        flat = fall < xp.where(is_last, _NEARLY_FLAT, _FLAT) * (1 + value)
+        flat |= value - _MORE_ROUNDS * fall > enough
+        settled = xp.where(better, stationary, last.settled) | (flat & ~fresh)
         best = xp.where(better, point.params, last.best)
-        held = xp.where(last.rounds == 0, point.params, last.held)
-        across = [2 * held - best] * mirrored
-        following = xp.stack([held, *starts, *across, best])[xp.minimum(last.rounds, n_fresh - 1)]
-        least = xp.minimum(value, last.least)
-        barred = last.barred | ((last.rounds == 2) & ~xp.isfinite(value))
-        return _Search(last.rounds + 1, following, held, best, least, settled, barred)
+        return _Search(last.rounds + 1, best, xp.minimum(value, last.least), settled)
 
     def unfinished(last: _Search) -> Array:
-        more = ~last.settled & xp.isfinite(last.least) & (last.rounds < _MOST_ROUNDS)
-        return (last.rounds < n_fresh) | more
+        more = ~last.settled & xp.isfinite(last.least) & (last.rounds < n_starts + _MORE_ROUNDS)
+        return ((last.rounds < n_starts) & ~(last.settled & (last.least < search.ZERO))) | more
 
-    none, no = xp.nan * starts[0], xp.bool_(False)
-    first = _Search(xp.int32(0), starts[0], none, none, xp.float64(xp.inf), no, no)
+    first = _Search(xp.int32(0), xp.nan * own, xp.float64(xp.inf), xp.bool_(False))
     found = xp.while_loop(unfinished, take_round, first)
     # Lower values may lie where Ω has no inverse, so a minimum elsewhere is no ground to reject.
-    df = sample.n_moments - len(start) + region.n_restrictions
-    doubtful = found.barred & xp.isfinite(found.least + found.held.sum()) & (found.least > df)
+    entry, _ = problem.region.enter(own, 1 / linalg.nonzero(xp.abs(own)))
+    barred = ~xp.isfinite(problem.measure(entry).sum()) & xp.isfinite(centre.params.sum())
+    df = sample.n_moments - len(fit.params) + region.n_restrictions
     status = first_failure(
-        (doubtful, Status.SINGULAR_COVARIANCE), (~found.settled, Status.ITERATION_LIMIT)
+        (barred & xp.isfinite(found.least) & (found.least > df), Status.SINGULAR_COVARIANCE),
+        (~found.settled, Status.ITERATION_LIMIT),
     )
     return offset + free @ found.best, found.least, status
 
 
-def has_mirror_image(recipe: Recipe, sample: Sample) -> bool:
-    """Whether to look across the estimate too, as linear moments have one limit at both infinities.
-
-    Far from the estimate a prewhitened Ω can blow up, and S has valleys there that say nothing.
-    """
-    return sample.moments.plan.affine and not recipe.covariance.window.prewhiten
+def _starts(
+    recipe: Recipe, sample: Sample, problem: Criterion, centre: Point, cov: Array, own: Array
+) -> tuple[Array, Array]:
+    """The starts (count, f), and how many of them to use. `cov` is Ω at the `centre`."""
+    starts, linear = xp.stack([centre.params, own]), sample.moments.plan.affine
+    # Far from the estimate a prewhitened Ω can blow up, and S has valleys there that say nothing.
+    if recipe.covariance.window.prewhiten:
+        return search.usable_first(starts)
+    jacobian = linalg.inverse_root(cov)[0] @ centre.mean_jacobian
+    axes = search.axes_at(problem.region, centre.params, jacobian, sample.n_obs)
+    further = search.valleys(problem, centre.params, axes, linear)
+    return search.usable_first(xp.concatenate([starts, further]))
 
 
 def _start(estimate: Estimate) -> Array:
@@ -147,17 +145,6 @@ def _start(estimate: Estimate) -> Array:
     fit = estimate.solution
     regular = (fit.cov_status == Status.CONVERGED) & ~fit.imposed.any()
     return xp.where((estimate.status == Status.CONVERGED) & regular, fit.params, xp.nan)
-
-
-def _criterion(
-    recipe: Recipe, sample: Sample, fit: Solution, region: Region, held: Array
-) -> Criterion:
-    """That of the CUE, or if `held` the same with Ω left at the estimate."""
-    root = fit.efficient_root
-    if xp.stepwise and held:
-        return criterion.weighted(sample, root, region)
-    hold = None if xp.stepwise else (held, fit.moment_cov)
-    return criterion.continuously_updated(sample, recipe.covariance, region, root, hold)
 
 
 def _free_part(sample: Sample, region: Region, k: int) -> tuple[Array, np.ndarray]:
@@ -171,6 +158,8 @@ def _free_part(sample: Sample, region: Region, k: int) -> tuple[Array, np.ndarra
 
 
 def _on_free_part(whole: Criterion, offset: Array, free: np.ndarray) -> Criterion:
+    if free.shape[1] == len(free):
+        return whole
     which = free.argmax(0)
 
     def linearize(x: Array) -> tuple[Array, Array, Array, Array]:
@@ -178,8 +167,7 @@ def _on_free_part(whole: Criterion, offset: Array, free: np.ndarray) -> Criterio
         return residual, jacobian[:, which], mean, mean_jacobian[:, which]
 
     def measure(x: Array) -> Array:
-        assert whole.measure is not None
         return whole.measure(offset + free @ x)
 
     region = Region(jax.tree.map(lambda ends: ends[which], whole.region.bounds))
-    return replace(whole, linearize=linearize, region=region, measure=whole.measure and measure)
+    return replace(whole, linearize=linearize, region=region, measure=measure)

@@ -20,17 +20,16 @@ _KNOWN_RANK = 1e12  # stands for the rank statistic of a Jacobian that has no sa
 
 
 class Solved(NamedTuple):
-    """A test, the parameters (k,) at which it was taken, and S there."""
+    """A test, and the parameters (k,) at which it was taken."""
 
     outcome: Outcome
     params: Array
-    criterion: Array
 
 
 def test(name: str, recipe: Recipe, sample: Sample, estimate: Estimate, h: Restriction) -> Outcome:
     """The test "s", "k" or "clr" of h(b) = 0."""
     if not classical.applies(recipe, sample, h):
-        return _by_cue(name, recipe, sample, estimate, h, None).outcome
+        return by_cue(name, recipe, sample, estimate, h).outcome
     found = classical.roots(recipe, sample, estimate)
     within = classical.under_null(found, *h.linearize(estimate.solution.params))
     return classical.test(name, found, within)
@@ -43,24 +42,25 @@ def at_points(
     estimate: Estimate,
     positions: tuple[int, ...],
     points: Array,
-    near: Array,
 ) -> Solved:
-    """Test b[positions] = point for each of `points`, and say where each was taken.
-
-    `near` (k,) is the solution at a neighbouring point.
-    """
+    """Test b[positions] = point for each of `points`, and say where each was taken."""
     sample = sample.prepare()
 
     def at(point: Array) -> Solved:
         h = Restriction((FixedValues(point, positions),))
-        return _by_cue(name, recipe, sample, estimate, h, near)
+        return by_cue(name, recipe, sample, estimate, h, in_set=True)
 
     found: Solved = xp.map(at, points)
     return found
 
 
-def _by_cue(
-    name: str, recipe: Recipe, sample: Sample, estimate: Estimate, h: Restriction, near: Array
+def by_cue(
+    name: str,
+    recipe: Recipe,
+    sample: Sample,
+    estimate: Estimate,
+    h: Restriction,
+    in_set: bool = False,
 ) -> Solved:
     """Stock and Wright's (2000) S, or Kleibergen's (2005) K or CLR."""
     if name != "s" and recipe.covariance.window.prewhiten:
@@ -72,17 +72,17 @@ def _by_cue(
     n_free = len(estimate.solution.params) - region.n_restrictions
     if name == "s" and not recipe.smooth and n_free == 0:
         sample = sample.tuned(None)  # which needs no slope, and so no smoothing
-    if name == "s" and n_free and near is not None:
+    if name == "s" and n_free and in_set:
         # A set has no use for the digits of a p-value below 1e-8, or for the cause of a failure.
         enough = sample.n_moments + 8 * sample.n_moments**0.5 + 30
-        params, least, status = minimise(recipe, sample, estimate, region, near, enough)
+        params, least, status = minimise(recipe, sample, estimate, region, enough)
         df = linalg.kept(estimate.solution.efficient_root).sum() - n_free
-        return Solved(outcome(least, df, status), params, least)
-    found = concentrate(recipe, sample, estimate, region, near, slopes=name != "s")
-    whole = least = sample.n_obs * squared_length(found.root @ found.mean)
+        return Solved(outcome(least, df, status), params)
+    found = concentrate(recipe, sample, estimate, region, slopes=name != "s")
+    whole = sample.n_obs * squared_length(found.root @ found.mean)
     df, statuses = linalg.kept(found.root).sum() - n_free, [estimate.status, found.status]
     if name == "s":
-        return Solved(outcome(whole, df, *statuses), found.params, least)
+        return Solved(outcome(whole, df, *statuses), found.params)
 
     found = found._replace(jacobian=_decorrelated_jacobian(recipe, sample, found))
     k, full_rank = _along_jacobian(recipe.region, sample, found)
@@ -91,7 +91,7 @@ def _by_cue(
         k, whole = k - rest, whole - rest
     statuses.append(unless(full_rank, Status.NOT_IDENTIFIED))
     if name == "k":
-        return Solved(outcome(k, h.size, *statuses), found.params, least)
+        return Solved(outcome(k, h.size, *statuses), found.params)
 
     given = xp.float64(_KNOWN_RANK)
     if sample.known_cov is None:
@@ -101,7 +101,7 @@ def _by_cue(
     ratio = xp.where(whole > given, half, k * given / linalg.nonzero(half))
     conditional = given, df - h.size
     ratio = outcome(ratio, h.size, *statuses)._replace(conditional=conditional)
-    return Solved(ratio, found.params, least)
+    return Solved(ratio, found.params)
 
 
 def _along_jacobian(region: Region, sample: Sample, found: Solution) -> tuple[Array, Array]:

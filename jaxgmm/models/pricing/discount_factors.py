@@ -4,7 +4,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from jaxgmm.checks import known_options
+from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.errors import OptionError
 from jaxgmm.models.arguments import column_names
 
@@ -18,9 +21,43 @@ class DiscountFactor:
     scale: str | None = None  # the parameter that only scales m
     gross: tuple[str, ...] = ()  # the columns that must be gross rates
     lagged: tuple[str, ...] = ()  # the columns whose first lag it reads
+    coordinates: Callable[[tuple[str, ...]], Any] | None = None  # the solver's, from b's names
 
     def __call__(self, w: Any, b: Any) -> Any:
         return self.function(w, b)
+
+
+@dataclass(frozen=True)
+class Exponents:
+    """Epstein and Zin's m as exp(a) G^(-c) R^(θ - 1), which has no pole: a = θ log β, c = θ/ψ.
+
+    x is (θ, c, a), or (θ, c) where β is held at 1.
+    """
+
+    positions: tuple[int, ...]  # in b, of γ, ψ and β
+
+    @classmethod
+    def among(cls, names: tuple[str, ...]) -> "Exponents | None":
+        """For a b with these names, unless it holds other things."""
+        own = ("gamma", "psi", "beta")[: max(len(names), 2)]
+        return cls(tuple(map(names.index, own))) if sorted(own) == sorted(names) else None
+
+    def from_params(self, params: Array) -> Array:
+        """x at b."""
+        gamma, psi, *beta = (params[j] for j in self.positions)
+        theta = (1 - gamma) / (1 - 1 / psi)
+        return xp.stack([theta, theta / psi, *(theta * xp.log(each) for each in beta)])
+
+    def to_params(self, x: Array) -> tuple[Array, Array]:
+        """b at x, and its Jacobian."""
+        theta, c, unit = x[0], x[1], xp.eye(len(x))
+        values = [1 - theta + c, theta / c]
+        slopes = [unit[1] - unit[0], (unit[0] - theta / c * unit[1]) / c]
+        if len(x) == 3:
+            values.append(beta := xp.exp(x[2] / theta))
+            slopes.append(beta * (unit[2] - x[2] / theta * unit[0]) / theta)
+        order = np.argsort(self.positions)
+        return xp.stack(values)[order], xp.stack(slopes)[order]
 
 
 def lag_name(column: str, order: int) -> str:
@@ -48,7 +85,7 @@ def epstein_zin(growth: str, wealth_return: str) -> DiscountFactor:
 
     The parameters are `beta`, risk aversion `gamma` and the elasticity of intertemporal
     substitution `psi` (Epstein and Zin, 1991). At ψ = 1/γ this is power utility. θ has a pole at
-    ψ = 1, so try a start on each side of it.
+    ψ = 1, so the solver works on the exponents of m, and can cross it.
     """
 
     def discount_factor(w: Any, b: Any) -> Any:
@@ -57,7 +94,8 @@ def epstein_zin(growth: str, wealth_return: str) -> DiscountFactor:
         return level * w[growth] ** (-theta / b["psi"]) * w[wealth_return] ** (theta - 1)
 
     gross = column_names("epstein_zin", [growth, wealth_return])
-    return DiscountFactor(discount_factor, {"beta": 1.0, "gamma": 2.0, "psi": 0.5}, "beta", gross)
+    start = {"beta": 1.0, "gamma": 2.0, "psi": 0.5}
+    return DiscountFactor(discount_factor, start, "beta", gross, coordinates=Exponents.among)
 
 
 @known_options

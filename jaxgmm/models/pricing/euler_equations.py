@@ -1,7 +1,7 @@
 """The Euler equations E[(m R - price) ⊗ z] = 0 as a moment function."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,10 @@ class Euler(Instrumented):
     factor: DiscountFactor
     prices: tuple[tuple[str, float], ...]  # each column of returns, and 1 if gross or 0 if excess
     lags: tuple[tuple[str, int], ...]  # each lagged column that is read, and its order
+
+    def coordinates(self, names: tuple[str, ...]) -> Any:
+        """Those of the discount factor."""
+        return self.factor.coordinates(names) if self.factor.coordinates else None
 
 
 @checks.known_options
@@ -94,4 +98,4 @@ def _checked_factor(given: Any, has_level: bool) -> DiscountFactor:
         return factor(w, {**b, factor.scale: 1.0})
 
     start = {name: value for name, value in factor.start.items() if name != factor.scale}
-    return DiscountFactor(normalised, start, None, factor.gross, factor.lagged)
+    return replace(factor, function=normalised, start=start, scale=None)

@@ -82,15 +82,11 @@ class Hypotheses(Fitted):
         EL and ET it is the likelihood ratio test, which is infinite if no probabilities make the
         moments hold under the null.
         """
-        test = from_outcome("DM test", _dm(*self._under_null(h, "DM")), self._residual_df)
-        n_free = len(self._values) - self._problem.recipe.region.n_restrictions
-        if np.isinf(test.statistic) and n_free > test.df:
-            warn(
-                "The likelihood ratio is infinite, as a local search over the other parameters "
-                "found no probabilities that make the moments hold under the null. To search "
-                "further, fit with constraint= and starts=.",
-                InferenceWarning,
-            )
+        recipe, sample, estimate, traced, under_null = self._under_null(h, "DM")
+        found = _dm(recipe, sample, estimate, traced, under_null)
+        test = from_outcome("DM test", found, self._residual_df)
+        if recipe.tilts and np.isfinite(test.statistic):
+            return self._located(test, under_null.solution.params, traced)
         return test
 
     @property

@@ -1,5 +1,6 @@
 """A test of values of the parameters, put to many of them: on a grid, or in search of a set."""
 
+from collections.abc import Sequence
 from contextlib import closing
 from functools import cached_property
 from math import inf, isfinite, prod
@@ -12,27 +13,24 @@ from jaxgmm.engine.forms import PASSES_TO_MINIMISE, FromPython
 from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.inference.outcome import Outcome, tail
-from jaxgmm.inference.weak import classical, concentration, statistics
+from jaxgmm.inference.weak import classical, statistics
 from jaxgmm.replication.progress import Progress
-from jaxgmm.results.confidence_set import SearchedSet
+from jaxgmm.results.concentrated_test import shown
+from jaxgmm.results.confidence_set import ConfidenceSet, SearchedSet
 
 _at_points = FromPython(statistics.at_points, static=(0, 4))
 _at_point = FromPython(statistics.at_points, static=(0, 4), brief=True)
 _roots = FromPython(classical.roots)
 
 
-_LOWER = 1e-4  # a minimum is another if it is lower by this share
-
-
 class _Tested(NamedTuple):
     statistic: float
     pvalue: float
     params: np.ndarray  # (k,): the solution under the null
-    criterion: float
 
 
 class Inversion:
-    """The test `name` of b[positions] = point. It remembers the solution under each null."""
+    """The test `name` of b[positions] = point. Each point is tested as it would be alone."""
 
     def __init__(
         self,
@@ -40,7 +38,9 @@ class Inversion:
         arrays: tuple[Recipe, Sample, Estimate],
         positions: tuple[int, ...],
         level: float,
+        names: Sequence[str],
     ) -> None:
+        self._names = names  # of all the parameters
         self._level, self._size = level, 1 - level
         self._name, self._arrays, self._positions = name, arrays, positions
         recipe, sample, estimate = arrays
@@ -54,63 +54,38 @@ class Inversion:
             self._residual_df = float(self._roots.residual_df)
         self._seen: dict[float, _Tested] = {}  # by `at`
 
-    def on_grid(self, grids: tuple[np.ndarray, ...]) -> np.ndarray:
-        """The p-values, in runs between which Ctrl-C and the progress bar can act."""
+    def on_grid(
+        self, names: tuple[str, ...], grids: tuple[np.ndarray, ...], label: str
+    ) -> ConfidenceSet:
+        """The set on a grid, in runs between which Ctrl-C and the progress bar can act."""
         shape = tuple(map(len, grids))
-        points = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1)
+        points = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1).reshape(-1, len(grids))
+        size, passes = (1, 5 * PASSES_TO_MINIMISE) if self._searches else (min(64, len(points)), 3)
+        tested: list[_Tested] = []
         with closing(Progress(prod(shape), 0)) as progress:
-            if self._searches:
-                return self._following(grids, points, progress)
-            points, pvalues = points.reshape(-1, len(grids)), []
-            size = min(64, len(points))
             for first in range(0, len(points), size):
                 run = points.take(range(first, first + size), axis=0, mode="clip")
-                found = self._run(run, self._params, passes_ahead=3 * (len(points) - first))
-                pvalues += [each.pvalue for each in found]
+                tested += self._run(run, passes_ahead=passes * (len(points) - first))
                 progress.advance(size)
-        return np.reshape(pvalues[: len(points)], shape)
+        pvalues, ended = self._gathered(tested[: len(points)], shape)
+        return ConfidenceSet(names, grids, pvalues, self._level, label, **ended)
 
-    def _following(
-        self, grids: tuple[np.ndarray, ...], points: np.ndarray, progress: Progress
-    ) -> np.ndarray:
-        """Go outwards from the estimate, and start each point from its neighbour on that side."""
-        shape, tested = points.shape[:-1], dict[Any, _Tested]()
-        origin = np.array(
-            [np.abs(g - at).argmin() for g, at in zip(grids, self._centre, strict=True)]
-        )
-        cells = np.indices(shape).reshape(len(shape), -1).T
-        rings = np.abs(cells - origin).max(1)
-        parents = cells - np.round((cells - origin) / np.maximum(rings, 1)[:, None]).astype(int)
-        for j in np.argsort(rings, kind="stable"):
-            cell, parent = tuple(cells[j]), tested.get(tuple(parents[j]))
-            ahead = 2 * PASSES_TO_MINIMISE * (len(cells) - len(tested))
-            near = self._params if parent is None else parent.params
-            (tested[cell],) = self._run(points[cell][None], near, ahead)
-            progress.advance(1)
-
-        def beside(cell: Any) -> list[Any]:
-            steps = np.vstack([np.eye(len(shape), dtype=int), -np.eye(len(shape), dtype=int)])
-            return [other for other in map(tuple, cell + steps) if other in tested]
-
-        self._spread(tested, list(tested), beside, points.__getitem__)
-        return np.reshape([tested[tuple(cell)].pvalue for cell in cells], shape)
-
-    def _spread(self, tested: dict[Any, _Tested], keys: list[Any], beside: Any, point: Any) -> None:
-        """Try each rejected point again from an accepted neighbour, whose minimum may be lower."""
-        while keys:
-            if not (source := tested[key := keys.pop()]).pvalue >= self._size:
-                continue
-            for other in beside(key):
-                rejected = tested[other].pvalue < self._size
-                if rejected and self._lowered(tested, other, point(other), source.params):
-                    keys.append(other)
-
-    def _lowered(self, tested: dict[Any, _Tested], key: Any, point: Any, near: np.ndarray) -> bool:
-        """Test a point again from `near`, and keep the result if its minimum is lower."""
-        (again,) = self._run(np.reshape(point, (1, -1)), near)
-        if lower := bool(again.criterion < (1 - _LOWER) * tested[key].criterion):
-            tested[key] = again
-        return lower
+    def _gathered(
+        self, tested: list[_Tested], shape: tuple[int, ...]
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        """The p-values, and the fields of a set that say where the other parameters ended."""
+        pvalues = np.reshape([each.pvalue for each in tested], shape)
+        if not self._searches:
+            return pvalues, {}
+        params = np.reshape([each.params for each in tested], (*shape, len(self._params)))
+        others = {n: params[..., j] for j, n in enumerate(self._names) if j not in self._positions}
+        inside, spans = pvalues >= self._size, []
+        if inside.any() and not self._arrays[1].moments.plan.affine:
+            for name, values in others.items():
+                spans.append(
+                    f"{name} from {values[inside].min():.4g} to {values[inside].max():.4g}"
+                )
+        return pvalues, {"others": others, "_where": shown(spans)}
 
     def searched(self, names: tuple[str, ...], limits: np.ndarray, label: str) -> SearchedSet:
         """The set of one parameter, which has the bounds `limits` (2,)."""
@@ -122,50 +97,28 @@ class Inversion:
         if (ends := self._exact_ends()) is not None:
             found = pieces.Searched(pieces.between(ends, self.at, self._size, centre), [])
         else:
-            by_s = Inversion("s", self._arrays, self._positions, self._level)
+            by_s = Inversion("s", self._arrays, self._positions, self._level, self._names)
             guide = by_s.at if self._name.endswith("k") else None
-            how = self.at, centre, scale, tuple(limits.tolist()), self._size, guide
-            found = pieces.search(*how)
-            if self._carried_across():
-                found = pieces.search(*how)
+            found = pieces.search(self.at, centre, scale, tuple(limits.tolist()), self._size, guide)
         # Keep the p-values around the estimate and the ends, for a plot.
         marks = [centre - 3 * scale, centre + 3 * scale, *filter(isfinite, np.ravel(found.pieces))]
         low, high = np.array([min(marks), max(marks)]) + np.ptp(marks) * np.array([-0.25, 0.25])
         tried = sorted(self._seen) if ends is None else np.linspace(low, high, 201)
         values = np.array([value for value in tried if low <= value <= high])
-        pvalues = np.array([self.at(value)[1] for value in values])
+        pvalues, ended = self._gathered([self._tested(value) for value in values], values.shape)
         exact = ends is not None
         return SearchedSet(
-            names, (values,), pvalues, self._level, label, found.pieces, exact, found.walls
+            names, (values,), pvalues, self._level, label, found.pieces, exact, found.walls, **ended
         )
 
     def at(self, value: float) -> tuple[float, float]:
         """The statistic and the p-value at one value of one parameter."""
-        seen = self._seen
-        if value not in seen:
-            around = self._beside(value)
-            around.sort(key=lambda x: (not seen[x].pvalue >= self._size, abs(x - value)))
-            near = seen[around[0]].params if around else self._params
-            (seen[value],) = self._run(np.array([[value]]), near)
-            if len(around) == 1 and self._searches:
-                self._spread(seen, [value], self._beside, float)
-        return seen[value][:2]
+        return self._tested(value)[:2]
 
-    def _beside(self, value: float) -> list[float]:
-        below, above = [x for x in self._seen if x < value], [x for x in self._seen if x > value]
-        return [pick(side) for pick, side in ((max, below), (min, above)) if side]
-
-    def _carried_across(self) -> bool:
-        """Try a rejected tail from the mirror image of an accepted one, and say if that helped."""
-        seen, centre = self._seen, float(self._centre[0])
-        target, source = sorted((min(seen), max(seen)), key=lambda x: seen[x].pvalue)
-        one_sided = seen[target].pvalue < self._size <= seen[source].pvalue and source != centre
-        if not (one_sided and self._searches and concentration.has_mirror_image(*self._arrays[:2])):
-            return False
-        mirrored = (seen[source].params - self._params) * (target - centre) / (source - centre)
-        if lower := self._lowered(seen, target, np.array([target]), self._params + mirrored):
-            self._spread(seen, [target], self._beside, float)
-        return lower
+    def _tested(self, value: float) -> _Tested:
+        if value not in self._seen:
+            (self._seen[value],) = self._run(np.array([[value]]))
+        return self._seen[value]
 
     def _exact_ends(self) -> list[float] | None:
         """All the values at which the set of one parameter may end, if algebra gives them."""
@@ -192,18 +145,18 @@ class Inversion:
     def _tail(self, found: Outcome) -> float:
         return tail(found, self._residual_df)
 
-    def _run(self, points: np.ndarray, near: np.ndarray, passes_ahead: int = 0) -> list[_Tested]:
-        """Test each of `points` (count, ·). One that fails keeps `near` (k,) as its solution."""
+    def _run(self, points: np.ndarray, passes_ahead: int = 0) -> list[_Tested]:
+        """Test each of `points` (count, ·)."""
         if self._classical:
             slope, found = np.eye(len(self._params))[list(self._positions)], self._roots
             with stepwise():
                 nulls = (classical.under_null(found, self._centre - at, slope) for at in points)
                 tests = [classical.test(self._name, found, within) for within in nulls]
-            return [_Tested(test.statistic, self._tail(test), near, np.nan) for test in tests]
+            return [_Tested(test.statistic, self._tail(test), self._params) for test in tests]
         run = _at_point if self._searches else _at_points
-        args = self._name, *self._arrays, self._positions, points, near
-        (statistic, df, status, given), solved, criteria = run(*args, passes_ahead=passes_ahead)
-        solved = np.where(np.isnan(statistic)[:, None], near, solved)
+        args = self._name, *self._arrays, self._positions, points
+        (statistic, df, status, given), solved = run(*args, passes_ahead=passes_ahead)
+        solved = np.where(np.isnan(statistic)[:, None], np.nan, solved)
         conditions = [None] * len(df) if given is None else zip(*given, strict=True)
         pvalues = map(self._tail, map(Outcome, statistic, df, status, conditions))
-        return list(map(_Tested, statistic, pvalues, solved, criteria))
+        return list(map(_Tested, statistic, pvalues, solved))

@@ -8,14 +8,16 @@ import numpy as np
 from jaxgmm.diagnosis import singularity
 from jaxgmm.engine.arrays import stepwise
 from jaxgmm.engine.recipe import Estimate, Recipe
-from jaxgmm.engine.restrictions import Restriction
+from jaxgmm.engine.restrictions import FixedValues, Restriction
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import CovarianceError, OptionError
 from jaxgmm.inference import ceiling
 from jaxgmm.problem import parameter_functions, unchanged
 from jaxgmm.problem.assembly import Problem
+from jaxgmm.results.concentrated_test import ConcentratedTest, shown
 from jaxgmm.results.estimates import Estimates
+from jaxgmm.results.test_result import TestResult
 
 
 class Fitted(Estimates):
@@ -96,6 +98,15 @@ class Fitted(Estimates):
         if found.cov_status != Status.CONVERGED or (at_any_point and np.any(found.imposed)):
             cause = singularity.cause(self._problem, found)
             raise CovarianceError(f"{what} needs the inverse of Omega, and {cause}. Use wald.")
+
+    def _located(self, test: TestResult, params: np.ndarray, h: Restriction) -> TestResult:
+        """`test` with the `params` (k,) at which it was taken. A nonlinear model prints them."""
+        recipe, plan = self._problem.recipe, self._problem.sample.moments.plan
+        fixed = {j for part in h.parts if isinstance(part, FixedValues) for j in part.positions}
+        free = [f"{name} = {params[j]:.4g}" for j, name in enumerate(self.names) if j not in fixed]
+        searched = h.size + recipe.region.n_restrictions < len(params)
+        where = shown(free) if searched and not plan.affine else ""
+        return ConcentratedTest(**vars(test), params=self._layout.unflatten(params), _where=where)
 
     def _constraint(self) -> tuple[list[Restriction], list[str]]:
         if self._source is None or self._source.recipe.region.restriction is None:

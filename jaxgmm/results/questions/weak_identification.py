@@ -21,7 +21,7 @@ from jaxgmm.results.test_result import TestResult, from_outcome, under_ceiling
 
 MAX_GRID_POINTS = 1_000_000
 _LABELS = {"s": "S", "k": "K", "clr": "CLR", "reduced s": "Anderson-Rubin", "reduced k": "K"}
-_test, _rank_test = FromPython(statistics.test, static=(0,)), FromPython(rank.rank_test)
+_by_cue, _rank_test = FromPython(statistics.by_cue, static=(0,)), FromPython(rank.rank_test)
 
 
 class WeakIdentification(Fitted):
@@ -43,7 +43,8 @@ class WeakIdentification(Fitted):
 
         It tests the null and the moments together, with as many degrees of freedom as there are
         moments less the parameters left free (Stock and Wright, 2000). Those are concentrated out
-        by the CUE, and must be well identified. The parameters in the null need not be.
+        by the CUE, and must be well identified. The parameters in the null need not be. The result's
+        `params` say where the search for the lowest minimum ended.
 
         For a linear equation under `Homoskedastic()`, `reduced_form=True` takes the variance from
         the reduced form, over n - l. That is Anderson and Rubin's test, and with
@@ -113,13 +114,13 @@ class WeakIdentification(Fitted):
         self._hypothesis(dict(zip(names, self._values[list(positions)], strict=True)), "The set")
         if name == test:
             self._check_can_exclude(test, len(positions), level)
-        inversion = Inversion(name, arrays, positions, level)
+        inversion = Inversion(name, arrays, positions, level, self.names)
         if grids is None:
             result: ConfidenceSet = inversion.searched(
                 names, self._limits()[:, positions[0]], _LABELS[name]
             )
         else:
-            result = ConfidenceSet(names, grids, inversion.on_grid(grids), level, _LABELS[name])
+            result = inversion.on_grid(names, grids, _LABELS[name])
         if doubt := result._failures():
             warn(doubt, InferenceWarning)
         return result
@@ -128,14 +129,15 @@ class WeakIdentification(Fitted):
         what = f"The {_LABELS[test]} test"
         arrays, traced = self._weak_arrays(what), self._hypothesis(h, what)[0]
         name, residual_df = classical.name_of(test, reduced_form, *arrays[:2], traced), inf
-        if name == test:
-            result = from_outcome(f"{_LABELS[name]} test", _test(name, *arrays, traced))
-            return under_ceiling(result, self._ceiling(ceiling.of_s))
+        label, most = f"{_LABELS[name]} test", self._ceiling(ceiling.of_s)
+        if not classical.applies(*arrays[:2], traced):
+            found, params = _by_cue(name, *arrays, traced)
+            return self._located(under_ceiling(from_outcome(label, found), most), params, traced)
         with stepwise():
             found = statistics.test(name, *arrays, traced)
-            if test == "s" and arrays[0].small_sample:
+            if name == "reduced s" and arrays[0].small_sample:
                 residual_df = float(classical.roots(*arrays).residual_df)
-        return from_outcome(f"{_LABELS[name]} test", found, residual_df)
+        return under_ceiling(from_outcome(label, found, residual_df), most if name == test else inf)
 
     def _check_can_exclude(self, test: str, n_tested: int, level: float) -> None:
         """Refuse a set that would hold every value whatever the data."""

@@ -113,7 +113,7 @@ def test_no_evaluation_leaves_the_bounds_or_is_repeated():
     seen, bounds = [], {"rate": (0, 0.4)}
 
     def g(d, b):
-        seen.append(tuple(b.values()))
+        seen.append((*b.values(), d["y"].tobytes()))
         return curve(d, b)
 
     with pytest.warns(InferenceWarning, match="at a bound"):
@@ -122,7 +122,7 @@ def test_no_evaluation_leaves_the_bounds_or_is_repeated():
             for m in (GMM(g, black_box=True, bounds=bounds), traced(bounds=bounds))
         )
     assert_same(fit, exact)
-    assert all(0 <= rate <= 0.4 for _, rate in seen)
+    assert all(0 <= rate <= 0.4 for _, rate, _ in seen)
     assert len(set(seen)) == len(seen)
 
 

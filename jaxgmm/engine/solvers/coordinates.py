@@ -1,0 +1,32 @@
+"""Minimising in other coordinates, where a model's own parameters have a pole in the way."""
+
+from dataclasses import replace
+from typing import Protocol
+
+from jaxgmm.engine.arrays import Array
+from jaxgmm.engine.criterion import Criterion
+from jaxgmm.engine.region import Region
+
+
+class Coordinates(Protocol):
+    """A change from b (k,) to x (k,), in which the moments are smooth. It is compared by value."""
+
+    def from_params(self, params: Array) -> Array:
+        """x at b."""
+
+    def to_params(self, x: Array) -> tuple[Array, Array]:
+        """b at x, and its Jacobian (k, k)."""
+
+
+def changed(criterion: Criterion, coordinates: Coordinates) -> Criterion:
+    """The criterion as a function of x, with no bounds."""
+
+    def linearize(x: Array) -> tuple[Array, Array, Array, Array]:
+        params, slope = coordinates.to_params(x)
+        residual, jacobian, mean, mean_jacobian = criterion.linearize(params)
+        return residual, jacobian @ slope, mean, mean_jacobian @ slope
+
+    def measure(x: Array) -> Array:
+        return criterion.measure(coordinates.to_params(x)[0])
+
+    return replace(criterion, linearize=linearize, measure=measure, region=Region(), rough=None)
