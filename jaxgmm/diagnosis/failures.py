@@ -51,9 +51,10 @@ REASONS = {
         "The moments or their covariance overflowed. Rescale the data, or try another start."
     ),
     Status.NOT_IDENTIFIED: (
-        "The solver reached a point where the Jacobian loses rank, so there are no standard errors. "
-        "It may be a minimum at the edge of what the model can fit, or the moments may have no "
-        "solution, or a parameter may run off to infinity. Try another start, starts= or bounds."
+        "The solver reached a point where the Jacobian loses rank, so there are no standard "
+        "errors. It may be a minimum at the edge of what the model can fit, or the moments may "
+        "have no solution, or a parameter may run off to infinity. Try another start, starts= or "
+        "bounds."
     ),
 }
 

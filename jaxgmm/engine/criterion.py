@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from math import inf
 from typing import Any, NamedTuple
 
 from jaxgmm.engine import linalg, watch
@@ -123,6 +124,7 @@ class Criterion:
     rough: "Criterion | None" = None  # the same with cheaper slopes, for most of the way
     # One that has a value at more points, the nearer to 1 the argument is, and at 0 is this one.
     eased: "Callable[[Array], Criterion] | None" = None
+    ceiling: Array = inf  # give up on an eased minimum above this Q, as less easing only raises it
 
     def at(self, params: Array, scale: Array | None = None, rival: Point | None = None) -> Point:
         """Evaluate at the nearest point of the region, in units of 1/scale where that is known.

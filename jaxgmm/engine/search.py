@@ -23,11 +23,11 @@ _REACH, _LINEAR_REACH = 1024, 16
 def axes_at(region: Region, params: Array, jacobian: Array, n_obs: Array) -> Array:
     """Row j of (k, k) moves b_j by a standard error, and the others as they covary with it.
 
-    `jacobian` (l, k) is that of the moments, whitened. What the region fixes has a row of zeros.
+    `jacobian` (l, k) is that of the moments, whitened. What the region fixes has a row of NaN.
     """
     inverse, _ = region.solve(params, jacobian)
     cov = inverse @ inverse.T / n_obs
-    return cov / linalg.nonzero(xp.sqrt(xp.diag(cov)))[:, None]
+    return cov / xp.sqrt(xp.where(xp.diag(cov) > 0, xp.diag(cov), xp.nan))[:, None]
 
 
 def valleys(problem: Criterion, centre: Array, axes: Array, linear: bool) -> Array:
@@ -35,20 +35,29 @@ def valleys(problem: Criterion, centre: Array, axes: Array, linear: bool) -> Arr
 
     The criterion is read both ways along each of `axes` (·, k), at distances that grow by a factor.
     """
-    count = int(np.clip(36 // len(axes), 4 if linear else 8, 18))
+    count = int(np.clip(32 // len(axes), 8, 16))
     reach = (_LINEAR_REACH if linear else _REACH) * xp.sqrt(problem.n_obs)
     distances = (2 * reach) ** np.linspace(0, 1, count) / 2
-    rays = xp.concatenate([axes, -axes])
-    points = (centre + rays[:, None] * distances[:, None]).reshape(-1, len(centre))
+    scale = 1 / linalg.nonzero(xp.where(xp.isfinite(axes), xp.abs(axes), 0.0).max(0))
 
-    def read(point: Array) -> tuple[Array, Array]:
-        point, feasible = problem.region.enter(point, 1 / linalg.nonzero(xp.abs(axes).max(0)))
-        residual = problem.measure(point)
-        height = residual @ residual
+    def evaluate(point: Array) -> tuple[Array, Array]:
+        point, feasible = problem.region.enter(point, scale)
+        height = problem.n_obs * (problem.measure(point) ** 2).sum()
         return point, xp.where(feasible & xp.isfinite(height), height, xp.inf)
 
-    points, heights = xp.map(read, xp.concatenate([centre[None], points]))
-    at_centre, heights = xp.zeros((len(rays), 1)) + heights[0], heights[1:].reshape(-1, count)
+    def read(point: Array) -> tuple[Array, Array]:
+        return xp.cond(xp.isfinite(point).all(), evaluate, lambda x: (x, xp.float64(xp.inf)), point)
+
+    ends = centre + reach * axes if linear else axes[:0]
+    _, heights = xp.map(read, xp.concatenate([centre[None], ends]))
+    at_centre = heights[0] + xp.zeros((2 * len(axes), 1))
+    if linear and problem.region.bounds is None:
+        # Both ends of a line have one limit. If that is far above, the line has only one valley.
+        high = xp.isfinite(heights[1:]) & (heights[1:] > 4 * (heights[0] + problem.n_moments))
+        axes = xp.where(high[:, None], xp.nan, axes)
+    moves = xp.concatenate([axes, -axes])[:, None] * distances[:, None]
+    points, heights = xp.map(read, (centre + moves).reshape(-1, len(centre)))
+    heights = heights.reshape(-1, count)
     inner = xp.concatenate([at_centre, heights[:, :-1]], axis=1)
     # A line that still falls at its end is worth following only if it has come low enough.
     outer = xp.concatenate([heights[:, 1:], 1.5 * at_centre], axis=1)
@@ -56,7 +65,7 @@ def valleys(problem: Criterion, centre: Array, axes: Array, linear: bool) -> Arr
     dips = (heights < inner) & (heights <= outer) & (heights < (1 - _DIP) * ridge)
     ranked = xp.where(dips, heights, xp.inf).ravel()
     lowest = ranked.argsort()[:_MOST_VALLEYS]
-    return xp.where(xp.isfinite(ranked[lowest])[:, None], points[1:][lowest], xp.nan)
+    return xp.where(xp.isfinite(ranked[lowest])[:, None], points[lowest], xp.nan)
 
 
 def usable_first(starts: Array) -> tuple[Array, Array]:

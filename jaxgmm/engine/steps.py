@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from math import inf
 from typing import TypeVar
 
 import jax
@@ -29,7 +30,8 @@ _STEP_TOLERANCE = 1e-8
 _SAME_RATIO = 1e-6  # two likelihood ratios this near belong to one minimum
 # With fewer terms than this for each moment, or a ratio above the next for each, which a true
 # model seldom passes, the hull holds zero only in patches. Then start at these standard errors too.
-_FEW_TERMS, _LARGE_RATIO, _AROUND = 6, 2, (1.0, -1.0, 3.0, -3.0)
+_FEW_TERMS, _LARGE_RATIO, _AROUND = 6, 2, (1, 3, 6)
+_HALF_WAY = 0.5  # such a start is of no use unless the moments can fall to this share of their mean
 # The cosine between the residual and a column of its Jacobian that counts as a zero gradient.
 _RIGHT_ANGLE = 1e-5
 
@@ -117,8 +119,9 @@ def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None = N
         held = replace(sample, bandwidth=found.bandwidth)
         problem = last_criterion(recipe, held, recipe.region, found.efficient_root)
 
-        def update(last: Solution) -> Solution:
-            return _step(recipe, held, problem, last, others, updating=True)[0]
+        def update(last: Solution, ceiling: Array = inf) -> Solution:
+            capped = replace(problem, ceiling=ceiling)
+            return _step(recipe, held, capped, last, others, updating=True)[0]
 
         if recipe.tilts:
             found = _tilted(recipe, held, problem, update, found, start)
@@ -153,7 +156,7 @@ def _tilted(
     recipe: Recipe,
     sample: Sample,
     problem: Criterion,
-    update: Callable[[Solution], Solution],
+    update: Callable[..., Solution],
     two_step: Solution,
     start: Array,
 ) -> Solution:
@@ -169,8 +172,7 @@ def _tilted(
     at_start = sample.n_obs * (problem.measure(region.enter(start, 1 + 0 * start)[0]) ** 2).sum()
     further = search.valleys(problem, centre, axes, sample.moments.plan.affine)
     always, n_always = search.usable_first(xp.concatenate([centre[None], further]))
-    moves = xp.where(xp.abs(axes).sum(1, keepdims=True) > 0, axes, xp.nan)
-    around = [centre + distance * moves for distance in _AROUND]
+    around = [centre + side * distance * axes for distance in _AROUND for side in (1, -1)]
     starts, n_starts = search.usable_first(xp.concatenate([always, start[None], *around]))
     few = omega.term_count(sample) < _FEW_TERMS * sample.n_moments
 
@@ -180,7 +182,12 @@ def _tilted(
 
     def attempt(carry: tuple[Array, Solution]) -> tuple[Array, Solution]:
         tries, best = carry
-        found = update(two_step._replace(params=starts[tries]))
+        assert problem.eased is not None
+        there, _ = region.enter(starts[tries], 1 / linalg.nonzero(xp.abs(starts[tries])))
+        hopeful = (tries <= n_always) | xp.isfinite(problem.eased(_HALF_WAY).measure(there).sum())
+        ceiling = xp.where(tries == 0, xp.inf, ratio_of(best) / (2 * sample.n_obs))
+        from_there = two_step._replace(params=starts[tries])
+        found = xp.cond(hopeful, lambda: update(from_there, ceiling), lambda: best)
         better = (tries == 0) | (ratio_of(found) < ratio_of(best) - _SAME_RATIO)
         return tries + 1, xp.choose(better, found, best)
 
@@ -296,7 +303,7 @@ def _step(
 
 
 def _has_no_gradient(point: Point) -> Array:
-    """Whether Q is flat. If a Gauss-Newton step is long all the same, the Jacobian has lost rank."""
+    """Whether Q is flat. If a Gauss-Newton step is still long, the Jacobian has lost rank."""
     most = _RIGHT_ANGLE * linalg.length(point.residual) * linalg.column_norms(point.jacobian)
     return (xp.abs(linalg.dot(point.residual, point.jacobian)) <= most).all()
 

@@ -26,6 +26,7 @@ class ConfidenceSet(Report):
         level: The confidence level.
         test: "S", "K", "CLR" or "Anderson-Rubin".
         others: Where the search left each other parameter, as an array like `pvalues`.
+            None if there was no search.
     """
 
     names: tuple[str, ...]
@@ -33,7 +34,7 @@ class ConfidenceSet(Report):
     pvalues: np.ndarray
     level: float
     test: str
-    others: dict[str, np.ndarray] = field(default_factory=dict, kw_only=True)
+    others: dict[str, np.ndarray] | None = field(default=None, kw_only=True)
     _where: str = field(default="", kw_only=True)  # their ranges in the set, as printed
 
     @property

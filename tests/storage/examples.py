@@ -123,7 +123,13 @@ def study_results():
     }
 
 
+def search_results():
+    model = jaxgmm.GMM(lambda w, b: jnp.array([w - b[0], w**2 - b[0] ** 2 - b[1]]))
+    return {"concentrated test": model.fit(np.arange(30.0), [10.0, 50.0]).s_test({0: 13.0})}
+
+
 LATER = {
+    "2_search": search_results,
     "2_structural": structural_results,
     "2_panels": panel_results,
     "2_pricing": pricing_results,

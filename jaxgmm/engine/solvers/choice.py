@@ -46,6 +46,7 @@ def _easing(criterion: Criterion, start: Array, recipe: Recipe) -> Minimum:
     def unfinished(last: _Easing) -> Array:
         point, hopeful = last.found.point, last.reached - last.share > _LEAST_GAIN * last.reached
         usable = xp.isfinite(point.params + point.mean.sum()).all()
+        hopeful &= ~(xp.isfinite(point.cost) & (point.cost > criterion.ceiling))
         return (last.rounds == 0) | (usable & hopeful & (last.rounds < _MOST_ROUNDS))
 
     none, inverse = xp.int32(0), xp.zeros((len(start), criterion.n_moments))

@@ -130,13 +130,15 @@ def _starts(
     recipe: Recipe, sample: Sample, problem: Criterion, centre: Point, cov: Array, own: Array
 ) -> tuple[Array, Array]:
     """The starts (count, f), and how many of them to use. `cov` is Ω at the `centre`."""
-    starts, linear = xp.stack([centre.params, own]), sample.moments.plan.affine
     # Far from the estimate a prewhitened Ω can blow up, and S has valleys there that say nothing.
     if recipe.covariance.window.prewhiten:
-        return search.usable_first(starts)
+        return search.usable_first(xp.stack([centre.params, own]))
     jacobian = linalg.inverse_root(cov)[0] @ centre.mean_jacobian
     axes = search.axes_at(problem.region, centre.params, jacobian, sample.n_obs)
-    further = search.valleys(problem, centre.params, axes, linear)
+    further = search.valleys(problem, centre.params, axes, sample.moments.plan.affine)
+    # Within a standard error of the centre, the estimate's own values lie in the same valley.
+    beside = (xp.abs(own - centre.params) < xp.diag(axes)).all()
+    starts = xp.stack([centre.params, xp.where(beside, xp.nan, own)])
     return search.usable_first(xp.concatenate([starts, further]))
 
 

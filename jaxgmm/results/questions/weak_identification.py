@@ -43,8 +43,8 @@ class WeakIdentification(Fitted):
 
         It tests the null and the moments together, with as many degrees of freedom as there are
         moments less the parameters left free (Stock and Wright, 2000). Those are concentrated out
-        by the CUE, and must be well identified. The parameters in the null need not be. The result's
-        `params` say where the search for the lowest minimum ended.
+        by the CUE, and must be well identified. The parameters in the null need not be.
+        The result's `params` say where the search for the lowest minimum ended.
 
         For a linear equation under `Homoskedastic()`, `reduced_form=True` takes the variance from
         the reduced form, over n - l. That is Anderson and Rubin's test, and with
