@@ -171,5 +171,7 @@ def test_the_z_of_a_moment_allows_for_a_redundant_one_that_the_weight_loads_on()
 def test_where_omega_moves_each_z_squared_is_j_with_one_restriction(options):
     z, u, v, e = np.random.default_rng(0).normal(size=(4, 200))
     x = (z + u) / 2 + v
-    fit = jaxgmm.iv("y ~ 0 + [x ~ z + u]", dict(y=x + v + e + z / 3, x=x, z=z, u=u), **options)
+    fit = jaxgmm.iv(
+        "y ~ 0 + [x ~ z + u]", {"y": x + v + e + z / 3, "x": x, "z": z, "u": u}, **options
+    )
     assert_allclose(fit.mean_moments().to_frame()["z"] ** 2, fit.j_test.statistic, rtol=1e-6)

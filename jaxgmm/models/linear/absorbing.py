@@ -32,7 +32,8 @@ def _kernel(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     covariance = replace(recipe.covariance, center=False)
     if covariance.window.automatic:
         first_step = replace(recipe, method="one-step", vcov="sandwich")
-        picked = np.nan_to_num(solve(replace(problem, recipe=first_step)).solution.bandwidth)
+        found = solve(replace(problem, recipe=first_step)).solution
+        picked = np.nan_to_num(np.asarray(found.bandwidth))
     with stepwise():
         places = omega.in_time(covariance, sample, 1.0 + np.arange(sample.n_rows)[None, None])[0]
         reach = int(_BANDWIDTHS * hac.bandwidth_of(covariance.window, picked))

@@ -22,6 +22,7 @@ from jaxgmm.models.structural.simulated_statistics import InPython, Traced, inco
 from jaxgmm.problem import covariances
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import read_start
+from jaxgmm.problem.parameter_functions import at_fixed_values
 from jaxgmm.problem.starts import other_starts
 from jaxgmm.replication.following import following
 from jaxgmm.report.table import Figures, Summary, Table
