@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxgmm.diagnosis import near_redundancy, sample_means, slopes
 from jaxgmm.diagnosis.failures import probe, step_function_message
+from jaxgmm.diagnosis.slopes import Caution
 from jaxgmm.engine.inexact.cloud import Cloud
 from jaxgmm.engine.recipe import Estimate, Minima
 from jaxgmm.errors import IdentificationError, listed
@@ -13,7 +14,7 @@ from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.vcov import unfounded_errors
 
 
-def cautions(problem: Problem, estimate: Estimate) -> list[str]:
+def cautions(problem: Problem, estimate: Estimate) -> list[Caution]:
     """Reasons why the usual inference may not apply to this estimate."""
     found = unfounded_errors(problem.recipe, problem.sample, estimate)
     if names := active_bounds(problem, np.asarray(estimate.solution.params)):
@@ -24,18 +25,17 @@ def cautions(problem: Problem, estimate: Estimate) -> list[str]:
     if problem.bound.moments.plan.may_jump and problem.recipe.smooth and not names:
         _check_jumps(problem, estimate)
     slopes.check_steps(problem, estimate)
-    if not found:
-        found += slopes.cautions(problem, estimate)
+    of_errors = [] if found else slopes.cautions(problem, estimate)
     sample_means.check(problem, estimate)
     found += near_redundancy.cautions(problem, estimate)
     sample = problem.sample
     if not names:
-        found += _vanishing(problem, estimate)
+        of_errors += _vanishing(problem, estimate)
     inverted = estimate.j_df > 0 and estimate.solution.cov_status == 0
     if sample.clusters and inverted and min(sample.cluster_slots) == sample.n_moments:
         found.append(
-            f"There are only as many clusters as moments, {sample.n_moments}, so the weight, J and "
-            "the standard errors are unreliable. Use fewer moments or more clusters."
+            f"There are only as many clusters as moments, {sample.n_moments}, so the weight is "
+            "poorly estimated. Use fewer moments or more clusters."
         )
     minima, share = estimate.solution.minima, 0.999 if problem.recipe.smooth else 0.5
     if (
@@ -48,7 +48,9 @@ def cautions(problem: Problem, estimate: Estimate) -> list[str]:
             "Some starts reached a lower criterion without converging, so this minimum is only "
             "local. The criterion may fall further as a parameter runs off to infinity."
         )
-    return found if minima is None else found + _ties(minima, estimate)
+    if minima is not None:
+        found += _ties(minima, estimate)
+    return [*of_errors, *map(Caution, found)]
 
 
 def active_bounds(problem: Problem, params: np.ndarray) -> list[str]:
@@ -95,7 +97,7 @@ def _ties(minima: Minima, estimate: Estimate) -> list[str]:
     ]
 
 
-def _vanishing(problem: Problem, estimate: Estimate) -> list[str]:
+def _vanishing(problem: Problem, estimate: Estimate) -> list[Caution]:
     """Look for a root at which moments are zero in every row, and so say nothing of the data."""
     found = estimate.solution
     size = np.maximum(np.abs(found.params), np.abs(problem.start))
@@ -109,17 +111,20 @@ def _vanishing(problem: Problem, estimate: Estimate) -> list[str]:
     nearby = probe(problem, found.params + nudge * size)
     variances, usual = np.abs(np.diag(found.moment_cov)), np.diag(nearby.cov)
     vanish = ~nearby.constant & (variances < 1e-13 * usual)
-    if vanish.any():
-        # Very precise data leave more than rounding, and far more once they are disturbed.
-        disturbed = np.diag(probe(_disturbed(problem), found.params).cov)
-        vanish &= (variances < 1e-25 * usual) | ~(disturbed > 1e-10 * usual)
     if not vanish.any():
         return []
-    return [
+    # Very precise data leave more than rounding, and far more once they are disturbed.
+    disturbed = np.diag(probe(_disturbed(problem), found.params).cov)
+    on_any_data = vanish & ~(disturbed > 1e-10 * usual)
+    vanish = on_any_data | (vanish & (variances < 1e-25 * usual))
+    if not vanish.any():
+        return []
+    text = (
         f"Moment {listed(np.array(problem.bound.names)[vanish])} is zero in every row at this "
-        "estimate, so errors and tests that rest on it mean nothing. Unless the data have no noise "
-        "there, this root holds whatever the data: rule it out with bounds, or rescale the moments."
-    ]
+        "estimate, and so shows no sampling error. Unless the data have no noise there, this root "
+        "holds whatever the data: rule it out with bounds, or rescale the moments."
+    )
+    return [Caution(text, tiny & on_any_data.any())]
 
 
 def _disturbed(problem: Problem) -> Problem:

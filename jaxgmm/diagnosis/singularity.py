@@ -9,6 +9,7 @@ from jaxgmm.engine.status import Status
 from jaxgmm.errors import listed
 from jaxgmm.problem.assembly import Problem
 
+NO_ERRORS = "Standard errors unavailable"
 NO_INVERSE = "No inverse of the moment covariance"
 
 
@@ -55,7 +56,7 @@ def notes(problem: Problem, estimate: Estimate) -> dict[str, str]:
     if parts := [
         f"{listed(names[which], most=4)}, {why}" for why, which in reasons.items() if which.any()
     ]:
-        lines["Standard errors unavailable"] = "; ".join(parts)
+        lines[NO_ERRORS] = "; ".join(parts)
     return lines
 
 

@@ -1,5 +1,7 @@
 """Whether the Jacobian behind the standard errors holds over the distance of a standard error."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxgmm.engine import criterion, roughness, variance
@@ -17,13 +19,21 @@ _mean = FromPython(Sample.mean)
 _linearize, _sensitivity = FromPython(Sample.linearize), FromPython(variance.sensitivity)
 
 IF_IT_JUMPS = "If g jumps in the parameters, or nearly so, pass smooth=False."
-_STEP_EFFECT = 0.02  # on a standard error, that goes without a word
+_STEP_EFFECT = 0.05  # on a standard error, above which it is withheld
 _MUCH_NOISE = 0.1  # of a standard error
+_TOO_MUCH_NOISE = 1 / 3  # which adds 5% to it
 _CHORD_GAP = 0.05  # between a chord and the slope, that needs no closer look
 _LONGEST_CHORD = 0.1  # as a share of a parameter: further off, any model may bend
 _HALVINGS = 5
 _LARGE_JUMP = 2.0  # in standard errors of a moment
 _MUCH_STRETCH = 1.25  # of a standard error: the DM test then rejects about 8% for 5%
+
+
+class Caution(NamedTuple):
+    """What to tell the user, and the parameters (k,) that it leaves without a standard error."""
+
+    text: str
+    spoilt: np.ndarray | bool = False
 
 
 def check_steps(problem: Problem, estimate: Estimate) -> None:
@@ -47,12 +57,12 @@ def refusal(finding: str, params: np.ndarray) -> IdentificationError:
     )
 
 
-def cautions(problem: Problem, estimate: Estimate) -> list[str]:
+def cautions(problem: Problem, estimate: Estimate) -> list[Caution]:
     """At most one caution. Errors that are plainly wrong raise."""
     moments, errors = problem.sample.moments, np.nan_to_num(estimate.std_errors)
     checks = [_chords] if moments.plan.may_be_sharp and problem.sample.n_rows == 1 else []
     if moments.box is not None:
-        checks = [_noise, _steps, _chords]
+        checks = [_steps, _noise, _chords]
     if not problem.recipe.smooth:
         checks = [_one_jump, _noisy_slopes]
     if not (checks and errors.any()):
@@ -71,14 +81,13 @@ class _Neighbourhood:
         self.params, self.names = self.found.params, np.array(problem.layout.names)
         self.errors, self.units = errors, np.where(errors > 0, errors, np.inf)
         self.to_units = self.influence(self.found.jacobian)
-        # Moves of about one standard error, in directions that no model will have as its own.
+        # Moves of about one standard error, which the symmetric root shares among the parameters.
         sizes, axes = np.linalg.eigh(np.nan_to_num(estimate.cov) / self.units / self.units[:, None])
         mixes = np.array([[-1], [1]])[: len(sizes)] ** np.arange(len(sizes)) / np.sqrt(len(sizes))
-        moves = errors * ((np.sqrt(np.maximum(sizes, 0)) * mixes) @ axes.T)
+        moves = errors * (mixes @ (axes * np.sqrt(np.maximum(sizes, 0))) @ axes.T)
         lower, upper = problem.recipe.region.limits(len(errors))
         room = np.minimum(self.params - lower, upper - self.params)
         self.moves = np.clip(moves, -room, room)
-        self.move = self.moves[0]
 
     def influence(self, jacobian: np.ndarray) -> np.ndarray:
         """Λ (k, l) under this Jacobian."""
@@ -105,18 +114,19 @@ def _lost_in_noise(recipe: Recipe, sample: Sample, found: Solution) -> np.ndarra
     return np.asarray(slack.step(point, inverse) + slack.stray(point, inverse)) / 2
 
 
-def _noise(near: _Neighbourhood) -> str | None:
+def _noise(near: _Neighbourhood) -> Caution | None:
     share = _lost_in_noise(near.problem.recipe, near.sample, near.found) / near.units
     if not share.max() > _MUCH_NOISE:
         return None
-    return (
+    return Caution(
         f"g is so noisy that the estimate of {listed(near.names[share > _MUCH_NOISE])} is "
-        f"uncertain by {share.max():.2g} of a standard error, and the errors are unreliable. "
-        f"Tighten the inner solver's tolerance, and fix the seed of any draws. {IF_IT_JUMPS}"
+        f"uncertain by {share.max():.2g} of a standard error. Tighten the inner solver's "
+        f"tolerance, and fix the seed of any draws. {IF_IT_JUMPS}",
+        share > _TOO_MUCH_NOISE,
     )
 
 
-def _steps(near: _Neighbourhood) -> str | None:
+def _steps(near: _Neighbourhood) -> Caution | None:
     """The solver's forward differences are known already. Longer central ones settle any doubt."""
     how: Differences = near.found.tuning
     own = near.spread(near.found.jacobian)
@@ -125,14 +135,15 @@ def _steps(near: _Neighbourhood) -> str | None:
         ratios = np.where(own > 0, near.spread(jacobian) / own, 1.0)
         if (gaps := np.nan_to_num(np.abs(ratios - 1), nan=np.inf)).max() <= _STEP_EFFECT:
             return None
-    return (
+    return Caution(
         f"The standard error of {listed(near.names[gaps > _STEP_EFFECT])} depends on the step of "
         f"the finite differences: a longer step makes it {ratios[gaps.argmax()]:.3g} times as "
-        f"large. Tighten the inner solver's tolerance. {IF_IT_JUMPS}"
+        f"large. Tighten the inner solver's tolerance. {IF_IT_JUMPS}",
+        gaps > _STEP_EFFECT,
     )
 
 
-def _chords(near: _Neighbourhood) -> str | None:
+def _chords(near: _Neighbourhood) -> Caution | None:
     """Along one line, a rough function's chord may match its slope by chance."""
     if all(_is_smooth(near, near.chord(move)) for move in near.moves):
         return None
@@ -165,28 +176,32 @@ def _is_smooth(near: _Neighbourhood, move: np.ndarray) -> bool:
     return len(gaps) == 1
 
 
-def _one_jump(near: _Neighbourhood) -> str | None:
+def _one_jump(near: _Neighbourhood) -> Caution | None:
     """Smoothing needs many small jumps. Discrete data make many rows jump at one point."""
     plain, clip = near.sample.tuned(None), near.problem.recipe.region.clip
-    means = [_mean(plain, clip(near.params + t * near.move)) for t in np.linspace(-7, 7, 29)]
+    steps = np.linspace(-7, 7, 29)[:, None, None] * near.moves * np.sqrt(len(near.params))
+    means = [[_mean(plain, clip(near.params + step)) for step in each] for each in steps]
     deviations = np.sqrt(np.diag(near.found.moment_cov) / near.sample.n_rows)
     rises = np.abs(np.diff(means, axis=0)) / deviations
-    lone = rises[1:-1] > np.maximum(4 * np.maximum(rises[:-2], rises[2:]), _LARGE_JUMP)
+    lone = (rises[1:-1] > np.maximum(4 * np.maximum(rises[:-2], rises[2:]), _LARGE_JUMP)).any(1)
     if not lone.any():
         return None
-    return (
+    # The share of each parameter's error that comes from those moments.
+    shares = np.linalg.norm((near.to_units * deviations)[:, lone.any(0)], axis=1)
+    return Caution(
         f"Moment {listed(np.array(near.problem.bound.names)[lone.any(0)])} has a single jump near "
-        "the estimate that is larger than its sampling error, so the standard errors are "
-        "unreliable. Discrete or rounded data do that, and so does a coarse grid."
+        "the estimate that is larger than its sampling error, so no standard error can rest on it. "
+        "Discrete or rounded data do that, and so does a coarse grid.",
+        shares > _TOO_MUCH_NOISE,
     )
 
 
-def _noisy_slopes(near: _Neighbourhood) -> str | None:
+def _noisy_slopes(near: _Neighbourhood) -> Caution | None:
     plain = variance.finish(near.problem.recipe, near.sample, near.found, stretched=False)
     stretches = np.nan_to_num(np.where(plain.std_errors > 0, near.errors / plain.std_errors, 1.0))
     if not stretches.max() > _MUCH_STRETCH:
         return None
-    return (
+    return Caution(
         "Too few rows jump near the estimate to measure the slopes of so many moments. The "
         f"standard error of {listed(near.names[stretches > _MUCH_STRETCH])} allows for that, by a "
         f"factor of up to {stretches.max():.2g}. The bootstrap, the DM test and Wald's form 3 do "

@@ -80,8 +80,11 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
                 moments.plan, moments.constants, problem.sample.columns, self._values
             )
         if self.converged:
-            self._alerts = cautions.cautions(problem, estimate)
+            doubts = cautions.cautions(problem, estimate)
+            self._alerts = [each.text for each in doubts]
             self._conventions |= singularity.notes(problem, estimate)
+            for each in doubts:
+                self._withhold(each.spoilt, "for the cause above the table")
             self._conventions |= tilting.notes(problem, found)
         else:
             self._alerts = [
@@ -243,6 +246,17 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
         return self.__copy__()
+
+    def _withhold(self, lost: np.ndarray | bool, cause: str) -> None:
+        """Make NaN of the standard errors marked in `lost` (k,), and give the cause in the table."""
+        if not np.any(lost):
+            return
+        estimate, known = self._estimate, np.where(lost, np.nan, 1.0)
+        self._cov = estimate.cov * known * known[:, None]
+        self._estimate = estimate._replace(cov=self._cov, std_errors=estimate.std_errors * known)
+        note = f"{listed(np.array(self.names)[lost], most=4)}, {cause}"
+        own = self._conventions.get(singularity.NO_ERRORS)
+        self._conventions[singularity.NO_ERRORS] = f"{own}; {note}" if own else note
 
     def _alert(self, text: str) -> None:
         """Warn, and say so above the table."""

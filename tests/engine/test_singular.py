@@ -77,7 +77,7 @@ def test_a_root_that_holds_whatever_the_data_is_not_shown_as_an_estimate(method)
         if method == "two-step"
         else pytest.warns(jaxgmm.InferenceWarning, match="zero in every row")
     ):
-        model.fit(np.abs(X), [1.3])
+        assert np.isnan(model.fit(np.abs(X), [1.3]).std_errors).all()
 
 
 def test_one_step_takes_a_moment_twice_as_it_is_asked_to():

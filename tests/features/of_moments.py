@@ -8,7 +8,7 @@ from numpy.linalg import inv
 
 from jaxgmm import models
 from tests.features.doors import DOORS
-from tests.features.of_estimates import in_one_stage
+from tests.features.of_estimates import decorrelated, in_one_stage
 from tests.features.options import weight_matrix
 from tests.features.questions import Refusal, added_moments, chi2, figures, flat, of_fits, question
 
@@ -58,7 +58,10 @@ def tilting(case):
 
 def left_by_estimate(o, omega):
     """(I + GΛ)ḡ and its standard errors."""
-    left = np.eye(o.size) + o.seen().jacobian @ o.seen().sensitivity(o.weight)
+    slope = o.seen().jacobian
+    if o.method == "cue" and o.known is None:  # its first-order conditions have D for G
+        slope = decorrelated(o, o.params)
+    left = np.eye(o.size) - slope @ o.bread(o.weight, jacobian=slope) @ slope.T @ o.weight
     return left @ o.mean(o.params), np.sqrt(np.abs(np.diag(left @ omega @ left.T)) / o.n)
 
 

@@ -148,12 +148,12 @@ def test_the_robust_hausman_test_is_the_moment_test_of_the_first_stage_residual(
         iv.hausman(iv)
 
 
-def test_the_z_of_a_moment_allows_for_a_redundant_one_that_the_weight_loads_on():
+def test_the_z_of_a_moment_is_that_of_the_fit_without_a_redundant_one():
     def repeated(w, b):
         return jnp.append(designs.g(w, b), designs.g(w, b)[4])
 
     longer = jaxgmm.GMM(repeated, method="one-step", drop_redundant=True).fit(DATA, START)
-    model = jaxgmm.GMM(designs.g, method="one-step", weight=np.diag([1.0, 1, 1, 1, 2]))
+    model = jaxgmm.GMM(designs.g, method="one-step", weight=np.eye(5))
     expected = model.fit(DATA, START).mean_moments().to_frame()["z"]
     assert_allclose(longer.mean_moments().to_frame()["z"][:5], expected)
 

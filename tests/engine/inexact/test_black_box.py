@@ -83,6 +83,18 @@ def test_much_noise_is_told_with_the_way_out():
         GMM(g, black_box=True).fit(DATA, START)
 
 
+@pytest.mark.filterwarnings("ignore::jaxgmm.GMMWarning")
+@pytest.mark.parametrize("size", [1e-4, 1e-3, 3e-3, 1e-2, 3e-2])
+def test_whatever_the_noise_a_standard_error_is_right_or_withheld(size):
+    def g(d, b):
+        return curve(d, b) + size * np.sin(1e9 * b["rate"] + 1e8 * b["level"])
+
+    errors = GMM(g, black_box=True).fit(DATA, START).to_frame()["std_error"]
+    ratios = errors / traced().fit(DATA, START).to_frame()["std_error"]
+    assert (ratios.isna() | ratios.between(0.9, 1.1)).all()
+    assert size > 1e-4 or ratios.notna().all()
+
+
 @pytest.mark.parametrize("fail", [lambda: 1 / 0, lambda: np.nan, lambda: None])
 def test_a_failure_at_a_trial_point_is_stepped_back_from_and_counted(fail):
     failed = []

@@ -187,7 +187,22 @@ def test_the_location_and_units_of_a_regressor_do_not_matter(centre, scale):
 def test_the_median_of_discrete_data_is_not_given_silently(seed):
     counts = np.random.default_rng(seed).poisson(3.6, 500)
     with pytest.warns(jaxgmm.GMMWarning, match="single jump"):
-        GMM(lambda w, b: 0.5 - (w <= b), smooth=False).fit(counts, 2.5)
+        fit = GMM(lambda w, b: 0.5 - (w <= b), smooth=False).fit(counts, 2.5)
+    assert np.isnan(fit.std_errors)
+
+
+@pytest.mark.parametrize(("means", "seed"), [(1, 0), (2, 3), (4, 9)])
+def test_a_single_jump_costs_only_the_error_that_rests_on_it(means, seed):
+    rng = np.random.default_rng(seed)
+    data = {"count": rng.poisson(3.6, 500), "x": rng.normal(size=(500, means))}
+    model = GMM(lambda w, b: jnp.append(0.5 - (w["count"] <= b[0]), w["x"] - b[1:]), smooth=False)
+    with pytest.warns(jaxgmm.InferenceWarning, match="single jump"):
+        fit = model.fit(data, [2.5] + [0.0] * means)
+    assert np.isnan(fit.std_errors[0])
+    assert fit.std_errors[1:] == pytest.approx(data["x"].std(0) / 500**0.5, rel=0.02)
+    assert 'Standard errors unavailable: "b[0]"' in str(fit)
+    with pytest.raises(jaxgmm.CovarianceError, match="cannot measure"):
+        fit.wald({"b[0]": 3})
 
 
 def households(seed, truth=(-2, 0.15, -0.01, 1e-5), n=2000):
