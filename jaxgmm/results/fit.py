@@ -248,7 +248,7 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         return self.__copy__()
 
     def _withhold(self, lost: np.ndarray | bool, cause: str) -> None:
-        """Make NaN of the standard errors marked in `lost` (k,), and give the cause in the table."""
+        """Make NaN of the standard errors marked in `lost` (k,), with the cause in the table."""
         if not np.any(lost):
             return
         estimate, known = self._estimate, np.where(lost, np.nan, 1.0)

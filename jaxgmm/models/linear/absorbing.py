@@ -160,7 +160,6 @@ class Absorption:
         return self._effects.among(np.cumsum(self.used)[problem.kept] - 1)
 
     @staticmethod
-    @staticmethod
     def _read(name: str, variables: Variables) -> np.ndarray:
         """The codes of a column, or of the cells of several, as in "firm:year"."""
         columns, codes = variables.columns, None
