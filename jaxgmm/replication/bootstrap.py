@@ -126,12 +126,11 @@ def _earlier_stages(stage: Stage) -> dict[str, Any]:
     """For a checkpoint: what tells apart the stages that each draw refits before this one."""
     if stage.earlier is None:
         return {}
-    recipes = [each.recipe for each in stage.chain[1:]]
-    options = [(r.method, r.covariance, r.vcov, r.drop_redundant) for r in recipes]
+    options = ", ".join(identity.of_earlier_stage(each.recipe) for each in stage.chain[1:])
     # A region's fixed values only repeat its restriction.
     parts = jax.tree.leaves(stage, is_leaf=lambda part: isinstance(part, Region))
     numbers = [(p.bounds, p.restriction) if isinstance(p, Region) else p for p in parts]
-    return {"first stage": str(options), "numbers of the first stage": identity.sketch(numbers)}
+    return {"first stage": f"[{options}]", "numbers of the first stage": identity.sketch(numbers)}
 
 
 def _spaced(problem: Problem, length: float) -> Sample:

@@ -99,6 +99,17 @@ def of_recipe(recipe: Recipe, sample: Sample, start: np.ndarray) -> dict[str, An
     }
 
 
+def of_earlier_stage(recipe: Recipe) -> str:
+    """The options of a first stage. Checkpoints hold this text, so it follows no class's `repr`."""
+    covariance, window = recipe.covariance, recipe.covariance.window
+    scale = "" if covariance.scale == 1 else f", scale={covariance.scale:.6g}"
+    return (
+        f"({recipe.method!r}, Covariance(kind={covariance.kind!r}, center={covariance.center}, "
+        f"window=Window(kernel={window.kernel!r}, bandwidth={window.bandwidth!r}, "
+        f"prewhiten={window.prewhiten}){scale}), {recipe.vcov!r}, {recipe.drop_redundant})"
+    )
+
+
 def of_moments(sample: Sample, params: Any) -> dict[str, Any]:
     """The moments by their values at one point."""
     return {"model": fine_sketch(_rows(sample, params).T)}

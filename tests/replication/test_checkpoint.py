@@ -248,6 +248,19 @@ def test_format_1_still_opens(tmp_path, computed, kind):
     assert_same(stored, run())
 
 
+def test_the_draws_of_two_stages_that_release_0_8_stored_are_read(tmp_path, computed):
+    def g(w, a):
+        return jnp.array([w["y"] - a[0], w["y"] ** 2 - 2 * a[0] ** 2, w["z"] - a[1]])
+
+    y, z, _ = np.random.default_rng(0).exponential(2.0, (3, 60))
+    first = jaxgmm.GMM(g, constraint={1: 2.0}).fit(data := {"y": y, "z": z}, [2.0, 2.0])
+    second = jaxgmm.models.two_stage(first, lambda w, b, a: w["z"] - b * a[0], data, 1.0)
+    folder = shutil.copytree(SAMPLES / "two_stages", tmp_path / "draws")
+    draws = second.bootstrap(8, seed=0, checkpoint=folder)
+    assert computed == []
+    assert draws.to_frame().iloc[0, 0] == pytest.approx(1.3223460589384508)
+
+
 @pytest.mark.slow
 def test_a_run_under_the_former_default_bandwidth_names_the_way_to_resume(tmp_path):
     def draws(covariance):
