@@ -170,7 +170,12 @@ def _tilted(
     whitened = two_step.efficient_root @ two_step.jacobian
     axes = search.axes_at(region, centre, whitened, sample.n_obs)
     at_start = sample.n_obs * (problem.measure(region.enter(start, 1 + 0 * start)[0]) ** 2).sum()
-    further = search.valleys(problem, centre, axes, sample.moments.plan.affine)
+    # The ratio is low only where the CUE's criterion is, which costs far less and needs no hull.
+    guide = criterion.continuously_updated(
+        sample, recipe.covariance, region, two_step.efficient_root
+    )
+    own = xp.where(start == 0, centre, start)
+    further = search.valleys(guide, centre, axes, own, sample.moments.plan.affine)
     always, n_always = search.usable_first(xp.concatenate([centre[None], further]))
     around = [centre + side * distance * axes for distance in _AROUND for side in (1, -1)]
     starts, n_starts = search.usable_first(xp.concatenate([always, start[None], *around]))
@@ -180,11 +185,20 @@ def _tilted(
         assert found.tilt is not None
         return xp.where(found.status == Status.CONVERGED, found.tilt.ratio, xp.inf)
 
-    def attempt(carry: tuple[Array, Solution]) -> tuple[Array, Solution]:
-        tries, best = carry
+    def is_patchy(least: Array) -> Array:
+        return few | (least > _LARGE_RATIO * sample.n_moments)
+
+    def is_hopeful(tries: Array, least: Array) -> Array:
+        """Where a few rows outweigh the rest the guide is low too, and the ratio is above n."""
         assert problem.eased is not None
         there, _ = region.enter(starts[tries], 1 / linalg.nonzero(xp.abs(starts[tries])))
-        hopeful = (tries <= n_always) | xp.isfinite(problem.eased(_HALF_WAY).measure(there).sum())
+        residual = problem.eased(xp.where(is_patchy(least), _HALF_WAY, 0.0)).measure(there)
+        return residual @ residual < xp.where(is_patchy(least), xp.inf, 1.0)
+
+    def attempt(carry: tuple[Array, Solution]) -> tuple[Array, Solution]:
+        tries, best = carry
+        given = (tries == 0) | (tries == n_always)
+        hopeful = xp.cond(given, lambda: given, lambda: is_hopeful(tries, ratio_of(best)))
         ceiling = xp.where(tries == 0, xp.inf, ratio_of(best) / (2 * sample.n_obs))
         from_there = two_step._replace(params=starts[tries])
         found = xp.cond(hopeful, lambda: update(from_there, ceiling), lambda: best)
@@ -194,8 +208,7 @@ def _tilted(
     def unfinished(carry: tuple[Array, Solution]) -> Array:
         tries, best = carry
         least = ratio_of(best)
-        patchy = few | (least > _LARGE_RATIO * sample.n_moments)
-        wanted = xp.where(patchy, n_starts, n_always + (least > at_start + _SAME_RATIO))
+        wanted = xp.where(is_patchy(least), n_starts, n_always + (least > at_start + _SAME_RATIO))
         return _has_weight(two_step) & ((tries == 0) | ((tries < wanted) & (least > search.ZERO)))
 
     best: Solution = xp.while_loop(unfinished, attempt, (xp.int32(0), two_step))[1]

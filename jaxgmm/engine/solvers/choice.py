@@ -64,11 +64,14 @@ def _plain(criterion: Criterion, start: Array, recipe: Recipe, limit: Array) -> 
 
 
 def _past_the_pole(criterion: Criterion, start: Array, recipe: Recipe, limit: Array) -> Array:
-    """The minimum in the recipe's coordinates, as b (k,), or `start` if it is out of bounds."""
+    """The minimum in the recipe's coordinates, as b (k,) within bounds, if it beats `start`."""
     smooth = coordinates.changed(criterion, recipe.coordinates)
     point = _descend(smooth, recipe.coordinates.from_params(start), recipe, limit).point
-    params, _ = recipe.coordinates.to_params(point.params)
-    usable = xp.isfinite(point.cost) & (criterion.region.clip(params) == params).all()
+    params = criterion.region.clip(recipe.coordinates.to_params(point.params)[0])
+    usable = xp.isfinite(point.cost)
+    if criterion.region.bounds is not None:
+        before, after = (xp.map(criterion.measure, xp.stack([start, params])) ** 2).sum(1)
+        usable &= xp.isfinite(after) & ~(before < after)
     return xp.where(usable, params, start)
 
 

@@ -135,7 +135,7 @@ def _starts(
         return search.usable_first(xp.stack([centre.params, own]))
     jacobian = linalg.inverse_root(cov)[0] @ centre.mean_jacobian
     axes = search.axes_at(problem.region, centre.params, jacobian, sample.n_obs)
-    further = search.valleys(problem, centre.params, axes, sample.moments.plan.affine)
+    further = search.valleys(problem, centre.params, axes, own, sample.moments.plan.affine)
     # Within a standard error of the centre, the estimate's own values lie in the same valley.
     beside = (xp.abs(own - centre.params) < xp.diag(axes)).all()
     starts = xp.stack([centre.params, xp.where(beside, xp.nan, own)])
