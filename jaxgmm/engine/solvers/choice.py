@@ -58,16 +58,17 @@ def _easing(criterion: Criterion, start: Array, recipe: Recipe) -> Minimum:
 
 
 def _plain(criterion: Criterion, start: Array, recipe: Recipe, limit: Array) -> Minimum:
-    if recipe.coordinates is not None and criterion.region.restriction is None:
-        start = _past_the_pole(criterion, start, recipe, limit)
-    return _descend(criterion, start, recipe, limit)
+    return _descend(criterion, _past_the_pole(criterion, start, recipe, limit), recipe, limit)
 
 
 def _past_the_pole(criterion: Criterion, start: Array, recipe: Recipe, limit: Array) -> Array:
     """The minimum in the recipe's coordinates, as b (k,) within bounds, if it beats `start`."""
-    smooth = coordinates.changed(criterion, recipe.coordinates)
-    point = _descend(smooth, recipe.coordinates.from_params(start), recipe, limit).point
-    params = criterion.region.clip(recipe.coordinates.to_params(point.params)[0])
+    if (change := coordinates.within(criterion.region, recipe.coordinates)) is None:
+        return start
+    start, _ = criterion.region.enter(start, xp.ones(len(start)))
+    smooth = coordinates.changed(criterion, change)
+    point = _descend(smooth, change.from_params(start), recipe, limit).point
+    params = criterion.region.clip(change.to_params(point.params)[0])
     usable = xp.isfinite(point.cost)
     if criterion.region.bounds is not None:
         before, after = (xp.map(criterion.measure, xp.stack([start, params])) ** 2).sum(1)

@@ -1,6 +1,7 @@
 """Consumption-based asset pricing, from a table to a fit."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,9 @@ import numpy as np
 from jaxgmm.data import calendar, order, reader, rows
 from jaxgmm.data.reader import Columns
 from jaxgmm.data.rows import Selection
+from jaxgmm.engine.arrays import stepwise
+from jaxgmm.engine.region import Region
+from jaxgmm.engine.status import Status
 from jaxgmm.errors import DataError, OptionError, listed
 from jaxgmm.models import arguments
 from jaxgmm.models.pricing import units
@@ -58,7 +62,8 @@ def asset_pricing(
     g = pricing_moments(
         discount_factor, returns, excess_returns=excess_returns, instruments=instruments, lags=lags
     )
-    start = g.factor.start if start is None else start
+    own_start = start is None
+    start = g.factor.start if own_start else start
     if start is None:
         raise OptionError("A discount factor of your own needs start values. Pass start=.")
     table = reader.named_columns(data)
@@ -78,7 +83,23 @@ def asset_pricing(
     _check_other_columns(g, checked, selection)
     if not selection.drop:
         _refuse_gaps(checked, presample, selection)
+    if own_start and checked.recipe.coordinates is not None:
+        checked = _from_free_estimate(checked)
     return PricingFit(checked, solve(checked, others))
+
+
+def _from_free_estimate(checked: Problem) -> Problem:
+    """Start a constrained fit from a free one, as the constraint gives each side a minimum."""
+    recipe, sample = checked.recipe, checked.sample
+    if recipe.region.restriction is None or sample.n_moments < len(checked.start):
+        return checked
+    free = replace(recipe, method="two-step", vcov="sandwich", region=Region(recipe.region.bounds))
+    sample = replace(sample, moments=sample.moments.fixing(()))
+    found = solve(replace(checked, recipe=free, sample=sample))
+    if found.status != Status.CONVERGED:
+        return checked
+    with stepwise():
+        return replace(checked, start=recipe.region.clip(found.solution.params))
 
 
 def _lagged(columns: Columns, name: str, lag: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Stochastic discount factors m(w, b), each with the start values of its parameters."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,10 +31,12 @@ class DiscountFactor:
 class Exponents:
     """Epstein and Zin's m as exp(a) G^(-c) R^(θ - 1), which has no pole: a = θ log β, c = θ/ψ.
 
-    x is (θ, c, a), or (θ, c) where β is held at 1.
+    x has θ, c and a in the places of γ, ψ and β, if b has a β. One that is held keeps its place,
+    and if that is γ then θ takes the place of ψ.
     """
 
     positions: tuple[int, ...]  # in b, of γ, ψ and β
+    held: tuple[bool, ...] = (False, False, False)
 
     @classmethod
     def among(cls, names: tuple[str, ...]) -> "Exponents | None":
@@ -42,20 +44,36 @@ class Exponents:
         own = ("gamma", "psi", "beta")[: max(len(names), 2)]
         return cls(tuple(map(names.index, own))) if sorted(own) == sorted(names) else None
 
+    def holding(self, positions: tuple[int, ...]) -> "Exponents | None":
+        """With these entries of b as they are, or None if that leaves no pole."""
+        held = tuple(j in positions for j in self.positions)
+        return None if held[0] and held[1] else replace(self, held=held)
+
     def from_params(self, params: Array) -> Array:
         """x at b."""
         gamma, psi, *beta = (params[j] for j in self.positions)
         theta = (1 - gamma) / (1 - 1 / psi)
-        return xp.stack([theta, theta / psi, *(theta * xp.log(each) for each in beta)])
+        x = [gamma, theta] if self.held[0] else [theta, psi if self.held[1] else theta / psi]
+        x += [each if self.held[2] else theta * xp.log(each) for each in beta]
+        return xp.stack(x)[np.argsort(self.positions)]
 
     def to_params(self, x: Array) -> tuple[Array, Array]:
-        """b at x, and its Jacobian."""
-        theta, c, unit = x[0], x[1], xp.eye(len(x))
-        values = [1 - theta + c, theta / c]
-        slopes = [unit[1] - unit[0], (unit[0] - theta / c * unit[1]) / c]
+        """b at x, and its Jacobian in the entries that are not held."""
+        x, unit = x[np.array(self.positions)], xp.eye(len(x))[np.array(self.positions)]
+        theta, along_theta = (x[1], unit[1]) if self.held[0] else (x[0], unit[0])
+        if self.held[0]:
+            c = theta + x[0] - 1
+            values, slopes = [x[0], theta / c], [unit[0], (x[0] - 1) / c**2 * unit[1]]
+        elif self.held[1]:
+            values, slopes = [1 - theta + theta / x[1], x[1]], [(1 / x[1] - 1) * unit[0], unit[1]]
+        else:
+            values = [1 - theta + x[1], theta / x[1]]
+            slopes = [unit[1] - unit[0], (unit[0] - theta / x[1] * unit[1]) / x[1]]
         if len(x) == 3:
-            values.append(beta := xp.exp(x[2] / theta))
-            slopes.append(beta * (unit[2] - x[2] / theta * unit[0]) / theta)
+            beta = xp.exp(x[2] / theta)
+            slope = beta * (unit[2] - x[2] / theta * along_theta) / theta
+            values.append(x[2] if self.held[2] else beta)
+            slopes.append(unit[2] if self.held[2] else slope)
         order = np.argsort(self.positions)
         return xp.stack(values)[order], xp.stack(slopes)[order]
 
