@@ -80,8 +80,6 @@ def test_a_new_size_lag_kernel_method_or_named_null_compiles_nothing(traces, com
     for n, covariance in zip((201, 199, 180, 150, 60), covariances, strict=True):
         for method in METHODS:
             GMM(own_euler, method=method, covariance=covariance).fit(frame[:n], EULER_START)
-    options = {"vcov": "windmeijer", "bounds": {"beta": (0, 2)}, "constraint": {"gamma": 1}}
-    GMM(own_euler, **options).fit(frame, EULER_START, starts=3, weights=frame["year"] + 1).lm()
 
     fit = GMM(own_euler, covariance=HAC()).fit(frame, EULER_START)
     for null in ({"gamma": 1}, {"beta": 1.0}, {"gamma": 0.5, "beta": 1.0}):
@@ -92,6 +90,12 @@ def test_a_new_size_lag_kernel_method_or_named_null_compiles_nothing(traces, com
     fit.confidence_set({"gamma": [0, 0.5, 1]})
     fit.confidence_set({"beta": np.linspace(0.99, 1.01, 9), "gamma": np.arange(9)}, test="k")
     assert (len(traces), len(compilations)) == (1, 2)
+
+    # A model that holds a parameter fixed has kernels of its own, with no slope in it.
+    for value in (1, 2):
+        options = {"vcov": "windmeijer", "bounds": {"beta": (0, 2)}, "constraint": {"gamma": value}}
+        GMM(own_euler, **options).fit(frame, EULER_START, starts=3, weights=frame["year"] + 1).lm()
+    assert (len(traces), len(compilations)) == (1, 4)
 
 
 def test_a_function_of_the_parameters_compiles_one_kernel_for_every_test(compilations):

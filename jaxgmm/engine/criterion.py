@@ -107,6 +107,7 @@ class Minimum(NamedTuple):
     inverse: Array  # (k, l): the pseudo-inverse of the point's Jacobian
     iterations: Array
     exhausted: Array  # the solver ran out of iterations
+    longest: Array = 0.0  # (k,): the longest that each column of the Jacobian was on the way
 
 
 @dataclass(frozen=True)

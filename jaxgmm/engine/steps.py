@@ -34,6 +34,7 @@ _FEW_TERMS, _LARGE_RATIO, _AROUND = 6, 2, (1, 3, 6)
 _HALF_WAY = 0.5  # such a start is of no use unless the moments can fall to this share of their mean
 # The cosine between the residual and a column of its Jacobian that counts as a zero gradient.
 _RIGHT_ANGLE = 1e-5
+_VANISHED = 1e-7  # a column of the Jacobian that has shrunk to this share counts as zero
 
 
 def first_root(
@@ -302,7 +303,7 @@ def _step(
         (outside, Status.OUTSIDE_CONVEX_HULL),
         (~xp.isfinite(point.cost + cov.sum()), Status.NOT_FINITE),
         (minimum.exhausted, Status.ITERATION_LIMIT),
-        (~stationary & _has_no_gradient(point), Status.NOT_IDENTIFIED),
+        (~stationary & _loses_rank(minimum), Status.NOT_IDENTIFIED),
         (~stationary, Status.STALLED),
         (_must_invert(recipe, sample, point.params, varies), inverse.status),
     )
@@ -315,10 +316,12 @@ def _step(
     return found, std_errors
 
 
-def _has_no_gradient(point: Point) -> Array:
-    """Whether Q is flat. If a Gauss-Newton step is still long, the Jacobian has lost rank."""
-    most = _RIGHT_ANGLE * linalg.length(point.residual) * linalg.column_norms(point.jacobian)
-    return (xp.abs(linalg.dot(point.residual, point.jacobian)) <= most).all()
+def _loses_rank(minimum: Minimum) -> Array:
+    """Whether a column of the Jacobian has vanished, or Q is flat though the step is still long."""
+    point, lengths = minimum.point, linalg.column_norms(minimum.point.jacobian)
+    most = _RIGHT_ANGLE * linalg.length(point.residual) * lengths
+    flat = (xp.abs(linalg.dot(point.residual, point.jacobian)) <= most).all()
+    return flat | ((lengths > 0) & (lengths < _VANISHED * minimum.longest)).any()
 
 
 def _best_minimum(

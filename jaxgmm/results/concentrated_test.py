@@ -19,12 +19,14 @@ class ConcentratedTest(TestResult):
 
     def _table(self) -> Table:
         table = super()._table()
-        return replace(table, foot=[*table.foot, *[f"Taken at {self._where}"] * bool(self._where)])
+        if not self._where:
+            return table
+        return replace(table, foot=[*table.foot, f"Taken at {self._where}"])
 
     def __repr__(self) -> str:
-        return super().__repr__() + f", at {self._where}" * bool(self._where)
+        return f"{super().__repr__()}, at {self._where}" if self._where else super().__repr__()
 
 
 def shown(parts: Sequence[str]) -> str:
     """The first few of `parts`, on one line."""
-    return ", ".join([*parts[:_MOST_SHOWN], *["..."] * (len(parts) > _MOST_SHOWN)])
+    return ", ".join(parts if len(parts) <= _MOST_SHOWN else [*parts[:_MOST_SHOWN], "..."])

@@ -118,7 +118,7 @@ class ConfidenceSet(Report):
         return found + [self._failures()] * bool(self.failed.any())
 
     def _others_note(self) -> list[str]:
-        return [f"Other parameters in the set: {self._where}"] * bool(self._where)
+        return [f"Other parameters in the set: {self._where}"] if self._where else []
 
     def _title(self) -> str:
         return f"{100 * self.level:g}% confidence set, by inverting the {self.test} test"

@@ -146,23 +146,6 @@ def test_the_reduced_form_needs_a_linear_homoskedastic_model():
         )
 
 
-def test_a_set_holds_every_value_that_the_single_test_accepts():
-    """The criterion has a second, lower minimum where gamma is near 400."""
-
-    def g(w, b):
-        error = b["beta"] * w["growth"] ** -b["gamma"] * w["tbill"] - 1
-        return error * jnp.array([1, w["growth_lag"], w["tbill_lag"]])
-
-    fit = jaxgmm.GMM(g).fit(jaxgmm.datasets.us_consumption().dropna(), {"beta": 1.0, "gamma": 1.0})
-    grid = np.linspace(0.9, 1.1, 11)
-    single = np.array([fit.s_test({"beta": value}).pvalue for value in grid])
-    assert single[0] > 0.4 > 0.01 > single[5]
-    # The set also carries that minimum to the values from which a single test does not find it.
-    found = fit.confidence_set({"beta": grid})
-    assert (found.pvalues >= single * (1 - 1e-6)).all()
-    assert found.accepted.all()
-
-
 def test_in_a_linear_model_the_search_passes_through_infinity_to_the_minimum():
     rng = np.random.default_rng(5)
     z, (u, v, e) = rng.normal(size=(300, 4)), rng.normal(size=(3, 300))

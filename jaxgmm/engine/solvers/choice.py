@@ -50,7 +50,7 @@ def _easing(criterion: Criterion, start: Array, recipe: Recipe) -> Minimum:
         return (last.rounds == 0) | (usable & hopeful & (last.rounds < _MOST_ROUNDS))
 
     none, inverse = xp.int32(0), xp.zeros((len(start), criterion.n_moments))
-    blank = Minimum(criterion.blank(start), inverse, none, xp.bool_(False))
+    blank = Minimum(criterion.blank(start), inverse, none, xp.bool_(False), xp.zeros(len(start)))
     first = _Easing(none, xp.float64(0), xp.float64(1), blank)
     _, _, reached, found = xp.while_loop(unfinished, take_round, first)
     residual = xp.where(reached > 0, xp.nan, found.point.residual)

@@ -92,7 +92,8 @@ def minimise(criterion: Criterion, start: Array, max_iterations: int) -> Minimum
         return _propose(criterion, state, xp.choose(state.probes > 0, trial, state.best))
 
     state = xp.while_loop(lambda s: ~s.done & (s.iterations < max_iterations), iterate, state)
-    return Minimum(state.best, state.inverse, state.iterations, state.iterations >= max_iterations)
+    exhausted = state.iterations >= max_iterations
+    return Minimum(state.best, state.inverse, state.iterations, exhausted, state.scale)
 
 
 def _review(state: _State, trial: Point, blur: Array, max_iterations: int) -> _State:

@@ -301,7 +301,7 @@ def test_a_fit_is_no_worse_than_its_start_though_an_outlier_carries_gmm_away(met
     assert np.abs(fit.params - [1, 0.5]).max() < 0.5
 
 
-def test_a_null_beside_the_estimate_is_reached_in_a_narrow_hull_and_a_far_one_warns():
+def test_a_null_beside_the_estimate_is_reached_in_a_narrow_hull_and_a_far_one_is_outside():
     rng = np.random.default_rng(1)
     z, v = rng.normal(size=(60, 30, 15)), rng.normal(size=(60, 30))
     z[:, :, 0] = 1
@@ -311,8 +311,7 @@ def test_a_null_beside_the_estimate_is_reached_in_a_narrow_hull_and_a_far_one_wa
     fit = model.fit(data, [0.0, 1.0])
     # From a grid over the intercept, with a separate solver for the multipliers.
     assert fit.dm({1: 1.0}).statistic == pytest.approx(0.867, abs=1e-3)
-    with pytest.warns(jaxgmm.InferenceWarning, match="a local search"):
-        assert fit.dm({1: 50.0}).statistic == np.inf
+    assert fit.dm({1: 50.0}).statistic == np.inf
 
 
 @pytest.mark.slow
