@@ -10,7 +10,7 @@ import jax
 from jaxgmm.engine import criterion, k_class, linalg, search, singular, watch
 from jaxgmm.engine.arrays import Array, xp
 from jaxgmm.engine.covariance import omega
-from jaxgmm.engine.criterion import Criterion, Minimum, Point
+from jaxgmm.engine.criterion import Criterion, Minimum
 from jaxgmm.engine.inexact.cloud import Cloud
 from jaxgmm.engine.recipe import Minima, Recipe, Solution
 from jaxgmm.engine.region import Region, solve_within
