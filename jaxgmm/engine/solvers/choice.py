@@ -62,18 +62,14 @@ def _plain(criterion: Criterion, start: Array, recipe: Recipe, limit: Array) -> 
 
 
 def _past_the_pole(criterion: Criterion, start: Array, recipe: Recipe, limit: Array) -> Array:
-    """The minimum in the recipe's coordinates, as b (k,) within bounds, if it beats `start`."""
+    """The minimum in the recipe's coordinates, as b (k,) within bounds, or else `start`."""
     if (change := coordinates.within(criterion.region, recipe.coordinates)) is None:
         return start
     start, _ = criterion.region.enter(start, xp.ones(len(start)))
     smooth = coordinates.changed(criterion, change)
     point = _descend(smooth, change.from_params(start), recipe, limit).point
     params = criterion.region.clip(change.to_params(point.params)[0])
-    usable = xp.isfinite(point.cost)
-    if criterion.region.bounds is not None:
-        before, after = (xp.map(criterion.measure, xp.stack([start, params])) ** 2).sum(1)
-        usable &= xp.isfinite(after) & ~(before < after)
-    return xp.where(usable, params, start)
+    return xp.where(xp.isfinite(point.cost), params, start)
 
 
 def _descend(criterion: Criterion, start: Array, recipe: Recipe, limit: Array) -> Minimum:
