@@ -22,6 +22,7 @@ _IMPOSED_VARIANCE = 1e-8
 # A standard error is withheld if more than this share of its variance cannot be seen.
 UNSEEN_SHARE = 0.01
 _TRIALS = 3
+_ALONE = 1 - 1e-6  # the leverage of a cluster that alone has some moment, but for rounding
 
 
 class Inverse(NamedTuple):
@@ -112,10 +113,7 @@ def unmeasured(recipe: Recipe, sample: Sample, found: Solution, lone: bool = Fal
     suspect = (found.cov_status != Status.CONVERGED) | found.imposed.any()
     ways = sample.clusters[:2] or (xp.arange(sample.n_rows),)
     if lone:
-        sizes = xp.abs(sample.own_rows(found.params))
-        for way in ways:
-            elsewhere = way != way[sizes.argmax(1)][:, None]
-            suspect |= ((sizes * elsewhere).sum(1) == 0).any()
+        suspect |= _has_lone_moment(sample, found.params)
 
     def look(_: tuple[Array, Array]) -> tuple[Array, Array]:
         shares = xp.stack([_unseen_shares(recipe, sample, found, way) for way in ways])
@@ -124,6 +122,30 @@ def unmeasured(recipe: Recipe, sample: Sample, found: Solution, lone: bool = Fal
     # Under vmap `cond` would look in every fit, and a loop does so only if some fit needs it.
     pending = suspect & (found.status == Status.CONVERGED)
     return xp.while_loop(lambda state: state[0], look, (pending, none))[1]
+
+
+def may_stay_regular(recipe: Recipe, sample: Sample) -> bool:
+    """Whether Ω may have an inverse though a parameter rests on one unit or cluster.
+
+    An exact fit and 2SLS set the moment of a cluster's dummy to zero. Other weights do not.
+    A resample is spared the search, since it has no error for what its sample has none.
+    """
+    by_2sls = sample.moments.has_2sls_weight and recipe.first_root is None
+    searched = by_2sls or recipe.observations or is_exact(recipe, sample)
+    return recipe.may_rest_on_a_unit or bool(
+        sample.clusters and sample.counts is None and not searched
+    )
+
+
+def _has_lone_moment(sample: Sample, params: Array) -> Array:
+    """Whether one row alone has a moment, or one cluster alone a combination of moments."""
+    if not sample.clusters:
+        return ((sample.own_rows(params) != 0).sum(1) <= 1).any()
+    found = xp.bool_(False)
+    for sums in omega.cluster_sums(sample, params):
+        root, _ = linalg.inverse_root(sums.T @ sums)
+        found |= ((sums @ root.T) ** 2).sum(1).max() > _ALONE
+    return found
 
 
 def resting(recipe: Recipe, params: Array) -> Array:
@@ -143,6 +165,7 @@ def _unseen_shares(recipe: Recipe, sample: Sample, found: Solution, groups: Arra
 
     Count each group ω times, and let N(ω) be the Jacobian in units in which N(1) = I. Along such
     a direction N(ω) is that group's ω, so N(ω²) - N(ω)² vanishes. Elsewhere it is a variance of ω.
+    That holds from the right if the group alone has a regressor, and from the left an instrument.
     """
 
     def counted(step: Array) -> Array:
@@ -159,10 +182,14 @@ def _unseen_shares(recipe: Recipe, sample: Sample, found: Solution, groups: Arra
     basis = linalg.orthonormal(inverse)  # with a row of zeros for each restriction
     units = inverse @ basis.T
     slopes = basis @ root @ slopes @ units
-    spread = (slopes[1::2] - slopes[::2] @ slopes[::2]).reshape(-1, len(units))
-    damping = linalg.REDUNDANT_VARIANCE
-    unseen = units @ linalg.factor(spread, damping).inverse.T
-    return damping * (unseen**2).sum(1) / linalg.nonzero((units**2).sum(1))
+    spreads, damping = slopes[1::2] - slopes[::2] @ slopes[::2], linalg.REDUNDANT_VARIANCE
+
+    def unseen(spread: Array) -> Array:
+        along = units @ linalg.factor(spread.reshape(-1, len(units)), damping).inverse.T
+        return damping * (along**2).sum(1)
+
+    sides = xp.map(unseen, xp.stack([spreads, spreads.transpose(0, 2, 1)]))
+    return sides.max(0) / linalg.nonzero((units**2).sum(1))
 
 
 def _free_of_units(sample: Sample, variances: Array) -> Array:

@@ -25,7 +25,7 @@ def finish(recipe: Recipe, sample: Sample, found: Solution, stretched: bool = Tr
     A score's variance is right as it stands, so a test of one asks for no `noise_stretch`.
     """
     n, n_free = sample.n_obs, len(found.params) - recipe.region.n_restrictions
-    if recipe.may_rest_on_a_unit:
+    if singular.may_stay_regular(recipe, sample):
         found = found._replace(unmeasured=singular.unmeasured(recipe, sample, found, lone=True))
     if recipe.resting is not None:
         found = found._replace(unmeasured=found.unmeasured | singular.resting(recipe, found.params))

@@ -5,6 +5,7 @@ tested, so n ḡ'Ω⁻¹ḡ never passes 1'K⁻¹1: about the number of independ
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from math import inf
 
 from jaxgmm.engine.arrays import Array, xp
@@ -13,12 +14,17 @@ from jaxgmm.engine.covariance.omega import Covariance
 from jaxgmm.engine.recipe import Recipe, Solution
 from jaxgmm.engine.sample import Sample
 from jaxgmm.inference.distributions import chi2_tail
+from jaxgmm.inference.outcome import Outcome, conditional_pvalue
 
 Rule = Callable[[Recipe, Sample, Solution], Array]  # one of the functions `of_…` below
 
 SIZE = 0.05  # a test that can never reject at this size has no p-value
-WAY_OUT = "Pass center=True to the covariance, or use fewer moments or lags"
+WAY_OUT = (
+    "Use fewer moments or lags. A covariance with center=True has no ceiling, but from so few "
+    "terms it rejects a true model too often"
+)
 FEWER_ONLY = "Use fewer moments or lags"  # for a test that center=True does not reach
+_AS_INFINITE = 1e6
 
 
 def ceiling(covariance: Covariance, sample: Sample, bandwidth: Array | None) -> Array:
@@ -29,6 +35,11 @@ def ceiling(covariance: Covariance, sample: Sample, bandwidth: Array | None) -> 
     """
     if covariance.center or sample.known_cov is not None:
         return inf
+    return _terms(covariance, sample, bandwidth) / covariance.scale
+
+
+def _terms(covariance: Covariance, sample: Sample, bandwidth: Array | None) -> Array:
+    """1'K⁻¹1."""
     if covariance.kind == "homoskedastic":
         return sample.n_obs * min(sample.moments.plan.factor_sizes)
     if covariance.kind != "hac":
@@ -54,7 +65,9 @@ def of_j(recipe: Recipe, sample: Sample, found: Solution) -> Array:
 
 def of_series(recipe: Recipe, sample: Sample, found: Solution) -> Array:
     """That of a test on other series than the moments, whose Ω is that of `omega.series_cov`."""
-    covariance = Covariance() if recipe.covariance.kind == "homoskedastic" else recipe.covariance
+    covariance = recipe.covariance
+    if covariance.kind == "homoskedastic":
+        covariance = replace(covariance, kind="robust", center=False)
     return ceiling(covariance, sample, found.bandwidth)
 
 
@@ -63,10 +76,20 @@ def of_s(recipe: Recipe, sample: Sample, found: Solution) -> Array:
     return ceiling(recipe.covariance, sample, found.bandwidth)
 
 
+def of_lm(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+    """That of the LM tests in forms 1 and 2, whose sandwich takes Ω under the null."""
+    holds_weight = recipe.vcov in ("unadjusted", "classical")
+    return (of_dm if holds_weight else of_j)(recipe, sample, found)
+
+
+def of_dm(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+    """That of DM and of LM in form 3. They have none unless the weight moves to the null."""
+    return of_j(recipe, sample, found) if recipe.weight_moves else inf
+
+
 def of_rank_test(recipe: Recipe, sample: Sample, found: Solution) -> Array:
     """That of the rank test, which never centers its Ω."""
-    covariance = Covariance(recipe.covariance.kind, False, recipe.covariance.window)
-    return ceiling(covariance, sample, found.bandwidth)
+    return ceiling(replace(recipe.covariance, center=False), sample, found.bandwidth)
 
 
 def out_of_reach(most: float, df: int, size: float = SIZE) -> str | None:
@@ -79,6 +102,12 @@ def out_of_reach(most: float, df: int, size: float = SIZE) -> str | None:
         f"cannot pass about {most:.4g} under this Omega whatever the data, and the "
         f"{100 * size:g}% critical value of chi2({df}) is {chdtri(df, size):.4g}"
     )
+
+
+def least_conditional_pvalue(found: Outcome, most: Array) -> Array:
+    """The CLR test's p-value at its ceiling. Given a low strength, its critical value nears S's."""
+    top = xp.minimum(xp.maximum(found.statistic, most), _AS_INFINITE)
+    return conditional_pvalue(found._replace(statistic=top))
 
 
 def can_reject(statistic: Array, df: Array, most: Array) -> Array:

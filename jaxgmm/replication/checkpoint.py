@@ -33,6 +33,8 @@ from jaxgmm.problem import fingerprint
 from jaxgmm.version import __version__
 
 FORMAT, VERSION = "jaxgmm-checkpoint", 1
+# Raise this when a job gains a field between two releases, which changes the digests in `code`.
+_DIGESTS = 2
 _SECONDS_BETWEEN_WRITES = 1.0
 
 # The identity, the details and the code of a run.
@@ -57,7 +59,7 @@ class Checkpoint:
         code: Mapping[str, Any],
     ) -> None:
         self._folder = _as_path(folder)
-        software = {"jax": jax.__version__, "jaxgmm": __version__}
+        software = {"jax": jax.__version__, "jaxgmm": __version__, "digests": _DIGESTS}
         header = {"format": FORMAT, "version": VERSION, "software": software}
         traced = {name: digest for name, digest in code.items() if name != fingerprint.NAME}
         run = {"identity": identity, "details": details, "code": traced}
@@ -143,7 +145,7 @@ class Checkpoint:
                 f'The checkpoint in "{self._folder}" has format version {header.get("version")}, '
                 f"and this release of jaxgmm reads version {VERSION}. Upgrade jaxgmm."
             )
-        self._check_bandwidth_rule(header.get("identity", {}))
+        self._check_former_defaults(header.get("identity", {}))
         parts = ["identity"] + ["details"] * ("details" in header)
         parts += ["code"] * (header.get("software") == self._header["software"])
         for part in parts:
@@ -156,15 +158,18 @@ class Checkpoint:
         digests = {each.get(fingerprint.NAME) for each in (header, self._header)}
         return len(digests - {None}) < 2
 
-    def _check_bandwidth_rule(self, stored: Mapping[str, Any]) -> None:
-        """Name the way out where `HAC()` meets a run under the rule that was once its default."""
-        for name, here in self._header["identity"].items():
-            if "unit-free" in str(here) and "newey-west" in str(stored.get(name)):
-                raise CheckpointError(
-                    f'The checkpoint in "{self._folder}" was made with the HAC bandwidth '
-                    '"newey-west", which is no longer the default. To resume it, pass '
-                    'HAC(bandwidth="newey-west"). Otherwise name another folder.'
-                )
+    def _check_former_defaults(self, stored: Mapping[str, Any]) -> None:
+        """Name the way out where a default meets a run under what was once the default."""
+        own, former = self._header["identity"], []
+        if any("unit-free" in str(own[n]) and "newey-west" in str(stored.get(n)) for n in own):
+            former.append('HAC(bandwidth="newey-west")')
+        if "effects absorbed" in stored and "option count_absorbed" in own.keys() - stored:
+            former.append("count_absorbed=False")
+        if former:
+            raise CheckpointError(
+                f'The checkpoint in "{self._folder}" was made under what is no longer the default. '
+                f"To resume it, pass {' and '.join(former)}. Otherwise name another folder."
+            )
 
     def _unwritable(self, error: OSError) -> CheckpointError:
         return CheckpointError(

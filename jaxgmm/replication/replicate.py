@@ -105,16 +105,18 @@ class Replicate:
         """As `Fit.lm`."""
         hypotheses.check_form(self._recipe, self._sample, "LM", form)
         if h is not None:
-            return self._chi2_or_f(hypotheses.lm(*self._under_null(h), form))
-        free, imposed = hypotheses.split_constraint(self._recipe)
-        sample, estimate = with_all_slopes(*self._arrays)
-        return self._chi2_or_f(hypotheses.lm(free, sample, estimate, imposed, estimate, form))
+            found = hypotheses.lm(*self._under_null(h), form)
+        else:
+            free, imposed = hypotheses.split_constraint(self._recipe)
+            sample, estimate = with_all_slopes(*self._arrays)
+            found = hypotheses.lm(free, sample, estimate, imposed, estimate, form)
+        return self._capped(self._chi2_or_f(found), ceiling.of_dm if form == 3 else ceiling.of_lm)
 
     @known_options
     def dm(self, h: Any) -> TracedTest:
         """As `Fit.dm`."""
         hypotheses.check_form(self._recipe, self._sample, "DM")
-        return self._chi2_or_f(hypotheses.dm(*self._under_null(h)))
+        return self._capped(self._chi2_or_f(hypotheses.dm(*self._under_null(h))), ceiling.of_dm)
 
     @known_options
     def c_test(self, moments: Any) -> TracedTest:
@@ -163,8 +165,12 @@ class Replicate:
     def clr_test(self, h: Any) -> TracedTest:
         """As `Fit.clr_test`."""
         found = self._weak_test("clr", h, False)
-        test = TracedTest(found.statistic, found.df, conditional_pvalue(found))
-        return self._capped(test, ceiling.of_s)
+        tail = conditional_pvalue(found)
+        if classical.has_ceiling("clr", self._recipe, self._sample, self._hypothesis(h)):
+            most = ceiling.of_s(self._recipe, self._sample, self._estimate.solution)
+            stuck = ceiling.least_conditional_pvalue(found, most) > ceiling.SIZE
+            tail = xp.where(stuck, xp.nan, tail)
+        return TracedTest(found.statistic, found.df, tail)
 
     def rank_test(self) -> TracedTest:
         """As `Fit.rank_test`."""

@@ -57,6 +57,8 @@ def refit(stage: Stage) -> tuple[Sample, Estimate]:
         return sample, estimator.estimate(stage.recipe, sample, stage.params)
     fitted, first = refit(earlier)
     a, rows = first.solution.params, influence(earlier.recipe, fitted, first)
+    # An estimate that ran off has no influence, and this stage still follows it to its last point.
+    rows = jnp.where(first.status == Status.CONVERGED, rows, 0.0)
 
     def corrected_at(params: Array) -> Sample:
         assert stage.corrected is not None

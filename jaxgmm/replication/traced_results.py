@@ -50,7 +50,7 @@ def as_chi2(found: Outcome) -> TracedTest:
 
 def under_ceiling(test: TracedTest, most: Array) -> TracedTest:
     """The test, without its p-value if a statistic that cannot pass `most` can never reject."""
-    reaches = ceiling.can_reject(test.statistic, test.df, most)
+    reaches = ceiling.can_reject(test.statistic, test.df, most) | (test.pvalue <= ceiling.SIZE)
     return test._replace(pvalue=xp.where(reaches, test.pvalue, xp.nan))
 
 

@@ -142,8 +142,9 @@ class Bootstrap(Batch):
     ) -> None:
         results = _rescaled(results, problem, estimate)
         # A linear model has its minimum in closed form, or has none.
-        searched = problem.recipe.weight_moves or not problem.sample.moments.plan.affine
-        ran_off = _ran_off(jobs.unpack(results, problem.layout.size)) & searched
+        fits: list[Problem | Stage] = [problem, *stage.chain[1:]]
+        searched = any(f.recipe.weight_moves or not f.sample.moments.plan.affine for f in fits)
+        ran_off = _ran_off(jobs.unpack(results, problem.layout.size), len(fits) > 1) & searched
         self._n_ran_off = int(ran_off.sum())
         super().__init__(problem.layout, results, conventions.describe(problem.options))
         self._plan = plan
@@ -264,10 +265,11 @@ class Bootstrap(Batch):
         return replace(table, foot=[str(self.j_test), *self._foot(), *table.foot])
 
 
-def _ran_off(results: jobs.Results) -> np.ndarray:
+def _ran_off(results: jobs.Results, staged: bool) -> np.ndarray:
     """Which draws (B,) failed at a point beyond those that converged, or far out among them.
 
     The others failed for what the resample lacks, such as a rare category, and have no estimate.
+    In a `staged` fit it may be an earlier stage that ran off, of which only the status is kept.
     """
     converged = results.status == Status.CONVERGED
     if not converged.any():
@@ -275,6 +277,8 @@ def _ran_off(results: jobs.Results) -> np.ndarray:
     params, usual = results.params, results.params[converged]
     slack = 1e-8 * np.abs(usual).max(0)
     beyond = (params < usual.min(0) - slack) | (params > usual.max(0) + slack)
+    if staged:
+        beyond |= np.isin(results.status, (Status.STALLED, Status.ITERATION_LIMIT))[:, None]
     searched = ~converged & (results.status != Status.OUTSIDE_CONVEX_HULL)
     searched &= ~np.isnan(params).any(1)
     return np.asarray(searched & (beyond | (summaries.far_out(params, usual) != 0)).any(1))

@@ -1,8 +1,9 @@
 """The result of any test."""
 
 from dataclasses import dataclass, replace
-from math import inf, isnan, nan
+from math import inf, nan
 
+from jaxgmm.engine.arrays import stepwise
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import CovarianceError, GMMError, IdentificationError, MomentError, OptionError
 from jaxgmm.inference import ceiling
@@ -99,10 +100,25 @@ def chi2_test(name: str, statistic: float, df: int) -> TestResult:
 
 def under_ceiling(test: TestResult, most: float, way_out: str = ceiling.WAY_OUT) -> TestResult:
     """The test, without its p-value if a statistic that cannot pass `most` can never reject."""
-    if isnan(test.pvalue) or not (
-        cause := ceiling.out_of_reach(max(most, test.statistic), test.df)
-    ):
-        return test
+    cause = ceiling.out_of_reach(most, test.df) if test.pvalue > ceiling.SIZE else None
+    return test if cause is None else _withheld(test, cause, way_out)
+
+
+def from_capped(name: str, outcome: Outcome, most: float, residual_df: float = inf) -> TestResult:
+    """`from_outcome` for a statistic that cannot pass `most`."""
+    test = from_outcome(name, outcome, residual_df)
+    if outcome.conditional is None:
+        return under_ceiling(test, most)
+    with stepwise():
+        least = float(ceiling.least_conditional_pvalue(outcome, most))
+    cause = (
+        f"cannot pass about {most:.4g} under this Omega whatever the data, where "
+        f"{test.distribution} has a p-value of {least:.2g}"
+    )
+    return _withheld(test, cause, ceiling.WAY_OUT) if least > ceiling.SIZE else test
+
+
+def _withheld(test: TestResult, cause: str, way_out: str) -> TestResult:
     reason = f"unavailable, as the statistic, {test.statistic:.6g}, {cause}. {way_out}"
     return replace(test, pvalue=nan, distribution=reason)
 

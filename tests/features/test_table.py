@@ -39,7 +39,7 @@ PARTS = {
 # These have no exact oracle, or change no number. Their own tests cross them with the others.
 ELSEWHERE = {"smooth", "verbose", "executor", "checkpoint", "match_moments"}
 # These change the model or the estimator, and have oracles of their own in tests/models.
-ELSEWHERE |= {"absorb", "fuller", "dynamic_panel", "factor_model"}
+ELSEWHERE |= {"absorb", "count_absorbed", "fuller", "dynamic_panel", "factor_model"}
 # This only runs the studies of several models.
 ELSEWHERE |= {"monte_carlo", "replications", "start", "batch_size"}
 ASKED_ELSEWHERE = {

@@ -61,6 +61,39 @@ def test_a_set_that_can_exclude_nothing_is_refused(grid):
         fitted(HAC(11)).confidence_set(grid)
 
 
+@pytest.mark.parametrize("test", ["k", "clr"])
+def test_an_open_set_is_not_blamed_on_the_data_where_s_cannot_reject(test):
+    frame = false_model().eval("y = x + (y - x - 4 * z15)")
+    with pytest.raises(jaxgmm.CovarianceError, match="has no end"):
+        jaxgmm.iv(FORMULA, frame, covariance=HAC(11)).confidence_set("x", test=test)
+    assert not jaxgmm.iv(FORMULA, frame).confidence_set("x", test="clr").reaches_edge
+
+
+def test_clr_is_judged_by_its_conditional_critical_value():
+    assert "cannot pass about" in str(test := fitted(HAC(11)).clr_test({"x": 5}))
+    assert np.isnan(test.pvalue)
+    assert fitted(jaxgmm.Robust()).clr_test({"x": 5}).pvalue < 0.01
+
+
+def test_tests_that_take_omega_under_the_null_have_the_ceiling_and_the_others_reject():
+    frame, null = false_model(), dict.fromkeys(NAMES, 0.0)
+    short = jaxgmm.iv("y ~ x", frame, covariance=HAC(11))
+    full, cue = (
+        jaxgmm.iv("y ~ " + " + ".join(NAMES), frame, covariance=HAC(11), method=method)
+        for method in ("two-step", "cue")
+    )
+    for test in short.omitted_variables_test(NAMES), full.lm(null), cue.dm(null):
+        assert np.isnan(test.pvalue)
+        assert test.statistic < (N + 11) / 12
+    assert max(full.dm(null).pvalue, full.lm(null, form=3).pvalue) < 0.01
+
+
+def test_absorbed_pairs_have_the_ceiling_of_their_differences():
+    frame = false_model()[:44].assign(pair=np.arange(44) // 2)
+    assert 23 < stats.chi2.isf(0.05, L - 1) < 44
+    assert "cannot pass about 23 " in str(jaxgmm.iv(FORMULA, frame, absorb="pair").j_test)
+
+
 @pytest.mark.parametrize("layout", ["series", "gaps", "panel"])
 def test_the_ceiling_under_hac_is_a_close_bound(layout):
     """The exact ceiling is 1'K⁻¹1."""
@@ -99,3 +132,26 @@ def test_a_study_has_no_rejection_rate_and_a_batch_says_so():
     assert str(study).count("cannot reach its 5% critical value") == 2
     batch = model.fit_many(np.random.default_rng(0).normal(size=(2, 60, 8)), [0.0])
     assert "In 2 fits J cannot reach" in str(batch)
+
+
+@pytest.mark.slow
+def test_a_study_withholds_the_pvalues_that_a_fit_does():
+    def g(w, b):
+        return (w["y"] - b[0] * w["x"]) * w["z"]
+
+    def tests(fit):
+        return {"CLR": fit.clr_test({0: 5.0}), "LM": fit.lm({0: 5.0}), "DM": fit.dm({0: 5.0})}
+
+    frame = false_model()
+    data = {"y": frame["y"].to_numpy(), "x": frame["x"].to_numpy(), "z": frame[NAMES].to_numpy()}
+
+    def simulate(key, b):
+        return data | {"y": data["y"] + 1e-9 * jax.random.normal(key, (N,))}
+
+    model = jaxgmm.GMM(g, covariance=HAC(49))
+    study = model.monte_carlo(simulate, [1.0], replications=2, seed=0, statistics=tests)
+    for found in study.statistics, tests(model.fit(data, [1.0])):
+        assert [name for name, test in found.items() if np.isnan(test.pvalue).all()] == [
+            "CLR",
+            "LM",
+        ]

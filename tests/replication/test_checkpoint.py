@@ -10,6 +10,7 @@ import pytest
 
 import jaxgmm
 from jaxgmm.replication import checkpoint, local
+from tests.replication import former_defaults
 from tests.replication.designs import MODEL, TRUTH, assert_same, dataset, g, simulate, study
 
 SAMPLES = Path(__file__).parent / "format_1"
@@ -262,11 +263,11 @@ def test_the_draws_of_two_stages_that_release_0_8_stored_are_read(tmp_path, comp
 
 
 @pytest.mark.slow
-def test_a_run_under_the_former_default_bandwidth_names_the_way_to_resume(tmp_path):
-    def draws(covariance):
-        fit = jaxgmm.GMM(lambda w, b: w - b, covariance=covariance).fit(np.sin(np.arange(40)), 0.0)
-        return fit.bootstrap(4, seed=0, checkpoint=tmp_path)
-
-    draws(jaxgmm.HAC(bandwidth="newey-west"))
+@pytest.mark.parametrize("kind", former_defaults.RUNS)
+def test_a_checkpoint_made_under_former_defaults_opens_with_their_names(tmp_path, computed, kind):
+    run, folder = former_defaults.RUNS[kind], shutil.copytree(SAMPLES / kind, tmp_path / kind)
     with pytest.raises(jaxgmm.CheckpointError, match=r'pass HAC\(bandwidth="newey-west"\)'):
-        draws(jaxgmm.HAC())
+        run(folder, jaxgmm.HAC())
+    uncounted = {"count_absorbed": False} if kind == "hac_absorbed" else {}
+    run(folder, jaxgmm.HAC(bandwidth="newey-west"), **uncounted)
+    assert computed == []

@@ -51,8 +51,8 @@ def test_each_draw_of_three_stages_is_that_of_the_stacked_model(covariance, how)
 def test_a_draw_whose_first_stage_fails_has_failed():
     first = jaxgmm.GMM(lambda w, a: w - X.mean() + 0.05 - jnp.exp(a)).fit(X, -3.0)
     fit = models.two_stage(first, lambda w, b, a: w + jnp.tanh(a) - b, X, 0.0)
-    with pytest.warns(jaxgmm.ConvergenceWarning):
-        alone, both = first.bootstrap(20, seed=0), fit.bootstrap(20, seed=0)
+    alone, both = first.bootstrap(20, seed=0), fit.bootstrap(20, seed=0)
+    assert f"{alone.n_failed} ran off and count as extreme" in str(both)
     assert list(both.converged) == list(alone.converged)
 
 

@@ -53,3 +53,19 @@ def test_a_quantile_is_infinite_next_to_an_infinite_draw_or_beyond_them_all():
     values = np.array([[-np.inf, 1, 2, 3, np.nan, 4, 5, 6, 7, 8]]).T
     found = summaries.quantiles(values, [0.1, 0.15, 0.2, 0.25, 0.9, 0.95])
     assert_array_equal(found[:, 0], [-np.inf, -np.inf, 1, 1.5, 8, np.inf])
+
+
+@pytest.mark.slow
+def test_a_second_stage_follows_a_first_that_ran_off():
+    x = np.random.default_rng(0).normal(size=(80, 2))
+    x += 0.15 - x.mean(0)
+    first = jaxgmm.GMM(lambda w, a: w[0] - jnp.exp(a)).fit(x, 0.0)
+    second = jaxgmm.models.two_stage(
+        first, lambda w, b, a: w[1] + jnp.array([a, jnp.exp(a)]) - b, x, [0.0, 0.0]
+    )
+    means = np.asarray(jaxgmm.GMM(lambda w, b: w - b).fit(x, [0, 0]).bootstrap(199, seed=0).params)
+    level = np.maximum(means[:, 0], 0)
+    with np.errstate(divide="ignore"):
+        expected = np.sort([means[:, 1] + np.log(level), means[:, 1] + level])[:, [4, 194]]
+    assert expected[0, 0] == -np.inf
+    assert_allclose(second.bootstrap(199, seed=0).conf_int(), expected, atol=1e-6)

@@ -173,6 +173,12 @@ def constant_moments(
     return xp.isfinite(square) & (cancel | (variance <= sample.n_obs * (slack * terms) ** 2))
 
 
+def cluster_sums(sample: Sample, params: Array) -> list[Array]:
+    """The sums (clusters, l) of the moments, in each way of clustering."""
+    sums = sample.fold(_add_block_to_clusters, _no_sums(sample, sample.n_moments), At(params), None)
+    return list(sums[:2])
+
+
 def term_count(sample: Sample) -> Array:
     """The number of rows or clusters that Ω is a sum over."""
     return cluster_count(sample) if sample.clusters else sample.n_obs

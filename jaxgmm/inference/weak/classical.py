@@ -58,6 +58,11 @@ def name_of(
     return test if test == "clr" else f"reduced {test}"
 
 
+def has_ceiling(name: str, recipe: Recipe, sample: Sample, h: Restriction | None = None) -> bool:
+    """Whether a test takes its variance under the null. Moreira's is a reduced form too."""
+    return name in ("s", "k") or (name == "clr" and not applies(recipe, sample, h))
+
+
 def roots(recipe: Recipe, sample: Sample, estimate: Estimate) -> Roots:
     """b is measured from the estimate."""
     forms = k_class.forms(recipe, sample, estimate.solution.params)

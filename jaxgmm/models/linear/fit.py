@@ -26,9 +26,9 @@ from jaxgmm.errors import (
     listed,
     suggestion,
 )
-from jaxgmm.inference import hypotheses
+from jaxgmm.inference import ceiling, hypotheses
 from jaxgmm.inference.outcome import Outcome, with_bandwidth
-from jaxgmm.models.linear import collinearity, wild_bootstrap
+from jaxgmm.models.linear import collinearity, resting, wild_bootstrap
 from jaxgmm.models.linear.absorbing import Absorption
 from jaxgmm.models.linear.equations import Equation, LinearMoments
 from jaxgmm.models.linear.fitting import conditioned, rebound, sample_matrix
@@ -38,7 +38,7 @@ from jaxgmm.problem.assembly import Problem
 from jaxgmm.replication import wild
 from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.fit import Fit, solve
-from jaxgmm.results.test_result import TestResult, chi2_test, from_outcome
+from jaxgmm.results.test_result import TestResult, chi2_test, from_outcome, under_ceiling
 
 _orthonormal, _restrict = FromPython(linalg.orthonormal), FromPython(hypotheses.restrict)
 _forms, _kappa = FromPython(k_class.forms), FromPython(k_class.kappa)
@@ -250,8 +250,23 @@ class LinearFit(Fit):
         if not names:
             raise OptionError("There is nothing to test: name at least one omitted variable.")
         new = {name: column for name, column in values.items() if name not in self._linear.columns}
-        statistic, df = _score_test(*self._with_instruments(list(values), new), list(values))
-        return chi2_test(f"Omitted-variables test of {listed(values)}", statistic, df)
+        larger, model = self._with_instruments(list(values), new)
+        statistic, df = _score_test(larger, model, list(values))
+        self._check_measured(larger._problem, model, list(values))
+        test = chi2_test(f"Omitted-variables test of {listed(values)}", statistic, df)
+        return under_ceiling(test, larger._ceiling(ceiling.of_j))
+
+    def _check_measured(self, problem: Problem, model: LinearMoments, names: list[str]) -> None:
+        """Refuse to test instruments whose coefficients, as regressors, would have no error."""
+        (equation,) = model.equations
+        wider = replace(equation, regressors=(*equation.regressors, *names))
+        mark = resting.marked if self._absorption is None else self._absorption.with_resting
+        found = mark(problem, LinearMoments((wider,), model.columns)).recipe.resting
+        if found is not None and (lone := found[:, -len(names) :].any(0)).any():
+            raise CovarianceError(
+                f"The coefficient of {listed(np.array(names)[lone])} would rest on a single row or "
+                "cluster, whose error no residual shows, so it cannot be tested. Leave it out."
+            )
 
     def _refitted(self, problem: Problem) -> Fit:
         fit = super()._refitted(problem)

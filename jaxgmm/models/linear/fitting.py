@@ -102,7 +102,7 @@ def fit_linear(
 def _may_hide_a_cluster(checked: Problem, model: LinearMoments, found: Estimate) -> bool:
     """An endogenous regressor that only one cluster has leaves Ω regular, unlike an instrument."""
     regular = found.status == found.solution.cov_status == Status.CONVERGED
-    instrumented = len(model.equations) == 1 and model.equations[0].endogenous
+    instrumented = any(equation.endogenous for equation in model.equations)
     return bool(checked.sample.clusters and instrumented and regular)
 
 

@@ -24,22 +24,26 @@ _COLLINEAR = 1e-12  # of the longest combination of columns of length one
 
 
 def marked(problem: Problem, model: LinearMoments, effects: Effects | None = None) -> Problem:
-    """The problem of one equation with its resting directions. `effects` are on its own rows."""
+    """The problem with the resting directions of its equations. `effects` are on its own rows."""
     if problem.recipe.covariance.kind == "homoskedastic":
         return problem
-    (equation,), sample = model.equations, problem.sample
-    parts = [model.positions(n) for n in (equation.instrument_columns, equation.regressors)]
+    sample, found, before = problem.sample, [], 0
     few = (
         effects.few_rows()
         if effects
         else np.arange(0, sample.n_rows, 1 + sample.n_rows // _FEW_ROWS)
     )
-    matrix, found = np.asarray(sample.columns[0]), []
-    for groups in sample.clusters[:2] or [np.arange(sample.n_rows)]:
-        z, x = (matrix[few][:, part] for part in parts)
-        if not is_spread(z, x, groups[few], effects.among(few).net if effects else None):
-            z, x = (matrix[:, part] for part in parts)
-            found += list(directions(z, x, groups, effects.net if effects else None))
+    matrix, size = np.asarray(sample.columns[0]), sum(len(e.regressors) for e in model.equations)
+    for equation in model.equations:
+        parts = [model.positions(n) for n in (equation.instrument_columns, equation.regressors)]
+        around = before, size - before - len(equation.regressors)
+        for groups in sample.clusters[:2] or [np.arange(sample.n_rows)]:
+            z, x = (matrix[few][:, part] for part in parts)
+            if not is_spread(z, x, groups[few], effects.among(few).net if effects else None):
+                z, x = (matrix[:, part] for part in parts)
+                own = directions(z, x, groups, effects.net if effects else None)
+                found += [np.pad(direction, around) for direction in own]
+        before += len(equation.regressors)
     return replace(
         problem, recipe=replace(problem.recipe, resting=np.array(found) if found else None)
     )
@@ -83,9 +87,12 @@ def _orthonormal_axes(matrix: np.ndarray) -> np.ndarray:
 def _search(
     z: np.ndarray, x: np.ndarray, axes: np.ndarray, groups: np.ndarray, net: Net | None
 ) -> Iterator[np.ndarray]:
-    """Leave out half of the groups, and go on halving them for the directions that this loses."""
+    """Leave out half of the groups, and go on halving them for the directions that this loses.
 
-    def within(first: int, end: int, axes: np.ndarray) -> Iterator[np.ndarray]:
+    One group may hold a regressor or, through its instruments, all of a fitted regressor.
+    """
+
+    def within(x: np.ndarray, first: int, end: int, axes: np.ndarray) -> Iterator[np.ndarray]:
         if not axes.size:
             return
         if end - first == 1:
@@ -97,6 +104,8 @@ def _search(
             left = x[rest] @ axes
             left = net(left, rest) if net and rest.any() else left
             _, sizes, turn = np.linalg.svd(z[rest].T @ left)
-            yield from within(low, high, axes @ turn[sizes < _LOST].T)
+            yield from within(x, low, high, axes @ turn[sizes < _LOST].T)
 
-    return within(int(groups.min()), int(groups.max()) + 1, axes)
+    fitted = z @ (z.T @ x)
+    for columns in [x] if np.abs((x - fitted) @ axes).max(initial=0.0) < _LOST else [x, fitted]:
+        yield from within(columns, int(groups.min()), int(groups.max()) + 1, axes)

@@ -77,16 +77,14 @@ def pvalue(
     how = f"all {patterns}" if job.enumerated else str(draws)
     how += f" {scheme.title()} draws"
     if failed := int(np.isnan(found).sum()):
-        how += f", {failed} failed"
-    if failed > 0.05 * len(found):
-        warn(f"{failed} of the wild draws have no statistic, and are left out.", InferenceWarning)
+        how += f", of which {failed} failed and count as extreme"
     if job.enumerated and patterns < 40:
         warn(
             f"With {len(fitted)} clusters there are only {patterns} draws, too few for a test at "
             "5%." + ' Pass scheme="webb".' * (scheme != "webb"),
             InferenceWarning,
         )
-    return float((found >= found[0] * (1 - _TIED)).sum() / (len(found) - failed)), how
+    return float(np.mean(~(found < found[0] * (1 - _TIED)))), how
 
 
 def _by_cluster(

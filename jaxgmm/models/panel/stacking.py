@@ -129,7 +129,9 @@ class Stack:
         Its two parts may be large and cancel, as z'(Du) and (D'z)'u do. They then do so only once.
         """
         model, periods = self.model, self.n_periods
-        if model.orthogonal or model.h != 3 or not table[periods:].any():
+        levels = self._complete
+        gaps = model.orthogonal and (levels[:-1] & ~levels[1:]).any()  # each has a D of its own
+        if gaps or model.h != 3 or not table[periods:].any():
             return table
         moved = np.zeros_like(table)
         moved[periods:] = model.error_cov(periods)[periods:] @ table

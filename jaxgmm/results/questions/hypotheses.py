@@ -21,13 +21,13 @@ from jaxgmm.errors import (
     listed,
     warn,
 )
-from jaxgmm.inference import hypotheses
+from jaxgmm.inference import ceiling, hypotheses
 from jaxgmm.problem import independence
 from jaxgmm.problem.layout import Layout
 from jaxgmm.results import power
 from jaxgmm.results.estimates import Estimates, propagate, quadratic_form
 from jaxgmm.results.questions.solved_problem import Fitted
-from jaxgmm.results.test_result import TestResult, from_outcome
+from jaxgmm.results.test_result import TestResult, from_capped, from_outcome
 
 _restrict = FromPython(hypotheses.restrict)
 _wald = FromPython(hypotheses.wald, static=(5,))
@@ -72,7 +72,8 @@ class Hypotheses(Fitted):
         """
         outcome = _lm(*self._under_null(h, "LM", form), form)
         name = "LM test" if form == 2 else f"LM test (form {form})"
-        return from_outcome(name, outcome, self._residual_df)
+        most = self._ceiling(ceiling.of_dm if form == 3 else ceiling.of_lm)
+        return from_capped(name, outcome, most, self._residual_df)
 
     @known_options
     def dm(self, h: Any) -> TestResult:
@@ -84,7 +85,7 @@ class Hypotheses(Fitted):
         """
         recipe, sample, estimate, traced, under_null = self._under_null(h, "DM")
         found = _dm(recipe, sample, estimate, traced, under_null)
-        test = from_outcome("DM test", found, self._residual_df)
+        test = from_capped("DM test", found, self._ceiling(ceiling.of_dm), self._residual_df)
         if recipe.tilts and np.isfinite(test.statistic):
             return self._located(test, under_null.solution.params, traced)
         return test

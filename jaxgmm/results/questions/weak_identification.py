@@ -17,7 +17,7 @@ from jaxgmm.inference.weak import classical, rank, statistics
 from jaxgmm.results.confidence_set import ConfidenceSet
 from jaxgmm.results.questions.inversion import Inversion
 from jaxgmm.results.questions.solved_problem import Fitted
-from jaxgmm.results.test_result import TestResult, from_outcome, under_ceiling
+from jaxgmm.results.test_result import TestResult, from_capped, from_outcome, under_ceiling
 
 MAX_GRID_POINTS = 1_000_000
 _LABELS = {"s": "S", "k": "K", "clr": "CLR", "reduced s": "Anderson-Rubin", "reduced k": "K"}
@@ -112,13 +112,15 @@ class WeakIdentification(Fitted):
             positions, grids = self._read_grid(grid)
         names = tuple(self.names[j] for j in positions)
         self._hypothesis(dict(zip(names, self._values[list(positions)], strict=True)), "The set")
-        if name == test:
+        if capped := classical.has_ceiling(name, *arrays[:2]):
             self._check_can_exclude(test, len(positions), level)
         inversion = Inversion(name, arrays, positions, level, self.names)
         if grids is None:
             result: ConfidenceSet = inversion.searched(
                 names, self._limits()[:, positions[0]], _LABELS[name]
             )
+            if capped and result.reaches_edge:  # where S saturates, K and CLR do with it
+                self._check_can_exclude("s", 1, level, "has no end, and the data need not be why")
         else:
             result = inversion.on_grid(names, grids, _LABELS[name])
         if doubt := result._failures():
@@ -132,19 +134,22 @@ class WeakIdentification(Fitted):
         label, most = f"{_LABELS[name]} test", self._ceiling(ceiling.of_s)
         if not classical.applies(*arrays[:2], traced):
             found, params = _by_cue(name, *arrays, traced)
-            return self._located(under_ceiling(from_outcome(label, found), most), params, traced)
+            return self._located(from_capped(label, found, most), params, traced)
         with stepwise():
             found = statistics.test(name, *arrays, traced)
             if name == "reduced s" and arrays[0].small_sample:
                 residual_df = float(classical.roots(*arrays).residual_df)
-        return under_ceiling(from_outcome(label, found, residual_df), most if name == test else inf)
+        capped = classical.has_ceiling(name, *arrays[:2], traced)
+        return from_capped(label, found, most if capped else inf, residual_df)
 
-    def _check_can_exclude(self, test: str, n_tested: int, level: float) -> None:
+    def _check_can_exclude(
+        self, test: str, n_tested: int, level: float, finding: str = "can exclude nothing"
+    ) -> None:
         """Refuse a set that would hold every value whatever the data."""
         df = n_tested + int(self._estimate.j_df) * (test == "s")
         if cause := ceiling.out_of_reach(self._ceiling(ceiling.of_s), df, 1 - level):
             raise CovarianceError(
-                f"The set can exclude nothing, as {_LABELS[test]} {cause}. {ceiling.WAY_OUT}."
+                f"The set {finding}, as {_LABELS[test]} {cause}. {ceiling.WAY_OUT}."
             )
 
     def _weak_arrays(self, what: str, inverts: bool = True) -> tuple[Recipe, Sample, Estimate]:

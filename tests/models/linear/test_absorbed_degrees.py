@@ -75,5 +75,4 @@ def test_intervals_cover_and_tests_hold_their_size_with_three_periods(covariance
         return covers, fit.j_test.pvalue > 0.05, fit.s_test({"x": 1}).pvalue > 0.05
 
     shares = np.mean([accepted(seed) for seed in range(4000)], axis=0)
-    print(shares)
     assert_allclose(shares, 0.95, atol=3 * np.sqrt(0.95 * 0.05 / 4000))

@@ -1,5 +1,6 @@
 """A coefficient that rests on one row or cluster has no standard error after `absorb=`."""
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,3 +85,51 @@ def test_no_test_of_it_has_a_pvalue_and_a_constraint_may_measure_it():
     assert lacking(fit.restrict({"x": 0})) == ["policy"]
     tied = {"constraint": lambda b: b["policy"] - b["x"]}
     assert not lacking(jaxgmm.iv("y ~ policy + x", states(), **BOTH, **tied))
+
+
+@pytest.mark.parametrize(
+    ("terms", "options"),
+    [("", {"absorb": BOTH["absorb"]}), ("C(state) + C(year) +", {}), ("", {})],
+    ids=["absorbed", "dummies", "no effects"],
+)
+def test_an_instrument_of_one_state_gives_no_error_beside_other_regressors(terms, options):
+    formula, options = f"y ~ {terms} x + [d ~ policy]", {"covariance": Cluster("state"), **options}
+    assert "d" in lacking(jaxgmm.iv(formula, states(), **options))
+    assert not {"x", "d"} & {*lacking(jaxgmm.iv(formula, states(treated=(3, 4)), **options))}
+
+
+def test_an_endogenous_regressor_of_one_state_has_none_in_a_system():
+    equations, options = ["z ~ x", "y ~ x + [policy ~ d]"], {"covariance": Cluster("state")}
+    fit = jaxgmm.models.system(equations, states(), instruments="own", **options)
+    assert lacking(fit) == ["y:policy"]
+
+
+def with_policy(w, b):
+    error = w["y"] - b["level"] - b["x"] * w["x"] - b["policy"] * w["policy"]
+    return error * jnp.array([1, w["x"], w["policy"], w["z"]])
+
+
+@pytest.mark.parametrize("method", ["one-step", "two-step", "cue"])
+def test_a_weight_that_leaves_the_state_a_residual_gives_it_no_error(method):
+    """The identity does not fit the dummy's moment exactly, so Ω keeps its inverse."""
+    model = jaxgmm.GMM(with_policy, covariance=Cluster("state"), method=method)
+    start = dict.fromkeys(["level", "x", "policy"], 0.0)
+    assert lacking(model.fit(states(), start)) == ["policy"]
+    assert not lacking(model.fit(states(treated=(3, 4)), start))
+
+
+@pytest.mark.slow
+def test_a_batch_withholds_that_error_too():
+    model = jaxgmm.GMM(with_policy, covariance=Cluster("state"))
+    start = dict.fromkeys(["level", "x", "policy"], 0.0)
+    batch = model.fit_many([states(), states(treated=(3, 4))], start)
+    assert np.isnan(batch.std_errors["policy"]).tolist() == [True, False]
+
+
+@pytest.mark.parametrize("options", [BOTH, {"covariance": Cluster("state")}])
+def test_the_policy_of_one_state_is_not_tested_as_an_omitted_variable(options):
+    """Its statistic would be near 1, whatever its effect."""
+    with pytest.raises(jaxgmm.CovarianceError, match='"policy" would rest on a single'):
+        jaxgmm.iv("y ~ x", states(), **options).omitted_variables_test("z + policy")
+    fit = jaxgmm.iv("y ~ x + policy", states(), **options)
+    assert 0 < fit.omitted_variables_test("z").pvalue < 1

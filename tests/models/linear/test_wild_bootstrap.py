@@ -158,3 +158,11 @@ def test_an_exactly_identified_fit_has_one_wild_pvalue_whatever_its_method(formu
     others = [pvalue(method=method) for method in ("two-step", "iterated", "cue", "el", "liml")]
     others.append(pvalue(method="one-step", weight=np.diag([1, 100, 0.01])))
     assert set(others) == {pvalue(method="one-step")}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:With 4 clusters")
+def test_a_draw_with_no_variance_counts_as_extreme():
+    """Two of the 16 patterns make the clusters alike, which is an infinite t. Eight tie."""
+    fit = jaxgmm.iv("y ~ 1", {"y": np.array([1.0, 1, 1, -1])})
+    assert fit.wild_bootstrap({"Intercept": 0}, seed=0).pvalue == 10 / 16

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from jaxgmm import GMM, Cluster, DataError, OptionError, models
 
 PANEL = {"unit": "firm", "time": "year", "gmm": {"y": (2, None)}}
+ORTHOGONAL = {"transform": "orthogonal"}
 
 
 def firms(count=300, periods=6):
@@ -24,7 +25,7 @@ def firms(count=300, periods=6):
 
 @pytest.mark.parametrize("mean", [1e4, 1e8])
 @pytest.mark.parametrize(
-    "options", [{}, {"collapse": True}, {"transform": "orthogonal"}, {"system": True}]
+    "options", [{}, {"collapse": True}, ORTHOGONAL, {"system": True}, {"system": True} | ORTHOGONAL]
 )
 def test_with_time_effects_the_means_of_the_variables_change_nothing(mean, options):
     options = PANEL | options | {"gmm": {"y": (2, None), "x": (1, 2)}, "time_effects": True}
