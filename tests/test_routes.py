@@ -145,7 +145,6 @@ def test_a_black_box_is_refused_a_slip_in_what_it_has_computed(value):
 
 RATES = DATA | {"q": np.resize(np.float32([0.07, 0.2, 0.3, 0.7]), N)}
 Q, HIGH, LOW = RATES["q"], DATA["y"] > 0, DATA["y"] < 1
-MEN = DATA["y"][DATA["female"] == 0]
 
 
 def top_coded(d):
@@ -159,7 +158,7 @@ def top_coded(d):
     [
         (lambda d: 1 * (d["y"] > 0) + (d["y"] < 1), 1 * HIGH + LOW),
         (lambda d: (d["y"] > 1) + (d["y"] < -1), abs(DATA["y"]) > 1),
-        (lambda d: np.resize(d["y"][~d["female"]], N), np.resize(MEN, N)),
+        (lambda d: np.isin(np.arange(N), np.arange(N)[~d["female"]]), DATA["female"] == 0),
         (lambda d: (d["urban"] & d["female"]) == 0, DATA["urban"] * DATA["female"] == 0),
         (lambda d: np.clip(d["q"] * 100, 5, 35) <= 20, Q <= 0.2),
         (lambda d: pd.Series(d["q"] * 100) <= 20, Q <= 0.2),

@@ -8,7 +8,9 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.engine import estimator, variance
@@ -31,29 +33,61 @@ _SURE = 3.5  # standard errors, by which an effect must differ from zero
 _WIDEST = 25  # the entries of a wider column are moved together
 
 
+class _Pooling(NamedTuple):
+    """How to see what rows do to each other."""
+
+    part: np.ndarray  # (n,): these rows are moved while the rest are watched, and then the reverse
+    in_groups: bool  # whether rows act only within small groups, as they also do in an inversion
+
+
 def check(problem: Problem, estimate: Estimate) -> None:
     """It runs g twice, and a few times for each column if that shows the rows to be pooled."""
+    recipe, sample, found = problem.recipe, problem.sample, estimate.solution
     with stepwise():
-        if _are_pooled(problem.sample, np.asarray(estimate.solution.params)):
-            _judge(problem.recipe, problem.sample, estimate, problem.layout.names)
+        if pooling := _pooling(recipe, sample, np.asarray(found.params)):
+            sensitivity = variance.sensitivity(recipe.region, found)
+            _judge(sample, found.params, pooling, sensitivity, problem.layout.names)
 
 
 def check_first(recipe: Recipe, sample: Sample, start: np.ndarray, names: Sequence[str]) -> None:
     """The same for the first data set of a batch, which is fitted only if that is needed."""
     with stepwise():
         point = recipe.region.clip(np.where(start == 0, 0.1, start))  # zero would hide a term
-        if _are_pooled(sample, point):
+        if pooling := _pooling(recipe, sample, point):
             estimate = estimator.estimate(recipe, sample, start)
             if estimate.status == Status.CONVERGED:
-                _judge(recipe, sample.tuned(estimate.solution.tuning), estimate, names)
+                found = estimate.solution
+                sensitivity = variance.sensitivity(recipe.region, found)
+                _judge(sample.tuned(found.tuning), found.params, pooling, sensitivity, names)
 
 
-def _judge(recipe: Recipe, sample: Sample, estimate: Estimate, names: Sequence[str]) -> None:
-    params = np.asarray(estimate.solution.params)
-    rows, plain = sample.rows(params), sample.tuned(None)
-    change = partial(_change, plain, params, plain.own_rows(params))
-    left_out = sum(_influences(change, sample.columns, sample.moments.box is not None))
-    to_all = np.vstack([variance.sensitivity(recipe.region, estimate.solution), np.eye(len(rows))])
+def check_further(recipe: Recipe, sample: Sample, params: np.ndarray) -> None:
+    """The same for moments that are tested, and that estimate nothing."""
+    with stepwise():
+        if pooling := _pooling(recipe, sample, params):
+            _judge(sample, params, pooling, np.zeros((0, sample.n_moments)), ())
+
+
+def _judge(
+    sample: Sample, at: Array, pooling: _Pooling, sensitivity: Array, names: Sequence[str]
+) -> None:
+    params, plain = np.asarray(at), sample.tuned(None)
+    rows, own = sample.rows(params), plain.own_rows(params)
+
+    def is_demeaned(columns: Columns) -> np.ndarray:
+        """Which moments (l,) a move of a whole column leaves as they are."""
+        with suppress(GMMError):
+            change = replace(plain, columns=tuple(columns)).own_rows(params) - own
+            return np.asarray(~_has_moved(change, own).any(1))
+        return np.zeros(len(own), bool)
+
+    influences = _influences(
+        partial(_change, plain, params, own),
+        is_demeaned if pooling.in_groups else None,
+        sample,
+        pooling.part,
+    )
+    left_out, to_all = sum(influences), np.vstack([sensitivity, np.eye(len(rows))])
     factors = (to_all @ (rows + left_out)).std(1) / (to_all @ rows).std(1)
     off = np.flatnonzero(np.abs(np.log(factors)) > np.log(_TOLERATED))
     if not len(off):
@@ -85,34 +119,70 @@ def _with_uncounted(moments: Moments, own: Columns, moved: Columns, params: Arra
     ours, theirs = (
         dict(zip(inputs, (*moments.constants, params, *each), strict=True)) for each in (own, moved)
     )
-    ours |= zip(uncounted, graph.evaluate(uncounted, theirs), strict=True)
+    values = dict(zip(uncounted, graph.evaluate(uncounted, theirs), strict=True))
+    for product, matrix in plan.counted.matrices:
+        # W y and (I - ρW) y are lags in space. A projection has fractions on its diagonal.
+        unmoved, entries = graph.evaluate([product, matrix], ours)
+        is_lag = jnp.isin(jnp.diag(entries), jnp.array([0, 1])).all()
+        values[product] = jnp.where(is_lag, unmoved, values[product])
+    ours |= values
     errors, *instruments = (each.T for each in graph.evaluate(graph.outputs, ours))
     return (errors[:, None] * instruments[0]).reshape(plan.n_moments, -1) if instruments else errors
 
 
-def _are_pooled(sample: Sample, params: np.ndarray) -> bool:
-    """Whether two sets of rows move the same others beyond the cut. Through lags they would not."""
+def _pooling(recipe: Recipe, sample: Sample, params: np.ndarray) -> _Pooling | None:
+    """None if rows act on each other only as lags do, or within a cluster, or not at all."""
     hidden = sample.moments.box is not None or sample.moments.plan.counted.uncounted
     if not hidden or sample.known_cov is not None or sample.n_rows < _FEWEST_ROWS:
-        return False
+        return None
     sample, columns = sample.tuned(None), sample.columns
-    rows, cut = sample.own_rows(params), int(_CUT * len(columns[0]))
+    rows, n = sample.own_rows(params), len(columns[0])
+    part = np.arange(n) < int(_CUT * n)
+    if len(sample.clusters) == 1 and sample.n_rows == n:
+        codes = np.unique(sample.clusters[0], return_inverse=True)[1]
+        part = codes < max(int(_CUT * (codes.max() + 1)), 1)
 
-    def moved_by(chosen: np.ndarray) -> np.ndarray:
+    def moved_by(chosen: Any, pushes: Callable[[np.ndarray], bool]) -> np.ndarray:
+        """The rows (n,) whose moments move when these rows go to the far end of each column."""
         pushed = [np.array(column) for column in columns]
-        for column in (each for each in pushed if each.dtype.kind in "fiub"):
-            rises = column[:cut].mean(0) < column.mean(0)
+        for column in (each for each in pushed if each.dtype.kind in "fiub" and pushes(each)):
+            rises = column[chosen].mean(0) < column.mean(0)
             column[chosen] = np.where(rises, column.max(0), column.min(0))
-        change = np.abs(_change(sample, params, rows, pushed)[:, cut:])
-        return np.asarray(~(change <= 1e-7 * rows.std(1, keepdims=True)).all(0))
+        moved = np.asarray(_has_moved(_change(sample, params, rows, pushed), rows).any(0))
+        return np.append(np.zeros(n - len(moved), bool), moved)
 
-    order = np.random.default_rng(0).permutation(cut)
-    first, second = map(moved_by, np.array_split(order, 5)[:2])
-    return bool((first & second).sum() > max(2, (first | second).sum() / 3))
+    rng = np.random.default_rng(0)
+    chosen = np.array_split(rng.permutation(np.flatnonzero(part)), 5)[:2]
+    first, second = (moved_by(each, lambda _: True) for each in chosen)
+    # Through lags, two sets of rows would not move the same others.
+    if (first & second)[~part].sum() > max(2, (first | second)[~part].sum() / 3):
+        return _Pooling(part, in_groups=False)
+    others = np.delete(first, chosen[0])
+    if recipe.covariance.kind in ("robust", "homoskedastic") and others.any():
+        # The members of a group all move the same rows.
+        group = np.flatnonzero(moved_by(chosen[0][:1], _is_no_code))
+        fellow = group[group != chosen[0][0]][-1:]
+        if len(fellow) and np.array_equal(np.flatnonzero(moved_by(fellow, _is_no_code)), group):
+            return _Pooling(rng.random(n) < 0.5, in_groups=True)
+    return None
 
 
-def _influences(change: Change, columns: Columns, any_type: bool) -> Iterator[np.ndarray]:
-    """That (l, rows) through the location and the spread of each column."""
+def _is_no_code(column: np.ndarray) -> bool:
+    return bool(np.isin(column, (0, 1)).all() or (column % 1).any())
+
+
+def _has_moved(change: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return np.asarray(~(np.abs(change) <= 1e-7 * rows.std(1, keepdims=True)))
+
+
+def _influences(
+    change: Change, is_demeaned: Change | None, sample: Sample, part: np.ndarray
+) -> Iterator[np.ndarray]:
+    """That (l, rows) through the location and the spread of each column.
+
+    Given `is_demeaned`, it is only that through the location, in the moments that it picks.
+    """
+    columns, any_type = sample.columns, sample.moments.box is not None
     for j, column in enumerate(columns):
         if column.dtype.kind not in ("fiub" if any_type else "f"):
             continue
@@ -125,19 +195,22 @@ def _influences(change: Change, columns: Columns, any_type: bool) -> Iterator[np
             scores = ((flat - flat.mean(0)) / np.where(spread > 0, spread, np.inf)).sum(1)
             scores = scores / scores.std()
 
-            def moved(by: np.ndarray, j: int = j, flat: np.ndarray = flat) -> np.ndarray:
-                return change(
-                    [*columns[:j], (flat + by).reshape(columns[j].shape), *columns[j + 1 :]]
-                )
+            def moved(by: np.ndarray, j: int = j, flat: np.ndarray = flat) -> Columns:
+                return [*columns[:j], (flat + by).reshape(columns[j].shape), *columns[j + 1 :]]
 
-            for move, influence in (1 + 0 * scores, scores), (scores, (scores**2 - 1) / 2):
-                slope, n_rows = _slope(moved, np.outer(move, spread))
-                yield np.outer(slope, influence[-n_rows:])
+            moves = [(1 + 0 * scores, scores), (scores, (scores**2 - 1) / 2)]
+            picked = np.ones(1, bool)
+            if is_demeaned is not None:
+                moves, picked = moves[:1], is_demeaned(moved(_STEPS[0] * spread))
+            for move, influence in moves if picked.any() else ():
+                slope, n_rows = _slope(lambda by: change(moved(by)), np.outer(move, spread), part)
+                yield np.outer(slope * picked, influence[-n_rows:])
 
 
-def _slope(moved: Callable[[np.ndarray], np.ndarray], move: np.ndarray) -> tuple[np.ndarray, int]:
+def _slope(
+    moved: Callable[[np.ndarray], np.ndarray], move: np.ndarray, first: np.ndarray
+) -> tuple[np.ndarray, int]:
     """That of ḡ (l,) along a `move` of all the other rows, or zero if it is not sure; and n."""
-    first = np.arange(len(move)) < int(_CUT * len(move))
     for step in _STEPS:
         ups, downs = [], []
         for part in first, ~first:

@@ -1,13 +1,14 @@
 """Restrictions h(b) = 0 on the parameters, with their Jacobian."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
 
 from jaxgmm.engine.arrays import Array, kernel, xp
 from jaxgmm.engine.derivatives import value_and_jacobian
-from jaxgmm.tracing import indexing
+from jaxgmm.tracing import fixed_params, indexing
 from jaxgmm.tracing.graph import Graph, Traced, static
 
 
@@ -51,6 +52,16 @@ class Restriction:
     def graphs(self) -> list[Graph]:
         """Those of the parts that are a user's functions."""
         return [part.graph for part in self.parts if isinstance(part, Traced)]
+
+    def fixing(self, positions: Iterable[int]) -> "Restriction":
+        """With a user's functions not differentiated in these parameters."""
+        fixed = tuple(map(int, positions))
+
+        def cut(part: Traced) -> Traced:
+            graph = fixed_params.without_slopes(part.graph, part.graph.inputs[-1], fixed)
+            return replace(part, graph=graph)
+
+        return Restriction(tuple(cut(p) if isinstance(p, Traced) else p for p in self.parts))
 
     def __add__(self, other: "Restriction") -> "Restriction":
         return Restriction(self.parts + other.parts)

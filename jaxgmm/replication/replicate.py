@@ -85,6 +85,7 @@ class Replicate:
     def delta(self, f: Callable[[Any], Any]) -> TracedEstimates:
         """As `Fit.delta`. Returned whole, it gets a parameter's figures, against f at the truth."""
         traced, layout = parameter_functions.for_delta(f, self._layout)
+        traced = traced.fixing(self._recipe.region.fixed_positions)
         value, slope = traced.linearize(self._estimate.solution.params)
         errors = xp.sqrt(xp.abs(xp.diag(hypotheses.delta_cov(slope, self.cov))))
         known = xp.isfinite(value + errors) & (self._estimate.status == Status.CONVERGED)
@@ -203,7 +204,7 @@ class Replicate:
                 f"The hypothesis has {len(names)} restrictions on {free} free parameters, so some "
                 "are redundant or contradictory. Remove them."
             )
-        return traced
+        return traced.fixing(self._recipe.region.fixed_positions)
 
     def _under_null(self, h: Any) -> tuple[Recipe, Sample, Estimate, Restriction, Estimate]:
         traced = self._hypothesis(h)

@@ -89,6 +89,7 @@ def influence(recipe: Recipe, sample: Sample, estimate: Estimate) -> Array:
         rows = sensitivity @ sample.rows(weighed_at)
     else:
         rows = variance.row_influence(recipe, sample, found)
+    rows = rows * recipe.covariance.scale**0.5  # for the degrees of freedom of absorbed effects
     if sample.weights is not None:
         rows = rows / sample.weights
     shares = times(times(xp.ones(sample.n_rows), sample.weights), sample.counts)

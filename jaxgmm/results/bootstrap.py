@@ -191,7 +191,8 @@ class Bootstrap(Batch):
     def delta(self, f: Any) -> BootstrapEstimates:
         """Bootstrap standard errors and intervals for a function `f(b)` of the parameters."""
         function, layout = parameter_functions.function_of_params(f, self._layout, "The function")
-        return self._of_function(function, layout)
+        fixed = np.flatnonzero(self._estimates._std_errors[0] == 0)
+        return self._of_function(function.fixing(fixed), layout)
 
     @property
     def j_test(self) -> TestResult:
@@ -202,6 +203,7 @@ class Bootstrap(Batch):
     def wald(self, h: Any) -> TestResult:
         """The Wald test of h(b) = 0. Each draw tests h(b) = h(b̂), which is true in resamples."""
         function, sample = parameter_functions.restriction(h, self._layout)[0], self._estimates
+        function = function.fixing(np.flatnonzero(sample._std_errors[0] == 0))
         tested = self._of_function(function, self._layout)
         values, covs = tested._values, tested._covs
         at_estimate = independence.evaluate(function, sample._values[0])

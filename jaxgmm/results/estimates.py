@@ -72,6 +72,7 @@ class Estimates(Report):
         """
         self._require_convergence("The delta method")
         traced, layout = parameter_functions.for_delta(f, self._layout)
+        traced = traced.fixing(np.flatnonzero(self._std_errors == 0))
         value, slope = independence.evaluate(traced, self._values)
         independence.check_finite(value, slope, layout.names, "the estimate")
         return Estimates(layout, value, _delta_cov(slope, self._cov), self._residual_df)
@@ -97,6 +98,7 @@ class Estimates(Report):
         imposed, imposed_names = self._constraint()
         all_names = [*(f"{name} (constraint)" for name in imposed_names), *names]
         errors = self._std_errors
+        traced = traced.fixing(np.flatnonzero(errors == 0))
         if np.isnan(errors).any():
             lacking = np.isnan(errors) & independence.evaluate(traced, self._values)[1].any(0)
             if lacking.any():

@@ -17,6 +17,7 @@ from jaxgmm.tracing.graph import Graph, Node
 _ENTRYWISE = {
     "add", "sub", "mul", "div", "neg", "abs", "max", "min", "convert_element_type", "select_n",
     "pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt", "exp", "expm1", "log", "log1p",
+    "stop_gradient",
 }  # fmt: skip
 
 

@@ -2,6 +2,7 @@
 
 A value's labels are an array of its rank, with a length of 1 along the axes that keep to one row.
 An entry that is made of several rows, as with a lag, has the last. One with no row has -1.
+So a table of pairs has the later of each pair, and `_sides` takes those apart again.
 """
 
 from collections.abc import Sequence
@@ -26,7 +27,7 @@ class Sum(NamedTuple):
 
     node: Node
     operand: int  # which of its inputs holds the terms
-    labels: np.ndarray  # of those
+    labels: tuple[np.ndarray, ...]  # of those; two for a sum over pairs of rows
     axes: tuple[int, ...]  # that it adds along
     by_group: bool
 
@@ -39,6 +40,8 @@ class Walk:
         self.labels: dict[int, np.ndarray] = {}
         self.sums: list[Sum] = []
         self.others: list[Node] = []  # that pool rows in another way, as a median does
+        self.matrices: dict[int, int] = {}  # the (n, n) factor of each of those that has one
+        self._running: set[int] = set()  # cumulative sums down the rows
         for i in columns:
             if (
                 rows := _placed(np.arange(self.n, dtype=np.int32), graph.types[i].shape)
@@ -46,19 +49,29 @@ class Walk:
                 self.labels[i] = rows
         nodes = graph.needed(graph.outputs)
         self._used = {i for node in nodes for i in node.inputs}.union(graph.outputs)
+        self.of_data, unfollowed = graph.dependents(columns), set[int]()
         for node in nodes:
             if given := {j: self.labels[i] for j, i in enumerate(node.inputs) if i in self.labels}:
                 found = zip(node.outputs, self._through(node, given), strict=False)
                 self.labels |= {i: rows for i, rows in found if rows is not None and rows.size > 1}
+            if (self.others and self.others[-1] is node) or unfollowed.intersection(node.inputs):
+                unfollowed.update(set(node.outputs).difference(self.labels))
+            for i in self.of_data.intersection(node.outputs).difference(self.labels, unfollowed):
+                if (shape := graph.types[i].shape)[:1] == (self.n,):  # a statistic, spread out
+                    self.labels[i] = np.arange(self.n).reshape(-1, *[1] * (len(shape) - 1))
 
     def _through(self, node: Node, given: Given) -> Found:
+        if node.name == "cumsum" and given[0].shape[node.params["axis"]] > 1:
+            self._running.add(node.outputs[0])
+        elif node.inputs[0] in self._running and self._ends_a_sum(node):
+            self.others.append(node)
         moves = node.name in MOVES and node.name != "dynamic_slice"
         if moves and (node.name != "reshape" or node.params["dimensions"] is None):
             return self._moved(node, given)
         if node.name in ("scatter-add", "scatter-max", "scatter-min") and 0 not in given:
             terms = _placed(given[max(given)], self._types[node.inputs[2]].shape)
             if terms is not None and node.name == "scatter-add":
-                self.sums.append(Sum(node, 2, terms, (), by_group=True))
+                self.sums.append(Sum(node, 2, (terms,), (), by_group=True))
             return []
         if node.name == "gather" and 1 in given:  # each row looks up what it needs
             given = {1: given[1]}
@@ -66,6 +79,10 @@ class Walk:
             if axes := tuple(axis for axis in _pooled_axes(node, j) if rows.shape[axis] > 1):
                 return self._pooled(node, j, axes, given)
         return self._carried(node, given)
+
+    def _ends_a_sum(self, node: Node) -> bool:
+        """Whether it makes a mean or a total of a cumulative sum, which is otherwise a series."""
+        return node.name == "div" or self._types[node.outputs[0]].shape[:1] in ((), (1,))
 
     def _moved(self, node: Node, given: Given) -> Found:
         full = [
@@ -77,16 +94,36 @@ class Walk:
         return [_compact(rows.reshape(self._types[i].shape)) for rows, i in pairs]
 
     def _pooled(self, node: Node, operand: int, axes: tuple[int, ...], given: Given) -> Found:
-        rows = given[operand]
+        rows, shape = given[operand], self._types[node.outputs[0]].shape
+        terms = tuple(side for side in self._sides(rows) if _spans(side, axes))
+        own = [  # where each row has a sum of its own
+            side
+            for j, each in given.items()
+            for side in self._sides(each)
+            if not _spans(side, _pooled_axes(node, j))
+        ]
         cell = int(np.prod([rows.shape[axis] for axis in axes]))
-        by_group = cell < rows.size and cell <= self.n / 2
-        if by_group and rows.size > self.n:  # the cells overlap, as the rows' lags do
-            return [_placed(rows.max(axes), self._types[node.outputs[0]].shape)]
-        if node.name == "reduce_sum" or (node.name == "dot_general" and len(given) == 2):
-            self.sums.append(Sum(node, operand, rows, axes, by_group))
+        by_group = bool(own) or (cell < rows.size and cell <= self.n / 2)
+        if by_group and rows.size > self.n and not own:  # the cells overlap, as lags do
+            return [_placed(rows.max(axes), shape)]
+        adds = node.name == "reduce_sum"
+        if node.name == "dot_general":
+            other = node.inputs[1 - operand]
+            paired = _spans(given.get(1 - operand), _pooled_axes(node, 1 - operand))
+            is_square = self._types[other].shape == (self.n, self.n)
+            adds = paired or not (is_square or other in self.of_data)
+            if is_square and not paired:
+                self.matrices[node.outputs[0]], by_group = other, False
+        if adds:
+            self.sums.append(Sum(node, operand, terms, axes, by_group))
         elif not by_group or node.name == "sort":
             self.others.append(node)
-        return []
+        return [_placed(own[0], shape)] if own else []
+
+    def _sides(self, rows: np.ndarray) -> list[np.ndarray]:
+        """The labels of each member of a pair of rows, or else the labels as they are."""
+        long = [axis for axis, length in enumerate(rows.shape) if length > max(self.n / 2, 1)]
+        return [rows.min(axis, keepdims=True) for axis in long] if len(long) == 2 else [rows]
 
     def _carried(self, node: Node, given: Given) -> Found:
         """Any other operation keeps each row in its place, if its results have room for them."""
@@ -114,6 +151,10 @@ def _pooled_axes(node: Node, operand: int) -> Sequence[int]:
     if node.name == "sort":
         return (node.params["dimension"],)
     return tuple(node.params.get("axes", ())) if node.name.startswith(("reduce_", "arg")) else ()
+
+
+def _spans(rows: np.ndarray | None, axes: Sequence[int]) -> bool:
+    return rows is not None and any(rows.shape[axis] > 1 for axis in axes)
 
 
 def _placed(rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:

@@ -1,9 +1,9 @@
 """The means and sums inside a whole-sample g, as functions of how often each row counts.
 
 They are estimates. A resample takes them anew, and their slopes in the counts are their influence.
-A group's total, such as a market's inside share, estimates nothing and is left as it is.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,11 +16,10 @@ from jaxgmm.tracing import inner_solvers
 from jaxgmm.tracing.graph import Graph, Node
 from jaxgmm.tracing.indicators import COMPARISONS, PICKING
 from jaxgmm.tracing.jaxprs import Type, inner_equations
-from jaxgmm.tracing.row_labels import Sum, Walk
+from jaxgmm.tracing.row_labels import Walk
+from jaxgmm.tracing.row_means import ARITHMETIC, Mean, Means
 
 _STEPS = {*COMPARISONS, "sign", "floor", "ceil", "round"}
-# What a count may pass through before it becomes a float.
-_ARITHMETIC = {*PICKING, "add", "sub", "mul", "neg", "max", "min", "select_n"}
 # A group that a resample lacks keeps its mean, so that its rows are finite and count for nothing.
 _LEAST_COUNT = 1e-12
 
@@ -31,6 +30,9 @@ class Counted(NamedTuple):
     graph: Graph
     counts: int | None = None  # its further input (rows of moments,), if it has such sums
     uncounted: tuple[int, ...] = ()  # the values through which rows act in a way with no slope
+    matrices: tuple[
+        tuple[int, int], ...
+    ] = ()  # those that are products, each with its (n, n) factor
 
 
 def counted(graph: Graph, columns: Sequence[int], params: int) -> Counted:
@@ -39,27 +41,33 @@ def counted(graph: Graph, columns: Sequence[int], params: int) -> Counted:
         return Counted(graph)
     walk = Walk(graph, columns)
     nodes = graph.needed(graph.outputs)
-    sums = _means(graph, walk, graph.dependents([*columns, params]))
+    means = Means(graph, walk, graph.dependents([*columns, params]))
+    sums, matrices = means.found, tuple(walk.matrices.items())
     opaque = {i for node in nodes if _has_no_reverse_slope(node) for i in node.inputs}
-    others = list(walk.others)
-    for output, (each, _) in list(sums.items()):
+    others = [*walk.others, *means.others]
+    for output, mean in list(sums.items()):
         if not opaque.isdisjoint(graph.dependents([output])):
-            others.append(each.node)
+            others.append(mean.sum.node)
             del sums[output]
     reached = graph.dependents(sums)
     others += [node for node in nodes if _steps(graph, node) and reached.intersection(node.inputs)]
+    # A linear solve stops the slopes of its factorization alone, and has a rule for them.
+    used = reached & {i for node in nodes if node.name in (*ARITHMETIC, "div") for i in node.inputs}
+    others += [node for node in nodes if node.name == "stop_gradient" and node.outputs[0] in used]
     uncounted = tuple(i for node in others for i in node.outputs)
     if not sums:
-        return Counted(graph, None, uncounted)
+        return Counted(graph, None, uncounted, matrices)
 
     rewrite, owners = _Rewrite(graph), _owners(graph, walk)
-    for node in graph.nodes:
-        if node.outputs and node.outputs[0] in sums:
-            rewrite.count(*sums[node.outputs[0]], owners)
+    early = graph.needed(each.value for mean in sums.values() for each in mean.divisors)
+    done = {node.outputs for node in early}
+    for node in [*early, *(node for node in graph.nodes if node.outputs not in done)]:
+        if node.outputs and (found := sums.get(node.outputs[0])):
+            rewrite.count(found, means.factors(found.sum) if found.divisors else (), owners)
         else:
             rewrite.copy(node)
     graph = replace(graph, nodes=tuple(rewrite.nodes), types=tuple(rewrite.types))
-    return Counted(graph, rewrite.counts, uncounted)
+    return Counted(graph, rewrite.counts, uncounted, matrices)
 
 
 def _owners(graph: Graph, walk: Walk) -> np.ndarray:
@@ -70,32 +78,6 @@ def _owners(graph: Graph, walk: Walk) -> np.ndarray:
         last = np.max(labels, axis=1)
     order = np.argsort(last, kind="stable")
     return order[np.minimum(np.searchsorted(last[order], np.arange(walk.n)), n_rows - 1)]
-
-
-def _means(graph: Graph, walk: Walk, varying: set[int]) -> dict[int, tuple[Sum, bool]]:
-    """The sums that are estimates, each with whether the size of its groups is a constant."""
-    made_by = {i: node for node in graph.nodes for i in node.outputs}
-    groups = {each.node.outputs[0]: each for each in walk.sums if each.by_group}
-    found = {each.node.outputs[0]: (each, True) for each in walk.sums if not each.by_group}
-
-    def behind(value: int, through: set[str]) -> set[int]:
-        node = made_by.get(value)
-        if value in groups or node is None or node.name not in through:
-            return {value} & set(groups)
-        inputs = node.inputs[:1] if node.name in PICKING else node.inputs
-        return set().union(*(behind(i, through) for i in inputs))
-
-    for node in graph.needed(graph.outputs):
-        pairs = {"div": [node.inputs], "mul": [node.inputs, node.inputs[::-1]]}.get(node.name, [])
-        for total, size in pairs:
-            number = graph.literals.get(size, np.nan)
-            if node.name == "mul" and (size in varying or abs(number) >= 1):
-                continue
-            # Over the number of all rows, it is a group's share of an overall mean.
-            constant = size not in varying and not np.isclose(number, [walk.n, 1 / walk.n]).any()
-            if totals := behind(total, PICKING):
-                found |= {i: (groups[i], constant) for i in totals | behind(size, _ARITHMETIC)}
-    return found
 
 
 def _has_no_reverse_slope(node: Node) -> bool:
@@ -118,38 +100,31 @@ class _Rewrite:
         self.counts = self._new(graph.types[graph.outputs[0]].shape[:1])
         self._floats: dict[int, int] = {}
 
-    def count(self, found: Sum, constant_sizes: bool, owners: np.ndarray) -> None:
-        node, rows = found.node, owners[np.maximum(found.labels, 0)]
+    def count(self, mean: Mean, factors: tuple[int, ...], owners: np.ndarray) -> None:
+        node, ends = mean.sum.node, np.cumsum([len(mean.sum.node.inputs), len(factors)])
         (output,), whole = node.outputs, self.types[node.outputs[0]].dtype.kind != "f"
+        rows = [owners[np.maximum(side, 0)] for side in mean.sum.labels]
 
         def counted_sum(counts: Array, *inputs: Array) -> Array:
-            kept = 1 if node.name == "scatter-add" else None  # its indices
-            parts = [x if j == kept else jnp.asarray(x, float) for j, x in enumerate(inputs)]
-            weights = counts[rows] + _LEAST_COUNT
-            weights = weights / weights.mean(found.axes or None, keepdims=True)
-
-            def total(terms: Array) -> Array:
-                parts[found.operand] = terms
-                return _in_floats(node, parts)
-
-            terms = parts[found.operand]
-            result = total(terms * weights)
-            if constant_sizes and node.name == "scatter-add":
-                sizes, drawn = (total(jnp.broadcast_to(x, terms.shape)) for x in (1.0, weights))
-                result = result * sizes / jnp.where(sizes > 0, drawn, 1.0)
+            sides = [counts[side] + _LEAST_COUNT for side in rows]
+            weights = math.prod(
+                side / side.mean(mean.sum.axes or None, keepdims=True) for side in sides
+            )
+            parts = inputs[: ends[0]], inputs[ends[0] : ends[1]], inputs[ends[1] :]
+            result = _weighted(mean, weights, *parts)
             return result if whole else result.astype(self.types[output].dtype)
 
         if whole:
             self.nodes.append(node)
             self._floats[output] = self._new(self.types[output].shape)
-        inputs, outputs = (self.counts, *node.inputs), (self._floats.get(output, output),)
-        self.nodes.append(Node(counted_sum, {}, inputs, outputs))
+        inputs = (self.counts, *node.inputs, *factors, *(each.value for each in mean.divisors))
+        self.nodes.append(Node(counted_sum, {}, inputs, (self._floats.get(output, output),)))
 
     def copy(self, node: Node) -> None:
         first = 1 if node.name == "select_n" else 0
         numbers = range(first, 1 if node.name in PICKING else len(node.inputs))
         floats = {j: self._floats[i] for j in numbers if (i := node.inputs[j]) in self._floats}
-        if not floats or node.name not in _ARITHMETIC or len(node.outputs) > 1:
+        if not floats or node.name not in ARITHMETIC or len(node.outputs) > 1:
             self.nodes.append(node)
             return
         inputs = tuple(floats.get(j, i) for j, i in enumerate(node.inputs))
@@ -169,6 +144,50 @@ class _Rewrite:
     def _new(self, shape: tuple[int, ...]) -> int:
         self.types.append(Type(shape, np.dtype(float)))
         return len(self.types) - 1
+
+
+def _weighted(
+    mean: Mean,
+    weights: Any,
+    inputs: Sequence[Array],
+    factors: Sequence[Array],
+    divisors: Sequence[Array],
+) -> Array:
+    """The sum with these `weights` on its terms.
+
+    Where g divides it by a size that was worked out beforehand, that size does not follow the
+    weights. The sum is then scaled back to it.
+    """
+    node, operand = mean.sum.node, mean.sum.operand
+    kept = 1 if node.name == "scatter-add" else None  # its indices
+    parts = [x if j == kept else jnp.asarray(x, float) for j, x in enumerate(inputs)]
+
+    def total(changes: dict[int, Any], by: Any) -> Array:
+        each = [
+            jnp.broadcast_to(jnp.asarray(changes[j], float), x.shape) if j in changes else x
+            for j, x in enumerate(parts)
+        ]
+        each[operand] = each[operand] * by
+        return _in_floats(node, each)
+
+    # The ways to measure a size: by the terms, or by a mask or weights on them.
+    measures: list[dict[int, Any]] = [{operand: factor} for factor in (1.0, *factors)]
+    if node.name == "dot_general":
+        measures = [{0: 1.0}, {1: 1.0}, {0: 1.0, 1: 1.0}]
+    given = [
+        (jnp.asarray(value, float) ** each.power).max()
+        for value, each in zip(divisors, mean.divisors, strict=True)
+    ]
+    counted = total({}, weights)
+    result = counted if mean.sure else total({}, 1.0)
+    for j, measure in enumerate(measures if given or mean.keeps_sizes else ()):
+        sizes, drawn = total(measure, 1.0), total(measure, weights)
+        usual = jnp.array([sizes.max(), sizes.max() - 1, sizes.mean()])
+        divides = jnp.isclose(jnp.array(given)[:, None], usual, rtol=1e-9, atol=0).any()
+        divides |= j == 0 and mean.keeps_sizes and mean.sure
+        scale = sizes / jnp.where(divides & (sizes > 0), drawn, 1.0)
+        result = jnp.where(divides, counted * jnp.where(sizes > 0, scale, 1.0), result)
+    return result
 
 
 def _in_floats(node: Node, inputs: list[Any]) -> Array:

@@ -42,6 +42,21 @@ def test_an_infinite_slope_in_a_fixed_parameter_does_no_harm():
 
 
 @pytest.mark.slow
+def test_nor_does_one_in_a_function_of_the_estimate_or_in_a_second_stage():
+    fit = GMM(steep, constraint={"s": 0}).fit(DATA, {"m": 0.0, "s": 1.0})
+    (mean, error), draws = two_step_mean(), fit.bootstrap(5, seed=0)
+
+    def level(b):
+        return b["m"] + jnp.sqrt(b["s"])
+
+    assert_allclose(fit.delta(level).std_errors, error)
+    assert_allclose(draws.delta(level).std_dev, draws.std_dev["m"])
+    assert_allclose([each.wald(level).statistic for each in (fit, draws)], (mean / error) ** 2)
+    second = models.two_stage(fit, lambda w, b, a: b - level(a) + 0 * w["x"], DATA, 0.0)
+    assert_allclose(second.std_errors, error)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("residual", "constraint"),
     [

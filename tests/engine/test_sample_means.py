@@ -54,6 +54,11 @@ def spread(c):
     return np.cov(X, aweights=c, ddof=0) ** 0.5
 
 
+def kernel(x):
+    return 1 / (1 + (x[:, None] - x) ** 2)
+
+
+KERNEL, DUMMIES = kernel(X), np.eye(GROUPS)[GROUP]
 CASES = {
     "mean": (lambda w: w["x"].mean(), lambda c: np.average(X, weights=c)),
     "sum": (lambda w: w["x"].sum() / 100, lambda c: c @ X / 100),
@@ -92,6 +97,48 @@ CASES = {
         lambda w: doubled(w["x"].mean()),
         lambda c: 2 * np.average(X, weights=c),
     ),
+    "terms that are divided first": (
+        lambda w: segment_sum(w["x"] / (N // GROUPS), GROUP, GROUPS)[GROUP],
+        group_means,
+    ),
+    "a multiple of a total": (
+        lambda w: 3 * segment_sum(w["x"], GROUP, GROUPS)[GROUP] / np.bincount(GROUP)[GROUP],
+        lambda c: 3 * group_means(c),
+    ),
+    "one over a count": (
+        lambda w: (
+            segment_sum(w["x"], GROUP, GROUPS) * (1 / jnp.bincount(w["group"], length=GROUPS))
+        )[GROUP],
+        group_means,
+    ),
+    "dummies from outside": (
+        lambda w: DUMMIES @ (DUMMIES.T @ w["x"] / DUMMIES.sum(0)),
+        group_means,
+    ),
+    "a count from outside": (
+        lambda w: (w["d"] * w["x"]).sum() / D.sum(),
+        lambda c: np.average(X, weights=c * D),
+    ),
+    "weights from outside": (
+        lambda w: (D / D.sum()) @ w["x"],
+        lambda c: np.average(X, weights=c * D),
+    ),
+    "a sum of totals": (
+        lambda w: segment_sum(w["x"], GROUP, GROUPS).sum() / N,
+        lambda c: np.average(X, weights=c),
+    ),
+    "a mean over pairs": (
+        lambda w: jnp.abs(w["x"][:, None] - w["x"]).mean(),
+        lambda c: c @ np.abs(X[:, None] - X) @ c / N**2,
+    ),
+    "ranks": (
+        lambda w: (w["x"][:, None] >= w["x"]).sum(1) / N,
+        lambda c: (X[:, None] >= X) @ c / N,
+    ),
+    "a kernel regression": (
+        lambda w: kernel(w["x"]) @ w["y"] / kernel(w["x"]).sum(1),
+        lambda c: KERNEL @ (c * Y) / (KERNEL @ c),
+    ),
 }
 
 
@@ -107,6 +154,23 @@ def test_the_error_counts_the_noise_of_a_statistic(case):
 
 def centred(values):
     return values - values.mean(0)
+
+
+def of_the_others(x):
+    return (segment_sum(x, GROUP, GROUPS)[GROUP] - x) / (N // GROUPS - 1)
+
+
+@slow
+def test_a_mean_that_leaves_the_row_out_is_counted_unless_it_is_a_regressor():
+    fit = mean_of(lambda w: w["y"] - 3 * (w["x"] - of_the_others(w["x"]))).fit(DATA, 0.0)
+    assert_allclose(fit.std_errors, Y.std() / N**0.5)
+
+    def peers(y, others, x, b):
+        return (y - b[0] - b[1] * others) * jnp.array([1 + 0 * x, x])
+
+    inside = GMM(lambda w, b: peers(w["y"], of_the_others(w["y"]), w["x"], b).T, whole_sample=True)
+    outside = GMM(lambda w, b: peers(*w, b)).fit(np.c_[Y, of_the_others(Y), X], [0.0, 0.0])
+    assert_allclose(inside.fit(DATA, [0.0, 0.0]).std_errors, outside.std_errors)
 
 
 def in_the_residual(w, b):
@@ -178,6 +242,9 @@ def test_sampling_weights_and_homoskedasticity_go_with_it():
     assert_allclose(fit.std_errors, Y.std() / N**0.5)
 
 
+NEIGHBOURS = (DUMMIES @ DUMMIES.T - np.eye(N)) / (N // GROUPS - 1)
+
+
 @slow
 @pytest.mark.parametrize(
     "value",
@@ -187,6 +254,11 @@ def test_sampling_weights_and_homoskedasticity_go_with_it():
         lambda w: w["x"][np.roll(np.arange(N), GROUPS)],
         lambda w: jnp.abs(w["z"][:, 0] - jnp.median(w["z"][:, 0])),
         lambda w: w["y"] * jnp.where(w["x"].std() > 0, 1, 0),
+        lambda w: w["x"] - 99 * jnp.log(1 - segment_sum(w["x"], GROUP, GROUPS)[GROUP] / 1000),
+        lambda w: w["x"] - 99 * jnp.log(1 - (w["group"][:, None] == w["group"]) @ w["x"] / 1000),
+        lambda w: w["y"] - 0.9 * (NEIGHBOURS @ w["y"]),
+        lambda w: (np.eye(N) - 0.9 * NEIGHBOURS) @ w["y"],
+        lambda w: jnp.cumsum(w["x"] - 6),
     ],
 )
 def test_totals_lags_and_statistics_whose_noise_does_not_matter_go_as_they_are(value):
@@ -199,6 +271,12 @@ def test_totals_lags_and_statistics_whose_noise_does_not_matter_go_as_they_are(v
     [
         lambda w: w["x"] - jnp.median(w["x"]),
         lambda w: 1.0 * (w["x"] > w["x"].mean()),
+        lambda w: w["x"] - jnp.cumsum(w["x"])[-1] / N,
+        lambda w: w["x"] - jax.lax.stop_gradient(w["x"].mean()),
+        lambda w: (np.eye(N) - 1 / N) @ w["x"],
+        lambda w: w["x"] - w["x"].reshape(-1, 3).mean(1).mean(),
+        lambda w: w["x"] - jnp.repeat(jnp.median(w["x"].reshape(-1, 5), 1), 5),
+        lambda w: w["y"] - w["x"] * jnp.polyfit(w["x"], w["y"], 1)[0],
         lambda w: w["x"] - jnp.linalg.lstsq(w["z"], w["x"])[0].sum() * 4,
         lambda w: w["x"] - jax.lax.while_loop(lambda v: v > 99, lambda v: v / 2, w["x"].mean()),
     ],
@@ -208,8 +286,15 @@ def test_a_statistic_whose_noise_cannot_be_had_is_refused(value):
         mean_of(lambda w: value(w) + 0.01 * w["z"][:, 1]).fit(DATA, 0.0)
 
 
-def boxed(value):
-    return GMM(lambda d, b: np.asarray(value(pd.DataFrame(d))) - b, black_box=True)
+@slow
+def test_a_moment_test_is_refused_such_a_statistic_too():
+    fit = mean_of(lambda w: w["y"]).fit(DATA, 0.0)
+    with pytest.raises(MomentError, match="other rows"):
+        fit.moment_test(lambda w, b: w["x"] - jnp.median(w["x"]))
+
+
+def boxed(value, **options):
+    return GMM(lambda d, b: np.asarray(value(pd.DataFrame(d))) - b, black_box=True, **options)
 
 
 TABLE = pd.DataFrame({name: DATA[name] for name in ("x", "y", "d", "group")})
@@ -224,6 +309,7 @@ TABLE = pd.DataFrame({name: DATA[name] for name in ("x", "y", "d", "group")})
         lambda t: 1.0 * (t.x > t.x.mean()),
         lambda t: t.y - 3 * t.x - 9 * (t.d - t.d.mean()),
         lambda t: t.y - 3 * (t.x - t.groupby("group").x.transform("mean")),
+        lambda t: t.y - 3 * (t.x - t.groupby(np.arange(N) // 4).x.transform("mean")),
     ],
 )
 def test_a_black_box_is_refused_a_statistic_that_matters(value):
@@ -238,12 +324,24 @@ def test_a_black_box_is_refused_a_statistic_that_matters(value):
         lambda t: (t.x - t.groupby("group").x.transform("mean")) ** 2,
         lambda t: t.y - 3 * t.groupby("group").x.shift(fill_value=0),
         lambda t: t.y - 3 * t.x.to_numpy()[np.random.default_rng(0).permutation(N)],
+        lambda t: (t.x - t.groupby(np.arange(N) // 4).x.transform("mean")) ** 2,
+        lambda t: t.x.diff(-1).fillna(0) + 0.5 * t.x.diff().fillna(0),
+        lambda t: t.groupby(np.arange(N) // 2).x.diff().fillna(0),
         lambda t: t.y - 3 * t.x.ewm(alpha=0.3).mean(),
         lambda t: t.x - np.log(1 + np.exp(t.x).groupby(np.arange(N) // 8).transform("sum")),
     ],
 )
 def test_a_black_box_may_demean_lag_and_invert(value):
     assert_allclose(boxed(value).fit(TABLE, 0.0).std_errors, np.std(value(TABLE)) / N**0.5, 1e-5)
+
+
+@pytest.mark.parametrize("firm", [np.arange(N) // 4, np.arange(N) % 60])
+def test_a_black_box_may_take_means_within_its_clusters(firm):
+    def value(t):
+        return t.y - 3 * (t.x - t.groupby(firm).x.transform("mean"))
+
+    fit = boxed(value, covariance=Cluster(firm)).fit(TABLE, 0.0)
+    assert_allclose(fit.std_errors, np.linalg.norm(np.bincount(firm, Y - Y.mean())) / N, 1e-5)
 
 
 @slow
@@ -278,4 +376,5 @@ def test_intervals_cover(groups):
 
     study = mean_of(value).monte_carlo(simulate, 1.0, replications=4000, seed=0)
     covered = np.mean(np.abs(study.params - 1) < 1.96 * study.std_errors)
+    print(f"{groups} group(s): coverage {covered:.4f}")
     assert covered == pytest.approx(0.95, abs=4 * (0.95 * 0.05 / 4000) ** 0.5)

@@ -61,6 +61,24 @@ def test_an_estimate_of_zero_hides_no_change(tmp_path):
         model.fit(Y, 0.0, checkpoint=tmp_path)
 
 
+@pytest.mark.parametrize("name", ["simulation", "statistics"])
+def test_a_setting_of_matched_statistics_is_noticed_where_the_fit_did_not_go(name):
+    far = {"simulation": 0.0, "statistics": 0.0}
+    fit = jaxgmm.models.match_moments(
+        lambda rng, b: b + far["simulation"] * (b > 9) + rng.normal(size=50),
+        lambda y: y.mean() + far["statistics"] * (y.mean() > 9),
+        np.linspace(-1, 1, 50),
+        0.0,
+        draws=2,
+        seed=0,
+        black_box=True,
+    )
+    fit.dm({"b": 10})
+    far[name] = 1.0
+    with pytest.raises(MomentError, match=f"reads far.{name}"):
+        fit.dm({"b": 11})
+
+
 def test_a_changed_model_of_minimum_distance_is_refused():
     loadings = np.array([1.0, 2.0])
     fit = jaxgmm.minimum_distance(lambda b: b * loadings, [1, 2], np.eye(2), 0.0, black_box=True)

@@ -26,10 +26,12 @@ from jaxgmm.problem.parameter_functions import at_fixed_values
 from jaxgmm.problem.starts import other_starts
 from jaxgmm.replication.following import following
 from jaxgmm.report.table import Figures, Summary, Table
+from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.fit import Fit, solve
 
 _MAX_DRAWS = 100_000
 _MOST_ROUNDS, _SAME_VARIANCE = 4, 0.01
+_NO_TESTS = "No J, and no z for a statistic"
 _OF_MODEL = ("bounds", "constraint", "black_box", "smooth", "drop_redundant")
 _OF_FIT = ("starts", "verbose", "executor", "checkpoint", "missing", "time", "unit")
 
@@ -52,6 +54,15 @@ class MatchedFit(Fit):
         `mean_moments`. A statistic that the estimate matches exactly has none.
         """
         return Figures(self._matched())
+
+    def mean_moments(self) -> Estimates:
+        """Each statistic's gap between the data and the model, with its standard error."""
+        if cause := self._conventions.get(_NO_TESTS):
+            raise CovarianceError(
+                f"The gaps have no standard errors, as statistic {cause}. See statistics(), or "
+                "match only what they are functions of."
+            )
+        return super().mean_moments()
 
     def summary(self) -> Summary:
         """The estimates and then the statistics, with `to_markdown`, `to_html` and `to_latex`."""
@@ -149,7 +160,7 @@ def match_moments(
     rows = rows_at(flat)
     model = GMM(
         distance(
-            lambda b: simulator.mean(statistics, observed, drop, b),
+            partial(simulator, statistics, observed, drop),
             observed.layout,
             observed.layout.unflatten(observed.values),
         ),
@@ -184,7 +195,7 @@ def match_moments(
         "Simulation": f"{draws} data set(s) of {rows} rows for n = {observed.n_rows}, seed {seed}",
     }
     if observed.curved and not singular.is_exact(problem.recipe, problem.sample):
-        fit._conventions["No J, and no z for a statistic"] = _curved(problem, observed.curved)
+        fit._conventions[_NO_TESTS] = _curved(problem, observed.curved)
         fit._gap_ratios = np.full(len(observed.values), np.nan)  # whose variance may be all bend
     fit._alerts += observed.cautions
     for caution in observed.cautions:

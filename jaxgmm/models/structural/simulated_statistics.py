@@ -47,7 +47,7 @@ class Simulator(ABC):
         """The first data set at `params` (k,)."""
 
     @abstractmethod
-    def mean(self, statistics: Any, observed: Observed, drop: bool, b: Any) -> Any:
+    def __call__(self, statistics: Any, observed: Observed, drop: bool, b: Any) -> Any:
         """The mean statistics at b. With `drop`, rows are left out as they were from the data."""
 
     @abstractmethod
@@ -69,7 +69,7 @@ class InPython(Simulator):
             drawn = self._drawn(0, self._layout.unflatten(params))
         return reader.read(drawn)
 
-    def mean(self, statistics: Any, observed: Observed, drop: bool, b: Any) -> Any:
+    def __call__(self, statistics: Any, observed: Observed, drop: bool, b: Any) -> Any:
         each = (self._drawn(index, b) for index in range(self._draws))
         if drop:
             each = (_complete(drawn, observed.read) for drawn in each)
@@ -107,7 +107,7 @@ class Traced(Simulator):
         draw = compilation.jit(lambda b: self._drawn(0, self._layout.unflatten(b)), quick=True)
         return reader.read(jax.tree.map(np.asarray, draw(params)))
 
-    def mean(self, statistics: Any, observed: Observed, drop: bool, b: Any) -> Any:
+    def __call__(self, statistics: Any, observed: Observed, drop: bool, b: Any) -> Any:
         def one(index: jax.Array) -> jax.Array:
             return jnp.asarray(_flat(statistics(self._drawn(index, b)), observed.layout))
 

@@ -30,7 +30,7 @@ from jaxgmm.replication import stages
 from jaxgmm.replication.stages import Stage
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.results.test_result import TestResult
-from jaxgmm.tracing import indexing, user_functions
+from jaxgmm.tracing import fixed_params, indexing, user_functions
 from jaxgmm.tracing.capture import trace
 
 UNCORRECTED = ("sandwich", "efficient", "unadjusted")
@@ -176,9 +176,9 @@ def two_stage(
     Ω is that of g + Fψ, with F = ∂ḡ/∂a' and ψ each row's influence on a (Newey and McFadden,
     1994), so the weight, the standard errors and the tests all allow for the error in a. The
     rows, sampling weights, small-sample factor and kind of Ω are those of `first`, with
-    `Robust()` in place of `Homoskedastic()`. ψ keeps Windmeijer's correction if `first` has it.
-    What depends on an a with no standard error has none. A bootstrap estimates both stages in each
-    draw.
+    `Robust()` in place of `Homoskedastic()`. ψ keeps the first's corrections: Windmeijer's, and
+    that for absorbed effects. What depends on an a with no standard error has none. A bootstrap
+    estimates both stages in each draw.
 
     Args:
         first: The first stage, fitted on the same rows.
@@ -329,7 +329,8 @@ def _corrected_in_resample(joint: Moments, n_params: int) -> Moments:
 
 def _evaluate(joint: Moments, inputs: Sequence[int], columns: Any, b: Array, a: Any) -> Array:
     """g(w, b, a), where `columns` are the values of these `inputs` of its graph."""
-    graph = joint.plan.source
+    fixed_in_a = tuple(j for j in joint.plan.fixed_positions if j >= len(b))
+    graph = fixed_params.without_slopes(joint.plan.source, joint.plan.params, fixed_in_a)
     known = dict(zip([*inputs, *graph.constants], [*columns, *joint.constants], strict=True))
     known[joint.plan.params] = jnp.concatenate([b, a])
     return graph.evaluate(graph.outputs, known)[0]

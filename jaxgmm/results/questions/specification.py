@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxgmm.checks import known_options
+from jaxgmm.diagnosis import sample_means
 from jaxgmm.engine import variance
 from jaxgmm.engine.forms import FromPython
 from jaxgmm.engine.recipe import Estimate, Recipe
@@ -82,6 +83,7 @@ class Specification(Fitted):
         """
         arrays, problem = self._moment_test_arrays(), self._problem
         sample = same_rows.like_g(problem, extra, self._values)
+        sample_means.check_further(problem.recipe, sample, self._values)
         test = from_outcome("Moment test", _moment_test(*arrays, sample))
         return under_ceiling(test, self._ceiling(ceiling.of_series))
 

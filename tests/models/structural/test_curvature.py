@@ -1,19 +1,21 @@
 """Matched statistics that are functions of each other, such as a VAR's impulse responses."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
 import jaxgmm
 from jaxgmm import HAC, models
-from jaxgmm.models.structural import curvature
+from jaxgmm.models.structural import curvature, observed_statistics
 
 TRUTH = {"rho": 0.8, "sigma": 1.0}
 IMPULSE = np.eye(1, 8)[0]
 
 
-def autoregression(rng, b):
-    return lfilter([b["sigma"]], [1, -b["rho"]], rng.normal(size=300))[100:]
+def autoregression(rng, b, n=200):
+    return lfilter([b["sigma"]], [1, -b["rho"]], rng.normal(size=n + 100))[100:]
 
 
 def responses(y):
@@ -43,14 +45,20 @@ def test_another_weight_gives_errors_and_no_j(weight, drop):
     assert fit.std_errors["rho"] > 0.75 * np.sqrt((1 - 0.8**2) / 200)  # the information bound
     assert np.isnan(fit.j_test.pvalue)
     assert "is a function of the statistics before it" in str(fit)
+    with pytest.raises(jaxgmm.CovarianceError, match="gaps have no standard errors"):
+        fit.mean_moments()
 
 
 @pytest.mark.slow
 @pytest.mark.sweep
-def test_matched_impulse_responses_cover():
-    count, covers = 200, []
+@pytest.mark.parametrize(("n", "lags"), [(1000, None), (200, 2)])
+def test_matched_impulse_responses_cover(n, lags, monkeypatch):
+    monkeypatch.setattr(observed_statistics, "_FEWEST_RESAMPLES", 400)
+    count, covers, simulate = 600, [], partial(autoregression, n=n)
+    options = {"draws": 10, "covariance": HAC(lags), "weight": "diagonal", "black_box": True}
     for seed in range(count):
-        fit = match(seed, weight="diagonal")
+        series = simulate(np.random.default_rng(seed), TRUTH)
+        fit = models.match_moments(simulate, responses, series, TRUTH, seed=seed, **options)
         covers.append([abs(fit.params[k] - TRUTH[k]) < 1.96 * fit.std_errors[k] for k in TRUTH])
     print(np.mean(covers, 0))
     np.testing.assert_allclose(np.mean(covers, 0), 0.95, atol=3 * np.sqrt(0.0475 / count))

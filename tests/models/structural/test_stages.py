@@ -186,3 +186,13 @@ def test_a_resample_runs_an_inner_model_once_for_all_its_rows():
     runs.clear()
     fit.bootstrap(2, seed=0)
     assert 0 < len(runs) < 60
+
+
+def test_a_second_stage_counts_the_effects_that_the_first_absorbed():
+    x, y = np.random.default_rng(0).normal(size=(2, 100, 3))
+    data = {"x": x.ravel(), "y": y.ravel(), "firm": np.arange(300) // 3}
+    first = jaxgmm.iv("y ~ x", data, absorb="firm")
+    fit = two_stage(first, lambda w, b, a: b - a["x"] + 0 * w["x"], data, 0.0)
+    x, y = (each - each.mean(1, keepdims=True) for each in (x, y))
+    scores = x * (y - x * (x * y).sum() / (x**2).sum()) / (x**2).sum()
+    assert_allclose(fit.std_errors, np.sqrt((scores**2).sum() * 300 / (300 - 99)))
