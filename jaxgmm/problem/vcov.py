@@ -79,10 +79,10 @@ def unfounded_errors(recipe: Recipe, sample: Sample, estimate: Estimate) -> list
     advice = 'Use vcov="sandwich", or method="two-step".'
     by_2sls = recipe.first_root is None and sample.moments.plan.instrumented
     if recipe.vcov == "unadjusted" and by_2sls:
-        return [
+        raise OptionError(
             f"{lead}, and that of 2SLS allows neither for the variance of the residual nor for "
             f"dependence between rows. {advice}"
-        ]
+        )
     valid = _finish(replace(recipe, vcov="sandwich"), sample, estimate.solution).std_errors
     varies = (valid > 0) & (estimate.std_errors > 0)
     ratios = estimate.std_errors[varies] / valid[varies]
