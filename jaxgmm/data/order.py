@@ -148,7 +148,7 @@ def units_of_grid(columns: Columns) -> int:
 
 
 def _has_time(columns: Columns) -> bool:
-    return columns.calendar is not None and "Time" in columns.calendar.described
+    return columns.calendar is not None and columns.calendar.labels is not None
 
 
 def _is_range_of_dates(index: Any) -> bool:

@@ -1,1 +1,1 @@
-"""After a fit: why it failed, what to warn of, and the conventions in force."""
+"""After a fit: why it failed, what to warn of, and the notes under its table."""

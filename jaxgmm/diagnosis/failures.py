@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.diagnosis import conventions, singularity
+from jaxgmm.diagnosis import notes, singularity
 from jaxgmm.diagnosis.slopes import IF_IT_JUMPS
 from jaxgmm.engine import linalg, passes
 from jaxgmm.engine.arrays import Array, stepwise
@@ -156,7 +156,7 @@ def diagnose(problem: Problem, estimate: Estimate) -> str:
     if status not in REASONS:
         raise DataError(f"The fit failed: {status}.")
     if (box := problem.sample.moments.box) is not None and any(box.failures.values()):
-        return f"{REASONS[status]} Of g's {conventions.evaluations(box)}."
+        return f"{REASONS[status]} Of g's {notes.evaluations(box)}."
     if problem.options.black_box and (level := found.tuning.level) > ROUNDING:
         noise = f"g has noise of {level:.0e} of its size: tighten its inner solver's tolerance."
         return f"{REASONS[status]} {noise}"

@@ -9,9 +9,6 @@ from jaxgmm.engine.status import Status
 from jaxgmm.errors import listed
 from jaxgmm.problem.assembly import Problem
 
-NO_ERRORS = "Standard errors unavailable"
-NO_INVERSE = "No inverse of the moment covariance"
-
 
 def as_fitted(problem: Problem, estimate: Estimate) -> Problem:
     """An exactly identified fit ends after one step if Ω has no inverse, whatever its method."""
@@ -40,24 +37,23 @@ def cause(problem: Problem, found: Solution) -> str:
     return f"the moment of {names} is fitted exactly in every {unit}, or repeats others"
 
 
-def notes(problem: Problem, estimate: Estimate) -> dict[str, str]:
-    """The lines under a converged fit's table."""
-    found, names, lines = estimate.solution, np.array(problem.layout.names), {}
+def notes(problem: Problem, found: Solution) -> dict[str, str]:
+    """The notes under a converged fit's table."""
     if found.cov_status != Status.CONVERGED:
-        lines[NO_INVERSE] = cause(problem, found)
-    elif np.any(found.imposed):
-        lines["Moments with no variance, imposed"] = _moments(problem, found.imposed)
-    unmeasured = np.broadcast_to(found.unmeasured, len(names))
-    reasons = {
-        f"resting on a single {_unit(problem)}, whose error no residual shows": unmeasured,
-        f"with a negative variance under {_not_positive(problem)}": np.isnan(estimate.std_errors)
-        & ~unmeasured,
-    }
-    if parts := [
-        f"{listed(names[which], most=4)}, {why}" for why, which in reasons.items() if which.any()
-    ]:
-        lines[NO_ERRORS] = "; ".join(parts)
-    return lines
+        return {"No inverse of the moment covariance": cause(problem, found)}
+    if np.any(found.imposed):
+        return {"Moments with no variance, imposed": _moments(problem, found.imposed)}
+    return {}
+
+
+def missing_errors(problem: Problem, estimate: Estimate) -> list[tuple[np.ndarray, str]]:
+    """The parameters (k,) that the engine left without a standard error, for each cause."""
+    unmeasured = np.broadcast_to(estimate.solution.unmeasured, problem.layout.size)
+    negative = np.isnan(estimate.std_errors) & ~unmeasured
+    return [
+        (unmeasured, f"resting on a single {_unit(problem)}, whose error no residual shows"),
+        (negative, f"with a negative variance under {_not_positive(problem)}"),
+    ]
 
 
 def _moments(problem: Problem, which: np.ndarray) -> str:

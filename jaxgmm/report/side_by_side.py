@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from math import isfinite, nan
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from jaxgmm import storage
 from jaxgmm.report.cells import Grid, Number, format_cell, format_pvalue, visible
 
 if TYPE_CHECKING:
@@ -55,9 +56,7 @@ class Comparison:
     notes: Sequence[str] = ()
     decimals: int | None = None  # in place of `digits`
 
-    def __setstate__(self, state: Mapping[str, Any]) -> None:
-        """A pickle of release 0.1 lacks the fields that have defaults."""
-        Comparison.__init__(self, **state)
+    __setstate__ = storage.set_state
 
     def to_grid(self) -> Grid:
         upper = []

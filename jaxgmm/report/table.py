@@ -140,7 +140,7 @@ class Report:
     def _repr_html_(self) -> str:
         return self.summary().to_html()
 
-    __reduce_ex__ = storage.reduce
+    __reduce_ex__, __setstate__ = storage.reduce, storage.set_state
 
 
 class Figures(Report):

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxgmm.diagnosis import conventions
+from jaxgmm.diagnosis import notes
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import ConvergenceWarning, warn
 from jaxgmm.inference import ceiling
@@ -34,7 +34,7 @@ class Batch(Report):
         """`at` begins a warning, where this is one batch of several."""
         self._layout = layout
         self._results = jobs.unpack(results, layout.size)
-        self._conventions = described
+        self._notes = described
         failed = self._n_left_out
         if failed == len(self) or failed > max(_MANY_FAILURES * len(self), 1):
             warn(
@@ -48,7 +48,7 @@ class Batch(Report):
         cls, options: Options, datasets: Any, start: Any, batch_size: int | None
     ) -> "Batch":
         layout, results = given_data.run(options, datasets, start, batch_size)
-        return cls(layout, results, conventions.describe(options))
+        return cls(layout, results, notes.describe(options))
 
     def __len__(self) -> int:
         return len(self._results.status)
@@ -142,7 +142,7 @@ class Batch(Report):
         ]
 
     def _foot(self) -> list[str]:
-        return [f"{name}: {text}" for name, text in self._conventions.items()]
+        return [f"{name}: {text}" for name, text in self._notes.items()]
 
     def _table(self) -> Table:
         params = self._results.params[self.converged].T

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.diagnosis import cautions, conventions
+from jaxgmm.diagnosis import cautions, notes
 from jaxgmm.engine.arrays import compiled
 from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.restrictions import Restriction
@@ -39,8 +39,6 @@ def _linearize_each(function: Restriction, points: jax.Array) -> tuple[jax.Array
 
 class BootstrapEstimates(Report):
     """Quantities in the sample and in each resample that counts, with their covariances."""
-
-    _n_ran_off = 0
 
     def __init__(
         self, layout: Layout, values: np.ndarray, covs: np.ndarray, head: list[str], n_ran_off: int
@@ -135,7 +133,6 @@ class Bootstrap(Batch):
     """The result of `Fit.bootstrap`: a `Batch` of the draws, and the inference that they give."""
 
     _unit, _tests_j = "draws", True
-    _n_ran_off = 0
 
     def __init__(
         self, problem: Problem, estimate: Estimate, stage: Stage, plan: Plan, results: np.ndarray
@@ -146,7 +143,7 @@ class Bootstrap(Batch):
         searched = any(f.recipe.weight_moves or not f.sample.moments.plan.affine for f in fits)
         ran_off = _ran_off(jobs.unpack(results, problem.layout.size), len(fits) > 1) & searched
         self._n_ran_off = int(ran_off.sum())
-        super().__init__(problem.layout, results, conventions.describe(problem.options))
+        super().__init__(problem.layout, results, notes.describe(problem.options))
         self._plan = plan
         self._sample_j = float(estimate.j_stat), int(estimate.j_df)
         k, scheme = problem.layout.size, f"{plan.scheme}"

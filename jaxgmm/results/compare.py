@@ -151,14 +151,14 @@ def _fit_notes(
     for title, fit in fits.items():
         if fit.converged:
             notes += [f"{title}: {visible(alert)}" for alert in fit._alerts]
-            if fit.j_test.distribution.startswith("unavailable"):
+            if fit.j_test._unavailable:
                 notes.append(f"{title}: {visible(str(fit.j_test))}")
         else:
             notes.append(
                 f"{NOT_CONVERGED} NOT CONVERGED: {title} did not converge ({fit.status}). "
                 "Its numbers are its last point, not estimates."
             )
-    return notes, conventions({title: fit._conventions for title, fit in fits.items()})
+    return notes, conventions({title: fit._notes for title, fit in fits.items()})
 
 
 def study_column(study: Study, level: float = 0.95) -> Column:
@@ -181,7 +181,7 @@ def _study_notes(studies: Mapping[str, Study]) -> tuple[list[str], list[str]]:
     for title, study in studies.items():
         notes += [f"{title}: {line}" for line in left_out(study)]
         truth = ", ".join(f"{n} = {v:g}" for n, v in zip(study.names, study._truth, strict=True))
-        described[title] = {"Truth": truth, "Seed": str(study._seed), **study._conventions}
+        described[title] = {"Truth": truth, "Seed": str(study._seed), **study._notes}
     return notes, conventions(described)
 
 

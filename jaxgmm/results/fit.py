@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxgmm.checks import known_options
-from jaxgmm.diagnosis import cautions, conventions, failures, singularity, tilting
+from jaxgmm.diagnosis import cautions, failures, notes, singularity, tilting
 from jaxgmm.engine import estimator, variance
 from jaxgmm.engine.forms import PASSES_TO_MINIMISE, FromPython
 from jaxgmm.engine.recipe import Estimate
@@ -21,13 +21,12 @@ from jaxgmm.problem.parameter_functions import Named
 from jaxgmm.replication.following import following
 from jaxgmm.replication.stages import Stage
 from jaxgmm.report.table import Table
-from jaxgmm.results import pickled_fit
 from jaxgmm.results.questions.hypotheses import Hypotheses
 from jaxgmm.results.questions.specification import Specification
 from jaxgmm.results.questions.stability import Stability
 from jaxgmm.results.questions.tilting import Tilting
 from jaxgmm.results.questions.weak_identification import WeakIdentification
-from jaxgmm.results.test_result import TestResult, chi2_test, under_ceiling
+from jaxgmm.results.test_result import TestResult, chi2_test, unavailable, under_ceiling
 from jaxgmm.tracing import indexing
 
 if TYPE_CHECKING:
@@ -53,24 +52,21 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
     A pickled fit keeps its numbers and labels, and neither g nor the data.
     """
 
-    _path: np.ndarray | None = None  # which a compiled fit and an older pickle lack
-
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
         self._path, estimate, found = estimate.path, estimate._replace(path=None), estimate.solution
         # Later questions take their slopes as the fit did, and need no executor or checkpoint.
         problem = replace(problem, sample=problem.sample.tuned(found.tuning), long_fit=QUIET)
         super().__init__(singularity.as_fitted(problem, estimate), estimate)
-        self._conventions = conventions.describe(
-            problem.options, found, problem.sample.cluster_slots
-        )
-        if problem.sample.weights is not None:
+        self._notes = notes.describe(problem.options, found, problem.sample.cluster_slots)
+        if self._weighted:
             precision = problem.recipe.covariance.kind == "homoskedastic"
-            self._conventions["Weights"] = "precision" if precision else "sampling"
+            self._notes["Weights"] = "precision" if precision else "sampling"
         if problem.columns.calendar is not None:
-            self._conventions |= problem.columns.calendar.described
+            self._notes |= problem.columns.calendar.described
         if imposed := problem.recipe.region.n_restrictions:
-            self._conventions["Restrictions imposed"] = str(imposed)
+            self._notes["Restrictions imposed"] = str(imposed)
         self._active_bounds = cautions.active_bounds(problem, self._values)
+        self._no_errors: list[str] = []  # the parameters that have none, with each cause
         self._check_constraint()
         if self.converged and estimate.j_df:
             self._j_ceiling = self._ceiling(ceiling.of_j)
@@ -82,16 +78,20 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         if self.converged:
             doubts = cautions.cautions(problem, estimate)
             self._alerts = [each.text for each in doubts]
-            self._conventions |= singularity.notes(problem, estimate)
+            if found.cov_status != Status.CONVERGED:
+                self._no_j = singularity.cause(problem, found)
+            self._notes |= singularity.notes(problem, found)
+            for lost, cause in singularity.missing_errors(problem, estimate):
+                self._withhold(lost, cause)
             for each in doubts:
                 self._withhold(each.spoilt, "for the cause above the table")
-            self._conventions |= tilting.notes(problem, found)
+            self._notes |= tilting.notes(problem, found)
         else:
             self._alerts = [
                 f"NOT CONVERGED: the fit did not converge. {failures.diagnose(problem, estimate)}"
             ]
         if (box := problem.sample.moments.box) is not None:
-            self._conventions["Black box"] = conventions.evaluations(box)
+            self._notes["Black box"] = notes.evaluations(box)
         unchanged.remember(problem, self._values)
         self._callbacks = unchanged.check_of_callbacks(problem, self._values)
         for alert in self._alerts:
@@ -157,8 +157,8 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         """Hansen's (1982) test of the overidentifying restrictions; after EL and ET their ratio."""
         name = "Likelihood ratio test" if self._estimate.solution.tilt else "J test"
         test = chi2_test(name, float(self._estimate.j_stat), int(self._estimate.j_df))
-        if test.df and (cause := self._conventions.get(singularity.NO_INVERSE)):
-            return replace(test, distribution=f"unavailable, as {cause}")
+        if test.df and self._no_j:
+            return unavailable(name, test.df, self._no_j)
         return under_ceiling(test, self._j_ceiling)
 
     @property
@@ -194,7 +194,7 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         )
         restricted = self._refitted(problem)
         if recipe.method == "fixed":
-            restricted._conventions["Method"] = f"{options.method}, weight of the unrestricted fit"
+            restricted._notes["Method"] = f"{options.method}, weight of the unrestricted fit"
         return restricted
 
     @known_options
@@ -232,12 +232,6 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         fitted = (self._problem, self._estimate, self._stage())
         return Bootstrap(*fitted, *bootstrap.run(*fitted, plan, batch_size, executor, checkpoint))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return pickled_fit.save(vars(self))
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(pickled_fit.load(state))
-
     def __copy__(self) -> "Fit":
         """Unlike a pickle, a copy keeps the model."""
         twin = object.__new__(type(self))
@@ -254,9 +248,8 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         estimate, known = self._estimate, np.where(lost, np.nan, 1.0)
         self._cov = estimate.cov * known * known[:, None]
         self._estimate = estimate._replace(cov=self._cov, std_errors=estimate.std_errors * known)
-        note = f"{listed(np.array(self.names)[lost], most=4)}, {cause}"
-        own = self._conventions.get(singularity.NO_ERRORS)
-        self._conventions[singularity.NO_ERRORS] = f"{own}; {note}" if own else note
+        self._no_errors.append(f"{listed(np.array(self.names)[lost], most=4)}, {cause}")
+        self._notes["Standard errors unavailable"] = "; ".join(self._no_errors)
 
     def _alert(self, text: str) -> None:
         """Warn, and say so above the table."""
@@ -315,7 +308,7 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
 
     def _table(self) -> Table:
         foot = list(map(str, self._tests_shown()))
-        foot += [f"{name}: {text}" for name, text in self._conventions.items()]
+        foot += [f"{name}: {text}" for name, text in self._notes.items()]
         if self._kept is not None and len(self._kept) < self._total_rows:
             foot.append(f"Rows dropped: {self._total_rows - len(self._kept)} of {self._total_rows}")
         dropped = np.diag(self._estimate.solution.efficient_root) == 0

@@ -64,7 +64,7 @@ class Studies(Report):
                 notes += [f"{where}: {line}" for line in compare.left_out(study)]
             by_design[look.title(design)] = {"Truth": ", ".join(self._telling_values(design))}
         by_estimator = {
-            look.title(title): {"Seed": str(study._seed), **study._conventions}
+            look.title(title): {"Seed": str(study._seed), **study._notes}
             for title, study in next(iter(self.studies.values())).items()
         }
         return look.notes(notes, compare.conventions(by_design) + compare.conventions(by_estimator))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.diagnosis import conventions
+from jaxgmm.diagnosis import notes
 from jaxgmm.inference import distributions
 from jaxgmm.problem.layout import Layout
 from jaxgmm.replication import summaries, traced_results
@@ -59,7 +59,7 @@ class Study(Batch):
         return cls(
             simulation.layout,
             simulation.run(truth, *how),
-            conventions.describe(simulation.options),
+            notes.describe(simulation.options),
             truth[simulation.estimated],
             simulation.statistics,
             simulation.seed,

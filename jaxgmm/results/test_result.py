@@ -1,6 +1,6 @@
 """The result of any test."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from math import inf, nan
 
 from jaxgmm.engine.arrays import stepwise
@@ -76,6 +76,7 @@ class TestResult(Report):
     df: int
     pvalue: float
     distribution: str  # the reference under the null, such as "chi2(2)"
+    _unavailable: str = field(default="", kw_only=True)  # the cause, if there is no p-value
 
     def _table(self) -> Table:
         values = {"statistic": [self.statistic], "df": [self.df], "pvalue": [self.pvalue]}
@@ -85,7 +86,7 @@ class TestResult(Report):
     def __repr__(self) -> str:
         if self.df == 0:
             return f"{self.name}: nothing to test, with 0 degrees of freedom"
-        if self.distribution.startswith("unavailable"):
+        if self._unavailable:
             return f"{self.name}: {self.distribution}"
         pvalue = format_pvalue(self.pvalue)
         pvalue = f"< {pvalue[1:]}" if pvalue.startswith("<") else f"= {pvalue}"
@@ -96,6 +97,11 @@ def chi2_test(name: str, statistic: float, df: int) -> TestResult:
     """A test whose statistic is χ² with `df` degrees of freedom under the null."""
     statistic, df = float(statistic), int(df)
     return TestResult(name, statistic, df, chi2_tail(statistic, df), f"chi2({df})")
+
+
+def unavailable(name: str, df: int, cause: str, statistic: float = nan) -> TestResult:
+    """A test that has no p-value. The `cause` is a clause that can follow "as"."""
+    return TestResult(name, statistic, df, nan, f"unavailable, as {cause}", _unavailable=cause)
 
 
 def under_ceiling(test: TestResult, most: float, way_out: str = ceiling.WAY_OUT) -> TestResult:
@@ -119,8 +125,8 @@ def from_capped(name: str, outcome: Outcome, most: float, residual_df: float = i
 
 
 def _withheld(test: TestResult, cause: str, way_out: str) -> TestResult:
-    reason = f"unavailable, as the statistic, {test.statistic:.6g}, {cause}. {way_out}"
-    return replace(test, pvalue=nan, distribution=reason)
+    cause = f"the statistic, {test.statistic:.6g}, {cause}. {way_out}"
+    return unavailable(test.name, test.df, cause, test.statistic)
 
 
 def from_outcome(name: str, outcome: Outcome, residual_df: float = inf) -> TestResult:

@@ -25,6 +25,8 @@ MOVED = {
     "results.replicate": ["replication.replicate"],
     "results.test": ["results.test_result"],
 }
+# The same for names that have left a module which is still there.
+_LEFT = {"jaxgmm.models.likelihood": ("scores", ("LikelihoodFit", "Score"))}
 _HOMES = {f"jaxgmm.{old}": homes for old, homes in MOVED.items()}
 
 
@@ -46,6 +48,14 @@ class _Forwarder:
         for home in _HOMES[module.__name__]:
             names = vars(import_module(f"jaxgmm.{home}"))
             vars(module).update({key: names[key] for key in names if not key.startswith("_")})
+
+
+def former_name(module: str, name: str) -> Any:
+    """A module's `__getattr__`, for what it had under this name in release 0.1."""
+    home, names = _LEFT[module]
+    if name not in names:
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+    return getattr(import_module(f"{module}.{home}"), name)
 
 
 def install() -> None:

@@ -66,7 +66,7 @@ def test_an_active_bound_is_marked_in_every_format(fit, at_bound):
 
 def test_conventions_name_their_columns_only_where_they_differ(fit):
     other = copy.copy(fit)
-    other._conventions = fit._conventions | {"Method": "cue", "Weights": "sampling"}
+    other._notes = fit._notes | {"Method": "cue", "Weights": "sampling"}
     lines = jaxgmm.compare({"a": fit, "b": other, "c": fit}).splitlines()
     expected = {"Method: two-step for a, c; cue for b", "Weights: sampling for b"}
     assert {"First weight: identity", *expected} <= set(lines)

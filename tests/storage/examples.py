@@ -64,7 +64,7 @@ def results():
 
 
 def structural_results():
-    """Kinds and attributes that format 2 gained later, which have a sample of their own."""
+    """Format 2 has a sample of its own for these, and for each of the other groups in `LATER`."""
     y = np.random.default_rng(0).exponential(2.0, 60)
     how = {"draws": 2, "seed": 0, "black_box": True}
     matched = models.match_moments(lambda rng, b: rng.exponential(b, 60), np.mean, y, 1.0, **how)
@@ -125,16 +125,24 @@ def study_results():
 
 def search_results():
     model = jaxgmm.GMM(lambda w, b: jnp.array([w - b[0], w**2 - b[0] ** 2 - b[1]]))
-    return {"concentrated test": model.fit(np.arange(30.0), [10.0, 50.0]).s_test({0: 13.0})}
+    fit = model.fit(np.arange(30.0), [10.0, 50.0], starts=[[20.0, 9.0]])
+    return {"concentrated test": fit.s_test({0: 13.0}), "fit from several starts": fit}
 
 
 LATER = {
-    "2_search": search_results,
     "2_structural": structural_results,
     "2_panels": panel_results,
     "2_pricing": pricing_results,
     "2_studies": study_results,
 }
+
+
+def every_result():
+    """One of each kind, as the sample of format 3 has them."""
+    found = results() | search_results()
+    for later in LATER.values():
+        found |= later()
+    return found
 
 
 def shown(result):
@@ -150,7 +158,7 @@ def shown(result):
 
 
 if __name__ == "__main__":
-    found = LATER.get(sys.argv[1], results)()
+    found = every_result()
     stem = SAMPLES / f"results_{sys.argv[1]}"
     stem.with_suffix(".pickle").write_bytes(pickle.dumps(found, protocol=4))
     texts = {kind: shown(result) for kind, result in found.items()}

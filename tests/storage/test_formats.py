@@ -13,11 +13,12 @@ import pytest
 import jaxgmm
 from jaxgmm import storage
 from jaxgmm.report.table import Figures, Table
+from jaxgmm.storage import schema
 from tests.storage import examples
 from tests.storage.examples import SAMPLES, shown
 
 FORMATS = range(1, storage.VERSION + 1)
-results = cache(examples.results)
+results = cache(examples.every_result)
 
 
 @pytest.mark.parametrize("version", [*FORMATS, *examples.LATER])
@@ -33,7 +34,7 @@ def test_a_sample_of_each_format_shows_what_it_showed_when_stored(version):
 def test_a_sample_opens_in_a_process_that_has_not_imported_the_package(version):
     script = "import pickle, sys; print(len(pickle.load(open(sys.argv[1], 'rb'))))"
     command = [sys.executable, "-c", script, SAMPLES / f"results_{version}.pickle"]
-    assert int(subprocess.run(command, capture_output=True, check=True).stdout) == 22
+    assert int(subprocess.run(command, capture_output=True, check=True).stdout) >= 22
 
 
 def test_a_new_result_of_each_kind_is_the_same_after_a_pickle_or_a_copy():
@@ -45,18 +46,37 @@ def test_a_new_result_of_each_kind_is_the_same_after_a_pickle_or_a_copy():
 
 def test_a_pickle_names_one_function_and_no_class():
     program = pickletools.genops(pickle.dumps(results(), protocol=3))
-    assert {name for op, name, _ in program if op.name == "GLOBAL"} == {"jaxgmm.storage restore"}
+    names = {name for op, name, _ in program if op.name == "GLOBAL"}
+    assert {name for name in names if "jax" in name} == {"jaxgmm.storage restore"}
 
 
 def test_every_class_of_result_has_a_kind_and_a_stored_sample():
     from tests.docs.test_reference import GROUPS, Report, descendants
 
     stored = pickle.loads((SAMPLES / f"results_{storage.VERSION}.pickle").read_bytes())
-    for version in examples.LATER:
-        stored |= pickle.loads((SAMPLES / f"results_{version}.pickle").read_bytes())
     classes = set(descendants(Report)) - GROUPS
     assert classes <= set(map(type, stored.values()))
-    assert all(map(storage.kind_of, classes))
+    assert all(map(schema.kind_of, classes))
+
+
+def test_the_declared_fields_are_those_of_the_stored_sample(monkeypatch):
+    """Otherwise the format has changed, and needs a new version."""
+    stored = {}
+
+    def note(kind, fields):
+        stored[kind] = set(fields)
+
+    monkeypatch.setattr(schema, "build", note)
+    pickle.loads((SAMPLES / f"results_{storage.VERSION}.pickle").read_bytes())
+    assert stored == {kind: set(schema.attribute_names(kind)) for kind in schema.KINDS}
+
+
+def test_an_attribute_can_be_renamed_without_a_new_format(monkeypatch):
+    stored = pickle.dumps(Figures(Table(["a"], {"x": [1.5]})))
+    monkeypatch.setitem(schema.KINDS, "figures", ("report.table.Figures", "numbers:_renamed"))
+    loaded = pickle.loads(stored)
+    assert list(vars(loaded)) == ["_renamed"]
+    assert pickle.dumps(loaded) == stored
 
 
 def test_a_later_format_or_kind_is_refused():

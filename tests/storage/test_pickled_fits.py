@@ -44,12 +44,6 @@ def test_a_pickle_of_format_1_still_loads():
     assert "Rows dropped: 1 of 5" in str(fit)
 
 
-def test_a_pickle_of_a_later_format_is_refused():
-    state = fitted(vcov="unadjusted").__getstate__() | {"version": 2}
-    with pytest.raises(jaxgmm.GMMError, match="format 2"):
-        object.__new__(jaxgmm.Fit).__setstate__(state)
-
-
 def test_a_copy_keeps_the_model_and_other_results_pickle():
     fit = fitted(vcov="unadjusted")
     assert copy.deepcopy(fit).c_test([4]) == fit.c_test([4])

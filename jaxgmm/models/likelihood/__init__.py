@@ -1,6 +1,7 @@
 """Maximum likelihood, least squares and other optima, as GMM on their first-order conditions."""
 
-from jaxgmm.lazy import on_demand
+from functools import partial
 
-# Pickles of release 0.1 look for these here.
-__getattr__ = on_demand(__name__, {"LikelihoodFit": "scores", "Score": "scores"})
+from jaxgmm.storage import old_paths
+
+__getattr__ = partial(old_paths.former_name, __name__)

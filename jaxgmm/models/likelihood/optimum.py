@@ -157,7 +157,7 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
 def check_classical(fit: Fit) -> None:
     """Refuse classical standard errors where the inverse information is not a covariance."""
     fit._require_convergence("A classical covariance")
-    if len(fit.moment_names) > len(fit.names) or "Weights" in fit._conventions:
+    if len(fit.moment_names) > len(fit.names) or fit._weighted:
         raise OptionError(
             "Classical standard errors do not apply with extra moments or weights. Use std_errors."
         )

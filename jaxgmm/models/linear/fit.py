@@ -13,6 +13,7 @@ from jaxgmm.data.formula import design_matrix, parser
 from jaxgmm.data.formula.design_matrix import Design
 from jaxgmm.data.formula.parser import Terms
 from jaxgmm.data.formula.variables import Variables
+from jaxgmm.diagnosis import notes
 from jaxgmm.engine import k_class, linalg
 from jaxgmm.engine.covariance.omega import Covariance
 from jaxgmm.engine.forms import FromPython
@@ -38,7 +39,7 @@ from jaxgmm.problem.assembly import Problem
 from jaxgmm.replication import wild
 from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.fit import Fit, solve
-from jaxgmm.results.test_result import TestResult, chi2_test, from_outcome, under_ceiling
+from jaxgmm.results.test_result import TestResult, chi2_test, from_outcome, unavailable, under_ceiling
 
 _orthonormal, _restrict = FromPython(linalg.orthonormal), FromPython(hypotheses.restrict)
 _forms, _kappa = FromPython(k_class.forms), FromPython(k_class.kappa)
@@ -46,8 +47,6 @@ _forms, _kappa = FromPython(k_class.forms), FromPython(k_class.kappa)
 
 class LinearFit(Fit):
     """The result of `iv`: a `Fit` with the diagnostics of a linear equation."""
-
-    _kappa: float | None = None  # which an older pickle lacks
 
     def __init__(
         self,
@@ -67,17 +66,15 @@ class LinearFit(Fit):
             for term, names in terms.items()
         }
         self._spanned = spanned
-        self._conventions = {**describe(self._equation), **self._conventions}
+        self._notes = {**describe(self._equation), **self._notes}
         self._absorption, self._kappa = absorption, None
         if problem.recipe.is_liml and self.converged:
             forms = _forms(problem.recipe, problem.sample, self._values)
             self._kappa = float(_kappa(problem.recipe, forms))
-            self._conventions["Method"] += f" (kappa = {self._kappa:.8g})"
+            self._notes["Method"] = (
+                f"{notes.of_method(problem.options)} (kappa = {self._kappa:.8g})"
+            )
         _tell_of(absorption, self)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # The rest that this class adds is of no use without the data, which a pickle leaves behind.
-        return {**super().__getstate__(), "others": {"_kappa": self._kappa}}
 
     @property
     def kappa(self) -> float | None:
@@ -351,14 +348,14 @@ def _robust_f(stage: Fit, excluded: list[str]) -> TestResult:
     try:
         return stage.wald(dict.fromkeys(excluded, 0.0))
     except (CovarianceError, OptionError):
-        cause = "unavailable, as the instruments' coefficients have a singular covariance"
-        return TestResult("Wald test", np.nan, len(excluded), np.nan, cause)
+        cause = "the instruments' coefficients have a singular covariance"
+        return unavailable("Wald test", len(excluded), cause)
 
 
 def _tell_of(absorption: Absorption | None, fit: Fit) -> None:
     """Add the absorbed effects to a fit's table."""
     if absorption is not None:
-        fit._conventions |= absorption.described(fit._problem)
+        fit._notes |= absorption.described(fit._problem)
 
 
 def _score_test(fit: Fit, model: LinearMoments, names: list[str]) -> tuple[float, int]:

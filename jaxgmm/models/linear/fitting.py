@@ -95,7 +95,7 @@ def fit_linear(
     except (CovarianceError, IdentificationError) as error:
         _check_columns(model, matrix[design.used], error, free)
         raise
-    fit._conventions |= model.notes()
+    fit._notes |= model.notes()
     return fit
 
 

@@ -130,6 +130,6 @@ def _described(by_2sls: bool, problem: Problem, estimate: Estimate, model: Linea
     if model.shared:
         instruments = f"{listed(model.equations[0].instruments)}, in every equation"
     elif by_2sls:
-        fit._conventions["First weight"] = "inverse of each equation's Z'Z/n (2SLS)"
-    fit._conventions = {"Instruments": instruments, **fit._conventions}
+        fit._notes["First weight"] = "inverse of each equation's Z'Z/n (2SLS)"
+    fit._notes = {"Instruments": instruments, **fit._notes}
     return fit

@@ -1,8 +1,9 @@
-"""What a dynamic panel's table says of its instruments and conventions, and what it warns of."""
+"""What a dynamic panel's table says of its instruments and options, and what it warns of."""
 
 import numpy as np
 
 from jaxgmm.data.formula.design_matrix import INTERCEPT
+from jaxgmm.diagnosis import notes
 from jaxgmm.models.panel.stacking import Stack
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.options import Options
@@ -52,17 +53,16 @@ def instruments(stack: Stack) -> dict[str, str]:
     }
 
 
-def conventions(stack: Stack, problem: Problem, usual: dict[str, str]) -> dict[str, str]:
-    """The `usual` lines of a fit, in a panel's words."""
-    lines, h = dict(usual), stack.model.h
-    if problem.options.weight is None:
+def of_options(stack: Stack, problem: Problem) -> dict[str, str]:
+    """Those notes on the options that a panel has its own words for."""
+    lines, h, options = {}, stack.model.h, problem.options
+    if options.weight is None:
         lines["First weight"] = f"inverse of Z'HZ/n, where H is {_H[h]} (h={h})"
     if problem.recipe.covariance.kind == "robust":
-        lines["Moment covariance"] = usual["Moment covariance"].replace("robust", "by unit")
-    if is_classical(problem.options):
-        lines["Standard errors"] = usual["Standard errors"].replace(
-            "if the weight is efficient", "for independent errors of one variance"
-        )
+        lines["Moment covariance"] = notes.of_covariance(options.covariance, robust="by unit")
+    if is_classical(options):
+        valid = "for independent errors of one variance"
+        lines["Standard errors"] = notes.of_errors(options, valid=valid)
     return lines
 
 

@@ -24,7 +24,7 @@ from jaxgmm.problem.options import Options
 from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.results.questions.solved_problem import Fitted
-from jaxgmm.results.test_result import TestResult, chi2_test, under_ceiling
+from jaxgmm.results.test_result import TestResult, chi2_test, unavailable, under_ceiling
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,16 +68,11 @@ class PanelFit(Fit):
             counted = np.roll(counted, -1, 0)  # a deviation is dated one period late
         self._kept = np.sort(placed.rows[counted[placed.periods, placed.units]])
         self._total_rows = estimated.calendar.n_rows
-        self._conventions = self._described()
+        self._notes = self._described()
         self._sargan = self._sargan_test()
         self._ar_tests = {order: self._ar(order) for order in (1, 2) if self.converged}
         for alert in description.alerts(stack, problem, estimated.wanted):
             self._alert(alert)
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
-        state["others"].pop("_estimated", None)  # which holds the data
-        return state
 
     @property
     def n_obs(self) -> int:
@@ -105,7 +100,7 @@ class PanelFit(Fit):
         self._require_convergence("The AR test")
         test = self._ar_tests.get(order) or self._ar(order)
         if np.isnan(test.statistic):
-            raise DataError(f"The AR({order}) test is {test.distribution}.")
+            raise DataError(f"The AR({order}) test is unavailable, as {test._unavailable}.")
         return test
 
     @checks.known_options
@@ -154,7 +149,7 @@ class PanelFit(Fit):
                 f"No test of {listed(mixed)}: other instruments share a large mean with them. "
                 "Centre the variables in gmm."
             )
-        if hansen.distribution.startswith("unavailable"):
+        if hansen._unavailable:
             foot.append(f"A missing p-value has the cause of the {hansen}.")
         return Figures(Table(list(found), columns, ["Difference-in-Hansen tests"], foot))
 
@@ -188,13 +183,12 @@ class PanelFit(Fit):
         changes = np.diff(panel.outcome.values - fitted, axis=0, prepend=0.0) * present
         earlier = series.lagged(series.Series(changes, present), order)
         if not (earlier.present & present).any():
-            cause = f"unavailable, as no unit has two differences {order} period(s) apart"
-            return TestResult(name, np.nan, 1, np.nan, cause)
+            return unavailable(name, 1, f"no unit has two differences {order} period(s) apart")
         lagged = earlier.values * present * weights
         slopes = [(lagged * np.diff(x.values, axis=0, prepend=0.0)).sum() for x in regressors]
         z = _ar_statistic(recipe, sample, estimate, (lagged * changes).sum(0), np.array(slopes))
         if np.isnan(z):
-            return TestResult(name, z, 1, z, "unavailable, as its variance is not positive")
+            return unavailable(name, 1, "its variance is not positive")
         return TestResult(name, z, 1, float(two_sided_pvalues([z])[0]), "N(0, 1)")
 
     def _sargan_test(self) -> TestResult:
@@ -209,7 +203,8 @@ class PanelFit(Fit):
         lines = {
             **description.instruments(stack),
             "Redundant regressors": listed(dropped) if dropped else "",
-            **description.conventions(stack, self._problem, self._conventions),
+            **self._notes,
+            **description.of_options(stack, self._problem),
             "Time": self._estimated.calendar.described["Time"],
             "Observations a unit": f"{periods.min()} to {periods.max()}, mean {periods.mean():.3g}",
         }

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 
 from jaxgmm import checks
+from jaxgmm.diagnosis import notes
 from jaxgmm.engine import variance
 from jaxgmm.engine.arrays import stepwise
 from jaxgmm.engine.recipe import Estimate
@@ -40,15 +41,14 @@ class FactorFit(Fit):
         super().__init__(problem, estimate)
         self._passes, self._classical, model = passes, classical, passes.model
         self._assets, self._factors = list(model.assets), list(model.factors)
-        del self._conventions["First weight"]
-        self._conventions["Method"] = f"two passes, the second by {'GLS' if model.gls else 'OLS'}"
-        self._conventions["Standard errors"] = self._conventions["Standard errors"].replace(
-            "sandwich", "Shanken's" if classical else "GMM over both passes"
-        )
+        del self._notes["First weight"]
+        self._notes["Method"] = f"two passes, the second by {'GLS' if model.gls else 'OLS'}"
+        name = "Shanken's" if classical else "GMM over both passes"
+        self._notes["Standard errors"] = notes.of_errors(problem.options, name)
         if classical:
-            self._conventions["Moment covariance"] = "homoskedastic"
+            self._notes["Moment covariance"] = "homoskedastic"
         self._r_squared = passes.r_squared
-        self._conventions = {"Cross-sectional R2": f"{self._r_squared:.4g}", **self._conventions}
+        self._notes = {"Cross-sectional R2": f"{self._r_squared:.4g}", **self._notes}
         self._betas, self._errors = passes.betas, passes.errors
         self._mean_returns = passes.mean_returns
         self._others = {
@@ -78,11 +78,6 @@ class FactorFit(Fit):
         portfolio, self._tests["rank"] = errors.rank_test()
         if doubt := _weak_betas(passes, portfolio, self._tests["rank"]):
             self._alert(doubt)
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
-        state["others"].pop("_passes", None)  # which holds the data
-        return state
 
     @property
     def alphas(self) -> Estimates:
@@ -192,7 +187,7 @@ class FactorFit(Fit):
         return Estimates(self._layout, self._values, self._others[kind])
 
     def _refuse_weights(self, what: str, instead: str) -> None:
-        if "Weights" in self._conventions:
+        if self._weighted:
             raise OptionError(
                 f"{what} takes every period alike, and this fit has weights. Use {instead}."
             )
@@ -276,8 +271,7 @@ def _weak_betas(passes: TwoPasses, portfolio: np.ndarray, rank: TestResult) -> s
 
 
 def _available(test: TestResult) -> TestResult:
-    cause = test.distribution.removeprefix("unavailable, as ")
-    if cause != test.distribution:
+    if cause := test._unavailable:
         raise CovarianceError(
             f"The {test.name} cannot be computed: {cause}. Use fewer assets, or portfolios of them."
         )

@@ -7,7 +7,7 @@ from scipy.linalg import null_space
 
 from jaxgmm.inference.distributions import f_tail
 from jaxgmm.models.pricing.two_passes import ROUNDING, TwoPasses, inverse_root
-from jaxgmm.results.test_result import TestResult, chi2_test
+from jaxgmm.results.test_result import TestResult, chi2_test, unavailable
 
 
 class Tested(NamedTuple):
@@ -34,10 +34,6 @@ def wald(name: str, tested: Tested, terms: int, unit: str) -> TestResult:
     if not root.diagonal().all() or variances.min() <= ROUNDING * variances.max():
         return unavailable(name, df, "some portfolio of the assets and factors has no risk")
     return chi2_test(name, float(np.sum((root @ tested.values) ** 2)), df)
-
-
-def unavailable(name: str, df: int, cause: str) -> TestResult:
-    return TestResult(name, np.nan, df, np.nan, f"unavailable, as {cause}")
 
 
 def of_own_risk(passes: TwoPasses, tested: Tested) -> Tested:

@@ -56,8 +56,6 @@ class HJDistance(TestResult):
 class PricingFit(Fit):
     """The result of `asset_pricing`: a `Fit` that also says how well each asset is priced."""
 
-    _tested_mean: np.ndarray | None = None  # (l,): (I - GB)ḡ, which older pickles lack
-
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
         super().__init__(problem, estimate)
         if not self.converged:
@@ -105,7 +103,7 @@ class PricingFit(Fit):
         # An asset that the estimate prices exactly has no variance left but rounding.
         exact = variances * self._total_rows <= 1e-14 * np.diag(self.moment_cov)[constant]
         std_errors = np.sqrt(np.where(exact, 0.0, variances))
-        tested = self._mean_to_test()[constant]
+        tested = self._tested_mean[constant]
         foot = [self._describe_m()]
         if (np.abs(tested - errors) > 0.005 * std_errors)[~exact].any():
             foot.append("z tests the part of each error that no change in the parameters removes.")
@@ -185,14 +183,6 @@ class PricingFit(Fit):
         return np.asarray(
             (np.diag(found.efficient_root) != 0) | (found.cov_status != Status.CONVERGED)
         )
-
-    def _mean_to_test(self) -> np.ndarray:
-        found = self._estimate.solution
-        if self._tested_mean is not None:
-            return self._tested_mean
-        if "Restrictions imposed" in self._conventions:  # which the pickle did not keep
-            return np.asarray(found.mean)
-        return np.asarray(_left_by_estimate(Region(), found) @ found.mean)
 
     def _check_scale(self) -> None:
         """Warn if the fit shrank m. The scale of m moves neither the CUE, EL, ET nor a root."""

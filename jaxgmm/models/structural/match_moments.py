@@ -31,13 +31,14 @@ from jaxgmm.results.fit import Fit, solve
 
 _MAX_DRAWS = 100_000
 _MOST_ROUNDS, _SAME_VARIANCE = 4, 0.01
-_NO_TESTS = "No J, and no z for a statistic"
 _OF_MODEL = ("bounds", "constraint", "black_box", "smooth", "drop_redundant")
 _OF_FIT = ("starts", "verbose", "executor", "checkpoint", "missing", "time", "unit")
 
 
 class MatchedFit(Fit):
     """The result of `match_moments`: a `Fit` that also sets the data against the model."""
+
+    _curved = ""  # which statistic is a function of the others, if one is
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
         super().__init__(problem, estimate)
@@ -57,7 +58,7 @@ class MatchedFit(Fit):
 
     def mean_moments(self) -> Estimates:
         """Each statistic's gap between the data and the model, with its standard error."""
-        if cause := self._conventions.get(_NO_TESTS):
+        if cause := self._curved:
             raise CovarianceError(
                 f"The gaps have no standard errors, as statistic {cause}. See statistics(), or "
                 "match only what they are functions of."
@@ -78,10 +79,10 @@ class MatchedFit(Fit):
         }
         return Table(self._moment_names, columns, ["Data against model"])
 
-    def _table(self) -> Table:
-        table = super()._table()
-        title = table.head[-1].replace("Minimum distance", "Matched statistics")
-        return replace(table, head=[*table.head[:-1], title])
+    def _title(self) -> str:
+        return (
+            f"Matched statistics: {len(self._moment_names)} moments, {len(self.names)} parameters"
+        )
 
 
 def match_moments(
@@ -189,13 +190,13 @@ def match_moments(
         rows = there
 
     fit._observed_errors = np.sqrt(np.diag(observed.cov))
-    fit._conventions |= {
+    fit._notes |= {
         "First weight": weight if isinstance(weight, str) else "given matrix",
         "Moment covariance": observed.described,
         "Simulation": f"{draws} data set(s) of {rows} rows for n = {observed.n_rows}, seed {seed}",
     }
     if observed.curved and not singular.is_exact(problem.recipe, problem.sample):
-        fit._conventions[_NO_TESTS] = _curved(problem, observed.curved)
+        fit._curved = fit._notes["No J, and no z for a statistic"] = _curved(problem, observed.curved)
         fit._gap_ratios = np.full(len(observed.values), np.nan)  # whose variance may be all bend
     fit._alerts += observed.cautions
     for caution in observed.cautions:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.data.rows import Selection
-from jaxgmm.diagnosis import conventions, failures
+from jaxgmm.diagnosis import failures, notes
 from jaxgmm.diagnosis.cautions import active_bounds
 from jaxgmm.engine.arrays import stepwise
 from jaxgmm.engine.forms import FromPython
@@ -39,14 +39,14 @@ class NewtonUpdate(Estimates):
             most = float(ceiling.of_j(checked.recipe, checked.sample, estimate.solution))
         self._j_test = under_ceiling(chi2_test("J test", estimate.j_stat, estimate.j_df), most)
         self._n_obs = checked.sample.n_rows
-        self._conventions = conventions.describe(
+        self._notes = notes.describe(
             checked.options, estimate.solution, checked.sample.cluster_slots
         )
-        del self._conventions["Method"]
+        del self._notes["Method"]
         if checked.columns.calendar is not None:
-            self._conventions |= checked.columns.calendar.described
+            self._notes |= checked.columns.calendar.described
         if checked.recipe.method != "one-step":
-            self._conventions["First weight"] = "inverse of Omega at the start"
+            self._notes["First weight"] = "inverse of Omega at the start"
 
     @property
     def j_test(self) -> TestResult:
@@ -55,7 +55,7 @@ class NewtonUpdate(Estimates):
 
     def _table(self) -> Table:
         title = f"One Gauss-Newton step, valid if the start is consistent: n = {self._n_obs}"
-        foot = [str(self.j_test), *(f"{name}: {text}" for name, text in self._conventions.items())]
+        foot = [str(self.j_test), *(f"{name}: {text}" for name, text in self._notes.items())]
         return Table(self.names, self._columns(), [title], [*foot, "Intervals: 95%"])
 
 

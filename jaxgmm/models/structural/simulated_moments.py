@@ -144,5 +144,5 @@ def smm(
         columns = reader.read(seeded | {_SEED: seeds}).detached().opened_like(columns)
     checked, others = arguments.prepare(smm, g, columns, start, options)
     fit = Fit(checked, solve(checked, others))
-    fit._conventions["Simulation"] = f"{draws} draw(s) for each row, seed {seed}"
+    fit._notes["Simulation"] = f"{draws} draw(s) for each row, seed {seed}"
     return fit

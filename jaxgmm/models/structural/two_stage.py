@@ -35,7 +35,6 @@ from jaxgmm.tracing.capture import trace
 
 UNCORRECTED = ("sandwich", "efficient", "unadjusted")
 _ROUNDING = 1e-8
-_NO_ERRORS, _NO_J = "Standard errors unavailable", "No J test"
 _influence, _sensitivity = FromPython(stages.influence), FromPython(variance.sensitivity)
 _linearize = FromPython(Sample.linearize)
 
@@ -66,26 +65,19 @@ class TwoStageFit(Fit):
             indexing.check_moments(joint.moments.plan, joint.moments.constants, joint.columns, both)
         super().__init__(checked, estimate)
         self._first = first
-        self._conventions["First stage"] = "its estimation error is included"
-        if first.stage.recipe.vcov == "windmeijer":
-            self._conventions["First stage"] += ", with Windmeijer's correction"
+        correction = (
+            ", with Windmeijer's correction" if first.stage.recipe.vcov == "windmeijer" else ""
+        )
+        self._notes["First stage"] = f"its estimation error is included{correction}"
         if self.converged:
             self._withhold_unmeasured()
             for alert in first.alerts:
                 self._alert(f"In the first stage: {alert}")
 
-    @property
-    def j_test(self) -> TestResult:
-        """Hansen's (1982) test of the overidentifying restrictions; after EL and ET their ratio."""
-        test = super().j_test
-        if cause := self._conventions.get(_NO_J):
-            return replace(test, distribution=f"unavailable, as {cause}")
-        return test
-
     def _withhold_unmeasured(self) -> None:
         """Make NaN of each error, and of J, that depends on an a with no standard error."""
-        first, estimate = self._first, self._estimate
-        found, slope = estimate.solution, first.slope(self._values)
+        first, found = self._first, self._estimate.solution
+        slope = first.slope(self._values)
         if (infinite := ~np.isfinite(slope).all(0)).any():
             raise MomentError(
                 f"The derivative of g in {listed(np.array(first.names)[infinite])} is not finite "
@@ -98,17 +90,10 @@ class TwoStageFit(Fit):
         names, slope = listed(np.array(first.names)[unknown], most=4), slope[:, unknown]
         self._unknown_noise = f"g uses {names}, for which the first stage has no standard error"
         lost, j_is_lost = _moved_by(slope, self._problem.recipe.region, found)
-        known = np.where(lost, np.nan, 1.0)
-        self._cov = estimate.cov * known * known[:, None]
-        estimate = estimate._replace(cov=self._cov, std_errors=estimate.std_errors * known)
-        if lost.any():
-            note = f"{listed(np.array(self.names)[lost], most=4)}, as {self._unknown_noise}"
-            own = self._conventions.get(_NO_ERRORS)
-            self._conventions[_NO_ERRORS] = f"{own}; {note}" if own else note
-        if j_is_lost and estimate.j_df > 0:
-            estimate = estimate._replace(j_stat=np.float64(np.nan))
-            self._conventions[_NO_J] = self._unknown_noise
-        self._estimate = estimate
+        self._withhold(lost, f"as {self._unknown_noise}")
+        if j_is_lost and self._estimate.j_df > 0:
+            self._estimate = self._estimate._replace(j_stat=np.float64(np.nan))
+            self._no_j = self._notes["No J test"] = self._unknown_noise
 
     def _require_all_noise(self, what: str) -> None:
         if self._unknown_noise:
@@ -120,10 +105,6 @@ class TwoStageFit(Fit):
     def _arrays(self, what: str) -> tuple[Recipe, Sample, Estimate]:
         self._require_all_noise(what)
         return super()._arrays(what)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # What this class adds holds the data, which a pickle leaves behind.
-        return {**super().__getstate__(), "others": {"_path": self._path}}
 
     def _stage(self) -> Stage:
         self._require_all_noise("A bootstrap")

@@ -25,12 +25,15 @@ class Fitted(Estimates):
 
     _callbacks: Callable[[], None] | None = None
 
-    _j_ceiling = inf  # kept as a number, since a pickle has no sample
+    _source: Problem | None = None  # a pickle leaves it behind
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
         params = estimate.solution.params
         super().__init__(problem.layout, params, estimate.cov, float(estimate.residual_df))
-        self._source: Problem | None = problem  # a pickle leaves it behind
+        self._source = problem
+        self._weighted = problem.sample.weights is not None
+        self._j_ceiling = inf  # kept as a number, since a pickle has no sample
+        self._no_j = ""  # the cause, if there is no J
         self._estimate = estimate
         self._moment_names = problem.bound.names
         self._kept, self._total_rows = problem.kept, problem.total_rows

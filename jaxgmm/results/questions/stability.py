@@ -36,7 +36,7 @@ from jaxgmm.report.table import Table
 from jaxgmm.results.break_test import BreakTest
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.questions.solved_problem import Fitted
-from jaxgmm.results.test_result import TestResult, chi2_test, under_ceiling
+from jaxgmm.results.test_result import TestResult, chi2_test, unavailable, under_ceiling
 
 _RUN = 32  # fits between which Ctrl-C and the progress bar can act
 _FEW_CLUSTERS = 15
@@ -244,9 +244,7 @@ def _hall_sen(before: Side, after: Side, most: float) -> TestResult:
     """`most` is the ceiling of the whole sample's J. A cut adds one term to its Ω at most."""
     test = chi2_test("Hall-Sen test", before.j_stat + after.j_stat, before.j_df + after.j_df)
     if np.isnan(test.statistic):
-        return replace(
-            test, distribution="unavailable, as a side's J needs an inverse that it lacks"
-        )
+        return unavailable(test.name, test.df, "a side's J needs an inverse that it lacks")
     return under_ceiling(test, most + 1)
 
 

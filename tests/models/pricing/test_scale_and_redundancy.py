@@ -1,7 +1,5 @@
 """A discount factor whose scale is free, and pricing figures under options that change ḡ."""
 
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,13 +57,6 @@ def test_with_one_restriction_to_spare_every_pricing_error_has_one_z():
     z = fit.pricing_errors().to_frame()["z"].to_numpy()
     assert_allclose(z**2, z[0] ** 2, rtol=1e-6)
     assert z[0] ** 2 == pytest.approx(fit.j_test.statistic, rel=1e-6)
-
-
-def test_a_pickle_without_the_tested_mean_works_it_out():
-    fit = on_gross(method="one-step")
-    older = pickle.loads(pickle.dumps(fit))
-    del older._tested_mean
-    assert_allclose(older.pricing_errors().to_frame()["z"], fit.pricing_errors().to_frame()["z"])
 
 
 def test_a_redundant_portfolio_changes_neither_the_distance_nor_the_bound():

@@ -1,4 +1,4 @@
-"""The conventions behind a result, in words."""
+"""The notes under a table, by their labels. They are only shown: no logic reads them."""
 
 from collections import Counter
 
@@ -17,25 +17,35 @@ _SPELT_OUT = {"el": "empirical likelihood", "et": "exponential tilting"}
 def describe(
     options: Options, found: Solution | None = None, clusters: tuple[int, ...] = ()
 ) -> dict[str, str]:
-    """The conventions by name. `found` and the counts of `clusters` add what the data decided."""
+    """The notes on the options. `found` and the counts of `clusters` add what the data decided."""
+    return {
+        "Method": of_method(options, found),
+        "First weight": _first_weight(options),
+        "Moment covariance": of_covariance(options.covariance, found, clusters),
+        "Standard errors": of_errors(options),
+        **_derivatives(options),
+    }
+
+
+def of_method(options: Options, found: Solution | None = None) -> str:
+    """The estimator."""
     method = _SPELT_OUT.get(options.method, options.method)
     if found is not None and method == "iterated":
         method += f" ({int(found.steps)} steps)"
     if options.fuller is not None:
         method = f"LIML with Fuller's constant {options.fuller:g}" if options.fuller else "LIML"
-    vcov = options.vcov + (", small-sample factor" if options.small_sample else "")
+    return method
+
+
+def of_errors(options: Options, name: str = "", valid: str = "if the weight is efficient") -> str:
+    """The standard errors, under a model's own `name` for them, and with when they are `valid`."""
+    vcov = (name or options.vcov) + (", small-sample factor" if options.small_sample else "")
     if means_classical(options):
         estimator = "2SLS" if options.fuller is None else "LIML"
         vcov += f" (classical {estimator}, valid only under homoskedasticity)"
     elif options.method == "one-step" and options.vcov in ("efficient", "unadjusted"):
-        vcov += " (valid only if the weight is efficient)"
-    return {
-        "Method": method,
-        "First weight": _first_weight(options),
-        "Moment covariance": _covariance(options.covariance, found, clusters),
-        "Standard errors": vcov,
-        **_derivatives(options),
-    }
+        vcov += f" (valid only {valid})"
+    return vcov
 
 
 def _derivatives(options: Options) -> dict[str, str]:
@@ -64,13 +74,17 @@ def _first_weight(options: Options) -> str:
     return "inverse of Omega where the smoothing settled" if by_cloud else "identity"
 
 
-def _covariance(
-    choice: covariances.Choice, found: Solution | None, clusters: tuple[int, ...]
+def of_covariance(
+    choice: covariances.Choice,
+    found: Solution | None = None,
+    clusters: tuple[int, ...] = (),
+    robust: str = "robust",
 ) -> str:
+    """The estimate of Ω. `robust` is a model's own word for `Robust()`."""
     engine = covariances.to_engine(choice)
     if engine.kind in ("homoskedastic", "known"):
         return engine.kind
-    words = ["robust"]
+    words = [robust]
     if isinstance(choice, covariances.Cluster):
         ways = [
             str(way) if np.ndim(way) == 0 else "labels" for way in covariances.cluster_ways(choice)
@@ -83,7 +97,8 @@ def _covariance(
             f"{choice.kernel} kernel",
             _bandwidth(choice, engine.window.bandwidth, found),
         ]
-        words += ["prewhitened"] * choice.prewhiten
+        if choice.prewhiten:
+            words.append("prewhitened")
     return ", ".join([*words, "centered" if engine.center else "uncentered"])
 
 

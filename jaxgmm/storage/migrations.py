@@ -1,0 +1,85 @@
+"""What formats 1 and 2 stored, as the fields of format 3.
+
+Both hold an object's attributes as they then were. Format 2 has them under the object's kind.
+Format 1 is Python's usual pickle: it names classes by the paths in `old_paths.py`, and gives a
+named tuple's fields by position, so that the order of those is part of the format.
+"""
+
+from math import inf, nan
+from typing import Any
+
+import numpy as np
+
+from jaxgmm.storage import schema
+
+_UNAVAILABLE = "unavailable, as "
+# The values of the fields that an older pickle may lack.
+_DEFAULTS: dict[str, dict[str, Any]] = {
+    "bootstrap": {"n_ran_off": 0},
+    "bootstrap estimates": {"n_ran_off": 0},
+    "comparison": {"labels": {}, "fact_labels": {}, "titles": {}, "notes": (), "decimals": None},
+    "confidence set": {"others": None, "where": ""},
+    "likelihood fit": {"log_likelihood": nan},
+    "linear fit": {"kappa": None},
+    "panels": {"titles": {}, "notes": ()},
+    "searched set": {"others": None, "where": ""},
+    "solution": {"cov_status": 0, "imposed": False, "unmeasured": False},
+    "summary": {"below": ()},
+    "table": {"verbatim": (), "sideways": False},
+}
+
+
+def upgrade(kind: str, attributes: dict[str, Any]) -> dict[str, Any]:
+    """The fields of an object of this kind, from the attributes that format 1 or 2 holds."""
+    fields = _DEFAULTS.get(kind, {}) | _unprefixed(attributes)
+    if "conventions" in fields:
+        fields["notes"] = fields.pop("conventions")
+    if "distribution" in fields:
+        prefix, _, cause = fields["distribution"].partition(_UNAVAILABLE)
+        fields["unavailable"] = "" if prefix else cause
+    if "estimate" in fields:
+        fields |= _of_fit(fields)
+    if kind == "pricing fit" and "tested_mean" not in fields:
+        fields["tested_mean"] = _tested_mean(attributes)
+    return fields
+
+
+def _unprefixed(attributes: dict[str, Any]) -> dict[str, Any]:
+    return {name.lstrip("_"): value for name, value in attributes.items()}
+
+
+def _of_fit(state: dict[str, Any]) -> dict[str, Any]:
+    """A fit had its layout and estimate as plain dicts, and a subclass's fields under "others"."""
+    estimate, notes = _record("estimate", state["estimate"]), state["notes"]
+    return {
+        "layout": schema.build("layout", state),
+        "estimate": estimate,
+        "values": np.array(state["estimate"]["solution"]["params"]),
+        "cov": np.array(state["estimate"]["cov"]),
+        "residual_df": float(state["estimate"]["residual_df"]),
+        "kept": None if state["kept"] is None else np.array(state["kept"]),
+        "weighted": "Weights" in notes,
+        "no_j": notes.get("No inverse of the moment covariance", ""),
+        "j_ceiling": inf,
+        "path": None,
+        **_unprefixed(state["others"]),
+    }
+
+
+def _record(kind: str, fields: Any) -> Any:
+    """An estimate or a part of one, from nested dicts of arrays."""
+    if not isinstance(fields, dict):
+        return None if fields is None else np.array(fields)
+    if kind == "tuning":
+        kind = "smoothing" if "width" in fields else "finite differences"
+    parts = {name: _record(name, part) for name, part in fields.items()}
+    return schema.build(kind, {"tuning": None, "tilt": None} | _DEFAULTS.get(kind, {}) | parts)
+
+
+def _tested_mean(state: dict[str, Any]) -> np.ndarray:
+    """(I - GB)ḡ, which the z of a pricing error tests. A constraint was not kept, so there ḡ."""
+    solution = state["estimate"]["solution"]
+    mean, jacobian, root = (np.array(solution[name]) for name in ("mean", "jacobian", "root"))
+    if "Restrictions imposed" in state["conventions"] or not np.isfinite(root @ jacobian).all():
+        return mean
+    return np.asarray(mean - jacobian @ np.linalg.lstsq(root @ jacobian, root @ mean)[0])
