@@ -30,9 +30,9 @@ _NEW = 1e-7
 _SETBACK = 100.0
 _ROUNDING = 4e-16
 _DOUBLINGS = 40
-# A run with at least so many updates gets as many again whenever they have halved its residual.
-# That is enough for plain iteration at a modulus of 0.9999.
-_RENEWED = 10_000
+# With no limit, a run gives up once so many updates fail to halve its residual. That is enough
+# for plain iteration at a modulus of 0.9999.
+_UPDATES_TO_HALVE = 10_000
 _FARTHEST, _FARTHEST_SETTLED = 1e7, 1e3  # in sizes of the first update, and of that ceiling
 # A small entry may have a tolerance this many times as wide, but is given ten digits.
 _SLACK, _TEN_DIGITS = 1e3, 1e-10
@@ -75,9 +75,9 @@ class _State(NamedTuple):
     settled: Array
 
 
-def iterate(update: Map, first: Array, tolerance: float, budget: int) -> Array:
+def iterate(update: Map, first: Array, tolerance: float, limit: int | None) -> Array:
     """The fixed point (n,) that iteration from `first` leads to, or NaN if it is not reached."""
-    renews = budget >= _RENEWED
+    budget, renews = limit or _UPDATES_TO_HALVE, limit is None
 
     # One loop holds both runs, so that `update` is compiled once.
     def take_round(state: _State) -> _State:

@@ -29,7 +29,7 @@ def fixed_point(
     start: Any,
     *,
     tolerance: float = 1e-13,
-    max_iterations: int = 10_000,
+    max_iterations: int | None = None,
 ) -> Any:
     """The x with x = update(x), found by accelerated iteration from `start`. For use inside g.
 
@@ -39,9 +39,10 @@ def fixed_point(
 
     Iteration stops when no entry moves by more than `tolerance` times the largest entry, nor by
     more than 1e-10 (or `tolerance`, if larger) times its own size. One that is a small difference
-    of large entries may move by 1e-13 of those. If that takes more than `max_iterations` the
-    result is NaN, which the solver steps back from. A limit of 10,000 or more is renewed
-    for as long as each such stretch halves the change.
+    of large entries may move by 1e-13 of those. If the accelerated run fails, plain iteration runs
+    from the start. Each may take `max_iterations` updates. With None there is no limit, and a run
+    gives up only when 10,000 updates fail to halve the change. If both fail the result is NaN,
+    which the solver steps back from.
 
     Example:
         >>> import jax
@@ -53,7 +54,8 @@ def fixed_point(
     """
     needs_function("update", update, "update(x) that returns the next x")
     tolerance = checks.probability("tolerance", tolerance)
-    max_iterations = checks.whole_number("max_iterations", max_iterations)
+    if max_iterations is not None:
+        max_iterations = checks.whole_number("max_iterations", max_iterations)
     start = _as_arrays(start)
     first, unflatten = ravel_pytree(start)
 
@@ -66,7 +68,7 @@ def fixed_point(
     return unflatten(found)
 
 
-def _solved(update: maxima.Steady, first: Array, tolerance: float, limit: int) -> Array:
+def _solved(update: maxima.Steady, first: Array, tolerance: float, limit: int | None) -> Array:
     """The fixed point (n,), with its derivative in all that `update` closes over.
 
     `lax.custom_root` would do, but from JAX 0.11 on `tracing` cannot rewrite what is in it.

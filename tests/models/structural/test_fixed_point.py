@@ -62,6 +62,18 @@ def test_an_explosive_present_value_is_not_solved(beta):
     assert np.isnan(found).all()
 
 
+@pytest.mark.parametrize(("limit", "reached"), [(None, True), (10_000, False), (40_000, True)])
+def test_a_number_of_iterations_is_a_limit_and_none_is_not(limit, reached):
+    """The eigenvalues lie all round a circle, so no leap helps. It takes over 20,000 updates."""
+    flow, move = np.random.default_rng(0).uniform(size=101), 0.999 * np.roll(np.eye(101), 1, 0)
+
+    def solve(start):
+        return models.fixed_point(lambda v: flow + move @ v, start, max_iterations=limit)
+
+    expected = np.linalg.solve(np.eye(101) - move, flow) if reached else np.nan
+    np.testing.assert_allclose(jax.jit(solve)(np.zeros(101)), expected, rtol=1e-9)
+
+
 def test_a_map_that_expands_before_it_contracts_still_converges():
     slope = np.array([[0.9, 50.0], [0.0, 0.9]])
     found = models.fixed_point(lambda x: slope @ x + 1, np.zeros(2))
