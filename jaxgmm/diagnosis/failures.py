@@ -161,7 +161,7 @@ def diagnose(problem: Problem, estimate: Estimate) -> str:
         noise = f"g has noise of {level:.0e} of its size: tighten its inner solver's tolerance."
         return f"{REASONS[status]} {noise}"
     if problem.bound.moments.plan.fixed_points:
-        return f"{REASONS[status]} A fixed_point is NaN wherever it needs more than max_iterations."
+        return f"{REASONS[status]} A fixed_point is NaN wherever it stalls or meets max_iterations."
     if problem.bound.moments.plan.may_be_sharp and status != Status.STALLED:
         return f"{REASONS[status]} {IF_IT_JUMPS}"
     return REASONS[status]

@@ -26,9 +26,9 @@ from jaxgmm.tracing.jaxprs import (
 R = TypeVar("R")
 
 GAVE_UP = (
-    "fixed_point gave up and returned NaN: it did not converge within max_iterations, or update "
-    "was not finite. Check that update is a contraction there, or raise max_iterations or "
-    "tolerance."
+    "fixed_point gave up and returned NaN: it stalled or reached max_iterations, or update was "
+    "not finite. Check that update is a contraction there, or raise tolerance, or give a large "
+    "max_iterations."
 )
 _MARK = "jaxgmm.fixed_point"
 _SIGNS_OF_CHECKS = {"unvmap_any", "linear_solve"}
