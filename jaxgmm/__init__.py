@@ -4,69 +4,15 @@ Importing jaxgmm turns on JAX's float64 mode for the whole process.
 """
 
 import jax
+import lazy_loader
 
-from jaxgmm import datasets, models
-from jaxgmm.engine.status import Status
-from jaxgmm.errors import (
-    CheckpointError,
-    ConvergenceWarning,
-    CovarianceError,
-    DataError,
-    DataWarning,
-    GMMError,
-    GMMWarning,
-    IdentificationError,
-    InferenceWarning,
-    MomentError,
-    OptionError,
-)
-from jaxgmm.lazy import on_demand
-from jaxgmm.model import GMM
-from jaxgmm.models.structural.minimum_distance import minimum_distance
-from jaxgmm.problem.covariances import HAC, Cluster, Homoskedastic, Robust
-from jaxgmm.problem.moment_function import instrumented
-from jaxgmm.results.fit import Fit
+# Every fit needs `model`, and the guard against forks in it must be in place before any fork.
+from jaxgmm import model as model
 from jaxgmm.storage import old_paths
 from jaxgmm.version import __version__ as __version__
 
-__getattr__ = on_demand(
-    __name__,
-    {
-        "compare": "results.compare",
-        "iv": "models.linear.single_equation",
-        "monte_carlo": "models.monte_carlo",
-        "plot": "plot",
-    },
-)
+# The public names are those of `__init__.pyi`. Each is imported when it is first used.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 jax.config.update("jax_enable_x64", True)
 old_paths.install()
-
-__all__ = [
-    "GMM",
-    "HAC",
-    "CheckpointError",
-    "Cluster",
-    "ConvergenceWarning",
-    "CovarianceError",
-    "DataError",
-    "DataWarning",
-    "Fit",
-    "GMMError",
-    "GMMWarning",
-    "Homoskedastic",
-    "IdentificationError",
-    "InferenceWarning",
-    "MomentError",
-    "OptionError",
-    "Robust",
-    "Status",
-    "compare",
-    "datasets",
-    "instrumented",
-    "iv",
-    "minimum_distance",
-    "models",
-    "monte_carlo",
-    "plot",
-]

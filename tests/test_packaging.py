@@ -33,6 +33,18 @@ print(*sys.modules)
     assert not loaded & {"pandas", "scipy", "optax", "formulaic", "matplotlib", "narwhals", "tqdm"}
 
 
+def test_lazy_names_are_listed_before_they_are_loaded():
+    script = """
+import sys, jaxgmm
+from jaxgmm import models
+assert {"GMM", "iv", "models", "plot"} <= set(dir(jaxgmm))
+assert {"fixed_point", "two_stage"} <= set(dir(models))
+assert not hasattr(jaxgmm, "ivv") and not hasattr(models, "ivv")
+assert "jaxgmm.tracing.forks" in sys.modules and "pandas" not in sys.modules
+"""
+    python("-c", script)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_readmes_example_runs_from_an_installed_package(tmp_path, source):
@@ -47,6 +59,7 @@ def test_the_readmes_example_runs_from_an_installed_package(tmp_path, source):
     assert str(site) in output
     assert re.search(r"^beta +0\.9997", output, re.M)
     assert (site / "jaxgmm" / "py.typed").exists()
+    assert (site / "jaxgmm" / "models" / "__init__.pyi").exists()
 
 
 def test_what_we_print_is_ascii_and_so_suits_any_code_page():
