@@ -62,7 +62,7 @@ def criterion(
     mark = "estimate" if fit.converged else "last point: NOT CONVERGED"
     height = "likelihood ratio" if fit._problem.recipe.tilts else "criterion, n ḡ'Wḡ"
     rise = _dm_rise(fit, len(names), level)
-    notes = ["other parameters minimised over"] * (len(names) < len(fit.names))
+    notes = ["other parameters minimised over"] if len(names) < len(fit.names) else []
     if fit.converged and np.nanmin(values) < 0.999 * at_estimate - 1e-6:
         notes.append("the estimate is only a local minimum")
     if len(names) == 1:
@@ -101,7 +101,7 @@ def confidence_set(fit: Fit, found: ConfidenceSet, *, ax: "Axes | None" = None) 
     level, notes = percent(found.level), _bound_notes(fit)
     searched = isinstance(found, SearchedSet)
     if found.empty:
-        notes.append(f"the {found.test} set is empty" + " on this grid" * (not searched))
+        notes.append(f"the {found.test} set is empty" + ("" if searched else " on this grid"))
     if found.reaches_edge:
         extent = "is unbounded" if searched else "may go on past the grid"
         notes.append(f"the {found.test} set {extent}")

@@ -51,7 +51,7 @@ def distribution(result: Bootstrap | Study, name: Any, *, ax: "Axes | None" = No
     ax = drawing.labelled(ax, name, "density")
     drawing.histogram(ax, draws, span, f"{len(draws)} {result._unit}", law.pdf, law_name)
     left_out = len(result) - len(draws)
-    return drawing.legend(ax, [f"{left_out} more failed, and are left out"] * (left_out > 0))
+    return drawing.legend(ax, [f"{left_out} more failed, and are left out"] if left_out else [])
 
 
 @checks.known_options
@@ -80,7 +80,7 @@ def power(result: PowerCurve | LocalPower, *, ax: "Axes | None" = None) -> "Axes
     drawing.curves(ax, x, lines)
     drawing.level_line(ax, size, f"nominal size, {percent(size)}")
     ax.set_ylim(-0.02, 1.02)
-    return drawing.legend(ax, [f"{failed} fits failed, and are left out"] * (failed > 0))
+    return drawing.legend(ax, [f"{failed} fits failed, and are left out"] if failed else [])
 
 
 def _tests(result: Bootstrap | Study) -> dict[str, TracedTest]:

@@ -47,7 +47,7 @@ class Iterations:
         if not (self._verbose or self._is_long):
             return
         with self._lock:
-            self._where = f"step {step}, " + f"start {start}, " * bool(start)
+            self._where = f"step {step}, " + (f"start {start}, " if start else "")
             self._where += f"iteration {iteration}, criterion {criterion:.8g}"
             if self._verbose:
                 print(self._line(), flush=True)
@@ -63,7 +63,7 @@ class Iterations:
         return self._verbose is None and monotonic() - self._began > _QUIET_SECONDS and _watched()
 
     def _line(self) -> str:
-        count = f", {self._evaluations} evaluations" * bool(self._evaluations)
+        count = f", {self._evaluations} evaluations" if self._evaluations else ""
         return f"{self._where}{count}, {monotonic() - self._began:.1f} s"
 
     def _redraw(self) -> None:

@@ -65,7 +65,7 @@ def plain(name: object) -> str:
 
 def _entry(text: str) -> str:
     """Text for a legend, which leaves out any label that starts with an underscore."""
-    return " " * text.startswith("_") + plain(text)
+    return f" {plain(text)}" if text.startswith("_") else plain(text)
 
 
 def legend(ax: "Axes", notes: Sequence[str] = ()) -> "Axes":

@@ -95,7 +95,7 @@ def _rows(grid: Grid, within: str) -> tuple[list[str], list[str]]:
         """`last` has the numbers of the row, lined up."""
         begun = False
         for place, (label, *cells) in enumerate(lines, 1):
-            shown = [r"\quad " * begun + _cell(label), *map(_cell, cells)]
+            shown = [(r"\quad " if begun else "") + _cell(label), *map(_cell, cells)]
             if place == len(lines) and last:
                 shown[1:] = [number or text for number, text in zip(last, shown[1:], strict=True)]
             yield f"{' & '.join(shown)} {end if place == len(lines) else within}"
@@ -103,7 +103,7 @@ def _rows(grid: Grid, within: str) -> tuple[list[str], list[str]]:
 
     body: list[str] = []
     for section in sections:
-        body += [r"\midrule"] * bool(body)
+        body += [r"\midrule"] if body else []
         # A row without a label has the errors of the row above.
         ends = [r"\\" if any(line[0] for line in below) else within for below in section[1:]]
         for lines, end in zip(section, [*ends, r"\\"], strict=False):
