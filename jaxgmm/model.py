@@ -13,15 +13,13 @@ from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import DataError
 from jaxgmm.problem import assembly, covariances, time_order
+from jaxgmm.problem.assembly import other_starts
 from jaxgmm.problem.layout import read_start
-from jaxgmm.problem.long_fit import LongFit
-from jaxgmm.problem.options import Options
-from jaxgmm.problem.starts import other_starts
-from jaxgmm.replication.following import following
+from jaxgmm.problem.options import LongFit, Options
+from jaxgmm.replication.monitor import following
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.tracing import flags
-from jaxgmm.tracing.code_space import Bounded
-from jaxgmm.tracing.compilation import without_deadlock
+from jaxgmm.tracing.compilation import Bounded, without_deadlock
 
 if TYPE_CHECKING:
     from jaxgmm.replication.simulation import Simulation

@@ -9,8 +9,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import jax.monitoring
 import pytest
 
-from jaxgmm.engine import forms
-from jaxgmm.tracing import code_space
+from jaxgmm.engine import execution
+from jaxgmm.tracing import compilation
 from tests import optimisation
 from tests.forms import compiled
 
@@ -52,15 +52,15 @@ def each_form(request):
 @pytest.fixture(autouse=True)
 def _no_count_from_earlier_tests():
     """Otherwise the form of a fit would depend on which tests ran before it."""
-    forms._passes.clear()
+    execution._passes.clear()
 
 
 @pytest.fixture
 def compilations(monkeypatch):
     """A list that grows by one for each program that XLA compiles."""
     # What earlier tests left behind must not be dropped in the middle of the count.
-    code_space.clear_beyond(0.6)
-    monkeypatch.setattr(code_space, "PROGRAMS_KEPT", math.inf)
+    compilation.clear_beyond(0.6)
+    monkeypatch.setattr(compilation, "PROGRAMS_KEPT", math.inf)
     seen = []
 
     def listen(event, duration, **details):

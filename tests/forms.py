@@ -6,11 +6,11 @@ from unittest import mock
 import numpy as np
 
 import jaxgmm
-from jaxgmm.engine import forms, sample
+from jaxgmm.engine import execution, sample
 
 
 def compiled():
-    return mock.patch.object(forms, "_needs_compiler", return_value=True)
+    return mock.patch.object(execution, "_needs_compiler", return_value=True)
 
 
 def in_blocks(budget=2000):

@@ -219,7 +219,7 @@ def test_functions_that_read_files_or_random_state_are_never_vouched_for():
 
 @pytest.mark.parametrize("aligned", [False, True])
 def test_a_large_array_is_copied_even_where_jax_could_share_it(aligned):
-    from jaxgmm.data.copies import aligned_empty, own_copy
+    from jaxgmm.data.memory import aligned_empty, own_copy
 
     array = aligned_empty((200_001,), float)[1 - aligned :]
     array[:] = 1

@@ -40,7 +40,7 @@ from jaxgmm import models
 assert {"GMM", "iv", "models", "plot"} <= set(dir(jaxgmm))
 assert {"fixed_point", "two_stage"} <= set(dir(models))
 assert not hasattr(jaxgmm, "ivv") and not hasattr(models, "ivv")
-assert "jaxgmm.tracing.forks" in sys.modules and "pandas" not in sys.modules
+assert "jaxgmm.tracing.flags" in sys.modules and "pandas" not in sys.modules
 """
     python("-c", script)
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.data import matching, values
+from jaxgmm.data import reader, values
 from jaxgmm.data.calendar import Calendar, Labelled
 from jaxgmm.data.reader import Columns
 from jaxgmm.engine.moments import Moments
@@ -185,7 +185,7 @@ def beside(columns: Columns, given: Any, role: str, total: int | None) -> tuple[
     if np.isscalar(given):
         name, column = str(given), columns.column_or_level(given, role)
     else:
-        column = values.standard(matching.matched(given, columns.index, what))
+        column = values.standard(reader.matched(given, columns.index, what))
     if np.ndim(column) != 1 or total not in (None, len(column)):
         if isinstance(given, list | tuple) and given and set(map(str, given)) <= {*columns.names}:
             raise DataError(

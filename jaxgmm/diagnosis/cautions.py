@@ -4,14 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxgmm.diagnosis import near_redundancy, sample_means, slopes
+from jaxgmm.diagnosis import derivative_checks
+from jaxgmm.diagnosis.derivative_checks import Caution
 from jaxgmm.diagnosis.failures import probe, step_function_message
-from jaxgmm.diagnosis.slopes import Caution
-from jaxgmm.engine.inexact.cloud import Cloud
-from jaxgmm.engine.recipe import Estimate, Minima
+from jaxgmm.engine.config import Estimate, Minima
+from jaxgmm.engine.execution import FromPython
+from jaxgmm.engine.inexact.smoothing import Cloud
+from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import IdentificationError, listed
+from jaxgmm.problem import sample_means
 from jaxgmm.problem.assembly import Problem
-from jaxgmm.problem.vcov import unfounded_errors
+from jaxgmm.problem.options import unfounded_errors
 
 
 def cautions(problem: Problem, estimate: Estimate) -> list[Caution]:
@@ -24,10 +27,10 @@ def cautions(problem: Problem, estimate: Estimate) -> list[Caution]:
         )
     if problem.bound.moments.plan.may_jump and problem.recipe.smooth and not names:
         _check_jumps(problem, estimate)
-    slopes.check_steps(problem, estimate)
-    of_errors = [] if found else slopes.cautions(problem, estimate)
+    derivative_checks.check_steps(problem, estimate)
+    of_errors = [] if found else derivative_checks.cautions(problem, estimate)
     sample_means.check(problem, estimate)
-    found += near_redundancy.cautions(problem, estimate)
+    found += _nearly_redundant(problem, estimate)
     sample = problem.sample
     if not names:
         of_errors += _vanishing(problem, estimate)
@@ -167,4 +170,35 @@ def _check_jumps(problem: Problem, estimate: Estimate) -> None:
             raise IdentificationError(step_function_message(finding))
         if jumps.any():
             finding = f'Moment {listed(moments[jumps])} jumps as "{name}" moves near the estimate'
-            raise slopes.refusal(f"{finding}, and the Jacobian misses that", found.params)
+            raise derivative_checks.refusal(
+                f"{finding}, and the Jacobian misses that", found.params
+            )
+
+
+# Moments that `drop_redundant` took for redundant, though the rows show that they are not.
+
+# The share of a moment's length that the others leave, between rounding and what Ω can resolve.
+_NEARLY = (1e-13, 1e-5)
+_rows = FromPython(Sample.rows)
+
+
+def _nearly_redundant(problem: Problem, estimate: Estimate) -> list[str]:
+    """Ω holds squares, and so half the digits of the rows. A linear model conditions its own."""
+    found, sample = estimate.solution, problem.sample
+    gone = (np.diag(found.root) == 0) | found.imposed
+    if not (problem.recipe.drop_redundant and gone.any()) or sample.moments.linear or gone.all():
+        return []
+    rows = _rows(sample, found.params)
+    lengths = np.linalg.norm(rows, axis=1, keepdims=True)
+    rows = rows / np.where(lengths > 0, lengths, 1.0)
+    kept, left = rows[~gone].T, rows[gone].T
+    weights = np.linalg.lstsq(kept, left)[0]
+    shares = np.linalg.norm(left - kept @ weights, axis=0) / (1 + np.abs(weights).sum(0))
+    nearly = (_NEARLY[0] < shares) & (shares < _NEARLY[1])
+    if not nearly.any():
+        return []
+    return [
+        f"Moment {listed(np.array(problem.bound.names)[gone][nearly])} was taken for redundant, "
+        "but the others explain it only nearly. Unless that is the rounding of stored data, this "
+        "has changed the estimate: centre its variables, as in year - 2000."
+    ]

@@ -6,17 +6,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.diagnosis import notes, singularity
-from jaxgmm.diagnosis.slopes import IF_IT_JUMPS
+from jaxgmm.diagnosis import notes
+from jaxgmm.diagnosis.derivative_checks import IF_IT_JUMPS
 from jaxgmm.engine import linalg, passes
-from jaxgmm.engine.arrays import Array, stepwise
+from jaxgmm.engine.backend import Array, stepwise
 from jaxgmm.engine.blocks import At
+from jaxgmm.engine.config import Estimate
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.covariance.omega import Covariance
-from jaxgmm.engine.forms import FromPython
+from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.inexact.differences import ROUNDING
 from jaxgmm.engine.moments import Moments
-from jaxgmm.engine.recipe import Estimate
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import (
@@ -27,7 +27,7 @@ from jaxgmm.errors import (
     OptionError,
     listed,
 )
-from jaxgmm.problem import independence
+from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.tracing import inner_solvers
 
@@ -180,7 +180,7 @@ def _no_inverse(problem: Problem, estimate: Estimate, at_end: Probe) -> str:
     """Why a fit that must invert Ω could not."""
     found = estimate.solution
     if np.any(found.imposed) or found.status == Status.TOO_FEW_OBSERVATIONS:
-        fault = f"The weight needs the inverse of Omega, and {singularity.cause(problem, found)}."
+        fault = f"The weight needs the inverse of Omega, and {notes.why_singular(problem, found)}."
         if found.status == Status.SINGULAR_COVARIANCE:
             fault += " drop_redundant imposes them, but not for CUE, EL, ET or a corrected vcov."
     else:
@@ -378,7 +378,7 @@ def _restriction_slopes(problem: Problem) -> np.ndarray:
     """The Jacobian of the constraint at the start, shape (q, k)."""
     if problem.recipe.region.restriction is None:
         return np.zeros((0, len(problem.start)))
-    return independence.evaluate(problem.recipe.region.restriction, problem.start)[1]
+    return parameter_functions.evaluate(problem.recipe.region.restriction, problem.start)[1]
 
 
 def _flat_direction(problem: Problem, jacobian: np.ndarray) -> np.ndarray | None:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm.engine import estimator, linalg, roughness
+from jaxgmm.engine.config import Estimate, Recipe
 from jaxgmm.engine.moments import Moments
-from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.tracing import indexing

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.derivatives import or_explained, value_and_slopes
 from jaxgmm.engine.linalg import inner_products
 from jaxgmm.engine.moments import Moments

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from math import inf
 from typing import Any, NamedTuple
 
-from jaxgmm.engine import linalg, watch
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine import linalg, monitor
+from jaxgmm.engine.backend import Array, xp
+from jaxgmm.engine.constraints import Directions, Region
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.covariance.omega import Covariance
 from jaxgmm.engine.inexact.differences import Differences
 from jaxgmm.engine.linalg import dot
-from jaxgmm.engine.region import Directions, Region
 from jaxgmm.engine.sample import Sample
 
 
@@ -153,7 +153,7 @@ class Criterion:
     def report(self, point: Point) -> None:
         """Tell the watcher of a stepwise fit where the solver stands."""
         if xp.stepwise:
-            watch.current.watcher.reached(point.params, 2 * self.n_obs * point.cost)
+            monitor.current.watcher.reached(point.params, 2 * self.n_obs * point.cost)
 
     def blank(self, params: Array) -> Point:
         """A point of infinite cost, to start a loop with and so compile `at` only inside it."""

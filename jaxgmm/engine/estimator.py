@@ -3,9 +3,9 @@
 from functools import partial
 
 from jaxgmm.engine import implicit, steps, variance
-from jaxgmm.engine.arrays import Array, xp
-from jaxgmm.engine.inexact import annealing, noise
-from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.backend import Array, xp
+from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.inexact import bandwidth, noise
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.tracing import inner_solvers
@@ -27,10 +27,10 @@ def _estimate(recipe: Recipe, sample: Sample, start: Array, others: Array | None
     some_move = len(recipe.region.fixed_positions) < len(start)
     if sample.moments.tuning is None and not recipe.smooth and some_move:
         starts = start[None] if others is None else xp.concatenate([start[None], others])
-        best, ends = annealing.settle(recipe, sample, starts)
+        best, ends = bandwidth.settle(recipe, sample, starts)
         sample = sample.tuned(best.cloud)
         found = solve(recipe, sample, ends[0], None if others is None else ends[1:])
-        faithful = annealing.is_faithful(sample, found.params, found.mean, found.efficient_root)
+        faithful = bandwidth.is_faithful(sample, found.params, found.mean, found.efficient_root)
         lost = ~(best.settled & faithful) & (found.status <= Status.WEIGHT_DID_NOT_SETTLE)
         found = found._replace(status=xp.where(lost, xp.int32(Status.STALLED), found.status))
         return variance.finish(recipe, sample, found)

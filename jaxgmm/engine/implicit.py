@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxgmm.engine import derivatives, linalg, singular, steps
+from jaxgmm.engine.config import Recipe, Solution
 from jaxgmm.engine.covariance import omega
-from jaxgmm.engine.recipe import Recipe, Solution
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.tilting import ratio
 from jaxgmm.errors import OptionError

@@ -7,10 +7,10 @@ where A = Y'PY/n and T = Y'Y/n. LIML makes that share least, and Anderson and Ru
 from typing import NamedTuple
 
 from jaxgmm.engine import linalg
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.blocks import At, Block
+from jaxgmm.engine.config import Recipe
 from jaxgmm.engine.covariance import omega
-from jaxgmm.engine.recipe import Recipe
 from jaxgmm.engine.sample import Sample
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.backend import Array, xp
 
 # A variable is redundant when the others leave less than this share of its variance. An inverse
 # still has four correct digits there; exact collinearity gives about 1e-16.
@@ -200,3 +200,22 @@ def _inverse_root_jvp(
 def kept(root: Array) -> Array:
     """Which variables `inverse_root` did not find redundant."""
     return xp.diag(root) != 0
+
+
+# Products of series that come in layers (1 + d, l, rows): the values, and then their slopes.
+
+
+def with_first(layers: Array, others: Array) -> Array:
+    """Each of `layers` times the first of `others`, summed over the rows: (1 + d, l, l)."""
+    products = inner_products(layers.reshape(-1, layers.shape[-1]), others[0])
+    return products.reshape(*layers.shape[:2], -1)
+
+
+def centred(layers: Array, offsets: Array | None, counts: Array | None) -> Array:
+    """Subtract `offsets` (1 + d, l), and scale each row so that a product counts it as often."""
+    if offsets is not None:
+        layers = layers - offsets[..., None]
+    if counts is None:
+        return layers
+    # This square root has a finite derivative at a count of zero.
+    return layers * xp.where(counts > 0, xp.sqrt(nonzero(counts)), 0.0)

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.engine.arrays import Array
+from jaxgmm.engine.backend import Array
 from jaxgmm.engine.derivatives import value_and_slopes
-from jaxgmm.engine.inexact.cloud import Cloud, smoothed
 from jaxgmm.engine.inexact.differences import Differences
+from jaxgmm.engine.inexact.smoothing import Cloud, smoothed
 from jaxgmm.engine.linear_rows import LinearRows
 from jaxgmm.engine.stacked_rows import StackedRows
 from jaxgmm.tracing import compilation, flags

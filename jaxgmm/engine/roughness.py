@@ -10,9 +10,9 @@ from functools import partial
 import jax
 
 from jaxgmm.engine import linalg, variance
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.blocks import At, Block
-from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.config import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.tracing import inner_solvers

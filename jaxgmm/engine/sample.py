@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxgmm.engine import blocks, passes
-from jaxgmm.engine.arrays import Array, kernel, xp
+from jaxgmm.engine.backend import Array, kernel, xp
 from jaxgmm.engine.blocks import At, Block, Rows
 from jaxgmm.engine.derivatives import value_and_jacobian
 from jaxgmm.engine.moments import Moments, Tuning

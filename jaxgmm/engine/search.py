@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.engine import linalg
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.backend import Array, xp
+from jaxgmm.engine.constraints import Region
 from jaxgmm.engine.criterion import Criterion
-from jaxgmm.engine.region import Region
 
 ZERO = 1e-8  # a statistic below this is at its lowest minimum, wherever it is
 

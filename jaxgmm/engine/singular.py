@@ -9,10 +9,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from jaxgmm.engine import linalg
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.blocks import times
+from jaxgmm.engine.config import Recipe, Solution
 from jaxgmm.engine.covariance import omega
-from jaxgmm.engine.recipe import Recipe, Solution
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status, first_failure
 

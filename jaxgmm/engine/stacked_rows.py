@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm.engine.arrays import Array
+from jaxgmm.engine.backend import Array
 from jaxgmm.engine.segment_sums import known_segments
 
 

@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.backend import Array, xp
 
 
 class Status(IntEnum):

@@ -1,24 +1,62 @@
-"""The sequence of minimisations that makes one-step, two-step, iterated and CU GMM, EL and ET."""
+"""The sequence of minimisations that makes one-step, two-step, iterated and CUE estimates."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from math import inf
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 
-from jaxgmm.engine import criterion, k_class, linalg, search, singular, watch
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine import criterion, k_class, linalg, monitor, search, singular
+from jaxgmm.engine.backend import Array, xp
+from jaxgmm.engine.config import Minima, Recipe, Solution
+from jaxgmm.engine.constraints import Region, solve_within
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.criterion import Criterion, Minimum
-from jaxgmm.engine.inexact.cloud import Cloud
-from jaxgmm.engine.recipe import Minima, Recipe, Solution
-from jaxgmm.engine.region import Region, solve_within
+from jaxgmm.engine.inexact.differences import ROUNDING
+from jaxgmm.engine.inexact.smoothing import Cloud
 from jaxgmm.engine.sample import Sample
-from jaxgmm.engine.settling import Rest, shake
-from jaxgmm.engine.solvers import choice
+from jaxgmm.engine.solvers import solver
 from jaxgmm.engine.status import Status, first_failure
 from jaxgmm.engine.tilting import ratio
+
+# Telling whether iterated GMM has come to rest when rounding keeps it from standing still.
+#
+# A nearly singular Ω shakes the estimate at every step. One small step then proves nothing, since
+# the estimate may be creeping away from a fixed point that repels it. Only drift adds up, though.
+
+_WIDEST_SHAKE = 1e-4
+_STEPS_AT_REST = 50
+_LARGEST_OF_MANY = 5  # how far the largest shake of a rest may pass a usual one
+
+
+class Rest(NamedTuple):
+    """A point, and for how many steps in a row the estimate has stayed near it."""
+
+    params: Array
+    steps: Array
+
+    def after(self, params: Array, reach: Array) -> "Rest":
+        """One step later. An estimate out of `reach` starts the count again."""
+        near = (xp.abs(params - self.params) <= reach).all()
+        return xp.choose(near, Rest(self.params, self.steps + 1), Rest(params, xp.int32(0)))
+
+    @property
+    def is_long(self) -> Array:
+        return self.steps >= _STEPS_AT_REST
+
+
+def shake(last: Solution) -> Array:
+    """By how many standard errors rounding may move the estimate under the weight of `last`.
+
+    A usual shake is the machine's precision times the condition number of Ω, which the trace of
+    the inverse correlation matrix measures.
+    """
+    condition = (last.efficient_root**2 * xp.diag(last.moment_cov)).sum()
+    return _LARGEST_OF_MANY * xp.minimum(ROUNDING * condition, _WIDEST_SHAKE)
+
+
+# The sequence of minimisations that makes one-step, two-step, iterated and CU GMM, EL and ET.
 
 T = TypeVar("T")
 # The last step, whether the estimate has settled, and its rest if the method is iterated.
@@ -251,7 +289,7 @@ def _step(
     """Minimise, estimate Ω there and judge the result. Also returns its standard errors."""
     first = last.steps == 0
     if xp.stepwise:
-        watch.current.watcher.began(int(last.steps) + 1)
+        monitor.current.watcher.began(int(last.steps) + 1)
     minimum, minima = _best_minimum(recipe, sample, problem, last.params, others)
     point = minimum.point
     if recipe.is_liml:
@@ -329,10 +367,10 @@ def _best_minimum(
 ) -> tuple[Minimum, Minima | None]:
     """Minimise from each start, and take the lowest of those that reached a minimum."""
     if others is None:
-        return choice.minimise(problem, start, recipe), None
+        return solver.minimise(problem, start, recipe), None
 
     def descend(params: Array) -> tuple[Minimum, Array, Array]:
-        minimum = choice.minimise(problem, params, recipe)
+        minimum = solver.minimise(problem, params, recipe)
         point = minimum.point
         # Ω is estimated only at the winner, so the residual stands in for the standard errors.
         spread = xp.abs(minimum.inverse) @ xp.abs(point.residual)
@@ -358,7 +396,7 @@ def from_each(descend: Callable[[Array], T], starts: Array) -> T:
     """`descend` from each of `starts` (count, k), stacked. A watcher may run them side by side."""
     if not xp.stepwise:
         return xp.map(descend, starts)
-    runs = watch.current.watcher.each_start(descend, starts)
+    runs = monitor.current.watcher.each_start(descend, starts)
     return jax.tree.map(lambda *parts: xp.stack(parts), *runs)
 
 

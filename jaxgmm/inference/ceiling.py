@@ -8,10 +8,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from math import inf
 
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.backend import Array, xp
+from jaxgmm.engine.config import Recipe, Solution
 from jaxgmm.engine.covariance import hac, omega
 from jaxgmm.engine.covariance.omega import Covariance
-from jaxgmm.engine.recipe import Recipe, Solution
 from jaxgmm.engine.sample import Sample
 from jaxgmm.inference.distributions import chi2_tail
 from jaxgmm.inference.outcome import Outcome, conditional_pvalue

@@ -3,10 +3,9 @@
 from dataclasses import replace
 
 from jaxgmm.engine import criterion, estimator, linalg, steps, variance
-from jaxgmm.engine.arrays import Array, xp
-from jaxgmm.engine.recipe import Estimate, Recipe, Solution
-from jaxgmm.engine.region import Region
-from jaxgmm.engine.restrictions import Restriction
+from jaxgmm.engine.backend import Array, xp
+from jaxgmm.engine.config import Estimate, Recipe, Solution
+from jaxgmm.engine.constraints import Region, Restriction
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from jaxgmm.engine import linalg, singular, steps, variance
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.backend import Array, xp
+from jaxgmm.engine.config import Estimate, Recipe, Solution
+from jaxgmm.engine.constraints import Region
 from jaxgmm.engine.covariance import omega
-from jaxgmm.engine.recipe import Estimate, Recipe, Solution
-from jaxgmm.engine.region import Region
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status, first_failure
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgmm.engine import linalg
-from jaxgmm.engine.arrays import Array, stepwise, xp
-from jaxgmm.engine.recipe import Recipe, Solution
+from jaxgmm.engine.backend import Array, stepwise, xp
+from jaxgmm.engine.config import Recipe, Solution
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status, first_failure
 from jaxgmm.inference.distributions import chi2_tail, f_tail

@@ -4,11 +4,11 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from jaxgmm.engine import criterion, estimator, linalg, steps, variance
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.backend import Array, xp
+from jaxgmm.engine.config import Estimate, Recipe, Solution
 from jaxgmm.engine.covariance import omega
-from jaxgmm.engine.recipe import Estimate, Recipe, Solution
 from jaxgmm.engine.sample import Sample
-from jaxgmm.engine.solvers import choice
+from jaxgmm.engine.solvers import solver
 from jaxgmm.engine.status import Status
 from jaxgmm.inference import newton
 from jaxgmm.inference.outcome import (
@@ -39,7 +39,7 @@ def c_test(recipe: Recipe, sample: Sample, estimate: Estimate, suspect: Array) -
     start = xp.where(identified & (estimate.status == Status.CONVERGED), found.params, xp.nan)
     if recipe.tilts:
         problem = steps.last_criterion(recipe, with_bandwidth(sample, found), recipe.region, root)
-        minimum = choice.minimise(problem, start, recipe)
+        minimum = solver.minimise(problem, start, recipe)
         residual, whole = minimum.point.residual, estimate.j_stat
         reached = criterion.is_stationary(minimum, estimate.std_errors, problem.slack)
         statuses.append(unless(reached, Status.STALLED))

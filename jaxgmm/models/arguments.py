@@ -12,9 +12,8 @@ from jaxgmm.data.rows import Selection
 from jaxgmm.errors import OptionError, listed
 from jaxgmm.model import GMM
 from jaxgmm.problem import assembly, covariances
-from jaxgmm.problem.assembly import Problem
-from jaxgmm.problem.long_fit import LongFit
-from jaxgmm.problem.starts import other_starts
+from jaxgmm.problem.assembly import Problem, other_starts
+from jaxgmm.problem.options import LongFit
 
 
 def prepare(

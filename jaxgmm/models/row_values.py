@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxgmm.engine.blocks import times
-from jaxgmm.engine.forms import FromPython
+from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import MomentError
-from jaxgmm.problem import same_rows
+from jaxgmm.problem import extra_moments
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
 
@@ -20,7 +20,7 @@ _rows = FromPython(Sample.own_rows)
 
 def over_rows(checked: Problem, function: Any) -> Callable[[np.ndarray], np.ndarray]:
     """`function(w, b)` on each row that a fit uses, as a map from (k,) to (values, rows)."""
-    _, weighted = same_rows.bind(checked, function, checked.columns, checked.layout, False)
+    _, weighted = extra_moments.bind(checked, function, checked.columns, checked.layout, False)
     sample = Sample(weighted.moments, weighted.columns)
     return lambda params: np.asarray(_rows(sample, params))
 

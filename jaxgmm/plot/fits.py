@@ -10,15 +10,15 @@ from scipy import stats
 
 from jaxgmm import checks
 from jaxgmm.data.dates import moments_in_time, shown
-from jaxgmm.engine import landscape
-from jaxgmm.engine.forms import PASSES_TO_MINIMISE, FromPython
+from jaxgmm.engine import criterion_profile
+from jaxgmm.engine.execution import PASSES_TO_MINIMISE, FromPython
 from jaxgmm.errors import DataError, OptionError
 from jaxgmm.inference import distributions, hypotheses
 from jaxgmm.models.pricing.factor_fit import FactorFit
 from jaxgmm.models.pricing.fit import PricingFit
 from jaxgmm.plot.arguments import check, percent
 from jaxgmm.report import drawing
-from jaxgmm.results.break_test import BreakTest
+from jaxgmm.results.breaks import BreakTest
 from jaxgmm.results.confidence_set import ConfidenceSet, SearchedSet
 from jaxgmm.results.fit import Fit
 
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_profile = FromPython(landscape.profile)
+_profile = FromPython(criterion_profile.profile)
 _scale = FromPython(hypotheses.criterion_scale)
 
 

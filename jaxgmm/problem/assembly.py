@@ -1,6 +1,6 @@
 """A model on its data, checked and ready for the engine."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,22 +10,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxgmm import checks
 from jaxgmm.data import order, reader, rows, values
-from jaxgmm.data.copies import own_copy
+from jaxgmm.data.memory import own_copy
 from jaxgmm.data.reader import Columns
 from jaxgmm.data.rows import Selection
 from jaxgmm.engine import singular
 from jaxgmm.engine.batch_model import BatchModel
+from jaxgmm.engine.config import Estimate, Recipe
 from jaxgmm.engine.moments import Moments
-from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import DataError, OptionError, listed
 from jaxgmm.problem import black_box, covariances, moment_function, time_order
 from jaxgmm.problem.layout import Layout, read_start
-from jaxgmm.problem.long_fit import QUIET, LongFit
 from jaxgmm.problem.moment_function import Bound
-from jaxgmm.problem.options import Options, check_square
-from jaxgmm.tracing import forks, indexing, user_functions
+from jaxgmm.problem.options import QUIET, LongFit, Options, check_square
+from jaxgmm.tracing import flags, indexing, user_functions
 from jaxgmm.tracing.graph import is_traced
 
 
@@ -98,7 +98,7 @@ def build(
     weight = options.weight
     if callable(weight):
         if not options.black_box:
-            forks.check()  # it is called here and now, and may compute with JAX
+            flags.check()  # it is called here and now, and may compute with JAX
         with user_functions.explained("The weight function", columns.names):
             weight = weight(_whole_data(columns, bound, used))
     recipe = options.recipe(layout, bound, weight)
@@ -325,3 +325,44 @@ class _Lazy(Mapping[Any, np.ndarray]):
 
     def __len__(self) -> int:
         return len(self.columns)
+
+
+# The starts beside the first: those listed, or a count of them spread around it.
+
+
+def other_starts(problem: Problem, starts: Any) -> np.ndarray | None:
+    """The starts beside the first, shape (starts, k): those listed, or a count of them in all."""
+    if starts is None:
+        return None
+    if isinstance(starts, str) or not (isinstance(starts, Sequence) or np.ndim(starts)):
+        count = checks.whole_number("starts, if not a list of start values,", starts)
+        checks.within_limit("starts", count, checks.MAX_STARTS)
+        return _scatter(problem, count - 1)
+    if hasattr(starts, "iloc"):
+        starts = starts.to_dict("records") if starts.ndim == 2 else list(starts)
+    if len(starts) == 0:
+        raise OptionError("starts is empty. Give a count, or a list of start values.")
+    checks.within_limit("starts", len(starts), checks.MAX_STARTS)
+    flat = np.array([_listed_start(problem.layout, start) for start in starts])
+    check_bounds(problem.recipe, problem.layout, flat)
+    return flat
+
+
+def _listed_start(layout: Layout, start: Any) -> Any:
+    own, flat = read_start(start, "starts")
+    return (
+        flat if own.parts == (((), ()),) and layout.size == 1 else layout.flatten(start, "starts")
+    )
+
+
+def _scatter(problem: Problem, count: int) -> np.ndarray:
+    """A Latin hypercube over the bounds, or within three times the size of the start."""
+    start = problem.start
+    lower, upper = problem.recipe.region.bounds or (start - np.inf, start + np.inf)
+    reach = 3 * np.where(start == 0, 1.0, np.abs(start))
+    boxed = np.isfinite(lower) & np.isfinite(upper)
+    low = np.where(boxed, lower, np.maximum(lower, start - reach))
+    high = np.where(boxed, upper, np.minimum(upper, start + reach))
+    cells = np.tile(np.arange(count)[:, None], len(start))
+    cells = np.random.default_rng(0).permuted(cells, axis=0)
+    return np.asarray(low + (high - low) * (cells + 0.5) / max(count, 1))

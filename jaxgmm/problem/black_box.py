@@ -1,6 +1,6 @@
 """Joining a moment function that is any Python to its data, by running it once."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,22 +9,90 @@ from typing import Any
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.data import guarded, on_demand, rows, values
-from jaxgmm.data.copies import own_copy
-from jaxgmm.data.guarded import Guarded, OperatorError
-from jaxgmm.data.on_demand import Form, UnreadColumnError
+from jaxgmm.data import black_box_table, rows, values
+from jaxgmm.data.black_box_table import Form, Guarded, OperatorError, Unguarded, UnreadColumnError
+from jaxgmm.data.memory import own_copy
 from jaxgmm.data.reader import Columns
-from jaxgmm.engine import watch
-from jaxgmm.engine.arrays import as_outside
+from jaxgmm.engine import monitor
+from jaxgmm.engine.backend import as_outside
 from jaxgmm.engine.inexact.box import Box
 from jaxgmm.engine.moments import Moments
-from jaxgmm.engine.watch import Evaluation
-from jaxgmm.errors import GMMError, MomentError, suggestion
-from jaxgmm.problem import float32, parameter_functions
-from jaxgmm.problem.guard import Guard
+from jaxgmm.engine.monitor import Evaluation
+from jaxgmm.errors import DataError, GMMError, MomentError, suggestion
+from jaxgmm.problem import parameter_functions
+from jaxgmm.problem.fingerprint import Guard
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import Bound, Instrumented, of_sample
 from jaxgmm.tracing import flags, opaque, source
+
+# How a black box receives float32 columns: it must compute in float64, and compare as in NumPy.
+#
+# It is run on true float32 and on each way of widening, and gets the first way that agrees.
+
+Widen = Callable[[np.ndarray], np.ndarray]
+_DIGITS = 6  # a decimal of so many can be read back from a float32
+_ROUNDING, _JUMP, _MOST_NOISE = 1e-6, 1e-4, 1e-2  # of the size of a moment
+
+
+def widened(columns: Sequence[np.ndarray], widen: Widen | None) -> list[np.ndarray]:
+    return [widen(c) if widen and c.dtype == np.float32 else c for c in columns]
+
+
+def choose(
+    moments: Callable[[Widen | None, np.ndarray], np.ndarray], start: np.ndarray
+) -> Widen | None:
+    """How to widen the columns, if at all. `moments` are (rows, m), or raise where g fails."""
+    for point in np.where(start == 0, 0.1, start), start:  # a parameter at zero hides its term
+        with suppress(FloatingPointError):
+            return _choose(moments, point)
+    return None
+
+
+def _choose(
+    moments: Callable[[Widen | None, np.ndarray], np.ndarray], point: np.ndarray
+) -> Widen | None:
+    guarded, exact = moments(None, point), moments(_exact, point)
+    narrow = moments(lambda column: column.view(Unguarded), point)
+    size, gaps = np.abs(exact).mean(0), np.abs(guarded - exact)
+    rounds = ((gaps > 0) & (gaps < _ROUNDING * size)).any()  # as pandas does, past the guard
+    # A difference of close numbers magnifies the rounding of float32 in most rows.
+    noise = np.minimum(30 * np.median(np.abs(narrow - exact), 0), _MOST_NOISE * size)
+
+    def agree(first: np.ndarray, second: np.ndarray) -> bool:
+        return bool((np.abs(first - second) <= _JUMP * (size + np.abs(exact)) + noise).all())
+
+    if not rounds and agree(guarded, narrow):
+        return None
+    if agree(moments(_decimal, point), narrow):
+        return _decimal
+    if agree(exact, narrow) or agree(exact, moments(_across_decimal, point)):
+        return _exact
+    raise DataError(
+        "g makes a comparison that comes out one way in float32, the type of a column, and another "
+        "in float64. Make that comparison before the fit and pass it as a column, or compare the "
+        "column itself, as in rate <= 0.07 for rate * 100 <= 7."
+    )
+
+
+def _exact(column: np.ndarray) -> np.ndarray:
+    return column.astype(float)
+
+
+def _decimal(column: np.ndarray) -> np.ndarray:
+    """In float64, with 0.2 for the 0.200000003 that stands for it."""
+    exact = _exact(column)
+    with np.errstate(all="ignore"):
+        scale = 10 ** (_DIGITS - 1 - np.floor(np.log10(np.abs(exact))))
+        decimal = np.rint(exact * scale) / scale
+        return np.where((scale > 1) & (decimal.astype(np.float32) == column), decimal, exact)
+
+
+def _across_decimal(column: np.ndarray) -> np.ndarray:
+    """With 0.199999997 for 0.200000003, which shows whether anything is compared with 0.2."""
+    return np.asarray(2 * _decimal(column) - column)
+
+
+# Joining a moment function that is any Python to its data, by running it once.
 
 Select = Callable[[Mapping[int, np.ndarray]], rows.Rows]
 
@@ -45,16 +113,16 @@ class Function:
     n_rows: int  # that it returns
     guard: Guard = field(default_factory=Guard)
     watched: bool = False  # whether g adds booleans, which must not reach 2 at any parameters
-    widen: float32.Widen | None = None
+    widen: Widen | None = None
 
     @cached_property
     def _given(self) -> list[np.ndarray]:
-        return float32.widened(self.columns, self.widen)
+        return widened(self.columns, self.widen)
 
     def __call__(self, params: np.ndarray) -> Evaluation:
         self.guard.check()
         self.guard.visit(params)
-        watching = source.watching(self.g, guarded.check) if self.watched else nullcontext()
+        watching = source.watching(self.g, black_box_table.check) if self.watched else nullcontext()
         try:
             with users_code(), watching:
                 result = self.g(self.form.assemble(self._given), _params(self.layout, params))
@@ -103,9 +171,9 @@ def bind(
     if len({len(array) for array in arrays}) > 1:
         raise MomentError("The residual and the instruments have unequal numbers of rows.")
 
-    def moments(widen: float32.Widen | None, point: np.ndarray) -> np.ndarray:
+    def moments(widen: Widen | None, point: np.ndarray) -> np.ndarray:
         with suppress(Exception), users_code():
-            again = run(form.assemble(float32.widened(used.columns, widen)), point)
+            again = run(form.assemble(widened(used.columns, widen)), point)
             found = np.hstack([_checked(p, stem, used.count)[0] for stem, p in again.items()])
             if np.isfinite(found).all():
                 return found
@@ -113,7 +181,7 @@ def bind(
 
     widen = None
     if any(column.dtype == np.float32 for column in used.columns):
-        widen = float32.choose(moments, params)
+        widen = choose(moments, params)
     if widen:
         with suppress(FloatingPointError):  # which the fit will meet at its start
             arrays = np.hsplit(moments(widen, params), [arrays[0].shape[1]])[: len(arrays)]
@@ -135,20 +203,20 @@ def _first_run(
     """As `on_demand.first_run` with the operators of g checked, and whether it adds booleans."""
     adds: set[bool] = set()
     try:
-        with source.watching(g, lambda *step: adds.add(guarded.check(*step))):
-            return on_demand.first_run(run, columns, select), any(adds)
+        with source.watching(g, lambda *step: adds.add(black_box_table.check(*step))):
+            return black_box_table.first_run(run, columns, select), any(adds)
     except GMMError:
         raise
     except Exception:  # a compiler such as Numba needs the code as it was written
         pass
-    return on_demand.first_run(run, columns, select), False
+    return black_box_table.first_run(run, columns, select), False
 
 
 @contextmanager
 def users_code() -> Iterator[None]:
     """It may overflow at a trial point, and may fit models of its own."""
     flags.check_float64()
-    with as_outside(), watch.watched_by(watch.Watcher()), np.errstate(all="ignore"):
+    with as_outside(), monitor.watched_by(monitor.Watcher()), np.errstate(all="ignore"):
         yield
 
 

@@ -1,7 +1,8 @@
 """Tracing a moment function on a data set, and naming its moments."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,13 +13,15 @@ from jax import Array
 from jaxgmm import checks
 from jaxgmm.data.reader import Columns
 from jaxgmm.engine.moments import Linear, Moments
-from jaxgmm.errors import MomentError, OptionError
-from jaxgmm.problem import meaning, parameter_functions
+from jaxgmm.errors import MomentError, OptionError, listed
+from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.layout import Layout, as_array, walk
-from jaxgmm.tracing import structure, text_columns, user_functions
-from jaxgmm.tracing.graph import Traced, is_traced
-from jaxgmm.tracing.plan import Plan
+from jaxgmm.tracing import comparisons, user_functions
+from jaxgmm.tracing.flattening import Flat
+from jaxgmm.tracing.graph import Node, Traced, is_traced
+from jaxgmm.tracing.plan import Plan, averages_a_scalar, picks_one_row
 from jaxgmm.tracing.snapshot import snapshot
+from jaxgmm.tracing.user_functions import BRACKETS
 
 
 @dataclass(frozen=True)
@@ -111,7 +114,7 @@ def bind(
             raise
         _check_lengths(columns, whole_sample)
         traced, layouts = tracing.after_failure(whole_sample, error)
-    traced = meaning.as_meant(traced, columns, whole_sample)
+    traced = as_meant(traced, columns, whole_sample)
     if smooth:
         user_functions.check_precision(traced)
     moments = Moments.of(traced, whole_sample, tracing.linear_rows)
@@ -223,7 +226,7 @@ class _Tracing:
 
     def check_form(self, plan: Plan) -> None:
         """The same mistakes, where shapes happen to broadcast and so nothing failed."""
-        if not plan.whole_sample and structure.averages_a_scalar(plan.source, plan.columns):
+        if not plan.whole_sample and averages_a_scalar(plan.source, plan.columns):
             raise MomentError(
                 "g takes the mean of a single number, as if it were written for the whole sample, "
                 "but it is called on one row at a time. If the moments are averaged already, "
@@ -231,7 +234,7 @@ class _Tracing:
             )
         if (
             plan.whole_sample
-            and structure.picks_one_row(plan.source, plan.columns)
+            and picks_one_row(plan.source, plan.columns)
             and self.attempt(False, [np.dtype(float)] * len(self.columns.names))
         ):
             raise MomentError(
@@ -272,7 +275,7 @@ class _Tracing:
             parameter_functions.flat_shape(self.layout),
         ]
         names = [*self.columns.names, *parameter_functions.parameter_keys(self.layout)]
-        traced = text_columns.trace_watching(
+        traced = user_functions.trace_watching(
             lambda: user_functions.trace_user(flat, *arguments, what="g", names=names),
             self.columns.names,
         )
@@ -330,3 +333,105 @@ def mark_moments(moments: Any, layout: Layout) -> np.ndarray:
     for name in chosen:
         marked[layout.positions(name.item() if hasattr(name, "item") else name, "moment")] = True
     return marked
+
+
+# Lines of g that JAX reads in one way and an economist in another: mended, or else refused.
+
+_ADVICE = {
+    "not": ("~", 'For "not", write x == 0.'),
+    "xor": ("^", "For a power, write **, and to work on bits, jnp.bitwise_xor."),
+    "and": ("&", f"{BRACKETS} To work on bits, use jnp.bitwise_and."),
+    "or": ("|", f"{BRACKETS} To work on bits, use jnp.bitwise_or."),
+}
+
+
+def as_meant(traced: Traced, columns: Columns, whole_sample: bool) -> Traced:
+    """g, with its logic and its comparisons as on paper."""
+    if not traced.graph.operations.isdisjoint(comparisons.JUMPS):
+        traced = comparisons.with_float32_arithmetic(traced, partial(_is_float32, columns))
+    if traced.graph.operations.isdisjoint(comparisons.LOGIC | comparisons.COMPARISONS):
+        return traced
+    graph = comparisons.with_counted_sums(traced.graph)
+    flat = Flat(graph)
+    if comparisons.has_uncounted_sum(flat.graph):
+        raise MomentError(
+            'g adds booleans where JAX takes their sum for "or", as inside a loop or in a product '
+            'with another boolean. For a count, write 1 * (x > 0) + (y > 0), and for "or", write '
+            "(x > 0) | (y > 0)."
+        )
+    graph = comparisons.with_stored_decimals(graph, flat)
+
+    logic, masks = comparisons.integer_logic(flat.graph)
+    slips = comparisons.unbracketed(flat.graph, masks) + comparisons.half_bracketed(
+        flat.graph, logic
+    )
+    if slips:
+        raise MomentError(
+            f"g applies & or | to {_named(flat, slips, columns)}, and compares the "
+            f"result. Python reads kids > 0 & female as kids > (0 & female). {BRACKETS}"
+        )
+    operands = _operands(flat, logic, columns)
+    traced = replace(traced, graph=comparisons.for_indicators(graph, logic, list(operands)))
+    for value, node in operands.items():
+        found = _on_data(traced, value, flat.sources([value]), columns, whole_sample)
+        if (others := found[(found != 0) & (found != 1)]).size:
+            cause = f"with values other than 0 and 1, such as {others[0]:g}"
+            raise _refusal(node, _named(flat, [value], columns), cause)
+    return traced
+
+
+def _is_float32(columns: Columns, position: int) -> bool:
+    return bool(getattr(columns.raw(position), "dtype", None) == np.float32)
+
+
+def _operands(flat: Flat, logic: list[Node], columns: Columns) -> dict[int, Node]:
+    """The values that must be 0 or 1 for this logic to hold, each with its first use."""
+    found: dict[int, Node] = {}
+    for node in logic:
+        if node.name == "not" and flat.is_inner(node.outputs[0]):
+            cause = "inside a loop or a branch, where 0 becomes -1"
+            raise _refusal(node, _named(flat, node.inputs, columns), cause)
+        for operand in node.inputs:
+            if (values := comparisons.resting_on(flat, operand)) is None:
+                cause = "with values that may be other than 0 and 1"
+                raise _refusal(node, _named(flat, node.inputs, columns), cause)
+            found |= {value: node for value in sorted(values) if value not in found}
+    return found
+
+
+def _on_data(
+    traced: Traced, value: int, read: list[int], columns: Columns, whole_sample: bool
+) -> np.ndarray:
+    """What a value comes to on the columns `read`. Empty if it cannot be known before the fit."""
+    graph = traced.graph
+    if not (read and all(map(columns.is_known, read))):
+        return np.zeros(0)
+    if value in graph.dependents(graph.inputs[-1:]):
+        return np.zeros(0)
+    columns.length(read)
+    inputs, arrays = [graph.inputs[j] for j in read], []
+    for j, kind in zip(read, (graph.types[i] for i in inputs), strict=True):
+        column = np.asarray(columns.numbers(j))
+        if (gap := np.isnan(column)).any():  # whose rows are dropped or refused later
+            column = np.where(gap, np.fmax.reduce(column, 0, initial=0), column)
+        arrays.append(column[: kind.shape[0] if whole_sample else None].astype(kind.dtype))
+    if value in inputs:
+        return np.ravel(arrays[0])
+
+    def compute(*given: Any) -> Any:
+        known = zip((*inputs, *graph.constants), (*given, *traced.constants), strict=True)
+        return graph.evaluate([value], dict(known))[0]
+
+    result = (compute if whole_sample else jax.vmap(compute))(*arrays)
+    return np.zeros(0) if is_traced(result) else np.ravel(np.asarray(result))
+
+
+def _named(flat: Flat, values: Any, columns: Columns) -> str:
+    return listed(columns.names[j] for j in flat.sources(values)) or "the parameters"
+
+
+def _refusal(node: Node, source: str, cause: str) -> MomentError:
+    symbol, advice = _ADVICE[node.name]
+    return MomentError(
+        f"g applies {symbol} bit by bit to whole numbers from {source}, {cause}. {advice}"
+    )

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgmm.data import date_columns, order
 from jaxgmm.data.reader import Columns
-from jaxgmm.engine.arrays import stepwise
+from jaxgmm.engine.backend import stepwise
 from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.sample import Sample

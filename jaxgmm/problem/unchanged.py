@@ -7,13 +7,13 @@ from typing import cast
 
 import numpy as np
 
-from jaxgmm.engine.forms import FromPython
+from jaxgmm.engine.execution import FromPython
+from jaxgmm.engine.monitor import Evaluation
 from jaxgmm.engine.sample import Sample
-from jaxgmm.engine.watch import Evaluation
 from jaxgmm.problem import fingerprint
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.black_box import Function
-from jaxgmm.problem.guard import Guard
+from jaxgmm.problem.fingerprint import Guard
 
 _APART = 1e-4  # of a parameter
 _rows = FromPython(Sample.own_rows)

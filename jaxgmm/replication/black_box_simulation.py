@@ -8,13 +8,12 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.data import order
-from jaxgmm.diagnosis import sample_means
-from jaxgmm.engine.arrays import stepwise
-from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.config import Estimate
 from jaxgmm.errors import MomentError
-from jaxgmm.problem import fingerprint, parameter_functions, same_rows
+from jaxgmm.problem import extra_moments, fingerprint, parameter_functions, sample_means
 from jaxgmm.problem.assembly import Problem
-from jaxgmm.replication import black_box_checkpoint, black_boxes, identity, runner
+from jaxgmm.replication import black_box_checkpoint, black_boxes, fingerprints, runner
 from jaxgmm.replication.black_boxes import leaves
 from jaxgmm.replication.replicate import Replicate
 from jaxgmm.replication.simulation import Simulation
@@ -63,8 +62,8 @@ class BlackBoxSimulation(Simulation):
             return runner.run(job, count, batch_size=size, executor=executor)
         first = self._first
         what = self._identity(truth, first.sample.columns, first.recipe, first.sample)
-        details = identity.details(first.recipe, first.sample, job.start)
-        details["values of the statistics"] = identity.fine_sketch(self._sample_results[None])
+        details = fingerprints.details(first.recipe, first.sample, job.start)
+        details["values of the statistics"] = fingerprints.fine_sketch(self._sample_results[None])
         # To repeat a replication's statistics would take its whole fit. They may run g anywhere.
         statistics = getattr(job.statistics, "function", None)
         code = fingerprint.of(statistics and (statistics, self.options.g))
@@ -95,7 +94,7 @@ class _Replicate(Replicate):
     @checks.known_options
     def moment_test(self, extra: Callable[[Any, Any], Any]) -> TracedTest:
         """As `Fit.moment_test`."""
-        sample = same_rows.like_g(self._problem, extra, self._estimate.solution.params)
+        sample = extra_moments.like_g(self._problem, extra, self._estimate.solution.params)
         return self._moment_test(sample)
 
     @checks.known_options

@@ -14,8 +14,8 @@ import numpy as np
 from jaxgmm.data import reader
 from jaxgmm.data.rows import Selection
 from jaxgmm.engine import estimator, roughness
-from jaxgmm.engine.arrays import compiled, on_host, stepwise
-from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.backend import compiled, on_host, stepwise
+from jaxgmm.engine.config import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import DataError, OptionError
@@ -24,8 +24,8 @@ from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.black_box import FailedAtStartError
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.options import Options
-from jaxgmm.replication import identity, jobs, program, resampling
-from jaxgmm.replication.shipping import Pool
+from jaxgmm.replication import fingerprints, jobs, program, resampling
+from jaxgmm.replication.executors import Pool
 from jaxgmm.tracing import flags
 
 
@@ -115,7 +115,7 @@ class Resampled(InPython):
         stage = self.traced.stage
         assert stage.sample.moments.box is not None
         errors = stage.sample.moments.box.function(results[: len(stage.params)]).values
-        return np.array([0.0, np.nan if errors is None else identity.one_figure(errors.T)])
+        return np.array([0.0, np.nan if errors is None else fingerprints.one_figure(errors.T)])
 
 
 @dataclass(frozen=True)
@@ -168,7 +168,7 @@ class Fitted(InPython):
         ]
         with stepwise():
             model = problem.sample.rows(params).T, problem.recipe.first_root
-        return np.array([identity.one_figure(columns), identity.one_figure(model)])
+        return np.array([fingerprints.one_figure(columns), fingerprints.one_figure(model)])
 
 
 def leaves(data: Any) -> list[np.ndarray]:

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.engine.forms import FromPython
-from jaxgmm.engine.recipe import Estimate
-from jaxgmm.engine.region import Region
+from jaxgmm.engine.config import Estimate
+from jaxgmm.engine.constraints import Region
+from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError, listed
@@ -20,7 +20,7 @@ from jaxgmm.problem.assembly import Problem, on_timeline
 from jaxgmm.replication import (
     black_box_checkpoint,
     black_boxes,
-    identity,
+    fingerprints,
     jobs,
     memory,
     resampling,
@@ -99,19 +99,19 @@ def run(
         what = {
             "kind of run": "bootstrap",
             "seed": plan.seed,
-            "data": identity.sketch(data),
-            **identity.of_recipe(problem.recipe, sample, params),
+            "data": fingerprints.sketch(data),
+            **fingerprints.of_recipe(problem.recipe, sample, params),
             "scheme": scheme,
             "block length": f"{length:.6g}",
             **_earlier_stages(stage),
         }
-        details = {**identity.details(problem.recipe, sample, params), "block length": [length]}
+        details = {**fingerprints.details(problem.recipe, sample, params), "block length": [length]}
         code = {"model": sample.moments.plan.source.digest}
         if in_python:
             where = checkpoint, (what, details, code)
             draws = black_boxes.Resampled(job)
             return plan, black_box_checkpoint.run(draws, plan.draws, size, executor, *where)
-        store = Checkpoint(checkpoint, what, details, code | identity.of_job(job))
+        store = Checkpoint(checkpoint, what, details, code | fingerprints.of_job(job))
     results = runner.run(
         black_boxes.Resampled(job) if in_python else job,
         plan.draws,
@@ -126,11 +126,14 @@ def _earlier_stages(stage: Stage) -> dict[str, Any]:
     """For a checkpoint: what tells apart the stages that each draw refits before this one."""
     if stage.earlier is None:
         return {}
-    options = ", ".join(identity.of_earlier_stage(each.recipe) for each in stage.chain[1:])
+    options = ", ".join(fingerprints.of_earlier_stage(each.recipe) for each in stage.chain[1:])
     # A region's fixed values only repeat its restriction.
     parts = jax.tree.leaves(stage, is_leaf=lambda part: isinstance(part, Region))
     numbers = [(p.bounds, p.restriction) if isinstance(p, Region) else p for p in parts]
-    return {"first stage": f"[{options}]", "numbers of the first stage": identity.sketch(numbers)}
+    return {
+        "first stage": f"[{options}]",
+        "numbers of the first stage": fingerprints.sketch(numbers),
+    }
 
 
 def _spaced(problem: Problem, length: float) -> Sample:

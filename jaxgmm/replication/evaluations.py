@@ -15,9 +15,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxgmm.engine.watch import Evaluation
+from jaxgmm.engine.monitor import Evaluation
 from jaxgmm.problem.assembly import Problem
-from jaxgmm.replication import checkpoint, identity
+from jaxgmm.replication import checkpoint, fingerprints
 from jaxgmm.replication.checkpoint import Checkpoint
 
 _LAYOUT = 1
@@ -97,14 +97,14 @@ def _identity(problem: Problem) -> checkpoint.Header:
         "option black_box": moments.box is not None,
         "parameters": ", ".join(problem.layout.names),
         "moments": ", ".join(problem.bound.names),
-        "data": identity.fine_sketch((sample.columns, sample.weights)),
+        "data": fingerprints.fine_sketch((sample.columns, sample.weights)),
     }
     if moments.box is not None:
         return what, {}, {}
     start = np.asarray(problem.long_fit.origin)
     bounds = None if problem.recipe.smooth else problem.recipe.region.bounds  # which clip a cloud
     details = {"start": start.tolist(), "bounds": np.ravel(bounds or []).tolist()}
-    return what, details | identity.of_moments(sample, start), identity.of_job(moments)
+    return what, details | fingerprints.of_moments(sample, start), fingerprints.of_job(moments)
 
 
 def _unpacked(results: Any) -> tuple[np.ndarray, Evaluation] | None:

@@ -9,11 +9,10 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data import order, reader, values
 from jaxgmm.data.reader import Columns
-from jaxgmm.diagnosis import sample_means
-from jaxgmm.engine.arrays import compiled, on_host
+from jaxgmm.engine.backend import compiled, on_host
 from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.errors import DataError
-from jaxgmm.problem import assembly, time_order
+from jaxgmm.problem import assembly, sample_means, time_order
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.options import Options
 from jaxgmm.replication import black_boxes, jobs, runner

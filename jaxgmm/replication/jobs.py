@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxgmm.engine.arrays import xp
+from jaxgmm.engine.backend import xp
 from jaxgmm.engine.batch_model import BatchModel, failed_if
-from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.config import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.inference import ceiling
 from jaxgmm.replication import resampling, stages

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgmm.data.copies import aligned_empty
+from jaxgmm.data.memory import aligned_empty
 from jaxgmm.replication import memory, program
 from jaxgmm.replication.program import Finished, Job, Shape
 from jaxgmm.tracing import flags

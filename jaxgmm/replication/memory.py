@@ -9,8 +9,8 @@ from typing import Any
 
 import jax
 
-from jaxgmm.data import host_memory
-from jaxgmm.data.host_memory import in_words
+from jaxgmm.data import memory
+from jaxgmm.data.memory import in_words
 from jaxgmm.errors import OptionError
 from jaxgmm.replication.program import Job, flow_of, power_of_two
 
@@ -78,7 +78,7 @@ def check(needed: int, free: float, budgeted: bool) -> None:
 def check_count(count: int, what: str, n_results: int) -> None:
     """Refuse more replications than there is room for. Their summaries copy the results once."""
     needed = 16 * count * (n_results + 1)
-    if needed > (free := host_memory.room_for(needed)):
+    if needed > (free := memory.room_for(needed)):
         raise OptionError(
             f"The results of {count:,} {what} need {in_words(needed)} of memory, and "
             f"{in_words(free)} is free. Ask for fewer."
@@ -100,7 +100,7 @@ def watched(needed: int, device: Any) -> Iterator[None]:
 def free_on(device: Any) -> float:
     """The bytes that a device has left, or infinity if it does not say."""
     if device.platform == "cpu":
-        return host_memory.free()
+        return memory.free()
     figures = device.memory_stats() or {}
     return float(_USABLE * (figures.get("bytes_limit", inf) - figures.get("bytes_in_use", 0)))
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgmm.tracing import compilation, flags, jaxprs, products, whole_loops
-from jaxgmm.tracing.lanes import turns
+from jaxgmm.tracing import compilation, flags, jaxprs, products
+from jaxgmm.tracing.lanes import scheduler
 from jaxgmm.tracing.lanes.flow import Flow
 
 # What one call may take in stacked data and results, in numbers: 4 MB, which stays in cache.
@@ -80,8 +80,8 @@ def run_batch(
 
     if shape.width > 1:
         few_kernels = platform != "cpu"
-        return turns.map_items(one, count, leave, **shape._asdict(), few_kernels=few_kernels)
-    merges = platform == "cpu" and whole_loops.NEEDED
+        return scheduler.map_items(one, count, leave, **shape._asdict(), few_kernels=few_kernels)
+    merges = platform == "cpu" and compilation.NEEDED
     results = jaxprs.call_rewritten(in_turn, products.for_a_core) if merges else in_turn()
     return results, jnp.arange(shape.capacity) < count
 
@@ -102,7 +102,7 @@ def flow_of(job: Job, stacked: Sequence[Any]) -> Flow:
     flows = []
 
     def trace(job: Job, data: list[Any]) -> None:
-        flows.append(turns.cut(partial(_replication, job, jnp.zeros(2, int), data)))
+        flows.append(scheduler.cut(partial(_replication, job, jnp.zeros(2, int), data)))
 
     jax.eval_shape(trace, job, _rows(stacked, 2))
     return flows[0]

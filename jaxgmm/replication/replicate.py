@@ -9,17 +9,17 @@ from jax import Array
 
 from jaxgmm.checks import known_options
 from jaxgmm.data import reader
-from jaxgmm.engine.arrays import xp
-from jaxgmm.engine.fixed_slopes import with_all_slopes
-from jaxgmm.engine.recipe import Estimate, Recipe
-from jaxgmm.engine.restrictions import Restriction
+from jaxgmm.engine.backend import xp
+from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.constraints import Restriction
+from jaxgmm.engine.fixed_jacobian import with_all_slopes
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError
 from jaxgmm.inference import ceiling, hypotheses, specification
 from jaxgmm.inference.outcome import Outcome, conditional_pvalue, outcome, pvalue
 from jaxgmm.inference.weak import classical, rank, statistics
-from jaxgmm.problem import moment_function, parameter_functions, same_rows
+from jaxgmm.problem import extra_moments, moment_function, parameter_functions
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import mark_moments
 from jaxgmm.replication import traced_breaks
@@ -128,7 +128,7 @@ class Replicate:
     @known_options
     def moment_test(self, extra: Callable[[Any, Any], Any]) -> TracedTest:
         """As `Fit.moment_test`."""
-        same_rows.check_function(extra, self._sample)
+        extra_moments.check_function(extra, self._sample)
         columns = reader.read(self.data)
         bound = moment_function.bind(
             extra, columns, self._layout, self._sample.moments.plan.whole_sample
@@ -137,7 +137,7 @@ class Replicate:
         moments = bound.moments.fixing(self._recipe.region.fixed_positions)
         sample = replace(self._sample, moments=moments, columns=read)
         sample = sample.tuned(self._sample.moments.tuning)
-        same_rows.check_rows(sample, self._sample)
+        extra_moments.check_rows(sample, self._sample)
         test = self._moment_test(sample)
         plan, params = bound.moments.plan, self._estimate.solution.params
         if not plan.source.doubts:

@@ -11,23 +11,22 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.data import reader
-from jaxgmm.diagnosis import sample_means
-from jaxgmm.engine.arrays import compiled, on_host
-from jaxgmm.engine.recipe import Recipe
+from jaxgmm.engine.backend import compiled, on_host
+from jaxgmm.engine.config import Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import MomentError, OptionError, listed
-from jaxgmm.problem import assembly, parameter_functions, time_order
+from jaxgmm.problem import assembly, parameter_functions, sample_means, time_order
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.options import Options
-from jaxgmm.replication import identity, jobs, runner
+from jaxgmm.replication import fingerprints, jobs, runner
 from jaxgmm.replication.checkpoint import Checkpoint
 from jaxgmm.replication.replicate import Replicate
 from jaxgmm.replication.traced_results import Kind, check_names, described, named_results
-from jaxgmm.tracing import code_space, flags, indexing, user_functions
+from jaxgmm.tracing import compilation, flags, indexing, user_functions
 from jaxgmm.tracing.graph import Traced
 
-_fit = code_space.Bounded(jobs.Simulated.fit)
+_fit = compilation.Bounded(jobs.Simulated.fit)
 
 
 @partial(compiled, quick=True, one_core=True)
@@ -169,8 +168,8 @@ class Simulation:
             "seed": self.seed,
             "truth": truth.tolist(),
             "start": self._start_at(truth).tolist(),
-            "simulated data": identity.sketch((data, sample.clusters)),
-            **identity.of_recipe(recipe, sample, self._start_at(truth)),
+            "simulated data": fingerprints.sketch((data, sample.clusters)),
+            **fingerprints.of_recipe(recipe, sample, self._start_at(truth)),
             "statistics": described(self.statistics),
         }
 
@@ -181,12 +180,12 @@ class Simulation:
             "model": job.model.moments.plan.source.digest,
             "simulator": job.simulate.graph.digest,
             "statistics": job.statistics and job.statistics.graph.digest,
-            **identity.of_job(job),
+            **fingerprints.of_job(job),
         }
         if job.statistics and any("callback" in name for name in job.statistics.graph.operations):
             # A digest cannot see into a callback.
-            code["values of the statistics"] = identity.fine_sketch(_first_result(job)[None])
-        return Checkpoint(folder, what, identity.details(recipe, sample, job.start), code)
+            code["values of the statistics"] = fingerprints.fine_sketch(_first_result(job)[None])
+        return Checkpoint(folder, what, fingerprints.details(recipe, sample, job.start), code)
 
 
 def _trace_simulator(simulate: Callable[[Any, Any], Any], layout: Layout) -> Traced:

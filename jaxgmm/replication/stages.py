@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxgmm.engine import estimator, singular, variance
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.blocks import times
+from jaxgmm.engine.config import Estimate, Recipe
 from jaxgmm.engine.moments import Moments
-from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.engine.arrays import Array, xp
-from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.backend import Array, xp
+from jaxgmm.engine.config import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxgmm import storage
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.backend import Array, xp
 from jaxgmm.errors import OptionError, listed
 from jaxgmm.inference import ceiling
 from jaxgmm.inference.outcome import Outcome, pvalue

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxgmm.engine import estimator
-from jaxgmm.engine.recipe import Recipe
-from jaxgmm.engine.restrictions import Restriction
+from jaxgmm.engine.config import Recipe
+from jaxgmm.engine.constraints import Restriction
 from jaxgmm.engine.sample import Sample
 from jaxgmm.inference import hypotheses
 from jaxgmm.replication import jobs

@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.diagnosis import cautions, notes
-from jaxgmm.engine.arrays import compiled
-from jaxgmm.engine.recipe import Estimate
-from jaxgmm.engine.restrictions import Restriction
+from jaxgmm.engine.backend import compiled
+from jaxgmm.engine.config import Estimate
+from jaxgmm.engine.constraints import Restriction
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import CovarianceError, InferenceWarning, OptionError, listed, warn
-from jaxgmm.problem import independence, parameter_functions
+from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
 from jaxgmm.replication import jobs, summaries
@@ -23,7 +23,7 @@ from jaxgmm.replication.stages import Stage
 from jaxgmm.report.table import Report, Table
 from jaxgmm.results.batch import Batch
 from jaxgmm.results.estimates import quadratic_form
-from jaxgmm.results.test_result import TestResult
+from jaxgmm.results.tests import TestResult
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -203,7 +203,7 @@ class Bootstrap(Batch):
         function = function.fixing(np.flatnonzero(sample._std_errors[0] == 0))
         tested = self._of_function(function, self._layout)
         values, covs = tested._values, tested._covs
-        at_estimate = independence.evaluate(function, sample._values[0])
+        at_estimate = parameter_functions.evaluate(function, sample._values[0])
         if np.isnan(covs[0]).any():
             raise CovarianceError(
                 "The hypothesis involves a parameter whose variance the sample cannot measure. "

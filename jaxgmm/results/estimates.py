@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.engine import linalg
-from jaxgmm.engine.forms import FromPython
-from jaxgmm.engine.restrictions import Restriction
+from jaxgmm.engine.constraints import Restriction
+from jaxgmm.engine.execution import FromPython
 from jaxgmm.errors import CovarianceError, listed
 from jaxgmm.inference import distributions, hypotheses
-from jaxgmm.problem import independence, parameter_functions
+from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.layout import Layout
 from jaxgmm.report.table import Report, Table
-from jaxgmm.results.test_result import TestResult, from_outcome
+from jaxgmm.results.tests import TestResult, from_outcome
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,15 +73,15 @@ class Estimates(Report):
         self._require_convergence("The delta method")
         traced, layout = parameter_functions.for_delta(f, self._layout)
         traced = traced.fixing(np.flatnonzero(self._std_errors == 0))
-        value, slope = independence.evaluate(traced, self._values)
-        independence.check_finite(value, slope, layout.names, "the estimate")
+        value, slope = parameter_functions.evaluate(traced, self._values)
+        parameter_functions.check_finite(value, slope, layout.names, "the estimate")
         return Estimates(layout, value, _delta_cov(slope, self._cov), self._residual_df)
 
     @checks.known_options
     def wald(self, h: Any) -> TestResult:
         """The Wald test of `{"name": value}`, or of h(b) = 0: h'(A cov A')⁻¹h with A = ∂h/∂b'."""
         traced, _ = self._hypothesis(h, "The Wald test")
-        outcome = quadratic_form(*independence.evaluate(traced, self._values), self._cov)
+        outcome = quadratic_form(*parameter_functions.evaluate(traced, self._values), self._cov)
         return from_outcome("Wald test", outcome, self._residual_df)
 
     def _require_convergence(self, what: str) -> None:
@@ -100,14 +100,16 @@ class Estimates(Report):
         errors = self._std_errors
         traced = traced.fixing(np.flatnonzero(errors == 0))
         if np.isnan(errors).any():
-            lacking = np.isnan(errors) & independence.evaluate(traced, self._values)[1].any(0)
+            lacking = np.isnan(errors) & parameter_functions.evaluate(traced, self._values)[1].any(
+                0
+            )
             if lacking.any():
                 raise CovarianceError(
                     f"{what} involves {listed(np.array(self.names)[lacking])}, whose variance the "
                     "sample cannot measure. The fit's table gives the cause."
                 )
         scale = np.where(errors > 0, errors, errors[errors > 0].min(initial=1.0))
-        independence.check_independent(
+        parameter_functions.check_independent(
             [*imposed, traced], all_names, self._values, scale, "the estimate"
         )
         return traced, names

@@ -6,19 +6,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxgmm.checks import known_options
-from jaxgmm.diagnosis import cautions, failures, notes, singularity, tilting
+from jaxgmm.diagnosis import cautions, failures, notes
 from jaxgmm.engine import estimator, variance
-from jaxgmm.engine.forms import PASSES_TO_MINIMISE, FromPython
-from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.config import Estimate
+from jaxgmm.engine.execution import PASSES_TO_MINIMISE, FromPython
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import ConvergenceWarning, InferenceWarning, OptionError, listed, warn
 from jaxgmm.inference import ceiling, hypotheses
 from jaxgmm.inference.outcome import least, with_bandwidth
-from jaxgmm.problem import independence, unchanged
+from jaxgmm.problem import parameter_functions, unchanged
 from jaxgmm.problem.assembly import Problem
-from jaxgmm.problem.long_fit import QUIET
+from jaxgmm.problem.options import QUIET
 from jaxgmm.problem.parameter_functions import Named
-from jaxgmm.replication.following import following
+from jaxgmm.replication.monitor import following
 from jaxgmm.replication.stages import Stage
 from jaxgmm.report.table import Table
 from jaxgmm.results.questions.hypotheses import Hypotheses
@@ -26,7 +26,7 @@ from jaxgmm.results.questions.specification import Specification
 from jaxgmm.results.questions.stability import Stability
 from jaxgmm.results.questions.tilting import Tilting
 from jaxgmm.results.questions.weak_identification import WeakIdentification
-from jaxgmm.results.test_result import TestResult, chi2_test, unavailable, under_ceiling
+from jaxgmm.results.tests import TestResult, chi2_test, unavailable, under_ceiling
 from jaxgmm.tracing import indexing
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         self._path, estimate, found = estimate.path, estimate._replace(path=None), estimate.solution
         # Later questions take their slopes as the fit did, and need no executor or checkpoint.
         problem = replace(problem, sample=problem.sample.tuned(found.tuning), long_fit=QUIET)
-        super().__init__(singularity.as_fitted(problem, estimate), estimate)
+        super().__init__(notes.as_fitted(problem, estimate), estimate)
         self._notes = notes.describe(problem.options, found, problem.sample.cluster_slots)
         if self._weighted:
             precision = problem.recipe.covariance.kind == "homoskedastic"
@@ -79,13 +79,13 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
             doubts = cautions.cautions(problem, estimate)
             self._alerts = [each.text for each in doubts]
             if found.cov_status != Status.CONVERGED:
-                self._no_j = singularity.cause(problem, found)
-            self._notes |= singularity.notes(problem, found)
-            for lost, cause in singularity.missing_errors(problem, estimate):
+                self._no_j = notes.why_singular(problem, found)
+            self._notes |= notes.of_singular_cov(problem, found)
+            for lost, cause in notes.missing_errors(problem, estimate):
                 self._withhold(lost, cause)
             for each in doubts:
                 self._withhold(each.spoilt, "for the cause above the table")
-            self._notes |= tilting.notes(problem, found)
+            self._notes |= notes.of_probabilities(problem, found)
         else:
             self._alerts = [
                 f"NOT CONVERGED: the fit did not converge. {failures.diagnose(problem, estimate)}"
@@ -285,13 +285,15 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         if imposed and self.status == Status.INFEASIBLE:
             start = self._problem.start
             scale = np.where(start == 0, 1.0, np.abs(start))
-            independence.check_independent(imposed, names, start, scale, "the start")
+            parameter_functions.check_independent(imposed, names, start, scale, "the start")
         elif len(names) > 1 and self.converged:
             # Rows can be dependent only where they hold, which rounding may hide from the solver.
             found = self._estimate.solution
             lengths = np.linalg.norm(found.root @ found.jacobian, axis=0)
             scale = 1 / np.where(lengths > 0, lengths, lengths.max() or 1.0)
-            independence.check_independent(imposed, names, self._values, scale, "the estimate")
+            parameter_functions.check_independent(
+                imposed, names, self._values, scale, "the estimate"
+            )
 
     def _minima(self) -> list[tuple[np.ndarray, float, int]]:
         minima = self._estimate.solution.minima

@@ -23,7 +23,7 @@ MOVED = {
     "models.stages": ["models.structural.two_stage", "models.structural.newton_update"],
     "report.comparison": ["report.side_by_side"],
     "results.replicate": ["replication.replicate"],
-    "results.test": ["results.test_result"],
+    "results.test": ["results.tests"],
 }
 # The same for names that have left a module which is still there.
 _LEFT = {"jaxgmm.models.likelihood": ("scores", ("LikelihoodFit", "Score"))}

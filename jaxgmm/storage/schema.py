@@ -49,29 +49,29 @@ KINDS = {
     # Parts of a fit
     "layout": ("problem.layout.Layout", "parts stem"),
     "estimate": (
-        "engine.recipe.Estimate",
+        "engine.config.Estimate",
         "solution cov std_errors j_stat j_df residual_df status",
     ),
     "solution": (
-        "engine.recipe.Solution",
+        "engine.config.Solution",
         "params first_params mean jacobian moment_cov root efficient_root bandwidth status steps "
         "iterations minima cov_status imposed unmeasured tuning tilt",
     ),
-    "minima": ("engine.recipe.Minima", "params criterion converged"),
-    "tilt": ("engine.recipe.Tilt", "multipliers ratio probabilities"),
-    "smoothing": ("engine.inexact.cloud.Cloud", "width inverse lower upper noise root"),
+    "minima": ("engine.config.Minima", "params criterion converged"),
+    "tilt": ("engine.config.Tilt", "multipliers ratio probabilities"),
+    "smoothing": ("engine.inexact.smoothing.Cloud", "width inverse lower upper noise root"),
     "finite differences": (
         "engine.inexact.differences.Differences",
         "typical lower upper noise row_noise usual level central stretch",
     ),
     # Tests, sets and power
-    "test": ("results.test_result.TestResult", _TEST),
+    "test": ("results.tests.TestResult", _TEST),
     "break test": (
-        "results.break_test.BreakTest",
+        "results.breaks.BreakTest",
         f"{_TEST} n_before date before after overidentification average exponential _path _trim "
         "_n_obs _alerts",
     ),
-    "concentrated test": ("results.concentrated_test.ConcentratedTest", f"{_TEST} params _where"),
+    "concentrated test": ("results.tests.ConcentratedTest", f"{_TEST} params _where"),
     "hj distance": ("models.pricing.fit.HJDistance", f"{_TEST} distance params weights"),
     "confidence set": ("results.confidence_set.ConfidenceSet", _SET),
     "searched set": ("results.confidence_set.SearchedSet", f"{_SET} exact _pieces _walls"),

@@ -1,16 +1,146 @@
-"""Turning JAX's record of a function, or of a loop or branch inside it, into a `Graph`."""
+"""Turning JAX's record of a function into a `Graph`, with the lookups that need a check."""
 
+import dis
+import os
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
+from math import isnan
+from pathlib import Path
+from types import CodeType
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Literal
 
-from jaxgmm.tracing import jaxprs, lookups, maxima
+from jaxgmm.tracing import jaxprs
 from jaxgmm.tracing.graph import Graph, Node
+
+# The reads and writes by position for which the user has not said what happens past the end.
+#
+# JAX records `x.at[i].set(y)` as it does `x.at[i].set(y, mode="drop")`, and its own functions go
+# past the end on purpose. Only the call that made an equation tells them apart.
+
+READS = ("gather", "dynamic_slice")
+WRITES = (
+    "dynamic_update_slice", "scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min",
+    "scatter-max",
+)  # fmt: skip
+# An index is a position, or a class that `one_hot` or `bincount` may leave out on purpose.
+POSITION, CLASS = "position", "class"
+
+_JAX = jax.__path__[0] + os.sep
+_OWN = str(Path(__file__).parents[1]) + os.sep
+_SOLVERS = {"diffrax", "equinox", "interpax", "jaxopt", "lineax", "optax", "optimistix", "quadax"}
+# The functions of JAX that index at a position which their caller gives, and those that are jitted.
+_BY_POSITION = (
+    "ArrayImpl.__getitem__", "_getitem", "_IndexUpdateRef.", "take", "_take", "segment_",
+    "dynamic_", "switch",
+)  # fmt: skip
+_BY_CLASS = ("one_hot", "bincount")
+_JITTED = {
+    "_one_hot", "_take", "take_along_axis", "put_along_axis", "dynamic_index_in_dim",
+    "dynamic_update_index_in_dim",
+}  # fmt: skip
+_WRAPPERS = ("_forward_", "api_boundary", "_cpp_pjit")
+# The files of `vmap`, which stands between the user and the function that it is given.
+_TRANSFORMS = tuple(f"{os.sep}{name}.py" for name in ("api", "api_util", "batching", "linear_util"))
+_JIT = "_run_python_pjit"  # stands for a jitted function, which has no frame of its own
+_MODES = {"mode", "fill_value"}
+
+
+class Axis(NamedTuple):
+    """One axis along which a lookup is placed."""
+
+    input: int  # which of the operation's inputs holds the position
+    component: int | None  # along its last axis, if it holds one for each of several axes
+    length: int
+    window: int  # the entries that are taken from the position on
+
+
+def check_of(eqn: Any) -> str:
+    """POSITION or CLASS for such a lookup, or a call of `jnp.take` that holds one, or else ""."""
+    name, traceback = eqn.primitive.name, eqn.source_info.traceback
+    jitted = name == "jit" and eqn.params["name"] in _JITTED
+    if not (jitted or name in READS or name in WRITES or name == "clamp") or traceback is None:
+        return ""
+    called = ""  # the outermost of JAX's functions
+    for code, offset in zip(*traceback.raw_frames(), strict=True):
+        if not code.co_filename.startswith(_JAX):
+            if not _is_users(code.co_filename) or (name == "clamp" and called != "switch"):
+                return ""
+            if called in _BY_CLASS:
+                return CLASS
+            by_position = called.startswith(_BY_POSITION) or (jitted and called == _JIT)
+            return POSITION if by_position and not _names_mode(code, offset) else ""
+        if not (code.co_qualname.startswith(_WRAPPERS) or code.co_filename.endswith(_TRANSFORMS)):
+            called = code.co_qualname
+    return ""
+
+
+def check_within(eqn: Any, of_call: str) -> str:
+    """The same for an equation of such a call."""
+    clips = eqn.params.get("mode") == jax.lax.GatherScatterMode.CLIP
+    fill = eqn.params.get("fill_value")  # which `partial` may have given
+    fills = fill == 0 or (isinstance(fill, float) and not isnan(fill))
+    names = ("eq",) if of_call == CLASS else (*READS, *WRITES)
+    return of_call if eqn.primitive.name in names and not (clips or fills) else ""
+
+
+@lru_cache(maxsize=256)
+def _is_users(file: str) -> bool:
+    """The ready-made models count, since they index by the user's data."""
+    if file.startswith(_OWN):
+        return file.startswith(_OWN + "models") and Path(file).stem != "acceleration"
+    return not _SOLVERS.intersection(Path(file).parts[-5:-1]) or "-packages" not in file
+
+
+@lru_cache(maxsize=1024)
+def _names_mode(code: CodeType, offset: int) -> bool:
+    """Whether the call at this offset has a keyword such as `mode`, or some that cannot be seen."""
+    # Python loads the names of a call's keywords within its last three instructions.
+    *before, call = [step for step in dis.get_instructions(code) if step.offset <= offset][-3:]
+    if call.opname == "CALL_FUNCTION_EX":
+        return any(step.opname == "DICT_MERGE" for step in before)
+    loaded = [code.co_consts[step.arg or 0] for step in before if step.opcode in dis.hasconst]
+    return any(isinstance(names, tuple) and _MODES.intersection(names) for names in loaded)
+
+
+def positions(name: str) -> slice:
+    """Which of a lookup's inputs hold its positions."""
+    sliced = {"dynamic_slice": slice(1, None), "dynamic_update_slice": slice(2, None)}
+    return slice(1) if name == "eq" else sliced.get(name, slice(1, 2))
+
+
+def axes(graph: Graph, node: Node) -> list[Axis]:
+    """The axes of a lookup. That of `switch` is a clamp, and that of `one_hot` a comparison."""
+    name, params, types = node.name, node.params, [graph.types[i] for i in node.inputs]
+    shape = types[0].shape
+    if name == "clamp":
+        last = graph.literals.get(node.inputs[2])
+        return [] if last is None else [Axis(1, None, int(last) + 1, 1)]
+    if name == "eq":
+        return [Axis(0, None, types[1].size, 1)]
+    if name == "dynamic_slice":
+        return [Axis(1 + a, None, shape[a], size) for a, size in enumerate(params["slice_sizes"])]
+    if name == "dynamic_update_slice":
+        return [Axis(2 + a, None, shape[a], size) for a, size in enumerate(types[1].shape)]
+    numbers = params["dimension_numbers"]
+    if name == "gather":
+        placed, sizes = numbers.start_index_map, dict(enumerate(params["slice_sizes"]))
+    else:
+        single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
+        wide = [a for a in range(len(shape)) if a not in single]
+        sizes = dict(
+            zip(wide, (types[2].shape[a] for a in numbers.update_window_dims), strict=True)
+        )
+        placed = numbers.scatter_dims_to_operand_dims
+    return [Axis(1, j, shape[a], sizes.get(a, 1)) for j, a in enumerate(placed) if types[1].size]
+
+
+# Turning JAX's record of a function, or of a loop or branch inside it, into a `Graph`.
 
 # The parameter that holds the function, for each operation that only calls one.
 CALLS = {
@@ -110,14 +240,14 @@ class _Builder:
 
         for eqn in closed.jaxpr.eqns:
             arguments = [number(atom) for atom in eqn.invars]
-            checked = lookups.check_within(eqn, takes) if takes else lookups.check_of(eqn)
+            checked = check_within(eqn, takes) if takes else check_of(eqn)
             if eqn.primitive.name == "jit":
                 results = self.inline(eqn.params["jaxpr"], arguments, takes=checked)
             else:
                 results = [self.new(var.aval) for var in eqn.outvars]
                 ends, params = (tuple(arguments), tuple(results)), eqn.params
                 if self._mend:
-                    params = {k: jaxprs.rewritten(v, maxima.mended) for k, v in params.items()}
+                    params = {k: jaxprs.rewritten(v, jaxprs.mended) for k, v in params.items()}
                 self.nodes.append(
                     Node(eqn.primitive, params, *ends, jaxprs.symbol_of(eqn), checked)
                 )

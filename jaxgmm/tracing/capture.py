@@ -1,6 +1,7 @@
 """Running a user's function once, and keeping all that it does as a `Graph`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -8,11 +9,170 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import linear_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
-from jaxgmm.tracing import builder, flags, inner_solvers, jaxprs, keys, primitives, ranges
-from jaxgmm.tracing.freezing import Freezer
+from jaxgmm.errors import MomentError
+from jaxgmm.tracing import builder, flags, inner_solvers, jaxprs, keys, ranges
 from jaxgmm.tracing.graph import Node, Traced
+from jaxgmm.tracing.jaxprs import SEALED, copies, rewritten
+
+# Cutting a trace loose from everything that its owner may change afterwards.
+#
+# A jaxpr still points to the NumPy arrays that the function closed over, and it holds a custom
+# derivative rule as Python that JAX runs again at each compilation.
+
+_Refill = Callable[[Sequence[Any]], Any]
+
+# While this holds a new value, JAX finds nothing in its caches.
+_cache_context = jax.make_user_context(None)
+
+
+def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a pure helper of jaxgmm's own inside g, whose derivative is never taken.
+
+    One trace of it serves every trace of g, and nothing rewrites it.
+    """
+
+    def sealed(*args: Any) -> Any:
+        return function(*args)
+
+    sealed.__name__ = SEALED
+    program = jax.jit(sealed)
+
+    def call(*args: Any) -> Any:
+        with _cache_context(None):
+            return program(*args)
+
+    return call
+
+
+class _Layout:
+    """How one call of a `custom_vjp` arranges its residuals, if that follows what is perturbed.
+
+    JAX 0.10 keeps only a rule's latest layout, and reads the residuals of other calls by it.
+    """
+
+    def __init__(self, out_trees: Callable[[], tuple[Any, ...]]) -> None:
+        self._out_trees = out_trees
+        self._by_flags: dict[tuple[bool, ...], Any] = {}
+
+    def recording(self, forward: Any) -> Any:
+        """The forward rule, noting the layout that it gives for each set of flags."""
+
+        def call(*flags: bool) -> Any:
+            result = forward.call_wrapped(*flags)
+            self._one_of([self._by_flags.setdefault(flags, self._out_trees()[1])])
+            return result
+
+        return _like(forward, call)
+
+    def checked(self) -> Any:
+        """The layout by which the backward rule is about to read."""
+        return self._one_of(list(self._by_flags.values()))
+
+    def _one_of(self, own: list[Any]) -> Any:
+        if (layout := self._out_trees()[1]) not in own:
+            raise MomentError(
+                "A custom_vjp with symbolic_zeros=True saves other residuals when other arguments "
+                f"are perturbed. JAX {jax.__version__} mixes them up, and would give a wrong "
+                "derivative. Save the same residuals every time, or upgrade JAX to 0.12.2 or later."
+            )
+        return layout
+
+
+class Freezer:
+    """The moment of one trace. Whatever runs within it sees each jitted helper as it was then."""
+
+    def __init__(self) -> None:
+        self._token = object()
+
+    def caches(self) -> AbstractContextManager[Any]:
+        """Caches of its own, since JAX's hold loop bodies and helpers with their old globals."""
+        context: AbstractContextManager[Any] = _cache_context(self._token)
+        return context
+
+    def freeze(self, jaxpr: Any) -> Any:
+        """The jaxpr with its own arrays and rules."""
+        return rewritten(jaxpr, self._with_own_rule)
+
+    def _with_own_rule(self, eqn: Any) -> Any:
+        params = dict(eqn.params)
+        if eqn.primitive.name == "custom_jvp_call":
+            params["jvp_jaxpr_fun"] = self._forward(params["jvp_jaxpr_fun"], flags_matter=True)
+        elif eqn.primitive.name == "custom_vjp_call":
+            flags_matter = params["symbolic_zeros"]
+            params["fwd_jaxpr_thunk"] = self._forward(params["fwd_jaxpr_thunk"], flags_matter)
+            layout = _Layout(params["out_trees"]) if flags_matter else None
+            params["bwd"] = self._backward(params["bwd"], layout)
+            if layout is not None:
+                params["fwd_jaxpr_thunk"] = layout.recording(params["fwd_jaxpr_thunk"])
+        return eqn.replace(params=params)
+
+    def _forward(self, rule: Any, flags_matter: bool) -> Any:
+        """A rule that JAX traces when asked, given a flag for each argument that is perturbed."""
+        frozen: dict[tuple[bool, ...], tuple[Any, ...]] = {}
+
+        def call(*given: bool) -> tuple[Any, ...]:
+            flags = given if flags_matter else (True,) * len(given)
+            # JAX traces the rule only once, but each call tells it the layout of the residuals.
+            with self.caches():
+                jaxpr, constants, *rest = rule.call_wrapped(*flags)
+            if flags not in frozen:
+                frozen[flags] = self.freeze(jaxpr), copies(constants), *rest
+            return frozen[flags]
+
+        return _like(rule, call)
+
+    def _backward(self, rule: Any, layout: _Layout | None) -> Any:
+        """The backward rule, traced once. What it takes and gives are arrays, or stand for 0."""
+        traces: dict[Any, tuple[ClosedJaxpr, _Refill]] = {}
+
+        def traced(args: tuple[Any, ...]) -> tuple[ClosedJaxpr, _Refill]:
+            (given, as_args), as_results = _split(args), []
+
+            def on_arrays(*arrays: Array) -> list[Array]:
+                results, refill = _split(rule.call_wrapped(*as_args(arrays)))
+                as_results.append(refill)
+                return results
+
+            with self.caches():
+                return self.freeze(jax.make_jaxpr(on_arrays)(*given)), as_results[0]
+
+        def call(*args: Any) -> Any:
+            shapes = tuple((np.shape(a), a.dtype) if _is_array(a) else type(a) for a in args)
+            kind = shapes, None if layout is None else layout.checked()
+            if kind not in traces:
+                traces[kind] = traced(args)
+            closed, as_results = traces[kind]
+            return as_results(jaxpr_as_fun(closed)(*_split(args)[0]))
+
+        return _like(rule, call)
+
+
+def _like(rule: Any, call: Callable[..., Any]) -> Any:
+    return linear_util.wrap_init(call, debug_info=rule.debug_info)
+
+
+def _is_array(value: Any) -> bool:
+    return isinstance(value, Array | np.ndarray | np.generic) and value.dtype != jax.dtypes.float0
+
+
+def _split(values: Any) -> tuple[list[Any], _Refill]:
+    """The arrays in a pytree, and a function that puts others in their places."""
+    leaves, tree = jax.tree.flatten(values)
+    others = [None if _is_array(leaf) else leaf for leaf in leaves]
+
+    def refill(arrays: Sequence[Any]) -> Any:
+        left = iter(arrays)
+        return jax.tree.unflatten(
+            tree, [next(left) if other is None else other for other in others]
+        )
+
+    return list(filter(_is_array, leaves)), refill
+
+
+# Running a user's function once, and keeping all that it does as a `Graph`.
 
 _CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
 _ON_REFS = {"new_ref", "get", "swap", "addupdate", "freeze"}
@@ -30,7 +190,7 @@ def trace(function: Callable[..., Any], *args: Any) -> Traced:
         rules = _traced_rules(closed.jaxpr)
     rule_jaxprs = [rule.jaxpr for rule in rules if isinstance(rule, ClosedJaxpr)]
     for jaxpr in closed.jaxpr, *rule_jaxprs:
-        primitives.check(jaxpr)
+        jaxprs.check(jaxpr)
     graph, constants = builder.graph_of(closed)
     graph = replace(
         graph,

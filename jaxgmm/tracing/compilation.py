@@ -1,19 +1,201 @@
-"""`jit` with the options, and on the device, that suit programs of many small operations."""
+"""`jit` with the options, the workarounds and the device that suit many small operations."""
 
+import gc
 import os
 import re
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from dataclasses import fields, is_dataclass
 from functools import cache, wraps
+from itertools import count
+from math import prod
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+from jax import Array, lax
 
 from jaxgmm.errors import MomentError
-from jaxgmm.tracing import code_space, flags, whole_loops
-from jaxgmm.tracing.batched_lapack import in_small_batches
+from jaxgmm.tracing import flags, jaxprs
+from jaxgmm.tracing.graph import Graph, Node
+
+# Letting XLA compile each loop of a CPU program as one kernel.
+#
+# It otherwise calls a kernel for every operation, and a small fit spends half of its time between
+# them. Later releases merge the loops by themselves, but that of JAX 0.10 stops at loops which
+# touch a kilobyte. The limit is an option that JAX has no way to pass, and that the environment
+# could set only for all programs. So it is added to the options of one compilation as JAX builds
+# them.
+
+NEEDED = jax.__version_info__ < (0, 11)
+
+_NAME, _LIMIT = b"xla_cpu_small_while_loop_byte_threshold", b"4000000"
+_one_at_a_time = threading.Lock()
+
+
+@contextmanager
+def merged() -> Iterator[None]:
+    """What this thread compiles meanwhile has its loops merged, wherever XLA can do that."""
+    from jax._src import compiler
+
+    with _one_at_a_time:
+        usual, thread = compiler.get_compile_options, threading.current_thread()
+
+        def build(*args: Any, **named: Any) -> Any:
+            options = usual(*args, **named)
+            return _with_limit(options) if threading.current_thread() is thread else options
+
+        compiler.get_compile_options = build
+        try:
+            yield
+        finally:
+            compiler.get_compile_options = usual
+
+
+def _with_limit(options: Any) -> Any:
+    """Protocol buffers merge when they are joined, so the entry is written after the rest."""
+    entry = _field(b"\x0a", _NAME) + _field(b"\x12", _LIMIT)
+    # Fields 3, 3 and 500: executable_build_options.debug_options.xla_backend_extra_options.
+    addition = _field(b"\x1a", _field(b"\x1a", _field(b"\xa2\x1f", entry)))
+    return type(options).ParseFromString(options.SerializeAsString() + addition)
+
+
+def _field(tag: bytes, content: bytes) -> bytes:
+    return tag + bytes([len(content)]) + content
+
+
+# Keeping a linear solve in each row from hanging a CPU.
+#
+# jaxlib 0.10 shares a large batch of matrices among XLA's threads, and waits for them on one of
+# those threads. When every thread waits, none works. A batch that is small, or of one matrix, is
+# not shared out. So such operations run in a loop over small batches, once all `vmap`s and
+# derivatives are done.
 
 R = TypeVar("R")
+
+# The first argument of each is a batch of matrices.
+_ON_MATRICES = {
+    "lu", "triangular_solve", "cholesky", "eigh", "eig", "svd", "qr", "geqrf", "geqp3", "ormqr",
+    "householder_product", "schur", "hessenberg", "tridiagonal",
+}  # fmt: skip
+# The most that a batch holds of matrices times their side cubed. jaxlib shares out 200,000 flops.
+_MOST_WORK = 5000
+
+
+def in_small_batches(function: Callable[..., R], *args: Any) -> R:
+    """`function(*args)` inside a program for a CPU, with loops if a user's graph needs them."""
+    used = (graph.operations | graph.rule_operations for graph in _graphs(args))
+    if all(map(_ON_MATRICES.isdisjoint, used)):
+        return function(*args)
+    return jaxprs.call_rewritten(lambda: function(*args), _looped)
+
+
+def _graphs(value: Any) -> Iterator[Graph]:
+    if isinstance(value, Graph):
+        yield value
+    elif is_dataclass(value):
+        yield from _graphs([getattr(value, field.name) for field in fields(value)])
+    elif isinstance(value, tuple | list):
+        for item in value:
+            yield from _graphs(item)
+
+
+def _looped(eqn: Any) -> Any:
+    if eqn.primitive.name not in _ON_MATRICES:
+        return eqn
+    types = [jaxprs.type_of(atom.aval) for atom in eqn.invars]
+    batch = types[0].shape[:-2]
+    side = max(length for each in types for length in (1, *each.shape[len(batch) :]))
+    size = max(_MOST_WORK // side**3, 1)
+    if prod(batch) <= size:
+        return eqn
+    node = Node(eqn.primitive, eqn.params, (), ())
+
+    def loop(*arrays: Array) -> list[Array]:
+        flat = [array.reshape(prod(batch), *array.shape[len(batch) :]) for array in arrays]
+        results = lax.map(node.apply, flat, batch_size=size if size > 1 else None)
+        return [result.reshape(batch + result.shape[1:]) for result in results]
+
+    return jaxprs.replaced(eqn, loop)
+
+
+# Room for compiled programs.
+#
+# JAX keeps every program of a jitted function for as long as that function lives. Ours serve one
+# model after another and never die, so `Bounded` renews them.
+#
+# A program also takes some hundreds of the memory mappings that Linux allows a process, 65,530 by
+# default, and the process crashes when none is left. Large programs, with the user's own beside
+# them, can come to that.
+
+PROGRAMS_KEPT = 64  # by one function
+
+_TAKEN, _ALLOWED = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+# Counting the mappings takes tens of milliseconds, so it waits for so many new programs.
+_PROGRAMS_BETWEEN_COUNTS = 8
+# JAX's smaller caches hold on to each dropped program's graph, which can take half a megabyte.
+_MOST_TRACES = 1500
+_programs = _counted_at = 0  # since the caches were last cleared
+
+
+class _NoRoomError(Exception):
+    pass
+
+
+class Bounded:
+    """`jax.jit`, which drops its programs to make room for one more. Those in use compile again."""
+
+    def __init__(self, function: Callable[..., Any], **of_jit: Any) -> None:
+        self._function, self._of_jit = function, of_jit
+        self._renew()
+
+    def __call__(self, *args: Any) -> Any:
+        with suppress(_NoRoomError):
+            return self._jitted(*args)
+        self._renew()
+        return self._jitted(*args)
+
+    def _renew(self) -> None:
+        programs = count(1)
+
+        @wraps(self._function)
+        def counted(*args: Any) -> Any:
+            # This runs only when JAX has no program for these arguments.
+            if next(programs) > PROGRAMS_KEPT:
+                raise _NoRoomError
+            return self._function(*args)
+
+        self._jitted = jax.jit(counted, **self._of_jit)
+
+
+def note_program() -> None:
+    global _programs
+    _programs += 1
+
+
+def keep_room() -> None:
+    """Call this before anything that may compile."""
+    global _counted_at
+    if _programs >= _counted_at + _PROGRAMS_BETWEEN_COUNTS:
+        _counted_at = _programs
+        clear_beyond(0.7)
+
+
+def clear_beyond(share: float) -> None:
+    """Clear JAX's caches if more than this share of the mappings, or of the traces, is taken."""
+    global _programs, _counted_at
+    taken = _programs / _MOST_TRACES
+    with suppress(OSError, ValueError):  # not Linux
+        taken = max(taken, _TAKEN.read_bytes().count(b"\n") / int(_ALLOWED.read_text()))
+    if taken > share:
+        _programs = _counted_at = 0
+        jax.clear_caches()
+        gc.collect()
+
+
+# `jit` with the options, and on the device, that suit programs of many small operations.
+
 
 _refused: set[str] = set()  # the options that this XLA does not know
 
@@ -108,7 +290,7 @@ def without_deadlock(function: Callable[..., R], platform: str | None = None) ->
 
     @wraps(function)
     def safe(*args: Any) -> R:
-        code_space.note_program()  # this runs only when JAX has none for these arguments
+        note_program()  # this runs only when JAX has none for these arguments
         on_cpu = (platform or present_platform()) == "cpu"
         return in_small_batches(function, *args) if on_cpu else function(*args)
 
@@ -153,12 +335,12 @@ def jit(
 
     def call(*args: Any) -> R:
         def with_options(options: dict[str, Any]) -> R:
-            candidate = code_space.Bounded(safe, compiler_options=options, **of_jit)
+            candidate = Bounded(safe, compiler_options=options, **of_jit)
             result: R = candidate(*args)
             programs[platform] = candidate
             return result
 
-        code_space.keep_room()
+        keep_room()
         with flags.for_own_code(), on_the_host(one_core), interruptible():
             if (platform := present_platform()) in programs:
                 return programs[platform](*args)
@@ -183,10 +365,10 @@ def shapes_on(device: Any, arrays: Any) -> Any:
 
 def batch_program(lowered: Any, platform: str, width: int, light: bool = False) -> Any:
     """Compile a batch, of which each core or device runs one."""
-    code_space.keep_room()
+    keep_room()
     kind = {"light": light, "one_core": True, "wide": width > 1}
-    if whole_loops.NEEDED and platform == "cpu" and width == 1:
+    if NEEDED and platform == "cpu" and width == 1:
         # XLA may find too late that an operation of the user's cannot go into such a kernel.
-        with suppress(jax.errors.JaxRuntimeError), whole_loops.merged():
+        with suppress(jax.errors.JaxRuntimeError), merged():
             return with_known_options(lowered.compile, platform, **kind)
     return with_known_options(lowered.compile, platform, **kind)

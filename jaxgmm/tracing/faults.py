@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgmm.tracing import builder, flags, lookups
+from jaxgmm.tracing import builder, flags
 from jaxgmm.tracing.graph import Graph, Node, Site
 from jaxgmm.tracing.ranges import MOVES
 
@@ -171,10 +171,10 @@ class _Run:
         shapes = [self.graph.types[i].shape for i in node.inputs]
         pairs = zip(inputs, shapes, strict=True)
         codes = [jnp.zeros(own, int) if v.fault is None else v.fault for v, own in pairs]
-        if name in lookups.READS or name in lookups.WRITES:
+        if name in builder.READS or name in builder.WRITES:
             return [self._of_lookup(node, inputs, codes)]
         if node.checked:
-            index = inputs[lookups.positions(name)][0]
+            index = inputs[builder.positions(name)][0]
             return [
                 index.fault if index.array is None else self._located(node, inputs, index.codes)
             ]
@@ -197,8 +197,8 @@ class _Run:
         return [_worst(codes)] * len(node.outputs)
 
     def _of_lookup(self, node: Node, inputs: list[_Value], codes: list[Array]) -> Any:
-        reads = node.name in lookups.READS
-        sliced, indices = node.name.startswith("dynamic"), lookups.positions(node.name)
+        reads = node.name in builder.READS
+        sliced, indices = node.name.startswith("dynamic"), builder.positions(node.name)
         if any(each.array is None for each in inputs[indices]):
             return _any_of(inputs[indices])
         # One code for each place that is looked up.
@@ -226,7 +226,7 @@ class _Run:
 
     def _located(self, node: Node, inputs: list[_Value], at: Array) -> Array:
         """The codes `at` of a lookup's places, with those of the places that are out of range."""
-        for axis in lookups.axes(self.graph, node) if node.outputs[0] in self.doubted else ():
+        for axis in builder.axes(self.graph, node) if node.outputs[0] in self.doubted else ():
             index, kind = jnp.asarray(inputs[axis.input].array).astype(int), self._kind(node)
             index = index if axis.component is None else index[..., axis.component]
             shown = jnp.where(index < 0, index - axis.length, index + axis.window - 1)
@@ -240,11 +240,11 @@ class _Run:
         return at
 
     def _kind(self, node: Node) -> Kind:
-        if node.checked == lookups.CLASS:
+        if node.checked == builder.CLASS:
             return Kind.CLASS
         if node.name == "clamp":
             return Kind.BRANCH
-        if node.name in lookups.WRITES:
+        if node.name in builder.WRITES:
             return Kind.WRITE
         if not self.outermost or node.inputs[0] not in self.graph.inputs:
             return Kind.READ

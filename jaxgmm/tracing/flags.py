@@ -1,17 +1,66 @@
-"""JAX's configuration flags, held at the values that jaxgmm is written for.
+"""The state that JAX must be in: its flags at the values that we assume, and no fork."""
 
-Each is set for the present thread and for one call, so the user's other JAX code keeps its own.
-"""
-
+import multiprocessing
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 import jax
+from jax._src import xla_bridge
 from jax._src.config import config_states  # few flags have a public context manager
 
 from jaxgmm.errors import GMMError
-from jaxgmm.tracing import forks
+
+# Telling a process in which JAX would hang.
+#
+# A fork copies the thread pools of a JAX that has started, but not their threads. The first program
+# that the child compiles then waits for ever.
+
+
+def _jax_has_started() -> bool:
+    return bool(xla_bridge._backends)  # JAX's own function takes a lock, which a fork may copy held
+
+
+def _forked_before_import() -> bool:
+    """Whether this is a worker that has a started JAX and, by Linux's list, none of its threads."""
+    if not _jax_has_started() or multiprocessing.parent_process() is None:
+        return False
+    names = [path.read_bytes() for path in Path("/proc/self/task").glob("*/comm")]
+    return bool(names) and not any(name.startswith(b"tf_XLA") for name in names)
+
+
+_threads_lost = _forked_before_import()
+
+
+def _after_fork() -> None:
+    global _threads_lost
+    _threads_lost = _jax_has_started()
+
+
+if hasattr(os, "register_at_fork"):  # Windows has no fork
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def threads_lost() -> bool:
+    """Whether this process was forked from one in which JAX had started."""
+    return _threads_lost
+
+
+def check() -> None:
+    """Refuse to compute with JAX where it would hang."""
+    if _threads_lost:
+        raise GMMError(
+            "This process was forked after JAX had started, and JAX would hang in it. Start the "
+            'workers afresh, with multiprocessing.get_context("spawn"). Or use fit_many, bootstrap '
+            "or monte_carlo in the main process: they run on every core, and need no pool."
+        )
+
+
+# JAX's configuration flags, held at the values that jaxgmm is written for.
+#
+# Each is set for the present thread and for one call, so the user's other JAX code keeps its own.
 
 
 def _states(values: Mapping[str, Any]) -> list[tuple[Any, Any]]:
@@ -62,7 +111,7 @@ def for_user_code() -> Iterator[None]:
 @contextmanager
 def for_own_code() -> Iterator[None]:
     """Around all that jaxgmm itself has JAX compute. Called, it also decorates a function."""
-    forks.check()
+    check()
     with _held(_FOR_OWN_CODE):
         yield
 

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
 
-from jaxgmm.tracing import flags, maxima
+from jaxgmm.tracing import flags, jaxprs
 from jaxgmm.tracing.jaxprs import content, inner_equations
 
 _SHORT_FLOATS = (np.float32, np.float16, jax.numpy.bfloat16)
@@ -49,8 +49,8 @@ class Node(NamedTuple):
     def apply(self, values: Sequence[Any]) -> Sequence[Array]:
         if not isinstance(self.op, Primitive):
             return [self.op(*values)]
-        if maxima.applies(self.name, values):
-            return [maxima.apply(self.name, self.params, *values)]
+        if jaxprs.applies(self.name, values):
+            return [jaxprs.apply(self.name, self.params, *values)]
         result = self.op.bind(*values, **self.op.get_bind_params(self.params))
         return result if self.op.multiple_results else [result]
 

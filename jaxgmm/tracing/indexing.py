@@ -13,11 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgmm.errors import MomentError
-from jaxgmm.tracing import builder, compilation, faults, inner_solvers, lookups, ranges, structure
+from jaxgmm.tracing import builder, compilation, faults, inner_solvers, ranges
 from jaxgmm.tracing.faults import Fault, Kind
 from jaxgmm.tracing.graph import Graph, Site, Traced, is_traced
-from jaxgmm.tracing.padding import padded
-from jaxgmm.tracing.plan import Plan
+from jaxgmm.tracing.plan import Plan, entries_used, padded
 
 _NUMBERS_AT_ONCE = 2**22
 _ARRAYS = {Kind.READ_OF_DATA: "the data", Kind.READ_OF_PARAMS: "the parameters"}
@@ -124,7 +123,7 @@ def entries_read(plan: Plan, constants: Sequence[Any], column: int) -> np.ndarra
         for node in graph.needed(graph.outputs)
         if node.name == "gather" and node.inputs[0] == column and node.inputs[1] not in varying
     ]
-    read = structure.entries_read(graph, column, but=picks)
+    read = entries_used(graph, column, but=picks)
     if picks:
         known: dict[int, Any] = dict(zip(graph.constants, constants, strict=True))
         known[column] = np.arange(read.size, dtype=graph.types[column].dtype).reshape(read.shape)
@@ -142,8 +141,8 @@ def params_decide(plan: Plan) -> bool:
         deciding = node.inputs[:1] if node.name == "select_n" else ()
         if builder.bodies(node):
             deciding = node.inputs
-        elif node.checked or node.name in lookups.READS or node.name in lookups.WRITES:
-            deciding = node.inputs[lookups.positions(node.name)]
+        elif node.checked or node.name in builder.READS or node.name in builder.WRITES:
+            deciding = node.inputs[builder.positions(node.name)]
         if reached.intersection(node.outputs) and moving.intersection(deciding):
             return True
     return False
@@ -171,8 +170,8 @@ def _fault(
 
         return lax.map(of, inputs[:-1], batch_size=at_once)
 
-    classes = [node for node in graph.needed(graph.outputs) if node.checked == lookups.CLASS]
-    codes = tuple(node.inputs[lookups.positions(node.name)][0] for node in classes)
+    classes = [node for node in graph.needed(graph.outputs) if node.checked == builder.CLASS]
+    codes = tuple(node.inputs[builder.positions(node.name)][0] for node in classes)
     found = by_row(replace(graph, outputs=codes), frozenset())[0] if codes else []
     lowest = {i: each.min() for i, each in zip(codes, found, strict=True) if each is not None}
     code: Array = by_row(graph, doubts, lowest)[1].max()

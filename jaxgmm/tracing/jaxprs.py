@@ -2,15 +2,21 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import takewhile
 from math import prod
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun, jaxprs_in_params
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.linear_util import WrappedFun
+
+from jaxgmm.errors import MomentError
+from jaxgmm.tracing import flags
 
 R = TypeVar("R")
 
@@ -172,3 +178,135 @@ def _jaxpr_content(value: Any) -> Any:
     )
     outputs = tuple(map(name, jaxpr.outvars))
     return inputs, steps, outputs, content(getattr(value, "consts", ()))
+
+
+# The higher-order primitives that a graph may hold: those of JAX that take a function.
+#
+# Any other might keep the user's Python and run it later. A changed global would then give a stale
+# estimate, and a loop inside it would go unseen.
+
+_KNOWN = {
+    # Their functions are traced already.
+    "jit", "closed_call", "eval_jaxpr", "composite", "remat2", "cond", "while", "scan",
+    "custom_linear_solve", "CustomRoot", "reduce", "reduce_window", "select_and_scatter",
+    "scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max",
+    "shard_map",
+    "linear_solve",  # of lineax, and so of optimistix and diffrax
+    # `freezing` traces their rules.
+    "custom_jvp_call", "custom_vjp_call",
+    # They call Python at each run, by the user's wish.
+    "pure_callback", "io_callback", "debug_callback",
+}  # fmt: skip
+_CALLABLE_DATA = (type, Primitive, jax.sharding.Mesh, jax.sharding.AbstractMesh)
+
+
+def check(jaxpr: Jaxpr) -> None:
+    """Refuse a higher-order primitive that is not known, at any depth."""
+    for eqn in equations(jaxpr):
+        held = eqn.params.get(HELD_PRIMITIVE)
+        name = eqn.primitive.name if held is None else type(held).__name__
+        # The methods of a class from outside JAX are functions too.
+        foreign = held is not None and not type(held).__module__.startswith("jax.")
+        if name not in _KNOWN and (foreign or _takes_a_function(opened(eqn.params))):
+            raise MomentError(
+                f'The function uses the primitive "{name}", which holds another function that '
+                f"jaxgmm cannot see into under JAX {jax.__version__}, so a later change in it "
+                "could be missed. Write that part with jax.numpy, the loops of jax.lax and "
+                "custom_jvp, with JAX's flags at their defaults, or pass black_box=True."
+            )
+
+
+def _takes_a_function(params: Any) -> bool:
+    return any(True for _ in jaxprs_in_params(params)) or any(
+        isinstance(value, WrappedFun) or (callable(value) and not isinstance(value, _CALLABLE_DATA))
+        for value in params.values()
+    )
+
+
+# Derivatives of maxima and minima that survive compilation.
+#
+# JAX finds the entry that won by comparing each with the result. XLA may compute an entry once for
+# the result and again for the comparison, fusing a multiplication and an addition only once. Then
+# no entry equals the result, and the slope is 0/0 or zero. These rules never read the result.
+
+_OVER_AXES = {"reduce_max": True, "reduce_min": False}
+_OF_TWO = {"max": True, "min": False}
+
+
+def applies(name: str, values: Sequence[Any]) -> bool:
+    """Whether this operation, on values of these types, is one that `apply` replaces."""
+    if name not in _OVER_AXES and name not in _OF_TWO:
+        return False
+    return all(
+        jnp.result_type(value) == jnp.float64 and 0 not in np.shape(value) for value in values
+    )
+
+
+def apply(name: str, params: Mapping[str, Any], *values: Array) -> Array:
+    if name in _OVER_AXES:
+        return _over_axes(_OVER_AXES[name], tuple(params["axes"]), *values)
+    return _of_two(_OF_TWO[name], *jnp.broadcast_arrays(*values))
+
+
+def mended(eqn: Any) -> Any:
+    """An equation, with one of these rules if it is a maximum or a minimum."""
+    name = eqn.primitive.name
+    if name not in _OVER_AXES and name not in _OF_TWO:
+        return eqn
+    if not applies(name, shapes_of(eqn)):
+        return eqn
+    return replaced(eqn, lambda *values: apply(name, eqn.params, *values))
+
+
+class Steady:
+    """A function of one array shaped `like` this, traced once, with these rules in it."""
+
+    def __init__(self, function: Callable[[Array], Array], like: Array) -> None:
+        closed = jax.make_jaxpr(function)(like)
+        self.operations = operations(closed.jaxpr)
+        self.largest_value = largest_value(equations(closed.jaxpr))
+        # Under `vmap` a value may still be NumPy's, which JAX's own solvers cannot close over.
+        constants = [c.copy() if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
+        closed = rewritten(ClosedJaxpr(closed.jaxpr, constants), mended)
+        self._jaxpr, self.constants = closed.jaxpr, tuple(closed.consts)
+
+    def __call__(self, x: Array) -> Array:
+        return self.given(self.constants, x)
+
+    def given(self, constants: Sequence[Any], x: Array) -> Array:
+        """The function with these values for all that it closes over."""
+        return jaxpr_as_fun(ClosedJaxpr(self._jaxpr, list(constants)))(x)[0]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _over_axes(highest: bool, axes: tuple[int, ...], values: Array) -> Array:
+    return values.max(axes) if highest else values.min(axes)
+
+
+@_over_axes.defjvp
+@flags.for_own_code()
+def _slope_over_axes(
+    highest: bool, axes: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    result = _over_axes(highest, axes, *primals)
+    last = range(-len(axes), 0)
+    values, slopes = (
+        jnp.moveaxis(each, axes, last).reshape(*result.shape, -1) for each in (*primals, *tangents)
+    )
+    winner = (jnp.argmax if highest else jnp.argmin)(values, -1, keepdims=True)
+    return result, jnp.where(jnp.arange(values.shape[-1]) == winner, slopes, 0.0).sum(-1)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _of_two(highest: bool, left: Array, right: Array) -> Array:
+    return (lax.max if highest else lax.min)(left, right)
+
+
+@_of_two.defjvp
+@flags.for_own_code()
+def _slope_of_two(
+    highest: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    left, right = primals
+    share = jnp.where(left == right, 0.5, 1.0 * (left > right if highest else left < right))
+    return _of_two(highest, left, right), share * tangents[0] + (1 - share) * tangents[1]

@@ -1,13 +1,277 @@
 """What the graph of a moment function says about how to evaluate it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from jaxgmm.tracing import fixed_params, inner_solvers, row_sums, structure
+from jaxgmm.tracing import inner_solvers, row_sums
 from jaxgmm.tracing.graph import Graph, Node
 from jaxgmm.tracing.jaxprs import inner_equations, largest_value
+
+# Operations that are linear in all their arguments together, and those linear in each alone.
+_LINEAR = {
+    "add", "add_any", "sub", "neg", "slice", "squeeze", "reshape", "transpose", "rev", "copy",
+    "concatenate", "stack", "split", "unstack", "tile", "pad", "broadcast_in_dim", "reduce_sum",
+    "cumsum",
+}  # fmt: skip
+_BILINEAR = {"mul", "dot_general"}
+_LINEAR_IN_FIRST = {"div", "gather", "dynamic_slice"}
+_STEPS = {"sign", "floor", "ceil", "round"}
+_SIGMOIDS = {
+    "logistic", "tanh", "erf", "erfc", "atan", "clamp", "max", "min", "abs", "sqrt", "rsqrt",
+    "while", "scan", "custom_jvp_call",
+}  # fmt: skip
+
+
+def is_affine(graph: Graph, params: int) -> bool:
+    """Whether the outputs are certainly affine in the value `params`."""
+    varying = graph.dependents([params])
+    for node in graph.needed(graph.outputs):
+        moves = [i in varying for i in node.inputs]
+        if not (
+            not any(moves)
+            or node.name in _LINEAR
+            or (node.name in _BILINEAR and sum(moves) == 1)
+            or (node.name in _LINEAR_IN_FIRST and not any(moves[1:]))
+            or (node.name == "scatter-add" and not moves[1])
+            or (node.name == "select_n" and not moves[0])
+            or (node.name == "convert_element_type" and node.params["new_dtype"] == np.float64)
+        ):
+            return False
+    return True
+
+
+class Product(NamedTuple):
+    """Moments as errors ⊗ instruments, where only the errors depend on the parameters."""
+
+    errors: int
+    instruments: int | None  # None: the single instrument 1
+    order: tuple[int, ...] | None = None  # where each moment stands in the Kronecker product
+
+
+def find_product(graph: Graph, params: int) -> Product:
+    """Recognise an outer product at the end of g, so that sums over rows are matrix products."""
+    (moments,) = graph.outputs
+    made_by = {i: node for node in graph.nodes for i in node.outputs}
+    node = made_by.get(moments)
+    while node and node.name == "reshape" and node.params["dimensions"] is None:
+        node = made_by.get(node.inputs[0])
+    if node is None or node.name != "mul":
+        return Product(moments, None)
+    varying = graph.dependents([params])
+    instruments, errors = sorted(node.inputs, key=lambda i: i in varying)
+    left, right = graph.types[errors], graph.types[instruments]
+    if instruments in varying or left.size * right.size != graph.types[moments].size:
+        return Product(moments, None)
+    order = np.ravel(
+        np.arange(left.size).reshape(left.shape) * right.size
+        + np.arange(right.size).reshape(right.shape)
+    )
+    in_order = np.array_equal(order, np.arange(len(order)))
+    return Product(errors, instruments, None if in_order else tuple(order.tolist()))
+
+
+def powers_from_logs(graph: Graph, params: int) -> Graph:
+    """Compute `x ** b` as exp(b log x) where x is fixed, so that the log leaves the loop."""
+    varying = graph.dependents([params])
+    nodes, types = [], list(graph.types)
+    for node in graph.nodes:
+        if (
+            node.name == "pow"
+            and [i in varying for i in node.inputs] == [False, True]
+            and all(types[i].dtype == np.float64 for i in node.inputs)
+        ):
+            log = len(types)
+            types.append(types[node.inputs[0]])
+            nodes.append(Node(_log_magnitude, {}, node.inputs[:1], (log,)))
+            node = Node(_power, {}, (*node.inputs, log), node.outputs)
+        nodes.append(node)
+    return replace(graph, nodes=tuple(nodes), types=tuple(types))
+
+
+def _log_magnitude(base: Array) -> Array:
+    return jnp.log(jnp.where(base == 0, 1.0, jnp.abs(base)))
+
+
+def _power(base: Array, exponent: Array, log_magnitude: Array) -> Array:
+    # What the magnitude leaves out is a division by 1, (-1)**exponent or 0**-exponent.
+    held = lax.stop_gradient(exponent)
+    of_minus_one = jnp.where(held == jnp.round(held), 1 - 2 * (held % 2), jnp.nan)
+    of_zero = jnp.where(held > 0, jnp.inf, jnp.where(held == 0, 1.0, 0.0))
+    rest = jnp.where(base > 0, 1.0, jnp.where(base < 0, of_minus_one, of_zero))
+    return _exp_over(exponent * log_magnitude, rest)
+
+
+@jax.custom_jvp
+def _exp_over(power: Array, divisor: Array) -> Array:
+    """XLA computes a quotient once. It would repeat a product for each moment and each slope."""
+    return jnp.exp(power) / divisor
+
+
+_exp_over.defjvps(lambda change, value, *_: change * value, None)
+
+
+def fixed_inputs(graph: Graph, target: int, data: tuple[int, ...], params: int) -> tuple[int, ...]:
+    """The last values on the way to `target` that depend on the data and not on the parameters."""
+    varying = graph.dependents([params])
+    fixed = graph.dependents(data) - varying
+    used = [i for node in graph.needed([target]) if node.outputs[0] in varying for i in node.inputs]
+    return tuple(sorted(fixed.intersection([*used, target])))
+
+
+def entries_used(graph: Graph, column: int, but: Sequence[Node] = ()) -> np.ndarray:
+    """Which entries of an input reach the outputs other than through the nodes `but`.
+
+    Only slices and unpacking narrow that.
+    """
+    read = np.full(graph.types[column].shape, column in graph.outputs)
+    nodes = graph.needed(graph.outputs)
+    used = {i for node in nodes for i in node.inputs}.union(graph.outputs)
+    for node in nodes:
+        if column not in node.inputs or any(node is other for other in but):
+            continue
+        if node.name == "slice":
+            first, last = node.params["start_indices"], node.params["limit_indices"]
+            read[tuple(map(slice, first, last, node.params["strides"] or [1] * read.ndim))] = True
+        elif node.name == "unstack":
+            np.moveaxis(read, node.params["axis"], 0)[[i in used for i in node.outputs]] = True
+        else:
+            read[...] = True
+    return read
+
+
+def averages_a_scalar(graph: Graph, data: tuple[int, ...]) -> bool:
+    """Whether the outputs hold the mean of a single number that comes from the data."""
+    by_row, nodes = graph.dependents(data), graph.needed(graph.outputs)
+    sums = {n.outputs[0] for n in nodes if n.name == "reduce_sum" and not n.params["axes"]}
+    return any(
+        n.name == "div" and n.inputs[0] in sums & by_row and graph.literals.get(n.inputs[1]) == 1
+        for n in nodes
+    )
+
+
+def picks_one_row(graph: Graph, data: tuple[int, ...]) -> bool:
+    """Whether the outputs read a single row of a matrix among the inputs `data`."""
+    return any(
+        node.name == "slice"
+        and node.inputs[0] in data
+        and len(shape := graph.types[node.outputs[0]].shape) > 1
+        and shape[0] == 1
+        for node in graph.needed(graph.outputs)
+    )
+
+
+def may_jump(graph: Graph, params: int) -> bool:
+    """Whether the parameters pass through a comparison or a rounding, which hides a slope."""
+    varying = graph.dependents([params])
+    return any(
+        varying.intersection(node.inputs)
+        and (node.name in _STEPS or any(graph.types[i].dtype.kind in "biu" for i in node.outputs))
+        and node.name not in ("while", "scan")
+        for node in graph.needed(graph.outputs)
+    )
+
+
+def may_be_sharp(graph: Graph, params: int) -> bool:
+    """Whether the parameters pass through a sigmoid, or through a loop, which may hold anything."""
+    varying = graph.dependents([params])
+    nodes = [node for node in graph.needed(graph.outputs) if varying.intersection(node.inputs)]
+    sums = {node.outputs[0] for node in nodes if node.name in ("add", "reduce_sum")}
+    divisors = {node.inputs[-1] for node in nodes if node.name in ("div", "integer_pow")}
+    by_hand = any(node.name == "exp" for node in nodes) and graph.dependents(sums) & divisors
+    return bool(by_hand) or any(node.name in _SIGMOIDS for node in nodes)
+
+
+# Keeping JAX from differentiating in parameters that are held fixed.
+#
+# A zero in the direction of a derivative is not enough, since zero times an infinite slope is NaN.
+
+_ENTRYWISE = {
+    "add", "sub", "mul", "div", "neg", "abs", "max", "min", "convert_element_type", "select_n",
+    "pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt", "exp", "expm1", "log", "log1p",
+    "stop_gradient",
+}  # fmt: skip
+
+
+def without_slopes(graph: Graph, params: int, positions: tuple[int, ...]) -> Graph:
+    """The same function, with no slope in the entries of `params` at these `positions`."""
+    if not positions:
+        return graph
+    types, literals = list(graph.types), dict(graph.literals)
+    # For each value that has slopes: which of its entries a free parameter enters.
+    free = {params: ~np.isin(np.arange(types[params].size), positions)}
+
+    def new_value(kind: Any) -> int:
+        types.append(kind)
+        return len(types) - 1
+
+    def cut(source: int, result: int, mask: np.ndarray) -> Node:
+        if not mask.any():
+            return Node(lax.stop_gradient, {}, (source,), (result,))
+        literals[place := new_value(jax.ShapeDtypeStruct(mask.shape, bool))] = mask
+        return Node(_with_slopes_where, {}, (place, source), (result,))
+
+    inner = new_value(types[params])
+    nodes = [cut(params, inner, free[params])]
+    for node in graph.nodes:
+        if not any(i in free for i in node.inputs):
+            nodes.append(node)
+            continue
+        given = [free.get(i, np.zeros(types[i].shape, bool)) for i in node.inputs]
+        masks = dict(zip(node.outputs, _free_entries(node, given, graph), strict=True))
+        free |= {i: mask for i, mask in masks.items() if mask.any()}
+        # A result keeps its number, and the operation now writes it by way of a cut.
+        uncut = {i: new_value(types[i]) for i, mask in masks.items() if not mask.all()}
+        inputs = tuple(inner if i == params else i for i in node.inputs)
+        outputs = tuple(uncut.get(i, i) for i in node.outputs)
+        nodes.append(node._replace(inputs=inputs, outputs=outputs))
+        nodes += [cut(source, i, masks[i]) for i, source in uncut.items()]
+    return replace(graph, nodes=tuple(nodes), types=tuple(types), literals=literals)
+
+
+def _free_entries(node: Node, masks: list[np.ndarray], graph: Graph) -> list[np.ndarray]:
+    """Which entries of each result the entries in `masks` may reach. In doubt, all of them."""
+    shapes, how, first = [graph.types[i].shape for i in node.outputs], node.params, masks[0]
+    if node.name in _ENTRYWISE:
+        return [np.broadcast_to(reduce(np.logical_or, masks), shapes[0])]
+    if node.name == "slice":
+        strides = how["strides"] or [1] * first.ndim
+        return [first[tuple(map(slice, how["start_indices"], how["limit_indices"], strides))]]
+    if node.name == "concatenate":
+        return [np.concatenate(masks, how["dimension"])]
+    if node.name == "stack":
+        return [np.stack(masks, how["axis"])]
+    if node.name == "unstack":
+        return list(map(np.asarray, np.moveaxis(first, how["axis"], 0)))
+    if node.name == "squeeze" or (node.name == "reshape" and how["dimensions"] is None):
+        return [first.reshape(shapes[0])]
+    if node.name == "broadcast_in_dim":
+        added = tuple(set(range(len(shapes[0]))) - set(how["broadcast_dimensions"]))
+        return [np.broadcast_to(np.expand_dims(first, added), shapes[0])]
+    return [np.full(shape, any(mask.any() for mask in masks)) for shape in shapes]
+
+
+def _with_slopes_where(mask: Array, value: Array) -> Array:
+    return jnp.where(mask, value, lax.stop_gradient(value))
+
+
+# More rows for a compiled program, so that it serves samples of many sizes.
+
+
+def padded(column: np.ndarray, n_rows: int) -> np.ndarray:
+    """A column with copies of its last row after it. g is as well defined on those as on it."""
+    extended = np.empty((n_rows, *column.shape[1:]), column.dtype)
+    extended[: len(column)], extended[len(column) :] = column, column[-1]
+    return extended
+
+
+# What the graph of a moment function says about how to evaluate it.
 
 _LARGE_ARRAY = 2**15  # numbers: with a few slopes beside it, it leaves the cache
 
@@ -34,8 +298,8 @@ class Plan:
 
     @cached_property
     def graph(self) -> Graph:
-        graph = structure.powers_from_logs(self.counted.graph, self.params)
-        return fixed_params.without_slopes(graph, self.params, self.fixed_positions)
+        graph = powers_from_logs(self.counted.graph, self.params)
+        return without_slopes(graph, self.params, self.fixed_positions)
 
     @cached_property
     def counted(self) -> row_sums.Counted:
@@ -49,12 +313,12 @@ class Plan:
         return self.counted.counts is not None
 
     @cached_property
-    def product(self) -> structure.Product:
+    def product(self) -> Product:
         if self.instrumented:
-            return structure.Product(self.source.outputs[0], self.source.outputs[1])
+            return Product(self.source.outputs[0], self.source.outputs[1])
         if self.whole_sample:
-            return structure.Product(self.source.outputs[0], None)
-        return structure.find_product(self.source, self.params)
+            return Product(self.source.outputs[0], None)
+        return find_product(self.source, self.params)
 
     @cached_property
     def read(self) -> tuple[int, ...]:
@@ -68,24 +332,24 @@ class Plan:
     @cached_property
     def entries(self) -> tuple[np.ndarray, ...]:
         """For each of those columns, which of its entries are read."""
-        return tuple(structure.entries_read(self.source, i) for i in self.columns)
+        return tuple(entries_used(self.source, i) for i in self.columns)
 
     @cached_property
     def may_jump(self) -> bool:
-        return structure.may_jump(self.source, self.params)
+        return may_jump(self.source, self.params)
 
     @cached_property
     def may_be_sharp(self) -> bool:
-        return structure.may_be_sharp(self.source, self.params)
+        return may_be_sharp(self.source, self.params)
 
     @cached_property
     def fixed(self) -> tuple[int, ...]:
         data = self.columns if self.counted.counts is None else (*self.columns, self.counted.counts)
-        return structure.fixed_inputs(self.graph, self.product.errors, data, self.params)
+        return fixed_inputs(self.graph, self.product.errors, data, self.params)
 
     @cached_property
     def affine(self) -> bool:
-        return structure.is_affine(self.source, self.params)
+        return is_affine(self.source, self.params)
 
     @property
     def reverse_only(self) -> bool:

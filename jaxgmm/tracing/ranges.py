@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxgmm.tracing import builder, inner_solvers, lookups
+from jaxgmm.tracing import builder, inner_solvers
 from jaxgmm.tracing.graph import Graph, Node, Site, is_traced
 from jaxgmm.tracing.jaxprs import Type, inner_equations
 
@@ -49,7 +49,7 @@ def doubts(graph: Graph, known: Mapping[int, Any]) -> frozenset[Site]:
 
 def _holds_a_site(node: Node) -> bool:
     return bool(node.checked) or any(
-        lookups.check_of(eqn) or inner_solvers.is_mark(eqn) for eqn in inner_equations(node.params)
+        builder.check_of(eqn) or inner_solvers.is_mark(eqn) for eqn in inner_equations(node.params)
     )
 
 
@@ -139,13 +139,13 @@ class _Values:
 
     def in_range(self, node: Node) -> bool:
         types = [self.graph.types[i] for i in node.inputs]
-        for axis in lookups.axes(self.graph, node):
+        for axis in builder.axes(self.graph, node):
             index = node.inputs[axis.input]
             parts = self.made_by(index, "concatenate")
             if parts and len(parts) == types[1].shape[-1] and axis.component is not None:
                 last = self.graph.types[parts[0]].shape == (*types[1].shape[:-1], 1)
                 index = parts[axis.component] if last else index
-            below = self[index].low < 0 and node.checked != lookups.CLASS
+            below = self[index].low < 0 and node.checked != builder.CLASS
             if below or self[index].high > axis.length - axis.window:
                 return False
         return True
@@ -223,7 +223,7 @@ class _Proof:
 
     def _through(self, graph: Graph, node: Node, inputs: list[Range], site: Site) -> list[Range]:
         if node.name == "custom_jvp_call" and inner_solvers.is_call(node):
-            if any(map(lookups.check_of, inner_equations(node.params))):
+            if any(map(builder.check_of, inner_equations(node.params))):
                 plain = [each._replace(solvers=frozenset()) for each in inputs]
                 self._call(builder.bodies(node)[0], plain, (*site, 0))
             return [Range(solvers=frozenset([site]).union(*(each.solvers for each in inputs)))]

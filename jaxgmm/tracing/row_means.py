@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxgmm.tracing.comparisons import PICKING
 from jaxgmm.tracing.graph import Graph, Node
-from jaxgmm.tracing.indicators import PICKING
 from jaxgmm.tracing.row_labels import Sum, Walk
 
 # What a count may pass through before it becomes a float.

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgmm.tracing import inner_solvers
+from jaxgmm.tracing.comparisons import COMPARISONS, PICKING
 from jaxgmm.tracing.graph import Graph, Node
-from jaxgmm.tracing.indicators import COMPARISONS, PICKING
 from jaxgmm.tracing.jaxprs import Type, inner_equations
 from jaxgmm.tracing.row_labels import Walk
 from jaxgmm.tracing.row_means import ARITHMETIC, Mean, Means

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 import jaxgmm
-from jaxgmm.data import borrowed, reader
+from jaxgmm.data import memory, reader
 
 FORMS = {
     "dict": dict,
@@ -25,7 +25,7 @@ MODEL = jaxgmm.GMM(lambda w, b: w["y"] - b)
 def data(monkeypatch):
     """Arrays that count as large."""
     monkeypatch.setattr(reader, "_MOST_VALUES_COPIED", 10)
-    monkeypatch.setattr(borrowed, "_MOST_SAMPLED", 70)
+    monkeypatch.setattr(memory, "_MOST_SAMPLED", 70)
     return dict(zip("yxz", np.random.default_rng(0).normal(size=(3, 100)), strict=True))
 
 

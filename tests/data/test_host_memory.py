@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxgmm
-from jaxgmm.data import host_memory
+from jaxgmm.data import memory
 
 Y, X = np.random.default_rng(0).normal(size=(2, 50))
 BOX = jaxgmm.GMM(lambda y, b: (y - b)[:, None], black_box=True)
@@ -22,7 +22,7 @@ JOBS = {
 
 @pytest.mark.parametrize("name", JOBS)
 def test_the_refusal_shows_the_count_and_what_is_free(name, monkeypatch):
-    monkeypatch.setattr(host_memory, "free", lambda: 10**8)
+    monkeypatch.setattr(memory, "free", lambda: 10**8)
     with pytest.raises(jaxgmm.GMMError, match=f"20,000,000 {name.split()[-1]} need.*100 MB is"):
         JOBS[name](20_000_000)
 
@@ -31,6 +31,6 @@ def test_a_ulimit_counts(monkeypatch, tmp_path):
     limits = "Max data size   900000000   unlimited  bytes\nMax address space  unlimited  unlimited"
     for constant, text in {"_OWN_LIMITS": limits, "_OWN_USE": "VmData:\t  1000 kB"}.items():
         (tmp_path / constant).write_text(text)
-        monkeypatch.setattr(host_memory, constant, tmp_path / constant)
-    monkeypatch.setattr(host_memory, "free", lambda: 10**10)
-    assert host_memory.room_for(10**9) == 900_000_000 - 1_024_000
+        monkeypatch.setattr(memory, constant, tmp_path / constant)
+    monkeypatch.setattr(memory, "free", lambda: 10**10)
+    assert memory.room_for(10**9) == 900_000_000 - 1_024_000

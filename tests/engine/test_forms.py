@@ -10,7 +10,7 @@ import pytest
 
 import jaxgmm
 from jaxgmm import GMM, HAC, Cluster, Homoskedastic, Robust
-from jaxgmm.engine import forms
+from jaxgmm.engine import execution
 from tests.forms import assert_forms_agree, compiled, in_blocks
 from tests.marks import swept
 from tests.samples import EULER_START, METHODS, consumption, euler, figures, iv_data
@@ -128,9 +128,9 @@ def test_both_forms_fail_alike(g):
 def test_a_long_loop_of_like_fits_is_compiled_once_and_other_fits_are_not(compilations):
     model, frame = GMM(euler), consumption()[:173]
     first = figures(model.fit(frame, EULER_START))
-    (each,) = forms._passes.values()
+    (each,) = execution._passes.values()
     compilations.clear()
-    for _ in range(1, -(-forms.PASSES_TO_COMPILE // each)):
+    for _ in range(1, -(-execution.PASSES_TO_COMPILE // each)):
         assert (figures(model.fit(frame, EULER_START)) == first).all()
     assert compilations == []
     for _ in range(3):

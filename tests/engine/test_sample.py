@@ -12,7 +12,7 @@ from jaxgmm import GMM, HAC, Cluster, Homoskedastic, Robust
 from jaxgmm.data.rows import Selection
 from jaxgmm.diagnosis import failures
 from jaxgmm.engine import sample
-from jaxgmm.engine.arrays import compiled
+from jaxgmm.engine.backend import compiled
 from jaxgmm.engine.covariance.omega import moment_cov
 from jaxgmm.problem import assembly
 from tests.samples import EULER_START, assert_same, consumption, euler, evaluate

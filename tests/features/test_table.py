@@ -13,8 +13,7 @@ import pytest
 
 import jaxgmm
 from jaxgmm import models, plot
-from jaxgmm.problem.options import METHODS
-from jaxgmm.problem.vcov import VCOVS
+from jaxgmm.problem.options import METHODS, VCOVS
 from tests.features import (  # noqa: F401
     of_breaks,
     of_estimates,

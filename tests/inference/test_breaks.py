@@ -15,7 +15,7 @@ from scipy import special, stats
 import jaxgmm
 from jaxgmm import GMM, HAC, OptionError, models, plot
 from jaxgmm.engine import estimator
-from jaxgmm.engine.arrays import compiled
+from jaxgmm.engine.backend import compiled
 from jaxgmm.inference.breaks import limits, statistics
 from tests import references
 from tests.references import assert_as_stated, case_named, needs_references, table

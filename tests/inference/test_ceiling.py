@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxgmm
 from jaxgmm import HAC, Cluster
-from jaxgmm.engine.arrays import stepwise
+from jaxgmm.engine.backend import stepwise
 from jaxgmm.inference import ceiling
 
 N, L = 120, 16

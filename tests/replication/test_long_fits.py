@@ -15,7 +15,7 @@ import pytest
 
 import jaxgmm
 from jaxgmm import GMM, CheckpointError
-from jaxgmm.replication import progress
+from jaxgmm.replication import monitor
 
 Y = np.arange(1.0, 13) ** 1.5
 START = {"mean": 5.0}
@@ -66,8 +66,8 @@ def test_the_history_runs_from_the_start_to_the_estimate(capsys):
 def test_a_long_fit_shows_progress_only_to_someone_who_watches(
     watched, verbose, monkeypatch, capsys
 ):
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.0)
-    monkeypatch.setattr(progress, "_watched", lambda: watched)
+    monkeypatch.setattr(monitor, "_QUIET_SECONDS", 0.0)
+    monkeypatch.setattr(monitor, "_watched", lambda: watched)
     fit(verbose=verbose)
     assert ("evaluations" in capsys.readouterr().err) == (watched and verbose is None)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxgmm
-from jaxgmm.data import host_memory
+from jaxgmm.data import memory as host_memory
 from jaxgmm.replication import local, memory, program
 from tests.replication.designs import MODEL, TRUTH, assert_same, simulate, study
 

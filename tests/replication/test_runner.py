@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxgmm.replication import progress
+from jaxgmm.replication import monitor
 from tests.replication import designs
 from tests.replication.designs import assert_same, numbers, study
 
@@ -190,7 +190,7 @@ class Notebook(io.StringIO):
     [(Terminal, 0, True), (Notebook, 0, True), (io.StringIO, 0, False), (Terminal, 1e9, False)],
 )
 def test_only_a_long_run_that_is_watched_shows_a_bar(monkeypatch, stream, quiet_seconds, shown):
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", quiet_seconds)
+    monkeypatch.setattr(monitor, "_QUIET_SECONDS", quiet_seconds)
     monkeypatch.setattr(sys, "stderr", stream())
     study(77)
     assert ("/77" in sys.stderr.getvalue()) == shown

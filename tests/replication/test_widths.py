@@ -12,8 +12,8 @@ import pytest
 
 import jaxgmm
 from jaxgmm import HAC, Cluster, models
-from jaxgmm.replication import local, memory, program, runner, schedule
-from jaxgmm.tracing.lanes import turns
+from jaxgmm.replication import local, memory, program, runner
+from jaxgmm.tracing.lanes import scheduler
 from tests.replication import designs
 from tests.replication.designs import TRUTH, dataset, g, numbers, simulate
 
@@ -84,7 +84,7 @@ def test_a_cpu_ends_the_last_slow_fits_one_at_a_time(calls):
 
 @pytest.mark.parametrize("count", [1, 2, 7, 8, 57, 1000])
 def test_every_wide_batch_finishes_something_and_fits_one_call(count):
-    plan, batches = schedule.InFullCalls(np.arange(count), program.Shape(7, 56), 3, True), []
+    plan, batches = runner.InFullCalls(np.arange(count), program.Shape(7, 56), 3, True), []
     while plan.left:
         batches.append(plan.take(3))
     assert list(np.concatenate([index for index, _ in batches])) == list(range(count))
@@ -157,9 +157,9 @@ CASES = {
 def test_a_gpus_program_gives_the_results_of_the_cpus(name, monkeypatch):
     count, width = (40, 16) if ON_A_CPU else (2000, None)
     if ON_A_CPU and name in ("one step, two-way clusters", "CUE, HAC", "blocks"):
-        map_items, as_on_a_gpu = turns.map_items, {"few_kernels": True}  # slow to compile here
+        map_items, as_on_a_gpu = scheduler.map_items, {"few_kernels": True}  # slow to compile here
         monkeypatch.setattr(
-            turns, "map_items", lambda *a, **how: map_items(*a, **how | as_on_a_gpu)
+            scheduler, "map_items", lambda *a, **how: map_items(*a, **how | as_on_a_gpu)
         )
     with warnings.catch_warnings(action="ignore", category=jaxgmm.InferenceWarning):
         CASES[name](count, width)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxgmm
-from jaxgmm.tracing import code_space, compilation
+from jaxgmm.tracing import compilation
 
 
 @pytest.mark.parametrize(("taken", "traces", "cleared"), [(600, 99, 0), (800, 99, 2), (1, 20, 1)])
@@ -15,9 +15,9 @@ def test_programs_are_dropped_before_the_process_runs_out_of_mappings_or_memory(
     calls = []
     for name, text in {"_TAKEN": "\n" * taken, "_ALLOWED": "1000"}.items():
         (tmp_path / name).write_text(text)
-        monkeypatch.setattr(code_space, name, tmp_path / name)
+        monkeypatch.setattr(compilation, name, tmp_path / name)
     for name, value in {"_programs": 0, "_counted_at": 0, "_MOST_TRACES": traces}.items():
-        monkeypatch.setattr(code_space, name, value)
+        monkeypatch.setattr(compilation, name, value)
     monkeypatch.setattr(gc, "collect", lambda: None)
     monkeypatch.setattr(jax, "clear_caches", lambda: calls.append(1))
     total = compilation.jit(lambda x: x.sum())
@@ -26,7 +26,7 @@ def test_programs_are_dropped_before_the_process_runs_out_of_mappings_or_memory(
 
 
 def test_the_programs_of_discarded_models_are_freed(monkeypatch):
-    monkeypatch.setattr(code_space, "PROGRAMS_KEPT", 3)
+    monkeypatch.setattr(compilation, "PROGRAMS_KEPT", 3)
 
     def fit(scale):
         assert jaxgmm.GMM(lambda w, b: w - scale * b).fit(np.arange(5.0), 0.0).converged
@@ -40,9 +40,9 @@ def test_the_programs_of_discarded_models_are_freed(monkeypatch):
 
 
 def test_programs_are_dropped_only_to_make_room_for_a_new_one(monkeypatch):
-    monkeypatch.setattr(code_space, "PROGRAMS_KEPT", 2)
+    monkeypatch.setattr(compilation, "PROGRAMS_KEPT", 2)
     traced = []
-    total = code_space.Bounded(lambda x: traced.append(len(x)) or x.sum())
+    total = compilation.Bounded(lambda x: traced.append(len(x)) or x.sum())
     sizes = [1, 2, 2, 1, 3, 3, 1, 3]
     assert [total(np.ones(n)) for n in sizes] == sizes
     assert traced == [1, 2, 3, 1]

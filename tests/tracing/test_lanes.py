@@ -9,9 +9,9 @@ import pytest
 from jax import lax
 
 from jaxgmm import models
-from jaxgmm.engine.arrays import xp
+from jaxgmm.engine.backend import xp
 from jaxgmm.tracing import jaxprs
-from jaxgmm.tracing.lanes import turns
+from jaxgmm.tracing.lanes import scheduler
 
 COUNT = 45
 SHARED = np.random.default_rng(0).normal(size=(9, 70))
@@ -19,7 +19,7 @@ SHARED = np.random.default_rng(0).normal(size=(9, 70))
 
 def in_lanes(function, width, count=COUNT, leave=0, few_kernels=False):
     def run(shared, count):
-        return turns.map_items(partial(function, shared), count, leave, **how)
+        return scheduler.map_items(partial(function, shared), count, leave, **how)
 
     how = {"capacity": 1 << count.bit_length(), "width": width, "few_kernels": few_kernels}
     results, finished = jax.jit(run)(SHARED, np.int32(count))
@@ -139,7 +139,7 @@ def test_the_steps_of_collatz_are_the_known_ones():
 @pytest.mark.parametrize("function", [nested, branches, scanned, mapped, solved])
 def test_one_open_ended_loop_is_left(function):
     def run(shared):
-        return turns.map_items(
+        return scheduler.map_items(
             partial(function, shared), 5, 0, capacity=8, width=4, few_kernels=True
         )
 
@@ -183,7 +183,7 @@ def test_a_callback_never_sees_the_values_of_an_idle_lane():
 
 def test_the_lanes_of_a_long_series_do_not_copy_it_at_each_step():
     def stages(length):
-        return turns.cut(lambda i: series(SHARED, i, length)).n_stages
+        return scheduler.cut(lambda i: series(SHARED, i, length)).n_stages
 
     assert stages(3000) == 1 < stages(3)
 

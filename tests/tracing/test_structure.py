@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxgmm import GMM
-from jaxgmm.tracing import structure
+from jaxgmm.tracing import plan
 from jaxgmm.tracing.capture import trace
 from tests.samples import evaluate
 
@@ -17,7 +17,7 @@ BASES = np.array([-2.0, -1.0, -0.5, 0.0, 0.5, 1.0, 3.0])
 @jax.jit
 def rewritten_power(base, exponent):
     graph = trace(lambda x, b: x**b, base, exponent).graph
-    graph = structure.powers_from_logs(graph, graph.inputs[1])
+    graph = plan.powers_from_logs(graph, graph.inputs[1])
     assert "pow" not in graph.operations
     return graph.evaluate(graph.outputs, dict(zip(graph.inputs, (base, exponent), strict=True)))[0]
 
@@ -51,4 +51,4 @@ def test_zero_to_a_positive_power_has_no_slope():
 )
 def test_only_affine_moments_are_taken_for_affine(g, affine):
     graph = trace(g, np.ones(2), np.ones(2)).graph
-    assert structure.is_affine(graph, graph.inputs[1]) == affine
+    assert plan.is_affine(graph, graph.inputs[1]) == affine

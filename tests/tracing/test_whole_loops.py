@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxgmm.tracing import compilation, jaxprs, products, whole_loops
+from jaxgmm.tracing import compilation, jaxprs, products
 
 
 def lowered():
@@ -14,7 +14,7 @@ def lowered():
     return jax.jit(halve).lower(np.ones(5000))
 
 
-@pytest.mark.skipif(not whole_loops.NEEDED, reason="XLA merges loops by itself")
+@pytest.mark.skipif(not compilation.NEEDED, reason="XLA merges loops by itself")
 def test_only_a_narrow_batch_has_its_loop_as_one_kernel():
     with jax.default_device(jax.devices("cpu")[0]):
         merged, wide = (compilation.batch_program(lowered(), "cpu", width) for width in (1, 2))
@@ -23,12 +23,12 @@ def test_only_a_narrow_batch_has_its_loop_as_one_kernel():
         assert (merged(np.full(5000, 24.0)) == 0.75).all()
 
 
-@pytest.mark.skipif(not whole_loops.NEEDED, reason="XLA merges loops by itself")
+@pytest.mark.skipif(not compilation.NEEDED, reason="XLA merges loops by itself")
 def test_a_program_that_cannot_be_merged_is_compiled_as_it_is(monkeypatch):
     def refuse(options):
         raise jax.errors.JaxRuntimeError("UNIMPLEMENTED")
 
-    monkeypatch.setattr(whole_loops, "_with_limit", refuse)
+    monkeypatch.setattr(compilation, "_with_limit", refuse)
     assert (compilation.batch_program(lowered(), "cpu", 1)(np.full(5000, 24.0)) == 0.75).all()
 
 

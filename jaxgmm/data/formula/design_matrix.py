@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.data import reader, rows, values
-from jaxgmm.data.copies import fill, private_matrix
 from jaxgmm.data.formula.parser import Formula, Terms, distinct, is_change, terms_of
 from jaxgmm.data.formula.tracked import Sources
 from jaxgmm.data.formula.variables import Variable, Variables, callers_variables
+from jaxgmm.data.memory import fill, private_matrix
 from jaxgmm.data.reader import Columns
 from jaxgmm.data.rows import Selection
 from jaxgmm.errors import DataError, IdentificationError, OptionError, listed

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxgmm.data import calendar, matching, order, values
+from jaxgmm.data import calendar, order, reader, values
 from jaxgmm.data.formula import arithmetic, text, transforms
 from jaxgmm.data.formula.arithmetic import kind
 from jaxgmm.data.reader import Columns
@@ -107,7 +107,7 @@ class Tracker:
         if not foreign or not (always or len(data) == self.n_rows):
             return part
         data, metadata = transforms.unwrapped(data)
-        data = matching.matched(data, self.columns.index, f'A variable in "{where}"')
+        data = reader.matched(data, self.columns.index, f'A variable in "{where}"')
         if len(data) != self.n_rows:
             raise DataError(
                 f'A variable in "{where}" has {len(data)} rows, and the data have {self.n_rows}. '

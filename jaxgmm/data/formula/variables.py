@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmm import errors
-from jaxgmm.data import copies, matching, rows, values
+from jaxgmm.data import memory, reader, rows, values
 from jaxgmm.data.formula import arithmetic, expressions, parser, text, transforms
 from jaxgmm.data.formula.tracked import Sources, Value
 from jaxgmm.data.reader import Columns
@@ -121,7 +121,7 @@ class Variables:
         return length
 
     def _matched(self, name: str, given: Any) -> Any:
-        matched = matching.matched(given, self.columns.index, f'The values of "{name}"')
+        matched = reader.matched(given, self.columns.index, f'The values of "{name}"')
         return (
             matched
             if isinstance(matched, dict) or hasattr(matched, "__wrapped__")
@@ -137,7 +137,7 @@ class Variables:
                 "constant inside an expression, as in I(2 * x)."
             )
         self.n_rows = self.n_rows or len(column)
-        copies.check_room(self.n_rows, 8 * self.n_rows * (len(self.found) + 1))
+        memory.check_room(self.n_rows, 8 * self.n_rows * (len(self.found) + 1))
         if len(column) != self._length:
             raise DataError(
                 f'The values of "{name}" have shape {np.shape(column)}, and the data have '

@@ -12,10 +12,10 @@ import jax
 
 from jaxgmm.engine import linalg
 from jaxgmm.engine import sample as samples
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.blocks import At, Block, times
-from jaxgmm.engine.covariance import hac, hac_in_blocks
-from jaxgmm.engine.covariance.products import centred, with_first
+from jaxgmm.engine.covariance import hac
+from jaxgmm.engine.linalg import centred, with_first
 from jaxgmm.engine.linear_rows import LinearRows
 from jaxgmm.engine.sample import Sample
 
@@ -96,7 +96,7 @@ def series_cov(covariance: Covariance, sample: Sample, rows: Array) -> Array:
 def holds_all_rows(covariance: Covariance, sample: Sample) -> bool:
     """Whether computing Ω takes memory that grows with the sample."""
     if covariance.kind == "hac":
-        return not hac_in_blocks.surely_serves(covariance.window, sample)
+        return not hac.surely_serves(covariance.window, sample)
     return covariance.kind == "cluster" or sample.moments.plan.whole_sample
 
 
@@ -112,12 +112,12 @@ def hold_bandwidth(
     if not picks_bandwidth(covariance, sample):
         return sample
     window, at = covariance.window, At(params)
-    unit_free, in_blocks = window.bandwidth == "unit-free", hac_in_blocks.is_plain(window, sample)
+    unit_free, in_blocks = window.bandwidth == "unit-free", hac.is_plain(window, sample)
     counted = _distinct_moments(sample, params) if unit_free else True
     counted = counted if used is None else counted & used
     if unit_free and in_blocks:
         offsets = _offsets(sample, at, covariance.center)
-        picked = hac_in_blocks.unit_free_bandwidth(window, sample, at, offsets, counted)
+        picked = hac.unit_free_bandwidth(window, sample, at, offsets, counted)
         return replace(sample, bandwidth=picked)
     # Newey and West's rule reads only the sum of the moments, which spares a large sample's memory.
     summed = window.bandwidth == "newey-west" and in_blocks and used is None
@@ -211,7 +211,7 @@ def _layers(covariance: Covariance, sample: Sample, at: At) -> Array:
             covs = covs + sample.sum(_added_by_means, covs.shape, at) / sample.n_obs
         return covs
     if covariance.kind == "hac":
-        return hac_in_blocks.or_at_once(
+        return hac.or_at_once(
             covariance.window,
             sample,
             at,

@@ -6,9 +6,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jaxgmm.engine import watch
+from jaxgmm.engine import monitor
+from jaxgmm.engine.monitor import Evaluation
 from jaxgmm.engine.passes import memory
-from jaxgmm.engine.watch import Evaluation
 
 # The values at so many points are kept, unless they take more bytes than this.
 _POINTS_KEPT, _MOST_BYTES = 200, 2**29
@@ -54,7 +54,7 @@ class Box:
             known = [self._memory.recall(point.tobytes()) for point in points]
         missing = [point for point, values in zip(points, known, strict=True) if values is None]
         usable = [point for point in missing if np.isfinite(point).all()]
-        found = watch.current.watcher.evaluate(self.function, usable)
+        found = monitor.current.watcher.evaluate(self.function, usable)
         for point, values in zip(points, known, strict=True):
             if values is None and np.isfinite(point).all():
                 values = self.keep(point, next(found))

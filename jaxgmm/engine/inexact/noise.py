@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxgmm.engine import criterion, steps, watch
+from jaxgmm.engine import criterion, monitor, steps
+from jaxgmm.engine.config import Recipe
 from jaxgmm.engine.inexact.differences import ROUNDING, Differences, spread
-from jaxgmm.engine.recipe import Recipe
 from jaxgmm.engine.sample import Sample
-from jaxgmm.engine.solvers import trust_region
+from jaxgmm.engine.solvers import solver
 
 # Uneven, so that they cannot fall in step with a staircase.
 _PLACES = np.array([0.0, -1.0, -0.62, -0.27, 0.37, 0.71, 0.98])
@@ -27,10 +27,10 @@ _SURELY_NOISE = 1e-4
 def settle(recipe: Recipe, sample: Sample, start: np.ndarray) -> tuple[Differences, np.ndarray]:
     """The differences that suit the neighbourhood of the first step's minimum, and that point."""
     root, how, params = steps.first_root(recipe, sample)[0], measure(recipe, sample, start), start
-    watch.current.watcher.began(1)
+    monitor.current.watcher.began(1)
     for _ in range(_ROUNDS):
         problem = criterion.weighted(sample.tuned(how._replace(central=False)), root, recipe.region)
-        minimum = trust_region.minimise(problem, params, recipe.max_iterations)
+        minimum = solver.trust_region(problem, params, recipe.max_iterations)
         settled = criterion.is_settled(minimum.point, minimum.inverse, problem.slack)
         if not np.isfinite(minimum.point.cost) or (settled and how.level == ROUNDING):
             return how, (minimum.point.params if settled else params)

@@ -14,7 +14,7 @@ import threading
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
-from jaxgmm.engine.arrays import xp
+from jaxgmm.engine.backend import xp
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.passes.blockwise import Blockwise
 from jaxgmm.engine.passes.boxed import Boxed

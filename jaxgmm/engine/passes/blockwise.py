@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxgmm.engine import blocks, watch
-from jaxgmm.engine.arrays import Array, compiled, on_host
+from jaxgmm.engine import blocks, monitor
+from jaxgmm.engine.backend import Array, compiled, on_host
 from jaxgmm.engine.blocks import At, Block, Rows
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.passes import memory
@@ -112,7 +112,7 @@ class Blockwise:
         if known is None or len(known.sums) < at.layers:
             # All the slopes are taken, since whoever asks for the mean is about to ask for them.
             whole, unknown = At(at.params, np.eye(len(at.params))), [None] * len(self._blocks)
-            sums = watch.current.watcher.recall(
+            sums = monitor.current.watcher.recall(
                 sample,
                 self._moments.key(at.params, True),
                 lambda: self._add_up(None, None, whole, unknown, ())[1].sums,

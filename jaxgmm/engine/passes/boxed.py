@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxgmm.engine.blocks import Block
-from jaxgmm.engine.inexact import cloud, differences
+from jaxgmm.engine.inexact import differences, smoothing
 from jaxgmm.engine.passes.held import Holding
 
 if TYPE_CHECKING:
@@ -24,11 +24,11 @@ class Boxed(Holding):
 
     def _errors(self, sample: "Sample", params: np.ndarray, slopes: bool) -> np.ndarray:
         tuning = self._tuning
-        if isinstance(tuning, cloud.Cloud) and np.isfinite(centre := self._plain(params)).all():
+        if isinstance(tuning, smoothing.Cloud) and np.isfinite(centre := self._plain(params)).all():
             points = tuning.points(params)
             values = self._box.values(list(points))
-            return np.asarray(cloud.smoothed(tuning, points, lambda _: next(values)))
-        if isinstance(tuning, cloud.Cloud):
+            return np.asarray(smoothing.smoothed(tuning, points, lambda _: next(values)))
+        if isinstance(tuning, smoothing.Cloud):
             return np.broadcast_to(centre, (1 + len(params), *centre.shape[1:]))
         if not slopes:
             return self._plain(params)

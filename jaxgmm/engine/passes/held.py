@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxgmm.engine import watch
-from jaxgmm.engine.arrays import Array, compiled
+from jaxgmm.engine import monitor
+from jaxgmm.engine.backend import Array, compiled
 from jaxgmm.engine.blocks import At, Block
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.passes.interface import Args, T
 from jaxgmm.engine.passes.memory import Memory
 from jaxgmm.engine.passes.threads import side_by_side
 from jaxgmm.tracing.compilation import cores, on_the_host, present_platform
-from jaxgmm.tracing.padding import padded
+from jaxgmm.tracing.plan import padded
 
 if TYPE_CHECKING:
     from jaxgmm.engine.sample import Sample
@@ -126,7 +126,7 @@ class Held(Holding):
             with on_the_host(self._small):
                 return np.asarray(run(slopes))
 
-        return watch.current.watcher.recall(sample, self._moments.key(params, slopes), compute)
+        return monitor.current.watcher.recall(sample, self._moments.key(params, slopes), compute)
 
     def _on_every_core(self, run: Callable[[np.ndarray], Array], k: int) -> np.ndarray:
         """An inner solver's slopes keep one core busy each, so the cores share the parameters.

@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
-from jaxgmm.engine.arrays import Array
+from jaxgmm.engine.backend import Array
 from jaxgmm.engine.blocks import At
 from jaxgmm.engine.passes.memory import Memory
 

@@ -6,7 +6,7 @@ The blocks go in turn. BLAS shares the cores already, and threads around it were
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from jaxgmm.engine.arrays import Array
+from jaxgmm.engine.backend import Array
 from jaxgmm.engine.blocks import At, Block, Rows
 from jaxgmm.engine.passes.interface import Args, T
 from jaxgmm.engine.passes.memory import Memory

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import jax
 
-from jaxgmm.engine.arrays import stepwise
+from jaxgmm.engine.backend import stepwise
 from jaxgmm.tracing.compilation import chosen_device, cores
 
 T = TypeVar("T")

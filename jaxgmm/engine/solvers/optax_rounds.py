@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxgmm.engine import linalg
-from jaxgmm.engine.arrays import xp
+from jaxgmm.engine.backend import xp
+from jaxgmm.engine.constraints import solve_within
 from jaxgmm.engine.criterion import Criterion, Minimum, Point, is_settled
-from jaxgmm.engine.region import solve_within
 
 MAX_OPTAX_ITERATIONS = 20_000
 _OPTAX_RESCALE = 200  # iterations between fresh choices of coordinates

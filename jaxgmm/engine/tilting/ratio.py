@@ -4,15 +4,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from jaxgmm.engine import criterion, linalg
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.blocks import At, Block, times
+from jaxgmm.engine.config import Recipe, Solution, Tilt
+from jaxgmm.engine.constraints import Region
 from jaxgmm.engine.criterion import Criterion
 from jaxgmm.engine.linalg import dot
-from jaxgmm.engine.recipe import Recipe, Solution, Tilt
-from jaxgmm.engine.region import Region
 from jaxgmm.engine.sample import Sample
-from jaxgmm.engine.tilting import dual, terms
-from jaxgmm.engine.tilting.terms import Terms
+from jaxgmm.engine.tilting import dual
+from jaxgmm.engine.tilting.dual import Terms
 
 # Where ḡ'Wḡ is below this, the ratio differs from n times it by less than its own rounding.
 _AT_A_ROOT = 1e-14
@@ -38,7 +38,7 @@ def least_squares(
 
     def weigh(params: Array) -> tuple[Array, Array, Array, Array, Terms]:
         rows = sample.rows(params)
-        found = terms.of_rows(recipe.covariance, sample, rows)
+        found = dual.of_rows(recipe.covariance, sample, rows)
         total = found.values @ found.counts
         offsets = xp.outer(eased * total / found.counts.sum(), found.counts > 0)
         found = found._replace(values=found.values - offsets)
@@ -57,7 +57,7 @@ def least_squares(
         mean, mean_jacobian = sample.linearize(params)
         plain, stretch, multipliers, factors, found = weigh(params)
         factors = factors - eased * (factors @ found.counts) / found.counts.sum()
-        by_row = terms.to_rows(recipe.covariance, sample, factors)
+        by_row = dual.to_rows(recipe.covariance, sample, factors)
         # λ is at a maximum, so its own slopes drop out of the gradient.
         gradient = -dot(multipliers, _jacobian(sample, params, by_row)) / scale
         residual, jacobian = stretch * plain, stretch * (like @ mean_jacobian)
@@ -78,14 +78,14 @@ def implied(
     recipe: Recipe, sample: Sample, params: Array, like: Array, differentiable: bool = False
 ) -> Implied:
     """λ and the probabilities at `params`, and G and Ω under those."""
-    used, found = linalg.kept(like), terms.of_rows(recipe.covariance, sample, sample.rows(params))
+    used, found = linalg.kept(like), dual.of_rows(recipe.covariance, sample, sample.rows(params))
     multipliers = dual.solve(recipe.method, Terms(*map(xp.stop_gradient, found)), used)
     if differentiable:
         multipliers = dual.following(recipe.method, found, used, multipliers)
     heights, factors, _ = dual.rho(recipe.method, multipliers @ found.values)
     factors = factors * found.counts.sum() / (factors @ found.counts)
     cov = linalg.inner_products(found.values * (factors * found.counts), found.values)
-    by_row = terms.to_rows(recipe.covariance, sample, factors)
+    by_row = dual.to_rows(recipe.covariance, sample, factors)
     ratio = xp.maximum(2 * (heights @ found.counts) * sample.n_obs / found.divisor, 0.0)
     jacobian = _jacobian(sample, params, by_row)
     scale = recipe.covariance.scale

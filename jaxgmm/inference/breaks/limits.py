@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, linalg, optimize, special, stats
 
-from jaxgmm.inference.weighted_chi2 import weighted_chi2_tail
+from jaxgmm.inference.distributions import weighted_chi2_tail
 
 # The table of Andrews (2003) agrees with a sup over so many evenly spaced dates.
 TABLE_DATES = 3600

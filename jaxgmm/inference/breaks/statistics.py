@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgmm.engine import estimator, linalg, variance
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.blocks import times
-from jaxgmm.engine.recipe import Estimate, Recipe, Solution
+from jaxgmm.engine.config import Estimate, Recipe, Solution
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status, first_failure
 from jaxgmm.errors import OptionError

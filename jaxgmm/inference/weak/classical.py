@@ -10,14 +10,14 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.engine import k_class, linalg
-from jaxgmm.engine.arrays import Array, stepwise, xp
-from jaxgmm.engine.recipe import Estimate, Recipe
-from jaxgmm.engine.restrictions import Restriction
+from jaxgmm.engine.backend import Array, stepwise, xp
+from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.constraints import Restriction
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError
 from jaxgmm.inference.outcome import Outcome, outcome
-from jaxgmm.tracing import structure
+from jaxgmm.tracing.plan import is_affine
 
 # An exogenous regressor leaves the instruments this share at most, which is rounding.
 _UNEXPLAINED = 1e-12
@@ -40,7 +40,7 @@ def applies(recipe: Recipe, sample: Sample, h: Restriction | None = None) -> boo
     plan = sample.moments.plan
     linear = plan.affine and plan.n_errors == 1 and sample.moments.tuning is None
     graphs = [] if h is None else h.graphs
-    affine = all(structure.is_affine(graph, graph.inputs[0]) for graph in graphs)
+    affine = all(is_affine(graph, graph.inputs[0]) for graph in graphs)
     return recipe.covariance.kind == "homoskedastic" and recipe.region.free and linear and affine
 
 

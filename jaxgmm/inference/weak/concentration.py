@@ -8,14 +8,13 @@ import jax
 import numpy as np
 
 from jaxgmm.engine import criterion, linalg, search
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.backend import Array, xp
+from jaxgmm.engine.config import Estimate, Recipe, Solution
+from jaxgmm.engine.constraints import FixedValues, Region
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.criterion import Criterion, Point
-from jaxgmm.engine.recipe import Estimate, Recipe, Solution
-from jaxgmm.engine.region import Region
-from jaxgmm.engine.restrictions import FixedValues
 from jaxgmm.engine.sample import Sample
-from jaxgmm.engine.solvers import choice
+from jaxgmm.engine.solvers import solver
 from jaxgmm.engine.status import Status, first_failure
 
 _ITERATIONS, _MORE_ROUNDS = 30, 20
@@ -88,14 +87,14 @@ def minimise(
     problem = _on_free_part(problem, offset, free)
 
     # With the estimate's weight held, the criterion cannot flatten.
-    centre = choice.minimise(held, own, recipe).point
+    centre = solver.minimise(held, own, recipe).point
     cov = omega.moment_cov(recipe.covariance, sample, offset + free @ centre.params)
     starts, n_starts = _starts(recipe, sample, problem, centre, cov, own)
 
     def take_round(last: _Search) -> _Search:
         fresh = last.rounds < n_starts
         start = xp.where(fresh, starts[xp.minimum(last.rounds, len(starts) - 1)], last.best)
-        minimum = choice.minimise(problem, start, recipe)
+        minimum = solver.minimise(problem, start, recipe)
         point = minimum.point
         value = 2 * sample.n_obs * point.cost
         spread = xp.abs(minimum.inverse) @ xp.abs(point.residual)

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from jaxgmm.engine import linalg
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.blocks import At, Block
+from jaxgmm.engine.config import Estimate, Recipe, Solution
+from jaxgmm.engine.constraints import Region
 from jaxgmm.engine.covariance import omega
-from jaxgmm.engine.recipe import Estimate, Recipe, Solution
-from jaxgmm.engine.region import Region
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.engine.tilting.ratio import with_plain_jacobian

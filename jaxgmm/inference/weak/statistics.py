@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 from jaxgmm.engine import linalg, variance
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.backend import Array, xp
+from jaxgmm.engine.config import Estimate, Recipe, Solution
+from jaxgmm.engine.constraints import FixedValues, Region, Restriction
 from jaxgmm.engine.covariance import omega
-from jaxgmm.engine.recipe import Estimate, Recipe, Solution
-from jaxgmm.engine.region import Region
-from jaxgmm.engine.restrictions import FixedValues, Restriction
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.diagnosis import cautions, failures
-from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.config import Estimate
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import IdentificationError, OptionError, listed
 from jaxgmm.models import row_values

@@ -15,7 +15,7 @@ from jaxgmm.models.likelihood import optimum
 from jaxgmm.problem.layout import Layout
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.fit import Fit
-from jaxgmm.tracing import maxima
+from jaxgmm.tracing import jaxprs
 
 Function = Callable[[Any, Any], Any]
 
@@ -29,7 +29,7 @@ def gradient(function: Function, w: Any, b: Any) -> Array:
         return row_values.one_number(function(w, layout.unflatten(params)), "The function")
 
     params = row_values.flattened(b)
-    steady = maxima.Steady(of_flat, params)
+    steady = jaxprs.Steady(of_flat, params)
     # Reverse mode cannot pass through a `while_loop`, and would solve a fixed point's derivative
     # once for each row.
     forward = "while" in steady.operations and "custom_vjp_call" not in steady.operations

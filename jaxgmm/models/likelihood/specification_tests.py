@@ -19,18 +19,18 @@ from jax import Array
 
 from jaxgmm.checks import known_options
 from jaxgmm.engine.blocks import At
-from jaxgmm.engine.forms import FromPython
+from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import DataError, OptionError
 from jaxgmm.inference import ceiling, specification
 from jaxgmm.models import arguments, row_values
 from jaxgmm.models.likelihood.regression import LeastSquares, monomials
 from jaxgmm.models.likelihood.scores import Function, LikelihoodFit, gradient
-from jaxgmm.problem import same_rows
+from jaxgmm.problem import extra_moments
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.moment_function import Instrumented
 from jaxgmm.results.fit import Fit
-from jaxgmm.results.test_result import TestResult, from_outcome, under_ceiling
+from jaxgmm.results.tests import TestResult, from_outcome, under_ceiling
 
 # A term is redundant if the earlier ones leave less than this share of its length.
 _REDUNDANT = 1e-5
@@ -102,7 +102,7 @@ def information_matrix_test(fit: LikelihoodFit) -> TestResult:
     if not isinstance(fit, LikelihoodFit):
         raise OptionError("The information matrix test needs a fit from maximum_likelihood.")
     problem = _problem_of(fit)
-    moments, layout = same_rows.as_traced(problem, problem.bound.moments), problem.layout
+    moments, layout = extra_moments.as_traced(problem, problem.bound.moments), problem.layout
 
     def indicators(w: Any, b: Any) -> Array:
         def score(params: Array) -> Array:
@@ -160,7 +160,7 @@ def _on_rows(fit: Fit, function: Function) -> np.ndarray:
 
 
 def _as_black_box(fit: Fit, function: Function) -> Sample:
-    sample = same_rows.like_g(fit._problem, function, fit._values)
+    sample = extra_moments.like_g(fit._problem, function, fit._values)
     return Sample(sample.moments, sample.columns)
 
 
@@ -200,10 +200,10 @@ def _own_residual(problem: Problem) -> Function:
     if isinstance(problem.options.g, Instrumented) and problem.options.black_box:
         return problem.options.g.residual
     if isinstance(problem.options.g, Instrumented):
-        return same_rows.as_traced(problem, problem.bound.moments)
+        return extra_moments.as_traced(problem, problem.bound.moments)
     if not isinstance(problem.options.g, LeastSquares) or problem.residual is None:
         raise OptionError("This model has no residual of its own. Pass residual=lambda w, b: ...")
-    return same_rows.as_traced(problem, problem.residual)
+    return extra_moments.as_traced(problem, problem.residual)
 
 
 def _standard_residual(fit: Fit, residual: Function | None) -> _Residual:
@@ -240,7 +240,7 @@ def _variables(fit: Fit, variables: Any) -> Callable[[Any], Any]:
     if variables is None and isinstance(g, Instrumented) and problem.options.black_box:
         return g.instruments
     if variables is None and isinstance(g, Instrumented):
-        return lambda w: same_rows.as_traced(problem, problem.bound.moments, 1)(w, fit.params)
+        return lambda w: extra_moments.as_traced(problem, problem.bound.moments, 1)(w, fit.params)
     if variables is None and isinstance(g, LeastSquares):
         return lambda w: gradient(_own_residual(problem), w, fit.params)
     raise OptionError("Name the variables to test against: variables=[...].")

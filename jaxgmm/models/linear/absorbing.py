@@ -11,7 +11,7 @@ from jaxgmm.data.formula import design_matrix
 from jaxgmm.data.formula.design_matrix import INTERCEPT, Design
 from jaxgmm.data.formula.variables import Variables
 from jaxgmm.data.rows import Selection
-from jaxgmm.engine.arrays import stepwise
+from jaxgmm.engine.backend import stepwise
 from jaxgmm.engine.covariance import hac, omega
 from jaxgmm.errors import DataError, IdentificationError, OptionError, listed
 from jaxgmm.models import arguments

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.data import values
+from jaxgmm.engine.config import Absorbed
 from jaxgmm.engine.passes.threads import side_by_side
-from jaxgmm.engine.recipe import Absorbed
 from jaxgmm.errors import DataError
 
 # The search ends when a dummy explains less than this share of a column's length. The error that is

@@ -15,10 +15,10 @@ from jaxgmm.data.formula.parser import Terms
 from jaxgmm.data.formula.variables import Variables
 from jaxgmm.diagnosis import notes
 from jaxgmm.engine import k_class, linalg
+from jaxgmm.engine.config import Estimate
+from jaxgmm.engine.constraints import Region
 from jaxgmm.engine.covariance.omega import Covariance
-from jaxgmm.engine.forms import FromPython
-from jaxgmm.engine.recipe import Estimate
-from jaxgmm.engine.region import Region
+from jaxgmm.engine.execution import FromPython
 from jaxgmm.errors import (
     CovarianceError,
     DataError,
@@ -34,12 +34,12 @@ from jaxgmm.models.linear.absorbing import Absorption
 from jaxgmm.models.linear.equations import Equation, LinearMoments
 from jaxgmm.models.linear.fitting import conditioned, rebound, sample_matrix
 from jaxgmm.models.linear.strength import ReducedForm
-from jaxgmm.problem import independence
+from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.replication import wild
 from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.fit import Fit, solve
-from jaxgmm.results.test_result import TestResult, chi2_test, from_outcome, unavailable, under_ceiling
+from jaxgmm.results.tests import TestResult, chi2_test, from_outcome, unavailable, under_ceiling
 
 _orthonormal, _restrict = FromPython(linalg.orthonormal), FromPython(hypotheses.restrict)
 _forms, _kappa = FromPython(k_class.forms), FromPython(k_class.kappa)
@@ -367,7 +367,9 @@ def _score_test(fit: Fit, model: LinearMoments, names: list[str]) -> tuple[float
     own = found.root @ found.jacobian
     held = np.eye(len(fit.names))[np.isin(fit.names, fit.active_bounds)]
     if recipe.region.restriction is not None:
-        held = np.vstack([held, independence.evaluate(recipe.region.restriction, found.params)[1]])
+        held = np.vstack(
+            [held, parameter_functions.evaluate(recipe.region.restriction, found.params)[1]]
+        )
     if len(held):
         scale = np.linalg.norm(own, axis=0)
         scale = np.where(scale > 0, scale, 1.0)

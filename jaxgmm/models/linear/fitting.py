@@ -12,10 +12,10 @@ from jaxgmm import checks
 from jaxgmm.data.formula.design_matrix import Design
 from jaxgmm.data.reader import Columns
 from jaxgmm.engine import linalg, steps
+from jaxgmm.engine.config import NONE_ABSORBED, Estimate
+from jaxgmm.engine.constraints import Region
 from jaxgmm.engine.covariance import omega
-from jaxgmm.engine.forms import FromPython
-from jaxgmm.engine.recipe import NONE_ABSORBED, Estimate
-from jaxgmm.engine.region import Region
+from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import CovarianceError, DataError, IdentificationError, listed
 from jaxgmm.models import arguments
@@ -26,7 +26,7 @@ from jaxgmm.problem import moment_function
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
 from jaxgmm.results.fit import Fit, solve
-from jaxgmm.tracing import structure
+from jaxgmm.tracing import plan
 
 _MOST_ARMS = 5  # of a trial
 
@@ -239,7 +239,7 @@ def from_free_estimate(checked: Problem) -> Problem:
     """Start a nonlinear constraint from a free fit, as its criterion may have several minima."""
     region = checked.recipe.region
     graphs = [] if region.restriction is None else region.restriction.graphs
-    if all(structure.is_affine(graph, graph.inputs[0]) for graph in graphs):
+    if all(plan.is_affine(graph, graph.inputs[0]) for graph in graphs):
         return checked
     free = replace(checked.recipe, method="one-step", vcov="sandwich", region=Region())
     start = np.asarray(solve(replace(checked, recipe=free)).solution.params)

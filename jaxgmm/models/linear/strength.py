@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from jaxgmm.engine import linalg, variance
-from jaxgmm.engine.arrays import stepwise
+from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.config import Recipe
 from jaxgmm.engine.covariance import omega
-from jaxgmm.engine.recipe import Recipe
 from jaxgmm.engine.sample import Sample
 
 

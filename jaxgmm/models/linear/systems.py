@@ -7,7 +7,7 @@ from typing import Any
 from jaxgmm.data.formula import design_matrix, parser
 from jaxgmm.data.formula.design_matrix import Design
 from jaxgmm.data.formula.parser import Formula, Terms
-from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.config import Estimate
 from jaxgmm.errors import OptionError, listed
 from jaxgmm.models.arguments import selection
 from jaxgmm.models.linear.equations import Equation, LinearMoments

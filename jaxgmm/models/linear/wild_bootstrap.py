@@ -8,10 +8,10 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data import reader
 from jaxgmm.engine import steps
+from jaxgmm.engine.config import NONE_ABSORBED, Recipe
+from jaxgmm.engine.constraints import Restriction
 from jaxgmm.engine.covariance.omega import Covariance
-from jaxgmm.engine.forms import FromPython
-from jaxgmm.engine.recipe import NONE_ABSORBED, Recipe
-from jaxgmm.engine.restrictions import Restriction
+from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import CovarianceError, InferenceWarning, OptionError, listed, warn
 from jaxgmm.models.linear.absorbing import Absorption

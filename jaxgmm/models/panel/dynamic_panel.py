@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.data import reader
-from jaxgmm.engine.arrays import Array
-from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.backend import Array
+from jaxgmm.engine.config import Estimate
 from jaxgmm.engine.stacked_rows import StackedRows
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError

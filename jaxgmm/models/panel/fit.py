@@ -9,9 +9,9 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data.calendar import Calendar
 from jaxgmm.engine import variance
-from jaxgmm.engine.arrays import stepwise
+from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.config import Estimate, Recipe
 from jaxgmm.engine.covariance import omega
-from jaxgmm.engine.recipe import Estimate, Recipe
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import DataError, IdentificationError, OptionError, listed
 from jaxgmm.inference.distributions import two_sided_pvalues
@@ -24,7 +24,7 @@ from jaxgmm.problem.options import Options
 from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.results.questions.solved_problem import Fitted
-from jaxgmm.results.test_result import TestResult, chi2_test, unavailable, under_ceiling
+from jaxgmm.results.tests import TestResult, chi2_test, unavailable, under_ceiling
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.engine import linalg
-from jaxgmm.engine.forms import FromPython
+from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.stacked_rows import Column
 from jaxgmm.errors import DataError, IdentificationError, listed
 from jaxgmm.models.linear import collinearity, resting

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.engine import linalg
-from jaxgmm.engine.arrays import Array, stepwise
+from jaxgmm.engine.backend import Array, stepwise
 from jaxgmm.errors import DataError, OptionError, listed
 from jaxgmm.models.panel import independence, series
 from jaxgmm.models.panel.series import Series

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxgmm.engine.arrays import Array
+from jaxgmm.engine.backend import Array
 
 
 class Series(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.data.formula.design_matrix import INTERCEPT
-from jaxgmm.engine.arrays import Array
+from jaxgmm.engine.backend import Array
 from jaxgmm.engine.stacked_rows import Column, Entries, StackedRows
 from jaxgmm.errors import DataError, OptionError
 from jaxgmm.models.panel import series

@@ -9,8 +9,8 @@ import numpy as np
 from jaxgmm.data import calendar, order, reader, rows
 from jaxgmm.data.reader import Columns
 from jaxgmm.data.rows import Selection
-from jaxgmm.engine.arrays import stepwise
-from jaxgmm.engine.region import Region
+from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.constraints import Region
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import DataError, OptionError, listed
 from jaxgmm.models import arguments

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.checks import known_options
-from jaxgmm.engine.arrays import Array, xp
+from jaxgmm.engine.backend import Array, xp
 from jaxgmm.errors import OptionError
 from jaxgmm.models.arguments import column_names
 

@@ -8,13 +8,12 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.diagnosis import notes
 from jaxgmm.engine import variance
-from jaxgmm.engine.arrays import stepwise
-from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.config import Estimate
 from jaxgmm.errors import CovarianceError, GMMError, OptionError, listed
 from jaxgmm.inference.breaks.statistics import Side
-from jaxgmm.models.pricing import factor_errors, factor_tests
-from jaxgmm.models.pricing.factor_errors import Errors
-from jaxgmm.models.pricing.factor_tests import Tested
+from jaxgmm.models.pricing import factor_errors
+from jaxgmm.models.pricing.factor_errors import Errors, Tested
 from jaxgmm.models.pricing.pricing_errors import errors_table
 from jaxgmm.models.pricing.two_passes import ROUNDING, TwoPasses
 from jaxgmm.problem.assembly import Problem
@@ -23,7 +22,7 @@ from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.fit import Fit
 from jaxgmm.results.questions.stability import side_of
-from jaxgmm.results.test_result import TestResult
+from jaxgmm.results.tests import TestResult
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -70,9 +69,9 @@ class FactorFit(Fit):
         self._error_variances = np.where(exact, 0.0, variances)
         self._tests = {
             "pricing": errors.pricing_test(),
-            "grs": factor_tests.grs(passes),
+            "grs": factor_errors.grs(passes),
             "robust grs": errors.wald(
-                "Wald test of the alphas", factor_tests.of_own_risk(passes, alphas)
+                "Wald test of the alphas", factor_errors.of_own_risk(passes, alphas)
             ),
         }
         portfolio, self._tests["rank"] = errors.rank_test()
@@ -217,7 +216,7 @@ class FactorFit(Fit):
             passes = self._passes.part(*span)
             portfolios = passes.least_correlated()
             if doubt := _weak_betas(
-                passes, portfolios[0], factor_tests.classical_rank(*portfolios, passes)
+                passes, portfolios[0], factor_errors.classical_rank(*portfolios, passes)
             ):
                 doubts.append(f"{when} the break: {doubt}")
         return doubts

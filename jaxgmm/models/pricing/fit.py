@@ -7,21 +7,21 @@ import numpy as np
 
 from jaxgmm.checks import known_options
 from jaxgmm.diagnosis.cautions import active_bounds
-from jaxgmm.engine.forms import FromPython
-from jaxgmm.engine.recipe import Estimate, Solution
-from jaxgmm.engine.region import Region
+from jaxgmm.engine.config import Estimate, Solution
+from jaxgmm.engine.constraints import Region
+from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.status import Status
 from jaxgmm.engine.variance import sensitivity
 from jaxgmm.errors import GMMError, InferenceWarning, OptionError, listed, warn
+from jaxgmm.inference.distributions import weighted_chi2_tail
 from jaxgmm.inference.specification import with_first_order_jacobian
-from jaxgmm.inference.weighted_chi2 import weighted_chi2_tail
 from jaxgmm.models import row_values
 from jaxgmm.models.pricing.pricing_errors import errors_table
 from jaxgmm.problem import options
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.fit import Fit, solve
-from jaxgmm.results.test_result import TestResult
+from jaxgmm.results.tests import TestResult
 
 _sensitivity = FromPython(sensitivity)
 _with_first_order_jacobian = FromPython(with_first_order_jacobian)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgmm.engine import linalg
-from jaxgmm.engine.arrays import stepwise
+from jaxgmm.engine.backend import stepwise
 from jaxgmm.errors import CovarianceError, IdentificationError, listed
 
 # An asset is a portfolio of the factors if they leave less than this share of its variance.

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxgmm.tracing.freezing import traced_once
+from jaxgmm.tracing.capture import traced_once
 
 Map = Callable[[Array], Array]
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgmm.engine import linalg
-from jaxgmm.engine.arrays import stepwise
+from jaxgmm.engine.backend import stepwise
 
 _MOST_ARGUMENTS, _MOST_RESAMPLES = 16, 2000  # for a quadratic, which then has 153 terms
 # The R² of that quadratic is of order 1/n for a statistic with noise of its own. It is near one

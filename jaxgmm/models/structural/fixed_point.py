@@ -14,7 +14,7 @@ from jaxgmm import checks
 from jaxgmm.errors import ConvergenceWarning, MomentError, warn
 from jaxgmm.models.arguments import needs_function
 from jaxgmm.models.structural.acceleration import Map, geometric_sum, iterate
-from jaxgmm.tracing import flags, inner_solvers, maxima
+from jaxgmm.tracing import flags, inner_solvers, jaxprs
 from jaxgmm.tracing.graph import is_traced
 
 # Up to this length of x, and this size of update's slopes in all of x, ∂update/∂x is formed as a
@@ -62,13 +62,13 @@ def fixed_point(
     def flat_update(x: Array) -> Array:
         return ravel_pytree(_like(start, update(unflatten(x))))[0]
 
-    found = _solved(maxima.Steady(flat_update, first), first, tolerance, max_iterations)
+    found = _solved(jaxprs.Steady(flat_update, first), first, tolerance, max_iterations)
     if not is_traced(found) and jnp.isnan(found).any():
         warn(inner_solvers.GAVE_UP, ConvergenceWarning)
     return unflatten(found)
 
 
-def _solved(update: maxima.Steady, first: Array, tolerance: float, limit: int | None) -> Array:
+def _solved(update: jaxprs.Steady, first: Array, tolerance: float, limit: int | None) -> Array:
     """The fixed point (n,), with its derivative in all that `update` closes over.
 
     `lax.custom_root` would do, but from JAX 0.11 on `tracing` cannot rewrite what is in it.

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.engine import singular
-from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.config import Estimate
 from jaxgmm.errors import CovarianceError, InferenceWarning, OptionError, listed, suggestion, warn
 from jaxgmm.inference.distributions import two_sided_pvalues
 from jaxgmm.model import GMM
@@ -20,11 +20,10 @@ from jaxgmm.models.structural.minimum_distance import distance
 from jaxgmm.models.structural.observed_statistics import Observed
 from jaxgmm.models.structural.simulated_statistics import InPython, Traced, incomplete
 from jaxgmm.problem import covariances
-from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.assembly import Problem, other_starts
 from jaxgmm.problem.layout import read_start
 from jaxgmm.problem.parameter_functions import at_fixed_values
-from jaxgmm.problem.starts import other_starts
-from jaxgmm.replication.following import following
+from jaxgmm.replication.monitor import following
 from jaxgmm.report.table import Figures, Summary, Table
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.fit import Fit, solve
@@ -196,7 +195,9 @@ def match_moments(
         "Simulation": f"{draws} data set(s) of {rows} rows for n = {observed.n_rows}, seed {seed}",
     }
     if observed.curved and not singular.is_exact(problem.recipe, problem.sample):
-        fit._curved = fit._notes["No J, and no z for a statistic"] = _curved(problem, observed.curved)
+        fit._curved = fit._notes["No J, and no z for a statistic"] = _curved(
+            problem, observed.curved
+        )
         fit._gap_ratios = np.full(len(observed.values), np.nan)  # whose variance may be all bend
     fit._alerts += observed.cautions
     for caution in observed.cautions:

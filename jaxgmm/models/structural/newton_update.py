@@ -9,9 +9,9 @@ from jaxgmm import checks
 from jaxgmm.data.rows import Selection
 from jaxgmm.diagnosis import failures, notes
 from jaxgmm.diagnosis.cautions import active_bounds
-from jaxgmm.engine.arrays import stepwise
-from jaxgmm.engine.forms import FromPython
-from jaxgmm.engine.recipe import Estimate
+from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.config import Estimate
+from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import InferenceWarning, MomentError, OptionError, warn
 from jaxgmm.inference import ceiling, newton
@@ -20,10 +20,10 @@ from jaxgmm.models.structural.two_stage import UNCORRECTED
 from jaxgmm.problem import assembly
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import read_start
-from jaxgmm.problem.vcov import unfounded_errors
+from jaxgmm.problem.options import unfounded_errors
 from jaxgmm.report.table import Table
 from jaxgmm.results.estimates import Estimates
-from jaxgmm.results.test_result import TestResult, chi2_test, under_ceiling
+from jaxgmm.results.tests import TestResult, chi2_test, under_ceiling
 from jaxgmm.tracing import indexing
 
 _update = FromPython(newton.update)

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.data import on_demand, order, reader, rows
-from jaxgmm.data.on_demand import Form
+from jaxgmm.data import black_box_table, order, reader, rows
+from jaxgmm.data.black_box_table import Form
 from jaxgmm.data.reader import Columns
 from jaxgmm.errors import CovarianceError, DataError, MomentError, OptionError, listed
-from jaxgmm.models.structural import curvature, dependence, resamples
+from jaxgmm.models.structural import curvature, resamples
 from jaxgmm.models.structural.labelled import by_label
 from jaxgmm.models.structural.resamples import Resampler
 from jaxgmm.problem import black_box, covariances
@@ -57,7 +57,7 @@ def measure(
     columns = rows.opened(reader.read(data), selection)
     by_default = covariance is None
     if covariance is None:
-        covariance = dependence.of_dates(columns, selection.unit)
+        covariance = resamples.of_dates(columns, selection.unit)
     covariances.to_engine(covariance)
     if isinstance(covariance, covariances.Cluster):
         selection = selection._replace(ways=covariances.cluster_ways(covariance))
@@ -70,12 +70,12 @@ def measure(
         return np.True_
 
     def on_data(table: Any) -> Any:
-        return statistics(table if in_python else on_demand.converted(table, _for_jax))
+        return statistics(table if in_python else black_box_table.converted(table, _for_jax))
 
     first = black_box.at_start if in_python else user_functions.explained
     with first("statistics", list(columns.names)):
         select = partial(rows.select_in, columns, selection, entries=must_be_present)
-        result, form, used = on_demand.first_run(on_data, columns, select)
+        result, form, used = black_box_table.first_run(on_data, columns, select)
         layout = Layout.of(result := by_label(result), "statistic")
     values = np.asarray(layout.flatten(result)) if layout.size else np.zeros(0)
     checks.within_limit("statistics", layout.size, checks.MAX_MOMENTS)
@@ -101,7 +101,7 @@ def measure(
         resampler, described = _resampler(covariance, columns, used, naming, layout.size)
     except DataError as error:
         if by_default and not isinstance(covariance, covariances.Robust):
-            raise DataError(f"{error} {dependence.IF_INDEPENDENT}") from None
+            raise DataError(f"{error} {resamples.IF_INDEPENDENT}") from None
         raise
     count = max(_FEWEST_RESAMPLES, _FOR_EACH * layout.size)
     rng = np.random.default_rng([seed, 1])
@@ -134,7 +134,7 @@ def _drift(layout: Layout, values: np.ndarray, resampled: np.ndarray, refuse: bo
         "Cluster on the unit for a panel."
     )
     if refuse:
-        raise CovarianceError(f"{lead} {advice} {dependence.IF_INDEPENDENT}")
+        raise CovarianceError(f"{lead} {advice} {resamples.IF_INDEPENDENT}")
     return [
         f"{lead} If it fits many cells or coefficients, it is biased by over two standard errors "
         f"in samples of this size. Otherwise the rows depend on each other. {advice}"

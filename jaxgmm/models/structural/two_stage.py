@@ -11,26 +11,24 @@ from jax import Array
 
 from jaxgmm import checks
 from jaxgmm.data import reader, rows
-from jaxgmm.data.copies import own_copy
+from jaxgmm.data.memory import own_copy
 from jaxgmm.data.reader import Columns
 from jaxgmm.engine import variance
-from jaxgmm.engine.forms import FromPython
+from jaxgmm.engine.config import Estimate, Recipe, Solution
+from jaxgmm.engine.constraints import Region
+from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.moments import Moments
-from jaxgmm.engine.recipe import Estimate, Recipe, Solution
-from jaxgmm.engine.region import Region
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import CovarianceError, MomentError, OptionError, listed
 from jaxgmm.model import GMM
-from jaxgmm.problem import assembly, covariances, parameter_functions, same_rows
-from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem import assembly, covariances, extra_moments, parameter_functions
+from jaxgmm.problem.assembly import Problem, other_starts
 from jaxgmm.problem.layout import Layout, read_start
-from jaxgmm.problem.starts import other_starts
 from jaxgmm.replication import stages
 from jaxgmm.replication.stages import Stage
 from jaxgmm.results.fit import Fit, solve
-from jaxgmm.results.test_result import TestResult
-from jaxgmm.tracing import fixed_params, indexing, user_functions
+from jaxgmm.tracing import indexing, plan, user_functions
 from jaxgmm.tracing.capture import trace
 
 UNCORRECTED = ("sandwich", "efficient", "unadjusted")
@@ -180,7 +178,7 @@ def two_stage(
     if not isinstance(first, Fit):
         raise OptionError(f"first must be the fit of the first stage, not {type(first)}.")
     recipe, sample, estimate = first._arrays("A second stage")
-    same_rows.check_function(g, sample)
+    extra_moments.check_function(g, sample)
     choice = first._problem.options.covariance
     model = GMM(
         lambda w, b: g(w, b, first.params),
@@ -208,7 +206,7 @@ def two_stage(
             return g(w, b, a)
 
     both = Layout.of(np.append(flat, a))
-    bound, joint = same_rows.bind(first._problem, of_both, columns, both, whole_sample=False)
+    bound, joint = extra_moments.bind(first._problem, of_both, columns, both, whole_sample=False)
     second = model._options.recipe(layout, bound, weight)
     assembly.check_bounds(second, layout, flat)
     fixed = second.region.fixed_positions
@@ -311,7 +309,7 @@ def _corrected_in_resample(joint: Moments, n_params: int) -> Moments:
 def _evaluate(joint: Moments, inputs: Sequence[int], columns: Any, b: Array, a: Any) -> Array:
     """g(w, b, a), where `columns` are the values of these `inputs` of its graph."""
     fixed_in_a = tuple(j for j in joint.plan.fixed_positions if j >= len(b))
-    graph = fixed_params.without_slopes(joint.plan.source, joint.plan.params, fixed_in_a)
+    graph = plan.without_slopes(joint.plan.source, joint.plan.params, fixed_in_a)
     known = dict(zip([*inputs, *graph.constants], [*columns, *joint.constants], strict=True))
     known[joint.plan.params] = jnp.concatenate([b, a])
     return graph.evaluate(graph.outputs, known)[0]

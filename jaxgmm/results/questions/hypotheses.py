@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxgmm.checks import known_options
 from jaxgmm.diagnosis import cautions
-from jaxgmm.engine.arrays import stepwise
-from jaxgmm.engine.fixed_slopes import with_all_slopes
-from jaxgmm.engine.forms import FromPython
-from jaxgmm.engine.recipe import Estimate, Recipe
-from jaxgmm.engine.restrictions import Restriction
+from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.constraints import Restriction
+from jaxgmm.engine.execution import FromPython
+from jaxgmm.engine.fixed_jacobian import with_all_slopes
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import (
@@ -22,12 +22,12 @@ from jaxgmm.errors import (
     warn,
 )
 from jaxgmm.inference import ceiling, hypotheses
-from jaxgmm.problem import independence
+from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.layout import Layout
 from jaxgmm.results import power
 from jaxgmm.results.estimates import Estimates, propagate, quadratic_form
 from jaxgmm.results.questions.solved_problem import Fitted
-from jaxgmm.results.test_result import TestResult, from_capped, from_outcome
+from jaxgmm.results.tests import TestResult, from_capped, from_outcome
 
 _restrict = FromPython(hypotheses.restrict)
 _wald = FromPython(hypotheses.wald, static=(5,))
@@ -39,7 +39,8 @@ _multipliers = FromPython(hypotheses.multipliers)
 class Hypotheses(Fitted):
     """Tests of h(b) = 0. b̂ is the estimate, and b̃ that under the null with the same weight W.
 
-    Q = ½ḡ'Wḡ, A = ∂h/∂b', C = G'WG, V = n cov, s = ∇Q(b̃) and d = b̂ - b̃ (Newey and McFadden, 1994).
+    Q = ½ḡ'Wḡ, A = ∂h/∂b', C = G'WG, V = n cov, s = ∇Q(b̃) and d = b̂ - b̃ (Newey and McFadden,
+    1994).
     """
 
     @known_options
@@ -124,7 +125,7 @@ class Hypotheses(Fitted):
             n_obs: The size of the sample to plan for. By default this fit's.
         """
         traced, names = self._hypothesis(h, "Local power")
-        value, slope = independence.evaluate(traced, self._values)
+        value, slope = parameter_functions.evaluate(traced, self._values)
         from_outcome("local power", quadratic_form(value, slope, self._cov))
         if n_obs is not None and self.n_obs is None:
             raise OptionError(

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgmm.engine.arrays import stepwise
-from jaxgmm.engine.forms import PASSES_TO_MINIMISE, FromPython
-from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.execution import PASSES_TO_MINIMISE, FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.inference.outcome import Outcome, tail
 from jaxgmm.inference.weak import classical, statistics
-from jaxgmm.replication.progress import Progress
-from jaxgmm.results.concentrated_test import shown
+from jaxgmm.replication.monitor import Progress
 from jaxgmm.results.confidence_set import ConfidenceSet, SearchedSet
+from jaxgmm.results.tests import shown
 
 _at_points = FromPython(statistics.at_points, static=(0, 4))
 _at_point = FromPython(statistics.at_points, static=(0, 4), brief=True)

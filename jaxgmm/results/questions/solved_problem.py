@@ -5,19 +5,18 @@ from math import inf
 
 import numpy as np
 
-from jaxgmm.diagnosis import singularity
-from jaxgmm.engine.arrays import stepwise
-from jaxgmm.engine.recipe import Estimate, Recipe
-from jaxgmm.engine.restrictions import FixedValues, Restriction
+from jaxgmm.diagnosis import notes
+from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.constraints import FixedValues, Restriction
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import CovarianceError, OptionError
 from jaxgmm.inference import ceiling
 from jaxgmm.problem import parameter_functions, unchanged
 from jaxgmm.problem.assembly import Problem
-from jaxgmm.results.concentrated_test import ConcentratedTest, shown
 from jaxgmm.results.estimates import Estimates
-from jaxgmm.results.test_result import TestResult
+from jaxgmm.results.tests import ConcentratedTest, TestResult, shown
 
 
 class Fitted(Estimates):
@@ -99,7 +98,7 @@ class Fitted(Estimates):
         """Refuse a fit whose Ω has no inverse. One that imposes a moment has one at b̂ alone."""
         found = self._estimate.solution
         if found.cov_status != Status.CONVERGED or (at_any_point and np.any(found.imposed)):
-            cause = singularity.cause(self._problem, found)
+            cause = notes.why_singular(self._problem, found)
             raise CovarianceError(f"{what} needs the inverse of Omega, and {cause}. Use wald.")
 
     def _located(self, test: TestResult, params: np.ndarray, h: Restriction) -> TestResult:

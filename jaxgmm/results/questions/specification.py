@@ -6,21 +6,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxgmm.checks import known_options
-from jaxgmm.diagnosis import sample_means
 from jaxgmm.engine import variance
-from jaxgmm.engine.forms import FromPython
-from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import IdentificationError, OptionError, listed
 from jaxgmm.inference import ceiling, nesting, specification
 from jaxgmm.inference.outcome import NO_VARIANCE, is_efficient, with_bandwidth
-from jaxgmm.problem import pairing, same_rows
+from jaxgmm.problem import extra_moments, pairing, sample_means
 from jaxgmm.problem.moment_function import mark_moments
 from jaxgmm.report.table import Table
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.questions.solved_problem import Fitted
-from jaxgmm.results.test_result import TestResult, from_outcome, under_ceiling
+from jaxgmm.results.tests import TestResult, from_outcome, under_ceiling
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,7 +81,7 @@ class Specification(Fitted):
         Moments that repeat each other or the first-order conditions are not counted in `df`.
         """
         arrays, problem = self._moment_test_arrays(), self._problem
-        sample = same_rows.like_g(problem, extra, self._values)
+        sample = extra_moments.like_g(problem, extra, self._values)
         sample_means.check_further(problem.recipe, sample, self._values)
         test = from_outcome("Moment test", _moment_test(*arrays, sample))
         return under_ceiling(test, self._ceiling(ceiling.of_series))

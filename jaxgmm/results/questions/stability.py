@@ -13,9 +13,9 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data import row_dates
 from jaxgmm.diagnosis import cautions
-from jaxgmm.engine.arrays import stepwise
-from jaxgmm.engine.forms import FromPython
-from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import (
@@ -31,12 +31,12 @@ from jaxgmm.inference.breaks import statistics
 from jaxgmm.inference.breaks.statistics import Side
 from jaxgmm.problem import time_order
 from jaxgmm.problem.assembly import Problem
-from jaxgmm.replication.progress import Progress
+from jaxgmm.replication.monitor import Progress
 from jaxgmm.report.table import Table
-from jaxgmm.results.break_test import BreakTest
+from jaxgmm.results.breaks import BreakTest
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.questions.solved_problem import Fitted
-from jaxgmm.results.test_result import TestResult, chi2_test, unavailable, under_ceiling
+from jaxgmm.results.tests import TestResult, chi2_test, unavailable, under_ceiling
 
 _RUN = 32  # fits between which Ctrl-C and the progress bar can act
 _FEW_CLUSTERS = 15

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxgmm.engine.forms import FromPython
-from jaxgmm.engine.recipe import Tilt
+from jaxgmm.engine.config import Tilt
+from jaxgmm.engine.execution import FromPython
 from jaxgmm.errors import OptionError
 from jaxgmm.inference import specification
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.questions.solved_problem import Fitted
-from jaxgmm.results.test_result import TestResult, chi2_test
+from jaxgmm.results.tests import TestResult, chi2_test
 
 _multiplier_cov = FromPython(specification.multiplier_cov)
 

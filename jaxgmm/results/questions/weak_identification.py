@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.engine.arrays import stepwise
-from jaxgmm.engine.forms import FromPython
-from jaxgmm.engine.recipe import Estimate, Recipe
+from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import CovarianceError, InferenceWarning, OptionError, listed, warn
 from jaxgmm.inference import ceiling
@@ -17,7 +17,7 @@ from jaxgmm.inference.weak import classical, rank, statistics
 from jaxgmm.results.confidence_set import ConfidenceSet
 from jaxgmm.results.questions.inversion import Inversion
 from jaxgmm.results.questions.solved_problem import Fitted
-from jaxgmm.results.test_result import TestResult, from_capped, from_outcome, under_ceiling
+from jaxgmm.results.tests import TestResult, from_capped, from_outcome, under_ceiling
 
 MAX_GRID_POINTS = 1_000_000
 _LABELS = {"s": "S", "k": "K", "clr": "CLR", "reduced s": "Anderson-Rubin", "reduced k": "K"}

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from jaxgmm import GMM, HAC, Cluster, Homoskedastic, Robust
 from jaxgmm.data.rows import Selection
-from jaxgmm.engine.arrays import stepwise
+from jaxgmm.engine.backend import stepwise
 from jaxgmm.engine.covariance import omega
 from jaxgmm.problem import assembly
 from tests.forms import in_blocks

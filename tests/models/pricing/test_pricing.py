@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 import jaxgmm
 from jaxgmm import models
-from jaxgmm.inference.weighted_chi2 import weighted_chi2_tail
+from jaxgmm.inference.distributions import weighted_chi2_tail
 from jaxgmm.models.pricing import units
 from tests import references
 from tests.references import assert_figure, assert_matches, cases, needs_references, table

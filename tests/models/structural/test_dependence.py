@@ -8,7 +8,7 @@ from scipy.signal import lfilter
 import jaxgmm
 from jaxgmm import HAC, Cluster, Robust, models
 from jaxgmm.data import reader
-from jaxgmm.models.structural import dependence
+from jaxgmm.models.structural import resamples
 
 RNG = np.random.default_rng(0)
 MONTHS = pd.date_range("1950-01", periods=600, freq="MS")
@@ -50,7 +50,7 @@ def error_of_mean(data, **options):
     ],
 )
 def test_the_dates_decide(data, kind):
-    assert isinstance(dependence.of_dates(reader.read(data)), kind)
+    assert isinstance(resamples.of_dates(reader.read(data)), kind)
 
 
 def test_a_series_has_the_long_run_error_of_its_mean():

@@ -1,0 +1,209 @@
+"""Whether the Jacobian behind the standard errors holds over the distance of a standard error."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxgmm.engine import criterion, roughness, variance
+from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.config import Estimate, Recipe, Solution
+from jaxgmm.engine.constraints import solve_within
+from jaxgmm.engine.execution import FromPython
+from jaxgmm.engine.inexact.differences import Differences
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.tilting.ratio import with_plain_jacobian
+from jaxgmm.errors import IdentificationError, listed
+from jaxgmm.problem.assembly import Problem
+
+_mean = FromPython(Sample.mean)
+_linearize, _sensitivity = FromPython(Sample.linearize), FromPython(variance.sensitivity)
+
+IF_IT_JUMPS = "If g jumps in the parameters, or nearly so, pass smooth=False."
+_STEP_EFFECT = 0.05  # on a standard error, above which it is withheld
+_MUCH_NOISE = 0.1  # of a standard error
+_TOO_MUCH_NOISE = 1 / 3  # which adds 5% to it
+_CHORD_GAP = 0.05  # between a chord and the slope, that needs no closer look
+_LONGEST_CHORD = 0.1  # as a share of a parameter: further off, any model may bend
+_HALVINGS = 5
+_LARGE_JUMP = 2.0  # in standard errors of a moment
+_MUCH_STRETCH = 1.25  # of a standard error: the DM test then rejects about 8% for 5%
+
+
+class Caution(NamedTuple):
+    """What to tell the user, and the parameters (k,) that it leaves without a standard error."""
+
+    text: str
+    spoilt: np.ndarray | bool = False
+
+
+def check_steps(problem: Problem, estimate: Estimate) -> None:
+    """Refuse the fit that a batch would fail."""
+    fitted = problem.recipe, problem.sample
+    if roughness.may_be_rough(*fitted):
+        with stepwise():
+            if roughness.is_rough(*fitted, estimate):
+                raise refusal(
+                    "g is a step function near the estimate, or nearly so: its Jacobian rests on "
+                    "a few rows, or misses how it moves within two standard errors",
+                    estimate.solution.params,
+                )
+
+
+def refusal(finding: str, params: np.ndarray) -> IdentificationError:
+    """It shows the estimate, so that a long search is not lost."""
+    return IdentificationError(
+        f"{finding}, so the standard errors would be wrong. Pass smooth=False, or widen any "
+        f"bandwidth that smooths the step. The search ended at {np.asarray(params).tolist()}."
+    )
+
+
+def cautions(problem: Problem, estimate: Estimate) -> list[Caution]:
+    """At most one caution. Errors that are plainly wrong raise."""
+    moments, errors = problem.sample.moments, np.nan_to_num(estimate.std_errors)
+    checks = [_chords] if moments.plan.may_be_sharp and problem.sample.n_rows == 1 else []
+    if moments.box is not None:
+        checks = [_steps, _noise, _chords]
+    if not problem.recipe.smooth:
+        checks = [_one_jump, _noisy_slopes]
+    if not (checks and errors.any()):
+        return []
+    with stepwise(), np.errstate(all="ignore"):
+        near = _Neighbourhood(problem, estimate, errors)
+        return next(([found] for check in checks if (found := check(near))), [])
+
+
+class _Neighbourhood:
+    """A fit in units of its standard errors."""
+
+    def __init__(self, problem: Problem, estimate: Estimate, errors: np.ndarray) -> None:
+        self.problem, self.sample = problem, problem.sample
+        self.found = with_plain_jacobian(self.sample, estimate.solution)
+        self.params, self.names = self.found.params, np.array(problem.layout.names)
+        self.errors, self.units = errors, np.where(errors > 0, errors, np.inf)
+        self.to_units = self.influence(self.found.jacobian)
+        # Moves of about one standard error, which the symmetric root shares among the parameters.
+        sizes, axes = np.linalg.eigh(np.nan_to_num(estimate.cov) / self.units / self.units[:, None])
+        mixes = np.array([[-1], [1]])[: len(sizes)] ** np.arange(len(sizes)) / np.sqrt(len(sizes))
+        moves = errors * (mixes @ (axes * np.sqrt(np.maximum(sizes, 0))) @ axes.T)
+        lower, upper = problem.recipe.region.limits(len(errors))
+        room = np.minimum(self.params - lower, upper - self.params)
+        self.moves = np.clip(moves, -room, room)
+
+    def influence(self, jacobian: np.ndarray) -> np.ndarray:
+        """Λ (k, l) under this Jacobian."""
+        found = self.found._replace(jacobian=jacobian)
+        return np.asarray(_sensitivity(self.problem.recipe.region, found) / self.units[:, None])
+
+    def spread(self, jacobian: np.ndarray) -> np.ndarray:
+        influence = self.influence(jacobian)
+        return np.asarray(np.sqrt(((influence @ self.found.moment_cov) * influence).sum(1)))
+
+    def chord(self, move: np.ndarray) -> np.ndarray:
+        """The move, or as much of it as stays near the estimate."""
+        sizes = np.maximum(np.abs(self.params), np.abs(self.problem.start))
+        sizes = np.where(sizes > np.abs(move), sizes, np.maximum(sizes, 1.0))
+        return np.asarray(move / max((np.abs(move) / sizes).max() / _LONGEST_CHORD, 1))
+
+
+def _lost_in_noise(recipe: Recipe, sample: Sample, found: Solution) -> np.ndarray:
+    """How far (k,) noise may have kept the solver from the minimum."""
+    problem = criterion.weighted(sample, found.root, recipe.region)
+    point = problem.at(found.params)
+    inverse, _ = solve_within(point.jacobian, point.directions)
+    slack = problem.slack._replace(share=0, relative=0)
+    return np.asarray(slack.step(point, inverse) + slack.stray(point, inverse)) / 2
+
+
+def _noise(near: _Neighbourhood) -> Caution | None:
+    share = _lost_in_noise(near.problem.recipe, near.sample, near.found) / near.units
+    if not share.max() > _MUCH_NOISE:
+        return None
+    return Caution(
+        f"g is so noisy that the estimate of {listed(near.names[share > _MUCH_NOISE])} is "
+        f"uncertain by {share.max():.2g} of a standard error. Tighten the inner solver's "
+        f"tolerance, and fix the seed of any draws. {IF_IT_JUMPS}",
+        share > _TOO_MUCH_NOISE,
+    )
+
+
+def _steps(near: _Neighbourhood) -> Caution | None:
+    """The solver's forward differences are known already. Longer central ones settle any doubt."""
+    how: Differences = near.found.tuning
+    own = near.spread(near.found.jacobian)
+    for other in (how._replace(central=False), how._replace(stretch=2.5)):
+        jacobian = _linearize(near.sample.tuned(other), near.params)[1]
+        ratios = np.where(own > 0, near.spread(jacobian) / own, 1.0)
+        if (gaps := np.nan_to_num(np.abs(ratios - 1), nan=np.inf)).max() <= _STEP_EFFECT:
+            return None
+    return Caution(
+        f"The standard error of {listed(near.names[gaps > _STEP_EFFECT])} depends on the step of "
+        f"the finite differences: a longer step makes it {ratios[gaps.argmax()]:.3g} times as "
+        f"large. Tighten the inner solver's tolerance. {IF_IT_JUMPS}",
+        gaps > _STEP_EFFECT,
+    )
+
+
+def _chords(near: _Neighbourhood) -> Caution | None:
+    """Along one line, a rough function's chord may match its slope by chance."""
+    if all(_is_smooth(near, near.chord(move)) for move in near.moves):
+        return None
+    raise refusal(
+        "The moments move otherwise near the estimate than their Jacobian says, as they do for a "
+        "quantile or a choice on a grid",
+        near.params,
+    )
+
+
+def _is_smooth(near: _Neighbourhood, move: np.ndarray) -> bool:
+    """A smooth function's chord nears its slope fourfold as the chord halves."""
+    slope = near.to_units @ near.found.jacobian @ move
+
+    def gap(share: float) -> float:
+        high, low = (_mean(near.sample, near.params + side * share * move) for side in (1, -1))
+        chord = near.to_units @ (high - low) / (2 * share)
+        return float(np.linalg.norm(chord - slope) / np.linalg.norm(slope))
+
+    gaps = [gap(1.0)]
+    for halving in range(1, _HALVINGS + 1):
+        if gaps[0] <= _CHORD_GAP:
+            return True
+        # A chord that reaches where g fails shows nothing.
+        gaps = [*gaps, gap(0.5**halving)] if np.isfinite(gaps[0]) else [gap(0.5**halving)]
+        if len(gaps) > 1 and 2.8 < gaps[-2] / np.float64(gaps[-1]) < 6:
+            return True
+        if len(gaps) > 1 and gaps[-1] < 1e-3 * gaps[0]:
+            break
+    return len(gaps) == 1
+
+
+def _one_jump(near: _Neighbourhood) -> Caution | None:
+    """Smoothing needs many small jumps. Discrete data make many rows jump at one point."""
+    plain, clip = near.sample.tuned(None), near.problem.recipe.region.clip
+    steps = np.linspace(-7, 7, 29)[:, None, None] * near.moves * np.sqrt(len(near.params))
+    means = [[_mean(plain, clip(near.params + step)) for step in each] for each in steps]
+    deviations = np.sqrt(np.diag(near.found.moment_cov) / near.sample.n_rows)
+    rises = np.abs(np.diff(means, axis=0)) / deviations
+    lone = (rises[1:-1] > np.maximum(4 * np.maximum(rises[:-2], rises[2:]), _LARGE_JUMP)).any(1)
+    if not lone.any():
+        return None
+    # The share of each parameter's error that comes from those moments.
+    shares = np.linalg.norm((near.to_units * deviations)[:, lone.any(0)], axis=1)
+    return Caution(
+        f"Moment {listed(np.array(near.problem.bound.names)[lone.any(0)])} has a single jump near "
+        "the estimate that is larger than its sampling error, so no standard error can rest on it. "
+        "Discrete or rounded data do that, and so does a coarse grid.",
+        shares > _TOO_MUCH_NOISE,
+    )
+
+
+def _noisy_slopes(near: _Neighbourhood) -> Caution | None:
+    plain = variance.finish(near.problem.recipe, near.sample, near.found, stretched=False)
+    stretches = np.nan_to_num(np.where(plain.std_errors > 0, near.errors / plain.std_errors, 1.0))
+    if not stretches.max() > _MUCH_STRETCH:
+        return None
+    return Caution(
+        "Too few rows jump near the estimate to measure the slopes of so many moments. The "
+        f"standard error of {listed(near.names[stretches > _MUCH_STRETCH])} allows for that, by a "
+        f"factor of up to {stretches.max():.2g}. The bootstrap, the DM test and Wald's form 3 do "
+        "not, and overstate the precision. Use fewer moments, or more draws of a simulation."
+    )

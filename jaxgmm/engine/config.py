@@ -1,0 +1,131 @@
+"""What the estimator takes beside the sample, and what it finds."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxgmm.engine.backend import Array, xp
+from jaxgmm.engine.constraints import Region
+from jaxgmm.engine.covariance.omega import Covariance
+from jaxgmm.engine.status import Status
+from jaxgmm.tracing.graph import static
+
+
+class Absorbed(NamedTuple):
+    """How many parameters the fixed effects stand for that were removed from a linear model."""
+
+    total: int = 0
+    counted: int = 0  # those of the sets that are not nested in the clusters
+    crossing: int = 0  # those less the share of them that lies within clusters
+
+    def variance_factor(self, n: int) -> float:
+        """By how much the residuals understate the variance of the errors. A constant is free."""
+        return n / max(n - max(self.crossing - 1, 0), 1)
+
+
+NONE_ABSORBED = Absorbed()
+TILTING = ("el", "et")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Recipe:
+    """How to estimate. Its static fields shape the compiled program, and its arrays do not."""
+
+    # A method of `GMM`, or "fixed": one step under an efficient weight.
+    method: str = static("two-step")
+    covariance: Covariance = static(Covariance())
+    vcov: str = static("sandwich")
+    optimiser: Any = static()  # from optax; None for the built-in solver
+    max_iterations: int = static(2000)  # of the built-in solver, in each minimisation
+    drop_redundant: bool = static(False)
+    small_sample: bool = static(False)
+    smooth: bool = static(True)
+    equations: tuple[int, ...] = static(())  # in a system, how many parameters each one has
+    observations: int = static(0)  # if each row is a unit of a panel, how many they hold in all
+    may_rest_on_a_unit: bool = static(False)  # whether a parameter may, though Ω has an inverse
+    absorbed: Absorbed = static(NONE_ABSORBED)
+    fuller: float | None = static()  # Fuller's constant, if the one step is LIML and not 2SLS
+    coordinates: Any = static()  # `Coordinates` for the solver, if the parameters have a pole
+    first_root: Array | None = None  # (l, l): root' root is the first weight; None for the default
+    region: Region = field(default_factory=Region)
+    resting: Array | None = None  # (r, k): directions known to rest on a single row or cluster
+
+    @property
+    def is_liml(self) -> bool:
+        return self.fuller is not None and self.method == "one-step"
+
+    @property
+    def tilts(self) -> bool:
+        """Whether this is empirical likelihood or exponential tilting."""
+        return self.method in TILTING
+
+    @property
+    def weight_moves(self) -> bool:
+        """Whether the last criterion has no fixed weight."""
+        return self.method == "cue" or self.tilts
+
+    @property
+    def single_step(self) -> bool:
+        return self.method in ("one-step", "fixed")
+
+
+class Minima(NamedTuple):
+    """Where each of several starts ended in the last minimisation."""
+
+    params: Array  # (starts, k)
+    criterion: Array  # (starts,): n ḡ'Wḡ
+    converged: Array  # (starts,)
+
+
+class Tilt(NamedTuple):
+    """How empirical likelihood or exponential tilting makes the moments hold."""
+
+    multipliers: Array  # (l,): λ
+    ratio: Array  # the likelihood ratio statistic
+    probabilities: Array  # (rows,): with the sampling weights, and for one copy of a row
+
+
+class Solution(NamedTuple):
+    """The estimate, and the sample's moments there. With a `tilt`, G and Ω are those under it."""
+
+    params: Array  # (k,)
+    first_params: Array  # (k,): the first step's estimate
+    mean: Array  # (l,): ḡ
+    jacobian: Array  # (l, k): G
+    moment_cov: Array  # (l, l): Ω
+    root: Array  # (l, l): root' root = W, the weight of the last minimisation
+    efficient_root: Array  # (l, l): the same for Ω⁻¹; a dropped moment's row and column are zero
+    bandwidth: Array | None  # an automatic HAC bandwidth
+    status: Array
+    steps: Array  # minimisations run
+    iterations: Array  # of the solver, over all of them
+    minima: Minima | None
+    cov_status: Array = 0  # CONVERGED, or why `efficient_root` is no efficient weight
+    imposed: Array = False  # (l,): the moments with no variance that this root holds to zero
+    unmeasured: Array = False  # (k,): the parameters that rest on a single row or cluster
+    tuning: Any = None  # that of the sample's moments
+    tilt: Tilt | None = None
+
+
+class Estimate(NamedTuple):
+    """A solution with its covariance and J test. Both are NaN unless `status` is CONVERGED.
+
+    So are a variance that the sample cannot measure, and J when Ω has no inverse.
+    """
+
+    solution: Solution
+    cov: Array  # (k, k)
+    std_errors: Array  # (k,)
+    j_stat: Array
+    j_df: Array
+    residual_df: Array  # of the t and F references; infinite without the small-sample factor
+    status: Array
+    path: Array | None = None  # the solver's, on its way from a stepwise fit to the result
+
+    def failing(self, status: Array) -> "Estimate":
+        """The estimate with this status, and with no covariance or J unless that is CONVERGED."""
+        valid = xp.where(status == Status.CONVERGED, 1.0, xp.nan)
+        cov, errors, j_stat = self.cov * valid, self.std_errors * valid, self.j_stat * valid
+        return self._replace(cov=cov, std_errors=errors, j_stat=j_stat, status=status)

@@ -1,0 +1,225 @@
+"""The feasible set: the parameters that bounds and restrictions h(b) = 0 allow."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from math import inf
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxgmm.engine import linalg
+from jaxgmm.engine.backend import Array, kernel, xp
+from jaxgmm.engine.derivatives import value_and_jacobian
+from jaxgmm.tracing import indexing, plan
+from jaxgmm.tracing.graph import Graph, Traced, static
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FixedValues:
+    """b[positions] = values, which needs no tracing and no compiler."""
+
+    values: Array  # (q,)
+    positions: tuple[int, ...] = static()
+
+
+def _differentiate(function: Traced, params: Array) -> tuple[Array, Array]:
+    """h(b) and its Jacobian, or NaN where h looks up a position out of range."""
+    value, jacobian = value_and_jacobian(function, params, reverse=function.reverse_only)
+    if not function.graph.doubts:
+        return value, jacobian
+    _, fault = indexing.call(*jax.lax.stop_gradient((function, params)))
+    keep = jax.numpy.where(fault > 0, np.nan, 1.0)
+    return value * keep, jacobian * keep
+
+
+_linearize_traced = kernel(_differentiate, quick=True, one_core=True)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Restriction:
+    """A function (k,) -> (q,) of the parameters, whose rows are those of its parts in order."""
+
+    parts: tuple[FixedValues | Traced, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(
+            len(part.positions) if isinstance(part, FixedValues) else int(part.output.size)
+            for part in self.parts
+        )
+
+    @property
+    def graphs(self) -> list[Graph]:
+        """Those of the parts that are a user's functions."""
+        return [part.graph for part in self.parts if isinstance(part, Traced)]
+
+    def fixing(self, positions: Iterable[int]) -> "Restriction":
+        """With a user's functions not differentiated in these parameters."""
+        fixed = tuple(map(int, positions))
+
+        def cut(part: Traced) -> Traced:
+            graph = plan.without_slopes(part.graph, part.graph.inputs[-1], fixed)
+            return replace(part, graph=graph)
+
+        return Restriction(tuple(cut(p) if isinstance(p, Traced) else p for p in self.parts))
+
+    def __add__(self, other: "Restriction") -> "Restriction":
+        return Restriction(self.parts + other.parts)
+
+    def __call__(self, params: Array) -> Array:
+        """h(b). A compiled program drops the Jacobian, and stepwise one kernel serves both."""
+        return self.linearize(params)[0]
+
+    def linearize(self, params: Array) -> tuple[Array, Array]:
+        """h(b) and its Jacobian (q, k)."""
+        values, slopes = zip(*(_linearize(part, params) for part in self.parts), strict=True)
+        return xp.concatenate(values), xp.concatenate(slopes)
+
+
+def _linearize(part: FixedValues | Traced, params: Array) -> tuple[Array, Array]:
+    if isinstance(part, Traced):
+        return _linearize_traced(part, params)
+    positions = np.array(part.positions)
+    return params[positions] - part.values, np.eye(len(params))[positions]
+
+
+# The parameters that bounds and restrictions allow, and the directions that stay among them.
+
+_NEWTON_STEPS = 100
+
+
+class Directions(NamedTuple):
+    """The steps that are allowed from one point."""
+
+    projector: Array  # (k, k): takes any step to an allowed one
+    blocking: Array  # (k, k): extra Jacobian rows that pin the other steps at zero
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Region:
+    """The set where lower ≤ b ≤ upper and restriction(b) = 0."""
+
+    bounds: tuple[Array, Array] | None = None  # (k,) each, infinite on an open side
+    restriction: Restriction | None = None
+    # The parameters that the model's constraint fixes: they are never moved or differentiated.
+    fixed: FixedValues | None = None
+
+    @property
+    def free(self) -> bool:
+        return self.bounds is None and self.restriction is None
+
+    @property
+    def n_restrictions(self) -> int:
+        return 0 if self.restriction is None else self.restriction.size
+
+    @property
+    def fixed_positions(self) -> tuple[int, ...]:
+        return () if self.fixed is None else self.fixed.positions
+
+    def linearize(self, params: Array) -> tuple[Array, Array]:
+        """h(b) and its Jacobian (q, k)."""
+        assert self.restriction is not None
+        return self.restriction.linearize(params)
+
+    def limits(self, k: int) -> tuple[Array, Array]:
+        """The lower and the upper bounds (k,), even if there are none."""
+        return self.bounds or (np.full(k, -inf), np.full(k, inf))
+
+    def reach(self, k: int) -> tuple[Array, Array]:
+        """The limits (k,) of where g may be run, which meet at a fixed parameter's value."""
+        lower, upper = self.limits(k)
+        if self.fixed is None:
+            return lower, upper
+        picks = np.eye(k)[list(self.fixed.positions)]
+        values = self.fixed.values @ picks
+        arrays = np if isinstance(values, np.ndarray) and isinstance(lower, np.ndarray) else xp
+        values = arrays.clip(values, lower, upper)  # and if that moves one, `enter` fails
+        return arrays.where(picks.any(0), values, lower), arrays.where(picks.any(0), values, upper)
+
+    def clip(self, params: Array) -> Array:
+        """The nearest point at which g may be run."""
+        if self.bounds is None and self.fixed is None:
+            return params
+        return xp.clip(params, *self.reach(len(params)))
+
+    def on_bounds(self, params: Array) -> Array:
+        """Which parameters stand on a bound, shape (k,)."""
+        lower, upper = self.bounds or (-inf, inf)
+        return (params <= lower) | (params >= upper)
+
+    def enter(self, params: Array, scale: Array) -> tuple[Array, Array]:
+        """Move to a point of the region that is near in units of 1/scale; say if one was found."""
+        params = self.clip(params)
+        if self.restriction is None:
+            return params, xp.bool_(True)
+        restriction = self.restriction
+        floor = 1e-14 * xp.abs(restriction(params))
+
+        def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            count, at, fraction, _ = state
+            value, slope = self.linearize(at)
+            # The last step, taken after this holds, leaves only rounding.
+            near = (xp.abs(value) <= 1e-11 * xp.abs(slope) @ xp.abs(at) + floor).all()
+            inverse, independent = linalg.pseudo_inverse((slope / scale).T)
+            if self.bounds is not None:
+                held = self._pushed_out(at, -value @ inverse)
+                inverse, _ = linalg.pseudo_inverse((slope / scale * ~held).T)
+            trial = at - fraction * (value @ inverse) / scale
+            # A parameter that is restricted to zero must not be left with the rounding of its step.
+            trial = self.clip(xp.where(xp.abs(trial) <= 1e-15 * xp.abs(at), 0.0, trial))
+            better = linalg.length(restriction(trial) @ inverse) <= linalg.length(value @ inverse)
+            at = xp.where(better, trial, at)
+            return count + 1, at, xp.where(better, 1.0, fraction / 4), near & independent
+
+        first: tuple[Array, ...] = (xp.int32(0), params, xp.float64(1), xp.bool_(False))
+        _, params, _, found = xp.while_loop(lambda s: ~s[3] & (s[0] < _NEWTON_STEPS), newton, first)
+        return params, found
+
+    def directions(self, params: Array, jacobian: Array, residual: Array | None) -> Directions:
+        """The steps that keep the restrictions, and the bounds that `residual` presses against."""
+        scale = linalg.nonzero(linalg.column_norms(xp.stop_gradient(jacobian)))
+        movable = xp.ones(len(params), bool)
+        if self.bounds is not None and residual is not None:
+            inside = (self.bounds[0] < params) & (params < self.bounds[1])
+            descent = -residual @ jacobian / scale
+            if self.restriction is not None:
+                # The multipliers come from the parameters that no bound holds.
+                slope = self.linearize(params)[1] / scale
+                descent -= (linalg.pseudo_inverse((slope * inside).T)[0] @ descent) @ slope
+            movable = ~self._pushed_out(params, descent)
+        projector = xp.diag(movable.astype(float))
+        if self.restriction is not None:
+            normals = (self.linearize(params)[1] / scale * movable).T
+            lengths = linalg.column_norms(xp.stop_gradient(normals))
+            basis = linalg.factor(normals / linalg.nonzero(lengths)).basis
+            projector = projector - basis.T @ basis
+            # A parameter that the restrictions fix gets a standard error of exactly zero.
+            loose = linalg.column_norms(xp.stop_gradient(projector)) > 1e-14
+            projector = projector * loose * loose[:, None]
+        blocking = (xp.eye(len(params)) - projector) * scale
+        return Directions(projector * scale / scale[:, None], blocking)
+
+    def solve(self, params: Array, jacobian: Array) -> tuple[Array, Array]:
+        """`solve_within` the restrictions alone: asymptotically, bounds restrict nothing."""
+        restricted = self.restriction is not None
+        return solve_within(
+            jacobian, self.directions(params, jacobian, None) if restricted else None
+        )
+
+    def _pushed_out(self, params: Array, step: Array) -> Array:
+        assert self.bounds is not None
+        lower, upper = self.bounds
+        return ((params <= lower) & (step < 0)) | ((params >= upper) & (step > 0))
+
+
+def solve_within(jacobian: Array, directions: Directions | None) -> tuple[Array, Array]:
+    """The pseudo-inverse (k, l) of a Jacobian over the allowed steps, and if it has full rank."""
+    if directions is None:
+        return linalg.pseudo_inverse(jacobian)
+    stacked = xp.concatenate([jacobian @ directions.projector, directions.blocking])
+    inverse, full_rank = linalg.pseudo_inverse(stacked)
+    return directions.projector @ inverse[:, : len(jacobian)], full_rank

@@ -1,0 +1,100 @@
+"""Which form runs a call from Python. Users never choose, and no clock does either.
+
+A call runs stepwise, and so answers at once. Calls that are alike move to the compiled form when
+their passes over a small sample, added up, would have paid for compiling it.
+"""
+
+import threading
+from collections.abc import Callable
+from functools import cache
+from typing import Any, Generic, TypeVar
+
+import jax
+
+from jaxgmm.engine import monitor
+from jaxgmm.engine.backend import compiled, on_host, stepwise
+from jaxgmm.engine.config import Recipe
+from jaxgmm.engine.passes.interface import tally
+from jaxgmm.engine.sample import Sample
+
+R = TypeVar("R")
+
+# So many stepwise passes, with the algebra between them, take about as long as one compilation.
+PASSES_TO_COMPILE = 2000
+# About how many passes one minimisation makes.
+PASSES_TO_MINIMISE = 10
+_KINDS_COUNTED = 256
+
+_passes: dict[Any, int] = {}  # made so far by each kind of call, the most recent last
+_counting = threading.Lock()
+
+
+class FromPython(Generic[R]):
+    """A function of the engine, to be called from Python. It takes and returns NumPy's arrays.
+
+    `static` are the positions of the arguments that are not arrays or pytrees of them. On a small
+    sample, a `brief` function compiles for longer than it runs, so the compiler hurries.
+    """
+
+    def __init__(
+        self, function: Callable[..., R], static: tuple[int, ...] = (), brief: bool = False
+    ) -> None:
+        self._function = function
+
+        @cache
+        def program(quick: bool) -> Callable[..., R]:
+            return compiled(function, light=brief and quick, one_core=quick, static_argnums=static)
+
+        self._program = program
+
+    def __call__(self, *args: Any, passes_ahead: int = 0) -> R:
+        """`passes_ahead` are those that a grid or a list of starts is expected still to make."""
+        kind = self._kind(args, passes_ahead)
+        if _needs_compiler(args) or _has_paid(kind, passes_ahead):
+            return on_host(self._program(all(sample.quick for sample in _samples(args)))(*args))
+        before = tally.passes
+        with stepwise():
+            result = self._function(*args)
+        if kind:
+            _count(kind, tally.passes - before)
+        return on_host(result)
+
+    def _kind(self, args: Any, passes_ahead: int) -> Any:
+        """What is equal for the calls that one program would serve, or None if none would pay."""
+        samples = _samples(args)
+        if monitor.current.watcher.stepwise_only:
+            return None
+        if passes_ahead:  # stepwise, a slow g is spared repeats, and a large sample has every core
+            gains = not any(sample.large or sample.moments.plan.may_be_slow for sample in samples)
+        else:
+            # The time lies in Python only if the passes are quick, and a closed form makes few.
+            gains = all(sample.quick and not sample.moments.linear for sample in samples)
+        if not (samples and gains):
+            return None
+        leaves, tree = jax.tree.flatten(args)
+        return self._function, tree, tuple(getattr(leaf, "shape", leaf) for leaf in leaves)
+
+
+def _samples(args: Any) -> list[Sample]:
+    return [arg for arg in args if isinstance(arg, Sample)]
+
+
+def _needs_compiler(args: Any) -> bool:
+    """An optimiser from optax is JAX code, so only the compiled form can run it."""
+    return any(isinstance(arg, Recipe) and arg.optimiser is not None for arg in args)
+
+
+def _has_paid(kind: Any, passes_ahead: int) -> bool:
+    """Whether to compile this kind of call. Once it is compiled, it stays so."""
+    if kind is None or _count(kind, 0) + passes_ahead < PASSES_TO_COMPILE:
+        return False
+    _count(kind, passes_ahead)
+    return True
+
+
+def _count(kind: Any, more: int) -> int:
+    with _counting:
+        _passes[kind] = total = _passes.pop(kind, 0) + more
+        if len(_passes) > _KINDS_COUNTED:
+            del _passes[next(iter(_passes))]
+    return total

@@ -1,0 +1,417 @@
+"""Minimising a criterion: in closed form, by the built-in trust-region method, or by optax."""
+
+from dataclasses import replace
+from typing import NamedTuple, Protocol
+
+from jaxgmm.engine import linalg
+from jaxgmm.engine.backend import Array, xp
+from jaxgmm.engine.config import Recipe
+from jaxgmm.engine.constraints import FixedValues, Region
+from jaxgmm.engine.criterion import Criterion, Minimum, Point, is_settled
+from jaxgmm.engine.linalg import dot, length
+from jaxgmm.engine.solvers import optax_rounds
+
+_REFINEMENTS = 4
+
+
+def closed_form(criterion: Criterion, start: Array) -> Minimum:
+    """Solve affine moments by least squares, then remove the rounding that the data still show."""
+    # The Jacobian does not depend on the point, so this costs no pass over the data.
+    inverse, _ = linalg.pseudo_inverse(criterion.at(start).jacobian)
+
+    def refine(carry: tuple[Array, Point]) -> tuple[Array, Point]:
+        count, point = carry
+        point = criterion.at(point.params - linalg.dot(inverse, point.residual))
+        criterion.report(point)
+        return count + 1, point
+
+    def unsettled(carry: tuple[Array, Point]) -> Array:
+        count, point = carry
+        more = xp.isfinite(point.cost) & ~is_settled(point, inverse) & (count <= _REFINEMENTS)
+        return (count == 0) | more
+
+    _, point = xp.while_loop(unsettled, refine, (xp.int32(0), criterion.blank(start)))
+    return Minimum(point, inverse, xp.int32(0), xp.bool_(False))
+
+
+# Minimising in other coordinates, where a model's own parameters have a pole in the way.
+
+
+class Coordinates(Protocol):
+    """A change from b (k,) to x (k,), in which the moments are smooth. It is compared by value."""
+
+    def holding(self, positions: tuple[int, ...]) -> "Coordinates | None":
+        """Those in which these entries of b stay as they are, or None if none are needed."""
+
+    def from_params(self, params: Array) -> Array:
+        """x at b."""
+
+    def to_params(self, x: Array) -> tuple[Array, Array]:
+        """b at x, and its Jacobian (k, k)."""
+
+
+def within(region: Region, coordinates: Coordinates | None) -> Coordinates | None:
+    """Those in which the region's restrictions read as they do in b, if it only fixes values."""
+    parts = () if region.restriction is None else region.restriction.parts
+    fixed = [part for part in parts if isinstance(part, FixedValues)]
+    if coordinates is None or len(fixed) < len(parts):
+        return None
+    return coordinates.holding(tuple(j for part in fixed for j in part.positions))
+
+
+def changed(criterion: Criterion, coordinates: Coordinates) -> Criterion:
+    """The criterion as a function of x, with no bounds."""
+
+    def linearize(x: Array) -> tuple[Array, Array, Array, Array]:
+        params, slope = coordinates.to_params(x)
+        residual, jacobian, mean, mean_jacobian = criterion.linearize(params)
+        return residual, jacobian @ slope, mean, mean_jacobian @ slope
+
+    def measure(x: Array) -> Array:
+        return criterion.measure(coordinates.to_params(x)[0])
+
+    region = replace(criterion.region, bounds=None)
+    return replace(criterion, linearize=linearize, measure=measure, region=region, rough=None)
+
+
+# The built-in solver: a scaled trust-region least-squares method.
+#
+# The step is that of Moré (1978), from a QR factorisation. Four things are added:
+#
+# - Where the residual stays large, Gauss-Newton omits much of the Hessian and crawls. The secant
+#   update of Dennis, Gay and Welsch (1981) learns the missing part from Jacobians already computed.
+# - In a narrow curved valley a good step lands on the valley's wall. The solver probes onward from
+#   there before it gives up on the step.
+# - The first steps, which decide which minimum is reached, are wary: they do not probe, and they do
+#   not reverse a parameter's effect for a small gain, which would lead to a mirror image of the fit.
+# - Near the minimum the change in Q is below its rounding error, so it is taken from the gradients.
+
+# A step's merit is the fall in Q over the fall that was predicted. These bounds and factors are the
+# usual ones for a trust region.
+_ACCEPTABLE = 1e-4  # any real progress is kept
+_POOR = 0.25  # below this the model of Q has failed, and the region shrinks
+_GOOD = 0.75  # above this the model can be trusted further
+_GROW, _SHRINK_ACCEPTED, _SHRINK_REJECTED = 2.0, 0.5, 0.25  # the new radius over the step's length
+_OVERSHOOT = 1.1  # a step may pass the radius by this factor, which saves factorisations
+_MAX_DAMPINGS = 30  # the search for the damping takes a few rounds; this only ends a hopeless one
+_NO_SIZE = 1e-8  # a start that moves the residual by less than this share of it counts as zero
+
+_MAX_PROBES = 4
+# A probe as long as the step before it would run along the valley and land on the wall again.
+_PROBE_SHRINK = 0.4
+_PROBE_GAIN = 4  # a probe is followed by another only if it divided Q by this much
+
+_WARY_STEPS = 6  # with 3, probes leave the nearest minimum on some of the NIST problems
+_WORTH_A_MIRROR = 0.01  # the share of Q that a wary step must gain to reverse a parameter's effect
+
+# On a small residual Gauss-Newton gains more than this share of Q a step, and needs no help.
+_SLOW = 0.2
+_ROUNDING = 1e-12  # a predicted fall below this share of Q is rounding altogether
+_LESS_GRADIENT = 0.9  # such a step still helps if it cuts the least gradient so far to this share
+_MAX_IDLE = 6  # steps at the level of rounding that may fail to do so
+
+
+class _State(NamedTuple):
+    best: Point
+    cost: Array  # Q at `best`
+    inverse: Array  # (k, l): the pseudo-inverse of the Jacobian at the last point stepped from
+    proposal: Array  # (k,): the next point to evaluate
+    predicted: Array  # the fall in Q that the step from `best` promised
+    length: Array  # of that step, scaled
+    radius: Array
+    scale: Array  # (k,): the longest that each column of the Jacobian has been
+    secant: Array  # (k, k): the estimate of the Hessian less J'J
+    use_secant: Array
+    probes: Array  # how many probes lie between `best` and `proposal`
+    last_cost: Array
+    least_gradient: Array
+    idle: Array
+    iterations: Array
+    done: Array
+
+
+def trust_region(criterion: Criterion, start: Array, max_iterations: int) -> Minimum:
+    """Minimise from `start` (k,)."""
+    k = len(start)
+    zero, infinity, none, no = xp.float64(0), xp.float64(xp.inf), xp.int32(0), xp.bool_(False)
+    state = _State(
+        best=criterion.blank(start),
+        cost=infinity,
+        inverse=xp.zeros((k, criterion.n_moments)),
+        proposal=start,
+        predicted=infinity,
+        length=zero,
+        radius=zero,
+        scale=xp.zeros(k),
+        secant=xp.zeros((k, k)),
+        use_secant=no,
+        probes=none,
+        last_cost=infinity,
+        least_gradient=infinity,
+        idle=none,
+        iterations=none,
+        done=no,
+    )
+
+    def iterate(state: _State) -> _State:
+        trial = criterion.at(state.proposal, state.scale, state.best)
+        state = _review(state, trial, criterion.blur(state.best), max_iterations)
+        criterion.report(state.best)
+        return _propose(criterion, state, xp.choose(state.probes > 0, trial, state.best))
+
+    state = xp.while_loop(lambda s: ~s.done & (s.iterations < max_iterations), iterate, state)
+    exhausted = state.iterations >= max_iterations
+    return Minimum(state.best, state.inverse, state.iterations, exhausted, state.scale)
+
+
+def _review(state: _State, trial: Point, blur: Array, max_iterations: int) -> _State:
+    """Accept the trial point, probe onward from it, or shrink the region."""
+    best, first, trial_cost = state.best, state.iterations == 0, trial.cost
+    step = trial.params - best.params
+    gradient = dot(best.residual, best.jacobian)
+    trial_gradient = dot(trial.residual, trial.jacobian)
+
+    fall = state.cost - trial_cost
+    blurred = ~first & (xp.maximum(xp.abs(fall), state.predicted) < blur)
+    fall = xp.where(blurred, -(gradient + trial_gradient) @ step / 2, fall)
+    merit = _merit(state, trial, fall)
+    accept = first | (merit > xp.where(state.probes > 0, _POOR, _ACCEPTABLE))
+    probe = ~accept & ~blurred & _worth_a_probe(state, trial_cost, max_iterations)
+
+    longest = xp.maximum(state.scale, linalg.column_norms(trial.jacobian))
+    scale = xp.choose(accept, longest, state.scale)
+    radius = _next_radius(state, merit, accept, probe)
+    secant = _update_secant(state.secant, step, trial_gradient - gradient, best, trial)
+    use_secant = ~first & _secant_helps(state, step, gradient, fall)
+
+    # Where rounding rules, further steps cannot help.
+    unmoved = ~first & (trial.residual == best.residual).all()
+    return state._replace(
+        best=xp.choose(accept, trial, best),
+        cost=xp.choose(accept, trial_cost, state.cost),
+        radius=xp.choose(first, _first_radius(trial, scale), radius),
+        scale=scale,
+        secant=xp.choose(accept & ~first, secant, state.secant),
+        use_secant=xp.choose(accept, use_secant, state.use_secant),
+        probes=(state.probes + 1) * probe,
+        last_cost=trial_cost,
+        iterations=state.iterations + 1,
+        done=(unmoved & ~probe) | (first & ~xp.isfinite(trial_cost)),
+    )
+
+
+def _merit(state: _State, trial: Point, fall: Array) -> Array:
+    """The fall over the predicted one, or zero for an early step to a mirror image."""
+    merit = xp.where(state.predicted > 0, fall / state.predicted, 0.0)
+    mirrored = ((state.best.jacobian * trial.jacobian).sum(0) < 0).any()
+    rash = (state.iterations < _WARY_STEPS) & mirrored & (fall < _WORTH_A_MIRROR * state.cost)
+    return xp.where(rash, 0.0, merit)
+
+
+def _worth_a_probe(state: _State, trial_cost: Array, max_iterations: int) -> Array:
+    """Whether to step onward from a point that was not accepted."""
+    promising = (state.probes == 0) | (trial_cost < state.last_cost / _PROBE_GAIN)
+    allowed = (state.iterations >= _WARY_STEPS) & (state.iterations < max_iterations - 1)
+    usable = xp.isfinite(trial_cost) & (state.predicted > 0)
+    return promising & allowed & usable & (state.probes < _MAX_PROBES)
+
+
+def _next_radius(state: _State, merit: Array, accept: Array, probe: Array) -> Array:
+    grown = xp.where(merit > _GOOD, xp.maximum(state.radius, _GROW * state.length), state.radius)
+    shrunk = state.length * xp.where(accept, _SHRINK_ACCEPTED, _SHRINK_REJECTED)
+    return xp.where(probe | (merit > _POOR), grown, shrunk)
+
+
+def _first_radius(point: Point, scale: Array) -> Array:
+    """Allow a first step as large as the start itself, or as the residual if the start is zero."""
+    size, residual = length(scale * point.params), length(point.residual)
+    return xp.where(size > _NO_SIZE * residual, size, residual)
+
+
+def _secant_helps(state: _State, step: Array, gradient: Array, fall: Array) -> Array:
+    """Whether progress is slow, and the secant term would have predicted this step better."""
+    linear = dot(state.best.jacobian, step)
+    miss = -gradient @ step - linear @ linear / 2 - fall
+    curvature = step @ dot(state.secant, step)
+    return (fall < _SLOW * state.cost) & (xp.abs(miss - curvature / 2) <= xp.abs(miss))
+
+
+def _update_secant(secant: Array, step: Array, change: Array, old: Point, new: Point) -> Array:
+    """Make `secant @ step` equal the part of the gradient's `change` that J'J does not explain."""
+    target = dot(new.residual, new.jacobian - old.jacobian)
+    implied = dot(secant, step)
+    sizing = xp.minimum(1.0, xp.abs(target @ step) / linalg.nonzero(xp.abs(implied @ step)))
+    error, curvature = target - sizing * implied, change @ step
+    along = change / curvature
+    half = (error - along * (error @ step) / 2)[:, None] * along
+    return xp.choose(curvature > 0, sizing * secant + half + half.T, secant)
+
+
+def _propose(criterion: Criterion, state: _State, point: Point) -> _State:
+    """Take the next step from `point`, and decide whether to stop."""
+    scale = linalg.nonzero(state.scale)
+    step, inverse, secant = _step(state, point, scale)
+    proposal = criterion.region.clip(point.params + step)
+
+    taken, size = proposal - point.params, length(scale * step)
+    linear = dot(point.jacobian, taken)
+    predicted = -(point.residual + linear / 2) @ linear - taken @ dot(secant, taken) / 2
+
+    at_best = state.probes == 0
+    gradient = length(dot(point.jacobian, dot(inverse, point.residual)))
+    lost = _ROUNDING * state.cost + criterion.slack.blur(point)
+    rounding = at_best & (xp.abs(predicted) <= lost)
+    idle = state.idle + (rounding & ~(gradient < _LESS_GRADIENT * state.least_gradient))
+    stop = is_settled(point, inverse, criterion.slack) | (idle >= _MAX_IDLE) | ~(size > 0)
+    if criterion.slack.spans is not None:
+        stray = criterion.slack.step(point, inverse) + criterion.slack.stray(point, inverse)
+        stop |= rounding & (xp.abs(dot(inverse, point.residual)) <= stray).all()
+    return state._replace(
+        inverse=inverse,
+        proposal=proposal,
+        predicted=xp.choose(at_best, predicted, state.predicted),
+        length=xp.choose(at_best, size, state.length),
+        least_gradient=xp.choose(
+            rounding, xp.minimum(state.least_gradient, gradient), state.least_gradient
+        ),
+        idle=idle,
+        done=state.done | (at_best & stop),
+    )
+
+
+def _step(state: _State, point: Point, scale: Array) -> tuple[Array, Array, Array]:
+    """The step within the region, the undamped pseudo-inverse, and the secant term as used."""
+    matrix, secant, directions = point.jacobian, state.secant, point.directions
+    if directions is not None:
+        matrix = xp.concatenate([matrix, directions.blocking])
+        secant = directions.projector.T @ secant @ directions.projector
+    radius = state.radius * _PROBE_SHRINK**state.probes
+    factors, inverse = _damp(matrix / scale, point.residual, radius)
+    inverse = inverse / scale[:, None]
+
+    # In the coordinates where the damped J'J is the identity, the secant term is a correction.
+    to_params = factors.inverse / scale
+    whitened = -dot(factors.basis, point.residual)
+
+    def corrected() -> tuple[Array, Array]:
+        root, _ = linalg.inverse_root(xp.eye(len(scale)) + to_params @ secant @ to_params.T)
+        definite = (xp.diag(root) > 0).all()
+        return xp.choose(definite, dot(dot(root, whitened), root), whitened), definite
+
+    wanted = state.use_secant & (state.probes == 0)
+    whitened, used = xp.cond(wanted, corrected, lambda: (whitened, xp.bool_(False)))
+    step = dot(whitened, to_params)
+    if directions is not None:
+        step, inverse = directions.projector @ step, directions.projector @ inverse
+    step = step * xp.minimum(1.0, _OVERSHOOT * radius / linalg.nonzero(length(scale * step)))
+    return step, inverse, xp.where(used, secant, 0.0)
+
+
+def _damp(matrix: Array, residual: Array, radius: Array) -> tuple[linalg.Factors, Array]:
+    """Find the damping at which the step fits the region.
+
+    Returns the factors there, and the undamped pseudo-inverse. Newton's method on 1/length
+    approaches the answer from below, so it needs no safeguard.
+    """
+    rows, k = len(residual), matrix.shape[1]
+    Carry = tuple[Array, Array, Array, linalg.Factors, Array]
+
+    def refine(carry: Carry) -> Carry:
+        count, damping, _, _, undamped = carry
+        basis, inverse = linalg.factor(matrix, damping)
+        factors = linalg.Factors(basis[:, :rows], inverse)
+        pseudo_inverse = factors.pseudo_inverse
+        step = dot(pseudo_inverse, residual)
+        size = length(step)
+        damping = damping + (size / radius - 1) / length(dot(inverse, step / size)) ** 2
+        return count + 1, damping, size, factors, xp.choose(count == 0, pseudo_inverse, undamped)
+
+    def too_long(carry: Carry) -> Array:
+        count, _, size, _, _ = carry
+        return (count == 0) | ((size > _OVERSHOOT * radius) & (count < _MAX_DAMPINGS))
+
+    blank = linalg.Factors(xp.zeros((k, rows)), xp.zeros((k, k)))
+    first = (xp.int32(0), xp.float64(linalg.LEAST_DAMPING), xp.float64(0), blank, blank.basis)
+    *_, factors, undamped = xp.brief_loop(too_long, refine, first)
+    return factors, undamped
+
+
+# Which solver minimises a criterion: a closed form, the built-in one, or one from optax.
+
+_MOST_ROUNDS, _FIRST_SHARE, _LEAST_GAIN = 60, 1 / 64, 2e-3
+_EASED_ITERATIONS = 30  # an eased criterion only shows the way, so its minimum need not be reached
+
+
+class _Easing(NamedTuple):
+    rounds: Array
+    share: Array  # by which the next round eases the criterion
+    reached: Array  # the least share at which it had a value
+    found: Minimum
+
+
+def minimise(criterion: Criterion, start: Array, recipe: Recipe) -> Minimum:
+    """Minimise from `start` (k,) with the recipe's solver."""
+    if criterion.eased is not None:
+        return _easing(criterion, start, recipe)
+    return _plain(criterion, start, recipe, recipe.max_iterations)
+
+
+def _easing(criterion: Criterion, start: Array, recipe: Recipe) -> Minimum:
+    """If the criterion has no value at the start, follow the minima of less and less eased ones.
+
+    Where they lead to no point with a value, the result has none.
+    """
+
+    def take_round(last: _Easing) -> _Easing:
+        assert criterion.eased is not None
+        limit = xp.where(last.share > 0, _EASED_ITERATIONS, recipe.max_iterations)
+        found = _plain(criterion.eased(last.share), last.found.point.params, recipe, limit)
+        found = found._replace(iterations=last.found.iterations + found.iterations)
+        valued, gain = xp.isfinite(found.point.cost), last.reached - last.share
+        # At first ease as little as will do, since a much eased criterion leads far from the start.
+        gently = xp.where(last.reached < 1, 1.0, xp.maximum(4 * last.share, _FIRST_SHARE))
+        share = xp.where(valued, last.share - 2 * gain, xp.minimum(last.share + gain / 2, gently))
+        reached = xp.where(valued, last.share, last.reached)
+        return _Easing(last.rounds + 1, xp.maximum(share, 0.0), reached, found)
+
+    def unfinished(last: _Easing) -> Array:
+        point, hopeful = last.found.point, last.reached - last.share > _LEAST_GAIN * last.reached
+        usable = xp.isfinite(point.params + point.mean.sum()).all()
+        hopeful &= ~(xp.isfinite(point.cost) & (point.cost > criterion.ceiling))
+        return (last.rounds == 0) | (usable & hopeful & (last.rounds < _MOST_ROUNDS))
+
+    none, inverse = xp.int32(0), xp.zeros((len(start), criterion.n_moments))
+    blank = Minimum(criterion.blank(start), inverse, none, xp.bool_(False), xp.zeros(len(start)))
+    first = _Easing(none, xp.float64(0), xp.float64(1), blank)
+    _, _, reached, found = xp.while_loop(unfinished, take_round, first)
+    residual = xp.where(reached > 0, xp.nan, found.point.residual)
+    return found._replace(point=found.point._replace(residual=residual))
+
+
+def _plain(criterion: Criterion, start: Array, recipe: Recipe, limit: Array) -> Minimum:
+    return _descend(criterion, _past_the_pole(criterion, start, recipe, limit), recipe, limit)
+
+
+def _past_the_pole(criterion: Criterion, start: Array, recipe: Recipe, limit: Array) -> Array:
+    """The minimum in the recipe's coordinates, as b (k,) within bounds, or else `start`."""
+    if (change := within(criterion.region, recipe.coordinates)) is None:
+        return start
+    start, _ = criterion.region.enter(start, xp.ones(len(start)))
+    smooth = changed(criterion, change)
+    point = _descend(smooth, change.from_params(start), recipe, limit).point
+    params = criterion.region.clip(change.to_params(point.params)[0])
+    return xp.where(xp.isfinite(point.cost), params, start)
+
+
+def _descend(criterion: Criterion, start: Array, recipe: Recipe, limit: Array) -> Minimum:
+    if recipe.optimiser is not None:
+        return optax_rounds.minimise(criterion, start, recipe.optimiser)
+    if criterion.affine and criterion.region.free:
+        return closed_form(criterion, start)
+    if criterion.rough is not None:
+        near = trust_region(criterion.rough, start, limit)
+        if near.exhausted:
+            return near
+        last = trust_region(criterion, near.point.params, limit)
+        return last._replace(iterations=near.iterations + last.iterations)
+    return trust_region(criterion, start, limit)

@@ -1,0 +1,133 @@
+"""A second moment function on the rows, weights and clusters of a fit."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgmm.data.memory import own_copy
+from jaxgmm.data.reader import Columns
+from jaxgmm.data.rows import Rows
+from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.inexact import noise
+from jaxgmm.engine.inexact.differences import Differences
+from jaxgmm.engine.moments import Moments
+from jaxgmm.engine.sample import Sample
+from jaxgmm.errors import DataError, OptionError
+from jaxgmm.problem import black_box, moment_function
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.layout import Layout
+from jaxgmm.problem.moment_function import Bound
+from jaxgmm.tracing import indexing
+
+
+def bind(
+    problem: Problem, g: Any, columns: Columns, layout: Layout, whole_sample: bool
+) -> tuple[Bound, Sample]:
+    """Trace g on `columns`, which have the rows of the problem's data, and take the rows used."""
+    check_function(g, problem.sample)
+    kept = problem.kept
+    if columns is not problem.columns:
+        columns = columns.matched_to(problem.columns, "The data of the second stage")
+    # The objective behind a score takes the columns as the score does, which spares the search.
+    dtypes = problem.bound.dtypes if g is getattr(problem.options.g, "objective", None) else ()
+    n_rows = None if kept is None else len(kept)
+    bound = moment_function.bind(g, columns, layout, whole_sample, n_rows, dtypes)
+    plan = bound.moments.plan
+    if columns.length(plan.read) != problem.total_rows:
+        raise DataError(
+            f"The data have {columns.length(plan.read)} rows, and those of the fit had "
+            f"{problem.total_rows}. Pass the same rows, before any were dropped."
+        )
+    # The fit's own copies still hold if the user has changed the data since.
+    copies = dict(zip(problem.bound.moments.plan.read, problem.sample.columns, strict=True))
+    arrays = []
+    for j, value in zip(plan.read, plan.columns, strict=True):
+        if columns is problem.columns and j in copies and not problem.options.black_box:
+            array = np.asarray(copies[j])
+        else:
+            array = problem.take(columns.numbers(j))
+        if not np.isfinite(array).all():
+            _check_gaps(
+                problem,
+                columns.names[j],
+                array,
+                indexing.entries_read(plan, bound.moments.constants, value),
+            )
+        arrays.append(own_copy(array, bound.dtypes[j]))
+    sample = replace(problem.sample, moments=bound.moments, columns=tuple(arrays))
+    check_rows(sample, problem.sample)
+    indexing.check_moments(bound.moments.plan, bound.moments.constants, sample.columns)
+    return bound, sample
+
+
+def like_g(problem: Problem, extra: Any, params: np.ndarray) -> Sample:
+    """Further moments that are written like g, and whose slopes are taken like g's, at `params`."""
+    tuning, columns = problem.sample.moments.tuning, problem.columns
+    if not problem.options.black_box:
+        whole = problem.options.whole_sample
+        sample = bind(problem, extra, columns, problem.layout, whole)[1].tuned(tuning)
+        return replace(sample, moments=sample.moments.fixing(problem.recipe.region.fixed_positions))
+    check_function(extra, problem.sample)
+    # The fit's own copies still hold if the user has changed the data since.
+    copies = dict(zip(problem.bound.moments.plan.read, problem.sample.columns, strict=True))
+
+    def select(read: Mapping[int, np.ndarray]) -> Rows:
+        arrays = [copies[j] if j in copies else problem.take(read[j]) for j in read]
+        for j, array in zip(read, arrays, strict=True):
+            _check_gaps(problem, columns.names[j], array, np.ones((), bool))
+        return Rows(problem.total_rows, problem.kept, tuple(arrays), None, ())
+
+    bound, used = black_box.bind(extra, columns, problem.layout, params, select)
+    sample = replace(problem.sample, moments=bound.moments, columns=used.columns)
+    check_rows(sample, problem.sample)
+    if isinstance(tuning, Differences):
+        with stepwise():
+            tuning = noise.measure(
+                problem.recipe, sample, params, tuning._replace(usual=np.zeros(()))
+            )
+    return sample.tuned(tuning)
+
+
+def as_traced(problem: Problem, moments: Moments, output: int = 0) -> Callable[[Any, Any], Any]:
+    """One output of a function of a row, as it stood at the fit, whatever its globals are now."""
+    plan, graph, tree = moments.plan, moments.plan.source, problem.columns.tree
+
+    def function(w: Any, b: Any) -> Any:
+        leaves = [] if isinstance(tree, tuple) else jax.tree.leaves(w)
+        known = dict(zip(graph.constants, moments.constants, strict=True))
+        for j, i in zip(plan.read, plan.columns, strict=True):
+            known[i] = (leaves[j] if leaves else w[tree[j]]).astype(graph.types[i].dtype)
+        known[plan.params] = problem.layout.flatten(b)
+        return graph.evaluate([graph.outputs[output]], known)[0]
+
+    return function
+
+
+def check_function(g: Any, sample: Sample) -> None:
+    if not callable(g):
+        raise OptionError(f"The moments must be a function of a row and the parameters, not {g!r}.")
+    if sample.known_cov is not None:
+        raise OptionError(
+            "A minimum-distance fit has no rows on which to evaluate more moments. Add them to "
+            "the estimates, and use c_test."
+        )
+
+
+def check_rows(second: Sample, first: Sample) -> None:
+    if second.n_rows != first.n_rows:
+        raise DataError(
+            f"The new moments have {second.n_rows} rows, and those of the fit have {first.n_rows}. "
+            "Return one row for each of the fit's."
+        )
+
+
+def _check_gaps(problem: Problem, name: str, array: np.ndarray, entries: np.ndarray) -> None:
+    gaps = (~np.isfinite(array) & entries).reshape(len(array), -1).any(1)
+    if gaps.any():
+        raise DataError(
+            f'"{name}" is missing or infinite in {gaps.sum()} of the rows that the fit used, first '
+            f"in {problem.row_label(int(gaps.argmax()))}. Fill it, or fit without those rows."
+        )

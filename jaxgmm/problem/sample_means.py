@@ -1,0 +1,228 @@
+"""Refusing a statistic of the sample inside g whose noise matters and cannot be counted.
+
+A black box hides its means, and a median has no slope in the counts. So a column is shifted or
+stretched in one part of the sample. What that does to the other part's moments is such a statistic.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxgmm.engine import estimator, variance
+from jaxgmm.engine.backend import Array, compiled, stepwise
+from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.moments import Moments
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import GMMError, MomentError
+from jaxgmm.problem.assembly import Problem
+
+Columns = Sequence[np.ndarray]
+Change = Callable[[Columns], np.ndarray]  # in the moments (l, rows), on these columns
+
+_TOLERATED = 1.1  # the factor by which a standard error may be off
+_FEWEST_ROWS = 20
+_CUT = 0.44  # the share of the first part, which no round number of groups ends at
+_STEPS = 0.25, 0.01  # in standard deviations: long enough for a median, unless g then fails
+_SURE = 3.5  # standard errors, by which an effect must differ from zero
+_WIDEST = 25  # the entries of a wider column are moved together
+
+
+class _Pooling(NamedTuple):
+    """How to see what rows do to each other."""
+
+    part: np.ndarray  # (n,): these rows are moved while the rest are watched, and then the reverse
+    in_groups: bool  # whether rows act only within small groups, as they also do in an inversion
+
+
+def check(problem: Problem, estimate: Estimate) -> None:
+    """It runs g twice, and a few times for each column if that shows the rows to be pooled."""
+    recipe, sample, found = problem.recipe, problem.sample, estimate.solution
+    with stepwise():
+        if pooling := _pooling(recipe, sample, np.asarray(found.params)):
+            sensitivity = variance.sensitivity(recipe.region, found)
+            _judge(sample, found.params, pooling, sensitivity, problem.layout.names)
+
+
+def check_first(recipe: Recipe, sample: Sample, start: np.ndarray, names: Sequence[str]) -> None:
+    """The same for the first data set of a batch, which is fitted only if that is needed."""
+    with stepwise():
+        point = recipe.region.clip(np.where(start == 0, 0.1, start))  # zero would hide a term
+        if pooling := _pooling(recipe, sample, point):
+            estimate = estimator.estimate(recipe, sample, start)
+            if estimate.status == Status.CONVERGED:
+                found = estimate.solution
+                sensitivity = variance.sensitivity(recipe.region, found)
+                _judge(sample.tuned(found.tuning), found.params, pooling, sensitivity, names)
+
+
+def check_further(recipe: Recipe, sample: Sample, params: np.ndarray) -> None:
+    """The same for moments that are tested, and that estimate nothing."""
+    with stepwise():
+        if pooling := _pooling(recipe, sample, params):
+            _judge(sample, params, pooling, np.zeros((0, sample.n_moments)), ())
+
+
+def _judge(
+    sample: Sample, at: Array, pooling: _Pooling, sensitivity: Array, names: Sequence[str]
+) -> None:
+    params, plain = np.asarray(at), sample.tuned(None)
+    rows, own = sample.rows(params), plain.own_rows(params)
+
+    def is_demeaned(columns: Columns) -> np.ndarray:
+        """Which moments (l,) a move of a whole column leaves as they are."""
+        with suppress(GMMError):
+            change = replace(plain, columns=tuple(columns)).own_rows(params) - own
+            return np.asarray(~_has_moved(change, own).any(1))
+        return np.zeros(len(own), bool)
+
+    influences = _influences(
+        partial(_change, plain, params, own),
+        is_demeaned if pooling.in_groups else None,
+        sample,
+        pooling.part,
+    )
+    left_out, to_all = sum(influences), np.vstack([sensitivity, np.eye(len(rows))])
+    factors = (to_all @ (rows + left_out)).std(1) / (to_all @ rows).std(1)
+    off = np.flatnonzero(np.abs(np.log(factors)) > np.log(_TOLERATED))
+    if not len(off):
+        return
+    what = f'"{names[off[0]]}"' if off[0] < len(names) else "a moment"
+    raise MomentError(
+        "Each row's moments depend on a statistic of the other rows, such as a median, or a mean "
+        "inside a black box, a comparison or a loop. Its noise cannot be counted there, and would "
+        f"make the standard error of {what} about {factors[off[0]]:.2g} times as large. "
+        'Make it a parameter with a moment of its own, as x - b["mean"], or (x <= b["median"]) - '
+        "0.5 with smooth=False. If it is no estimate, compute it first and pass it as a column."
+    )
+
+
+def _change(sample: Sample, params: np.ndarray, rows: np.ndarray, columns: Columns) -> np.ndarray:
+    """It is NaN where g fails. A traced g takes from `columns` only what is `uncounted`."""
+    with suppress(GMMError):
+        if sample.moments.box is not None:
+            return np.asarray(replace(sample, columns=tuple(columns)).rows(params) - rows)
+        moved = np.asarray(_with_uncounted(sample.moments, sample.columns, tuple(columns), params))
+        return np.asarray(moved * (1 if sample.weights is None else sample.weights) - rows)
+    return np.full(rows.shape, np.nan)
+
+
+@partial(compiled, quick=True, one_core=True)
+def _with_uncounted(moments: Moments, own: Columns, moved: Columns, params: Array) -> Array:
+    plan, graph = moments.plan, moments.plan.source
+    inputs, uncounted = (*graph.constants, plan.params, *plan.columns), plan.counted.uncounted
+    ours, theirs = (
+        dict(zip(inputs, (*moments.constants, params, *each), strict=True)) for each in (own, moved)
+    )
+    values = dict(zip(uncounted, graph.evaluate(uncounted, theirs), strict=True))
+    for product, matrix in plan.counted.matrices:
+        # W y and (I - ρW) y are lags in space. A projection has fractions on its diagonal.
+        unmoved, entries = graph.evaluate([product, matrix], ours)
+        is_lag = jnp.isin(jnp.diag(entries), jnp.array([0, 1])).all()
+        values[product] = jnp.where(is_lag, unmoved, values[product])
+    ours |= values
+    errors, *instruments = (each.T for each in graph.evaluate(graph.outputs, ours))
+    return (errors[:, None] * instruments[0]).reshape(plan.n_moments, -1) if instruments else errors
+
+
+def _pooling(recipe: Recipe, sample: Sample, params: np.ndarray) -> _Pooling | None:
+    """None if rows act on each other only as lags do, or within a cluster, or not at all."""
+    hidden = sample.moments.box is not None or sample.moments.plan.counted.uncounted
+    if not hidden or sample.known_cov is not None or sample.n_rows < _FEWEST_ROWS:
+        return None
+    sample, columns = sample.tuned(None), sample.columns
+    rows, n = sample.own_rows(params), len(columns[0])
+    part = np.arange(n) < int(_CUT * n)
+    if len(sample.clusters) == 1 and sample.n_rows == n:
+        codes = np.unique(sample.clusters[0], return_inverse=True)[1]
+        part = codes < max(int(_CUT * (codes.max() + 1)), 1)
+
+    def moved_by(chosen: Any, pushes: Callable[[np.ndarray], bool]) -> np.ndarray:
+        """The rows (n,) whose moments move when these rows go to the far end of each column."""
+        pushed = [np.array(column) for column in columns]
+        for column in (each for each in pushed if each.dtype.kind in "fiub" and pushes(each)):
+            rises = column[chosen].mean(0) < column.mean(0)
+            column[chosen] = np.where(rises, column.max(0), column.min(0))
+        moved = np.asarray(_has_moved(_change(sample, params, rows, pushed), rows).any(0))
+        return np.append(np.zeros(n - len(moved), bool), moved)
+
+    rng = np.random.default_rng(0)
+    chosen = np.array_split(rng.permutation(np.flatnonzero(part)), 5)[:2]
+    first, second = (moved_by(each, lambda _: True) for each in chosen)
+    # Through lags, two sets of rows would not move the same others.
+    if (first & second)[~part].sum() > max(2, (first | second)[~part].sum() / 3):
+        return _Pooling(part, in_groups=False)
+    others = np.delete(first, chosen[0])
+    if recipe.covariance.kind in ("robust", "homoskedastic") and others.any():
+        # The members of a group all move the same rows.
+        group = np.flatnonzero(moved_by(chosen[0][:1], _is_no_code))
+        fellow = group[group != chosen[0][0]][-1:]
+        if len(fellow) and np.array_equal(np.flatnonzero(moved_by(fellow, _is_no_code)), group):
+            return _Pooling(rng.random(n) < 0.5, in_groups=True)
+    return None
+
+
+def _is_no_code(column: np.ndarray) -> bool:
+    return bool(np.isin(column, (0, 1)).all() or (column % 1).any())
+
+
+def _has_moved(change: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return np.asarray(~(np.abs(change) <= 1e-7 * rows.std(1, keepdims=True)))
+
+
+def _influences(
+    change: Change, is_demeaned: Change | None, sample: Sample, part: np.ndarray
+) -> Iterator[np.ndarray]:
+    """That (l, rows) through the location and the spread of each column.
+
+    Given `is_demeaned`, it is only that through the location, in the moments that it picks.
+    """
+    columns, any_type = sample.columns, sample.moments.box is not None
+    for j, column in enumerate(columns):
+        if column.dtype.kind not in ("fiub" if any_type else "f"):
+            continue
+        flat = column.reshape(len(column), -1).astype(float)
+        width = flat.shape[1]
+        for chosen in np.eye(width) if width <= _WIDEST else np.ones((1, width)):
+            spread = flat.std(0) * chosen
+            if not (spread > 0).any():
+                continue
+            scores = ((flat - flat.mean(0)) / np.where(spread > 0, spread, np.inf)).sum(1)
+            scores = scores / scores.std()
+
+            def moved(by: np.ndarray, j: int = j, flat: np.ndarray = flat) -> Columns:
+                return [*columns[:j], (flat + by).reshape(columns[j].shape), *columns[j + 1 :]]
+
+            moves = [(1 + 0 * scores, scores), (scores, (scores**2 - 1) / 2)]
+            picked = np.ones(1, bool)
+            if is_demeaned is not None:
+                moves, picked = moves[:1], is_demeaned(moved(_STEPS[0] * spread))
+            for move, influence in moves if picked.any() else ():
+                slope, n_rows = _slope(lambda by: change(moved(by)), np.outer(move, spread), part)
+                yield np.outer(slope * picked, influence[-n_rows:])
+
+
+def _slope(
+    moved: Callable[[np.ndarray], np.ndarray], move: np.ndarray, first: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """That of ḡ (l,) along a `move` of all the other rows, or zero if it is not sure; and n."""
+    for step in _STEPS:
+        ups, downs = [], []
+        for part in first, ~first:
+            up, down = (moved(sign * move * part[:, None]) for sign in (step, -step))
+            others, scale = ~part[-up.shape[1] :], step * part.mean()
+            ups.append(up[:, others] / scale)
+            downs.append(down[:, others] / scale)
+        up, down = np.hstack(ups), np.hstack(downs)
+        if np.isfinite(up + down).all():
+            break
+    slopes = (up - down) / 2
+    slope, n_rows = slopes.mean(1), slopes.shape[1]
+    sure = np.abs(slope) > _SURE * slopes.std(1) / np.sqrt(n_rows)
+    # A column of codes has no slope: any move of it breaks up the groups.
+    return np.where(sure & (np.abs((up + down).mean(1)) < 1.5 * np.abs(slope)), slope, 0.0), n_rows

@@ -1,0 +1,187 @@
+"""What tells one run from another, for a checkpoint.
+
+Stored checkpoints hold the figures of `of_recipe` and `details`, so a change in what they are needs
+a new format version. Those of `of_job` are compared within one release, and may change.
+"""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxgmm.engine.config import Recipe
+from jaxgmm.engine.execution import FromPython
+from jaxgmm.engine.moments import Moments
+from jaxgmm.engine.sample import Sample
+from jaxgmm.problem import fingerprint, parameter_functions
+from jaxgmm.tracing.capture import trace
+from jaxgmm.tracing.graph import Graph, Traced
+from jaxgmm.tracing.jaxprs import without_key
+
+# A matrix of up to so many columns has figures for each, so that a large one hides no other.
+_MOST_COLUMNS = 64
+_rows = FromPython(Sample.rows)
+
+
+def sketch(arrays: Any) -> list[float]:
+    """Three numbers for each array of a pytree, which move with any entry but not with rounding.
+
+    They are sums of terms of one sign, so that nothing cancels.
+    """
+    figures = []
+    for leaf in jax.tree.leaves(arrays):
+        values = np.asarray(without_key(leaf), float).ravel()
+        weights = _weights(len(values))
+        figures += [len(values), np.maximum(values, 0) @ weights, np.minimum(values, 0) @ weights]
+    return [float(figure) for figure in figures]
+
+
+def _weights(count: int) -> np.ndarray:
+    """Numbers from 1 to 2 that differ from row to row."""
+    return 1 + np.arange(count) * 0.6180339887498949 % 1
+
+
+def _scattered(count: int) -> np.ndarray:
+    """The same, but no two sets of them have one sum, as those evenly spaced ones may."""
+    return 1.5 + np.sin(np.arange(1.0, count + 1) ** 2) / 2
+
+
+def fine_sketch(arrays: Any) -> list[float]:
+    """A sketch that no NaN or infinity blinds, and that rounding around zero does not move."""
+    figures = []
+    for leaf in jax.tree.leaves(arrays):
+        values = np.asarray(without_key(leaf))
+        if values.dtype.kind == "c":
+            values = np.stack([values.real, values.imag], -1)
+        width = values.shape[-1] if values.ndim > 1 and values.shape[-1] <= _MOST_COLUMNS else 1
+        for column in values.reshape(-1, width or 1).T:
+            column, weights = column.astype(float), _scattered(len(column))
+            finite = np.where(np.isfinite(column), column, 0.0)
+            kinds = np.isnan(column) + 2 * np.isposinf(column) + 3 * np.isneginf(column)
+            figures += [np.abs(finite) @ weights, (np.abs(finite) + finite / 2) @ weights]
+            figures.append((1 + kinds) @ weights)
+    return [float(figure) for figure in figures]
+
+
+def one_figure(arrays: Any) -> float:
+    """A number that moves by about the share by which any column of these arrays does."""
+    logs = np.log(np.array(fine_sketch(arrays)) + np.finfo(float).tiny)
+    return float(logs @ _scattered(len(logs)))
+
+
+def of_recipe(recipe: Recipe, sample: Sample, start: np.ndarray) -> dict[str, Any]:
+    """The options by name, and the moments by their values near the start."""
+    window, region = recipe.covariance.window, recipe.region
+    covariance = f"{recipe.covariance.kind}, center={recipe.covariance.center}"
+    if recipe.covariance.kind == "hac":
+        covariance += f", {window.kernel}, {window.bandwidth}, prewhiten={window.prewhiten}"
+    nearby = np.clip(start * 1.01 + 0.001, *region.bounds or (-np.inf, np.inf))
+    return {
+        "method": recipe.method,
+        "covariance": covariance,
+        "vcov": recipe.vcov,
+        "solver": "built-in" if recipe.optimiser is None else "optax",
+        "option drop_redundant": recipe.drop_redundant,
+        "option small_sample": recipe.small_sample,
+        "bounds": [float(end) for end in np.ravel(region.bounds or [])],
+        "constraint": sketch(
+            region.restriction and parameter_functions.evaluate(region.restriction, nearby)[0]
+        ),
+        "model": sketch(_rows(sample, nearby)),
+        "weight": sketch(None if recipe.first_root is None else np.abs(recipe.first_root)),
+        **({} if recipe.smooth else {"option smooth": False}),
+        **({"option fuller": recipe.fuller} if recipe.is_liml else {}),
+        **({"effects absorbed": list(recipe.absorbed)} if recipe.absorbed.total else {}),
+        **({} if recipe.covariance.scale == 1 else {"option count_absorbed": True}),
+    }
+
+
+def of_earlier_stage(recipe: Recipe) -> str:
+    """The options of a first stage. Checkpoints hold this text, so it follows no class's `repr`."""
+    covariance, window = recipe.covariance, recipe.covariance.window
+    scale = "" if covariance.scale == 1 else f", scale={covariance.scale:.6g}"
+    return (
+        f"({recipe.method!r}, Covariance(kind={covariance.kind!r}, center={covariance.center}, "
+        f"window=Window(kernel={window.kernel!r}, bandwidth={window.bandwidth!r}, "
+        f"prewhiten={window.prewhiten}){scale}), {recipe.vcov!r}, {recipe.drop_redundant})"
+    )
+
+
+def of_moments(sample: Sample, params: Any) -> dict[str, Any]:
+    """The moments by their values at one point."""
+    return {"model": fine_sketch(_rows(sample, params).T)}
+
+
+def details(recipe: Recipe, sample: Sample, start: np.ndarray) -> dict[str, Any]:
+    """What `of_recipe` cannot see: signs, slopes, and a model that is NaN next to the start."""
+    restriction, root = recipe.region.restriction, recipe.first_root
+    data = (sample.columns, sample.weights, sample.clusters, sample.dates)
+    return {
+        "data": fine_sketch(data),
+        "dates": f"{sample.n_dates}, reach={sample.reach}",
+        **of_moments(sample, start),
+        "equations": str(recipe.equations),
+        "constraint": fine_sketch(
+            restriction and parameter_functions.evaluate(restriction, start)[1].T
+        ),
+        "weight": fine_sketch(None if root is None else np.asarray(root).T @ np.asarray(root)),
+    }
+
+
+def of_job(job: Any) -> dict[str, Any]:
+    """Every field of a job, so that an option which is added later cannot be forgotten."""
+    settings, arrays, constants, callbacks = [], [], [], []
+    for value in _contents(job):
+        if isinstance(value, Traced | Moments):
+            constants += [np.asarray(without_key(each)) for each in value.constants]
+        elif isinstance(value, np.ndarray | np.generic | jax.Array):
+            array = np.asarray(without_key(value))
+            whole = array.dtype.kind in "biu"
+            arrays += [] if whole else [array]
+            settings.append(
+                f"{array.shape} {whole and hashlib.sha256(array.tobytes()).hexdigest()}"
+            )
+        else:
+            settings.append(value.digest if isinstance(value, Graph) else repr(value))
+            callbacks += fingerprint.callbacks(value) if isinstance(value, Graph) else []
+    return {
+        **(fingerprint.of(callbacks) if callbacks else {}),
+        "functions or options": hashlib.sha256("\n".join(settings).encode()).hexdigest(),
+        "arrays that the functions read": fine_sketch(arrays),
+        # A high root, so that a level of 1e13 does not hide a rate beside it.
+        "constants of the functions": fine_sketch(
+            [np.sign(each * 1.0) * np.abs(each * 1.0) ** (1 / 16) for each in constants]
+        ),
+    }
+
+
+def _contents(value: Any) -> Iterator[Any]:
+    if hasattr(value, "init") and hasattr(value, "update"):
+        value = _first_update(value)
+    if isinstance(value, Traced | Moments):
+        yield value
+    if is_dataclass(value) and not isinstance(value, Graph):
+        # The shift follows from the rest, and may be nothing but rounding.
+        for name in (field.name for field in fields(value) if field.name != "shift"):
+            yield from _contents(getattr(value, name))
+    elif isinstance(value, tuple):
+        yield len(value)
+        for item in value:
+            yield from _contents(item)
+    else:
+        yield value
+
+
+def _first_update(optimiser: Any) -> Traced:
+    """An optimiser from optax hides its settings in closures, and shows them in what it does."""
+    import optax
+
+    def update(position: jax.Array, gradient: jax.Array, value: jax.Array) -> Any:
+        full = optax.with_extra_args_support(optimiser)
+        extra = {"value": value, "grad": gradient, "value_fn": lambda at: at @ at}
+        return jax.tree.leaves(full.update(gradient, full.init(position), position, **extra))
+
+    return trace(update, np.zeros(2), np.zeros(2), np.zeros(()))

@@ -1,0 +1,183 @@
+"""Many batch elements, each at its own place in a `Flow`, moved on by one loop."""
+
+from collections.abc import Callable, Mapping
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxgmm.tracing import jaxprs, products
+from jaxgmm.tracing.jaxprs import Type
+from jaxgmm.tracing.lanes import plain_loops
+from jaxgmm.tracing.lanes.flow import Block, Flow
+from jaxgmm.tracing.lanes.plain_loops import where
+
+# The small arrays of all lanes, kept between turns as the rows of one table.
+#
+# XLA copies each array that a branch passes on unchanged, and on a GPU each copy is a launch.
+
+_SMALL = 64  # numbers in a lane
+_HELD_EXACTLY = (np.float64, np.int32, np.bool_)
+
+
+class Table:
+    """The place in the table of each value whose type, in one lane, allows it one."""
+
+    def __init__(self, types: Mapping[int, Type]) -> None:
+        self._types = {
+            value: kind
+            for value, kind in sorted(types.items())
+            if 0 < kind.size <= _SMALL and kind.dtype in _HELD_EXACTLY
+        }
+
+    def pack(self, values: dict[int, Array]) -> tuple[Any, dict[int, Array]]:
+        """The table (numbers, lanes), and the values (lanes, ...) that have no place in it."""
+        rows = [values[value].reshape(-1, kind.size).T for value, kind in self._types.items()]
+        others = {value: array for value, array in values.items() if value not in self._types}
+        return jnp.concatenate([row.astype(float) for row in rows]) if rows else None, others
+
+    def unpack(self, table: Any, others: dict[int, Array]) -> dict[int, Array]:
+        values, first = dict(others), 0
+        for value, kind in self._types.items():
+            rows = table[first : first + kind.size]
+            values[value] = rows.T.reshape(-1, *kind.shape).astype(kind.dtype)
+            first += kind.size
+        return values
+
+
+# Many lanes, each at its own place in a `Flow`, moved on by one loop.
+#
+# A turn picks a stage at which many lanes stand, and runs its blocks under `vmap`. The other lanes
+# keep their values, so a result depends on no other lane. A lane that has finished stands at the
+# first block, where it takes the next item.
+
+# A stage is passed over when another has so many times its lanes. At 1, lanes scatter among the
+# stages and take a tenth more turns.
+_OUTNUMBERED = 4
+_SHORT_SCAN = 8
+_PLACE = -1  # among a lane's values: the block that it runs next
+
+
+class _State(NamedTuple):
+    values: Any  # each lane's by their numbers, or between turns as a `Table` packs them
+    taken: Array  # how many items have been begun
+    results: Array  # (capacity, ...)
+    finished: Array  # (capacity,)
+
+
+def cut(function: Callable[[Array], Array], few_kernels: bool = False) -> Flow:
+    """The flow of a function of an item's number."""
+    closed = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((), np.int32))
+    return Flow(jaxprs.rewritten(closed, _with_few_kernels) if few_kernels else closed)
+
+
+def map_items(
+    function: Callable[[Array], Array],
+    count: Array,
+    leave: Array,
+    *,
+    capacity: int,
+    width: int,
+    few_kernels: bool,
+) -> tuple[Array, Array]:
+    """`function(item)` for each item below `count`, shape (capacity, ...), and whether it is there.
+
+    The `width` lanes stop when every item has been begun and at most `leave` are unfinished.
+    `few_kernels` suits a GPU, and slows a CPU.
+    """
+    flow = cut(function, few_kernels)
+    kept = {flow.input}.union(*map(flow.reads, flow.blocks))
+    types = {value: flow.types[value] for value in kept} | {_PLACE: flow.types[flow.input]}
+    table = Table(types if few_kernels else {})
+
+    def run_stage(stage: int, state: _State) -> _State:
+        state = state._replace(values=table.unpack(*state.values))
+        for number in flow.blocks_of(stage):
+            state = _visit(flow, number, count, state)
+        return state._replace(values=table.pack(state.values))
+
+    def take_turn(carry: tuple[list[Array], _State]) -> tuple[list[Array], _State]:
+        busy, state = carry
+        refills = jnp.minimum(width - sum(busy), count - state.taken)
+        state = lax.switch(_next_stage([busy[0] + refills, *busy[1:]]), stages, state)
+        return _busy_lanes(flow, table.unpack(*state.values)[_PLACE]), state
+
+    def unfinished(carry: tuple[list[Array], _State]) -> Array:
+        return (carry[1].taken < count) | (sum(carry[0]) > leave)
+
+    stages = [partial(run_stage, stage) for stage in range(flow.n_stages)]
+    values = {value: jnp.zeros((width, *kind.shape), kind.dtype) for value, kind in types.items()}
+    (shape, dtype), none = flow.types[flow.output], jnp.int32(0)
+    empty = jnp.zeros((capacity, *shape), dtype), jnp.zeros(capacity, bool)
+    first = [none] * flow.n_stages, _State(table.pack(values), none, *empty)
+    _, last = lax.while_loop(unfinished, take_turn, first)
+    return last.results, last.finished
+
+
+def _busy_lanes(flow: Flow, place: Array) -> list[Array]:
+    """How many stand in each stage with an item. As one reduction this is one kernel."""
+    blocks = map(flow.blocks_of, range(flow.n_stages))
+    there = [((max(b.start, 1) <= place) & (place < b.stop)).astype(np.int32) for b in blocks]
+    zeros = [np.int32(0)] * len(there)
+    return list(lax.reduce(there, zeros, lambda a, b: list(map(jnp.add, a, b)), (0,)))
+
+
+def _next_stage(waiting: list[Array]) -> Array:
+    """The earliest that is not outnumbered. The first stage, which refills, counts as the last."""
+    most, chosen = reduce(jnp.maximum, waiting), jnp.int32(0)
+    for stage in range(len(waiting) - 1, 0, -1):
+        chosen = jnp.where(_OUTNUMBERED * waiting[stage] >= most, stage, chosen)
+    return chosen
+
+
+def _visit(flow: Flow, number: int, count: Array, state: _State) -> _State:
+    """Run one block for the lanes that stand at it."""
+    block, active = flow.blocks[number], state.values[_PLACE] == number
+    if number == 0:
+        item = state.taken + jnp.cumsum(active, dtype=np.int32) - 1
+        active &= item < count
+        state = state._replace(
+            values=state.values | {flow.input: jnp.where(active, item, state.values[flow.input])},
+            taken=state.taken + active.sum(dtype=np.int32),
+        )
+    inputs = {value: state.values[value] for value in flow.reads(block)}
+    if not block.needs_real_values:
+        return _run(flow, block, active, inputs, state)
+    lead = jnp.argmax(active)
+    inputs = {v: where(active, x, jnp.broadcast_to(x[lead], x.shape)) for v, x in inputs.items()}
+    return lax.cond(active.any(), partial(_run, flow, block, active, inputs), lambda s: s, state)
+
+
+def _run(
+    flow: Flow, block: Block, active: Array, inputs: dict[int, Array], state: _State
+) -> _State:
+    made = [value for node in block.nodes for value in node.outputs if value in state.values]
+    sources = {value: value for value in made} | block.moves
+    last = [flow.output] if not block.targets else [] if block.choice is None else [block.choice]
+
+    def one_lane(values: dict[int, Array]) -> list[Array]:
+        return flow.evaluate(block, values, [*sources.values(), *last])
+
+    results = jax.vmap(one_lane, axis_size=len(active))(inputs)
+    new = dict(zip(sources, results, strict=False))
+    new[_PLACE] = jnp.full(len(active), block.targets[0] if block.targets else 0, np.int32)
+    for choice, target in enumerate(block.targets[1:], 1):
+        new[_PLACE] = jnp.where(results[-1] == choice, target, new[_PLACE])
+    if not block.targets:
+        rows = jnp.where(active, state.values[flow.input], len(state.results))
+        state = state._replace(
+            results=state.results.at[rows].set(results[-1], mode="drop"),
+            finished=state.finished.at[rows].set(True, mode="drop"),
+        )
+    changed = {value: where(active, array, state.values[value]) for value, array in new.items()}
+    return state._replace(values=state.values | changed)
+
+
+def _with_few_kernels(eqn: Any) -> Any:
+    short = eqn.primitive.name == "scan" and 0 < eqn.params["length"] <= _SHORT_SCAN
+    if short and not jaxprs.holds_a_while(eqn):
+        return jaxprs.replaced(eqn, plain_loops.written_out(eqn))
+    return products.for_lanes(eqn)
