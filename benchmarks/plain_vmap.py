@@ -29,7 +29,7 @@ class TwoRounds:
     def __init__(self, model, samples, start, width):
         layout, flat = read_start(start)
         whole, _ = assembly.build_batch_model(model._options, reader.read(samples[0]), layout)
-        capped = replace(whole, recipe=replace(whole.recipe, max_iterations=MOST_ITERATIONS))
+        capped = replace(whole, config=replace(whole.config, max_iterations=MOST_ITERATIONS))
 
         def program(model, most_steps):
             def fit(sample):

@@ -16,7 +16,7 @@ from jaxgmm.problem import assembly, covariances, time_order
 from jaxgmm.problem.assembly import other_starts
 from jaxgmm.problem.layout import read_start
 from jaxgmm.problem.options import LongFit, Options
-from jaxgmm.replication.monitor import following
+from jaxgmm.replication.monitor import monitoring
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.tracing import flags
 from jaxgmm.tracing.compilation import Bounded, without_deadlock
@@ -49,8 +49,8 @@ class ArrayFit(NamedTuple):
 @Bounded
 @without_deadlock
 def _estimate(model: BatchModel, columns: list[Any], start: Array) -> tuple[Array, ...]:
-    found = model.estimate(columns, start)[2]
-    return found.solution.params, found.std_errors, found.j_stat, found.status
+    estimate = model.estimate(columns, start)[2]
+    return estimate.solution.params, estimate.std_errors, estimate.j_stat, estimate.status
 
 
 class GMM:
@@ -157,7 +157,7 @@ class GMM:
         selection = Selection(missing, weights, time, unit)
         checked = self._problem(data, start, selection, LongFit(verbose, executor, checkpoint))
         others = other_starts(checked, starts)
-        with following(checked):  # the checks on the result evaluate a black box too
+        with monitoring(checked):  # the checks on the result evaluate a black box too
             return Fit(checked, solve(checked, others))
 
     def _problem(self, data: Any, start: Any, rows: Selection, how: LongFit) -> assembly.Problem:

@@ -72,12 +72,12 @@ class Calendar:
             repeats = follows & (moments[order[1:]] == moments[order[:-1]])
             if repeats.any():
                 raise DataError(_repeated(time, unit, order[repeats.argmax() :][:2]))
-            found = periods.count(moments[order], follows)
+            result = periods.count(moments[order], follows)
             described["Time"] = f"{time.name}, with each date as a period"
-            if not (events and found.are_events):
-                doubt = periods.check(found, moments[order], time.labels[order], time.name)
-                counts[order] = found.counts
-                described["Time"] = time.name + f", in periods of {found.length}" * (not doubt)
+            if not (events and result.are_events):
+                doubt = periods.check(result, moments[order], time.labels[order], time.name)
+                counts[order] = result.counts
+                described["Time"] = time.name + f", in periods of {result.length}" * (not doubt)
         if unit is not None:
             described["Units"] = f"{unit.name} ({(~follows).sum() + 1} in the data)"
         labels = time.labels if time else None
@@ -108,9 +108,9 @@ class Calendar:
     def earlier(self, lag: int) -> np.ndarray:
         """The position of the row that is `lag` periods before each, or -1 if there is none."""
         line = self._dates(self.order, abs(lag))
-        found = np.minimum(np.searchsorted(line, line - lag), len(line) - 1)
+        result = np.minimum(np.searchsorted(line, line - lag), len(line) - 1)
         positions = np.full(self.n_rows, -1)
-        positions[self.order] = np.where(line[found] == line - lag, self.order[found], -1)
+        positions[self.order] = np.where(line[result] == line - lag, self.order[result], -1)
         return positions
 
     def ages(self) -> np.ndarray:

@@ -100,8 +100,8 @@ def _holds_dates(level: Any) -> bool:
     return False
 
 
-def goes_back(found: Dates) -> np.ndarray:
-    return np.asarray((found.moments[1:] < found.moments[:-1]) & found.follows)
+def goes_back(dates: Dates) -> np.ndarray:
+    return np.asarray((dates.moments[1:] < dates.moments[:-1]) & dates.follows)
 
 
 def _levels(columns: Columns) -> Iterator[tuple[str, Any]]:
@@ -135,8 +135,8 @@ def candidates(columns: Columns, units: np.ndarray | None) -> Iterator[Dates]:
                 named.append((name, columns.raw(columns.names.index(name))))
     for name, given in named:
         column = values.standard(given)
-        if found := within_units(name, column, ~values.is_missing(column), units):
-            yield found
+        if result := within_units(name, column, ~values.is_missing(column), units):
+            yield result
 
 
 def row_numbers(columns: Columns, units: np.ndarray | None) -> Dates | None:
@@ -147,9 +147,9 @@ def row_numbers(columns: Columns, units: np.ndarray | None) -> Dates | None:
     numbers = np.asarray(index, np.int64)
     if (np.diff(numbers) == 1).all():
         return None
-    if not (found := within_units("index", numbers, np.ones(len(index), bool), units)):
+    if not (dates := within_units("index", numbers, np.ones(len(index), bool), units)):
         return None
-    back, steps = goes_back(found)[found.follows], np.diff(found.moments)[found.follows]
+    back, steps = goes_back(dates)[dates.follows], np.diff(dates.moments)[dates.follows]
     # Numbers that repeat are those of units or of joined tables, unless they are shuffled.
     moved = back.any() if index.is_unique else back.mean() > 0.25
     filtered = index.is_unique and 0.5 < (steps == 1).mean() < 1
@@ -161,14 +161,14 @@ def row_numbers(columns: Columns, units: np.ndarray | None) -> Dates | None:
         if column.dtype.kind in "OU" and _may_hold_dates(name, given):  # with no sure reading
             return None
         if column.dtype.kind in "iuf" and len(column) == len(index):
-            steps = np.diff(column[found.rows].astype(float))[found.follows]
+            steps = np.diff(column[dates.rows].astype(float))[dates.follows]
             if (steps > 0).all():
                 even.append(
                     np.isclose(steps, steps.min(), 0.1, 0).mean() > (0.7 if moved else 0.999)
                 )
     # Beside an uneven one, by which the rows may have been sorted, an even one may be its rank.
     vouched = bool(even) and (back.all() or (all(even) if moved else any(even)))
-    return None if vouched else found
+    return None if vouched else dates
 
 
 def within_units(
@@ -199,7 +199,7 @@ def _if_backwards(
 ) -> Dates | None:
     """Text with no sure reading, if it goes back in any more often than a wrong one would."""
     readings = [Dates(name, each, rows, follows) for each in dates.loose_readings(texts)]
-    best = min(readings, key=lambda found: goes_back(found).sum(), default=None)
+    best = min(readings, key=lambda result: goes_back(result).sum(), default=None)
     return best if best and goes_back(best).sum() > follows.sum() / 3 else None
 
 

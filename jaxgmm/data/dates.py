@@ -82,18 +82,18 @@ def loose_readings(texts: np.ndarray) -> list[np.ndarray]:
 
     with warnings.catch_warnings(action="ignore"):
         read = partial(pd.to_datetime, texts, format="mixed", errors="coerce", utc=True)
-        ways = {"dayfirst": False}, {"dayfirst": True}, {"format": "%b-%y"}
-        readings = [read(**way).tz_localize(None) for way in ways]
+        groupings = {"dayfirst": False}, {"dayfirst": True}, {"format": "%b-%y"}
+        readings = [read(**codes).tz_localize(None) for codes in groupings]
     whole = [np.asarray(each) for each in readings if not each.hasnans]
     turned = (_PART_FIRST.sub(r"\2 \1", str(text)) for text in texts)
-    parts = [found for text in turned if (found := _YEAR_AND_PART.fullmatch(text))]
+    parts = [results for text in turned if (results := _YEAR_AND_PART.fullmatch(text))]
     if whole or len(parts) < len(texts):
         return whole
-    return [np.array([10**4 * int(found[1]) + int(found[2] or 0) for found in parts])]
+    return [np.array([10**4 * int(results[1]) + int(results[2] or 0) for results in parts])]
 
 
-def _first_month(found: re.Match[str]) -> str:
-    year, quarter, month = found.groups()
+def _first_month(result: re.Match[str]) -> str:
+    year, quarter, month = result.groups()
     return f"{year}-{3 * int(quarter) - 2 if quarter else int(month):02d}"
 
 

@@ -59,8 +59,8 @@ def free() -> float:
     """Linux grants more than it has, and then kills the process, so it has to be asked."""
     free = [inf]
     with suppress(OSError, ValueError):
-        found = re.findall(r"(?:MemAvailable|SwapFree): *(\d+) kB", _HOST.read_text())
-        available, swap = map(int, found)
+        result = re.findall(r"(?:MemAvailable|SwapFree): *(\d+) kB", _HOST.read_text())
+        available, swap = map(int, result)
         free.append(1024 * (available + swap))
     for folder, names in _control_groups():
         with suppress(OSError, ValueError):  # not there, or "max"

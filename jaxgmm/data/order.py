@@ -65,8 +65,8 @@ def sorted_by_index(columns: Columns) -> Columns:
         return columns
     time, unit = given
     units = np.zeros(len(time.gap), int) if unit is None else values.codes(unit.labels)
-    found = date_columns.within_units(time.name, time.labels, ~time.gap, units)
-    if found is None or not date_columns.goes_back(found).any() or _repeats(found):
+    result = date_columns.within_units(time.name, time.labels, ~time.gap, units)
+    if result is None or not date_columns.goes_back(result).any() or _repeats(result):
         return columns
     return dated(columns, "A function of the whole sample")
 
@@ -89,15 +89,15 @@ def check(
         return
     if columns.calendar is not None:
         units = columns.calendar.units
-    found = list(date_columns.candidates(columns, units))
-    if not found and (numbers := date_columns.row_numbers(columns, units)):
+    results = list(date_columns.candidates(columns, units))
+    if not results and (numbers := date_columns.row_numbers(columns, units)):
         _check_numbers(numbers, use, reversible, gaps)
-    faults = [_fault(each, columns, reversible) for each in found]
+    faults = [_fault(each, columns, reversible) for each in results]
     # Other dates may be those of events, so one column that runs in order settles it.
     in_order = [fault for fault in faults if fault is None or fault.startswith("skips")]
     if faults and None not in faults and not (gaps and in_order):
         fault = (in_order or faults)[0]
-        name = found[faults.index(fault)].name
+        name = results[faults.index(fault)].name
         panel = "" if in_order or units is not None else ", and unit= if the data are a panel"
         advice = advice or (
             f'Pass time="{name}"{panel}. If the rows are right as they stand, number them and pass '
@@ -128,21 +128,21 @@ def is_shuffled_series(columns: Columns) -> bool:
     """Whether the data have a date or a number for each row, and none that runs in order."""
     if columns.calendar is not None:
         return False
-    if not (found := list(date_columns.candidates(columns, None))):
+    if not (result := list(date_columns.candidates(columns, None))):
         numbers = date_columns.row_numbers(columns, None)
         return numbers is not None and bool(date_columns.goes_back(numbers).any())
-    return all(date_columns.goes_back(each).any() for each in found) and not all(
-        map(_repeats, found)
+    return all(date_columns.goes_back(each).any() for each in result) and not all(
+        map(_repeats, result)
     )
 
 
 def units_of_grid(columns: Columns) -> int:
     """The number of units of a balanced panel that is sorted by unit or by date, or else zero."""
-    for found in date_columns.candidates(columns, None) if columns.calendar is None else ():
-        distinct = np.unique(found.moments)
-        n_units = len(found.moments) // len(distinct)
+    for result in date_columns.candidates(columns, None) if columns.calendar is None else ():
+        distinct = np.unique(result.moments)
+        n_units = len(result.moments) // len(distinct)
         layouts = np.tile(distinct, n_units), np.repeat(distinct, n_units)
-        if n_units > 1 and any(np.array_equal(found.moments, each) for each in layouts):
+        if n_units > 1 and any(np.array_equal(result.moments, each) for each in layouts):
             return n_units
     return 0
 
@@ -159,14 +159,14 @@ def _is_range_of_dates(index: Any) -> bool:
     return kind == "DatetimeIndex" and index.freq is not None and index.is_monotonic_increasing
 
 
-def _repeats(found: Dates) -> bool:
+def _repeats(dates: Dates) -> bool:
     """Whether a unit has a date twice."""
-    moments = found.moments[np.lexsort((found.moments, np.append(0, (~found.follows).cumsum())))]
-    return bool((moments[1:] == moments[:-1])[found.follows].any())
+    moments = dates.moments[np.lexsort((dates.moments, np.append(0, (~dates.follows).cumsum())))]
+    return bool((moments[1:] == moments[:-1])[dates.follows].any())
 
 
-def _fault(found: Dates, columns: Columns, reversible: bool) -> str | None:
-    name, moments, rows, follows = found
+def _fault(dates: Dates, columns: Columns, reversible: bool) -> str | None:
+    name, moments, rows, follows = dates
     if reversible and (moments[1:] <= moments[:-1])[follows].all():
         moments, rows, follows = moments[::-1], rows[::-1], follows[::-1]
     if (back := date_columns.goes_back(Dates(name, moments, rows, follows))).any():

@@ -176,12 +176,12 @@ def _without_nights(stamps: np.ndarray) -> np.ndarray:
     return np.asarray(np.append(0, steps.cumsum())[which])
 
 
-def check(found: Periods, moments: np.ndarray, labels: np.ndarray, name: str) -> str:
+def check(result: Periods, moments: np.ndarray, labels: np.ndarray, name: str) -> str:
     """Refuse dates that are likely to be mistyped, and say why their spacing is in doubt, if it is.
 
     `labels` (rows,) are as given.
     """
-    distinct, rows = np.unique(found.counts, return_index=True)
+    distinct, rows = np.unique(result.counts, return_index=True)
     steps, numbers = np.diff(distinct), moments.dtype.kind != "M"
     if not len(steps):
         return ""
@@ -191,7 +191,7 @@ def check(found: Periods, moments: np.ndarray, labels: np.ndarray, name: str) ->
 
     number = "If each date is the next period, number them 1, 2, 3 and pass that as time=."
     widest = int(steps.argmax())
-    if not found.irregular and (stray := _stray(distinct)) is not None:
+    if not result.irregular and (stray := _stray(distinct)) is not None:
         raise DataError(
             f'The date {dates.shown(labels[rows[stray]])} of "{name}" is far from the rest, which '
             f"jump from {around(widest)}. Correct it, or drop its rows."
@@ -201,23 +201,23 @@ def check(found: Periods, moments: np.ndarray, labels: np.ndarray, name: str) ->
             f'The dates "{name}" jump from {around(widest)}, as years without their century do. '
             "Write them with four digits."
         )
-    if len(found.extra):
-        before, date, after = map(dates.shown, labels[found.extra[0] - 1 :][:3])
+    if len(result.extra):
+        before, date, after = map(dates.shown, labels[result.extra[0] - 1 :][:3])
         raise DataError(
             f'The date {date} of "{name}" stands between {before} and {after}, which are '
-            f"consecutive periods of {found.length}. Drop one of these rows. {number}"
+            f"consecutive periods of {result.length}. Drop one of these rows. {number}"
         )
     gap = _patterned_gap(distinct, numbers)
-    if gap is not None and (found.steps >= steps[gap]).any():
+    if gap is not None and (result.steps >= steps[gap]).any():
         return (
             f'The dates "{name}" leave gaps in a pattern, such as from {around(gap)}, in periods '
-            f"of {found.length}. If they were misread, {dates.CONVERT}. {number} If the gaps are "
+            f"of {result.length}. If they were misread, {dates.CONVERT}. {number} If the gaps are "
             "real, number the stretches and pass that as unit=."
         )
-    if found.irregular or (numbers and found.steps.max(initial=0) > 20 * len(distinct)):
+    if result.irregular or (numbers and result.steps.max(initial=0) > 20 * len(distinct)):
         return (
-            f'The dates "{name}" are not evenly spaced: in periods of {found.length}, '
-            f"{(found.steps > 1).sum()} of {len(found.steps)} come after a gap, such as from "
+            f'The dates "{name}" are not evenly spaced: in periods of {result.length}, '
+            f"{(result.steps > 1).sum()} of {len(result.steps)} come after a gap, such as from "
             f"{around(widest)}. If they were misread, {dates.CONVERT}. {number}"
         )
     return ""

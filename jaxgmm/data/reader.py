@@ -74,18 +74,18 @@ class Columns:
 
     def matched_to(self, other: "Columns", what: str) -> "Columns":
         """These columns with the rows of `other`, in its order as far as labels tell."""
-        found = positions(self.index, other.index, what)
+        result = positions(self.index, other.index, what)
 
         def column(position: int) -> Any:
             raw = self.raw(position)
             if self.shapes[position][:1] != (self.n_labels,):
                 return raw
-            raw = raw if found is None else raw.take(found, axis=0)
+            raw = raw if result is None else raw.take(result, axis=0)
             return raw.set_axis(other.index) if values.is_pandas(raw) else raw
 
         if self.index is None or other.index is None:
             return replace(self, calendar=other.calendar)
-        if found is None and self.n_labels != other.n_labels:
+        if result is None and self.n_labels != other.n_labels:
             return self
         shapes = tuple(
             (len(other.index), *shape[1:]) if shape[:1] == (self.n_labels,) else shape
@@ -168,8 +168,8 @@ class Columns:
                 )
         lengths = {self.shapes[j][0]: self.names[j] for j in positions}
         if len(lengths) > 1:
-            found = ", ".join(f'"{name}" has {length}' for length, name in lengths.items())
-            raise DataError(f"The columns have unequal lengths: {found} rows. Align them first.")
+            result = ", ".join(f'"{name}" has {length}' for length, name in lengths.items())
+            raise DataError(f"The columns have unequal lengths: {result} rows. Align them first.")
         if 0 in lengths:
             raise DataError("The data have no rows. Check how they were selected.")
         return next(iter(lengths))
@@ -310,9 +310,9 @@ _POSITION = re.compile(r"\[[\d, ]+\]")  # as in g[0], a name that the user did n
 def matched(given: Any, index: Any, what: str) -> Any:
     """A pandas Series or table in the order of `index`. Anything else is returned as it is."""
     check_computed(given)
-    if not is_pandas(given) or (found := positions(given.index, index, what)) is None:
+    if not is_pandas(given) or (result := positions(given.index, index, what)) is None:
         return given
-    return given.take(found)
+    return given.take(result)
 
 
 def positions(labels: Any, index: Any, what: str) -> np.ndarray | None:

@@ -111,11 +111,11 @@ def select_in(
 
 def read_beside(columns: Columns, selection: Selection, total: int) -> Beside:
     """Read the weights and the cluster labels of `total` rows."""
-    ways = [labelled(columns, way, "the cluster labels", total) for way in selection.ways]
+    groupings = [labelled(columns, codes, "the cluster labels", total) for codes in selection.ways]
     gaps: dict[str, np.ndarray] = {}
     weights = None
-    for way in ways:
-        gaps[way.name] = way.gap | gaps.get(way.name, False)
+    for codes in groupings:
+        gaps[codes.name] = codes.gap | gaps.get(codes.name, False)
     if selection.weights is not None:
         name, column = beside(columns, selection.weights, "the weights", total)
         weights = values.numbers(column, "The weights").astype(float)
@@ -130,7 +130,7 @@ def read_beside(columns: Columns, selection: Selection, total: int) -> Beside:
                 "rows. Give one for each row."
             )
         gaps |= columns.calendar.gaps
-    return Beside(weights, [way.labels for way in ways], gaps)
+    return Beside(weights, [codes.labels for codes in groupings], gaps)
 
 
 def complete(
@@ -209,10 +209,10 @@ def labelled(columns: Columns, given: Any, role: str, total: int | None) -> Labe
 
 def cluster_codes(labels: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
     """Number the clusters from zero. For two ways, their cells come third."""
-    ways = [values.codes(way) for way in labels]
-    if len(ways) == 2:
-        ways.append(values.codes(ways[0] * len(ways[0]) + ways[1]))
-    return tuple(ways)
+    groupings = [values.codes(codes) for codes in labels]
+    if len(groupings) == 2:
+        groupings.append(values.codes(groupings[0] * len(groupings[0]) + groupings[1]))
+    return tuple(groupings)
 
 
 def row_label(columns: Columns, position: int) -> str:

@@ -114,8 +114,8 @@ def exact_labels(column: Any) -> tuple[np.ndarray, np.ndarray]:
     """A standard column's labels, exactly, and where they are missing. There they hold another."""
     gap = is_missing(column)
     if gap.any() and not gap.all():
-        stand_ins = np.where(gap, gap.argmin(), np.arange(gap.size).reshape(gap.shape))
-        column = column.take(stand_ins)
+        orthogonalised = np.where(gap, gap.argmin(), np.arange(gap.size).reshape(gap.shape))
+        column = column.take(orthogonalised)
     return np.asarray(column), gap
 
 

@@ -9,7 +9,7 @@ from jaxgmm.diagnosis.derivative_checks import Caution
 from jaxgmm.diagnosis.failures import probe, step_function_message
 from jaxgmm.engine.config import Estimate, Minima
 from jaxgmm.engine.execution import FromPython
-from jaxgmm.engine.inexact.smoothing import Cloud
+from jaxgmm.engine.inexact.smoothing import Smoothing
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import IdentificationError, listed
 from jaxgmm.problem import sample_means
@@ -19,46 +19,46 @@ from jaxgmm.problem.options import unfounded_errors
 
 def cautions(problem: Problem, estimate: Estimate) -> list[Caution]:
     """Reasons why the usual inference may not apply to this estimate."""
-    found = unfounded_errors(problem.recipe, problem.sample, estimate)
+    results = unfounded_errors(problem.config, problem.sample, estimate)
     if names := active_bounds(problem, np.asarray(estimate.solution.params)):
-        found.append(
+        results.append(
             f"The estimate of {listed(names)} is at a bound. The usual standard errors, "
             "intervals and tests do not apply to it."
         )
-    if problem.bound.moments.plan.may_jump and problem.recipe.smooth and not names:
+    if problem.bound.moments.plan.may_jump and problem.config.smooth and not names:
         _check_jumps(problem, estimate)
     derivative_checks.check_steps(problem, estimate)
-    of_errors = [] if found else derivative_checks.cautions(problem, estimate)
+    of_errors = [] if results else derivative_checks.cautions(problem, estimate)
     sample_means.check(problem, estimate)
-    found += _nearly_redundant(problem, estimate)
+    results += _nearly_redundant(problem, estimate)
     sample = problem.sample
     if not names:
         of_errors += _vanishing(problem, estimate)
     inverted = estimate.j_df > 0 and estimate.solution.cov_status == 0
     if sample.clusters and inverted and min(sample.cluster_slots) == sample.n_moments:
-        found.append(
+        results.append(
             f"There are only as many clusters as moments, {sample.n_moments}, so the weight is "
             "poorly estimated. Use fewer moments or more clusters."
         )
-    minima, share = estimate.solution.minima, 0.999 if problem.recipe.smooth else 0.5
+    minima, share = estimate.solution.minima, 0.999 if problem.config.smooth else 0.5
     if (
         minima is not None
         and (
             minima.criterion < share * minima.criterion[minima.converged].min(initial=np.inf) - 1e-6
         ).any()
     ):
-        found.append(
+        results.append(
             "Some starts reached a lower criterion without converging, so this minimum is only "
             "local. The criterion may fall further as a parameter runs off to infinity."
         )
     if minima is not None:
-        found += _ties(minima, estimate)
-    return [*of_errors, *map(Caution, found)]
+        results += _ties(minima, estimate)
+    return [*of_errors, *map(Caution, results)]
 
 
 def active_bounds(problem: Problem, params: np.ndarray) -> list[str]:
     """The names of the parameters that stand on a bound."""
-    on_bounds = problem.recipe.region.on_bounds(params)
+    on_bounds = problem.config.constraints.on_bounds(params)
     return [problem.layout.names[j] for j in np.flatnonzero(on_bounds)]
 
 
@@ -82,14 +82,14 @@ def distinct_minima(minima: Minima, estimate: Estimate) -> list[tuple[np.ndarray
 
 def _precision(estimate: Estimate) -> float:
     """How far apart, in standard errors, two runs may stop at one minimum."""
-    tuning = estimate.solution.tuning
-    return 1e-3 if tuning is None else 1.0 if isinstance(tuning, Cloud) else 0.05
+    approximation = estimate.solution.approximation
+    return 1e-3 if approximation is None else 1.0 if isinstance(approximation, Smoothing) else 0.05
 
 
 def _ties(minima: Minima, estimate: Estimate) -> list[str]:
-    found = estimate.solution
+    solution = estimate.solution
     criteria = np.array([each[1] for each in distinct_minima(minima, estimate)])
-    noise = abs(np.trace(found.root @ found.moment_cov @ found.root.T))
+    noise = abs(np.trace(solution.weight_factor @ solution.moment_cov @ solution.weight_factor.T))
     tied = (criteria <= criteria.min(initial=np.inf) * (1 + 1e-7) + 1e-10 * noise).sum()
     if tied < 2:
         return []
@@ -102,22 +102,24 @@ def _ties(minima: Minima, estimate: Estimate) -> list[str]:
 
 def _vanishing(problem: Problem, estimate: Estimate) -> list[Caution]:
     """Look for a root at which moments are zero in every row, and so say nothing of the data."""
-    found = estimate.solution
-    size = np.maximum(np.abs(found.params), np.abs(problem.start))
+    solution = estimate.solution
+    size = np.maximum(np.abs(solution.params), np.abs(problem.start))
     size = np.where(size > 0, size, 1.0)
     errors = np.asarray(estimate.std_errors)
-    tiny = (errors <= 1e-9 * size) & ((errors > 0) | (problem.recipe.region.restriction is None))
-    regular = not (tiny.any() or found.cov_status != 0 or np.any(found.imposed))
-    if regular or problem.sample.known_cov is not None or np.any(found.unmeasured):
+    tiny = (errors <= 1e-9 * size) & (
+        (errors > 0) | (problem.config.constraints.restriction is None)
+    )
+    regular = not (tiny.any() or solution.cov_status != 0 or np.any(solution.imposed))
+    if regular or problem.sample.known_cov is not None or np.any(solution.unmeasured):
         return []
     nudge = np.random.default_rng(0).uniform(0.005, 0.015, len(size))
-    nearby = probe(problem, found.params + nudge * size)
-    variances, usual = np.abs(np.diag(found.moment_cov)), np.diag(nearby.cov)
+    nearby = probe(problem, solution.params + nudge * size)
+    variances, usual = np.abs(np.diag(solution.moment_cov)), np.diag(nearby.cov)
     vanish = ~nearby.constant & (variances < 1e-13 * usual)
     if not vanish.any():
         return []
     # Very precise data leave more than rounding, and far more once they are disturbed.
-    disturbed = np.diag(probe(_disturbed(problem), found.params).cov)
+    disturbed = np.diag(probe(_disturbed(problem), solution.params).cov)
     on_any_data = vanish & ~(disturbed > 1e-10 * usual)
     vanish = on_any_data | (vanish & (variances < 1e-25 * usual))
     if not vanish.any():
@@ -145,22 +147,24 @@ def _check_jumps(problem: Problem, estimate: Estimate) -> None:
 
     They differ where a step function moves a moment that the Jacobian knows nothing about.
     """
-    found = estimate.solution
-    noise = np.sqrt(np.abs(np.diag(found.moment_cov)) / problem.sample.n_rows)
+    solution = estimate.solution
+    noise = np.sqrt(np.abs(np.diag(solution.moment_cov)) / problem.sample.n_rows)
     nodes, weights = np.polynomial.legendre.leggauss(5)
-    lower, upper = problem.recipe.region.bounds or (-np.inf, np.inf)
-    room = np.minimum(found.params - lower, upper - found.params)
+    lower, upper = problem.config.constraints.bounds or (-np.inf, np.inf)
+    room = np.minimum(solution.params - lower, upper - solution.params)
     for name, step in zip(
         problem.layout.names,
         np.diag(np.minimum(np.nan_to_num(estimate.std_errors), room)),
         strict=True,
     ):
-        high, low = (probe(problem, found.params + side * step) for side in (1, -1))
+        high, low = (probe(problem, solution.params + side * step) for side in (1, -1))
         change = high.mean - low.mean
-        by_simpson = (high.jacobian + 4 * found.jacobian + low.jacobian) @ step / 3
+        by_simpson = (high.jacobian + 4 * solution.jacobian + low.jacobian) @ step / 3
         if (np.abs(change - by_simpson) <= 0.01 * noise).all():
             continue
-        rises = np.array([probe(problem, found.params + t * step).jacobian @ step for t in nodes])
+        rises = np.array(
+            [probe(problem, solution.params + t * step).jacobian @ step for t in nodes]
+        )
         unseen = np.abs(change - weights @ rises)
         jumps = (unseen > 0.25 * np.abs(change)) & (unseen > 0.1 * noise)
         hidden = jumps & ~rises.any(0)
@@ -171,7 +175,7 @@ def _check_jumps(problem: Problem, estimate: Estimate) -> None:
         if jumps.any():
             finding = f'Moment {listed(moments[jumps])} jumps as "{name}" moves near the estimate'
             raise derivative_checks.refusal(
-                f"{finding}, and the Jacobian misses that", found.params
+                f"{finding}, and the Jacobian misses that", solution.params
             )
 
 
@@ -184,11 +188,11 @@ _rows = FromPython(Sample.rows)
 
 def _nearly_redundant(problem: Problem, estimate: Estimate) -> list[str]:
     """Ω holds squares, and so half the digits of the rows. A linear model conditions its own."""
-    found, sample = estimate.solution, problem.sample
-    gone = (np.diag(found.root) == 0) | found.imposed
-    if not (problem.recipe.drop_redundant and gone.any()) or sample.moments.linear or gone.all():
+    solution, sample = estimate.solution, problem.sample
+    gone = (np.diag(solution.weight_factor) == 0) | solution.imposed
+    if not (problem.config.drop_redundant and gone.any()) or sample.moments.linear or gone.all():
         return []
-    rows = _rows(sample, found.params)
+    rows = _rows(sample, solution.params)
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     rows = rows / np.where(lengths > 0, lengths, 1.0)
     kept, left = rows[~gone].T, rows[gone].T

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgmm.engine import criterion, roughness, variance
-from jaxgmm.engine.backend import stepwise
-from jaxgmm.engine.config import Estimate, Recipe, Solution
+from jaxgmm.engine.backend import eager
+from jaxgmm.engine.config import Config, Estimate, Solution
 from jaxgmm.engine.constraints import solve_within
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.inexact.differences import Differences
@@ -38,9 +38,9 @@ class Caution(NamedTuple):
 
 def check_steps(problem: Problem, estimate: Estimate) -> None:
     """Refuse the fit that a batch would fail."""
-    fitted = problem.recipe, problem.sample
+    fitted = problem.config, problem.sample
     if roughness.may_be_rough(*fitted):
-        with stepwise():
+        with eager():
             if roughness.is_rough(*fitted, estimate):
                 raise refusal(
                     "g is a step function near the estimate, or nearly so: its Jacobian rests on "
@@ -63,13 +63,13 @@ def cautions(problem: Problem, estimate: Estimate) -> list[Caution]:
     checks = [_chords] if moments.plan.may_be_sharp and problem.sample.n_rows == 1 else []
     if moments.box is not None:
         checks = [_steps, _noise, _chords]
-    if not problem.recipe.smooth:
-        checks = [_one_jump, _noisy_slopes]
+    if not problem.config.smooth:
+        checks = [_one_jump, _noisy_jacobian]
     if not (checks and errors.any()):
         return []
-    with stepwise(), np.errstate(all="ignore"):
+    with eager(), np.errstate(all="ignore"):
         near = _Neighbourhood(problem, estimate, errors)
-        return next(([found] for check in checks if (found := check(near))), [])
+        return next(([result] for check in checks if (result := check(near))), [])
 
 
 class _Neighbourhood:
@@ -85,14 +85,16 @@ class _Neighbourhood:
         sizes, axes = np.linalg.eigh(np.nan_to_num(estimate.cov) / self.units / self.units[:, None])
         mixes = np.array([[-1], [1]])[: len(sizes)] ** np.arange(len(sizes)) / np.sqrt(len(sizes))
         moves = errors * (mixes @ (axes * np.sqrt(np.maximum(sizes, 0))) @ axes.T)
-        lower, upper = problem.recipe.region.limits(len(errors))
+        lower, upper = problem.config.constraints.limits(len(errors))
         room = np.minimum(self.params - lower, upper - self.params)
         self.moves = np.clip(moves, -room, room)
 
     def influence(self, jacobian: np.ndarray) -> np.ndarray:
         """Λ (k, l) under this Jacobian."""
-        found = self.found._replace(jacobian=jacobian)
-        return np.asarray(_sensitivity(self.problem.recipe.region, found) / self.units[:, None])
+        result = self.found._replace(jacobian=jacobian)
+        return np.asarray(
+            _sensitivity(self.problem.config.constraints, result) / self.units[:, None]
+        )
 
     def spread(self, jacobian: np.ndarray) -> np.ndarray:
         influence = self.influence(jacobian)
@@ -105,17 +107,17 @@ class _Neighbourhood:
         return np.asarray(move / max((np.abs(move) / sizes).max() / _LONGEST_CHORD, 1))
 
 
-def _lost_in_noise(recipe: Recipe, sample: Sample, found: Solution) -> np.ndarray:
+def _lost_in_noise(config: Config, sample: Sample, solution: Solution) -> np.ndarray:
     """How far (k,) noise may have kept the solver from the minimum."""
-    problem = criterion.weighted(sample, found.root, recipe.region)
-    point = problem.at(found.params)
+    objective = criterion.weighted(sample, solution.weight_factor, config.constraints)
+    point = objective.at(solution.params)
     inverse, _ = solve_within(point.jacobian, point.directions)
-    slack = problem.slack._replace(share=0, relative=0)
-    return np.asarray(slack.step(point, inverse) + slack.stray(point, inverse)) / 2
+    tolerances = objective.tolerances._replace(share=0, relative=0)
+    return np.asarray(tolerances.step(point, inverse) + tolerances.stray(point, inverse)) / 2
 
 
 def _noise(near: _Neighbourhood) -> Caution | None:
-    share = _lost_in_noise(near.problem.recipe, near.sample, near.found) / near.units
+    share = _lost_in_noise(near.problem.config, near.sample, near.found) / near.units
     if not share.max() > _MUCH_NOISE:
         return None
     return Caution(
@@ -128,10 +130,10 @@ def _noise(near: _Neighbourhood) -> Caution | None:
 
 def _steps(near: _Neighbourhood) -> Caution | None:
     """The solver's forward differences are known already. Longer central ones settle any doubt."""
-    how: Differences = near.found.tuning
+    how: Differences = near.found.approximation
     own = near.spread(near.found.jacobian)
     for other in (how._replace(central=False), how._replace(stretch=2.5)):
-        jacobian = _linearize(near.sample.tuned(other), near.params)[1]
+        jacobian = _linearize(near.sample.approximated(other), near.params)[1]
         ratios = np.where(own > 0, near.spread(jacobian) / own, 1.0)
         if (gaps := np.nan_to_num(np.abs(ratios - 1), nan=np.inf)).max() <= _STEP_EFFECT:
             return None
@@ -156,12 +158,12 @@ def _chords(near: _Neighbourhood) -> Caution | None:
 
 def _is_smooth(near: _Neighbourhood, move: np.ndarray) -> bool:
     """A smooth function's chord nears its slope fourfold as the chord halves."""
-    slope = near.to_units @ near.found.jacobian @ move
+    jacobian = near.to_units @ near.found.jacobian @ move
 
     def gap(share: float) -> float:
         high, low = (_mean(near.sample, near.params + side * share * move) for side in (1, -1))
         chord = near.to_units @ (high - low) / (2 * share)
-        return float(np.linalg.norm(chord - slope) / np.linalg.norm(slope))
+        return float(np.linalg.norm(chord - jacobian) / np.linalg.norm(jacobian))
 
     gaps = [gap(1.0)]
     for halving in range(1, _HALVINGS + 1):
@@ -178,7 +180,7 @@ def _is_smooth(near: _Neighbourhood, move: np.ndarray) -> bool:
 
 def _one_jump(near: _Neighbourhood) -> Caution | None:
     """Smoothing needs many small jumps. Discrete data make many rows jump at one point."""
-    plain, clip = near.sample.tuned(None), near.problem.recipe.region.clip
+    plain, clip = near.sample.approximated(None), near.problem.config.constraints.clip
     steps = np.linspace(-7, 7, 29)[:, None, None] * near.moves * np.sqrt(len(near.params))
     means = [[_mean(plain, clip(near.params + step)) for step in each] for each in steps]
     deviations = np.sqrt(np.diag(near.found.moment_cov) / near.sample.n_rows)
@@ -196,8 +198,8 @@ def _one_jump(near: _Neighbourhood) -> Caution | None:
     )
 
 
-def _noisy_slopes(near: _Neighbourhood) -> Caution | None:
-    plain = variance.finish(near.problem.recipe, near.sample, near.found, stretched=False)
+def _noisy_jacobian(near: _Neighbourhood) -> Caution | None:
+    plain = variance.finish(near.problem.config, near.sample, near.found, stretched=False)
     stretches = np.nan_to_num(np.where(plain.std_errors > 0, near.errors / plain.std_errors, 1.0))
     if not stretches.max() > _MUCH_STRETCH:
         return None

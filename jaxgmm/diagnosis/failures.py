@@ -9,7 +9,7 @@ import numpy as np
 from jaxgmm.diagnosis import notes
 from jaxgmm.diagnosis.derivative_checks import IF_IT_JUMPS
 from jaxgmm.engine import linalg, passes
-from jaxgmm.engine.backend import Array, stepwise
+from jaxgmm.engine.backend import Array, eager
 from jaxgmm.engine.blocks import At
 from jaxgmm.engine.config import Estimate
 from jaxgmm.engine.covariance import omega
@@ -102,13 +102,13 @@ _rows, _instrument_cov = FromPython(Sample.own_rows), FromPython(omega.instrumen
 
 def probe(problem: Problem, params: Any) -> Probe:
     """Evaluate the sample at `params`, or as near as the bounds allow."""
-    params = np.clip(params, *problem.recipe.region.reach(len(params)))
-    return _run_probe(problem.recipe.covariance, problem.sample, params)
+    params = np.clip(params, *problem.config.constraints.reach(len(params)))
+    return _run_probe(problem.config.covariance, problem.sample, params)
 
 
 def diagnose(problem: Problem, estimate: Estimate) -> str:
     """Raise if the fault lies in the model or the data. Otherwise return why the solver failed."""
-    status, found = Status(int(estimate.status)), estimate.solution
+    status, solution = Status(int(estimate.status)), estimate.solution
     if status in (Status.BAD_WEIGHT, Status.NOT_FINITE) and problem.bound.moments.plan.instrumented:
         _check_instruments(problem, collinear=status == Status.BAD_WEIGHT)
     if status == Status.INFEASIBLE:
@@ -119,7 +119,7 @@ def diagnose(problem: Problem, estimate: Estimate) -> str:
         )
     if status == Status.OUTSIDE_CONVEX_HULL:
         return _OUTSIDE_THE_HULL
-    if not problem.recipe.smooth and status not in _NO_INVERSE:
+    if not problem.config.smooth and status not in _NO_INVERSE:
         return _without_slopes(problem, status)
     at_start = probe(problem, problem.start)
     _check_start(problem, at_start)
@@ -130,8 +130,8 @@ def diagnose(problem: Problem, estimate: Estimate) -> str:
     nearby = probe(problem, moved)
     if not np.isfinite(nearby.jacobian).all():
         nearby = at_start
-    held = replace(problem, sample=replace(problem.sample, bandwidth=found.bandwidth))
-    at_end = probe(held, found.params)
+    held = replace(problem, sample=replace(problem.sample, bandwidth=solution.bandwidth))
+    at_end = probe(held, solution.params)
     _check_dependence(problem, at_start, nearby)
     _check_steps(problem, [at_start, nearby, at_end])
     # At a far start a few rows swamp the rest, which looks like collinearity.
@@ -149,7 +149,7 @@ def diagnose(problem: Problem, estimate: Estimate) -> str:
         return _FAR_START
     if status in _NO_INVERSE:
         raise CovarianceError(_no_inverse(problem, estimate, at_end))
-    if all(faults) and not problem.recipe.drop_redundant and not few:
+    if all(faults) and not problem.config.drop_redundant and not few:
         raise CovarianceError(faults[1])
     flat = all(_flat_direction(problem, at.jacobian) is not None for at in everywhere)
     _check_rank(problem, nearby.jacobian, everywhere=flat)
@@ -157,7 +157,7 @@ def diagnose(problem: Problem, estimate: Estimate) -> str:
         raise DataError(f"The fit failed: {status}.")
     if (box := problem.sample.moments.box) is not None and any(box.failures.values()):
         return f"{REASONS[status]} Of g's {notes.evaluations(box)}."
-    if problem.options.black_box and (level := found.tuning.level) > ROUNDING:
+    if problem.options.black_box and (level := solution.approximation.level) > ROUNDING:
         noise = f"g has noise of {level:.0e} of its size: tighten its inner solver's tolerance."
         return f"{REASONS[status]} {noise}"
     if problem.bound.moments.plan.fixed_points:
@@ -169,7 +169,7 @@ def diagnose(problem: Problem, estimate: Estimate) -> str:
 
 def _without_slopes(problem: Problem, status: Status) -> str:
     """`diagnose` for moments that jump. The cloud of a failed fit is no guide to their slopes."""
-    plain = replace(problem, sample=problem.sample.tuned(None))
+    plain = replace(problem, sample=problem.sample.approximated(None))
     mean = _mean_at(plain, problem.start)
     _check_start(plain, Probe(mean, np.zeros((len(mean), 1)), None, None))
     _check_ignored(plain, ~_restriction_slopes(problem).any(0))
@@ -178,17 +178,19 @@ def _without_slopes(problem: Problem, status: Status) -> str:
 
 def _no_inverse(problem: Problem, estimate: Estimate, at_end: Probe) -> str:
     """Why a fit that must invert Ω could not."""
-    found = estimate.solution
-    if np.any(found.imposed) or found.status == Status.TOO_FEW_OBSERVATIONS:
-        fault = f"The weight needs the inverse of Omega, and {notes.why_singular(problem, found)}."
-        if found.status == Status.SINGULAR_COVARIANCE:
+    solution = estimate.solution
+    if np.any(solution.imposed) or solution.status == Status.TOO_FEW_OBSERVATIONS:
+        fault = (
+            f"The weight needs the inverse of Omega, and {notes.why_singular(problem, solution)}."
+        )
+        if solution.status == Status.SINGULAR_COVARIANCE:
             fault += " drop_redundant imposes them, but not for CUE, EL, ET or a corrected vcov."
     else:
         fault = (
             _covariance_fault(problem, at_end)
             or "The covariance of the moments is nearly singular."
         )
-    if problem.recipe.method == "one-step" or at_end.constant.all():
+    if problem.config.method == "one-step" or at_end.constant.all():
         return fault
     return f'{fault} method="one-step" needs no inverse.'
 
@@ -241,7 +243,7 @@ def _check_callbacks(problem: Problem) -> None:
     """Run g at the start once more, and this time let an inner solver raise."""
     sample, at = problem.sample, At(problem.start, np.eye(len(problem.start)))
     if sample.moments.box is None and sample.moments.plan.may_be_slow:
-        with stepwise():
+        with eager():
             passes.over(sample).moment_sums(sample, at)
 
 
@@ -294,7 +296,7 @@ def _check_ignored(problem: Problem, suspect: Any) -> None:
 
 
 def _mean_at(problem: Problem, params: np.ndarray) -> np.ndarray:
-    bounds = problem.recipe.region.reach(len(params))
+    bounds = problem.config.constraints.reach(len(params))
     return np.asarray(_mean(problem.sample, np.clip(params, *bounds)))
 
 
@@ -329,16 +331,16 @@ def _check_instruments(problem: Problem, collinear: bool) -> None:
 
 
 def _covariance_fault(problem: Problem, at: Probe) -> str | None:
-    names, choice = problem.bound.names, problem.recipe.covariance
+    names, choice = problem.bound.names, problem.config.covariance
     if not np.isfinite(at.cov).all():
         return None
-    if at.constant.any() and not problem.recipe.drop_redundant:
+    if at.constant.any() and not problem.config.drop_redundant:
         unit = "cluster" if problem.sample.clusters else "row"
         return (
             f"Moment {listed(np.array(names)[at.constant])} is constant: it is the same in every "
             f"{unit}, as when it does not depend on the data, was averaged already, or is fitted "
             f"exactly, like a dummy for one {unit}. Remove it"
-            + ("." if problem.recipe.tilts else " or pass drop_redundant=True.")
+            + ("." if problem.config.tilts else " or pass drop_redundant=True.")
         )
     values, vectors = np.linalg.eigh(_correlation(at.cov))
     if values[0] < -1e-10:
@@ -376,9 +378,9 @@ def _collinear(kind: str, names: tuple[str, ...], cov: np.ndarray) -> str:
 
 def _restriction_slopes(problem: Problem) -> np.ndarray:
     """The Jacobian of the constraint at the start, shape (q, k)."""
-    if problem.recipe.region.restriction is None:
+    if problem.config.constraints.restriction is None:
         return np.zeros((0, len(problem.start)))
-    return parameter_functions.evaluate(problem.recipe.region.restriction, problem.start)[1]
+    return parameter_functions.evaluate(problem.config.constraints.restriction, problem.start)[1]
 
 
 def _flat_direction(problem: Problem, jacobian: np.ndarray) -> np.ndarray | None:

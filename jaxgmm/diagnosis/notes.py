@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.backend import eager
 from jaxgmm.engine.config import Estimate, Solution
 from jaxgmm.engine.inexact.box import Box
 from jaxgmm.engine.status import Status
@@ -21,23 +21,23 @@ _SPELT_OUT = {"el": "empirical likelihood", "et": "exponential tilting"}
 
 
 def describe(
-    options: Options, found: Solution | None = None, clusters: tuple[int, ...] = ()
+    options: Options, solution: Solution | None = None, clusters: tuple[int, ...] = ()
 ) -> dict[str, str]:
-    """The notes on the options. `found` and the counts of `clusters` add what the data decided."""
+    """The notes on the options. `solution` and `clusters` add what the data decided."""
     return {
-        "Method": of_method(options, found),
+        "Method": of_method(options, solution),
         "First weight": _first_weight(options),
-        "Moment covariance": of_covariance(options.covariance, found, clusters),
+        "Moment covariance": of_covariance(options.covariance, solution, clusters),
         "Standard errors": of_errors(options),
         **_derivatives(options),
     }
 
 
-def of_method(options: Options, found: Solution | None = None) -> str:
+def of_method(options: Options, solution: Solution | None = None) -> str:
     """The estimator."""
     method = _SPELT_OUT.get(options.method, options.method)
-    if found is not None and method == "iterated":
-        method += f" ({int(found.steps)} steps)"
+    if solution is not None and method == "iterated":
+        method += f" ({int(solution.steps)} steps)"
     if options.fuller is not None:
         method = f"LIML with Fuller's constant {options.fuller:g}" if options.fuller else "LIML"
     return method
@@ -76,13 +76,13 @@ def _first_weight(options: Options) -> str:
         return "inverse of the covariance"
     if isinstance(options.g, Instrumented):
         return "inverse of Z'Z/n (2SLS)"
-    by_cloud = not options.smooth and options.method != "one-step"
-    return "inverse of Omega where the smoothing settled" if by_cloud else "identity"
+    by_smoothing = not options.smooth and options.method != "one-step"
+    return "inverse of Omega where the smoothing settled" if by_smoothing else "identity"
 
 
 def of_covariance(
     choice: covariances.Choice,
-    found: Solution | None = None,
+    solution: Solution | None = None,
     clusters: tuple[int, ...] = (),
     robust: str = "robust",
 ) -> str:
@@ -92,31 +92,34 @@ def of_covariance(
         return engine.kind
     words = [robust]
     if isinstance(choice, covariances.Cluster):
-        ways = [
-            str(way) if np.ndim(way) == 0 else "labels" for way in covariances.cluster_ways(choice)
+        groupings = [
+            str(codes) if np.ndim(codes) == 0 else "labels"
+            for codes in covariances.cluster_dimensions(choice)
         ]
-        ways = [f"{way} ({n} clusters)" for way, n in zip(ways, clusters, strict=False)] or ways
-        words = ["clustered by " + " and ".join(ways)]
+        groupings = [
+            f"{codes} ({n} clusters)" for codes, n in zip(groupings, clusters, strict=False)
+        ] or groupings
+        words = ["clustered by " + " and ".join(groupings)]
     if isinstance(choice, covariances.HAC):
         words = [
             "HAC",
             f"{choice.kernel} kernel",
-            _bandwidth(choice, engine.window.bandwidth, found),
+            _bandwidth(choice, engine.window.bandwidth, solution),
         ]
         if choice.prewhiten:
             words.append("prewhitened")
     return ", ".join([*words, "centered" if engine.center else "uncentered"])
 
 
-def _bandwidth(choice: covariances.HAC, bandwidth: float | str, found: Solution | None) -> str:
+def _bandwidth(choice: covariances.HAC, bandwidth: float | str, solution: Solution | None) -> str:
     if choice.lags is not None:
         return f"{choice.lags} lags (bandwidth {choice.lags + (choice.kernel != 'truncated')})"
     if not isinstance(bandwidth, str):
         return f"bandwidth {bandwidth:g}"
     rule = bandwidth if bandwidth == "unit-free" else bandwidth.title()
-    if found is None or found.bandwidth is None:
+    if solution is None or solution.bandwidth is None:
         return f"{rule} bandwidth"
-    return f"bandwidth {float(found.bandwidth):.4g} ({rule})"
+    return f"bandwidth {float(solution.bandwidth):.4g} ({rule})"
 
 
 # What a fit whose Ω has no inverse says of it.
@@ -124,37 +127,39 @@ def _bandwidth(choice: covariances.HAC, bandwidth: float | str, found: Solution 
 
 def as_fitted(problem: Problem, estimate: Estimate) -> Problem:
     """An exactly identified fit ends after one step if Ω has no inverse, whatever its method."""
-    recipe = problem.recipe
+    config = problem.config
     if estimate.status != Status.CONVERGED or estimate.solution.cov_status == Status.CONVERGED:
         return problem
-    own_weight = recipe.method == "one-step" and recipe.vcov != "efficient"
-    vcov = recipe.vcov if own_weight or recipe.vcov == "misspecified" else "sandwich"
-    return replace(problem, recipe=replace(recipe, method="one-step", vcov=vcov))
+    own_weight = config.method == "one-step" and config.vcov != "efficient"
+    vcov = config.vcov if own_weight or config.vcov == "misspecified" else "sandwich"
+    return replace(problem, config=replace(config, method="one-step", vcov=vcov))
 
 
-def why_singular(problem: Problem, found: Solution) -> str:
+def why_singular(problem: Problem, solution: Solution) -> str:
     """Why Ω has no inverse, as a clause."""
     sample, unit = problem.sample, _unit(problem)
-    if found.cov_status == Status.TOO_FEW_OBSERVATIONS:
+    if solution.cov_status == Status.TOO_FEW_OBSERVATIONS:
         count = min(sample.cluster_slots, default=sample.n_rows)
         return f"there are too few {unit}s, {count} for {sample.n_moments} moments"
-    if found.cov_status == Status.INDEFINITE_COVARIANCE:
+    if solution.cov_status == Status.INDEFINITE_COVARIANCE:
         return f"{_not_positive(problem)} gave some combination of moments a negative variance"
-    if problem.recipe.covariance.kind == "known":
-        names = _moments(problem, np.diag(found.efficient_root) == 0)
+    if problem.config.covariance.kind == "known":
+        names = _moments(problem, np.diag(solution.efficient_factor) == 0)
         return f"{names} has no variance, or repeats others"
-    if np.any(found.imposed):
-        return f"the moment of {_moments(problem, found.imposed)} is fitted exactly in every {unit}"
-    names = _moments(problem, np.diag(found.efficient_root) == 0)
+    if np.any(solution.imposed):
+        return (
+            f"the moment of {_moments(problem, solution.imposed)} is fitted exactly in every {unit}"
+        )
+    names = _moments(problem, np.diag(solution.efficient_factor) == 0)
     return f"the moment of {names} is fitted exactly in every {unit}, or repeats others"
 
 
-def of_singular_cov(problem: Problem, found: Solution) -> dict[str, str]:
+def of_singular_cov(problem: Problem, solution: Solution) -> dict[str, str]:
     """The notes under a converged fit's table."""
-    if found.cov_status != Status.CONVERGED:
-        return {"No inverse of the moment covariance": why_singular(problem, found)}
-    if np.any(found.imposed):
-        return {"Moments with no variance, imposed": _moments(problem, found.imposed)}
+    if solution.cov_status != Status.CONVERGED:
+        return {"No inverse of the moment covariance": why_singular(problem, solution)}
+    if np.any(solution.imposed):
+        return {"Moments with no variance, imposed": _moments(problem, solution.imposed)}
     return {}
 
 
@@ -175,26 +180,26 @@ def _moments(problem: Problem, which: np.ndarray) -> str:
 def _unit(problem: Problem) -> str:
     if problem.sample.clusters:
         return "cluster"
-    return "unit" if problem.recipe.observations or problem.recipe.may_rest_on_a_unit else "row"
+    return "unit" if problem.config.observations or problem.config.may_rest_on_a_unit else "row"
 
 
 def _not_positive(problem: Problem) -> str:
-    choice = problem.recipe.covariance
+    choice = problem.config.covariance
     return f"the {choice.window.kernel} kernel" if choice.kind == "hac" else "two-way clustering"
 
 
 # What a fit by empirical likelihood or exponential tilting says of its probabilities.
 
 
-def of_probabilities(problem: Problem, found: Solution) -> dict[str, str]:
+def of_probabilities(problem: Problem, solution: Solution) -> dict[str, str]:
     """The lines under a converged fit's table."""
-    if found.tilt is None:
+    if solution.tilt is None:
         return {}
-    covariance, sample = problem.recipe.covariance, with_bandwidth(problem.sample, found)
-    shares = sample.n_rows * found.tilt.probabilities
+    covariance, sample = problem.config.covariance, with_bandwidth(problem.sample, solution)
+    shares = sample.n_rows * solution.tilt.probabilities
     line = f"from {shares.min():.3g}/n to {shares.max():.3g}/n"
     if covariance.kind == "hac":
-        with stepwise():
+        with eager():
             line += f", for moving sums of {dual.span(covariance, sample):.0f} period(s)"
     elif sample.clusters:
         line += ", for sums within clusters"

@@ -37,7 +37,7 @@ _SHARED = (
 class _Compiled:
     """What differs between the forms, for JAX."""
 
-    stepwise = False
+    eager = False
     where, eigh, rfft, irfft = jnp.where, jnp.linalg.eigh, jnp.fft.rfft, jnp.fft.irfft
     while_loop, fori_loop, cond, map = lax.while_loop, lax.fori_loop, lax.cond, lax.map
     stop_gradient = lax.stop_gradient
@@ -82,10 +82,10 @@ class _Compiled:
         return highest.at[positions].max(values)
 
 
-class _Stepwise:
+class _Eager:
     """The same for NumPy."""
 
-    stepwise = True
+    eager = True
 
     @staticmethod
     def where(condition: Array, if_true: Array, if_false: Array) -> Array:
@@ -172,7 +172,7 @@ def _names(library: Any, own: type) -> dict[str, Any]:
     return names | {name: getattr(own, name) for name in vars(own) if not name.startswith("_")}
 
 
-_COMPILED, _STEPWISE = _names(jnp, _Compiled), _names(np, _Stepwise)
+_COMPILED, _EAGER = _names(jnp, _Compiled), _names(np, _Eager)
 
 
 class _Namespace(threading.local):
@@ -185,7 +185,7 @@ xp: Any = _Namespace()
 
 @contextmanager
 def _form(names: dict[str, Any]) -> Iterator[None]:
-    before = _STEPWISE if xp.stepwise else _COMPILED
+    before = _EAGER if xp.eager else _COMPILED
     try:
         vars(xp).update(names)
         yield
@@ -194,9 +194,9 @@ def _form(names: dict[str, Any]) -> Iterator[None]:
 
 
 @contextmanager
-def stepwise() -> Iterator[None]:
+def eager() -> Iterator[None]:
     """Run the estimator's code in NumPy, which is then as silent on overflow and NaN as JAX is."""
-    with _form(_STEPWISE), np.errstate(all="ignore"):
+    with _form(_EAGER), np.errstate(all="ignore"):
         yield
 
 
@@ -224,7 +224,7 @@ def kernel(function: Callable[..., T], **options: Any) -> Callable[..., T]:
 
     @wraps(function)
     def call(*args: Any) -> T:
-        return on_host(program(*args)) if xp.stepwise else function(*args)
+        return on_host(program(*args)) if xp.eager else function(*args)
 
     return call
 

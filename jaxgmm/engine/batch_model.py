@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxgmm.engine import estimator, linalg, roughness
-from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
@@ -22,15 +22,15 @@ from jaxgmm.tracing.graph import Traced, static
 class BatchModel:
     """What a batch shares. It does inside compiled code what `fit` does with its inputs before."""
 
-    recipe: Recipe
+    config: Config
     moments: Moments
     weight: Traced | None = None  # the first weight as a function of all the columns
     labels: tuple[Array | None, ...] = ()  # each way of clustering, unless a column holds it
     label_columns: tuple[int | None, ...] = static(())
 
-    def fill(self, columns: Sequence[Any]) -> tuple[Recipe, Sample]:
+    def fill(self, columns: Sequence[Any]) -> tuple[Config, Sample]:
         """The recipe and the sample for one data set, given as its columns, None if unread."""
-        plan, recipe = self.moments.plan, self.recipe
+        plan, config = self.moments.plan, self.config
         typed: list[Any] = [
             None if column is None else jnp.asarray(column, plan.source.types[i].dtype)
             for column, i in zip(columns, plan.source.inputs[:-1], strict=True)
@@ -38,44 +38,46 @@ class BatchModel:
         if self.weight is not None:
             weight, fault = indexing.call(self.weight, *typed)
             weight = weight if fault is None else jnp.where(fault > 0, jnp.nan, weight)
-            recipe = replace(recipe, first_root=weight_root(weight))
-        ways = [
+            config = replace(config, first_factor=weight_factor(weight))
+        groupings = [
             _codes(columns[j] if j is not None else jnp.asarray(labels))
             for labels, j in zip(self.labels, self.label_columns, strict=True)
         ]
-        if len(ways) == 2:
-            ways.append(_codes(ways[0] * len(ways[0]) + ways[1]))
-        slots = tuple(len(way) for way in ways)
+        if len(groupings) == 2:
+            groupings.append(_codes(groupings[0] * len(groupings[0]) + groupings[1]))
+        slots = tuple(len(codes) for codes in groupings)
         read = tuple(typed[j] for j in plan.read)
-        return recipe, Sample(self.moments, read, clusters=tuple(ways), cluster_slots=slots)
+        return config, Sample(self.moments, read, clusters=tuple(groupings), cluster_slots=slots)
 
-    def estimate(self, columns: Sequence[Any], start: Array) -> tuple[Recipe, Sample, Estimate]:
+    def estimate(self, columns: Sequence[Any], start: Array) -> tuple[Config, Sample, Estimate]:
         """Estimate on one data set. A gap or an index out of bounds, which g may hide, fails it."""
-        recipe, sample = self.fill(columns)
+        config, sample = self.fill(columns)
         read = zip(sample.columns, self.moments.plan.entries, strict=True)
         # A product sums the rows faster than a reduction does, and keeps any NaN or infinity.
         sums = [(jnp.tensordot(jnp.ones(len(column)), column, 1), used) for column, used in read]
         gaps: list[Any] = [(~jnp.isfinite(total) & used).any() for total, used in sums]
         gaps += [jnp.isnan(columns[j]).any() for j in self.label_columns if j is not None]
         start = jnp.where(jnp.array(gaps).any(), jnp.nan, start)
-        found = roughness.checked(recipe, sample, estimator.estimate(recipe, sample, start))
-        plan, params = self.moments.plan, found.solution.params
+        estimate = roughness.checked(config, sample, estimator.estimate(config, sample, start))
+        plan, params = self.moments.plan, estimate.solution.params
         if plan.source.doubts:
             outside = indexing.moments_fail(plan, self.moments.constants, sample.columns, params)
-            found = failed_if(outside, found)
-        return recipe, sample.tuned(found.solution.tuning), found
+            estimate = failed_if(outside, estimate)
+        return config, sample.approximated(estimate.solution.approximation), estimate
 
 
-def failed_if(failed: Array, found: Estimate) -> Estimate:
+def failed_if(failed: Array, solution: Estimate) -> Estimate:
     """The estimate as it is, or else with no numbers."""
     keep = jnp.where(failed, jnp.nan, 1.0)  # a factor, so that derivatives fail too
-    found = found._replace(solution=found.solution._replace(params=found.solution.params * keep))
-    return found.failing(jnp.where(failed, jnp.int32(Status.NOT_FINITE), found.status))
+    solution = solution._replace(
+        solution=solution.solution._replace(params=solution.solution.params * keep)
+    )
+    return solution.failing(jnp.where(failed, jnp.int32(Status.NOT_FINITE), solution.status))
 
 
-def weight_root(weight: Array) -> Array:
+def weight_factor(weight: Array) -> Array:
     """R with R'R = weight, or NaN if the weight is not symmetric and positive definite."""
-    inverse, _ = linalg.inverse_root(weight)
+    inverse, _ = linalg.inverse_factor(weight)
     scale = jnp.sqrt(jnp.abs(jnp.diag(weight)))
     symmetric = (jnp.abs(weight - weight.T) <= 1e-6 * jnp.outer(scale, scale)).all()
     return jnp.where(symmetric & linalg.kept(inverse).all(), inverse @ weight, jnp.nan)

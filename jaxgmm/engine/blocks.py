@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxgmm.engine.backend import Array, xp
-from jaxgmm.engine.derivatives import or_explained, value_and_slopes
+from jaxgmm.engine.derivatives import or_explained, value_and_tangents
 from jaxgmm.engine.linalg import inner_products
 from jaxgmm.engine.moments import Moments
 from jaxgmm.tracing.graph import static
@@ -32,7 +32,7 @@ class At(NamedTuple):
         return [] if self.directions is None else list(self.directions.argmax(1))
 
 
-class Rows(NamedTuple):
+class RowSlice(NamedTuple):
     """Consecutive rows of a sample. None stands for ones."""
 
     first: Array
@@ -47,7 +47,7 @@ class Rows(NamedTuple):
 class Block:
     """Rows with the work done that no parameter enters, and then with g's errors at some point."""
 
-    rows: Rows
+    rows: RowSlice
     prepared: Any  # what g needs of the rows beside the parameters
     instruments: Array  # (p, rows)
     counted: Array  # (p, rows): instruments × weights × counts
@@ -56,7 +56,7 @@ class Block:
     influence: Array = None  # (layers, l, rows): see `influence`
 
     @classmethod
-    def of(cls, rows: Rows, prepared: Any, instruments: Array, order: Any) -> "Block":
+    def of(cls, rows: RowSlice, prepared: Any, instruments: Array, order: Any) -> "Block":
         counted = times(times(instruments, rows.weights), rows.counts)
         return cls(rows, prepared, instruments, counted, order)
 
@@ -94,7 +94,7 @@ def times(values: Array, factors: Array | None) -> Array:
 # The rest runs the traced g, and so only inside a compiled program.
 
 
-def prepare(moments: Moments, rows: Rows, in_means: Array | None = None) -> Block:
+def prepare(moments: Moments, rows: RowSlice, in_means: Array | None = None) -> Block:
     """Do the work that no parameter enters. `in_means` replaces the counts in g's own means."""
     counts = rows.counts if in_means is None else in_means
     prepared, instruments = moments.prepare(rows.columns, counts)
@@ -109,7 +109,7 @@ def evaluate(moments: Moments, block: Block, at: At) -> Block:
 
 
 @or_explained()
-def influence(moments: Moments, rows: Rows, at: At) -> Array:
+def influence(moments: Moments, rows: RowSlice, at: At) -> Array:
     """What each row adds to the summed moments through the means in g: (layers, l, rows).
 
     It is the slope in the row's count within those means, and adds up to zero.
@@ -125,7 +125,7 @@ def influence(moments: Moments, rows: Rows, at: At) -> Array:
 
     if at.directions is None:
         return of_rows(at.params)[None]
-    return value_and_slopes(of_rows, at.params, at.directions, reverse=plan.reverse_only)
+    return value_and_tangents(of_rows, at.params, at.directions, reverse=plan.reverse_only)
 
 
 @or_explained()
@@ -135,7 +135,7 @@ def evaluate_and_sum(moments: Moments, block: Block, at: At, frugal: bool) -> tu
     Where the slopes of every row would cost too much, in reverse mode or if memory is short
     (`frugal`), it is the sums that are differentiated.
     """
-    by_rows = moments.tuning is not None or not (moments.plan.reverse_only or frugal)
+    by_rows = moments.approximation is not None or not (moments.plan.reverse_only or frugal)
     if at.directions is None or by_rows:
         block = evaluate(moments, block, at)
         return block.errors[:1], block.moment_sums()
@@ -147,6 +147,8 @@ def evaluate_and_sum(moments: Moments, block: Block, at: At, frugal: bool) -> tu
     if moments.plan.reverse_only:
         jacobian, (errors, sums) = jax.jacrev(summed, has_aux=True)(at.params)
         return errors, xp.concatenate([sums, at.directions @ jacobian.T])
-    slopes = xp.map(lambda d: jax.jvp(lambda b: summed(b)[0], (at.params,), (d,))[1], at.directions)
+    derivatives = xp.map(
+        lambda d: jax.jvp(lambda b: summed(b)[0], (at.params,), (d,))[1], at.directions
+    )
     errors, sums = summed(at.params)[1]
-    return errors, xp.concatenate([sums, slopes])
+    return errors, xp.concatenate([sums, derivatives])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxgmm.engine.backend import Array, xp
-from jaxgmm.engine.constraints import Region
+from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.covariance.omega import Covariance
 from jaxgmm.engine.status import Status
 from jaxgmm.tracing.graph import static
@@ -30,7 +30,7 @@ TILTING = ("el", "et")
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Recipe:
+class Config:
     """How to estimate. Its static fields shape the compiled program, and its arrays do not."""
 
     # A method of `GMM`, or "fixed": one step under an efficient weight.
@@ -48,8 +48,10 @@ class Recipe:
     absorbed: Absorbed = static(NONE_ABSORBED)
     fuller: float | None = static()  # Fuller's constant, if the one step is LIML and not 2SLS
     coordinates: Any = static()  # `Coordinates` for the solver, if the parameters have a pole
-    first_root: Array | None = None  # (l, l): root' root is the first weight; None for the default
-    region: Region = field(default_factory=Region)
+    first_factor: Array | None = (
+        None  # (l, l): root' root is the first weight; None for the default
+    )
+    constraints: Constraints = field(default_factory=Constraints)
     resting: Array | None = None  # (r, k): directions known to rest on a single row or cluster
 
     @property
@@ -95,17 +97,17 @@ class Solution(NamedTuple):
     mean: Array  # (l,): ḡ
     jacobian: Array  # (l, k): G
     moment_cov: Array  # (l, l): Ω
-    root: Array  # (l, l): root' root = W, the weight of the last minimisation
-    efficient_root: Array  # (l, l): the same for Ω⁻¹; a dropped moment's row and column are zero
+    weight_factor: Array  # (l, l): root' root = W, the weight of the last minimisation
+    efficient_factor: Array  # (l, l): the same for Ω⁻¹; a dropped moment's row and column are zero
     bandwidth: Array | None  # an automatic HAC bandwidth
     status: Array
     steps: Array  # minimisations run
     iterations: Array  # of the solver, over all of them
     minima: Minima | None
-    cov_status: Array = 0  # CONVERGED, or why `efficient_root` is no efficient weight
+    cov_status: Array = 0  # CONVERGED, or why `efficient_factor` is no efficient weight
     imposed: Array = False  # (l,): the moments with no variance that this root holds to zero
     unmeasured: Array = False  # (k,): the parameters that rest on a single row or cluster
-    tuning: Any = None  # that of the sample's moments
+    approximation: Any = None  # that of the sample's moments
     tilt: Tilt | None = None
 
 

@@ -75,8 +75,8 @@ class Restriction:
 
     def linearize(self, params: Array) -> tuple[Array, Array]:
         """h(b) and its Jacobian (q, k)."""
-        values, slopes = zip(*(_linearize(part, params) for part in self.parts), strict=True)
-        return xp.concatenate(values), xp.concatenate(slopes)
+        values, derivatives = zip(*(_linearize(part, params) for part in self.parts), strict=True)
+        return xp.concatenate(values), xp.concatenate(derivatives)
 
 
 def _linearize(part: FixedValues | Traced, params: Array) -> tuple[Array, Array]:
@@ -100,7 +100,7 @@ class Directions(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Region:
+class Constraints:
     """The set where lower ≤ b ≤ upper and restriction(b) = 0."""
 
     bounds: tuple[Array, Array] | None = None  # (k,) each, infinite on an open side
@@ -161,13 +161,13 @@ class Region:
 
         def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
             count, at, fraction, _ = state
-            value, slope = self.linearize(at)
+            value, jacobian = self.linearize(at)
             # The last step, taken after this holds, leaves only rounding.
-            near = (xp.abs(value) <= 1e-11 * xp.abs(slope) @ xp.abs(at) + floor).all()
-            inverse, independent = linalg.pseudo_inverse((slope / scale).T)
+            near = (xp.abs(value) <= 1e-11 * xp.abs(jacobian) @ xp.abs(at) + floor).all()
+            inverse, independent = linalg.pseudo_inverse((jacobian / scale).T)
             if self.bounds is not None:
                 held = self._pushed_out(at, -value @ inverse)
-                inverse, _ = linalg.pseudo_inverse((slope / scale * ~held).T)
+                inverse, _ = linalg.pseudo_inverse((jacobian / scale * ~held).T)
             trial = at - fraction * (value @ inverse) / scale
             # A parameter that is restricted to zero must not be left with the rounding of its step.
             trial = self.clip(xp.where(xp.abs(trial) <= 1e-15 * xp.abs(at), 0.0, trial))
@@ -176,8 +176,10 @@ class Region:
             return count + 1, at, xp.where(better, 1.0, fraction / 4), near & independent
 
         first: tuple[Array, ...] = (xp.int32(0), params, xp.float64(1), xp.bool_(False))
-        _, params, _, found = xp.while_loop(lambda s: ~s[3] & (s[0] < _NEWTON_STEPS), newton, first)
-        return params, found
+        _, params, _, result = xp.while_loop(
+            lambda s: ~s[3] & (s[0] < _NEWTON_STEPS), newton, first
+        )
+        return params, result
 
     def directions(self, params: Array, jacobian: Array, residual: Array | None) -> Directions:
         """The steps that keep the restrictions, and the bounds that `residual` presses against."""
@@ -188,8 +190,10 @@ class Region:
             descent = -residual @ jacobian / scale
             if self.restriction is not None:
                 # The multipliers come from the parameters that no bound holds.
-                slope = self.linearize(params)[1] / scale
-                descent -= (linalg.pseudo_inverse((slope * inside).T)[0] @ descent) @ slope
+                derivative = self.linearize(params)[1] / scale
+                descent -= (
+                    linalg.pseudo_inverse((derivative * inside).T)[0] @ descent
+                ) @ derivative
             movable = ~self._pushed_out(params, descent)
         projector = xp.diag(movable.astype(float))
         if self.restriction is not None:

@@ -53,14 +53,14 @@ def value_and_jacobian(
     directions = jnp.eye(len(at))
     if not serial:
         return jax.vmap(along, out_axes=(None, -1))(directions)
-    values, slopes = lax.map(along, directions)
+    values, derivatives = lax.map(along, directions)
     return jax.tree.map(lambda x: x[0], values), jax.tree.map(
-        lambda x: jnp.moveaxis(x, 0, -1), slopes
+        lambda x: jnp.moveaxis(x, 0, -1), derivatives
     )
 
 
 @or_explained()
-def value_and_slopes(
+def value_and_tangents(
     function: Callable[[Array], Array],
     at: Array,
     directions: Array,
@@ -74,17 +74,17 @@ def value_and_slopes(
     for a parameter that it does not read.
     """
     if reverse:
-        value, slopes = _slopes_in_reverse(function, at, directions)
+        value, derivatives = _tangents_in_reverse(function, at, directions)
     elif serial:
         value, push_forward = jax.linearize(function, at)
-        slopes = lax.map(push_forward, directions)
+        derivatives = lax.map(push_forward, directions)
     else:
         along = jax.vmap(lambda d: jax.jvp(function, (at,), (d,)), out_axes=(None, 0))
-        value, slopes = along(directions)
-    return jnp.concatenate([value[None], slopes])
+        value, derivatives = along(directions)
+    return jnp.concatenate([value[None], derivatives])
 
 
-def _slopes_in_reverse(
+def _tangents_in_reverse(
     function: Callable[[Array], Array], at: Array, directions: Array
 ) -> tuple[Array, Array]:
     value, pull_back = jax.vjp(function, at)
@@ -99,5 +99,5 @@ def _slopes_in_reverse(
         unit = (jnp.arange(value.size) == entry).astype(float).reshape(value.shape)
         return directions @ pull_back(unit)[0]
 
-    slopes = lax.map(gradient, jnp.arange(value.size), batch_size=_COTANGENTS)
-    return value, slopes.T.reshape(len(directions), *value.shape)
+    derivatives = lax.map(gradient, jnp.arange(value.size), batch_size=_COTANGENTS)
+    return value, derivatives.T.reshape(len(directions), *value.shape)

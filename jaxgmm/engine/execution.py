@@ -12,8 +12,8 @@ from typing import Any, Generic, TypeVar
 import jax
 
 from jaxgmm.engine import monitor
-from jaxgmm.engine.backend import compiled, on_host, stepwise
-from jaxgmm.engine.config import Recipe
+from jaxgmm.engine.backend import compiled, eager, on_host
+from jaxgmm.engine.config import Config
 from jaxgmm.engine.passes.interface import tally
 from jaxgmm.engine.sample import Sample
 
@@ -53,7 +53,7 @@ class FromPython(Generic[R]):
         if _needs_compiler(args) or _has_paid(kind, passes_ahead):
             return on_host(self._program(all(sample.quick for sample in _samples(args)))(*args))
         before = tally.passes
-        with stepwise():
+        with eager():
             result = self._function(*args)
         if kind:
             _count(kind, tally.passes - before)
@@ -62,7 +62,7 @@ class FromPython(Generic[R]):
     def _kind(self, args: Any, passes_ahead: int) -> Any:
         """What is equal for the calls that one program would serve, or None if none would pay."""
         samples = _samples(args)
-        if monitor.current.watcher.stepwise_only:
+        if monitor.current.watcher.eager_only:
             return None
         if passes_ahead:  # stepwise, a slow g is spared repeats, and a large sample has every core
             gains = not any(sample.large or sample.moments.plan.may_be_slow for sample in samples)
@@ -81,7 +81,7 @@ def _samples(args: Any) -> list[Sample]:
 
 def _needs_compiler(args: Any) -> bool:
     """An optimiser from optax is JAX code, so only the compiled form can run it."""
-    return any(isinstance(arg, Recipe) and arg.optimiser is not None for arg in args)
+    return any(isinstance(arg, Config) and arg.optimiser is not None for arg in args)
 
 
 def _has_paid(kind: Any, passes_ahead: int) -> bool:

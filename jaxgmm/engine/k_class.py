@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jaxgmm.engine import linalg
 from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.blocks import At, Block
-from jaxgmm.engine.config import Recipe
+from jaxgmm.engine.config import Config
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.sample import Sample
 
@@ -29,47 +29,51 @@ class Forms(NamedTuple):
 
     def roots(self) -> tuple[Array, Array]:
         """The values at which the share is flat, in rising order, and their c as rows."""
-        basis, _ = linalg.inverse_root(self.total)
+        basis, _ = linalg.inverse_factor(self.total)
         shares, vectors = xp.eigh(basis @ self.explained @ basis.T)
         return xp.clip(shares, 0.0, 1.0), vectors.T @ basis
 
 
-def forms(recipe: Recipe, sample: Sample, params: Array) -> Forms:
+def forms(config: Config, sample: Sample, params: Array) -> Forms:
     """The forms of a sample with one affine residual, around `params` (k,)."""
-    k, root = len(params), omega.instrument_root(sample)
+    k, factor = len(params), omega.instrument_factor(sample)
     at = At(params, xp.eye(k))
-    fitted = sample.means(at) @ root.T
+    fitted = sample.means(at) @ factor.T
     scale = linalg.nonzero(linalg.column_norms(fitted[1:].T))
     axes = linalg.factor(fitted[1:].T / scale).inverse / scale
     mix = xp.concatenate([xp.eye(1 + k)[:1], axes @ xp.eye(1 + k)[1:]])
     total = sample.sum(_squares, (1 + k, 1 + k), at, mix) / sample.n_obs
     fitted = mix @ fitted
-    residual_df = sample.n_obs - linalg.kept(root).sum() - recipe.absorbed.total
+    residual_df = sample.n_obs - linalg.kept(factor).sum() - config.absorbed.total
     return Forms(fitted @ fitted.T, total, params, axes, residual_df)
 
 
-def kappa(recipe: Recipe, found: Forms) -> Array:
+def kappa(config: Config, result: Forms) -> Array:
     """LIML's κ, less Fuller's constant over the residual degrees of freedom."""
-    return 1 / (1 - found.roots()[0][0]) - recipe.fuller / found.residual_df
+    return 1 / (1 - result.roots()[0][0]) - config.fuller / result.residual_df
 
 
-def estimate(recipe: Recipe, sample: Sample, near: Array) -> Array:
+def estimate(config: Config, sample: Sample, near: Array) -> Array:
     """The b with X'(I - κM)(y - Xb) = 0, where M = I - P."""
-    found = forms(recipe, sample, near)
-    weighed, bread = _weighed(recipe, found)
-    return near - weighed[0, 1:] @ bread @ found.axes
+    result = forms(config, sample, near)
+    weighed, bread = _weighed(config, result)
+    return near - weighed[0, 1:] @ bread @ result.axes
 
 
-def stretch(recipe: Recipe, sample: Sample, params: Array) -> Array:
+def stretch(config: Config, sample: Sample, params: Array) -> Array:
     """(X'(I - κM)X)⁻¹X'PX (k, k), which turns the bread of 2SLS into that of this estimator."""
-    found = forms(recipe, sample, params)
-    slopes = omega.instrument_root(sample) @ sample.linearize(params)[1]
-    return found.axes.T @ _weighed(recipe, found)[1] @ ((slopes @ found.axes.T).T @ slopes)
+    result = forms(config, sample, params)
+    derivatives = omega.instrument_factor(sample) @ sample.linearize(params)[1]
+    return (
+        result.axes.T
+        @ _weighed(config, result)[1]
+        @ ((derivatives @ result.axes.T).T @ derivatives)
+    )
 
 
-def _weighed(recipe: Recipe, found: Forms) -> tuple[Array, Array]:
+def _weighed(config: Config, result: Forms) -> tuple[Array, Array]:
     """Y'(I - κM)Y/n, and the inverse of its block for X."""
-    weighed = found.total - kappa(recipe, found) * (found.total - found.explained)
+    weighed = result.total - kappa(config, result) * (result.total - result.explained)
     return weighed, linalg.pseudo_inverse(weighed[1:, 1:])[0]
 
 

@@ -28,7 +28,7 @@ def dot(left: Array, right: Array) -> Array:
     XLA merges a short sum with the operations around it, but never a product. In a solver's loop
     that saves a fifth of the time to compile and a tenth of the time to run.
     """
-    if xp.stepwise:
+    if xp.eager:
         return left @ right
     matrix, vector = (left, right) if left.ndim == 2 else (right.T, left)
     return (matrix * vector).sum(1) if max(matrix.shape) <= 32 else left @ right
@@ -101,11 +101,11 @@ def complement(rows: Array) -> Array:
     return xp.eigh(basis.T @ basis)[1].T[: rows.shape[1] - len(rows)]
 
 
-def propagate(slope: Array, cov: Array) -> Array:
+def propagate(jacobian: Array, cov: Array) -> Array:
     """slope cov slope', which is NaN only in the rows that move with a variance that is NaN."""
     known = xp.isfinite(xp.diag(cov))
-    spread = slope @ xp.where(known & known[:, None], cov, 0.0) @ slope.T
-    lacking = ((slope != 0) & ~known).any(1)
+    spread = jacobian @ xp.where(known & known[:, None], cov, 0.0) @ jacobian.T
+    lacking = ((jacobian != 0) & ~known).any(1)
     return xp.where(lacking | lacking[:, None], xp.nan, spread)
 
 
@@ -115,7 +115,7 @@ def inner_products(left: Array, right: Array) -> Array:
     For a CPU, XLA compiles a matrix-vector product in line, and calls a library for a matrix
     product. For a few vectors the call costs more than it saves.
     """
-    if xp.stepwise or len(right) > 8:
+    if xp.eager or len(right) > 8:
         return left @ right.T
 
     def one_by_one() -> Array:
@@ -153,24 +153,24 @@ def multiplier(feedback: Array, errors: Array) -> Array:
     return pseudo_inverse(xp.eye(len(scale)) - feedback / ratio)[0] * ratio
 
 
-def inverse_root(matrix: Array) -> tuple[Array, Array]:
+def inverse_factor(matrix: Array) -> tuple[Array, Array]:
     """Return the lower triangular R with R'R = matrix⁻¹, and whether `matrix` is indefinite.
 
     A variable that the earlier ones explain gets a zero row and column: see `kept`.
     """
-    if not xp.stepwise:
-        return _differentiable_inverse_root(matrix)
-    root = _inverse_cholesky(matrix)
-    return _inverse_root(matrix) if root is None else (root, np.False_)
+    if not xp.eager:
+        return _differentiable_inverse_factor(matrix)
+    factor = _inverse_cholesky(matrix)
+    return _inverse_factor(matrix) if factor is None else (factor, np.False_)
 
 
 def lower_half(change: Array) -> Array:
-    """The T with dR = -T R, where R is an `inverse_root` and `change` is R dmatrix R'."""
+    """The T with dR = -T R, where R is an `inverse_factor` and `change` is R dmatrix R'."""
     size = change.shape[-1]
     return (xp.tri(size) - xp.eye(size) / 2) * change
 
 
-def _inverse_root(matrix: Array) -> tuple[Array, Array]:
+def _inverse_factor(matrix: Array) -> tuple[Array, Array]:
     noise = REDUNDANT_VARIANCE * xp.abs(xp.diag(matrix))
     return _gram_schmidt(xp.eye(len(matrix)), lambda v: dot(matrix, v), lambda v: (v * v) @ noise)
 
@@ -185,21 +185,21 @@ def _inverse_cholesky(matrix: np.ndarray) -> np.ndarray | None:
     return root / scale if (root * root).sum(1).max() < 0.01 / REDUNDANT_VARIANCE else None
 
 
-_differentiable_inverse_root = jax.custom_jvp(_inverse_root)
+_differentiable_inverse_factor = jax.custom_jvp(_inverse_factor)
 
 
-@_differentiable_inverse_root.defjvp
-def _inverse_root_jvp(
+@_differentiable_inverse_factor.defjvp
+def _inverse_factor_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    root, indefinite = _differentiable_inverse_root(*primals)
-    slope = -lower_half(root @ tangents[0] @ root.T) @ root
-    return (root, indefinite), (slope, np.zeros((), jax.dtypes.float0))
+    factor, indefinite = _differentiable_inverse_factor(*primals)
+    jacobian = -lower_half(factor @ tangents[0] @ factor.T) @ factor
+    return (factor, indefinite), (jacobian, np.zeros((), jax.dtypes.float0))
 
 
-def kept(root: Array) -> Array:
-    """Which variables `inverse_root` did not find redundant."""
-    return xp.diag(root) != 0
+def kept(factor: Array) -> Array:
+    """Which variables `inverse_factor` did not find redundant."""
+    return xp.diag(factor) != 0
 
 
 # Products of series that come in layers (1 + d, l, rows): the values, and then their slopes.

@@ -10,22 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.engine.backend import Array
-from jaxgmm.engine.derivatives import value_and_slopes
+from jaxgmm.engine.derivatives import value_and_tangents
 from jaxgmm.engine.inexact.differences import Differences
-from jaxgmm.engine.inexact.smoothing import Cloud, smoothed
+from jaxgmm.engine.inexact.smoothing import Smoothing, smoothed
 from jaxgmm.engine.linear_rows import LinearRows
 from jaxgmm.engine.stacked_rows import StackedRows
 from jaxgmm.tracing import compilation, flags
 from jaxgmm.tracing.graph import Traced, static
-from jaxgmm.tracing.plan import Plan
+from jaxgmm.tracing.plan import MomentPlan
 
 if TYPE_CHECKING:
     from jaxgmm.engine.inexact.box import Box
 
-Tuning = Cloud | Differences
+Approximation = Smoothing | Differences
 Linear = LinearRows | StackedRows
 
-_shared_plan = lru_cache(maxsize=256)(Plan)
+_shared_plan = lru_cache(maxsize=256)(MomentPlan)
 
 
 @jax.tree_util.register_dataclass
@@ -37,10 +37,12 @@ class Moments:
     """
 
     constants: tuple[Array, ...]
-    plan: Plan = static()
+    plan: MomentPlan = static()
     linear: Linear | None = static()  # the same function for NumPy, if it is a linear model
     box: "Box | None" = static()  # the function itself, if it is a black box
-    tuning: Tuning | None = None  # how the slopes are taken, where JAX cannot take them
+    approximation: Approximation | None = (
+        None  # how the slopes are taken, where JAX cannot take them
+    )
 
     @classmethod
     def of(cls, traced: Traced, whole_sample: bool, linear: Linear | None = None) -> "Moments":
@@ -53,18 +55,24 @@ class Moments:
             return self
         return replace(self, plan=_shared_plan(plan.source, plan.whole_sample, positions))
 
-    def tuned(self, tuning: Tuning | None) -> "Moments":
-        return self if tuning is self.tuning else replace(self, tuning=tuning)
+    def approximated(self, approximation: Approximation | None) -> "Moments":
+        return (
+            self
+            if approximation is self.approximation
+            else replace(self, approximation=approximation)
+        )
 
     @flags.for_own_code()
     def placed(self) -> "Moments":
         """With the arrays that g closes over on the device, so that no pass copies them."""
         constants = jax.device_put(self.constants, compilation.chosen_device())
-        return Moments(constants, self.plan, tuning=self.tuning)
+        return Moments(constants, self.plan, approximation=self.approximation)
 
     def key(self, params: np.ndarray, slopes: bool) -> np.ndarray:
         """All that tells one run of g on the data from another, as a vector."""
-        width = self.tuning.width.ravel() if isinstance(self.tuning, Cloud) else []
+        width = (
+            self.approximation.width.ravel() if isinstance(self.approximation, Smoothing) else []
+        )
         return np.concatenate([params, [slopes], width, self.plan.fixed_positions])
 
     @property
@@ -73,9 +81,11 @@ class Moments:
         return self.plan.instrumented or (self.linear is not None and self.linear.has_2sls_weight)
 
     @property
-    def slopes_are_dear(self) -> bool:
+    def jacobian_is_costly(self) -> bool:
         """Whether a solver should see the value at a trial point before it asks for the slopes."""
-        return (self.box is not None or self.plan.heavy) and not isinstance(self.tuning, Cloud)
+        return (self.box is not None or self.plan.heavy) and not isinstance(
+            self.approximation, Smoothing
+        )
 
     def prepare(
         self, columns: Sequence[Array], counts: Array | None = None
@@ -112,15 +122,15 @@ class Moments:
                 self._over_rows(compute, in_axes=-1)(*prepared) if prepared else self._once(compute)
             )
 
-        if isinstance(self.tuning, Cloud):
-            points = self.tuning.points(params)
-            layers = smoothed(self.tuning, points, lambda index: at(points[index]))
+        if isinstance(self.approximation, Smoothing):
+            points = self.approximation.points(params)
+            layers = smoothed(self.approximation, points, lambda index: at(points[index]))
             along = jnp.zeros((0, len(params))) if directions is None else directions
             errors = jnp.concatenate([layers[:1], jnp.tensordot(along, layers[1:], 1)])
         elif directions is None:
             errors = at(params)[None]
         else:
-            errors = value_and_slopes(
+            errors = value_and_tangents(
                 at, params, directions, reverse=plan.reverse_only, serial=plan.heavy
             )
         # Errors that no column enters are the same in every row.

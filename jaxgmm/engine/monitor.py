@@ -23,10 +23,10 @@ class Evaluation(NamedTuple):
 Function = Callable[[np.ndarray], Evaluation]
 
 
-class Watcher:
+class Monitor:
     """Evaluates one point after another, and keeps nothing."""
 
-    stepwise_only = False  # whether the fit must not move to the compiled form
+    eager_only = False  # whether the fit must not move to the compiled form
 
     def began(self, step: int) -> None:
         """A minimisation begins. The first has the number 1."""
@@ -47,14 +47,14 @@ class Watcher:
 
 
 class _Current(threading.local):
-    watcher = Watcher()
+    watcher = Monitor()
 
 
 current = _Current()
 
 
 @contextmanager
-def watched_by(watcher: Watcher) -> Iterator[None]:
+def monitored_by(watcher: Monitor) -> Iterator[None]:
     before, current.watcher = current.watcher, watcher
     try:
         yield

@@ -12,7 +12,7 @@ import jax
 from jaxgmm.engine import linalg, variance
 from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.blocks import At, Block
-from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.tracing import inner_solvers
@@ -27,20 +27,20 @@ _FEW_ROWS = 10
 _FAR = 4.0  # in chords: where a smoothed step has moved many more rows than make its slope
 
 
-def may_be_rough(recipe: Recipe, sample: Sample) -> bool:
+def may_be_rough(config: Config, sample: Sample) -> bool:
     """Whether g holds anything that could step, while the fit takes it as smooth."""
     plan, is_box = sample.moments.plan, sample.moments.box is not None
-    return recipe.smooth and (is_box or plan.may_jump or plan.may_be_sharp)
+    return config.smooth and (is_box or plan.may_jump or plan.may_be_sharp)
 
 
-def is_rough(recipe: Recipe, sample: Sample, estimate: Estimate) -> Array:
+def is_rough(config: Config, sample: Sample, estimate: Estimate) -> Array:
     """False for a failed fit. It takes two passes over the data, or six if the moments bend."""
-    found = estimate.solution
-    params, cov = found.params, xp.where(xp.isfinite(estimate.cov), estimate.cov, 0.0)
+    solution = estimate.solution
+    params, cov = solution.params, xp.where(xp.isfinite(estimate.cov), estimate.cov, 0.0)
     # In these coordinates the estimates are independent, and the move is the same in each.
-    root = linalg.inverse_root(cov)[0]
-    move = cov @ root.sum(0) * _REACH / len(params) ** 0.5
-    lower, upper = recipe.region.limits(len(params))
+    factor = linalg.inverse_factor(cov)[0]
+    move = cov @ factor.sum(0) * _REACH / len(params) ** 0.5
+    lower, upper = config.constraints.limits(len(params))
     room = xp.minimum(params - lower, upper - params)
     room = xp.minimum(room, _LONGEST * xp.maximum(xp.abs(params), 1.0))
 
@@ -49,16 +49,16 @@ def is_rough(recipe: Recipe, sample: Sample, estimate: Estimate) -> Array:
         return move / xp.maximum((xp.abs(move) / linalg.nonzero(room)).max(), 1)
 
     move = within(move)
-    to_shares = -root @ variance.sensitivity(recipe.region, found)
-    to_shares = to_shares / linalg.nonzero(xp.abs(root @ move))[:, None]
+    to_shares = -factor @ variance.sensitivity(config.constraints, solution)
+    to_shares = to_shares / linalg.nonzero(xp.abs(factor @ move))[:, None]
 
     def along(side: Array) -> tuple[Array, Array]:
         mean, jacobian = sample.linearize(params + side * move)
-        return to_shares @ (mean - found.mean) * side, to_shares @ (jacobian @ move)
+        return to_shares @ (mean - solution.mean) * side, to_shares @ (jacobian @ move)
 
     # Each has shape (sides, k), and is 1 where the moments are linear.
     chords, ends = xp.map(along, xp.asarray([-1.0, 1.0]))
-    centre = to_shares @ (found.jacobian @ move)
+    centre = to_shares @ (solution.jacobian @ move)
     flat = xp.abs(chords).mean(0) < _FLAT
     # A slope that only rises or only falls has its chord between its two ends.
     unseen = xp.maximum(chords - xp.maximum(centre, ends), xp.minimum(centre, ends) - chords)
@@ -92,22 +92,22 @@ def _rows_that_move(
 
     shifts = xp.stack([far, -far, 1e-3 * move, 0 * move])
     high, low, beside, here = xp.map(lambda shift: shares(At(params + shift))[0], shifts)
-    slope = beside - here
+    jacobian = beside - here
     if sample.moments.box is not None:  # whose own steps allow for its noise
-        slope = move @ shares(At(params, xp.eye(len(params))))[1:].swapaxes(0, 1)
-    return count(slope), count(high - low)
+        jacobian = move @ shares(At(params, xp.eye(len(params))))[1:].swapaxes(0, 1)
+    return count(jacobian), count(high - low)
 
 
 def _place_shares(series: Array, block: Block, to_shares: Array) -> Array:
     return xp.place(series, to_shares @ block.moments(), block.rows.first, 2)
 
 
-def checked(recipe: Recipe, sample: Sample, estimate: Estimate) -> Estimate:
+def checked(config: Config, sample: Sample, estimate: Estimate) -> Estimate:
     """The estimate, which has failed if the moments are rough there."""
-    if not may_be_rough(recipe, sample):
+    if not may_be_rough(config, sample):
         return estimate
-    fitted = recipe, sample.tuned(estimate.solution.tuning), estimate
-    if xp.stepwise:
+    fitted = config, sample.approximated(estimate.solution.approximation), estimate
+    if xp.eager:
         rough = is_rough(*fitted)
     else:
         run = partial(is_rough, *jax.lax.stop_gradient(fitted))

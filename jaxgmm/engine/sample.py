@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxgmm.engine import blocks, passes
 from jaxgmm.engine.backend import Array, kernel, xp
-from jaxgmm.engine.blocks import At, Block, Rows
+from jaxgmm.engine.blocks import At, Block, RowSlice
 from jaxgmm.engine.derivatives import value_and_jacobian
-from jaxgmm.engine.moments import Moments, Tuning
+from jaxgmm.engine.moments import Approximation, Moments
 from jaxgmm.engine.passes.interface import tally
 from jaxgmm.tracing.compilation import CallbackError
 from jaxgmm.tracing.graph import static
@@ -81,22 +81,22 @@ class Sample:
             return self.n_rows
         return max(BLOCK_BUDGET // plan.row_width, 1)
 
-    def tuned(self, tuning: Tuning | None) -> "Sample":
+    def approximated(self, approximation: Approximation | None) -> "Sample":
         """The sample with its slopes taken in this way."""
-        moments = self.moments.tuned(tuning)
+        moments = self.moments.approximated(approximation)
         return self if moments is self.moments else replace(self, moments=moments)
 
     def prepare(self) -> "Sample":
         """Do once what every pass would repeat. Call it last: it reads the weights and counts."""
-        if xp.stepwise or self.block_rows < self.n_rows:
+        if xp.eager or self.block_rows < self.n_rows:
             return self
         return replace(self, only_block=blocks.prepare(self.moments, self.uncut()))
 
-    def uncut(self) -> Rows:
+    def uncut(self) -> RowSlice:
         """All the rows as one block."""
-        return Rows(0, self.columns, self.weights, self.counts, self.clusters)
+        return RowSlice(0, self.columns, self.weights, self.counts, self.clusters)
 
-    def cut(self, index: Array, size: int) -> Rows:
+    def cut(self, index: Array, size: int) -> RowSlice:
         """Block `index` of `size` rows. The last reaches back, and does not count the overlap."""
         first = xp.minimum(index * size, self.n_rows - size)
         rows = jax.tree.map(lambda x: xp.window(x, first, size), self.uncut()._replace(first=None))
@@ -121,7 +121,7 @@ class Sample:
         return _or_nan(run, at, lambda: np.empty(shape))
 
     def _influence(self, at: At) -> Array:
-        run = partial(_influence, self.moments.tuned(None), self.uncut(), at)
+        run = partial(_influence, self.moments.approximated(None), self.uncut(), at)
         shape = at.layers, self.n_moments, self.n_rows
         return self.once(lambda: _or_nan(run, at, lambda: np.empty(shape)), "influence", *at)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgmm.engine import linalg
 from jaxgmm.engine.backend import Array, xp
-from jaxgmm.engine.constraints import Region
+from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.criterion import Criterion
 
 ZERO = 1e-8  # a statistic below this is at its lowest minimum, wherever it is
@@ -25,17 +25,17 @@ _MULTIPLES = (-2, -1, -0.5, 0.5, 2)
 _PROMISE = 0.8  # a place between two points is read if it may be below this share of both
 
 
-def axes_at(region: Region, params: Array, jacobian: Array, n_obs: Array) -> Array:
+def axes_at(constraints: Constraints, params: Array, jacobian: Array, n_obs: Array) -> Array:
     """Row j of (k, k) moves b_j by a standard error, and the others as they covary with it.
 
     `jacobian` (l, k) is that of the moments, whitened. What the region fixes has a row of NaN.
     """
-    inverse, _ = region.solve(params, jacobian)
+    inverse, _ = constraints.solve(params, jacobian)
     cov = inverse @ inverse.T / n_obs
     return cov / xp.sqrt(xp.where(xp.diag(cov) > 0, xp.diag(cov), xp.nan))[:, None]
 
 
-def valleys(problem: Criterion, centre: Array, axes: Array, own: Array, linear: bool) -> Array:
+def valleys(objective: Criterion, centre: Array, axes: Array, own: Array, linear: bool) -> Array:
     """Starts (count, k) beyond a ridge from `centre` (k,), the lowest first, and then rows of NaN.
 
     The criterion is read along each of `axes` (k, k). `own` (k,) are the estimate's values.
@@ -43,22 +43,22 @@ def valleys(problem: Criterion, centre: Array, axes: Array, own: Array, linear: 
     scale = 1 / linalg.nonzero(xp.where(xp.isfinite(axes), xp.abs(axes), 0.0).max(0))
 
     def evaluate(point: Array) -> tuple[Array, Array]:
-        point, feasible = problem.region.enter(point, scale)
-        residual = xp.sqrt(problem.n_obs) * problem.measure(point)
+        point, feasible = objective.constraints.enter(point, scale)
+        residual = xp.sqrt(objective.n_obs) * objective.measure(point)
         return point, xp.where(feasible, residual, xp.nan)
 
     def skip(point: Array) -> tuple[Array, Array]:
-        return point, xp.nan + xp.zeros(problem.n_moments)
+        return point, xp.nan + xp.zeros(objective.n_moments)
 
     def read(point: Array) -> Any:
         return xp.cond(xp.isfinite(point).all(), evaluate, skip, point)
 
-    offsets = _offsets(problem, centre, axes, own, linear)
-    if linear and problem.region.bounds is None:
+    offsets = _offsets(objective, centre, axes, own, linear)
+    if linear and objective.constraints.bounds is None:
         # Both ends of a line have one limit. If that is far above, the line has only one valley.
         ends = xp.concatenate([centre[None], centre + offsets[:, -1:] * axes])
         limits = _heights(xp.map(read, ends)[1])
-        high = xp.isfinite(limits[1:]) & (limits[1:] > 4 * (limits[0] + problem.n_moments))
+        high = xp.isfinite(limits[1:]) & (limits[1:] > 4 * (limits[0] + objective.n_moments))
         axes = xp.where(high[:, None], xp.nan, axes)
     points = (centre + offsets[:, :, None] * axes[:, None]).reshape(-1, len(centre))
     points, residuals = xp.map(read, points)
@@ -78,18 +78,18 @@ def valleys(problem: Criterion, centre: Array, axes: Array, own: Array, linear: 
     return xp.where(xp.isfinite(ranked[lowest])[:, None], points[lowest], xp.nan)
 
 
-def _offsets(problem: Criterion, centre: Array, axes: Array, own: Array, linear: bool) -> Array:
+def _offsets(objective: Criterion, centre: Array, axes: Array, own: Array, linear: bool) -> Array:
     """Where to read each line (k, m), in standard errors from the centre and in rising order."""
     errors, count = xp.diag(axes)[:, None], int(np.clip(32 // len(axes), 8, 13))
-    room = (xp.stack(problem.region.limits(len(centre)), axis=1) - centre[:, None]) / errors
-    reach = (_LINEAR_REACH if linear else _REACH) * xp.sqrt(problem.n_obs)
+    room = (xp.stack(objective.constraints.limits(len(centre)), axis=1) - centre[:, None]) / errors
+    reach = (_LINEAR_REACH if linear else _REACH) * xp.sqrt(objective.n_obs)
     reaches = xp.minimum(xp.abs(room), reach)[:, :, None]
     distances = xp.minimum((2 * reaches) ** np.linspace(0, 1, count) / 2, reaches)
     offsets = [-distances[:, 0], 0 * errors, distances[:, 1]]
     if not linear:
         multiples = (own[:, None] * np.array(_MULTIPLES) - centre[:, None]) / errors
         offsets.append(xp.clip(multiples, room[:, :1], room[:, 1:]))
-    if not linear and problem.region.bounds is not None:
+    if not linear and objective.constraints.bounds is not None:
         even = room[:, :1] + np.linspace(0, 1, count + 2)[1:-1] * (room[:, 1:] - room[:, :1])
         offsets.append(xp.where(xp.isfinite(even), even, 0.0))
     return xp.sort(xp.concatenate(offsets, axis=1), axis=1)

@@ -14,7 +14,7 @@ from jaxgmm.engine.backend import Array
 from jaxgmm.engine.segment_sums import known_segments
 
 
-class Column(NamedTuple):
+class StackedColumn(NamedTuple):
     """One column of y, X or Z: the equations that it enters, and its cell in the row for each."""
 
     equations: tuple[int, ...]
@@ -29,7 +29,7 @@ class Entries(NamedTuple):
     cells: np.ndarray
 
     @classmethod
-    def of(cls, columns: tuple[Column, ...]) -> "Entries":
+    def of(cls, columns: tuple[StackedColumn, ...]) -> "Entries":
         owners = np.repeat(np.arange(len(columns)), [len(column.cells) for column in columns])
         return cls(owners, *(np.array(sum(part, ()), int) for part in zip(*columns, strict=True)))
 
@@ -47,9 +47,9 @@ class StackedRows:
     """The same function twice: on one row for JAX, and on many for NumPy, as `LinearRows` is."""
 
     n_equations: int
-    outcome: Column
-    regressors: tuple[Column, ...]
-    instruments: tuple[Column, ...]
+    outcome: StackedColumn
+    regressors: tuple[StackedColumn, ...]
+    instruments: tuple[StackedColumn, ...]
     has_2sls_weight: ClassVar[bool] = False
 
     @property

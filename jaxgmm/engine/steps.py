@@ -9,12 +9,12 @@ import jax
 
 from jaxgmm.engine import criterion, k_class, linalg, monitor, search, singular
 from jaxgmm.engine.backend import Array, xp
-from jaxgmm.engine.config import Minima, Recipe, Solution
-from jaxgmm.engine.constraints import Region, solve_within
+from jaxgmm.engine.config import Config, Minima, Solution
+from jaxgmm.engine.constraints import Constraints, solve_within
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.criterion import Criterion, Minimum
 from jaxgmm.engine.inexact.differences import ROUNDING
-from jaxgmm.engine.inexact.smoothing import Cloud
+from jaxgmm.engine.inexact.smoothing import Smoothing
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.solvers import solver
 from jaxgmm.engine.status import Status, first_failure
@@ -25,7 +25,7 @@ from jaxgmm.engine.tilting import ratio
 # A nearly singular Ω shakes the estimate at every step. One small step then proves nothing, since
 # the estimate may be creeping away from a fixed point that repels it. Only drift adds up, though.
 
-_WIDEST_SHAKE = 1e-4
+_MOST_ROUNDING = 1e-4
 _STEPS_AT_REST = 50
 _LARGEST_OF_MANY = 5  # how far the largest shake of a rest may pass a usual one
 
@@ -46,14 +46,14 @@ class Rest(NamedTuple):
         return self.steps >= _STEPS_AT_REST
 
 
-def shake(last: Solution) -> Array:
+def rounding_error(last: Solution) -> Array:
     """By how many standard errors rounding may move the estimate under the weight of `last`.
 
     A usual shake is the machine's precision times the condition number of Ω, which the trace of
     the inverse correlation matrix measures.
     """
-    condition = (last.efficient_root**2 * xp.diag(last.moment_cov)).sum()
-    return _LARGEST_OF_MANY * xp.minimum(ROUNDING * condition, _WIDEST_SHAKE)
+    condition = (last.efficient_factor**2 * xp.diag(last.moment_cov)).sum()
+    return _LARGEST_OF_MANY * xp.minimum(ROUNDING * condition, _MOST_ROUNDING)
 
 
 # The sequence of minimisations that makes one-step, two-step, iterated and CU GMM, EL and ET.
@@ -75,126 +75,137 @@ _RIGHT_ANGLE = 1e-5
 _VANISHED = 1e-7  # a column of the Jacobian that has shrunk to this share counts as zero
 
 
-def first_root(
-    recipe: Recipe, sample: Sample, found: Solution | None = None
+def first_factor(
+    config: Config, sample: Sample, solution: Solution | None = None
 ) -> tuple[Array, Array]:
     """The root of the first weight, and whether that weight is usable.
 
-    It leaves out the moments that `drop_redundant` has removed from `found`.
+    It leaves out the moments that `drop_redundant` has removed from `solution`.
     """
-    root, usable = _root_for_all_moments(recipe, sample)
-    if found is not None and _drops(recipe, sample):
-        root = root * ~_removed(recipe, sample, found)
-    return root, usable
+    factor, usable = _factor_for_all_moments(config, sample)
+    if solution is not None and _drops(config, sample):
+        factor = factor * ~_removed(config, sample, solution)
+    return factor, usable
 
 
-def _drops(recipe: Recipe, sample: Sample) -> bool:
-    return recipe.drop_redundant and not singular.is_exact(recipe, sample)
+def _drops(config: Config, sample: Sample) -> bool:
+    return config.drop_redundant and not singular.is_exact(config, sample)
 
 
-def _removed(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+def _removed(config: Config, sample: Sample, solution: Solution) -> Array:
     """The moments (l,) that only repeat others."""
-    removed = ~linalg.kept(found.efficient_root) & (found.cov_status == Status.CONVERGED)
-    if sample.moments.has_2sls_weight or recipe.first_root is not None:
+    removed = ~linalg.kept(solution.efficient_factor) & (solution.cov_status == Status.CONVERGED)
+    if sample.moments.has_2sls_weight or config.first_factor is not None:
         # Instruments that a few rows or clusters hold are then redundant in Ω, and not in 2SLS.
-        removed &= ~xp.asarray(found.imposed).any()
+        removed &= ~xp.asarray(solution.imposed).any()
     return removed
 
 
-def _root_for_all_moments(recipe: Recipe, sample: Sample) -> tuple[Array, Array]:
-    if recipe.first_root is not None:
-        return recipe.first_root, xp.isfinite(recipe.first_root).all()
+def _factor_for_all_moments(config: Config, sample: Sample) -> tuple[Array, Array]:
+    if config.first_factor is not None:
+        return config.first_factor, xp.isfinite(config.first_factor).all()
     if sample.known_cov is not None:
-        return linalg.inverse_root(sample.known_cov)[0], xp.bool_(True)
+        return linalg.inverse_factor(sample.known_cov)[0], xp.bool_(True)
     if not sample.moments.has_2sls_weight:
         # Under the identity, the roughness of a large moment would drown the small ones.
-        matters = recipe.single_step and not singular.is_exact(recipe, sample)
-        if isinstance(cloud := sample.moments.tuning, Cloud) and not matters:
-            return cloud.root, xp.bool_(True)
+        matters = config.single_step and not singular.is_exact(config, sample)
+        if isinstance(smoother := sample.moments.approximation, Smoothing) and not matters:
+            return smoother.weight_factor, xp.bool_(True)
         return xp.eye(sample.n_moments), xp.bool_(True)
-    root = omega.instrument_root(sample)
-    return root, linalg.kept(root).all() | recipe.drop_redundant
+    factor = omega.instrument_factor(sample)
+    return factor, linalg.kept(factor).all() | config.drop_redundant
 
 
-def solve(recipe: Recipe, sample: Sample, start: Array, others: Array | None = None) -> Solution:
+def solve(config: Config, sample: Sample, start: Array, others: Array | None = None) -> Solution:
     """Run every step from `start` (k,), and from `others` (starts, k) as well if given.
 
     The steps share one loop, so the solver is compiled once.
     """
     sample = sample.prepare()
-    root, usable = first_root(recipe, sample)
-    affine = sample.moments.plan.affine and sample.moments.tuning is None
-    slope = sample.linearize(start)[1] if affine else None
-    most_steps = MAX_STEPS if recipe.method == "iterated" else 1 if recipe.single_step else 2
+    factor, usable = first_factor(config, sample)
+    affine = sample.moments.plan.affine and sample.moments.approximation is None
+    jacobian = sample.linearize(start)[1] if affine else None
+    most_steps = MAX_STEPS if config.method == "iterated" else 1 if config.single_step else 2
 
     def take_step(carry: _Progress) -> _Progress:
         last, _, rest = carry
-        problem = criterion.weighted(sample, last.efficient_root, recipe.region, slope)
-        found, std_errors = _step(recipe, sample, problem, last, others)
-        change = xp.abs(found.params - last.params)
-        least = _STEP_TOLERANCE * std_errors + problem.slack.relative * xp.abs(found.params)
-        if problem.slack.noise is not None:
-            inverse, _ = recipe.region.solve(found.params, found.root @ found.jacobian)
-            least += 3 * linalg.column_norms((inverse @ problem.slack.noise).T) + 1e-5 * std_errors
+        objective = criterion.weighted(sample, last.efficient_factor, config.constraints, jacobian)
+        solution, std_errors = _step(config, sample, objective, last, others)
+        change = xp.abs(solution.params - last.params)
+        least = _STEP_TOLERANCE * std_errors + objective.tolerances.relative * xp.abs(
+            solution.params
+        )
+        if objective.tolerances.noise is not None:
+            inverse, _ = config.constraints.solve(
+                solution.params, solution.weight_factor @ solution.jacobian
+            )
+            least += (
+                3 * linalg.column_norms((inverse @ objective.tolerances.noise).T)
+                + 1e-5 * std_errors
+            )
         settled = (change <= least).all()
         if rest is not None:
-            rest = rest.after(found.params, least + shake(last) * std_errors)
+            rest = rest.after(solution.params, least + rounding_error(last) * std_errors)
             settled |= rest.is_long
-        if _drops(recipe, sample):  # the first step finds what is redundant, and runs again without
-            removed = _removed(recipe, sample, found) & linalg.kept(found.root)
-            again = (last.steps == 0) & _has_weight(found) & removed.any()
-            found = xp.choose(again, last._replace(efficient_root=found.root * ~removed), found)
-        return found, settled & (last.steps > 0), rest
+        if _drops(config, sample):  # the first step finds what is redundant, and runs again without
+            removed = _removed(config, sample, solution) & linalg.kept(solution.weight_factor)
+            again = (last.steps == 0) & _has_weight(solution) & removed.any()
+            solution = xp.choose(
+                again, last._replace(efficient_factor=solution.weight_factor * ~removed), solution
+            )
+        return solution, settled & (last.steps > 0), rest
 
     def unfinished(carry: _Progress) -> Array:
         last, settled, _ = carry
         return _has_weight(last) & (last.steps < most_steps) & ~settled
 
-    first = _before_first_step(recipe, sample, start, root, others)
-    rest = Rest(start, xp.int32(0)) if recipe.method == "iterated" else None
-    found, settled, _ = xp.while_loop(unfinished, take_step, (first, xp.bool_(False), rest))
+    first = _before_first_step(config, sample, start, factor, others)
+    rest = Rest(start, xp.int32(0)) if config.method == "iterated" else None
+    solution, settled, _ = xp.while_loop(unfinished, take_step, (first, xp.bool_(False), rest))
 
-    if recipe.weight_moves:
-        held = replace(sample, bandwidth=found.bandwidth)
-        problem = last_criterion(recipe, held, recipe.region, found.efficient_root)
+    if config.weight_moves:
+        held = replace(sample, bandwidth=solution.bandwidth)
+        objective = last_criterion(config, held, config.constraints, solution.efficient_factor)
 
         def update(last: Solution, ceiling: Array = inf) -> Solution:
-            capped = replace(problem, ceiling=ceiling)
-            return _step(recipe, held, capped, last, others, updating=True)[0]
+            capped = replace(objective, ceiling=ceiling)
+            return _step(config, held, capped, last, others, updating=True)[0]
 
-        if recipe.tilts:
-            found = _tilted(recipe, held, problem, update, found, start)
+        if config.tilts:
+            solution = _tilted(config, held, objective, update, solution, start)
         else:
-            found = xp.cond(_has_weight(found), update, lambda last: last, found)
+            solution = xp.cond(_has_weight(solution), update, lambda last: last, solution)
 
     status = first_failure(
-        (_too_few(recipe, sample), Status.TOO_FEW_OBSERVATIONS),
+        (_too_few(config, sample), Status.TOO_FEW_OBSERVATIONS),
         (~usable, Status.BAD_WEIGHT),
-        (found.status != Status.CONVERGED, found.status),
+        (solution.status != Status.CONVERGED, solution.status),
         (
-            ~settled & _has_weight(found) & (recipe.method == "iterated"),
+            ~settled & _has_weight(solution) & (config.method == "iterated"),
             Status.WEIGHT_DID_NOT_SETTLE,
         ),
     )
-    found = found._replace(status=status, tuning=sample.moments.tuning)
-    if singular.needs_inverse(recipe, sample) and not recipe.drop_redundant:
-        return found
-    return found._replace(unmeasured=singular.unmeasured(recipe, sample, found))
+    solution = solution._replace(status=status, approximation=sample.moments.approximation)
+    if singular.needs_inverse(config, sample) and not config.drop_redundant:
+        return solution
+    return solution._replace(unmeasured=singular.unmeasured(config, sample, solution))
 
 
-def last_criterion(recipe: Recipe, sample: Sample, region: Region, root: Array) -> Criterion:
-    """What the method minimises last. `root` is that of its weight, or of one like it."""
-    if recipe.tilts:
-        return ratio.least_squares(recipe, sample, region, root)
-    if recipe.method == "cue":
-        return criterion.continuously_updated(sample, recipe.covariance, region, root)
-    return criterion.weighted(sample, root, region)
+def last_criterion(
+    config: Config, sample: Sample, constraints: Constraints, factor: Array
+) -> Criterion:
+    """What the method minimises last. `factor` is that of its weight, or of one like it."""
+    if config.tilts:
+        return ratio.least_squares(config, sample, constraints, factor)
+    if config.method == "cue":
+        return criterion.continuously_updated(sample, config.covariance, constraints, factor)
+    return criterion.weighted(sample, factor, constraints)
 
 
 def _tilted(
-    recipe: Recipe,
+    config: Config,
     sample: Sample,
-    problem: Criterion,
+    objective: Criterion,
     update: Callable[..., Solution],
     two_step: Solution,
     start: Array,
@@ -203,15 +214,17 @@ def _tilted(
 
     One outlier can carry GMM far off, and near the edge of the hull the ratio has many minima.
     """
-    centre, region = two_step.params, recipe.region
-    if region.n_restrictions == len(centre):
+    centre, constraints = two_step.params, config.constraints
+    if constraints.n_restrictions == len(centre):
         return xp.cond(_has_weight(two_step), update, lambda last: last, two_step)
-    whitened = two_step.efficient_root @ two_step.jacobian
-    axes = search.axes_at(region, centre, whitened, sample.n_obs)
-    at_start = sample.n_obs * (problem.measure(region.enter(start, 1 + 0 * start)[0]) ** 2).sum()
+    whitened = two_step.efficient_factor @ two_step.jacobian
+    axes = search.axes_at(constraints, centre, whitened, sample.n_obs)
+    at_start = (
+        sample.n_obs * (objective.measure(constraints.enter(start, 1 + 0 * start)[0]) ** 2).sum()
+    )
     # The ratio is low only where the CUE's criterion is, which costs far less and needs no hull.
     guide = criterion.continuously_updated(
-        sample, recipe.covariance, region, two_step.efficient_root
+        sample, config.covariance, constraints, two_step.efficient_factor
     )
     own = xp.where(start == 0, centre, start)
     further = search.valleys(guide, centre, axes, own, sample.moments.plan.affine)
@@ -220,18 +233,18 @@ def _tilted(
     starts, n_starts = search.usable_first(xp.concatenate([always, start[None], *around]))
     few = omega.term_count(sample) < _FEW_TERMS * sample.n_moments
 
-    def ratio_of(found: Solution) -> Array:
-        assert found.tilt is not None
-        return xp.where(found.status == Status.CONVERGED, found.tilt.ratio, xp.inf)
+    def ratio_of(solution: Solution) -> Array:
+        assert solution.tilt is not None
+        return xp.where(solution.status == Status.CONVERGED, solution.tilt.ratio, xp.inf)
 
     def is_patchy(least: Array) -> Array:
         return few | (least > _LARGE_RATIO * sample.n_moments)
 
     def is_hopeful(tries: Array, least: Array) -> Array:
         """Where a few rows outweigh the rest the guide is low too, and the ratio is above n."""
-        assert problem.eased is not None
-        there, _ = region.enter(starts[tries], 1 / linalg.nonzero(xp.abs(starts[tries])))
-        residual = problem.eased(xp.where(is_patchy(least), _HALF_WAY, 0.0)).measure(there)
+        assert objective.eased is not None
+        there, _ = constraints.enter(starts[tries], 1 / linalg.nonzero(xp.abs(starts[tries])))
+        residual = objective.eased(xp.where(is_patchy(least), _HALF_WAY, 0.0)).measure(there)
         return residual @ residual < xp.where(is_patchy(least), xp.inf, 1.0)
 
     def attempt(carry: tuple[Array, Solution]) -> tuple[Array, Solution]:
@@ -240,9 +253,9 @@ def _tilted(
         hopeful = xp.cond(given, lambda: given, lambda: is_hopeful(tries, ratio_of(best)))
         ceiling = xp.where(tries == 0, xp.inf, ratio_of(best) / (2 * sample.n_obs))
         from_there = two_step._replace(params=starts[tries])
-        found = xp.cond(hopeful, lambda: update(from_there, ceiling), lambda: best)
-        better = (tries == 0) | (ratio_of(found) < ratio_of(best) - _SAME_RATIO)
-        return tries + 1, xp.choose(better, found, best)
+        solution = xp.cond(hopeful, lambda: update(from_there, ceiling), lambda: best)
+        better = (tries == 0) | (ratio_of(solution) < ratio_of(best) - _SAME_RATIO)
+        return tries + 1, xp.choose(better, solution, best)
 
     def unfinished(carry: tuple[Array, Solution]) -> Array:
         tries, best = carry
@@ -254,88 +267,91 @@ def _tilted(
     return best
 
 
-def _has_weight(found: Solution) -> Array:
+def _has_weight(solution: Solution) -> Array:
     """Whether there is an efficient weight for a further step. An exact fit ends well without."""
-    return (found.status == Status.CONVERGED) & (found.cov_status == Status.CONVERGED)
+    return (solution.status == Status.CONVERGED) & (solution.cov_status == Status.CONVERGED)
 
 
 def _before_first_step(
-    recipe: Recipe, sample: Sample, start: Array, root: Array, others: Array | None
+    config: Config, sample: Sample, start: Array, factor: Array, others: Array | None
 ) -> Solution:
     size, none = sample.n_moments, xp.int32(0)
     bandwidth, minima = sample.bandwidth, None
-    if omega.picks_bandwidth(recipe.covariance, sample):
+    if omega.picks_bandwidth(config.covariance, sample):
         bandwidth = xp.float64(0)
     if others is not None:
         count = len(others) + 1
         minima = Minima(xp.zeros((count, len(start))), xp.zeros(count), xp.zeros(count, bool))
     mean, jacobian, cov = xp.zeros(size), xp.zeros((size, len(start))), xp.zeros((size, size))
-    found = Solution(
-        start, start, mean, jacobian, cov, root, root, bandwidth, none, none, none, minima
+    result = Solution(
+        start, start, mean, jacobian, cov, factor, factor, bandwidth, none, none, none, minima
     )
     imposed, unmeasured = xp.zeros(size, bool), xp.zeros(len(start), bool)
-    tilt = ratio.untilted(sample) if recipe.tilts else None
-    return found._replace(cov_status=none, imposed=imposed, unmeasured=unmeasured, tilt=tilt)
+    tilt = ratio.untilted(sample) if config.tilts else None
+    return result._replace(cov_status=none, imposed=imposed, unmeasured=unmeasured, tilt=tilt)
 
 
 def _step(
-    recipe: Recipe,
+    config: Config,
     sample: Sample,
-    problem: Criterion,
+    objective: Criterion,
     last: Solution,
     others: Array | None,
     updating: bool = False,
 ) -> tuple[Solution, Array]:
     """Minimise, estimate Ω there and judge the result. Also returns its standard errors."""
     first = last.steps == 0
-    if xp.stepwise:
+    if xp.eager:
         monitor.current.watcher.began(int(last.steps) + 1)
-    minimum, minima = _best_minimum(recipe, sample, problem, last.params, others)
+    minimum, minima = _best_minimum(config, sample, objective, last.params, others)
     point = minimum.point
-    if recipe.is_liml:
-        point = problem.at(k_class.estimate(recipe, sample, point.params))
+    if config.is_liml:
+        point = objective.at(k_class.estimate(config, sample, point.params))
 
     bandwidth = last.bandwidth
-    if omega.picks_bandwidth(recipe.covariance, sample):
-        used = linalg.kept(last.efficient_root) if _drops(recipe, sample) else None
+    if omega.picks_bandwidth(config.covariance, sample):
+        used = linalg.kept(last.efficient_factor) if _drops(config, sample) else None
         bandwidth = xp.cond(
             first,
-            lambda: omega.hold_bandwidth(recipe.covariance, sample, point.params, used).bandwidth,
+            lambda: omega.hold_bandwidth(config.covariance, sample, point.params, used).bandwidth,
             lambda: last.bandwidth,
         )
     sample = replace(sample, bandwidth=bandwidth)
     tilt, jacobian, outside = last.tilt, point.mean_jacobian, xp.bool_(False)
-    if updating and recipe.tilts:
-        tilt, jacobian, cov = ratio.implied(recipe, sample, point.params, last.efficient_root)
-        varies = linalg.kept(last.efficient_root)
+    if updating and config.tilts:
+        tilt, jacobian, cov = ratio.implied(config, sample, point.params, last.efficient_factor)
+        varies = linalg.kept(last.efficient_factor)
         outside = ~xp.isfinite(point.cost) & xp.isfinite(point.mean.sum())
     else:
-        cov = omega.moment_cov(recipe.covariance, sample, point.params)
+        cov = omega.moment_cov(config.covariance, sample, point.params)
         varies = ~omega.constant_moments(
-            recipe.covariance, sample, point.params, point.mean, jacobian, cov
+            config.covariance, sample, point.params, point.mean, jacobian, cov
         )
-    influence = minimum.inverse @ last.efficient_root
+    influence = minimum.inverse @ last.efficient_factor
     spread = xp.sqrt(xp.abs(((influence @ cov) * influence).sum(1)))
-    found = last._replace(
+    result = last._replace(
         params=point.params,
         first_params=xp.where(first, point.params, last.first_params),
         mean=point.mean,
         jacobian=jacobian,
         moment_cov=cov,
-        root=last.efficient_root,
+        weight_factor=last.efficient_factor,
         bandwidth=bandwidth,
         steps=last.steps + 1,
         iterations=last.iterations + minimum.iterations,
         minima=minima,
         tilt=tilt,
     )
-    inverse = singular.invert(recipe, sample, found, varies, spread)
+    inverse = singular.invert(config, sample, result, varies, spread)
     if updating:
-        found, influence = found._replace(root=inverse.root), minimum.inverse @ inverse.root
+        result, influence = (
+            result._replace(weight_factor=inverse.weight_factor),
+            minimum.inverse @ inverse.weight_factor,
+        )
         spread = xp.sqrt(xp.abs(((influence @ cov) * influence).sum(1)))
 
     std_errors = spread / xp.sqrt(sample.n_obs)
-    stationary = criterion.is_stationary(minimum, std_errors, problem.slack)
+    stationary = criterion.is_stationary(minimum, std_errors, objective.tolerances)
     status = first_failure(
         (~point.feasible, Status.INFEASIBLE),
         (outside, Status.OUTSIDE_CONVEX_HULL),
@@ -343,15 +359,15 @@ def _step(
         (minimum.exhausted, Status.ITERATION_LIMIT),
         (~stationary & _loses_rank(minimum), Status.NOT_IDENTIFIED),
         (~stationary, Status.STALLED),
-        (_must_invert(recipe, sample, point.params, varies), inverse.status),
+        (_must_invert(config, sample, point.params, varies), inverse.status),
     )
-    found = found._replace(
-        efficient_root=inverse.root,
+    result = result._replace(
+        efficient_factor=inverse.weight_factor,
         status=status,
         cov_status=inverse.status,
         imposed=inverse.imposed,
     )
-    return found, std_errors
+    return result, std_errors
 
 
 def _loses_rank(minimum: Minimum) -> Array:
@@ -363,55 +379,59 @@ def _loses_rank(minimum: Minimum) -> Array:
 
 
 def _best_minimum(
-    recipe: Recipe, sample: Sample, problem: Criterion, start: Array, others: Array | None
+    config: Config, sample: Sample, objective: Criterion, start: Array, others: Array | None
 ) -> tuple[Minimum, Minima | None]:
     """Minimise from each start, and take the lowest of those that reached a minimum."""
     if others is None:
-        return solver.minimise(problem, start, recipe), None
+        return solver.minimise(objective, start, config), None
 
     def descend(params: Array) -> tuple[Minimum, Array, Array]:
-        minimum = solver.minimise(problem, params, recipe)
+        minimum = solver.minimise(objective, params, config)
         point = minimum.point
         # Ω is estimated only at the winner, so the residual stands in for the standard errors.
         spread = xp.abs(minimum.inverse) @ xp.abs(point.residual)
-        reached = criterion.is_stationary(minimum, spread, problem.slack) & ~minimum.exhausted
+        reached = (
+            criterion.is_stationary(minimum, spread, objective.tolerances) & ~minimum.exhausted
+        )
         return minimum, point.cost, reached & solve_within(point.jacobian, point.directions)[1]
 
-    found, costs, reached = from_each(descend, xp.concatenate([start[None], others]))
+    result, costs, reached = from_each(descend, xp.concatenate([start[None], others]))
     # A root is a minimum too, though its residual is too small to measure a step by.
     reached |= costs < 1e-20 * xp.where(reached, costs, 0.0).max()
     ranked = xp.where(reached | ~reached.any(), costs, xp.inf)
     # Minima that differ only by rounding are tied, and the first start's is then the one to keep.
-    terms = (xp.abs(found.point.jacobian) * xp.abs(found.point.params)[:, None]).sum(2)
+    terms = (xp.abs(result.point.jacobian) * xp.abs(result.point.params)[:, None]).sum(2)
     rounding = xp.where(reached, ((1e-11 * terms) ** 2).sum(1), 0.0).max()
-    if problem.slack.noise is not None:
-        lowest = jax.tree.map(lambda x: x[xp.argmin(ranked)], found.point)
-        rounding = rounding * (problem.slack.relative / 1e-11) ** 2 + problem.blur(lowest)
+    if objective.tolerances.noise is not None:
+        lowest = jax.tree.map(lambda x: x[xp.argmin(ranked)], result.point)
+        rounding = rounding * (objective.tolerances.relative / 1e-11) ** 2 + objective.noise_floor(
+            lowest
+        )
     winner = xp.argmin(xp.where(ranked <= ranked.min() * (1 + 1e-9) + rounding, 0, 1))
-    minima = Minima(found.point.params, 2 * sample.n_obs * costs, reached)
-    return jax.tree.map(lambda x: x[winner], found), minima
+    minima = Minima(result.point.params, 2 * sample.n_obs * costs, reached)
+    return jax.tree.map(lambda x: x[winner], result), minima
 
 
 def from_each(descend: Callable[[Array], T], starts: Array) -> T:
     """`descend` from each of `starts` (count, k), stacked. A watcher may run them side by side."""
-    if not xp.stepwise:
+    if not xp.eager:
         return xp.map(descend, starts)
     runs = monitor.current.watcher.each_start(descend, starts)
     return jax.tree.map(lambda *parts: xp.stack(parts), *runs)
 
 
-def _must_invert(recipe: Recipe, sample: Sample, params: Array, varies: Array) -> Array:
+def _must_invert(config: Config, sample: Sample, params: Array, varies: Array) -> Array:
     """Whether a step fails if Ω has no inverse."""
-    needed = xp.bool_(singular.needs_inverse(recipe, sample))
-    if not (sample.clusters or (recipe.single_step and singular.is_exact(recipe, sample))):
+    needed = xp.bool_(singular.needs_inverse(config, sample))
+    if not (sample.clusters or (config.single_step and singular.is_exact(config, sample))):
         needed |= ~varies.any()  # g ignores the data, or fits them perfectly
-    if not recipe.single_step and recipe.region.bounds is not None:
-        needed |= recipe.region.on_bounds(params).any()  # the weight then matters
+    if not config.single_step and config.constraints.bounds is not None:
+        needed |= config.constraints.on_bounds(params).any()  # the weight then matters
     return needed
 
 
-def _too_few(recipe: Recipe, sample: Sample) -> Array | bool:
+def _too_few(config: Config, sample: Sample) -> Array | bool:
     """Whether Ω rests on too few independent terms."""
-    if recipe.covariance.kind == "known":
+    if config.covariance.kind == "known":
         return False
-    return omega.term_count(sample) < singular.least_terms(recipe, sample)
+    return omega.term_count(sample) < singular.least_terms(config, sample)

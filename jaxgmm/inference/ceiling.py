@@ -9,14 +9,14 @@ from dataclasses import replace
 from math import inf
 
 from jaxgmm.engine.backend import Array, xp
-from jaxgmm.engine.config import Recipe, Solution
+from jaxgmm.engine.config import Config, Solution
 from jaxgmm.engine.covariance import hac, omega
 from jaxgmm.engine.covariance.omega import Covariance
 from jaxgmm.engine.sample import Sample
 from jaxgmm.inference.distributions import chi2_tail
 from jaxgmm.inference.outcome import Outcome, conditional_pvalue
 
-Rule = Callable[[Recipe, Sample, Solution], Array]  # one of the functions `of_…` below
+Rule = Callable[[Config, Sample, Solution], Array]  # one of the functions `of_…` below
 
 SIZE = 0.05  # a test that can never reject at this size has no p-value
 WAY_OUT = (
@@ -43,7 +43,7 @@ def _terms(covariance: Covariance, sample: Sample, bandwidth: Array | None) -> A
     if covariance.kind == "homoskedastic":
         return sample.n_obs * min(sample.moments.plan.factor_sizes)
     if covariance.kind != "hac":
-        counted = xp.stepwise and sample.clusters and sample.counts is None
+        counted = xp.eager and sample.clusters and sample.counts is None
         return min(sample.cluster_slots) if counted else omega.term_count(sample)
     # Each date adds a term for every `span` periods since the last, and one at most.
     span = xp.maximum(hac.lag_weights(covariance.window, bandwidth, sample.n_rows).sum(), 1.0)
@@ -55,41 +55,41 @@ def _terms(covariance: Covariance, sample: Sample, bandwidth: Array | None) -> A
     return 1 + xp.where(apart, 1.0, xp.minimum(steps / span, 1.0)).sum()
 
 
-def of_j(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+def of_j(config: Config, sample: Sample, solution: Solution) -> Array:
     """That of J and C. A likelihood ratio has none.
 
     After `restrict`, a false restriction can carry J past it, and false moments still cannot.
     """
-    return inf if recipe.tilts else ceiling(recipe.covariance, sample, found.bandwidth)
+    return inf if config.tilts else ceiling(config.covariance, sample, solution.bandwidth)
 
 
-def of_series(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+def of_series(config: Config, sample: Sample, solution: Solution) -> Array:
     """That of a test on other series than the moments, whose Ω is that of `omega.series_cov`."""
-    covariance = recipe.covariance
+    covariance = config.covariance
     if covariance.kind == "homoskedastic":
         covariance = replace(covariance, kind="robust", center=False)
-    return ceiling(covariance, sample, found.bandwidth)
+    return ceiling(covariance, sample, solution.bandwidth)
 
 
-def of_s(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+def of_s(config: Config, sample: Sample, solution: Solution) -> Array:
     """That of S, and so of K and CLR, which are parts of it. The reduced forms have none."""
-    return ceiling(recipe.covariance, sample, found.bandwidth)
+    return ceiling(config.covariance, sample, solution.bandwidth)
 
 
-def of_lm(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+def of_lm(config: Config, sample: Sample, solution: Solution) -> Array:
     """That of the LM tests in forms 1 and 2, whose sandwich takes Ω under the null."""
-    holds_weight = recipe.vcov in ("unadjusted", "classical")
-    return (of_dm if holds_weight else of_j)(recipe, sample, found)
+    holds_weight = config.vcov in ("unadjusted", "classical")
+    return (of_dm if holds_weight else of_j)(config, sample, solution)
 
 
-def of_dm(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+def of_dm(config: Config, sample: Sample, solution: Solution) -> Array:
     """That of DM and of LM in form 3. They have none unless the weight moves to the null."""
-    return of_j(recipe, sample, found) if recipe.weight_moves else inf
+    return of_j(config, sample, solution) if config.weight_moves else inf
 
 
-def of_rank_test(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+def of_rank_test(config: Config, sample: Sample, solution: Solution) -> Array:
     """That of the rank test, which never centers its Ω."""
-    return ceiling(replace(recipe.covariance, center=False), sample, found.bandwidth)
+    return ceiling(replace(config.covariance, center=False), sample, solution.bandwidth)
 
 
 def out_of_reach(most: float, df: int, size: float = SIZE) -> str | None:
@@ -104,10 +104,10 @@ def out_of_reach(most: float, df: int, size: float = SIZE) -> str | None:
     )
 
 
-def least_conditional_pvalue(found: Outcome, most: Array) -> Array:
+def least_conditional_pvalue(test: Outcome, most: Array) -> Array:
     """The CLR test's p-value at its ceiling. Given a low strength, its critical value nears S's."""
-    top = xp.minimum(xp.maximum(found.statistic, most), _AS_INFINITE)
-    return conditional_pvalue(found._replace(statistic=top))
+    top = xp.minimum(xp.maximum(test.statistic, most), _AS_INFINITE)
+    return conditional_pvalue(test._replace(statistic=top))
 
 
 def can_reject(statistic: Array, df: Array, most: Array) -> Array:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgmm.engine import linalg
-from jaxgmm.engine.backend import Array, stepwise, xp
-from jaxgmm.engine.config import Recipe, Solution
+from jaxgmm.engine.backend import Array, eager, xp
+from jaxgmm.engine.config import Config, Solution
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status, first_failure
 from jaxgmm.inference.distributions import chi2_tail, f_tail
@@ -46,7 +46,7 @@ def unless(holds: Array, code: int) -> Array:
 
 def pvalue(statistic: Array, df: Array, residual_df: Array | None = None) -> Array:
     """P(χ² > statistic), or with `residual_df`, P(F > statistic / df)."""
-    special = import_module("scipy.special" if xp.stepwise else "jax.scipy.special")
+    special = import_module("scipy.special" if xp.eager else "jax.scipy.special")
 
     valid, otherwise = xp.isfinite(statistic) & (df > 0), xp.where(statistic == inf, 0.0, xp.nan)
     statistic, half = xp.where(valid, statistic, 1.0), xp.where(valid, df, 1) / xp.float64(2)
@@ -57,16 +57,16 @@ def pvalue(statistic: Array, df: Array, residual_df: Array | None = None) -> Arr
     return xp.where(valid, tail, otherwise)
 
 
-def conditional_pvalue(found: Outcome) -> Array:
+def conditional_pvalue(test: Outcome) -> Array:
     """P(LR > statistic) given a rank statistic r, for LR a function of K ~ χ²(q) and J ~ χ²(d).
 
     `found.conditional` is r and d. LR > x exactly if K/x + J/(x + r) > 1, so with K = x cos²t the
     chance is one smooth integral over t.
     """
-    special = import_module("scipy.special" if xp.stepwise else "jax.scipy.special")
-    assert found.conditional is not None
-    (given, other_df), half = found.conditional, found.df / xp.float64(2)
-    x = xp.maximum(found.statistic, 1e-300)
+    special = import_module("scipy.special" if xp.eager else "jax.scipy.special")
+    assert test.conditional is not None
+    (given, other_df), half = test.conditional, test.df / xp.float64(2)
+    x = xp.maximum(test.statistic, 1e-300)
     # Beyond this sine, the tail of J has fallen far more than the density of K has risen.
     last = xp.sqrt(
         xp.minimum((other_df + 20 * xp.sqrt(1.0 * other_df) + 90) / (given + 1e-300), 1.0)
@@ -80,7 +80,7 @@ def conditional_pvalue(found: Outcome) -> Array:
         xp.maximum(other_df, 1) / xp.float64(2), (x + given) * xp.sin(angles) ** 2 / 2
     )
     more = xp.arcsin(last) * (density * beyond) @ weights
-    return xp.minimum(pvalue(found.statistic, found.df) + xp.where(other_df > 0, more, 0.0), 1.0)
+    return xp.minimum(pvalue(test.statistic, test.df) + xp.where(other_df > 0, more, 0.0), 1.0)
 
 
 @cache
@@ -89,40 +89,44 @@ def _legendre() -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def tail(found: Outcome, residual_df: float = inf) -> float:
+def tail(test: Outcome, residual_df: float = inf) -> float:
     """On the host: the p-value of an outcome. A finite `residual_df` turns χ² into F."""
-    statistic, df = float(found.statistic), int(found.df)
-    if found.conditional is not None:
-        with stepwise():
-            return float(conditional_pvalue(found))
+    statistic, df = float(test.statistic), int(test.df)
+    if test.conditional is not None:
+        with eager():
+            return float(conditional_pvalue(test))
     return (
         chi2_tail(statistic, df) if residual_df == inf else f_tail(statistic / df, df, residual_df)
     )
 
 
-def is_efficient(recipe: Recipe, sample: Sample) -> bool:
+def is_efficient(config: Config, sample: Sample) -> bool:
     """Whether the weight of the last minimisation estimates Ω⁻¹."""
-    by_default = sample.known_cov is not None and recipe.first_root is None
-    return recipe.method != "one-step" or by_default
+    by_default = sample.known_cov is not None and config.first_factor is None
+    return config.method != "one-step" or by_default
 
 
-def with_bandwidth(sample: Sample, found: Solution) -> Sample:
+def with_bandwidth(sample: Sample, solution: Solution) -> Sample:
     """The sample, holding the HAC bandwidth that the fit picked."""
-    return replace(sample, bandwidth=found.bandwidth)
+    return replace(sample, bandwidth=solution.bandwidth)
 
 
-def j_moment_cov(recipe: Recipe, found: Solution) -> Array:
+def j_moment_cov(config: Config, solution: Solution) -> Array:
     """The Ω (l, l) behind J: W⁻¹, or after one step Ω at the estimate. Dropped moments have 0."""
-    if recipe.method == "one-step":
-        used = linalg.kept(found.efficient_root) | (found.cov_status != Status.CONVERGED)
-        return found.moment_cov * used * used[:, None]
-    spread, _ = linalg.pseudo_inverse(found.root)
+    if config.method == "one-step":
+        used = linalg.kept(solution.efficient_factor) | (solution.cov_status != Status.CONVERGED)
+        return solution.moment_cov * used * used[:, None]
+    spread, _ = linalg.pseudo_inverse(solution.weight_factor)
     return spread @ spread.T
 
 
-def least(n_obs: Array, found: Solution) -> Array:
+def least(n_obs: Array, solution: Solution) -> Array:
     """The criterion at a solution: n ḡ'Wḡ, or the likelihood ratio."""
-    return found.tilt.ratio if found.tilt else n_obs * squared_length(found.root @ found.mean)
+    return (
+        solution.tilt.ratio
+        if solution.tilt
+        else n_obs * squared_length(solution.weight_factor @ solution.mean)
+    )
 
 
 def squared_length(vector: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxgmm.engine import criterion, estimator, linalg, steps, variance
 from jaxgmm.engine.backend import Array, xp
-from jaxgmm.engine.config import Estimate, Recipe, Solution
+from jaxgmm.engine.config import Config, Estimate, Solution
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.solvers import solver
@@ -26,105 +26,117 @@ from jaxgmm.inference.outcome import (
 _AGREEMENT = 1e-8
 
 
-def c_test(recipe: Recipe, sample: Sample, estimate: Estimate, suspect: Array) -> Outcome:
+def c_test(config: Config, sample: Sample, estimate: Estimate, suspect: Array) -> Outcome:
     """J less the J of the moments not marked in `suspect` (l,), under their block of its Ω.
 
     After EL and ET it is the difference of the two likelihood ratios.
     """
-    found = estimate.solution
-    cov = j_moment_cov(recipe, found)
-    root, _ = linalg.inverse_root(cov * ~suspect * ~suspect[:, None])
-    inverse, identified = variance.whitened_inverse(recipe.region, found, root)
+    solution = estimate.solution
+    cov = j_moment_cov(config, solution)
+    factor, _ = linalg.inverse_factor(cov * ~suspect * ~suspect[:, None])
+    inverse, identified = variance.whitened_inverse(config.constraints, solution, factor)
     statuses = [estimate.status, unless(identified, Status.NOT_IDENTIFIED)]
-    start = xp.where(identified & (estimate.status == Status.CONVERGED), found.params, xp.nan)
-    if recipe.tilts:
-        problem = steps.last_criterion(recipe, with_bandwidth(sample, found), recipe.region, root)
-        minimum = solver.minimise(problem, start, recipe)
+    start = xp.where(identified & (estimate.status == Status.CONVERGED), solution.params, xp.nan)
+    if config.tilts:
+        objective = steps.last_criterion(
+            config, with_bandwidth(sample, solution), config.constraints, factor
+        )
+        minimum = solver.minimise(objective, start, config)
         residual, whole = minimum.point.residual, estimate.j_stat
-        reached = criterion.is_stationary(minimum, estimate.std_errors, problem.slack)
+        reached = criterion.is_stationary(minimum, estimate.std_errors, objective.tolerances)
         statuses.append(unless(reached, Status.STALLED))
-    elif is_efficient(recipe, sample):
-        trusted = replace(recipe, method="fixed", vcov="unadjusted", first_root=root)
-        alone = estimator.estimate(trusted, with_bandwidth(sample, found), start)
-        residual = root @ alone.solution.mean
+    elif is_efficient(config, sample):
+        trusted = replace(config, method="fixed", vcov="unadjusted", first_factor=factor)
+        alone = estimator.estimate(trusted, with_bandwidth(sample, solution), start)
+        residual = factor @ alone.solution.mean
         statuses.append(alone.status)
         # Both minima obey the bounds, which the J of a one-step fit would look past.
-        whole = sample.n_obs * squared_length(found.root @ found.mean)
+        whole = sample.n_obs * squared_length(solution.weight_factor @ solution.mean)
     else:
         # A one-step fit's J is the least that the criterion can be made along G. So is this.
-        residual = root @ (found.mean - found.jacobian @ (inverse @ (root @ found.mean)))
+        residual = factor @ (
+            solution.mean - solution.jacobian @ (inverse @ (factor @ solution.mean))
+        )
         whole = estimate.j_stat
     statistic = whole - sample.n_obs * squared_length(residual)
     return outcome(statistic, (suspect & (xp.diag(cov) > 0)).sum(), *statuses)
 
 
-def mean_moments(recipe: Recipe, sample: Sample, found: Solution) -> tuple[Array, Array]:
+def mean_moments(config: Config, sample: Sample, solution: Solution) -> tuple[Array, Array]:
     """(I + GΛ)ḡ (l,), which is ḡ if the weight is fixed, and its covariance under the model."""
-    cov, found = j_moment_cov(recipe, found), with_first_order_jacobian(recipe, sample, found)
-    left = xp.eye(len(cov)) + found.jacobian @ variance.sensitivity(recipe.region, found)
+    cov, solution = (
+        j_moment_cov(config, solution),
+        with_first_order_jacobian(config, sample, solution),
+    )
+    left = xp.eye(len(cov)) + solution.jacobian @ variance.sensitivity(config.constraints, solution)
     # The weight of one step may load on a redundant moment, which J leaves out.
-    spread = left @ (found.moment_cov if recipe.method == "one-step" else cov) @ left.T
+    spread = left @ (solution.moment_cov if config.method == "one-step" else cov) @ left.T
     # A moment that the estimate sets to zero is left with rounding over rounding.
     varies = (xp.diag(spread) > linalg.REDUNDANT_VARIANCE * xp.diag(cov)) & (xp.diag(cov) > 0)
-    return left @ found.mean, spread * varies * varies[:, None] / sample.n_obs
+    return left @ solution.mean, spread * varies * varies[:, None] / sample.n_obs
 
 
-def with_first_order_jacobian(recipe: Recipe, sample: Sample, found: Solution) -> Solution:
+def with_first_order_jacobian(config: Config, sample: Sample, solution: Solution) -> Solution:
     """The solution with the D (l, k) of its first-order conditions D'Wḡ = 0 in place of G.
 
     They differ where Ω moves with b: column j of D is G_j - cov(∂g/∂b_j, g) Ω⁻¹ḡ.
     """
-    as_cue = recipe.is_liml and recipe.covariance.kind == "homoskedastic"
-    if not (recipe.method == "cue" or as_cue):
-        return found
-    weighed = (found.efficient_root @ found.mean) @ found.efficient_root
-    _, explained = omega.with_slopes(
-        recipe.covariance,
-        with_bandwidth(sample, found),
-        found.params,
+    as_cue = config.is_liml and config.covariance.kind == "homoskedastic"
+    if not (config.method == "cue" or as_cue):
+        return solution
+    weighed = (solution.efficient_factor @ solution.mean) @ solution.efficient_factor
+    _, explained = omega.with_tangents(
+        config.covariance,
+        with_bandwidth(sample, solution),
+        solution.params,
         lambda _, covs: (None, covs[1:] @ weighed),
     )
-    return found._replace(jacobian=found.jacobian - explained.T)
+    return solution._replace(jacobian=solution.jacobian - explained.T)
 
 
-def multiplier_cov(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+def multiplier_cov(config: Config, sample: Sample, solution: Solution) -> Array:
     """The covariance (l, l) of the λ of EL and ET, which is -Wḡ to first order."""
-    inverse, _ = variance.whitened_inverse(recipe.region, found, found.root)
-    left = found.root - found.root @ found.jacobian @ inverse @ found.root
+    inverse, _ = variance.whitened_inverse(config.constraints, solution, solution.weight_factor)
+    left = (
+        solution.weight_factor
+        - solution.weight_factor @ solution.jacobian @ inverse @ solution.weight_factor
+    )
     cov = left.T @ left
-    varies = xp.diag(cov) > linalg.REDUNDANT_VARIANCE * (found.root**2).sum(0)
+    varies = xp.diag(cov) > linalg.REDUNDANT_VARIANCE * (solution.weight_factor**2).sum(0)
     return cov * varies * varies[:, None] / sample.n_obs
 
 
-def moment_test(recipe: Recipe, sample: Sample, estimate: Estimate, extra: Sample) -> Outcome:
+def moment_test(config: Config, sample: Sample, estimate: Estimate, extra: Sample) -> Outcome:
     """Newey (1985b) and Tauchen (1985): are the moments of `extra` zero at the estimate?"""
     params = estimate.solution.params
-    slope = extra.linearize(params)[1]
-    return rows_test(recipe, sample, estimate, extra.rows(params), slope)
+    jacobian = extra.linearize(params)[1]
+    return rows_test(config, sample, estimate, extra.rows(params), jacobian)
 
 
 def rows_test(
-    recipe: Recipe, sample: Sample, estimate: Estimate, raw: Array, slope: Array
+    config: Config, sample: Sample, estimate: Estimate, raw: Array, jacobian: Array
 ) -> Outcome:
     """The moment test, from the moments `raw` (m, rows) and the Jacobian of their mean (m, k).
 
     Those that the others and the first-order conditions explain take no degree of freedom.
     """
-    found = estimate.solution
-    rows = raw + slope @ variance.sensitivity(recipe.region, found) @ sample.rows(found.params)
+    solution = estimate.solution
+    rows = raw + jacobian @ variance.sensitivity(config.constraints, solution) @ sample.rows(
+        solution.params
+    )
     varies = (rows**2).sum(1) > linalg.REDUNDANT_VARIANCE * (raw**2).sum(1)
     rows = rows * varies[:, None]
-    cov = omega.series_cov(recipe.covariance, with_bandwidth(sample, found), rows)
-    root, indefinite = linalg.inverse_root(cov)
-    df = linalg.kept(root).sum()
+    cov = omega.series_cov(config.covariance, with_bandwidth(sample, solution), rows)
+    factor, indefinite = linalg.inverse_factor(cov)
+    df = linalg.kept(factor).sum()
     terms = omega.cluster_count(sample) if sample.clusters else sample.n_obs
     return outcome(
-        sample.n_obs * squared_length(root @ rows.mean(1)),
+        sample.n_obs * squared_length(factor @ rows.mean(1)),
         df,
         estimate.status,
         unless(xp.isfinite(cov).all(), Status.NOT_FINITE),
         unless(~indefinite, Status.INDEFINITE_COVARIANCE),
-        unless(df < terms - recipe.covariance.center, Status.TOO_FEW_OBSERVATIONS),
+        unless(df < terms - config.covariance.center, Status.TOO_FEW_OBSERVATIONS),
         unless(df > 0, NO_VARIANCE),
     )
 
@@ -137,18 +149,20 @@ class Linearized(NamedTuple):
     cov: Array  # (k, k)
 
 
-def linearized(recipe: Recipe, sample: Sample, found: Solution, params: Array) -> Linearized:
+def linearized(config: Config, sample: Sample, solution: Solution, params: Array) -> Linearized:
     """Take G, Ω and an efficient weight at `params` (k,)."""
-    sample = with_bandwidth(sample, found)
+    sample = with_bandwidth(sample, solution)
     mean, jacobian = sample.linearize(params)
-    cov, root = omega.moment_cov(recipe.covariance, sample, params), found.root
-    if is_efficient(recipe, sample):
-        used = linalg.kept(root)
+    cov, factor = omega.moment_cov(config.covariance, sample, params), solution.weight_factor
+    if is_efficient(config, sample):
+        used = linalg.kept(factor)
         # Where a moment with no variance is imposed, Ω has an inverse at the estimate alone.
-        root = xp.where(found.imposed, root, linalg.inverse_root(cov * used * used[:, None])[0])
-    there = found._replace(params=params, jacobian=jacobian, root=root)
-    sensitivity = variance.sensitivity(recipe.region, there)
-    step, _ = newton.onto_constraint(recipe.region, params, root @ jacobian)
+        factor = xp.where(
+            solution.imposed, factor, linalg.inverse_factor(cov * used * used[:, None])[0]
+        )
+    there = solution._replace(params=params, jacobian=jacobian, weight_factor=factor)
+    sensitivity = variance.sensitivity(config.constraints, there)
+    step, _ = newton.onto_constraint(config.constraints, params, factor @ jacobian)
     return Linearized(
         params + step + sensitivity @ (mean + jacobian @ step),
         sensitivity @ sample.rows(params),
@@ -156,33 +170,35 @@ def linearized(recipe: Recipe, sample: Sample, found: Solution, params: Array) -
     )
 
 
-def excess_variance(recipe: Recipe, found: Solution) -> Array:
+def excess_variance(config: Config, solution: Solution) -> Array:
     """The largest share of a parameter's variance that an efficient weight would remove."""
-    used = variance.sensitivity(recipe.region, found)
-    best = variance.sensitivity(recipe.region, found._replace(root=found.efficient_root))
-    ours, least = (((each @ found.moment_cov) * each).sum(1) for each in (used, best))
+    used = variance.sensitivity(config.constraints, solution)
+    best = variance.sensitivity(
+        config.constraints, solution._replace(weight_factor=solution.efficient_factor)
+    )
+    ours, least = (((each @ solution.moment_cov) * each).sum(1) for each in (used, best))
     return ((ours - least) / linalg.nonzero(ours)).max()
 
 
 def hausman(
-    recipe: Recipe, sample: Sample, efficient: Linearized, consistent: Linearized
+    config: Config, sample: Sample, efficient: Linearized, consistent: Linearized
 ) -> Outcome:
     """Hausman (1978), for two estimators of the same parameters, linearized at one point.
 
     At one point the covariance of their difference has its asymptotic rank in the sample too.
     """
-    by_difference = recipe.covariance.kind in ("homoskedastic", "known")
-    terms = omega.term_count(sample) - recipe.covariance.center
+    by_difference = config.covariance.kind in ("homoskedastic", "known")
+    terms = omega.term_count(sample) - config.covariance.center
     if by_difference:
         cov = consistent.cov - efficient.cov
     else:
         rows = consistent.rows - efficient.rows
-        cov = omega.series_cov(recipe.covariance, sample, rows) / sample.n_obs
-    root, _ = linalg.inverse_root(consistent.cov + efficient.cov)
+        cov = omega.series_cov(config.covariance, sample, rows) / sample.n_obs
+    factor, _ = linalg.inverse_factor(consistent.cov + efficient.cov)
     # A rank needs eigenvalues. A study has one fit a replication, so this call is never batched.
-    shares, directions = xp.eigh(root @ cov @ root.T)
+    shares, directions = xp.eigh(factor @ cov @ factor.T)
     differs = shares > _AGREEMENT
-    difference = root @ (consistent.estimate - efficient.estimate) @ directions
+    difference = factor @ (consistent.estimate - efficient.estimate) @ directions
     return outcome(
         xp.where(differs, difference**2 / shares, 0.0).sum(),
         differs.sum(),
@@ -196,11 +212,14 @@ def hausman(
 
 def tilted_statistics(estimate: Estimate) -> dict[str, Array]:
     """After EL or ET: the three statistics of the test of the moments."""
-    found = estimate.solution
-    assert found.tilt is not None
-    n, multipliers = len(found.tilt.probabilities) * (estimate.j_df > 0), found.tilt.multipliers
+    solution = estimate.solution
+    assert solution.tilt is not None
+    n, multipliers = (
+        len(solution.tilt.probabilities) * (estimate.j_df > 0),
+        solution.tilt.multipliers,
+    )
     return {
         "LR": estimate.j_stat,
-        "LM": n * multipliers @ found.moment_cov @ multipliers,
-        "J": n * squared_length(found.root @ found.mean),
+        "LM": n * multipliers @ solution.moment_cov @ multipliers,
+        "J": n * squared_length(solution.weight_factor @ solution.mean),
     }

@@ -50,9 +50,11 @@ def check_names(door: Any, options: Mapping[str, Any]) -> None:
 def selection(options: Mapping[str, Any]) -> Selection:
     """The part of a front door's options that decides which rows are used."""
     choice = options.get("covariance")
-    ways = covariances.cluster_ways(choice) if isinstance(choice, covariances.Cluster) else []
+    groupings = (
+        covariances.cluster_dimensions(choice) if isinstance(choice, covariances.Cluster) else []
+    )
     own = {name: options[name] for name in Selection._fields if name in options}
-    return Selection(**own)._replace(ways=ways)
+    return Selection(**own)._replace(ways=groupings)
 
 
 def long_fit(options: Mapping[str, Any]) -> LongFit:
@@ -68,15 +70,15 @@ def _keywords(function: Any) -> list[str]:
 
 def column_names(option: str, names: Any) -> tuple[str, ...]:
     """One column name, or a list of them, as a tuple."""
-    found = tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)
-    if hasattr(names, "iloc") or not all(isinstance(name, str) for name in found):
+    result = tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)
+    if hasattr(names, "iloc") or not all(isinstance(name, str) for name in result):
         raise OptionError(
             f"{option} must be a column name or a list of names, not a {type(names).__name__} "
             "of other things. Put the values in the data, and name them here, as text."
         )
-    if repeated := {name for name in found if found.count(name) > 1}:
+    if repeated := {name for name in result if result.count(name) > 1}:
         raise OptionError(f"{option} names {listed(sorted(repeated))} twice. Name each once.")
-    return found
+    return result
 
 
 def needs_function(option: str, value: Any, form: str) -> None:

@@ -18,16 +18,16 @@ from jaxgmm.problem.layout import Layout
 _rows = FromPython(Sample.own_rows)
 
 
-def over_rows(checked: Problem, function: Any) -> Callable[[np.ndarray], np.ndarray]:
+def over_rows(problem: Problem, function: Any) -> Callable[[np.ndarray], np.ndarray]:
     """`function(w, b)` on each row that a fit uses, as a map from (k,) to (values, rows)."""
-    _, weighted = extra_moments.bind(checked, function, checked.columns, checked.layout, False)
+    _, weighted = extra_moments.bind(problem, function, problem.columns, problem.layout, False)
     sample = Sample(weighted.moments, weighted.columns)
     return lambda params: np.asarray(_rows(sample, params))
 
 
-def row_shares(checked: Problem) -> np.ndarray:
+def row_shares(problem: Problem) -> np.ndarray:
     """Each row's share in a mean, shape (rows,)."""
-    sample = checked.sample
+    sample = problem.sample
     return np.asarray(
         times(times(np.ones(sample.n_rows), sample.weights), sample.counts) / sample.n_obs
     )

@@ -136,10 +136,10 @@ def _estimates_and_law(
             f'"{name}" is not one parameter or test of this result. {advice}'
         ) from None
     if isinstance(result, Study):
-        found = result._estimated()[j]
-        good = result.converged & ~np.isnan(found.misses)
-        name, draws, errors = found.name, found.values[good], found.errors[good]
-        center, error = np.median(found.truth), summaries.median(errors[~np.isnan(errors)])[0]
+        answer = result._estimated()[j]
+        good = result.converged & ~np.isnan(answer.misses)
+        name, draws, errors = answer.name, answer.values[good], answer.errors[good]
+        center, error = np.median(answer.truth), summaries.median(errors[~np.isnan(errors)])[0]
         law_name = "normal: truth, median std. error"
     else:
         name, draws = result.names[j], result._results.params[result.converged, j]

@@ -17,13 +17,13 @@ from jaxgmm.data.reader import Columns
 from jaxgmm.data.rows import Selection
 from jaxgmm.engine import singular
 from jaxgmm.engine.batch_model import BatchModel
-from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import DataError, OptionError, listed
 from jaxgmm.problem import black_box, covariances, moment_function, time_order
 from jaxgmm.problem.layout import Layout, read_start
-from jaxgmm.problem.moment_function import Bound
+from jaxgmm.problem.moment_function import BoundMoments
 from jaxgmm.problem.options import QUIET, LongFit, Options, check_square
 from jaxgmm.tracing import flags, indexing, user_functions
 from jaxgmm.tracing.graph import is_traced
@@ -35,11 +35,11 @@ class Problem:
 
     options: Options
     layout: Layout
-    bound: Bound
+    bound: BoundMoments
     columns: Columns
     kept: np.ndarray | None  # the positions of the rows in the order used, or None for all
     total_rows: int
-    recipe: Recipe
+    config: Config
     sample: Sample
     start: np.ndarray  # (k,)
     residual: Moments | None = None  # traced with g, if g has a `hidden_residual` for later tests
@@ -73,12 +73,12 @@ def build(
     given = columns = rows.opened(columns, selection)
     if whole := options.whole_sample or options.black_box:
         columns = order.sorted_by_index(columns)
-    selection = selection._replace(ways=options.cluster_ways)
+    selection = selection._replace(ways=options.cluster_dimensions)
     if options.black_box:
-        region = options.region(layout)
-        check_bounds(Recipe(region=region), layout, flat)
+        constraints = options.constraints(layout)
+        check_bounds(Config(constraints=constraints), layout, flat)
         points = [p for p in (first_point, flat) if p is not None and len(p) == len(flat)]
-        points = [np.clip(point, *region.reach(len(flat))) for point in points]
+        points = [np.clip(point, *constraints.reach(len(flat))) for point in points]
         flat = points[-1]
         bound, used = _run_black_box(options, columns, layout, selection, points)
     else:
@@ -101,13 +101,13 @@ def build(
             flags.check()  # it is called here and now, and may compute with JAX
         with user_functions.explained("The weight function", columns.names):
             weight = weight(_whole_data(columns, bound, used))
-    recipe = options.recipe(layout, bound, weight)
-    _check_size(sample, recipe)
-    check_bounds(recipe, layout, flat)
-    bound = replace(bound, moments=bound.moments.fixing(recipe.region.fixed_positions))
+    config = options.config(layout, bound, weight)
+    _check_size(sample, config)
+    check_bounds(config, layout, flat)
+    bound = replace(bound, moments=bound.moments.fixing(config.constraints.fixed_positions))
     sample = replace(sample, moments=bound.moments)
-    problem = Problem(options, layout, bound, columns, used.kept, used.total, recipe, sample, flat)
-    begin = np.clip(flat, *recipe.region.reach(len(flat)))
+    problem = Problem(options, layout, bound, columns, used.kept, used.total, config, sample, flat)
+    begin = np.clip(flat, *config.constraints.reach(len(flat)))
     problem = replace(problem, start=begin, long_fit=replace(long_fit, origin=flat))
     if (hidden := getattr(options.g, "hidden_residual", None)) and not whole:
         return replace(
@@ -118,7 +118,7 @@ def build(
 
 def _run_black_box(
     options: Options, columns: Columns, layout: Layout, selection: Selection, points: list[Any]
-) -> tuple[Bound, rows.Rows]:
+) -> tuple[BoundMoments, rows.Rows]:
     select = partial(rows.select_in, columns, selection)
     for point in points[:-1]:
         with suppress(black_box.FailedAtStartError):
@@ -128,7 +128,7 @@ def _run_black_box(
 
 def build_batch_model(
     options: Options, columns: Columns, layout: Layout
-) -> tuple[BatchModel, Bound]:
+) -> tuple[BatchModel, BoundMoments]:
     """Prepare for data sets shaped like `columns`, whose values are not known yet."""
     if options.black_box:
         raise OptionError(
@@ -151,17 +151,17 @@ def build_batch_model(
         check_square(weight.output.shape, len(bound.names), "The weight")
     labels: list[Any] = []
     label_columns: list[int | None] = []
-    for way in options.cluster_ways:
-        named = np.ndim(way) == 0
-        label_columns.append(columns.position(way, "the cluster labels") if named else None)
-        labels.append(None if named else _shared_labels(columns, way, total))
-    recipe = options.recipe(layout, bound, None if weight else options.weight)
+    for codes in options.cluster_dimensions:
+        named = np.ndim(codes) == 0
+        label_columns.append(columns.position(codes, "the cluster labels") if named else None)
+        labels.append(None if named else _shared_labels(columns, codes, total))
+    config = options.config(layout, bound, None if weight else options.weight)
     n_rows = bound.moments.plan.rows_from(total)
     if labels and n_rows != total:
         raise _unmatched(n_rows, total)
-    _check_bandwidth(recipe, n_rows)
-    moments = bound.moments.fixing(recipe.region.fixed_positions)
-    return BatchModel(recipe, moments, weight, tuple(labels), tuple(label_columns)), bound
+    _check_bandwidth(config, n_rows)
+    moments = bound.moments.fixing(config.constraints.fixed_positions)
+    return BatchModel(config, moments, weight, tuple(labels), tuple(label_columns)), bound
 
 
 def batch_columns(model: BatchModel, columns: Columns) -> list[Any]:
@@ -194,11 +194,11 @@ def _batch_labels(column: Any, name: str) -> Any:
     return np.where(gap, np.nan, values.codes(labels.ravel()).reshape(labels.shape))
 
 
-def check_bounds(recipe: Recipe, layout: Layout, start: Any) -> None:
+def check_bounds(config: Config, layout: Layout, start: Any) -> None:
     """Refuse a start that lies outside the bounds."""
-    if recipe.region.bounds is None or not isinstance(start, np.ndarray):
+    if config.constraints.bounds is None or not isinstance(start, np.ndarray):
         return
-    lower, upper = recipe.region.bounds
+    lower, upper = config.constraints.bounds
     outside = np.atleast_2d((start < lower) | (start > upper)).any(0)
     if outside.any():
         raise OptionError(
@@ -207,15 +207,15 @@ def check_bounds(recipe: Recipe, layout: Layout, start: Any) -> None:
         )
 
 
-def _sample(options: Options, bound: Bound, used: rows.Rows) -> Sample:
+def _sample(options: Options, bound: BoundMoments, used: rows.Rows) -> Sample:
     dtypes = [bound.dtypes[j] for j in bound.moments.plan.read]
     codes = rows.cluster_codes(used.labels)
     sample = Sample(
         bound.moments,
         used.columns if options.black_box else tuple(map(own_copy, used.columns, dtypes)),
         weights=None if used.weights is None else own_copy(used.weights, np.float64),
-        clusters=tuple(own_copy(way, np.int64) for way in codes),
-        cluster_slots=tuple(int(way.max()) + 1 for way in codes),
+        clusters=tuple(own_copy(grouping, np.int64) for grouping in codes),
+        cluster_slots=tuple(int(grouping.max()) + 1 for grouping in codes),
     )
     if isinstance(options.covariance, covariances.Known):
         return replace(sample, known_cov=own_copy(options.covariance.matrix, np.float64))
@@ -255,42 +255,42 @@ def on_timeline(sample: Sample, dates: Any, reach: int | None) -> Sample:
     return replace(sample, dates=own_copy(dates, np.int64), n_dates=length, reach=reach)
 
 
-def _check_size(sample: Sample, recipe: Recipe) -> None:
+def _check_size(sample: Sample, config: Config) -> None:
     """Refuse a sample with too few rows or clusters to estimate Ω, or to invert it."""
     if sample.known_cov is not None:
         return
     unit, terms = "rows", sample.n_rows
     if sample.clusters:
         unit, terms = "clusters", min(sample.cluster_slots)
-    least = singular.least_terms(recipe, sample)
+    least = singular.least_terms(config, sample)
     if terms < least:
         raise DataError(
             f"There are too few {unit}: {terms} {unit} for {sample.n_moments} moments, whose "
             f"covariance needs at least {least}. Use fewer moments or more {unit}"
             + (', or method="one-step", which does not invert it.' if terms > 1 else ".")
         )
-    _check_bandwidth(recipe, max(sample.n_rows, sample.n_dates))
+    _check_bandwidth(config, max(sample.n_rows, sample.n_dates))
 
 
-def _check_bandwidth(recipe: Recipe, dates: int) -> None:
-    bandwidth = recipe.covariance.window.bandwidth
-    if recipe.covariance.kind == "hac" and not isinstance(bandwidth, str) and bandwidth > dates:
+def _check_bandwidth(config: Config, dates: int) -> None:
+    bandwidth = config.covariance.window.bandwidth
+    if config.covariance.kind == "hac" and not isinstance(bandwidth, str) and bandwidth > dates:
         raise OptionError(
             f"The HAC bandwidth, {bandwidth:g}, reaches past the {dates} rows of the sample. Use "
             "fewer lags."
         )
 
 
-def _shared_labels(columns: Columns, way: Any, total: int) -> Any:
-    if is_traced(way):
-        return rows.beside(columns, way, "the cluster labels", total)[1]
-    _, labels, gap = rows.labelled(columns, way, "the cluster labels", total)
+def _shared_labels(columns: Columns, codes: Any, total: int) -> Any:
+    if is_traced(codes):
+        return rows.beside(columns, codes, "the cluster labels", total)[1]
+    _, labels, gap = rows.labelled(columns, codes, "the cluster labels", total)
     if gap.any():
         raise DataError("The cluster labels have missing values. Give every row a cluster.")
     return values.codes(labels)
 
 
-def _whole_data(columns: Columns, bound: Bound, used: rows.Rows) -> Any:
+def _whole_data(columns: Columns, bound: BoundMoments, used: rows.Rows) -> Any:
     """The rows used, in the form that a weight function receives."""
 
     def column(position: int) -> np.ndarray:
@@ -344,7 +344,7 @@ def other_starts(problem: Problem, starts: Any) -> np.ndarray | None:
         raise OptionError("starts is empty. Give a count, or a list of start values.")
     checks.within_limit("starts", len(starts), checks.MAX_STARTS)
     flat = np.array([_listed_start(problem.layout, start) for start in starts])
-    check_bounds(problem.recipe, problem.layout, flat)
+    check_bounds(problem.config, problem.layout, flat)
     return flat
 
 
@@ -358,7 +358,7 @@ def _listed_start(layout: Layout, start: Any) -> Any:
 def _scatter(problem: Problem, count: int) -> np.ndarray:
     """A Latin hypercube over the bounds, or within three times the size of the start."""
     start = problem.start
-    lower, upper = problem.recipe.region.bounds or (start - np.inf, start + np.inf)
+    lower, upper = problem.config.constraints.bounds or (start - np.inf, start + np.inf)
     reach = 3 * np.where(start == 0, 1.0, np.abs(start))
     boxed = np.isfinite(lower) & np.isfinite(upper)
     low = np.where(boxed, lower, np.maximum(lower, start - reach))

@@ -22,7 +22,7 @@ from jaxgmm.errors import DataError, GMMError, MomentError, suggestion
 from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.fingerprint import Guard
 from jaxgmm.problem.layout import Layout
-from jaxgmm.problem.moment_function import Bound, Instrumented, of_sample
+from jaxgmm.problem.moment_function import BoundMoments, Instrumented, of_sample
 from jaxgmm.tracing import flags, opaque, source
 
 # How a black box receives float32 columns: it must compute in float64, and compare as in NumPy.
@@ -149,7 +149,7 @@ class Function:
 
 def bind(
     g: Any, columns: Columns, layout: Layout, params: np.ndarray, select: Select
-) -> tuple[Bound, rows.Rows]:
+) -> tuple[BoundMoments, rows.Rows]:
     """Run g at `params` (k,). The rows that are returned hold the fit's own copies."""
     checks.within_limit("parameters", layout.size, checks.MAX_PARAMS)
     source.check(g, "g")
@@ -174,9 +174,9 @@ def bind(
     def moments(widen: Widen | None, point: np.ndarray) -> np.ndarray:
         with suppress(Exception), users_code():
             again = run(form.assemble(widened(used.columns, widen)), point)
-            found = np.hstack([_checked(p, stem, used.count)[0] for stem, p in again.items()])
-            if np.isfinite(found).all():
-                return found
+            result = np.hstack([_checked(p, stem, used.count)[0] for stem, p in again.items()])
+            if np.isfinite(result).all():
+                return result
         raise FloatingPointError
 
     widen = None
@@ -194,7 +194,7 @@ def bind(
     read = dict(zip(form.read, used.columns, strict=True))
     plan = opaque.plan(len(columns.names), read, layout.size, arrays)
     checks.within_limit("moments", plan.n_moments, checks.MAX_MOMENTS)
-    return Bound(Moments((), plan, box=box), layouts), used
+    return BoundMoments(Moments((), plan, box=box), layouts), used
 
 
 def _first_run(
@@ -216,7 +216,7 @@ def _first_run(
 def users_code() -> Iterator[None]:
     """It may overflow at a trial point, and may fit models of its own."""
     flags.check_float64()
-    with as_outside(), monitor.watched_by(monitor.Watcher()), np.errstate(all="ignore"):
+    with as_outside(), monitor.monitored_by(monitor.Monitor()), np.errstate(all="ignore"):
         yield
 
 

@@ -45,7 +45,7 @@ class Cluster:
         if isinstance(center, str):
             raise OptionError(f"To cluster two ways, pass a list: Cluster([{by!r}, {center!r}]).")
         self.center = checks.flag("center", center)
-        if not 1 <= len(cluster_ways(self)) <= 2:
+        if not 1 <= len(cluster_dimensions(self)) <= 2:
             raise OptionError("Cluster takes one or two ways of clustering.")
 
 
@@ -110,12 +110,12 @@ class Known:
 Choice = Robust | Cluster | Homoskedastic | HAC | Known
 
 
-def cluster_ways(cluster: Cluster) -> list[Any]:
+def cluster_dimensions(cluster: Cluster) -> list[Any]:
     """One column name or one array of labels for each way of clustering."""
     by = cluster.by
     if isinstance(by, list | tuple) and len(by) <= 2:
         return list(by)
-    if isinstance(by, list | tuple) and all(np.ndim(way) == 1 for way in by[:3]):
+    if isinstance(by, list | tuple) and all(np.ndim(codes) == 1 for codes in by[:3]):
         return list(by)
     if reader.is_table(by):
         table = reader.read(by)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxgmm.data.memory import own_copy
 from jaxgmm.data.reader import Columns
 from jaxgmm.data.rows import Rows
-from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.backend import eager
 from jaxgmm.engine.inexact import noise
 from jaxgmm.engine.inexact.differences import Differences
 from jaxgmm.engine.moments import Moments
@@ -19,13 +19,13 @@ from jaxgmm.errors import DataError, OptionError
 from jaxgmm.problem import black_box, moment_function
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
-from jaxgmm.problem.moment_function import Bound
+from jaxgmm.problem.moment_function import BoundMoments
 from jaxgmm.tracing import indexing
 
 
 def bind(
     problem: Problem, g: Any, columns: Columns, layout: Layout, whole_sample: bool
-) -> tuple[Bound, Sample]:
+) -> tuple[BoundMoments, Sample]:
     """Trace g on `columns`, which have the rows of the problem's data, and take the rows used."""
     check_function(g, problem.sample)
     kept = problem.kept
@@ -65,11 +65,13 @@ def bind(
 
 def like_g(problem: Problem, extra: Any, params: np.ndarray) -> Sample:
     """Further moments that are written like g, and whose slopes are taken like g's, at `params`."""
-    tuning, columns = problem.sample.moments.tuning, problem.columns
+    approximation, columns = problem.sample.moments.approximation, problem.columns
     if not problem.options.black_box:
         whole = problem.options.whole_sample
-        sample = bind(problem, extra, columns, problem.layout, whole)[1].tuned(tuning)
-        return replace(sample, moments=sample.moments.fixing(problem.recipe.region.fixed_positions))
+        sample = bind(problem, extra, columns, problem.layout, whole)[1].approximated(approximation)
+        return replace(
+            sample, moments=sample.moments.fixing(problem.config.constraints.fixed_positions)
+        )
     check_function(extra, problem.sample)
     # The fit's own copies still hold if the user has changed the data since.
     copies = dict(zip(problem.bound.moments.plan.read, problem.sample.columns, strict=True))
@@ -83,12 +85,12 @@ def like_g(problem: Problem, extra: Any, params: np.ndarray) -> Sample:
     bound, used = black_box.bind(extra, columns, problem.layout, params, select)
     sample = replace(problem.sample, moments=bound.moments, columns=used.columns)
     check_rows(sample, problem.sample)
-    if isinstance(tuning, Differences):
-        with stepwise():
-            tuning = noise.measure(
-                problem.recipe, sample, params, tuning._replace(usual=np.zeros(()))
+    if isinstance(approximation, Differences):
+        with eager():
+            approximation = noise.measure(
+                problem.config, sample, params, approximation._replace(usual=np.zeros(()))
             )
-    return sample.tuned(tuning)
+    return sample.approximated(approximation)
 
 
 def as_traced(problem: Problem, moments: Moments, output: int = 0) -> Callable[[Any, Any], Any]:

@@ -158,8 +158,8 @@ def _contents(value: Any, names: frozenset[str]) -> dict[Any, Any]:
         own = value.__code__, value.__defaults__, value.__kwdefaults__
         return {**dict(enumerate(own)), **_cells(value), **read}
     if isinstance(value, ModuleType):
-        found = {name: vars(value)[name] for name in sorted(names & set(vars(value)))}
-        return {name: each for name, each in found.items() if not isinstance(each, ModuleType)}
+        result = {name: vars(value)[name] for name in sorted(names & set(vars(value)))}
+        return {name: each for name, each in result.items() if not isinstance(each, ModuleType)}
     if isinstance(value, type):  # which g calls, and so runs its constructor
         constructors = [getattr(value, name, None) for name in ("__init__", "__post_init__")]
         return dict(enumerate(constructors)) | _members(value)
@@ -170,18 +170,18 @@ def _contents(value: Any, names: frozenset[str]) -> dict[Any, Any]:
 def _members(kind: type) -> dict[Any, Any]:
     """The methods and constants of a class, with those that it inherits from the user's own."""
     own = [vars(each) for each in reversed(kind.__mro__) if not _from_library(each)]
-    found = {name: each for members in own for name, each in members.items()}
-    named = {name: each for name, each in found.items() if name[:2] != "__"}
-    return {-1: found.get("__call__"), **named}
+    result = {name: each for members in own for name, each in members.items()}
+    named = {name: each for name, each in result.items() if name[:2] != "__"}
+    return {-1: result.get("__call__"), **named}
 
 
 def _cells(function: Any) -> dict[Any, Any]:
     """The variables that a function closes over."""
-    found = {}
+    results = {}
     for i, cell in enumerate(getattr(function, "__closure__", None) or ()):
         with suppress(ValueError):  # a variable that is not set yet
-            found[function.__code__.co_freevars[i]] = cell.cell_contents
-    return found
+            results[function.__code__.co_freevars[i]] = cell.cell_contents
+    return results
 
 
 @lru_cache(1024)
@@ -262,8 +262,8 @@ class Guard:
         values: Iterable[np.ndarray],
     ) -> None:
         """Keep the `values` (m, rows) that `run`, which calls `source`, must give again."""
-        tuning, self._run = sample.moments.tuning, run
-        noise = tuning.row_noise if isinstance(tuning, Differences) else 0.0
+        approximation, self._run = sample.moments.approximation, run
+        noise = approximation.row_noise if isinstance(approximation, Differences) else 0.0
         for point, errors in zip(points, values, strict=True):
             std_errors = _size(errors) / np.sqrt(errors.shape[1])
             if sample.known_cov is not None:
@@ -294,12 +294,12 @@ class Guard:
 
         def run(point: np.ndarray) -> Evaluation:
             assert self._run is not None
-            found = self._run(point)
+            result = self._run(point)
             after = settings(self._source) if moved else {}
             for path in [path for path in moved if after.get(path) != before[path]]:
                 moved.remove(path)
                 del self._settings[path]
-            return found
+            return result
 
         for point, errors, tolerance in self.known:
             now = run(point)

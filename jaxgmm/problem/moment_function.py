@@ -19,7 +19,7 @@ from jaxgmm.problem.layout import Layout, as_array, walk
 from jaxgmm.tracing import comparisons, user_functions
 from jaxgmm.tracing.flattening import Flat
 from jaxgmm.tracing.graph import Node, Traced, is_traced
-from jaxgmm.tracing.plan import Plan, averages_a_scalar, picks_one_row
+from jaxgmm.tracing.plan import MomentPlan, averages_a_scalar, picks_one_row
 from jaxgmm.tracing.snapshot import snapshot
 from jaxgmm.tracing.user_functions import BRACKETS
 
@@ -58,7 +58,7 @@ def instrumented(
 
 
 @dataclass(frozen=True)
-class Bound:
+class BoundMoments:
     """A moment function traced on data of one shape."""
 
     moments: Moments
@@ -95,7 +95,7 @@ def bind(
     n_rows: int | None = None,
     dtypes: Sequence[np.dtype] = (),
     smooth: bool = True,
-) -> Bound:
+) -> BoundMoments:
     """Trace g. `n_rows` is the number of rows left, if some were dropped.
 
     `dtypes` are those in which g takes the columns, if they are known.
@@ -125,7 +125,7 @@ def bind(
             "moments from w, its first argument, and not from arrays that it closes over."
         )
     tracing.check_form(moments.plan)
-    return Bound(moments, layouts)
+    return BoundMoments(moments, layouts)
 
 
 def _check_lengths(columns: Columns, whole_sample: bool) -> None:
@@ -224,7 +224,7 @@ class _Tracing:
             )
         return error
 
-    def check_form(self, plan: Plan) -> None:
+    def check_form(self, plan: MomentPlan) -> None:
         """The same mistakes, where shapes happen to broadcast and so nothing failed."""
         if not plan.whole_sample and averages_a_scalar(plan.source, plan.columns):
             raise MomentError(
@@ -373,8 +373,8 @@ def as_meant(traced: Traced, columns: Columns, whole_sample: bool) -> Traced:
     operands = _operands(flat, logic, columns)
     traced = replace(traced, graph=comparisons.for_indicators(graph, logic, list(operands)))
     for value, node in operands.items():
-        found = _on_data(traced, value, flat.sources([value]), columns, whole_sample)
-        if (others := found[(found != 0) & (found != 1)]).size:
+        results = _on_data(traced, value, flat.sources([value]), columns, whole_sample)
+        if (others := results[(results != 0) & (results != 1)]).size:
             cause = f"with values other than 0 and 1, such as {others[0]:g}"
             raise _refusal(node, _named(flat, [value], columns), cause)
     return traced
@@ -386,7 +386,7 @@ def _is_float32(columns: Columns, position: int) -> bool:
 
 def _operands(flat: Flat, logic: list[Node], columns: Columns) -> dict[int, Node]:
     """The values that must be 0 or 1 for this logic to hold, each with its first use."""
-    found: dict[int, Node] = {}
+    result: dict[int, Node] = {}
     for node in logic:
         if node.name == "not" and flat.is_inner(node.outputs[0]):
             cause = "inside a loop or a branch, where 0 becomes -1"
@@ -395,8 +395,8 @@ def _operands(flat: Flat, logic: list[Node], columns: Columns) -> dict[int, Node
             if (values := comparisons.resting_on(flat, operand)) is None:
                 cause = "with values that may be other than 0 and 1"
                 raise _refusal(node, _named(flat, node.inputs, columns), cause)
-            found |= {value: node for value in sorted(values) if value not in found}
-    return found
+            result |= {value: node for value in sorted(values) if value not in result}
+    return result
 
 
 def _on_data(

@@ -9,15 +9,15 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data import reader, values
 from jaxgmm.engine import variance
-from jaxgmm.engine.batch_model import weight_root
-from jaxgmm.engine.config import TILTING, Estimate, Recipe
-from jaxgmm.engine.constraints import Region
+from jaxgmm.engine.batch_model import weight_factor
+from jaxgmm.engine.config import TILTING, Config, Estimate
+from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import CovarianceError, IdentificationError, OptionError, listed
 from jaxgmm.problem import covariances, parameter_functions
 from jaxgmm.problem.layout import Layout
-from jaxgmm.problem.moment_function import Bound, Instrumented
+from jaxgmm.problem.moment_function import BoundMoments, Instrumented
 from jaxgmm.tracing.graph import is_traced
 
 METHODS = ("one-step", "two-step", "iterated", "cue", *TILTING)
@@ -79,7 +79,7 @@ class Options:
 
     def _check_tilting(self) -> None:
         choice, lead = covariances.to_engine(self.covariance), f'method="{self.method}"'
-        if choice.kind in ("homoskedastic", "known") or len(self.cluster_ways) > 1:
+        if choice.kind in ("homoskedastic", "known") or len(self.cluster_dimensions) > 1:
             raise OptionError(
                 f"{lead} gives a probability to each independent row, cluster or run of dates, and "
                 "Omega follows from those. Use Robust(), a Cluster of one way or HAC(), or else "
@@ -109,30 +109,30 @@ class Options:
             )
 
     @property
-    def cluster_ways(self) -> list[Any]:
+    def cluster_dimensions(self) -> list[Any]:
         if isinstance(self.covariance, covariances.Cluster):
-            return covariances.cluster_ways(self.covariance)
+            return covariances.cluster_dimensions(self.covariance)
         return []
 
     def limits(self, layout: Layout) -> tuple[Any, Any] | None:
         """The lower and the upper bounds (k,), if there are any."""
         return None if self.bounds is None else _bounds(self.bounds, layout)
 
-    def region(self, layout: Layout) -> Region:
+    def constraints(self, layout: Layout) -> Constraints:
         """The parameters that the bounds and the constraint allow."""
         if self.constraint is None:
-            return Region(self.limits(layout))
+            return Constraints(self.limits(layout))
         h, _ = parameter_functions.restriction(self.constraint, layout)
-        return Region(self.limits(layout), h, parameter_functions.fixed_by(h, layout.size))
+        return Constraints(self.limits(layout), h, parameter_functions.fixed_by(h, layout.size))
 
-    def recipe(self, layout: Layout, bound: Bound, weight: Any) -> Recipe:
+    def config(self, layout: Layout, bound: BoundMoments, weight: Any) -> Config:
         """The engine's recipe, with `weight` as the first weight: a matrix, or None."""
-        region = self.region(layout)
-        _check_order_condition(bound, layout.size, region.n_restrictions, self.whole_sample)
-        if len(bound.names) + region.n_restrictions > layout.size:
+        constraints = self.constraints(layout)
+        _check_order_condition(bound, layout.size, constraints.n_restrictions, self.whole_sample)
+        if len(bound.names) + constraints.n_restrictions > layout.size:
             check_overidentified(self.vcov, self.method, self.covariance, self.weight)
         coordinates = self.g.coordinates(layout.names) if isinstance(self.g, Instrumented) else None
-        return Recipe(
+        return Config(
             method=self.method,
             covariance=covariances.to_engine(self.covariance),
             vcov="classical" if means_classical(self) else self.vcov,
@@ -143,8 +143,10 @@ class Options:
             fuller=self.fuller,
             may_rest_on_a_unit=getattr(self.g, "may_rest_on_a_unit", False),
             coordinates=coordinates,
-            first_root=None if weight is None else matrix_root(weight, bound.names, "The weight"),
-            region=region,
+            first_factor=None
+            if weight is None
+            else matrix_factor(weight, bound.names, "The weight"),
+            constraints=constraints,
         )
 
 
@@ -156,14 +158,14 @@ def check_square(shape: tuple[int, ...], size: int, what: str) -> None:
         )
 
 
-def matrix_root(matrix: Any, names: tuple[str, ...], what: str, singular: bool = False) -> Any:
+def matrix_factor(matrix: Any, names: tuple[str, ...], what: str, singular: bool = False) -> Any:
     """R with R'R = matrix, which must be symmetric and positive definite, or if `singular` semi."""
     matrix = values.numbers(reader.square(matrix, names, what), what).astype(float)
     if len(names) == 1 and matrix.size == 1:
         matrix = matrix.reshape(1, 1)
     check_square(matrix.shape, len(names), what)
     if is_traced(matrix):
-        return weight_root(matrix)
+        return weight_factor(matrix)
     if not np.isfinite(matrix).all():
         raise CovarianceError(f"{what} has missing or infinite entries. Check how it was computed.")
     scale = np.sqrt(np.abs(np.diag(matrix)))
@@ -208,7 +210,9 @@ def _bounds(bounds: Mapping[Any, Any], layout: Layout) -> tuple[Any, Any]:
     return lower, upper
 
 
-def _check_order_condition(bound: Bound, n_params: int, n_restrictions: int, whole: bool) -> None:
+def _check_order_condition(
+    bound: BoundMoments, n_params: int, n_restrictions: int, whole: bool
+) -> None:
     n_moments = bound.moments.plan.n_moments
     if n_restrictions > n_params:
         raise OptionError(
@@ -257,7 +261,9 @@ def check_overidentified(vcov: str, method: str, choice: covariances.Choice, wei
     if vcov != "misspecified":
         return
     lead = 'vcov="misspecified" must follow each row into the weight'
-    two_ways = isinstance(choice, covariances.Cluster) and len(covariances.cluster_ways(choice)) > 1
+    two_ways = (
+        isinstance(choice, covariances.Cluster) and len(covariances.cluster_dimensions(choice)) > 1
+    )
     if method != "one-step" and (two_ways or isinstance(choice, covariances.HAC)):
         kind = "two-way clustered" if two_ways else "HAC"
         raise OptionError(
@@ -283,19 +289,19 @@ def means_classical(options: "Options") -> bool:
     return options.vcov == "unadjusted" and by_2sls and independent and has_residual
 
 
-def unfounded_errors(recipe: Recipe, sample: Sample, estimate: Estimate) -> list[str]:
+def unfounded_errors(config: Config, sample: Sample, estimate: Estimate) -> list[str]:
     """A caution, if the errors of a one-step fit take its weight for Ω⁻¹ and it is not."""
-    if recipe.method != "one-step" or recipe.vcov not in ("efficient", "unadjusted"):
+    if config.method != "one-step" or config.vcov not in ("efficient", "unadjusted"):
         return []
-    lead = f'vcov="{recipe.vcov}" takes the weight for the inverse of Omega'
+    lead = f'vcov="{config.vcov}" takes the weight for the inverse of Omega'
     advice = 'Use vcov="sandwich", or method="two-step".'
-    by_2sls = recipe.first_root is None and sample.moments.plan.instrumented
-    if recipe.vcov == "unadjusted" and by_2sls:
+    by_2sls = config.first_factor is None and sample.moments.plan.instrumented
+    if config.vcov == "unadjusted" and by_2sls:
         raise OptionError(
             f"{lead}, and that of 2SLS allows neither for the variance of the residual nor for "
             f"dependence between rows. {advice}"
         )
-    valid = _finish(replace(recipe, vcov="sandwich"), sample, estimate.solution).std_errors
+    valid = _finish(replace(config, vcov="sandwich"), sample, estimate.solution).std_errors
     varies = (valid > 0) & (estimate.std_errors > 0)
     ratios = estimate.std_errors[varies] / valid[varies]
     # A right weight from another source differs by sampling error, near 1.5/√terms in the log.

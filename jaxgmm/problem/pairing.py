@@ -13,7 +13,7 @@ def paired_rows(ours: Problem, theirs: Problem) -> np.ndarray:
     """Where each row of our sample stands in theirs. The two must have one design."""
     own, other = (p.take(np.arange(p.total_rows)) for p in (ours, theirs))
     order, disagree = _order(ours, theirs, own, other)
-    in_sequence = ours.recipe.covariance.kind == "hac" or ours.sample.n_rows != len(own)
+    in_sequence = ours.config.covariance.kind == "hac" or ours.sample.n_rows != len(own)
     if in_sequence and (np.diff(order) < 0).any():
         raise OptionError(
             "The two fits take the rows in different orders. Give both the same time and unit."
@@ -40,9 +40,9 @@ def _order(
     as_many = len(own) == len(other) and ours.sample.n_rows == theirs.sample.n_rows
     labelled = all(p.columns.n_labels == p.total_rows for p in (ours, theirs))
     if as_many and labelled and theirs.columns.index.is_unique and ours.columns.index.is_unique:
-        found = theirs.columns.index[other].get_indexer(ours.columns.index[own])
-        if (found >= 0).all():
-            return np.asarray(found), False
+        result = theirs.columns.index[other].get_indexer(ours.columns.index[own])
+        if (result >= 0).all():
+            return np.asarray(result), False
     if not (as_many and np.array_equal(np.sort(own), np.sort(other))):
         raise DataError(
             f"The two fits use different rows ({len(own)} and {len(other)}). Drop the rows that "
@@ -83,7 +83,7 @@ def _columns_agree(ours: Problem, theirs: Problem, own: np.ndarray, other: np.nd
 def _same_design(ours: Problem, theirs: Problem, order: np.ndarray) -> bool:
     first, second = ours.sample, theirs.sample
     kinds = [
-        (p.recipe.covariance.kind, len(p.sample.clusters), p.sample.weights is None)
+        (p.config.covariance.kind, len(p.sample.clusters), p.sample.weights is None)
         for p in (ours, theirs)
     ]
     if kinds[0] != kinds[1]:

@@ -40,16 +40,16 @@ def function_of_params(
     """Trace a function of the parameters as one of flat vectors. Also returns its own layout."""
     if not callable(function):
         raise OptionError(f"{what} must be a function of the parameters, not {function!r}.")
-    found: list[Layout] = []
+    results: list[Layout] = []
 
     def flat(params: jax.Array) -> jax.Array:
         values = function(layout.unflatten(params))
-        found.append(Layout.of(values, stem))
-        return jnp.asarray(found[0].flatten(values))
+        results.append(Layout.of(values, stem))
+        return jnp.asarray(results[0].flatten(values))
 
     traced = trace_user(flat, flat_shape(layout), what=what, names=parameter_keys(layout))
     indexing.check_function(traced.graph, traced.constants, what)
-    return Restriction((traced,)), found[0]
+    return Restriction((traced,)), results[0]
 
 
 def for_delta(f: Callable[[Any], Any], layout: Layout) -> tuple[Restriction, Layout]:
@@ -90,9 +90,9 @@ def fixed_by(h: Restriction, k: int) -> FixedValues | None:
     if not plan.is_affine(part.graph, part.graph.inputs[-1]):
         return None
     with jax.ensure_compile_time_eval():
-        value, slope = evaluate(h, np.zeros(k))
-    alone = (slope != 0).sum(1) == 1
-    values, positions = 0 - value[alone] / slope[alone].sum(1), np.nonzero(slope[alone])[1]
+        value, jacobian = evaluate(h, np.zeros(k))
+    alone = (jacobian != 0).sum(1) == 1
+    values, positions = 0 - value[alone] / jacobian[alone].sum(1), np.nonzero(jacobian[alone])[1]
     return FixedValues(values, tuple(positions.tolist())) if alone.any() else None
 
 
@@ -147,8 +147,8 @@ evaluate = FromPython(Restriction.linearize)
 _NEWTON_STEPS = 30
 
 
-def check_finite(value: np.ndarray, slope: np.ndarray, names: Sequence[str], where: str) -> None:
-    bad = ~(np.isfinite(value) & np.isfinite(slope).all(1))
+def check_finite(value: np.ndarray, jacobian: np.ndarray, names: Sequence[str], where: str) -> None:
+    bad = ~(np.isfinite(value) & np.isfinite(jacobian).all(1))
     if bad.any():
         raise MomentError(
             f"{listed(np.array(names)[bad])} or its derivative is not finite at {where}. Look for "
@@ -203,13 +203,13 @@ def check_independent(
         )
 
 
-def _lengths(slope: np.ndarray) -> np.ndarray:
-    lengths = np.linalg.norm(slope, axis=1)
+def _lengths(jacobian: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(jacobian, axis=1)
     return np.where(lengths > 0, lengths, 1.0)
 
 
-def _dependent(slope: np.ndarray) -> np.ndarray:
+def _dependent(jacobian: np.ndarray) -> np.ndarray:
     """Which rows take part in a combination that is zero."""
-    combinations, sizes, _ = np.linalg.svd(slope / _lengths(slope)[:, None])
+    combinations, sizes, _ = np.linalg.svd(jacobian / _lengths(jacobian)[:, None])
     null = combinations[:, (sizes > linalg.REDUNDANT_LENGTH).sum() :]
     return np.asarray(np.linalg.norm(null, axis=1) > 1e-6)

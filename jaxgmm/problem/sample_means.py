@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.engine import estimator, variance
-from jaxgmm.engine.backend import Array, compiled, stepwise
-from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.backend import Array, compiled, eager
+from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
@@ -42,36 +42,42 @@ class _Pooling(NamedTuple):
 
 def check(problem: Problem, estimate: Estimate) -> None:
     """It runs g twice, and a few times for each column if that shows the rows to be pooled."""
-    recipe, sample, found = problem.recipe, problem.sample, estimate.solution
-    with stepwise():
-        if pooling := _pooling(recipe, sample, np.asarray(found.params)):
-            sensitivity = variance.sensitivity(recipe.region, found)
-            _judge(sample, found.params, pooling, sensitivity, problem.layout.names)
+    config, sample, result = problem.config, problem.sample, estimate.solution
+    with eager():
+        if pooling := _pooling(config, sample, np.asarray(result.params)):
+            sensitivity = variance.sensitivity(config.constraints, result)
+            _judge(sample, result.params, pooling, sensitivity, problem.layout.names)
 
 
-def check_first(recipe: Recipe, sample: Sample, start: np.ndarray, names: Sequence[str]) -> None:
+def check_first(config: Config, sample: Sample, start: np.ndarray, names: Sequence[str]) -> None:
     """The same for the first data set of a batch, which is fitted only if that is needed."""
-    with stepwise():
-        point = recipe.region.clip(np.where(start == 0, 0.1, start))  # zero would hide a term
-        if pooling := _pooling(recipe, sample, point):
-            estimate = estimator.estimate(recipe, sample, start)
+    with eager():
+        point = config.constraints.clip(np.where(start == 0, 0.1, start))  # zero would hide a term
+        if pooling := _pooling(config, sample, point):
+            estimate = estimator.estimate(config, sample, start)
             if estimate.status == Status.CONVERGED:
-                found = estimate.solution
-                sensitivity = variance.sensitivity(recipe.region, found)
-                _judge(sample.tuned(found.tuning), found.params, pooling, sensitivity, names)
+                solution = estimate.solution
+                sensitivity = variance.sensitivity(config.constraints, solution)
+                _judge(
+                    sample.approximated(solution.approximation),
+                    solution.params,
+                    pooling,
+                    sensitivity,
+                    names,
+                )
 
 
-def check_further(recipe: Recipe, sample: Sample, params: np.ndarray) -> None:
+def check_further(config: Config, sample: Sample, params: np.ndarray) -> None:
     """The same for moments that are tested, and that estimate nothing."""
-    with stepwise():
-        if pooling := _pooling(recipe, sample, params):
+    with eager():
+        if pooling := _pooling(config, sample, params):
             _judge(sample, params, pooling, np.zeros((0, sample.n_moments)), ())
 
 
 def _judge(
     sample: Sample, at: Array, pooling: _Pooling, sensitivity: Array, names: Sequence[str]
 ) -> None:
-    params, plain = np.asarray(at), sample.tuned(None)
+    params, plain = np.asarray(at), sample.approximated(None)
     rows, own = sample.rows(params), plain.own_rows(params)
 
     def is_demeaned(columns: Columns) -> np.ndarray:
@@ -130,12 +136,12 @@ def _with_uncounted(moments: Moments, own: Columns, moved: Columns, params: Arra
     return (errors[:, None] * instruments[0]).reshape(plan.n_moments, -1) if instruments else errors
 
 
-def _pooling(recipe: Recipe, sample: Sample, params: np.ndarray) -> _Pooling | None:
+def _pooling(config: Config, sample: Sample, params: np.ndarray) -> _Pooling | None:
     """None if rows act on each other only as lags do, or within a cluster, or not at all."""
     hidden = sample.moments.box is not None or sample.moments.plan.counted.uncounted
     if not hidden or sample.known_cov is not None or sample.n_rows < _FEWEST_ROWS:
         return None
-    sample, columns = sample.tuned(None), sample.columns
+    sample, columns = sample.approximated(None), sample.columns
     rows, n = sample.own_rows(params), len(columns[0])
     part = np.arange(n) < int(_CUT * n)
     if len(sample.clusters) == 1 and sample.n_rows == n:
@@ -158,7 +164,7 @@ def _pooling(recipe: Recipe, sample: Sample, params: np.ndarray) -> _Pooling | N
     if (first & second)[~part].sum() > max(2, (first | second)[~part].sum() / 3):
         return _Pooling(part, in_groups=False)
     others = np.delete(first, chosen[0])
-    if recipe.covariance.kind in ("robust", "homoskedastic") and others.any():
+    if config.covariance.kind in ("robust", "homoskedastic") and others.any():
         # The members of a group all move the same rows.
         group = np.flatnonzero(moved_by(chosen[0][:1], _is_no_code))
         fellow = group[group != chosen[0][0]][-1:]
@@ -203,8 +209,10 @@ def _influences(
             if is_demeaned is not None:
                 moves, picked = moves[:1], is_demeaned(moved(_STEPS[0] * spread))
             for move, influence in moves if picked.any() else ():
-                slope, n_rows = _slope(lambda by: change(moved(by)), np.outer(move, spread), part)
-                yield np.outer(slope * picked, influence[-n_rows:])
+                jacobian, n_rows = _slope(
+                    lambda by: change(moved(by)), np.outer(move, spread), part
+                )
+                yield np.outer(jacobian * picked, influence[-n_rows:])
 
 
 def _slope(
@@ -221,8 +229,10 @@ def _slope(
         up, down = np.hstack(ups), np.hstack(downs)
         if np.isfinite(up + down).all():
             break
-    slopes = (up - down) / 2
-    slope, n_rows = slopes.mean(1), slopes.shape[1]
-    sure = np.abs(slope) > _SURE * slopes.std(1) / np.sqrt(n_rows)
+    derivatives = (up - down) / 2
+    jacobian, n_rows = derivatives.mean(1), derivatives.shape[1]
+    sure = np.abs(jacobian) > _SURE * derivatives.std(1) / np.sqrt(n_rows)
     # A column of codes has no slope: any move of it breaks up the groups.
-    return np.where(sure & (np.abs((up + down).mean(1)) < 1.5 * np.abs(slope)), slope, 0.0), n_rows
+    return np.where(
+        sure & (np.abs((up + down).mean(1)) < 1.5 * np.abs(jacobian)), jacobian, 0.0
+    ), n_rows

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgmm.data import date_columns, order
 from jaxgmm.data.reader import Columns
-from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.backend import eager
 from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.sample import Sample
@@ -44,8 +44,8 @@ def check_closure(options: Options, moments: Moments, n_rows: int) -> None:
     """Refuse to sort the rows under a g that holds values of its own for each."""
     held = list(moments.constants)
     if options.black_box and inspect.isfunction(options.g):
-        found = inspect.getclosurevars(options.g)
-        held = [*found.nonlocals.values(), *found.globals.values()]
+        result = inspect.getclosurevars(options.g)
+        held = [*result.nonlocals.values(), *result.globals.values()]
     if shapes := [shape for shape in map(_shape, held) if n_rows in shape]:
         raise DataError(
             "g gets the rows in the order of the dates in the index, and they stand in another. It "
@@ -107,7 +107,7 @@ def _stretches(columns: Columns, kept: np.ndarray | None) -> np.ndarray | None:
 def _changed(sample: Sample, other: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Which rows have other moments when g gets them in the `other` order."""
     point = 1.01 * start + 0.01
-    with stepwise():
+    with eager():
         ours, theirs = (
             np.asarray(each.own_rows(point)) for each in (sample, _taken(sample, other))
         )

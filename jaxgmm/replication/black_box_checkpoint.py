@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxgmm.engine.status import Status
 from jaxgmm.replication import jobs, runner
-from jaxgmm.replication.black_boxes import Fitted, InPython, Resampled
+from jaxgmm.replication.black_boxes import BlackBoxFit, BlackBoxResample, InPython
 from jaxgmm.replication.checkpoint import Checkpoint, Header
 
 _FIGURES = ("simulated data", "model")
@@ -24,19 +24,24 @@ _TRIED_AGAIN = (Status.STALLED, Status.NOT_FINITE)
 
 
 def run(
-    job: Fitted | Resampled, count: int, size: Any, executor: Any, folder: Any, header: Header
+    job: BlackBoxFit | BlackBoxResample,
+    count: int,
+    size: Any,
+    executor: Any,
+    folder: Any,
+    header: Header,
 ) -> np.ndarray:
     """As `runner.run`, with a checkpoint in `folder`."""
     store = _Rechecked(folder, header, job, count, executor)
-    found = runner.run(
+    results = runner.run(
         _WithFigures(job), count, batch_size=size, executor=executor, checkpoint=store
     )
-    return found[:, : job.n_results]
+    return results[:, : job.n_results]
 
 
 @dataclass(frozen=True)
 class _WithFigures(InPython):
-    job: Fitted | Resampled
+    job: BlackBoxFit | BlackBoxResample
 
     @property
     def n_results(self) -> int:  # type: ignore[override]
@@ -52,7 +57,7 @@ class _WithFigures(InPython):
 class _FiguresAgain(InPython):
     """The figures of the stored replications `index`, which gave these `results`."""
 
-    job: Fitted | Resampled
+    job: BlackBoxFit | BlackBoxResample
     index: np.ndarray
     results: np.ndarray
     n_results = len(_FIGURES)
@@ -63,7 +68,12 @@ class _FiguresAgain(InPython):
 
 class _Rechecked(Checkpoint):
     def __init__(
-        self, folder: Any, header: Header, job: Fitted | Resampled, count: int, executor: Any
+        self,
+        folder: Any,
+        header: Header,
+        job: BlackBoxFit | BlackBoxResample,
+        count: int,
+        executor: Any,
     ) -> None:
         super().__init__(folder, *header)
         self._job, self._count, self._executor = job, count, executor

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.data import order
-from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.backend import eager
 from jaxgmm.engine.config import Estimate
 from jaxgmm.errors import MomentError
 from jaxgmm.problem import extra_moments, fingerprint, parameter_functions, sample_means
@@ -28,7 +28,7 @@ class BlackBoxSimulation(Simulation):
         draws = black_boxes.Draws(simulate, self._truth_layout, self.truth, self.seed)
         self._draws = draws.checked(names)
         start = self._start_at(self.truth)
-        job = black_boxes.Fitted(self.options, self.layout, start, self._draws)
+        job = black_boxes.BlackBoxFit(self.options, self.layout, start, self._draws)
         self._first, data = black_boxes.first_that_runs(job)
         drawn = leaves(self._draws(0))
         again = black_boxes.first_that_runs(job)[0]
@@ -42,12 +42,12 @@ class BlackBoxSimulation(Simulation):
                 "simulate does not use its key, so every replication would get the same data. "
                 "Draw from its first argument, a NumPy Generator, as in key.normal(size=n)."
             )
-        sample_means.check_first(again.recipe, again.sample, start, self.layout.names)
+        sample_means.check_first(again.config, again.sample, start, self.layout.names)
         self._sample_results = np.zeros(0)
         if statistics is not None:
             computed = _Statistics(statistics, self.truth[self.estimated])
             fitted = job.fit(self._first)
-            with stepwise():
+            with eager():
                 self.statistics, self._sample_results = computed.named(*fitted, data)
             job = replace(job, statistics=computed, n_statistics=len(self._sample_results))
         self._python_job = job
@@ -61,9 +61,11 @@ class BlackBoxSimulation(Simulation):
         if folder is None:
             return runner.run(job, count, batch_size=size, executor=executor)
         first = self._first
-        what = self._identity(truth, first.sample.columns, first.recipe, first.sample)
-        details = fingerprints.details(first.recipe, first.sample, job.start)
-        details["values of the statistics"] = fingerprints.fine_sketch(self._sample_results[None])
+        what = self._identity(truth, first.sample.columns, first.config, first.sample)
+        details = fingerprints.details(first.config, first.sample, job.start)
+        details["values of the statistics"] = fingerprints.fine_fingerprint(
+            self._sample_results[None]
+        )
         # To repeat a replication's statistics would take its whole fit. They may run g anywhere.
         statistics = getattr(job.statistics, "function", None)
         code = fingerprint.of(statistics and (statistics, self.options.g))
@@ -87,7 +89,7 @@ class _Statistics:
 
 class _Replicate(Replicate):
     def __init__(self, problem: Problem, estimate: Estimate, data: Any, truth: np.ndarray) -> None:
-        arrays = (problem.recipe, problem.sample, estimate)
+        arrays = (problem.config, problem.sample, estimate)
         super().__init__(problem.layout, problem.bound.layout, *arrays, data, truth)
         self._problem = problem
 

@@ -14,8 +14,8 @@ import numpy as np
 from jaxgmm.data import reader
 from jaxgmm.data.rows import Selection
 from jaxgmm.engine import estimator, roughness
-from jaxgmm.engine.backend import compiled, on_host, stepwise
-from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.backend import compiled, eager, on_host
+from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import DataError, OptionError
@@ -91,7 +91,7 @@ def _resample(scheme: str, seed: Any, index: Any, bare: Sample, length: Any) -> 
 
 
 @dataclass(frozen=True)
-class Resampled(InPython):
+class BlackBoxResample(InPython):
     """A fit of a resample, on the rows that `jobs.Resampled` would draw."""
 
     traced: jobs.Resampled
@@ -102,13 +102,15 @@ class Resampled(InPython):
 
     def __call__(self, index: int) -> np.ndarray:
         job, stage = self.traced, self.traced.stage
-        bare = replace(stage.sample, moments=replace(stage.sample.moments, box=None, tuning=None))
+        bare = replace(
+            stage.sample, moments=replace(stage.sample.moments, box=None, approximation=None)
+        )
         drawn = _resample(job.scheme, job.seed, np.int64(index), bare, job.block_length)
         counts, order, dates = on_host(drawn)
         sample = replace(stage.sample, counts=counts, order=order, dates=dates)
-        with stepwise():
-            found = estimator.estimate(stage.recipe, sample, stage.params)
-            return np.asarray(jobs.pack(found, found.cov.ravel()))
+        with eager():
+            result = estimator.estimate(stage.config, sample, stage.params)
+            return np.asarray(jobs.pack(result, result.cov.ravel()))
 
     def figures(self, index: int, results: np.ndarray) -> np.ndarray:
         """As `Fitted.figures`. The seed tells the data."""
@@ -119,7 +121,7 @@ class Resampled(InPython):
 
 
 @dataclass(frozen=True)
-class Fitted(InPython):
+class BlackBoxFit(InPython):
     """A fit of the data set `data(index)`, and the `statistics` of it."""
 
     options: Options
@@ -137,22 +139,24 @@ class Fitted(InPython):
         return assembly.build(self.options, data, self.layout.unflatten(self.start), Selection())
 
     def fit(self, problem: Problem) -> tuple[Problem, Estimate]:
-        with stepwise():
-            found = estimator.estimate(problem.recipe, problem.sample, problem.start)
-            found = roughness.checked(problem.recipe, problem.sample, found)
-        return replace(problem, sample=problem.sample.tuned(found.solution.tuning)), found
+        with eager():
+            estimate = estimator.estimate(problem.config, problem.sample, problem.start)
+            estimate = roughness.checked(problem.config, problem.sample, estimate)
+        return replace(
+            problem, sample=problem.sample.approximated(estimate.solution.approximation)
+        ), estimate
 
     def __call__(self, index: int) -> np.ndarray:
         data = self.data(index)
         try:
-            problem, found = self.fit(self.problem(data))
+            problem, result = self.fit(self.problem(data))
         except (FailedAtStartError, DataError):  # it harms no other
             known = [Status.NOT_FINITE, np.nan, 0, np.inf, *self.start]
             return np.append(known, np.full(self.n_results - len(known), np.nan))
-        with stepwise():
-            extra = [self.statistics(problem, found, data)] if self.statistics else []
-            found = jobs.mark_ceiling(problem.recipe, problem.sample, found)
-            return np.asarray(jobs.pack(found, *extra))
+        with eager():
+            extra = [self.statistics(problem, result, data)] if self.statistics else []
+            result = jobs.mark_ceiling(problem.config, problem.sample, result)
+            return np.asarray(jobs.pack(result, *extra))
 
     def figures(self, index: int, results: np.ndarray) -> np.ndarray:
         """One of the data, and one of the moments at the estimate with which `results` begin."""
@@ -166,8 +170,8 @@ class Fitted(InPython):
             column if column.dtype.kind in "fiub" else crc32(column.astype(str).tobytes())
             for column in leaves(data)
         ]
-        with stepwise():
-            model = problem.sample.rows(params).T, problem.recipe.first_root
+        with eager():
+            model = problem.sample.rows(params).T, problem.config.first_factor
         return np.array([fingerprints.one_figure(columns), fingerprints.one_figure(model)])
 
 
@@ -177,7 +181,7 @@ def leaves(data: Any) -> list[np.ndarray]:
     return [np.asarray(columns.raw(j)) for j in range(len(columns.names))]
 
 
-def first_that_runs(job: Fitted, count: int = 5) -> tuple[Problem, Any]:
+def first_that_runs(job: BlackBoxFit, count: int = 5) -> tuple[Problem, Any]:
     """The first data set on which g runs. If it fails on the first few, the fault is in g."""
     errors = []
     for index in range(min(count, 5)):
@@ -188,9 +192,9 @@ def first_that_runs(job: Fitted, count: int = 5) -> tuple[Problem, Any]:
     raise errors[0]
 
 
-def check_portable(recipe: Recipe, executor: Any) -> None:
+def check_portable(config: Config, executor: Any) -> None:
     """A traced function holds JAX's own objects, which cannot be pickled."""
-    restriction = recipe.region.restriction
+    restriction = config.constraints.restriction
     in_threads = executor is None or "Thread" in type(executor).__name__
     if restriction is not None and restriction.graphs and not in_threads:
         raise OptionError(

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.engine.config import Estimate
-from jaxgmm.engine.constraints import Region
+from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
@@ -89,7 +89,7 @@ def run(
                 "Each draw must fit the first stage again, and compiled code cannot run a black "
                 "box. Stack the moments of both stages in one black box."
             )
-        black_boxes.check_portable(stage.recipe, executor)
+        black_boxes.check_portable(stage.config, executor)
         unchanged.check_black_box(sample)
 
     size, store = checks.batch_size(batch_size), None
@@ -100,20 +100,20 @@ def run(
             "kind of run": "bootstrap",
             "seed": plan.seed,
             "data": fingerprints.sketch(data),
-            **fingerprints.of_recipe(problem.recipe, sample, params),
+            **fingerprints.of_config(problem.config, sample, params),
             "scheme": scheme,
             "block length": f"{length:.6g}",
             **_earlier_stages(stage),
         }
-        details = {**fingerprints.details(problem.recipe, sample, params), "block length": [length]}
+        details = {**fingerprints.details(problem.config, sample, params), "block length": [length]}
         code = {"model": sample.moments.plan.source.digest}
         if in_python:
             where = checkpoint, (what, details, code)
-            draws = black_boxes.Resampled(job)
+            draws = black_boxes.BlackBoxResample(job)
             return plan, black_box_checkpoint.run(draws, plan.draws, size, executor, *where)
         store = Checkpoint(checkpoint, what, details, code | fingerprints.of_job(job))
     results = runner.run(
-        black_boxes.Resampled(job) if in_python else job,
+        black_boxes.BlackBoxResample(job) if in_python else job,
         plan.draws,
         batch_size=size,
         executor=executor,
@@ -126,10 +126,10 @@ def _earlier_stages(stage: Stage) -> dict[str, Any]:
     """For a checkpoint: what tells apart the stages that each draw refits before this one."""
     if stage.earlier is None:
         return {}
-    options = ", ".join(fingerprints.of_earlier_stage(each.recipe) for each in stage.chain[1:])
+    options = ", ".join(fingerprints.of_earlier_stage(each.config) for each in stage.chain[1:])
     # A region's fixed values only repeat its restriction.
-    parts = jax.tree.leaves(stage, is_leaf=lambda part: isinstance(part, Region))
-    numbers = [(p.bounds, p.restriction) if isinstance(p, Region) else p for p in parts]
+    parts = jax.tree.leaves(stage, is_leaf=lambda part: isinstance(part, Constraints))
+    numbers = [(p.bounds, p.restriction) if isinstance(p, Constraints) else p for p in parts]
     return {
         "first stage": f"[{options}]",
         "numbers of the first stage": fingerprints.sketch(numbers),
@@ -177,7 +177,7 @@ def _settle(plan: Plan, problem: Problem, params: np.ndarray) -> Plan:
 
 
 def _scheme(scheme: str | None, problem: Problem) -> str:
-    kind = problem.recipe.covariance.kind
+    kind = problem.config.covariance.kind
     if kind == "known":
         raise OptionError(
             "A minimum-distance fit has no rows to resample. Bootstrap the estimates that it "

@@ -34,7 +34,7 @@ from jaxgmm.version import __version__
 
 FORMAT, VERSION = "jaxgmm-checkpoint", 1
 # Raise this when a job gains a field between two releases, which changes the digests in `code`.
-_DIGESTS = 2
+_DIGESTS = 3
 _SECONDS_BETWEEN_WRITES = 1.0
 
 # The identity, the details and the code of a run.
@@ -78,10 +78,10 @@ class Checkpoint:
             self._folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise self._unwritable(error) from error
-        found, passed_over = paths(self._folder), False
-        numbers = (re.match(r"batch-(\d+)", path.name) for path in found)
+        result, passed_over = paths(self._folder), False
+        numbers = (re.match(r"batch-(\d+)", path.name) for path in result)
         self._next = max((int(number[1]) + 1 for number in numbers if number), default=0)
-        for path in found:
+        for path in result:
             if (header := _read_header(path)) is None:
                 continue
             if not self._serves(header):

@@ -42,11 +42,11 @@ class Evaluations(Checkpoint):
         # It has run once, to show what it reads and returns.
         known = [np.frombuffer(key) for key in box.failures]
         points = [point for point in self._outermost() if point.tobytes() not in box.failures]
-        found = [*map(Evaluation, box.values(known)), *evaluate(points)]
-        for point, evaluation in zip([*known, *points], found, strict=True):
+        result = [*map(Evaluation, box.values(known)), *evaluate(points)]
+        for point, evaluation in zip([*known, *points], result, strict=True):
             if not _agree(evaluation, self.find(point)):
                 raise self.from_another_run(_ANOTHER_MODEL)
-        for point, evaluation in zip(known, found, strict=False):
+        for point, evaluation in zip(known, result, strict=False):
             if point.tobytes() not in self._files:
                 self.keep(point, evaluation)
 
@@ -97,12 +97,14 @@ def _identity(problem: Problem) -> checkpoint.Header:
         "option black_box": moments.box is not None,
         "parameters": ", ".join(problem.layout.names),
         "moments": ", ".join(problem.bound.names),
-        "data": fingerprints.fine_sketch((sample.columns, sample.weights)),
+        "data": fingerprints.fine_fingerprint((sample.columns, sample.weights)),
     }
     if moments.box is not None:
         return what, {}, {}
     start = np.asarray(problem.long_fit.origin)
-    bounds = None if problem.recipe.smooth else problem.recipe.region.bounds  # which clip a cloud
+    bounds = (
+        None if problem.config.smooth else problem.config.constraints.bounds
+    )  # which clip a cloud
     details = {"start": start.tolist(), "bounds": np.ravel(bounds or []).tolist()}
     return what, details | fingerprints.of_moments(sample, start), fingerprints.of_job(moments)
 

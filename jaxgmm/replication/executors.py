@@ -29,7 +29,7 @@ _compiling = threading.Lock()
 
 
 @dataclass(frozen=True)
-class Parcel:
+class Payload:
     """A lowered batch program with its arrays. Parcels with the same code compile once."""
 
     digest: str
@@ -56,9 +56,9 @@ def _opened(pickled: Pickled) -> Any:
     return pickle.loads(pickled.code)
 
 
-def wrap(parcel: Parcel | Pickled) -> bytes:
+def wrap(payload: Payload | Pickled) -> bytes:
     """A parcel as bytes, which a scheduler passes on without looking inside."""
-    return pickle.dumps(parcel)
+    return pickle.dumps(payload)
 
 
 def unwrap(wrapped: bytes) -> Any:
@@ -70,23 +70,23 @@ def platform() -> str:
     return export.default_export_platform()
 
 
-def run(parcel: Parcel, index: np.ndarray, leave: int) -> program.Finished:
+def run(payload: Payload, index: np.ndarray, leave: int) -> program.Finished:
     """These replications, but for at most `leave` in each call."""
     device = jax.local_devices()[0]
     with jax.enable_x64(True), flags.for_own_code():
-        with memory.watched(memory.size_of(parcel.arrays), device), _compiling:
-            arrays, batch = jax.device_put(parcel.arrays), _compile(parcel)
+        with memory.watched(memory.size_of(payload.arrays), device), _compiling:
+            arrays, batch = jax.device_put(payload.arrays), _compile(payload)
         needed = memory.needs(batch, arrays)
-        memory.check(needed, memory.free_on(device), parcel.budgeted)
+        memory.check(needed, memory.free_on(device), payload.budgeted)
         with memory.watched(needed, device):
-            return program.in_calls(partial(batch, arrays), parcel.shape, index, leave)
+            return program.in_calls(partial(batch, arrays), payload.shape, index, leave)
 
 
 @lru_cache(maxsize=4)
-def _compile(parcel: Parcel) -> Any:
-    call = jax.jit(export.deserialize(bytearray(parcel.code)).call)
-    lowered = call.lower(parcel.arrays, *program.arguments(parcel.shape, np.zeros(0), 0))
-    return batch_program(lowered, platform(), parcel.shape.width)
+def _compile(payload: Payload) -> Any:
+    call = jax.jit(export.deserialize(bytearray(payload.code)).call)
+    lowered = call.lower(payload.arrays, *program.arguments(payload.shape, np.zeros(0), 0))
+    return batch_program(lowered, platform(), payload.shape.width)
 
 
 def call(function: Callable[..., Any], *args: Any) -> Any:
@@ -149,12 +149,12 @@ class Pool:
         future: Future[Any] = self._executor.submit(call, function, *args)
         return future
 
-    def share(self, parcel: Any) -> Any:
+    def share(self, payload: Any) -> Any:
         """What to pass to `submit` for something large that many tasks take."""
         if not self._client:
-            return parcel
+            return payload
         # As a task and not scattered data, so that it is sent once and survives a lost worker.
-        return self._client.submit(unwrap, wrap(parcel), pure=False)
+        return self._client.submit(unwrap, wrap(payload), pure=False)
 
     def ship(self, function: Callable[..., Any]) -> Callable[..., Future[Any]]:
         """A function that starts `function` in a worker, with its globals as they are now."""
@@ -169,8 +169,8 @@ class Pool:
                 f"The model cannot be sent to another process: {error}. Open files, locks and "
                 "connections inside the function, or use a ThreadPoolExecutor."
             ) from error
-        parcel = self.share(Pickled(hashlib.sha256(code).hexdigest(), code))
-        return lambda *args: self.submit(run_pickled, parcel, *args)
+        payload = self.share(Pickled(hashlib.sha256(code).hexdigest(), code))
+        return lambda *args: self.submit(run_pickled, payload, *args)
 
 
 # Batches on an executor: a Dask `Client` or anything from `concurrent.futures`.
@@ -194,7 +194,7 @@ class Remote:
         self._pool, self._job = Pool(executor), job
         self.platform = self._pool.submit(platform).result()
         self._shape: Shape | None = None
-        self._parcel, self._most_slots = None, inf
+        self._payload, self._most_slots = None, inf
 
     @property
     def slots(self) -> float:
@@ -203,7 +203,7 @@ class Remote:
     def prepare(self, shape: Shape, budgeted: bool) -> None:
         """Only a worker knows its memory, so it is a batch that finds no room."""
         if shape != self._shape:
-            self._parcel = self._pool.share(_pack(self._job, shape, self.platform, budgeted))
+            self._payload = self._pool.share(_pack(self._job, shape, self.platform, budgeted))
             self._shape = shape
 
     def use_fewer(self) -> bool:
@@ -213,14 +213,14 @@ class Remote:
         return several
 
     def submit(self, index: np.ndarray, leave: int) -> Future[Finished]:
-        return self._pool.submit(run, self._parcel, index, leave)
+        return self._pool.submit(run, self._payload, index, leave)
 
     def close(self) -> None:
-        self._parcel = None
+        self._payload = None
 
 
 @flags.for_own_code()
-def _pack(job: Job, shape: Shape, platform: str, budgeted: bool) -> Parcel:
+def _pack(job: Job, shape: Shape, platform: str, budgeted: bool) -> Payload:
     leaves, tree = jax.tree.flatten(job)
     arrays = [np.asarray(without_key(leaf)) for leaf in leaves]
 
@@ -237,7 +237,7 @@ def _pack(job: Job, shape: Shape, platform: str, budgeted: bool) -> Parcel:
             "(jax.debug.print, jax.pure_callback, k_test with reduced_form=True). Remove that, or "
             f"leave out executor. ({error})"
         ) from error
-    return Parcel(hashlib.sha256(code).hexdigest(), code, arrays, shape, budgeted)
+    return Payload(hashlib.sha256(code).hexdigest(), code, arrays, shape, budgeted)
 
 
 def _like(leaf: Any, value: jax.Array) -> jax.Array:

@@ -1,6 +1,6 @@
 """What tells one run from another, for a checkpoint.
 
-Stored checkpoints hold the figures of `of_recipe` and `details`, so a change in what they are needs
+Stored checkpoints hold the figures of `of_config` and `details`, so a change in what they are needs
 a new format version. Those of `of_job` are compared within one release, and may change.
 """
 
@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxgmm.engine.config import Recipe
+from jaxgmm.engine.config import Config
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.sample import Sample
@@ -49,7 +49,7 @@ def _scattered(count: int) -> np.ndarray:
     return 1.5 + np.sin(np.arange(1.0, count + 1) ** 2) / 2
 
 
-def fine_sketch(arrays: Any) -> list[float]:
+def fine_fingerprint(arrays: Any) -> list[float]:
     """A sketch that no NaN or infinity blinds, and that rounding around zero does not move."""
     figures = []
     for leaf in jax.tree.leaves(arrays):
@@ -68,66 +68,69 @@ def fine_sketch(arrays: Any) -> list[float]:
 
 def one_figure(arrays: Any) -> float:
     """A number that moves by about the share by which any column of these arrays does."""
-    logs = np.log(np.array(fine_sketch(arrays)) + np.finfo(float).tiny)
+    logs = np.log(np.array(fine_fingerprint(arrays)) + np.finfo(float).tiny)
     return float(logs @ _scattered(len(logs)))
 
 
-def of_recipe(recipe: Recipe, sample: Sample, start: np.ndarray) -> dict[str, Any]:
+def of_config(config: Config, sample: Sample, start: np.ndarray) -> dict[str, Any]:
     """The options by name, and the moments by their values near the start."""
-    window, region = recipe.covariance.window, recipe.region
-    covariance = f"{recipe.covariance.kind}, center={recipe.covariance.center}"
-    if recipe.covariance.kind == "hac":
+    window, constraints = config.covariance.window, config.constraints
+    covariance = f"{config.covariance.kind}, center={config.covariance.center}"
+    if config.covariance.kind == "hac":
         covariance += f", {window.kernel}, {window.bandwidth}, prewhiten={window.prewhiten}"
-    nearby = np.clip(start * 1.01 + 0.001, *region.bounds or (-np.inf, np.inf))
+    nearby = np.clip(start * 1.01 + 0.001, *constraints.bounds or (-np.inf, np.inf))
     return {
-        "method": recipe.method,
+        "method": config.method,
         "covariance": covariance,
-        "vcov": recipe.vcov,
-        "solver": "built-in" if recipe.optimiser is None else "optax",
-        "option drop_redundant": recipe.drop_redundant,
-        "option small_sample": recipe.small_sample,
-        "bounds": [float(end) for end in np.ravel(region.bounds or [])],
+        "vcov": config.vcov,
+        "solver": "built-in" if config.optimiser is None else "optax",
+        "option drop_redundant": config.drop_redundant,
+        "option small_sample": config.small_sample,
+        "bounds": [float(end) for end in np.ravel(constraints.bounds or [])],
         "constraint": sketch(
-            region.restriction and parameter_functions.evaluate(region.restriction, nearby)[0]
+            constraints.restriction
+            and parameter_functions.evaluate(constraints.restriction, nearby)[0]
         ),
         "model": sketch(_rows(sample, nearby)),
-        "weight": sketch(None if recipe.first_root is None else np.abs(recipe.first_root)),
-        **({} if recipe.smooth else {"option smooth": False}),
-        **({"option fuller": recipe.fuller} if recipe.is_liml else {}),
-        **({"effects absorbed": list(recipe.absorbed)} if recipe.absorbed.total else {}),
-        **({} if recipe.covariance.scale == 1 else {"option count_absorbed": True}),
+        "weight": sketch(None if config.first_factor is None else np.abs(config.first_factor)),
+        **({} if config.smooth else {"option smooth": False}),
+        **({"option fuller": config.fuller} if config.is_liml else {}),
+        **({"effects absorbed": list(config.absorbed)} if config.absorbed.total else {}),
+        **({} if config.covariance.scale == 1 else {"option count_absorbed": True}),
     }
 
 
-def of_earlier_stage(recipe: Recipe) -> str:
+def of_earlier_stage(config: Config) -> str:
     """The options of a first stage. Checkpoints hold this text, so it follows no class's `repr`."""
-    covariance, window = recipe.covariance, recipe.covariance.window
+    covariance, window = config.covariance, config.covariance.window
     scale = "" if covariance.scale == 1 else f", scale={covariance.scale:.6g}"
     return (
-        f"({recipe.method!r}, Covariance(kind={covariance.kind!r}, center={covariance.center}, "
+        f"({config.method!r}, Covariance(kind={covariance.kind!r}, center={covariance.center}, "
         f"window=Window(kernel={window.kernel!r}, bandwidth={window.bandwidth!r}, "
-        f"prewhiten={window.prewhiten}){scale}), {recipe.vcov!r}, {recipe.drop_redundant})"
+        f"prewhiten={window.prewhiten}){scale}), {config.vcov!r}, {config.drop_redundant})"
     )
 
 
 def of_moments(sample: Sample, params: Any) -> dict[str, Any]:
     """The moments by their values at one point."""
-    return {"model": fine_sketch(_rows(sample, params).T)}
+    return {"model": fine_fingerprint(_rows(sample, params).T)}
 
 
-def details(recipe: Recipe, sample: Sample, start: np.ndarray) -> dict[str, Any]:
-    """What `of_recipe` cannot see: signs, slopes, and a model that is NaN next to the start."""
-    restriction, root = recipe.region.restriction, recipe.first_root
+def details(config: Config, sample: Sample, start: np.ndarray) -> dict[str, Any]:
+    """What `of_config` cannot see: signs, slopes, and a model that is NaN next to the start."""
+    restriction, factor = config.constraints.restriction, config.first_factor
     data = (sample.columns, sample.weights, sample.clusters, sample.dates)
     return {
-        "data": fine_sketch(data),
+        "data": fine_fingerprint(data),
         "dates": f"{sample.n_dates}, reach={sample.reach}",
         **of_moments(sample, start),
-        "equations": str(recipe.equations),
-        "constraint": fine_sketch(
+        "equations": str(config.equations),
+        "constraint": fine_fingerprint(
             restriction and parameter_functions.evaluate(restriction, start)[1].T
         ),
-        "weight": fine_sketch(None if root is None else np.asarray(root).T @ np.asarray(root)),
+        "weight": fine_fingerprint(
+            None if factor is None else np.asarray(factor).T @ np.asarray(factor)
+        ),
     }
 
 
@@ -150,9 +153,9 @@ def of_job(job: Any) -> dict[str, Any]:
     return {
         **(fingerprint.of(callbacks) if callbacks else {}),
         "functions or options": hashlib.sha256("\n".join(settings).encode()).hexdigest(),
-        "arrays that the functions read": fine_sketch(arrays),
+        "arrays that the functions read": fine_fingerprint(arrays),
         # A high root, so that a level of 1e13 does not hide a rate beside it.
-        "constants of the functions": fine_sketch(
+        "constants of the functions": fine_fingerprint(
             [np.sign(each * 1.0) * np.abs(each * 1.0) ** (1 / 16) for each in constants]
         ),
     }

@@ -29,7 +29,7 @@ def run(
     if options.black_box:
         each = datasets if listed else _unstacked(datasets)
         return layout, _one_by_one(
-            black_boxes.Fitted(options, layout, flat, each.__getitem__), len(each), size
+            black_boxes.BlackBoxFit(options, layout, flat, each.__getitem__), len(each), size
         )
     each = _read_each(datasets) if listed else []
     stack = _stack(each) if listed else _read_stacked(datasets)
@@ -39,11 +39,11 @@ def run(
     if listed:
         one = replace(one, index=_shared_index(each, options))
     model, _ = assembly.build_batch_model(options, one, layout)
-    assembly.check_bounds(model.recipe, layout, flat)
+    assembly.check_bounds(model.config, layout, flat)
     if not listed:
         time_order.check_first(options, model, one, lambda: one)
     elif (in_order := _in_order(options, model, each)) is None:
-        fitted = black_boxes.Fitted(options, layout, flat, datasets.__getitem__)
+        fitted = black_boxes.BlackBoxFit(options, layout, flat, datasets.__getitem__)
         return layout, _one_by_one(fitted, len(each), None)
     elif any(map(is_not, in_order, each)):
         stack = _stack(in_order)
@@ -55,21 +55,21 @@ def run(
     return layout, runner.run(jobs.Given(model, flat), count, stacked=arrays, batch_size=size)
 
 
-def _one_by_one(job: black_boxes.Fitted, count: int, batch_size: int | None) -> np.ndarray:
+def _one_by_one(job: black_boxes.BlackBoxFit, count: int, batch_size: int | None) -> np.ndarray:
     first = black_boxes.first_that_runs(job, count)[0]
-    sample_means.check_first(first.recipe, first.sample, job.start, job.layout.names)
+    sample_means.check_first(first.config, first.sample, job.start, job.layout.names)
     return runner.run(job, count, batch_size=batch_size)
 
 
 def _in_order(options: Options, model: BatchModel, each: list[Columns]) -> list[Columns] | None:
     """The data sets in time order, or None if their dates need what only `fit` does."""
-    found = []
+    results = []
     for number, columns in enumerate(each):
         in_order = time_order.for_batch(options, model, columns, f"data set {number}")
         if in_order is None or (options.whole_sample and order.is_shuffled_series(in_order)):
             return None
-        found.append(in_order)
-    return found
+        results.append(in_order)
+    return results
 
 
 def _unstacked(datasets: Any) -> list[Any]:
@@ -80,7 +80,7 @@ def _unstacked(datasets: Any) -> list[Any]:
 
 def _shared_index(each: list[Columns], options: Options) -> Any:
     """The index to which cluster labels with one of their own are matched in every data set."""
-    if not any(map(values.is_pandas, options.cluster_ways)):
+    if not any(map(values.is_pandas, options.cluster_dimensions)):
         return None
     first, *others = (columns.index for columns in each)
     if first is not None and not all(map(first.equals, others)):
@@ -125,9 +125,9 @@ def _with_columns_of(first: Columns, other: Columns) -> Columns:
     """A table with its columns in the order of the first's, if it has the same."""
     if other.names == first.names or sorted(other.names) != sorted(first.names):
         return other
-    found = [other.names.index(name) for name in first.names]
-    shapes = tuple(other.shapes[j] for j in found)
-    return replace(other, names=first.names, shapes=shapes, given=lambda j: other.given(found[j]))
+    results = [other.names.index(name) for name in first.names]
+    shapes = tuple(other.shapes[j] for j in results)
+    return replace(other, names=first.names, shapes=shapes, given=lambda j: other.given(results[j]))
 
 
 def _stacked(columns: list[Any]) -> np.ndarray:

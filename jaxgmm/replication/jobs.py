@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxgmm.engine.backend import xp
 from jaxgmm.engine.batch_model import BatchModel, failed_if
-from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.sample import Sample
 from jaxgmm.inference import ceiling
 from jaxgmm.replication import resampling, stages
@@ -41,19 +41,19 @@ def unpack(results: np.ndarray, n_params: int) -> Results:
     return Results(status.astype(np.int32), j_stat, j_df, residual_df, params, std_errors, extra)
 
 
-def pack(found: Estimate, *extra: Any) -> Array:
+def pack(estimate: Estimate, *extra: Any) -> Array:
     """One replication as a row of `Results`."""
-    scalars = xp.stack([found.status, found.j_stat, found.j_df, found.residual_df])
-    return xp.concatenate([scalars, found.solution.params, found.std_errors, *extra])
+    scalars = xp.stack([estimate.status, estimate.j_stat, estimate.j_df, estimate.residual_df])
+    return xp.concatenate([scalars, estimate.solution.params, estimate.std_errors, *extra])
 
 
-def mark_ceiling(recipe: Recipe, sample: Sample, found: Estimate) -> Estimate:
+def mark_ceiling(config: Config, sample: Sample, estimate: Estimate) -> Estimate:
     """Negate the degrees of freedom of a J that has no p-value. Stored rows have no other room."""
-    most = ceiling.of_j(recipe, sample, found.solution)
+    most = ceiling.of_j(config, sample, estimate.solution)
     if isinstance(most, float) and most > 2 * sample.n_moments + 4:  # past any critical value
-        return found
-    reaches = ceiling.can_reject(found.j_stat, found.j_df, most)
-    return found._replace(j_df=xp.where(reaches, found.j_df, -found.j_df))
+        return estimate
+    reaches = ceiling.can_reject(estimate.j_stat, estimate.j_df, most)
+    return estimate._replace(j_df=xp.where(reaches, estimate.j_df, -estimate.j_df))
 
 
 def seed_data(seed: int) -> np.ndarray:
@@ -112,14 +112,14 @@ class Resampled:
         drawn = self.stage.with_samples(
             lambda stage: resampling.resample(self.scheme, key, stage.sample, self.block_length)
         )
-        fitted, found = stages.refit(drawn)
+        fitted, estimate = stages.refit(drawn)
         moments, columns = fitted.moments, fitted.columns
         if moments.plan.source.doubts and indexing.params_decide(moments.plan):
-            params = found.solution.params
-            found = failed_if(
-                indexing.moments_fail(moments.plan, moments.constants, columns, params), found
+            params = estimate.solution.params
+            estimate = failed_if(
+                indexing.moments_fail(moments.plan, moments.constants, columns, params), estimate
             )
-        return pack(found, found.cov.ravel())
+        return pack(estimate, estimate.cov.ravel())
 
 
 @jax.tree_util.register_dataclass
@@ -147,15 +147,15 @@ class Simulated:
         """The data, and the code of a fault in them: see `indexing.call`."""
         return indexing.call(self.simulate, key_of(self.seed, index), self.truth)
 
-    def fit(self, index: Any) -> tuple[Recipe, Sample, Estimate, Any]:
+    def fit(self, index: Any) -> tuple[Config, Sample, Estimate, Any]:
         data, fault = self.checked_draw(index)
         start = self.start if fault is None else xp.where(fault > 0, xp.nan, self.start)
         return *self.model.estimate(jax.tree.leaves(data), start), data
 
     def __call__(self, index: Array, stacked: Sequence[Any]) -> Array:
         fitted = self.fit(index)
-        found = mark_ceiling(*fitted[:3])
+        result = mark_ceiling(*fitted[:3])
         if self.statistics is None:
-            return pack(found)
+            return pack(result)
         values, fault = indexing.call(self.statistics, self.truth, *jax.tree.leaves(fitted))
-        return pack(found if fault is None else failed_if(fault > 0, found), values)
+        return pack(result if fault is None else failed_if(fault > 0, result), values)

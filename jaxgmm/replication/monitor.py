@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxgmm.engine import monitor
-from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.backend import eager
 from jaxgmm.engine.monitor import Evaluation, Function
 from jaxgmm.problem.assembly import Problem
 
@@ -21,14 +21,14 @@ T = TypeVar("T")
 
 
 @contextmanager
-def following(problem: Problem) -> Iterator["Follower"]:
+def monitoring(problem: Problem) -> Iterator["FitMonitor"]:
     """Follow the work on this problem, unless that is being done already."""
     known = monitor.current.watcher
-    if isinstance(known, Follower) and known.problem is problem:
+    if isinstance(known, FitMonitor) and known.problem is problem:
         yield known
         return
-    with closing(Follower(problem)) as follower, monitor.watched_by(follower):
-        yield follower
+    with closing(FitMonitor(problem)) as observer, monitor.monitored_by(observer):
+        yield observer
 
 
 class _Place(threading.local):
@@ -41,12 +41,12 @@ class _StoppedError(Exception):
     """Another thread of this fit has failed or was interrupted."""
 
 
-class Follower(monitor.Watcher):
+class FitMonitor(monitor.Monitor):
     """The watcher of a fit that a user asked for."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem, how = problem, problem.long_fit
-        self.stepwise_only = bool(how.verbose) or how.checkpoint is not None
+        self.eager_only = bool(how.verbose) or how.checkpoint is not None
         self._progress, self._place = Iterations(how.verbose), _Place()
         self._paths: dict[tuple[int, int], list[np.ndarray]] = {}
         self._pending: set[Future[Evaluation]] = set()
@@ -99,7 +99,7 @@ class Follower(monitor.Watcher):
             return list(map(run, range(len(starts))))
 
         def in_thread(number: int) -> T:
-            with jax.enable_x64(True), stepwise(), monitor.watched_by(self):
+            with jax.enable_x64(True), eager(), monitor.monitored_by(self):
                 return run(number)
 
         # The solvers stay here, one to a thread, and the workers get all their evaluations.
@@ -137,13 +137,13 @@ class Follower(monitor.Watcher):
     def _side_by_side(self, points: Sequence[np.ndarray]) -> list[Any]:
         if self._stopped:
             raise _StoppedError
-        found = list(map(self._find, points))
-        futures = {self._submit(points[i]): i for i, each in enumerate(found) if each is None}
+        results = list(map(self._find, points))
+        futures = {self._submit(points[i]): i for i, each in enumerate(results) if each is None}
         self._pending.update(futures)
         for future in as_completed(futures):  # so that each is on disk as soon as it is done
             self._pending.discard(future)
-            found[futures[future]] = self._kept(points[futures[future]], future.result())
-        return found
+            results[futures[future]] = self._kept(points[futures[future]], future.result())
+        return results
 
     def _find(self, key: np.ndarray) -> Evaluation | None:
         return None if self._store is None else self._store.find(key)

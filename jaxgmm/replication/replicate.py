@@ -10,9 +10,9 @@ from jax import Array
 from jaxgmm.checks import known_options
 from jaxgmm.data import reader
 from jaxgmm.engine.backend import xp
-from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.constraints import Restriction
-from jaxgmm.engine.fixed_jacobian import with_all_slopes
+from jaxgmm.engine.fixed_jacobian import with_full_jacobian
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError
@@ -38,15 +38,15 @@ class Replicate:
         self,
         layout: Layout,
         moment_layout: Layout,
-        recipe: Recipe,
+        config: Config,
         sample: Sample,
         estimate: Estimate,
         data: Any,
         truth: Any,
     ) -> None:
         self._layout, self._moment_layout = layout, moment_layout
-        self._recipe, self._sample, self._estimate = recipe, sample, estimate
-        self._arrays = (recipe, sample, estimate)
+        self._config, self._sample, self._estimate = config, sample, estimate
+        self._arrays = (config, sample, estimate)
         self.data, self._truth = data, truth
 
     @property
@@ -75,19 +75,19 @@ class Replicate:
     @property
     def j_tests(self) -> dict[str, TracedTest]:
         """As `Fit.j_tests`."""
-        if not self._recipe.tilts:
+        if not self._config.tilts:
             raise OptionError('Only a fit with method="el" or "et" has j_tests. Use one of them.')
-        found, df = specification.tilted_statistics(self._estimate), self._estimate.j_df
-        tests = {key: as_chi2(outcome(found[key], df, self._estimate.status)) for key in found}
+        results, df = specification.tilted_statistics(self._estimate), self._estimate.j_df
+        tests = {key: as_chi2(outcome(results[key], df, self._estimate.status)) for key in results}
         return tests | {"LR": self.j_test}
 
     @known_options
     def delta(self, f: Callable[[Any], Any]) -> TracedEstimates:
         """As `Fit.delta`. Returned whole, it gets a parameter's figures, against f at the truth."""
         traced, layout = parameter_functions.for_delta(f, self._layout)
-        traced = traced.fixing(self._recipe.region.fixed_positions)
-        value, slope = traced.linearize(self._estimate.solution.params)
-        errors = xp.sqrt(xp.abs(xp.diag(hypotheses.delta_cov(slope, self.cov))))
+        traced = traced.fixing(self._config.constraints.fixed_positions)
+        value, jacobian = traced.linearize(self._estimate.solution.params)
+        errors = xp.sqrt(xp.abs(xp.diag(hypotheses.delta_cov(jacobian, self.cov))))
         known = xp.isfinite(value + errors) & (self._estimate.status == Status.CONVERGED)
         parts = value, xp.where(known, errors, xp.nan), traced(self._truth)
         return TracedEstimates(*map(layout.unflatten, parts))
@@ -95,7 +95,7 @@ class Replicate:
     @known_options
     def wald(self, h: Any, *, form: int = 1) -> TracedTest:
         """As `Fit.wald`."""
-        hypotheses.check_form(self._recipe, self._sample, "Wald", form)
+        hypotheses.check_form(self._config, self._sample, "Wald", form)
         if form != 1:
             return self._chi2_or_f(hypotheses.wald(*self._under_null(h), form))
         at_estimate = self._hypothesis(h).linearize(self._estimate.solution.params)
@@ -104,19 +104,19 @@ class Replicate:
     @known_options
     def lm(self, h: Any = None, *, form: int = 2) -> TracedTest:
         """As `Fit.lm`."""
-        hypotheses.check_form(self._recipe, self._sample, "LM", form)
+        hypotheses.check_form(self._config, self._sample, "LM", form)
         if h is not None:
-            found = hypotheses.lm(*self._under_null(h), form)
+            result = hypotheses.lm(*self._under_null(h), form)
         else:
-            free, imposed = hypotheses.split_constraint(self._recipe)
-            sample, estimate = with_all_slopes(*self._arrays)
-            found = hypotheses.lm(free, sample, estimate, imposed, estimate, form)
-        return self._capped(self._chi2_or_f(found), ceiling.of_dm if form == 3 else ceiling.of_lm)
+            free, imposed = hypotheses.split_constraint(self._config)
+            sample, estimate = with_full_jacobian(*self._arrays)
+            result = hypotheses.lm(free, sample, estimate, imposed, estimate, form)
+        return self._capped(self._chi2_or_f(result), ceiling.of_dm if form == 3 else ceiling.of_lm)
 
     @known_options
     def dm(self, h: Any) -> TracedTest:
         """As `Fit.dm`."""
-        hypotheses.check_form(self._recipe, self._sample, "DM")
+        hypotheses.check_form(self._config, self._sample, "DM")
         return self._capped(self._chi2_or_f(hypotheses.dm(*self._under_null(h))), ceiling.of_dm)
 
     @known_options
@@ -134,9 +134,9 @@ class Replicate:
             extra, columns, self._layout, self._sample.moments.plan.whole_sample
         )
         read = tuple(jnp.asarray(columns.raw(j), bound.dtypes[j]) for j in bound.moments.plan.read)
-        moments = bound.moments.fixing(self._recipe.region.fixed_positions)
+        moments = bound.moments.fixing(self._config.constraints.fixed_positions)
         sample = replace(self._sample, moments=moments, columns=read)
-        sample = sample.tuned(self._sample.moments.tuning)
+        sample = sample.approximated(self._sample.moments.approximation)
         extra_moments.check_rows(sample, self._sample)
         test = self._moment_test(sample)
         plan, params = bound.moments.plan, self._estimate.solution.params
@@ -149,12 +149,12 @@ class Replicate:
     @known_options
     def s_test(self, h: Any, *, reduced_form: bool = False) -> TracedTest:
         """As `Fit.s_test`."""
-        found = self._weak_test("s", h, reduced_form)
+        result = self._weak_test("s", h, reduced_form)
         if not reduced_form:
-            return self._capped(as_chi2(found), ceiling.of_s)
-        if not self._recipe.small_sample:
-            return as_chi2(found)
-        return _as_f(found, classical.roots(*self._arrays).residual_df)
+            return self._capped(as_chi2(result), ceiling.of_s)
+        if not self._config.small_sample:
+            return as_chi2(result)
+        return _as_f(result, classical.roots(*self._arrays).residual_df)
 
     @known_options
     def k_test(self, h: Any, *, reduced_form: bool = False) -> TracedTest:
@@ -165,13 +165,13 @@ class Replicate:
     @known_options
     def clr_test(self, h: Any) -> TracedTest:
         """As `Fit.clr_test`."""
-        found = self._weak_test("clr", h, False)
-        tail = conditional_pvalue(found)
-        if classical.has_ceiling("clr", self._recipe, self._sample, self._hypothesis(h)):
-            most = ceiling.of_s(self._recipe, self._sample, self._estimate.solution)
-            stuck = ceiling.least_conditional_pvalue(found, most) > ceiling.SIZE
+        result = self._weak_test("clr", h, False)
+        tail = conditional_pvalue(result)
+        if classical.has_ceiling("clr", self._config, self._sample, self._hypothesis(h)):
+            most = ceiling.of_s(self._config, self._sample, self._estimate.solution)
+            stuck = ceiling.least_conditional_pvalue(result, most) > ceiling.SIZE
             tail = xp.where(stuck, xp.nan, tail)
-        return TracedTest(found.statistic, found.df, tail)
+        return TracedTest(result.statistic, result.df, tail)
 
     def rank_test(self) -> TracedTest:
         """As `Fit.rank_test`."""
@@ -185,7 +185,7 @@ class Replicate:
         return traced_breaks.break_test(*self._arrays, at, trim, form)
 
     def _capped(self, test: TracedTest, ceiling_of: ceiling.Rule) -> TracedTest:
-        return under_ceiling(test, ceiling_of(self._recipe, self._sample, self._estimate.solution))
+        return under_ceiling(test, ceiling_of(self._config, self._sample, self._estimate.solution))
 
     def _moment_test(self, extra: Sample) -> TracedTest:
         test = as_chi2(specification.moment_test(*self._arrays, extra))
@@ -193,29 +193,29 @@ class Replicate:
 
     def _weak_test(self, test: str, h: Any, reduced_form: bool) -> Outcome:
         traced = self._hypothesis(h)
-        name = classical.name_of(test, reduced_form, self._recipe, self._sample, traced)
+        name = classical.name_of(test, reduced_form, self._config, self._sample, traced)
         return statistics.test(name, *self._arrays, traced)
 
     def _hypothesis(self, h: Any) -> Restriction:
         traced, names = parameter_functions.restriction(h, self._layout)
-        free = self._layout.size - self._recipe.region.n_restrictions
+        free = self._layout.size - self._config.constraints.n_restrictions
         if len(names) > free:
             raise OptionError(
                 f"The hypothesis has {len(names)} restrictions on {free} free parameters, so some "
                 "are redundant or contradictory. Remove them."
             )
-        return traced.fixing(self._recipe.region.fixed_positions)
+        return traced.fixing(self._config.constraints.fixed_positions)
 
-    def _under_null(self, h: Any) -> tuple[Recipe, Sample, Estimate, Restriction, Estimate]:
+    def _under_null(self, h: Any) -> tuple[Config, Sample, Estimate, Restriction, Estimate]:
         traced = self._hypothesis(h)
         return *self._arrays, traced, hypotheses.restrict(*self._arrays, traced)
 
-    def _chi2_or_f(self, found: Outcome) -> TracedTest:
-        if not self._recipe.small_sample:
-            return as_chi2(found)
-        return _as_f(found, self._estimate.residual_df)
+    def _chi2_or_f(self, test: Outcome) -> TracedTest:
+        if not self._config.small_sample:
+            return as_chi2(test)
+        return _as_f(test, self._estimate.residual_df)
 
 
-def _as_f(found: Outcome, residual_df: Array) -> TracedTest:
-    tail = pvalue(found.statistic, found.df, residual_df)
-    return TracedTest(found.statistic / found.df, found.df, tail)
+def _as_f(test: Outcome, residual_df: Array) -> TracedTest:
+    tail = pvalue(test.statistic, test.df, residual_df)
+    return TracedTest(test.statistic / test.df, test.df, tail)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data import reader
 from jaxgmm.engine.backend import compiled, on_host
-from jaxgmm.engine.config import Recipe
+from jaxgmm.engine.config import Config
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import MomentError, OptionError, listed
@@ -94,8 +94,8 @@ class Simulation:
             self.options, model, columns, lambda: reader.read(_first_sample(self._job)[0])
         )
         if model.moments.plan.counted.uncounted:
-            _, recipe, sample = on_host(_first_sample(self._job))
-            sample_means.check_first(recipe, sample, self._start_at(self.truth), self.layout.names)
+            _, config, sample = on_host(_first_sample(self._job))
+            sample_means.check_first(config, sample, self._start_at(self.truth), self.layout.names)
         if statistics is not None:
             self._job = replace(
                 self._job, statistics=self._trace_statistics(statistics, bound.layout)
@@ -125,7 +125,7 @@ class Simulation:
 
     def _run(self, truth: np.ndarray, count: int, size: Any, executor: Any, folder: Any) -> Any:
         start = self._start_at(truth)
-        assembly.check_bounds(self._job.model.recipe, self.layout, start)
+        assembly.check_bounds(self._job.model.config, self.layout, start)
         job = replace(self._job, truth=truth, start=start)
         size = checks.batch_size(size)
         store = None if folder is None else self._checkpoint(folder, job)
@@ -147,10 +147,12 @@ class Simulation:
         leaves, tree = jax.tree.flatten(jax.eval_shape(lambda job: _fit(job, 0), self._job))
 
         def flat(truth: jax.Array, *values: jax.Array) -> jax.Array:
-            recipe, sample, estimate, data = jax.tree.unflatten(tree, values)
+            config, sample, estimate, data = jax.tree.unflatten(tree, values)
             own = truth[np.array(self.estimated)]
-            found = statistics(Replicate(self.layout, moments, recipe, sample, estimate, data, own))
-            self.statistics, vector = named_results(found)
+            result = statistics(
+                Replicate(self.layout, moments, config, sample, estimate, data, own)
+            )
+            self.statistics, vector = named_results(result)
             return vector
 
         names = parameter_functions.parameter_keys(self.layout)
@@ -160,7 +162,7 @@ class Simulation:
         return traced
 
     def _identity(
-        self, truth: np.ndarray, data: Any, recipe: Recipe, sample: Sample
+        self, truth: np.ndarray, data: Any, config: Config, sample: Sample
     ) -> dict[str, Any]:
         """What a checkpoint knows the study by, given its first data set."""
         return {
@@ -169,13 +171,13 @@ class Simulation:
             "truth": truth.tolist(),
             "start": self._start_at(truth).tolist(),
             "simulated data": fingerprints.sketch((data, sample.clusters)),
-            **fingerprints.of_recipe(recipe, sample, self._start_at(truth)),
+            **fingerprints.of_config(config, sample, self._start_at(truth)),
             "statistics": described(self.statistics),
         }
 
     def _checkpoint(self, folder: Any, job: jobs.Simulated) -> Checkpoint:
-        drawn, recipe, sample = _first_sample(replace(job, statistics=None))
-        what = self._identity(job.truth, drawn, recipe, sample)
+        drawn, config, sample = _first_sample(replace(job, statistics=None))
+        what = self._identity(job.truth, drawn, config, sample)
         code = {
             "model": job.model.moments.plan.source.digest,
             "simulator": job.simulate.graph.digest,
@@ -184,8 +186,10 @@ class Simulation:
         }
         if job.statistics and any("callback" in name for name in job.statistics.graph.operations):
             # A digest cannot see into a callback.
-            code["values of the statistics"] = fingerprints.fine_sketch(_first_result(job)[None])
-        return Checkpoint(folder, what, fingerprints.details(recipe, sample, job.start), code)
+            code["values of the statistics"] = fingerprints.fine_fingerprint(
+                _first_result(job)[None]
+            )
+        return Checkpoint(folder, what, fingerprints.details(config, sample, job.start), code)
 
 
 def _trace_simulator(simulate: Callable[[Any, Any], Any], layout: Layout) -> Traced:

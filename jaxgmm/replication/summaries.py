@@ -38,7 +38,7 @@ def quantiles(draws: np.ndarray, probabilities: list[float]) -> np.ndarray:
 
     A NaN is left out. A quantile is infinite next to an infinite draw, and beyond all the draws.
     """
-    found = np.full((len(probabilities), draws.shape[1]), np.nan)
+    results = np.full((len(probabilities), draws.shape[1]), np.nan)
     for j in np.flatnonzero(~np.isnan(draws).all(0)):
         column = draws[~np.isnan(draws[:, j]), j]
         ordered = np.concatenate([[-np.inf], np.sort(column), [np.inf]])
@@ -46,8 +46,8 @@ def quantiles(draws: np.ndarray, probabilities: list[float]) -> np.ndarray:
         low, high = ordered[np.floor(ranks).astype(int)], ordered[np.ceil(ranks).astype(int)]
         with np.errstate(invalid="ignore"):
             between = low + ranks % 1 * (high - low)
-        found[:, j] = np.where(np.isinf(low), low, np.where(np.isinf(high), high, between))
-    return found
+        results[:, j] = np.where(np.isinf(low), low, np.where(np.isinf(high), high, between))
+    return results
 
 
 def far_out(values: np.ndarray, usual: np.ndarray) -> np.ndarray:

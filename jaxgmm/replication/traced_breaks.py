@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.engine.backend import Array, xp
-from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError
@@ -45,23 +45,23 @@ class TracedBreakTest(TracedTest):
 
 
 def break_test(
-    recipe: Recipe, sample: Sample, estimate: Estimate, at: Any, trim: float, form: str
+    config: Config, sample: Sample, estimate: Estimate, at: Any, trim: float, form: str
 ) -> TracedBreakTest:
     """As `Fit.break_test`, with NaN where that would raise on the values."""
     checks.one_of("form", form, ("wald", "lm"))
     if isinstance(at, bool) or not isinstance(at, Integral | None):
         raise OptionError(f"In a study, at is the number of rows before the break, not {at!r}.")
-    n, least, found = sample.n_rows, dates.least_rows(sample), estimate.solution
+    n, least, result = sample.n_rows, dates.least_rows(sample), estimate.solution
     cuts = dates.trimmed(trim, n, least) if at is None else dates.known(at, int(at), n, least)
-    free, df = statistics.free_parameters(recipe, found), statistics.n_free(recipe, found)
+    free, df = statistics.free_parameters(config, result), statistics.n_free(config, result)
     valid = (estimate.status == Status.CONVERGED) & statistics.clusters_are_runs(sample)
     if form == "lm":
         for span in (0, cuts[0]), (cuts[-1], n):
-            valid &= statistics.identifies(recipe, sample, found, np.array(span))
-        path = statistics.lm(recipe, sample, estimate, free)[cuts - 1]
+            valid &= statistics.identifies(config, sample, result, np.array(span))
+        path = statistics.lm(config, sample, estimate, free)[cuts - 1]
     else:
-        start = xp.where(valid, found.params, xp.nan)  # from which a solver stops at once
-        sides = statistics.sides(recipe, sample, start, xp.asarray(dates.spans(cuts, n)))
+        start = xp.where(valid, result.params, xp.nan)  # from which a solver stops at once
+        sides = statistics.sides(config, sample, start, xp.asarray(dates.spans(cuts, n)))
 
         def at_date(j: Array) -> Array:
             before, after = (Side(*(part[2 * j + side] for part in sides)) for side in (0, 1))
@@ -90,7 +90,7 @@ def break_test(
     test.n_before, test.path = n_before, path
     if form == "wald":
         both = xp.where(xp.isfinite(path[0]), sides.j_stat.sum(), xp.nan)
-        most = ceiling.of_j(recipe, sample, found) + 1  # a cut adds one term to Ω at most
+        most = ceiling.of_j(config, sample, result) + 1  # a cut adds one term to Ω at most
         test.overidentification = under_ceiling(as_chi2(outcome(both, sides.j_df.sum())), most)
     return test
 

@@ -44,8 +44,8 @@ class TracedEstimates(NamedTuple):
         return storage.reduce(self, protocol)
 
 
-def as_chi2(found: Outcome) -> TracedTest:
-    return TracedTest(found.statistic, found.df, pvalue(found.statistic, found.df))
+def as_chi2(test: Outcome) -> TracedTest:
+    return TracedTest(test.statistic, test.df, pvalue(test.statistic, test.df))
 
 
 def under_ceiling(test: TracedTest, most: Array) -> TracedTest:
@@ -54,11 +54,11 @@ def under_ceiling(test: TracedTest, most: Array) -> TracedTest:
     return test._replace(pvalue=xp.where(reaches, test.pvalue, xp.nan))
 
 
-def named_results(found: Any) -> tuple[dict[str, Kind], Array]:
+def named_results(result: Any) -> tuple[dict[str, Kind], Array]:
     """What `statistics` returned: the kind of each part, and one vector."""
     kinds: dict[str, Kind] = {}
     arrays = [xp.zeros(0)]
-    for name, value in _by_name(found if isinstance(found, Mapping) else {"statistic": found}):
+    for name, value in _by_name(result if isinstance(result, Mapping) else {"statistic": result}):
         if name in kinds:
             raise OptionError(f'statistics returns two results called "{name}". Rename one.')
         kinds[name], numbers = _kind_and_numbers(name, value)
@@ -66,8 +66,8 @@ def named_results(found: Any) -> tuple[dict[str, Kind], Array]:
     return kinds, xp.concatenate(arrays)
 
 
-def _by_name(found: Mapping[Any, Any]) -> Iterator[tuple[str, Any]]:
-    for name, value in found.items():
+def _by_name(result: Mapping[Any, Any]) -> Iterator[tuple[str, Any]]:
+    for name, value in result.items():
         if isinstance(value, Mapping):
             yield from ((f"{name}.{inner}", part) for inner, part in _by_name(value))
         else:

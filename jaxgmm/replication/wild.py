@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmm.engine import estimator
-from jaxgmm.engine.config import Recipe
+from jaxgmm.engine.config import Config
 from jaxgmm.engine.constraints import Restriction
 from jaxgmm.engine.sample import Sample
 from jaxgmm.inference import hypotheses
@@ -45,7 +45,7 @@ class Wild:
     Draw 0 is the sample itself.
     """
 
-    recipe: Recipe
+    config: Config
     sample: Sample  # its column (clusters, l, 1 + k) is Z'[y, X] for the fitted values
     residuals: Any  # the same for the residuals; see `_drawn`
     to_columns: Any  # (residuals, 1 + k): how each residual enters y and X
@@ -68,9 +68,13 @@ class Wild:
         column = (
             self.sample.columns[0] + self._drawn(values[choices * (index > 0)]) @ self.to_columns
         )
-        found = estimator.estimate(self.recipe, replace(self.sample, columns=(column,)), self.start)
-        value, slope = self.h.linearize(self.origin + found.solution.params @ self.axes)
-        return hypotheses.quadratic_form(value, slope @ self.axes.T, found.cov).statistic[None]
+        estimate = estimator.estimate(
+            self.config, replace(self.sample, columns=(column,)), self.start
+        )
+        value, jacobian = self.h.linearize(self.origin + estimate.solution.params @ self.axes)
+        return hypotheses.quadratic_form(value, jacobian @ self.axes.T, estimate.cov).statistic[
+            None
+        ]
 
     def _drawn(self, factors: Array) -> Array:
         """Shape (clusters, l, residuals).

@@ -106,7 +106,7 @@ def boundary(
         ax.plot([], [], "C1--", label=label)
 
 
-def region(ax: "Axes", axes: Sequence[np.ndarray], margin: np.ndarray, label: str) -> None:
+def constraints(ax: "Axes", axes: Sequence[np.ndarray], margin: np.ndarray, label: str) -> None:
     """Shade where `margin` (len(x), len(y)) is positive."""
     if (margin > 0).any():
         ax.contourf(*axes, margin.T, [0, np.inf], colors="C0", alpha=0.35)

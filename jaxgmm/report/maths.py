@@ -24,7 +24,7 @@ def marked(text: str) -> str:
             r'of \beta or \theta. Put an r before the quotes, as in r"$\beta$". '
             "For several notes, give a list."
         )
-    return _TYPED.sub(lambda found: _formula(found[1]) if found[1] else "$", visible(text))
+    return _TYPED.sub(lambda results: _formula(results[1]) if results[1] else "$", visible(text))
 
 
 def convert(text: str, plain: Callable[[str], str], formula: Callable[[str], str]) -> str:

@@ -139,7 +139,7 @@ def name_points(ax: "Axes", names: Sequence[str], points: np.ndarray) -> None:
         taken.append(Bbox(legend.get_window_extent().get_points() / scale))
     first = len(taken)
     turns = np.radians([0, 180, 90, 270, 45, 135, 225, 315, 70, 110, 250, 290])
-    ways = np.column_stack([np.cos(turns), np.sin(turns)])
+    groupings = np.column_stack([np.cos(turns), np.sin(turns)])
     for name, point, center in zip(names, points, centers, strict=True):
         if sum(box.width * box.height for box in taken[first:]) > size(ax).prod() / 4:
             return
@@ -148,9 +148,9 @@ def name_points(ax: "Axes", names: Sequence[str], points: np.ndarray) -> None:
         text.remove()
         # Each way, the name's box begins at this distance from its point.
         shifts = (
-            (reach, way * (reach + np.min(half / np.maximum(np.abs(way), 1e-9))))
+            (reach, codes * (reach + np.min(half / np.maximum(np.abs(codes), 1e-9))))
             for reach in (5, 14, 26, 40, 56)
-            for way in ways
+            for codes in groupings
         )
         for reach, shift in shifts:
             box = Bbox([center + shift - half, center + shift + half])

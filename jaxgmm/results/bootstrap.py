@@ -140,7 +140,7 @@ class Bootstrap(Batch):
         results = _rescaled(results, problem, estimate)
         # A linear model has its minimum in closed form, or has none.
         fits: list[Problem | Stage] = [problem, *stage.chain[1:]]
-        searched = any(f.recipe.weight_moves or not f.sample.moments.plan.affine for f in fits)
+        searched = any(f.config.weight_moves or not f.sample.moments.plan.affine for f in fits)
         ran_off = _ran_off(jobs.unpack(results, problem.layout.size), len(fits) > 1) & searched
         self._n_ran_off = int(ran_off.sum())
         super().__init__(problem.layout, results, notes.describe(problem.options))
@@ -149,7 +149,7 @@ class Bootstrap(Batch):
         k, scheme = problem.layout.size, f"{plan.scheme}"
         if plan.block_length is not None:
             scheme += f" blocks of length {plan.block_length:.4g}"
-        alerts = _alerts(problem, estimate, stage)
+        alerts = _warnings(problem, estimate, stage)
         params, covs, cov = self._results.params, self._results.extra, np.ravel(estimate.cov)
         self._estimates = BootstrapEstimates(
             problem.layout,
@@ -222,12 +222,12 @@ class Bootstrap(Batch):
 
     def _of_function(self, function: Restriction, layout: Layout) -> BootstrapEstimates:
         """A function's values and delta-method covariances, in the sample and in each draw."""
-        values, slopes = map(np.array, _linearize_each(function, self._estimates._values))
+        values, derivatives = map(np.array, _linearize_each(function, self._estimates._values))
         # A draw that ran off may overflow, and takes the sample's covariance.
         ran_off = np.arange(len(values)) >= len(values) - self._n_ran_off
-        slopes[ran_off] = slopes[0]
+        derivatives[ran_off] = derivatives[0]
         defined = np.isfinite(values) | (np.isinf(values) & ran_off[:, None])
-        undefined = ~(defined.all(1) & np.isfinite(slopes).all((1, 2)))
+        undefined = ~(defined.all(1) & np.isfinite(derivatives).all((1, 2)))
         if undefined.any():
             where = "at the estimate" if undefined[0] else f"in {undefined.sum()} of the draws"
             raise OptionError(
@@ -236,8 +236,8 @@ class Bootstrap(Batch):
             )
         covs = self._estimates._covs
         # A variance that is unavailable spoils only the values that depend on its parameter.
-        spoilt = ((slopes != 0) & np.isnan(self._estimates._std_errors)[:, None]).any(2)
-        covs = slopes @ np.nan_to_num(covs) @ slopes.transpose(0, 2, 1)
+        spoilt = ((derivatives != 0) & np.isnan(self._estimates._std_errors)[:, None]).any(2)
+        covs = derivatives @ np.nan_to_num(covs) @ derivatives.transpose(0, 2, 1)
         covs = np.where(spoilt[:, None] | spoilt[..., None], np.nan, covs)
         return BootstrapEstimates(layout, values, covs, self._estimates._head, self._n_ran_off)
 
@@ -274,8 +274,8 @@ def _ran_off(results: jobs.Results, staged: bool) -> np.ndarray:
     if not converged.any():
         return converged
     params, usual = results.params, results.params[converged]
-    slack = 1e-8 * np.abs(usual).max(0)
-    beyond = (params < usual.min(0) - slack) | (params > usual.max(0) + slack)
+    tolerances = 1e-8 * np.abs(usual).max(0)
+    beyond = (params < usual.min(0) - tolerances) | (params > usual.max(0) + tolerances)
     if staged:
         beyond |= np.isin(results.status, (Status.STALLED, Status.ITERATION_LIMIT))[:, None]
     searched = ~converged & (results.status != Status.OUTSIDE_CONVEX_HULL)
@@ -285,7 +285,7 @@ def _ran_off(results: jobs.Results, staged: bool) -> np.ndarray:
 
 def _rescaled(results: np.ndarray, problem: Problem, estimate: Estimate) -> np.ndarray:
     """Draws of residuals from fixed effects vary less than the errors. Spread them to match."""
-    factor = problem.recipe.absorbed.variance_factor(problem.sample.n_rows)
+    factor = problem.config.absorbed.variance_factor(problem.sample.n_rows)
     if factor == 1:
         return results
     results, centre = results.copy(), estimate.solution.params
@@ -293,7 +293,7 @@ def _rescaled(results: np.ndarray, problem: Problem, estimate: Estimate) -> np.n
     views.j_stat[:] *= factor
     views.params[:] = np.clip(
         centre + factor**0.5 * (views.params - centre),
-        *problem.recipe.region.bounds or (-np.inf, np.inf),
+        *problem.config.constraints.bounds or (-np.inf, np.inf),
     )
     return results
 
@@ -307,7 +307,7 @@ def _quadratic_forms(gaps: np.ndarray, covs: np.ndarray) -> np.ndarray:
     return np.asarray((along**2 / np.where(sizes > 1e-14, sizes, np.nan)).sum(1))
 
 
-def _alerts(problem: Problem, estimate: Estimate, stage: Stage) -> list[str]:
+def _warnings(problem: Problem, estimate: Estimate, stage: Stage) -> list[str]:
     """Reasons why this bootstrap does not estimate the distribution that its user wants."""
     alerts = []
     if names := cautions.active_bounds(problem, np.asarray(estimate.solution.params)):

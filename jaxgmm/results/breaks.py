@@ -34,7 +34,7 @@ class BreakTest(TestResult):
     _path: Table
     _trim: float | None
     _n_obs: int
-    _alerts: list[str]
+    _warnings: list[str]
 
     @property
     def path(self) -> "pd.DataFrame":
@@ -75,7 +75,7 @@ class BreakTest(TestResult):
             first, last = np.asarray(self._path.index)[[0, -1]]
             head = f"Break at an unknown date, after {first} to {last} rows"
             foot = [f"Largest {place}", f"Under the null: the limits for a trim of {self._trim:g}"]
-        return Table([test.name for test in tests], columns, [*self._alerts, head], foot)
+        return Table([test.name for test in tests], columns, [*self._warnings, head], foot)
 
     def __repr__(self) -> str:
         return str(self.summary())

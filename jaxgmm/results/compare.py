@@ -150,7 +150,7 @@ def _fit_notes(
         notes.append(f"{AT_BOUND} At a bound.")
     for title, fit in fits.items():
         if fit.converged:
-            notes += [f"{title}: {visible(alert)}" for alert in fit._alerts]
+            notes += [f"{title}: {visible(alert)}" for alert in fit._warnings]
             if fit.j_test._unavailable:
                 notes.append(f"{title}: {visible(str(fit.j_test))}")
         else:

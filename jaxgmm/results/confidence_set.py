@@ -105,17 +105,19 @@ class ConfidenceSet(Report):
         )
 
     def _findings(self) -> list[str]:
-        found = []
+        results = []
         if self.empty:
             model = "the model is rejected, or " if self.test in _OF_THE_MODEL else ""
-            found.append(f"EMPTY on this grid: {model}the set lies between or beyond its points.")
+            results.append(f"EMPTY on this grid: {model}the set lies between or beyond its points.")
         if self.n_pieces > 1:
-            found.append(f"NOT CONNECTED: the set is in {self.n_pieces} pieces on this grid.")
+            results.append(f"NOT CONNECTED: the set is in {self.n_pieces} pieces on this grid.")
         if self._edges(self.accepted & ~self.failed):
-            found.append("REACHES THE EDGE of the grid, and may be unbounded. Widen the grid.")
+            results.append("REACHES THE EDGE of the grid, and may be unbounded. Widen the grid.")
         elif self.reaches_edge:
-            found.append("REACHES THE EDGE of the grid, but only at points where the test failed.")
-        return found + [self._failures()] * bool(self.failed.any())
+            results.append(
+                "REACHES THE EDGE of the grid, but only at points where the test failed."
+            )
+        return results + [self._failures()] * bool(self.failed.any())
 
     def _others_note(self) -> list[str]:
         return [f"Other parameters in the set: {self._where}"] if self._where else []

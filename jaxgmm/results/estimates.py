@@ -73,9 +73,9 @@ class Estimates(Report):
         self._require_convergence("The delta method")
         traced, layout = parameter_functions.for_delta(f, self._layout)
         traced = traced.fixing(np.flatnonzero(self._std_errors == 0))
-        value, slope = parameter_functions.evaluate(traced, self._values)
-        parameter_functions.check_finite(value, slope, layout.names, "the estimate")
-        return Estimates(layout, value, _delta_cov(slope, self._cov), self._residual_df)
+        value, jacobian = parameter_functions.evaluate(traced, self._values)
+        parameter_functions.check_finite(value, jacobian, layout.names, "the estimate")
+        return Estimates(layout, value, _delta_cov(jacobian, self._cov), self._residual_df)
 
     @checks.known_options
     def wald(self, h: Any) -> TestResult:

@@ -18,7 +18,7 @@ from jaxgmm.problem import parameter_functions, unchanged
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.options import QUIET
 from jaxgmm.problem.parameter_functions import Named
-from jaxgmm.replication.monitor import following
+from jaxgmm.replication.monitor import monitoring
 from jaxgmm.replication.stages import Stage
 from jaxgmm.report.table import Table
 from jaxgmm.results.questions.hypotheses import Hypotheses
@@ -40,9 +40,11 @@ _estimate = FromPython(estimator.estimate)
 def solve(problem: Problem, others: np.ndarray | None = None) -> Estimate:
     """Run the estimator, from the problem's start and from the `others` (starts, k) if given."""
     ahead = 0 if others is None else 2 * len(others) * PASSES_TO_MINIMISE
-    with following(problem) as follower:
-        found = _estimate(problem.recipe, problem.sample, problem.start, others, passes_ahead=ahead)
-        return found._replace(path=follower.path)
+    with monitoring(problem) as observer:
+        result = _estimate(
+            problem.config, problem.sample, problem.start, others, passes_ahead=ahead
+        )
+        return result._replace(path=observer.path)
 
 
 class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
@@ -53,17 +55,23 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
     """
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
-        self._path, estimate, found = estimate.path, estimate._replace(path=None), estimate.solution
+        self._path, estimate, solution = (
+            estimate.path,
+            estimate._replace(path=None),
+            estimate.solution,
+        )
         # Later questions take their slopes as the fit did, and need no executor or checkpoint.
-        problem = replace(problem, sample=problem.sample.tuned(found.tuning), long_fit=QUIET)
+        problem = replace(
+            problem, sample=problem.sample.approximated(solution.approximation), long_fit=QUIET
+        )
         super().__init__(notes.as_fitted(problem, estimate), estimate)
-        self._notes = notes.describe(problem.options, found, problem.sample.cluster_slots)
+        self._notes = notes.describe(problem.options, solution, problem.sample.cluster_slots)
         if self._weighted:
-            precision = problem.recipe.covariance.kind == "homoskedastic"
+            precision = problem.config.covariance.kind == "homoskedastic"
             self._notes["Weights"] = "precision" if precision else "sampling"
         if problem.columns.calendar is not None:
             self._notes |= problem.columns.calendar.described
-        if imposed := problem.recipe.region.n_restrictions:
+        if imposed := problem.config.constraints.n_restrictions:
             self._notes["Restrictions imposed"] = str(imposed)
         self._active_bounds = cautions.active_bounds(problem, self._values)
         self._no_errors: list[str] = []  # the parameters that have none, with each cause
@@ -77,24 +85,24 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
             )
         if self.converged:
             doubts = cautions.cautions(problem, estimate)
-            self._alerts = [each.text for each in doubts]
-            if found.cov_status != Status.CONVERGED:
-                self._no_j = notes.why_singular(problem, found)
-            self._notes |= notes.of_singular_cov(problem, found)
+            self._warnings = [each.text for each in doubts]
+            if solution.cov_status != Status.CONVERGED:
+                self._no_j = notes.why_singular(problem, solution)
+            self._notes |= notes.of_singular_cov(problem, solution)
             for lost, cause in notes.missing_errors(problem, estimate):
                 self._withhold(lost, cause)
             for each in doubts:
                 self._withhold(each.spoilt, "for the cause above the table")
-            self._notes |= notes.of_probabilities(problem, found)
+            self._notes |= notes.of_probabilities(problem, solution)
         else:
-            self._alerts = [
+            self._warnings = [
                 f"NOT CONVERGED: the fit did not converge. {failures.diagnose(problem, estimate)}"
             ]
         if (box := problem.sample.moments.box) is not None:
             self._notes["Black box"] = notes.evaluations(box)
         unchanged.remember(problem, self._values)
         self._callbacks = unchanged.check_of_callbacks(problem, self._values)
-        for alert in self._alerts:
+        for alert in self._warnings:
             warn(alert, InferenceWarning if self.converged else ConvergenceWarning)
 
     @property
@@ -110,8 +118,8 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
     @property
     def weight(self) -> np.ndarray:
         """W of the last minimisation, shape (l, l)."""
-        root = self._estimate.solution.root
-        return np.asarray(root.T @ root)
+        factor = self._estimate.solution.weight_factor
+        return np.asarray(factor.T @ factor)
 
     @property
     def criterion(self) -> float:
@@ -129,13 +137,13 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         from 0. A fit that ran as one compiled program runs again to show it, from its first start.
         """
         if self._path is None:
-            if self._problem.recipe.optimiser is not None:
+            if self._problem.config.optimiser is not None:
                 raise OptionError(
                     "An optax solver runs as one compiled program, which keeps no path. Use the "
                     "built-in solver."
                 )
-            with following(problem := self._problem) as follower:
-                follower.stepwise_only = True
+            with monitoring(problem := self._problem) as observer:
+                observer.eager_only = True
                 self._path = solve(problem).path
         path = np.zeros((0, 3 + len(self.names))) if self._path is None else self._path
         own = {"criterion": path[:, 2], "step": path[:, 0].astype(int)}
@@ -180,20 +188,22 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         """
         traced, names = self._hypothesis(h, "A restricted fit")
         self._check_callbacks()
-        problem, found = self._problem, self._estimate.solution
-        if problem.recipe.vcov in variance.CORRECTED and problem.recipe.method != "one-step":
+        problem, result = self._problem, self._estimate.solution
+        if problem.config.vcov in variance.CORRECTED and problem.config.method != "one-step":
             raise OptionError(
-                f'vcov="{problem.recipe.vcov}" allows for how the weight was estimated, and '
+                f'vcov="{problem.config.vcov}" allows for how the weight was estimated, and '
                 "restrict takes the weight as given. Fit with GMM(constraint=h) instead."
             )
-        recipe = hypotheses.restricted_recipe(problem.recipe, problem.sample, found, traced)
-        options = replace(problem.options, constraint=self._named(recipe.region.restriction, names))
-        sample = with_bandwidth(problem.sample, found)
+        config = hypotheses.restricted_config(problem.config, problem.sample, result, traced)
+        options = replace(
+            problem.options, constraint=self._named(config.constraints.restriction, names)
+        )
+        sample = with_bandwidth(problem.sample, result)
         problem = replace(
-            problem, options=options, recipe=recipe, sample=sample, start=self._values
+            problem, options=options, config=config, sample=sample, start=self._values
         )
         restricted = self._refitted(problem)
-        if recipe.method == "fixed":
+        if config.method == "fixed":
             restricted._notes["Method"] = f"{options.method}, weight of the unrestricted fit"
         return restricted
 
@@ -251,9 +261,9 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         self._no_errors.append(f"{listed(np.array(self.names)[lost], most=4)}, {cause}")
         self._notes["Standard errors unavailable"] = "; ".join(self._no_errors)
 
-    def _alert(self, text: str) -> None:
+    def _warn(self, text: str) -> None:
         """Warn, and say so above the table."""
-        self._alerts.append(text)
+        self._warnings.append(text)
         warn(text, InferenceWarning)
 
     def _frame(self, params: np.ndarray, more: dict[str, Any]) -> "pd.DataFrame":
@@ -265,7 +275,7 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
 
     def _stage(self) -> Stage:
         """What a resample must estimate again."""
-        return Stage(self._problem.recipe, self._problem.sample, self._values)
+        return Stage(self._problem.config, self._problem.sample, self._values)
 
     def _refitted(self, problem: Problem) -> "Fit":
         return Fit(problem, solve(problem))
@@ -288,8 +298,8 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
             parameter_functions.check_independent(imposed, names, start, scale, "the start")
         elif len(names) > 1 and self.converged:
             # Rows can be dependent only where they hold, which rounding may hide from the solver.
-            found = self._estimate.solution
-            lengths = np.linalg.norm(found.root @ found.jacobian, axis=0)
+            solution = self._estimate.solution
+            lengths = np.linalg.norm(solution.weight_factor @ solution.jacobian, axis=0)
             scale = 1 / np.where(lengths > 0, lengths, lengths.max() or 1.0)
             parameter_functions.check_independent(
                 imposed, names, self._values, scale, "the estimate"
@@ -313,7 +323,7 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         foot += [f"{name}: {text}" for name, text in self._notes.items()]
         if self._kept is not None and len(self._kept) < self._total_rows:
             foot.append(f"Rows dropped: {self._total_rows - len(self._kept)} of {self._total_rows}")
-        dropped = np.diag(self._estimate.solution.efficient_root) == 0
+        dropped = np.diag(self._estimate.solution.efficient_factor) == 0
         if self.converged and dropped.any() and self._estimate.solution.cov_status == 0:
             foot.append(f"Redundant moments: {listed(np.array(self._moment_names)[dropped])}")
         if self._estimate.solution.minima is not None:
@@ -322,4 +332,4 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         foot.append(
             "Intervals: 95%. Converged: " + ("yes" if self.converged else f"NO ({self.status})")
         )
-        return Table(self.names, self._columns(), [*self._alerts, self._title()], foot)
+        return Table(self.names, self._columns(), [*self._warnings, self._title()], foot)

@@ -74,15 +74,15 @@ class Study(Batch):
     @property
     def statistics(self) -> dict[str, Any]:
         """The user's statistics by name, each an array, a `TracedTest` or `TracedEstimates`."""
-        found: dict[str, Any] = {}
+        results: dict[str, Any] = {}
         for name, kind, values in self._extras():
             if isinstance(kind, tuple):
-                found[name] = values.reshape(len(self), *kind)
+                results[name] = values.reshape(len(self), *kind)
             elif isinstance(kind, Layout):
-                found[name] = TracedEstimates(*map(kind.unflatten, values))
+                results[name] = TracedEstimates(*map(kind.unflatten, values))
             else:
-                found[name] = TracedTest(*values[:3, :, 0])
-        return found
+                results[name] = TracedTest(*values[:3, :, 0])
+        return results
 
     def summary(self, level: float = 0.95) -> Summary:
         """Each figure with its Monte Carlo error. Tests reject at one less than `level`."""

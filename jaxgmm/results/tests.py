@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from math import inf, nan
 from typing import Any
 
-from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.backend import eager
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import CovarianceError, GMMError, IdentificationError, MomentError, OptionError
 from jaxgmm.inference import ceiling
@@ -117,7 +117,7 @@ def from_capped(name: str, outcome: Outcome, most: float, residual_df: float = i
     test = from_outcome(name, outcome, residual_df)
     if outcome.conditional is None:
         return under_ceiling(test, most)
-    with stepwise():
+    with eager():
         least = float(ceiling.least_conditional_pvalue(outcome, most))
     cause = (
         f"cannot pass about {most:.4g} under this Omega whatever the data, where "

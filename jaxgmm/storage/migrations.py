@@ -79,7 +79,7 @@ def _record(kind: str, fields: Any) -> Any:
 def _tested_mean(state: dict[str, Any]) -> np.ndarray:
     """(I - GB)ḡ, which the z of a pricing error tests. A constraint was not kept, so there ḡ."""
     solution = state["estimate"]["solution"]
-    mean, jacobian, root = (np.array(solution[name]) for name in ("mean", "jacobian", "root"))
-    if "Restrictions imposed" in state["conventions"] or not np.isfinite(root @ jacobian).all():
+    mean, jacobian, factor = (np.array(solution[name]) for name in ("mean", "jacobian", "root"))
+    if "Restrictions imposed" in state["conventions"] or not np.isfinite(factor @ jacobian).all():
         return mean
-    return np.asarray(mean - jacobian @ np.linalg.lstsq(root @ jacobian, root @ mean)[0])
+    return np.asarray(mean - jacobian @ np.linalg.lstsq(factor @ jacobian, factor @ mean)[0])

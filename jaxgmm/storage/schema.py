@@ -12,7 +12,7 @@ from typing import Any
 _ESTIMATES = "_layout _values _cov _residual_df"
 _FIT = (
     f"{_ESTIMATES} _estimate _path _moment_names _kept _total_rows _n_obs _weighted "
-    "_active_bounds _j_ceiling _no_j _alerts _notes"
+    "_active_bounds _j_ceiling _no_j alerts:_warnings _notes"
 )
 _TEST = "name statistic df pvalue distribution _unavailable"
 _SET = "names grids pvalues level test others _where"
@@ -54,12 +54,16 @@ KINDS = {
     ),
     "solution": (
         "engine.config.Solution",
-        "params first_params mean jacobian moment_cov root efficient_root bandwidth status steps "
-        "iterations minima cov_status imposed unmeasured tuning tilt",
+        "params first_params mean jacobian moment_cov root:weight_factor "
+        "efficient_root:efficient_factor bandwidth status steps "
+        "iterations minima cov_status imposed unmeasured tuning:approximation tilt",
     ),
     "minima": ("engine.config.Minima", "params criterion converged"),
     "tilt": ("engine.config.Tilt", "multipliers ratio probabilities"),
-    "smoothing": ("engine.inexact.smoothing.Cloud", "width inverse lower upper noise root"),
+    "smoothing": (
+        "engine.inexact.smoothing.Smoothing",
+        "width inverse lower upper noise root:weight_factor",
+    ),
     "finite differences": (
         "engine.inexact.differences.Differences",
         "typical lower upper noise row_noise usual level central stretch",
@@ -69,7 +73,7 @@ KINDS = {
     "break test": (
         "results.breaks.BreakTest",
         f"{_TEST} n_before date before after overidentification average exponential _path _trim "
-        "_n_obs _alerts",
+        "_n_obs alerts:_warnings",
     ),
     "concentrated test": ("results.tests.ConcentratedTest", f"{_TEST} params _where"),
     "hj distance": ("models.pricing.fit.HJDistance", f"{_TEST} distance params weights"),

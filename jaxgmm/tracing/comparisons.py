@@ -45,15 +45,15 @@ def unbracketed(graph: Graph, masks: list[Node]) -> list[int]:
     """
     varying = graph.dependents(graph.inputs)
     masked = {node.outputs[0]: node for node in masks}
-    found: list[int] = []
+    results: list[int] = []
     for node in graph.nodes:
         if mask := next((masked[i] for i in node.inputs if i in masked), None):
             if node.name in LOGIC or node.name in PICKING:
                 masked.update(dict.fromkeys(node.outputs, mask))
             elif node.name in COMPARISONS and varying.issuperset(node.inputs):
                 usual = mask.inputs[0] in varying and node.name in ("eq", "ne")
-                found += () if usual else mask.outputs
-    return found
+                results += () if usual else mask.outputs
+    return results
 
 
 def half_bracketed(graph: Graph, logic: list[Node]) -> list[int]:
@@ -82,7 +82,7 @@ def resting_on(flat: Flat, value: int) -> set[int] | None:
     """The values outside loops that must be 0 or 1 for this one to be, or None if none will do."""
     graph = flat.graph
     made_by = {i: node for node in graph.nodes for i in node.outputs}
-    found, seen, waiting = set(), set(), [value]
+    results, seen, waiting = set(), set(), [value]
     while waiting:
         if (i := waiting.pop()) in seen or graph.types[i].dtype == np.bool_:
             continue
@@ -92,12 +92,12 @@ def resting_on(flat: Flat, value: int) -> set[int] | None:
             if not np.isin(graph.literals[i], (0, 1)).all():
                 return None
         elif not flat.is_inner(i):
-            found.add(i)
+            results.add(i)
         elif node and node.name in _CLOSED | PICKING:
             waiting += node.inputs if node.name in _CLOSED else node.inputs[:1]
         else:
             return None
-    return found
+    return results
 
 
 def for_indicators(graph: Graph, logic: list[Node], indicators: list[int]) -> Graph:
@@ -176,10 +176,10 @@ def with_stored_decimals(graph: Graph, flat: Flat) -> Graph:
 
     It needs no look at the data, so a fit, a batch and a study agree.
     """
-    found = _decimals(flat.graph)
-    if not found:
+    results = _decimals(flat.graph)
+    if not results:
         return graph
-    inner = {flat.variables[i]: decimal for i, decimal in found.items() if flat.is_inner(i)}
+    inner = {flat.variables[i]: decimal for i, decimal in results.items() if flat.is_inner(i)}
 
     def mended(eqn: Any) -> Any:
         if eqn.primitive.name not in COMPARISONS or eqn.outvars[0] not in inner:
@@ -194,8 +194,8 @@ def with_stored_decimals(graph: Graph, flat: Flat) -> Graph:
 
     nodes, types, literals = [], list(graph.types), dict(graph.literals)
     for node in graph.nodes:
-        if node.name in COMPARISONS and node.outputs[0] in found:
-            (side, number, stored), pair, new = found[node.outputs[0]], [*node.inputs], len(types)
+        if node.name in COMPARISONS and node.outputs[0] in results:
+            (side, number, stored), pair, new = results[node.outputs[0]], [*node.inputs], len(types)
             types += [Type((), np.dtype(float))] * 2 + [types[pair[side]]]
             literals |= {new: number, new + 1: stored}
             nodes.append(Node(_as_decimal, {}, (pair[side], new, new + 1), (new + 2,)))
@@ -310,7 +310,7 @@ def call_on_stored(function: Callable[..., Array], columns: Sequence[Any]) -> Ar
 
 def _decimals(graph: Graph) -> dict[int, tuple[int, float, float]]:
     """For each comparison of a column with a decimal: the column's side, and the two forms."""
-    columns, numbers, found = set(graph.inputs[:-1]), dict(graph.literals), {}
+    columns, numbers, results = set(graph.inputs[:-1]), dict(graph.literals), {}
     of_params = graph.dependents(graph.inputs[-1:])
     for node in graph.nodes:
         if node.name in _EXACT and columns.intersection(node.inputs):
@@ -323,8 +323,8 @@ def _decimals(graph: Graph) -> dict[int, tuple[int, float, float]]:
                 if column in columns and i in numbers and graph.types[i].dtype == float:
                     number = float(numbers[i]) if np.ndim(numbers[i]) == 0 else 0.0
                     if number % 1 > 0 and (stored := float(np.float32(number))) not in (number, 0):
-                        found[node.outputs[0]] = side, number, stored
-    return found
+                        results[node.outputs[0]] = side, number, stored
+    return results
 
 
 def _as_decimal(column: Array, number: Any, stored: Any) -> Array:

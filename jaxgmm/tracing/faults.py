@@ -149,9 +149,9 @@ class _Run:
                 return _loop(node, builder.Loop.of(self.graph, node), bodies, inputs)
             results = bodies[0](inputs)
             if (node.outputs[0],) in self.doubts and known:  # a fixed point
-                found = results[0]
-                failed = jnp.where(jnp.isnan(found.array), Fault(Kind.GAVE_UP).code(), 0)
-                return [_Value(found.array, _worst([failed, found.fault]))]
+                result = results[0]
+                failed = jnp.where(jnp.isnan(result.array), Fault(Kind.GAVE_UP).code(), 0)
+                return [_Value(result.array, _worst([failed, result.fault]))]
             return results
         arrays = node.apply([v.array for v in inputs]) if known else [None] * len(node.outputs)
         faults = [None] * len(arrays) if clean else self._faults(node, inputs)

@@ -16,7 +16,7 @@ from jaxgmm.errors import MomentError
 from jaxgmm.tracing import builder, compilation, faults, inner_solvers, ranges
 from jaxgmm.tracing.faults import Fault, Kind
 from jaxgmm.tracing.graph import Graph, Site, Traced, is_traced
-from jaxgmm.tracing.plan import Plan, entries_used, padded
+from jaxgmm.tracing.plan import MomentPlan, entries_used, padded
 
 _NUMBERS_AT_ONCE = 2**22
 _ARRAYS = {Kind.READ_OF_DATA: "the data", Kind.READ_OF_PARAMS: "the parameters"}
@@ -40,7 +40,7 @@ def check_function(
 
 
 def check_moments(
-    plan: Plan, constants: Sequence[Any], columns: Sequence[Any], params: Any = None
+    plan: MomentPlan, constants: Sequence[Any], columns: Sequence[Any], params: Any = None
 ) -> None:
     """The same for g on `columns`, those that it reads.
 
@@ -62,7 +62,7 @@ def check_moments(
 
 
 def moments_fail(
-    plan: Plan, constants: Sequence[Any], columns: Sequence[Array], params: Array
+    plan: MomentPlan, constants: Sequence[Any], columns: Sequence[Array], params: Array
 ) -> Array:
     """What `check_moments` refuses, as a value for compiled code."""
     constants, inputs = lax.stop_gradient((constants, _inputs(plan, columns, params)))
@@ -114,7 +114,7 @@ def refuse(code: Any, what: str, of_params: bool = True) -> None:
     )
 
 
-def entries_read(plan: Plan, constants: Sequence[Any], column: int) -> np.ndarray:
+def entries_read(plan: MomentPlan, constants: Sequence[Any], column: int) -> np.ndarray:
     """Which entries of an input g reads, counting those that it picks by a list of positions."""
     graph = plan.source
     varying = graph.dependents(graph.inputs)
@@ -132,7 +132,7 @@ def entries_read(plan: Plan, constants: Sequence[Any], column: int) -> np.ndarra
     return read
 
 
-def params_decide(plan: Plan) -> bool:
+def params_decide(plan: MomentPlan) -> bool:
     """Whether they may move a position, or choose whether a faulty value is used."""
     graph = plan.source
     moving = graph.dependents([plan.params])
@@ -148,12 +148,12 @@ def params_decide(plan: Plan) -> bool:
     return False
 
 
-def _inputs(plan: Plan, columns: Sequence[Any], params: Any) -> list[Any]:
+def _inputs(plan: MomentPlan, columns: Sequence[Any], params: Any) -> list[Any]:
     read = dict(zip(plan.columns, columns, strict=True))
     return [*map(read.get, plan.source.inputs[:-1]), params]
 
 
-def _rows_at_once(plan: Plan) -> int:
+def _rows_at_once(plan: MomentPlan) -> int:
     """A power of two, or 0 if g takes the whole sample."""
     return 0 if plan.whole_sample else 1 << (_NUMBERS_AT_ONCE // plan.row_width).bit_length()
 
@@ -172,8 +172,8 @@ def _fault(
 
     classes = [node for node in graph.needed(graph.outputs) if node.checked == builder.CLASS]
     codes = tuple(node.inputs[builder.positions(node.name)][0] for node in classes)
-    found = by_row(replace(graph, outputs=codes), frozenset())[0] if codes else []
-    lowest = {i: each.min() for i, each in zip(codes, found, strict=True) if each is not None}
+    result = by_row(replace(graph, outputs=codes), frozenset())[0] if codes else []
+    lowest = {i: each.min() for i, each in zip(codes, result, strict=True) if each is not None}
     code: Array = by_row(graph, doubts, lowest)[1].max()
     return code
 

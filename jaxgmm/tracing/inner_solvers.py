@@ -112,14 +112,14 @@ def _raises(eqn: Any) -> bool:
 
 def _conditions_of_checks(jaxpr: Jaxpr) -> set[Any]:
     """The variables that decide whether an `error_if` raises, among the others that it reads."""
-    found: set[Any] = set()
+    result: set[Any] = set()
     for eqn in reversed(list(equations(jaxpr))):
         is_check = eqn.primitive.name in ("cond", "custom_jvp_call") and (
             any(map(_raises, inner_equations(eqn.params))) and not holds_a_while(eqn)
         )
-        if is_check or (eqn.primitive.name == "convert_element_type" and eqn.outvars[0] in found):
-            found.update(atom for atom in eqn.invars if not isinstance(atom, Literal))
-    return found
+        if is_check or (eqn.primitive.name == "convert_element_type" and eqn.outvars[0] in result):
+            result.update(atom for atom in eqn.invars if not isinstance(atom, Literal))
+    return result
 
 
 def _blank(kind: Type) -> np.ndarray:

@@ -290,11 +290,11 @@ def _slope_over_axes(
 ) -> tuple[Array, Array]:
     result = _over_axes(highest, axes, *primals)
     last = range(-len(axes), 0)
-    values, slopes = (
+    values, derivatives = (
         jnp.moveaxis(each, axes, last).reshape(*result.shape, -1) for each in (*primals, *tangents)
     )
     winner = (jnp.argmax if highest else jnp.argmin)(values, -1, keepdims=True)
-    return result, jnp.where(jnp.arange(values.shape[-1]) == winner, slopes, 0.0).sum(-1)
+    return result, jnp.where(jnp.arange(values.shape[-1]) == winner, derivatives, 0.0).sum(-1)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

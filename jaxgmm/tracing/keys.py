@@ -197,8 +197,8 @@ class _Walk:
                 return self._branch(types, bodies, inputs[0], inputs[1:])
             repeats = self._repeats  # each update of a fixed point must see the same draws
             self._repeats &= not (node.name == "custom_jvp_call" and inner_solvers.is_call(node))
-            found, self._repeats = self._call(bodies[0], inputs), repeats
-            return found
+            result, self._repeats = self._call(bodies[0], inputs), repeats
+            return result
         if any(kind.size > _LONGEST for kind in types):
             return [None] * len(types), set()
         if node.name in _DERIVES:
@@ -206,8 +206,8 @@ class _Walk:
         followed = _is_key(types[0]) or types[0].dtype.kind in "biu"
         if followed and node.name in _IN_NUMPY and all(each is not None for each in inputs):
             with suppress(TypeError, ValueError), np.errstate(over="ignore"):  # then it is unknown
-                found = _IN_NUMPY[node.name](*inputs, **node.params)
-                pairs = zip(found if isinstance(found, list) else [found], types, strict=True)
+                result = _IN_NUMPY[node.name](*inputs, **node.params)
+                pairs = zip(result if isinstance(result, list) else [result], types, strict=True)
                 return [np.reshape(x, kind.shape).astype(np.int64) for x, kind in pairs], set()
         given = [x for x, i in zip(inputs, node.inputs, strict=True) if _is_key(graph.types[i])]
         let_be = given and all(each is None for each in given)

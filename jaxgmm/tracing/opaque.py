@@ -8,19 +8,19 @@ import numpy as np
 from jaxgmm.errors import OptionError
 from jaxgmm.tracing.graph import Graph, Node
 from jaxgmm.tracing.jaxprs import Type
-from jaxgmm.tracing.plan import Plan
+from jaxgmm.tracing.plan import MomentPlan
 
 
 def plan(
     n_columns: int, read: Mapping[int, np.ndarray], n_params: int, results: Sequence[np.ndarray]
-) -> Plan:
+) -> MomentPlan:
     """The plan of a function that turned the columns at the positions `read` into `results`."""
     unread = np.zeros(0)
     arrays = [*(read.get(j, unread) for j in range(n_columns)), np.zeros(n_params), *results]
     inputs, outputs = tuple(range(n_columns + 1)), tuple(range(n_columns + 1, len(arrays)))
     node = Node(python_callback, {}, (*read, n_columns), outputs)
     types = tuple(Type(array.shape, array.dtype) for array in arrays)
-    return Plan(Graph((node,), types, {}, (), inputs, outputs), whole_sample=True)
+    return MomentPlan(Graph((node,), types, {}, (), inputs, outputs), whole_sample=True)
 
 
 def python_callback(*values: Any) -> NoReturn:

@@ -277,7 +277,7 @@ _LARGE_ARRAY = 2**15  # numbers: with a few slopes beside it, it leaves the cach
 
 
 @dataclass(frozen=True, eq=False)
-class Plan:
+class MomentPlan:
     """How to evaluate one moment function. Equal graphs share a plan, so identity compares them.
 
     The graph takes columns and then the flat parameters. It returns the moments, or a residual

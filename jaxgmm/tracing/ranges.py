@@ -61,14 +61,14 @@ def _range_of(value: Any) -> Range:
     return Range(low, high) if low <= high else Range()
 
 
-def _within(found: Range, kind: Type) -> Range:
+def _within(result: Range, kind: Type) -> Range:
     """All that the type can hold, unless the range fits into it."""
     low, high = -inf, inf
     if kind.dtype == np.bool_:
         low, high = 0, 1
     elif jax.dtypes.issubdtype(kind.dtype, np.integer):
         low, high = int(jax.numpy.iinfo(kind.dtype).min), int(jax.numpy.iinfo(kind.dtype).max)
-    return found if low <= found.low <= found.high <= high else Range(low, high, found.solvers)
+    return result if low <= result.low <= result.high <= high else Range(low, high, result.solvers)
 
 
 def _truth(surely: bool, never: bool) -> Range:

@@ -52,8 +52,8 @@ class Walk:
         self.of_data, unfollowed = graph.dependents(columns), set[int]()
         for node in nodes:
             if given := {j: self.labels[i] for j, i in enumerate(node.inputs) if i in self.labels}:
-                found = zip(node.outputs, self._through(node, given), strict=False)
-                self.labels |= {i: rows for i, rows in found if rows is not None and rows.size > 1}
+                result = zip(node.outputs, self._through(node, given), strict=False)
+                self.labels |= {i: rows for i, rows in result if rows is not None and rows.size > 1}
             if (self.others and self.others[-1] is node) or unfollowed.intersection(node.inputs):
                 unfollowed.update(set(node.outputs).difference(self.labels))
             for i in self.of_data.intersection(node.outputs).difference(self.labels, unfollowed):
@@ -89,8 +89,8 @@ class Walk:
             np.broadcast_to(given.get(j, np.int32(-1)), self._types[i].shape)
             for j, i in enumerate(node.inputs)
         ]
-        found = MOVES[node.name](*full, **node.params)
-        pairs = zip(found if isinstance(found, list) else [found], node.outputs, strict=True)
+        result = MOVES[node.name](*full, **node.params)
+        pairs = zip(result if isinstance(result, list) else [result], node.outputs, strict=True)
         return [_compact(rows.reshape(self._types[i].shape)) for rows, i in pairs]
 
     def _pooled(self, node: Node, operand: int, axes: tuple[int, ...], given: Given) -> Found:

@@ -43,7 +43,7 @@ def counted(graph: Graph, columns: Sequence[int], params: int) -> Counted:
     nodes = graph.needed(graph.outputs)
     means = Means(graph, walk, graph.dependents([*columns, params]))
     sums, matrices = means.found, tuple(walk.matrices.items())
-    opaque = {i for node in nodes if _has_no_reverse_slope(node) for i in node.inputs}
+    opaque = {i for node in nodes if _has_no_reverse_derivative(node) for i in node.inputs}
     others = [*walk.others, *means.others]
     for output, mean in list(sums.items()):
         if not opaque.isdisjoint(graph.dependents([output])):
@@ -62,8 +62,8 @@ def counted(graph: Graph, columns: Sequence[int], params: int) -> Counted:
     early = graph.needed(each.value for mean in sums.values() for each in mean.divisors)
     done = {node.outputs for node in early}
     for node in [*early, *(node for node in graph.nodes if node.outputs not in done)]:
-        if node.outputs and (found := sums.get(node.outputs[0])):
-            rewrite.count(found, means.factors(found.sum) if found.divisors else (), owners)
+        if node.outputs and (result := sums.get(node.outputs[0])):
+            rewrite.count(result, means.factors(result.sum) if result.divisors else (), owners)
         else:
             rewrite.copy(node)
     graph = replace(graph, nodes=tuple(rewrite.nodes), types=tuple(rewrite.types))
@@ -80,7 +80,7 @@ def _owners(graph: Graph, walk: Walk) -> np.ndarray:
     return order[np.minimum(np.searchsorted(last[order], np.arange(walk.n)), n_rows - 1)]
 
 
-def _has_no_reverse_slope(node: Node) -> bool:
+def _has_no_reverse_derivative(node: Node) -> bool:
     inner = list(inner_equations(node.params))
     names = [node.name, *(eqn.primitive.name for eqn in inner)]
     solved = any(map(inner_solvers.is_mark, inner)) or node.name == "custom_vjp_call"

@@ -172,15 +172,15 @@ def _reached(value: Any) -> list[Any]:
     if isinstance(value, partial):
         return [value.func, *value.args, *value.keywords.values()]
     if isinstance(value, FunctionType):
-        found = list(value.__defaults__ or ())
+        results = list(value.__defaults__ or ())
         for cell in value.__closure__ or ():
             with suppress(ValueError):  # a variable that is not set yet
-                found.append(cell.cell_contents)
+                results.append(cell.cell_contents)
         names = _names(value.__code__) if _is_users(value.__code__.co_filename) else ()
-        found += map(value.__globals__.get, names)
-        modules = [vars(each) for each in found if isinstance(each, ModuleType)]
+        results += map(value.__globals__.get, names)
+        modules = [vars(each) for each in results if isinstance(each, ModuleType)]
         own = [each for each in modules if _is_users(each.get("__file__") or "")]
-        return found + [each.get(name) for each in own for name in names]
+        return results + [each.get(name) for each in own for name in names]
     if isinstance(value, ModuleType | type):
         return []
     held = [*getattr(value, "__dict__", {}).values()]

@@ -8,7 +8,7 @@ from jaxgmm.engine import linalg
 
 MATRIX = np.random.default_rng(0).normal(size=(9, 4))
 UNITS = np.array([1e-8, 1.0, 1e8, 1e3])
-pseudo_inverse, inverse_root = jax.jit(linalg.pseudo_inverse), jax.jit(linalg.inverse_root)
+pseudo_inverse, inverse_factor = jax.jit(linalg.pseudo_inverse), jax.jit(linalg.inverse_factor)
 
 
 def test_the_pseudo_inverse_is_right_in_any_units():
@@ -22,14 +22,14 @@ def test_a_dependent_column_is_reported():
 
 
 def test_the_inverse_root_is_the_inverse_of_the_cholesky_factor():
-    root, indefinite = inverse_root((MATRIX * UNITS).T @ (MATRIX * UNITS))
+    root, indefinite = inverse_factor((MATRIX * UNITS).T @ (MATRIX * UNITS))
     assert not indefinite
     assert_allclose(root * UNITS, np.linalg.inv(np.linalg.cholesky(MATRIX.T @ MATRIX)), atol=1e-13)
 
 
 def test_a_redundant_variable_is_left_out_and_an_indefinite_matrix_is_reported():
     repeated = MATRIX[:, [0, 1, 0, 2]] * UNITS
-    root, indefinite = inverse_root(repeated.T @ repeated)
+    root, indefinite = inverse_factor(repeated.T @ repeated)
     assert linalg.kept(root).tolist() == [True, True, False, True]
     assert not indefinite
-    assert inverse_root(np.diag([1.0, 1, -1e-20, 1]))[1]
+    assert inverse_factor(np.diag([1.0, 1, -1e-20, 1]))[1]

@@ -46,7 +46,7 @@ def test_sums_over_blocks_of_rows_equal_the_whole(covariance, monkeypatch):
     assert built.sample.block_rows == 32  # which leaves a last block that overlaps
     fresh = replace(built.sample, moments=replace(built.sample.moments))  # with nothing remembered
     # A new function, which no compiled program answers for.
-    in_program = compiled(lambda s, b: failures._probe(built.recipe.covariance, s, b))
+    in_program = compiled(lambda s, b: failures._probe(built.config.covariance, s, b))
     for in_blocks in (
         in_program(fresh, built.start),
         failures.probe(replace(built, sample=fresh), built.start),
@@ -127,7 +127,7 @@ def test_an_automatic_bandwidth_longer_than_a_block_is_honoured(monkeypatch):
     built = replace(built, sample=replace(built.sample, bandwidth=np.float64(50)))
     whole = failures.probe(built, built.start).cov
     monkeypatch.setattr(sample, "BLOCK_BUDGET", 9 * 32)
-    in_blocks = moment_cov(built.recipe.covariance, built.sample, jnp.asarray(built.start))
+    in_blocks = moment_cov(built.config.covariance, built.sample, jnp.asarray(built.start))
     assert_allclose(in_blocks, whole, rtol=1e-9)
 
 

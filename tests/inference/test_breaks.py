@@ -178,13 +178,13 @@ def test_the_break_tests_hold_their_size():
     @compiled
     def scan(rows):
         sample = replace(problem.sample, columns=(rows,))
-        whole = estimator.estimate(problem.recipe, sample, problem.start)
-        sides = statistics.sides(problem.recipe, sample, whole.solution.params, spans)
+        whole = estimator.estimate(problem.config, sample, problem.start)
+        sides = statistics.sides(problem.config, sample, whole.solution.params, spans)
         before, after = (jax.tree.map(lambda x, j=j: x[j::2], sides) for j in (0, 1))
         wald = jax.vmap(statistics.wald, (0, 0, None))(before, after, free)
         return (
             wald,
-            statistics.lm(problem.recipe, sample, whole, free),
+            statistics.lm(problem.config, sample, whole, free),
             before.j_stat + after.j_stat,
         )
 

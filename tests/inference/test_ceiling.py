@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxgmm
 from jaxgmm import HAC, Cluster
-from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.backend import eager
 from jaxgmm.inference import ceiling
 
 N, L = 120, 16
@@ -112,7 +112,7 @@ def test_the_ceiling_under_hac_is_a_close_bound(layout):
 def test_a_batch_has_the_critical_values_of_chi2():
     df = np.arange(1, 2000)
     critical = stats.chi2.isf(0.05, df)
-    with stepwise():
+    with eager():
         assert ceiling.can_reject(0.0, df, critical + 0.001).all()
         assert not ceiling.can_reject(0.0, df, critical - 0.001).any()
 

@@ -81,8 +81,8 @@ def _as_stored(number: Any, column: Any) -> Any:
     return values.as_stored(number, values.numbers(column, "An operand"))
 
 
-def as_in_float32(node: Any, columns: dict[str, Any], found: "Value") -> "Value":
-    """What was `found` for a comparison such as `rate * 100 <= 20`, with NumPy's rounding."""
+def as_in_float32(node: Any, columns: dict[str, Any], result: "Value") -> "Value":
+    """What was `result` for a comparison such as `rate * 100 <= 20`, with NumPy's rounding."""
     parts = list(ast.walk(node))
     read: Any = {part.id: columns.get(part.id) for part in parts if isinstance(part, ast.Name)}
     types = [getattr(column, "dtype", None) for column in read.values()]
@@ -90,10 +90,10 @@ def as_in_float32(node: Any, columns: dict[str, Any], found: "Value") -> "Value"
         "f"
     }
     if not (isinstance(node, ast.Compare) and plain and np.float32 in types):
-        return found
+        return result
     arrays = {name: values.numbers(x, name).astype(x.dtype.type) for name, x in read.items()}
     truth = eval(compile(ast.Expression(node), "<formula>", "eval"), arrays)
-    return replace(found, data=_like(found.data, truth))
+    return replace(result, data=_like(result.data, truth))
 
 
 def comparable(other: Any, column: Any) -> Any:

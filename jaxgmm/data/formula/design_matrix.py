@@ -216,8 +216,8 @@ class Design:
         if not variable.categorical:
             return FactorValues(data, variable.metadata)
         # A row that is not used takes the label of one that is, so that it adds no level.
-        stand_ins = np.where(self.used, np.arange(len(data)), self.used.argmax())
-        labels = data.take(stand_ins).reset_index(drop=True).astype("category")
+        orthogonalised = np.where(self.used, np.arange(len(data)), self.used.argmax())
+        labels = data.take(orthogonalised).reset_index(drop=True).astype("category")
         labels = labels.cat.remove_unused_categories()
         return labels if variable.metadata is None else FactorValues(labels, variable.metadata)
 

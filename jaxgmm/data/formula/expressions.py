@@ -70,8 +70,8 @@ class _Expression:
             return f" {name} "
 
         tree = ast.parse(_QUOTED.sub(stand_in, self.source).strip(), mode="eval")
-        found = self.tracker.aligned(self.value(tree.body), self.source, always=True)
-        return replace(found, gaps=self.tracker.open_gaps(found))
+        result = self.tracker.aligned(self.value(tree.body), self.source, always=True)
+        return replace(result, gaps=self.tracker.open_gaps(result))
 
     def value(self, node: Any, as_labels: bool = False) -> Value:
         match node:
@@ -82,8 +82,8 @@ class _Expression:
             case ast.BinOp(left, symbol, right) | ast.Compare(left, [symbol], [right]):
                 if type(symbol) in arithmetic.OPERATORS:
                     operands = self.value(left), self.value(right)
-                    found = self.operate(type(symbol), self.written(node), *operands)
-                    return arithmetic.as_in_float32(node, self.read, found)
+                    result = self.operate(type(symbol), self.written(node), *operands)
+                    return arithmetic.as_in_float32(node, self.read, result)
             case ast.UnaryOp(symbol, operand) if type(symbol) in arithmetic.OPERATORS:
                 return self.operate(type(symbol), self.written(node), self.value(operand))
         return self.by_python(node)
@@ -91,8 +91,10 @@ class _Expression:
     def named(self, name: str, as_labels: bool = False) -> Value:
         """A column, or else one of the caller's variables. Labels keep their type."""
         if name not in self.columns.names:
-            found = self.tracker.made(self.outside(name), name)
-            return replace(found, sources=Sources([(name, 0)] * self.tracker.has_rows(found.data)))
+            result = self.tracker.made(self.outside(name), name)
+            return replace(
+                result, sources=Sources([(name, 0)] * self.tracker.has_rows(result.data))
+            )
         column = self.columns.raw(self.columns.names.index(name))
         if np.shape(column) != (self.tracker.n_rows,):
             return self.tracker.made(np.asarray(column)[()], name)
@@ -101,8 +103,8 @@ class _Expression:
             column = column.mask(values.is_blank(column))
         elif not _BLANK_LITERAL.search(self.source):
             column = values.settle_blanks(column, f'"{name}"', bool(self.columns.drops_blanks))
-        self.read[name], found = column, self.tracker.made(column, name)
-        return Value(column if as_labels else found.data, found.gaps, Sources([(name, 0)]))
+        self.read[name], result = column, self.tracker.made(column, name)
+        return Value(column if as_labels else result.data, result.gaps, Sources([(name, 0)]))
 
     def outside(self, name: str, called: bool = False) -> Any:
         """What a name means apart from the columns. So `I` may be both a column and a function."""

@@ -193,15 +193,15 @@ def _refuse_bare_power(text: str) -> None:
 
 def _tildes(text: str) -> list[tuple[int, str]]:
     """Each `~` that is not Python's negation, with the brackets that are open there."""
-    found, depth = [], ""
+    results, depth = [], ""
     for position, character in enumerate(text):
         if character in "([{":
             depth += character
         elif character in ")]}":
             depth = depth[:-1]
         elif character == "~" and not depth.strip("["):
-            found.append((position, depth))
-    return found
+            results.append((position, depth))
+    return results
 
 
 def _bracket(text: str, inside: int, step: int) -> int:

@@ -62,9 +62,9 @@ class Variables:
 
     def _is_groups(self, name: str) -> bool:
         """Whether a variable marks groups, within which `a / b` gives b a slope."""
-        found = self.found[name]
-        return found.categorical or (
-            isinstance(found.values, np.ndarray) and arithmetic.is_yes_or_no(found.values)
+        results = self.found[name]
+        return results.categorical or (
+            isinstance(results.values, np.ndarray) and arithmetic.is_yes_or_no(results.values)
         )
 
     def _add_factor(self, name: str, method: str) -> None:

@@ -91,14 +91,14 @@ def long_run_cov(
     """
     n = layers.shape[-1] if present is None else present.sum()
     if window.prewhiten:
-        layers, pairs, slopes = _whiten(layers, present)
+        layers, pairs, derivatives = _whiten(layers, present)
     weights = lag_weights(window, picked, most=min(layers.shape[-1] - 1, reach or layers.shape[-1]))
     before = xp.zeros((*layers.shape[:2], len(weights) - 1))
     covs = kernel_sum(weights, xp.concatenate([before, layers], axis=-1)) / n
     if not window.prewhiten:
         return covs
     # Gaps cost more residuals than the one that the first date costs.
-    return _recolour(covs * (n - 1) / pairs.sum(), slopes, layers[0])
+    return _recolour(covs * (n - 1) / pairs.sum(), derivatives, layers[0])
 
 
 def bandwidth_of(window: Window, picked: Array | None) -> Array:
@@ -110,7 +110,7 @@ def lag_weights(window: Window, picked: Array | None, most: int) -> Array:
     """The weights of the lags from 0 to at `most`. Each lag but 0 also stands for its lead."""
     bandwidth = bandwidth_of(window, picked)
     # A compiled program does not know an automatic bandwidth, and must allow for every lag.
-    if window.truncates and (xp.stepwise or not window.automatic) and bandwidth < most:
+    if window.truncates and (xp.eager or not window.automatic) and bandwidth < most:
         most = int(bandwidth)
     lags = xp.arange(most + 1)
     return KERNELS[window.kernel].weight(lags / bandwidth) * xp.where(lags == 0, 1.0, 2.0)
@@ -190,8 +190,8 @@ def from_autocovariances(window: Window, autocovs: Array, n: Array, counted: Arr
     kernel, lags = KERNELS[window.kernel], xp.arange(len(autocovs))
     autocorrs = xp.where(counted, autocovs / linalg.nonzero(autocovs[0]), 0.0)
     autocorrs = xp.where((lags <= _pilot(window, n))[:, None], autocorrs, 0.0)
-    slopes, levels = 2.0 * lags**kernel.order @ autocorrs, 2 * autocorrs.sum(0) - autocorrs[0]
-    return _optimal(kernel, n, slopes @ slopes / linalg.nonzero(levels @ levels))
+    derivatives, levels = 2.0 * lags**kernel.order @ autocorrs, 2 * autocorrs.sum(0) - autocorrs[0]
+    return _optimal(kernel, n, derivatives @ derivatives / linalg.nonzero(levels @ levels))
 
 
 def _pilot(window: Window, n: Array) -> Array:
@@ -224,16 +224,16 @@ def _whiten(layers: Array, present: Array | None) -> tuple[Array, Array, Array]:
     """
     pairs = xp.ones(layers.shape[-1] - 1) if present is None else present[1:] * present[:-1]
     now, before = layers[..., 1:] * pairs, layers[..., :-1] * pairs
-    root, _ = linalg.inverse_root(before[0] @ before[0].T)
-    matrix = (now[0] @ before[0].T) @ root.T @ root
+    factor, _ = linalg.inverse_factor(before[0] @ before[0].T)
+    matrix = (now[0] @ before[0].T) @ factor.T @ factor
     errors = now - matrix @ before
     if len(layers) == 1:
         return errors, pairs, matrix[None]
     # The residuals stay orthogonal to the lags, which gives A's slopes.
     unexplained = with_first(errors[1:], before) + with_first(before[1:], errors).transpose(0, 2, 1)
-    slopes = unexplained @ root.T @ root
-    errors = xp.concatenate([errors[:1], errors[1:] - slopes @ before[0]])
-    return errors, pairs, xp.concatenate([matrix[None], slopes])
+    derivatives = unexplained @ factor.T @ factor
+    errors = xp.concatenate([errors[:1], errors[1:] - derivatives @ before[0]])
+    return errors, pairs, xp.concatenate([matrix[None], derivatives])
 
 
 def _recolour(covs: Array, matrices: Array, errors: Array) -> Array:
@@ -263,7 +263,7 @@ def is_plain(window: Window, sample: Sample) -> bool:
 
 def surely_serves(window: Window, sample: Sample) -> bool:
     """Whether the rows will be taken in blocks. Compiled, an automatic bandwidth leaves it open."""
-    known = xp.stepwise or not window.automatic
+    known = xp.eager or not window.automatic
     return known and _may_serve(window, sample) and bool(_within_a_block(window, sample))
 
 
@@ -311,7 +311,7 @@ def _add_block(
     carry: tuple[Array, Array], block: Block, weights: Array, offsets: Array | None
 ) -> tuple[Array, Array]:
     total, before = carry
-    series = _following(before, block, offsets)
+    series = _monitoring(before, block, offsets)
     return total + kernel_sum(weights, series), series[..., block.size :]
 
 
@@ -319,11 +319,11 @@ def _add_own_products(
     carry: tuple[Array, Array], block: Block, offsets: Array | None
 ) -> tuple[Array, Array]:
     total, before = carry
-    series = _following(before, block, offsets)
+    series = _monitoring(before, block, offsets)
     return total + own_products(series[0], before.shape[-1]), series[..., block.size :]
 
 
-def _following(before: Array, block: Block, offsets: Array | None) -> Array:
+def _monitoring(before: Array, block: Block, offsets: Array | None) -> Array:
     """The layers of a block, after the last lags `before` it."""
     counts = block.rows.counts
     layers = centred(block.moments(), offsets, counts)

@@ -39,7 +39,7 @@ def moment_cov(covariance: Covariance, sample: Sample, params: Array) -> Array:
     return sample.once(lambda: covariance.scaled(_layers(covariance, sample, At(params))[0]), *key)
 
 
-def with_slopes(
+def with_tangents(
     covariance: Covariance, sample: Sample, params: Array, use: Callable[[Array, Array], Any]
 ) -> tuple[Any, Any]:
     """Call `use(means, covs)` on the layers of ḡ (1 + d, l) and of Ω (1 + d, l, l).
@@ -51,18 +51,18 @@ def with_slopes(
     def along(directions: Array) -> tuple[Any, Any]:
         at = At(params, directions)
         covs = covariance.scaled(_layers(covariance, sample, at))
-        values, slopes = use(sample.means(at), covs)
-        return values, slopes
+        values, derivatives = use(sample.means(at), covs)
+        return values, derivatives
 
     k = len(params)
     too_many = k * sample.n_moments**2 > samples.BLOCK_BUDGET
     if not (sample.large and (too_many or holds_all_rows(covariance, sample))):
         return along(xp.eye(k))
-    values, slopes = xp.map(along, xp.eye(k)[:, None])
-    return jax.tree.map(lambda x: x[0], values), jax.tree.map(lambda x: x[:, 0], slopes)
+    values, derivatives = xp.map(along, xp.eye(k)[:, None])
+    return jax.tree.map(lambda x: x[0], values), jax.tree.map(lambda x: x[:, 0], derivatives)
 
 
-def slope_noise(covariance: Covariance, sample: Sample, params: Array, root: Array) -> Array:
+def jacobian_noise(covariance: Covariance, sample: Sample, params: Array, factor: Array) -> Array:
     """The mean (k, k) of E' root' root E, where E is the sampling error of G.
 
     Rows are taken as independent unless they share a cluster.
@@ -71,10 +71,10 @@ def slope_noise(covariance: Covariance, sample: Sample, params: Array, root: Arr
     at = At(params, xp.eye(k))
     offsets = _offsets(sample, at, center=True)
     if covariance.kind != "cluster":
-        return sample.sum(_slope_products, (k, k), at, offsets, root) / sample.n_obs**2
+        return sample.sum(_slope_products, (k, k), at, offsets, factor) / sample.n_obs**2
     no_sums = _no_sums(sample, at.layers * sample.n_moments)
     sums = sample.fold(_add_block_to_clusters, no_sums, at, offsets)
-    squares = _across_clusters(sums, at.layers, lambda layers: _squared_slopes(layers, root))
+    squares = _across_clusters(sums, at.layers, lambda layers: _squared_slopes(layers, factor))
     return squares / sample.n_obs**2
 
 
@@ -132,7 +132,7 @@ def _distinct_moments(sample: Sample, params: Array) -> Array:
     """Which moments (l,) vary, and repeat no others. At a variance of one, rounding would count."""
     cov = moment_cov(Covariance(), sample, params)
     varies = ~constant_moments(Covariance(), sample, params, *sample.linearize(params), cov)
-    return linalg.kept(linalg.inverse_root(cov * varies * varies[:, None])[0])
+    return linalg.kept(linalg.inverse_factor(cov * varies * varies[:, None])[0])
 
 
 def instrument_cov(sample: Sample) -> Array:
@@ -147,10 +147,10 @@ def instrument_cov(sample: Sample) -> Array:
     return products / sample.n_obs
 
 
-def instrument_root(sample: Sample) -> Array:
+def instrument_factor(sample: Sample) -> Array:
     """The root (l, l) of the weight of 2SLS."""
-    root, _ = linalg.inverse_root(instrument_cov(sample))
-    return xp.kron(xp.eye(sample.n_moments // len(root)), root)
+    factor, _ = linalg.inverse_factor(instrument_cov(sample))
+    return xp.kron(xp.eye(sample.n_moments // len(factor)), factor)
 
 
 def constant_moments(
@@ -169,8 +169,8 @@ def constant_moments(
     cancel = xp.minimum(variance, xp.abs(xp.diag(cov))) <= linalg.REDUNDANT_VARIANCE * square
     # Or they are the rounding of their terms. A single row may also hold what the solver left.
     terms = linalg.dot(xp.abs(jacobian), xp.abs(params))
-    slack = xp.where(xp.abs(sample.n_obs * mean**2 - square) < 1e-6 * square, 1e-9, 1e-13)
-    return xp.isfinite(square) & (cancel | (variance <= sample.n_obs * (slack * terms) ** 2))
+    tolerances = xp.where(xp.abs(sample.n_obs * mean**2 - square) < 1e-6 * square, 1e-9, 1e-13)
+    return xp.isfinite(square) & (cancel | (variance <= sample.n_obs * (tolerances * terms) ** 2))
 
 
 def cluster_sums(sample: Sample, params: Array) -> list[Array]:
@@ -187,8 +187,10 @@ def term_count(sample: Sample) -> Array:
 def cluster_count(sample: Sample) -> Array:
     """The number of clusters; of two ways, the smaller."""
     counts = xp.ones(sample.n_rows) if sample.counts is None else sample.counts
-    ways = zip(sample.clusters[:2], sample.cluster_slots[:2], strict=True)
-    return xp.stack([xp.max_at(xp.zeros(slots), way, counts).sum() for way, slots in ways]).min()
+    groupings = zip(sample.clusters[:2], sample.cluster_slots[:2], strict=True)
+    return xp.stack(
+        [xp.max_at(xp.zeros(slots), codes, counts).sum() for codes, slots in groupings]
+    ).min()
 
 
 def least_terms(covariance: Covariance, sample: Sample) -> int:
@@ -268,13 +270,13 @@ def _added_by_means(block: Block) -> Array:
     return _row_products(block, None) - _row_products(replace(block, influence=None), None)
 
 
-def _slope_products(block: Block, offsets: Array, root: Array) -> Array:
-    return _squared_slopes(centred(block.moments(), offsets, block.rows.counts), root)
+def _slope_products(block: Block, offsets: Array, factor: Array) -> Array:
+    return _squared_slopes(centred(block.moments(), offsets, block.rows.counts), factor)
 
 
-def _squared_slopes(layers: Array, root: Array) -> Array:
-    slopes = (root @ layers[1:]).reshape(len(layers) - 1, -1)
-    return slopes @ slopes.T
+def _squared_slopes(layers: Array, factor: Array) -> Array:
+    derivatives = (factor @ layers[1:]).reshape(len(layers) - 1, -1)
+    return derivatives @ derivatives.T
 
 
 def _squares(block: Block, offsets: Array | None) -> Array:
@@ -300,7 +302,7 @@ def _add_block_to_clusters(sums: list[Array], block: Block, offsets: Array | Non
 
 def _add_to_clusters(sums: list[Array], ways: tuple[Array, ...], layers: Array) -> list[Array]:
     rows = layers.reshape(-1, layers.shape[-1]).T
-    return [xp.add_at(total, way, rows) for total, way in zip(sums, ways, strict=True)]
+    return [xp.add_at(total, codes, rows) for total, codes in zip(sums, ways, strict=True)]
 
 
 def _across_clusters(

@@ -54,10 +54,10 @@ class Box:
             known = [self._memory.recall(point.tobytes()) for point in points]
         missing = [point for point, values in zip(points, known, strict=True) if values is None]
         usable = [point for point in missing if np.isfinite(point).all()]
-        found = monitor.current.watcher.evaluate(self.function, usable)
+        result = monitor.current.watcher.evaluate(self.function, usable)
         for point, values in zip(points, known, strict=True):
             if values is None and np.isfinite(point).all():
-                values = self.keep(point, next(found))
+                values = self.keep(point, next(result))
             yield np.full(self.shape, np.nan) if values is None else values
 
     def keep(self, point: np.ndarray, evaluation: Evaluation) -> np.ndarray:

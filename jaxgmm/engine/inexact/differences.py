@@ -124,13 +124,13 @@ class _Step:
             self._room[side] = min(self._room[side], abs(offset) / 100)
         if failed:
             return None
-        slope, length, bend = quotients[0], abs(self._offsets[0]), np.zeros(len(centre))
+        jacobian, length, bend = quotients[0], abs(self._offsets[0]), np.zeros(len(centre))
         if self._how.central:  # the slope of the parabola through the three points
             near, far = self._offsets
-            curvature = (quotients[1] - slope) / (far - near)
-            slope, bend = slope - near * curvature, spread(curvature) * length**2
+            curvature = (quotients[1] - jacobian) / (far - near)
+            jacobian, bend = jacobian - near * curvature, spread(curvature) * length**2
         span = np.ptp(self._offsets) if self._offsets.prod() < 0 else length / len(self._offsets)
-        return _Column(slope, spread(slope) * length, bend, span / np.sqrt(2))
+        return _Column(jacobian, spread(jacobian) * length, bend, span / np.sqrt(2))
 
     def revise(self, column: _Column | None, terms: np.ndarray) -> bool:
         """Choose a better step, if there is one. `terms` (m,) is the size of each error."""

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxgmm.engine import criterion, monitor, steps
-from jaxgmm.engine.config import Recipe
+from jaxgmm.engine.config import Config
 from jaxgmm.engine.inexact.differences import ROUNDING, Differences, spread
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.solvers import solver
@@ -24,29 +24,35 @@ _QUIET = 100 * ROUNDING  # less noise than this is rounding
 _SURELY_NOISE = 1e-4
 
 
-def settle(recipe: Recipe, sample: Sample, start: np.ndarray) -> tuple[Differences, np.ndarray]:
+def settle(config: Config, sample: Sample, start: np.ndarray) -> tuple[Differences, np.ndarray]:
     """The differences that suit the neighbourhood of the first step's minimum, and that point."""
-    root, how, params = steps.first_root(recipe, sample)[0], measure(recipe, sample, start), start
+    factor, how, params = (
+        steps.first_factor(config, sample)[0],
+        measure(config, sample, start),
+        start,
+    )
     monitor.current.watcher.began(1)
     for _ in range(_ROUNDS):
-        problem = criterion.weighted(sample.tuned(how._replace(central=False)), root, recipe.region)
-        minimum = solver.trust_region(problem, params, recipe.max_iterations)
-        settled = criterion.is_settled(minimum.point, minimum.inverse, problem.slack)
+        objective = criterion.weighted(
+            sample.approximated(how._replace(central=False)), factor, config.constraints
+        )
+        minimum = solver.trust_region(objective, params, config.max_iterations)
+        settled = criterion.is_settled(minimum.point, minimum.inverse, objective.tolerances)
         if not np.isfinite(minimum.point.cost) or (settled and how.level == ROUNDING):
             return how, (minimum.point.params if settled else params)
         params, before = minimum.point.params, how
-        how = measure(recipe, sample, params, how)
+        how = measure(config, sample, params, how)
         if settled or minimum.exhausted or 0.1 < how.level / before.level < 10:
             break
     return how, params
 
 
 def measure(
-    recipe: Recipe, sample: Sample, params: np.ndarray, earlier: Differences | None = None
+    config: Config, sample: Sample, params: np.ndarray, earlier: Differences | None = None
 ) -> Differences:
     """The differences that suit the noise at `params`."""
     assert sample.moments.box is not None
-    lower, upper = recipe.region.reach(len(params))
+    lower, upper = config.constraints.reach(len(params))
     box, silent = sample.moments.box.on(sample.columns), np.zeros((sample.n_moments, 1))
     typical = np.where(params == 0, np.minimum(upper - lower, 1.0), np.abs(params))
     usual = spread(next(box.values([params])))
@@ -71,7 +77,7 @@ def measure(
         elif doubtful is not None and line.left[-1].max() > doubtful.row_noise.max() / 300:
             return doubtful
         else:
-            plain = replace(sample, shift=None).tuned(how)
+            plain = replace(sample, shift=None).approximated(how)
             noise = _unexplained(np.array([plain.mean(point) for point in points]), _DEGREE).T
             doubtful = how._replace(noise=2 * noise, row_noise=line.left[-1], level=line.level)
             if line.share < _SURELY_NOISE:

@@ -17,7 +17,7 @@ _FEWEST_PAIRS = 16  # in each cube
 _INNER = 0.6  # the standard deviation in the small cube
 
 
-class Cloud(NamedTuple):
+class Smoothing(NamedTuple):
     """The points b + width z, for the z of `offsets`."""
 
     width: Array  # (k, f): a column for each parameter that is not fixed
@@ -25,7 +25,7 @@ class Cloud(NamedTuple):
     lower: Array  # (k,): no point lies outside the bounds
     upper: Array
     noise: Array  # (l, l): a root of the covariance of the roughness that is left in ḡ
-    root: Array  # (l, l): root' root is Ω⁻¹ where the cloud was sized
+    weight_factor: Array  # (l, l): root' root is Ω⁻¹ where the cloud was sized
 
     def points(self, params: Array) -> Array:
         """Shape (points, k). The first is `params`."""
@@ -47,16 +47,16 @@ def offsets(k: int) -> np.ndarray:
     return np.vstack([np.zeros(k), *cubes])
 
 
-def smoothed(cloud: Cloud, points: Array, errors_at: Callable[[Array], Array]) -> Array:
+def smoothed(smoother: Smoothing, points: Array, errors_at: Callable[[Array], Array]) -> Array:
     """The value and the slope in each parameter, shape (1 + k, m, rows).
 
     `errors_at(i)` is called for each of the `points` in turn. Those where g fails are left out.
     """
-    count, k = len(points), cloud.width.shape[1]
+    count, k = len(points), smoother.width.shape[1]
     # The mean over a cube is biased by g's curvature, in proportion to its variance. With that as
     # a regressor, the intercept is free of the bias.
     variances = (offsets(k)[1:] ** 2).reshape(2, -1).mean(1).repeat(count // 2)
-    moves = (points - points[0]) @ cloud.inverse.T
+    moves = (points - points[0]) @ smoother.inverse.T
     regressors = xp.concatenate([xp.ones((count, 1)), moves, np.r_[0, variances][:, None]], 1)
     centre = errors_at(0)
 
@@ -68,9 +68,9 @@ def smoothed(cloud: Cloud, points: Array, errors_at: Callable[[Array], Array]) -
         return sums, xp.place(used, xp.where(finite, 1.0, 0.0)[None], index, 0)
 
     sums, used = xp.fori_loop(1, count, add, (xp.zeros((2 + k, *centre.shape)), xp.ones(count)))
-    root, _ = linalg.inverse_root((regressors.T * used) @ regressors)
-    solver = root.T @ root
-    solver = xp.concatenate([solver[:1], cloud.inverse.T @ solver[1:-1]])
-    enough = linalg.kept(root).all() & (used.sum() > max(count // 4, k + 2))
+    factor, _ = linalg.inverse_factor((regressors.T * used) @ regressors)
+    solver = factor.T @ factor
+    solver = xp.concatenate([solver[:1], smoother.inverse.T @ solver[1:-1]])
+    enough = linalg.kept(factor).all() & (used.sum() > max(count // 4, k + 2))
     layers = (solver @ sums.reshape(2 + k, -1)).reshape(-1, *centre.shape)
     return xp.concatenate([layers[:1] + centre, layers[1:]]) * xp.where(enough, 1.0, xp.nan)

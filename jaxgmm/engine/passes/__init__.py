@@ -44,7 +44,7 @@ _recent = _Recent()
 
 def over(sample: "Sample") -> Passes:
     """The passes that suit this sample in the present form."""
-    if not xp.stepwise:
+    if not xp.eager:
         return Inline()
     of_rows = (sample.weights, sample.counts, sample.clusters, sample.order, sample.dates)
     data = (sample.columns, *of_rows, sample.shift, sample.known_cov)
@@ -53,12 +53,12 @@ def over(sample: "Sample") -> Passes:
     if known is None or not all(map(operator.is_, data, known[0])):
         for older in list(recent)[: 1 - _SAMPLES_KEPT]:
             del recent[older]
-        known = data, _stepwise(sample)
+        known = data, _eager(sample)
     recent[sample.moments] = known
     return known[1]
 
 
-def _stepwise(sample: "Sample") -> Passes:
+def _eager(sample: "Sample") -> Passes:
     if sample.moments.linear is not None:
         return Linear()
     if sample.moments.box is not None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxgmm.engine import blocks, monitor
 from jaxgmm.engine.backend import Array, compiled, on_host
-from jaxgmm.engine.blocks import At, Block, Rows
+from jaxgmm.engine.blocks import At, Block, RowSlice
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.passes import memory
 from jaxgmm.engine.passes.interface import Args, T
@@ -50,7 +50,13 @@ class _Evaluated(NamedTuple):
 
 
 def _on_block(
-    task: _Task, total: Any, moments: Moments, rows: Rows | Block, at: Any, errors: Any, args: Args
+    task: _Task,
+    total: Any,
+    moments: Moments,
+    rows: RowSlice | Block,
+    at: Any,
+    errors: Any,
+    args: Args,
 ) -> tuple[Any, _Evaluated]:
     """Do the task on one block. g runs if `at` is given, and otherwise any `errors` stand in."""
     block = rows if isinstance(rows, Block) else blocks.prepare(moments, rows)
@@ -167,7 +173,7 @@ class Blockwise:
         self.memory.keep(at.params.tobytes(), evaluated, size)
 
 
-def _placed(all_rows: list[Rows]) -> list[Rows]:
+def _placed(all_rows: list[RowSlice]) -> list[RowSlice]:
     """The blocks on the device. Those that count every row once share one array of ones."""
     ones = jax.device_put(np.ones_like(all_rows[0].counts))
     shared = [rows._replace(counts=ones) if np.all(rows.counts) else rows for rows in all_rows]

@@ -17,24 +17,30 @@ class Boxed(Holding):
 
     def __init__(self, sample: "Sample") -> None:
         assert sample.moments.box is not None
-        self._box, self._tuning = sample.moments.box.on(sample.columns), sample.moments.tuning
+        self._box, self._approximation = (
+            sample.moments.box.on(sample.columns),
+            sample.moments.approximation,
+        )
         instruments = self._box.instruments
         instruments = np.ones((1, sample.n_rows)) if instruments is None else instruments
-        super().__init__(Block.of(sample.uncut(), None, instruments, None), eager=False)
+        super().__init__(Block.of(sample.uncut(), None, instruments, None), always_jacobian=False)
 
     def _errors(self, sample: "Sample", params: np.ndarray, slopes: bool) -> np.ndarray:
-        tuning = self._tuning
-        if isinstance(tuning, smoothing.Cloud) and np.isfinite(centre := self._plain(params)).all():
-            points = tuning.points(params)
+        approximation = self._approximation
+        if (
+            isinstance(approximation, smoothing.Smoothing)
+            and np.isfinite(centre := self._plain(params)).all()
+        ):
+            points = approximation.points(params)
             values = self._box.values(list(points))
-            return np.asarray(smoothing.smoothed(tuning, points, lambda _: next(values)))
-        if isinstance(tuning, smoothing.Cloud):
+            return np.asarray(smoothing.smoothed(approximation, points, lambda _: next(values)))
+        if isinstance(approximation, smoothing.Smoothing):
             return np.broadcast_to(centre, (1 + len(params), *centre.shape[1:]))
         if not slopes:
             return self._plain(params)
-        assert tuning is not None
-        layers, spans = differences.slopes(tuning, self._box.values, params)
-        self._box.spans[tuning.key(params)] = spans
+        assert approximation is not None
+        layers, spans = differences.slopes(approximation, self._box.values, params)
+        self._box.spans[approximation.key(params)] = spans
         return layers
 
     def _plain(self, params: np.ndarray) -> np.ndarray:

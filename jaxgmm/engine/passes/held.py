@@ -60,9 +60,9 @@ def _kernels(quick: bool) -> tuple[Any, Any]:
 class Holding:
     """Holds the errors of every row, and their slopes, at each recent value of the parameters."""
 
-    def __init__(self, block: Block, eager: bool) -> None:
-        """If `eager`, slopes are always taken once they were wanted, so that one kernel serves."""
-        self._block, self._eager, self._slopes = block, eager, False
+    def __init__(self, block: Block, always_jacobian: bool) -> None:
+        """With `always_jacobian`, one kernel serves, by taking derivatives even if not asked."""
+        self._block, self._always_jacobian, self._slopes = block, always_jacobian, False
         self.memory = Memory()
 
     def fold(
@@ -74,7 +74,9 @@ class Holding:
         return term(self._at(sample, at), *args)
 
     def moment_sums(self, sample: "Sample", at: At) -> Array:
-        self._slopes = self._eager  # whoever asks for the mean is about to ask for its slopes
+        self._slopes = (
+            self._always_jacobian
+        )  # whoever asks for the mean is about to ask for its slopes
         return self._at(sample, at).moment_sums()
 
     def _errors(self, sample: "Sample", params: np.ndarray, slopes: bool) -> np.ndarray:
@@ -84,7 +86,7 @@ class Holding:
     def _at(self, sample: "Sample", at: At | None) -> Block:
         if at is None:
             return self._block
-        self._slopes |= self._eager and at.layers > 1
+        self._slopes |= self._always_jacobian and at.layers > 1
         errors = self.memory.recall(at.params.tobytes())
         if errors is None or len(errors) < at.layers:
             errors = self._errors(sample, at.params, self._slopes or at.layers > 1)
@@ -108,19 +110,19 @@ class Held(Holding):
             self._moments, self._shared_before = moments.placed(), False
             counts = sample.counts if moments.plan.has_means else None
             prepare = _kernels(self._small)[0]
-            prepared, instruments = prepare(self._moments.tuned(None), (*columns,), counts)
+            prepared, instruments = prepare(self._moments.approximated(None), (*columns,), counts)
         instruments = np.ones((1, n)) if instruments is None else np.asarray(instruments)[:, :n]
         block = Block.of(sample.uncut(), prepared, instruments, moments.plan.product.order)
-        super().__init__(block, eager=not sample.moments.slopes_are_dear)
+        super().__init__(block, always_jacobian=not sample.moments.jacobian_is_costly)
 
     def _errors(self, sample: "Sample", params: np.ndarray, slopes: bool) -> np.ndarray:
         self._hurried_runs -= 1
         # The cloud's loop runs g many times, which pays for the slower compiler.
-        quick = (self._quick or self._hurried_runs >= 0) and self._moments.tuning is None
+        quick = (self._quick or self._hurried_runs >= 0) and self._moments.approximation is None
         run = partial(_kernels(quick)[1], self._moments, self._block.prepared, params, self._size)
 
         def compute() -> np.ndarray:
-            on_cores = slopes and self._moments.slopes_are_dear and present_platform() == "cpu"
+            on_cores = slopes and self._moments.jacobian_is_costly and present_platform() == "cpu"
             if on_cores and min(cores(), len(params)) > 1:
                 return self._on_every_core(partial(run, True), len(params))
             with on_the_host(self._small):
@@ -141,5 +143,5 @@ class Held(Holding):
 
         parts = list(side_by_side(share, count, compiled_already=self._shared_before))
         self._shared_before = True
-        slopes = np.stack([part[1:] for part in parts], 1).reshape(-1, *parts[0].shape[1:])
-        return np.concatenate([parts[0][:1], slopes[:k]])
+        derivatives = np.stack([part[1:] for part in parts], 1).reshape(-1, *parts[0].shape[1:])
+        return np.concatenate([parts[0][:1], derivatives[:k]])

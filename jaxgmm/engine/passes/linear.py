@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from jaxgmm.engine.backend import Array
-from jaxgmm.engine.blocks import At, Block, Rows
+from jaxgmm.engine.blocks import At, Block, RowSlice
 from jaxgmm.engine.passes.interface import Args, T
 from jaxgmm.engine.passes.memory import Memory
 
@@ -67,7 +67,7 @@ def _block(sample: "Sample", first: int, size: int, at: At | None) -> Block:
 
     linear, matrix = sample.moments.linear, part(sample.columns[0]).T
     assert linear is not None
-    rows = Rows(
+    rows = RowSlice(
         first, (), part(sample.weights), part(sample.counts), tuple(map(part, sample.clusters))
     )
     block = Block.of(rows, None, linear.common_instruments(matrix), None)

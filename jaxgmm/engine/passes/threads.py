@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import jax
 
-from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.backend import eager
 from jaxgmm.tracing.compilation import chosen_device, cores
 
 T = TypeVar("T")
@@ -30,7 +30,7 @@ def side_by_side(
     device = chosen_device()
 
     def in_thread(index: int) -> T:
-        with jax.enable_x64(True), jax.default_device(device), stepwise():  # all belong to a thread
+        with jax.enable_x64(True), jax.default_device(device), eager():  # all belong to a thread
             return run(index)
 
     pool = ThreadPoolExecutor(cores(), thread_name_prefix="jaxgmm")

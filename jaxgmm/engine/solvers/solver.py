@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 
 from jaxgmm.engine import linalg
 from jaxgmm.engine.backend import Array, xp
-from jaxgmm.engine.config import Recipe
-from jaxgmm.engine.constraints import FixedValues, Region
+from jaxgmm.engine.config import Config
+from jaxgmm.engine.constraints import Constraints, FixedValues
 from jaxgmm.engine.criterion import Criterion, Minimum, Point, is_settled
 from jaxgmm.engine.linalg import dot, length
 from jaxgmm.engine.solvers import optax_rounds
@@ -50,9 +50,9 @@ class Coordinates(Protocol):
         """b at x, and its Jacobian (k, k)."""
 
 
-def within(region: Region, coordinates: Coordinates | None) -> Coordinates | None:
+def within(constraints: Constraints, coordinates: Coordinates | None) -> Coordinates | None:
     """Those in which the region's restrictions read as they do in b, if it only fixes values."""
-    parts = () if region.restriction is None else region.restriction.parts
+    parts = () if constraints.restriction is None else constraints.restriction.parts
     fixed = [part for part in parts if isinstance(part, FixedValues)]
     if coordinates is None or len(fixed) < len(parts):
         return None
@@ -63,15 +63,17 @@ def changed(criterion: Criterion, coordinates: Coordinates) -> Criterion:
     """The criterion as a function of x, with no bounds."""
 
     def linearize(x: Array) -> tuple[Array, Array, Array, Array]:
-        params, slope = coordinates.to_params(x)
+        params, derivative = coordinates.to_params(x)
         residual, jacobian, mean, mean_jacobian = criterion.linearize(params)
-        return residual, jacobian @ slope, mean, mean_jacobian @ slope
+        return residual, jacobian @ derivative, mean, mean_jacobian @ derivative
 
     def measure(x: Array) -> Array:
         return criterion.measure(coordinates.to_params(x)[0])
 
-    region = replace(criterion.region, bounds=None)
-    return replace(criterion, linearize=linearize, measure=measure, region=region, rough=None)
+    constraints = replace(criterion.constraints, bounds=None)
+    return replace(
+        criterion, linearize=linearize, measure=measure, constraints=constraints, rough=None
+    )
 
 
 # The built-in solver: a scaled trust-region least-squares method.
@@ -83,7 +85,7 @@ def changed(criterion: Criterion, coordinates: Coordinates) -> Criterion:
 # - In a narrow curved valley a good step lands on the valley's wall. The solver probes onward from
 #   there before it gives up on the step.
 # - The first steps, which decide which minimum is reached, are wary: they do not probe, and they do
-#   not reverse a parameter's effect for a small gain, which would lead to a mirror image of the fit.
+#   not reverse a parameter's effect for a small gain, which would lead to the fit's mirror image.
 # - Near the minimum the change in Q is below its rounding error, so it is taken from the gradients.
 
 # A step's merit is the fall in Q over the fall that was predicted. These bounds and factors are the
@@ -155,7 +157,7 @@ def trust_region(criterion: Criterion, start: Array, max_iterations: int) -> Min
 
     def iterate(state: _State) -> _State:
         trial = criterion.at(state.proposal, state.scale, state.best)
-        state = _review(state, trial, criterion.blur(state.best), max_iterations)
+        state = _review(state, trial, criterion.noise_floor(state.best), max_iterations)
         criterion.report(state.best)
         return _propose(criterion, state, xp.choose(state.probes > 0, trial, state.best))
 
@@ -164,7 +166,7 @@ def trust_region(criterion: Criterion, start: Array, max_iterations: int) -> Min
     return Minimum(state.best, state.inverse, state.iterations, exhausted, state.scale)
 
 
-def _review(state: _State, trial: Point, blur: Array, max_iterations: int) -> _State:
+def _review(state: _State, trial: Point, noise_floor: Array, max_iterations: int) -> _State:
     """Accept the trial point, probe onward from it, or shrink the region."""
     best, first, trial_cost = state.best, state.iterations == 0, trial.cost
     step = trial.params - best.params
@@ -172,7 +174,7 @@ def _review(state: _State, trial: Point, blur: Array, max_iterations: int) -> _S
     trial_gradient = dot(trial.residual, trial.jacobian)
 
     fall = state.cost - trial_cost
-    blurred = ~first & (xp.maximum(xp.abs(fall), state.predicted) < blur)
+    blurred = ~first & (xp.maximum(xp.abs(fall), state.predicted) < noise_floor)
     fall = xp.where(blurred, -(gradient + trial_gradient) @ step / 2, fall)
     merit = _merit(state, trial, fall)
     accept = first | (merit > xp.where(state.probes > 0, _POOR, _ACCEPTABLE))
@@ -251,7 +253,7 @@ def _propose(criterion: Criterion, state: _State, point: Point) -> _State:
     """Take the next step from `point`, and decide whether to stop."""
     scale = linalg.nonzero(state.scale)
     step, inverse, secant = _step(state, point, scale)
-    proposal = criterion.region.clip(point.params + step)
+    proposal = criterion.constraints.clip(point.params + step)
 
     taken, size = proposal - point.params, length(scale * step)
     linear = dot(point.jacobian, taken)
@@ -259,12 +261,14 @@ def _propose(criterion: Criterion, state: _State, point: Point) -> _State:
 
     at_best = state.probes == 0
     gradient = length(dot(point.jacobian, dot(inverse, point.residual)))
-    lost = _ROUNDING * state.cost + criterion.slack.blur(point)
+    lost = _ROUNDING * state.cost + criterion.tolerances.noise_floor(point)
     rounding = at_best & (xp.abs(predicted) <= lost)
     idle = state.idle + (rounding & ~(gradient < _LESS_GRADIENT * state.least_gradient))
-    stop = is_settled(point, inverse, criterion.slack) | (idle >= _MAX_IDLE) | ~(size > 0)
-    if criterion.slack.spans is not None:
-        stray = criterion.slack.step(point, inverse) + criterion.slack.stray(point, inverse)
+    stop = is_settled(point, inverse, criterion.tolerances) | (idle >= _MAX_IDLE) | ~(size > 0)
+    if criterion.tolerances.spans is not None:
+        stray = criterion.tolerances.step(point, inverse) + criterion.tolerances.stray(
+            point, inverse
+        )
         stop |= rounding & (xp.abs(dot(inverse, point.residual)) <= stray).all()
     return state._replace(
         inverse=inverse,
@@ -294,9 +298,9 @@ def _step(state: _State, point: Point, scale: Array) -> tuple[Array, Array, Arra
     whitened = -dot(factors.basis, point.residual)
 
     def corrected() -> tuple[Array, Array]:
-        root, _ = linalg.inverse_root(xp.eye(len(scale)) + to_params @ secant @ to_params.T)
-        definite = (xp.diag(root) > 0).all()
-        return xp.choose(definite, dot(dot(root, whitened), root), whitened), definite
+        factor, _ = linalg.inverse_factor(xp.eye(len(scale)) + to_params @ secant @ to_params.T)
+        definite = (xp.diag(factor) > 0).all()
+        return xp.choose(definite, dot(dot(factor, whitened), factor), whitened), definite
 
     wanted = state.use_secant & (state.probes == 0)
     whitened, used = xp.cond(wanted, corrected, lambda: (whitened, xp.bool_(False)))
@@ -349,14 +353,14 @@ class _Easing(NamedTuple):
     found: Minimum
 
 
-def minimise(criterion: Criterion, start: Array, recipe: Recipe) -> Minimum:
+def minimise(criterion: Criterion, start: Array, config: Config) -> Minimum:
     """Minimise from `start` (k,) with the recipe's solver."""
     if criterion.eased is not None:
-        return _easing(criterion, start, recipe)
-    return _plain(criterion, start, recipe, recipe.max_iterations)
+        return _easing(criterion, start, config)
+    return _plain(criterion, start, config, config.max_iterations)
 
 
-def _easing(criterion: Criterion, start: Array, recipe: Recipe) -> Minimum:
+def _easing(criterion: Criterion, start: Array, config: Config) -> Minimum:
     """If the criterion has no value at the start, follow the minima of less and less eased ones.
 
     Where they lead to no point with a value, the result has none.
@@ -364,15 +368,15 @@ def _easing(criterion: Criterion, start: Array, recipe: Recipe) -> Minimum:
 
     def take_round(last: _Easing) -> _Easing:
         assert criterion.eased is not None
-        limit = xp.where(last.share > 0, _EASED_ITERATIONS, recipe.max_iterations)
-        found = _plain(criterion.eased(last.share), last.found.point.params, recipe, limit)
-        found = found._replace(iterations=last.found.iterations + found.iterations)
-        valued, gain = xp.isfinite(found.point.cost), last.reached - last.share
+        limit = xp.where(last.share > 0, _EASED_ITERATIONS, config.max_iterations)
+        minimum = _plain(criterion.eased(last.share), last.found.point.params, config, limit)
+        minimum = minimum._replace(iterations=last.found.iterations + minimum.iterations)
+        valued, gain = xp.isfinite(minimum.point.cost), last.reached - last.share
         # At first ease as little as will do, since a much eased criterion leads far from the start.
         gently = xp.where(last.reached < 1, 1.0, xp.maximum(4 * last.share, _FIRST_SHARE))
         share = xp.where(valued, last.share - 2 * gain, xp.minimum(last.share + gain / 2, gently))
         reached = xp.where(valued, last.share, last.reached)
-        return _Easing(last.rounds + 1, xp.maximum(share, 0.0), reached, found)
+        return _Easing(last.rounds + 1, xp.maximum(share, 0.0), reached, minimum)
 
     def unfinished(last: _Easing) -> Array:
         point, hopeful = last.found.point, last.reached - last.share > _LEAST_GAIN * last.reached
@@ -383,30 +387,30 @@ def _easing(criterion: Criterion, start: Array, recipe: Recipe) -> Minimum:
     none, inverse = xp.int32(0), xp.zeros((len(start), criterion.n_moments))
     blank = Minimum(criterion.blank(start), inverse, none, xp.bool_(False), xp.zeros(len(start)))
     first = _Easing(none, xp.float64(0), xp.float64(1), blank)
-    _, _, reached, found = xp.while_loop(unfinished, take_round, first)
-    residual = xp.where(reached > 0, xp.nan, found.point.residual)
-    return found._replace(point=found.point._replace(residual=residual))
+    _, _, reached, minimum = xp.while_loop(unfinished, take_round, first)
+    residual = xp.where(reached > 0, xp.nan, minimum.point.residual)
+    return minimum._replace(point=minimum.point._replace(residual=residual))
 
 
-def _plain(criterion: Criterion, start: Array, recipe: Recipe, limit: Array) -> Minimum:
-    return _descend(criterion, _past_the_pole(criterion, start, recipe, limit), recipe, limit)
+def _plain(criterion: Criterion, start: Array, config: Config, limit: Array) -> Minimum:
+    return _descend(criterion, _past_the_pole(criterion, start, config, limit), config, limit)
 
 
-def _past_the_pole(criterion: Criterion, start: Array, recipe: Recipe, limit: Array) -> Array:
+def _past_the_pole(criterion: Criterion, start: Array, config: Config, limit: Array) -> Array:
     """The minimum in the recipe's coordinates, as b (k,) within bounds, or else `start`."""
-    if (change := within(criterion.region, recipe.coordinates)) is None:
+    if (change := within(criterion.constraints, config.coordinates)) is None:
         return start
-    start, _ = criterion.region.enter(start, xp.ones(len(start)))
+    start, _ = criterion.constraints.enter(start, xp.ones(len(start)))
     smooth = changed(criterion, change)
-    point = _descend(smooth, change.from_params(start), recipe, limit).point
-    params = criterion.region.clip(change.to_params(point.params)[0])
+    point = _descend(smooth, change.from_params(start), config, limit).point
+    params = criterion.constraints.clip(change.to_params(point.params)[0])
     return xp.where(xp.isfinite(point.cost), params, start)
 
 
-def _descend(criterion: Criterion, start: Array, recipe: Recipe, limit: Array) -> Minimum:
-    if recipe.optimiser is not None:
-        return optax_rounds.minimise(criterion, start, recipe.optimiser)
-    if criterion.affine and criterion.region.free:
+def _descend(criterion: Criterion, start: Array, config: Config, limit: Array) -> Minimum:
+    if config.optimiser is not None:
+        return optax_rounds.minimise(criterion, start, config.optimiser)
+    if criterion.affine and criterion.constraints.free:
         return closed_form(criterion, start)
     if criterion.rough is not None:
         near = trust_region(criterion.rough, start, limit)

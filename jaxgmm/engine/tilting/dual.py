@@ -38,9 +38,9 @@ def of_rows(covariance: Covariance, sample: Sample, rows: Array) -> Terms:
         sums = hac.lagged_sum(box, padded)
         rows, counts, divisor = sums[:-1], xp.where(sums[-1] > 0.5, 1.0, 0.0), divisor * box.sum()
     elif sample.clusters:
-        way, slots = sample.clusters[0], sample.cluster_slots[0]
-        sums = xp.add_at(xp.zeros((slots, len(rows))), way, (rows * counts).T).T
-        counts = xp.max_at(xp.zeros(slots), way, counts)
+        codes, slots = sample.clusters[0], sample.cluster_slots[0]
+        sums = xp.add_at(xp.zeros((slots, len(rows))), codes, (rows * counts).T).T
+        counts = xp.max_at(xp.zeros(slots), codes, counts)
         rows = sums / linalg.nonzero(counts)
     elif sample.counts is None:
         return Terms(rows, counts, divisor)
@@ -70,7 +70,7 @@ def _box(covariance: Covariance, sample: Sample, n_dates: int) -> Array:
     """M ones. A compiled program does not know an automatic M, and has zeros after them."""
     window = covariance.window
     bandwidth = hac.bandwidth_of(window, sample.bandwidth)
-    most = int(bandwidth + 1) if xp.stepwise or not window.automatic else n_dates
+    most = int(bandwidth + 1) if xp.eager or not window.automatic else n_dates
     return xp.where(xp.arange(min(most, n_dates)) < span(covariance, sample), 1.0, 0.0)
 
 
@@ -123,10 +123,10 @@ def solve(method: str, terms: Terms, used: Array) -> Array:
         height, rounding = heights @ terms.counts, _ROUNDING * (xp.abs(heights) @ terms.counts)
         step, rise, regular = _newton(terms, used, factors, curvatures)
         change = xp.abs(step @ terms.values) / (1 + xp.abs(v))
-        found = change.max() < _LAST_CHANGE
+        result = change.max() < _LAST_CHANGE
         # If every term lies on one side of a plane through zero, P rises for ever.
-        lost = ~regular | ((v.max() <= 0) & (v.min() < 0) & ~found)
-        kept = _Search(trial, height, step, rise, last.count + 1, found, lost)
+        lost = ~regular | ((v.max() <= 0) & (v.min() < 0) & ~result)
+        kept = _Search(trial, height, step, rise, last.count + 1, result, lost)
         halved = last._replace(step=last.step / 2, rise=last.rise / 2, count=last.count + 1)
         better = height + rounding >= last.height + _ENOUGH * last.rise
         return xp.choose(better | (last.count == 0), kept, halved)
@@ -139,7 +139,7 @@ def solve(method: str, terms: Terms, used: Array) -> Array:
     return xp.where(last.found & ~last.lost, last.multipliers + last.step, xp.nan)
 
 
-def following(method: str, terms: Terms, used: Array, multipliers: Array) -> Array:
+def monitoring(method: str, terms: Terms, used: Array, multipliers: Array) -> Array:
     """One more step from the solution, which gives λ its derivative in the terms."""
     _, factors, curvatures = rho(method, multipliers @ terms.values)
     return multipliers + _newton(terms, used, factors, curvatures)[0]
@@ -149,9 +149,9 @@ def _newton(
     terms: Terms, used: Array, factors: Array, curvatures: Array
 ) -> tuple[Array, Array, Array]:
     """The step, the rise that its slope promises, and whether the Hessian had its rank."""
-    slope = -(terms.values @ (factors * terms.counts))
+    jacobian = -(terms.values @ (factors * terms.counts))
     hessian = linalg.inner_products(terms.values * (curvatures * terms.counts), terms.values)
-    root, _ = linalg.inverse_root(hessian * used * used[:, None])
-    whitened = dot(root, slope)
+    factor, _ = linalg.inverse_factor(hessian * used * used[:, None])
+    whitened = dot(factor, jacobian)
     rise = whitened @ whitened
-    return dot(whitened, root), rise, (linalg.kept(root) == used).all() & xp.isfinite(rise)
+    return dot(whitened, factor), rise, (linalg.kept(factor) == used).all() & xp.isfinite(rise)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from jaxgmm.engine import criterion, linalg
 from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.blocks import At, Block, times
-from jaxgmm.engine.config import Recipe, Solution, Tilt
-from jaxgmm.engine.constraints import Region
+from jaxgmm.engine.config import Config, Solution, Tilt
+from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.criterion import Criterion
 from jaxgmm.engine.linalg import dot
 from jaxgmm.engine.sample import Sample
@@ -27,27 +27,27 @@ class Implied(NamedTuple):
 
 
 def least_squares(
-    recipe: Recipe, sample: Sample, region: Region, like: Array, eased: Array = 0.0
+    config: Config, sample: Sample, constraints: Constraints, like: Array, eased: Array = 0.0
 ) -> Criterion:
     """Q = ratio / 2n, over the moments that the root `like` (l, l) of a nearby Ω⁻¹ has kept.
 
     The residual is `like` ḡ, stretched to the length that Q calls for, so the solver is that of
     GMM. With `eased`, the moments need only fall to that share of ḡ: at 1 they always can.
     """
-    used, scale = linalg.kept(like), recipe.covariance.scale
+    used, scale = linalg.kept(like), config.covariance.scale
 
     def weigh(params: Array) -> tuple[Array, Array, Array, Array, Terms]:
         rows = sample.rows(params)
-        found = dual.of_rows(recipe.covariance, sample, rows)
-        total = found.values @ found.counts
-        offsets = xp.outer(eased * total / found.counts.sum(), found.counts > 0)
-        found = found._replace(values=found.values - offsets)
-        multipliers = dual.solve(recipe.method, found, used)
-        heights, factors, _ = dual.rho(recipe.method, multipliers @ found.values)
-        plain = dot(like, total / found.divisor)
+        result = dual.of_rows(config.covariance, sample, rows)
+        total = result.values @ result.counts
+        offsets = xp.outer(eased * total / result.counts.sum(), result.counts > 0)
+        result = result._replace(values=result.values - offsets)
+        multipliers = dual.solve(config.method, result, used)
+        heights, factors, _ = dual.rho(config.method, multipliers @ result.values)
+        plain = dot(like, total / result.divisor)
         square = xp.where(plain @ plain > _AT_A_ROOT, plain @ plain, xp.inf)
-        stretch = xp.sqrt(xp.abs(2 * (heights @ found.counts) / (scale * found.divisor) / square))
-        return plain, xp.where(square < xp.inf, stretch, 1.0), multipliers, factors, found
+        stretch = xp.sqrt(xp.abs(2 * (heights @ result.counts) / (scale * result.divisor) / square))
+        return plain, xp.where(square < xp.inf, stretch, 1.0), multipliers, factors, result
 
     def measure(params: Array) -> Array:
         plain, stretch, *_ = weigh(params)
@@ -55,9 +55,9 @@ def least_squares(
 
     def linearize(params: Array) -> tuple[Array, Array, Array, Array]:
         mean, mean_jacobian = sample.linearize(params)
-        plain, stretch, multipliers, factors, found = weigh(params)
-        factors = factors - eased * (factors @ found.counts) / found.counts.sum()
-        by_row = dual.to_rows(recipe.covariance, sample, factors)
+        plain, stretch, multipliers, factors, result = weigh(params)
+        factors = factors - eased * (factors @ result.counts) / result.counts.sum()
+        by_row = dual.to_rows(config.covariance, sample, factors)
         # λ is at a maximum, so its own slopes drop out of the gradient.
         gradient = -dot(multipliers, _jacobian(sample, params, by_row)) / scale
         residual, jacobian = stretch * plain, stretch * (like @ mean_jacobian)
@@ -66,31 +66,31 @@ def least_squares(
         return residual, jacobian, mean, mean_jacobian
 
     def on(other: Sample, share: Array = eased) -> Criterion:
-        return least_squares(recipe, other, region, like, share)
+        return least_squares(config, other, constraints, like, share)
 
     exact = Criterion(
-        linearize, measure, region, sample.n_moments, eased=lambda share: on(sample, share)
+        linearize, measure, constraints, sample.n_moments, eased=lambda share: on(sample, share)
     )
     return criterion.suited(exact, sample, like, on)
 
 
 def implied(
-    recipe: Recipe, sample: Sample, params: Array, like: Array, differentiable: bool = False
+    config: Config, sample: Sample, params: Array, like: Array, differentiable: bool = False
 ) -> Implied:
     """λ and the probabilities at `params`, and G and Ω under those."""
-    used, found = linalg.kept(like), dual.of_rows(recipe.covariance, sample, sample.rows(params))
-    multipliers = dual.solve(recipe.method, Terms(*map(xp.stop_gradient, found)), used)
+    used, result = linalg.kept(like), dual.of_rows(config.covariance, sample, sample.rows(params))
+    multipliers = dual.solve(config.method, Terms(*map(xp.stop_gradient, result)), used)
     if differentiable:
-        multipliers = dual.following(recipe.method, found, used, multipliers)
-    heights, factors, _ = dual.rho(recipe.method, multipliers @ found.values)
-    factors = factors * found.counts.sum() / (factors @ found.counts)
-    cov = linalg.inner_products(found.values * (factors * found.counts), found.values)
-    by_row = dual.to_rows(recipe.covariance, sample, factors)
-    ratio = xp.maximum(2 * (heights @ found.counts) * sample.n_obs / found.divisor, 0.0)
+        multipliers = dual.monitoring(config.method, result, used, multipliers)
+    heights, factors, _ = dual.rho(config.method, multipliers @ result.values)
+    factors = factors * result.counts.sum() / (factors @ result.counts)
+    cov = linalg.inner_products(result.values * (factors * result.counts), result.values)
+    by_row = dual.to_rows(config.covariance, sample, factors)
+    ratio = xp.maximum(2 * (heights @ result.counts) * sample.n_obs / result.divisor, 0.0)
     jacobian = _jacobian(sample, params, by_row)
-    scale = recipe.covariance.scale
+    scale = config.covariance.scale
     tilt = Tilt(multipliers / scale, ratio / scale, _probabilities(sample, by_row))
-    return Implied(tilt, jacobian, cov * scale / found.divisor)
+    return Implied(tilt, jacobian, cov * scale / result.divisor)
 
 
 def untilted(sample: Sample) -> Tilt:
@@ -99,9 +99,13 @@ def untilted(sample: Sample) -> Tilt:
     return Tilt(xp.zeros(sample.n_moments), xp.float64(0), probabilities)
 
 
-def with_plain_jacobian(sample: Sample, found: Solution) -> Solution:
+def with_plain_jacobian(sample: Sample, solution: Solution) -> Solution:
     """The solution with G as the slope of ḡ, which under a tilt it is not."""
-    return found._replace(jacobian=sample.linearize(found.params)[1]) if found.tilt else found
+    return (
+        solution._replace(jacobian=sample.linearize(solution.params)[1])
+        if solution.tilt
+        else solution
+    )
 
 
 def _probabilities(sample: Sample, factors: Array) -> Array:

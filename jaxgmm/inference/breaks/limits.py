@@ -121,8 +121,8 @@ def table(kind: str, df: int, trim: float, n_obs: int) -> tuple[np.ndarray, np.n
     fine = np.linspace(roots[0], roots[-1], 4000)
     near = np.minimum(interpolate.CubicSpline(roots, logs)(fine), 0.0)
     far = roots[-1] * np.geomspace(1.001, 100, 1000)
-    slope = (logs[-1] - logs[-2]) / (roots[-1] ** 2 - roots[-2] ** 2)
-    return np.append(fine, far), np.append(near, logs[-1] + slope * (far**2 - roots[-1] ** 2))
+    jacobian = (logs[-1] - logs[-2]) / (roots[-1] ** 2 - roots[-2] ** 2)
+    return np.append(fine, far), np.append(near, logs[-1] + jacobian * (far**2 - roots[-1] ** 2))
 
 
 def _length(trim: float) -> float:

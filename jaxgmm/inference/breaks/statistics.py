@@ -8,7 +8,7 @@ import numpy as np
 from jaxgmm.engine import estimator, linalg, variance
 from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.blocks import times
-from jaxgmm.engine.config import Estimate, Recipe, Solution
+from jaxgmm.engine.config import Config, Estimate, Solution
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status, first_failure
 from jaxgmm.errors import OptionError
@@ -26,15 +26,20 @@ class Side(NamedTuple):
     status: Array
 
     @classmethod
-    def of(cls, found: Estimate) -> "Side":
+    def of(cls, estimate: Estimate) -> "Side":
         """A side whose variance cannot be measured is of no use, and so has failed."""
         status = first_failure(
-            (found.status != Status.CONVERGED, found.status),
-            (found.solution.cov_status == Status.TOO_FEW_OBSERVATIONS, Status.TOO_FEW_OBSERVATIONS),
-            (~xp.isfinite(found.cov).all(), Status.SINGULAR_COVARIANCE),
+            (estimate.status != Status.CONVERGED, estimate.status),
+            (
+                estimate.solution.cov_status == Status.TOO_FEW_OBSERVATIONS,
+                Status.TOO_FEW_OBSERVATIONS,
+            ),
+            (~xp.isfinite(estimate.cov).all(), Status.SINGULAR_COVARIANCE),
         )
-        params = found.solution.params
-        return cls(params, found.cov, found.j_stat, found.j_df, found.residual_df, status)
+        params = estimate.solution.params
+        return cls(
+            params, estimate.cov, estimate.j_stat, estimate.j_df, estimate.residual_df, status
+        )
 
     @classmethod
     def unidentified(cls, k: int) -> "Side":
@@ -43,11 +48,11 @@ class Side(NamedTuple):
         return cls(params, cov, np.nan, 0, np.inf, Status.NOT_IDENTIFIED)
 
 
-def sides(recipe: Recipe, sample: Sample, start: Array, spans: Array) -> Side:
+def sides(config: Config, sample: Sample, start: Array, spans: Array) -> Side:
     """The fits of the rows from the first of each of `spans` (count, 2) up to the second."""
 
     def fit(span: Array) -> Side:
-        return Side.of(estimator.estimate(recipe, part(sample, *span), start))
+        return Side.of(estimator.estimate(config, part(sample, *span), start))
 
     return xp.map(fit, spans)
 
@@ -63,36 +68,39 @@ def part(sample: Sample, first: Array, end: Array) -> Sample:
     return replace(sample, counts=counts, order=order, dates=None, reach=sample.reach or n)
 
 
-def identifies(recipe: Recipe, sample: Sample, found: Solution, span: Array) -> Array:
+def identifies(config: Config, sample: Sample, solution: Solution, span: Array) -> Array:
     """Whether G has its rank on the rows of `span` (2,), at the estimate."""
-    jacobian = part(sample, *span).linearize(found.params)[1]
-    return recipe.region.solve(found.params, found.root @ jacobian)[1]
+    jacobian = part(sample, *span).linearize(solution.params)[1]
+    return config.constraints.solve(solution.params, solution.weight_factor @ jacobian)[1]
 
 
 def clusters_are_runs(sample: Sample) -> Array:
     """Whether each cluster's rows stand together. Otherwise clusters join the two sides."""
-    runs = [(way[1:] != way[:-1]).sum() <= way.max() for way in sample.clusters]
+    runs = [(codes[1:] != codes[:-1]).sum() <= codes.max() for codes in sample.clusters]
     return xp.stack([xp.bool_(True), *runs]).all()
 
 
-def n_free(recipe: Recipe, found: Solution) -> int:
+def n_free(config: Config, solution: Solution) -> int:
     """How many parameters can break."""
-    if not (count := len(found.params) - recipe.region.n_restrictions):
+    if not (count := len(solution.params) - config.constraints.n_restrictions):
         raise OptionError("The constraint fixes every parameter, so none of them can break.")
     return count
 
 
-def free_parameters(recipe: Recipe, found: Solution) -> Array:
+def free_parameters(config: Config, solution: Solution) -> Array:
     """Parameters (k,) that determine the others under the constraint, by pivoting on its slopes."""
-    free = xp.ones(len(found.params), bool)
-    if recipe.region.restriction is None:
+    free = xp.ones(len(solution.params), bool)
+    if config.constraints.restriction is None:
         return free
-    lengths = linalg.nonzero(linalg.column_norms(found.root @ found.jacobian))
-    slope = recipe.region.linearize(found.params)[1] / lengths
-    for _ in range(recipe.region.n_restrictions):
-        pivot = xp.argmin(xp.where(free, -linalg.column_norms(slope), xp.inf))
-        unit = slope[:, pivot] / linalg.nonzero(linalg.length(slope[:, pivot]))
-        slope, free = slope - xp.outer(unit, unit @ slope), free & (xp.arange(len(free)) != pivot)
+    lengths = linalg.nonzero(linalg.column_norms(solution.weight_factor @ solution.jacobian))
+    jacobian = config.constraints.linearize(solution.params)[1] / lengths
+    for _ in range(config.constraints.n_restrictions):
+        pivot = xp.argmin(xp.where(free, -linalg.column_norms(jacobian), xp.inf))
+        unit = jacobian[:, pivot] / linalg.nonzero(linalg.length(jacobian[:, pivot]))
+        jacobian, free = (
+            jacobian - xp.outer(unit, unit @ jacobian),
+            free & (xp.arange(len(free)) != pivot),
+        )
     return free
 
 
@@ -110,26 +118,26 @@ def over_dates(path: Array) -> dict[str, Array]:
 
 def wald(before: Side, after: Side, free: Array) -> Array:
     """d'(V₁ + V₂)⁻¹d for the change d in the parameters that are `free` (k,), or NaN."""
-    root, _ = linalg.inverse_root((before.cov + after.cov) * free * free[:, None])
-    statistic = squared_length(root @ (after.params - before.params))
-    return xp.where((linalg.kept(root) == free).all(), statistic, xp.nan)
+    factor, _ = linalg.inverse_factor((before.cov + after.cov) * free * free[:, None])
+    statistic = squared_length(factor @ (after.params - before.params))
+    return xp.where((linalg.kept(factor) == free).all(), statistic, xp.nan)
 
 
-def lm(recipe: Recipe, sample: Sample, estimate: Estimate, free: Array) -> Array:
+def lm(config: Config, sample: Sample, estimate: Estimate, free: Array) -> Array:
     """s'V⁻¹s / nπ(1 - π) after each row but the last, or NaN. Shape (rows - 1,).
 
     s adds up the rows' influence less its mean, and V is the covariance of that influence.
     """
-    found, n = estimate.solution, sample.n_rows
-    sample, cov = with_bandwidth(sample, found), estimate.cov
-    if recipe.vcov == "windmeijer":  # whose correction is in no row's influence
-        cov = variance.finish(replace(recipe, vcov="sandwich"), sample, found).cov
-    root, _ = linalg.inverse_root(cov * free * free[:, None])
-    rows = root @ variance.row_influence(recipe, sample, found)
+    result, n = estimate.solution, sample.n_rows
+    sample, cov = with_bandwidth(sample, result), estimate.cov
+    if config.vcov == "windmeijer":  # whose correction is in no row's influence
+        cov = variance.finish(replace(config, vcov="sandwich"), sample, result).cov
+    factor, _ = linalg.inverse_factor(cov * free * free[:, None])
+    rows = factor @ variance.row_influence(config, sample, result)
     # The first rows' shares in G and in Ω, which are both π unless there are weights.
     weights = times(xp.ones(n), sample.weights)
-    squares = weights if recipe.covariance.kind == "homoskedastic" else weights**2
+    squares = weights if config.covariance.kind == "homoskedastic" else weights**2
     pull, noise = (each.cumsum()[:-1] / each.sum() for each in (weights, squares))
     sums = rows.cumsum(1)[:, :-1] - xp.outer(rows.sum(1), pull)
     statistics = (sums**2).sum(0) / (n**2 * (noise * (1 - pull) ** 2 + (1 - noise) * pull**2))
-    return xp.where((linalg.kept(root) == free).all(), statistics, xp.nan)
+    return xp.where((linalg.kept(factor) == free).all(), statistics, xp.nan)

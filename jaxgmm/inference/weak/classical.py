@@ -10,8 +10,8 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.engine import k_class, linalg
-from jaxgmm.engine.backend import Array, stepwise, xp
-from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.backend import Array, eager, xp
+from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.constraints import Restriction
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
@@ -35,22 +35,24 @@ class Roots(NamedTuple):
     status: Array
 
 
-def applies(recipe: Recipe, sample: Sample, h: Restriction | None = None) -> bool:
+def applies(config: Config, sample: Sample, h: Restriction | None = None) -> bool:
     """Whether the model, and any null, are of this kind."""
     plan = sample.moments.plan
-    linear = plan.affine and plan.n_errors == 1 and sample.moments.tuning is None
+    linear = plan.affine and plan.n_errors == 1 and sample.moments.approximation is None
     graphs = [] if h is None else h.graphs
     affine = all(is_affine(graph, graph.inputs[0]) for graph in graphs)
-    return recipe.covariance.kind == "homoskedastic" and recipe.region.free and linear and affine
+    return (
+        config.covariance.kind == "homoskedastic" and config.constraints.free and linear and affine
+    )
 
 
 def name_of(
-    test: str, reduced_form: object, recipe: Recipe, sample: Sample, h: Restriction | None = None
+    test: str, reduced_form: object, config: Config, sample: Sample, h: Restriction | None = None
 ) -> str:
     """The name of "s", "k" or "clr" in the form that was asked for."""
     if not checks.flag("reduced_form", reduced_form):
         return test
-    if not applies(recipe, sample, h):
+    if not applies(config, sample, h):
         raise OptionError(
             "reduced_form=True is for a linear null on one linear equation under "
             "Homoskedastic(), with no bounds or constraint. Leave it out."
@@ -58,58 +60,60 @@ def name_of(
     return test if test == "clr" else f"reduced {test}"
 
 
-def has_ceiling(name: str, recipe: Recipe, sample: Sample, h: Restriction | None = None) -> bool:
+def has_ceiling(name: str, config: Config, sample: Sample, h: Restriction | None = None) -> bool:
     """Whether a test takes its variance under the null. Moreira's is a reduced form too."""
-    return name in ("s", "k") or (name == "clr" and not applies(recipe, sample, h))
+    return name in ("s", "k") or (name == "clr" and not applies(config, sample, h))
 
 
-def roots(recipe: Recipe, sample: Sample, estimate: Estimate) -> Roots:
+def roots(config: Config, sample: Sample, estimate: Estimate) -> Roots:
     """b is measured from the estimate."""
-    forms = k_class.forms(recipe, sample, estimate.solution.params)
+    forms = k_class.forms(config, sample, estimate.solution.params)
     shares, vectors = forms.roots()
     vectors = xp.concatenate([vectors[:, :1], vectors[:, 1:] @ forms.axes], axis=1)
-    count = sample.n_obs - forms.residual_df - recipe.absorbed.total
+    count = sample.n_obs - forms.residual_df - config.absorbed.total
     status = xp.where(forms.residual_df > 0, estimate.status, Status.TOO_FEW_OBSERVATIONS)
-    n_obs = sample.n_obs / recipe.covariance.scale
+    n_obs = sample.n_obs / config.covariance.scale
     return Roots(shares, vectors, n_obs, count, forms.residual_df, status)
 
 
-def under_null(found: Roots, value: Array, slope: Array) -> Array:
+def under_null(result: Roots, value: Array, jacobian: Array) -> Array:
     """The c that obey value (q,) + slope (q, k) @ b = 0, as rows. The first is LIML's."""
-    within = linalg.complement(xp.concatenate([value[:, None], slope], axis=1) @ found.vectors.T)
-    return xp.eigh(within * found.shares @ within.T)[1].T @ within
+    within = linalg.complement(
+        xp.concatenate([value[:, None], jacobian], axis=1) @ result.vectors.T
+    )
+    return xp.eigh(within * result.shares @ within.T)[1].T @ within
 
 
-def test(name: str, found: Roots, within: Array) -> Outcome:
+def test(name: str, result: Roots, within: Array) -> Outcome:
     """The test "s", "k" or "clr" of the null `within`.
 
     With "reduced s" and "reduced k" the variance is that of the reduced form, as it is in "clr".
     """
-    shares, c = found.shares, within[0]
+    shares, c = result.shares, within[0]
     k, q = len(shares) - 1, len(shares) - len(within)
     # The variance along each root: of the residual itself, or of what the instruments leave of it.
-    variances = xp.ones(k + 1) / found.n_obs
+    variances = xp.ones(k + 1) / result.n_obs
     if name not in ("s", "k"):
-        variances = xp.maximum(1 - shares, _UNEXPLAINED) / found.residual_df
+        variances = xp.maximum(1 - shares, _UNEXPLAINED) / result.residual_df
     whole = (shares @ c**2) / (variances @ c**2)
     if name.endswith("s"):
-        return outcome(whole, found.n_instruments - (k - q), found.status)
+        return outcome(whole, result.n_instruments - (k - q), result.status)
     if name == "k":
-        return outcome(_k(shares, variances, c), q, found.status)
+        return outcome(_k(shares, variances, c), q, result.status)
     if name == "reduced k":
-        return outcome(_least_k(shares, variances, within), q, found.status)
+        return outcome(_least_k(shares, variances, within), q, result.status)
 
     # Moreira (2003). With free endogenous regressors this bounds what it conditions on from below.
     ratios = shares / variances
     given = ratios[0] + ratios[1] - whole
     if q > 1:  # Kleibergen (2007), if the null leaves only exogenous regressors free
         purged = linalg.complement((variances * c)[None])
-        root = linalg.inverse_root(purged * shares @ purged.T)[0] @ purged
+        factor = linalg.inverse_factor(purged * shares @ purged.T)[0] @ purged
         n_endogenous = (shares < _EXOGENOUS).sum() - 1
-        own = 1 / xp.eigh(root * variances @ root.T)[0][-1]
-        given = xp.where((n_endogenous <= q) & linalg.kept(root @ purged.T).all(), own, given)
-    conditional = xp.maximum(given, 0.0), found.n_instruments - k
-    return outcome(whole - ratios[0], q, found.status)._replace(conditional=conditional)
+        own = 1 / xp.eigh(factor * variances @ factor.T)[0][-1]
+        given = xp.where((n_endogenous <= q) & linalg.kept(factor @ purged.T).all(), own, given)
+    conditional = xp.maximum(given, 0.0), result.n_instruments - k
+    return outcome(whole - ratios[0], q, result.status)._replace(conditional=conditional)
 
 
 def _k(shares: Array, variances: Array, c: Array) -> Array:
@@ -130,7 +134,7 @@ def _least_k(shares: Array, variances: Array, within: Array) -> Array:
         return at_liml
 
     def search() -> Array:
-        if xp.stepwise:
+        if xp.eager:
             return _search_for_k(shares, variances, within)
         like = jax.ShapeDtypeStruct((), np.float64)
         arrays = shares, variances, within
@@ -150,13 +154,13 @@ def _search_for_k(*arrays: Array) -> np.float64:
         return float(_k(shares, variances, first + x @ others))
 
     start = np.zeros(len(others))
-    with stepwise():
+    with eager():
         least = optimize.minimize(k_at, start, jac="3-point").fun if len(start) else k_at(start)
     return np.float64(least)
 
 
-def frees_only_exogenous(found: Roots, position: int) -> bool:
+def frees_only_exogenous(result: Roots, position: int) -> bool:
     """Whether every regressor but this one is exogenous, so that c lies in a plane. NumPy alone."""
-    exogenous = found.shares[2:] > _EXOGENOUS
-    own = np.abs(found.vectors[:, 1 + position])
+    exogenous = result.shares[2:] > _EXOGENOUS
+    own = np.abs(result.vectors[:, 1 + position])
     return bool(exogenous.all() and (own[2:] <= 1e-7 * own[:2].max()).all())

@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxgmm.engine import criterion, linalg, search
 from jaxgmm.engine.backend import Array, xp
-from jaxgmm.engine.config import Estimate, Recipe, Solution
-from jaxgmm.engine.constraints import FixedValues, Region
+from jaxgmm.engine.config import Config, Estimate, Solution
+from jaxgmm.engine.constraints import Constraints, FixedValues
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.criterion import Criterion, Point
 from jaxgmm.engine.sample import Sample
@@ -31,46 +31,48 @@ class _Search(NamedTuple):
 
 
 def concentrate(
-    recipe: Recipe,
+    config: Config,
     sample: Sample,
     estimate: Estimate,
-    region: Region,
+    constraints: Constraints,
     slopes: bool = True,
 ) -> Solution:
-    """The CUE within `region`. Without `slopes`, its Jacobian may be the fit's."""
+    """The CUE within `constraints`. Without `slopes`, its Jacobian may be the fit's."""
     fit, start = estimate.solution, _start(estimate)
-    offset, free = _free_part(sample, region, len(start))
+    offset, free = _free_part(sample, constraints, len(start))
     if by_values := free.shape[1] < len(start):
         params = offset + free @ (start @ free) + 0 * start
-        feasible = ~(xp.abs(region.clip(params) - params) > 0).any()
+        feasible = ~(xp.abs(constraints.clip(params) - params) > 0).any()
     else:
-        params, feasible = region.enter(start, 1 / linalg.nonzero(xp.abs(start)))
+        params, feasible = constraints.enter(start, 1 / linalg.nonzero(xp.abs(start)))
     searched = xp.int32(Status.CONVERGED)
-    if region.n_restrictions < len(start):
-        found, least, searched = minimise(recipe, sample, estimate, region)
+    if constraints.n_restrictions < len(start):
+        result, least, searched = minimise(config, sample, estimate, constraints)
         # Where no start gave a finite criterion, the point of entry shows why.
-        params = xp.where(xp.isfinite(least), found, params)
+        params = xp.where(xp.isfinite(least), result, params)
         feasible |= xp.isfinite(least) & (not by_values)
 
     mean, jacobian = sample.linearize(params) if slopes else (sample.mean(params), fit.jacobian)
-    cov = omega.moment_cov(recipe.covariance, sample, params)
-    used = linalg.kept(fit.efficient_root) | (not recipe.drop_redundant)
-    root, indefinite = linalg.inverse_root(cov * used * used[:, None])
+    cov = omega.moment_cov(config.covariance, sample, params)
+    used = linalg.kept(fit.efficient_factor) | (not config.drop_redundant)
+    factor, indefinite = linalg.inverse_factor(cov * used * used[:, None])
     status = first_failure(
         (~feasible, Status.INFEASIBLE),
         (~xp.isfinite(mean.sum() + cov.sum()), Status.NOT_FINITE),
         (indefinite, Status.INDEFINITE_COVARIANCE),
-        ((linalg.kept(root) != used).any(), Status.SINGULAR_COVARIANCE),
+        ((linalg.kept(factor) != used).any(), Status.SINGULAR_COVARIANCE),
         (searched != Status.CONVERGED, searched),
     )
-    return fit._replace(params=params, mean=mean, jacobian=jacobian, root=root, status=status)
+    return fit._replace(
+        params=params, mean=mean, jacobian=jacobian, weight_factor=factor, status=status
+    )
 
 
 def minimise(
-    recipe: Recipe,
+    config: Config,
     sample: Sample,
     estimate: Estimate,
-    region: Region,
+    constraints: Constraints,
     enough: float = inf,
 ) -> tuple[Array, Array, Array]:
     """The best point, the criterion there, and a status. It need not settle if it passes `enough`.
@@ -79,26 +81,28 @@ def minimise(
     The rounds share one solver. Each start has one, and any later ones go on from the best point.
     """
     fit, sample = estimate.solution, sample.prepare()
-    offset, free = _free_part(sample, region, len(fit.params))
-    recipe = replace(recipe, optimiser=None, max_iterations=_ITERATIONS, coordinates=None)
-    root, own = fit.efficient_root, _start(estimate) @ free
-    held = _on_free_part(criterion.weighted(sample, root, region), offset, free)
-    problem = criterion.continuously_updated(sample, recipe.covariance, region, root)
-    problem = _on_free_part(problem, offset, free)
+    offset, free = _free_part(sample, constraints, len(fit.params))
+    config = replace(config, optimiser=None, max_iterations=_ITERATIONS, coordinates=None)
+    factor, own = fit.efficient_factor, _start(estimate) @ free
+    held = _on_free_part(criterion.weighted(sample, factor, constraints), offset, free)
+    objective = criterion.continuously_updated(sample, config.covariance, constraints, factor)
+    objective = _on_free_part(objective, offset, free)
 
     # With the estimate's weight held, the criterion cannot flatten.
-    centre = solver.minimise(held, own, recipe).point
-    cov = omega.moment_cov(recipe.covariance, sample, offset + free @ centre.params)
-    starts, n_starts = _starts(recipe, sample, problem, centre, cov, own)
+    centre = solver.minimise(held, own, config).point
+    cov = omega.moment_cov(config.covariance, sample, offset + free @ centre.params)
+    starts, n_starts = _starts(config, sample, objective, centre, cov, own)
 
     def take_round(last: _Search) -> _Search:
         fresh = last.rounds < n_starts
         start = xp.where(fresh, starts[xp.minimum(last.rounds, len(starts) - 1)], last.best)
-        minimum = solver.minimise(problem, start, recipe)
+        minimum = solver.minimise(objective, start, config)
         point = minimum.point
         value = 2 * sample.n_obs * point.cost
         spread = xp.abs(minimum.inverse) @ xp.abs(point.residual)
-        stationary = ~minimum.exhausted & criterion.is_stationary(minimum, spread, problem.slack)
+        stationary = ~minimum.exhausted & criterion.is_stationary(
+            minimum, spread, objective.tolerances
+        )
 
         fall, better = last.least - value, value < last.least
         is_last = last.rounds == n_starts + _MORE_ROUNDS - 1
@@ -113,28 +117,28 @@ def minimise(
         return ((last.rounds < n_starts) & ~(last.settled & (last.least < search.ZERO))) | more
 
     first = _Search(xp.int32(0), xp.nan * own, xp.float64(xp.inf), xp.bool_(False))
-    found = xp.while_loop(unfinished, take_round, first)
+    result = xp.while_loop(unfinished, take_round, first)
     # Lower values may lie where Ω has no inverse, so a minimum elsewhere is no ground to reject.
-    entry, _ = problem.region.enter(own, 1 / linalg.nonzero(xp.abs(own)))
-    barred = ~xp.isfinite(problem.measure(entry).sum()) & xp.isfinite(centre.params.sum())
-    df = sample.n_moments - len(fit.params) + region.n_restrictions
+    entry, _ = objective.constraints.enter(own, 1 / linalg.nonzero(xp.abs(own)))
+    barred = ~xp.isfinite(objective.measure(entry).sum()) & xp.isfinite(centre.params.sum())
+    df = sample.n_moments - len(fit.params) + constraints.n_restrictions
     status = first_failure(
-        (barred & xp.isfinite(found.least) & (found.least > df), Status.SINGULAR_COVARIANCE),
-        (~found.settled, Status.ITERATION_LIMIT),
+        (barred & xp.isfinite(result.least) & (result.least > df), Status.SINGULAR_COVARIANCE),
+        (~result.settled, Status.ITERATION_LIMIT),
     )
-    return offset + free @ found.best, found.least, status
+    return offset + free @ result.best, result.least, status
 
 
 def _starts(
-    recipe: Recipe, sample: Sample, problem: Criterion, centre: Point, cov: Array, own: Array
+    config: Config, sample: Sample, objective: Criterion, centre: Point, cov: Array, own: Array
 ) -> tuple[Array, Array]:
     """The starts (count, f), and how many of them to use. `cov` is Ω at the `centre`."""
     # Far from the estimate a prewhitened Ω can blow up, and S has valleys there that say nothing.
-    if recipe.covariance.window.prewhiten:
+    if config.covariance.window.prewhiten:
         return search.usable_first(xp.stack([centre.params, own]))
-    jacobian = linalg.inverse_root(cov)[0] @ centre.mean_jacobian
-    axes = search.axes_at(problem.region, centre.params, jacobian, sample.n_obs)
-    further = search.valleys(problem, centre.params, axes, own, sample.moments.plan.affine)
+    jacobian = linalg.inverse_factor(cov)[0] @ centre.mean_jacobian
+    axes = search.axes_at(objective.constraints, centre.params, jacobian, sample.n_obs)
+    further = search.valleys(objective, centre.params, axes, own, sample.moments.plan.affine)
     # Within a standard error of the centre, the estimate's own values lie in the same valley.
     beside = (xp.abs(own - centre.params) < xp.diag(axes)).all()
     starts = xp.stack([centre.params, xp.where(beside, xp.nan, own)])
@@ -148,11 +152,11 @@ def _start(estimate: Estimate) -> Array:
     return xp.where((estimate.status == Status.CONVERGED) & regular, fit.params, xp.nan)
 
 
-def _free_part(sample: Sample, region: Region, k: int) -> tuple[Array, np.ndarray]:
+def _free_part(sample: Sample, constraints: Constraints, k: int) -> tuple[Array, np.ndarray]:
     """b as offset (k,) + free (k, f) @ x. A search in x alone is three times as fast."""
-    assert region.restriction is not None
-    fixed, *others = region.restriction.parts
-    if others or not isinstance(fixed, FixedValues) or sample.moments.tuning is not None:
+    assert constraints.restriction is not None
+    fixed, *others = constraints.restriction.parts
+    if others or not isinstance(fixed, FixedValues) or sample.moments.approximation is not None:
         return xp.zeros(k), np.eye(k)
     positions = list(fixed.positions)
     return fixed.values @ np.eye(k)[positions], np.delete(np.eye(k), positions, axis=1)
@@ -170,5 +174,5 @@ def _on_free_part(whole: Criterion, offset: Array, free: np.ndarray) -> Criterio
     def measure(x: Array) -> Array:
         return whole.measure(offset + free @ x)
 
-    region = Region(jax.tree.map(lambda ends: ends[which], whole.region.bounds))
-    return replace(whole, linearize=linearize, region=region, measure=measure)
+    constraints = Constraints(jax.tree.map(lambda ends: ends[which], whole.constraints.bounds))
+    return replace(whole, linearize=linearize, constraints=constraints, measure=measure)

@@ -21,14 +21,14 @@ _WIGGLE = 1e-3  # a turn of the statistic by less than this share of it is not l
 
 
 def exact(
-    found: Roots, position: int, pvalue_of: Callable[[np.ndarray], float], size: float
+    result: Roots, position: int, pvalue_of: Callable[[np.ndarray], float], size: float
 ) -> list[float]:
     """Every value of b[position], less its estimate, at which a p-value may pass `size`.
 
     `pvalue_of(c)` must depend on c only through the share that the instruments explain, and turn
     once at most. Each share is reached at two values at most, which solve a quadratic.
     """
-    first, second = np.eye(len(found.shares))[:2]
+    first, second = np.eye(len(result.shares))[:2]
 
     def margin(angle: float) -> float:
         return pvalue_of(np.cos(angle) * first + np.sin(angle) * second) - size
@@ -44,9 +44,9 @@ def exact(
     for low, high in pairwise(sorted({*angles, turn, pi / 2})):
         if margin(low) * margin(high) < 0:
             angle = optimize.brentq(margin, low, high, xtol=1e-300, rtol=1e-14)
-            gaps = found.shares - found.shares[0]
+            gaps = result.shares - result.shares[0]
             gaps = gaps - np.sin(angle) ** 2 * gaps[1]
-            one, own = found.vectors[:, 0], found.vectors[:, 1 + position]
+            one, own = result.vectors[:, 0], result.vectors[:, 1 + position]
             values = np.roots([one / gaps @ one, -2 * one / gaps @ own, own / gaps @ own])
             ends += values.real[values.imag == 0].tolist()
     return sorted(ends)

@@ -7,8 +7,8 @@ import numpy as np
 from jaxgmm.engine import linalg
 from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.blocks import At, Block
-from jaxgmm.engine.config import Estimate, Recipe, Solution
-from jaxgmm.engine.constraints import Region
+from jaxgmm.engine.config import Config, Estimate, Solution
+from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
@@ -17,73 +17,73 @@ from jaxgmm.errors import OptionError
 from jaxgmm.inference.outcome import Outcome, outcome, unless, with_bandwidth
 
 
-def rank_test(recipe: Recipe, sample: Sample, estimate: Estimate) -> Outcome:
+def rank_test(config: Config, sample: Sample, estimate: Estimate) -> Outcome:
     """The LM test that G, at the estimate, has one rank fewer than there are free parameters."""
     if sample.known_cov is not None:
         raise OptionError(
             "The Jacobian of a minimum-distance fit does not depend on the data, so its rank is "
             "known and not tested. Use s_test if its curvature is in doubt."
         )
-    if recipe.region.n_restrictions == len(estimate.solution.params):
+    if config.constraints.n_restrictions == len(estimate.solution.params):
         raise OptionError("The constraint fixes every parameter, so there is no rank to test.")
-    recipe = replace(recipe, covariance=replace(recipe.covariance, center=False))
-    found = with_plain_jacobian(sample, estimate.solution)
-    test = statistic(recipe, with_bandwidth(sample, found), found, net_of_moments=False)
-    enough = (recipe.covariance.kind == "homoskedastic") | (test.df < omega.term_count(sample))
+    config = replace(config, covariance=replace(config.covariance, center=False))
+    result = with_plain_jacobian(sample, estimate.solution)
+    test = statistic(config, with_bandwidth(sample, result), result, net_of_moments=False)
+    enough = (config.covariance.kind == "homoskedastic") | (test.df < omega.term_count(sample))
     statuses = estimate.status, unless(enough, Status.TOO_FEW_OBSERVATIONS), test.status
     return outcome(test.statistic, test.df, *statuses)
 
 
-def statistic(recipe: Recipe, sample: Sample, found: Solution, net_of_moments: bool) -> Outcome:
+def statistic(config: Config, sample: Sample, solution: Solution, net_of_moments: bool) -> Outcome:
     """n x'Ω[x]⁻x, for x = U'Gv: what is left of G's weakest direction v beside the others.
 
     With `net_of_moments`, Ω[x] leaves out the part of x that moves with the moments themselves.
     An x that is zero in every row, as in another equation of a system, has no degree of freedom.
     """
-    weakest, across = _weakest(recipe.region, sample, found)
-    cov, size = _with_slope_cov(recipe, sample, found.params, weakest), sample.n_moments
+    weakest, across = _weakest(config.constraints, sample, solution)
+    cov, size = _with_slope_cov(config, sample, solution.params, weakest), sample.n_moments
     own = across @ cov[size:, size:] @ across.T
     # The slope has a mean square of one. What is not zero and does not vary is known for sure.
     least = linalg.REDUNDANT_VARIANCE * xp.maximum(xp.abs(xp.diag(own)).sum(), 1.0)
     if net_of_moments:
-        shared = found.root @ cov[:size, size:] @ across.T
+        shared = solution.weight_factor @ cov[:size, size:] @ across.T
         own = own - shared.T @ shared
     variances, turn = xp.eigh(own)
-    left, negative = across @ (found.jacobian @ weakest) @ turn, variances < -100 * least
+    left, negative = across @ (solution.jacobian @ weakest) @ turn, variances < -100 * least
     total = xp.where(negative, 0.0, left**2 / xp.maximum(variances, least)).sum()
     # The CLR test keeps its size whatever it is conditioned on, so it does without those parts.
     positive = unless(~negative.any() | net_of_moments, Status.INDEFINITE_COVARIANCE)
     return outcome(sample.n_obs * total, (variances > least).sum(), positive)
 
 
-def _weakest(region: Region, sample: Sample, found: Solution) -> tuple[Array, Array]:
+def _weakest(constraints: Constraints, sample: Sample, solution: Solution) -> tuple[Array, Array]:
     """v (k,) and U' (l - k + 1, l), in units that make singular values canonical correlations."""
     m = sample.moments.plan.n_errors
-    errors = sample.sum(omega.residual_products, (1, m, m), At(found.params))[0] / sample.n_obs
-    root, _ = linalg.inverse_root(_times_instruments(sample, errors))
-    axes = _axes(region, found.params, root @ found.jacobian)
-    args = At(found.params, xp.eye(len(found.params))), axes, linalg.inverse_root(errors)[0]
+    errors = sample.sum(omega.residual_products, (1, m, m), At(solution.params))[0] / sample.n_obs
+    factor, _ = linalg.inverse_factor(_times_instruments(sample, errors))
+    axes = _axes(constraints, solution.params, factor @ solution.jacobian)
+    args = At(solution.params, xp.eye(len(solution.params))), axes, linalg.inverse_factor(errors)[0]
     spread = sample.sum(_slope_squares, (len(axes), len(axes)), *args) / sample.n_obs
-    axes = linalg.inverse_root(spread)[0] @ axes
-    slopes = axes @ (root @ found.jacobian).T
-    turn = xp.eigh(slopes @ slopes.T)[1].T
+    axes = linalg.inverse_factor(spread)[0] @ axes
+    derivatives = axes @ (factor @ solution.jacobian).T
+    turn = xp.eigh(derivatives @ derivatives.T)[1].T
 
-    others = turn[1:] @ slopes
+    others = turn[1:] @ derivatives
     others = others / linalg.nonzero(linalg.column_norms(others.T))[:, None]
-    sizes, vectors = xp.eigh(xp.diag(1.0 * linalg.kept(root)) - others.T @ others)
-    return turn[0] @ axes, (vectors * (sizes > 0.5))[:, len(others) :].T @ root
+    sizes, vectors = xp.eigh(xp.diag(1.0 * linalg.kept(factor)) - others.T @ others)
+    return turn[0] @ axes, (vectors * (sizes > 0.5))[:, len(others) :].T @ factor
 
 
-def _with_slope_cov(recipe: Recipe, sample: Sample, params: Array, direction: Array) -> Array:
+def _with_slope_cov(config: Config, sample: Sample, params: Array, direction: Array) -> Array:
     """Ω (2l, 2l) of the moments and then of their slopes along `direction` (k,)."""
     at, unit = At(params, xp.eye(len(params))), xp.eye(1 + len(params))
     mix = xp.stack([unit[0], direction @ unit[1:]])
-    if recipe.covariance.kind == "homoskedastic":
+    if config.covariance.kind == "homoskedastic":
         shape = (2 * sample.moments.plan.n_errors,) * 2
         errors = sample.sum(_error_squares, shape, at, mix) / sample.n_obs
-        return _times_instruments(sample, recipe.covariance.scaled(errors))
+        return _times_instruments(sample, config.covariance.scaled(errors))
     rows = sample.fold(_place_mixed, xp.zeros((2, sample.n_moments, sample.n_rows)), at, mix)
-    return omega.series_cov(recipe.covariance, sample, rows.reshape(-1, sample.n_rows))
+    return omega.series_cov(config.covariance, sample, rows.reshape(-1, sample.n_rows))
 
 
 def _times_instruments(sample: Sample, errors: Array) -> Array:
@@ -95,11 +95,11 @@ def _times_instruments(sample: Sample, errors: Array) -> Array:
     return product[np.ix_(places, places)] / sample.n_obs
 
 
-def _axes(region: Region, params: Array, jacobian: Array) -> Array:
+def _axes(constraints: Constraints, params: Array, jacobian: Array) -> Array:
     """Directions (free, k) that keep the constraint, along which `jacobian` is orthonormal."""
     axes = xp.diag(1 / linalg.nonzero(linalg.column_norms(jacobian)))
-    if region.restriction is not None:
-        axes = linalg.complement(region.linearize(params)[1] @ axes) @ axes
+    if constraints.restriction is not None:
+        axes = linalg.complement(constraints.linearize(params)[1] @ axes) @ axes
     return linalg.factor(jacobian @ axes.T).inverse @ axes
 
 
@@ -109,9 +109,9 @@ def _mixed(block: Block, mix: Array) -> Block:
     return block.with_errors(errors.reshape(len(mix), -1, block.size))
 
 
-def _slope_squares(block: Block, axes: Array, root: Array) -> Array:
-    slopes = root @ _mixed(block.with_errors(block.errors[1:]), axes).errors
-    return block.weighed(slopes).reshape(len(axes), -1) @ slopes.reshape(len(axes), -1).T
+def _slope_squares(block: Block, axes: Array, factor: Array) -> Array:
+    derivatives = factor @ _mixed(block.with_errors(block.errors[1:]), axes).errors
+    return block.weighed(derivatives).reshape(len(axes), -1) @ derivatives.reshape(len(axes), -1).T
 
 
 def _error_squares(block: Block, mix: Array) -> Array:

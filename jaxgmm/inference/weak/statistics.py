@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from jaxgmm.engine import linalg, variance
 from jaxgmm.engine.backend import Array, xp
-from jaxgmm.engine.config import Estimate, Recipe, Solution
-from jaxgmm.engine.constraints import FixedValues, Region, Restriction
+from jaxgmm.engine.config import Config, Estimate, Solution
+from jaxgmm.engine.constraints import Constraints, FixedValues, Restriction
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
@@ -25,18 +25,18 @@ class Solved(NamedTuple):
     params: Array
 
 
-def test(name: str, recipe: Recipe, sample: Sample, estimate: Estimate, h: Restriction) -> Outcome:
+def test(name: str, config: Config, sample: Sample, estimate: Estimate, h: Restriction) -> Outcome:
     """The test "s", "k" or "clr" of h(b) = 0."""
-    if not classical.applies(recipe, sample, h):
-        return by_cue(name, recipe, sample, estimate, h).outcome
-    found = classical.roots(recipe, sample, estimate)
-    within = classical.under_null(found, *h.linearize(estimate.solution.params))
-    return classical.test(name, found, within)
+    if not classical.applies(config, sample, h):
+        return by_cue(name, config, sample, estimate, h).outcome
+    result = classical.roots(config, sample, estimate)
+    within = classical.under_null(result, *h.linearize(estimate.solution.params))
+    return classical.test(name, result, within)
 
 
 def at_points(
     name: str,
-    recipe: Recipe,
+    config: Config,
     sample: Sample,
     estimate: Estimate,
     positions: tuple[int, ...],
@@ -47,75 +47,82 @@ def at_points(
 
     def at(point: Array) -> Solved:
         h = Restriction((FixedValues(point, positions),))
-        return by_cue(name, recipe, sample, estimate, h, in_set=True)
+        return by_cue(name, config, sample, estimate, h, in_set=True)
 
-    found: Solved = xp.map(at, points)
-    return found
+    result: Solved = xp.map(at, points)
+    return result
 
 
 def by_cue(
     name: str,
-    recipe: Recipe,
+    config: Config,
     sample: Sample,
     estimate: Estimate,
     h: Restriction,
     in_set: bool = False,
 ) -> Solved:
     """Stock and Wright's (2000) S, or Kleibergen's (2005) K or CLR."""
-    if name != "s" and recipe.covariance.window.prewhiten:
+    if name != "s" and config.covariance.window.prewhiten:
         raise OptionError(
             f"The {name.upper()} test needs the covariance of the moments with their derivatives, "
             "which a prewhitened Omega does not define. Use s_test, or HAC without prewhiten."
         )
-    region, sample = narrowed(recipe.region, h), with_bandwidth(sample, estimate.solution)
-    n_free = len(estimate.solution.params) - region.n_restrictions
-    if name == "s" and not recipe.smooth and n_free == 0:
-        sample = sample.tuned(None)  # which needs no slope, and so no smoothing
+    constraints, sample = narrowed(config.constraints, h), with_bandwidth(sample, estimate.solution)
+    n_free = len(estimate.solution.params) - constraints.n_restrictions
+    if name == "s" and not config.smooth and n_free == 0:
+        sample = sample.approximated(None)  # which needs no slope, and so no smoothing
     if name == "s" and n_free and in_set:
         # A set has no use for the digits of a p-value below 1e-8, or for the cause of a failure.
         enough = sample.n_moments + 8 * sample.n_moments**0.5 + 30
-        params, least, status = minimise(recipe, sample, estimate, region, enough)
-        df = linalg.kept(estimate.solution.efficient_root).sum() - n_free
+        params, least, status = minimise(config, sample, estimate, constraints, enough)
+        df = linalg.kept(estimate.solution.efficient_factor).sum() - n_free
         return Solved(outcome(least, df, status), params)
-    found = concentrate(recipe, sample, estimate, region, slopes=name != "s")
-    whole = sample.n_obs * squared_length(found.root @ found.mean)
-    df, statuses = linalg.kept(found.root).sum() - n_free, [estimate.status, found.status]
+    solution = concentrate(config, sample, estimate, constraints, slopes=name != "s")
+    whole = sample.n_obs * squared_length(solution.weight_factor @ solution.mean)
+    df, statuses = (
+        linalg.kept(solution.weight_factor).sum() - n_free,
+        [estimate.status, solution.status],
+    )
     if name == "s":
-        return Solved(outcome(whole, df, *statuses), found.params)
+        return Solved(outcome(whole, df, *statuses), solution.params)
 
-    found = found._replace(jacobian=_decorrelated_jacobian(recipe, sample, found))
-    k, full_rank = _along_jacobian(recipe.region, sample, found)
+    solution = solution._replace(jacobian=_decorrelated_jacobian(config, sample, solution))
+    k, full_rank = _along_jacobian(config.constraints, sample, solution)
     if n_free:  # zero, unless a bound or a limit stopped a parameter that was concentrated out
-        rest = _along_jacobian(region, sample, found)[0]
+        rest = _along_jacobian(constraints, sample, solution)[0]
         k, whole = k - rest, whole - rest
     statuses.append(unless(full_rank, Status.NOT_IDENTIFIED))
     if name == "k":
-        return Solved(outcome(k, h.size, *statuses), found.params)
+        return Solved(outcome(k, h.size, *statuses), solution.params)
 
     given = xp.float64(_KNOWN_RANK)
     if sample.known_cov is None:
-        given = rank.statistic(recipe, sample, found, net_of_moments=True).statistic
+        given = rank.statistic(config, sample, solution, net_of_moments=True).statistic
     # The larger root of x² - (S - rank)x - K rank = 0, in the form in which nothing cancels.
     half = (xp.abs(whole - given) + xp.sqrt((whole - given) ** 2 + 4 * xp.abs(k) * given)) / 2
     ratio = xp.where(whole > given, half, k * given / linalg.nonzero(half))
     conditional = given, df - h.size
     ratio = outcome(ratio, h.size, *statuses)._replace(conditional=conditional)
-    return Solved(ratio, found.params)
+    return Solved(ratio, solution.params)
 
 
-def _along_jacobian(region: Region, sample: Sample, found: Solution) -> tuple[Array, Array]:
-    """The part of S that a step within `region` would remove, and whether the rank is full."""
-    inverse, full_rank = variance.whitened_inverse(region, found, found.root)
-    step = inverse @ (found.root @ found.mean)
-    return sample.n_obs * squared_length(found.root @ (found.jacobian @ step)), full_rank
+def _along_jacobian(
+    constraints: Constraints, sample: Sample, solution: Solution
+) -> tuple[Array, Array]:
+    """The part of S that a step within `constraints` would remove, and whether the rank is full."""
+    inverse, full_rank = variance.whitened_inverse(constraints, solution, solution.weight_factor)
+    step = inverse @ (solution.weight_factor @ solution.mean)
+    return sample.n_obs * squared_length(
+        solution.weight_factor @ (solution.jacobian @ step)
+    ), full_rank
 
 
-def _decorrelated_jacobian(recipe: Recipe, sample: Sample, found: Solution) -> Array:
+def _decorrelated_jacobian(config: Config, sample: Sample, solution: Solution) -> Array:
     """D (l, k), whose column j is G_j - cov(∂g/∂b_j, g) Ω⁻¹ḡ."""
     if sample.known_cov is not None:
-        return found.jacobian
-    weighed = (found.root @ found.mean) @ found.root
-    _, explained = omega.with_slopes(
-        recipe.covariance, sample, found.params, lambda _, covs: (None, covs[1:] @ weighed)
+        return solution.jacobian
+    weighed = (solution.weight_factor @ solution.mean) @ solution.weight_factor
+    _, explained = omega.with_tangents(
+        config.covariance, sample, solution.params, lambda _, covs: (None, covs[1:] @ weighed)
     )
-    return found.jacobian - explained.T
+    return solution.jacobian - explained.T

@@ -47,7 +47,7 @@ def find(problem: Problem, others: np.ndarray | None, objective: Objective) -> E
             "Under a constraint the first-order conditions do not hold, and GMM on them is not "
             "the constrained optimum. Substitute the constraint into the function."
         )
-    (lower, upper), sign = problem.recipe.region.bounds or (-np.inf, np.inf), objective.sign
+    (lower, upper), sign = problem.config.constraints.bounds or (-np.inf, np.inf), objective.sign
 
     def height(params: Any) -> float:
         with np.errstate(all="ignore"):
@@ -130,7 +130,7 @@ def _climb(problem: Problem, height: Height, sign: int) -> np.ndarray:
         np.abs(problem.start) + 1e-3
     )
     with np.errstate(all="ignore"):
-        found = minimize(
+        result = minimize(
             lambda params: -height(params),
             start if height(start) > -np.inf else problem.start,
             jac=lambda params: slopes(params)[0],
@@ -138,7 +138,7 @@ def _climb(problem: Problem, height: Height, sign: int) -> np.ndarray:
             method="trust-exact",
             options={"gtol": 1e-12, "maxiter": 500},
         )
-    return np.asarray(found.x)
+    return np.asarray(result.x)
 
 
 def _unit_diagonal(matrix: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -140,7 +140,7 @@ def nonlinear_regression(
     return fit
 
 
-def _descend(checked: Problem, parts: Callable[[Any], np.ndarray], start: np.ndarray) -> np.ndarray:
+def _descend(problem: Problem, parts: Callable[[Any], np.ndarray], start: np.ndarray) -> np.ndarray:
     """A start near a minimum. `parts` gives the residuals and their slopes, shape (1 + k, rows).
 
     The first-order conditions have many more roots than the sum of squares has minima.
@@ -149,21 +149,21 @@ def _descend(checked: Problem, parts: Callable[[Any], np.ndarray], start: np.nda
 
     if not np.isfinite(parts(start)).all():
         return start
-    scale = np.sqrt(row_values.row_shares(checked))
+    scale = np.sqrt(row_values.row_shares(problem))
 
     def residuals(params: np.ndarray) -> np.ndarray:
         values = parts(params)
         return values[0] * scale * (1.0 if np.isfinite(values).all() else np.nan)
 
     with np.errstate(all="ignore"):
-        found = least_squares(
+        result = least_squares(
             residuals,
             start,
             jac=lambda params: (parts(params)[1:] * scale).T,
-            bounds=checked.recipe.region.bounds or (-np.inf, np.inf),
+            bounds=problem.config.constraints.bounds or (-np.inf, np.inf),
             ftol=1e-14,
             xtol=1e-12,
             gtol=None,
             max_nfev=2000,
         )
-    return np.asarray(found.x)
+    return np.asarray(result.x)

@@ -106,11 +106,11 @@ def maximum_likelihood(
         0.25
     """
     g = score_moments(log_likelihood, extra=extra)
-    checked, others = arguments.prepare(maximum_likelihood, g, data, start, options)
-    objective = optimum.Objective(checked, +1)
-    fit = LikelihoodFit(objective.told_to(checked), optimum.find(checked, others, objective))
+    problem, others = arguments.prepare(maximum_likelihood, g, data, start, options)
+    objective = optimum.Objective(problem, +1)
+    fit = LikelihoodFit(objective.told_to(problem), optimum.find(problem, others, objective))
     if fit.converged:
-        fit._log_likelihood = objective.mean(checked, fit._values) * checked.sample.n_rows
+        fit._log_likelihood = objective.mean(problem, fit._values) * problem.sample.n_rows
     return fit
 
 

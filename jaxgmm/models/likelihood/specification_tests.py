@@ -128,7 +128,7 @@ def _problem_of(fit: Fit) -> Problem:
     options = fit._problem.options
     if (options.whole_sample and not options.black_box) or fit.n_obs is None:
         raise OptionError("This test needs a model written for one row. Use fit.moment_test.")
-    if fit._problem.recipe.absorbed.total:
+    if fit._problem.config.absorbed.total:
         raise OptionError(
             "Residuals net of fixed effects differ in variance and depend on each other even if "
             "the errors do not, so this test would reject too often. Cluster by the effects."
@@ -137,16 +137,17 @@ def _problem_of(fit: Fit) -> Problem:
 
 
 def _test(
-    name: str, fit: Fit, errors: _Residual, shapes: Any, slopes: Any, terms: np.ndarray
+    name: str, fit: Fit, errors: _Residual, shapes: Any, derivatives: Any, terms: np.ndarray
 ) -> TestResult:
     """The moment test of each function of u times each of `terms` (count, rows).
 
-    `shapes` (functions, rows) are the values of those functions, and `slopes` their derivatives.
+    `shapes` (functions, rows) are the values of those functions, and `derivatives` their
+    derivatives.
     """
     n = len(errors.values)
     weighted = terms * errors.shares
     rows = np.vstack([n * shape * weighted for shape in shapes])
-    jacobian = np.vstack([(slope * weighted) @ errors.slopes.T for slope in slopes])
+    jacobian = np.vstack([(derivative * weighted) @ errors.slopes.T for derivative in derivatives])
     outcome = _rows_test(*fit._moment_test_arrays(), rows, jacobian)
     return under_ceiling(from_outcome(name, outcome), fit._ceiling(ceiling.of_series))
 
@@ -225,7 +226,7 @@ def _has_precision_weights(fit: Fit, residual: np.ndarray) -> bool:
     That holds for the model's own residuals, and not for one that the user has scaled already.
     """
     problem = fit._problem
-    if problem.sample.weights is None or problem.recipe.covariance.kind != "homoskedastic":
+    if problem.sample.weights is None or problem.config.covariance.kind != "homoskedastic":
         return False
     own = _on_rows(fit, _own_residual(problem))
     return len(_not_redundant(np.vstack([own, residual]), len(own))) == 0

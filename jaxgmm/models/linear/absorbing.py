@@ -11,7 +11,7 @@ from jaxgmm.data.formula import design_matrix
 from jaxgmm.data.formula.design_matrix import INTERCEPT, Design
 from jaxgmm.data.formula.variables import Variables
 from jaxgmm.data.rows import Selection
-from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.backend import eager
 from jaxgmm.engine.covariance import hac, omega
 from jaxgmm.errors import DataError, IdentificationError, OptionError, listed
 from jaxgmm.models import arguments
@@ -28,13 +28,13 @@ _BANDWIDTHS = 10  # past which no kernel gives a lag any weight to speak of
 
 def _kernel(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """The row at each date of a HAC estimate, with -1 for a gap, and the weights of its lags."""
-    recipe, sample, picked = problem.recipe, problem.sample, None
-    covariance = replace(recipe.covariance, center=False)
+    config, sample, picked = problem.config, problem.sample, None
+    covariance = replace(config.covariance, center=False)
     if covariance.window.automatic:
-        first_step = replace(recipe, method="one-step", vcov="sandwich")
-        found = solve(replace(problem, recipe=first_step)).solution
-        picked = np.nan_to_num(np.asarray(found.bandwidth))
-    with stepwise():
+        first_step = replace(config, method="one-step", vcov="sandwich")
+        solution = solve(replace(problem, config=first_step)).solution
+        picked = np.nan_to_num(np.asarray(solution.bandwidth))
+    with eager():
         places = omega.in_time(covariance, sample, 1.0 + np.arange(sample.n_rows)[None, None])[0]
         reach = int(_BANDWIDTHS * hac.bandwidth_of(covariance.window, picked))
         most = min(reach, places.size - 1, sample.reach or reach)
@@ -69,7 +69,9 @@ class Absorption:
         self._rows: Any = slice(None) if self.used.all() else self.used
         beside = rows.read_beside(variables.columns, selection, variables.n_rows)
         weights = None if beside.weights is None else beside.weights[self._rows]
-        self._effects = effects.Effects([values.codes(way[self._rows]) for way in codes], weights)
+        self._effects = effects.Effects(
+            [values.codes(grouping[self._rows]) for grouping in codes], weights
+        )
         clusters = [values.codes(labels[self._rows]) for labels in beside.labels]
         self._nested = self._effects.nested(clusters)
         self.degrees = self._effects.degrees(clusters, self._nested)
@@ -87,14 +89,14 @@ class Absorption:
     def net(self, columns: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Columns of the table net of the effects. One that they absorb becomes zero."""
         before = [np.asarray(column[self._rows], float) for column in columns]
-        found = []
+        results = []
         for old, new in zip(before, self._effects.remove(before), strict=True):
             if new @ new <= _SPREAD**2 * (old @ old):
                 new *= not _is_rounding(new, old)
-            found.append(new if len(new) == len(self.used) else np.zeros(len(self.used)))
-            if found[-1] is not new:
-                found[-1][self.used] = new
-        return found
+            results.append(new if len(new) == len(self.used) else np.zeros(len(self.used)))
+            if results[-1] is not new:
+                results[-1][self.used] = new
+        return results
 
     def applied(self, design: Design, equation: Equation, drop: bool) -> Equation:
         """Take the equation's columns in `design` net of the effects. Returns what is left."""
@@ -131,7 +133,7 @@ class Absorption:
             )
         ]
         lines = {"Absorbed": f"{'; '.join(sets)}; {self.degrees.counted} degree(s) of freedom"}
-        if (scale := problem.recipe.covariance.scale) > 1:
+        if (scale := problem.config.covariance.scale) > 1:
             lines["Absorbed"] += f", for which Omega is times {scale:.4g}"
         elif not self._count:
             lines["Absorbed"] += ", not counted in Omega"
@@ -139,15 +141,15 @@ class Absorption:
 
     def counted_in(self, problem: Problem) -> Problem:
         """The problem with Ω times the factor by which the effects make it too small."""
-        recipe, degrees = problem.recipe, problem.recipe.absorbed
+        config, degrees = problem.config, problem.config.absorbed
         if not self._count:
             return problem
-        if recipe.covariance.kind == "hac":
+        if config.covariance.kind == "hac":
             share = self._in_order(problem).unseen_share(*_kernel(problem))
             degrees = degrees._replace(crossing=round(share * degrees.counted))
         scale = degrees.variance_factor(problem.sample.n_rows)
-        recipe = replace(recipe, covariance=replace(recipe.covariance, scale=scale))
-        return replace(problem, recipe=replace(recipe, absorbed=degrees))
+        config = replace(config, covariance=replace(config.covariance, scale=scale))
+        return replace(problem, config=replace(config, absorbed=degrees))
 
     def with_resting(self, problem: Problem, model: LinearMoments) -> Problem:
         """The problem with the directions that rest on one row or cluster, given the effects."""
@@ -164,8 +166,8 @@ class Absorption:
         """The codes of a column, or of the cells of several, as in "firm:year"."""
         columns, codes = variables.columns, None
         for part in [name] if name in columns.names else name.split(":"):
-            found = rows.labelled(columns, part, "the fixed effects", variables.n_rows)
-            variables.note_gap(part, found.gap)
-            own = values.codes(found.labels)
+            result = rows.labelled(columns, part, "the fixed effects", variables.n_rows)
+            variables.note_gap(part, result.gap)
+            own = values.codes(result.labels)
             codes = own if codes is None else values.codes(codes * len(own) + own)
         return np.asarray(codes)

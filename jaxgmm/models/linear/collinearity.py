@@ -57,7 +57,7 @@ def copies(column: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 def involved(matrix: np.ndarray, least_share: float = 0.0) -> np.ndarray:
     """Which columns take part in a combination that is zero, or leaves under `least_share`."""
-    found = remainders(matrix)
-    null = found.redundant | (found.shares < least_share)
-    terms = np.abs(found.combinations[:, null]) * np.linalg.norm(matrix, axis=0)[:, None]
+    result = remainders(matrix)
+    null = result.redundant | (result.shares < least_share)
+    terms = np.abs(result.combinations[:, null]) * np.linalg.norm(matrix, axis=0)[:, None]
     return np.asarray(null | (terms > 1e-6 * terms.max(0, initial=0.0)).any(1))

@@ -25,11 +25,17 @@ def without_singletons(codes: Sequence[np.ndarray], used: np.ndarray) -> np.ndar
     """The rows left when each that is alone in a group has gone, again and again."""
     rows = np.flatnonzero(used)
     while len(rows):
-        ways = [way if len(rows) == len(way) else way[rows] for way in codes]
-        counts = [np.bincount(way) for way in ways]
+        groupings = [
+            grouping if len(rows) == len(grouping) else grouping[rows] for grouping in codes
+        ]
+        counts = [np.bincount(grouping) for grouping in groupings]
         if not any((count == 1).any() for count in counts):
             break
-        rows = rows[np.all([count[way] > 1 for count, way in zip(counts, ways, strict=True)], 0)]
+        rows = rows[
+            np.all(
+                [count[grouping] > 1 for count, grouping in zip(counts, groupings, strict=True)], 0
+            )
+        ]
     left = np.zeros(len(used), bool)
     left[rows] = True
     return left
@@ -62,7 +68,7 @@ class Effects:
     def __init__(self, codes: Sequence[np.ndarray], weights: np.ndarray | None) -> None:
         """Each of `codes` (rows,) runs from zero with no level left out."""
         self.codes, self._weights = list(codes), weights
-        self.sizes = [int(way.max()) + 1 for way in codes]
+        self.sizes = [int(grouping.max()) + 1 for grouping in codes]
         self._first, *self._others = (codes[j] for j in np.argsort(self.sizes)[::-1])
         self._first_totals = np.bincount(self._first, weights)
 
@@ -77,21 +83,21 @@ class Effects:
             return left
         totals = np.transpose(on_each(lambda j: self._totals(left[j])))
         squares = [[self._weighted(x) @ x for x in part] for part in (left, columns)]
-        found = self._solve(totals, np.square([_TOLERANCE, _ROUNDING]) @ squares)
-        means = self._cells @ found / self._first_totals[:, None]
-        parts = np.split(found, np.cumsum([way.max() + 1 for way in self._others])[:-1])
+        result = self._solve(totals, np.square([_TOLERANCE, _ROUNDING]) @ squares)
+        means = self._cells @ result / self._first_totals[:, None]
+        parts = np.split(result, np.cumsum([codes.max() + 1 for codes in self._others])[:-1])
 
         def subtract(j: int) -> np.ndarray:
             left[j] += means[:, j].copy()[self._first]
-            for way, part in zip(self._others, parts, strict=True):
-                left[j] -= part[:, j].copy()[way]
+            for codes, part in zip(self._others, parts, strict=True):
+                left[j] -= part[:, j].copy()[codes]
             return np.asarray(left[j])
 
         return on_each(subtract)
 
     def among(self, rows: np.ndarray) -> "Effects":
         """The same sets on some of the rows, with no weights."""
-        return Effects([values.codes(way[rows]) for way in self.codes], None)
+        return Effects([values.codes(codes[rows]) for codes in self.codes], None)
 
     def net(self, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The columns of a matrix of these rows, net of the effects among them alone."""
@@ -105,19 +111,21 @@ class Effects:
     def dummies(self, within: Sequence[bool]) -> list[np.ndarray]:
         """The dummies (rows,) of the sets that are not marked, net of those that are."""
         sets = list(zip(self.codes, self.sizes, within, strict=True))
-        found = [1.0 * (way == j) for way, size, marked in sets if not marked for j in range(size)]
-        removed = [way for way, _, marked in sets if marked]
-        return Effects(removed, self._weights).remove(found) if removed else found
+        result = [
+            1.0 * (codes == j) for codes, size, marked in sets if not marked for j in range(size)
+        ]
+        removed = [codes for codes, _, marked in sets if marked]
+        return Effects(removed, self._weights).remove(result) if removed else result
 
     def nested(self, clusters: Sequence[np.ndarray]) -> list[bool]:
         """Whether each set has every group inside one cluster, in some way of clustering."""
 
-        def lies_within(way: np.ndarray, cluster: np.ndarray) -> bool:
-            one = np.empty(way.max() + 1, cluster.dtype)
-            one[way] = cluster
-            return bool((one[way] == cluster).all())
+        def lies_within(codes: np.ndarray, cluster: np.ndarray) -> bool:
+            one = np.empty(codes.max() + 1, cluster.dtype)
+            one[codes] = cluster
+            return bool((one[codes] == cluster).all())
 
-        return [any(lies_within(way, cluster) for cluster in clusters) for way in self.codes]
+        return [any(lies_within(codes, cluster) for cluster in clusters) for codes in self.codes]
 
     def degrees(self, clusters: Sequence[np.ndarray], nested: Sequence[bool]) -> Absorbed:
         """The parameters that the effects stand for, as reghdfe counts them.
@@ -145,9 +153,12 @@ class Effects:
         `rows` has the row at each date, or -1. The weight of a lag stands for its lead too.
         """
         seen = 0.0
-        for way, size in zip(self.codes, self.sizes, strict=True):
-            counts = np.bincount(way)
-            groups, pair = np.where(rows < 0, -1, way[rows]), (rows >= 0) / counts[way[rows]] ** 2
+        for codes, size in zip(self.codes, self.sizes, strict=True):
+            counts = np.bincount(codes)
+            groups, pair = (
+                np.where(rows < 0, -1, codes[rows]),
+                (rows >= 0) / counts[codes[rows]] ** 2,
+            )
             lags = range(1, len(weights))
             held = sum(weights[j] * pair[j:] @ (groups[j:] == groups[:-j]) for j in lags)
             seen += size * held / (1 - 1 / counts).sum()
@@ -173,31 +184,33 @@ class Effects:
 
     def _totals(self, column: np.ndarray) -> np.ndarray:
         """D₂'x."""
-        return np.concatenate([np.bincount(way, self._weighted(column)) for way in self._others])
+        return np.concatenate(
+            [np.bincount(codes, self._weighted(column)) for codes in self._others]
+        )
 
-    def _crossed(self, way: np.ndarray, other: np.ndarray) -> Any:
+    def _crossed(self, codes: np.ndarray, other: np.ndarray) -> Any:
         """The sparse table of the weight in each cell of two sets."""
         from scipy.sparse import csr_array
 
-        weights = np.ones(len(way)) if self._weights is None else self._weights
-        return csr_array((weights, (way.astype(np.int32), other.astype(np.int32))))
+        weights = np.ones(len(codes)) if self._weights is None else self._weights
+        return csr_array((weights, (codes.astype(np.int32), other.astype(np.int32))))
 
     @cached_property
     def _cells(self) -> Any:
         """D₁'D₂."""
         from scipy.sparse import hstack
 
-        return hstack([self._crossed(self._first, way) for way in self._others], format="csr")
+        return hstack([self._crossed(self._first, codes) for codes in self._others], format="csr")
 
     @cached_property
     def _own_cells(self) -> Any:
         """D₂'D₂."""
         from scipy.sparse import block_array, diags_array
 
-        def block(way: np.ndarray, other: np.ndarray) -> Any:
-            if way is other:
-                return diags_array(np.bincount(way, self._weights).astype(float))
-            return self._crossed(way, other)
+        def block(codes: np.ndarray, other: np.ndarray) -> Any:
+            if codes is other:
+                return diags_array(np.bincount(codes, self._weights).astype(float))
+            return self._crossed(codes, other)
 
         return block_array(
             [[block(a, b) for b in self._others] for a in self._others], format="csr"
@@ -206,17 +219,17 @@ class Effects:
     def _solve(self, totals: np.ndarray, least: np.ndarray) -> np.ndarray:
         """a (levels, columns) from D₂'M₁x. A squared gap below `least` (columns,) is none."""
         sizes = self._own_cells.diagonal()[:, None]
-        found, left = np.zeros_like(totals), totals
+        result, left = np.zeros_like(totals), totals
         direction = left / sizes
         gap = (left * direction).sum(0)
         for _ in range(MAX_ITERATIONS):
             # A column stops when it is done: the system is singular, and rounding would then grow.
-            if not (moving := gap > least + _ROUNDING**2 * (sizes * found**2).sum(0)).any():
-                return found
+            if not (moving := gap > least + _ROUNDING**2 * (sizes * result**2).sum(0)).any():
+                return result
             means = self._cells @ direction / self._first_totals[:, None]
             change = self._own_cells @ direction - self._cells.T @ means
             step = moving * gap / np.where(moving, (direction * change).sum(0), 1.0)
-            found, left = found + step * direction, left - step * change
+            result, left = result + step * direction, left - step * change
             before, gap = gap, (left**2 / sizes).sum(0)
             if not np.isfinite(gap).all():
                 break

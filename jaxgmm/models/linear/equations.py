@@ -27,12 +27,12 @@ class Equation:
     outcome: str
     regressors: tuple[str, ...]
     instruments: tuple[str, ...]
-    stand_ins: tuple[str, ...] = ()  # columns that span the instruments, to use in their place
+    orthogonalised: tuple[str, ...] = ()  # columns that span the instruments, to use in their place
     dropped: tuple[str, ...] = ()  # the regressors that were redundant
 
     @property
     def instrument_columns(self) -> tuple[str, ...]:
-        return self.stand_ins or self.instruments
+        return self.orthogonalised or self.instruments
 
     @property
     def endogenous(self) -> list[str]:
@@ -124,19 +124,19 @@ class LinearMoments:
     def positions(self, names: Sequence[str]) -> list[int]:
         return [self.columns.index(name) for name in names]
 
-    def labelled(self, checked: Problem) -> Problem:
+    def labelled(self, problem: Problem) -> Problem:
         """Name the parameters and moments, which are traced as vectors to keep the graph small."""
         parts = [[e.label(name) for e in self.equations for name in e.instruments]]
         if self.shared and self.equations[0].name is None:
             parts.insert(0, [self.equations[0].outcome])
         elif self.shared:
             parts = [[str(e.name) for e in self.equations], list(self.equations[0].instruments)]
-        bound = replace(checked.bound, layouts=tuple(map(Layout.named, parts)))
+        bound = replace(problem.bound, layouts=tuple(map(Layout.named, parts)))
         sizes = tuple(len(equation.regressors) for equation in self.equations)
-        recipe = checked.recipe
-        if recipe.small_sample and len(sizes) > 1:
-            recipe = replace(recipe, equations=sizes)
-        return replace(checked, layout=self.layout, bound=bound, recipe=recipe)
+        config = problem.config
+        if config.small_sample and len(sizes) > 1:
+            config = replace(config, equations=sizes)
+        return replace(problem, layout=self.layout, bound=bound, config=config)
 
     def notes(self) -> dict[str, str]:
         """The lines under a table that say which columns were left out or replaced."""

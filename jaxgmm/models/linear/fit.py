@@ -16,7 +16,7 @@ from jaxgmm.data.formula.variables import Variables
 from jaxgmm.diagnosis import notes
 from jaxgmm.engine import k_class, linalg
 from jaxgmm.engine.config import Estimate
-from jaxgmm.engine.constraints import Region
+from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.covariance.omega import Covariance
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.errors import (
@@ -68,9 +68,9 @@ class LinearFit(Fit):
         self._spanned = spanned
         self._notes = {**describe(self._equation), **self._notes}
         self._absorption, self._kappa = absorption, None
-        if problem.recipe.is_liml and self.converged:
-            forms = _forms(problem.recipe, problem.sample, self._values)
-            self._kappa = float(_kappa(problem.recipe, forms))
+        if problem.config.is_liml and self.converged:
+            forms = _forms(problem.config, problem.sample, self._values)
+            self._kappa = float(_kappa(problem.config, forms))
             self._notes["Method"] = (
                 f"{notes.of_method(problem.options)} (kappa = {self._kappa:.8g})"
             )
@@ -110,22 +110,22 @@ class LinearFit(Fit):
                 'instruments. Write them in a bracket, as in "y ~ x + [d ~ z]".'
             )
         matrix = sample_matrix(self._problem)
-        found = collinearity.remainders(matrix[:, self._linear.positions(equation.instruments)])
-        instruments = tuple(np.array(equation.instruments)[~found.redundant].tolist())
+        result = collinearity.remainders(matrix[:, self._linear.positions(equation.instruments)])
+        instruments = tuple(np.array(equation.instruments)[~result.redundant].tolist())
         equation = replace(equation, instruments=instruments)
         exogenous = [name for name in instruments if name in equation.regressors]
         order = [*exogenous, *equation.excluded, *equation.endogenous, equation.outcome]
-        recipe, q = self._problem.recipe, len(equation.excluded)
-        robust = recipe.covariance.kind != "homoskedastic"
-        recipe = recipe if robust else replace(recipe, covariance=Covariance())
+        config, q = self._problem.config, len(equation.excluded)
+        robust = config.covariance.kind != "homoskedastic"
+        config = config if robust else replace(config, covariance=Covariance())
         sample = with_bandwidth(self._problem.sample, self._estimate.solution)
         form = ReducedForm(
-            matrix[:, self._linear.positions(order)], len(exogenous), q, recipe, sample
+            matrix[:, self._linear.positions(order)], len(exogenous), q, config, sample
         )
 
         partial, shea = form.partial_r2()
         classical = partial / (1 - partial) * form.residual_df / q
-        stages = [self._stage_of(name, equation, recipe.covariance) for name in equation.endogenous]
+        stages = [self._stage_of(name, equation, config.covariance) for name in equation.endogenous]
         tests = [_robust_f(stage, equation.excluded) for stage in stages]
         columns: dict[str, Any] = {
             "partial_r2": partial,
@@ -136,17 +136,17 @@ class LinearFit(Fit):
             "robust_pvalue": [test.pvalue for test in tests],
         }
         head = [f"First stage: {q} excluded instrument(s), {listed(equation.excluded)}"]
-        kind = recipe.covariance.kind
+        kind = config.covariance.kind
         foot = [f"f: F({q}, {form.residual_df}). robust_f: {tests[0].distribution}, {kind}"]
         if form.m <= q:  # with fewer, it is a constraint that identifies the model
-            columns |= form.statistics(robust, bias, recipe.is_liml)
+            columns |= form.statistics(robust, bias, config.is_liml)
         if stages[0]._estimate.solution.unmeasured[np.isin(instruments, equation.excluded)].any():
             lost = ["kleibergen_paap_f", "effective_f", "critical_f", "simple_critical_f"]
             lost += ["conditional_f", "conditional_pvalue"] * robust
             columns |= {name: np.full(form.m, np.nan) for name in lost if name in columns}
             foot.append("No robust statistic: an instrument rests on a single row or cluster.")
         elif "critical_f" in columns:
-            estimator = "LIML" if recipe.is_liml else "2SLS"
+            estimator = "LIML" if config.is_liml else "2SLS"
             foot.append(f"critical_f: at 5%, for a bias of {estimator} above {100 * bias:g}%")
         return Figures(Table(equation.endogenous, columns, head, foot, sideways=True))
 
@@ -168,21 +168,24 @@ class LinearFit(Fit):
             seed: Draw i depends on this and on i alone.
             scheme: "rademacher" for ±1, or "webb" for six values, which suits under 12 clusters.
         """
-        recipe, sample, estimate = self._arrays("The wild bootstrap")
-        wild_bootstrap.check(recipe, sample)
+        config, sample, estimate = self._arrays("The wild bootstrap")
+        wild_bootstrap.check(config, sample)
         plan = checks.whole_number("draws", draws), checks.seed(seed)
         checks.one_of("scheme", scheme, wild.WEIGHTS)
         test, traced = self.wald(h), self._hypothesis(h, "The wild bootstrap")[0]
         problem = self._problem
         if not (
-            estimate.j_df or recipe.region.n_restrictions or self.active_bounds or recipe.fuller
+            estimate.j_df
+            or config.constraints.n_restrictions
+            or self.active_bounds
+            or config.fuller
         ):
             # Every method gives this estimate, but would impose the null under its own weight.
-            recipe = replace(
-                recipe, method="one-step", vcov="sandwich", first_root=None, fuller=None
+            config = replace(
+                config, method="one-step", vcov="sandwich", first_factor=None, fuller=None
             )
-            estimate = solve(problem := replace(problem, recipe=recipe))
-        under_null = _restrict(recipe, sample, estimate, traced)
+            estimate = solve(problem := replace(problem, config=config))
+        under_null = _restrict(config, sample, estimate, traced)
         from_outcome("wild bootstrap", Outcome(0.0, 1, under_null.status))
         fitted = problem, self._linear, self._absorption
         pvalue, how = wild_bootstrap.pvalue(
@@ -230,9 +233,9 @@ class LinearFit(Fit):
         if isinstance(variables, str):
             design, names = self._code(parser.terms_of(variables))
         else:
-            found = Variables(self._problem.columns, {}, n_rows=self._total_rows)
-            names = design_matrix.add_arrays(found, variables, "omitted")
-            design = self._on_rows_used(found)
+            result = Variables(self._problem.columns, {}, n_rows=self._total_rows)
+            names = design_matrix.add_arrays(result, variables, "omitted")
+            design = self._on_rows_used(result)
             design.add_plain(names)
         columns = [design.columns[name] for name in names]
         if self._absorption is not None and names:
@@ -258,8 +261,8 @@ class LinearFit(Fit):
         (equation,) = model.equations
         wider = replace(equation, regressors=(*equation.regressors, *names))
         mark = resting.marked if self._absorption is None else self._absorption.with_resting
-        found = mark(problem, LinearMoments((wider,), model.columns)).recipe.resting
-        if found is not None and (lone := found[:, -len(names) :].any(0)).any():
+        results = mark(problem, LinearMoments((wider,), model.columns)).config.resting
+        if results is not None and (lone := results[:, -len(names) :].any(0)).any():
             raise CovarianceError(
                 f"The coefficient of {listed(np.array(names)[lone])} would rest on a single row or "
                 "cluster, whose error no residual shows, so it cannot be tested. Leave it out."
@@ -305,7 +308,11 @@ class LinearFit(Fit):
     def _stage_of(self, name: str, equation: Equation, covariance: Covariance) -> Fit:
         """The first stage of `name`, by OLS."""
         stage = Equation(None, name, equation.instruments, equation.instruments)
-        ols: dict[str, Any] = {"method": "one-step", "region": Region(), "small_sample": True}
+        ols: dict[str, Any] = {
+            "method": "one-step",
+            "constraints": Constraints(),
+            "small_sample": True,
+        }
         return self._refit(stage, covariance=covariance, **ols)[0]
 
     def _with_instruments(
@@ -313,12 +320,12 @@ class LinearFit(Fit):
     ) -> tuple[Fit, LinearMoments]:
         """The efficient fit that has these columns among its instruments."""
         instruments = tuple(dict.fromkeys([*self._equation.instruments, *names]))
-        recipe = self._problem.recipe
+        config = self._problem.config
         return self._refit(
-            replace(self._equation, instruments=instruments, stand_ins=()),
+            replace(self._equation, instruments=instruments, orthogonalised=()),
             new,
-            method="two-step" if recipe.method == "one-step" else recipe.method,
-            drop_redundant=recipe.drop_redundant or bool(self._estimate.solution.cov_status),
+            method="two-step" if config.method == "one-step" else config.method,
+            drop_redundant=config.drop_redundant or bool(self._estimate.solution.cov_status),
         )
 
     def _refit(
@@ -332,8 +339,13 @@ class LinearFit(Fit):
         changed = replace(
             base,
             options=replace(base.options, weight=None, constraint=constraint, fuller=None),
-            recipe=replace(
-                base.recipe, first_root=None, vcov="sandwich", fuller=None, resting=None, **changes
+            config=replace(
+                base.config,
+                first_factor=None,
+                vcov="sandwich",
+                fuller=None,
+                resting=None,
+                **changes,
             ),
             start=self._values if same else np.zeros(model.layout.size),
         )
@@ -362,13 +374,13 @@ def _score_test(fit: Fit, model: LinearMoments, names: list[str]) -> tuple[float
     """n ḡ'WM(M'WM)⁻¹M'Wḡ, where M is G with a column for each of these regressors, and its df."""
     from scipy.linalg import null_space
 
-    recipe, sample, estimate = fit._arrays("The omitted-variables test")
-    found, matrix = estimate.solution, sample_matrix(fit._problem)
-    own = found.root @ found.jacobian
+    config, sample, estimate = fit._arrays("The omitted-variables test")
+    solution, matrix = estimate.solution, sample_matrix(fit._problem)
+    own = solution.weight_factor @ solution.jacobian
     held = np.eye(len(fit.names))[np.isin(fit.names, fit.active_bounds)]
-    if recipe.region.restriction is not None:
+    if config.constraints.restriction is not None:
         held = np.vstack(
-            [held, parameter_functions.evaluate(recipe.region.restriction, found.params)[1]]
+            [held, parameter_functions.evaluate(config.constraints.restriction, solution.params)[1]]
         )
     if len(held):
         scale = np.linalg.norm(own, axis=0)
@@ -376,15 +388,15 @@ def _score_test(fit: Fit, model: LinearMoments, names: list[str]) -> tuple[float
         slope = held / scale
         own = own / scale @ null_space(slope / np.linalg.norm(slope, axis=1)[:, None])
     instruments = matrix[:, model.positions(model.equations[0].instrument_columns)]
-    added = found.root @ instruments.T @ matrix[:, model.positions(names)]
+    added = solution.weight_factor @ instruments.T @ matrix[:, model.positions(names)]
     basis = _orthonormal(np.column_stack([own, added]).T)
     df = int(basis[own.shape[1] :].any(1).sum())
-    if df == 0 or (df < len(names) and not recipe.drop_redundant):
+    if df == 0 or (df < len(names) and not config.drop_redundant):
         raise IdentificationError(
             f"With {listed(names)} among the regressors, the instruments would not identify the "
             "coefficients, so there is nothing to test against. Test fewer variables."
         )
-    explained = basis @ found.root @ found.mean
+    explained = basis @ solution.weight_factor @ solution.mean
     return float(sample.n_rows * explained @ explained), df
 
 

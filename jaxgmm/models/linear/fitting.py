@@ -13,7 +13,7 @@ from jaxgmm.data.formula.design_matrix import Design
 from jaxgmm.data.reader import Columns
 from jaxgmm.engine import linalg, steps
 from jaxgmm.engine.config import NONE_ABSORBED, Estimate
-from jaxgmm.engine.constraints import Region
+from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.status import Status
@@ -32,7 +32,7 @@ _MOST_ARMS = 5  # of a trial
 
 F = TypeVar("F", bound=Fit)
 
-_inverse_root, _first_root = FromPython(linalg.inverse_root), FromPython(steps.first_root)
+_inverse_factor, _first_factor = FromPython(linalg.inverse_factor), FromPython(steps.first_factor)
 _instrument_cov = FromPython(omega.instrument_cov)
 
 
@@ -66,32 +66,32 @@ def fit_linear(
 
     start = start_for(model.layout, options)
     # The matrix is NaN in just the rows to leave out, which `missing` has allowed already.
-    checked, others = arguments.prepare(
+    problem, others = arguments.prepare(
         door, model.g, columns, start, {**options, "missing": "drop"}
     )
-    checked = model.labelled(checked)
-    if checked.options.weight is None:
-        checked, model = conditioned(checked, model)
-        checked = checked if model.shared else _with_2sls_weight(checked)
-    elif hasattr(checked.options.weight, "iloc"):  # its labels mean something only now
-        recipe = checked.options.recipe(checked.layout, checked.bound, checked.options.weight)
-        checked = model.labelled(replace(checked, recipe=recipe))
-    checked = replace(
-        checked,
-        options=replace(checked.options, fuller=fuller),
-        recipe=replace(checked.recipe, absorbed=absorbed, fuller=fuller),
+    problem = model.labelled(problem)
+    if problem.options.weight is None:
+        problem, model = conditioned(problem, model)
+        problem = problem if model.shared else _with_2sls_weight(problem)
+    elif hasattr(problem.options.weight, "iloc"):  # its labels mean something only now
+        config = problem.options.config(problem.layout, problem.bound, problem.options.weight)
+        problem = model.labelled(replace(problem, config=config))
+    problem = replace(
+        problem,
+        options=replace(problem.options, fuller=fuller),
+        config=replace(problem.config, absorbed=absorbed, fuller=fuller),
     )
     try:
-        checked = checked if short else from_free_estimate(checked)
+        problem = problem if short else from_free_estimate(problem)
         if absorption is not None:
-            checked = absorption.with_resting(absorption.counted_in(checked), model)
-        found = solve(checked, others)
-        if absorption is None and _may_hide_a_cluster(checked, model, found):
-            checked = resting.marked(checked, model)
-            found = found if checked.recipe.resting is None else solve(checked, others)
-        if free and found.status in (Status.STALLED, Status.NOT_IDENTIFIED):
+            problem = absorption.with_resting(absorption.counted_in(problem), model)
+        answer = solve(problem, others)
+        if absorption is None and _may_hide_a_cluster(problem, model, answer):
+            problem = resting.marked(problem, model)
+            answer = answer if problem.config.resting is None else solve(problem, others)
+        if free and answer.status in (Status.STALLED, Status.NOT_IDENTIFIED):
             _check_columns(model, matrix[design.used], None, free)
-        fit = result(checked, found, model)
+        fit = result(problem, answer, model)
     except (CovarianceError, IdentificationError) as error:
         _check_columns(model, matrix[design.used], error, free)
         raise
@@ -99,11 +99,11 @@ def fit_linear(
     return fit
 
 
-def _may_hide_a_cluster(checked: Problem, model: LinearMoments, found: Estimate) -> bool:
+def _may_hide_a_cluster(problem: Problem, model: LinearMoments, estimate: Estimate) -> bool:
     """An endogenous regressor that only one cluster has leaves Ω regular, unlike an instrument."""
-    regular = found.status == found.solution.cov_status == Status.CONVERGED
+    regular = estimate.status == estimate.solution.cov_status == Status.CONVERGED
     instrumented = any(equation.endogenous for equation in model.equations)
-    return bool(checked.sample.clusters and instrumented and regular)
+    return bool(problem.sample.clusters and instrumented and regular)
 
 
 def rebound(base: Problem, model: LinearMoments, new: Mapping[str, np.ndarray]) -> Problem:
@@ -120,38 +120,40 @@ def rebound(base: Problem, model: LinearMoments, new: Mapping[str, np.ndarray]) 
     )
 
 
-def conditioned(checked: Problem, model: LinearMoments) -> tuple[Problem, LinearMoments]:
+def conditioned(problem: Problem, model: LinearMoments) -> tuple[Problem, LinearMoments]:
     """Take an instrument such as year² net of the earlier ones, which nearly explain it.
 
     That changes no estimate and no test, and keeps the digits that Z'Z and Ω would lose.
     """
-    products = _instrument_cov(checked.sample)
-    root, _ = _inverse_root(products)
-    terms = (root**2 * np.diag(products)).max(1)
+    products = _instrument_cov(problem.sample)
+    factor, _ = _inverse_factor(products)
+    terms = (factor**2 * np.diag(products)).max(1)
     if ((terms > 0) & (terms < collinearity.POORLY_CONDITIONED**-2)).all() or not np.isfinite(
         products
     ).all():
-        return checked, model
-    whole, used = checked.columns.raw(len(checked.columns.names) - 1), sample_matrix(checked)
+        return problem, model
+    whole, used = problem.columns.raw(len(problem.columns.names) - 1), sample_matrix(problem)
     new: dict[str, np.ndarray] = {}
-    stand_ins = {}
+    orthogonalised = {}
     for instruments in dict.fromkeys(equation.instruments for equation in model.equations):
         positions, names = model.positions(instruments), list(instruments)
-        found = collinearity.remainders(used[:, positions])
+        result = collinearity.remainders(used[:, positions])
         for j in np.flatnonzero(
-            ~found.redundant & (found.shares < collinearity.POORLY_CONDITIONED)
+            ~result.redundant & (result.shares < collinearity.POORLY_CONDITIONED)
         ):
             names[j] = f"(stand-in {len(model.columns) + len(new)})"
-            new[names[j]] = whole[:, positions] @ found.combinations[:, j]
-        stand_ins[instruments] = tuple(names)
-    equations = tuple(replace(e, stand_ins=stand_ins[e.instruments]) for e in model.equations)
+            new[names[j]] = whole[:, positions] @ result.combinations[:, j]
+        orthogonalised[instruments] = tuple(names)
+    equations = tuple(
+        replace(e, orthogonalised=orthogonalised[e.instruments]) for e in model.equations
+    )
     model = LinearMoments(equations, (*model.columns, *new))
-    return rebound(checked, model, new), model
+    return rebound(problem, model, new), model
 
 
-def sample_matrix(checked: Problem) -> np.ndarray:
+def sample_matrix(problem: Problem) -> np.ndarray:
     """The rows used, each times the root of its weight, so that cross-products are weighted."""
-    matrix, weights = np.asarray(checked.sample.columns[0]), checked.sample.weights
+    matrix, weights = np.asarray(problem.sample.columns[0]), problem.sample.weights
     return matrix if weights is None else matrix * np.sqrt(np.asarray(weights))[:, None]
 
 
@@ -174,8 +176,8 @@ def _without_redundant(model: LinearMoments, design: Design, keep_moments: bool)
 
     @cache
     def redundant(names: tuple[str, ...]) -> list[str]:
-        found = collinearity.remainders(matrix[:, model.positions(names)])
-        return [name for name, gone in zip(names, found.redundant, strict=True) if gone]
+        result = collinearity.remainders(matrix[:, model.positions(names)])
+        return [name for name, gone in zip(names, result.redundant, strict=True) if gone]
 
     equations = []
     for e in model.equations:
@@ -235,25 +237,25 @@ def start_for(layout: Layout, options: Mapping[str, Any]) -> Any:
     return layout.unflatten(start)
 
 
-def from_free_estimate(checked: Problem) -> Problem:
+def from_free_estimate(problem: Problem) -> Problem:
     """Start a nonlinear constraint from a free fit, as its criterion may have several minima."""
-    region = checked.recipe.region
-    graphs = [] if region.restriction is None else region.restriction.graphs
+    constraints = problem.config.constraints
+    graphs = [] if constraints.restriction is None else constraints.restriction.graphs
     if all(plan.is_affine(graph, graph.inputs[0]) for graph in graphs):
-        return checked
-    free = replace(checked.recipe, method="one-step", vcov="sandwich", region=Region())
-    start = np.asarray(solve(replace(checked, recipe=free)).solution.params)
-    start = np.clip(start, *region.bounds or (-np.inf, np.inf))
-    return replace(checked, start=start) if np.isfinite(start).all() else checked
+        return problem
+    free = replace(problem.config, method="one-step", vcov="sandwich", constraints=Constraints())
+    start = np.asarray(solve(replace(problem, config=free)).solution.params)
+    start = np.clip(start, *constraints.bounds or (-np.inf, np.inf))
+    return replace(problem, start=start) if np.isfinite(start).all() else problem
 
 
-def _with_2sls_weight(checked: Problem) -> Problem:
+def _with_2sls_weight(problem: Problem) -> Problem:
     """Fix the first weight of equations with their own instruments, unless its error counts."""
-    if checked.recipe.vcov == "misspecified":
-        return checked
-    root, _ = _first_root(checked.recipe, checked.sample)
-    options = replace(checked.options, weight=root.T @ root)
-    return replace(checked, options=options, recipe=replace(checked.recipe, first_root=root))
+    if problem.config.vcov == "misspecified":
+        return problem
+    factor, _ = _first_factor(problem.config, problem.sample)
+    options = replace(problem.options, weight=factor.T @ factor)
+    return replace(problem, options=options, config=replace(problem.config, first_factor=factor))
 
 
 def _check_columns(

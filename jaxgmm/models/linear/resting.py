@@ -25,9 +25,9 @@ _COLLINEAR = 1e-12  # of the longest combination of columns of length one
 
 def marked(problem: Problem, model: LinearMoments, effects: Effects | None = None) -> Problem:
     """The problem with the resting directions of its equations. `effects` are on its own rows."""
-    if problem.recipe.covariance.kind == "homoskedastic":
+    if problem.config.covariance.kind == "homoskedastic":
         return problem
-    sample, found, before = problem.sample, [], 0
+    sample, results, before = problem.sample, [], 0
     few = (
         effects.few_rows()
         if effects
@@ -42,10 +42,10 @@ def marked(problem: Problem, model: LinearMoments, effects: Effects | None = Non
             if not is_spread(z, x, groups[few], effects.among(few).net if effects else None):
                 z, x = (matrix[:, part] for part in parts)
                 own = directions(z, x, groups, effects.net if effects else None)
-                found += [np.pad(direction, around) for direction in own]
+                results += [np.pad(direction, around) for direction in own]
         before += len(equation.regressors)
     return replace(
-        problem, recipe=replace(problem.recipe, resting=np.array(found) if found else None)
+        problem, config=replace(problem.config, resting=np.array(results) if results else None)
     )
 
 
@@ -66,8 +66,8 @@ def directions(
     A coefficient that has next to none of its variance along them gets zeros.
     """
     z, axes = _whitened(z, x)
-    found = np.vstack([np.zeros((0, x.shape[1])), *_search(z, x, axes, groups, net)])
-    return np.asarray(found * ((found**2).sum(0) > UNSEEN_SHARE * (axes**2).sum(1)))
+    result = np.vstack([np.zeros((0, x.shape[1])), *_search(z, x, axes, groups, net)])
+    return np.asarray(result * ((result**2).sum(0) > UNSEEN_SHARE * (axes**2).sum(1)))
 
 
 def _whitened(z: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxgmm.engine import linalg, variance
-from jaxgmm.engine.backend import stepwise
-from jaxgmm.engine.config import Recipe
+from jaxgmm.engine.backend import eager
+from jaxgmm.engine.config import Config
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.sample import Sample
 
@@ -16,11 +16,11 @@ class ReducedForm:
 
     The excluded instruments are made orthonormal. `columns` (rows, ·) has the `n_exogenous`
     regressors, then the q excluded instruments, the m endogenous regressors and the outcome, each
-    times the root of the weights. `recipe` has the robust Ω to use.
+    times the root of the weights. `config` has the robust Ω to use.
     """
 
     def __init__(
-        self, columns: np.ndarray, n_exogenous: int, q: int, recipe: Recipe, sample: Sample
+        self, columns: np.ndarray, n_exogenous: int, q: int, config: Config, sample: Sample
     ) -> None:
         size = n_exogenous + q
         factor = np.asarray(np.linalg.qr(columns, "r"))
@@ -29,9 +29,9 @@ class ReducedForm:
         self._residuals = (columns[:, size:] - basis @ factor[:size, size:]).T  # (m + 1, rows)
         self._slopes = factor[n_exogenous:size, size:]  # (q, m + 1)
         self._net = factor[n_exogenous:, size:-1]  # the regressors net of the exogenous ones
-        self._recipe, self._sample, self._size = replace(recipe, small_sample=True), sample, size
+        self._config, self._sample, self._size = replace(config, small_sample=True), sample, size
         self.q, self.m = q, self._net.shape[1]
-        self.residual_df = len(columns) - size - recipe.absorbed.total
+        self.residual_df = len(columns) - size - config.absorbed.total
 
     def partial_r2(self) -> tuple[np.ndarray, np.ndarray]:
         """That of each endogenous regressor, and Shea's."""
@@ -42,16 +42,16 @@ class ReducedForm:
     def statistics(self, robust: bool, bias: float, liml: bool) -> dict[str, np.ndarray]:
         """Columns of `first_stage()`. `robust` says which Ω the conditional F takes."""
         conditional = np.array([self._conditional_f(j, robust) for j in range(self.m)])
-        found = {
+        results = {
             "conditional_f": conditional[:, 0],
             "conditional_pvalue": conditional[:, 1],
             "cragg_donald_f": self._smallest_f(robust=False),
             "kleibergen_paap_f": self._smallest_f(robust=True),
         }
         if self.m == 1:
-            found["effective_f"] = self._effective_f()
-            found["critical_f"], found["simple_critical_f"] = self._critical_values(bias, liml)
-        return {name: np.full(self.m, value) for name, value in found.items()}
+            results["effective_f"] = self._effective_f()
+            results["critical_f"], results["simple_critical_f"] = self._critical_values(bias, liml)
+        return {name: np.full(self.m, value) for name, value in results.items()}
 
     def _smallest_f(self, robust: bool) -> float:
         """Cragg and Donald's F, or Kleibergen and Paap's: that of the weakest combination."""
@@ -99,21 +99,23 @@ class ReducedForm:
         value, residual = left @ self._slopes[:, :-1] @ mix, mix @ self._residuals[:-1]
         if not robust:
             return float(value @ value / (residual @ residual) * self.residual_df), self.residual_df
-        with stepwise():
-            root, _ = linalg.inverse_root(self._cov(left @ self._instruments * residual))
+        with eager():
+            weight_factor, _ = linalg.inverse_factor(self._cov(left @ self._instruments * residual))
         factor, residual_df = self._small_sample()
-        whole = np.diag(root).all()
-        return float(np.sum((root @ value) ** 2) / factor) if whole else np.nan, residual_df
+        whole = np.diag(weight_factor).all()
+        return float(
+            np.sum((weight_factor @ value) ** 2) / factor
+        ) if whole else np.nan, residual_df
 
     def _cov(self, rows: np.ndarray) -> np.ndarray:
         """The covariance of the sum of these series (size, rows)."""
-        with stepwise():
-            cov = omega.series_cov(self._recipe.covariance, self._sample, rows)
+        with eager():
+            cov = omega.series_cov(self._config.covariance, self._sample, rows)
         return np.asarray(cov * rows.shape[1])
 
     def _small_sample(self) -> tuple[float, float]:
-        with stepwise():
-            factor, df = variance.small_sample_factor(self._recipe, self._sample, self._size)
+        with eager():
+            factor, df = variance.small_sample_factor(self._config, self._sample, self._size)
         return float(factor), float(df)
 
 

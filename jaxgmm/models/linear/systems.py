@@ -55,15 +55,15 @@ def system(
         endogenous = parser.distinct(f.outcomes + f.endogenous for f in formulas)
         design_matrix.check_exogenous(common, endogenous, design.variables)
     shared = None if common is None else design.names(common)
-    found = [e for name, formula in named for e in _equations(name, formula, design, shared)]
+    answer = [e for name, formula in named for e in _equations(name, formula, design, shared)]
 
-    names = [equation.name for equation in found]
+    names = [equation.name for equation in answer]
     if twice := {name for name in names if names.count(name) > 1}:
         raise OptionError(
             f"Several equations are named {listed(twice)}. Name them with a dict, such as "
             '{"demand": ..., "supply": ...}.'
         )
-    model = LinearMoments.of(found)
+    model = LinearMoments.of(answer)
     if not model.shared and isinstance(options.get("covariance"), covariances.Homoskedastic):
         raise OptionError(
             "Homoskedastic() needs the same instruments in every equation, as 3SLS does. Use "

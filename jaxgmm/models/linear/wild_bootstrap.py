@@ -8,7 +8,7 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data import reader
 from jaxgmm.engine import steps
-from jaxgmm.engine.config import NONE_ABSORBED, Recipe
+from jaxgmm.engine.config import NONE_ABSORBED, Config
 from jaxgmm.engine.constraints import Restriction
 from jaxgmm.engine.covariance.omega import Covariance
 from jaxgmm.engine.execution import FromPython
@@ -25,17 +25,17 @@ from jaxgmm.replication import jobs, memory, runner, wild
 MAX_NUMBERS = 2**27  # in the clusters' sums: 1 GB
 _TIED = 1e-7  # statistics this near are equal but for rounding
 _SPANNED = 1e-12  # of the largest eigenvalue of the dummies' cross-products
-_first_root = FromPython(steps.first_root)
+_first_factor = FromPython(steps.first_factor)
 
 
-def check(recipe: Recipe, sample: Sample) -> None:
+def check(config: Config, sample: Sample) -> None:
     """Refuse a fit whose errors do not rest on independent rows or clusters."""
-    if recipe.covariance.kind not in ("robust", "cluster") or len(sample.clusters) > 1:
+    if config.covariance.kind not in ("robust", "cluster") or len(sample.clusters) > 1:
         raise OptionError(
             "The wild bootstrap draws a factor for each cluster, or each row. Fit with one-way "
             "Cluster(by), or with Robust()."
         )
-    if recipe.vcov in ("classical", "misspecified"):
+    if config.vcov in ("classical", "misspecified"):
         raise OptionError('The wild bootstrap needs robust errors. Fit with vcov="sandwich".')
 
 
@@ -51,32 +51,32 @@ def pvalue(
 ) -> tuple[float, str]:
     """The share of draws whose Wald statistic is at least the sample's, and how they were made."""
     origin, axes, start = 0 * under_null, np.eye(len(under_null)), under_null
-    if problem.recipe.region.free:  # orthonormal regressors keep the digits that ties need
+    if problem.config.constraints.free:  # orthonormal regressors keep the digits that ties need
         regressors = sample_matrix(problem)[:, model.positions(model.equations[0].regressors)]
         origin, start, axes = start, origin, np.linalg.inv(np.linalg.qr(regressors, "r")).T
     fitted, residuals, to_columns = _by_cluster(problem, model, absorption, under_null, axes, start)
     bound = moment_function.bind(
         wild.cluster_moments, reader.read(fitted), Layout.of(under_null), False
     )
-    recipe = replace(
-        problem.recipe,
-        covariance=Covariance("robust", problem.recipe.covariance.center),
-        first_root=_first_root(problem.recipe, problem.sample)[0],
+    config = replace(
+        problem.config,
+        covariance=Covariance("robust", problem.config.covariance.center),
+        first_factor=_first_factor(problem.config, problem.sample)[0],
         small_sample=False,
         absorbed=NONE_ABSORBED,
         resting=None,
     )
     patterns = len(wild.WEIGHTS[scheme]) ** min(len(fitted), 64)
     arrays = Sample(bound.moments, (fitted,)), residuals, to_columns, h, origin, axes, start
-    job = wild.Wild(recipe, *arrays, jobs.seed_data(seed), scheme, patterns <= draws)
+    job = wild.Wild(config, *arrays, jobs.seed_data(seed), scheme, patterns <= draws)
     memory.check_count(min(patterns, draws), "draws", job.n_results)
-    found = runner.run(job, patterns if job.enumerated else draws + 1)[:, 0]
-    if np.isnan(found[0]):
+    results = runner.run(job, patterns if job.enumerated else draws + 1)[:, 0]
+    if np.isnan(results[0]):
         raise CovarianceError("The Wald statistic has no variance by cluster. Test another null.")
 
     how = f"all {patterns}" if job.enumerated else str(draws)
     how += f" {scheme.title()} draws"
-    if failed := int(np.isnan(found).sum()):
+    if failed := int(np.isnan(results).sum()):
         how += f", of which {failed} failed and count as extreme"
     if job.enumerated and patterns < 40:
         warn(
@@ -84,7 +84,7 @@ def pvalue(
             "5%." + ' Pass scheme="webb".' * (scheme != "webb"),
             InferenceWarning,
         )
-    return float(np.mean(~(found < found[0] * (1 - _TIED)))), how
+    return float(np.mean(~(results < results[0] * (1 - _TIED)))), how
 
 
 def _by_cluster(

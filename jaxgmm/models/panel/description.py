@@ -41,7 +41,7 @@ def instruments(stack: Stack) -> dict[str, str]:
         for name, z in panel.standard.items()
         if name in stack.groups or f"{name}[level]" in stack.groups
     }
-    replaced = list(stack.stand_ins)
+    replaced = list(stack.orthogonalised)
     transform = "forward orthogonal deviations" if model.orthogonal else "first differences"
     return {
         "Estimator": f"{'system' if model.system else 'difference'} GMM, {transform}",
@@ -58,7 +58,7 @@ def of_options(stack: Stack, problem: Problem) -> dict[str, str]:
     lines, h, options = {}, stack.model.h, problem.options
     if options.weight is None:
         lines["First weight"] = f"inverse of Z'HZ/n, where H is {_H[h]} (h={h})"
-    if problem.recipe.covariance.kind == "robust":
+    if problem.config.covariance.kind == "robust":
         lines["Moment covariance"] = notes.of_covariance(options.covariance, robust="by unit")
     if is_classical(options):
         valid = "for independent errors of one variance"
@@ -68,22 +68,22 @@ def of_options(stack: Stack, problem: Problem) -> dict[str, str]:
 
 def alerts(stack: Stack, problem: Problem, wanted: Options) -> list[str]:
     """`wanted` are the options that the user gave."""
-    sample, found = problem.sample, _thin(stack)
+    sample, results = problem.sample, _thin(stack)
     count = min(sample.cluster_slots, default=sample.n_rows)
     if sample.n_moments >= count:
         verb = "outnumber" if sample.n_moments > count else "are as many as"
-        found.append(
+        results.append(
             f"The {sample.n_moments} instruments {verb} the {count} "
             f"{'clusters' if sample.clusters else 'units'}. The estimate is then biased towards "
             f"least squares, and Hansen's test means nothing. {_FEWER}"
         )
     if (problem.options.method, problem.options.vcov) != (wanted.method, wanted.vcov):
-        found.append(
+        results.append(
             f'These are ONE-STEP estimates with robust errors. method="{wanted.method}" with '
             f'vcov="{wanted.vcov}" needs the inverse of Omega, which has none: too few units stand '
             f"behind some instruments, or their moments repeat others. {_FEWER}"
         )
-    return found
+    return results
 
 
 def _thin(stack: Stack) -> list[str]:

@@ -16,9 +16,9 @@ from jaxgmm.errors import OptionError
 from jaxgmm.models import arguments
 from jaxgmm.models.linear.fitting import from_free_estimate, start_for
 from jaxgmm.models.panel import description, hidden_lags, independence
-from jaxgmm.models.panel.fit import Estimated, PanelFit, error_variance
+from jaxgmm.models.panel.fit import PanelFit, PanelParts, error_variance
 from jaxgmm.models.panel.reading import Reading
-from jaxgmm.models.panel.specification import Specification
+from jaxgmm.models.panel.specification import PanelSpecification
 from jaxgmm.models.panel.stacking import Stack
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.covariances import HAC, Cluster, Homoskedastic, Robust
@@ -84,7 +84,7 @@ def dynamic_panel(
         >>> print(round(fit.params["lag(y)"], 1), fit.n_units, fit.n_obs, len(fit.moment_names))
         0.5 2000 8000 10
     """
-    model = Specification.read(
+    model = PanelSpecification.read(
         formula, gmm, system, collapse, transform, time_effects, h, equations
     )
     arguments.check_names(dynamic_panel, options)
@@ -94,7 +94,7 @@ def dynamic_panel(
     placed, stack = reading.stacked()
     hidden_lags.check(stack.panel, model)
     labels, weights, clusters = reading.of_units(placed)
-    root, dropped = independence.settle(
+    factor, dropped = independence.settle(
         stack,
         1.0 if weights is None else weights / weights.mean(),
         checks.flag("drop_redundant", options.get("drop_redundant", False)),
@@ -102,7 +102,7 @@ def dynamic_panel(
         condition=options.get("weight") is None,
     )
     first, others = _first_step(stack, labels, weights, clusters, options)
-    first = replace(first, recipe=replace(first.recipe, first_root=root))
+    first = replace(first, config=replace(first.config, first_factor=factor))
     if len(stack.instruments) >= len(stack.regressors):
         first = from_free_estimate(first)
     one_step = solve(first, others)
@@ -110,24 +110,26 @@ def dynamic_panel(
     resting = independence.resting_directions(stack, first.sample.clusters[:2])
 
     def under(chosen: Options) -> tuple[Problem, Estimate]:
-        recipe = chosen.recipe(first.layout, first.bound, chosen.weight)
+        config = chosen.config(first.layout, first.bound, chosen.weight)
         if description.is_classical(chosen):  # σ²H is then the covariance of the errors
-            recipe = replace(recipe, first_root=root / np.sqrt(variance), observations=residuals)
+            config = replace(
+                config, first_factor=factor / np.sqrt(variance), observations=residuals
+            )
         else:
-            first_root = root if chosen.weight is None else recipe.first_root
+            first_factor = factor if chosen.weight is None else config.first_factor
             count = int(stack.counted.sum())
-            recipe = replace(recipe, first_root=first_root, observations=count, resting=resting)
-        problem = replace(first, options=chosen, recipe=recipe)
+            config = replace(config, first_factor=first_factor, observations=count, resting=resting)
+        problem = replace(first, options=chosen, config=config)
         return problem, solve(problem, others)
 
     method = options.get("method", "two-step")
     vcov = options.get("vcov", "windmeijer" if method in ("two-step", "iterated") else "sandwich")
     wanted = replace(first.options, method=method, vcov=vcov, weight=options.get("weight"))
-    problem, found = under(wanted)
-    if found.status in _NO_INVERSE:  # where other programs take an arbitrary generalized inverse
-        problem, found = under(replace(wanted, method="one-step", vcov="sandwich"))
-    estimated = Estimated(stack, placed, reading.calendar, one_step, variance, dropped, wanted)
-    return PanelFit(problem, found, estimated)
+    problem, result = under(wanted)
+    if result.status in _NO_INVERSE:  # where other programs take an arbitrary generalized inverse
+        problem, result = under(replace(wanted, method="one-step", vcov="sandwich"))
+    estimated = PanelParts(stack, placed, reading.calendar, one_step, variance, dropped, wanted)
+    return PanelFit(problem, result, estimated)
 
 
 @dataclass(frozen=True)
@@ -157,8 +159,11 @@ def _first_step(
     if weights is not None:
         table[_WEIGHTS], given["weights"] = weights, _WEIGHTS
     if clusters:
-        ways = arguments.selection(options).ways
-        names = [str(way) if np.ndim(way) == 0 else f"labels {j + 1}" for j, way in enumerate(ways)]
+        groupings = arguments.selection(options).ways
+        names = [
+            str(codes) if np.ndim(codes) == 0 else f"labels {j + 1}"
+            for j, codes in enumerate(groupings)
+        ]
         table |= dict(zip(names, clusters, strict=True))
         options = {**options, "covariance": Cluster(names, options["covariance"].center)}
     columns = replace(reader.read(table), index=pd.Index(labels))

@@ -9,8 +9,8 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data.calendar import Calendar
 from jaxgmm.engine import variance
-from jaxgmm.engine.backend import stepwise
-from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.backend import eager
+from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import DataError, IdentificationError, OptionError, listed
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Estimated(NamedTuple):
+class PanelParts(NamedTuple):
     """What a panel's fit knows beside its problem."""
 
     stack: Stack
@@ -58,7 +58,7 @@ def error_variance(stack: Stack, params: np.ndarray, weights: Any) -> tuple[floa
 class PanelFit(Fit):
     """The result of `dynamic_panel`. Its moments have a row for each unit."""
 
-    def __init__(self, problem: Problem, estimate: Estimate, estimated: Estimated) -> None:
+    def __init__(self, problem: Problem, estimate: Estimate, estimated: PanelParts) -> None:
         super().__init__(problem, estimate)
         self._estimated = estimated
         stack, placed = estimated.stack, estimated.placed
@@ -72,7 +72,7 @@ class PanelFit(Fit):
         self._sargan = self._sargan_test()
         self._ar_tests = {order: self._ar(order) for order in (1, 2) if self.converged}
         for alert in description.alerts(stack, problem, estimated.wanted):
-            self._alert(alert)
+            self._warn(alert)
 
     @property
     def n_obs(self) -> int:
@@ -124,25 +124,25 @@ class PanelFit(Fit):
         """
         self._arrays("Difference-in-Hansen")
         stack, hansen = self._estimated.stack, self.j_test
-        found: dict[str, list[Any]] = {}
+        results: dict[str, list[Any]] = {}
         mixed = []
         for group in (LEVELS, *map(group_of, stack.model.gmm), STANDARD, OUTSIDE):
             if names := [name for name in stack.instruments if group in stack.groups[name]]:
                 if self._net_of(names):
                     mixed.append(group)
                     continue
-                found[group] = [None] * 6
+                results[group] = [None] * 6
                 with suppress(IdentificationError):
                     test = self.c_test(names)
                     rest = max(hansen.statistic - test.statistic, 0.0), hansen.df - test.df
                     other = under_ceiling(chi2_test("J test", *rest), self._j_ceiling)
-                    found[group] = [test.statistic, test.df, test.pvalue, *rest, other.pvalue]
+                    results[group] = [test.statistic, test.df, test.pvalue, *rest, other.pvalue]
         keys = ("statistic", "df", "pvalue", "without", "without_df", "without_pvalue")
-        columns = {key: [row[j] for row in found.values()] for j, key in enumerate(keys)}
+        columns = {key: [row[j] for row in results.values()] for j, key in enumerate(keys)}
         foot = ["without: Hansen's J of the other instruments, under their block of the same Omega"]
-        if self._problem.recipe.tilts:
+        if self._problem.config.tilts:
             foot = ["without: the likelihood ratio of the other instruments"]
-        if any(row[0] is None for row in found.values()):
+        if any(row[0] is None for row in results.values()):
             foot.append("An empty row: the other instruments do not identify the parameters.")
         if mixed:
             foot.append(
@@ -151,7 +151,7 @@ class PanelFit(Fit):
             )
         if hansen._unavailable:
             foot.append(f"A missing p-value has the cause of the {hansen}.")
-        return Figures(Table(list(found), columns, ["Difference-in-Hansen tests"], foot))
+        return Figures(Table(list(results), columns, ["Difference-in-Hansen tests"], foot))
 
     @checks.known_options
     def hausman(self, consistent: Fitted) -> TestResult:
@@ -167,12 +167,12 @@ class PanelFit(Fit):
 
     def _net_of(self, names: list[str]) -> list[str]:
         """The other instruments that were taken net of any of these."""
-        replaced, suspect = self._estimated.stack.stand_ins, set(names)
+        replaced, suspect = self._estimated.stack.orthogonalised, set(names)
         others = (name for name in self._moment_names if name not in suspect)
         return [name for name in others if suspect.intersection(replaced.get(name, ()))]
 
     def _ar(self, order: int) -> TestResult:
-        recipe, sample, estimate = self._arrays("The AR test")
+        config, sample, estimate = self._arrays("The AR test")
         stack, name = self._estimated.stack, f"AR({order}) test"
         panel, weights = stack.panel, 1.0 if sample.weights is None else sample.weights
         present = stack.used[: stack.n_periods]
@@ -186,15 +186,19 @@ class PanelFit(Fit):
             return unavailable(name, 1, f"no unit has two differences {order} period(s) apart")
         lagged = earlier.values * present * weights
         slopes = [(lagged * np.diff(x.values, axis=0, prepend=0.0)).sum() for x in regressors]
-        z = _ar_statistic(recipe, sample, estimate, (lagged * changes).sum(0), np.array(slopes))
+        z = _ar_statistic(config, sample, estimate, (lagged * changes).sum(0), np.array(slopes))
         if np.isnan(z):
             return unavailable(name, 1, "its variance is not positive")
         return TestResult(name, z, 1, float(two_sided_pvalues([z])[0]), "N(0, 1)")
 
     def _sargan_test(self) -> TestResult:
-        found = self._estimated.one_step.solution
-        df = len(self._moment_names) - len(self.names) + self._problem.recipe.region.n_restrictions
-        criterion = self.n_units * np.sum((found.root @ found.mean) ** 2) * (df > 0)
+        solution = self._estimated.one_step.solution
+        df = (
+            len(self._moment_names)
+            - len(self.names)
+            + self._problem.config.constraints.n_restrictions
+        )
+        criterion = self.n_units * np.sum((solution.weight_factor @ solution.mean) ** 2) * (df > 0)
         valid = 1.0 if self.converged else np.nan
         return chi2_test("Sargan test", valid * criterion / self._estimated.error_variance, df)
 
@@ -224,9 +228,9 @@ class PanelFit(Fit):
         return frame.set_axis(self._problem.columns.index)
 
     def _refitted(self, problem: Problem) -> Fit:
-        one_step = replace(problem.recipe, method="one-step", vcov="sandwich")
-        one_step = replace(one_step, first_root=self._estimated.one_step.solution.root)
-        first = solve(replace(problem, recipe=one_step))
+        one_step = replace(problem.config, method="one-step", vcov="sandwich")
+        one_step = replace(one_step, first_factor=self._estimated.one_step.solution.weight_factor)
+        first = solve(replace(problem, config=one_step))
         spread, _ = error_variance(
             self._estimated.stack, first.solution.params, problem.sample.weights
         )
@@ -235,7 +239,7 @@ class PanelFit(Fit):
         )
         return PanelFit(problem, solve(problem), estimated)
 
-    def _moment_test_arrays(self) -> tuple[Recipe, Sample, Estimate]:
+    def _moment_test_arrays(self) -> tuple[Config, Sample, Estimate]:
         raise OptionError(
             "A panel's moments are those of whole units, not of the table's rows. Add the "
             "instruments to the model, and use c_test or difference_in_hansen."
@@ -243,19 +247,26 @@ class PanelFit(Fit):
 
 
 def _ar_statistic(
-    recipe: Recipe, sample: Sample, estimate: Estimate, products: np.ndarray, slopes: np.ndarray
+    config: Config,
+    sample: Sample,
+    estimate: Estimate,
+    products: np.ndarray,
+    derivatives: np.ndarray,
 ) -> float:
-    """z for the sum of `products` (units,), which falls by `slopes` (k,) as the parameters rise."""
-    found, n = estimate.solution, sample.n_rows
-    with stepwise():
+    """z for the sum of `products` (units,), which falls by `derivatives` (k,) as b rises."""
+    result, n = estimate.solution, sample.n_rows
+    with eager():
         through_b = (
-            slopes @ variance.sensitivity(recipe.region, found) @ sample.rows(found.params) / n
+            derivatives
+            @ variance.sensitivity(config.constraints, result)
+            @ sample.rows(result.params)
+            / n
         )
-        uncentred = replace(recipe.covariance, center=False)
+        uncentred = replace(config.covariance, center=False)
         cov = n * omega.series_cov(uncentred, sample, np.stack([products, through_b]))
-        if recipe.method != "one-step":  # the reported variance, without a small-sample factor
-            n_free = len(slopes) - recipe.region.n_restrictions
+        if config.method != "one-step":  # the reported variance, without a small-sample factor
+            n_free = len(derivatives) - config.constraints.n_restrictions
             # A coefficient with no variance moves one unit's residuals, which matter little here.
-            spread = slopes @ np.nan_to_num(estimate.cov) @ slopes
-            cov[1, 1] = spread / variance.small_sample_factor(recipe, sample, n_free)[0]
+            spread = derivatives @ np.nan_to_num(estimate.cov) @ derivatives
+            cov[1, 1] = spread / variance.small_sample_factor(config, sample, n_free)[0]
         return float(products.sum() / np.sqrt(cov[0, 0] - 2 * cov[0, 1] + cov[1, 1]))

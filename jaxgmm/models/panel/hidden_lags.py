@@ -5,7 +5,7 @@ import numpy as np
 from jaxgmm.errors import DataError
 from jaxgmm.models.panel import series
 from jaxgmm.models.panel.series import Series
-from jaxgmm.models.panel.specification import Specification
+from jaxgmm.models.panel.specification import PanelSpecification
 from jaxgmm.models.panel.stacking import OUTSIDE, Panel
 
 _DEEPEST, _MOST_UNITS, _FEWEST_CELLS = 4, 300, 10
@@ -13,7 +13,7 @@ _DEEPEST, _MOST_UNITS, _FEWEST_CELLS = 4, 300, 10
 _LEFT = 1e-4
 
 
-def check(panel: Panel, model: Specification) -> None:
+def check(panel: Panel, model: PanelSpecification) -> None:
     """Refuse an instrument that copies too early a lag of the outcome, or of a key of `gmm`."""
     outcome = str(model.formula.outcomes[0])
     standard = {name: z for name, z in panel.standard.items() if name not in panel.added}

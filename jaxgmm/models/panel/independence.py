@@ -7,7 +7,7 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.engine import linalg
 from jaxgmm.engine.execution import FromPython
-from jaxgmm.engine.stacked_rows import Column
+from jaxgmm.engine.stacked_rows import StackedColumn
 from jaxgmm.errors import DataError, IdentificationError, listed
 from jaxgmm.models.linear import collinearity, resting
 from jaxgmm.models.panel import series
@@ -15,7 +15,7 @@ from jaxgmm.models.panel.stacking import STANDARD, Stack, group_of
 
 _NEARLY = 1e-3  # of its length, that the earlier columns leave of one
 _FEW_UNITS = 100
-_inverse_root = FromPython(linalg.inverse_root)
+_inverse_factor = FromPython(linalg.inverse_factor)
 
 
 def settle(
@@ -33,14 +33,16 @@ def settle(
     _check_lags(stack)
     if condition:
         _condition(stack)
-    root, kept = np.zeros((0, 0)), np.zeros(0, bool)
+    factor, kept = np.zeros((0, 0)), np.zeros(0, bool)
     if stack.instruments:
         between = stack.model.error_cov(stack.n_periods)
         if large_levels(stack):
-            root = _root_under_large_level(stack, between, weights, condition)
+            factor = _factor_under_large_level(stack, between, weights, condition)
         else:
-            root, _ = _inverse_root(stack.products([*stack.instruments.values()], between, weights))
-        kept = np.diag(root) != 0
+            factor, _ = _inverse_factor(
+                stack.products([*stack.instruments.values()], between, weights)
+            )
+        kept = np.diag(factor) != 0
     stack.keep(
         regressors, {name for name, keep in zip(stack.instruments, kept, strict=True) if keep}
     )
@@ -49,12 +51,12 @@ def settle(
             f"There are too few instruments: {kept.sum()} for {len(regressors)} regressors. Add "
             "variables or lags to gmm, or use more periods."
         )
-    return root[np.ix_(kept, kept)], [name for name in dropped if name not in stack.panel.added]
+    return factor[np.ix_(kept, kept)], [name for name in dropped if name not in stack.panel.added]
 
 
 def resting_directions(stack: Stack, clusters: Sequence[np.ndarray]) -> np.ndarray | None:
     """The directions (r, k) of the coefficients that one unit or cluster determines, if any."""
-    columns, count, found = [*stack.regressors.values()], stack.used.shape[1], []
+    columns, count, results = [*stack.regressors.values()], stack.used.shape[1], []
 
     def design(groups: np.ndarray, units: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         x, used = stack.spelt_out(columns, units), stack.used[:, units]
@@ -62,8 +64,8 @@ def resting_directions(stack: Stack, clusters: Sequence[np.ndarray]) -> np.ndarr
 
     for groups in clusters or [np.arange(count)]:
         if not resting.is_spread(*design(groups, slice(None, None, 1 + count // _FEW_UNITS))):
-            found += list(resting.directions(*design(groups, slice(None))))
-    return np.array(found) if found else None
+            results += list(resting.directions(*design(groups, slice(None))))
+    return np.array(results) if results else None
 
 
 def _redundant_regressors(stack: Stack, may_drop: bool, constrained: bool) -> list[str]:
@@ -102,12 +104,12 @@ def _redundant_regressors(stack: Stack, may_drop: bool, constrained: bool) -> li
     return [*empty, *collinear]
 
 
-def _in_doubt(stack: Stack, columns: list[Column]) -> bool:
+def _in_doubt(stack: Stack, columns: list[StackedColumn]) -> bool:
     """Whether earlier columns nearly explain one. Only the columns themselves can then say more."""
     if not columns:
         return False
     products = stack.products(columns, np.eye(len(stack.used)))
-    terms = (_inverse_root(products)[0] ** 2 * np.diag(products)).max(1)
+    terms = (_inverse_factor(products)[0] ** 2 * np.diag(products)).max(1)
     return not ((terms > 0) & (terms < _NEARLY**-2)).all()
 
 
@@ -119,12 +121,12 @@ def _condition(stack: Stack) -> None:
     """Take a standard instrument such as year² net of the earlier ones, as `iv` does."""
     names = [name for name in stack.instruments if stack.groups[name][:1] in ((), (STANDARD,))]
     if _in_doubt(stack, columns := [stack.instruments[name] for name in names]):
-        found = _remainders(stack, table := stack.spelt_out(columns))
-        for j in np.flatnonzero(~found.redundant & (found.shares < _NEARLY)):
-            stack.stand_in(names[j], table @ found.combinations[:, j], [])
+        result = _remainders(stack, table := stack.spelt_out(columns))
+        for j in np.flatnonzero(~result.redundant & (result.shares < _NEARLY)):
+            stack.stand_in(names[j], table @ result.combinations[:, j], [])
 
 
-def _root_under_large_level(
+def _factor_under_large_level(
     stack: Stack, between: np.ndarray, weights: np.ndarray | float, condition: bool
 ) -> np.ndarray:
     """The root of (Z'HZ/n)⁻¹ from the columns, since their products would lose the changes.
@@ -133,19 +135,19 @@ def _root_under_large_level(
     """
     names, columns = np.array([*stack.instruments]), [*stack.instruments.values()]
     factor = stack.factor(columns, between, weights)
-    found = collinearity.of_factor(factor, int(stack.used.sum()))
-    terms = np.abs(found.combinations) * np.linalg.norm(factor, axis=0)[:, None]
-    net = factor * ~found.redundant
-    for j in np.flatnonzero(~found.redundant & (found.shares < _NEARLY) & condition):
-        large = np.flatnonzero(terms[:, j] > 10 * found.shares[j] * terms[:, j].max())
-        large, mix = np.union1d(large, j), found.combinations[:, j]
+    result = collinearity.of_factor(factor, int(stack.used.sum()))
+    terms = np.abs(result.combinations) * np.linalg.norm(factor, axis=0)[:, None]
+    net = factor * ~result.redundant
+    for j in np.flatnonzero(~result.redundant & (result.shares < _NEARLY) & condition):
+        large = np.flatnonzero(terms[:, j] > 10 * result.shares[j] * terms[:, j].max())
+        large, mix = np.union1d(large, j), result.combinations[:, j]
         values = stack.spelt_out([columns[i] for i in large]) @ mix[large]
         stack.stand_in(str(names[j]), values, names[large[:-1]].tolist())
         net[:, j] = factor[:, large] @ mix[large]
-    root, _ = _inverse_root(net.T @ net)
-    if (~found.redundant & (np.diag(root) == 0)).any():
+    weight_factor, _ = _inverse_factor(net.T @ net)
+    if (~result.redundant & (np.diag(weight_factor) == 0)).any():
         raise too_large_a_level(stack, "Leave out weight=, or centre it.")
-    return np.asarray(root)
+    return np.asarray(weight_factor)
 
 
 def large_levels(stack: Stack) -> list[str]:

@@ -11,11 +11,11 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.engine import linalg
-from jaxgmm.engine.backend import Array, stepwise
+from jaxgmm.engine.backend import Array, eager
 from jaxgmm.errors import DataError, OptionError, listed
 from jaxgmm.models.panel import independence, series
 from jaxgmm.models.panel.series import Series
-from jaxgmm.models.panel.specification import Specification
+from jaxgmm.models.panel.specification import PanelSpecification
 from jaxgmm.models.panel.stacking import Panel, Stack, Standard
 from jaxgmm.tracing import flags
 
@@ -49,7 +49,7 @@ def panel_moments(
         >>> print(abs(round(fit.params["lag(y)"], 1)), len(fit.moment_names))
         0.0 6
     """
-    model = Specification.read(
+    model = PanelSpecification.read(
         formula, gmm, system, collapse, transform, time_effects, h, equations
     )
     texts = [str(term) for term in model.formula.terms if term.degree] + list(model.gmm)
@@ -65,14 +65,14 @@ def panel_moments(
 
 def _source(text: str) -> tuple[str, int]:
     """The variable and the lag of a term."""
-    found = _TERM.fullmatch(text)
-    assert found is not None
-    return (found[1], 0) if found[1] else (found[2], int(found[3] or 1))
+    results = _TERM.fullmatch(text)
+    assert results is not None
+    return (results[1], 0) if results[1] else (results[2], int(results[3] or 1))
 
 
 @dataclass(frozen=True, eq=False)
 class _BalancedMoments:
-    model: Specification
+    model: PanelSpecification
     sources: Mapping[str, tuple[str, int]]
     _independent: dict[int, tuple[list[str], list[str]]] = field(default_factory=dict)
     rows_are_units = True  # so they have no order in time
@@ -100,12 +100,12 @@ class _BalancedMoments:
         stack = self._stack(data, np.transpose, 2)
         between = self.model.error_cov(stack.n_periods)
         products = stack.products([*stack.instruments.values()], between)
-        with stepwise() if isinstance(products, np.ndarray) else nullcontext():
-            root, _ = linalg.inverse_root(products)
-        lost = isinstance(root, np.ndarray) and not np.diag(root).all()
+        with eager() if isinstance(products, np.ndarray) else nullcontext():
+            factor, _ = linalg.inverse_factor(products)
+        lost = isinstance(factor, np.ndarray) and not np.diag(factor).all()
         if lost and independence.large_levels(stack):
             raise independence.too_large_a_level(stack, "Centre it, or use dynamic_panel.")
-        return root.T @ root
+        return factor.T @ factor
 
     def _stack(self, data: Any, arrange: Callable[[Array], Array], n_axes: int) -> Stack:
         names = dict.fromkeys(name for name, _ in self.sources.values())

@@ -14,7 +14,7 @@ from jaxgmm.data.formula.variables import Variables, callers_variables
 from jaxgmm.data.rows import Selection
 from jaxgmm.errors import DataError, OptionError
 from jaxgmm.models.panel.series import Series
-from jaxgmm.models.panel.specification import Specification
+from jaxgmm.models.panel.specification import PanelSpecification
 from jaxgmm.models.panel.stacking import OUTSIDE, STANDARD, Panel, Stack, Standard
 
 MAX_PERIODS, MAX_CELLS = 2000, 10**8
@@ -35,8 +35,8 @@ class Placed:
         kept[calendar.units[wanted]] = True
         placed = calendar.order[kept[calendar.units[calendar.order]]]
         periods = calendar.periods[placed] - calendar.periods[placed].min()
-        found = cls(placed, periods, (kept.cumsum() - 1)[calendar.units[placed]])
-        n_periods, n_units = found.shape
+        result = cls(placed, periods, (kept.cumsum() - 1)[calendar.units[placed]])
+        n_periods, n_units = result.shape
         if n_periods > MAX_PERIODS or n_periods * n_units > MAX_CELLS:
             assert calendar.labels is not None
             first, last = map(shown, calendar.labels[placed[[periods.argmin(), periods.argmax()]]])
@@ -45,7 +45,7 @@ class Placed:
                 f"units, which is past the limit of {MAX_PERIODS:,} periods or {MAX_CELLS:,} units "
                 "times periods. Look for a mistyped date, or use fewer."
             )
-        return found
+        return result
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -76,7 +76,7 @@ class Placed:
 class Reading:
     """A model's variables on a table. Lags and transforms see every row."""
 
-    def __init__(self, model: Specification, data: Any, selection: Selection) -> None:
+    def __init__(self, model: PanelSpecification, data: Any, selection: Selection) -> None:
         self._model, self._selection = model, selection
         self.columns = rows.opened(design_matrix.named_columns(data), selection)
         assert self.columns.calendar is not None
@@ -143,7 +143,7 @@ class Reading:
         return (
             placed.by_unit(unit.labels, complete, "The unit"),
             None if weights is None else placed.by_unit(weights, complete, "The weight"),
-            [placed.by_unit(way, complete, "The cluster") for way in self._beside.labels],
+            [placed.by_unit(codes, complete, "The cluster") for codes in self._beside.labels],
         )
 
     def _gmm_variable(self, name: str) -> tuple[np.ndarray, np.ndarray]:

@@ -24,7 +24,7 @@ _EQUATIONS = ("both", "difference", "level", "separate")
 
 
 @dataclass(frozen=True)
-class Specification:
+class PanelSpecification:
     """The arguments of `dynamic_panel` that state the model."""
 
     formula: Formula
@@ -47,7 +47,7 @@ class Specification:
         time_effects: Any,
         h: Any,
         equations: Any,
-    ) -> "Specification":
+    ) -> "PanelSpecification":
         parsed = parser.parse(formula)
         if len(parsed.outcomes) > 1:
             raise OptionError(f"A panel has one outcome, and this has {listed(parsed.outcomes)}.")
@@ -195,10 +195,10 @@ def spellings(term: Any) -> list[str]:
 
 def lags_read(expressions: Iterable[str], columns: Collection[str]) -> dict[str, int]:
     """The columns that expressions read, or failing that their other names, at their least lags."""
-    found: dict[str, int] = {}
+    results: dict[str, int] = {}
 
     def note(name: str, lag: int) -> None:
-        found[name] = min(lag, found.get(name, lag))
+        results[name] = min(lag, results.get(name, lag))
 
     def visit(node: ast.AST, lag: int) -> None:
         inner, more = _unlagged(node)
@@ -217,8 +217,8 @@ def lags_read(expressions: Iterable[str], columns: Collection[str]) -> dict[str,
             note(text, 0)
         else:
             visit(tree, 0)
-    own = {name: lag for name, lag in found.items() if name in columns}
-    return own or {name: lag for name, lag in found.items() if name != "np"} or {"": 0}
+    own = {name: lag for name, lag in results.items() if name in columns}
+    return own or {name: lag for name, lag in results.items() if name != "np"} or {"": 0}
 
 
 def read_by(term: Any, columns: Collection[str]) -> dict[str, int]:

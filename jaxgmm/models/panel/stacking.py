@@ -11,11 +11,11 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data.formula.design_matrix import INTERCEPT
 from jaxgmm.engine.backend import Array
-from jaxgmm.engine.stacked_rows import Column, Entries, StackedRows
+from jaxgmm.engine.stacked_rows import Entries, StackedColumn, StackedRows
 from jaxgmm.errors import DataError, OptionError
 from jaxgmm.models.panel import series
 from jaxgmm.models.panel.series import Series
-from jaxgmm.models.panel.specification import TIME_EFFECTS, Specification
+from jaxgmm.models.panel.specification import TIME_EFFECTS, PanelSpecification
 
 # The groups of instruments that difference-in-Hansen tests, beside one for each variable in `gmm`.
 LEVELS, STANDARD, OUTSIDE = "GMM-style, levels", "standard", "outside"
@@ -54,7 +54,7 @@ class Panel:
         masks = (each.present for each in self.regressors.values())
         return np.asarray(reduce(np.logical_and, masks, self.outcome.present))
 
-    def with_effects(self, model: Specification) -> "Panel":
+    def with_effects(self, model: PanelSpecification) -> "Panel":
         """With the intercept first, and last a dummy for each period but the base."""
         ones, dummies = Series.whole(np.ones((len(self.dates), 1))), {}
         intercept = {INTERCEPT: ones} if model.has_intercept else {}
@@ -75,15 +75,17 @@ class Panel:
 class Stack:
     """y, X and Z of every unit. The transformed equations come first, and then those in levels."""
 
-    def __init__(self, panel: Panel, model: Specification) -> None:
+    def __init__(self, panel: Panel, model: PanelSpecification) -> None:
         self.panel, self.model, self.n_periods = panel, model, len(panel.dates)
         self._complete, self._parts, self._size = panel.complete, list[Array](), 0
         self.used = self._usable()  # (equations, units)
         self.outcome = self._in_equations(panel.outcome)
         self.regressors = {name: self._in_equations(x) for name, x in panel.regressors.items()}
-        self.instruments: dict[str, Column] = {}
+        self.instruments: dict[str, StackedColumn] = {}
         self.groups: dict[str, tuple[str, ...]] = {}
-        self.stand_ins: dict[str, list[str]] = {}  # each with the instruments that it is net of
+        self.orthogonalised: dict[
+            str, list[str]
+        ] = {}  # each with the instruments that it is net of
         for name, column, groups in (*self._standard(), *self._gmm_style()):
             if name in self.instruments:
                 raise OptionError(f'Two instruments are named "{name}". Rename a column.')
@@ -106,22 +108,24 @@ class Stack:
         columns = tuple(self.regressors.values()), tuple(self.instruments.values())
         return StackedRows(len(self.used), self.outcome, *columns)
 
-    def spelt_out(self, columns: Sequence[Column], units: slice = slice(None)) -> np.ndarray:
+    def spelt_out(self, columns: Sequence[StackedColumn], units: slice = slice(None)) -> np.ndarray:
         """Columns of X or Z, with a row for each equation that one of these units has."""
         return self._dense(columns, units)[:, self.used[:, units]].T
 
-    def factor(self, columns: Sequence[Column], between: np.ndarray, weights: Any) -> np.ndarray:
+    def factor(
+        self, columns: Sequence[StackedColumn], between: np.ndarray, weights: Any
+    ) -> np.ndarray:
         """The R with R'R = `products`, which keeps twice as many digits."""
         sizes, turn = np.linalg.eigh(between)
         half = (turn * np.sqrt(np.abs(sizes))).T[sizes > 1e-10 * sizes[-1]]
-        count, found = self.used.shape[1], np.zeros((0, len(columns)))
+        count, result = self.used.shape[1], np.zeros((0, len(columns)))
         roots = np.sqrt(np.broadcast_to(weights, count) / count)
         step = 1 + _NUMBERS // (len(columns) * len(between))
         for units in (slice(first, first + step) for first in range(0, count, step)):
             table = half @ (self._dense(columns, units) * self.used[:, units]) * roots[units]
-            rows = np.vstack([found, table.reshape(len(columns), -1).T])
-            found = np.asarray(np.linalg.qr(rows, "r"))
-        return found
+            rows = np.vstack([result, table.reshape(len(columns), -1).T])
+            result = np.asarray(np.linalg.qr(rows, "r"))
+        return result
 
     def _in_levels(self, table: np.ndarray) -> np.ndarray:
         """An instrument (equations, units) of both equations, as the same one of the levels alone.
@@ -137,7 +141,7 @@ class Stack:
         moved[periods:] = model.error_cov(periods)[periods:] @ table
         return table if moved[~self.used].any() else moved
 
-    def _dense(self, columns: Sequence[Column], units: slice) -> np.ndarray:
+    def _dense(self, columns: Sequence[StackedColumn], units: slice) -> np.ndarray:
         """Shape (columns, equations, units)."""
         table = np.zeros((len(columns), *self.used[:, units].shape))
         for own, column in zip(table, columns, strict=True):
@@ -152,9 +156,11 @@ class Stack:
         equations = np.flatnonzero(table.any(1))
         self.instruments[name] = _column(equations, len(self.matrix) + np.arange(len(equations)))
         self.matrix = np.vstack([self.matrix, table[equations]])
-        self.stand_ins[name] = net_of
+        self.orthogonalised[name] = net_of
 
-    def products(self, columns: Sequence[Column], between: np.ndarray, weights: Any = 1.0) -> Array:
+    def products(
+        self, columns: Sequence[StackedColumn], between: np.ndarray, weights: Any = 1.0
+    ) -> Array:
         """The mean over units of Z' `between` Z, for these columns Z."""
         entries = Entries.of(tuple(columns))
         adder = entries.adder(len(columns))
@@ -188,7 +194,7 @@ class Stack:
             )
         return np.vstack([transformed, levels]) if self.model.system else transformed
 
-    def _in_equations(self, variable: Series) -> Column:
+    def _in_equations(self, variable: Series) -> StackedColumn:
         """Store a variable as it enters each equation."""
         changes = self.model.transformed(variable, self._complete).values
         if isinstance(changes, np.ndarray):
@@ -205,7 +211,7 @@ class Stack:
         self._size += len(values)
         return self._size - len(values)
 
-    def _standard(self) -> Iterator[tuple[str, Column, tuple[str, ...]]]:
+    def _standard(self) -> Iterator[tuple[str, StackedColumn, tuple[str, ...]]]:
         for name, z in self.panel.standard.items():
             column = (
                 self.regressors[name] if name in self.regressors else self._in_equations(z.series)
@@ -221,7 +227,7 @@ class Stack:
             for label, which in parts[z.equation].items():
                 yield label, _column(equations[which], cells[which]), z.groups
 
-    def _gmm_style(self) -> Iterator[tuple[str, Column, tuple[str, ...]]]:
+    def _gmm_style(self) -> Iterator[tuple[str, StackedColumn, tuple[str, ...]]]:
         """Lags of levels for the transformed equations, and of differences for those in levels."""
         count, in_levels = 0, []
         for name, variable in self.panel.gmm.items():
@@ -236,13 +242,13 @@ class Stack:
                 first = last = first - 1 if first > 0 else min(last - 1, 0)
             if where != "difference":
                 form, changes = f"diff(lag({name}, {{}}))", series.difference(variable)
-                found = self._lags(form, changes, first, last, self.n_periods)
-                in_levels += [(label, column, (group, LEVELS)) for label, column in found]
+                result = self._lags(form, changes, first, last, self.n_periods)
+                in_levels += [(label, column, (group, LEVELS)) for label, column in result]
         yield from in_levels
 
     def _lags(
         self, form: str, variable: Series, first: int, last: int, offset: int
-    ) -> Iterator[tuple[str, Column]]:
+    ) -> Iterator[tuple[str, StackedColumn]]:
         """A column for each lag and period, or if collapsed for each lag. Gaps count as zero."""
         start, periods = self._store(variable.values), np.arange(self.n_periods)
         filled = (
@@ -261,8 +267,8 @@ class Stack:
                 yield f"{label}[{self.panel.dates[t]}]", _column([offset + t], [start + t - lag])
 
 
-def _column(equations: Any, cells: Any) -> Column:
-    return Column(tuple(map(int, equations)), tuple(map(int, cells)))
+def _column(equations: Any, cells: Any) -> StackedColumn:
+    return StackedColumn(tuple(map(int, equations)), tuple(map(int, cells)))
 
 
 def _joined(parts: list[Array]) -> Array:

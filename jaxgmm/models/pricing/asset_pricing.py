@@ -9,8 +9,8 @@ import numpy as np
 from jaxgmm.data import calendar, order, reader, rows
 from jaxgmm.data.reader import Columns
 from jaxgmm.data.rows import Selection
-from jaxgmm.engine.backend import stepwise
-from jaxgmm.engine.constraints import Region
+from jaxgmm.engine.backend import eager
+from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import DataError, OptionError, listed
 from jaxgmm.models import arguments
@@ -77,29 +77,34 @@ def asset_pricing(
     columns = reader.read(table).detached().opened_like(columns)
 
     # The first rows stay in the table as missing, so that weights and labels keep their places.
-    checked, others = arguments.prepare(
+    problem, others = arguments.prepare(
         asset_pricing, g, columns, start, options | {"missing": "drop"}
     )
-    _check_other_columns(g, checked, selection)
+    _check_other_columns(g, problem, selection)
     if not selection.drop:
-        _refuse_gaps(checked, presample, selection)
-    if own_start and checked.recipe.coordinates is not None:
-        checked = _from_free_estimate(checked)
-    return PricingFit(checked, solve(checked, others))
+        _refuse_gaps(problem, presample, selection)
+    if own_start and problem.config.coordinates is not None:
+        problem = _from_free_estimate(problem)
+    return PricingFit(problem, solve(problem, others))
 
 
-def _from_free_estimate(checked: Problem) -> Problem:
+def _from_free_estimate(problem: Problem) -> Problem:
     """Start a constrained fit from a free one, as the constraint gives each side a minimum."""
-    recipe, sample = checked.recipe, checked.sample
-    if recipe.region.restriction is None or sample.n_moments < len(checked.start):
-        return checked
-    free = replace(recipe, method="two-step", vcov="sandwich", region=Region(recipe.region.bounds))
+    config, sample = problem.config, problem.sample
+    if config.constraints.restriction is None or sample.n_moments < len(problem.start):
+        return problem
+    free = replace(
+        config,
+        method="two-step",
+        vcov="sandwich",
+        constraints=Constraints(config.constraints.bounds),
+    )
     sample = replace(sample, moments=sample.moments.fixing(()))
-    found = solve(replace(checked, recipe=free, sample=sample))
-    if found.status != Status.CONVERGED:
-        return checked
-    with stepwise():
-        return replace(checked, start=recipe.region.clip(found.solution.params))
+    estimate = solve(replace(problem, config=free, sample=sample))
+    if estimate.status != Status.CONVERGED:
+        return problem
+    with eager():
+        return replace(problem, start=config.constraints.clip(estimate.solution.params))
 
 
 def _lagged(columns: Columns, name: str, lag: int) -> np.ndarray:
@@ -109,9 +114,9 @@ def _lagged(columns: Columns, name: str, lag: int) -> np.ndarray:
     return np.asarray(calendar.lagged(column.astype(float), lag, columns.calendar))
 
 
-def _refuse_gaps(checked: Problem, presample: int, selection: Selection) -> None:
+def _refuse_gaps(problem: Problem, presample: int, selection: Selection) -> None:
     """Refuse any missing value but those that the lags made in the first periods."""
-    columns, total = checked.columns, checked.total_rows
+    columns, total = problem.columns, problem.total_rows
     ages = (
         np.arange(total) if columns.calendar is None or not presample else columns.calendar.ages()
     )
@@ -119,11 +124,11 @@ def _refuse_gaps(checked: Problem, presample: int, selection: Selection) -> None
     lost = ages >= presample
     if columns.calendar is not None:
         lost |= np.any(list(columns.calendar.gaps.values()), axis=0)
-    lost[slice(None) if checked.kept is None else checked.kept] = False
+    lost[slice(None) if problem.kept is None else problem.kept] = False
     if extra.weights is not None:
         lost &= extra.weights != 0
     if lost.any():
-        read = checked.bound.moments.plan.read
+        read = problem.bound.moments.plan.read
         names = [columns.names[j] for j in read if np.isnan(columns.numbers(j)[lost]).any()]
         names += [name for name, gap in extra.gaps.items() if gap[lost].any()]
         raise DataError(
@@ -151,12 +156,12 @@ def _check_rates(g: Euler, columns: Columns) -> None:
                 highest = max(highest, np.median(series) ** 8)
 
 
-def _check_other_columns(g: Euler, checked: Problem, selection: Selection) -> None:
+def _check_other_columns(g: Euler, problem: Problem, selection: Selection) -> None:
     """Refuse codes in the factors and the instruments, and a long table."""
-    columns, lagged = checked.columns, {lag_name(*lag) for lag in g.lags}
+    columns, lagged = problem.columns, {lag_name(*lag) for lag in g.lags}
     returns, common = [], []
-    for j in checked.bound.moments.plan.read:
-        name, values = columns.names[j], checked.take(np.asarray(columns.numbers(j), float))
+    for j in problem.bound.moments.plan.read:
+        name, values = columns.names[j], problem.take(np.asarray(columns.numbers(j), float))
         for series in values.reshape(len(values), -1).T:
             if name in dict(g.prices):
                 returns.append(series)

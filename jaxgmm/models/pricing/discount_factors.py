@@ -63,19 +63,22 @@ class Exponents:
         theta, along_theta = (x[1], unit[1]) if self.held[0] else (x[0], unit[0])
         if self.held[0]:
             c = theta + x[0] - 1
-            values, slopes = [x[0], theta / c], [unit[0], (x[0] - 1) / c**2 * unit[1]]
+            values, derivatives = [x[0], theta / c], [unit[0], (x[0] - 1) / c**2 * unit[1]]
         elif self.held[1]:
-            values, slopes = [1 - theta + theta / x[1], x[1]], [(1 / x[1] - 1) * unit[0], unit[1]]
+            values, derivatives = (
+                [1 - theta + theta / x[1], x[1]],
+                [(1 / x[1] - 1) * unit[0], unit[1]],
+            )
         else:
             values = [1 - theta + x[1], theta / x[1]]
-            slopes = [unit[1] - unit[0], (unit[0] - theta / x[1] * unit[1]) / x[1]]
+            derivatives = [unit[1] - unit[0], (unit[0] - theta / x[1] * unit[1]) / x[1]]
         if len(x) == 3:
             beta = xp.exp(x[2] / theta)
-            slope = beta * (unit[2] - x[2] / theta * along_theta) / theta
+            jacobian = beta * (unit[2] - x[2] / theta * along_theta) / theta
             values.append(x[2] if self.held[2] else beta)
-            slopes.append(unit[2] if self.held[2] else slope)
+            derivatives.append(unit[2] if self.held[2] else jacobian)
         order = np.argsort(self.positions)
-        return xp.stack(values)[order], xp.stack(slopes)[order]
+        return xp.stack(values)[order], xp.stack(derivatives)[order]
 
 
 def lag_name(column: str, order: int) -> str:

@@ -9,14 +9,14 @@ from scipy.linalg import null_space
 
 from jaxgmm.data import rows
 from jaxgmm.engine import variance
-from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.backend import eager
 from jaxgmm.engine.blocks import times
 from jaxgmm.engine.config import Estimate
 from jaxgmm.engine.covariance import omega
 from jaxgmm.inference.distributions import f_tail
 from jaxgmm.inference.outcome import with_bandwidth
 from jaxgmm.models.linear.equations import Equation, LinearMoments
-from jaxgmm.models.pricing.two_passes import ROUNDING, TwoPasses, inverse_root
+from jaxgmm.models.pricing.two_passes import ROUNDING, TwoPasses, inverse_factor
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.results.fit import solve
 from jaxgmm.results.tests import TestResult, chi2_test, unavailable
@@ -39,13 +39,13 @@ def wald(name: str, tested: Tested, terms: int, unit: str) -> TestResult:
         return chi2_test(name, 0.0, 0)
     if df >= terms:
         return unavailable(name, df, f"there are too few {unit}, {terms} for {df} restrictions")
-    root = inverse_root(tested.cov)
-    if np.isnan(root).any():
+    factor = inverse_factor(tested.cov)
+    if np.isnan(factor).any():
         return unavailable(name, df, "Omega gave some portfolio a negative variance")
     variances = tested.cov.diagonal()
-    if not root.diagonal().all() or variances.min() <= ROUNDING * variances.max():
+    if not factor.diagonal().all() or variances.min() <= ROUNDING * variances.max():
         return unavailable(name, df, "some portfolio of the assets and factors has no risk")
-    return chi2_test(name, float(np.sum((root @ tested.values) ** 2)), df)
+    return chi2_test(name, float(np.sum((factor @ tested.values) ** 2)), df)
 
 
 def of_own_risk(passes: TwoPasses, tested: Tested) -> Tested:
@@ -67,12 +67,12 @@ def grs(passes: TwoPasses) -> TestResult:
     if (left := n - size - n_factors) < 1:
         cause = f"there are too few periods, {n} for {size} assets and {n_factors} factor(s)"
         return unavailable("GRS test", size, cause)
-    found = wald("GRS test", tested, n, "periods")
-    if not found.df or np.isnan(found.statistic):
-        return found
-    statistic = found.statistic * left / size
+    result = wald("GRS test", tested, n, "periods")
+    if not result.df or np.isnan(result.statistic):
+        return result
+    statistic = result.statistic * left / size
     return TestResult(
-        found.name, statistic, size, f_tail(statistic, size, left), f"F({size}, {left})"
+        result.name, statistic, size, f_tail(statistic, size, left), f"F({size}, {left})"
     )
 
 
@@ -111,8 +111,8 @@ def fitted(problem: Problem, passes: TwoPasses, classical: bool) -> tuple[Proble
     estimate = solve(problem)
     if not classical:
         return problem, estimate
-    with stepwise():
-        factor, _ = variance.small_sample_factor(problem.recipe, sample, len(passes.premia))
+    with eager():
+        factor, _ = variance.small_sample_factor(problem.config, sample, len(passes.premia))
     cov = factor * shanken(passes)
     return problem, estimate._replace(cov=cov, std_errors=np.sqrt(cov.diagonal()))
 
@@ -121,13 +121,13 @@ def on_rows(problem: Problem, first: int, end: int) -> Problem:
     """The problem with only these rows, for `fitted`."""
     sample = problem.sample
     weights, dates = (x if x is None else x[first:end] for x in (sample.weights, sample.dates))
-    ways = rows.cluster_codes([way[first:end] for way in sample.clusters[:2]])
+    groupings = rows.cluster_codes([codes[first:end] for codes in sample.clusters[:2]])
     sample = replace(
         sample,
         weights=None if weights is None else weights / weights.mean(),
         dates=dates,
-        clusters=ways,
-        cluster_slots=tuple(int(way.max()) + 1 for way in ways),
+        clusters=groupings,
+        cluster_slots=tuple(int(codes.max()) + 1 for codes in groupings),
     )
     return replace(problem, sample=sample)
 
@@ -147,7 +147,7 @@ class Errors:
         self, problem: Problem, estimate: Estimate, passes: TwoPasses, classical: bool
     ) -> None:
         self._passes, self._classical = passes, classical
-        self._covariance = problem.recipe.covariance
+        self._covariance = problem.config.covariance
         self._sample = with_bandwidth(problem.sample, estimate.solution)
 
     def of_alphas(self) -> np.ndarray:
@@ -202,6 +202,6 @@ class Errors:
     def _cov(self, series: np.ndarray) -> np.ndarray:
         """That of the mean of an influence (size, rows)."""
         series = times(series, self._sample.weights)
-        with stepwise():
+        with eager():
             cov = omega.series_cov(self._covariance, self._sample, series)
         return np.asarray(cov / self._passes.n)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.diagnosis import notes
 from jaxgmm.engine import variance
-from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.backend import eager
 from jaxgmm.engine.config import Estimate
 from jaxgmm.errors import CovarianceError, GMMError, OptionError, listed
 from jaxgmm.inference.breaks.statistics import Side
@@ -56,9 +56,9 @@ class FactorFit(Fit):
         }
 
         errors = Errors(problem, estimate, passes, classical)
-        with stepwise():
+        with eager():
             factor, df = variance.small_sample_factor(
-                problem.recipe, problem.sample, 1 + len(model.factors)
+                problem.config, problem.sample, 1 + len(model.factors)
             )
         alphas = Tested(passes.alphas, errors.of_alphas())
         self._alphas = Estimates(Layout.named(model.assets), alphas.values, factor * alphas.cov, df)
@@ -76,7 +76,7 @@ class FactorFit(Fit):
         }
         portfolio, self._tests["rank"] = errors.rank_test()
         if doubt := _weak_betas(passes, portfolio, self._tests["rank"]):
-            self._alert(doubt)
+            self._warn(doubt)
 
     @property
     def alphas(self) -> Estimates:
@@ -210,8 +210,8 @@ class FactorFit(Fit):
         test = Errors(problem, estimate, passes, self._classical).pricing_test()
         return side_of(estimate)._replace(j_stat=test.statistic, j_df=test.df)
 
-    def _doubts_of_sides(self, cut: int) -> list[str]:
-        doubts = super()._doubts_of_sides(cut)
+    def _warnings_of_sides(self, cut: int) -> list[str]:
+        doubts = super()._warnings_of_sides(cut)
         for when, span in ("Before", (0, cut)), ("After", (cut, self._passes.n)):
             passes = self._passes.part(*span)
             portfolios = passes.least_correlated()
@@ -222,7 +222,7 @@ class FactorFit(Fit):
         return doubts
 
     def _least_rows(self) -> int:
-        return self._passes.model.least_periods(self._problem.recipe.covariance.window.prewhiten)[0]
+        return self._passes.model.least_periods(self._problem.config.covariance.window.prewhiten)[0]
 
     def _stage(self) -> NoReturn:
         raise OptionError(

@@ -8,7 +8,7 @@ import numpy as np
 from jaxgmm.checks import known_options
 from jaxgmm.diagnosis.cautions import active_bounds
 from jaxgmm.engine.config import Estimate, Solution
-from jaxgmm.engine.constraints import Region
+from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.status import Status
 from jaxgmm.engine.variance import sensitivity
@@ -82,9 +82,9 @@ class PricingFit(Fit):
         self._return_cov = (spread * shares) @ spread.T * np.outer(~riskless, ~riskless)
         payoffs = (returns[:, None] * instruments).reshape(-1, len(m))
         self._payoff_moments = (payoffs * shares) @ payoffs.T
-        found = _with_first_order_jacobian(problem.recipe, problem.sample, estimate.solution)
-        self._mean_cov = _cov_of_mean_moments(problem, estimate._replace(solution=found))
-        self._tested_mean = _left_by_estimate(problem.recipe.region, found) @ found.mean
+        result = _with_first_order_jacobian(problem.config, problem.sample, estimate.solution)
+        self._mean_cov = _cov_of_mean_moments(problem, estimate._replace(solution=result))
+        self._tested_mean = _left_by_estimate(problem.config.constraints, result) @ result.mean
         self._check_scale()
 
     def pricing_errors(self) -> Figures:
@@ -126,21 +126,23 @@ class PricingFit(Fit):
         """
         self._require_convergence("The Hansen-Jagannathan distance")
         what = "The second moment of the payoffs"
-        root = _inverse_root(self._payoff_moments, self._moment_names, self._weighed(), what)
-        recipe = replace(self._problem.recipe, method="one-step", vcov="sandwich", first_root=root)
-        problem = replace(self._problem, recipe=recipe, start=self._values)
+        factor = _inverse_factor(self._payoff_moments, self._moment_names, self._weighed(), what)
+        config = replace(
+            self._problem.config, method="one-step", vcov="sandwich", first_factor=factor
+        )
+        problem = replace(self._problem, config=config, start=self._values)
         estimate = solve(problem)
-        found, df = estimate.solution, int(estimate.j_df)
+        result, df = estimate.solution, int(estimate.j_df)
         if estimate.status != Status.CONVERGED:
             raise GMMError(
                 "The fit that minimises the Hansen-Jagannathan distance did not converge "
                 f"({Status(int(estimate.status))}), so the distance is not known. Try more assets."
             )
         if df:
-            self._check_distance(found.params)
+            self._check_distance(result.params)
         n = problem.sample.n_rows
-        square = float(np.sum((root @ found.mean) ** 2)) if df else 0.0
-        spread = n * root @ _cov_of_mean_moments(problem, estimate) @ root.T
+        square = float(np.sum((factor @ result.mean) ** 2)) if df else 0.0
+        spread = n * factor @ _cov_of_mean_moments(problem, estimate) @ factor.T
         weights = np.maximum(np.linalg.eigvalsh(spread)[::-1][:df], 0)
         return HJDistance(
             "Hansen-Jagannathan distance",
@@ -149,7 +151,7 @@ class PricingFit(Fit):
             weighted_chi2_tail(n * square, weights) if df else np.nan,
             f"weighted chi2({df})",
             distance=square**0.5,
-            params=self._layout.unflatten(found.params),
+            params=self._layout.unflatten(result.params),
             weights=weights,
         )
 
@@ -169,9 +171,11 @@ class PricingFit(Fit):
             raise OptionError(f"means must be numbers near 1, not {means!r}.") from error
         used = self._weighed().reshape(len(self._assets), -1)[:, 0]
         used |= np.diag(self._return_cov) == 0  # a riskless asset is not redundant: it fixes E[m]
-        root = _inverse_root(self._return_cov, self._assets, used, "The covariance of the returns")
+        factor = _inverse_factor(
+            self._return_cov, self._assets, used, "The covariance of the returns"
+        )
         gaps = self._prices[:, None] - np.outer(self._mean_returns, points)
-        columns = {"mean": points, "bound": np.linalg.norm(root @ gaps, axis=0)}
+        columns = {"mean": points, "bound": np.linalg.norm(factor @ gaps, axis=0)}
         if means is None:
             columns["model"] = np.array([self._std_m])
         index = [str(i) for i in range(len(points))]
@@ -179,21 +183,21 @@ class PricingFit(Fit):
 
     def _weighed(self) -> np.ndarray:
         """False for the moments that `drop_redundant` took out, shape (l,)."""
-        found = self._estimate.solution
+        solution = self._estimate.solution
         return np.asarray(
-            (np.diag(found.efficient_root) != 0) | (found.cov_status != Status.CONVERGED)
+            (np.diag(solution.efficient_factor) != 0) | (solution.cov_status != Status.CONVERGED)
         )
 
     def _check_scale(self) -> None:
         """Warn if the fit shrank m. The scale of m moves neither the CUE, EL, ET nor a root."""
-        favours_small = self._estimate.j_df > 0 and not self._problem.recipe.weight_moves
+        favours_small = self._estimate.j_df > 0 and not self._problem.config.weight_moves
         if favours_small and not self._prices.any() and self._mean_m < _COLLAPSED_MEAN:
-            self._alerts.append(
+            self._warnings.append(
                 f"The discount factor has the mean {self._mean_m:.3g}, so the fit may have made "
                 "the pricing errors small by shrinking m, and its estimates and tests are "
                 f"unreliable. {_FREE_SCALE}"
             )
-            warn(self._alerts[-1], InferenceWarning)
+            warn(self._warnings[-1], InferenceWarning)
 
     def _check_distance(self, params: np.ndarray) -> None:
         """Warn of what spoils the distance that `params` attain."""
@@ -220,21 +224,23 @@ class PricingFit(Fit):
         return f"Discount factor: mean {self._mean_m:.6g}, standard deviation {self._std_m:.6g}"
 
 
-def _inverse_root(matrix: np.ndarray, names: Any, used: np.ndarray, what: str) -> Any:
+def _inverse_factor(matrix: np.ndarray, names: Any, used: np.ndarray, what: str) -> Any:
     """R with R'R the inverse of the block marked in `used`, and zero outside that block."""
-    block, root = np.ix_(used, used), np.zeros_like(matrix)
-    upper = options.matrix_root(matrix[block], tuple(np.array(names)[used].tolist()), what)
-    root[block] = np.linalg.inv(upper).T
-    return root
+    block, factor = np.ix_(used, used), np.zeros_like(matrix)
+    upper = options.matrix_factor(matrix[block], tuple(np.array(names)[used].tolist()), what)
+    factor[block] = np.linalg.inv(upper).T
+    return factor
 
 
-def _left_by_estimate(region: Region, found: Solution) -> np.ndarray:
+def _left_by_estimate(constraints: Constraints, solution: Solution) -> np.ndarray:
     """I - GB (l, l), which takes ḡ at the truth to ḡ at the estimate, to first order."""
-    return np.asarray(np.eye(len(found.mean)) + found.jacobian @ _sensitivity(region, found))
+    return np.asarray(
+        np.eye(len(solution.mean)) + solution.jacobian @ _sensitivity(constraints, solution)
+    )
 
 
 def _cov_of_mean_moments(problem: Problem, estimate: Estimate) -> np.ndarray:
     """The covariance of ḡ at the estimate, shape (l, l)."""
-    found = estimate.solution
-    left = _left_by_estimate(problem.recipe.region, found)
-    return np.asarray(left @ found.moment_cov @ left.T / problem.sample.n_rows)
+    solution = estimate.solution
+    left = _left_by_estimate(problem.config.constraints, solution)
+    return np.asarray(left @ solution.moment_cov @ left.T / problem.sample.n_rows)

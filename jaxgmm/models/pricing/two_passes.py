@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgmm.engine import linalg
-from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.backend import eager
 from jaxgmm.errors import CovarianceError, IdentificationError, listed
 
 # An asset is a portfolio of the factors if they leave less than this share of its variance.
@@ -55,13 +55,13 @@ class TwoPasses:
         self.variances = self._returns**2 @ self._shares
 
         self.factor_cov = self.cov(self._factors)
-        self._factor_root = root = inverse_root(self.factor_cov)
-        if names := lacking(root, model.factors):
+        self._kronecker_factor = factor = inverse_factor(self.factor_cov)
+        if names := lacking(factor, model.factors):
             raise IdentificationError(
                 f"The factor {listed(names)} is constant, or a combination of the earlier ones, so "
                 "its betas are not identified. Drop it. For a constant, pass intercept=True."
             )
-        self._regressors = root.T @ root @ self._factors  # a beta's influence is ε times these
+        self._regressors = factor.T @ factor @ self._factors  # a beta's influence is ε times these
         self.betas = (self._returns * self._shares) @ self._regressors.T
         self.residuals = _beyond_rounding(self._returns - self.betas @ self._factors, returns)
         self.alphas = self.mean_returns - self.betas @ self.mean_factors
@@ -75,16 +75,16 @@ class TwoPasses:
         if model.gls:
             # The covariance of the returns gives the estimate that the residuals' would, and has an
             # inverse even if a factor is among the assets.
-            self._root = inverse_root(self.cov(self._returns))
+            self._root = inverse_factor(self.cov(self._returns))
             if names := lacking(self._root, model.assets):
                 raise CovarianceError(
                     f"GLS inverts the covariance of the returns, and {listed(names)} is riskless "
                     "or a portfolio of the earlier assets. Drop it, or leave out gls."
                 )
-        with stepwise():
+        with eager():
             self._inverse, identified = linalg.pseudo_inverse(self._root @ self.design)
         # A beta's size is nothing beside the most that the two variances allow.
-        most = np.sqrt(self.variances)[:, None] * self._factor_root.diagonal()
+        most = np.sqrt(self.variances)[:, None] * self._kronecker_factor.diagonal()
         if not identified or (np.abs(self.betas) <= 1e-10 * most).all(0).any():
             raise IdentificationError(
                 "The betas on some factor are zero, or the same across the assets as the intercept "
@@ -117,12 +117,12 @@ class TwoPasses:
     @property
     def shanken_factor(self) -> float:
         """1 + λ'Σ_f⁻¹λ."""
-        return 1 + float(np.sum((self._factor_root @ self.factor_premia) ** 2))
+        return 1 + float(np.sum((self._kronecker_factor @ self.factor_premia) ** 2))
 
     @property
     def alpha_factor(self) -> float:
         """1 + μ'Σ_f⁻¹μ, for the mean μ of the factors."""
-        return 1 + float(np.sum((self._factor_root @ self.mean_factors) ** 2))
+        return 1 + float(np.sum((self._kronecker_factor @ self.mean_factors) ** 2))
 
     @property
     def spanned(self) -> np.ndarray:
@@ -169,8 +169,11 @@ class TwoPasses:
         if self.model.intercept:  # betas that are all alike drop out of differences
             returns = returns[1:] - returns[0]
         returns = returns[np.unique(np.linspace(0, len(returns) - 1, most_assets).astype(int))]
-        root = inverse_root(self.cov(returns))
-        returns, factors = (root @ returns)[root.diagonal() != 0], self._factor_root @ self._factors
+        factor = inverse_factor(self.cov(returns))
+        returns, factors = (
+            (factor @ returns)[factor.diagonal() != 0],
+            self._kronecker_factor @ self._factors,
+        )
         left, _, right = np.linalg.svd((returns * self._shares) @ factors.T)
         return right[-1] @ factors, left.T[len(factors) - 1 :] @ returns
 
@@ -186,13 +189,13 @@ def _beyond_rounding(series: np.ndarray, terms: np.ndarray) -> np.ndarray:
     return np.asarray(series * ((series**2).sum(1) > ROUNDING * (terms**2).sum(1))[:, None])
 
 
-def inverse_root(matrix: np.ndarray) -> np.ndarray:
+def inverse_factor(matrix: np.ndarray) -> np.ndarray:
     """`linalg.inverse_root`, or NaN if the matrix is indefinite."""
-    with stepwise():
-        root, indefinite = linalg.inverse_root(matrix)
-    return np.asarray(root * np.nan if indefinite else root)
+    with eager():
+        factor, indefinite = linalg.inverse_factor(matrix)
+    return np.asarray(factor * np.nan if indefinite else factor)
 
 
-def lacking(root: np.ndarray, names: tuple[str, ...]) -> list[str]:
-    """The names of the variables that an `inverse_root` found redundant."""
-    return [name for name, entry in zip(names, root.diagonal(), strict=True) if entry == 0]
+def lacking(factor: np.ndarray, names: tuple[str, ...]) -> list[str]:
+    """The names of the variables that an `inverse_factor` found redundant."""
+    return [name for name, entry in zip(names, factor.diagonal(), strict=True) if entry == 0]

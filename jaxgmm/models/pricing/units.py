@@ -59,12 +59,12 @@ def check_gross(name: str, series: np.ndarray, highest: float) -> None:
     pays = middle > 0.7 or (series.mean() > 0.5 and series.std() > 0.5)
     if pays and middle < highest and (series < 0).mean() <= 0.005 and not (wild and persists):
         return
-    looks, way = "percent or levels", "1 + x / 100 for a net rate in percent"
+    looks, codes = "percent or levels", "1 + x / 100 for a net rate in percent"
     if abs(middle) < 0.2 and high - low < 0.4:
-        looks, way = "net rates", "1 + x, or list a difference in excess_returns="
+        looks, codes = "net rates", "1 + x, or list a difference in excess_returns="
     raise DataError(
         f'The values of "{name}" look like {looks}, with a median of {middle:.3g}, and the model '
-        f"needs gross rates, such as 1.02 for a gain of 2%. Use {way}. If they are gross rates, "
+        f"needs gross rates, such as 1.02 for a gain of 2%. Use {codes}. If they are gross rates, "
         "fit GMM(pricing_moments(...)), which takes them as they are."
     )
 

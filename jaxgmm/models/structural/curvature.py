@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxgmm.engine import linalg
-from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.backend import eager
 
 _MOST_ARGUMENTS, _MOST_RESAMPLES = 16, 2000  # for a quadratic, which then has 153 terms
 # The R² of that quadratic is of order 1/n for a statistic with noise of its own. It is near one
@@ -32,8 +32,8 @@ def nudged(columns: Sequence[np.ndarray], rng: np.random.Generator) -> list[np.n
         if column.dtype.kind != "f":
             return column
         with np.errstate(invalid="ignore"):
-            way = np.nan_to_num(rng.permuted(column, axis=0) - column, posinf=0, neginf=0)
-        return np.asarray(column + _NUDGE * way * (column != column.round()))
+            codes = np.nan_to_num(rng.permuted(column, axis=0) - column, posinf=0, neginf=0)
+        return np.asarray(column + _NUDGE * codes * (column != column.round()))
 
     return list(map(moved, columns))
 
@@ -46,16 +46,16 @@ def first_curved(resampled: np.ndarray, nearby: np.ndarray) -> Curved | None:
         nearby: Those of `nudged` data, shape (over l, l), over which no function bends.
     """
     scaled, lengths = _standardized(resampled)
-    root, local = _whitening(scaled), _standardized(nearby)[0]
+    factor, local = _whitening(scaled), _standardized(nearby)[0]
     # The diagonal of such a root is one over the deviation that the earlier statistics leave.
     own = np.diag(_whitening(local))
-    tied = local.any(0) & ((own == 0) | (own > 30 * np.diag(root)))
+    tied = local.any(0) & ((own == 0) | (own > 30 * np.diag(factor)))
     some = scaled[:_MOST_RESAMPLES]
-    for j in np.flatnonzero(np.diag(root))[1:]:  # the estimator sees a constant or a linear one
-        arguments = np.argsort(-np.abs(root[j, :j]))[: np.count_nonzero(root[j, :j])]
-        explained = _explained(some @ root[j], some[:, arguments[:_MOST_ARGUMENTS]])
+    for j in np.flatnonzero(np.diag(factor))[1:]:  # the estimator sees a constant or a linear one
+        arguments = np.argsort(-np.abs(factor[j, :j]))[: np.count_nonzero(factor[j, :j])]
+        explained = _explained(some @ factor[j], some[:, arguments[:_MOST_ARGUMENTS]])
         if explained > (_SUSPECT if tied[j] else _CLEAR):
-            scaled[:, j] -= scaled @ root[j] / root[j, j]
+            scaled[:, j] -= scaled @ factor[j] / factor[j, j]
             cov = scaled.T @ scaled * np.outer(lengths, lengths) / (len(scaled) - 1)
             return Curved(int(j), cov)
     return None
@@ -70,8 +70,8 @@ def _standardized(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _whitening(scaled: np.ndarray) -> np.ndarray:
-    with stepwise():
-        return np.asarray(linalg.inverse_root(scaled.T @ scaled)[0])
+    with eager():
+        return np.asarray(linalg.inverse_factor(scaled.T @ scaled)[0])
 
 
 def _explained(target: np.ndarray, arguments: np.ndarray) -> float:

@@ -62,10 +62,10 @@ def fixed_point(
     def flat_update(x: Array) -> Array:
         return ravel_pytree(_like(start, update(unflatten(x))))[0]
 
-    found = _solved(jaxprs.Steady(flat_update, first), first, tolerance, max_iterations)
-    if not is_traced(found) and jnp.isnan(found).any():
+    result = _solved(jaxprs.Steady(flat_update, first), first, tolerance, max_iterations)
+    if not is_traced(result) and jnp.isnan(result).any():
         warn(inner_solvers.GAVE_UP, ConvergenceWarning)
-    return unflatten(found)
+    return unflatten(result)
 
 
 def _solved(update: jaxprs.Steady, first: Array, tolerance: float, limit: int | None) -> Array:
@@ -94,15 +94,15 @@ def _solved(update: jaxprs.Steady, first: Array, tolerance: float, limit: int | 
         # Reverse mode through `lax.scan` strips a bare call of its rule, and a second derivative
         # would then go through the loop. A checkpoint keeps the call whole. Linearizing opens the
         # outer one.
-        found, constants = jax.checkpoint(jax.checkpoint(root))(*primals), primals[1]
+        result, constants = jax.checkpoint(jax.checkpoint(root))(*primals), primals[1]
         changes = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, SymbolicZero)}
 
         def at_found(moved: dict[int, Array]) -> Array:
-            return update.given([moved.get(i, c) for i, c in enumerate(constants)], found)
+            return update.given([moved.get(i, c) for i, c in enumerate(constants)], result)
 
         _, direct = jax.jvp(at_found, ({i: constants[i] for i in changes},), (changes,))
-        _, matvec = jax.linearize(lambda x: x - update.given(constants, x), found)
-        return found, lax.custom_linear_solve(matvec, direct, linear_solve, linear_solve)
+        _, matvec = jax.linearize(lambda x: x - update.given(constants, x), result)
+        return result, lax.custom_linear_solve(matvec, direct, linear_solve, linear_solve)
 
     return root(first, update.constants)
 

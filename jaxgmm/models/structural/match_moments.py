@@ -18,12 +18,16 @@ from jaxgmm.models.structural import observed_statistics
 from jaxgmm.models.structural.curvature import Curved
 from jaxgmm.models.structural.minimum_distance import distance
 from jaxgmm.models.structural.observed_statistics import Observed
-from jaxgmm.models.structural.simulated_statistics import InPython, Traced, incomplete
+from jaxgmm.models.structural.simulated_statistics import (
+    BlackBoxSimulator,
+    TracedSimulator,
+    incomplete,
+)
 from jaxgmm.problem import covariances
 from jaxgmm.problem.assembly import Problem, other_starts
 from jaxgmm.problem.layout import read_start
 from jaxgmm.problem.parameter_functions import at_fixed_values
-from jaxgmm.replication.monitor import following
+from jaxgmm.replication.monitor import monitoring
 from jaxgmm.report.table import Figures, Summary, Table
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.fit import Fit, solve
@@ -144,7 +148,9 @@ def match_moments(
 
     missing = checks.one_of("missing", options.get("missing", "raise"), ("raise", "drop", "keep"))
     drop = missing == "drop"
-    simulator = (InPython if in_python else Traced)(simulate, draws, seed, layout, flat)
+    simulator = (BlackBoxSimulator if in_python else TracedSimulator)(
+        simulate, draws, seed, layout, flat
+    )
 
     @cache
     def keeps_gaps(name: str) -> bool:
@@ -179,7 +185,7 @@ def match_moments(
     # A simulation that selects its rows has another number of them at the estimate.
     for rounds_left in reversed(range(_MOST_ROUNDS)):
         problem = _weighted(unweighted, observed, weight, inflation(rows))
-        with following(problem):
+        with monitoring(problem):
             estimate = solve(problem, others)
             params = np.asarray(estimate.solution.params)
             there = rows_at(params) if rounds_left and np.isfinite(params).all() else rows
@@ -194,12 +200,12 @@ def match_moments(
         "Moment covariance": observed.described,
         "Simulation": f"{draws} data set(s) of {rows} rows for n = {observed.n_rows}, seed {seed}",
     }
-    if observed.curved and not singular.is_exact(problem.recipe, problem.sample):
+    if observed.curved and not singular.is_exact(problem.config, problem.sample):
         fit._curved = fit._notes["No J, and no z for a statistic"] = _curved(
             problem, observed.curved
         )
         fit._gap_ratios = np.full(len(observed.values), np.nan)  # whose variance may be all bend
-    fit._alerts += observed.cautions
+    fit._warnings += observed.cautions
     for caution in observed.cautions:
         warn(caution, InferenceWarning)
     return fit
@@ -220,10 +226,10 @@ def _check_options(options: dict[str, Any], weight: Any) -> None:
 
 def _weighted(problem: Problem, observed: Observed, weight: Any, inflation: float) -> Problem:
     """The problem with its weight, and with the data's covariance times `inflation` as Ω."""
-    recipe, cov = problem.recipe, observed.cov
+    config, cov = problem.config, observed.cov
     constant = np.diag(cov) <= (1e-14 * observed.values) ** 2
     named = weight if isinstance(weight, str) else None
-    if constant.any() and named and not recipe.drop_redundant:
+    if constant.any() and named and not config.drop_redundant:
         raise CovarianceError(
             f"Statistic {listed(np.array(observed.layout.names)[constant])} is the same in every "
             "resample, so it has no variance to weigh it by. Remove it, or pass "
@@ -231,8 +237,8 @@ def _weighted(problem: Problem, observed: Observed, weight: Any, inflation: floa
         )
     if named == "diagonal":
         variances = np.where(constant, np.inf, inflation * np.diag(cov))
-        recipe = replace(recipe, first_root=np.diag(variances**-0.5))
-    if observed.curved and not singular.is_exact(recipe, problem.sample):
+        config = replace(config, first_factor=np.diag(variances**-0.5))
+    if observed.curved and not singular.is_exact(config, problem.sample):
         if named == "efficient":
             raise CovarianceError(
                 f"Statistic {_curved(problem, observed.curved)}, as are impulse responses that "
@@ -241,9 +247,9 @@ def _weighted(problem: Problem, observed: Observed, weight: Any, inflation: floa
                 'Pass weight="diagonal", or match only what they are functions of.'
             )
         # More statistics may be such, so what is left once this one is dropped gives no J either.
-        recipe, cov = replace(recipe, drop_redundant=False), observed.curved.cov
+        config, cov = replace(config, drop_redundant=False), observed.curved.cov
     cov = inflation * cov * np.outer(~constant, ~constant)
-    return replace(problem, recipe=recipe, sample=replace(problem.sample, known_cov=cov))
+    return replace(problem, config=config, sample=replace(problem.sample, known_cov=cov))
 
 
 def _curved(problem: Problem, curved: Curved) -> str:

@@ -50,13 +50,13 @@ def minimum_distance(
     layout, values = read_start(estimates, "estimates")
     checks.within_limit("estimates", layout.size, checks.MAX_MOMENTS)
     layout = Layout(layout.parts, "h")
-    root = options.matrix_root(cov, layout.names, "The covariance", singular=weight is not None)
+    factor = options.matrix_factor(cov, layout.names, "The covariance", singular=weight is not None)
     if not checks.flag("black_box", black_box):  # so that any fault is put in terms of h
         parameter_functions.function_of_params(h, read_start(start)[0], "h")
     model = GMM(
         distance(h, layout, estimates),
         method="one-step",
-        covariance=covariances.Known(root.T @ root),
+        covariance=covariances.Known(factor.T @ factor),
         weight=weight,
         bounds=bounds,
         constraint=constraint,

@@ -9,7 +9,7 @@ from jaxgmm import checks
 from jaxgmm.data.rows import Selection
 from jaxgmm.diagnosis import failures, notes
 from jaxgmm.diagnosis.cautions import active_bounds
-from jaxgmm.engine.backend import stepwise
+from jaxgmm.engine.backend import eager
 from jaxgmm.engine.config import Estimate
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.status import Status
@@ -32,20 +32,20 @@ _update = FromPython(newton.update)
 class NewtonUpdate(Estimates):
     """The result of `newton_update`: estimates with `j_test`, `wald` and `delta`."""
 
-    def __init__(self, checked: Problem, estimate: Estimate) -> None:
+    def __init__(self, problem: Problem, estimate: Estimate) -> None:
         params = estimate.solution.params
-        super().__init__(checked.layout, params, estimate.cov, float(estimate.residual_df))
-        with stepwise():
-            most = float(ceiling.of_j(checked.recipe, checked.sample, estimate.solution))
+        super().__init__(problem.layout, params, estimate.cov, float(estimate.residual_df))
+        with eager():
+            most = float(ceiling.of_j(problem.config, problem.sample, estimate.solution))
         self._j_test = under_ceiling(chi2_test("J test", estimate.j_stat, estimate.j_df), most)
-        self._n_obs = checked.sample.n_rows
+        self._n_obs = problem.sample.n_rows
         self._notes = notes.describe(
-            checked.options, estimate.solution, checked.sample.cluster_slots
+            problem.options, estimate.solution, problem.sample.cluster_slots
         )
         del self._notes["Method"]
-        if checked.columns.calendar is not None:
-            self._notes |= checked.columns.calendar.described
-        if checked.recipe.method != "one-step":
+        if problem.columns.calendar is not None:
+            self._notes |= problem.columns.calendar.described
+        if problem.config.method != "one-step":
             self._notes["First weight"] = "inverse of Omega at the start"
 
     @property
@@ -89,24 +89,24 @@ def newton_update(
             "One step needs exact derivatives: with black_box=True or smooth=False they are tuned "
             "and checked during a fit. Use model.fit, which takes few steps from a good start."
         )
-    checked = assembly.build(model._options, data, start, Selection(missing, weights, time, unit))
-    if not np.array_equal(given := read_start(start)[1], checked.start):
+    problem = assembly.build(model._options, data, start, Selection(missing, weights, time, unit))
+    if not np.array_equal(given := read_start(start)[1], problem.start):
         # The step must take a fixed parameter from the start to its value, and so needs its slope.
-        sample = replace(checked.sample, moments=checked.sample.moments.fixing(()))
-        checked = replace(checked, sample=sample, start=given)
-    estimate = _update(checked.recipe, checked.sample, checked.start)
-    moments = checked.sample.moments
-    for params in checked.start, np.asarray(estimate.solution.params):
+        sample = replace(problem.sample, moments=problem.sample.moments.fixing(()))
+        problem = replace(problem, sample=sample, start=given)
+    estimate = _update(problem.config, problem.sample, problem.start)
+    moments = problem.sample.moments
+    for params in problem.start, np.asarray(estimate.solution.params):
         if moments.linear is None and np.isfinite(params).all():
-            indexing.check_moments(moments.plan, moments.constants, checked.sample.columns, params)
+            indexing.check_moments(moments.plan, moments.constants, problem.sample.columns, params)
     if estimate.status != Status.CONVERGED:
-        failures.diagnose(checked, estimate)
+        failures.diagnose(problem, estimate)
         raise MomentError(
             f"The Newton step failed ({Status(int(estimate.status))}), as it can from a start that "
             "is far from the truth. Use model.fit."
         )
-    if active_bounds(checked, np.asarray(estimate.solution.params)):
+    if active_bounds(problem, np.asarray(estimate.solution.params)):
         raise OptionError("The Newton step goes outside the bounds. Use model.fit.")
-    for caution in unfounded_errors(checked.recipe, checked.sample, estimate):
+    for caution in unfounded_errors(problem.config, problem.sample, estimate):
         warn(caution, InferenceWarning)
-    return NewtonUpdate(checked, estimate)
+    return NewtonUpdate(problem, estimate)

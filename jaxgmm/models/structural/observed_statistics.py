@@ -60,7 +60,7 @@ def measure(
         covariance = resamples.of_dates(columns, selection.unit)
     covariances.to_engine(covariance)
     if isinstance(covariance, covariances.Cluster):
-        selection = selection._replace(ways=covariances.cluster_ways(covariance))
+        selection = selection._replace(ways=covariances.cluster_dimensions(covariance))
     columns = order.sorted_by_index(columns)
 
     def must_be_present(position: int) -> np.bool_:
@@ -105,20 +105,22 @@ def measure(
         raise
     count = max(_FEWEST_RESAMPLES, _FOR_EACH * layout.size)
     rng = np.random.default_rng([seed, 1])
-    found = np.array([compute(form, resampler(rng)) for _ in range(count)])
-    good = np.isfinite(found).all(1)
+    results = np.array([compute(form, resampler(rng)) for _ in range(count)])
+    good = np.isfinite(results).all(1)
     if (~good).mean() > _MOST_FAILED:
         raise CovarianceError(
             f"The statistics failed or were not finite in {(~good).sum()} of {count} resamples, so "
             "their covariance is not known. Look for one that rests on a few rows, or whose "
             "labels change from one data set to the next."
         )
-    cov = np.atleast_2d(np.cov(found[good] - values, rowvar=False))
+    cov = np.atleast_2d(np.cov(results[good] - values, rowvar=False))
     shapes = {column.shape[1:] for column in used.columns}
     described = f"{good.sum()} resamples of {described}"
-    cautions = _drift(layout, values, found[good], by_default)
+    cautions = _drift(layout, values, results[good], by_default)
     nudges = (curvature.nudged(used.columns, rng) for _ in range(2 * layout.size + 20))
-    curved = curvature.first_curved(found[good], np.array([compute(form, each) for each in nudges]))
+    curved = curvature.first_curved(
+        results[good], np.array([compute(form, each) for each in nudges])
+    )
     read = [columns.names[j] for j in form.read]
     return Observed(layout, values, cov, used.count, shapes, read, described, cautions, curved)
 
@@ -174,7 +176,7 @@ def _compiled(statistics: Any, layout: Layout, names: Any) -> Callable[..., Any]
 
 def _naming(compute: Callable[..., Any], used: rows.Rows, values: np.ndarray) -> list[int]:
     """The columns that name clusters or groups within them: other names change no statistic."""
-    (codes,), found = rows.cluster_codes(used.labels), []
+    (codes,), results = rows.cluster_codes(used.labels), []
     for j, column in enumerate(used.columns):
         names, groups = np.unique(column, return_inverse=True)
         if column.ndim > 1 or len(names) != len(np.unique(groups * len(codes) + codes)):
@@ -183,8 +185,8 @@ def _naming(compute: Callable[..., Any], used: rows.Rows, values: np.ndarray) ->
         renamed[j] = np.random.default_rng(0).permutation(len(names))[groups].astype(column.dtype)
         is_label = np.array_equal(column, used.labels[0])
         if is_label or np.allclose(compute([j], renamed), values, rtol=1e-9, atol=0):
-            found.append(j)
-    return found
+            results.append(j)
+    return results
 
 
 def _as_codes(form: Form, naming: list[int]) -> Form:
@@ -201,9 +203,12 @@ def _resampler(
         _check_enough(used.count, "rows", size)
         return resamples.of_rows(used.columns), "rows"
     if isinstance(covariance, covariances.Cluster) and len(used.labels) == 1:
-        (codes,), (way,) = rows.cluster_codes(used.labels), covariances.cluster_ways(covariance)
+        (codes,), (grouping,) = (
+            rows.cluster_codes(used.labels),
+            covariances.cluster_dimensions(covariance),
+        )
         _check_enough(codes.max() + 1, "clusters", size)
-        name = way if np.ndim(way) == 0 else "labels"
+        name = grouping if np.ndim(grouping) == 0 else "labels"
         described = f"clusters by {name} ({codes.max() + 1} clusters)"
         return resamples.of_clusters(used.columns, codes, naming), described
     if isinstance(covariance, covariances.HAC):

@@ -131,20 +131,20 @@ def of_dates(columns: Columns, unit: Any = None) -> Choice:
         return HAC() if calendar.unit is None else _of_units(calendar.unit, unit)
     if (indexed := date_columns.of_index(columns)) and (level := indexed[1]) is not None:
         return _of_units(level, _by(level, columns))
-    for found in date_columns.candidates(columns, None):
-        others, dates = _labels(columns, found), values.codes(found.moments)
+    for result in date_columns.candidates(columns, None):
+        others, dates = _labels(columns, result), values.codes(result.moments)
         if _are_distinct(dates):
-            if _is_series(found):
+            if _is_series(result):
                 return HAC()
             continue
         for part in others:
             if date_columns.WITHIN_A_YEAR.fullmatch(part.name.lower()):
-                dates = _cells(dates, part, found)
+                dates = _cells(dates, part, result)
         if _are_distinct(dates):
             return HAC()
         # A unit recurs, and never at one date.
         recurring = [each for each in others if 1.5 * _count(each) <= len(dates)]
-        if units := [each for each in recurring if _are_distinct(_cells(dates, each, found))]:
+        if units := [each for each in recurring if _are_distinct(_cells(dates, each, result))]:
             coarsest = min(units, key=_count)
             return _of_units(coarsest, _by(coarsest, columns))
     return Robust()
@@ -166,24 +166,24 @@ def _by(unit: Labelled, columns: Columns) -> Any:
     return np.where(unit.gap, np.nan, values.codes(unit.labels))
 
 
-def _is_series(found: Dates) -> bool:
+def _is_series(dates: Dates) -> bool:
     """Whether dates run in order or keep a usual step, as those of birth in a survey do not."""
-    if date_columns.goes_back(found).mean() in (0, 1):
+    if date_columns.goes_back(dates).mean() in (0, 1):
         return True
-    return not periods.count(np.sort(found.moments), found.follows).are_events
+    return not periods.count(np.sort(dates.moments), dates.follows).are_events
 
 
-def _labels(columns: Columns, found: Dates) -> list[Labelled]:
+def _labels(columns: Columns, dates: Dates) -> list[Labelled]:
     """Each column that can label the rows of those dates."""
     every = []
     for name, given in date_columns.every_column(columns):
         with suppress(DataError):
             every.append(Labelled(name, *values.labels(values.standard(given), name)))
-    return [each for each in every if len(each.gap) > found.rows.max()]
+    return [each for each in every if len(each.gap) > dates.rows.max()]
 
 
-def _cells(codes: np.ndarray, other: Labelled, found: Dates) -> np.ndarray:
-    return values.codes(values.codes(other.labels)[found.rows] * len(codes) + codes)
+def _cells(codes: np.ndarray, other: Labelled, dates: Dates) -> np.ndarray:
+    return values.codes(values.codes(other.labels)[dates.rows] * len(codes) + codes)
 
 
 def _are_distinct(codes: np.ndarray) -> bool:

@@ -55,7 +55,7 @@ class Simulator(ABC):
         """How many rows like the data's a data set has at `params` (k,)."""
 
 
-class InPython(Simulator):
+class BlackBoxSimulator(Simulator):
     def _check(self, start: np.ndarray) -> None:
         key, unused = generator(self._seed, 0), generator(self._seed, 0)
         with black_box.at_start("simulate", self._names):
@@ -73,8 +73,8 @@ class InPython(Simulator):
         each = (self._drawn(index, b) for index in range(self._draws))
         if drop:
             each = (_complete(drawn, observed.read) for drawn in each)
-        found = [_flat(statistics(drawn), observed.layout) for drawn in each]
-        return observed.layout.unflatten(np.mean(found, axis=0))
+        result = [_flat(statistics(drawn), observed.layout) for drawn in each]
+        return observed.layout.unflatten(np.mean(result, axis=0))
 
     def rows(self, params: np.ndarray, observed: Observed, drop: bool) -> int:
         drawn = self.first(params)
@@ -89,7 +89,7 @@ class InPython(Simulator):
         return drawn
 
 
-class Traced(Simulator):
+class TracedSimulator(Simulator):
     def _check(self, start: np.ndarray) -> None:
         graph = user_functions.trace_user(
             lambda index, flat: self._drawn(index, self._layout.unflatten(flat)),

@@ -14,8 +14,8 @@ from jaxgmm.data import reader, rows
 from jaxgmm.data.memory import own_copy
 from jaxgmm.data.reader import Columns
 from jaxgmm.engine import variance
-from jaxgmm.engine.config import Estimate, Recipe, Solution
-from jaxgmm.engine.constraints import Region
+from jaxgmm.engine.config import Config, Estimate, Solution
+from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.sample import Sample
@@ -57,37 +57,37 @@ class TwoStageFit(Fit):
 
     _unknown_noise = ""  # a clause that says what Ω lacks, if it lacks anything
 
-    def __init__(self, checked: Problem, estimate: Estimate, first: First) -> None:
+    def __init__(self, problem: Problem, estimate: Estimate, first: First) -> None:
         joint, both = first.joint, np.append(estimate.solution.params, first.stage.params)
         if np.isfinite(both).all():  # the corrected moments no longer show what g looks up
             indexing.check_moments(joint.moments.plan, joint.moments.constants, joint.columns, both)
-        super().__init__(checked, estimate)
+        super().__init__(problem, estimate)
         self._first = first
         correction = (
-            ", with Windmeijer's correction" if first.stage.recipe.vcov == "windmeijer" else ""
+            ", with Windmeijer's correction" if first.stage.config.vcov == "windmeijer" else ""
         )
         self._notes["First stage"] = f"its estimation error is included{correction}"
         if self.converged:
             self._withhold_unmeasured()
             for alert in first.alerts:
-                self._alert(f"In the first stage: {alert}")
+                self._warn(f"In the first stage: {alert}")
 
     def _withhold_unmeasured(self) -> None:
         """Make NaN of each error, and of J, that depends on an a with no standard error."""
-        first, found = self._first, self._estimate.solution
-        slope = first.slope(self._values)
-        if (infinite := ~np.isfinite(slope).all(0)).any():
+        first, result = self._first, self._estimate.solution
+        jacobian = first.slope(self._values)
+        if (infinite := ~np.isfinite(jacobian).all(0)).any():
             raise MomentError(
                 f"The derivative of g in {listed(np.array(first.names)[infinite])} is not finite "
                 "at the first stage's estimate, so its noise cannot be counted. Look for the "
                 "square root of zero, or a jnp.where whose unused branch is NaN."
             )
-        unknown = first.unmeasured & slope.any(0)
+        unknown = first.unmeasured & jacobian.any(0)
         if not unknown.any():
             return
-        names, slope = listed(np.array(first.names)[unknown], most=4), slope[:, unknown]
+        names, jacobian = listed(np.array(first.names)[unknown], most=4), jacobian[:, unknown]
         self._unknown_noise = f"g uses {names}, for which the first stage has no standard error"
-        lost, j_is_lost = _moved_by(slope, self._problem.recipe.region, found)
+        lost, j_is_lost = _moved_by(jacobian, self._problem.config.constraints, result)
         self._withhold(lost, f"as {self._unknown_noise}")
         if j_is_lost and self._estimate.j_df > 0:
             self._estimate = self._estimate._replace(j_stat=np.float64(np.nan))
@@ -100,7 +100,7 @@ class TwoStageFit(Fit):
                 "on the parameters that have one, or leave that term out of g."
             )
 
-    def _arrays(self, what: str) -> tuple[Recipe, Sample, Estimate]:
+    def _arrays(self, what: str) -> tuple[Config, Sample, Estimate]:
         self._require_all_noise(what)
         return super()._arrays(what)
 
@@ -109,11 +109,11 @@ class TwoStageFit(Fit):
         own = super()._stage()
         sample = replace(self._first.joint, bandwidth=own.sample.bandwidth)
         corrected = _corrected_in_resample(sample.moments, len(self._values))
-        corrected = corrected.fixing(own.recipe.region.fixed_positions)
+        corrected = corrected.fixing(own.config.constraints.fixed_positions)
         return replace(own, sample=sample, earlier=self._first.stage, corrected=corrected)
 
-    def _refitted(self, checked: Problem) -> Fit:
-        return TwoStageFit(checked, solve(checked), self._first)
+    def _refitted(self, problem: Problem) -> Fit:
+        return TwoStageFit(problem, solve(problem), self._first)
 
     def _weak_arrays(self, what: str, inverts: bool = True) -> NoReturn:
         raise OptionError(
@@ -177,18 +177,18 @@ def two_stage(
     """
     if not isinstance(first, Fit):
         raise OptionError(f"first must be the fit of the first stage, not {type(first)}.")
-    recipe, sample, estimate = first._arrays("A second stage")
+    config, sample, estimate = first._arrays("A second stage")
     extra_moments.check_function(g, sample)
     choice = first._problem.options.covariance
     model = GMM(
         lambda w, b: g(w, b, first.params),
         method=method,
-        covariance=covariances.Robust() if recipe.covariance.kind == "homoskedastic" else choice,
+        covariance=covariances.Robust() if config.covariance.kind == "homoskedastic" else choice,
         weight=weight,
         vcov=checks.one_of("vcov", vcov, UNCORRECTED),
         bounds=bounds,
         constraint=constraint,
-        small_sample=recipe.small_sample,
+        small_sample=config.small_sample,
     )
     layout, flat = read_start(start)
     a = first._values
@@ -207,56 +207,63 @@ def two_stage(
 
     both = Layout.of(np.append(flat, a))
     bound, joint = extra_moments.bind(first._problem, of_both, columns, both, whole_sample=False)
-    second = model._options.recipe(layout, bound, weight)
+    second = model._options.config(layout, bound, weight)
     assembly.check_bounds(second, layout, flat)
-    fixed = second.region.fixed_positions
-    fixed_in_first = (layout.size + j for j in recipe.region.fixed_positions)
+    fixed = second.constraints.fixed_positions
+    fixed_in_first = (layout.size + j for j in config.constraints.fixed_positions)
     joint = replace(joint, moments=joint.moments.fixing((*fixed, *fixed_in_first)))
     unmeasured = np.isnan(first._std_errors)
-    earlier = First(first._stage(), joint, tuple(first.names), unmeasured, tuple(first._alerts))
-    influence = own_copy(_influence(recipe, sample, estimate).T, np.float64)
+    earlier = First(first._stage(), joint, tuple(first.names), unmeasured, tuple(first._warnings))
+    influence = own_copy(_influence(config, sample, estimate).T, np.float64)
 
     def corrected_at(params: np.ndarray) -> Problem:
-        slope = earlier.slope(params)
+        jacobian = earlier.slope(params)
         # Where g is not finite, the fit's own diagnosis says so.
-        slope = np.where(np.isfinite(slope), slope, 0.0)
-        moments = _corrected(joint.moments, a, slope).fixing(fixed)
+        jacobian = np.where(np.isfinite(jacobian), jacobian, 0.0)
+        moments = _corrected(joint.moments, a, jacobian).fixing(fixed)
         return replace(
             first._problem,
             options=model._options,
             layout=layout,
             bound=replace(bound, moments=moments),
             columns=columns,
-            recipe=second,
+            config=second,
             sample=replace(
                 joint, moments=moments, columns=(*joint.columns, influence), bandwidth=None
             ),
             start=params,
         )
 
-    flat = np.clip(flat, *second.region.reach(len(flat)))
+    flat = np.clip(flat, *second.constraints.reach(len(flat)))
     checked = corrected_at(flat)
     others = other_starts(checked, starts)
     # Fψ has mean zero, so any F gives a consistent estimate at which to take a better F.
-    found = solve(checked, others)
-    if found.status == Status.CONVERGED:
-        checked = corrected_at(np.asarray(found.solution.params))
-        found = solve(checked if others is None else replace(checked, start=flat), others)
-    if found.status == Status.CONVERGED:  # the last round stays at the minimum whose F it has
-        checked, minima = corrected_at(np.asarray(found.solution.params)), found.solution.minima
-        found = solve(checked)
-        found = found._replace(solution=found.solution._replace(minima=minima))
-    return TwoStageFit(checked, found, earlier)
+    solution = solve(checked, others)
+    if solution.status == Status.CONVERGED:
+        checked = corrected_at(np.asarray(solution.solution.params))
+        solution = solve(checked if others is None else replace(checked, start=flat), others)
+    if solution.status == Status.CONVERGED:  # the last round stays at the minimum whose F it has
+        checked, minima = (
+            corrected_at(np.asarray(solution.solution.params)),
+            solution.solution.minima,
+        )
+        solution = solve(checked)
+        solution = solution._replace(solution=solution.solution._replace(minima=minima))
+    return TwoStageFit(checked, solution, earlier)
 
 
-def _moved_by(slope: np.ndarray, region: Region, found: Solution) -> tuple[np.ndarray, bool]:
-    """Which estimates (k,) move with ḡ along the columns of `slope` (l, any), and if J does."""
-    deviations = np.sqrt(np.abs(np.diag(found.moment_cov)))
+def _moved_by(
+    jacobian: np.ndarray, constraints: Constraints, solution: Solution
+) -> tuple[np.ndarray, bool]:
+    """Which estimates (k,) move with ḡ along the columns of `jacobian` (l, any), and if J does."""
+    deviations = np.sqrt(np.abs(np.diag(solution.moment_cov)))
     deviations = np.where(deviations > 0, deviations, 1.0)[:, None]
-    slope = slope / np.abs(slope / deviations).max(0)  # so that rounding is judged free of units
-    sensitivity = _sensitivity(region, found)
-    moves = sensitivity @ slope
-    left = slope + found.jacobian @ moves  # what the estimate does not take up
+    jacobian = jacobian / np.abs(jacobian / deviations).max(
+        0
+    )  # so that rounding is judged free of units
+    sensitivity = _sensitivity(constraints, solution)
+    moves = sensitivity @ jacobian
+    left = jacobian + solution.jacobian @ moves  # what the estimate does not take up
     moved = np.abs(moves) > _ROUNDING * np.abs(sensitivity) @ deviations
     return moved.any(1), bool((np.abs(left) > _ROUNDING * deviations).any())
 
@@ -277,13 +284,13 @@ def _check_calendar(first: Columns, second: Columns, time: Any, unit: Any) -> No
         )
 
 
-def _corrected(joint: Moments, a: np.ndarray, slope: np.ndarray) -> Moments:
+def _corrected(joint: Moments, a: np.ndarray, jacobian: np.ndarray) -> Moments:
     """g(w, b, a) + Fψ as a function of b, which reads ψ from one more column."""
     graph = joint.plan.source
 
     def moments(*values: Array) -> list[Array]:
         *columns, influence, b = values
-        return [_evaluate(joint, graph.inputs[:-1], columns, b, a) + jnp.dot(slope, influence)]
+        return [_evaluate(joint, graph.inputs[:-1], columns, b, a) + jnp.dot(jacobian, influence)]
 
     columns = [jax.ShapeDtypeStruct(*graph.types[i]) for i in graph.inputs[:-1]]
     return Moments.of(trace(moments, *columns, a, np.zeros(joint.plan.n_params - len(a))), False)

@@ -6,11 +6,11 @@ import numpy as np
 
 from jaxgmm.checks import known_options
 from jaxgmm.diagnosis import cautions
-from jaxgmm.engine.backend import stepwise
-from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.backend import eager
+from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.constraints import Restriction
 from jaxgmm.engine.execution import FromPython
-from jaxgmm.engine.fixed_jacobian import with_all_slopes
+from jaxgmm.engine.fixed_jacobian import with_full_jacobian
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import (
@@ -84,10 +84,10 @@ class Hypotheses(Fitted):
         EL and ET it is the likelihood ratio test, which is infinite if no probabilities make the
         moments hold under the null.
         """
-        recipe, sample, estimate, traced, under_null = self._under_null(h, "DM")
-        found = _dm(recipe, sample, estimate, traced, under_null)
-        test = from_capped("DM test", found, self._ceiling(ceiling.of_dm), self._residual_df)
-        if recipe.tilts and np.isfinite(test.statistic):
+        config, sample, estimate, traced, under_null = self._under_null(h, "DM")
+        result = _dm(config, sample, estimate, traced, under_null)
+        test = from_capped("DM test", result, self._ceiling(ceiling.of_dm), self._residual_df)
+        if config.tilts and np.isfinite(test.statistic):
             return self._located(test, under_null.solution.params, traced)
         return test
 
@@ -97,17 +97,17 @@ class Hypotheses(Fitted):
 
         They solve ∇Q + A'γ = 0, where Q = ½ḡ'Wḡ and A = ∂h/∂b'.
         """
-        recipe, sample, estimate = self._arrays("The multipliers")
-        hypotheses.split_constraint(recipe)
-        sample, estimate = self._with_all_slopes("The multipliers")
-        if recipe.vcov == "misspecified" and sample.n_moments > len(self._values):
+        config, sample, estimate = self._arrays("The multipliers")
+        hypotheses.split_constraint(config)
+        sample, estimate = self._with_full_jacobian("The multipliers")
+        if config.vcov == "misspecified" and sample.n_moments > len(self._values):
             warn(
                 "The covariance of the multipliers holds only if the model is true, which "
                 'vcov="misspecified" does not assume. Test the constraint by wald on the free fit.',
                 InferenceWarning,
             )
         layout = Layout.named(self._constraint()[1])
-        values, cov = _multipliers(recipe, sample, estimate.solution)
+        values, cov = _multipliers(config, sample, estimate.solution)
         return Estimates(layout, values, cov, self._residual_df)
 
     @known_options
@@ -125,19 +125,19 @@ class Hypotheses(Fitted):
             n_obs: The size of the sample to plan for. By default this fit's.
         """
         traced, names = self._hypothesis(h, "Local power")
-        value, slope = parameter_functions.evaluate(traced, self._values)
-        from_outcome("local power", quadratic_form(value, slope, self._cov))
+        value, jacobian = parameter_functions.evaluate(traced, self._values)
+        from_outcome("local power", quadratic_form(value, jacobian, self._cov))
         if n_obs is not None and self.n_obs is None:
             raise OptionError(
                 "A minimum-distance fit has no sample size to scale. Leave out n_obs."
             )
-        cov = propagate(slope, self._cov)
+        cov = propagate(jacobian, self._cov)
         return power.against(names, cov, departure, size, self.n_obs, n_obs, self._residual_df)
 
-    def _with_all_slopes(self, what: str) -> tuple[Sample, Estimate]:
+    def _with_full_jacobian(self, what: str) -> tuple[Sample, Estimate]:
         """The sample and the estimate, now with slopes in the fixed parameters too."""
-        with stepwise():
-            sample, estimate = with_all_slopes(*self._arrays(what))
+        with eager():
+            sample, estimate = with_full_jacobian(*self._arrays(what))
         if (lacking := ~np.isfinite(estimate.solution.jacobian).all(0)).any():
             raise MomentError(
                 f"{what} cannot be had: the derivative of g in "
@@ -148,24 +148,24 @@ class Hypotheses(Fitted):
 
     def _under_null(
         self, h: Any, test: str, form: int | None = None
-    ) -> tuple[Recipe, Sample, Estimate, Restriction, Estimate]:
+    ) -> tuple[Config, Sample, Estimate, Restriction, Estimate]:
         """What a test that needs the restricted estimate takes."""
-        recipe, sample, estimate = self._arrays(f"The {test} test")
+        config, sample, estimate = self._arrays(f"The {test} test")
         if test == "DM" or form == 3:
             self._require_inverse(f"The {test} test" + (" in form 3" if form else ""))
-        hypotheses.check_form(recipe, sample, test, form)
+        hypotheses.check_form(config, sample, test, form)
         if h is None and test == "LM":
-            recipe, traced = hypotheses.split_constraint(recipe)
+            config, traced = hypotheses.split_constraint(config)
             if sample.n_moments < len(self._values):
                 raise IdentificationError(
                     "The LM test compares the constraint with the free model, which has fewer "
                     "moments than parameters. j_test tests the constraint and the moments together."
                 )
-            sample, estimate = self._with_all_slopes("The LM test")
+            sample, estimate = self._with_full_jacobian("The LM test")
             under_null = estimate
         else:
             traced, _ = self._hypothesis(h, f"The {test} test")
-            under_null = _restrict(recipe, sample, estimate, traced)
+            under_null = _restrict(config, sample, estimate, traced)
         names = cautions.active_bounds(self._problem, np.asarray(under_null.solution.params))
         if names and under_null.status == Status.CONVERGED:
             warn(
@@ -173,4 +173,4 @@ class Hypotheses(Fitted):
                 "its usual distribution. Widen the bound if the model allows it.",
                 InferenceWarning,
             )
-        return recipe, sample, estimate, traced, under_null
+        return config, sample, estimate, traced, under_null

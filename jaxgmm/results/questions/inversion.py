@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxgmm.engine.backend import stepwise
-from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.backend import eager
+from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.execution import PASSES_TO_MINIMISE, FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.inference.outcome import Outcome, tail
@@ -35,7 +35,7 @@ class Inversion:
     def __init__(
         self,
         name: str,
-        arrays: tuple[Recipe, Sample, Estimate],
+        arrays: tuple[Config, Sample, Estimate],
         positions: tuple[int, ...],
         level: float,
         names: Sequence[str],
@@ -43,14 +43,14 @@ class Inversion:
         self._names = names  # of all the parameters
         self._level, self._size = level, 1 - level
         self._name, self._arrays, self._positions = name, arrays, positions
-        recipe, sample, estimate = arrays
+        config, sample, estimate = arrays
         self._params = estimate.solution.params
         self._centre = self._params[list(positions)]
-        self._classical = classical.applies(recipe, sample)
-        n_free = len(self._params) - recipe.region.n_restrictions - len(positions)
+        self._classical = classical.applies(config, sample)
+        n_free = len(self._params) - config.constraints.n_restrictions - len(positions)
         self._searches = n_free > 0 and not self._classical
         self._residual_df = inf
-        if name == "reduced s" and recipe.small_sample:
+        if name == "reduced s" and config.small_sample:
             self._residual_df = float(self._roots.residual_df)
         self._seen: dict[float, _Tested] = {}  # by `at`
 
@@ -95,20 +95,30 @@ class Inversion:
         scale = float(self._arrays[2].std_errors[self._positions[0]])
         scale = scale if scale > 0 else abs(centre) / 10 or 1.0
         if (ends := self._exact_ends()) is not None:
-            found = pieces.Searched(pieces.between(ends, self.at, self._size, centre), [])
+            result = pieces.Searched(pieces.between(ends, self.at, self._size, centre), [])
         else:
             by_s = Inversion("s", self._arrays, self._positions, self._level, self._names)
             guide = by_s.at if self._name.endswith("k") else None
-            found = pieces.search(self.at, centre, scale, tuple(limits.tolist()), self._size, guide)
+            result = pieces.search(
+                self.at, centre, scale, tuple(limits.tolist()), self._size, guide
+            )
         # Keep the p-values around the estimate and the ends, for a plot.
-        marks = [centre - 3 * scale, centre + 3 * scale, *filter(isfinite, np.ravel(found.pieces))]
+        marks = [centre - 3 * scale, centre + 3 * scale, *filter(isfinite, np.ravel(result.pieces))]
         low, high = np.array([min(marks), max(marks)]) + np.ptp(marks) * np.array([-0.25, 0.25])
         tried = sorted(self._seen) if ends is None else np.linspace(low, high, 201)
         values = np.array([value for value in tried if low <= value <= high])
         pvalues, ended = self._gathered([self._tested(value) for value in values], values.shape)
         exact = ends is not None
         return SearchedSet(
-            names, (values,), pvalues, self._level, label, found.pieces, exact, found.walls, **ended
+            names,
+            (values,),
+            pvalues,
+            self._level,
+            label,
+            result.pieces,
+            exact,
+            result.walls,
+            **ended,
         )
 
     def at(self, value: float) -> tuple[float, float]:
@@ -126,32 +136,32 @@ class Inversion:
 
         if not self._classical:
             return None
-        found, (position,) = self._roots, self._positions
-        others = np.eye(len(found.shares))[2:]
-        if self._name.endswith("k") and not classical.frees_only_exogenous(found, position):
+        result, (position,) = self._roots, self._positions
+        others = np.eye(len(result.shares))[2:]
+        if self._name.endswith("k") and not classical.frees_only_exogenous(result, position):
             return None
 
         def pvalue_of(c: np.ndarray) -> float:
-            return self._tail(classical.test(self._name, found, np.vstack([c, others])))
+            return self._tail(classical.test(self._name, result, np.vstack([c, others])))
 
-        with stepwise():
-            ends = pieces.exact(found, position, pvalue_of, self._size)
+        with eager():
+            ends = pieces.exact(result, position, pvalue_of, self._size)
         return [float(self._centre[0] + end) for end in ends]
 
     @cached_property
     def _roots(self) -> classical.Roots:
         return _roots(*self._arrays)
 
-    def _tail(self, found: Outcome) -> float:
-        return tail(found, self._residual_df)
+    def _tail(self, test: Outcome) -> float:
+        return tail(test, self._residual_df)
 
     def _run(self, points: np.ndarray, passes_ahead: int = 0) -> list[_Tested]:
         """Test each of `points` (count, ·)."""
         if self._classical:
-            slope, found = np.eye(len(self._params))[list(self._positions)], self._roots
-            with stepwise():
-                nulls = (classical.under_null(found, self._centre - at, slope) for at in points)
-                tests = [classical.test(self._name, found, within) for within in nulls]
+            jacobian, result = np.eye(len(self._params))[list(self._positions)], self._roots
+            with eager():
+                nulls = (classical.under_null(result, self._centre - at, jacobian) for at in points)
+                tests = [classical.test(self._name, result, within) for within in nulls]
             return [_Tested(test.statistic, self._tail(test), self._params) for test in tests]
         run = _at_point if self._searches else _at_points
         args = self._name, *self._arrays, self._positions, points

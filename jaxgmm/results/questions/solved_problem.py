@@ -6,8 +6,8 @@ from math import inf
 import numpy as np
 
 from jaxgmm.diagnosis import notes
-from jaxgmm.engine.backend import stepwise
-from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.backend import eager
+from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.constraints import FixedValues, Restriction
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
@@ -73,14 +73,14 @@ class Fitted(Estimates):
 
     def _ceiling(self, of: ceiling.Rule) -> float:
         """The most that a statistic of this kind can be under the fit's Ω."""
-        with stepwise():
-            return float(of(self._problem.recipe, self._problem.sample, self._estimate.solution))
+        with eager():
+            return float(of(self._problem.config, self._problem.sample, self._estimate.solution))
 
-    def _arrays(self, what: str) -> tuple[Recipe, Sample, Estimate]:
+    def _arrays(self, what: str) -> tuple[Config, Sample, Estimate]:
         """What the pure functions of `inference` take."""
         self._require_convergence(what)
         self._check_callbacks()
-        return self._problem.recipe, self._problem.sample, self._estimate
+        return self._problem.config, self._problem.sample, self._estimate
 
     def _check_callbacks(self) -> None:
         """Refuse if the Python that a traced g calls has changed. A black box checks itself."""
@@ -96,22 +96,22 @@ class Fitted(Estimates):
 
     def _require_inverse(self, what: str, at_any_point: bool = False) -> None:
         """Refuse a fit whose Ω has no inverse. One that imposes a moment has one at b̂ alone."""
-        found = self._estimate.solution
-        if found.cov_status != Status.CONVERGED or (at_any_point and np.any(found.imposed)):
-            cause = notes.why_singular(self._problem, found)
+        solution = self._estimate.solution
+        if solution.cov_status != Status.CONVERGED or (at_any_point and np.any(solution.imposed)):
+            cause = notes.why_singular(self._problem, solution)
             raise CovarianceError(f"{what} needs the inverse of Omega, and {cause}. Use wald.")
 
     def _located(self, test: TestResult, params: np.ndarray, h: Restriction) -> TestResult:
         """`test` with the `params` (k,) at which it was taken. A nonlinear model prints them."""
-        recipe, plan = self._problem.recipe, self._problem.sample.moments.plan
+        config, plan = self._problem.config, self._problem.sample.moments.plan
         fixed = {j for part in h.parts if isinstance(part, FixedValues) for j in part.positions}
         free = [f"{name} = {params[j]:.4g}" for j, name in enumerate(self.names) if j not in fixed]
-        searched = h.size + recipe.region.n_restrictions < len(params)
+        searched = h.size + config.constraints.n_restrictions < len(params)
         where = shown(free) if searched and not plan.affine else ""
         return ConcentratedTest(**vars(test), params=self._layout.unflatten(params), _where=where)
 
     def _constraint(self) -> tuple[list[Restriction], list[str]]:
-        if self._source is None or self._source.recipe.region.restriction is None:
+        if self._source is None or self._source.config.constraints.restriction is None:
             return [], []
         _, names = parameter_functions.restriction(self._source.options.constraint, self._layout)
-        return [self._source.recipe.region.restriction], list(names)
+        return [self._source.config.constraints.restriction], list(names)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxgmm.checks import known_options
 from jaxgmm.engine import variance
-from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
@@ -66,9 +66,9 @@ class Specification(Fitted):
         A moment that the estimate sets to zero has no z. One false moment moves the estimate and
         so the other moments too: the z farthest from zero is the first suspect.
         """
-        recipe, sample, estimate = self._arrays("A z statistic for each moment")
+        config, sample, estimate = self._arrays("A z statistic for each moment")
         return Estimates(
-            self._problem.bound.layout, *_mean_moments(recipe, sample, estimate.solution)
+            self._problem.bound.layout, *_mean_moments(config, sample, estimate.solution)
         )
 
     @known_options
@@ -82,7 +82,7 @@ class Specification(Fitted):
         """
         arrays, problem = self._moment_test_arrays(), self._problem
         sample = extra_moments.like_g(problem, extra, self._values)
-        sample_means.check_further(problem.recipe, sample, self._values)
+        sample_means.check_further(problem.config, sample, self._values)
         test = from_outcome("Moment test", _moment_test(*arrays, sample))
         return under_ceiling(test, self._ceiling(ceiling.of_series))
 
@@ -99,22 +99,22 @@ class Specification(Fitted):
         """
         if not isinstance(consistent, Fitted):
             raise OptionError(f"hausman compares two fits, and was given {type(consistent)}.")
-        recipe, sample, estimate = self._arrays("The Hausman test")
-        other_recipe, other_sample, other = consistent._arrays("The Hausman test")
+        config, sample, estimate = self._arrays("The Hausman test")
+        other_config, other_sample, other = consistent._arrays("The Hausman test")
         order = pairing.paired_rows(self._problem, consistent._problem)
         shared = [name for name in self.names if name in consistent.names]
         if not shared:
             raise OptionError("The two fits have no parameter in common. Give them the same names.")
         ours, theirs = ([fit.names.index(name) for name in shared] for fit in (self, consistent))
-        by_difference = recipe.covariance.kind in ("homoskedastic", "known")
-        if by_difference and not is_efficient(recipe, sample):
+        by_difference = config.covariance.kind in ("homoskedastic", "known")
+        if by_difference and not is_efficient(config, sample):
             self._check_efficient()
         here, there = _common_point((self, consistent), ours, theirs, order)
-        second = _part(_linearized(other_recipe, other_sample, other.solution, there), theirs)
+        second = _part(_linearized(other_config, other_sample, other.solution, there), theirs)
         outcome = _hausman(
-            recipe,
+            config,
             with_bandwidth(sample, estimate.solution),
-            _part(_linearized(recipe, sample, estimate.solution, here), ours),
+            _part(_linearized(config, sample, estimate.solution, here), ours),
             second._replace(rows=second.rows[:, order]),
         )
         if outcome.status == NO_VARIANCE:
@@ -135,10 +135,10 @@ class Specification(Fitted):
         It is -(G'WG)⁻¹G'Wg/n. With vcov="misspecified" it is the derivative of the whole
         estimator in the row's frequency, which counts the row's part in G and W as well.
         """
-        recipe, sample, estimate = self._arrays("Influence")
+        config, sample, estimate = self._arrays("Influence")
         if self._n_obs is None:
             raise OptionError("A minimum-distance fit has no rows. Use sensitivity().")
-        rows = _row_influence(recipe, with_bandwidth(sample, estimate.solution), estimate.solution)
+        rows = _row_influence(config, with_bandwidth(sample, estimate.solution), estimate.solution)
         columns = dict(zip(self.names, np.asarray(rows) / self._n_obs, strict=True))
         return self._labelled_rows(Table(range(self._n_obs), columns).to_frame())
 
@@ -148,8 +148,8 @@ class Specification(Fitted):
         If the moments have the mean η and not zero, the estimate has the bias Λη (Andrews,
         Gentzkow and Shapiro, 2017).
         """
-        recipe, _, estimate = self._arrays("Sensitivity")
-        matrix = _sensitivity(recipe.region, estimate.solution)
+        config, _, estimate = self._arrays("Sensitivity")
+        matrix = _sensitivity(config.constraints, estimate.solution)
         return Table(self.names, dict(zip(self._moment_names, matrix.T, strict=True))).to_frame()
 
     def _labelled_rows(self, frame: "pd.DataFrame") -> "pd.DataFrame":
@@ -161,12 +161,12 @@ class Specification(Fitted):
             frame.index = used if index is None else index[used]
         return frame
 
-    def _moment_test_arrays(self) -> tuple[Recipe, Sample, Estimate]:
+    def _moment_test_arrays(self) -> tuple[Config, Sample, Estimate]:
         return self._arrays("The moment test")
 
     def _check_efficient(self) -> None:
         """A difference of covariances is the covariance of a difference only from the least."""
-        if _excess_variance(self._problem.recipe, self._estimate.solution) > 1e-6:
+        if _excess_variance(self._problem.config, self._estimate.solution) > 1e-6:
             raise OptionError(
                 "The weight of this one-step fit is not efficient, so it is not the efficient one "
                 "of the two. Fit it with the default weight and method, or fit both with Robust()."

@@ -13,8 +13,8 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data import row_dates
 from jaxgmm.diagnosis import cautions
-from jaxgmm.engine.backend import stepwise
-from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.backend import eager
+from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
@@ -73,12 +73,12 @@ class Stability(Fitted):
     def _break_test(self, at: Any, trim: float, form: str) -> BreakTest:
         arrays, label = self._break_arrays(), _LABELS[checks.one_of("form", form, _LABELS)]
         problem, n = self._problem, arrays[1].n_rows
-        dates, found = row_dates.of_rows(problem.columns, problem.kept, n), arrays[2].solution
-        with stepwise():
+        dates, result = row_dates.of_rows(problem.columns, problem.kept, n), arrays[2].solution
+        with eager():
             if not statistics.clusters_are_runs(arrays[1]):
                 raise _no_series("these clusters are not runs of rows, so they join the two sides")
-            df = statistics.n_free(arrays[0], found)
-            free = statistics.free_parameters(arrays[0], found)
+            df = statistics.n_free(arrays[0], result)
+            free = statistics.free_parameters(arrays[0], result)
         cuts = self._cuts(at, trim, dates)
         path: dict[str, Any] = {} if dates is None else {"date": np.asarray(dates[cuts])}
         alerts = []
@@ -96,7 +96,7 @@ class Stability(Fitted):
             raise _no_statistic(path.get("status"))
         best = int(np.nanargmax(path["statistic"]))
         if sides:
-            alerts += self._doubts_of_sides(int(cuts[best]))
+            alerts += self._warnings_of_sides(int(cuts[best]))
         for alert in alerts:
             warn(alert, InferenceWarning)
 
@@ -119,53 +119,53 @@ class Stability(Fitted):
             _path=Table(cuts.tolist(), path),
             _trim=float(trim) if at is None else None,
             _n_obs=n,
-            _alerts=alerts,
+            _warnings=alerts,
         )
 
-    def _break_arrays(self) -> tuple[Recipe, Sample, Estimate]:
+    def _break_arrays(self) -> tuple[Config, Sample, Estimate]:
         """Refuse a fit whose two sides would not be independent samples."""
-        recipe, sample, estimate = self._arrays("A break test")
+        config, sample, estimate = self._arrays("A break test")
         calendar, cause = self._problem.columns.calendar, None
         if sample.known_cov is not None:
             cause = "a minimum-distance fit has no rows"
-        elif recipe.observations or (calendar and calendar.has_units(self._problem.kept)):
+        elif config.observations or (calendar and calendar.has_units(self._problem.kept)):
             cause = "these are a panel's"
         elif getattr(self._problem.options.g, "rows_are_units", False):
             cause = "these are the units of a panel"
-        elif recipe.absorbed.total:
+        elif config.absorbed.total:
             cause = "effects that were absorbed over the whole sample join its two sides"
         if cause:
             raise _no_series(cause)
-        return recipe, sample, estimate
+        return config, sample, estimate
 
     def _sides(self, spans: np.ndarray) -> Iterator[Side]:
         """The fit of the rows in each of `spans` (count, 2), in turn."""
-        problem, found = self._problem, self._estimate.solution
+        problem, result = self._problem, self._estimate.solution
         if problem.solve_again is not None:
             yield from (_solved_again(problem, self._values, *span) for span in spans)
             return
-        size, passes = min(_RUN, len(spans)), int(found.iterations + 2 * found.steps)
+        size, passes = min(_RUN, len(spans)), int(result.iterations + 2 * result.steps)
         for first in range(0, len(spans), size):
             # The last run is padded, so that one program serves all.
             run, left = spans.take(range(first, first + size), 0, mode="clip"), len(spans) - first
-            args = problem.recipe, problem.sample, self._values, run
+            args = problem.config, problem.sample, self._values, run
             yield from islice(map(Side, *_sides(*args, passes_ahead=left * passes)), left)
 
     def _check_identified(self, cuts: np.ndarray) -> None:
         """The LM form fits no side, and would not notice. The shortest two settle it."""
-        recipe, sample, found = self._problem.recipe, self._problem.sample, self._estimate.solution
+        config, sample, result = self._problem.config, self._problem.sample, self._estimate.solution
         for first, end in (0, cuts[0]), (cuts[-1], sample.n_rows):
-            if not _identifies(recipe, sample, found, np.array([first, end])):
+            if not _identifies(config, sample, result, np.array([first, end])):
                 raise IdentificationError(
                     f"The {'last' if first else 'first'} {end - first} rows do not identify the "
                     "parameters, as when a dummy is constant there, so a break in all of them "
                     "cannot be tested. Leave the dummy out, or try dates further from that end."
                 )
 
-    def _doubts_of_sides(self, cut: int) -> list[str]:
+    def _warnings_of_sides(self, cut: int) -> list[str]:
         """What is amiss on the two sides of the date that is reported."""
-        ways = self._problem.sample.clusters[:2]
-        counts = [len(np.unique(part)) for way in ways for part in np.split(way, [cut])]
+        groupings = self._problem.sample.clusters[:2]
+        counts = [len(np.unique(part)) for codes in groupings for part in np.split(codes, [cut])]
         if min(counts, default=_FEW_CLUSTERS) >= _FEW_CLUSTERS:
             return []
         return [
@@ -195,14 +195,18 @@ class Stability(Fitted):
         return break_dates.known(at, cut, n, least)
 
     def _doubts(self, sides: list[tuple[Side, Side]], cuts: np.ndarray, status: Any) -> list[str]:
-        failed, region, doubts = status != str(Status.CONVERGED), self._problem.recipe.region, []
+        failed, constraints, doubts = (
+            status != str(Status.CONVERGED),
+            self._problem.config.constraints,
+            [],
+        )
         if failed.any():
             doubts.append(
                 f"A side failed at {failed.sum()} of {len(cuts)} dates, first after "
                 f"{cuts[failed][0]} rows ({status[failed][0]}). The statistics leave those out, "
                 "and may miss a break there: see path. Try a larger trim."
             )
-        bound = [any(region.on_bounds(side.params).any() for side in pair) for pair in sides]
+        bound = [any(constraints.on_bounds(side.params).any() for side in pair) for pair in sides]
         if count := (bound & ~failed).sum():
             doubts.append(
                 f"At {count} date(s) a side is at a bound, so the p-values need not hold."
@@ -220,7 +224,7 @@ def _no_series(cause: str) -> OptionError:
 def _solved_again(problem: Problem, start: np.ndarray, first: int, end: int) -> Side:
     """A side by the front door's own way of solving."""
     assert problem.solve_again is not None
-    with stepwise():
+    with eager():
         sample = statistics.part(problem.sample, first, end)
     try:
         return side_of(problem.solve_again(replace(problem, sample=sample, start=start)))
@@ -229,7 +233,7 @@ def _solved_again(problem: Problem, start: np.ndarray, first: int, end: int) -> 
 
 
 def _wald_path(sides: list[tuple[Side, Side]], free: np.ndarray) -> dict[str, np.ndarray]:
-    with stepwise():
+    with eager():
         values = np.array([statistics.wald(*pair, free) for pair in sides])
     codes = np.array([before.status or after.status for before, after in sides])
     codes = np.where((codes == 0) & np.isnan(values), Status.SINGULAR_COVARIANCE, codes)
@@ -251,11 +255,13 @@ def _hall_sen(before: Side, after: Side, most: float) -> TestResult:
 def _over_dates(label: str, path: np.ndarray, df: int, trim: float, n: int) -> list[TestResult]:
     from jaxgmm.inference.breaks import limits
 
-    with stepwise():
-        found = {kind: float(value) for kind, value in statistics.over_dates(path).items()}
-    pvalues = {kind: limits.tail(kind, value, df, trim, n) for kind, value in found.items()}
+    with eager():
+        results = {kind: float(value) for kind, value in statistics.over_dates(path).items()}
+    pvalues = {kind: limits.tail(kind, value, df, trim, n) for kind, value in results.items()}
     return [
-        TestResult(f"{kind} {label} test", found[kind], df, pvalue, f"{kind}({df}, trim {trim:g})")
+        TestResult(
+            f"{kind} {label} test", results[kind], df, pvalue, f"{kind}({df}, trim {trim:g})"
+        )
         for kind, pvalue in pvalues.items()
     ]
 

@@ -34,8 +34,8 @@ class Tilting(Fitted):
         λ is near -Wḡ. Texts that write 1 + λ'g have the opposite sign.
         """
         multipliers = self._tilt("moment_multipliers").multipliers
-        recipe, sample, estimate = self._arrays("moment_multipliers")
-        cov = _multiplier_cov(recipe, sample, estimate.solution)
+        config, sample, estimate = self._arrays("moment_multipliers")
+        cov = _multiplier_cov(config, sample, estimate.solution)
         return Estimates(self._problem.bound.layout, multipliers, cov)
 
     @property
@@ -46,8 +46,8 @@ class Tilting(Fitted):
         """
         self._tilt("j_tests")
         names = {"LR": "Likelihood ratio test", "LM": "LM test", "J": "J test"}
-        found, df = specification.tilted_statistics(self._estimate), int(self._estimate.j_df)
-        return {key: chi2_test(name, found[key], df) for key, name in names.items()}
+        results, df = specification.tilted_statistics(self._estimate), int(self._estimate.j_df)
+        return {key: chi2_test(name, results[key], df) for key, name in names.items()}
 
     def _tilt(self, what: str) -> Tilt:
         if (tilt := self._estimate.solution.tilt) is None:

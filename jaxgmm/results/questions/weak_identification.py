@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.engine.backend import stepwise
-from jaxgmm.engine.config import Estimate, Recipe
+from jaxgmm.engine.backend import eager
+from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import CovarianceError, InferenceWarning, OptionError, listed, warn
@@ -104,7 +104,7 @@ class WeakIdentification(Fitted):
         """
         arrays = self._weak_arrays("A confidence set")
         test = checks.one_of("test", test, ("s", "k", "clr"))
-        name = classical.name_of(test, reduced_form, self._problem.recipe, self._problem.sample)
+        name = classical.name_of(test, reduced_form, self._problem.config, self._problem.sample)
         level, grids = checks.probability("level", level), None
         if isinstance(grid, str):
             positions: tuple[int, ...] = (self._position(grid),)
@@ -133,14 +133,14 @@ class WeakIdentification(Fitted):
         name, residual_df = classical.name_of(test, reduced_form, *arrays[:2], traced), inf
         label, most = f"{_LABELS[name]} test", self._ceiling(ceiling.of_s)
         if not classical.applies(*arrays[:2], traced):
-            found, params = _by_cue(name, *arrays, traced)
-            return self._located(from_capped(label, found, most), params, traced)
-        with stepwise():
-            found = statistics.test(name, *arrays, traced)
+            result, params = _by_cue(name, *arrays, traced)
+            return self._located(from_capped(label, result, most), params, traced)
+        with eager():
+            result = statistics.test(name, *arrays, traced)
             if name == "reduced s" and arrays[0].small_sample:
                 residual_df = float(classical.roots(*arrays).residual_df)
         capped = classical.has_ceiling(name, *arrays[:2], traced)
-        return from_capped(label, found, most if capped else inf, residual_df)
+        return from_capped(label, result, most if capped else inf, residual_df)
 
     def _check_can_exclude(
         self, test: str, n_tested: int, level: float, finding: str = "can exclude nothing"
@@ -152,7 +152,7 @@ class WeakIdentification(Fitted):
                 f"The set {finding}, as {_LABELS[test]} {cause}. {ceiling.WAY_OUT}."
             )
 
-    def _weak_arrays(self, what: str, inverts: bool = True) -> tuple[Recipe, Sample, Estimate]:
+    def _weak_arrays(self, what: str, inverts: bool = True) -> tuple[Config, Sample, Estimate]:
         arrays = self._arrays(what)
         if inverts:
             self._require_inverse(what, at_any_point=True)
@@ -168,7 +168,7 @@ class WeakIdentification(Fitted):
     def _limits(self) -> np.ndarray:
         """The lower and the upper bounds, shape (2, k)."""
         none = np.outer([-inf, inf], np.ones(len(self._values)))
-        return np.array(self._problem.recipe.region.bounds or none)
+        return np.array(self._problem.config.constraints.bounds or none)
 
     def _read_grid(self, grid: Any) -> tuple[tuple[int, ...], tuple[np.ndarray, ...]]:
         advice = 'grid must give values for one or two parameters, as {"gamma": np.linspace(0, 9)}'

@@ -32,7 +32,7 @@ _CALLS = {
 
 
 @dataclass
-class Block:
+class BasicBlock:
     """Operations with no open-ended loop among them, and where a lane goes after them."""
 
     stage: int  # the blocks of a stage run in one turn, in order
@@ -60,7 +60,7 @@ class Flow:
         self.shared: dict[int, Any] = {}
         self._constants: dict[int, Any] = {}  # a number, or the node that makes it from such
         self._guards = 0  # the branches and loop bodies around what is being cut
-        self.blocks = [Block(0)]
+        self.blocks = [BasicBlock(0)]
         self.input = self._new(closed.in_avals[0])
         (self.output,) = self._inline(closed, [self.input])
         self._drop_unused()
@@ -76,13 +76,15 @@ class Flow:
     def is_own(self, value: int) -> bool:
         return value not in self.shared and value not in self._constants
 
-    def reads(self, block: Block) -> list[int]:
+    def reads(self, block: BasicBlock) -> list[int]:
         """The values of a lane that a block needs from earlier ones."""
         made = {value for node in block.nodes for value in node.outputs}
         used = {value for node in block.nodes for value in node.inputs}.union(self._ends(block))
         return sorted(filter(self.is_own, used - made))
 
-    def evaluate(self, block: Block, known: dict[int, Any], targets: Sequence[int]) -> list[Array]:
+    def evaluate(
+        self, block: BasicBlock, known: dict[int, Any], targets: Sequence[int]
+    ) -> list[Array]:
         """Run a block for one lane, given what it `reads`."""
         values = dict(known)
         for node in block.nodes:
@@ -171,7 +173,7 @@ class Flow:
         state = [self._new(var.aval) for var in eqn.outvars]
         new_stage = BRIEF not in str(eqn.source_info.name_stack)
 
-        def test(values: Sequence[int]) -> Block:
+        def test(values: Sequence[int]) -> BasicBlock:
             (going,) = self._inline(go_on, [*of_condition, *values])
             block = self.blocks[-1]
             block.moves, block.choice = dict(zip(state, values, strict=True)), going
@@ -197,10 +199,10 @@ class Flow:
         return results
 
     def _begin(self, new_stage: bool) -> int:
-        self.blocks.append(Block(self.blocks[-1].stage + new_stage))
+        self.blocks.append(BasicBlock(self.blocks[-1].stage + new_stage))
         return len(self.blocks) - 1
 
-    def _ends(self, block: Block) -> list[int]:
+    def _ends(self, block: BasicBlock) -> list[int]:
         choice = [] if block.choice is None else [block.choice]
         return [*block.moves.values(), *choice] if block.targets else [self.output]
 
@@ -212,11 +214,11 @@ class Flow:
             for value, source in block.moves.items():
                 sources.setdefault(value, []).append(source)
         used: set[int] = set()
-        found = [self.output, *(b.choice for b in self.blocks if b.choice is not None)]
-        while found:
-            if (value := found.pop()) not in used:
+        results = [self.output, *(b.choice for b in self.blocks if b.choice is not None)]
+        while results:
+            if (value := results.pop()) not in used:
                 used.add(value)
-                found += sources.get(value, [])
+                results += sources.get(value, [])
         for block in self.blocks:
             block.nodes = [node for node in block.nodes if used.intersection(node.outputs)]
             block.moves = {value: source for value, source in block.moves.items() if value in used}

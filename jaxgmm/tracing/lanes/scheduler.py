@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxgmm.tracing import jaxprs, products
 from jaxgmm.tracing.jaxprs import Type
 from jaxgmm.tracing.lanes import plain_loops
-from jaxgmm.tracing.lanes.flow import Block, Flow
+from jaxgmm.tracing.lanes.flow import BasicBlock, Flow
 from jaxgmm.tracing.lanes.plain_loops import where
 
 # The small arrays of all lanes, kept between turns as the rows of one table.
@@ -23,7 +23,7 @@ _SMALL = 64  # numbers in a lane
 _HELD_EXACTLY = (np.float64, np.int32, np.bool_)
 
 
-class Table:
+class Registers:
     """The place in the table of each value whose type, in one lane, allows it one."""
 
     def __init__(self, types: Mapping[int, Type]) -> None:
@@ -62,7 +62,7 @@ _PLACE = -1  # among a lane's values: the block that it runs next
 
 
 class _State(NamedTuple):
-    values: Any  # each lane's by their numbers, or between turns as a `Table` packs them
+    values: Any  # each lane's by their numbers, or between turns as a `Registers` packs them
     taken: Array  # how many items have been begun
     results: Array  # (capacity, ...)
     finished: Array  # (capacity,)
@@ -91,7 +91,7 @@ def map_items(
     flow = cut(function, few_kernels)
     kept = {flow.input}.union(*map(flow.reads, flow.blocks))
     types = {value: flow.types[value] for value in kept} | {_PLACE: flow.types[flow.input]}
-    table = Table(types if few_kernels else {})
+    table = Registers(types if few_kernels else {})
 
     def run_stage(stage: int, state: _State) -> _State:
         state = state._replace(values=table.unpack(*state.values))
@@ -152,7 +152,7 @@ def _visit(flow: Flow, number: int, count: Array, state: _State) -> _State:
 
 
 def _run(
-    flow: Flow, block: Block, active: Array, inputs: dict[int, Array], state: _State
+    flow: Flow, block: BasicBlock, active: Array, inputs: dict[int, Array], state: _State
 ) -> _State:
     made = [value for node in block.nodes for value in node.outputs if value in state.values]
     sources = {value: value for value in made} | block.moves
