@@ -12,7 +12,7 @@ from jaxgmm.data.rows import Selection
 from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import DataError
-from jaxgmm.problem import assembly, covariances, time_order
+from jaxgmm.problem import assembly, covariances, sample_means, time_order
 from jaxgmm.problem.assembly import other_starts
 from jaxgmm.problem.layout import read_start
 from jaxgmm.problem.options import LongFit, Options
@@ -185,6 +185,8 @@ class GMM:
         arrays = assembly.batch_columns(model, in_order)
         with flags.for_own_code():
             params, std_errors, j_stat, status = _estimate(model, arrays, flat)
+            if not sample_means.check_arrays(model, arrays, flat, layout.names):
+                std_errors, j_stat = std_errors * float("nan"), j_stat * float("nan")
             params, std_errors = layout.unflatten(params), layout.unflatten(std_errors)
             return ArrayFit(params, std_errors, j_stat, status == Status.CONVERGED, status)
 

@@ -149,11 +149,14 @@ def _has_lone_moment(sample: Sample, params: Array) -> Array:
     """Whether one row alone has a moment, or one cluster alone a combination of moments."""
     if not sample.clusters:
         return ((sample.own_rows(params) != 0).sum(1) <= 1).any()
-    result = xp.bool_(False)
-    for sums in omega.cluster_sums(sample, params):
-        factor, _ = linalg.inverse_factor(sums.T @ sums)
-        result |= ((sums @ factor.T) ** 2).sum(1).max() > _ALONE
-    return result
+    return lone_clusters(sample, params).any()
+
+
+def lone_clusters(sample: Sample, params: Array) -> Array:
+    """How many clusters alone have some combination of the moments, in each way of clustering."""
+    each = omega.cluster_sums(sample, params)
+    whitened = (sums @ linalg.inverse_factor(sums.T @ sums)[0].T for sums in each)
+    return xp.stack([((rows**2).sum(1) > _ALONE).sum() for rows in whitened])
 
 
 def resting(config: Config, params: Array) -> Array:

@@ -8,13 +8,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from math import inf
 
+from jaxgmm.engine import linalg, singular
 from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.config import Config, Solution
 from jaxgmm.engine.covariance import hac, omega
 from jaxgmm.engine.covariance.omega import Covariance
 from jaxgmm.engine.sample import Sample
 from jaxgmm.inference.distributions import chi2_tail
-from jaxgmm.inference.outcome import Outcome, conditional_pvalue
+from jaxgmm.inference.outcome import Outcome, conditional_pvalue, squared_length
 
 Rule = Callable[[Config, Sample, Solution], Array]  # one of the functions `of_…` below
 
@@ -61,6 +62,17 @@ def of_j(config: Config, sample: Sample, solution: Solution) -> Array:
     After `restrict`, a false restriction can carry J past it, and false moments still cannot.
     """
     return inf if config.tilts else ceiling(config.covariance, sample, solution.bandwidth)
+
+
+def of_fitted_j(config: Config, sample: Sample, solution: Solution) -> Array:
+    """`of_j`, or less where each moment to spare is one cluster's alone, and so adds one to J."""
+    most, factor = of_j(config, sample, solution), solution.efficient_factor
+    spare = linalg.kept(factor).sum() + config.constraints.n_restrictions - len(solution.params)
+    near = sample.n_obs * squared_length(factor @ solution.mean) > spare / 2  # else spare a pass
+    if most == inf or not (sample.clusters and near):
+        return most
+    lone = max(singular.lone_clusters(sample, solution.params))
+    return min(most, lone) if lone >= spare else most
 
 
 def of_series(config: Config, sample: Sample, solution: Solution) -> Array:

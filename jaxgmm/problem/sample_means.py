@@ -10,17 +10,20 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxgmm.engine import estimator, variance
-from jaxgmm.engine.backend import Array, compiled, eager
+from jaxgmm.engine.backend import Array, compiled, eager, on_host
+from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.moments import Moments
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import GMMError, MomentError
 from jaxgmm.problem.assembly import Problem
+from jaxgmm.tracing.graph import is_traced
 
 Columns = Sequence[np.ndarray]
 Change = Callable[[Columns], np.ndarray]  # in the moments (l, rows), on these columns
@@ -31,6 +34,8 @@ _CUT = 0.44  # the share of the first part, which no round number of groups ends
 _STEPS = 0.25, 0.01  # in standard deviations: long enough for a median, unless g then fails
 _SURE = 3.5  # standard errors, by which an effect must differ from zero
 _WIDEST = 25  # the entries of a wider column are moved together
+
+_filled = compiled(BatchModel.fill, quick=True, one_core=True)
 
 
 class _Pooling(NamedTuple):
@@ -65,6 +70,18 @@ def check_first(config: Config, sample: Sample, start: np.ndarray, names: Sequen
                     sensitivity,
                     names,
                 )
+
+
+def check_arrays(model: BatchModel, arrays: Any, start: Array, names: Sequence[str]) -> bool:
+    """`check_first` for a traced g. Returns whether its errors stand, which a tracer may hide."""
+    plan = model.moments.plan
+    if not plan.counted.uncounted:
+        return True
+    # Under `jit` even a constant becomes a tracer. With no values, only a median can be told.
+    if any(map(is_traced, jax.tree.leaves((model, arrays, start, jnp.zeros(()) + 0)))):
+        return all(node.name != "sort" for node in plan.source.needed(plan.counted.uncounted))
+    check_first(*on_host(_filled(model, arrays)), np.asarray(start), names)
+    return True
 
 
 def check_further(config: Config, sample: Sample, params: np.ndarray) -> None:

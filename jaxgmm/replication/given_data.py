@@ -9,15 +9,12 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data import order, reader, values
 from jaxgmm.data.reader import Columns
-from jaxgmm.engine.backend import compiled, on_host
 from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.errors import DataError
 from jaxgmm.problem import assembly, sample_means, time_order
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.options import Options
 from jaxgmm.replication import black_boxes, jobs, runner
-
-_filled = compiled(BatchModel.fill, quick=True, one_core=True)
 
 
 def run(
@@ -49,8 +46,8 @@ def run(
         stack = _stack(in_order)
     arrays = assembly.batch_columns(model, stack)
     if model.moments.plan.counted.uncounted:
-        first = on_host(_filled(model, [None if each is None else each[0] for each in arrays]))
-        sample_means.check_first(*first, flat, layout.names)
+        first = [None if each is None else each[0] for each in arrays]
+        sample_means.check_arrays(model, first, flat, layout.names)
     count = stack.length([j for j, array in enumerate(arrays) if array is not None])
     return layout, runner.run(jobs.Given(model, flat), count, stacked=arrays, batch_size=size)
 

@@ -77,7 +77,7 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         self._no_errors: list[str] = []  # the parameters that have none, with each cause
         self._check_constraint()
         if self.converged and estimate.j_df:
-            self._j_ceiling = self._ceiling(ceiling.of_j)
+            self._j_ceiling = self._ceiling(ceiling.of_fitted_j)
         moments = problem.sample.moments
         if moments.linear is None and np.isfinite(self._values).all():
             indexing.check_moments(

@@ -293,6 +293,16 @@ def test_a_moment_test_is_refused_such_a_statistic_too():
         fit.moment_test(lambda w, b: w["x"] - jnp.median(w["x"]))
 
 
+def test_estimate_refuses_a_median_or_under_jit_gives_no_error():
+    model = GMM(lambda w, b: w["y"] - 3 * (w["x"] - jnp.median(w["x"])) - b, whole_sample=True)
+    data = {name: DATA[name] for name in "xy"}
+    with pytest.raises(MomentError, match="other rows"):
+        model.estimate(data, 0.0)
+    fit = jax.jit(lambda data: model.estimate(data, 0.0))(data)
+    assert np.isnan(fit.std_errors)
+    assert fit.params == pytest.approx(np.mean(data["y"] - 3 * (data["x"] - np.median(data["x"]))))
+
+
 def boxed(value, **options):
     return GMM(lambda d, b: np.asarray(value(pd.DataFrame(d))) - b, black_box=True, **options)
 

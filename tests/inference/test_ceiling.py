@@ -155,3 +155,19 @@ def test_a_study_withholds_the_pvalues_that_a_fit_does():
             "CLR",
             "LM",
         ]
+
+
+@pytest.mark.parametrize("method", ["one-step", "two-step", "cue"])
+def test_j_has_no_pvalue_if_its_one_spare_instrument_is_that_of_one_state(method):
+    z, w, v, e = np.random.default_rng(1).normal(size=(4, 600))
+    state = np.arange(600) // 20
+    treated = 1.0 * (state == 0)
+    data = {"y": z + v + e + 9 * treated, "x": z + v, "z": z, "w": w, "t": treated, "s": state}
+
+    def j_test(instruments):
+        formula = f"y ~ [x ~ {instruments}]"
+        return jaxgmm.iv(formula, data, covariance=Cluster("s"), method=method).j_test
+
+    assert j_test("z + t").statistic == pytest.approx(1, abs=0.3)
+    assert np.isnan(j_test("z + t").pvalue)
+    assert j_test("z + t + w").pvalue > 0
