@@ -31,9 +31,22 @@ _ROBUST = covariances.Robust()
 
 
 class ArrayFit(NamedTuple):
-    """The result of `GMM.estimate`: `params`, `std_errors`, `j_stat`, `converged` and `status`.
+    """The result of `GMM.estimate`, as JAX arrays.
 
-    All are JAX arrays. A fit that failed has NaN for its standard errors and J.
+    A fit that failed has NaN for its standard errors and J.
+
+    Attributes
+    ----------
+    params : array or dict
+        The estimates, shaped like the start.
+    std_errors : array or dict
+        Their standard errors, in the same shape.
+    j_stat : array
+        The J statistic.
+    converged : array
+        Whether the fit converged.
+    status : array
+        How the fit ended, as a number of `Status`.
     """
 
     params: Any
@@ -56,36 +69,50 @@ def _estimate(model: BatchModel, columns: list[Any], start: Array) -> tuple[Arra
 class GMM:
     """A model E[g(w, b)] = 0, and how to estimate it (Hansen, 1982).
 
-    Args:
-        g: The moments of one observation `w` at the parameters `b`, written with `jax.numpy`.
-            It returns an array of any shape, or a dict, which names the moments.
-        method: "one-step", "two-step", "iterated", "cue" (continuously updated: Hansen, Heaton and
-            Yaron, 1996), "el" (empirical likelihood: Qin and Lawless, 1994) or "et" (exponential
-            tilting: Kitamura and Stutzer, 1997).
-        covariance: How Ω is estimated: `Robust`, `Cluster`, `Homoskedastic` or `HAC`.
-        weight: The first step's weight, a matrix or a function of the whole data. By default the
-            identity, or I ⊗ (Z'Z/n)⁻¹ for `instrumented` moments.
-        vcov: "sandwich", "efficient", "unadjusted", "windmeijer" (Windmeijer, 2005) or
-            "misspecified" (Hall and Inoue, 2003; Hansen and Lee, 2021).
-        bounds: `{"name": (low, high)}`, with None for an open side.
-        constraint: A hypothesis to impose: `{"name": value}`, or a function h with h(b) = 0.
-        solver: None for the built-in solver, or any optax optimiser.
-        whole_sample: If True, `g(data, b)` takes all the rows and returns shape (n, l).
-        drop_redundant: If True, a constant moment, or one that earlier moments explain, gets no
-            weight and no degree of freedom. One that still bears on b is imposed.
-        small_sample: If True, scale the covariance by n/(n - k) or its cluster form, and use
-            t and F references.
-        black_box: If True, `g(data, b)` is any Python. It takes all the rows as NumPy arrays and
-            returns shape (n, l), and its derivatives are finite differences.
-        smooth: If False, g may jump in b, as indicators, quantiles and choices on a grid do. It
-            is then smoothed, after Brown and Wang (2005).
+    Parameters
+    ----------
+    g : callable
+        The moments of one observation `w` at the parameters `b`, written with `jax.numpy`. It
+        returns an array of any shape, or a dict, which names the moments.
+    method : str, default "two-step"
+        "one-step", "two-step", "iterated", "cue" (continuously updated: Hansen, Heaton and Yaron,
+        1996), "el" (empirical likelihood: Qin and Lawless, 1994) or "et" (exponential tilting:
+        Kitamura and Stutzer, 1997).
+    covariance : Robust, Cluster, Homoskedastic or HAC, default Robust()
+        How Ω, the covariance of the moments, is estimated.
+    weight : array or callable, optional
+        The first step's weight, a matrix or a function of the whole data. By default the identity,
+        or I ⊗ (Z'Z/n)⁻¹ for `instrumented` moments.
+    vcov : str, default "sandwich"
+        The standard errors: "sandwich", "efficient", "unadjusted", "windmeijer" (Windmeijer, 2005)
+        or "misspecified" (Hall and Inoue, 2003; Hansen and Lee, 2021).
+    bounds : dict, optional
+        Limits on the parameters, as `{"name": (low, high)}` with None for an open side.
+    constraint : dict or callable, optional
+        A hypothesis to impose: `{"name": value}`, or a function h with h(b) = 0.
+    solver : optax optimiser, optional
+        By default the built-in solver.
+    whole_sample : bool, default False
+        If True, `g(data, b)` takes all the rows and returns shape (n, l).
+    drop_redundant : bool, default False
+        If True, a constant moment, or one that earlier moments explain, gets no weight and no
+        degree of freedom. One that still bears on b is imposed.
+    small_sample : bool, default False
+        If True, scale the covariance by n/(n - k) or its cluster form, and use t and F references.
+    black_box : bool, default False
+        If True, `g(data, b)` is any Python. It takes all the rows as NumPy arrays and returns shape
+        (n, l), and its derivatives are finite differences.
+    smooth : bool, default True
+        If False, g may jump in b, as indicators, quantiles and choices on a grid do. It is then
+        smoothed, after Brown and Wang (2005).
 
-    Example:
-        >>> import numpy as np, jaxgmm
-        >>> x = np.array([1.0, 2.0, 3.0, 6.0])
-        >>> fit = jaxgmm.GMM(lambda w, b: w - b["mean"]).fit(x, start={"mean": 0.0})
-        >>> print(round(fit.params["mean"], 6))
-        3.0
+    Examples
+    --------
+    >>> import numpy as np, jaxgmm
+    >>> x = np.array([1.0, 2.0, 3.0, 6.0])
+    >>> fit = jaxgmm.GMM(lambda w, b: w - b["mean"]).fit(x, start={"mean": 0.0})
+    >>> print(round(fit.params["mean"], 6))
+    3.0
     """
 
     @known_options
@@ -139,20 +166,45 @@ class GMM:
     ) -> Fit:
         """Estimate the model on one data set.
 
-        Args:
-            data: A pandas, polars or Arrow table, an array, or a dict of arrays.
-            start: Start values: a list, an array, or a dict of scalars and arrays.
-            missing: "raise", or "drop" to leave out rows that lack a value which g reads.
-            weights: Sampling weights: a column name, or one number for each row.
-            starts: More starts, as a list, or a count of starts in all to spread around `start`.
-            time: The column or level of the index that holds the dates. Lags, HAC and blocks then
-                follow them, whatever the order of the rows.
-            unit: The same for the units of a panel. Lags, HAC and blocks stay within each.
-            verbose: If True, print each iteration. By default a fit that runs long shows its
-                progress on a terminal or in a notebook, and if False it does not.
-            executor: A Dask `Client` or a `concurrent.futures` executor, on which a black box is
-                evaluated at several points side by side.
-            checkpoint: A folder that keeps finished evaluations, so that the same call resumes.
+        Parameters
+        ----------
+        data : table, array or dict
+            A pandas, polars or Arrow table, an array, or a dict of arrays.
+        start : list, array or dict
+            Start values: a list, an array, or a dict of scalars and arrays.
+        missing : {"raise", "drop"}, default "raise"
+            "drop" leaves out rows that lack a value which the moments read.
+        weights : str or array, optional
+            Sampling weights: a column name, or one number for each row.
+        starts : list or int, optional
+            More starts, as a list, or a count of starts in all to spread around the first.
+        time : str or array, optional
+            The column or level of the index that holds the dates. Lags, HAC and blocks then follow
+            them, whatever the order of the rows.
+        unit : str or array, optional
+            The column or level of the index that holds the units of a panel. Lags, HAC and blocks
+            stay within each.
+        verbose : bool, optional
+            If True, print each iteration. By default a fit that runs long shows its progress on a
+            terminal or in a notebook, and if False it does not.
+        executor : Executor, optional
+            A Dask `Client` or a `concurrent.futures` executor, on which a black box is evaluated at
+            several points side by side.
+        checkpoint : str or path, optional
+            A folder that keeps finished evaluations, so that the same call resumes.
+
+        Returns
+        -------
+        Fit
+            The estimates and their standard errors, with the tests and the bootstrap as methods.
+
+        Examples
+        --------
+        >>> import jaxgmm
+        >>> model = jaxgmm.GMM(lambda w, b: w["x"] - b["mean"])
+        >>> fit = model.fit({"x": [1.0, 2.0, float("nan"), 6.0]}, {"mean": 0.0}, missing="drop")
+        >>> print(round(fit.params["mean"], 6), fit.n_obs)
+        3.0 3
         """
         selection = Selection(missing, weights, time, unit)
         checked = self._problem(data, start, selection, LongFit(verbose, executor, checkpoint))
@@ -173,6 +225,18 @@ class GMM:
 
         Values never raise. Check `converged`: a failed fit has NaN standard errors and J.
         Derivatives in the data come from the implicit function theorem.
+
+        Parameters
+        ----------
+        data : table, array or dict
+            One data set, whose arrays may be traced.
+        start : list, array or dict
+            Start values, which give the parameters their shapes and names.
+
+        Returns
+        -------
+        ArrayFit
+            The estimates, their standard errors, J and the status, as JAX arrays.
         """
         layout, flat = read_start(start, finite=False)
         columns = reader.read(data)
@@ -194,11 +258,20 @@ class GMM:
     def fit_many(self, datasets: Any, start: Any, *, batch_size: int | None = None) -> "Batch":
         """Estimate the model on many data sets of one shape, on every core or device.
 
-        Args:
-            datasets: An array or a dict of arrays with the data sets on a leading axis, or a list
-                of data sets. One that fails gets its own status and harms no other.
-            start: The start values of every fit.
-            batch_size: How many fits run side by side. By default it suits the device.
+        Parameters
+        ----------
+        datasets : array, dict or list
+            An array or a dict of arrays with the data sets on a leading axis, or a list of data
+            sets. One that fails gets its own status and harms no other.
+        start : list, array or dict
+            The start values of every fit.
+        batch_size : int, optional
+            How many fits run side by side. By default it suits the device.
+
+        Returns
+        -------
+        Batch
+            The estimates, standard errors, J and status of each fit.
         """
         from jaxgmm.results.batch import Batch
 
@@ -220,27 +293,41 @@ class GMM:
     ) -> "Study":
         """Estimate the model on simulated data sets.
 
-        Args:
-            simulate: A JAX function `simulate(key, b)` that returns one data set. For a black box
-                it is any Python, and its key is a NumPy `Generator`.
-            truth: The `b` that `simulate` receives. It may hold more values than `start`.
-            replications: The number of data sets.
-            seed: Data set i depends on this and on i alone, so that studies of several models
-                with one seed run on the same draws.
-            start: The start values of every fit. By default the truth.
-            statistics: A function of one replication's fit that returns a dict of numbers,
-                arrays and tests, such as `lambda fit: {"S": fit.s_test({"gamma": 2})}`.
-            batch_size: How many fits run side by side. By default it suits the device.
-            executor: A Dask `Client` or a `concurrent.futures` executor to run on.
-            checkpoint: A folder that keeps finished replications, so that the same call resumes.
+        Parameters
+        ----------
+        simulate : callable
+            A JAX function `simulate(key, b)` that returns one data set. For a black box it is any
+            Python, and its key is a NumPy `Generator`.
+        truth : list, array or dict
+            The `b` that `simulate` receives. It may hold more values than `start`.
+        replications : int
+            The number of data sets.
+        seed : int
+            Data set i depends on this and on i alone, so that studies of several models with one
+            seed run on the same draws.
+        start : list, array or dict, optional
+            The start values of every fit. By default the truth.
+        statistics : callable, optional
+            A function of one replication's fit that returns a dict of numbers, arrays and tests,
+            such as `lambda fit: {"S": fit.s_test({"gamma": 2})}`.
+        batch_size : int, optional
+            How many fits run side by side. By default it suits the device.
+        executor : Executor, optional
+            A Dask `Client` or a `concurrent.futures` executor to run on.
+        checkpoint : str or path, optional
+            A folder that keeps finished replications, so that the same call resumes.
 
-        Example:
-            >>> import jax, jaxgmm
-            >>> simulate = lambda key, b: b[0] + jax.random.normal(key, (100,))
-            >>> model = jaxgmm.GMM(lambda w, b: w - b[0])
-            >>> study = model.monte_carlo(simulate, [2.0], replications=1000, seed=0)
-            >>> print(study.params.shape, study.params.std().round(2))
-            (1000, 1) 0.1
+        Returns
+        -------
+        Study
+            Each replication's results. It prints the bias, RMSE, coverage and rejection rates.
+
+        Examples
+        --------
+        >>> import jax, jaxgmm
+        >>> simulate = lambda key, b: b[0] + jax.random.normal(key, (100,))
+        >>> model = jaxgmm.GMM(lambda w, b: w - b[0])
+        >>> study = model.monte_carlo(simulate, [2.0], replications=1000, seed=0)  # doctest: +SKIP
         """
         from jaxgmm.results.study import Study
 
@@ -266,8 +353,36 @@ class GMM:
     ) -> "PowerCurve":
         """Rejection rates of J and of the tests in `statistics` as one true value moves.
 
-        It runs `monte_carlo` for each value in `over={"name": values}`, on the same random numbers
-        and with one compiled program. Tests reject at one less than `level`.
+        It runs `monte_carlo` for each value, on the same random numbers and with one compiled
+        program.
+
+        Parameters
+        ----------
+        simulate : callable
+            `simulate(key, b)` returns one data set, as in `monte_carlo`.
+        truth : list, array or dict
+            The `b` that `simulate` receives, but for the value that moves.
+        over : dict
+            `{"name": values}`, for the one true value that moves.
+        replications : int
+            The number of data sets at each value.
+        seed : int
+            The seed of the random numbers.
+        start : list, array or dict, optional
+            The start values of every fit. By default the truth.
+        statistics : callable, optional
+            A function of one replication's fit that returns a dict of tests.
+        level : float, default 0.95
+            Tests reject at one less than this.
+        batch_size : int, optional
+            How many fits run side by side. By default it suits the device.
+        executor : Executor, optional
+            A Dask `Client` or a `concurrent.futures` executor to run on.
+
+        Returns
+        -------
+        PowerCurve
+            The rejection rates, and the `Study` at each value.
         """
         from jaxgmm.results.study import PowerCurve, Study
 

@@ -1,13 +1,14 @@
 """The arguments of a ready-made model: checking its own, and passing the rest on to `GMM`."""
 
 import inspect
+import re
 from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from jaxgmm.checks import unknown_option
+from jaxgmm.checks import F, unknown_option
 from jaxgmm.data.rows import Selection
 from jaxgmm.errors import OptionError, listed
 from jaxgmm.model import GMM
@@ -84,3 +85,15 @@ def column_names(option: str, names: Any) -> tuple[str, ...]:
 def needs_function(option: str, value: Any, form: str) -> None:
     if not callable(value):
         raise OptionError(f"{option} must be a function {form}, not a {type(value).__name__}.")
+
+
+def with_shared_options(function: F) -> F:
+    """Replace each docstring entry that reads "As in `GMM`." or "As in `GMM.fit`." by theirs."""
+    shared = f"{inspect.getdoc(GMM)}\n{inspect.getdoc(GMM.fit)}"
+    entries = {entry[1]: entry[0] for entry in re.finditer(r"(?m)^(\w+) : .*(\n    .*)+", shared)}
+    function.__doc__ = re.sub(
+        r"(?m)^(.+) : optional\n    As in `GMM(\.fit)?`\.$",
+        lambda entry: "\n".join(entries[name] for name in entry[1].split(", ")),
+        inspect.cleandoc(function.__doc__ or "") + "\n",
+    )
+    return function

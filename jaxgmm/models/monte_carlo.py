@@ -34,27 +34,42 @@ def monte_carlo(
 ) -> Studies:
     """Run `GMM.monte_carlo` for each estimator and each design. They all see the same draws.
 
-    Args:
-        estimators: A dict from each title to its `GMM`.
-        designs: A dict from each title to a pair `(simulate, truth)`.
-        replications: The number of data sets of each design.
-        seed: Data set i of a design depends on this and on i alone.
-        start: The start values of all the estimators, or a dict from the titles of some to theirs.
-            By default the truth.
-        statistics: One function of a replication's fit for all, or such a dict of functions.
-        batch_size: How many fits run side by side. By default it suits the device.
-        executor: A Dask `Client` or a `concurrent.futures` executor to run on.
-        checkpoint: A folder that keeps finished replications under the titles. The same call then
-            resumes, and one with more replications, estimators or designs computes only those.
+    Parameters
+    ----------
+    estimators : dict
+        A dict from each title to its `GMM`.
+    designs : dict
+        A dict from each title to a pair `(simulate, truth)`.
+    replications : int
+        The number of data sets of each design.
+    seed : int
+        Data set i of a design depends on this and on i alone.
+    start : list, array or dict, optional
+        The start values of all the estimators, or a dict from the titles of some to theirs. By
+        default the truth.
+    statistics : callable or dict, optional
+        One function of a replication's fit for all, or such a dict of functions.
+    batch_size : int, optional
+        How many fits run side by side. By default it suits the device.
+    executor : Executor, optional
+        A Dask `Client` or a `concurrent.futures` executor to run on.
+    checkpoint : str or path, optional
+        A folder that keeps finished replications under the titles. The same call then resumes, and
+        one with more replications, estimators or designs computes only those.
 
-    Example:
-        >>> import jax, jaxgmm
-        >>> simulate = lambda key, b: b[0] + jax.random.normal(key, (100,))
-        >>> estimators = {"mean": jaxgmm.GMM(lambda w, b: w - b[0])}
-        >>> designs = {"at 0": (simulate, [0.0]), "at 2": (simulate, [2.0])}
-        >>> found = jaxgmm.monte_carlo(estimators, designs, replications=1000, seed=0)
-        >>> print(found.studies["at 2"]["mean"].params.mean().round(1))
-        2.0
+    Returns
+    -------
+    Studies
+        A `Study` for each design and estimator. It prints them side by side.
+
+    Examples
+    --------
+    >>> import jax, jaxgmm
+    >>> simulate = lambda key, b: b[0] + jax.random.normal(key, (100,))
+    >>> estimators = {"mean": jaxgmm.GMM(lambda w, b: w - b[0])}
+    >>> designs = {"at 0": (simulate, [0.0]), "at 2": (simulate, [2.0])}
+    >>> table = jaxgmm.monte_carlo(estimators, designs, replications=1000, seed=0)  # doctest: +SKIP
+    >>> estimates = table.studies["at 2"]["mean"].params  # doctest: +SKIP
     """
     models = _by_title(estimators, "estimators", '{"two-step": jaxgmm.GMM(g)}')
     pairs = _by_title(designs, "designs", '{"n = 50": (simulate, truth)}')

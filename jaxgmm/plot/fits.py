@@ -45,12 +45,22 @@ def criterion(
     the DM test applies, a dashed line bounds the values that it does not reject. A fit that failed
     can be plotted too.
 
-    Args:
-        fit: The fit.
-        grid: One name, a list of two, or `{"name": values}` for one or two parameters. Names alone
-            get four standard errors either way.
-        level: The confidence level of the dashed line.
-        ax: Where to draw. By default a new figure.
+    Parameters
+    ----------
+    fit : Fit
+        The fit.
+    grid : str, list of str or dict
+        One name, a list of two, or `{"name": values}` for one or two parameters. Names alone get
+        four standard errors either way.
+    level : float, default 0.95
+        The confidence level of the dashed line.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     check(ax, "criterion", fit, Fit, "a fit")
     if isinstance(fit, FactorFit):
@@ -88,10 +98,19 @@ def confidence_set(fit: Fit, result: ConfidenceSet, *, ax: "Axes | None" = None)
 
     For one parameter, it draws the p-values of both tests.
 
-    Args:
-        fit: The fit.
-        found: The result of `fit.confidence_set`.
-        ax: Where to draw. By default a new figure.
+    Parameters
+    ----------
+    fit : Fit
+        The fit.
+    found : ConfidenceSet
+        The result of `fit.confidence_set`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     check(ax, "confidence_set", fit, Fit, "a fit first")
     check(ax, "confidence_set", result, ConfidenceSet, "the result of fit.confidence_set second")
@@ -133,12 +152,22 @@ def moments(
 ) -> "Axes":
     """The mean of each moment at the estimate, with its error bar from `fit.mean_moments()`.
 
-    Args:
-        fit: The fit.
-        level: The confidence level of each bar.
-        standardize: If True, divide each moment by the root of its entry in Ω, so that moments in
-            different units share an axis.
-        ax: Where to draw. By default a new figure.
+    Parameters
+    ----------
+    fit : Fit
+        The fit.
+    level : float, default 0.95
+        The confidence level of each bar.
+    standardize : bool, default False
+        If True, divide each moment by the root of its entry in Ω, so that moments in different
+        units share an axis.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     check(ax, "moments", fit, Fit, "a fit")
     level = checks.probability("level", level)
@@ -156,10 +185,19 @@ def moments(
 def breaks(result: BreakTest, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """The statistic of a break at each date, with the critical value of its largest.
 
-    Args:
-        found: The result of `fit.break_test()`, for an unknown date.
-        level: One less than the size of the test.
-        ax: Where to draw. By default a new figure.
+    Parameters
+    ----------
+    found : BreakTest
+        The result of `fit.break_test()`, for an unknown date.
+    level : float, default 0.95
+        One less than the size of the test.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     check(ax, "breaks", result, BreakTest, "the result of fit.break_test")
     if result.average is None:
@@ -183,7 +221,20 @@ def breaks(result: BreakTest, *, level: float = 0.95, ax: "Axes | None" = None) 
 
 @checks.known_options
 def returns(fit: PricingFit | FactorFit, *, ax: "Axes | None" = None) -> "Axes":
-    """Each asset's predicted return against its mean return, from `fit.pricing_errors()`."""
+    """Each asset's predicted return against its mean return, from `fit.pricing_errors()`.
+
+    Parameters
+    ----------
+    fit : PricingFit or FactorFit
+        The result of `asset_pricing` or `factor_model`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     check(
         ax, "returns", fit, (PricingFit, FactorFit), "the result of asset_pricing or factor_model"
     )

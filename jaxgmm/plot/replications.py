@@ -30,10 +30,19 @@ def distribution(result: Bootstrap | Study, name: Any, *, ax: "Axes | None" = No
     A bootstrap's estimates are set against the normal of the fit, and a study's against a normal
     around the truth with the median standard error. A test is set against its χ² or F.
 
-    Args:
-        result: A bootstrap or a study. Fits that failed are counted in the legend and left out.
-        name: A parameter, "J test", or a test or a `delta` in the study's `statistics`.
-        ax: Where to draw. By default a new figure.
+    Parameters
+    ----------
+    result : Bootstrap or Study
+        A bootstrap or a study. Fits that failed are counted in the legend and left out.
+    name : str
+        A parameter, "J test", or a test or a `delta` in the study's `statistics`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     wanted = "a bootstrap or one Monte Carlo study, such as found.studies[design][estimator]"
     check(ax, "distribution", result, (Bootstrap, Study), wanted)
@@ -59,6 +68,18 @@ def power(result: PowerCurve | LocalPower, *, ax: "Axes | None" = None) -> "Axes
     """Power curves from `GMM.power_curve`, with 95% Monte Carlo bars, or from `Fit.local_power`.
 
     The local power of several restrictions together is drawn against the noncentrality.
+
+    Parameters
+    ----------
+    result : PowerCurve or LocalPower
+        The result of either.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     wanted = "the result of model.power_curve or fit.local_power"
     check(ax, "power", result, (PowerCurve, LocalPower), wanted)

@@ -18,7 +18,10 @@ from jaxgmm.errors import OptionError
 class Robust:
     """Independent rows with any variance: Ω = Σ g g' / n (White, 1980).
 
-    `center=True` subtracts the mean moment from each row first.
+    Parameters
+    ----------
+    center : bool, default False
+        If True, subtract the mean moment from each row first.
     """
 
     center: bool
@@ -32,8 +35,13 @@ class Robust:
 class Cluster:
     """Rows that depend on each other within clusters: Ω = Σ_c (Σ_i g)(Σ_i g)' / n.
 
-    `by` is a column name, the cells of several as in "state:year", an array of labels, or a list of
-    two of these for two-way clustering (Cameron, Gelbach and Miller, 2011).
+    Parameters
+    ----------
+    by : str, array or list
+        A column name, the cells of several as in "state:year", an array of labels, or a list of two
+        of these for two-way clustering (Cameron, Gelbach and Miller, 2011).
+    center : bool, default False
+        If True, subtract the mean moment from each row first.
     """
 
     by: Any
@@ -65,15 +73,27 @@ class Homoskedastic:
 class HAC:
     """Rows in time order that are correlated over time: Ω = Σ_j k(j / bandwidth) Γ_j.
 
-    Args:
-        lags: The last lag with any weight. The bandwidth is then `lags` + 1.
-        kernel: "bartlett" (Newey and West, 1987a), "parzen", "quadratic-spectral", "tukey-hanning"
-            or "truncated".
-        bandwidth: A number or a rule. The default, "unit-free", is Newey and West's (1994) on each
-            moment's autocorrelations. "newey-west" and "andrews" (Andrews, 1991) are as in R, where
-            the largest moment decides. A rule is applied at the first-step estimate, and held.
-        prewhiten: If True, filter the moments with a VAR(1) first (Andrews and Monahan, 1992).
-        center: If True, subtract the mean moment from each row first.
+    Parameters
+    ----------
+    lags : int, optional
+        The last lag with any weight. The bandwidth is then `lags` + 1.
+    kernel : str, default "bartlett"
+        "bartlett" (Newey and West, 1987a), "parzen", "quadratic-spectral", "tukey-hanning" or
+        "truncated".
+    bandwidth : float or str, optional
+        A number or a rule. The default, "unit-free", is Newey and West's (1994) on each moment's
+        autocorrelations. "newey-west" and "andrews" (Andrews, 1991) are as in R, where the largest
+        moment decides. A rule is applied at the first-step estimate, and held.
+    prewhiten : bool, default False
+        If True, filter the moments with a VAR(1) first (Andrews and Monahan, 1992).
+    center : bool, default False
+        If True, subtract the mean moment from each row first.
+
+    Examples
+    --------
+    >>> import jaxgmm
+    >>> frame = jaxgmm.datasets.us_consumption()
+    >>> fit = jaxgmm.iv("growth ~ tbill", frame, covariance=jaxgmm.HAC(lags=4))
     """
 
     lags: int | None

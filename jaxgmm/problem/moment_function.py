@@ -46,8 +46,28 @@ def instrumented(
 ) -> Instrumented:
     """The moment function `residual(w, b) ⊗ instruments(w)`.
 
-    Each returns a scalar, a vector, or a dict that names its entries. The first weight is then
-    I ⊗ (Z'Z/n)⁻¹, so that step one is 2SLS, and `Homoskedastic()` is available.
+    The first weight is then I ⊗ (Z'Z/n)⁻¹, so that step one is 2SLS, and `Homoskedastic()` is
+    available.
+
+    Parameters
+    ----------
+    residual : callable
+        `residual(w, b)` returns a scalar, a vector, or a dict that names its entries.
+    instruments : callable
+        `instruments(w)` returns any of the same. No constant is added.
+
+    Returns
+    -------
+    callable
+        The moment function g(w, b), to pass to `GMM`.
+
+    Examples
+    --------
+    >>> import jaxgmm
+    >>> g = jaxgmm.instrumented(lambda w, b: w["y"] - b[0] * w["x"], lambda w: w["z"])
+    >>> data = {"y": [1.0, 5.0, 6.0], "x": [1.0, 2.0, 3.0], "z": [1.0, 1.0, 1.0]}
+    >>> print(jaxgmm.GMM(g).fit(data, [0.0]).params.round(6))
+    [2.]
     """
     if not (callable(residual) and callable(instruments)):
         raise OptionError(

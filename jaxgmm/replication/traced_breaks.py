@@ -23,8 +23,14 @@ from jaxgmm.replication.traced_results import TracedTest, as_chi2, under_ceiling
 class TracedBreakTest(TracedTest):
     """A `BreakTest` in a study. What does not apply is None.
 
-    `n_before` rows come before the break, and `path` has the statistic at each date. A known date
-    has the test of the `overidentification`.
+    Attributes
+    ----------
+    n_before : array
+        The number of rows before the break.
+    path : array
+        The statistic at each date.
+    overidentification : TracedTest or None
+        At a known date, Hall and Sen's test of the overidentifying restrictions.
     """
 
     n_before: Any

@@ -20,9 +20,16 @@ SCAN = "scan"  # a test over many dates, with a fourth number: how many it left 
 
 
 class TracedTest(NamedTuple):
-    """A test's `statistic`, `df` and `pvalue` as arrays. A failed test has NaN.
+    """A test in a study. One that failed has NaN.
 
-    One that cannot reach its critical value under the fit's Ω has a statistic and no p-value.
+    Attributes
+    ----------
+    statistic : array
+        The test statistic.
+    df : array
+        Its degrees of freedom.
+    pvalue : array
+        The p-value. It is NaN too if the test cannot reach its critical value under the fit's Ω.
     """
 
     statistic: Any
@@ -34,7 +41,17 @@ class TracedTest(NamedTuple):
 
 
 class TracedEstimates(NamedTuple):
-    """What `delta` gives in a study: `params`, `std_errors` and `truth`, each shaped like f(b)."""
+    """What `delta` gives in a study. Each attribute is shaped like f(b).
+
+    Attributes
+    ----------
+    params : array or dict
+        The function at the estimate.
+    std_errors : array or dict
+        Its standard errors.
+    truth : array or dict
+        The function at the true parameters.
+    """
 
     params: Any
     std_errors: Any

@@ -88,22 +88,48 @@ class Summary(str):
         return summary
 
     def to_frame(self) -> "pd.DataFrame":
-        """The numbers, unrounded, as a pandas DataFrame."""
+        """Convert the table to a DataFrame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The numbers, unrounded.
+        """
         return self._source.to_frame()
 
     def to_markdown(self) -> str:
-        """The table and its notes as GitHub-flavoured Markdown."""
+        """Convert the table and its notes to Markdown.
+
+        Returns
+        -------
+        str
+            GitHub-flavoured Markdown.
+        """
         return self._each(markup.markdown)
 
     def to_html(self) -> str:
-        """The table and its notes as a fragment of HTML."""
+        """Convert the table and its notes to HTML.
+
+        Returns
+        -------
+        str
+            A fragment of HTML.
+        """
         return self._each(markup.html)
 
     @checks.known_options
     def to_latex(self, *, long: bool = False) -> str:
-        r"""The table and its notes as a LaTeX `tabular`. It needs `\usepackage{booktabs}`.
+        r"""Convert the table and its notes to LaTeX.
 
-        With `long=True` it is a `longtable`, which runs over pages and needs that package too.
+        Parameters
+        ----------
+        long : bool, default False
+            If True, make a `longtable`, which runs over pages and needs that package too.
+
+        Returns
+        -------
+        str
+            A `tabular`, or a `longtable`. It needs `\usepackage{booktabs}`.
         """
         return self._each(latex.render_long if checks.flag("long", long) else latex.render)
 
@@ -127,11 +153,23 @@ class Report:
 
     @checks.known_options
     def summary(self) -> Summary:
-        """The result as text, with the methods `to_markdown`, `to_html` and `to_latex`."""
+        """Make the table that the result prints.
+
+        Returns
+        -------
+        Summary
+            The table as text, with the methods `to_markdown`, `to_html`, `to_latex` and `to_frame`.
+        """
         return Summary(self._table())
 
     def to_frame(self) -> "pd.DataFrame":
-        """The numbers as a pandas DataFrame."""
+        """Convert the result to a DataFrame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The numbers of its table.
+        """
         return self._table().to_frame()
 
     def __repr__(self) -> str:

@@ -89,7 +89,13 @@ class Batch(Report):
         return int((~self.converged).sum())
 
     def to_frame(self) -> "pd.DataFrame":
-        """One row for each fit. The summary's own numbers are `summary().to_frame()`."""
+        """Convert the fits to a DataFrame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each fit. The summary's own numbers are `summary().to_frame()`.
+        """
         import pandas as pd
 
         names, columns = zip(*self._columns(), strict=True)

@@ -57,11 +57,21 @@ class BootstrapEstimates(Report):
 
     @checks.known_options
     def conf_int(self, level: float = 0.95, method: str = "percentile") -> "pd.DataFrame":
-        """Bootstrap confidence intervals, in the columns `lower` and `upper`.
+        """Bootstrap confidence intervals.
 
-        `method` is "percentile", "percentile-t", or "symmetric-t" for the symmetric percentile-t
-        interval of Hall and Horowitz (1996). A draw that ran off counts as extreme, so an end may
-        be infinite.
+        A draw that ran off counts as extreme, so an end may be infinite.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+        method : {"percentile", "percentile-t", "symmetric-t"}, default "percentile"
+            The last is the symmetric percentile-t interval of Hall and Horowitz (1996).
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each quantity, with the columns `lower` and `upper`.
         """
         checks.one_of("method", method, _METHODS)
         level = checks.probability("level", level)
@@ -182,11 +192,35 @@ class Bootstrap(Batch):
 
     @checks.known_options
     def conf_int(self, level: float = 0.95, method: str = "percentile") -> "pd.DataFrame":
-        """Intervals by the `method` "percentile", "percentile-t" or "symmetric-t"."""
+        """Bootstrap confidence intervals for the parameters.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level.
+        method : {"percentile", "percentile-t", "symmetric-t"}, default "percentile"
+            The last is the symmetric percentile-t interval of Hall and Horowitz (1996).
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each quantity, with the columns `lower` and `upper`.
+        """
         return self._estimates.conf_int(level, method)
 
     def delta(self, f: Any) -> BootstrapEstimates:
-        """Bootstrap standard errors and intervals for a function `f(b)` of the parameters."""
+        """Bootstrap a function of the parameters, from the same draws.
+
+        Parameters
+        ----------
+        f : callable
+            `f(b)`, written with `jax.numpy`, returns a number, an array or a dict.
+
+        Returns
+        -------
+        BootstrapEstimates
+            The bootstrap standard errors and intervals of f(b).
+        """
         function, layout = parameter_functions.function_of_params(f, self._layout, "The function")
         fixed = np.flatnonzero(self._estimates._std_errors[0] == 0)
         return self._of_function(function.fixing(fixed), layout)
@@ -198,7 +232,18 @@ class Bootstrap(Batch):
         return self._test("J test", *self._sample_j, draws)
 
     def wald(self, h: Any) -> TestResult:
-        """The Wald test of h(b) = 0. Each draw tests h(b) = h(b̂), which is true in resamples."""
+        """The Wald test of h(b) = 0. Each draw tests h(b) = h(b̂), which is true in resamples.
+
+        Parameters
+        ----------
+        h : dict or callable
+            The null: `{"name": value}`, or a function with h(b) = 0.
+
+        Returns
+        -------
+        TestResult
+            The sample's statistic, with its p-value from the draws.
+        """
         function, sample = parameter_functions.restriction(h, self._layout)[0], self._estimates
         function = function.fixing(np.flatnonzero(sample._std_errors[0] == 0))
         tested = self._of_function(function, self._layout)

@@ -19,9 +19,22 @@ if TYPE_CHECKING:
 class BreakTest(TestResult):
     """The test at a known date, or the sup test over many. What does not apply is None.
 
-    `n_before` rows come before the break, and `date` is that of the first row after it. `before`
-    and `after` are the estimates of the two sides. A known date has Hall and Sen's test of the
-    `overidentification`, and an unknown one has the `average` and `exponential` tests.
+    Attributes
+    ----------
+    n_before : int
+        The number of rows before the break.
+    date : object
+        The date of the first row after it.
+    before : Estimates or None
+        The estimates from the rows before the break.
+    after : Estimates or None
+        Those from the rows after it.
+    overidentification : TestResult or None
+        At a known date, Hall and Sen's test of the overidentifying restrictions.
+    average : TestResult or None
+        At an unknown date, the test on the mean of the statistic over the dates.
+    exponential : TestResult or None
+        At an unknown date, the test on the log of the mean of exp(statistic / 2).
     """
 
     n_before: int
@@ -46,14 +59,31 @@ class BreakTest(TestResult):
 
     @checks.known_options
     def critical_value(self, level: float = 0.95) -> float:
-        """The value above which `statistic` rejects, at a size of one less than `level`."""
+        """The value above which `statistic` rejects.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            One less than the size of the test.
+
+        Returns
+        -------
+        float
+            The critical value.
+        """
         from jaxgmm.inference.breaks.limits import sup_critical_value
 
         size = 1 - checks.probability("level", level)
         return sup_critical_value(size, self.df, self._trim or 0.5, self._n_obs)
 
     def summary(self) -> Summary:
-        """The tests, and below them the estimates on each side."""
+        """The tests, and below them the estimates on each side.
+
+        Returns
+        -------
+        Summary
+            The table as text, with the methods `to_markdown`, `to_html`, `to_latex` and `to_frame`.
+        """
         if self.before is None or self.after is None:
             return Summary(self._table())
         columns: dict[str, np.ndarray] = {}

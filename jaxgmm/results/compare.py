@@ -36,32 +36,43 @@ def compare(
     result of `delta` may stand among fits. A study's column has its figures over their Monte Carlo
     errors. Rows are matched by name.
 
-    Args:
-        results: A list, whose columns are numbered, or a dict from each title to its result.
-        digits: The significant digits of each number.
-        decimals: In place of those, so many places after the point. P-values keep four.
-        rows: The rows to show, in order. Of a study, "bias" is every parameter's, "gamma" all of
-            that parameter's, and "gamma: bias" one. The rows beneath, such as "n" and "J", all
-            stay unless some are named. If a parameter is called "n", that row is "n_obs".
-        labels: What to print for a row or a title, as in `{"gamma": r"$\gamma$"}`. Only here and
-            in `notes` is `$...$` a formula.
-        stars: True for one, two and three stars where an estimate's two-sided p-value against zero
-            is below 0.1, 0.05 and 0.01, or other such levels.
-        notes: Lines in place of those that describe the methods. The key to the table, and any
-            warning, stay.
+    Parameters
+    ----------
+    results : list or dict
+        A list, whose columns are numbered, or a dict from each title to its result.
+    digits : int, default 4
+        The significant digits of each number.
+    decimals : int, optional
+        In place of those, so many places after the point. P-values keep four.
+    rows : list of str, optional
+        The rows to show, in order. Of a study, "bias" is every parameter's, "gamma" all of that
+        parameter's, and "gamma: bias" one. The rows beneath, such as "n" and "J", all stay unless
+        some are named. If a parameter is called "n", that row is "n_obs".
+    labels : dict, optional
+        What to print for a row or a title, as in `{"gamma": r"$\gamma$"}`. Only here and in `notes`
+        is `$...$` a formula.
+    stars : bool or list of float, default False
+        True for one, two and three stars where an estimate's two-sided p-value against zero is
+        below 0.1, 0.05 and 0.01, or other such levels.
+    notes : str or list of str, optional
+        Lines in place of those that describe the methods. The key to the table, and any warning,
+        stay.
 
-    Returns:
+    Returns
+    -------
+    Summary
         The table as text, with the methods `to_markdown`, `to_html`, `to_latex` and `to_frame`.
 
-    Example:
-        >>> import numpy as np, jaxgmm
-        >>> x = np.array([1.0, 2.0, 3.0, 6.0])
-        >>> model = jaxgmm.GMM(lambda w, b: w - b["mean"])
-        >>> fits = {"x": model.fit(x, {"mean": 0.0}), "2x": model.fit(2 * x, {"mean": 0.0})}
-        >>> print(*jaxgmm.compare(fits).splitlines()[1:4], sep="\n")
-                      x        2x
-        mean        3.000     6.000
-                   (0.9354)  (1.871)
+    Examples
+    --------
+    >>> import numpy as np, jaxgmm
+    >>> x = np.array([1.0, 2.0, 3.0, 6.0])
+    >>> model = jaxgmm.GMM(lambda w, b: w - b["mean"])
+    >>> fits = {"x": model.fit(x, {"mean": 0.0}), "2x": model.fit(2 * x, {"mean": 0.0})}
+    >>> print(*jaxgmm.compare(fits).splitlines()[1:4], sep="\n")
+                  x        2x
+    mean        3.000     6.000
+               (0.9354)  (1.871)
     """
     digits = checks.whole_number("digits", digits)
     by_title, levels = titled(results), _star_levels(stars)

@@ -19,14 +19,21 @@ _OF_THE_MODEL = ("S", "Anderson-Rubin")  # the tests that also test the moments
 class ConfidenceSet(Report):
     """The result of `Fit.confidence_set`: the points of a grid that a test does not reject.
 
-    Attributes:
-        names: The one or two parameters.
-        grids: The values of each, in rising order.
-        pvalues: The p-value at each point, with an axis for each parameter. NaN if it failed.
-        level: The confidence level.
-        test: "S", "K", "CLR" or "Anderson-Rubin".
-        others: Where the search left each other parameter, as an array like `pvalues`.
-            None if there was no search.
+    Attributes
+    ----------
+    names : tuple of str
+        The one or two parameters.
+    grids : tuple of array
+        The values of each, in rising order.
+    pvalues : array
+        The p-value at each point, with an axis for each parameter. NaN if it failed.
+    level : float
+        The confidence level.
+    test : str
+        "S", "K", "CLR" or "Anderson-Rubin".
+    others : dict or None
+        Where the search left each other parameter, as an array like `pvalues`. None if there was no
+        search.
     """
 
     names: tuple[str, ...]
@@ -70,7 +77,13 @@ class ConfidenceSet(Report):
         return [self._extent(mask, 0) for mask in self._masks()]
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each point of the grid, with its `pvalue` and whether it is `accepted`."""
+        """Convert the grid to a DataFrame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each point of the grid, with its `pvalue` and whether it is `accepted`.
+        """
         import pandas as pd
 
         columns = {"pvalue": self.pvalues.ravel(), "accepted": self.accepted.ravel()}
@@ -152,8 +165,12 @@ class ConfidenceSet(Report):
 class SearchedSet(ConfidenceSet):
     """The set of one parameter, with the ends of its pieces found and not read from a grid.
 
-    `grids` and `pvalues` hold values that were tested around the estimate and the ends. `exact`
-    says whether the ends come from algebra, and not from a search.
+    `grids` and `pvalues` hold values that were tested around the estimate and the ends.
+
+    Attributes
+    ----------
+    exact : bool
+        Whether the ends come from algebra, and not from a search.
     """
 
     _pieces: list[tuple[float, float]]
@@ -181,7 +198,13 @@ class SearchedSet(ConfidenceSet):
         return bool(np.isinf(self._pieces).any())
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each piece, with its `lower` and `upper` end."""
+        """Convert the pieces to a DataFrame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each piece, with its `lower` and `upper` end.
+        """
         return self._table().to_frame()
 
     def _failures(self) -> str:

@@ -16,13 +16,20 @@ from jaxgmm.report.table import Report, Table
 class LocalPower(Report):
     """The result of `Fit.local_power`.
 
-    Attributes:
-        names: The rows of the hypothesis, of which there are `df`.
-        departures: The alternatives, shape (alternatives, df).
-        noncentrality: A number for one alternative, and an array for a list of them.
-        power: The chance of rejecting, shaped like `noncentrality`.
-        size: The chance of rejecting a true null.
-        n_obs: The size of the sample that these hold for. Minimum distance has none.
+    Attributes
+    ----------
+    names : tuple of str
+        The rows of the hypothesis, of which there are `df`.
+    departures : array
+        The alternatives, shape (alternatives, df).
+    noncentrality : float or array
+        A number for one alternative, and an array for a list of them.
+    power : float or array
+        The chance of rejecting, shaped like `noncentrality`.
+    size : float
+        The chance of rejecting a true null.
+    n_obs : int or None
+        The size of the sample that these hold for. Minimum distance has none.
     """
 
     names: tuple[str, ...]
@@ -39,7 +46,18 @@ class LocalPower(Report):
 
     @checks.known_options
     def sample_size(self, power: float = 0.8) -> Any:
-        """The least number of rows at which the χ² test has this power, for each alternative."""
+        """The least number of rows at which the χ² test has a given power.
+
+        Parameters
+        ----------
+        power : float, default 0.8
+            The chance of rejecting that is wanted, above the size of the test.
+
+        Returns
+        -------
+        int or array
+            The number of rows for each alternative.
+        """
         if not self.size < checks.probability("power", power):
             raise OptionError(f"power must be above the size of the test, {self.size:g}.")
         if self.n_obs is None:

@@ -15,7 +15,13 @@ if TYPE_CHECKING:
 
 
 class Studies(Report):
-    """The result of `jaxgmm.monte_carlo`. `studies[design][estimator]` is a `Study`."""
+    """The result of `jaxgmm.monte_carlo`.
+
+    Attributes
+    ----------
+    studies : dict
+        `studies[design][estimator]` is a `Study`.
+    """
 
     def __init__(
         self, studies: dict[str, dict[str, Study]], truths: dict[str, dict[str, float]]
@@ -35,8 +41,25 @@ class Studies(Report):
     ) -> Summary:
         """A column for each estimator and a panel for each design, with Monte Carlo errors.
 
-        `level` is that of the intervals, and tests reject at one less than it. The other arguments
-        are those of `jaxgmm.compare`, and `labels` may name the designs too.
+        Parameters
+        ----------
+        level : float, default 0.95
+            The level of the intervals. Tests reject at one less than it.
+        digits : int, default 3
+            The significant digits of each number.
+        decimals : int, optional
+            In place of those, so many places after the point.
+        rows : list of str, optional
+            The rows to show, in order, named as in `jaxgmm.compare`.
+        labels : dict, optional
+            What to print for a row, an estimator or a design.
+        notes : str or list of str, optional
+            Lines in place of those that describe the methods.
+
+        Returns
+        -------
+        Summary
+            The table as text, with the methods `to_markdown`, `to_html`, `to_latex` and `to_frame`.
         """
         level, digits = checks.probability("level", level), checks.whole_number("digits", digits)
         columns = {
@@ -52,7 +75,13 @@ class Studies(Report):
         return Summary(Panels(panels, [], titles, self._notes(level, look)))
 
     def to_frame(self) -> "pd.DataFrame":
-        """The summary's numbers, by design, figure, and value or Monte Carlo error."""
+        """Convert the summary to a DataFrame.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its numbers, by design, figure, and value or Monte Carlo error.
+        """
         return self.summary().to_frame()
 
     def _notes(self, level: float, look: Presentation) -> list[str]:

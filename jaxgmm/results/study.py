@@ -85,7 +85,18 @@ class Study(Batch):
         return results
 
     def summary(self, level: float = 0.95) -> Summary:
-        """Each figure with its Monte Carlo error. Tests reject at one less than `level`."""
+        """Each figure of the study with its Monte Carlo error.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The level of the intervals. Tests reject at one less than it.
+
+        Returns
+        -------
+        Summary
+            The table as text, with the methods `to_markdown`, `to_html`, `to_latex` and `to_frame`.
+        """
         return Summary(self._table(checks.probability("level", level)))
 
     def _extras(self) -> Iterator[tuple[str, Kind, np.ndarray]]:
@@ -215,7 +226,14 @@ class Study(Batch):
 class PowerCurve(Report):
     """The result of `GMM.power_curve`: rejection rates as one true value moves.
 
-    `name` is that value's name, `values` are its settings, and `studies` has a `Study` for each.
+    Attributes
+    ----------
+    name : str
+        The name of that value.
+    values : array
+        Its settings.
+    studies : list of Study
+        The study at each.
     """
 
     def __init__(

@@ -69,7 +69,21 @@ _FAILURES: dict[int, tuple[type[GMMError], str]] = {
 
 @dataclass(frozen=True, repr=False)
 class TestResult(Report):
-    """A test's `name`, `statistic`, degrees of freedom `df`, `pvalue` and null `distribution`."""
+    """The result of a test.
+
+    Attributes
+    ----------
+    name : str
+        Which test it is.
+    statistic : float
+        The test statistic.
+    df : int
+        Its degrees of freedom.
+    pvalue : float
+        The p-value, or NaN if there is none. The printed test then gives the cause.
+    distribution : str
+        The distribution under the null, such as "chi2(2)".
+    """
 
     __test__ = False  # not a class of tests, whatever pytest makes of the name
 
@@ -154,7 +168,13 @@ _MOST_SHOWN = 6
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class ConcentratedTest(TestResult):
-    """A test, with the `params` at which the criterion was least under the null."""
+    """A test whose null leaves parameters free, which were concentrated out.
+
+    Attributes
+    ----------
+    params : array or dict
+        The parameters at which the criterion was least under the null.
+    """
 
     params: Any
     _where: str  # the free ones, as they are printed

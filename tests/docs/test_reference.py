@@ -82,7 +82,7 @@ def test_each_attribute_of_a_result_has_a_docstring_or_stands_in_that_of_its_cla
         member = getattr(cls, name, None)
         if inspect.isfunction(member) or isinstance(member, property | cached_property):
             return own_docstring(member)
-        return re.search(rf"`{name}[`\[]|^ +{name}: ", described, re.MULTILINE)
+        return re.search(rf"`{name}[`\[]|^ *(\w+, )*{name}(, \w+)* ?: ", described, re.MULTILINE)
 
     assert [name for name in public_attributes(cls) if not is_described(name)] == []
 

@@ -23,6 +23,7 @@ root_doc = "README"
 include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/**"]
 exclude_patterns = [".*", "site"]
 nitpicky = True
+nitpick_ignore_regex = [("py:class", r"(?!jaxgmm\.).*")]  # the types of attributes
 smartquotes_action = "D"  # dashes alone, since a prime is a transpose
 
 myst_enable_extensions = ["dollarmath"]
@@ -33,7 +34,8 @@ add_module_names = False
 autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-napoleon_attr_annotations = False
+napoleon_google_docstring = napoleon_attr_annotations = False
+napoleon_use_param = napoleon_use_rtype = False  # a type is plain words, and no link
 maximum_signature_line_length = 88
 toc_object_entries_show_parents = "hide"
 

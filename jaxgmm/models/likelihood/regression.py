@@ -37,7 +37,24 @@ class LeastSquares(Score):
 def regression_moments(
     f: Function, *, outcome: str, instruments: Any = None, degree: int = 1
 ) -> LeastSquares | Instrumented:
-    """The moment function of `nonlinear_regression`, to pass to `GMM` for a Monte Carlo study."""
+    """The moment function of `nonlinear_regression`, to pass to `GMM` for a Monte Carlo study.
+
+    Parameters
+    ----------
+    f : callable
+        `f(w, b)` returns the fitted value of one row.
+    outcome : str
+        The column that holds y.
+    instruments : str or list of str, optional
+        The columns of the instruments, to which a constant is added. By default least squares.
+    degree : int, default 1
+        The degree of the polynomial in the instruments.
+
+    Returns
+    -------
+    callable
+        The moment function g(w, b).
+    """
     arguments.needs_function("f", f, "f(w, b) that returns the fitted value of one row")
     arguments.column_names("outcome", [outcome])
     degree = checks.whole_number("degree", degree)
@@ -95,6 +112,7 @@ class LeastSquaresFit(Fit):
         return Estimates(self._layout, self._values, self._classical_cov, residual_df)
 
 
+@arguments.with_shared_options
 def nonlinear_regression(
     f: Function,
     data: Any,
@@ -105,21 +123,55 @@ def nonlinear_regression(
     degree: int = 1,
     **options: Any,
 ) -> Fit:
-    """Estimate y = f(w, b) + e, where the column `outcome` holds y.
+    """Estimate y = f(w, b) + e, by least squares or with instruments.
 
-    With no `instruments` this is least squares, E[e ∂f/∂b] = 0, and a root that is not a minimum
-    is an error. Otherwise the moments are E[e z] = 0, where z holds a constant and every product
-    of up to `degree` of the named columns (Amemiya, 1974). The options are those of `GMM` and
-    `GMM.fit`: `method="one-step"` gives nonlinear 2SLS.
+    With no `instruments` this is least squares, E[e ∂f/∂b] = 0, and a root that is not a minimum is
+    an error. Otherwise the moments are E[e z] = 0, where z holds a constant and every product of up
+    to `degree` of the named columns (Amemiya, 1974), and `method="one-step"` gives nonlinear 2SLS.
 
-    Example:
-        >>> from jaxgmm import models
-        >>> data = {"x": [0.0, 0.0, 1.0, 1.0], "y": [0.5, 1.5, 2.0, 4.0]}
-        >>> def f(w, b):
-        ...     return b["level"] * b["ratio"] ** w["x"]
-        >>> fit = models.nonlinear_regression(f, data, {"level": 2.0, "ratio": 2.0}, outcome="y")
-        >>> print(round(fit.params["ratio"], 6))
-        3.0
+    Parameters
+    ----------
+    f : callable
+        `f(w, b)` returns the fitted value of one row.
+    data : table or dict
+        A pandas, polars or Arrow table, or a dict of arrays.
+    start : list, array or dict
+        Start values, which give the parameters their shapes and names.
+    outcome : str
+        The column that holds y.
+    instruments : str or list of str, optional
+        The columns of the instruments, to which a constant is added. By default least squares.
+    degree : int, default 1
+        The degree of the polynomial in the instruments.
+    **options : optional
+        Those under Other Parameters.
+
+    Returns
+    -------
+    Fit
+        With no instruments a `LeastSquaresFit`, which has `classical` standard errors too.
+
+    Other Parameters
+    ----------------
+    method, covariance, weight, vcov, bounds, solver, drop_redundant, small_sample : optional
+        As in `GMM`.
+    constraint : dict or callable, optional
+        A hypothesis to impose, as in `GMM`. It is refused without `instruments`: substitute it into
+        `f`.
+    missing, weights, starts, time, unit, verbose, checkpoint : optional
+        As in `GMM.fit`.
+    black_box, smooth, executor : optional
+        Only their defaults are taken, since the moments are built with JAX and are smooth.
+
+    Examples
+    --------
+    >>> from jaxgmm import models
+    >>> data = {"x": [0.0, 0.0, 1.0, 1.0], "y": [0.5, 1.5, 2.0, 4.0]}
+    >>> def f(w, b):
+    ...     return b["level"] * b["ratio"] ** w["x"]
+    >>> fit = models.nonlinear_regression(f, data, {"level": 2.0, "ratio": 2.0}, outcome="y")
+    >>> print(round(fit.params["ratio"], 6))
+    3.0
     """
     g = regression_moments(f, outcome=outcome, instruments=instruments, degree=degree)
     checked, others = arguments.prepare(nonlinear_regression, g, data, start, options)

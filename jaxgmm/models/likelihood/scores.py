@@ -54,6 +54,18 @@ def score_moments(objective: Function, *, extra: Function | None = None) -> Scor
 
     This is the moment function of `maximum_likelihood` and `extremum`, to pass to `GMM` for a Monte
     Carlo study. `GMM` finds a root, and does not check that it is an optimum.
+
+    Parameters
+    ----------
+    objective : callable
+        `objective(w, b)` returns one row's log likelihood or loss.
+    extra : callable, optional
+        `extra(w, b)` returns more moments.
+
+    Returns
+    -------
+    callable
+        The moment function g(w, b).
     """
     arguments.needs_function("The objective", objective, "of a row w and the parameters b")
     if extra is not None:
@@ -81,6 +93,7 @@ class LikelihoodFit(Fit):
         return Estimates(self._layout, self._values, optimum.inverse(information))
 
 
+@arguments.with_shared_options
 def maximum_likelihood(
     log_likelihood: Function,
     data: Any,
@@ -91,19 +104,49 @@ def maximum_likelihood(
 ) -> LikelihoodFit:
     """Maximise the sum of `log_likelihood(w, b)` over the rows, by solving E[score] = 0.
 
-    The standard errors are the robust H⁻¹ΩH⁻¹/n of White (1982). A root that is not a maximum is
-    an error. `extra(w, b)` adds moments to the score: the estimate is then efficient GMM, and J
-    tests them. The options are those of `GMM` and `GMM.fit`; of several `starts`, the one that
-    reaches the highest likelihood wins.
+    The standard errors are the robust H⁻¹ΩH⁻¹/n of White (1982). A root that is not a maximum is an
+    error. Of several `starts`, the one that reaches the highest likelihood wins.
 
-    Example:
-        >>> import jax.numpy as jnp, numpy as np
-        >>> from jaxgmm import models
-        >>> def exponential(w, b):
-        ...     return jnp.log(b["rate"]) - b["rate"] * w
-        >>> fit = models.maximum_likelihood(exponential, np.array([1.0, 2.0, 9.0]), {"rate": 1.0})
-        >>> print(round(fit.params["rate"], 6))
-        0.25
+    Parameters
+    ----------
+    log_likelihood : callable
+        `log_likelihood(w, b)` returns the log likelihood of one row.
+    data : table, array or dict
+        A pandas, polars or Arrow table, an array, or a dict of arrays.
+    start : list, array or dict
+        Start values, which give the parameters their shapes and names.
+    extra : callable, optional
+        `extra(w, b)` returns moments to add to the gradient. The estimate is then efficient GMM,
+        and J tests them.
+    **options : optional
+        Those under Other Parameters.
+
+    Returns
+    -------
+    LikelihoodFit
+        A `Fit` that also has `log_likelihood` and `classical` standard errors.
+
+    Other Parameters
+    ----------------
+    method, covariance, weight, vcov, bounds, solver, drop_redundant, small_sample : optional
+        As in `GMM`.
+    constraint : dict or callable, optional
+        A hypothesis to impose, as in `GMM`. It is refused without `extra`, since the gradient is
+        not zero at a constrained optimum: substitute it into the function.
+    missing, weights, starts, time, unit, verbose, checkpoint : optional
+        As in `GMM.fit`.
+    black_box, smooth, executor : optional
+        Only their defaults are taken, since the moments are built with JAX and are smooth.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp, numpy as np
+    >>> from jaxgmm import models
+    >>> def exponential(w, b):
+    ...     return jnp.log(b["rate"]) - b["rate"] * w
+    >>> fit = models.maximum_likelihood(exponential, np.array([1.0, 2.0, 9.0]), {"rate": 1.0})
+    >>> print(round(fit.params["rate"], 6))
+    0.25
     """
     g = score_moments(log_likelihood, extra=extra)
     problem, others = arguments.prepare(maximum_likelihood, g, data, start, options)
@@ -114,12 +157,52 @@ def maximum_likelihood(
     return fit
 
 
+@arguments.with_shared_options
 def extremum(
     loss: Function, data: Any, start: Any, *, extra: Function | None = None, **options: Any
 ) -> Fit:
     """Minimise the sum of a smooth `loss(w, b)` over the rows, by solving E[∂ loss / ∂b] = 0.
 
-    A root that is not a minimum is an error. The other arguments are as in `maximum_likelihood`.
+    A root that is not a minimum is an error. Of several `starts`, the one that reaches the lowest
+    loss wins.
+
+    Parameters
+    ----------
+    loss : callable
+        `loss(w, b)` returns the loss of one row.
+    data : table, array or dict
+        A pandas, polars or Arrow table, an array, or a dict of arrays.
+    start : list, array or dict
+        Start values, which give the parameters their shapes and names.
+    extra : callable, optional
+        `extra(w, b)` returns moments to add to the gradient. The estimate is then efficient GMM,
+        and J tests them.
+    **options : optional
+        Those under Other Parameters.
+
+    Returns
+    -------
+    Fit
+        The estimates, with robust standard errors.
+
+    Other Parameters
+    ----------------
+    method, covariance, weight, vcov, bounds, solver, drop_redundant, small_sample : optional
+        As in `GMM`.
+    constraint : dict or callable, optional
+        A hypothesis to impose, as in `GMM`. It is refused without `extra`, since the gradient is
+        not zero at a constrained optimum: substitute it into the function.
+    missing, weights, starts, time, unit, verbose, checkpoint : optional
+        As in `GMM.fit`.
+    black_box, smooth, executor : optional
+        Only their defaults are taken, since the moments are built with JAX and are smooth.
+
+    Examples
+    --------
+    >>> import numpy as np, jaxgmm
+    >>> x = np.array([1.0, 2.0, 3.0, 6.0])
+    >>> print(jaxgmm.models.extremum(lambda w, b: (w - b[0]) ** 2, x, [0.0]).params.round(6))
+    [3.]
     """
     checked, others = arguments.prepare(
         extremum, score_moments(loss, extra=extra), data, start, options

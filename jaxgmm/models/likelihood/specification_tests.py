@@ -51,9 +51,22 @@ class _Residual(NamedTuple):
 def normality_test(fit: Fit, *, residual: Function | None = None) -> TestResult:
     """Test that the errors have the skewness and kurtosis of a normal distribution.
 
-    The moments are u³ - 3u and u⁴ - 6u² + 3, for the standardised residual u (Bontemps and
-    Meddahi, 2005). `residual(w, b)` defaults to that of a regression or of `instrumented` moments.
-    Under precision weights, the model's residual is multiplied by the root of its weight.
+    The moments are u³ - 3u and u⁴ - 6u² + 3, for the standardised residual u (Bontemps and Meddahi,
+    2005).
+
+    Parameters
+    ----------
+    fit : Fit
+        A regression, a fit of `instrumented` moments or, with `residual`, any fit on rows.
+    residual : callable, optional
+        `residual(w, b)` returns one row's error. By default that of the regression or of the
+        `instrumented` moments. Under precision weights, the model's residual is multiplied by the
+        root of its weight.
+
+    Returns
+    -------
+    TestResult
+        The test, which allows for the estimation of b and uses the fit's Ω.
     """
     errors = _standard_residual(fit, residual)
     u = errors.values
@@ -67,9 +80,24 @@ def heteroskedasticity_test(
 ) -> TestResult:
     """White's (1980) test that e² is uncorrelated with variables, their squares and products.
 
-    `variables` is a list of column names or a function of a row. By default they are the
-    instruments, or ∂f/∂b after least squares. Redundant terms, such as a dummy's square, are left
-    out. `residual` is as in `normality_test`.
+    Redundant terms, such as a dummy's square, are left out.
+
+    Parameters
+    ----------
+    fit : Fit
+        A regression, a fit of `instrumented` moments or, with `residual`, any fit on rows.
+    variables : list of str or callable, optional
+        Column names or a function of a row. By default the instruments, or ∂f/∂b after least
+        squares.
+    residual : callable, optional
+        `residual(w, b)` returns one row's error. By default that of the regression or of the
+        `instrumented` moments. Under precision weights, the model's residual is multiplied by the
+        root of its weight.
+
+    Returns
+    -------
+    TestResult
+        The test, which allows for the estimation of b and uses the fit's Ω.
     """
     errors = _standard_residual(fit, residual)
     u, terms = errors.values, _quadratic_terms(fit, variables, errors.shares)
@@ -84,6 +112,23 @@ def independence_test(
 
     The moments are the covariances of sin u and cos u, for the standardised residual u, with the
     terms of `heteroskedasticity_test`. Both are bounded, so the errors may have heavy tails.
+
+    Parameters
+    ----------
+    fit : Fit
+        A regression, a fit of `instrumented` moments or, with `residual`, any fit on rows.
+    variables : list of str or callable, optional
+        Column names or a function of a row. By default the instruments, or ∂f/∂b after least
+        squares.
+    residual : callable, optional
+        `residual(w, b)` returns one row's error. By default that of the regression or of the
+        `instrumented` moments. Under precision weights, the model's residual is multiplied by the
+        root of its weight.
+
+    Returns
+    -------
+    TestResult
+        The test, which allows for the estimation of b and uses the fit's Ω.
     """
     errors = _standard_residual(fit, residual)
     sin, cos = np.sin(errors.values), np.cos(errors.values)
@@ -98,6 +143,16 @@ def information_matrix_test(fit: LikelihoodFit) -> TestResult:
 
     Entries that the score and the earlier entries explain are left out. The test rejects a true
     model too often unless the sample is large.
+
+    Parameters
+    ----------
+    fit : LikelihoodFit
+        The result of `maximum_likelihood`.
+
+    Returns
+    -------
+    TestResult
+        The test, which allows for the estimation of b and uses the fit's Ω.
     """
     if not isinstance(fit, LikelihoodFit):
         raise OptionError("The information matrix test needs a fit from maximum_likelihood.")

@@ -25,6 +25,7 @@ from jaxgmm.problem.covariances import HAC, Cluster
 from jaxgmm.problem.options import METHODS
 
 
+@arguments.with_shared_options
 def iv(
     formula: str,
     data: Any,
@@ -39,27 +40,60 @@ def iv(
     By default this is efficient two-step GMM (Hansen, 1982) with robust standard errors.
     `method="one-step"` gives 2SLS, `method="liml"` LIML, and a formula with no bracket gives OLS.
 
-    Args:
-        formula: "y ~ x + [d ~ z1 + z2]", where x is exogenous, d is endogenous, and z1 and z2
-            are its instruments. Terms are formulaic's: `C(region)`, `log(x)`, `I(x**2)`, `a:b`.
-            There is an intercept, named "Intercept", unless the formula has `0 +` or `- 1`.
-        data: A pandas, polars or Arrow table, or a dict of arrays. A name that it lacks is looked
-            up among the caller's variables.
-        absorb: Fixed effects to remove, with the intercept: a column or a list of columns, where
-            "firm:year" stands for the cells of two. Rows that are alone in a group are dropped.
-        count_absorbed: If False, Ω has the divisor n in spite of the effects, as in programs that
-            apply no correction. With short groups, errors are then too small and tests too large.
-        fuller: With `method="liml"`, Fuller's constant, such as 1 or 4.
-        **options: Those of `GMM` and `GMM.fit`, with the same defaults: `method`, `covariance`,
-            `vcov`, `small_sample`, `constraint`, `missing`, `weights` and the rest.
+    Parameters
+    ----------
+    formula : str
+        "y ~ x + [d ~ z1 + z2]", where x is exogenous, d is endogenous, and z1 and z2 are its
+        instruments. Terms are formulaic's: `C(region)`, `log(x)`, `I(x**2)`, `a:b`. There is an
+        intercept, named "Intercept", unless the formula has `0 +` or `- 1`.
+    data : table or dict
+        A pandas, polars or Arrow table, or a dict of arrays. A name that it lacks is looked up
+        among the caller's variables.
+    absorb : str or list of str, optional
+        Fixed effects to remove, with the intercept: a column or a list of columns, where
+        "firm:year" stands for the cells of two. Rows that are alone in a group are dropped.
+    count_absorbed : bool, default True
+        If False, Ω has the divisor n in spite of the effects, as in programs that apply no
+        correction. With short groups, errors are then too small and tests too large.
+    fuller : float, default 0
+        With `method="liml"`, Fuller's constant, such as 1 or 4.
+    **options : optional
+        Those under Other Parameters.
 
-    Example:
-        >>> import jaxgmm
-        >>> frame = jaxgmm.datasets.us_consumption()
-        >>> formula = "log(growth) ~ [log(tbill) ~ log(growth_lag) + log(tbill_lag)]"
-        >>> fit = jaxgmm.iv(formula, frame, missing="drop")
-        >>> print(fit.names, fit.n_obs, fit.j_test.df)
-        ['Intercept', 'log(tbill)'] 201 1
+    Returns
+    -------
+    LinearFit
+        A `Fit` that also has the first stage, the wild bootstrap and tests of a linear model.
+
+    Other Parameters
+    ----------------
+    method : str, default "two-step"
+        "one-step" (2SLS), "two-step", "iterated", "cue" (continuously updated), "el" (empirical
+        likelihood), "et" (exponential tilting) or "liml". LIML takes no `weight`, `bounds`,
+        `constraint`, `solver` or `starts`.
+    weight : array or callable, optional
+        The first step's weight, a matrix or a function of the whole data. By default that of 2SLS.
+    covariance, vcov, bounds, constraint, solver, small_sample : optional
+        As in `GMM`.
+    drop_redundant : bool, default False
+        If True, a constant moment, or one that earlier moments explain, gets no weight and no
+        degree of freedom. A regressor that earlier ones explain is left out, unless there is a
+        `constraint`.
+    missing : {"raise", "drop"}, default "raise"
+        "drop" leaves out rows that lack a value which the model reads.
+    weights, starts, time, unit, verbose, checkpoint : optional
+        As in `GMM.fit`.
+    black_box, smooth, executor : optional
+        Only their defaults are taken, since the moments are built with JAX and are smooth.
+
+    Examples
+    --------
+    >>> import jaxgmm
+    >>> frame = jaxgmm.datasets.us_consumption()
+    >>> formula = "log(growth) ~ [log(tbill) ~ log(growth_lag) + log(tbill_lag)]"
+    >>> fit = jaxgmm.iv(formula, frame, missing="drop")
+    >>> print(fit.names, fit.n_obs, fit.j_test.df)
+    ['Intercept', 'log(tbill)'] 201 1
     """
     parsed = parser.parse(formula)
     options, constant = _read_method(options, fuller)
@@ -91,6 +125,7 @@ def iv(
     return fit_linear(iv, model, design, options, result, absorption, constant)
 
 
+@arguments.with_shared_options
 def iv_arrays(
     outcome: Any,
     exogenous: Any,
@@ -100,24 +135,60 @@ def iv_arrays(
     fuller: float = 0,
     **options: Any,
 ) -> LinearFit:
-    """`iv` on arrays. No intercept is added: put a column of ones among the exogenous regressors.
+    """Estimate the model of `iv` from arrays.
 
-    Args:
-        outcome: Shape (n,).
-        exogenous: The regressors that are their own instruments, or None. Like the next two, it
-            is an array of shape (n,) or (n, columns), or a table or a dict, which names them.
-        endogenous: The regressors that need instruments.
-        instruments: The excluded instruments.
-        fuller: As for `iv`.
-        **options: As for `iv`. Cluster labels, weights, dates and units are arrays, or the
-            names of columns above or of levels of their index.
+    No intercept is added: put a column of ones among the exogenous regressors.
 
-    Example:
-        >>> import numpy as np, jaxgmm
-        >>> x, y = np.array([0.0, 1, 2, 3]), np.array([1.0, 2, 6, 7])
-        >>> fit = jaxgmm.models.iv_arrays(y, {"one": np.ones(4), "x": x})
-        >>> print(round(fit.params["x"], 6))
-        2.2
+    Parameters
+    ----------
+    outcome : array
+        Shape (n,).
+    exogenous : array, table, dict or None
+        The regressors that are their own instruments, or None. Like the next two, it is an array of
+        shape (n,) or (n, columns), or a table or a dict, which names them.
+    endogenous : array, table or dict, optional
+        The regressors that need instruments.
+    instruments : array, table or dict, optional
+        The excluded instruments.
+    fuller : float, default 0
+        With `method="liml"`, Fuller's constant, such as 1 or 4.
+    **options : optional
+        Those under Other Parameters. Cluster labels, weights, dates and units are arrays, or the
+        names of columns above or of levels of their index.
+
+    Returns
+    -------
+    LinearFit
+        The same as `iv` returns.
+
+    Other Parameters
+    ----------------
+    method : str, default "two-step"
+        "one-step" (2SLS), "two-step", "iterated", "cue" (continuously updated), "el" (empirical
+        likelihood), "et" (exponential tilting) or "liml". LIML takes no `weight`, `bounds`,
+        `constraint`, `solver` or `starts`.
+    weight : array or callable, optional
+        The first step's weight, a matrix or a function of the whole data. By default that of 2SLS.
+    covariance, vcov, bounds, constraint, solver, small_sample : optional
+        As in `GMM`.
+    drop_redundant : bool, default False
+        If True, a constant moment, or one that earlier moments explain, gets no weight and no
+        degree of freedom. A regressor that earlier ones explain is left out, unless there is a
+        `constraint`.
+    missing : {"raise", "drop"}, default "raise"
+        "drop" leaves out rows that lack a value which the model reads.
+    weights, starts, time, unit, verbose, checkpoint : optional
+        As in `GMM.fit`.
+    black_box, smooth, executor : optional
+        Only their defaults are taken, since the moments are built with JAX and are smooth.
+
+    Examples
+    --------
+    >>> import numpy as np, jaxgmm
+    >>> x, y = np.array([0.0, 1, 2, 3]), np.array([1.0, 2, 6, 7])
+    >>> fit = jaxgmm.models.iv_arrays(y, {"one": np.ones(4), "x": x})
+    >>> print(round(fit.params["x"], 6))
+    2.2
     """
     options, constant = _read_method(options, fuller)
     given = {

@@ -9,6 +9,7 @@ from jaxgmm.data.formula.design_matrix import Design
 from jaxgmm.data.formula.parser import Formula, Terms
 from jaxgmm.engine.config import Estimate
 from jaxgmm.errors import OptionError, listed
+from jaxgmm.models import arguments
 from jaxgmm.models.arguments import selection
 from jaxgmm.models.linear.equations import Equation, LinearMoments
 from jaxgmm.models.linear.fitting import fit_linear
@@ -17,6 +18,7 @@ from jaxgmm.problem.assembly import Problem
 from jaxgmm.results.fit import Fit
 
 
+@arguments.with_shared_options
 def system(
     equations: str | Sequence[str] | Mapping[str, str],
     data: Any,
@@ -31,21 +33,52 @@ def system(
     SUR when no regressor is endogenous. Parameters are named "equation:term", and `constraint`
     imposes restrictions across equations. All equations use the same rows.
 
-    Args:
-        equations: Formulas as for `iv`: a dict, whose keys name the equations, or a list, whose
-            outcomes do. "y1 + y2 ~ x" stands for one equation for each outcome.
-        data: As for `iv`.
-        instruments: "shared": the exogenous regressors and instruments of any equation serve
-            them all. "own": each equation has only its own. Or a list for all the equations, as
-            a formula with no outcome, "~ z1 + z2": a regressor that it lacks is endogenous.
-        **options: As for `iv`.
+    Parameters
+    ----------
+    equations : str, list of str or dict
+        Formulas as for `iv`: a dict, whose keys name the equations, or a list, whose outcomes do.
+        "y1 + y2 ~ x" stands for one equation for each outcome.
+    data : table or dict
+        A pandas, polars or Arrow table, or a dict of arrays. A name that it lacks is looked up
+        among the caller's variables.
+    instruments : str, default "shared"
+        "shared": the exogenous regressors and instruments of any equation serve them all. "own":
+        each equation has only its own. Or a list for all the equations, as a formula with no
+        outcome, "~ z1 + z2": a regressor that it lacks is endogenous.
+    **options : optional
+        Those under Other Parameters.
 
-    Example:
-        >>> import jaxgmm
-        >>> frame = jaxgmm.datasets.us_consumption()
-        >>> equations = ["growth ~ growth_lag", "tbill ~ tbill_lag"]
-        >>> print(jaxgmm.models.system(equations, frame, missing="drop").names)
-        ['growth:Intercept', 'growth:growth_lag', 'tbill:Intercept', 'tbill:tbill_lag']
+    Returns
+    -------
+    Fit
+        The estimates of all the equations, with their joint covariance.
+
+    Other Parameters
+    ----------------
+    method : optional
+        As in `GMM`.
+    weight : array or callable, optional
+        The first step's weight, a matrix or a function of the whole data. By default that of 2SLS.
+    covariance, vcov, bounds, constraint, solver, small_sample : optional
+        As in `GMM`.
+    drop_redundant : bool, default False
+        If True, a constant moment, or one that earlier moments explain, gets no weight and no
+        degree of freedom. A regressor that earlier ones explain is left out, unless there is a
+        `constraint`.
+    missing : {"raise", "drop"}, default "raise"
+        "drop" leaves out rows that lack a value which the model reads.
+    weights, starts, time, unit, verbose, checkpoint : optional
+        As in `GMM.fit`.
+    black_box, smooth, executor : optional
+        Only their defaults are taken, since the moments are built with JAX and are smooth.
+
+    Examples
+    --------
+    >>> import jaxgmm
+    >>> frame = jaxgmm.datasets.us_consumption()
+    >>> equations = ["growth ~ growth_lag", "tbill ~ tbill_lag"]
+    >>> print(jaxgmm.models.system(equations, frame, missing="drop").names)
+    ['growth:Intercept', 'growth:growth_lag', 'tbill:Intercept', 'tbill:tbill_lag']
     """
     named = _read(equations)
     formulas = [formula for _, formula in named]

@@ -30,6 +30,7 @@ _CELLS, _WEIGHTS = "(cells)", "(weights)"
 _NO_INVERSE = (Status.SINGULAR_COVARIANCE, Status.TOO_FEW_OBSERVATIONS)
 
 
+@arguments.with_shared_options
 def dynamic_panel(
     formula: str,
     data: Any,
@@ -50,39 +51,81 @@ def dynamic_panel(
     This is difference GMM (Arellano and Bond, 1991) or system GMM (Blundell and Bond, 1998), with
     the conventions of Stata's xtabond2. By default it is two-step, with Windmeijer's errors.
 
-    Args:
-        formula: As for `iv`, such as "n ~ lag(n) + w + k". A regressor that is not computed from a
-            variable in `gmm` is its own instrument. A bracket, `[d ~ z]` or `[0 ~ z]`, gives
-            outside instruments.
-        data: A table with a row for each unit and period, in any order. Missing values and absent
-            periods are gaps.
-        unit: The column or level of the index that holds the units.
-        time: The same for the dates.
-        gmm: The first and last lag of each variable that serve as instruments, with None for all:
-            (2, None) for the outcome or an endogenous variable, (1, None) for a predetermined one.
-        system: If True, add the equation in levels, with lagged differences as its instruments.
-        collapse: If True, each lag is one instrument, and not one for each period.
-        transform: "difference", or "orthogonal" for forward orthogonal deviations.
-        time_effects: If True, add a dummy for each period.
-        h: The H of the first weight (Z'HZ)⁻¹: 3 for the covariance of independent errors, 2 for
-            the same without the blocks between the two equations, and 1 for the identity.
-        equations: In system GMM, which equation a term, a variable or "time_effects" instruments:
-            "both" (the default), "difference", "level", or "separate" for a column in each.
-        **options: Those of `GMM` and `GMM.fit`. Weights and clusters go by whole units.
+    Parameters
+    ----------
+    formula : str
+        As for `iv`, such as "n ~ lag(n) + w + k". A regressor that is not computed from a variable
+        in `gmm` is its own instrument. A bracket, `[d ~ z]` or `[0 ~ z]`, gives outside
+        instruments.
+    data : table or dict
+        A table with a row for each unit and period, in any order. Missing values and absent periods
+        are gaps.
+    unit : str or array
+        The column or level of the index that holds the units.
+    time : str or array
+        The same for the dates.
+    gmm : dict
+        The first and last lag of each variable that serve as instruments, with None for all: (2,
+        None) for the outcome or an endogenous variable, (1, None) for a predetermined one.
+    system : bool, default False
+        If True, add the equation in levels, with lagged differences as its instruments.
+    collapse : bool, default False
+        If True, each lag is one instrument, and not one for each period.
+    transform : {"difference", "orthogonal"}, default "difference"
+        First differences, or forward orthogonal deviations.
+    time_effects : bool, default False
+        If True, add a dummy for each period.
+    h : {1, 2, 3}, default 3
+        The H of the first weight (Z'HZ)⁻¹: 3 for the covariance of independent errors, 2 for the
+        same without the blocks between the two equations, and 1 for the identity.
+    equations : dict, optional
+        In system GMM, which equation a term, a variable or "time_effects" instruments: "both" (the
+        default), "difference", "level", or "separate" for a column in each.
+    **options : optional
+        Those under Other Parameters.
 
-    Example:
-        >>> import numpy as np, jaxgmm
-        >>> rng = np.random.default_rng(0)
-        >>> y = rng.standard_normal((6, 2000)) + rng.standard_normal(2000)
-        >>> for t in range(1, 6):
-        ...     y[t] += 0.5 * y[t - 1]
-        >>> year, firm = np.indices(y.shape)
-        >>> data = {"y": y.ravel(), "year": year.ravel(), "firm": firm.ravel()}
-        >>> fit = jaxgmm.models.dynamic_panel(
-        ...     "y ~ lag(y)", data, unit="firm", time="year", gmm={"y": (2, None)}
-        ... )
-        >>> print(round(fit.params["lag(y)"], 1), fit.n_units, fit.n_obs, len(fit.moment_names))
-        0.5 2000 8000 10
+    Returns
+    -------
+    PanelFit
+        A `Fit` that also has the Arellano-Bond, Sargan and difference-in-Hansen tests.
+
+    Other Parameters
+    ----------------
+    covariance : Robust or Cluster, default Robust()
+        Either allows for any dependence within a unit. Clusters hold whole units.
+    weight : array, optional
+        The first step's weight, in place of the one that `h` sets.
+    vcov : str, optional
+        The standard errors: "windmeijer", "sandwich", "efficient", "unadjusted" or "misspecified".
+        By default the first for two-step and iterated GMM, and otherwise the second. With
+        `method="one-step"`, "unadjusted" gives classical errors.
+    small_sample : bool, default False
+        If True, scale the covariance as xtabond2's `small` does, and use t and F references.
+    method, bounds, constraint, solver, drop_redundant : optional
+        As in `GMM`.
+    missing : {"drop"}, optional
+        A missing value is always a gap.
+    weights : str or array, optional
+        Sampling weights: a column name, or one number for each row, the same within a unit.
+    starts, verbose, checkpoint : optional
+        As in `GMM.fit`.
+    black_box, smooth, executor : optional
+        Only their defaults are taken, since the moments are built with JAX and are smooth.
+
+    Examples
+    --------
+    >>> import numpy as np, jaxgmm
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.standard_normal((6, 2000)) + rng.standard_normal(2000)
+    >>> for t in range(1, 6):
+    ...     y[t] += 0.5 * y[t - 1]
+    >>> year, firm = np.indices(y.shape)
+    >>> data = {"y": y.ravel(), "year": year.ravel(), "firm": firm.ravel()}
+    >>> fit = jaxgmm.models.dynamic_panel(
+    ...     "y ~ lag(y)", data, unit="firm", time="year", gmm={"y": (2, None)}
+    ... )
+    >>> print(round(fit.params["lag(y)"], 1), fit.n_units, fit.n_obs, len(fit.moment_names))
+    0.5 2000 8000 10
     """
     model = PanelSpecification.read(
         formula, gmm, system, collapse, transform, time_effects, h, equations

@@ -37,17 +37,44 @@ def panel_moments(
     """The moment function of `dynamic_panel`, to pass to `GMM`, which takes its first weight too.
 
     The data are a balanced panel: a dict with an array of shape (units, periods) for each variable.
-    A term is a name or a `lag` of one. The parameters are a dict by term, with "Intercept" in
-    system GMM, and time effects "time[t]" for periods counted from 0. The arguments are those of
-    `dynamic_panel`.
+    The parameters are a dict by term, with "Intercept" in system GMM, and time effects "time[t]"
+    for periods counted from 0.
 
-    Example:
-        >>> import numpy as np, jaxgmm
-        >>> y = np.random.default_rng(0).standard_normal((2000, 5))
-        >>> g = jaxgmm.models.panel_moments("y ~ lag(y)", gmm={"y": (2, None)})
-        >>> fit = jaxgmm.GMM(g, vcov="windmeijer").fit({"y": y}, {"lag(y)": 0.5})
-        >>> print(abs(round(fit.params["lag(y)"], 1)), len(fit.moment_names))
-        0.0 6
+    Parameters
+    ----------
+    formula : str
+        As for `dynamic_panel`, but a term is a name or a `lag` of one.
+    gmm : dict
+        The first and last lag of each variable that serve as instruments, with None for all: (2,
+        None) for the outcome or an endogenous variable, (1, None) for a predetermined one.
+    system : bool, default False
+        If True, add the equation in levels, with lagged differences as its instruments.
+    collapse : bool, default False
+        If True, each lag is one instrument, and not one for each period.
+    transform : {"difference", "orthogonal"}, default "difference"
+        First differences, or forward orthogonal deviations.
+    time_effects : bool, default False
+        If True, add a dummy for each period.
+    h : {1, 2, 3}, default 3
+        The H of the first weight (Z'HZ)⁻¹: 3 for the covariance of independent errors, 2 for the
+        same without the blocks between the two equations, and 1 for the identity.
+    equations : dict, optional
+        In system GMM, which equation a term, a variable or "time_effects" instruments: "both" (the
+        default), "difference", "level", or "separate" for a column in each.
+
+    Returns
+    -------
+    callable
+        The moment function g(w, b).
+
+    Examples
+    --------
+    >>> import numpy as np, jaxgmm
+    >>> y = np.random.default_rng(0).standard_normal((2000, 5))
+    >>> g = jaxgmm.models.panel_moments("y ~ lag(y)", gmm={"y": (2, None)})
+    >>> fit = jaxgmm.GMM(g, vcov="windmeijer").fit({"y": y}, {"lag(y)": 0.5})
+    >>> print(abs(round(fit.params["lag(y)"], 1)), len(fit.moment_names))
+    0.0 6
     """
     model = PanelSpecification.read(
         formula, gmm, system, collapse, transform, time_effects, h, equations

@@ -22,6 +22,7 @@ from jaxgmm.problem.assembly import Problem
 from jaxgmm.results.fit import solve
 
 
+@arguments.with_shared_options
 def asset_pricing(
     discount_factor: Callable[[Any, Any], Any],
     data: Any,
@@ -37,27 +38,53 @@ def asset_pricing(
 
     This is the estimator of Hansen and Singleton (1982). z is a constant and lagged instruments.
 
-    Args:
-        discount_factor: `power_utility(...)`, `epstein_zin(...)`, `external_habit(...)`,
-            `linear_factors(...)`, or any function m(w, b) of one row.
-        data: A table or a dict of arrays, with one row for each period, oldest first unless
-            `time=` names the dates. A row holds the growth and the returns over that period.
-        start: Start values. The ready-made discount factors have their own.
-        returns: The names of the columns of gross returns, such as 1.02.
-        excess_returns: The names of the columns of differences between two returns.
-        instruments: The names of the columns whose lags are the instruments.
-        lags: L for lags 1 to L, a list of orders, or 0 if the columns are lagged already. The
-            first rows, which have no lags, are left out.
-        **options: Those of `GMM` and `GMM.fit`.
+    Parameters
+    ----------
+    discount_factor : callable
+        `power_utility(...)`, `epstein_zin(...)`, `external_habit(...)`, `linear_factors(...)`, or
+        any function m(w, b) of one row.
+    data : table or dict
+        A table or a dict of arrays, with one row for each period, oldest first unless `time=` names
+        the dates. A row holds the growth and the returns over that period.
+    start : list, array or dict, optional
+        Start values. The ready-made discount factors have their own.
+    returns : str or list of str, optional
+        The names of the columns of gross returns, such as 1.02.
+    excess_returns : str or list of str, optional
+        The names of the columns of differences between two returns.
+    instruments : str or list of str, optional
+        The names of the columns whose lags are the instruments.
+    lags : int or list of int, default 1
+        L for lags 1 to L, a list of orders, or 0 if the columns are lagged already. The first rows,
+        which have no lags, are left out.
+    **options : optional
+        Those under Other Parameters.
 
-    Example:
-        >>> from jaxgmm import datasets, models
-        >>> fit = models.asset_pricing(
-        ...     models.power_utility("growth"), datasets.us_consumption(),
-        ...     returns="tbill", instruments=["growth", "tbill"],
-        ... )
-        >>> fit.moment_names
-        ['tbill:const', 'tbill:growth_lag1', 'tbill:tbill_lag1']
+    Returns
+    -------
+    PricingFit
+        A `Fit` that also has the pricing errors and the Hansen-Jagannathan distance and bound.
+
+    Other Parameters
+    ----------------
+    method, covariance, weight, vcov, bounds, constraint, solver, drop_redundant : optional
+        As in `GMM`.
+    small_sample : optional
+        As in `GMM`.
+    missing, weights, starts, time, unit, verbose, checkpoint : optional
+        As in `GMM.fit`.
+    black_box, smooth, executor : optional
+        Only their defaults are taken, since the moments are built with JAX and are smooth.
+
+    Examples
+    --------
+    >>> from jaxgmm import datasets, models
+    >>> fit = models.asset_pricing(
+    ...     models.power_utility("growth"), datasets.us_consumption(),
+    ...     returns="tbill", instruments=["growth", "tbill"],
+    ... )
+    >>> fit.moment_names
+    ['tbill:const', 'tbill:growth_lag1', 'tbill:tbill_lag1']
     """
     g = pricing_moments(
         discount_factor, returns, excess_returns=excess_returns, instruments=instruments, lags=lags

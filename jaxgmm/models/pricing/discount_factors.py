@@ -88,9 +88,25 @@ def lag_name(column: str, order: int) -> str:
 
 @known_options
 def power_utility(growth: str) -> DiscountFactor:
-    """m = β G^(-γ), where the column `growth` holds G, the gross growth of consumption.
+    """Power utility: m = β G^(-γ).
 
     The parameters are `beta` and `gamma` (Hansen and Singleton, 1982).
+
+    Parameters
+    ----------
+    growth : str
+        The column that holds G, the gross growth of consumption.
+
+    Returns
+    -------
+    callable
+        The discount factor m(w, b), with its start values, for `asset_pricing`.
+
+    Examples
+    --------
+    >>> from jaxgmm import models
+    >>> models.power_utility("growth")({"growth": 2.0}, {"beta": 1.0, "gamma": 2.0})
+    0.25
     """
 
     def discount_factor(w: Any, b: Any) -> Any:
@@ -102,11 +118,23 @@ def power_utility(growth: str) -> DiscountFactor:
 
 @known_options
 def epstein_zin(growth: str, wealth_return: str) -> DiscountFactor:
-    """m = β^θ G^(-θ/ψ) R^(θ - 1) with θ = (1 - γ)/(1 - 1/ψ), and R the gross return on wealth.
+    """Recursive utility: m = β^θ G^(-θ/ψ) R^(θ - 1), with θ = (1 - γ)/(1 - 1/ψ).
 
     The parameters are `beta`, risk aversion `gamma` and the elasticity of intertemporal
-    substitution `psi` (Epstein and Zin, 1991). At ψ = 1/γ this is power utility. θ has a pole at
-    ψ = 1, so the solver works on the exponents of m, and can cross it.
+    substitution `psi` (Epstein and Zin, 1991). At ψ = 1/γ this is power utility. θ has a pole at ψ
+    = 1, so the solver works on the exponents of m, and can cross it.
+
+    Parameters
+    ----------
+    growth : str
+        The column that holds G, the gross growth of consumption.
+    wealth_return : str
+        The column that holds R, the gross return on wealth.
+
+    Returns
+    -------
+    callable
+        The discount factor m(w, b), with its start values, for `asset_pricing`.
     """
 
     def discount_factor(w: Any, b: Any) -> Any:
@@ -121,10 +149,20 @@ def epstein_zin(growth: str, wealth_return: str) -> DiscountFactor:
 
 @known_options
 def external_habit(growth: str) -> DiscountFactor:
-    """m = β G^(-γ) G₋₁^(κ(γ - 1)), from utility over C / C₋₁^κ with C₋₁ taken as given.
+    """Utility over C / C₋₁^κ, with C₋₁ taken as given: m = β G^(-γ) G₋₁^(κ(γ - 1)).
 
     The parameters are `beta`, `gamma` and `kappa` (Abel, 1990). At κ = 0 this is power utility.
     κ drops out at γ = 1, so try a start on each side of it.
+
+    Parameters
+    ----------
+    growth : str
+        The column that holds G, the gross growth of consumption.
+
+    Returns
+    -------
+    callable
+        The discount factor m(w, b), with its start values, for `asset_pricing`.
     """
 
     def discount_factor(w: Any, b: Any) -> Any:
@@ -137,9 +175,19 @@ def external_habit(growth: str) -> DiscountFactor:
 
 @known_options
 def linear_factors(factors: Any) -> DiscountFactor:
-    """m = a - f'b, where the columns `factors` hold f.
+    """A discount factor that is linear in factors: m = a - f'b.
 
     The parameters are `const`, which is a, and one named after each factor.
+
+    Parameters
+    ----------
+    factors : str or list of str
+        The columns that hold f.
+
+    Returns
+    -------
+    callable
+        The discount factor m(w, b), with its start values, for `asset_pricing`.
     """
     names = column_names("factors", factors)
     if "const" in names:

@@ -40,6 +40,24 @@ def pricing_moments(
     """The moment function of `asset_pricing`, to pass to `GMM` for a Monte Carlo study.
 
     It reads lag j of the instrument `x` from the column `x_lagj`, as `lognormal_economy` names it.
+
+    Parameters
+    ----------
+    discount_factor : callable
+        A ready-made one, such as `power_utility(...)`, or any function m(w, b) of one row.
+    returns : str or list of str, optional
+        The names of the columns of gross returns, such as 1.02.
+    excess_returns : str or list of str, optional
+        The names of the columns of differences between two returns.
+    instruments : str or list of str, optional
+        The names of the columns whose lags are the instruments, beside a constant.
+    lags : int or list of int, default 1
+        L for lags 1 to L, a list of orders, or 0 if the columns are lagged already.
+
+    Returns
+    -------
+    callable
+        The moment function g(w, b).
     """
     gross, excess = column_names("returns", returns), column_names("excess_returns", excess_returns)
     if not column_names("The list of assets", gross + excess):

@@ -20,6 +20,7 @@ from jaxgmm.problem.layout import Layout
 _TAKEN = ("covariance", "small_sample", "missing", "weights", "time")
 
 
+@arguments.with_shared_options
 def factor_model(
     data: Any,
     *,
@@ -35,24 +36,45 @@ def factor_model(
     They allow for the error in the betas, and hold even if the model is false. The factors
     need not be returns.
 
-    Args:
-        data: A table or a dict of arrays, with one row for each period.
-        excess_returns: The names of the columns of the test assets' excess returns.
-        factors: The names of the columns of the factors.
-        intercept: If True, the second pass has a constant, "const": the excess zero-beta rate.
-        gls: If True, the second pass weights the assets by the inverse of their covariance.
-        **options: `covariance`, `small_sample`, `missing`, `weights` and `time`, as for `GMM` and
-            `GMM.fit`. `Homoskedastic()` gives Shanken's errors, and classical ones elsewhere.
+    Parameters
+    ----------
+    data : table or dict
+        A table or a dict of arrays, with one row for each period.
+    excess_returns : str or list of str
+        The names of the columns of the test assets' excess returns.
+    factors : str or list of str
+        The names of the columns of the factors.
+    intercept : bool, default False
+        If True, the second pass has a constant, "const": the excess zero-beta rate.
+    gls : bool, default False
+        If True, the second pass weights the assets by the inverse of their covariance.
+    **options : optional
+        Those under Other Parameters.
 
-    Example:
-        >>> import numpy as np, jaxgmm
-        >>> rng = np.random.default_rng(0)
-        >>> market = rng.normal(0.01, 0.04, 2000)
-        >>> returns = np.outer(market, [0.5, 1, 1.5]) + rng.normal(0, 0.01, (2000, 3))
-        >>> data = {"market": market, "returns": returns}
-        >>> fit = jaxgmm.models.factor_model(data, excess_returns="returns", factors="market")
-        >>> print(round(fit.params["market"], 2), fit.betas["market"].round(1).tolist())
-        0.01 [0.5, 1.0, 1.5]
+    Returns
+    -------
+    FactorFit
+        A `Fit` of the premia that also has the alphas, the betas and the tests of a factor model.
+
+    Other Parameters
+    ----------------
+    covariance : Robust, Cluster, Homoskedastic or HAC, default Robust()
+        How Ω is estimated. `Homoskedastic()` gives Shanken's errors, and classical ones elsewhere.
+    small_sample : optional
+        As in `GMM`.
+    missing, weights, time : optional
+        As in `GMM.fit`.
+
+    Examples
+    --------
+    >>> import numpy as np, jaxgmm
+    >>> rng = np.random.default_rng(0)
+    >>> market = rng.normal(0.01, 0.04, 2000)
+    >>> returns = np.outer(market, [0.5, 1, 1.5]) + rng.normal(0, 0.01, (2000, 3))
+    >>> data = {"market": market, "returns": returns}
+    >>> fit = jaxgmm.models.factor_model(data, excess_returns="returns", factors="market")
+    >>> print(round(fit.params["market"], 2), fit.betas["market"].round(1).tolist())
+    0.01 [0.5, 1.0, 1.5]
     """
     classical = _check_options(options)
     selection = arguments.selection(options)

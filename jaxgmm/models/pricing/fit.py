@@ -39,7 +39,17 @@ _FREE_SCALE = (
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class HJDistance(TestResult):
-    """The test that the `distance` is zero. `params` attain it, and `weights` scale the χ²(1)."""
+    """The test that the Hansen-Jagannathan distance is zero.
+
+    Attributes
+    ----------
+    distance : float
+        The distance.
+    params : array or dict
+        The parameters that attain it.
+    weights : array
+        The weights of the χ²(1) variables whose sum is the null distribution.
+    """
 
     distance: float
     params: Any

@@ -25,23 +25,43 @@ def lognormal_economy(
     volatilities: Any = (0.04, 0.08),
     correlation: float = 0.5,
 ) -> Callable[[Array, Any], dict[str, Array]]:
-    """A function `simulate(key, b)` that draws `n_obs` periods given `b["beta"]` and `b["gamma"]`.
+    """A simulator of an economy in which power utility prices every asset.
 
-    Log growth is a stationary AR(1) with mean `mean_growth`, coefficient `persistence` and shocks
-    of standard deviation σ = `growth_volatility`. With μ its conditional mean, the log riskless
-    return is f = -log β + γμ - γ²σ²/2. A risky asset with volatility s, whose shock has
-    `correlation` c with that of growth, has the mean log return f + γσsc - s²/2. Then
+    Log growth is a stationary AR(1) with shocks of standard deviation σ. With μ its conditional
+    mean, the log riskless return is f = -log β + γμ - γ²σ²/2. A risky asset with volatility s,
+    whose shock has correlation c with that of growth, has the mean log return f + γσsc - s²/2. Then
     E[β G^(-γ) R | past] = 1 for every asset (Hansen and Singleton, 1983).
 
-    The result holds the gross rates `growth`, `riskless`, and `r1`, `r2`, ... for each of
-    `volatilities`, and their lags `growth_lag1`, ... up to `lags`.
+    Parameters
+    ----------
+    n_obs : int
+        The number of periods.
+    lags : int, default 1
+        How many lags of each column to add, named `growth_lag1` and so on.
+    mean_growth : float, default 0.005
+        The mean of log growth.
+    growth_volatility : float, default 0.02
+        The standard deviation σ of its shocks.
+    persistence : float, default 0.5
+        Its autoregressive coefficient.
+    volatilities : list of float, default (0.04, 0.08)
+        The volatility s of each risky asset.
+    correlation : float, default 0.5
+        The correlation c.
 
-    Example:
-        >>> import jax
-        >>> from jaxgmm import models
-        >>> simulate = models.lognormal_economy(100, volatilities=[0.08], lags=0)
-        >>> sorted(simulate(jax.random.key(0), {"beta": 0.99, "gamma": 2.0}))
-        ['growth', 'r1', 'riskless']
+    Returns
+    -------
+    callable
+        `simulate(key, b)`, which reads `b["beta"]` and `b["gamma"]`. It returns a dict of the gross
+        rates `growth`, `riskless`, and `r1`, `r2`, ... for the risky assets, and of their lags.
+
+    Examples
+    --------
+    >>> import jax
+    >>> from jaxgmm import models
+    >>> simulate = models.lognormal_economy(100, volatilities=[0.08], lags=0)
+    >>> sorted(simulate(jax.random.key(0), {"beta": 0.99, "gamma": 2.0}))
+    ['growth', 'r1', 'riskless']
     """
     n_obs, lags = checks.whole_number("n_obs", n_obs), checks.whole_number("lags", lags, least=0)
     _within("mean_growth", mean_growth, -np.inf, np.inf)

@@ -41,9 +41,8 @@ def nudged(columns: Sequence[np.ndarray], rng: np.random.Generator) -> list[np.n
 def first_curved(resampled: np.ndarray, nearby: np.ndarray) -> Curved | None:
     """The first statistic that is a nonlinear function of earlier ones.
 
-    Args:
-        resampled: The statistics of resamples, shape (resamples, l).
-        nearby: Those of `nudged` data, shape (over l, l), over which no function bends.
+    `resampled` has the statistics of resamples, shape (resamples, l). `nearby` has those of
+    `nudged` data, shape (over l, l), over which no function bends.
     """
     scaled, lengths = _standardized(resampled)
     factor, local = _whitening(scaled), _standardized(nearby)[0]

@@ -31,26 +31,39 @@ def fixed_point(
     tolerance: float = 1e-13,
     max_iterations: int | None = None,
 ) -> Any:
-    """The x with x = update(x), found by accelerated iteration from `start`. For use inside g.
+    """Solve x = update(x) by accelerated iteration. For use inside g.
 
-    x is an array, or a dict or tuple of arrays. `update` may close over the parameters and the row.
-    Derivatives solve dx = U dx + ∂update, with U = ∂update/∂x, so nothing is differentiated
-    through the loop.
+    Derivatives solve dx = U dx + ∂update, with U = ∂update/∂x, so nothing is differentiated through
+    the loop. If the accelerated run fails, plain iteration runs from the start.
 
-    Iteration stops when no entry moves by more than `tolerance` times the largest entry, nor by
-    more than 1e-10 (or `tolerance`, if larger) times its own size. One that is a small difference
-    of large entries may move by 1e-13 of those. If the accelerated run fails, plain iteration runs
-    from the start. Each may take `max_iterations` updates. With None there is no limit, and a run
-    gives up only when 10,000 updates fail to halve the change. If both fail the result is NaN,
-    which the solver steps back from.
+    Parameters
+    ----------
+    update : callable
+        `update(x)` returns the next x. It may close over the parameters and the row.
+    start : array, or dict or tuple of arrays
+        The first x.
+    tolerance : float, default 1e-13
+        Iteration stops when no entry moves by more than this times the largest entry, nor by more
+        than 1e-10 (or `tolerance`, if larger) times its own size. One that is a small difference of
+        large entries may move by 1e-13 of those.
+    max_iterations : int, optional
+        The most updates that each of the two runs may take. With None there is no limit, and a run
+        gives up only when 10,000 updates fail to halve the change.
 
-    Example:
-        >>> import jax
-        >>> from jaxgmm import models
-        >>> def value(beta):
-        ...     return models.fixed_point(lambda v: 1 + beta * v, 0.0)
-        >>> print(round(float(value(0.9)), 6), round(float(jax.grad(value)(0.9)), 6))
-        10.0 100.0
+    Returns
+    -------
+    array, or dict or tuple of arrays
+        The fixed point, shaped like `start`. If both runs fail it is NaN, which the solver steps
+        back from.
+
+    Examples
+    --------
+    >>> import jax
+    >>> from jaxgmm import models
+    >>> def value(beta):
+    ...     return models.fixed_point(lambda v: 1 + beta * v, 0.0)
+    >>> print(round(float(value(0.9)), 6), round(float(jax.grad(value)(0.9)), 6))
+    10.0 100.0
     """
     needs_function("update", update, "update(x) that returns the next x")
     tolerance = checks.probability("tolerance", tolerance)

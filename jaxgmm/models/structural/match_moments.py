@@ -88,6 +88,7 @@ class MatchedFit(Fit):
         )
 
 
+@arguments.with_shared_options
 def match_moments(
     simulate: Callable[[Any, Any], Any],
     statistics: Callable[[Any], Any],
@@ -107,35 +108,60 @@ def match_moments(
     times 1 + n / (S m) for the noise of S simulated data sets, which have m rows at the estimate
     (McFadden, 1989).
 
-    Args:
-        simulate: `simulate(key, b)` returns one data set. With `black_box=True` it is any Python,
-            and its key is a NumPy `Generator`.
-        statistics: A function of a whole data set that returns an array, or a dict or a Series,
-            whose labels the simulated data sets must give too.
-        data: A table, an array or a dict of arrays, with the observations on the first axis.
-        start: Start values.
-        draws: S, the number of simulated data sets.
-        seed: The seed of those and of the resamples.
-        covariance: `Robust()` resamples rows, `Cluster(by)` clusters, and `HAC()` blocks of rows.
-            By default a dated series gets blocks, a panel its units, and other data rows.
-        weight: "efficient", "diagonal" for the inverse variances alone, or a matrix. The first is
-            refused if one statistic is a nonlinear function of others, and J is then NaN.
-        **options: `bounds`, `constraint`, `black_box`, `smooth` and `drop_redundant` as in `GMM`,
-            and those of `GMM.fit` but `weights`. NaN reaches `statistics` in a column where the
-            simulations have it too, or with `missing="keep"` in any. `missing="drop"` leaves
-            incomplete rows out of the data and of the simulations alike.
+    Parameters
+    ----------
+    simulate : callable
+        `simulate(key, b)` returns one data set. With `black_box=True` it is any Python, and its key
+        is a NumPy `Generator`.
+    statistics : callable
+        A function of a whole data set that returns an array, or a dict or a Series, whose labels
+        the simulated data sets must give too.
+    data : table, array or dict
+        A table, an array or a dict of arrays, with the observations on the first axis.
+    start : list, array or dict
+        Start values, which give the parameters their shapes and names.
+    draws : int
+        S, the number of simulated data sets.
+    seed : int
+        The seed of those and of the resamples.
+    covariance : Robust, Cluster or HAC, optional
+        `Robust()` resamples rows, `Cluster(by)` clusters, and `HAC()` blocks of rows. By default a
+        dated series gets blocks, a panel its units, and other data rows.
+    weight : {"efficient", "diagonal"} or array, default "efficient"
+        "efficient", "diagonal" for the inverse variances alone, or a matrix. The first is refused
+        if one statistic is a nonlinear function of others, and J is then NaN.
+    **options : optional
+        Those under Other Parameters.
 
-    Example:
-        >>> import jax, numpy as np
-        >>> from jaxgmm import models
-        >>> def simulate(key, b):
-        ...     return b["scale"] * jax.random.normal(key, (5000,))
-        >>> data = np.random.default_rng(0).normal(0, 2, 5000)
-        >>> fit = models.match_moments(
-        ...     simulate, lambda x: {"sd": x.std()}, data, {"scale": 1.0}, draws=10, seed=0
-        ... )
-        >>> print(round(fit.params["scale"], 1), round(fit.std_errors["scale"], 2))
-        2.0 0.02
+    Returns
+    -------
+    MatchedFit
+        A `Fit` that also has the table of the data's `statistics` against the model's.
+
+    Other Parameters
+    ----------------
+    black_box : bool, default False
+        If True, `simulate` and `statistics` are any Python, and derivatives are finite differences.
+    bounds, constraint, smooth, drop_redundant : optional
+        As in `GMM`.
+    missing : {"raise", "keep", "drop"}, default "raise"
+        By default NaN reaches `statistics` in a column where the simulations have it too, and with
+        "keep" in any. "drop" leaves incomplete rows out of the data and of the simulations alike.
+    starts, time, unit, verbose, executor, checkpoint : optional
+        As in `GMM.fit`.
+
+    Examples
+    --------
+    >>> import jax, numpy as np
+    >>> from jaxgmm import models
+    >>> def simulate(key, b):
+    ...     return b["scale"] * jax.random.normal(key, (5000,))
+    >>> data = np.random.default_rng(0).normal(0, 2, 5000)
+    >>> fit = models.match_moments(
+    ...     simulate, lambda x: {"sd": x.std()}, data, {"scale": 1.0}, draws=10, seed=0
+    ... )
+    >>> print(round(fit.params["scale"], 1), round(fit.std_errors["scale"], 2))
+    2.0 0.02
     """
     arguments.needs_function("simulate", simulate, "simulate(key, b)")
     arguments.needs_function("statistics", statistics, "of a whole data set")

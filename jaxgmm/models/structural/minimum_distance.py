@@ -33,16 +33,49 @@ def minimum_distance(
 ) -> Fit:
     """Choose b to bring `h(b)` close to `estimates`, whose covariance is `cov`.
 
-    It minimises (estimates - h(b))' W (estimates - h(b)), with W = inv(cov) unless `weight` is
-    given. The standard errors and J are valid for any weight (Newey and McFadden, 1994).
-    `estimates` is an array, a dict or a Series, and `h` returns the same. Where both have labels,
-    they are matched by them. The other options are those of `GMM` and `GMM.fit`.
+    It minimises (estimates - h(b))' W (estimates - h(b)). The standard errors and J are valid for
+    any weight (Newey and McFadden, 1994).
 
-    Example:
-        >>> import numpy as np, jaxgmm
-        >>> fit = jaxgmm.minimum_distance(lambda b: b[0] * np.ones(2), [1.0, 3.0], np.eye(2), [0.0])
-        >>> print(fit.params.round(6), round(fit.j_test.statistic, 6))
-        [2.] 2.0
+    Parameters
+    ----------
+    h : callable
+        `h(b)` returns the same as `estimates`. Where both have labels, they are matched by them.
+    estimates : array, dict or Series
+        The l values to match.
+    cov : array or DataFrame
+        Their covariance, shape (l, l). A singular one needs a `weight`, and gives no J.
+    start : list, array or dict
+        Start values, which give the parameters their shapes and names.
+    weight : array or DataFrame, optional
+        W. By default the inverse of `cov`.
+    bounds : dict, optional
+        Limits on the parameters, as `{"name": (low, high)}` with None for an open side.
+    constraint : dict or callable, optional
+        A hypothesis to impose: `{"name": value}`, or a function of b that is then zero.
+    starts : list or int, optional
+        More starts, as a list, or a count of starts in all to spread around `start`.
+    black_box : bool, default False
+        If True, `h` is any Python, and its derivatives are finite differences.
+    smooth : bool, default True
+        If False, `h` may jump in b, and is smoothed.
+    verbose : bool, optional
+        If True, print each iteration. By default a fit that runs long shows its progress.
+    executor : Executor, optional
+        A Dask `Client` or a `concurrent.futures` executor, on which a black box is evaluated.
+    checkpoint : str or path, optional
+        A folder that keeps finished evaluations, so that the same call resumes.
+
+    Returns
+    -------
+    Fit
+        The estimates of b, their standard errors and J.
+
+    Examples
+    --------
+    >>> import numpy as np, jaxgmm
+    >>> fit = jaxgmm.minimum_distance(lambda b: b[0] * np.ones(2), [1.0, 3.0], np.eye(2), [0.0])
+    >>> print(fit.params.round(6), round(fit.j_test.statistic, 6))
+    [2.] 2.0
     """
     if not callable(h):
         raise OptionError(f"h must be a function of the parameters, not {type(h)}.")

@@ -72,10 +72,29 @@ def newton_update(
 ) -> NewtonUpdate:
     """Take one Gauss-Newton step, b - (G'WG)⁻¹G'Wḡ, from a √n-consistent `start`.
 
-    The result has the asymptotic distribution of `model.fit` (Newey and McFadden, 1994). W is
-    Ω⁻¹ at the start, or the model's weight if its method is "one-step". The model's constraint is
-    linearized at the start, so a nonlinear one holds only to first order. The arguments are those
-    of `GMM.fit`.
+    The result has the asymptotic distribution of `model.fit` (Newey and McFadden, 1994). W is Ω⁻¹
+    at the start, or the model's weight if its method is "one-step". The model's constraint is
+    linearized at the start, so a nonlinear one holds only to first order.
+
+    Parameters
+    ----------
+    model : GMM
+        The model, whose moments are smooth and written with JAX.
+    data : table, array or dict
+        A pandas, polars or Arrow table, an array, or a dict of arrays.
+    start : list, array or dict
+        A consistent estimate.
+    missing : {"raise", "drop"}, default "raise"
+        "drop" leaves out rows that lack a value which the moments read.
+    weights : str or array, optional
+        Sampling weights: a column name, or one number for each row.
+    time, unit : str or array, optional
+        The columns or levels of the index that hold the dates and the units of a panel.
+
+    Returns
+    -------
+    NewtonUpdate
+        The estimates after the step, with `j_test`, `wald` and `delta`.
     """
     if not isinstance(model, GMM):
         raise OptionError(f"model must be a jaxgmm.GMM, not {type(model)}.")

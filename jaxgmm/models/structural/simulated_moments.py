@@ -31,7 +31,23 @@ Simulator = Callable[[Array, Any, Any], Mapping[str, Any]]
 def simulated_moments(
     simulate: Simulator, statistics: Callable[[Any], Any], *, draws: int
 ) -> Callable[[Any, Any], Any]:
-    """The moment function of `smm`, to pass to `GMM`. Its data must come from `with_seeds`."""
+    """The moment function of `smm`, to pass to `GMM`. Its data must come from `with_seeds`.
+
+    Parameters
+    ----------
+    simulate : callable
+        `simulate(key, w, b)` makes one draw for one row, and returns a dict of the columns that the
+        model explains.
+    statistics : callable
+        A function of one row that returns an array or a dict.
+    draws : int
+        The number of draws for each row.
+
+    Returns
+    -------
+    callable
+        The moment function g(w, b).
+    """
     arguments.needs_function("simulate", simulate, "simulate(key, w, b)")
     arguments.needs_function("statistics", statistics, "of one row")
     draws = checks.whole_number("draws", draws)
@@ -79,9 +95,27 @@ def _replaced(w: Mapping[str, Any], simulated: Any) -> dict[str, Any]:
 @checks.known_options
 @flags.for_own_code()
 def with_seeds(data: Any, key: Array) -> dict[str, Any]:
-    """The data as a dict with one more column, `simulation_seed`, drawn from the JAX `key`.
+    """Add a seed for each row to the data, for `simulated_moments`.
 
     It works inside the `simulate` of a Monte Carlo study, where each replication needs new draws.
+
+    Parameters
+    ----------
+    data : table or dict
+        A table or a dict of arrays.
+    key : JAX key
+        The key from which the seeds are drawn, such as `jax.random.key(0)`.
+
+    Returns
+    -------
+    dict
+        The columns of the data, and one more, `simulation_seed`.
+
+    Examples
+    --------
+    >>> import jax, numpy as np, jaxgmm
+    >>> sorted(jaxgmm.models.with_seeds({"y": np.zeros(3)}, jax.random.key(0)))
+    ['simulation_seed', 'y']
     """
     table = reader.named_columns(data)
     shapes = [shape for shape in reader.read(table).shapes if shape]
@@ -95,6 +129,7 @@ def with_seeds(data: Any, key: Array) -> dict[str, Any]:
     return {**table, _SEED: first + np.arange(max(shape[0] for shape in shapes))}
 
 
+@arguments.with_shared_options
 def smm(
     simulate: Simulator,
     data: Any,
@@ -110,28 +145,53 @@ def smm(
     Row i's moments are h(wᵢ) - Σₛ h(wᵢₛ(b)) / S. The draws are held fixed across b. The standard
     errors include their noise, which for independent rows raises the variance by up to 1/S of it.
 
-    Args:
-        simulate: `simulate(key, w, b)` makes one draw for one row, and returns a dict of the
-            columns that the model explains. If it jumps in b, pass `smooth=False`.
-        data: A table or a dict of arrays.
-        start: Start values.
-        statistics: h, a function of one row that returns an array or a dict. It is applied to the
-            observed row, and to that row with the simulated columns in place.
-        draws: S, the number of draws for each row.
-        seed: The seed of the draws.
-        **options: Those of `GMM` and `GMM.fit`.
+    Parameters
+    ----------
+    simulate : callable
+        `simulate(key, w, b)` makes one draw for one row, and returns a dict of the columns that the
+        model explains. If it jumps in b, pass `smooth=False`.
+    data : table or dict
+        A table or a dict of arrays.
+    start : list, array or dict
+        Start values, which give the parameters their shapes and names.
+    statistics : callable
+        The function h of one row, which returns an array or a dict. It is applied to the observed
+        row, and to that row with the simulated columns in place.
+    draws : int
+        S, the number of draws for each row.
+    seed : int
+        The seed of the draws.
+    **options : optional
+        Those under Other Parameters.
 
-    Example:
-        >>> import jax, numpy as np
-        >>> from jaxgmm import models
-        >>> def simulate(key, w, b):
-        ...     return {"y": b["mean"] + jax.random.normal(key)}
-        >>> data = {"y": np.random.default_rng(0).normal(3, 1, 5000)}
-        >>> fit = models.smm(
-        ...     simulate, data, {"mean": 0.0}, statistics=lambda w: w["y"], draws=1, seed=0
-        ... )
-        >>> print(round(fit.std_errors["mean"], 2))
-        0.02
+    Returns
+    -------
+    Fit
+        The estimates, whose errors and tests allow for the noise of the draws.
+
+    Other Parameters
+    ----------------
+    method, covariance, weight, vcov, bounds, constraint, solver, drop_redundant : optional
+        As in `GMM`.
+    small_sample, smooth : optional
+        As in `GMM`.
+    missing, weights, starts, time, unit, verbose, checkpoint : optional
+        As in `GMM.fit`.
+    black_box, executor : optional
+        Only their defaults are taken, since the moments are built with JAX.
+
+    Examples
+    --------
+    >>> import jax, numpy as np
+    >>> from jaxgmm import models
+    >>> def simulate(key, w, b):
+    ...     return {"y": b["mean"] + jax.random.normal(key)}
+    >>> data = {"y": np.random.default_rng(0).normal(3, 1, 5000)}
+    >>> fit = models.smm(
+    ...     simulate, data, {"mean": 0.0}, statistics=lambda w: w["y"], draws=1, seed=0
+    ... )
+    >>> print(round(fit.std_errors["mean"], 2))
+    0.02
     """
     g = simulated_moments(simulate, statistics, draws=draws)
     seed = checks.whole_number("seed", seed, least=0)

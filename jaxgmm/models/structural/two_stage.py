@@ -159,21 +159,44 @@ def two_stage(
     that for absorbed effects. What depends on an a with no standard error has none. A bootstrap
     estimates both stages in each draw.
 
-    Args:
-        first: The first stage, fitted on the same rows.
-        g: One row's moments, where `a` is shaped like `first.params`.
-        data: The data, with the rows that `first` was given and in that order.
-        start: Start values for b. The other options are those of `GMM`.
-        starts: More starts, as in `GMM.fit`.
-        time: With `unit`, not needed: the rows follow those of `first`, and these must agree.
+    Parameters
+    ----------
+    first : Fit
+        The first stage, fitted on the same rows.
+    g : callable
+        One row's moments, where `a` is shaped like `first.params`.
+    data : table, array or dict
+        The data, with the rows that `first` was given and in that order.
+    start : list, array or dict
+        Start values for b.
+    method : str, default "two-step"
+        "one-step", "two-step", "iterated", "cue", "el" or "et", as in `GMM`.
+    weight : array or callable, optional
+        The first step's weight. By default the identity.
+    vcov : {"sandwich", "efficient", "unadjusted"}, default "sandwich"
+        The standard errors, as in `GMM`.
+    bounds : dict, optional
+        Limits on b, as `{"name": (low, high)}` with None for an open side.
+    constraint : dict or callable, optional
+        A hypothesis to impose: `{"name": value}`, or a function h with h(b) = 0.
+    starts : list or int, optional
+        More starts, as in `GMM.fit`.
+    time, unit : str or array, optional
+        Not needed: the rows follow those of `first`, and these must agree.
 
-    Example:
-        >>> import numpy as np, jaxgmm
-        >>> x = np.array([1.0, 2.0, 3.0, 6.0])
-        >>> mean = jaxgmm.GMM(lambda w, b: w - b[0]).fit(x, [0.0])
-        >>> fit = jaxgmm.models.two_stage(mean, lambda w, b, a: (w - a[0]) ** 2 - b[0], x, [1.0])
-        >>> print(fit.params.round(6))
-        [3.5]
+    Returns
+    -------
+    TwoStageFit
+        A `Fit` of b.
+
+    Examples
+    --------
+    >>> import numpy as np, jaxgmm
+    >>> x = np.array([1.0, 2.0, 3.0, 6.0])
+    >>> mean = jaxgmm.GMM(lambda w, b: w - b[0]).fit(x, [0.0])
+    >>> fit = jaxgmm.models.two_stage(mean, lambda w, b, a: (w - a[0]) ** 2 - b[0], x, [1.0])
+    >>> print(fit.params.round(6))
+    [3.5]
     """
     if not isinstance(first, Fit):
         raise OptionError(f"first must be the fit of the first stage, not {type(first)}.")
