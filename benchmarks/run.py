@@ -23,7 +23,7 @@ import numpy as np
 MANY = {"statsmodels": "many_statsmodels", "SciPy by hand": "many_scipy", "R gmm": "many_r"}
 COMPARISONS = [
     ("48 different Euler fits", "explore", {}, {"statsmodels": "explore_statsmodels"}),
-    ("Eight questions to a fit", "questions", {}, {"one compilation each": "one_compilation"}),
+    ("Eight methods of a fit", "questions", {}, {"one compilation each": "one_compilation"}),
     ("Ten small IV regressions", "formulas", {}, {"linearmodels": "formulas_linearmodels"}),
     ("4,096 Euler fits", "many", {}, MANY),
     ("1,000 calls of `fit`", "single", {}, {name: MANY[name] for name in list(MANY)[:2]}),
@@ -38,7 +38,7 @@ FEATURES = [
     ("4,096 Euler fits, 50 clusters", "many", {"covariance": "cluster"}),
     ("4,096 Euler fits, iterated", "many", {"method": "iterated"}),
     ("4,096 Euler fits, CUE", "many", {"method": "cue"}),
-    ("2,048 iterated fits of 100 rows, 512 abreast", "wide", {"hard": False}),
+    ("2,048 iterated fits of 100 rows, in batches of 512", "wide", {"hard": False}),
     ("The same, with one in a hundred hard", "wide", {"hard": True}),
     ("Block bootstrap, 9,999 draws", "bootstrap", {"covariance": "hac-6"}),
     ("Monte Carlo, 10⁴ replications", "monte_carlo", {}),
