@@ -34,7 +34,8 @@ add_module_names = False
 autodoc_default_options = {"members": True}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-napoleon_google_docstring = napoleon_attr_annotations = False
+napoleon_attr_annotations = False
+napoleon_use_ivar = True
 napoleon_use_param = napoleon_use_rtype = False  # a type is plain words, and no link
 maximum_signature_line_length = 88
 toc_object_entries_show_parents = "hide"
