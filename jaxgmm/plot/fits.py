@@ -93,7 +93,7 @@ def criterion(
 
 
 @checks.known_options
-def confidence_set(fit: Fit, result: ConfidenceSet, *, ax: "Axes | None" = None) -> "Axes":
+def confidence_set(fit: Fit, found: ConfidenceSet, *, ax: "Axes | None" = None) -> "Axes":
     """A set that allows for weak identification, over the Wald ellipse of the same level.
 
     For one parameter, it draws the p-values of both tests.
@@ -113,35 +113,35 @@ def confidence_set(fit: Fit, result: ConfidenceSet, *, ax: "Axes | None" = None)
         The axes that were drawn on.
     """
     check(ax, "confidence_set", fit, Fit, "a fit first")
-    check(ax, "confidence_set", result, ConfidenceSet, "the result of fit.confidence_set second")
+    check(ax, "confidence_set", found, ConfidenceSet, "the result of fit.confidence_set second")
     fit._require_convergence("The Wald ellipse")
-    positions = [fit._layout.positions(name)[0] for name in result.names]
+    positions = [fit._layout.positions(name)[0] for name in found.names]
     center, cov = fit._values[positions], fit._cov[np.ix_(positions, positions)]
-    level, notes = percent(result.level), _bound_notes(fit)
-    searched = isinstance(result, SearchedSet)
-    if result.empty:
-        notes.append(f"the {result.test} set is empty" + ("" if searched else " on this grid"))
-    if result.reaches_edge:
+    level, notes = percent(found.level), _bound_notes(fit)
+    searched = isinstance(found, SearchedSet)
+    if found.empty:
+        notes.append(f"the {found.test} set is empty" + ("" if searched else " on this grid"))
+    if found.reaches_edge:
         extent = "is unbounded" if searched else "may go on past the grid"
-        notes.append(f"the {result.test} set {extent}")
+        notes.append(f"the {found.test} set {extent}")
     if len(positions) == 1:
-        (values,) = result.grids
+        (values,) = found.grids
         ratios = (values - center[0]) / np.sqrt(cov[0, 0])
         wald = distributions.two_sided_pvalues(ratios, fit._residual_df)
-        ax = drawing.labelled(ax, result.names[0], "p-value")
+        ax = drawing.labelled(ax, found.names[0], "p-value")
         drawing.curves(
-            ax, values, {f"{result.test} test": (result.pvalues, None), "Wald test": (wald, None)}
+            ax, values, {f"{found.test} test": (found.pvalues, None), "Wald test": (wald, None)}
         )
-        drawing.level_line(ax, 1 - result.level, f"in the {level} set above this line")
-        if result.failed.any():
-            notes.append(f"test failed at {result.failed.sum()} points, which stay in the set")
+        drawing.level_line(ax, 1 - found.level, f"in the {level} set above this line")
+        if found.failed.any():
+            notes.append(f"test failed at {found.failed.sum()} points, which stay in the set")
     else:
-        ax = drawing.labelled(ax, *result.names)
+        ax = drawing.labelled(ax, *found.names)
         # The log of a p-value is nearly linear in the statistic, so it interpolates well.
-        margin = np.log(np.maximum(result.pvalues, 1e-300) / (1 - result.level))
-        drawing.constraints(ax, result.grids, margin, f"{level} {result.test} set")
-        drawing.crosses(ax, result.grids, result.failed, "test failed: not rejected")
-        drawing.ellipse(ax, center, cov * _cutoff(fit, 2, result.level), f"{level} Wald ellipse")
+        margin = np.log(np.maximum(found.pvalues, 1e-300) / (1 - found.level))
+        drawing.constraints(ax, found.grids, margin, f"{level} {found.test} set")
+        drawing.crosses(ax, found.grids, found.failed, "test failed: not rejected")
+        drawing.ellipse(ax, center, cov * _cutoff(fit, 2, found.level), f"{level} Wald ellipse")
         drawing.point(ax, center[0], center[1], "estimate")
     return drawing.legend(ax, notes)
 
@@ -182,7 +182,7 @@ def moments(
 
 
 @checks.known_options
-def breaks(result: BreakTest, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
+def breaks(found: BreakTest, *, level: float = 0.95, ax: "Axes | None" = None) -> "Axes":
     """The statistic of a break at each date, with the critical value of its largest.
 
     Parameters
@@ -199,21 +199,21 @@ def breaks(result: BreakTest, *, level: float = 0.95, ax: "Axes | None" = None) 
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    check(ax, "breaks", result, BreakTest, "the result of fit.break_test")
-    if result.average is None:
+    check(ax, "breaks", found, BreakTest, "the result of fit.break_test")
+    if found.average is None:
         raise OptionError("A test at one date has no path to plot. Leave out at= to try them all.")
-    path, critical = result.path, result.critical_value(level)
+    path, critical = found.path, found.critical_value(level)
     x, axis = path.index.to_numpy(), "rows before the break"
     if "date" in path:
         with suppress(DataError):  # labels that are no dates
             x, axis = moments_in_time(path.date.to_numpy(), "date"), "first date after the break"
-    ax = drawing.labelled(ax, axis, f"{result.name.split()[1]} statistic")
+    ax = drawing.labelled(ax, axis, f"{found.name.split()[1]} statistic")
     ax.plot(x, path.statistic)
-    ax.set_ylim(0, 1.05 * max(critical, result.statistic))
+    ax.set_ylim(0, 1.05 * max(critical, found.statistic))
     drawing.level_line(ax, critical, f"{percent(round(1 - level, 12))} critical value of the sup")
-    when = f"after {result.n_before} rows" if result.date is None else f"from {shown(result.date)}"
-    largest = x[path.index.get_loc(result.n_before)]
-    drawing.point(ax, largest, result.statistic, drawing.plain(f"largest, {when}"))
+    when = f"after {found.n_before} rows" if found.date is None else f"from {shown(found.date)}"
+    largest = x[path.index.get_loc(found.n_before)]
+    drawing.point(ax, largest, found.statistic, drawing.plain(f"largest, {when}"))
     if (failed := path.statistic.isna().to_numpy()).any():
         ax.plot(x[failed], np.zeros(failed.sum()), "x", clip_on=False, label="a side failed")
     return drawing.legend(ax)

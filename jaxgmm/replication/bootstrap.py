@@ -5,12 +5,10 @@ from math import ceil, inf
 from numbers import Real
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.engine.config import Estimate
-from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
@@ -26,7 +24,7 @@ from jaxgmm.replication import (
     resampling,
     runner,
 )
-from jaxgmm.replication.checkpoint import Checkpoint
+from jaxgmm.replication.checkpoint import FIRST_STAGE, Checkpoint
 from jaxgmm.replication.stages import Stage
 
 _rows, _mean = FromPython(Sample.rows), FromPython(Sample.mean)
@@ -106,7 +104,9 @@ def run(
             **_earlier_stages(stage),
         }
         details = {**fingerprints.details(problem.config, sample, params), "block length": [length]}
-        code = {"model": sample.moments.plan.source.digest}
+        code: dict[str, Any] = {"model": sample.moments.plan.source.digest}
+        if stage.earlier is not None:
+            code[FIRST_STAGE] = fingerprints.sketch(stage)
         if in_python:
             where = checkpoint, (what, details, code)
             draws = black_boxes.BlackBoxResample(job)
@@ -127,13 +127,7 @@ def _earlier_stages(stage: Stage) -> dict[str, Any]:
     if stage.earlier is None:
         return {}
     options = ", ".join(fingerprints.of_earlier_stage(each.config) for each in stage.chain[1:])
-    # A region's fixed values only repeat its restriction.
-    parts = jax.tree.leaves(stage, is_leaf=lambda part: isinstance(part, Constraints))
-    numbers = [(p.bounds, p.restriction) if isinstance(p, Constraints) else p for p in parts]
-    return {
-        "first stage": f"[{options}]",
-        "numbers of the first stage": fingerprints.sketch(numbers),
-    }
+    return {"first stage": f"[{options}]"}
 
 
 def _spaced(problem: Problem, length: float) -> Sample:

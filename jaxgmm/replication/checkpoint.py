@@ -35,6 +35,8 @@ from jaxgmm.version import __version__
 FORMAT, VERSION = "jaxgmm-checkpoint", 1
 # Raise this when a job gains a field between two releases, which changes the digests in `code`.
 _DIGESTS = 3
+# A part of `code`, since it follows how a stage is held. Release 0.8 had it in `identity`.
+FIRST_STAGE = "numbers of the first stage"
 _SECONDS_BETWEEN_WRITES = 1.0
 
 # The identity, the details and the code of a run.
@@ -150,6 +152,8 @@ class Checkpoint:
         parts += ["code"] * (header.get("software") == self._header["software"])
         for part in parts:
             stored, own = header.get(part, {}), self._header[part]
+            if part == "identity":
+                stored = {name: value for name, value in stored.items() if name != FIRST_STAGE}
             for name in own | stored:
                 if not _same(there := stored.get(name), here := own.get(name)):
                     shown = part != "code" and not any(isinstance(v, list) for v in (there, here))

@@ -179,12 +179,12 @@ def test_long_labels_stay_distinct_beside_a_gap(convert):
 )
 def test_categories_keep_their_order_and_their_gaps(convert):
     frame = FRAME.reset_index(drop=True)
-    constraints = pd.Categorical(
+    region = pd.Categorical(
         frame["region"].where(frame.index != 3), ["west", "east", "north"], True
     )
     fit = iv(
         "y ~ region + I(x * (region > 'west'))",
-        convert(frame.assign(region=constraints)),
+        convert(frame.assign(region=region)),
         missing="drop",
     )
     assert (fit.names[1:3], fit.n_obs) == (["region[T.east]", "region[T.north]"], 199)

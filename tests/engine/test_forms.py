@@ -31,8 +31,9 @@ QUESTIONS = [
     lambda fit: fit.lm({"slope": 0.4}),
     lambda fit: fit.dm(lambda b: b["slope"] * b["level"] - 0.2),
     lambda fit: fit.c_test([4]),
-    lambda fit: fit.s_test({"slope": 0.4}),
-    lambda fit: fit.k_test({"slope": 0.4}),
+    # With "other" free, the lowest minimum is in a far valley that is flat to rounding.
+    lambda fit: fit.s_test({"slope": 0.4, "other": 0.14}),
+    lambda fit: fit.k_test({"slope": 0.4, "other": 0.14}),
     lambda fit: fit.moment_test(lambda w, b: count_error(w, b) * w["z"][0] ** 2),
 ]
 

@@ -28,9 +28,9 @@ def test_unadjusted_errors_of_2sls_are_those_of_linearmodels(covariance):
     assert "classical 2SLS" in str(fit)
 
 
-def test_unadjusted_errors_of_2sls_with_clusters_are_warned_of():
+def test_unadjusted_errors_of_2sls_with_clusters_are_refused():
     model = jaxgmm.GMM(designs.g, covariance=jaxgmm.Cluster("firm"), **ONE_STEP)
-    with pytest.warns(jaxgmm.InferenceWarning, match="variance of the residual"):
+    with pytest.raises(jaxgmm.OptionError, match="variance of the residual"):
         model.fit(DATA, START)
 
 

@@ -88,7 +88,7 @@ def test_singletons_are_dropped_until_none_is_left_and_so_are_rows_with_no_label
 
 
 def test_cells_levels_of_the_index_and_text_serve_as_effects():
-    cells = FRAME.assign(cell=FRAME.constraints + FRAME.year.astype(str))
+    cells = FRAME.assign(cell=FRAME.region + FRAME.year.astype(str))
     expected = jaxgmm.iv("y ~ x", cells, absorb="cell").to_frame()
     ours = jaxgmm.iv("y ~ 0 + x", FRAME.set_index("year"), absorb="region:year")
     assert_allclose(ours.to_frame(), expected)
