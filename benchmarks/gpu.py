@@ -20,7 +20,7 @@ import numpy as np
 from gpu_cases import BATCHES, OTHERS
 from gpu_compiler import Program, absent_a100, iterations
 
-from jaxgmm.engine.passes import blockwise
+from jaxgmm.engine.moments import blockwise
 from jaxgmm.inference.weak import statistics
 from jaxgmm.replication import memory, program, runner
 from jaxgmm.results.questions import inversion

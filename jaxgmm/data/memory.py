@@ -14,7 +14,7 @@ from zlib import crc32
 import numpy as np
 
 from jaxgmm.data import values
-from jaxgmm.engine.passes.threads import side_by_side
+from jaxgmm.engine.threads import side_by_side
 from jaxgmm.errors import DataError
 
 _SURELY_FREE = 2**26  # bytes, for which nothing is asked

@@ -175,6 +175,9 @@ class Columns:
         return next(iter(lengths))
 
 
+NO_COLUMNS = Columns((), (), ().__getitem__, ())
+
+
 def read(data: Any) -> Columns:
     """Find the columns of a table, an array or a pytree of arrays."""
     if isinstance(data, Columns):

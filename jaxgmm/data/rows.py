@@ -10,7 +10,7 @@ from jaxgmm import checks
 from jaxgmm.data import reader, values
 from jaxgmm.data.calendar import Calendar, Labelled
 from jaxgmm.data.reader import Columns
-from jaxgmm.engine.moments import Moments
+from jaxgmm.engine.sample import MomentFunction
 from jaxgmm.errors import DataError
 from jaxgmm.tracing import indexing
 
@@ -70,9 +70,9 @@ def opened(columns: Columns, selection: Selection) -> Columns:
     return replace(columns, calendar=Calendar.of(time, unit))
 
 
-def select(columns: Columns, moments: Moments, selection: Selection) -> Rows:
+def select(columns: Columns, moments: MomentFunction, selection: Selection) -> Rows:
     """The rows that are complete in what a traced function reads."""
-    plan = moments.plan
+    plan = moments.traced.plan
     columns.length(plan.read)
 
     def entries(j: int) -> np.ndarray:
@@ -87,10 +87,7 @@ def select_in(
     read: Mapping[int, np.ndarray],
     entries: Callable[[int], Any] = lambda _: np.True_,
 ) -> Rows:
-    """Find the rows that are complete in these `entries` of the columns `read`, by position.
-
-    They come in time order if there is a calendar.
-    """
+    """Find the rows that are complete in these `entries` of the columns `read`, by position."""
     total = columns.length(list(read))
     gaps: dict[str, np.ndarray] = {}
     for j, column in read.items():
@@ -98,15 +95,18 @@ def select_in(
             gaps.update(find_gaps(columns, columns.names[j], column, entries(j)))
     extra = read_beside(columns, selection, total)
     used = complete(gaps | extra.gaps, extra.weights, selection.drop, total)
+    return taken(columns, used, extra, tuple(read.values()))
 
-    kept = None if used.all() else np.flatnonzero(used)
+
+def taken(columns: Columns, used: np.ndarray, extra: Beside, arrays: Sequence[np.ndarray]) -> Rows:
+    """The rows of `arrays` that are marked as `used`, in time order if there is a calendar."""
+    total, kept = len(used), None if used.all() else np.flatnonzero(used)
     if columns.calendar is not None and (np.diff(order := columns.calendar.order) < 0).any():
         kept = order[used[order]]
     take, weights = Rows(total, kept, (), None, ()).take, extra.weights
     if weights is not None:
         weights = take(weights) / take(weights).mean()
-    arrays = tuple(map(take, read.values()))
-    return Rows(total, kept, arrays, weights, tuple(map(take, extra.labels)))
+    return Rows(total, kept, tuple(map(take, arrays)), weights, tuple(map(take, extra.labels)))
 
 
 def read_beside(columns: Columns, selection: Selection, total: int) -> Beside:

@@ -110,7 +110,7 @@ def _vanishing(problem: Problem, estimate: Estimate) -> list[Caution]:
         (errors > 0) | (problem.config.constraints.restriction is None)
     )
     regular = not (tiny.any() or solution.cov_status != 0 or np.any(solution.imposed))
-    if regular or problem.sample.known_cov is not None or np.any(solution.unmeasured):
+    if regular or not problem.sample.has_rows or np.any(solution.unmeasured):
         return []
     nudge = np.random.default_rng(0).uniform(0.005, 0.015, len(size))
     nearby = probe(problem, solution.params + nudge * size)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxgmm.diagnosis import notes
 from jaxgmm.diagnosis.derivative_checks import IF_IT_JUMPS
-from jaxgmm.engine import linalg, passes
+from jaxgmm.engine import linalg
 from jaxgmm.engine.backend import Array, eager
 from jaxgmm.engine.blocks import At
 from jaxgmm.engine.config import Estimate
@@ -16,8 +16,8 @@ from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.covariance.omega import Covariance
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.inexact.differences import ROUNDING
-from jaxgmm.engine.moments import Moments
-from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.moments.traced import Moments
+from jaxgmm.engine.sample import MomentFunction, Sample, passes_over
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import (
     CovarianceError,
@@ -143,7 +143,7 @@ def diagnose(problem: Problem, estimate: Estimate) -> str:
     ]
     affine = problem.bound.moments.plan.affine
     few = min(problem.sample.cluster_slots, default=problem.sample.n_rows) <= len(at_end.mean)
-    few = few and problem.sample.known_cov is None  # so that Ω is singular whatever the moments
+    few = few and problem.sample.has_rows  # so that Ω is singular whatever the moments
     faults = [_covariance_fault(problem, at) for at in everywhere]
     if status in _NO_INVERSE and all(faults[:2]) and not all(faults) and not affine:
         return _FAR_START
@@ -197,7 +197,7 @@ def _no_inverse(problem: Problem, estimate: Estimate, at_end: Probe) -> str:
 
 def _check_start(problem: Problem, at_start: Probe) -> None:
     names = np.array(problem.bound.names)
-    function = "g" if problem.sample.known_cov is None else "h"
+    function = "g" if problem.sample.has_rows else "h"
     advice = (
         "The data themselves are finite. Look for the log or power of a number that is not "
         "positive, a division by zero, an overflow or a jnp.take past the end, and choose another "
@@ -212,7 +212,7 @@ def _check_start(problem: Problem, at_start: Probe) -> None:
         )
         if _fixed_point_gave_up(problem, problem.start, int(bad.any(0).argmax())):
             advice = inner_solvers.GAVE_UP
-        if problem.sample.known_cov is not None or not bad.any():
+        if not problem.sample.has_rows or not bad.any():
             bad, where = ~np.isfinite(at_start.mean)[:, None], "there"
         raise MomentError(
             f"{function} is not finite at the start: {listed(names[bad.any(1)])} is NaN or "
@@ -244,16 +244,18 @@ def _check_callbacks(problem: Problem) -> None:
     sample, at = problem.sample, At(problem.start, np.eye(len(problem.start)))
     if sample.moments.box is None and sample.moments.plan.may_be_slow:
         with eager():
-            passes.over(sample).moment_sums(sample, at)
+            passes_over(sample).moment_sums(sample, at)
 
 
-def _holds_infinity(moments: Moments) -> bool:
+def _holds_infinity(moments: MomentFunction) -> bool:
+    if not isinstance(moments, Moments):
+        return False
     values = [*moments.constants, *moments.plan.source.literals.values()]
     return any(jnp.result_type(value) == np.float64 and np.isinf(value).any() for value in values)
 
 
 def _fixed_point_gave_up(problem: Problem, params: np.ndarray, row: int) -> bool:
-    moments, plan = problem.bound.moments, problem.bound.moments.plan
+    moments, plan = problem.bound.moments, problem.bound.moments.traced.plan
     columns = [column if plan.whole_sample else column[row] for column in problem.sample.columns]
     inputs = (*plan.source.constants, *plan.columns, plan.params)
     known = dict(zip(inputs, (*moments.constants, *columns, params), strict=True))

@@ -143,7 +143,7 @@ def why_singular(problem: Problem, solution: Solution) -> str:
         return f"there are too few {unit}s, {count} for {sample.n_moments} moments"
     if solution.cov_status == Status.INDEFINITE_COVARIANCE:
         return f"{_not_positive(problem)} gave some combination of moments a negative variance"
-    if problem.config.covariance.kind == "known":
+    if not problem.sample.has_rows:
         names = _moments(problem, np.diag(solution.efficient_factor) == 0)
         return f"{names} has no variance, or repeats others"
     if np.any(solution.imposed):
@@ -180,7 +180,11 @@ def _moments(problem: Problem, which: np.ndarray) -> str:
 def _unit(problem: Problem) -> str:
     if problem.sample.clusters:
         return "cluster"
-    return "unit" if problem.config.observations or problem.config.may_rest_on_a_unit else "row"
+    return (
+        "unit"
+        if problem.config.degrees.observations or problem.config.degrees.may_rest_on_a_row
+        else "row"
+    )
 
 
 def _not_positive(problem: Problem) -> str:

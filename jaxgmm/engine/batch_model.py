@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxgmm.engine import estimator, linalg, roughness
 from jaxgmm.engine.config import Config, Estimate
-from jaxgmm.engine.moments import Moments
+from jaxgmm.engine.moments.traced import Moments
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.tracing import indexing

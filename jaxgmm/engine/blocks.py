@@ -1,15 +1,15 @@
-"""g on consecutive rows: what a pass over the data adds up, in either form."""
+"""g on consecutive rows: what a pass over the data adds up, and the cache of its results."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from cachetools import LRUCache
 
-from jaxgmm.engine.backend import Array, xp
-from jaxgmm.engine.derivatives import or_explained, value_and_tangents
+from jaxgmm.engine.backend import Array
 from jaxgmm.engine.linalg import inner_products
-from jaxgmm.engine.moments import Moments
 from jaxgmm.tracing.graph import static
 
 
@@ -91,64 +91,21 @@ def times(values: Array, factors: Array | None) -> Array:
     return values if factors is None else values * factors
 
 
-# The rest runs the traced g, and so only inside a compiled program.
+# The bytes that one sample's results may take. The least recently used ones go first.
+BUDGET = 2**26
+_OVERHEAD = 1024  # bytes that Python takes for an entry beside its numbers
 
 
-def prepare(moments: Moments, rows: RowSlice, in_means: Array | None = None) -> Block:
-    """Do the work that no parameter enters. `in_means` replaces the counts in g's own means."""
-    counts = rows.counts if in_means is None else in_means
-    prepared, instruments = moments.prepare(rows.columns, counts)
-    if instruments is None:
-        instruments = xp.ones((1, moments.plan.rows_from(len(rows.columns[0]))))
-    return Block.of(rows, prepared, instruments, moments.plan.product.order)
+class Memory:
+    """The results for one sample. A key holds the bytes of the parameters."""
 
+    def __init__(self, budget: int | None = None) -> None:
+        self._entries: LRUCache = LRUCache(budget or BUDGET, getsizeof=lambda entry: entry[1])
 
-def evaluate(moments: Moments, block: Block, at: At) -> Block:
-    """Run the rest of g."""
-    return block.with_errors(moments.errors(block.prepared, block.size, *at))
+    def recall(self, key: Hashable) -> Any:
+        """What was kept under this key, or None."""
+        return self._entries.get(key, (None, 0))[0]
 
-
-@or_explained()
-def influence(moments: Moments, rows: RowSlice, at: At) -> Array:
-    """What each row adds to the summed moments through the means in g: (layers, l, rows).
-
-    It is the slope in the row's count within those means, and adds up to zero.
-    """
-    plan = moments.plan
-    counts = times(xp.ones(plan.rows_from(0)), rows.counts)
-
-    def of_rows(params: Array) -> Array:
-        def total(in_means: Array) -> Array:
-            return evaluate(moments, prepare(moments, rows, in_means), At(params)).moment_sums()[0]
-
-        return xp.map(jax.vjp(total, counts)[1], xp.eye(plan.n_moments))[0]
-
-    if at.directions is None:
-        return of_rows(at.params)[None]
-    return value_and_tangents(of_rows, at.params, at.directions, reverse=plan.reverse_only)
-
-
-@or_explained()
-def evaluate_and_sum(moments: Moments, block: Block, at: At, frugal: bool) -> tuple[Array, Array]:
-    """The errors (1, m, rows) and the sums (layers, l).
-
-    Where the slopes of every row would cost too much, in reverse mode or if memory is short
-    (`frugal`), it is the sums that are differentiated.
-    """
-    by_rows = moments.approximation is not None or not (moments.plan.reverse_only or frugal)
-    if at.directions is None or by_rows:
-        block = evaluate(moments, block, at)
-        return block.errors[:1], block.moment_sums()
-
-    def summed(params: Array) -> tuple[Array, tuple[Array, Array]]:
-        there = evaluate(moments, block, At(params))
-        return there.moment_sums()[0], (there.errors, there.moment_sums())
-
-    if moments.plan.reverse_only:
-        jacobian, (errors, sums) = jax.jacrev(summed, has_aux=True)(at.params)
-        return errors, xp.concatenate([sums, at.directions @ jacobian.T])
-    derivatives = xp.map(
-        lambda d: jax.jvp(lambda b: summed(b)[0], (at.params,), (d,))[1], at.directions
-    )
-    errors, sums = summed(at.params)[1]
-    return errors, xp.concatenate([sums, derivatives])
+    def keep(self, key: Hashable, result: Any, size: int) -> None:
+        """Keep a result that takes `size` bytes. One that exceeds the budget is kept alone."""
+        self._entries[key] = result, min(size + _OVERHEAD, self._entries.maxsize)

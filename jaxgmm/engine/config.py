@@ -12,19 +12,21 @@ from jaxgmm.engine.status import Status
 from jaxgmm.tracing.graph import static
 
 
-class Absorbed(NamedTuple):
-    """How many parameters the fixed effects stand for that were removed from a linear model."""
+class DegreesOfFreedom(NamedTuple):
+    """What a model says of its sample beyond the numbers of rows and of parameters."""
 
-    total: int = 0
-    counted: int = 0  # those of the sets that are not nested in the clusters
+    removed: int = 0  # the parameters that were partialled out before the fit
+    counted: int = 0  # those of them that clustering does not allow for
     crossing: int = 0  # those less the share of them that lies within clusters
+    blocks: tuple[int, ...] = ()  # the parameters of each residual, if a row has several
+    observations: int = 0  # if each row is a cluster of observations, their number in all
+    may_rest_on_a_row: bool = False  # whether a parameter may, though Ω has an inverse
 
     def variance_factor(self, n: int) -> float:
         """By how much the residuals understate the variance of the errors. A constant is free."""
         return n / max(n - max(self.crossing - 1, 0), 1)
 
 
-NONE_ABSORBED = Absorbed()
 TILTING = ("el", "et")
 
 
@@ -42,10 +44,7 @@ class Config:
     drop_redundant: bool = static(False)
     small_sample: bool = static(False)
     smooth: bool = static(True)
-    equations: tuple[int, ...] = static(())  # in a system, how many parameters each one has
-    observations: int = static(0)  # if each row is a unit of a panel, how many they hold in all
-    may_rest_on_a_unit: bool = static(False)  # whether a parameter may, though Ω has an inverse
-    absorbed: Absorbed = static(NONE_ABSORBED)
+    degrees: DegreesOfFreedom = static(DegreesOfFreedom())
     fuller: float | None = static()  # Fuller's constant, if the one step is LIML and not 2SLS
     coordinates: Any = static()  # `Coordinates` for the solver, if the parameters have a pole
     first_factor: Array | None = (

@@ -19,7 +19,9 @@ def estimate(config: Config, sample: Sample, start: Array, others: Array | None 
     has one already, as that of a test or a resample, keeps it.
     """
     run = partial(_estimate, config, sample, start, others)
-    return run() if xp.eager else inner_solvers.without_raising(sample.moments.plan.source, run)
+    return (
+        run() if xp.eager else inner_solvers.without_raising(sample.moments.traced.plan.source, run)
+    )
 
 
 def _estimate(config: Config, sample: Sample, start: Array, others: Array | None) -> Estimate:

@@ -14,8 +14,7 @@ import jax
 from jaxgmm.engine import monitor
 from jaxgmm.engine.backend import compiled, eager, on_host
 from jaxgmm.engine.config import Config
-from jaxgmm.engine.passes.interface import tally
-from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.sample import Sample, tally
 
 R = TypeVar("R")
 

@@ -25,7 +25,7 @@ class Forms(NamedTuple):
     total: Array  # (1 + k, 1 + k): T
     origin: Array  # (k,)
     axes: Array  # (k, k)
-    residual_df: Array  # n less the instruments, with any absorbed effects
+    residual_df: Array  # n less the instruments, and any parameters partialled out
 
     def roots(self) -> tuple[Array, Array]:
         """The values at which the share is flat, in rising order, and their c as rows."""
@@ -44,7 +44,7 @@ def forms(config: Config, sample: Sample, params: Array) -> Forms:
     mix = xp.concatenate([xp.eye(1 + k)[:1], axes @ xp.eye(1 + k)[1:]])
     total = sample.sum(_squares, (1 + k, 1 + k), at, mix) / sample.n_obs
     fitted = mix @ fitted
-    residual_df = sample.n_obs - linalg.kept(factor).sum() - config.absorbed.total
+    residual_df = sample.n_obs - linalg.kept(factor).sum() - config.degrees.removed
     return Forms(fitted @ fitted.T, total, params, axes, residual_df)
 
 

@@ -111,5 +111,5 @@ def checked(config: Config, sample: Sample, estimate: Estimate) -> Estimate:
         rough = is_rough(*fitted)
     else:
         run = partial(is_rough, *jax.lax.stop_gradient(fitted))
-        rough = inner_solvers.without_raising(sample.moments.plan.source, run)
+        rough = inner_solvers.without_raising(sample.moments.traced.plan.source, run)
     return estimate.failing(xp.where(rough, xp.int32(Status.NOT_SMOOTH), estimate.status))

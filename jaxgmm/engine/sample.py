@@ -1,26 +1,89 @@
 """A moment function on its data: the mean moment, its Jacobian and the rows."""
 
-from collections.abc import Callable
+import operator
+import threading
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any, TypeVar
+from typing import Any, ClassVar, Protocol, Self, TypeVar
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 
-from jaxgmm.engine import blocks, passes
 from jaxgmm.engine.backend import Array, kernel, xp
-from jaxgmm.engine.blocks import At, Block, RowSlice
+from jaxgmm.engine.blocks import At, Block, Memory, RowSlice, times
 from jaxgmm.engine.derivatives import value_and_jacobian
-from jaxgmm.engine.moments import Approximation, Moments
-from jaxgmm.engine.passes.interface import tally
+from jaxgmm.engine.inexact.box import Box
+from jaxgmm.engine.inexact.differences import Differences
+from jaxgmm.engine.inexact.smoothing import Smoothing
+from jaxgmm.engine.moments.linear_rows import LinearRows
+from jaxgmm.engine.moments.stacked_rows import StackedRows
+from jaxgmm.errors import OptionError
 from jaxgmm.tracing.compilation import CallbackError
 from jaxgmm.tracing.graph import static
+from jaxgmm.tracing.plan import MomentPlan, Plan
 
 T = TypeVar("T")
+Args = tuple[Any, ...]
+Approximation = Smoothing | Differences
 
 # The numbers that one block of rows may take while its Jacobian is computed: 32 MB.
 BLOCK_BUDGET = 2**22
+
+
+class MomentFunction:
+    """What the estimator asks of a moment function. Its kinds are in `engine/moments/`.
+
+    Each kind is a frozen dataclass and a pytree. Its arrays have the observations on the last axis.
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+    plan: Plan | MomentPlan  # its sizes and flags
+    approximation: Approximation | None = None  # of the derivatives, where JAX cannot take them
+    constants: tuple[Array, ...] = ()  # the arrays that it closes over
+    linear: LinearRows | StackedRows | None = None
+    box: Box | None = None
+
+    def passes(self, sample: "Sample") -> "Passes":
+        """How it is run over this sample in eager mode."""
+        raise NotImplementedError
+
+    @property
+    def traced(self) -> Any:
+        """The same function as a JAX graph, for compiled code."""
+        raise OptionError(
+            "This needs a moment function that JAX can compile, and with black_box=True it is not "
+            "one. Write g with jax.numpy."
+        )
+
+    @property
+    def digest(self) -> str:
+        """A digest of its code, as far as that can be seen."""
+        return str(self.traced.plan.source.digest)
+
+    def fixing(self, positions: tuple[int, ...]) -> Self:
+        """With derivatives of zero in these parameters, if JAX takes them."""
+        return self
+
+    def check_lookups(self, columns: Sequence[Array], params: Array = None) -> None:
+        """Refuse an index of the user's that lies outside its array."""
+
+    def approximated(self, approximation: Approximation | None) -> Self:
+        if approximation is self.approximation:
+            return self
+        return replace(self, approximation=approximation)
+
+    @property
+    def has_2sls_weight(self) -> bool:
+        """Whether g gives its instruments apart from its residuals."""
+        return self.plan.instrumented or isinstance(self.linear, LinearRows)
+
+    @property
+    def jacobian_is_costly(self) -> bool:
+        """Whether a solver should see the value at a trial point before it asks for derivatives."""
+        costly = self.box is not None or self.plan.heavy
+        return costly and not isinstance(self.approximation, Smoothing)
 
 
 @jax.tree_util.register_dataclass
@@ -33,7 +96,7 @@ class Sample:
     If g takes means over the rows, each row's moments also hold its influence through those.
     """
 
-    moments: Moments
+    moments: MomentFunction
     columns: tuple[Array, ...]  # those that g reads, observations first
     weights: Array | None = None  # (rows,)
     counts: Array | None = None  # (rows,)
@@ -44,9 +107,14 @@ class Sample:
     reach: int | None = static()  # the longest lag in it that stays within a unit, if dates say
     clusters: tuple[Array, ...] = ()  # codes (rows,): one way, or two ways and their cells
     cluster_slots: tuple[int, ...] = static(())  # an upper bound on each of those codes
-    known_cov: Array | None = None  # (l, l): Ω, when it is given and not estimated
+    known_cov: Array = None  # (l, l): Ω, when it is given and not estimated
     bandwidth: Array | None = None  # an automatic HAC bandwidth, once picked
     only_block: Block | None = None  # set by `prepare`
+
+    @property
+    def has_rows(self) -> bool:
+        """False for minimum distance, which has one vector of estimates and their covariance."""
+        return self.known_cov is None
 
     @property
     def n_moments(self) -> int:
@@ -66,7 +134,7 @@ class Sample:
     def quick(self) -> bool:
         """Whether a pass over the data is sure to take well under a millisecond or so."""
         plan = self.moments.plan
-        work = self.n_rows * plan.row_width + self.n_moments**3 + plan.source.largest_value
+        work = self.n_rows * plan.row_width + self.n_moments**3 + plan.largest_value
         return not plan.may_be_slow and work < BLOCK_BUDGET // 8
 
     @property
@@ -90,7 +158,7 @@ class Sample:
         """Do once what every pass would repeat. Call it last: it reads the weights and counts."""
         if xp.eager or self.block_rows < self.n_rows:
             return self
-        return replace(self, only_block=blocks.prepare(self.moments, self.uncut()))
+        return replace(self, only_block=self.moments.traced.block(self.uncut()))
 
     def uncut(self) -> RowSlice:
         """All the rows as one block."""
@@ -101,23 +169,23 @@ class Sample:
         first = xp.minimum(index * size, self.n_rows - size)
         rows = jax.tree.map(lambda x: xp.window(x, first, size), self.uncut()._replace(first=None))
         new = xp.where(xp.arange(size) < index * size - first, 0.0, 1.0)
-        return rows._replace(first=first, counts=blocks.times(new, rows.counts))
+        return rows._replace(first=first, counts=times(new, rows.counts))
 
     # The passes over the data. Their functions must be those of a module, and take every array as
-    # an argument, because the stepwise form compiles them for a large sample.
+    # an argument, because eager mode compiles them for a large sample.
 
     def fold(self, add: Callable[..., T], total: T, at: At | None, *args: Any) -> T:
         """Run `total = add(total, block, *args)` over the blocks. With no `at`, g has no errors."""
         if at is not None and self.moments.plan.has_means:
             add, args = _influenced(add, 1), (self._influence(at), *args)
-        run = partial(passes.over(self).fold, self, add, total, at, args)
+        run = partial(passes_over(self).fold, self, add, total, at, args)
         return _or_nan(run, at, lambda: total)
 
     def sum(self, term: Callable[..., Array], shape: Any, at: At | None, *args: Any) -> Array:
         """Add up `term(block, *args)`, which has this `shape`, over the blocks."""
         if at is not None and self.moments.plan.has_means:
             term, args = _influenced(term, 0), (self._influence(at), *args)
-        run = partial(passes.over(self).sum, self, term, shape, at, args)
+        run = partial(passes_over(self).sum, self, term, shape, at, args)
         return _or_nan(run, at, lambda: np.empty(shape))
 
     def _influence(self, at: At) -> Array:
@@ -126,8 +194,8 @@ class Sample:
         return self.once(lambda: _or_nan(run, at, lambda: np.empty(shape)), "influence", *at)
 
     def once(self, compute: Callable[[], Array], *key: Any) -> Array:
-        """`compute()`, or stepwise what it gave before. `key` is all it reads beside the data."""
-        memory = passes.over(self).memory
+        """`compute()`, or if eager its last result. `key` is all it reads beside the data."""
+        memory = passes_over(self).memory
         if memory is None:
             return compute()
         key = tuple(part.tobytes() if hasattr(part, "tobytes") else part for part in key)
@@ -139,7 +207,7 @@ class Sample:
     def means(self, at: At) -> Array:
         """ḡ and its slopes, shape (layers, l)."""
         tally.passes += 1
-        run = partial(passes.over(self).moment_sums, self, at)
+        run = partial(passes_over(self).moment_sums, self, at)
         sums = _or_nan(run, at, lambda: np.empty((at.layers, self.n_moments)))
         return self.shifted(sums / self.n_obs)
 
@@ -164,7 +232,7 @@ class Sample:
     def own_rows(self, params: Array) -> Array:
         """The same as g returns them, without the influence of its means."""
         empty = xp.zeros((1, self.n_moments, self.n_rows))
-        run = partial(passes.over(self).fold, self, _place, empty, At(params), ())
+        run = partial(passes_over(self).fold, self, _place, empty, At(params), ())
         return _or_nan(run, At(params), lambda: empty)[0]
 
     def row_totals(self, params: Array) -> Array:
@@ -185,7 +253,7 @@ class Sample:
         return value_and_jacobian(function, at, reverse=reverse, serial=self.large)
 
 
-_influence = kernel(blocks.influence, quick=True)
+_influence = kernel(lambda moments, rows, at: moments.influence(rows, at), quick=True)
 
 
 @cache
@@ -216,3 +284,96 @@ def _place(series: Array, block: Block) -> Array:
 
 def _place_total(series: Array, block: Block) -> Array:
     return xp.place(series, block.moments().sum(1, keepdims=True), block.rows.first, 2)
+
+
+class Passes(Protocol):
+    """A way to pass over the data. See `Sample`, whose methods call these."""
+
+    @property
+    def memory(self) -> Memory | None:
+        """Where results are kept, in the eager mode."""
+
+    def fold(self, sample: Sample, add: Callable[..., T], total: T, at: At | None, args: Args) -> T:
+        """Go through the blocks in order."""
+
+    def sum(self, sample: Sample, term: Any, shape: Any, at: At | None, args: Args) -> Array:
+        """Add up a term of each block. The blocks may run side by side."""
+
+    def moment_sums(self, sample: Sample, at: At) -> Array:
+        """The sum of the moments and of their slopes, shape (layers, l)."""
+
+
+class _Inline:
+    """The passes of compiled code: a loop over the blocks, or no loop if there is one block."""
+
+    memory = None
+
+    def fold(self, sample: Sample, add: Callable[..., T], total: T, at: At | None, args: Args) -> T:
+        def step(total: T, block: Block) -> T:
+            return add(
+                total, block if at is None else sample.moments.traced.evaluate(block, at), *args
+            )
+
+        return _over_blocks(sample, step, total)
+
+    def sum(self, sample: Sample, term: Any, shape: Any, at: At | None, args: Args) -> Array:
+        return self.fold(sample, lambda t, block: t + term(block, *args), xp.zeros(shape), at, ())
+
+    def moment_sums(self, sample: Sample, at: At) -> Array:
+        frugal = sample.large and sample.moments.plan.whole_sample
+
+        def step(total: Array, block: Block) -> Array:
+            return total + sample.moments.traced.evaluate_and_sum(block, at, frugal)[1]
+
+        return _over_blocks(sample, step, xp.zeros((at.layers, sample.n_moments)))
+
+
+def _over_blocks(sample: Sample, step: Callable[[T, Block], T], total: T) -> T:
+    size = sample.block_rows
+    if size == sample.n_rows:
+        return step(total, sample.only_block or sample.moments.traced.block(sample.uncut()))
+
+    def one_block(index: Array, total: T) -> T:
+        return step(total, sample.moments.traced.block(sample.cut(index, size)))
+
+    result: T = xp.fori_loop(0, -(-sample.n_rows // size), one_block, total)
+    return result
+
+
+# How many samples keep their passes, so that a list of a thousand fits holds no more than a few.
+# A test may go back and forth between two.
+_SAMPLES_KEPT = 2
+
+
+class _Recent(threading.local):
+    """The eager passes of the samples last used, by their moments, with their data."""
+
+    def __init__(self) -> None:
+        self.passes: WeakKeyDictionary[MomentFunction, tuple[tuple[object, ...], Passes]]
+        self.passes = WeakKeyDictionary()  # a fit that is deleted takes its passes with it
+
+
+_recent = _Recent()
+
+
+def passes_over(sample: Sample) -> Passes:
+    """The passes that suit this sample in the present mode."""
+    if not xp.eager:
+        return _Inline()
+    of_rows = (sample.weights, sample.counts, sample.clusters, sample.order, sample.dates)
+    data = (sample.columns, *of_rows, sample.shift, sample.known_cov)
+    recent = _recent.passes
+    known = recent.pop(sample.moments, None)
+    if known is None or not all(map(operator.is_, data, known[0])):
+        for older in list(recent)[: 1 - _SAMPLES_KEPT]:
+            del recent[older]
+        known = data, sample.moments.passes(sample)
+    recent[sample.moments] = known
+    return known[1]
+
+
+class _Tally(threading.local):
+    passes = 0  # for ḡ that this thread has asked for
+
+
+tally = _Tally()

@@ -42,7 +42,7 @@ def is_exact(config: Config, sample: Sample) -> bool:
 
 def needs_inverse(config: Config, sample: Sample) -> bool:
     """Whether the estimate or its covariance is built on Ω⁻¹, unless a bound comes into play."""
-    if sample.known_cov is not None and config.first_factor is None:
+    if not sample.has_rows and config.first_factor is None:
         return True
     one_step = config.method == "one-step" and config.vcov != "efficient"
     return not (one_step or is_exact(config, sample))
@@ -69,7 +69,7 @@ def invert(
     )
     rank, imposed = linalg.kept(factor).sum(), xp.zeros(len(cov), bool)
     singular, too_few = rank < sample.n_moments, xp.bool_(False)
-    if config.covariance.kind not in ("homoskedastic", "known"):
+    if config.covariance.kind != "homoskedastic" and sample.has_rows:
         spent = omega.least_terms(config.covariance, sample) - sample.n_moments
         too_few = singular & (rank + spent >= omega.term_count(sample))
     if config.drop_redundant and not is_exact(config, sample):
@@ -116,7 +116,7 @@ def unmeasured(config: Config, sample: Sample, solution: Solution, lone: bool = 
     """
     k = len(solution.params)
     none = xp.zeros(k, bool)
-    if config.covariance.kind in ("homoskedastic", "known"):
+    if config.covariance.kind == "homoskedastic" or not sample.has_rows:
         return none
     suspect = (solution.cov_status != Status.CONVERGED) | solution.imposed.any()
     groupings = sample.clusters[:2] or (xp.arange(sample.n_rows),)
@@ -139,8 +139,8 @@ def may_stay_regular(config: Config, sample: Sample) -> bool:
     A resample is spared the search, since it has no error for what its sample has none.
     """
     by_2sls = sample.moments.has_2sls_weight and config.first_factor is None
-    searched = by_2sls or config.observations or is_exact(config, sample)
-    return config.may_rest_on_a_unit or bool(
+    searched = by_2sls or config.degrees.observations or is_exact(config, sample)
+    return config.degrees.may_rest_on_a_row or bool(
         sample.clusters and sample.counts is None and not searched
     )
 

@@ -104,7 +104,7 @@ def _removed(config: Config, sample: Sample, solution: Solution) -> Array:
 def _factor_for_all_moments(config: Config, sample: Sample) -> tuple[Array, Array]:
     if config.first_factor is not None:
         return config.first_factor, xp.isfinite(config.first_factor).all()
-    if sample.known_cov is not None:
+    if not sample.has_rows:
         return linalg.inverse_factor(sample.known_cov)[0], xp.bool_(True)
     if not sample.moments.has_2sls_weight:
         # Under the identity, the roughness of a large moment would drown the small ones.
@@ -432,6 +432,6 @@ def _must_invert(config: Config, sample: Sample, params: Array, varies: Array) -
 
 def _too_few(config: Config, sample: Sample) -> Array | bool:
     """Whether Ω rests on too few independent terms."""
-    if config.covariance.kind == "known":
+    if not sample.has_rows:
         return False
     return omega.term_count(sample) < singular.least_terms(config, sample)

@@ -67,8 +67,10 @@ def finish(config: Config, sample: Sample, solution: Solution, stretched: bool =
         # LIML's classical covariance is σ² times its bread, and no sandwich.
         cov = stretch @ cov if config.is_liml and classical else stretch @ cov @ stretch.T
     factor, residual_df = small_sample_factor(config, sample, n_free)
-    if config.small_sample and config.equations and not config.constraints.n_restrictions:
-        own = xp.sqrt(_factor(config, sample, np.repeat(config.equations, config.equations)))
+    if config.small_sample and config.degrees.blocks and not config.constraints.n_restrictions:
+        own = xp.sqrt(
+            _factor(config, sample, np.repeat(config.degrees.blocks, config.degrees.blocks))
+        )
         factor = xp.outer(own, own)
     cov = (cov + cov.T) * (factor / (2 * n))
 
@@ -191,18 +193,18 @@ def small_sample_factor(config: Config, sample: Sample, n_free: int) -> tuple[Ar
     """The factor on the covariance, and the degrees of freedom of the t and F references."""
     if not config.small_sample:
         return xp.float64(1), xp.float64(xp.inf)
-    # Each equation of a system has n residuals of its own.
-    factor = _factor(config, sample, n_free / max(len(config.equations), 1))
+    # Each block of parameters has n residuals of its own.
+    factor = _factor(config, sample, n_free / max(len(config.degrees.blocks), 1))
     if _is_clustered(config, sample):
         return factor, xp.float64(omega.term_count(sample)) - 1
-    n = xp.float64(config.observations or sample.n_obs) - config.absorbed.counted
-    return factor, n - min(n_free, max(config.equations, default=n_free))
+    n = xp.float64(config.degrees.observations or sample.n_obs) - config.degrees.counted
+    return factor, n - min(n_free, max(config.degrees.blocks, default=n_free))
 
 
 def _factor(config: Config, sample: Sample, n_params: Array) -> Array:
-    n = xp.float64(config.observations or sample.n_obs)
-    n_params = n_params + config.absorbed.counted
-    # Ω has its own factor for the effects, which this one replaces.
+    n = xp.float64(config.degrees.observations or sample.n_obs)
+    n_params = n_params + config.degrees.counted
+    # Ω has its own factor for the removed parameters, which this one replaces.
     left = xp.where(n > n_params, n - n_params, xp.nan) * config.covariance.scale
     if not _is_clustered(config, sample):
         return n / left
@@ -211,8 +213,8 @@ def _factor(config: Config, sample: Sample, n_params: Array) -> Array:
 
 
 def _is_clustered(config: Config, sample: Sample) -> bool:
-    """The units of a panel are clusters, except under its classical errors."""
-    if config.observations:
+    """Rows that hold several observations are clusters, except under classical errors."""
+    if config.degrees.observations:
         return not (config.method == "one-step" and config.vcov == "unadjusted")
     return bool(sample.clusters)
 
@@ -237,7 +239,7 @@ def noise_stretch(config: Config, sample: Sample, solution: Solution) -> Array |
     jacobian = solution.weight_factor @ solution.jacobian
     inverse, _ = config.constraints.solve(solution.params, jacobian)
     unexplained = solution.weight_factor - jacobian @ (inverse @ solution.weight_factor)
-    if sample.known_cov is None:
+    if sample.has_rows:
         noise = omega.jacobian_noise(config.covariance, sample, solution.params, unexplained)
     else:  # with no rows to go by, the cloud is halved
         half = smoother._replace(width=smoother.width / 2, inverse=2 * smoother.inverse)

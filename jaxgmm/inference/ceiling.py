@@ -34,7 +34,7 @@ def ceiling(covariance: Covariance, sample: Sample, bandwidth: Array | None) -> 
     It is a strict bound but for two-way clusters, prewhitening and kernels other than Bartlett's.
     There it is near the value that the statistic tends to as the model gets worse.
     """
-    if covariance.center or sample.known_cov is not None:
+    if covariance.center or not sample.has_rows:
         return inf
     return _terms(covariance, sample, bandwidth) / covariance.scale
 

@@ -102,7 +102,7 @@ def tail(test: Outcome, residual_df: float = inf) -> float:
 
 def is_efficient(config: Config, sample: Sample) -> bool:
     """Whether the weight of the last minimisation estimates Ω⁻¹."""
-    by_default = sample.known_cov is not None and config.first_factor is None
+    by_default = not sample.has_rows and config.first_factor is None
     return config.method != "one-step" or by_default
 
 

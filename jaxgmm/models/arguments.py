@@ -14,7 +14,7 @@ from jaxgmm.errors import OptionError, listed
 from jaxgmm.model import GMM
 from jaxgmm.problem import assembly, covariances
 from jaxgmm.problem.assembly import Problem, other_starts
-from jaxgmm.problem.options import LongFit
+from jaxgmm.problem.options import LongFit, Options
 
 
 def prepare(
@@ -24,6 +24,13 @@ def prepare(
 
     Returns the problem and the other starts, which `solve` takes.
     """
+    chosen = read_options(door, g, options)
+    problem = assembly.build(chosen, data, start, selection(options), long_fit(options))
+    return problem, other_starts(problem, options.get("starts"))
+
+
+def read_options(door: Any, g: Any, options: Mapping[str, Any], **own: Any) -> Options:
+    """The options of `GMM` among those that `door` was given, with the defaults of the rest."""
     check_names(door, options)
     if options.get("black_box"):
         raise OptionError(
@@ -35,9 +42,8 @@ def prepare(
             f"{door.__name__} takes derivatives that jumps do not have. Write the moments yourself "
             "for GMM(g, smooth=False)."
         )
-    model = GMM(g, **{name: options[name] for name in _keywords(GMM) if name in options})
-    checked = assembly.build(model._options, data, start, selection(options), long_fit(options))
-    return checked, other_starts(checked, options.get("starts"))
+    chosen = {name: options.get(name, default) for name, default in _keywords(GMM).items()}
+    return Options(g, **chosen, **own)
 
 
 def check_names(door: Any, options: Mapping[str, Any]) -> None:
@@ -64,9 +70,10 @@ def long_fit(options: Mapping[str, Any]) -> LongFit:
 
 
 @cache
-def _keywords(function: Any) -> list[str]:
+def _keywords(function: Any) -> dict[str, Any]:
+    """The keyword-only arguments of a function, with their defaults."""
     parameters = inspect.signature(function).parameters.values()
-    return [p.name for p in parameters if p.kind == p.KEYWORD_ONLY]
+    return {p.name: p.default for p in parameters if p.kind == p.KEYWORD_ONLY}
 
 
 def column_names(option: str, names: Any) -> tuple[str, ...]:

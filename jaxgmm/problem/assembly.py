@@ -18,8 +18,7 @@ from jaxgmm.data.rows import Selection
 from jaxgmm.engine import singular
 from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.config import Config, Estimate
-from jaxgmm.engine.moments import Moments
-from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.sample import MomentFunction, Sample
 from jaxgmm.errors import DataError, OptionError, listed
 from jaxgmm.problem import black_box, covariances, moment_function, time_order
 from jaxgmm.problem.layout import Layout, read_start
@@ -42,7 +41,9 @@ class Problem:
     config: Config
     sample: Sample
     start: np.ndarray  # (k,)
-    residual: Moments | None = None  # traced with g, if g has a `hidden_residual` for later tests
+    residual: MomentFunction | None = (
+        None  # traced with g, if g has a `hidden_residual` for later tests
+    )
     long_fit: LongFit = QUIET
     # How its front door solves it on other rows, if that takes more than the estimator.
     solve_again: "Callable[[Problem], Estimate] | None" = None
@@ -89,11 +90,28 @@ def build(
             bound = bind(True, used.count)
     if columns is not given:
         time_order.check_closure(options, bound.moments, used.count)
+    problem = assemble(options, layout, bound, columns, used, flat, long_fit)
+    if (hidden := getattr(options.g, "hidden_residual", None)) and not whole:
+        return replace(
+            problem, residual=moment_function.bind(hidden, columns, layout, False).moments
+        )
+    return problem
+
+
+def assemble(
+    options: Options,
+    layout: Layout,
+    bound: BoundMoments,
+    columns: Columns,
+    used: rows.Rows,
+    start: np.ndarray,
+    long_fit: LongFit = QUIET,
+) -> Problem:
+    """Join a moment function of any kind to the rows that it reads, and check the two."""
     columns, sample = _in_time(options, columns, used, _sample(options, bound, used))
-    if bound.moments.linear is None:  # whose positions are ours
-        indexing.check_moments(bound.moments.plan, bound.moments.constants, sample.columns)
-    if whole and sample.n_rows == used.count:
-        time_order.check_whole_sample(columns, used.kept, sample, flat)
+    bound.moments.check_lookups(sample.columns)
+    if bound.moments.plan.whole_sample and sample.n_rows == used.count:
+        time_order.check_whole_sample(columns, used.kept, sample, start)
 
     weight = options.weight
     if callable(weight):
@@ -103,17 +121,14 @@ def build(
             weight = weight(_whole_data(columns, bound, used))
     config = options.config(layout, bound, weight)
     _check_size(sample, config)
-    check_bounds(config, layout, flat)
+    check_bounds(config, layout, start)
     bound = replace(bound, moments=bound.moments.fixing(config.constraints.fixed_positions))
     sample = replace(sample, moments=bound.moments)
-    problem = Problem(options, layout, bound, columns, used.kept, used.total, config, sample, flat)
-    begin = np.clip(flat, *config.constraints.reach(len(flat)))
-    problem = replace(problem, start=begin, long_fit=replace(long_fit, origin=flat))
-    if (hidden := getattr(options.g, "hidden_residual", None)) and not whole:
-        return replace(
-            problem, residual=moment_function.bind(hidden, columns, layout, False).moments
-        )
-    return problem
+    begin = np.clip(start, *config.constraints.reach(len(start)))
+    arrays = used.kept, used.total, config, sample, begin
+    return Problem(
+        options, layout, bound, columns, *arrays, long_fit=replace(long_fit, origin=start)
+    )
 
 
 def _run_black_box(
@@ -137,7 +152,8 @@ def build_batch_model(
         )
     whole, smooth = options.whole_sample, options.smooth
     bound = moment_function.bind(options.g, columns, layout, whole, smooth=smooth)
-    indexing.check_function(bound.moments.plan.source, bound.moments.constants, "g")
+    traced = bound.moments.traced
+    indexing.check_function(traced.plan.source, traced.constants, "g")
     total = columns.length(bound.moments.plan.read)
     weight = None
     if callable(options.weight):
@@ -160,7 +176,7 @@ def build_batch_model(
     if labels and n_rows != total:
         raise _unmatched(n_rows, total)
     _check_bandwidth(config, n_rows)
-    moments = bound.moments.fixing(config.constraints.fixed_positions)
+    moments = traced.fixing(config.constraints.fixed_positions)
     return BatchModel(config, moments, weight, tuple(labels), tuple(label_columns)), bound
 
 
@@ -208,7 +224,8 @@ def check_bounds(config: Config, layout: Layout, start: Any) -> None:
 
 
 def _sample(options: Options, bound: BoundMoments, used: rows.Rows) -> Sample:
-    dtypes = [bound.dtypes[j] for j in bound.moments.plan.read]
+    # A function that reads no column of the data has one matrix of its own.
+    dtypes = [bound.dtypes[j] for j in bound.moments.plan.read] or [np.dtype(float)]
     codes = rows.cluster_codes(used.labels)
     sample = Sample(
         bound.moments,
@@ -226,7 +243,7 @@ def _in_time(
     options: Options, columns: Columns, used: rows.Rows, sample: Sample
 ) -> tuple[Columns, Sample]:
     """Both with the dates of the rows, if the model needs any."""
-    if sample.known_cov is not None:
+    if not sample.has_rows:
         return columns, sample
     if use := time_order.use_of_order(options, columns, used.count, sample.n_rows):
         columns = order.dated(columns, *use)
@@ -257,7 +274,7 @@ def on_timeline(sample: Sample, dates: Any, reach: int | None) -> Sample:
 
 def _check_size(sample: Sample, config: Config) -> None:
     """Refuse a sample with too few rows or clusters to estimate Ω, or to invert it."""
-    if sample.known_cov is not None:
+    if not sample.has_rows:
         return
     unit, terms = "rows", sample.n_rows
     if sample.clusters:

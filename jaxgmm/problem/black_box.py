@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,15 @@ from jaxgmm.data.reader import Columns
 from jaxgmm.engine import monitor
 from jaxgmm.engine.backend import as_outside
 from jaxgmm.engine.inexact.box import Box
-from jaxgmm.engine.moments import Moments
+from jaxgmm.engine.moments.black_box import BlackBoxFunction
 from jaxgmm.engine.monitor import Evaluation
 from jaxgmm.errors import DataError, GMMError, MomentError, suggestion
 from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.fingerprint import Guard
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import BoundMoments, Instrumented, of_sample
-from jaxgmm.tracing import flags, opaque, source
+from jaxgmm.tracing import flags, source
+from jaxgmm.tracing.plan import Plan
 
 # How a black box receives float32 columns: it must compute in float64, and compare as in NumPy.
 #
@@ -191,10 +193,14 @@ def bind(
     function = replace(function, guard=guard, watched=watched, widen=widen)
     box = Box(function, errors.shape, instruments[0] if instruments else None)
     box.keep(params, Evaluation(errors))
+    sizes, k = tuple(array.shape[1] for array in arrays), layout.size
+    checks.within_limit("moments", prod(sizes), checks.MAX_MOMENTS)
     read = dict(zip(form.read, used.columns, strict=True))
-    plan = opaque.plan(len(columns.names), read, layout.size, arrays)
-    checks.within_limit("moments", plan.n_moments, checks.MAX_MOMENTS)
-    return BoundMoments(Moments((), plan, box=box), layouts), used
+    plan = Plan(
+        sizes, k, prod(sizes) * (k + 1), tuple(sorted(read)), function.n_rows, may_be_slow=True
+    )
+    dtypes = [read[j].dtype if j in read else np.dtype(float) for j in range(len(columns.names))]
+    return BoundMoments(BlackBoxFunction(plan, box), layouts, dtypes), used
 
 
 def _first_run(

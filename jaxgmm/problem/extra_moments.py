@@ -13,8 +13,7 @@ from jaxgmm.data.rows import Rows
 from jaxgmm.engine.backend import eager
 from jaxgmm.engine.inexact import noise
 from jaxgmm.engine.inexact.differences import Differences
-from jaxgmm.engine.moments import Moments
-from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.sample import MomentFunction, Sample
 from jaxgmm.errors import DataError, OptionError
 from jaxgmm.problem import black_box, moment_function
 from jaxgmm.problem.assembly import Problem
@@ -35,14 +34,14 @@ def bind(
     dtypes = problem.bound.dtypes if g is getattr(problem.options.g, "objective", None) else ()
     n_rows = None if kept is None else len(kept)
     bound = moment_function.bind(g, columns, layout, whole_sample, n_rows, dtypes)
-    plan = bound.moments.plan
+    plan = bound.moments.traced.plan
     if columns.length(plan.read) != problem.total_rows:
         raise DataError(
             f"The data have {columns.length(plan.read)} rows, and those of the fit had "
             f"{problem.total_rows}. Pass the same rows, before any were dropped."
         )
     # The fit's own copies still hold if the user has changed the data since.
-    copies = dict(zip(problem.bound.moments.plan.read, problem.sample.columns, strict=True))
+    copies = dict(zip(problem.bound.moments.plan.read, problem.sample.columns, strict=False))
     arrays = []
     for j, value in zip(plan.read, plan.columns, strict=True):
         if columns is problem.columns and j in copies and not problem.options.black_box:
@@ -59,7 +58,7 @@ def bind(
         arrays.append(own_copy(array, bound.dtypes[j]))
     sample = replace(problem.sample, moments=bound.moments, columns=tuple(arrays))
     check_rows(sample, problem.sample)
-    indexing.check_moments(bound.moments.plan, bound.moments.constants, sample.columns)
+    bound.moments.check_lookups(sample.columns)
     return bound, sample
 
 
@@ -74,7 +73,7 @@ def like_g(problem: Problem, extra: Any, params: np.ndarray) -> Sample:
         )
     check_function(extra, problem.sample)
     # The fit's own copies still hold if the user has changed the data since.
-    copies = dict(zip(problem.bound.moments.plan.read, problem.sample.columns, strict=True))
+    copies = dict(zip(problem.bound.moments.plan.read, problem.sample.columns, strict=False))
 
     def select(read: Mapping[int, np.ndarray]) -> Rows:
         arrays = [copies[j] if j in copies else problem.take(read[j]) for j in read]
@@ -93,9 +92,12 @@ def like_g(problem: Problem, extra: Any, params: np.ndarray) -> Sample:
     return sample.approximated(approximation)
 
 
-def as_traced(problem: Problem, moments: Moments, output: int = 0) -> Callable[[Any, Any], Any]:
+def as_traced(
+    problem: Problem, moments: MomentFunction, output: int = 0
+) -> Callable[[Any, Any], Any]:
     """One output of a function of a row, as it stood at the fit, whatever its globals are now."""
-    plan, graph, tree = moments.plan, moments.plan.source, problem.columns.tree
+    plan, tree = moments.traced.plan, problem.columns.tree
+    graph = plan.source
 
     def function(w: Any, b: Any) -> Any:
         leaves = [] if isinstance(tree, tuple) else jax.tree.leaves(w)
@@ -111,7 +113,7 @@ def as_traced(problem: Problem, moments: Moments, output: int = 0) -> Callable[[
 def check_function(g: Any, sample: Sample) -> None:
     if not callable(g):
         raise OptionError(f"The moments must be a function of a row and the parameters, not {g!r}.")
-    if sample.known_cov is not None:
+    if not sample.has_rows:
         raise OptionError(
             "A minimum-distance fit has no rows on which to evaluate more moments. Add them to "
             "the estimates, and use c_test."

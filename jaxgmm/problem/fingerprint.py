@@ -266,7 +266,7 @@ class Guard:
         noise = approximation.row_noise if isinstance(approximation, Differences) else 0.0
         for point, errors in zip(points, values, strict=True):
             std_errors = _size(errors) / np.sqrt(errors.shape[1])
-            if sample.known_cov is not None:
+            if not sample.has_rows:
                 std_errors = np.sqrt(np.diag(sample.known_cov))
             if np.isfinite(errors).all():
                 self.known.append(_Known(point, errors, _IMMATERIAL * std_errors + _NOISES * noise))

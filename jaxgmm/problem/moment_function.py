@@ -1,6 +1,6 @@
 """Tracing a moment function on a data set, and naming its moments."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,7 +12,11 @@ from jax import Array
 
 from jaxgmm import checks
 from jaxgmm.data.reader import Columns
-from jaxgmm.engine.moments import Linear, Moments
+from jaxgmm.engine.moments.linear import LinearFunction
+from jaxgmm.engine.moments.linear_rows import LinearRows
+from jaxgmm.engine.moments.stacked_rows import StackedRows
+from jaxgmm.engine.moments.traced import Moments
+from jaxgmm.engine.sample import MomentFunction
 from jaxgmm.errors import MomentError, OptionError, listed
 from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.layout import Layout, as_array, walk
@@ -79,10 +83,11 @@ def instrumented(
 
 @dataclass(frozen=True)
 class BoundMoments:
-    """A moment function traced on data of one shape."""
+    """A moment function on data of one shape, with its names."""
 
-    moments: Moments
+    moments: MomentFunction
     layouts: tuple[Layout, ...]  # of the moments, or of the residuals and the instruments
+    dtypes: list[np.dtype]  # the type in which a function takes each column of the data
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -99,12 +104,6 @@ class BoundMoments:
         if len(self.layouts) == 1:
             return self.layouts[0]
         return Layout.named(self.names)
-
-    @property
-    def dtypes(self) -> list[np.dtype]:
-        """The type in which g takes each column."""
-        graph = self.moments.plan.source
-        return [graph.types[i].dtype for i in graph.inputs[:-1]]
 
 
 def bind(
@@ -137,7 +136,7 @@ def bind(
     traced = as_meant(traced, columns, whole_sample)
     if smooth:
         user_functions.check_precision(traced)
-    moments = Moments.of(traced, whole_sample, tracing.linear_rows)
+    moments = Moments.of(traced, whole_sample)
     checks.within_limit("moments", moments.plan.n_moments, checks.MAX_MOMENTS)
     if not moments.plan.read:
         raise MomentError(
@@ -145,7 +144,30 @@ def bind(
             "moments from w, its first argument, and not from arrays that it closes over."
         )
     tracing.check_form(moments.plan)
-    return BoundMoments(moments, layouts)
+    types = [traced.graph.types[i].dtype for i in traced.graph.inputs[:-1]]
+    return BoundMoments(moments, layouts, types)
+
+
+def bind_linear(
+    rows: LinearRows | StackedRows, width: int, names: Sequence[Iterable[str]], columns: Columns
+) -> BoundMoments:
+    """Linear moments on a matrix of this `width`, with `names` for each of their factors."""
+    moments = LinearFunction.of(rows, width)
+    checks.within_limit("parameters", moments.plan.n_params, checks.MAX_PARAMS)
+    checks.within_limit("moments", moments.plan.n_moments, checks.MAX_MOMENTS)
+    dtypes = [np.dtype(float)] * len(columns.names)
+    return BoundMoments(moments, tuple(map(Layout.named, names)), dtypes)
+
+
+def linear_g(rows: LinearRows | StackedRows) -> Callable[[Any, Any], Any]:
+    """The same moments as a g of one row of that matrix and the flat parameters."""
+
+    def factor(index: int, w: Any, b: Any = np.zeros(rows.n_params)) -> Array:  # noqa: B008
+        return rows.factors(w, b)[index]
+
+    if len(rows.factor_sizes) == 1:
+        return partial(factor, 0)
+    return Instrumented(partial(factor, 0), partial(factor, 1))
 
 
 def _check_lengths(columns: Columns, whole_sample: bool) -> None:
@@ -173,11 +195,6 @@ class _Tracing:
         g = self.g
         return (g.residual, g.instruments) if isinstance(g, Instrumented) else (g,)
 
-    @property
-    def linear_rows(self) -> Linear | None:
-        """The same function for NumPy, which the g of a linear model carries."""
-        return getattr(self.g, "linear_rows", None)
-
     def shapes(self, whole_sample: bool) -> tuple[tuple[int, ...], ...]:
         """The shape in which g receives each column."""
         if whole_sample:
@@ -186,7 +203,7 @@ class _Tracing:
 
     def in_floats(self, whole_sample: bool) -> Result:
         """Trace with every column as float64, in which no power or product overflows."""
-        columns, state = self.columns, self.linear_rows or snapshot(*self.functions)
+        columns, state = self.columns, snapshot(*self.functions)
         key = (state, columns.tree, self.shapes(whole_sample), self.layout, whole_sample)
         result = _traces.pop(key, None) if state else None
         result = result or self.run(whole_sample, [np.dtype(float)] * len(columns.names))

@@ -10,7 +10,7 @@ from jaxgmm import checks
 from jaxgmm.data import reader, values
 from jaxgmm.engine import variance
 from jaxgmm.engine.batch_model import weight_factor
-from jaxgmm.engine.config import TILTING, Config, Estimate
+from jaxgmm.engine.config import TILTING, Config, DegreesOfFreedom, Estimate
 from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.sample import Sample
@@ -141,7 +141,7 @@ class Options:
             small_sample=bool(self.small_sample),
             smooth=bool(self.smooth),
             fuller=self.fuller,
-            may_rest_on_a_unit=getattr(self.g, "may_rest_on_a_unit", False),
+            degrees=getattr(self.g, "degrees", DegreesOfFreedom()),
             coordinates=coordinates,
             first_factor=None
             if weight is None

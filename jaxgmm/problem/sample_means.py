@@ -18,7 +18,7 @@ from jaxgmm.engine import estimator, variance
 from jaxgmm.engine.backend import Array, compiled, eager, on_host
 from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.config import Config, Estimate
-from jaxgmm.engine.moments import Moments
+from jaxgmm.engine.moments.traced import Moments
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import GMMError, MomentError
@@ -75,11 +75,11 @@ def check_first(config: Config, sample: Sample, start: np.ndarray, names: Sequen
 def check_arrays(model: BatchModel, arrays: Any, start: Array, names: Sequence[str]) -> bool:
     """`check_first` for a traced g. Returns whether its errors stand, which a tracer may hide."""
     plan = model.moments.plan
-    if not plan.counted.uncounted:
+    if not plan.uncounted:
         return True
     # Under `jit` even a constant becomes a tracer. With no values, only a median can be told.
     if any(map(is_traced, jax.tree.leaves((model, arrays, start, jnp.zeros(()) + 0)))):
-        return all(node.name != "sort" for node in plan.source.needed(plan.counted.uncounted))
+        return all(node.name != "sort" for node in plan.source.needed(plan.uncounted))
     check_first(*on_host(_filled(model, arrays)), np.asarray(start), names)
     return True
 
@@ -138,7 +138,7 @@ def _change(sample: Sample, params: np.ndarray, rows: np.ndarray, columns: Colum
 @partial(compiled, quick=True, one_core=True)
 def _with_uncounted(moments: Moments, own: Columns, moved: Columns, params: Array) -> Array:
     plan, graph = moments.plan, moments.plan.source
-    inputs, uncounted = (*graph.constants, plan.params, *plan.columns), plan.counted.uncounted
+    inputs, uncounted = (*graph.constants, plan.params, *plan.columns), plan.uncounted
     ours, theirs = (
         dict(zip(inputs, (*moments.constants, params, *each), strict=True)) for each in (own, moved)
     )
@@ -155,8 +155,8 @@ def _with_uncounted(moments: Moments, own: Columns, moved: Columns, params: Arra
 
 def _pooling(config: Config, sample: Sample, params: np.ndarray) -> _Pooling | None:
     """None if rows act on each other only as lags do, or within a cluster, or not at all."""
-    hidden = sample.moments.box is not None or sample.moments.plan.counted.uncounted
-    if not hidden or sample.known_cov is not None or sample.n_rows < _FEWEST_ROWS:
+    hidden = sample.moments.box is not None or sample.moments.plan.uncounted
+    if not hidden or not sample.has_rows or sample.n_rows < _FEWEST_ROWS:
         return None
     sample, columns = sample.approximated(None), sample.columns
     rows, n = sample.own_rows(params), len(columns[0])

@@ -12,8 +12,7 @@ from jaxgmm.data import date_columns, order
 from jaxgmm.data.reader import Columns
 from jaxgmm.engine.backend import eager
 from jaxgmm.engine.batch_model import BatchModel
-from jaxgmm.engine.moments import Moments
-from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.sample import MomentFunction, Sample
 from jaxgmm.errors import DataError
 from jaxgmm.problem.covariances import HAC
 from jaxgmm.problem.options import Options
@@ -40,7 +39,7 @@ def use_of_order(options: Options, columns: Columns, read: int, returned: int) -
     return Use("g, which returns fewer rows than it reads,")
 
 
-def check_closure(options: Options, moments: Moments, n_rows: int) -> None:
+def check_closure(options: Options, moments: MomentFunction, n_rows: int) -> None:
     """Refuse to sort the rows under a g that holds values of its own for each."""
     held = list(moments.constants)
     if options.black_box and inspect.isfunction(options.g):

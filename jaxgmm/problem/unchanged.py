@@ -8,6 +8,7 @@ from typing import cast
 import numpy as np
 
 from jaxgmm.engine.execution import FromPython
+from jaxgmm.engine.moments.traced import Moments
 from jaxgmm.engine.monitor import Evaluation
 from jaxgmm.engine.sample import Sample
 from jaxgmm.problem import fingerprint
@@ -53,6 +54,8 @@ def check_black_box(sample: Sample) -> None:
 def check_of_callbacks(problem: Problem, estimate: np.ndarray) -> Callable[[], None] | None:
     """For a traced g that calls back into Python: a function that refuses a change in that."""
     sample = problem.sample
+    if not (isinstance(sample.moments, Moments) and sample.moments.plan.may_be_slow):
+        return None
     if not (functions := fingerprint.callbacks(sample.moments.plan.source)):
         return None
     guard, points, then = Guard(), [estimate, problem.start], fingerprint.of(functions)

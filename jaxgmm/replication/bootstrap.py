@@ -104,7 +104,7 @@ def run(
             **_earlier_stages(stage),
         }
         details = {**fingerprints.details(problem.config, sample, params), "block length": [length]}
-        code: dict[str, Any] = {"model": sample.moments.plan.source.digest}
+        code: dict[str, Any] = {"model": sample.moments.digest}
         if stage.earlier is not None:
             code[FIRST_STAGE] = fingerprints.sketch(stage)
         if in_python:

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxgmm.engine.config import Config
 from jaxgmm.engine.execution import FromPython
-from jaxgmm.engine.moments import Moments
+from jaxgmm.engine.moments.traced import Moments
 from jaxgmm.engine.sample import Sample
 from jaxgmm.problem import fingerprint, parameter_functions
 from jaxgmm.tracing.capture import trace
@@ -95,7 +95,7 @@ def of_config(config: Config, sample: Sample, start: np.ndarray) -> dict[str, An
         "weight": sketch(None if config.first_factor is None else np.abs(config.first_factor)),
         **({} if config.smooth else {"option smooth": False}),
         **({"option fuller": config.fuller} if config.is_liml else {}),
-        **({"effects absorbed": list(config.absorbed)} if config.absorbed.total else {}),
+        **({"effects absorbed": list(config.degrees[:3])} if config.degrees.removed else {}),
         **({} if config.covariance.scale == 1 else {"option count_absorbed": True}),
     }
 
@@ -124,7 +124,7 @@ def details(config: Config, sample: Sample, start: np.ndarray) -> dict[str, Any]
         "data": fine_fingerprint(data),
         "dates": f"{sample.n_dates}, reach={sample.reach}",
         **of_moments(sample, start),
-        "equations": str(config.equations),
+        "equations": str(config.degrees.blocks),
         "constraint": fine_fingerprint(
             restriction and parameter_functions.evaluate(restriction, start)[1].T
         ),

@@ -45,7 +45,7 @@ def run(
     elif any(map(is_not, in_order, each)):
         stack = _stack(in_order)
     arrays = assembly.batch_columns(model, stack)
-    if model.moments.plan.counted.uncounted:
+    if model.moments.plan.uncounted:
         first = [None if each is None else each[0] for each in arrays]
         sample_means.check_arrays(model, first, flat, layout.names)
     count = stack.length([j for j, array in enumerate(arrays) if array is not None])

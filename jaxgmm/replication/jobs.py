@@ -113,7 +113,7 @@ class Resampled:
             lambda stage: resampling.resample(self.scheme, key, stage.sample, self.block_length)
         )
         fitted, estimate = stages.refit(drawn)
-        moments, columns = fitted.moments, fitted.columns
+        moments, columns = fitted.moments.traced, fitted.columns
         if moments.plan.source.doubts and indexing.params_decide(moments.plan):
             params = estimate.solution.params
             estimate = failed_if(

@@ -139,7 +139,7 @@ class Replicate:
         sample = sample.approximated(self._sample.moments.approximation)
         extra_moments.check_rows(sample, self._sample)
         test = self._moment_test(sample)
-        plan, params = bound.moments.plan, self._estimate.solution.params
+        plan, params = bound.moments.traced.plan, self._estimate.solution.params
         if not plan.source.doubts:
             return test
         outside = indexing.moments_fail(plan, bound.moments.constants, read, params)

@@ -93,7 +93,7 @@ class Simulation:
         time_order.check_first(
             self.options, model, columns, lambda: reader.read(_first_sample(self._job)[0])
         )
-        if model.moments.plan.counted.uncounted:
+        if model.moments.plan.uncounted:
             _, config, sample = on_host(_first_sample(self._job))
             sample_means.check_first(config, sample, self._start_at(self.truth), self.layout.names)
         if statistics is not None:

@@ -12,7 +12,7 @@ from jaxgmm.engine import estimator, singular, variance
 from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.blocks import times
 from jaxgmm.engine.config import Config, Estimate
-from jaxgmm.engine.moments import Moments
+from jaxgmm.engine.moments.traced import Moments
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 

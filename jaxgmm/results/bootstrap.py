@@ -330,7 +330,7 @@ def _ran_off(results: jobs.Results, staged: bool) -> np.ndarray:
 
 def _rescaled(results: np.ndarray, problem: Problem, estimate: Estimate) -> np.ndarray:
     """Draws of residuals from fixed effects vary less than the errors. Spread them to match."""
-    factor = problem.config.absorbed.variance_factor(problem.sample.n_rows)
+    factor = problem.config.degrees.variance_factor(problem.sample.n_rows)
     if factor == 1:
         return results
     results, centre = results.copy(), estimate.solution.params

@@ -27,7 +27,6 @@ from jaxgmm.results.questions.stability import Stability
 from jaxgmm.results.questions.tilting import Tilting
 from jaxgmm.results.questions.weak_identification import WeakIdentification
 from jaxgmm.results.tests import TestResult, chi2_test, unavailable, under_ceiling
-from jaxgmm.tracing import indexing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -78,11 +77,8 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         self._check_constraint()
         if self.converged and estimate.j_df:
             self._j_ceiling = self._ceiling(ceiling.of_fitted_j)
-        moments = problem.sample.moments
-        if moments.linear is None and np.isfinite(self._values).all():
-            indexing.check_moments(
-                moments.plan, moments.constants, problem.sample.columns, self._values
-            )
+        if np.isfinite(self._values).all():
+            problem.sample.moments.check_lookups(problem.sample.columns, self._values)
         if self.converged:
             doubts = cautions.cautions(problem, estimate)
             self._warnings = [each.text for each in doubts]

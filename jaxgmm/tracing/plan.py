@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from math import prod
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgmm.tracing import inner_solvers, row_sums
-from jaxgmm.tracing.graph import Graph, Node
+from jaxgmm.tracing.graph import Graph, Node, Site
 from jaxgmm.tracing.jaxprs import inner_equations, largest_value
 
 # Operations that are linear in all their arguments together, and those linear in each alone.
@@ -276,6 +277,43 @@ def padded(column: np.ndarray, n_rows: int) -> np.ndarray:
 _LARGE_ARRAY = 2**15  # numbers: with a few slopes beside it, it leaves the cache
 
 
+@dataclass(frozen=True)
+class Plan:
+    """The sizes and flags of a moment function that states them. See `MomentPlan` for each."""
+
+    factor_sizes: tuple[int, ...]
+    n_params: int
+    row_width: int
+    read: tuple[int, ...] = ()
+    n_rows: int | None = None  # that it returns, if it takes the whole sample
+    affine: bool = False
+    may_be_slow: bool = False
+
+    order = None
+    largest_value = 0
+    fixed_points = unproven_lookups = uncounted = ()
+    has_means = sums = heavy = may_jump = may_be_sharp = reverse_only = forward_only = False
+
+    @property
+    def whole_sample(self) -> bool:
+        return self.n_rows is not None
+
+    @property
+    def instrumented(self) -> bool:
+        return len(self.factor_sizes) == 2
+
+    @property
+    def n_moments(self) -> int:
+        return prod(self.factor_sizes)
+
+    @property
+    def n_errors(self) -> int:
+        return self.factor_sizes[0]
+
+    def rows_from(self, n_rows: int) -> int:
+        return self.n_rows or n_rows
+
+
 @dataclass(frozen=True, eq=False)
 class MomentPlan:
     """How to evaluate one moment function. Equal graphs share a plan, so identity compares them.
@@ -319,6 +357,24 @@ class MomentPlan:
         if self.whole_sample:
             return Product(self.source.outputs[0], None)
         return find_product(self.source, self.params)
+
+    @property
+    def order(self) -> tuple[int, ...] | None:
+        return self.product.order
+
+    @property
+    def largest_value(self) -> int:
+        return self.source.largest_value
+
+    @property
+    def unproven_lookups(self) -> frozenset[Site]:
+        """The indexing operations that may reach outside their arrays."""
+        return self.source.doubts
+
+    @property
+    def uncounted(self) -> tuple[int, ...]:
+        """The values that pool the rows in a way whose noise cannot go into Ω."""
+        return self.counted.uncounted
 
     @cached_property
     def read(self) -> tuple[int, ...]:

@@ -15,8 +15,8 @@ from numpy.testing import assert_allclose
 
 import jaxgmm
 from jaxgmm import GMM, HAC, Cluster, Homoskedastic, Robust
-from jaxgmm.engine import passes
-from jaxgmm.engine.passes import held, linear, memory
+from jaxgmm.engine.moments import linear, traced
+from jaxgmm.engine.sample import _recent
 from tests.forms import assert_forms_agree, in_blocks
 from tests.samples import EULER_START, METHODS, consumption, euler, figures, iv_data
 
@@ -89,7 +89,7 @@ def test_a_two_step_linear_fit_makes_six_passes(monkeypatch):
 
 def test_a_fit_whose_errors_are_too_many_to_keep_is_the_same_fit(monkeypatch):
     expected = figures(GMM(euler).fit(FRAME, EULER_START))
-    monkeypatch.setattr(memory, "BUDGET", 1000)
+    monkeypatch.setattr("jaxgmm.engine.blocks.BUDGET", 1000)
     for blocks in (nullcontext(), in_blocks(BUDGET)):
         with blocks:
             assert_allclose(figures(GMM(euler).fit(FRAME, EULER_START)), expected, rtol=1e-6)
@@ -97,7 +97,7 @@ def test_a_fit_whose_errors_are_too_many_to_keep_is_the_same_fit(monkeypatch):
 
 def test_many_fits_keep_the_passes_of_two_and_a_deleted_fit_keeps_nothing():
     fits = [GMM(euler).fit(FRAME[:n], EULER_START) for n in range(190, 196)]
-    assert list(passes._recent.passes) == [fit._problem.sample.moments for fit in fits[-2:]]
+    assert list(_recent.passes) == [fit._problem.sample.moments for fit in fits[-2:]]
     assert fits[0].dm({"gamma": 1}) == GMM(euler).fit(FRAME[:190], EULER_START).dm({"gamma": 1})
     column = weakref.ref(fits[0]._problem.sample.columns[0])
     del fits
@@ -134,7 +134,7 @@ def test_ctrl_c_stops_a_fit_within_the_pass_that_it_falls_in(blocks):
 def test_padding_the_rows_changes_no_result(covariance, monkeypatch):
     found = []
     for rows in (201, 256, 1000):
-        monkeypatch.setattr(held, "padded_rows", lambda sample, rows=rows: rows)
+        monkeypatch.setattr(traced, "padded_rows", lambda sample, rows=rows: rows)
         model = GMM(euler, method="cue", covariance=covariance)
         fit = model.fit(FRAME, EULER_START, weights=1 + FRAME["firm"] % 3)
         found.append(np.r_[figures(fit), fit.influence().to_numpy().ravel()])

@@ -31,7 +31,7 @@ def evaluate(columns: Columns, terms: Terms) -> Variables:
 
 def complete_rows(variables: Variables, selection: Selection) -> np.ndarray:
     """Which rows the fit will use, shape (n,). The levels of a categorical are found in these."""
-    extra = rows.read_beside(variables.columns, selection, variables.n_rows)
+    variables.beside = extra = rows.read_beside(variables.columns, selection, variables.n_rows)
     gaps = variables.gaps | extra.gaps
     return rows.complete(gaps, extra.weights, selection.drop, variables.n_rows)
 

@@ -15,6 +15,7 @@ from jaxgmm.data import memory, reader, rows, values
 from jaxgmm.data.formula import arithmetic, expressions, parser, text, transforms
 from jaxgmm.data.formula.tracked import Sources, Value
 from jaxgmm.data.reader import Columns
+from jaxgmm.data.rows import Beside
 from jaxgmm.errors import DataError, OptionError
 
 
@@ -46,6 +47,7 @@ class Variables:
     gaps: dict[str, np.ndarray] = field(default_factory=dict)  # by name: (n,), true where missing
     sources: dict[str, Sources] = field(default_factory=dict)  # of each expression
     n_rows: int = 0
+    beside: Beside = field(init=False, repr=False)  # the weights and clusters, from `complete_rows`
 
     def evaluate(self, factor: Any) -> None:
         """Add a factor of formulaic's, unless it is a number or is known already."""

@@ -87,7 +87,7 @@ def long_run_cov(
 ) -> Array:
     """The layers of Σ_j kernel(j / bandwidth) Γ_j. `picked` is the bandwidth if it is automatic.
 
-    Lags past `reach` would join two units of a panel, and are left out.
+    Lags past `reach` would join two separate series, and are left out.
     """
     n = layers.shape[-1] if present is None else present.sum()
     if window.prewhiten:

@@ -16,7 +16,7 @@ from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.blocks import At, Block, times
 from jaxgmm.engine.covariance import hac
 from jaxgmm.engine.linalg import centred, with_first
-from jaxgmm.engine.linear_rows import LinearRows
+from jaxgmm.engine.moments.linear_rows import LinearRows
 from jaxgmm.engine.sample import Sample
 
 
@@ -27,7 +27,7 @@ class Covariance:
     kind: Literal["robust", "cluster", "homoskedastic", "hac", "known"] = "robust"
     center: bool = False
     window: hac.Window = hac.Window()
-    scale: float = 1.0  # the factor for the degrees of freedom that absorbed effects took
+    scale: float = 1.0  # the factor for the parameters that were partialled out
 
     def scaled(self, cov: Array) -> Array:
         return cov if self.scale == 1 else cov * self.scale
@@ -157,7 +157,7 @@ def constant_moments(
     covariance: Covariance, sample: Sample, params: Array, mean: Array, jacobian: Array, cov: Array
 ) -> Array:
     """Which moments (l,) have no variance but for rounding, given ḡ, G and Ω."""
-    if sample.known_cov is not None:
+    if not sample.has_rows:
         return xp.zeros(len(mean), bool)
     if covariance.kind in ("robust", "homoskedastic"):
         square = xp.diag(cov) / covariance.scale + (mean**2 if covariance.center else 0.0)
@@ -203,7 +203,7 @@ def least_terms(covariance: Covariance, sample: Sample) -> int:
 
 def _layers(covariance: Covariance, sample: Sample, at: At) -> Array:
     size = sample.n_moments
-    if sample.known_cov is not None:
+    if not sample.has_rows:
         return xp.concatenate([sample.known_cov[None], xp.zeros((at.layers - 1, size, size))])
     if covariance.kind == "homoskedastic":
         m = sample.moments.plan.factor_sizes[0]

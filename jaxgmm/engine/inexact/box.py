@@ -6,9 +6,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from jaxgmm.engine import monitor
+from jaxgmm.engine import blocks, monitor
 from jaxgmm.engine.monitor import Evaluation
-from jaxgmm.engine.passes import memory
 
 # The values at so many points are kept, unless they take more bytes than this.
 _POINTS_KEPT, _MOST_BYTES = 200, 2**29
@@ -36,7 +35,7 @@ class Box:
         self.failures: dict[bytes, str] = {}  # for every point tried: why it failed, or ""
         self.spans: dict[tuple[bytes, bool, float], np.ndarray] = {}  # of the differences there
         wanted = 8 * int(np.prod(shape)) * _POINTS_KEPT
-        self._memory = memory.Memory(min(max(wanted, memory.BUDGET), _MOST_BYTES))
+        self._memory = blocks.Memory(min(max(wanted, blocks.BUDGET), _MOST_BYTES))
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:

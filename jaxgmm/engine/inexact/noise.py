@@ -56,7 +56,7 @@ def measure(
     box, silent = sample.moments.box.on(sample.columns), np.zeros((sample.n_moments, 1))
     typical = np.where(params == 0, np.minimum(upper - lower, 1.0), np.abs(params))
     usual = spread(next(box.values([params])))
-    if sample.known_cov is not None:  # a distance may be zero from the start
+    if not sample.has_rows:  # a distance may be zero from the start
         usual = np.maximum(usual, np.sqrt(np.diag(sample.known_cov)))
     if earlier is not None:
         typical, usual = earlier.typical, np.maximum(earlier.usual, usual)

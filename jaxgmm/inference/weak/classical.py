@@ -70,7 +70,7 @@ def roots(config: Config, sample: Sample, estimate: Estimate) -> Roots:
     forms = k_class.forms(config, sample, estimate.solution.params)
     shares, vectors = forms.roots()
     vectors = xp.concatenate([vectors[:, :1], vectors[:, 1:] @ forms.axes], axis=1)
-    count = sample.n_obs - forms.residual_df - config.absorbed.total
+    count = sample.n_obs - forms.residual_df - config.degrees.removed
     status = xp.where(forms.residual_df > 0, estimate.status, Status.TOO_FEW_OBSERVATIONS)
     n_obs = sample.n_obs / config.covariance.scale
     return Roots(shares, vectors, n_obs, count, forms.residual_df, status)

@@ -19,7 +19,7 @@ from jaxgmm.inference.outcome import Outcome, outcome, unless, with_bandwidth
 
 def rank_test(config: Config, sample: Sample, estimate: Estimate) -> Outcome:
     """The LM test that G, at the estimate, has one rank fewer than there are free parameters."""
-    if sample.known_cov is not None:
+    if not sample.has_rows:
         raise OptionError(
             "The Jacobian of a minimum-distance fit does not depend on the data, so its rank is "
             "known and not tested. Use s_test if its curvature is in doubt."
@@ -89,7 +89,7 @@ def _with_slope_cov(config: Config, sample: Sample, params: Array, direction: Ar
 def _times_instruments(sample: Sample, errors: Array) -> Array:
     """errors ⊗ Z'Z/n in the order of the moments, for one set of errors or two."""
     plan = sample.moments.plan
-    size, order = plan.n_moments // plan.n_errors, plan.product.order or range(plan.n_moments)
+    size, order = plan.n_moments // plan.n_errors, plan.order or range(plan.n_moments)
     product = xp.kron(errors, sample.sum(omega.instrument_products, (size, size), None))
     places = (np.arange(0, len(product), plan.n_moments)[:, None] + np.array(order)).ravel()
     return product[np.ix_(places, places)] / sample.n_obs

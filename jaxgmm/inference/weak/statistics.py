@@ -96,7 +96,7 @@ def by_cue(
         return Solved(outcome(k, h.size, *statuses), solution.params)
 
     given = xp.float64(_KNOWN_RANK)
-    if sample.known_cov is None:
+    if sample.has_rows:
         given = rank.statistic(config, sample, solution, net_of_moments=True).statistic
     # The larger root of x² - (S - rank)x - K rank = 0, in the form in which nothing cancels.
     half = (xp.abs(whole - given) + xp.sqrt((whole - given) ** 2 + 4 * xp.abs(k) * given)) / 2
@@ -119,7 +119,7 @@ def _along_jacobian(
 
 def _decorrelated_jacobian(config: Config, sample: Sample, solution: Solution) -> Array:
     """D (l, k), whose column j is G_j - cov(∂g/∂b_j, g) Ω⁻¹ḡ."""
-    if sample.known_cov is not None:
+    if not sample.has_rows:
         return solution.jacobian
     weighed = (solution.weight_factor @ solution.mean) @ solution.weight_factor
     _, explained = omega.with_tangents(

@@ -183,7 +183,7 @@ def _problem_of(fit: Fit) -> Problem:
     options = fit._problem.options
     if (options.whole_sample and not options.black_box) or fit.n_obs is None:
         raise OptionError("This test needs a model written for one row. Use fit.moment_test.")
-    if fit._problem.config.absorbed.total:
+    if fit._problem.config.degrees.removed:
         raise OptionError(
             "Residuals net of fixed effects differ in variance and depend on each other even if "
             "the errors do not, so this test would reject too often. Cluster by the effects."
@@ -252,6 +252,15 @@ def _centred(rows: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return rest, np.where(spread > 1e-12 * np.abs(mean), spread, 0.0)
 
 
+def _linear_factors(fit: Fit) -> tuple[np.ndarray, np.ndarray] | None:
+    """A linear model's residuals with their derivatives (1 + k, m, rows), and its instruments."""
+    sample, every = fit._problem.sample, list(range(len(fit.names)))
+    if (linear := sample.moments.linear) is None or not sample.moments.plan.instrumented:
+        return None
+    matrix = sample.columns[0].T
+    return linear.errors(matrix, fit._values, every), linear.common_instruments(matrix)
+
+
 def _own_residual(problem: Problem) -> Function:
     if isinstance(problem.options.g, Instrumented) and problem.options.black_box:
         return problem.options.g.residual
@@ -264,9 +273,14 @@ def _own_residual(problem: Problem) -> Function:
 
 def _standard_residual(fit: Fit, residual: Function | None) -> _Residual:
     problem = _problem_of(fit)
-    function = _own_residual(problem) if residual is None else residual
-    arguments.needs_function("residual", function, "e(w, b)")
-    rows, shares = _with_slopes(fit, function), row_values.row_shares(problem)
+    if residual is None and (linear := _linear_factors(fit)):
+        row_values.one_number(linear[0][0, :, 0], "The residual of this test")
+        rows = linear[0][:, 0]
+    else:
+        function = _own_residual(problem) if residual is None else residual
+        arguments.needs_function("residual", function, "e(w, b)")
+        rows = _with_slopes(fit, function)
+    shares = row_values.row_shares(problem)
     if _has_precision_weights(fit, rows[0]):
         rows, shares = rows * np.sqrt(shares), np.full(len(shares), 1 / len(shares))
     (rest,), (spread,) = _centred(rows[:1], shares)
@@ -283,7 +297,8 @@ def _has_precision_weights(fit: Fit, residual: np.ndarray) -> bool:
     problem = fit._problem
     if problem.sample.weights is None or problem.config.covariance.kind != "homoskedastic":
         return False
-    own = _on_rows(fit, _own_residual(problem))
+    linear = _linear_factors(fit)
+    own = linear[0][0] if linear else _on_rows(fit, _own_residual(problem))
     return len(_not_redundant(np.vstack([own, residual]), len(own))) == 0
 
 
@@ -304,8 +319,11 @@ def _variables(fit: Fit, variables: Any) -> Callable[[Any], Any]:
 
 def _quadratic_terms(fit: Fit, variables: Any, shares: np.ndarray) -> np.ndarray:
     """The variables with their squares and products (terms, rows), centred and none redundant."""
-    function = _variables(fit, variables)
-    rest, spread = _centred(_on_rows(fit, lambda w, b: function(w)), shares)
+    if variables is None and (linear := _linear_factors(fit)):
+        rest, spread = _centred(linear[1], shares)
+    else:
+        function = _variables(fit, variables)
+        rest, spread = _centred(_on_rows(fit, lambda w, b: function(w)), shares)
     if not spread.any():
         raise OptionError("No variable of the test varies across rows. Pass variables=[...].")
     values = rest[spread > 0] / spread[spread > 0, None]

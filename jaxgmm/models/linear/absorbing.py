@@ -67,7 +67,7 @@ class Absorption:
                 "rows are dropped, so the effects fit them all. Absorb coarser groups."
             )
         self._rows: Any = slice(None) if self.used.all() else self.used
-        beside = rows.read_beside(variables.columns, selection, variables.n_rows)
+        beside = variables.beside
         weights = None if beside.weights is None else beside.weights[self._rows]
         self._effects = effects.Effects(
             [values.codes(grouping[self._rows]) for grouping in codes], weights
@@ -141,7 +141,7 @@ class Absorption:
 
     def counted_in(self, problem: Problem) -> Problem:
         """The problem with Ω times the factor by which the effects make it too small."""
-        config, degrees = problem.config, problem.config.absorbed
+        config, degrees = problem.config, problem.config.degrees
         if not self._count:
             return problem
         if config.covariance.kind == "hac":
@@ -149,7 +149,7 @@ class Absorption:
             degrees = degrees._replace(crossing=round(share * degrees.counted))
         scale = degrees.variance_factor(problem.sample.n_rows)
         config = replace(config, covariance=replace(config.covariance, scale=scale))
-        return replace(problem, config=replace(config, absorbed=degrees))
+        return replace(problem, config=replace(config, degrees=degrees))
 
     def with_resting(self, problem: Problem, model: LinearMoments) -> Problem:
         """The problem with the directions that rest on one row or cluster, given the effects."""

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.data import values
-from jaxgmm.engine.config import Absorbed
-from jaxgmm.engine.passes.threads import side_by_side
+from jaxgmm.engine.config import DegreesOfFreedom
+from jaxgmm.engine.threads import side_by_side
 from jaxgmm.errors import DataError
 
 # The search ends when a dummy explains less than this share of a column's length. The error that is
@@ -127,7 +127,7 @@ class Effects:
 
         return [any(lies_within(codes, cluster) for cluster in clusters) for codes in self.codes]
 
-    def degrees(self, clusters: Sequence[np.ndarray], nested: Sequence[bool]) -> Absorbed:
+    def degrees(self, clusters: Sequence[np.ndarray], nested: Sequence[bool]) -> DegreesOfFreedom:
         """The parameters that the effects stand for, as reghdfe counts them.
 
         A set loses one for each part into which it falls with an earlier set. That is exact for two
@@ -145,7 +145,7 @@ class Effects:
         if clusters and counted > _FEW * len(self._first):
             crossing = sum(self.sizes[j] * _crossing(self.codes[j], clusters) for j in others)
             share = crossing / max(sum(self.sizes[j] for j in others), 1)
-        return Absorbed(count(sets), counted, round(share * counted))
+        return DegreesOfFreedom(count(sets), counted, round(share * counted))
 
     def unseen_share(self, rows: np.ndarray, weights: np.ndarray) -> float:
         """`_crossing` for a HAC estimate, which holds each pair of rows by the weight of its lag.

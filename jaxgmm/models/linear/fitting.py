@@ -1,4 +1,4 @@
-"""The way of linear equations through `GMM`."""
+"""Linear equations as a `Problem`, and their fit."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -9,10 +9,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxgmm import checks
+from jaxgmm.data import rows
 from jaxgmm.data.formula.design_matrix import Design
 from jaxgmm.data.reader import Columns
 from jaxgmm.engine import linalg, steps
-from jaxgmm.engine.config import NONE_ABSORBED, Estimate
+from jaxgmm.engine.config import DegreesOfFreedom, Estimate
 from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.execution import FromPython
@@ -21,10 +22,11 @@ from jaxgmm.errors import CovarianceError, DataError, IdentificationError, liste
 from jaxgmm.models import arguments
 from jaxgmm.models.linear import collinearity, resting
 from jaxgmm.models.linear.absorbing import Absorption
-from jaxgmm.models.linear.equations import MATRIX, Equation, LinearMoments
-from jaxgmm.problem import moment_function
+from jaxgmm.models.linear.equations import Equation, LinearMoments
+from jaxgmm.problem import assembly
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
+from jaxgmm.problem.moment_function import linear_g
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.tracing import plan
 
@@ -53,34 +55,26 @@ def fit_linear(
     short = [e for e in model.equations if len(e.instruments) < len(e.regressors)]
     if short and free:
         raise IdentificationError(_too_few(short[0]))
-    absorbed = NONE_ABSORBED if absorption is None else absorption.degrees
+    degrees = DegreesOfFreedom() if absorption is None else absorption.degrees
     widest = max(len(equation.regressors) for equation in model.equations)
-    if free and (n_rows := int(design.used.sum())) <= widest + absorbed.total:
-        effects = f" and {absorbed.total} fixed effects" * bool(absorbed.total)
+    if free and (n_rows := int(design.used.sum())) <= widest + degrees.removed:
+        effects = f" and {degrees.removed} fixed effects" if degrees.removed else ""
         raise DataError(
             f"There are too few rows: {n_rows} for {widest} regressors{effects}. Use fewer."
         )
     matrix = design.matrix(model.columns)
     _check_copies(model, matrix, np.flatnonzero(design.used))
-    columns = with_matrix(design.variables.columns, matrix)
-
-    start = start_for(model.layout, options)
-    # The matrix is NaN in just the rows to leave out, which `missing` has allowed already.
-    problem, others = arguments.prepare(
-        door, model.g, columns, start, {**options, "missing": "drop"}
-    )
-    problem = model.labelled(problem)
+    columns = design.variables.columns
+    used = rows.taken(columns, design.used, design.variables.beside, [matrix])
+    problem = linear_problem(door, model, columns, used, options, fuller=fuller)
+    others = assembly.other_starts(problem, options.get("starts"))
+    sizes = tuple(len(equation.regressors) for equation in model.equations)
+    if problem.config.small_sample and len(sizes) > 1:
+        degrees = degrees._replace(blocks=sizes)
+    problem = replace(problem, config=replace(problem.config, degrees=degrees))
     if problem.options.weight is None:
         problem, model = conditioned(problem, model)
         problem = problem if model.shared else _with_2sls_weight(problem)
-    elif hasattr(problem.options.weight, "iloc"):  # its labels mean something only now
-        config = problem.options.config(problem.layout, problem.bound, problem.options.weight)
-        problem = model.labelled(replace(problem, config=config))
-    problem = replace(
-        problem,
-        options=replace(problem.options, fuller=fuller),
-        config=replace(problem.config, absorbed=absorbed, fuller=fuller),
-    )
     try:
         problem = problem if short else from_free_estimate(problem)
         if absorption is not None:
@@ -99,6 +93,21 @@ def fit_linear(
     return fit
 
 
+def linear_problem(
+    door: Any,
+    model: LinearMoments,
+    columns: Columns,
+    used: rows.Rows,
+    options: Mapping[str, Any],
+    fuller: float | None = None,
+) -> Problem:
+    """The equations on the one matrix in `used`, which holds `model.columns` on the rows used."""
+    chosen = arguments.read_options(door, linear_g(model.rows), options, fuller=fuller)
+    (how := arguments.long_fit(options)).check(chosen)
+    start = start_for(model.layout, options)
+    return assembly.assemble(chosen, model.layout, model.bound(columns), columns, used, start, how)
+
+
 def _may_hide_a_cluster(problem: Problem, model: LinearMoments, estimate: Estimate) -> bool:
     """An endogenous regressor that only one cluster has leaves Ω regular, unlike an instrument."""
     regular = estimate.status == estimate.solution.cov_status == Status.CONVERGED
@@ -108,16 +117,16 @@ def _may_hide_a_cluster(problem: Problem, model: LinearMoments, estimate: Estima
 
 def rebound(base: Problem, model: LinearMoments, new: Mapping[str, np.ndarray]) -> Problem:
     """Other equations on the same rows, weights and clusters. The `new` columns come last."""
-    columns, sample = base.columns, base.sample
-    if new:
-        matrix = np.column_stack([columns.raw(len(columns.names) - 1), *new.values()])
-        columns = with_matrix(columns, matrix)
-        sample = replace(sample, columns=(base.take(matrix),))
-    bound = moment_function.bind(model.g, columns, Layout.of(np.zeros(model.layout.size)), False)
-    options, sample = replace(base.options, g=model.g), replace(sample, moments=bound.moments)
-    return model.labelled(
-        replace(base, options=options, bound=bound, columns=columns, sample=sample)
-    )
+    return _with_columns(base, model, [*map(base.take, new.values())])
+
+
+def _with_columns(base: Problem, model: LinearMoments, new: list[np.ndarray]) -> Problem:
+    """The same, with `new` columns that hold only the rows used."""
+    bound, (matrix,) = model.bound(base.columns), base.sample.columns
+    arrays = (np.column_stack([matrix, *new]),) if new else base.sample.columns
+    sample = replace(base.sample, moments=bound.moments, columns=arrays)
+    options = replace(base.options, g=linear_g(model.rows))
+    return replace(base, options=options, layout=model.layout, bound=bound, sample=sample)
 
 
 def conditioned(problem: Problem, model: LinearMoments) -> tuple[Problem, LinearMoments]:
@@ -132,7 +141,7 @@ def conditioned(problem: Problem, model: LinearMoments) -> tuple[Problem, Linear
         products
     ).all():
         return problem, model
-    whole, used = problem.columns.raw(len(problem.columns.names) - 1), sample_matrix(problem)
+    matrix, used = problem.sample.columns[0], sample_matrix(problem)
     new: dict[str, np.ndarray] = {}
     orthogonalised = {}
     for instruments in dict.fromkeys(equation.instruments for equation in model.equations):
@@ -142,32 +151,19 @@ def conditioned(problem: Problem, model: LinearMoments) -> tuple[Problem, Linear
             ~result.redundant & (result.shares < collinearity.POORLY_CONDITIONED)
         ):
             names[j] = f"(stand-in {len(model.columns) + len(new)})"
-            new[names[j]] = whole[:, positions] @ result.combinations[:, j]
+            new[names[j]] = matrix[:, positions] @ result.combinations[:, j]
         orthogonalised[instruments] = tuple(names)
     equations = tuple(
         replace(e, orthogonalised=orthogonalised[e.instruments]) for e in model.equations
     )
     model = LinearMoments(equations, (*model.columns, *new))
-    return rebound(problem, model, new), model
+    return _with_columns(problem, model, [*new.values()]), model
 
 
 def sample_matrix(problem: Problem) -> np.ndarray:
     """The rows used, each times the root of its weight, so that cross-products are weighted."""
     matrix, weights = np.asarray(problem.sample.columns[0]), problem.sample.weights
     return matrix if weights is None else matrix * np.sqrt(np.asarray(weights))[:, None]
-
-
-def with_matrix(columns: Columns, matrix: np.ndarray) -> Columns:
-    """The user's columns, which clusters and weights may name, and the matrix after them."""
-    kept = [j for j, name in enumerate(columns.names) if name != MATRIX]
-    names = (*(columns.names[j] for j in kept), MATRIX)
-    return Columns(
-        names,
-        (*(columns.shapes[j] for j in kept), matrix.shape),
-        lambda j: matrix if j == len(kept) else columns.given(kept[j]),
-        names,
-        borrowed=columns.borrowed,
-    ).opened_like(columns)
 
 
 def _without_redundant(model: LinearMoments, design: Design, keep_moments: bool) -> LinearMoments:
@@ -195,18 +191,18 @@ def _without_redundant(model: LinearMoments, design: Design, keep_moments: bool)
     return LinearMoments.of(equations)
 
 
-def _check_copies(model: LinearMoments, matrix: np.ndarray, rows: np.ndarray) -> None:
+def _check_copies(model: LinearMoments, matrix: np.ndarray, used: np.ndarray) -> None:
     """Refuse an instrument that is the outcome or an endogenous regressor under another name."""
-    few = matrix[rows[:: 1 + len(rows) // 200]]
+    few = matrix[used[:: 1 + len(used) // 200]]
     for equation in model.equations:
         places = model.positions(equation.excluded)
         for name in (*equation.endogenous, equation.outcome) if places else ():
             (j,) = model.positions([name])
             for z in np.compress(collinearity.copies(few[:, j], few[:, places]), places):
-                column = matrix[rows, j]
+                column = matrix[used, j]
                 # A treatment equals its assignment when all comply.
                 if len(np.unique(column)) > _MOST_ARMS and collinearity.copies(
-                    column, matrix[rows, z, None]
+                    column, matrix[used, z, None]
                 ):
                     raise DataError(
                         f'The instrument "{model.columns[z]}" holds the values of "{name}", which '
@@ -226,15 +222,15 @@ def _too_few(equation: Equation) -> str:
     )
 
 
-def start_for(layout: Layout, options: Mapping[str, Any]) -> Any:
+def start_for(layout: Layout, options: Mapping[str, Any]) -> np.ndarray:
     """A start within the bounds, away from zero, where a ratio or a product has no slope."""
     if all(options.get(name) is None for name in ("bounds", "constraint", "starts")):
-        return np.zeros(layout.size)  # flat, which keeps the graph small
+        return np.zeros(layout.size)
     start, bounds = np.ones(layout.size), options.get("bounds")
     for name, pair in bounds.items() if isinstance(bounds, Mapping) else ():
-        with suppress(TypeError, ValueError):  # `GMM` says what is wrong with such bounds
+        with suppress(TypeError, ValueError):  # `Options` says what is wrong with such bounds
             start[layout.positions(name)] = np.clip(1.0, *pair)
-    return layout.unflatten(start)
+    return start
 
 
 def from_free_estimate(problem: Problem) -> Problem:

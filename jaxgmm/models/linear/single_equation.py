@@ -13,7 +13,6 @@ from jaxgmm.data import reader, rows
 from jaxgmm.data.formula import design_matrix, parser
 from jaxgmm.data.formula.design_matrix import Design
 from jaxgmm.data.formula.variables import Variables
-from jaxgmm.data.reader import Columns
 from jaxgmm.errors import OptionError, listed
 from jaxgmm.models import arguments
 from jaxgmm.models.arguments import selection
@@ -199,7 +198,7 @@ def iv_arrays(
     }
     parts = [part.values() if isinstance(part, Mapping) else [part] for part in given.values()]
     index = reader.first_index(list(chain(*parts)))
-    variables = Variables(replace(_NO_COLUMNS, index=index), {})
+    variables = Variables(replace(reader.NO_COLUMNS, index=index), {})
     y, x, d, z = (design_matrix.add_arrays(variables, part, stem) for stem, part in given.items())
     if len(y) != 1 or not x + d:
         raise OptionError(
@@ -222,7 +221,7 @@ def iv_arrays(
 
 
 def _read_method(options: dict[str, Any], fuller: Any) -> tuple[dict[str, Any], float | None]:
-    """The options for `GMM`, to which LIML is one step, and Fuller's constant if it is LIML."""
+    """The options, in which LIML is one step, and Fuller's constant if it is LIML."""
     if isinstance(fuller, bool) or not (isinstance(fuller, Real) and 0 <= float(fuller) < inf):
         raise OptionError(f"fuller must be a number of at least 0, such as 1, not {fuller!r}.")
     if checks.one_of("method", options.get("method", "two-step"), (*METHODS, "liml")) != "liml":
@@ -244,4 +243,3 @@ def _read_method(options: dict[str, Any], fuller: Any) -> tuple[dict[str, Any], 
 
 
 _NOT_FOR_LIML = ("weight", "bounds", "constraint", "solver", "starts")
-_NO_COLUMNS = Columns((), (), ().__getitem__, ())

@@ -31,7 +31,7 @@ class ReducedForm:
         self._net = factor[n_exogenous:, size:-1]  # the regressors net of the exogenous ones
         self._config, self._sample, self._size = replace(config, small_sample=True), sample, size
         self.q, self.m = q, self._net.shape[1]
-        self.residual_df = len(columns) - size - config.absorbed.total
+        self.residual_df = len(columns) - size - config.degrees.removed
 
     def partial_r2(self) -> tuple[np.ndarray, np.ndarray]:
         """That of each endogenous regressor, and Shea's."""

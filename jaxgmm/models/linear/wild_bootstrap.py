@@ -8,7 +8,7 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data import reader
 from jaxgmm.engine import steps
-from jaxgmm.engine.config import NONE_ABSORBED, Config
+from jaxgmm.engine.config import Config, DegreesOfFreedom
 from jaxgmm.engine.constraints import Restriction
 from jaxgmm.engine.covariance.omega import Covariance
 from jaxgmm.engine.execution import FromPython
@@ -63,7 +63,7 @@ def pvalue(
         covariance=Covariance("robust", problem.config.covariance.center),
         first_factor=_first_factor(problem.config, problem.sample)[0],
         small_sample=False,
-        absorbed=NONE_ABSORBED,
+        degrees=DegreesOfFreedom(),
         resting=None,
     )
     patterns = len(wild.WEIGHTS[scheme]) ** min(len(fitted), 64)

@@ -1,16 +1,15 @@
-"""Difference and system GMM on a table: the way of a panel's units through `GMM`."""
+"""Difference and system GMM on a table, with a row of moments for each unit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.data import reader
-from jaxgmm.engine.backend import Array
-from jaxgmm.engine.config import Estimate
-from jaxgmm.engine.stacked_rows import StackedRows
+from jaxgmm.data.reader import NO_COLUMNS
+from jaxgmm.data.rows import Rows
+from jaxgmm.engine.config import DegreesOfFreedom, Estimate
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError
 from jaxgmm.models import arguments
@@ -20,13 +19,14 @@ from jaxgmm.models.panel.fit import PanelFit, PanelParts, error_variance
 from jaxgmm.models.panel.reading import Reading
 from jaxgmm.models.panel.specification import PanelSpecification
 from jaxgmm.models.panel.stacking import Stack
+from jaxgmm.problem import assembly
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.covariances import HAC, Cluster, Homoskedastic, Robust
 from jaxgmm.problem.layout import Layout
+from jaxgmm.problem.moment_function import bind_linear, linear_g
 from jaxgmm.problem.options import Options
 from jaxgmm.results.fit import solve
 
-_CELLS, _WEIGHTS = "(cells)", "(weights)"
 _NO_INVERSE = (Status.SINGULAR_COVARIANCE, Status.TOO_FEW_OBSERVATIONS)
 
 
@@ -137,9 +137,10 @@ def dynamic_panel(
     placed, stack = reading.stacked()
     hidden_lags.check(stack.panel, model)
     labels, weights, clusters = reading.of_units(placed)
+    weights = None if weights is None else weights / weights.mean()
     factor, dropped = independence.settle(
         stack,
-        1.0 if weights is None else weights / weights.mean(),
+        1.0 if weights is None else weights,
         checks.flag("drop_redundant", options.get("drop_redundant", False)),
         constrained=options.get("constraint") is not None,
         condition=options.get("weight") is None,
@@ -155,13 +156,12 @@ def dynamic_panel(
     def under(chosen: Options) -> tuple[Problem, Estimate]:
         config = chosen.config(first.layout, first.bound, chosen.weight)
         if description.is_classical(chosen):  # σ²H is then the covariance of the errors
-            config = replace(
-                config, first_factor=factor / np.sqrt(variance), observations=residuals
-            )
+            degrees = DegreesOfFreedom(observations=residuals)
+            config = replace(config, first_factor=factor / np.sqrt(variance), degrees=degrees)
         else:
             first_factor = factor if chosen.weight is None else config.first_factor
-            count = int(stack.counted.sum())
-            config = replace(config, first_factor=first_factor, observations=count, resting=resting)
+            degrees = DegreesOfFreedom(observations=int(stack.counted.sum()))
+            config = replace(config, first_factor=first_factor, degrees=degrees, resting=resting)
         problem = replace(first, options=chosen, config=config)
         return problem, solve(problem, others)
 
@@ -175,17 +175,6 @@ def dynamic_panel(
     return PanelFit(problem, result, estimated)
 
 
-@dataclass(frozen=True)
-class _UnitMoments:
-    """g. A fit runs `linear_rows`, and a batch traces the call."""
-
-    linear_rows: StackedRows
-    layout: Layout
-
-    def __call__(self, w: Any, b: Any) -> Array:
-        return self.linear_rows.of_row(w[_CELLS], self.layout.flatten(b))
-
-
 def _first_step(
     stack: Stack,
     labels: np.ndarray,
@@ -196,24 +185,19 @@ def _first_step(
     """One-step GMM on a row for each unit, and the other starts."""
     import pandas as pd
 
-    layout = Layout.named(stack.regressors)
-    given = {"method": "one-step", "vcov": "sandwich", "weight": None, "weights": None}
-    table = {_CELLS: stack.matrix.T}
-    if weights is not None:
-        table[_WEIGHTS], given["weights"] = weights, _WEIGHTS
+    options = {**options, "method": "one-step", "vcov": "sandwich", "weight": None}
     if clusters:
-        groupings = arguments.selection(options).ways
-        names = [
-            str(codes) if np.ndim(codes) == 0 else f"labels {j + 1}"
-            for j, codes in enumerate(groupings)
-        ]
-        table |= dict(zip(names, clusters, strict=True))
-        options = {**options, "covariance": Cluster(names, options["covariance"].center)}
-    columns = replace(reader.read(table), index=pd.Index(labels))
-    g, start = _UnitMoments(stack.rows, layout), start_for(layout, options)
-    checked, others = arguments.prepare(dynamic_panel, g, columns, start, {**options, **given})
-    bound = replace(checked.bound, layouts=(Layout.named(stack.instruments),))
-    return replace(checked, layout=layout, bound=bound), others
+        groupings = enumerate(arguments.selection(options).ways, 1)
+        names = [str(codes) if np.ndim(codes) == 0 else f"labels {j}" for j, codes in groupings]
+        options["covariance"] = Cluster(names, options["covariance"].center)
+    chosen = arguments.read_options(dynamic_panel, linear_g(stack.rows), options)
+    (how := arguments.long_fit(options)).check(chosen)
+    layout, units = Layout.named(stack.regressors), replace(NO_COLUMNS, index=pd.Index(labels))
+    bound = bind_linear(stack.rows, len(stack.matrix), [stack.instruments], units)
+    used = Rows(len(labels), None, (stack.matrix.T,), weights, tuple(clusters))
+    start = start_for(layout, options)
+    problem = assembly.assemble(chosen, layout, bound, units, used, start, how)
+    return problem, assembly.other_starts(problem, options.get("starts"))
 
 
 def _check_options(options: Mapping[str, Any], unit: Any, time: Any) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.engine import linalg
 from jaxgmm.engine.backend import Array, eager
+from jaxgmm.engine.config import DegreesOfFreedom
 from jaxgmm.errors import DataError, OptionError, listed
 from jaxgmm.models.panel import independence, series
 from jaxgmm.models.panel.series import Series
@@ -105,10 +106,11 @@ class _BalancedMoments:
     rows_are_units = True  # so they have no order in time
 
     @property
-    def may_rest_on_a_unit(self) -> bool:
-        """Whether there is a standard instrument, which may be zero in every unit but one."""
+    def degrees(self) -> DegreesOfFreedom:
+        """A standard instrument may be zero in every unit but one."""
         names = {name for name, _ in self.sources.values()}
-        return bool(self.model.own_instruments(names) or self.model.formula.excluded)
+        standard = self.model.own_instruments(names) or self.model.formula.excluded
+        return DegreesOfFreedom(may_rest_on_a_row=bool(standard))
 
     @flags.for_own_code()
     def __call__(self, w: Any, b: Any) -> dict[str, Array]:
@@ -118,7 +120,7 @@ class _BalancedMoments:
             raise OptionError(f"The parameters of this panel must be a dict with the keys {names}.")
         params = jnp.stack([b[name] for name in stack.regressors])
         return dict(
-            zip(stack.instruments, stack.rows.of_row(stack.matrix[:, 0], params), strict=True)
+            zip(stack.instruments, stack.rows.factors(stack.matrix[:, 0], params)[0], strict=True)
         )
 
     @flags.for_own_code()

@@ -10,7 +10,7 @@ from jaxgmm.data import order, reader, rows
 from jaxgmm.data.reader import Columns
 from jaxgmm.errors import DataError, IdentificationError, OptionError, listed
 from jaxgmm.models import arguments
-from jaxgmm.models.linear.fitting import with_matrix
+from jaxgmm.models.linear.fitting import linear_problem
 from jaxgmm.models.pricing import factor_errors, units
 from jaxgmm.models.pricing.factor_fit import FactorFit
 from jaxgmm.models.pricing.two_passes import Model, TwoPasses
@@ -96,15 +96,12 @@ def factor_model(
     units.check_factor_model(model, returns, values)
     passes = TwoPasses(model, returns, values, used.weights)
 
-    matrix = np.full((used.total, len(model.names) + 1), np.nan)
-    matrix[slice(None) if used.kept is None else used.kept] = 0.0  # which `fitted` fills in
-    options |= {"method": "one-step", "missing": "drop"}
+    options |= {"method": "one-step"}
     if classical:
         options["covariance"] = Robust()
-    g, layout = factor_errors.means(len(model.names)).g, Layout.named(model.names)
-    problem, _ = arguments.prepare(
-        factor_model, g, with_matrix(columns, matrix), passes.premia, options
-    )
+    means, layout = factor_errors.means(len(model.names)), Layout.named(model.names)
+    used = replace(used, columns=(factor_errors.matrix(passes),))
+    problem = linear_problem(factor_model, means, columns, used, options)
     problem = replace(problem, layout=layout, bound=replace(problem.bound, layouts=(layout,)))
     return FactorFit(*factor_errors.fitted(problem, passes, classical), passes, classical)
 

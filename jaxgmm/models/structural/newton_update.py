@@ -24,7 +24,6 @@ from jaxgmm.problem.options import unfounded_errors
 from jaxgmm.report.table import Table
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.tests import TestResult, chi2_test, under_ceiling
-from jaxgmm.tracing import indexing
 
 _update = FromPython(newton.update)
 
@@ -116,8 +115,8 @@ def newton_update(
     estimate = _update(problem.config, problem.sample, problem.start)
     moments = problem.sample.moments
     for params in problem.start, np.asarray(estimate.solution.params):
-        if moments.linear is None and np.isfinite(params).all():
-            indexing.check_moments(moments.plan, moments.constants, problem.sample.columns, params)
+        if np.isfinite(params).all():
+            moments.check_lookups(problem.sample.columns, params)
     if estimate.status != Status.CONVERGED:
         failures.diagnose(problem, estimate)
         raise MomentError(

@@ -17,7 +17,7 @@ from jaxgmm.engine import variance
 from jaxgmm.engine.config import Config, Estimate, Solution
 from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.execution import FromPython
-from jaxgmm.engine.moments import Moments
+from jaxgmm.engine.moments.traced import Moments
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import CovarianceError, MomentError, OptionError, listed
@@ -28,7 +28,7 @@ from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.replication import stages
 from jaxgmm.replication.stages import Stage
 from jaxgmm.results.fit import Fit, solve
-from jaxgmm.tracing import indexing, plan, user_functions
+from jaxgmm.tracing import plan, user_functions
 from jaxgmm.tracing.capture import trace
 
 UNCORRECTED = ("sandwich", "efficient", "unadjusted")
@@ -60,7 +60,7 @@ class TwoStageFit(Fit):
     def __init__(self, problem: Problem, estimate: Estimate, first: First) -> None:
         joint, both = first.joint, np.append(estimate.solution.params, first.stage.params)
         if np.isfinite(both).all():  # the corrected moments no longer show what g looks up
-            indexing.check_moments(joint.moments.plan, joint.moments.constants, joint.columns, both)
+            joint.moments.check_lookups(joint.columns, both)
         super().__init__(problem, estimate)
         self._first = first
         correction = (
@@ -108,7 +108,7 @@ class TwoStageFit(Fit):
         self._require_all_noise("A bootstrap")
         own = super()._stage()
         sample = replace(self._first.joint, bandwidth=own.sample.bandwidth)
-        corrected = _corrected_in_resample(sample.moments, len(self._values))
+        corrected = _corrected_in_resample(sample.moments.traced, len(self._values))
         corrected = corrected.fixing(own.config.constraints.fixed_positions)
         return replace(own, sample=sample, earlier=self._first.stage, corrected=corrected)
 
@@ -243,7 +243,7 @@ def two_stage(
         jacobian = earlier.slope(params)
         # Where g is not finite, the fit's own diagnosis says so.
         jacobian = np.where(np.isfinite(jacobian), jacobian, 0.0)
-        moments = _corrected(joint.moments, a, jacobian).fixing(fixed)
+        moments = _corrected(joint.moments.traced, a, jacobian).fixing(fixed)
         return replace(
             first._problem,
             options=model._options,

@@ -128,11 +128,11 @@ class Stability(Fitted):
         calendar, cause = self._problem.columns.calendar, None
         if sample.known_cov is not None:
             cause = "a minimum-distance fit has no rows"
-        elif config.observations or (calendar and calendar.has_units(self._problem.kept)):
+        elif config.degrees.observations or (calendar and calendar.has_units(self._problem.kept)):
             cause = "these are a panel's"
         elif getattr(self._problem.options.g, "rows_are_units", False):
             cause = "these are the units of a panel"
-        elif config.absorbed.total:
+        elif config.degrees.removed:
             cause = "effects that were absorbed over the whole sample join its two sides"
         if cause:
             raise _no_series(cause)

@@ -1,6 +1,7 @@
 """`iv` and `iv_arrays` against linearmodels and statsmodels, and as fits like any other."""
 
 import pickle
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import statsmodels.formula.api as smf
 from linearmodels.iv import IV2SLS, IVGMM
 
 import jaxgmm
+from jaxgmm.data import rows
 from jaxgmm.models import iv_arrays
 from tests.models.linear.designs import (
     FORMULA,
@@ -86,6 +88,27 @@ def test_it_is_solved_in_closed_form(fit):
     assert fit._estimate.solution.iterations == 0
 
 
+@pytest.mark.parametrize("door", ["iv", "iv_arrays", "system", "dynamic_panel"])
+def test_a_linear_fit_reads_its_rows_once_and_traces_nothing(door, monkeypatch):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.standard_normal((240, 4)), columns=[*"ydzv"])
+    frame = frame.assign(d=frame.d + frame.z, firm=np.arange(240) // 4, year=np.arange(240) % 4)
+    panel = {"unit": "firm", "time": "year", "gmm": {"y": (2, None)}}
+    run = {
+        "iv": lambda: jaxgmm.iv("y ~ [d ~ z + v]", frame, covariance=jaxgmm.Cluster("firm")),
+        "iv_arrays": lambda: jaxgmm.models.iv_arrays(frame.y, None, frame.d, frame[["z", "v"]]),
+        "system": lambda: jaxgmm.models.system(["y ~ [d ~ z]", "v ~ z"], frame, instruments="own"),
+        "dynamic_panel": lambda: jaxgmm.models.dynamic_panel("y ~ lag(y)", frame, **panel),
+    }[door]
+    monkeypatch.setattr("jax.make_jaxpr", mock.Mock(side_effect=AssertionError))
+    monkeypatch.setattr("jaxgmm.engine.moments.linear._traced", None)
+    monkeypatch.setattr(rows, "read_beside", reads := mock.Mock(wraps=rows.read_beside))
+    result = run()
+    assert result.converged
+    assert reads.call_count == 1
+    assert set(result._problem.columns.names) <= set(frame)
+
+
 def test_the_traced_graph_does_not_grow_with_the_terms(fit, monkeypatch):
     seen = []
     monkeypatch.setattr("jaxgmm.models.linear.fitting.solve", lambda p, _: seen.append(p) or 1 / 0)
@@ -93,7 +116,7 @@ def test_the_traced_graph_does_not_grow_with_the_terms(fit, monkeypatch):
     formula = f"x0 ~ {' + '.join(wide.columns[1:250])} + [x250 ~ {' + '.join(wide.columns[251:])}]"
     with pytest.raises(ZeroDivisionError):
         jaxgmm.iv(formula, wide)
-    sizes = [len(p.bound.moments.plan.source.nodes) for p in (seen[0], fit._problem)]
+    sizes = [len(p.bound.moments.traced.plan.source.nodes) for p in (seen[0], fit._problem)]
     assert sizes[0] == sizes[1]
 
 

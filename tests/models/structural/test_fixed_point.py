@@ -9,7 +9,7 @@ import pytest
 
 import jaxgmm
 from jaxgmm import models
-from jaxgmm.engine.passes import held
+from jaxgmm.engine.moments import traced
 
 
 def wearing(n):
@@ -138,9 +138,9 @@ def test_an_update_must_return_what_it_takes(update):
 @pytest.mark.parametrize("platform", ["cpu", pytest.param("gpu", marks=pytest.mark.slow)])
 def test_the_slopes_of_a_large_fixed_point_are_put_together_in_order(platform, monkeypatch):
     """A CPU takes them a few at a time on each core, and a GPU takes them all at once."""
-    monkeypatch.setattr(held, "present_platform", lambda: platform)
-    monkeypatch.setattr(held, "cores", lambda: 2)
-    monkeypatch.setattr(held, "side_by_side", shared := mock.Mock(wraps=held.side_by_side))
+    monkeypatch.setattr(traced, "present_platform", lambda: platform)
+    monkeypatch.setattr(traced, "cores", lambda: 2)
+    monkeypatch.setattr(traced, "side_by_side", shared := mock.Mock(wraps=traced.side_by_side))
     x = np.random.default_rng(0).normal(size=(40_000, 3))
     y = x @ [1.0, 2.0, 3.0] + np.cos(np.arange(40_000))
 

@@ -1,11 +1,11 @@
-"""The moments Z'(y - Xb) of a row that holds several equations, as a unit of a panel does.
+"""The moments Z'(y - Xb) of a row that holds several equations.
 
 Z and X are mostly zeros, in the same places for every row. So a row stores only its other cells.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -50,27 +50,35 @@ class StackedRows:
     outcome: StackedColumn
     regressors: tuple[StackedColumn, ...]
     instruments: tuple[StackedColumn, ...]
-    has_2sls_weight: ClassVar[bool] = False
 
     @property
     def n_errors(self) -> int:
         return len(self.instruments)
 
     @property
+    def factor_sizes(self) -> tuple[int, ...]:
+        return (self.n_errors,)
+
+    @property
+    def n_params(self) -> int:
+        return len(self.regressors)
+
+    @property
     def width(self) -> int:
         """The numbers that a row takes on its way to the moments."""
         return len(self._z.cells)
 
-    def of_row(self, row: Array, params: Array) -> Array:
+    def factors(self, row: Array, params: Array) -> list[Array]:
         """The moments (l,) of one row, in JAX."""
         x, z = self._y_and_x, self._z
         factors = jnp.concatenate([jnp.ones(1), -params])
         residuals = known_segments(
             lambda i: row[x.cells[i]] * factors[x.columns[i]], x.equations, self.n_equations
         )
-        return known_segments(
+        moments = known_segments(
             lambda i: row[z.cells[i]] * residuals[z.equations[i]], z.columns, self.n_errors
         )
+        return [moments]
 
     def residuals(self, matrix: np.ndarray, params: np.ndarray) -> np.ndarray:
         """y - Xb (equations, rows), from `matrix` (cells, rows)."""

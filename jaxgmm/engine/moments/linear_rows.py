@@ -1,9 +1,13 @@
-"""The moments of linear equations in NumPy, which need no compiler and no automatic derivative."""
+"""The moments of linear equations: on many rows in NumPy, and on one row for JAX."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import ClassVar
+from itertools import chain, groupby
 
+import jax.numpy as jnp
 import numpy as np
+
+from jaxgmm.engine.backend import Array
 
 Positions = tuple[int, ...]
 
@@ -12,13 +16,12 @@ Positions = tuple[int, ...]
 class LinearRows:
     """z (y - x'b) for each equation, by positions among the columns of one matrix.
 
-    The methods take some rows of that matrix, transposed: shape (columns, rows).
+    A `matrix` below is some rows of that matrix, transposed: shape (columns, rows).
     """
 
     outcomes: Positions
     regressors: tuple[Positions, ...]  # of each equation, in the order of the parameters
     instruments: tuple[Positions, ...]  # of each equation
-    has_2sls_weight: ClassVar[bool] = True
 
     @property
     def shared(self) -> bool:
@@ -26,8 +29,18 @@ class LinearRows:
         return len(set(self.instruments)) == 1
 
     @property
+    def factor_sizes(self) -> tuple[int, ...]:
+        if self.shared:
+            return len(self.outcomes), len(self.instruments[0])
+        return (sum(map(len, self.instruments)),)
+
+    @property
     def n_errors(self) -> int:
-        return len(self.outcomes) if self.shared else sum(map(len, self.instruments))
+        return self.factor_sizes[0]
+
+    @property
+    def n_params(self) -> int:
+        return sum(map(len, self.regressors))
 
     @property
     def width(self) -> int:
@@ -65,6 +78,28 @@ class LinearRows:
         if self.shared:
             return errors
         return np.asarray(errors[:, _owners(self.instruments)] * matrix[self.instrument_columns])
+
+    def factors(self, row: Array, params: Array) -> list[Array]:
+        """In JAX: one row's residuals and instruments if those are shared, or else its moments."""
+        columns = list(dict.fromkeys(chain(*self.regressors)))
+        if all(list(own) == columns for own in self.regressors):
+            coefficients = params.reshape(len(self.outcomes), -1)
+        else:  # with a zero where an equation lacks a regressor
+            place = np.full((len(self.outcomes), len(columns)), len(params))
+            cells = _owners(self.regressors), list(map(columns.index, chain(*self.regressors)))
+            place[cells] = np.arange(len(params))
+            coefficients = jnp.append(params, 0.0)[place]
+        residuals = _take(row, self.outcomes) - coefficients @ _take(row, columns)
+        if self.shared:
+            return [residuals, _take(row, self.instruments[0])]
+        return [residuals[_owners(self.instruments)] * _take(row, chain(*self.instruments))]
+
+
+def _take(row: Array, positions: Iterable[int]) -> Array:
+    """Entries of the row, with one slice for each run of neighbours."""
+    pairs = enumerate(positions)
+    runs = [[j for _, j in run] for _, run in groupby(pairs, lambda pair: pair[1] - pair[0])]
+    return jnp.concatenate([row[run[0] : run[-1] + 1] for run in runs])
 
 
 def _owners(positions: tuple[Positions, ...]) -> np.ndarray:

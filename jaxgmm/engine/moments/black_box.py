@@ -1,31 +1,46 @@
-"""Stepwise passes over a black box, which takes all the rows at once."""
+"""A moment function that is any Python, and takes all the rows at once."""
 
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
+import jax
 import numpy as np
 
 from jaxgmm.engine.blocks import Block
 from jaxgmm.engine.inexact import differences, smoothing
-from jaxgmm.engine.passes.held import Holding
+from jaxgmm.engine.inexact.box import Box
+from jaxgmm.engine.moments.traced import Holding
+from jaxgmm.engine.sample import Approximation, MomentFunction, Passes, Sample
+from jaxgmm.tracing.graph import static
+from jaxgmm.tracing.plan import Plan
 
-if TYPE_CHECKING:
-    from jaxgmm.engine.sample import Sample
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class BlackBoxFunction(MomentFunction):
+    """Its derivatives come from its `approximation`, and it has no compiled form."""
+
+    plan: Plan = static()
+    box: Box = static()
+    approximation: Approximation | None = None
+
+    def passes(self, sample: Sample) -> Passes:
+        return _Passes(self.box.on(sample.columns), sample)
+
+    @property
+    def digest(self) -> str:
+        return repr(self.plan)
 
 
-class Boxed(Holding):
-    """The box itself remembers its values, so they outlast a change of the tuning or the counts."""
+class _Passes(Holding):
+    """The box remembers its values, so they outlast a new approximation or new counts."""
 
-    def __init__(self, sample: "Sample") -> None:
-        assert sample.moments.box is not None
-        self._box, self._approximation = (
-            sample.moments.box.on(sample.columns),
-            sample.moments.approximation,
-        )
+    def __init__(self, box: Box, sample: Sample) -> None:
+        self._box, self._approximation = box, sample.moments.approximation
         instruments = self._box.instruments
         instruments = np.ones((1, sample.n_rows)) if instruments is None else instruments
         super().__init__(Block.of(sample.uncut(), None, instruments, None), always_jacobian=False)
 
-    def _errors(self, sample: "Sample", params: np.ndarray, slopes: bool) -> np.ndarray:
+    def _errors(self, sample: Sample, params: np.ndarray, slopes: bool) -> np.ndarray:
         approximation = self._approximation
         if (
             isinstance(approximation, smoothing.Smoothing)

@@ -1,4 +1,4 @@
-"""Stepwise passes over a large sample: one kernel for a block of rows, which holds the sums too.
+"""Eager passes over a large sample: one kernel for a block of rows, which holds the sums too.
 
 The blocks stay on the device, and only sums come back. A block's size does not depend on the
 sample's, so a new number of rows finds the kernels that run g compiled.
@@ -6,22 +6,17 @@ sample's, so a new number of rows finds the kernels that run g compiled.
 
 from collections.abc import Callable
 from functools import cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxgmm.engine import blocks, monitor
 from jaxgmm.engine.backend import Array, compiled, on_host
-from jaxgmm.engine.blocks import At, Block, RowSlice
-from jaxgmm.engine.moments import Moments
-from jaxgmm.engine.passes import memory
-from jaxgmm.engine.passes.interface import Args, T
-from jaxgmm.engine.passes.threads import side_by_side
+from jaxgmm.engine.blocks import At, Block, Memory, RowSlice
+from jaxgmm.engine.sample import Args, Sample, T
+from jaxgmm.engine.threads import side_by_side
 from jaxgmm.tracing.compilation import present_platform
-
-if TYPE_CHECKING:
-    from jaxgmm.engine.sample import Sample
 
 # Blocks are this many times smaller than the memory budget allows, since several run at once.
 # Smaller still, they spend their time in Python.
@@ -52,25 +47,25 @@ class _Evaluated(NamedTuple):
 def _on_block(
     task: _Task,
     total: Any,
-    moments: Moments,
+    moments: Any,
     rows: RowSlice | Block,
     at: Any,
     errors: Any,
     args: Args,
 ) -> tuple[Any, _Evaluated]:
     """Do the task on one block. g runs if `at` is given, and otherwise any `errors` stand in."""
-    block = rows if isinstance(rows, Block) else blocks.prepare(moments, rows)
+    block = rows if isinstance(rows, Block) else moments.block(rows)
     if task.function is None:
-        errors, sums = blocks.evaluate_and_sum(moments, block, at, task.frugal)
+        errors, sums = moments.evaluate_and_sum(block, at, task.frugal)
         return None, _Evaluated(sums, [errors] * task.keeps_errors)
     block, left = block.with_errors(errors), _Evaluated(0.0, [])
     if at is not None:
-        block = blocks.evaluate(moments, block, at)
+        block = moments.evaluate(block, at)
         left = _Evaluated(block.moment_sums(), [block.errors[:1]] * task.keeps_errors)
     return task.function(*([total] if task.folds else []), block, *args), left
 
 
-_prepare = compiled(blocks.prepare)
+_prepare = compiled(lambda moments, rows: moments.block(rows))
 
 
 @cache
@@ -81,9 +76,9 @@ def _kernel(one_core: bool) -> Any:
 class Blockwise:
     """Holds the sums at each recent value of the parameters, and the errors if they fit."""
 
-    def __init__(self, sample: "Sample") -> None:
+    def __init__(self, sample: Sample) -> None:
         plan, n = sample.moments.plan, sample.n_rows
-        self._moments = sample.moments.placed()
+        self._moments = sample.moments.traced.placed()
         self._blocks: list[Any]
         if sample.block_rows == n:
             self._blocks = [_prepare(self._moments, sample.uncut())]
@@ -94,11 +89,9 @@ class Blockwise:
             self._blocks = _placed([sample.cut(i, size) for i in range(-(-n // size))])
         self._frugal = sample.large and plan.whole_sample
         self._error_bytes = 8 * plan.n_errors * size * len(self._blocks)
-        self.memory = memory.Memory()
+        self.memory = Memory()
 
-    def fold(
-        self, sample: "Sample", add: Callable[..., T], total: T, at: At | None, args: Args
-    ) -> T:
+    def fold(self, sample: Sample, add: Callable[..., T], total: T, at: At | None, args: Args) -> T:
         task, (at, errors) = self._task(add, folds=True), self._inputs(at)
         evaluated = _Evaluated(0.0, [])
         for rows, held in zip(self._blocks, errors, strict=True):
@@ -110,10 +103,10 @@ class Blockwise:
         self._keep(at, evaluated)
         return on_host(total)
 
-    def sum(self, sample: "Sample", term: Any, shape: Any, at: At | None, args: Args) -> Array:
+    def sum(self, sample: Sample, term: Any, shape: Any, at: At | None, args: Args) -> Array:
         return self._add_up(term, np.zeros(shape), *self._inputs(at), args)[0]
 
-    def moment_sums(self, sample: "Sample", at: At) -> Array:
+    def moment_sums(self, sample: Sample, at: At) -> Array:
         known = self._recall(at)
         if known is None or len(known.sums) < at.layers:
             # All the slopes are taken, since whoever asks for the mean is about to ask for them.
@@ -127,7 +120,7 @@ class Blockwise:
         return known.sums[[0, *(1 + j for j in at.moved)]]
 
     def _task(self, function: Any, folds: bool) -> _Task:
-        return _Task(function, folds, self._error_bytes <= memory.BUDGET // 2, self._frugal)
+        return _Task(function, folds, self._error_bytes <= blocks.BUDGET // 2, self._frugal)
 
     def _inputs(self, at: At | None) -> tuple[At | None, list[Any]]:
         """Where to run g, or else each block's errors there."""
