@@ -12,7 +12,6 @@ from jaxgmm.data.calendar import Calendar, Labelled
 from jaxgmm.data.reader import Columns
 from jaxgmm.engine.sample import MomentFunction
 from jaxgmm.errors import DataError
-from jaxgmm.tracing import indexing
 
 
 class Selection(NamedTuple):
@@ -76,7 +75,7 @@ def select(columns: Columns, moments: MomentFunction, selection: Selection) -> R
     columns.length(plan.read)
 
     def entries(j: int) -> np.ndarray:
-        return indexing.entries_read(plan, moments.constants, plan.source.inputs[j])
+        return plan.entries_read(moments.constants, plan.source.inputs[j])
 
     return select_in(columns, selection, {j: columns.numbers(j) for j in plan.read}, entries)
 

@@ -27,11 +27,14 @@ def cautions(problem: Problem, estimate: Estimate) -> list[Caution]:
         )
     if problem.bound.moments.plan.may_jump and problem.config.smooth and not names:
         _check_jumps(problem, estimate)
-    derivative_checks.check_steps(problem, estimate)
-    of_errors = [] if results else derivative_checks.cautions(problem, estimate)
-    sample_means.check(problem, estimate)
+    sample, smooth = problem.sample, problem.config.smooth
+    if smooth and sample.moments.may_step:
+        derivative_checks.check_steps(problem, estimate)
+    in_doubt = (sample.moments.may_step or not smooth) and not results
+    of_errors = derivative_checks.cautions(problem, estimate) if in_doubt else []
+    if sample.moments.may_hide_pooling:
+        sample_means.check(problem, estimate)
     results += _nearly_redundant(problem, estimate)
-    sample = problem.sample
     if not names:
         of_errors += _vanishing(problem, estimate)
     inverted = estimate.j_df > 0 and estimate.solution.cov_status == 0

@@ -38,15 +38,13 @@ class Caution(NamedTuple):
 
 def check_steps(problem: Problem, estimate: Estimate) -> None:
     """Refuse the fit that a batch would fail."""
-    fitted = problem.config, problem.sample
-    if roughness.may_be_rough(*fitted):
-        with eager():
-            if roughness.is_rough(*fitted, estimate):
-                raise refusal(
-                    "g is a step function near the estimate, or nearly so: its Jacobian rests on "
-                    "a few rows, or misses how it moves within two standard errors",
-                    estimate.solution.params,
-                )
+    with eager():
+        if roughness.is_rough(problem.config, problem.sample, estimate):
+            raise refusal(
+                "g is a step function near the estimate, or nearly so: its Jacobian rests on "
+                "a few rows, or misses how it moves within two standard errors",
+                estimate.solution.params,
+            )
 
 
 def refusal(finding: str, params: np.ndarray) -> IdentificationError:

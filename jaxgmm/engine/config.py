@@ -130,3 +130,11 @@ class Estimate(NamedTuple):
         valid = xp.where(status == Status.CONVERGED, 1.0, xp.nan)
         cov, errors, j_stat = self.cov * valid, self.std_errors * valid, self.j_stat * valid
         return self._replace(cov=cov, std_errors=errors, j_stat=j_stat, status=status)
+
+
+def first_failure(*checks: tuple[Array, Array]) -> Array:
+    """Return the status of the first `(failed, status)` pair that failed, or CONVERGED."""
+    status = xp.int32(Status.CONVERGED)
+    for failed, code in reversed(checks):
+        status = xp.where(failed, xp.int32(code), status)
+    return status

@@ -14,7 +14,7 @@ import jax
 from jaxgmm.engine import monitor
 from jaxgmm.engine.backend import compiled, eager, on_host
 from jaxgmm.engine.config import Config
-from jaxgmm.engine.sample import Sample, tally
+from jaxgmm.engine.sample import Sample, recent
 
 R = TypeVar("R")
 
@@ -51,11 +51,11 @@ class FromPython(Generic[R]):
         kind = self._kind(args, passes_ahead)
         if _needs_compiler(args) or _has_paid(kind, passes_ahead):
             return on_host(self._program(all(sample.quick for sample in _samples(args)))(*args))
-        before = tally.passes
+        before = recent.count
         with eager():
             result = self._function(*args)
         if kind:
-            _count(kind, tally.passes - before)
+            _count(kind, recent.count - before)
         return on_host(result)
 
     def _kind(self, args: Any, passes_ahead: int) -> Any:

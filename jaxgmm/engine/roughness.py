@@ -27,12 +27,6 @@ _FEW_ROWS = 10
 _FAR = 4.0  # in chords: where a smoothed step has moved many more rows than make its slope
 
 
-def may_be_rough(config: Config, sample: Sample) -> bool:
-    """Whether g holds anything that could step, while the fit takes it as smooth."""
-    plan, is_box = sample.moments.plan, sample.moments.box is not None
-    return config.smooth and (is_box or plan.may_jump or plan.may_be_sharp)
-
-
 def is_rough(config: Config, sample: Sample, estimate: Estimate) -> Array:
     """False for a failed fit. It takes two passes over the data, or six if the moments bend."""
     solution = estimate.solution
@@ -104,7 +98,7 @@ def _place_shares(series: Array, block: Block, to_shares: Array) -> Array:
 
 def checked(config: Config, sample: Sample, estimate: Estimate) -> Estimate:
     """The estimate, which has failed if the moments are rough there."""
-    if not may_be_rough(config, sample):
+    if not (config.smooth and sample.moments.may_step):
         return estimate
     fitted = config, sample.approximated(estimate.solution.approximation), estimate
     if xp.eager:

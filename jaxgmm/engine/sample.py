@@ -5,20 +5,19 @@ import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any, ClassVar, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 
 from jaxgmm.engine.backend import Array, kernel, xp
-from jaxgmm.engine.blocks import At, Block, Memory, RowSlice, times
+from jaxgmm.engine.blocks import At, Block, RowSlice, times
 from jaxgmm.engine.derivatives import value_and_jacobian
 from jaxgmm.engine.inexact.box import Box
 from jaxgmm.engine.inexact.differences import Differences
 from jaxgmm.engine.inexact.smoothing import Smoothing
-from jaxgmm.engine.moments.linear_rows import LinearRows
-from jaxgmm.engine.moments.stacked_rows import StackedRows
+from jaxgmm.engine.moments.linear_rows import Linear, LinearRows
 from jaxgmm.errors import OptionError
 from jaxgmm.tracing.compilation import CallbackError
 from jaxgmm.tracing.graph import static
@@ -42,7 +41,7 @@ class MomentFunction:
     plan: Plan | MomentPlan  # its sizes and flags
     approximation: Approximation | None = None  # of the derivatives, where JAX cannot take them
     constants: tuple[Array, ...] = ()  # the arrays that it closes over
-    linear: LinearRows | StackedRows | None = None
+    linear: Linear | None = None
     box: Box | None = None
 
     def passes(self, sample: "Sample") -> "Passes":
@@ -78,6 +77,16 @@ class MomentFunction:
     def has_2sls_weight(self) -> bool:
         """Whether g gives its instruments apart from its residuals."""
         return self.plan.instrumented or isinstance(self.linear, LinearRows)
+
+    @property
+    def may_step(self) -> bool:
+        """Whether g holds anything that could jump in the parameters, or nearly so."""
+        return self.box is not None or self.plan.may_jump or self.plan.may_be_sharp
+
+    @property
+    def may_hide_pooling(self) -> bool:
+        """Whether a row may depend on others in a way whose noise does not go into Ω."""
+        return self.box is not None or bool(self.plan.uncounted)
 
     @property
     def jacobian_is_costly(self) -> bool:
@@ -206,7 +215,7 @@ class Sample:
 
     def means(self, at: At) -> Array:
         """ḡ and its slopes, shape (layers, l)."""
-        tally.passes += 1
+        recent.count += 1
         run = partial(passes_over(self).moment_sums, self, at)
         sums = _or_nan(run, at, lambda: np.empty((at.layers, self.n_moments)))
         return self.shifted(sums / self.n_obs)
@@ -286,29 +295,17 @@ def _place_total(series: Array, block: Block) -> Array:
     return xp.place(series, block.moments().sum(1, keepdims=True), block.rows.first, 2)
 
 
-class Passes(Protocol):
-    """A way to pass over the data. See `Sample`, whose methods call these."""
+class Passes:
+    """A way to pass over the data, for the methods of `Sample`.
 
-    @property
-    def memory(self) -> Memory | None:
-        """Where results are kept, in the eager mode."""
+    These are the passes of compiled code. In eager mode, each kind of function has its own.
+    """
+
+    memory: Any = None  # in eager mode, a `Memory` of results
 
     def fold(self, sample: Sample, add: Callable[..., T], total: T, at: At | None, args: Args) -> T:
         """Go through the blocks in order."""
 
-    def sum(self, sample: Sample, term: Any, shape: Any, at: At | None, args: Args) -> Array:
-        """Add up a term of each block. The blocks may run side by side."""
-
-    def moment_sums(self, sample: Sample, at: At) -> Array:
-        """The sum of the moments and of their slopes, shape (layers, l)."""
-
-
-class _Inline:
-    """The passes of compiled code: a loop over the blocks, or no loop if there is one block."""
-
-    memory = None
-
-    def fold(self, sample: Sample, add: Callable[..., T], total: T, at: At | None, args: Args) -> T:
         def step(total: T, block: Block) -> T:
             return add(
                 total, block if at is None else sample.moments.traced.evaluate(block, at), *args
@@ -317,9 +314,11 @@ class _Inline:
         return _over_blocks(sample, step, total)
 
     def sum(self, sample: Sample, term: Any, shape: Any, at: At | None, args: Args) -> Array:
+        """Add up a term of each block. The blocks may run side by side."""
         return self.fold(sample, lambda t, block: t + term(block, *args), xp.zeros(shape), at, ())
 
     def moment_sums(self, sample: Sample, at: At) -> Array:
+        """The sum of the moments and of their derivatives, shape (layers, l)."""
         frugal = sample.large and sample.moments.plan.whole_sample
 
         def step(total: Array, block: Block) -> Array:
@@ -349,31 +348,25 @@ class _Recent(threading.local):
     """The eager passes of the samples last used, by their moments, with their data."""
 
     def __init__(self) -> None:
+        self.count = 0  # of the passes for ḡ that this thread has asked for
         self.passes: WeakKeyDictionary[MomentFunction, tuple[tuple[object, ...], Passes]]
         self.passes = WeakKeyDictionary()  # a fit that is deleted takes its passes with it
 
 
-_recent = _Recent()
+recent = _Recent()
 
 
 def passes_over(sample: Sample) -> Passes:
     """The passes that suit this sample in the present mode."""
     if not xp.eager:
-        return _Inline()
+        return Passes()
     of_rows = (sample.weights, sample.counts, sample.clusters, sample.order, sample.dates)
     data = (sample.columns, *of_rows, sample.shift, sample.known_cov)
-    recent = _recent.passes
-    known = recent.pop(sample.moments, None)
+    kept = recent.passes
+    known = kept.pop(sample.moments, None)
     if known is None or not all(map(operator.is_, data, known[0])):
-        for older in list(recent)[: 1 - _SAMPLES_KEPT]:
-            del recent[older]
+        for older in list(kept)[: 1 - _SAMPLES_KEPT]:
+            del kept[older]
         known = data, sample.moments.passes(sample)
-    recent[sample.moments] = known
+    kept[sample.moments] = known
     return known[1]
-
-
-class _Tally(threading.local):
-    passes = 0  # for ḡ that this thread has asked for
-
-
-tally = _Tally()

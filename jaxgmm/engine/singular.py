@@ -11,10 +11,10 @@ from typing import NamedTuple
 from jaxgmm.engine import linalg
 from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.blocks import times
-from jaxgmm.engine.config import Config, Solution
+from jaxgmm.engine.config import Config, Solution, first_failure
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.sample import Sample
-from jaxgmm.engine.status import Status, first_failure
+from jaxgmm.engine.status import Status
 
 # A moment is imposed by giving it this share of a natural variance. The estimate then has about
 # as large a share of a standard error from it, and Ω can still be inverted.

@@ -2,8 +2,6 @@
 
 from enum import IntEnum
 
-from jaxgmm.engine.backend import Array, xp
-
 
 class Status(IntEnum):
     """How a fit ended. Batches hold the numbers, and `Status(number)` gives the name.
@@ -27,11 +25,3 @@ class Status(IntEnum):
 
     def __str__(self) -> str:
         return self.name.lower().replace("_", " ")
-
-
-def first_failure(*checks: tuple[Array, Array]) -> Array:
-    """Return the status of the first `(failed, status)` pair that failed, or CONVERGED."""
-    status = xp.int32(Status.CONVERGED)
-    for failed, code in reversed(checks):
-        status = xp.where(failed, xp.int32(code), status)
-    return status

@@ -9,7 +9,7 @@ import jax
 
 from jaxgmm.engine import criterion, k_class, linalg, monitor, search, singular
 from jaxgmm.engine.backend import Array, xp
-from jaxgmm.engine.config import Config, Minima, Solution
+from jaxgmm.engine.config import Config, Minima, Solution, first_failure
 from jaxgmm.engine.constraints import Constraints, solve_within
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.criterion import Criterion, Minimum
@@ -17,7 +17,7 @@ from jaxgmm.engine.inexact.differences import ROUNDING
 from jaxgmm.engine.inexact.smoothing import Smoothing
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.solvers import solver
-from jaxgmm.engine.status import Status, first_failure
+from jaxgmm.engine.status import Status
 from jaxgmm.engine.tilting import ratio
 
 # Telling whether iterated GMM has come to rest when rounding keeps it from standing still.

@@ -7,12 +7,12 @@ import numpy as np
 
 from jaxgmm.engine import implicit, k_class, linalg, singular, steps
 from jaxgmm.engine.backend import Array, kernel, xp
-from jaxgmm.engine.config import Config, Estimate, Solution
+from jaxgmm.engine.config import Config, Estimate, Solution, first_failure
 from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.inexact.smoothing import Smoothing, offsets
 from jaxgmm.engine.sample import Sample
-from jaxgmm.engine.status import Status, first_failure
+from jaxgmm.engine.status import Status
 
 # The covariances that differentiate the steps of the estimator, beside evaluating the sample.
 CORRECTED = ("windmeijer", "misspecified")

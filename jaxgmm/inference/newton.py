@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from jaxgmm.engine import linalg, singular, steps, variance
 from jaxgmm.engine.backend import Array, xp
-from jaxgmm.engine.config import Config, Estimate, Solution
+from jaxgmm.engine.config import Config, Estimate, Solution, first_failure
 from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.sample import Sample
-from jaxgmm.engine.status import Status, first_failure
+from jaxgmm.engine.status import Status
 
 
 def update(config: Config, sample: Sample, start: Array) -> Estimate:

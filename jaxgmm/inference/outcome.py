@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxgmm.engine import linalg
 from jaxgmm.engine.backend import Array, eager, xp
-from jaxgmm.engine.config import Config, Solution
+from jaxgmm.engine.config import Config, Solution, first_failure
 from jaxgmm.engine.sample import Sample
-from jaxgmm.engine.status import Status, first_failure
+from jaxgmm.engine.status import Status
 from jaxgmm.inference.distributions import chi2_tail, f_tail
 
 # Two ways for a test to fail that no fit has. They travel in place of a `Status`.

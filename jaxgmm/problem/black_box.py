@@ -20,7 +20,6 @@ from jaxgmm.engine.inexact.box import Box
 from jaxgmm.engine.moments.black_box import BlackBoxFunction
 from jaxgmm.engine.monitor import Evaluation
 from jaxgmm.errors import DataError, GMMError, MomentError, suggestion
-from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.fingerprint import Guard
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import BoundMoments, Instrumented, of_sample
@@ -164,7 +163,7 @@ def bind(
         return {"g": g(data, _params(layout, params))}
 
     guard = Guard(of_params)
-    with at_start("g", [*columns.names, *parameter_functions.parameter_keys(layout)]):
+    with at_start("g", [*columns.names, *layout.all_keys]):
         (parts, form, used), watched = _first_run(g, run, columns, select)
     used = replace(used, columns=tuple(own_copy(c, c.dtype) for c in used.columns))
     arrays, layouts = zip(

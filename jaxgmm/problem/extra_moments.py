@@ -19,7 +19,6 @@ from jaxgmm.problem import black_box, moment_function
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import BoundMoments
-from jaxgmm.tracing import indexing
 
 
 def bind(
@@ -53,7 +52,7 @@ def bind(
                 problem,
                 columns.names[j],
                 array,
-                indexing.entries_read(plan, bound.moments.constants, value),
+                plan.entries_read(bound.moments.constants, value),
             )
         arrays.append(own_copy(array, bound.dtypes[j]))
     sample = replace(problem.sample, moments=bound.moments, columns=tuple(arrays))

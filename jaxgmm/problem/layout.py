@@ -47,6 +47,16 @@ class Layout:
     def size(self) -> int:
         return sum(prod(shape) for _, shape in self.parts)
 
+    @property
+    def flat_shape(self) -> jax.ShapeDtypeStruct:
+        """The flat vector as an argument to trace on."""
+        return jax.ShapeDtypeStruct((self.size,), np.float64)
+
+    @property
+    def all_keys(self) -> list[Any]:
+        """The keys that a function may look up, at any depth."""
+        return [key for path, _ in self.parts for key in path]
+
     @cached_property
     def _groups(self) -> dict[str, list[int]]:
         groups, first = {name: [i] for i, name in enumerate(self.names)}, 0

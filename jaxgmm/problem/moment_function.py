@@ -13,12 +13,10 @@ from jax import Array
 from jaxgmm import checks
 from jaxgmm.data.reader import Columns
 from jaxgmm.engine.moments.linear import LinearFunction
-from jaxgmm.engine.moments.linear_rows import LinearRows
-from jaxgmm.engine.moments.stacked_rows import StackedRows
+from jaxgmm.engine.moments.linear_rows import Linear
 from jaxgmm.engine.moments.traced import Moments
 from jaxgmm.engine.sample import MomentFunction
 from jaxgmm.errors import MomentError, OptionError, listed
-from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.layout import Layout, as_array, walk
 from jaxgmm.tracing import comparisons, user_functions
 from jaxgmm.tracing.flattening import Flat
@@ -149,7 +147,7 @@ def bind(
 
 
 def bind_linear(
-    rows: LinearRows | StackedRows, width: int, names: Sequence[Iterable[str]], columns: Columns
+    rows: Linear, width: int, names: Sequence[Iterable[str]], columns: Columns
 ) -> BoundMoments:
     """Linear moments on a matrix of this `width`, with `names` for each of their factors."""
     moments = LinearFunction.of(rows, width)
@@ -159,7 +157,7 @@ def bind_linear(
     return BoundMoments(moments, tuple(map(Layout.named, names)), dtypes)
 
 
-def linear_g(rows: LinearRows | StackedRows) -> Callable[[Any, Any], Any]:
+def linear_g(rows: Linear) -> Callable[[Any, Any], Any]:
     """The same moments as a g of one row of that matrix and the flat parameters."""
 
     def factor(index: int, w: Any, b: Any = np.zeros(rows.n_params)) -> Array:  # noqa: B008
@@ -309,9 +307,9 @@ class _Tracing:
 
         arguments = [
             *map(jax.ShapeDtypeStruct, shapes, dtypes),
-            parameter_functions.flat_shape(self.layout),
+            self.layout.flat_shape,
         ]
-        names = [*self.columns.names, *parameter_functions.parameter_keys(self.layout)]
+        names = [*self.columns.names, *self.layout.all_keys]
         traced = user_functions.trace_watching(
             lambda: user_functions.trace_user(flat, *arguments, what="g", names=names),
             self.columns.names,

@@ -24,16 +24,6 @@ class Named(NamedTuple):
     names: tuple[str, ...]
 
 
-def flat_shape(layout: Layout) -> jax.ShapeDtypeStruct:
-    """The flat parameters as an argument to trace on."""
-    return jax.ShapeDtypeStruct((layout.size,), np.float64)
-
-
-def parameter_keys(layout: Layout) -> list[Any]:
-    """The keys that a function may look up in the parameters."""
-    return [key for path, _ in layout.parts for key in path]
-
-
 def function_of_params(
     function: Callable[[Any], Any], layout: Layout, what: str, stem: str = "f"
 ) -> tuple[Restriction, Layout]:
@@ -47,7 +37,7 @@ def function_of_params(
         results.append(Layout.of(values, stem))
         return jnp.asarray(results[0].flatten(values))
 
-    traced = trace_user(flat, flat_shape(layout), what=what, names=parameter_keys(layout))
+    traced = trace_user(flat, layout.flat_shape, what=what, names=layout.all_keys)
     indexing.check_function(traced.graph, traced.constants, what)
     return Restriction((traced,)), results[0]
 

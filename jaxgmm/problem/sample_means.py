@@ -155,8 +155,7 @@ def _with_uncounted(moments: Moments, own: Columns, moved: Columns, params: Arra
 
 def _pooling(config: Config, sample: Sample, params: np.ndarray) -> _Pooling | None:
     """None if rows act on each other only as lags do, or within a cluster, or not at all."""
-    hidden = sample.moments.box is not None or sample.moments.plan.uncounted
-    if not hidden or not sample.has_rows or sample.n_rows < _FEWEST_ROWS:
+    if not (sample.moments.may_hide_pooling and sample.has_rows) or sample.n_rows < _FEWEST_ROWS:
         return None
     sample, columns = sample.approximated(None), sample.columns
     rows, n = sample.own_rows(params), len(columns[0])

@@ -11,7 +11,7 @@ from jaxgmm.data import order
 from jaxgmm.engine.backend import eager
 from jaxgmm.engine.config import Estimate
 from jaxgmm.errors import MomentError
-from jaxgmm.problem import extra_moments, fingerprint, parameter_functions, sample_means
+from jaxgmm.problem import extra_moments, fingerprint, sample_means
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.replication import black_box_checkpoint, black_boxes, fingerprints, runner
 from jaxgmm.replication.black_boxes import leaves
@@ -24,7 +24,7 @@ class BlackBoxSimulation(Simulation):
     """`simulate` receives a NumPy generator as its key."""
 
     def _prepare(self, simulate: Any, statistics: Callable[[Any], Any] | None) -> None:
-        names = parameter_functions.parameter_keys(self._truth_layout)
+        names = self._truth_layout.all_keys
         draws = black_boxes.Draws(simulate, self._truth_layout, self.truth, self.seed)
         self._draws = draws.checked(names)
         start = self._start_at(self.truth)

@@ -16,7 +16,7 @@ from jaxgmm.engine.config import Config
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import MomentError, OptionError, listed
-from jaxgmm.problem import assembly, parameter_functions, sample_means, time_order
+from jaxgmm.problem import assembly, sample_means, time_order
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.options import Options
 from jaxgmm.replication import fingerprints, jobs, runner
@@ -155,8 +155,8 @@ class Simulation:
             self.statistics, vector = named_results(result)
             return vector
 
-        names = parameter_functions.parameter_keys(self.layout)
-        leaves = [parameter_functions.flat_shape(self._truth_layout), *leaves]
+        names = self.layout.all_keys
+        leaves = [self._truth_layout.flat_shape, *leaves]
         traced = user_functions.trace_user(flat, *leaves, what="statistics", names=names)
         indexing.check_function(traced.graph, traced.constants, "statistics", of_params=False)
         return traced
@@ -197,9 +197,9 @@ def _trace_simulator(simulate: Callable[[Any, Any], Any], layout: Layout) -> Tra
         return user_functions.trace_user(
             lambda key, truth: simulate(key, layout.unflatten(truth)),
             jax.eval_shape(jobs.key_of, jobs.seed_data(0), 0),
-            parameter_functions.flat_shape(layout),
+            layout.flat_shape,
             what="simulate",
-            names=parameter_functions.parameter_keys(layout),
+            names=layout.all_keys,
         )
 
     def of_numpy(traced: Traced) -> list[bytes]:

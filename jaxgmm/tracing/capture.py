@@ -192,14 +192,24 @@ def trace(function: Callable[..., Any], *args: Any) -> Traced:
     for jaxpr in closed.jaxpr, *rule_jaxprs:
         jaxprs.check(jaxpr)
     graph, constants = builder.graph_of(closed)
+    if any(map(_needs_proof, graph.nodes)):
+        known = dict(zip(graph.constants, constants, strict=True))
+        graph = replace(graph, doubts=ranges.doubts(graph, known))
     graph = replace(
         graph,
         rules=jaxprs.content(rules),
         rule_operations=frozenset().union(*map(jaxprs.operations, rule_jaxprs)),
-        doubts=ranges.doubts(graph, dict(zip(graph.constants, constants, strict=True))),
-        maps_one_key=keys.maps_one_key(closed.jaxpr),
+        maps_one_key=graph.is_random and keys.maps_one_key(closed.jaxpr),
     )
     return Traced(constants, graph, jax.tree.structure(output))
+
+
+def _needs_proof(node: Node) -> bool:
+    """Whether it holds a lookup or a fixed point."""
+    return bool(node.checked) or any(
+        builder.check_of(eqn) or inner_solvers.is_mark(eqn)
+        for eqn in jaxprs.inner_equations(node.params)
+    )
 
 
 def _without_refs(closed: ClosedJaxpr) -> ClosedJaxpr:

@@ -123,6 +123,11 @@ class Graph:
         return any(self.types[i].dtype in _SHORT_FLOATS for i in reached)
 
     @property
+    def is_random(self) -> bool:
+        """Whether it makes or uses a random key."""
+        return any(name.startswith("random_") for name in self.operations)
+
+    @property
     def reverse_only(self) -> bool:
         """Whether there is a `custom_vjp`, which forward mode cannot differentiate."""
         return "custom_vjp_call" in self.operations

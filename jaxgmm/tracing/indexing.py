@@ -9,14 +9,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxgmm.errors import MomentError
 from jaxgmm.tracing import builder, compilation, faults, inner_solvers, ranges
 from jaxgmm.tracing.faults import Fault, Kind
 from jaxgmm.tracing.graph import Graph, Site, Traced, is_traced
-from jaxgmm.tracing.plan import MomentPlan, entries_used, padded
+from jaxgmm.tracing.plan import MomentPlan, padded
 
 _NUMBERS_AT_ONCE = 2**22
 _ARRAYS = {Kind.READ_OF_DATA: "the data", Kind.READ_OF_PARAMS: "the parameters"}
@@ -112,24 +111,6 @@ def refuse(code: Any, what: str, of_params: bool = True) -> None:
         f"{what} {verb} position {position} of {array}, where there are only {length}, so the "
         f"index is out of bounds. Positions count from 0. Check the index{advice}"
     )
-
-
-def entries_read(plan: MomentPlan, constants: Sequence[Any], column: int) -> np.ndarray:
-    """Which entries of an input g reads, counting those that it picks by a list of positions."""
-    graph = plan.source
-    varying = graph.dependents(graph.inputs)
-    picks = [
-        node
-        for node in graph.needed(graph.outputs)
-        if node.name == "gather" and node.inputs[0] == column and node.inputs[1] not in varying
-    ]
-    read = entries_used(graph, column, but=picks)
-    if picks:
-        known: dict[int, Any] = dict(zip(graph.constants, constants, strict=True))
-        known[column] = np.arange(read.size, dtype=graph.types[column].dtype).reshape(read.shape)
-        for picked in graph.evaluate([node.outputs[0] for node in picks], known):
-            read |= np.isin(known[column], picked)
-    return read
 
 
 def params_decide(plan: MomentPlan) -> bool:

@@ -390,6 +390,25 @@ class MomentPlan:
         """For each of those columns, which of its entries are read."""
         return tuple(entries_used(self.source, i) for i in self.columns)
 
+    def entries_read(self, constants: Sequence[Any], column: int) -> np.ndarray:
+        """Which entries of an input g reads, with those that it picks by a list of positions."""
+        graph = self.source
+        varying = graph.dependents(graph.inputs)
+        picks = [
+            node
+            for node in graph.needed(graph.outputs)
+            if node.name == "gather" and node.inputs[0] == column and node.inputs[1] not in varying
+        ]
+        read = entries_used(graph, column, but=picks)
+        if picks:
+            known: dict[int, Any] = dict(zip(graph.constants, constants, strict=True))
+            known[column] = np.arange(read.size, dtype=graph.types[column].dtype).reshape(
+                read.shape
+            )
+            for picked in graph.evaluate([node.outputs[0] for node in picks], known):
+                read |= np.isin(known[column], picked)
+        return read
+
     @cached_property
     def may_jump(self) -> bool:
         return may_jump(self.source, self.params)

@@ -40,17 +40,9 @@ class Range(NamedTuple):
 
 def doubts(graph: Graph, known: Mapping[int, Any]) -> frozenset[Site]:
     """The lookups that may be out of range, and the fixed points whose failure may be hidden."""
-    if not any(map(_holds_a_site, graph.nodes)):
-        return frozenset()
     proof = _Proof()
     proof.run(graph, {i: _range_of(value) for i, value in known.items()}, ())
     return frozenset(proof.doubts)
-
-
-def _holds_a_site(node: Node) -> bool:
-    return bool(node.checked) or any(
-        builder.check_of(eqn) or inner_solvers.is_mark(eqn) for eqn in inner_equations(node.params)
-    )
 
 
 def _range_of(value: Any) -> Range:

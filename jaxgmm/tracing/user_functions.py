@@ -111,7 +111,7 @@ def trace_user(
     source.check(function, what)
     with explained(what, names):
         traced = trace(function, *args)
-    if what in ("g", "simulate"):
+    if what in ("g", "simulate") and traced.graph.is_random:
         keys.check(traced, what)
     return traced
 

@@ -113,7 +113,7 @@ def test_linear_models_in_numpy_give_the_answers_of_their_traced_moments(
 
     assert_forms_agree(fit_it)
     whole = figures(fit_it())
-    monkeypatch.setattr("jaxgmm.engine.moments.linear._cut", lambda sample, width: (17, 8))
+    monkeypatch.setattr("jaxgmm.engine.moments.linear._block_rows", lambda width: 17)
     with in_blocks(500):
         np.testing.assert_allclose(figures(fit_it()), whole, rtol=1e-6)
 

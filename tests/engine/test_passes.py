@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import jaxgmm
 from jaxgmm import GMM, HAC, Cluster, Homoskedastic, Robust
 from jaxgmm.engine.moments import linear, traced
-from jaxgmm.engine.sample import _recent
+from jaxgmm.engine.sample import recent
 from tests.forms import assert_forms_agree, in_blocks
 from tests.samples import EULER_START, METHODS, consumption, euler, figures, iv_data
 
@@ -81,8 +81,8 @@ def test_a_long_grid_and_many_starts_run_a_slow_g_once_at_each_point():
 
 def test_a_two_step_linear_fit_makes_six_passes(monkeypatch):
     """Z'Z, then ḡ with G at the start, and ḡ and Ω at each step's estimate."""
-    made, add_up = [], linear._add_up
-    monkeypatch.setattr(linear, "_add_up", lambda *args: made.append(1) or add_up(*args))
+    made, block_rows = [], linear._block_rows
+    monkeypatch.setattr(linear, "_block_rows", lambda *args: made.append(1) or block_rows(*args))
     jaxgmm.iv("y ~ [x ~ z1 + z2]", iv_data())
     assert len(made) == 6
 
@@ -97,7 +97,7 @@ def test_a_fit_whose_errors_are_too_many_to_keep_is_the_same_fit(monkeypatch):
 
 def test_many_fits_keep_the_passes_of_two_and_a_deleted_fit_keeps_nothing():
     fits = [GMM(euler).fit(FRAME[:n], EULER_START) for n in range(190, 196)]
-    assert list(_recent.passes) == [fit._problem.sample.moments for fit in fits[-2:]]
+    assert list(recent.passes) == [fit._problem.sample.moments for fit in fits[-2:]]
     assert fits[0].dm({"gamma": 1}) == GMM(euler).fit(FRAME[:190], EULER_START).dm({"gamma": 1})
     column = weakref.ref(fits[0]._problem.sample.columns[0])
     del fits

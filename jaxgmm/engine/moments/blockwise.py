@@ -14,7 +14,7 @@ import numpy as np
 from jaxgmm.engine import blocks, monitor
 from jaxgmm.engine.backend import Array, compiled, on_host
 from jaxgmm.engine.blocks import At, Block, Memory, RowSlice
-from jaxgmm.engine.sample import Args, Sample, T
+from jaxgmm.engine.sample import Args, Passes, Sample, T
 from jaxgmm.engine.threads import side_by_side
 from jaxgmm.tracing.compilation import present_platform
 
@@ -73,7 +73,7 @@ def _kernel(one_core: bool) -> Any:
     return compiled(_on_block, one_core=one_core, static_argnums=0, donate_argnums=1)
 
 
-class Blockwise:
+class Blockwise(Passes):
     """Holds the sums at each recent value of the parameters, and the errors if they fit."""
 
     def __init__(self, sample: Sample) -> None:

@@ -227,7 +227,7 @@ def _kernels(quick: bool) -> tuple[Any, Any]:
     return compiled(Moments.prepare, **kind), compiled(_errors, static_argnums=(3, 4), **kind)
 
 
-class Holding:
+class Holding(Passes):
     """Holds the errors of every row, and their slopes, at each recent value of the parameters."""
 
     def __init__(self, block: Block, always_jacobian: bool) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 from jaxgmm.engine import estimator, linalg, variance
 from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.blocks import times
-from jaxgmm.engine.config import Config, Estimate, Solution
+from jaxgmm.engine.config import Config, Estimate, Solution, first_failure
 from jaxgmm.engine.sample import Sample
-from jaxgmm.engine.status import Status, first_failure
+from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError
 from jaxgmm.inference.outcome import squared_length, with_bandwidth
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from jaxgmm.engine import criterion, linalg, search
 from jaxgmm.engine.backend import Array, xp
-from jaxgmm.engine.config import Config, Estimate, Solution
+from jaxgmm.engine.config import Config, Estimate, Solution, first_failure
 from jaxgmm.engine.constraints import Constraints, FixedValues
 from jaxgmm.engine.covariance import omega
 from jaxgmm.engine.criterion import Criterion, Point
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.solvers import solver
-from jaxgmm.engine.status import Status, first_failure
+from jaxgmm.engine.status import Status
 
 _ITERATIONS, _MORE_ROUNDS = 30, 20
 # The criterion has reached its limit when a round lowers it by less than the first share of it.

@@ -7,7 +7,7 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.engine import linalg
 from jaxgmm.engine.execution import FromPython
-from jaxgmm.engine.moments.stacked_rows import StackedColumn
+from jaxgmm.engine.moments.linear_rows import StackedColumn
 from jaxgmm.errors import DataError, IdentificationError, listed
 from jaxgmm.models.linear import collinearity, resting
 from jaxgmm.models.panel import series

@@ -11,7 +11,7 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data.formula.design_matrix import INTERCEPT
 from jaxgmm.engine.backend import Array
-from jaxgmm.engine.moments.stacked_rows import Entries, StackedColumn, StackedRows
+from jaxgmm.engine.moments.linear_rows import Entries, StackedColumn, StackedRows
 from jaxgmm.errors import DataError, OptionError
 from jaxgmm.models.panel import series
 from jaxgmm.models.panel.series import Series

@@ -13,7 +13,7 @@ from jaxgmm.data.reader import Columns
 from jaxgmm.errors import DataError, MomentError, OptionError, listed
 from jaxgmm.models.structural.labelled import by_label
 from jaxgmm.models.structural.observed_statistics import Observed
-from jaxgmm.problem import black_box, parameter_functions
+from jaxgmm.problem import black_box
 from jaxgmm.problem.layout import Layout
 from jaxgmm.replication import jobs
 from jaxgmm.replication.black_boxes import generator
@@ -35,7 +35,7 @@ class Simulator(ABC):
         self, simulate: Any, draws: int, seed: int, layout: Layout, start: np.ndarray
     ) -> None:
         self._simulate, self._draws, self._seed, self._layout = simulate, draws, seed, layout
-        self._names = parameter_functions.parameter_keys(layout)
+        self._names = layout.all_keys
         self._check(start)
 
     @abstractmethod

@@ -22,7 +22,7 @@ from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import CovarianceError, MomentError, OptionError, listed
 from jaxgmm.model import GMM
-from jaxgmm.problem import assembly, covariances, extra_moments, parameter_functions
+from jaxgmm.problem import assembly, covariances, extra_moments
 from jaxgmm.problem.assembly import Problem, other_starts
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.replication import stages
@@ -222,8 +222,8 @@ def two_stage(
     def of_both(w: Any, both: Array) -> Any:
         b, a = layout.unflatten(both[: layout.size]), first._layout.unflatten(both[layout.size :])
         keys = [
-            *parameter_functions.parameter_keys(layout),
-            *parameter_functions.parameter_keys(first._layout),
+            *layout.all_keys,
+            *first._layout.all_keys,
         ]
         with user_functions.explained("g", [*columns.names, *keys]):
             return g(w, b, a)
