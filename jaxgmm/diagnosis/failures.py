@@ -255,7 +255,9 @@ def _holds_infinity(moments: MomentFunction) -> bool:
 
 
 def _fixed_point_gave_up(problem: Problem, params: np.ndarray, row: int) -> bool:
-    moments, plan = problem.bound.moments, problem.bound.moments.traced.plan
+    if not isinstance(moments := problem.bound.moments, Moments):
+        return False
+    plan = moments.plan
     columns = [column if plan.whole_sample else column[row] for column in problem.sample.columns]
     inputs = (*plan.source.constants, *plan.columns, plan.params)
     known = dict(zip(inputs, (*moments.constants, *columns, params), strict=True))
