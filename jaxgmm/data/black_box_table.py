@@ -223,10 +223,10 @@ def first_run(
 
 def converted(data: Any, convert: Callable[[np.ndarray], Any]) -> Any:
     """What a function receives, with each column passed through `convert` when it is asked for."""
-    if not isinstance(data, _Table):
+    if not isinstance(data, LazyTable):
         return jax.tree.map(convert, data)
     keys = tuple(data)
-    return _Table(keys, lambda j: convert(data[keys[j]]))
+    return LazyTable(keys, lambda j: convert(data[keys[j]]))
 
 
 class _FewerRows(BaseException):
@@ -244,7 +244,7 @@ def _keys(columns: Columns) -> tuple[Any, ...] | None:
 def _assembled(keys: tuple[Any, ...] | None, tree: Any, column: Callable[[int], Any]) -> Any:
     if keys is None:
         return tree.unflatten(map(column, range(tree.num_leaves)))
-    return _Table(keys, column)
+    return LazyTable(keys, column)
 
 
 def _encoded(columns: Columns, position: int, labels: dict[int, np.ndarray]) -> np.ndarray:
@@ -270,7 +270,7 @@ def _decoded(array: Any, labels: np.ndarray | None) -> Any:
     return guarded(array.copy()) if labels is None else labels[array.astype(int)]
 
 
-class _Table(dict[Any, Any]):
+class LazyTable(dict[Any, Any]):
     """A dict of columns, each made when it is first asked for."""
 
     def __init__(self, keys: tuple[Any, ...], column: Callable[[int], Any]) -> None:

@@ -180,11 +180,8 @@ def _moments(problem: Problem, which: np.ndarray) -> str:
 def _unit(problem: Problem) -> str:
     if problem.sample.clusters:
         return "cluster"
-    return (
-        "unit"
-        if problem.config.degrees.observations or problem.config.degrees.may_rest_on_a_row
-        else "row"
-    )
+    degrees = problem.config.degrees
+    return "unit" if degrees.observations or degrees.may_rest_on_a_row else "row"
 
 
 def _not_positive(problem: Problem) -> str:

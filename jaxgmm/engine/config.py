@@ -47,9 +47,7 @@ class Config:
     degrees: DegreesOfFreedom = static(DegreesOfFreedom())
     fuller: float | None = static()  # Fuller's constant, if the one step is LIML and not 2SLS
     coordinates: Any = static()  # `Coordinates` for the solver, if the parameters have a pole
-    first_factor: Array | None = (
-        None  # (l, l): root' root is the first weight; None for the default
-    )
+    first_factor: Array | None = None  # (l, l): R'R is the first weight; None for the default
     constraints: Constraints = field(default_factory=Constraints)
     resting: Array | None = None  # (r, k): directions known to rest on a single row or cluster
 

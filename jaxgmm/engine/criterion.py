@@ -87,10 +87,8 @@ def tolerances_of(sample: Sample, factor: Array) -> Tolerances:
     if approximation is None:
         # An inner fixed point is solved to some 13 digits, and passes fewer on. Where it is
         # large, the last digits would take a tenth of the fit.
-        plan = sample.moments.plan
-        return (
-            Tolerances(1e-5 if plan.heavy else 1e-7, relative=1e-10) if plan.fixed_points else EXACT
-        )
+        share = 1e-5 if sample.moments.plan.heavy else 1e-7
+        return Tolerances(share, relative=1e-10) if sample.moments.plan.fixed_points else EXACT
     if not isinstance(approximation, Differences):
         return Tolerances(
             1e-5, 1e-9, spread=approximation.width / 50, noise=factor @ approximation.noise

@@ -8,7 +8,7 @@ from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.inexact import bandwidth, noise
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
-from jaxgmm.tracing import inner_solvers
+from jaxgmm.tracing.inner_solvers import without_raising
 
 
 def estimate(config: Config, sample: Sample, start: Array, others: Array | None = None) -> Estimate:
@@ -19,9 +19,7 @@ def estimate(config: Config, sample: Sample, start: Array, others: Array | None 
     has one already, as that of a test or a resample, keeps it.
     """
     run = partial(_estimate, config, sample, start, others)
-    return (
-        run() if xp.eager else inner_solvers.without_raising(sample.moments.traced.plan.source, run)
-    )
+    return run() if xp.eager else without_raising(sample.moments.traced.plan.source, run)
 
 
 def _estimate(config: Config, sample: Sample, start: Array, others: Array | None) -> Estimate:

@@ -10,6 +10,7 @@ from functools import cache
 from typing import Any, Generic, TypeVar
 
 import jax
+from cachetools import LRUCache
 
 from jaxgmm.engine import monitor
 from jaxgmm.engine.backend import compiled, eager, on_host
@@ -22,9 +23,8 @@ R = TypeVar("R")
 PASSES_TO_COMPILE = 2000
 # About how many passes one minimisation makes.
 PASSES_TO_MINIMISE = 10
-_KINDS_COUNTED = 256
 
-_passes: dict[Any, int] = {}  # made so far by each kind of call, the most recent last
+_passes: LRUCache = LRUCache(256)  # made so far by each kind of call
 _counting = threading.Lock()
 
 
@@ -93,7 +93,5 @@ def _has_paid(kind: Any, passes_ahead: int) -> bool:
 
 def _count(kind: Any, more: int) -> int:
     with _counting:
-        _passes[kind] = total = _passes.pop(kind, 0) + more
-        if len(_passes) > _KINDS_COUNTED:
-            del _passes[next(iter(_passes))]
+        _passes[kind] = total = int(_passes.get(kind, 0)) + more
     return total

@@ -219,9 +219,8 @@ def _tilted(
         return xp.cond(_has_weight(two_step), update, lambda last: last, two_step)
     whitened = two_step.efficient_factor @ two_step.jacobian
     axes = search.axes_at(constraints, centre, whitened, sample.n_obs)
-    at_start = (
-        sample.n_obs * (objective.measure(constraints.enter(start, 1 + 0 * start)[0]) ** 2).sum()
-    )
+    inside = constraints.enter(start, 1 + 0 * start)[0]
+    at_start = sample.n_obs * (objective.measure(inside) ** 2).sum()
     # The ratio is low only where the CUE's criterion is, which costs far less and needs no hull.
     guide = criterion.continuously_updated(
         sample, config.covariance, constraints, two_step.efficient_factor
@@ -390,9 +389,8 @@ def _best_minimum(
         point = minimum.point
         # Ω is estimated only at the winner, so the residual stands in for the standard errors.
         spread = xp.abs(minimum.inverse) @ xp.abs(point.residual)
-        reached = (
-            criterion.is_stationary(minimum, spread, objective.tolerances) & ~minimum.exhausted
-        )
+        stationary = criterion.is_stationary(minimum, spread, objective.tolerances)
+        reached = stationary & ~minimum.exhausted
         return minimum, point.cost, reached & solve_within(point.jacobian, point.directions)[1]
 
     result, costs, reached = from_each(descend, xp.concatenate([start[None], others]))

@@ -67,10 +67,9 @@ def finish(config: Config, sample: Sample, solution: Solution, stretched: bool =
         # LIML's classical covariance is σ² times its bread, and no sandwich.
         cov = stretch @ cov if config.is_liml and classical else stretch @ cov @ stretch.T
     factor, residual_df = small_sample_factor(config, sample, n_free)
-    if config.small_sample and config.degrees.blocks and not config.constraints.n_restrictions:
-        own = xp.sqrt(
-            _factor(config, sample, np.repeat(config.degrees.blocks, config.degrees.blocks))
-        )
+    blocks = config.degrees.blocks
+    if config.small_sample and blocks and not config.constraints.n_restrictions:
+        own = xp.sqrt(_factor(config, sample, np.repeat(blocks, blocks)))
         factor = xp.outer(own, own)
     cov = (cov + cov.T) * (factor / (2 * n))
 
@@ -130,9 +129,8 @@ def whitened_inverse(
 
 def sensitivity(constraints: Constraints, solution: Solution) -> Array:
     """Λ = -(G'WG)⁻¹G'W (k, l): the derivative of the estimate in ḡ."""
-    return (
-        -whitened_inverse(constraints, solution, solution.weight_factor)[0] @ solution.weight_factor
-    )
+    factor = solution.weight_factor
+    return -whitened_inverse(constraints, solution, factor)[0] @ factor
 
 
 def row_influence(config: Config, sample: Sample, solution: Solution) -> Array:

@@ -1,6 +1,6 @@
 """A model on its data, checked and ready for the engine."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.data import order, reader, rows, values
+from jaxgmm.data.black_box_table import LazyTable
 from jaxgmm.data.memory import own_copy
 from jaxgmm.data.reader import Columns
 from jaxgmm.data.rows import Selection
@@ -41,9 +42,7 @@ class Problem:
     config: Config
     sample: Sample
     start: np.ndarray  # (k,)
-    residual: MomentFunction | None = (
-        None  # traced with g, if g has a `hidden_residual` for later tests
-    )
+    residual: MomentFunction | None = None  # g's `hidden_residual`, traced for later tests
     long_fit: LongFit = QUIET
     # How its front door solves it on other rows, if that takes more than the estimator.
     solve_again: "Callable[[Problem], Estimate] | None" = None
@@ -314,7 +313,7 @@ def _whole_data(columns: Columns, bound: BoundMoments, used: rows.Rows) -> Any:
         return used.take(columns.numbers(position)).astype(bound.dtypes[position])
 
     if isinstance(columns.tree, tuple):
-        return _Lazy(columns.tree, column)
+        return LazyTable(columns.tree, column)
 
     def if_numeric(position: int) -> Any:
         try:
@@ -323,25 +322,6 @@ def _whole_data(columns: Columns, bound: BoundMoments, used: rows.Rows) -> Any:
             return columns.raw(position)
 
     return columns.assemble([if_numeric(j) for j in range(len(columns.names))])
-
-
-@dataclass(frozen=True)
-class _Lazy(Mapping[Any, np.ndarray]):
-    """A table's columns, each converted when it is asked for."""
-
-    columns: tuple[Any, ...]
-    column: Any
-
-    def __getitem__(self, key: Any) -> np.ndarray:
-        if key not in self.columns:
-            raise KeyError(key)
-        return np.asarray(self.column(self.columns.index(key)))
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self.columns)
-
-    def __len__(self) -> int:
-        return len(self.columns)
 
 
 # The starts beside the first: those listed, or a count of them spread around it.

@@ -148,9 +148,8 @@ class _Step:
         harm = (bend / signal) ** 2 * signal if bend > 3 else 0.0
         if bend > _BENT * signal and harm > 30:
             factor = max(_BENT * signal / bend / 3, harm ** (-1 / 3), (3 / bend) ** 0.5)
-        elif (
-            abs(value) < how.sizes(self._params)[self._j] and excess > 100
-        ):  # so that its typical size was a poor guess
+        elif abs(value) < how.sizes(self._params)[self._j] and excess > 100:
+            # Its typical size was a poor guess.
             factor = 1 / excess
         elif signal < wanted and harm < 0.1:
             longest = _LONGEST * max(abs(value), how.typical[self._j], 1.0)

@@ -74,9 +74,8 @@ class Moments(MomentFunction):
 
     def key(self, params: np.ndarray, slopes: bool) -> np.ndarray:
         """All that tells one run of g on the data from another, as a vector."""
-        width = (
-            self.approximation.width.ravel() if isinstance(self.approximation, Smoothing) else []
-        )
+        smoother = self.approximation
+        width = smoother.width.ravel() if isinstance(smoother, Smoothing) else []
         return np.concatenate([params, [slopes], width, self.plan.fixed_positions])
 
     # The rest runs g, and so only inside a compiled program.
@@ -112,9 +111,9 @@ class Moments(MomentFunction):
                 known = {**dict(zip(plan.fixed, values, strict=True)), plan.params: params}
                 return self._by_moment(self._evaluate([plan.product.errors], known)[0])
 
-            return (
-                self._over_rows(compute, in_axes=-1)(*prepared) if prepared else self._once(compute)
-            )
+            if prepared:
+                return self._over_rows(compute, in_axes=-1)(*prepared)
+            return compute() if plan.whole_sample else compute()[:, None]
 
         if isinstance(self.approximation, Smoothing):
             points = self.approximation.points(params)
@@ -193,9 +192,6 @@ class Moments(MomentFunction):
     def _by_moment(self, value: Array) -> Array:
         return value.T if self.plan.whole_sample else jnp.ravel(value)
 
-    def _once(self, compute: Callable[[], Array]) -> Array:
-        return compute() if self.plan.whole_sample else compute()[:, None]
-
     def _over_rows(self, function: Callable[..., Any], in_axes: int) -> Callable[..., Any]:
         return function if self.plan.whole_sample else jax.vmap(function, in_axes, out_axes=-1)
 
@@ -242,9 +238,7 @@ class Holding(Passes):
         return term(self._at(sample, at), *args)
 
     def moment_sums(self, sample: Sample, at: At) -> Array:
-        self._slopes = (
-            self._always_jacobian
-        )  # whoever asks for the mean is about to ask for its slopes
+        self._slopes = self._always_jacobian  # whoever asks for ḡ is about to ask for G
         return self._at(sample, at).moment_sums()
 
     def _errors(self, sample: Sample, params: np.ndarray, slopes: bool) -> np.ndarray:
@@ -270,9 +264,7 @@ class Held(Holding):
     def __init__(self, sample: Sample) -> None:
         moments, n, self._size = sample.moments.traced, sample.n_rows, padded_rows(sample)
         self._quick, self._hurried_runs = sample.quick, _HURRIED_RUNS * moments.plan.loops_briefly
-        columns = (
-            sample.columns if self._size == n else [padded(c, self._size) for c in sample.columns]
-        )
+        columns = [c if self._size == n else padded(c, self._size) for c in sample.columns]
         self._small = self._quick or moments.plan.loops_briefly
         with on_the_host(self._small):
             self._moments, self._shared_before = moments.placed(), False

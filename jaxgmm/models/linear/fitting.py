@@ -137,9 +137,8 @@ def conditioned(problem: Problem, model: LinearMoments) -> tuple[Problem, Linear
     products = _instrument_cov(problem.sample)
     factor, _ = _inverse_factor(products)
     terms = (factor**2 * np.diag(products)).max(1)
-    if ((terms > 0) & (terms < collinearity.POORLY_CONDITIONED**-2)).all() or not np.isfinite(
-        products
-    ).all():
+    sound = (terms > 0) & (terms < collinearity.POORLY_CONDITIONED**-2)
+    if sound.all() or not np.isfinite(products).all():
         return problem, model
     matrix, used = problem.sample.columns[0], sample_matrix(problem)
     new: dict[str, np.ndarray] = {}
