@@ -22,8 +22,8 @@ from gpu_compiler import Program, absent_a100, iterations
 
 from jaxgmm.engine.moments import blockwise
 from jaxgmm.inference.weak import statistics
+from jaxgmm.postestimation import inversion
 from jaxgmm.replication import memory, program, runner
-from jaxgmm.results.questions import inversion
 from jaxgmm.tracing import compilation
 
 CASES = BATCHES | OTHERS

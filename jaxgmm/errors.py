@@ -16,6 +16,10 @@ class OptionError(GMMError):
     """An option, a start value or a hypothesis is not valid, or does not apply to this fit."""
 
 
+class NotApplicableError(OptionError, AttributeError):
+    """A fit lacks what a method or a property needs. `hasattr` is False for such a property."""
+
+
 class DataError(GMMError):
     """The data are missing, not numbers, of the wrong shape, or too few."""
 

@@ -17,10 +17,12 @@ from jaxgmm.inference import distributions, hypotheses
 from jaxgmm.models.pricing.factor_fit import FactorFit
 from jaxgmm.models.pricing.fit import PricingFit
 from jaxgmm.plot.arguments import check, percent
+from jaxgmm.postestimation.weak_identification import read_grid
 from jaxgmm.report import drawing
 from jaxgmm.results.breaks import BreakTest
 from jaxgmm.results.confidence_set import ConfidenceSet, SearchedSet
 from jaxgmm.results.fit import Fit
+from jaxgmm.results.needs import Need
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,10 +65,9 @@ def criterion(
         The axes that were drawn on.
     """
     check(ax, "criterion", fit, Fit, "a fit")
-    if isinstance(fit, FactorFit):
-        fit._refuse_moments()
+    fit._require("A plot of the criterion", Need.CRITERION)
     level = checks.probability("level", level)
-    positions, axes = fit._read_grid(grid if isinstance(grid, Mapping) else _around(fit, grid))
+    positions, axes = read_grid(fit, grid if isinstance(grid, Mapping) else _around(fit, grid))
     values, at_estimate = _criterion_values(fit, positions, axes)
     names, center = [fit.names[j] for j in positions], fit._values[list(positions)]
     mark = "estimate" if fit.converged else "last point: NOT CONVERGED"

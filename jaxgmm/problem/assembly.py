@@ -44,8 +44,8 @@ class Problem:
     start: np.ndarray  # (k,)
     residual: MomentFunction | None = None  # g's `hidden_residual`, traced for later tests
     long_fit: LongFit = QUIET
-    # How its front door solves it on other rows, if that takes more than the estimator.
-    solve_again: "Callable[[Problem], Estimate] | None" = None
+    # Its fit on the rows from a first up to an end, if that takes more than the estimator.
+    refit: "Callable[[Problem, int, int], Estimate] | None" = None
 
     def take(self, column: np.ndarray) -> np.ndarray:
         """The rows used of a column of the data, in the order used."""

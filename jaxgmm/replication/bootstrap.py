@@ -11,7 +11,6 @@ from jaxgmm import checks
 from jaxgmm.engine.config import Estimate
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.sample import Sample
-from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError, listed
 from jaxgmm.problem import time_order, unchanged
 from jaxgmm.problem.assembly import Problem, on_timeline
@@ -53,8 +52,6 @@ def run(
 
     Returns the plan with its defaults filled in, and the results.
     """
-    if estimate.status != Status.CONVERGED:
-        raise OptionError("This fit did not converge, so it has no estimate to bootstrap.")
     params, sample = np.asarray(estimate.solution.params), problem.sample
     if _scheme(plan.scheme, problem) in resampling.BLOCK_SCHEMES:
         problem = time_order.dated(problem, "A block bootstrap", reversible=True)
@@ -172,11 +169,6 @@ def _settle(plan: Plan, problem: Problem, params: np.ndarray) -> Plan:
 
 def _scheme(scheme: str | None, problem: Problem) -> str:
     kind = problem.config.covariance.kind
-    if kind == "known":
-        raise OptionError(
-            "A minimum-distance fit has no rows to resample. Bootstrap the estimates that it "
-            "matches, or fit the moments behind them with GMM."
-        )
     if len(problem.sample.clusters) > 1:
         raise OptionError(
             "No resampling scheme here keeps two-way clustering. Use the analytic errors, or "

@@ -54,21 +54,42 @@ class Estimates(Report):
         return self._cov.copy()
 
     def conf_int(self, level: float = 0.95) -> "pd.DataFrame":
-        """Wald confidence intervals, in the columns `lower` and `upper`."""
+        """Wald confidence intervals.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The chance that an interval holds the truth.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each estimate, and the columns `lower` and `upper`.
+        """
         return Table(self.names, self._interval(checks.probability("level", level))).to_frame()
 
     @checks.known_options
     def delta(self, f: Callable[[Any], Any]) -> "Estimates":
         """The estimate, standard error and interval of `f(b)`, by the delta method.
 
-        `f` returns a number, an array or a dict, and the result's `params` and `std_errors` have
-        that shape. Its covariance is F cov F', with F = ∂f/∂b' by automatic differentiation.
+        Its covariance is F cov F', with F = ∂f/∂b' by automatic differentiation.
 
-        Example:
-            >>> import numpy as np, jaxgmm
-            >>> fit = jaxgmm.GMM(lambda w, b: w - b["mean"]).fit(np.arange(5.0), {"mean": 0.0})
-            >>> print(round(fit.delta(lambda b: b["mean"] ** 2).params, 6))
-            4.0
+        Parameters
+        ----------
+        f : callable
+            A function of the parameters that returns a number, an array or a dict.
+
+        Returns
+        -------
+        Estimates
+            Its `params` and `std_errors` are shaped like f(b).
+
+        Examples
+        --------
+        >>> import numpy as np, jaxgmm
+        >>> fit = jaxgmm.GMM(lambda w, b: w - b["mean"]).fit(np.arange(5.0), {"mean": 0.0})
+        >>> print(round(fit.delta(lambda b: b["mean"] ** 2).params, 6))
+        4.0
         """
         self._require_convergence("The delta method")
         traced, layout = parameter_functions.for_delta(f, self._layout)
@@ -79,7 +100,18 @@ class Estimates(Report):
 
     @checks.known_options
     def wald(self, h: Any) -> TestResult:
-        """The Wald test of `{"name": value}`, or of h(b) = 0: h'(A cov A')⁻¹h with A = ∂h/∂b'."""
+        """The Wald test: h'(A cov A')⁻¹h with A = ∂h/∂b'.
+
+        Parameters
+        ----------
+        h : dict or callable
+            The null: `{"name": value}`, or a function with h(b) = 0 under it.
+
+        Returns
+        -------
+        TestResult
+            The statistic, its degrees of freedom and its p-value.
+        """
         traced, _ = self._hypothesis(h, "The Wald test")
         outcome = quadratic_form(*parameter_functions.evaluate(traced, self._values), self._cov)
         return from_outcome("Wald test", outcome, self._residual_df)

@@ -1,36 +1,50 @@
 """One fit of one model."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from math import inf
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 
-from jaxgmm.checks import known_options
 from jaxgmm.diagnosis import cautions, failures, notes
-from jaxgmm.engine import estimator, variance
-from jaxgmm.engine.config import Estimate
+from jaxgmm.engine import estimator
+from jaxgmm.engine.backend import eager
+from jaxgmm.engine.config import Config, Estimate, Tilt
+from jaxgmm.engine.constraints import Restriction
 from jaxgmm.engine.execution import PASSES_TO_MINIMISE, FromPython
+from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
-from jaxgmm.errors import ConvergenceWarning, InferenceWarning, OptionError, listed, warn
-from jaxgmm.inference import ceiling, hypotheses
-from jaxgmm.inference.outcome import least, with_bandwidth
-from jaxgmm.problem import parameter_functions, unchanged
+from jaxgmm.errors import (
+    ConvergenceWarning,
+    CovarianceError,
+    InferenceWarning,
+    NotApplicableError,
+    OptionError,
+    listed,
+    warn,
+)
+from jaxgmm.inference import ceiling
+from jaxgmm.inference.breaks import dates
+from jaxgmm.inference.outcome import least
+from jaxgmm.postestimation import breaks, hypotheses, specification, weak_identification
+from jaxgmm.problem import extra_moments, parameter_functions, unchanged
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.options import QUIET
-from jaxgmm.problem.parameter_functions import Named
 from jaxgmm.replication.monitor import monitoring
 from jaxgmm.replication.stages import Stage
 from jaxgmm.report.table import Table
-from jaxgmm.results.questions.hypotheses import Hypotheses
-from jaxgmm.results.questions.specification import Specification
-from jaxgmm.results.questions.stability import Stability
-from jaxgmm.results.questions.tilting import Tilting
-from jaxgmm.results.questions.weak_identification import WeakIdentification
+from jaxgmm.results.breaks import BreakTest
+from jaxgmm.results.confidence_set import ConfidenceSet
+from jaxgmm.results.estimates import Estimates
+from jaxgmm.results.needs import MODEL, Need, needs, no_series
+from jaxgmm.results.power import LocalPower
 from jaxgmm.results.tests import TestResult, chi2_test, unavailable, under_ceiling
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxgmm.replication.bootstrap import Plan
     from jaxgmm.results.bootstrap import Bootstrap
 
 _estimate = FromPython(estimator.estimate)
@@ -46,12 +60,19 @@ def solve(problem: Problem, others: np.ndarray | None = None) -> Estimate:
         return result._replace(path=observer.path)
 
 
-class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
+class Fit(Estimates):
     """The result of `GMM.fit`. Print it for the table.
 
     If the fit did not converge, `params` is its last point, and the standard errors and J are NaN.
     A pickled fit keeps its numbers and labels, and neither g nor the data.
     """
+
+    # A family declares what it lacks. Each reason follows "This needs ..., and", with a way out.
+    _lacks: ClassVar[Mapping[Need, str]] = {}
+    _stacks_for: tuple[Need, ...] = ()  # what it has only through the fit `_stacked()`
+    _stack: "Fit | None" = None
+    _source: Problem | None = None  # a pickle leaves it behind
+    _callbacks: Callable[[], None] | None = None
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
         self._path, estimate, solution = (
@@ -63,7 +84,14 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         problem = replace(
             problem, sample=problem.sample.approximated(solution.approximation), long_fit=QUIET
         )
-        super().__init__(notes.as_fitted(problem, estimate), estimate)
+        super().__init__(problem.layout, solution.params, estimate.cov, estimate.residual_df)
+        self._source, self._estimate = notes.as_fitted(problem, estimate), estimate
+        self._weighted = problem.sample.weights is not None
+        self._j_ceiling = inf  # kept as a number, since a pickle has no sample
+        self._no_j = ""  # the cause, if there is no J
+        self._moment_names = problem.bound.names
+        self._kept, self._total_rows = problem.kept, problem.total_rows
+        self._n_obs = None if Need.ROWS in self._lacks else problem.sample.n_rows
         self._notes = notes.describe(problem.options, solution, problem.sample.cluster_slots)
         if self._weighted:
             precision = problem.config.covariance.kind == "homoskedastic"
@@ -102,6 +130,29 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
             warn(alert, InferenceWarning if self.converged else ConvergenceWarning)
 
     @property
+    def status(self) -> Status:
+        """How the fit ended."""
+        return Status(int(self._estimate.status))
+
+    @property
+    def converged(self) -> bool:
+        """Whether every step reached a minimum at which the model is identified."""
+        return self.status == Status.CONVERGED
+
+    @property
+    def n_obs(self) -> int | None:
+        """The number of rows used. A minimum-distance fit has none."""
+        return self._n_obs
+
+    @property
+    def rows_used(self) -> np.ndarray:
+        """True for each row of the data that was used, so `frame[fit.rows_used]` is the sample."""
+        used = np.full(self._total_rows, self._kept is None)
+        if self._kept is not None:
+            used[self._kept] = True
+        return used
+
+    @property
     def moment_names(self) -> list[str]:
         """The name of each moment, in order."""
         return list(self._moment_names)
@@ -126,6 +177,7 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         return float(least(self._n_obs or 1, self._estimate.solution))
 
     @property
+    @needs("history", Need.CRITERION)
     def history(self) -> "pd.DataFrame":
         """The solver's path: the parameters and the `criterion` at each point that it moved to.
 
@@ -134,7 +186,7 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         """
         if self._path is None:
             if self._problem.config.optimiser is not None:
-                raise OptionError(
+                raise NotApplicableError(
                     "An optax solver runs as one compiled program, which keeps no path. Use the "
                     "built-in solver."
                 )
@@ -166,44 +218,439 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         return under_ceiling(test, self._j_ceiling)
 
     @property
+    @needs("local_minima", Need.STARTS)
     def local_minima(self) -> "pd.DataFrame":
         """The distinct minima that `starts=` found in the last step, best first."""
         minima = self._minima()
-        if self._estimate.solution.minima is None:
-            raise OptionError("This fit had one start. Pass starts= to look for other minima.")
         params = np.reshape([minimum[0] for minimum in minima], (-1, len(self.names)))
         more = {"criterion": [m[1] for m in minima], "starts": [m[2] for m in minima]}
         return self._frame(params, more)
 
-    @known_options
+    @needs("A restricted fit", Need.CONVERGENCE, Need.DATA, Need.ESTIMATE_UNDER_NULL)
     def restrict(self, h: Any) -> "Fit":
-        """Fit again under `{"name": value}` or h(b) = 0, with this fit's weight W.
+        """Fit again under a null, with this fit's weight W.
 
-        The J of the result less this fit's is the DM statistic. The CUE, EL and ET keep
-        their own criterion. The result also has `multipliers`.
+        The J of the result less this fit's is the DM statistic. The CUE, EL and ET keep their own
+        criterion. A factor model runs its second pass again, under a linear null.
+
+        Parameters
+        ----------
+        h : dict or callable
+            The null: `{"name": value}`, or a function with h(b) = 0 under it.
+
+        Returns
+        -------
+        Fit
+            A fit of the same class, which also has `multipliers`.
         """
-        traced, names = self._hypothesis(h, "A restricted fit")
-        self._check_callbacks()
-        problem, result = self._problem, self._estimate.solution
-        if problem.config.vcov in variance.CORRECTED and problem.config.method != "one-step":
-            raise OptionError(
-                f'vcov="{problem.config.vcov}" allows for how the weight was estimated, and '
-                "restrict takes the weight as given. Fit with GMM(constraint=h) instead."
-            )
-        config = hypotheses.restricted_config(problem.config, problem.sample, result, traced)
-        options = replace(
-            problem.options, constraint=self._named(config.constraints.restriction, names)
-        )
-        sample = with_bandwidth(problem.sample, result)
-        problem = replace(
-            problem, options=options, config=config, sample=sample, start=self._values
-        )
-        restricted = self._refitted(problem)
-        if config.method == "fixed":
-            restricted._notes["Method"] = f"{options.method}, weight of the unrestricted fit"
+        restricted = self._refit(hypotheses.restricted_problem(self, h))
+        if (problem := restricted._problem).config.method == "fixed":
+            method = problem.options.method
+            restricted._notes["Method"] = f"{method}, weight of the unrestricted fit"
         return restricted
 
-    @known_options
+    @needs("The Wald test", Need.CONVERGENCE)
+    def wald(self, h: Any, *, form: int = 1) -> TestResult:
+        """The Wald test of a hypothesis about the parameters.
+
+        Parameters
+        ----------
+        h : dict or callable
+            The null: `{"name": value}`, or a function with h(b) = 0 under it.
+        form : {1, 2, 3}, default 1
+            With A = ∂h/∂b', V = n cov, and d the estimate less the restricted one, the forms are
+            1: n h'(AVA')⁻¹h; 2: n d'A'(AVA')⁻¹Ad; 3: n d'G'WGd, which needs an efficient weight
+            (Newey and McFadden, 1994).
+
+        Returns
+        -------
+        TestResult
+            The statistic, its degrees of freedom and its p-value.
+
+        Examples
+        --------
+        >>> import numpy as np, jaxgmm
+        >>> fit = jaxgmm.GMM(lambda w, b: w - b["mean"]).fit(np.arange(5.0), {"mean": 0.0})
+        >>> fit.wald({"mean": 1})
+        Wald test: chi2(1) = 2.5, p = 0.1138
+        """
+        if form == 1 and form is not True:
+            return super().wald(h)
+        return hypotheses.wald(self, h, form)
+
+    @needs("The LM test", *MODEL, Need.ESTIMATE_UNDER_NULL)
+    def lm(self, h: Any = None, *, form: int = 2) -> TestResult:
+        """The Lagrange multiplier test of a hypothesis, or of the fit's constraint.
+
+        Parameters
+        ----------
+        h : dict or callable, optional
+            The null: `{"name": value}`, or a function with h(b) = 0 under it.
+            By default the fit's constraint.
+        form : {1, 2, 3}, default 2
+            With s the gradient of ½ḡ'Wḡ, γ the multipliers, A = ∂h/∂b', C = G'WG and V = n cov,
+            all at the restricted estimate, the forms are 1: n γ'AC⁻¹A'(AVA')⁻¹AC⁻¹A'γ;
+            2: n s'C⁻¹A'(AVA')⁻¹AC⁻¹s; 3: n s'C⁻¹s, which needs an efficient weight
+            (Newey and McFadden, 1994).
+
+        Returns
+        -------
+        TestResult
+            The statistic, its degrees of freedom and its p-value.
+        """
+        return hypotheses.lm(self._having(Need.ESTIMATE_UNDER_NULL), h, form)
+
+    @needs("The DM test", *MODEL, Need.ESTIMATE_UNDER_NULL)
+    def dm(self, h: Any) -> TestResult:
+        """The distance metric test: the rise in n ḡ'Wḡ under the null (Newey and West, 1987b).
+
+        It needs an efficient weight. Unlike Wald's, it does not depend on how h is written. After
+        EL and ET it is the likelihood ratio test, which is infinite if no probabilities make the
+        moments hold under the null.
+
+        Parameters
+        ----------
+        h : dict or callable
+            The null: `{"name": value}`, or a function with h(b) = 0 under it.
+
+        Returns
+        -------
+        TestResult
+            The statistic, its degrees of freedom and its p-value.
+        """
+        return hypotheses.dm(self._having(Need.ESTIMATE_UNDER_NULL), h)
+
+    @property
+    @needs("multipliers", *MODEL, Need.CRITERION, Need.CONSTRAINT)
+    def multipliers(self) -> Estimates:
+        """The multipliers γ of a constrained fit, with their covariance under the constraint.
+
+        They solve ∇Q + A'γ = 0, where Q = ½ḡ'Wḡ and A = ∂h/∂b'.
+        """
+        return hypotheses.multipliers(self)
+
+    @needs("Local power", Need.CONVERGENCE)
+    def local_power(
+        self, h: Any, departure: Any, *, size: float = 0.05, n_obs: int | None = None
+    ) -> LocalPower:
+        """The power of the Wald, LM and DM tests of h(b) = 0 when in truth h(b) = `departure`.
+
+        Each is then noncentral χ² with noncentrality c'(A cov A')⁻¹c, where c is the departure.
+
+        Parameters
+        ----------
+        h : dict or callable
+            The null. For `{"name": value}`, the departure is the true value less that value.
+        departure : array_like
+            One number for each row of h, or a list of such alternatives.
+        size : float, default 0.05
+            The chance of rejecting a true null.
+        n_obs : int, optional
+            The size of the sample to plan for. By default this fit's.
+
+        Returns
+        -------
+        LocalPower
+            The noncentrality and the power at each departure.
+        """
+        return hypotheses.local_power(self, h, departure, size, n_obs)
+
+    @needs("The C test", *MODEL, Need.CRITERION, Need.INVERSE)
+    def c_test(self, moments: Any) -> TestResult:
+        """Test some moments, and trust the rest.
+
+        C is J less the J of the trusted moments alone, weighted by their block of the same Ω, so
+        it is never negative (Eichenbaum, Hansen and Singleton, 1988). After EL and ET it is the
+        difference of the likelihood ratios.
+
+        Parameters
+        ----------
+        moments : str, int or list
+            The suspect moments, by name or position. The rest must identify the parameters.
+
+        Returns
+        -------
+        TestResult
+            The statistic, its degrees of freedom and its p-value.
+        """
+        return specification.c_test(self, moments)
+
+    @needs("A z statistic for each moment", *MODEL)
+    def mean_moments(self) -> Estimates:
+        """The mean of each moment at the estimate, with a z statistic that it is zero.
+
+        The covariance is (I + GΛ)Ω(I + GΛ)'/n, with Λ = -(G'WG)⁻¹G'W and the Ω of the J test
+        (Hansen, 1982). After the CUE, G is the D of its first-order conditions, as in `k_test`.
+        One false moment moves the estimate and so the other moments too: the z farthest from zero
+        is the first suspect.
+
+        Returns
+        -------
+        Estimates
+            One entry for each moment. One that the estimate sets to zero has no z.
+        """
+        return specification.mean_moments(self)
+
+    @needs("A moment test", *MODEL, Need.ROWS, Need.TABLE_ROWS)
+    def moment_test(self, extra: Callable[..., Any]) -> TestResult:
+        """Test that further moments hold too, allowing for the error in the estimate.
+
+        With m their rows and M the Jacobian of their mean, the statistic is n m̄'Σ⁻¹m̄, where Σ is
+        the fit's kind of Ω applied to m - M(G'WG)⁻¹G'Wg (Newey, 1985b; Tauchen, 1985). Σ is robust
+        under `Homoskedastic`.
+
+        Parameters
+        ----------
+        extra : callable
+            `extra(w, b)`, or `extra(w, b, a)` after `two_stage`. It is written like g, and may
+            read other columns.
+
+        Returns
+        -------
+        TestResult
+            Moments that repeat each other or the first-order conditions are not counted in `df`.
+        """
+        return specification.moment_test(self, extra)
+
+    @needs("The Hausman test", *MODEL)
+    def hausman(self, consistent: "Fit") -> TestResult:
+        """Compare this efficient fit with one on the same rows that needs fewer assumptions.
+
+        The statistic is d'Var(d)⁻d, where d is the difference in the parameters that both fits
+        name (Hausman, 1978). Both estimators are linearized at this fit's estimate. A parameter
+        that only one fit has is put where that model becomes the other, such as zero for an added
+        regressor, or failing that at its estimate. Var(d) is the difference of the covariances
+        under `Homoskedastic`, and otherwise comes from the influence functions, so that neither
+        fit need be efficient.
+
+        Parameters
+        ----------
+        consistent : Fit
+            The fit that needs fewer assumptions.
+
+        Returns
+        -------
+        TestResult
+            Its `df` is the rank of Var(d).
+        """
+        if not isinstance(consistent, Fit):
+            raise OptionError(f"hausman compares two fits, and was given {type(consistent)}.")
+        return specification.hausman(self, consistent)
+
+    @needs("Influence", *MODEL, Need.ROWS)
+    def influence(self) -> "pd.DataFrame":
+        """How much each row moves each estimate: about b̂ less the estimate without that row.
+
+        It is -(G'WG)⁻¹G'Wg/n. With vcov="misspecified" it is the derivative of the whole
+        estimator in the row's frequency, which counts the row's part in G and W as well.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each row used, and a column for each parameter.
+        """
+        return specification.influence(self)
+
+    @needs("Sensitivity", *MODEL)
+    def sensitivity(self) -> "pd.DataFrame":
+        """How each moment moves each estimate: Λ = -(G'WG)⁻¹G'W.
+
+        If the moments have the mean η and not zero, the estimate has the bias Λη (Andrews,
+        Gentzkow and Shapiro, 2017).
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter, and a column for each moment.
+        """
+        return specification.sensitivity(self)
+
+    @needs("The rank test", *MODEL, Need.OMEGA_UNDER_NULL)
+    def rank_test(self) -> TestResult:
+        """Kleibergen and Paap's (2006) LM test that G has rank k - 1, which leaves b unidentified.
+
+        It is Anderson's test under `Homoskedastic()`. A small p-value shows that the model is
+        identified, and not that it is strongly so. In a nonlinear model G is taken at the
+        estimate, as if that were known.
+
+        Returns
+        -------
+        TestResult
+            It has l - k + 1 degrees of freedom.
+        """
+        return weak_identification.rank_test(self._having(Need.OMEGA_UNDER_NULL))
+
+    @needs("The S test", *MODEL, Need.OMEGA_UNDER_NULL)
+    def s_test(self, h: Any, *, reduced_form: bool = False) -> TestResult:
+        """The S test: the least n ḡ'Ω(b)⁻¹ḡ under the null (Stock and Wright, 2000).
+
+        It tests the null and the moments together, with as many degrees of freedom as there are
+        moments less the parameters left free. Those are concentrated out by the CUE, and must be
+        well identified. The parameters in the null need not be.
+
+        Parameters
+        ----------
+        h : dict or callable
+            The null: `{"name": value}`, or a function with h(b) = 0 under it.
+        reduced_form : bool, default False
+            For a linear equation under `Homoskedastic()`: take the variance from the reduced form,
+            over n - l. That is Anderson and Rubin's test, and with `small_sample=True` their F.
+
+        Returns
+        -------
+        TestResult
+            Its `params` say where the search for the lowest minimum ended.
+        """
+        fit = self._having(Need.OMEGA_UNDER_NULL)
+        return weak_identification.weak_test(fit, "s", h, reduced_form)
+
+    @needs("The K test", *MODEL, Need.OMEGA_UNDER_NULL)
+    def k_test(self, h: Any, *, reduced_form: bool = False) -> TestResult:
+        """The K test: n ḡ'Ω⁻¹D(D'Ω⁻¹D)⁻¹D'Ω⁻¹ḡ under the null (Kleibergen, 2005).
+
+        D is the Jacobian less its regression on ḡ. K has one degree of freedom for each
+        restriction, and is zero wherever S is flat, at its maximum too. The parameters left free
+        are concentrated out by the CUE, and must be well identified.
+
+        Parameters
+        ----------
+        h : dict or callable
+            The null: `{"name": value}`, or a function with h(b) = 0 under it.
+        reduced_form : bool, default False
+            As for `s_test`. It gives Kleibergen's (2002) K. The parameters left free are then
+            those that make K least, and need not be well identified.
+
+        Returns
+        -------
+        TestResult
+            The statistic, its degrees of freedom and its p-value.
+        """
+        fit = self._having(Need.OMEGA_UNDER_NULL)
+        return weak_identification.weak_test(fit, "k", h, reduced_form)
+
+    @needs("The CLR test", *MODEL, Need.OMEGA_UNDER_NULL)
+    def clr_test(self, h: Any) -> TestResult:
+        """The conditional likelihood ratio test.
+
+        It is near S when identification is weak and near K when it is strong. It is Moreira's
+        (2003) for a linear equation under `Homoskedastic()`, and otherwise Kleibergen's (2005),
+        which treats the parameters left free as `k_test` does.
+
+        Parameters
+        ----------
+        h : dict or callable
+            The null: `{"name": value}`, or a function with h(b) = 0 under it.
+
+        Returns
+        -------
+        TestResult
+            Its p-value is conditional on the strength of identification.
+        """
+        fit = self._having(Need.OMEGA_UNDER_NULL)
+        return weak_identification.weak_test(fit, "clr", h, False)
+
+    @needs("A confidence set", *MODEL, Need.OMEGA_UNDER_NULL)
+    def confidence_set(
+        self,
+        grid: Mapping[Any, Any] | str,
+        *,
+        test: str = "s",
+        level: float = 0.95,
+        reduced_form: bool = False,
+    ) -> ConfidenceSet:
+        """The values of one or two parameters that the S, K or CLR test does not reject.
+
+        Parameters
+        ----------
+        grid : dict or str
+            `{"name": values}` for one or two parameters, or the name of one, whose pieces and
+            their ends are then found. The rest are concentrated out.
+        test : {"s", "k", "clr"}, default "s"
+            The test to invert.
+        level : float, default 0.95
+            The chance that the set holds the truth.
+        reduced_form : bool, default False
+            As for `s_test` and `k_test`.
+
+        Returns
+        -------
+        ConfidenceSet
+            The set, with the p-value at each point that was tried.
+
+        Examples
+        --------
+        >>> import numpy as np, jaxgmm
+        >>> fit = jaxgmm.GMM(lambda w, b: w - b["mean"]).fit(np.arange(21.0), {"mean": 0.0})
+        >>> fit.confidence_set({"mean": np.arange(21)}).pieces
+        [(8.0, 12.0)]
+        >>> print(np.round(fit.confidence_set("mean").pieces, 3))
+        [[ 7.135 12.865]]
+        """
+        fit = self._having(Need.OMEGA_UNDER_NULL)
+        return weak_identification.confidence_set(fit, grid, test, level, reduced_form)
+
+    @needs("A break test", *MODEL, Need.TIME_ORDER)
+    def break_test(self, at: Any = None, *, trim: float = 0.15, form: str = "wald") -> BreakTest:
+        """Test that all the parameters are the same before and after a date (Andrews, 1993).
+
+        Parameters
+        ----------
+        at : int or date, optional
+            The number of rows before the break, or the date of the first row after it. By default
+            every date is tried, and the largest statistic is the test.
+        trim : float, default 0.15
+            The share of the rows at each end in which no date is tried.
+        form : {"wald", "lm"}, default "wald"
+            "wald" fits the model on each side, and compares the estimates. "lm" reads the
+            full-sample fit alone, which is quicker and steadier where a side is short.
+
+        Returns
+        -------
+        BreakTest
+            The test, the date, and the estimates on each side.
+
+        Examples
+        --------
+        >>> import numpy as np, jaxgmm
+        >>> x = np.random.default_rng(0).normal(size=100) + 3 * (np.arange(100) >= 60)
+        >>> jaxgmm.GMM(lambda w, b: w - b["mean"]).fit(x, {"mean": 0.0}).break_test().n_before
+        60
+        """
+        return breaks.break_test(self, at, trim, form)
+
+    @property
+    @needs("probabilities", Need.TILTING, Need.CONVERGENCE)
+    def probabilities(self) -> np.ndarray:
+        """After EL or ET: the probability of each row of `data[fit.rows_used]`, in that order.
+
+        They sum to one, and under them the mean of g is zero. They include the sampling weights.
+        """
+        probabilities = np.array(cast(Tilt, self._estimate.solution.tilt).probabilities)
+        if self._kept is not None and len(self._kept) == len(probabilities):
+            return probabilities[np.argsort(self._kept)]
+        return probabilities
+
+    @property
+    @needs("moment_multipliers", Need.TILTING, *MODEL)
+    def moment_multipliers(self) -> Estimates:
+        """After EL or ET: λ, with its covariance (W - WG(G'WG)⁻¹G'W)/n under the model.
+
+        With v = λ'g, a row's probability goes as 1/(1 - v) in EL and as exp(v) in ET. λ is near
+        -Wḡ. Texts that write 1 + λ'g have the opposite sign.
+        """
+        tilt = cast(Tilt, self._estimate.solution.tilt)
+        return specification.moment_multipliers(self, tilt.multipliers)
+
+    @property
+    @needs("j_tests", Need.TILTING, Need.CONVERGENCE)
+    def j_tests(self) -> dict[str, TestResult]:
+        """After EL or ET: the test of the moments as "LR", which is `j_test`, "LM" and "J".
+
+        LM is n λ'Ωλ and J is n ḡ'Ω⁻¹ḡ, with the plain mean ḡ and Ω under the probabilities.
+        """
+        return specification.j_tests(self)
+
+    @needs("A bootstrap", *MODEL, Need.ROWS)
     def bootstrap(
         self,
         draws: int,
@@ -215,28 +662,38 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
         executor: Any = None,
         checkpoint: Any = None,
     ) -> "Bootstrap":
-        """Refit the whole recipe on `draws` resamples.
+        """Estimate the model again on resamples, with every step of the estimator.
 
         The moments are recentred, so that the model holds in them (Hall and Horowitz, 1996).
 
-        Args:
-            draws: The number of resamples.
-            seed: Draw i depends on this and on i alone.
-            scheme: "rows", "clusters", "bayesian", or the blocks "moving", "circular" and
-                "stationary". By default it follows Ω: clusters for `Cluster`, circular blocks for
-                `HAC`, and rows otherwise.
-            block_length: The (mean) length of a block. By default Politis and White's (2004).
-            batch_size: How many fits run side by side. By default it suits the device.
-            executor: A Dask `Client` or a `concurrent.futures` executor to run on.
-            checkpoint: A folder that keeps finished draws, so that the same call resumes.
-        """
-        from jaxgmm.replication import bootstrap
-        from jaxgmm.results.bootstrap import Bootstrap
+        Parameters
+        ----------
+        draws : int
+            The number of resamples.
+        seed : int
+            Draw i depends on this and on i alone.
+        scheme : str, optional
+            "rows", "clusters", "bayesian", or the blocks "moving", "circular" and "stationary". By
+            default it follows Ω: clusters for `Cluster`, circular blocks for `HAC`, and rows
+            otherwise.
+        block_length : float, optional
+            The (mean) length of a block. By default Politis and White's (2004).
+        batch_size : int, optional
+            How many fits run side by side. By default it suits the device.
+        executor : Executor, optional
+            A Dask `Client` or a `concurrent.futures` executor to run on.
+        checkpoint : str or path, optional
+            A folder that keeps finished draws, so that the same call resumes.
 
-        self._check_callbacks()
-        plan = bootstrap.Plan(draws, seed, scheme, block_length)
-        fitted = (self._problem, self._estimate, self._stage())
-        return Bootstrap(*fitted, *bootstrap.run(*fitted, plan, batch_size, executor, checkpoint))
+        Returns
+        -------
+        Bootstrap
+            The draws, with their standard errors, intervals and tests.
+        """
+        from jaxgmm.replication.bootstrap import Plan
+
+        plan = Plan(draws, seed, scheme, block_length)
+        return self._bootstrap(plan, batch_size, executor, checkpoint)
 
     def __copy__(self) -> "Fit":
         """Unlike a pickle, a copy keeps the model."""
@@ -246,6 +703,82 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Fit":
         return self.__copy__()
+
+    def _require(self, what: str, *needed: Need) -> None:
+        """Refuse `what` if the fit lacks one of its needs. Every such refusal is made here."""
+        for need in needed:
+            if reason := self._why_lacking(need):
+                numerical = need in (Need.INVERSE, Need.NOISE)
+                error = CovarianceError if numerical else NotApplicableError
+                raise error(f"{what} needs {need.value}, and {reason}")
+            if need is Need.DATA and self._callbacks is not None:
+                self._callbacks()  # raises if the Python that a traced g calls has changed
+
+    def _why_lacking(self, need: Need) -> str | None:
+        """The reason why the family, or else this one fit, lacks a need. None if it has it."""
+        if need in self._lacks:
+            return self._lacks[need]
+        solution = self._estimate.solution
+        match need:
+            case Need.CONVERGENCE if not self.converged:
+                return (
+                    f"this one did not converge ({self.status}). Try another start, starts= or "
+                    "bounds."
+                )
+            case Need.DATA if self._source is None:
+                return "a pickled fit keeps neither. Fit the model again with start=fit.params."
+            case Need.INVERSE if solution.cov_status != Status.CONVERGED:
+                return f"{notes.why_singular(self._problem, solution)}. Use wald."
+            case Need.CONSTRAINT if self._problem.config.constraints.restriction is None:
+                return (
+                    "this fit has no constraint. Give a hypothesis, as in fit.lm(h) or "
+                    "fit.restrict(h), or fit with GMM(constraint=h)."
+                )
+            case Need.STARTS if solution.minima is None:
+                return "this fit had one start. Pass starts= to look for other minima."
+            case Need.TILTING if solution.tilt is None:
+                return "this one has another method. Use one of them."
+            case Need.TIME_ORDER:
+                calendar = self._problem.columns.calendar
+                if calendar and calendar.has_units(self._problem.kept):
+                    return no_series("these are a panel's")
+                if getattr(self._problem.options.g, "rows_are_units", False):
+                    return no_series("these are the units of a panel")
+        return None
+
+    def _require_convergence(self, what: str) -> None:
+        self._require(what, Need.CONVERGENCE)
+
+    @property
+    def _problem(self) -> Problem:
+        if self._source is None:
+            self._require("This", Need.DATA)
+        unchanged.doubt(problem := cast(Problem, self._source))  # every later use comes this way
+        return problem
+
+    def _arrays(self, what: str | None = None) -> tuple[Config, Sample, Estimate]:
+        """What the functions of `inference` take. Name `what` if it has not declared its needs."""
+        if what is not None:
+            self._require(what, *MODEL)
+        return self._problem.config, self._problem.sample, self._estimate
+
+    def _ceiling(self, of: ceiling.Rule) -> float:
+        """The most that a statistic of this kind can be under the fit's Ω."""
+        with eager():
+            return float(of(self._problem.config, self._problem.sample, self._estimate.solution))
+
+    def _constraint(self) -> tuple[list[Restriction], list[str]]:
+        if self._source is None or self._source.config.constraints.restriction is None:
+            return [], []
+        _, names = parameter_functions.restriction(self._source.options.constraint, self._layout)
+        return [self._source.config.constraints.restriction], list(names)
+
+    def _having(self, need: Need) -> "Fit":
+        """This fit, or that of its stacked moments if only those have what is needed."""
+        if need not in self._stacks_for:
+            return self
+        self._stack = self._stack or self._stacked()
+        return self._stack
 
     def _withhold(self, lost: np.ndarray | bool, cause: str) -> None:
         """Make NaN of the standard errors marked in `lost` (k,), with the cause in the table."""
@@ -269,21 +802,47 @@ class Fit(Hypotheses, Specification, WeakIdentification, Stability, Tilting):
             frame.insert(frame.shape[1], name, column, allow_duplicates=True)
         return frame
 
+    # A family may replace the next eight.
+
+    def _refit(self, problem: Problem) -> "Fit":
+        """A fit of this class to a changed problem."""
+        return type(self)(problem, solve(problem))
+
+    def _stacked(self) -> "Fit":
+        """The fit of one GMM problem that also holds the moments of whatever came first."""
+        return self
+
     def _stage(self) -> Stage:
-        """What a resample must estimate again."""
+        """What a resample must estimate again, in the form that compiled code takes."""
         return Stage(self._problem.config, self._problem.sample, self._values)
 
-    def _refitted(self, problem: Problem) -> "Fit":
-        return Fit(problem, solve(problem))
+    def _bootstrap(self, plan: "Plan", *how: Any) -> "Bootstrap":
+        from jaxgmm.replication import bootstrap
+        from jaxgmm.results.bootstrap import Bootstrap
 
-    def _named(self, restriction: Any, names: tuple[str, ...]) -> Named:
-        """This fit's constraint and further rows with these `names`, as one hypothesis."""
-        keys = self._constraint()[1]
-        for name in names:
-            while name in keys:
-                name += "'"
-            keys.append(name)
-        return Named(restriction, tuple(keys))
+        fitted = (self._problem, self._estimate, self._stage())
+        return Bootstrap(*fitted, *bootstrap.run(*fitted, plan, *how))
+
+    def _further_moments(self, extra: Callable[..., Any]) -> Sample:
+        """The fit's sample with the moments `extra` in place of g."""
+        return extra_moments.like_g(self._problem, extra, self._values)
+
+    def _least_rows(self) -> int:
+        """The fewest rows on a side of a break."""
+        return dates.least_rows(self._problem.sample)
+
+    def _warnings_of_sides(self, cut: int) -> list[str]:
+        """What the family finds amiss on the two sides of a break after `cut` rows."""
+        return []
+
+    def _labelled_rows(self, frame: "pd.DataFrame") -> "pd.DataFrame":
+        """A table with a row for each row of the moments, under the labels of the data."""
+        index, used = self._problem.columns.index, np.flatnonzero(self.rows_used)
+        if len(used) == len(frame):  # g on the whole sample may return fewer rows than it reads
+            if self._kept is not None:  # from the order of the dates to that of the data
+                frame = frame.iloc[np.argsort(self._kept)]
+            frame.index = used if index is None else index[used]
+        return frame
 
     def _check_constraint(self) -> None:
         """Name the rows of the constraint, if they repeat or contradict each other."""

@@ -39,7 +39,8 @@ def _encode(value: Any) -> Any:
     """Plain values. Every tuple among them starts with a word that says what it stands for."""
     if kind := schema.kind_of(type(value)):
         names = schema.attribute_names(kind)
-        return kind, {name: _encode(getattr(value, attribute)) for name, attribute in names.items()}
+        # A fit that failed lacks some.
+        return kind, {name: _encode(getattr(value, each, None)) for name, each in names.items()}
     if isinstance(value, np.generic) and not isinstance(value, np.datetime64 | np.timedelta64):
         return value.item()
     if hasattr(value, "__array__") and hasattr(value, "device"):  # NumPy's or JAX's

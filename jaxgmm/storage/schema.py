@@ -21,6 +21,7 @@ _BATCH = "_layout _results _notes"
 KINDS = {
     # Fits
     "fit": ("results.fit.Fit", _FIT),
+    "distance fit": ("models.structural.minimum_distance.DistanceFit", _FIT),
     "factor fit": (
         "models.pricing.factor_fit.FactorFit",
         f"{_FIT} _assets _factors _classical _alphas _betas _beta_errors _mean_returns _errors "

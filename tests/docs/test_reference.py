@@ -16,7 +16,6 @@ from jaxgmm.model import ArrayFit
 from jaxgmm.replication.replicate import Replicate
 from jaxgmm.replication.traced_results import TracedEstimates, TracedTest
 from jaxgmm.report.table import Report, Summary
-from jaxgmm.results.questions.solved_problem import Fitted
 from tools.pages import ROOT
 
 MODULES = [import_module(m.name) for m in pkgutil.walk_packages(jaxgmm.__path__, "jaxgmm.")]
@@ -52,8 +51,6 @@ def public_attributes(cls):
     return {name for name in names if not name.startswith("_")}
 
 
-# The bases of `Fit` that only group its methods are documented through it.
-GROUPS = {cls for cls in own_classes(jaxgmm.Fit)[1:] if issubclass(cls, Fitted)}
 RESULTS = {jaxgmm.GMM, ArrayFit, Replicate, Report, Summary, *descendants(Report)}
 RESULTS |= {TracedEstimates, TracedTest, *descendants(TracedTest)}
 
@@ -69,12 +66,12 @@ PUBLIC = {
 def test_the_reference_has_exactly_the_public_names_and_the_results():
     text = "".join(page.read_text() for page in (ROOT / "docs" / "reference").iterdir())
     listed = [pkgutil.resolve_name(name) for name in re.findall(r"\.\. auto\w+:: ([\w.]+)", text)]
-    assert set(listed) == (PUBLIC | RESULTS) - GROUPS
+    assert set(listed) == PUBLIC | RESULTS
     assert len(listed) == len(set(listed))
     assert [thing for thing in listed if not own_docstring(thing)] == []
 
 
-@pytest.mark.parametrize("cls", sorted(RESULTS - GROUPS, key=str), ids=lambda cls: cls.__name__)
+@pytest.mark.parametrize("cls", sorted(RESULTS, key=str), ids=lambda cls: cls.__name__)
 def test_each_attribute_of_a_result_has_a_docstring_or_stands_in_that_of_its_class(cls):
     described = " ".join(vars(base).get("__doc__") or "" for base in own_classes(cls))
 

@@ -3,19 +3,21 @@
 import numpy as np
 from numpy.linalg import inv
 
-from tests.features.of_estimates import in_one_stage
+from tests.features.of_estimates import has_two_stages
 from tests.features.questions import Refusal, chi2, figures, flat, of_fits
 
 CUT = 80
 
 
 def refusal(case):
+    if has_two_stages(case):
+        return Refusal("moments of both stages")
     if case.oracle.known is not None:
-        return in_one_stage(case, Refusal("no rows"))
+        return Refusal("no rows")
     if "unit" in case.options:
-        return in_one_stage(case, Refusal("a panel's"))
+        return Refusal("a panel's")
     two_ways = np.ndim(getattr(case.options.get("covariance"), "by", ""))
-    return in_one_stage(case, Refusal("not runs of rows") if two_ways else None)
+    return Refusal("not runs of rows") if two_ways else None
 
 
 @of_fits("break_test")

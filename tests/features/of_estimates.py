@@ -1,10 +1,13 @@
 """Questions about the estimates and hypotheses on them."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.linalg import inv
 from scipy import stats
 
 import jaxgmm
+from tests.features.doors import INSTRUMENTS
 from tests.features.questions import Refusal, chi2, chi2_or_f, figures, flat, of_fits, question
 
 
@@ -193,17 +196,30 @@ def k_statistic(o, restriction):
     return chi2(o.n * score @ along @ score, 1)
 
 
-def in_one_stage(case, answer):
-    two_stages = type(case.fit).__name__ == "TwoStageFit"
-    return Refusal("moments of both stages") if two_stages else answer
+def has_two_stages(case):
+    return type(case.fit).__name__ == "TwoStageFit"
+
+
+def stacked(case, value=None):
+    """The oracle and the null of a test that takes Ω under it. A first stage's mean comes first."""
+    o, null = case.oracle, case.restriction(value)
+    if not has_two_stages(case):
+        return o, null
+    d, z = case.frame, case.frame[INSTRUMENTS].values
+    x = np.zeros((o.n, 5, 4))
+    x[:, :4, 0], x[:, 4, 0], x[:, :4, 1:] = z, 1, o.x
+    null, constraint = (r and (np.insert(r[0], 0, 0, 1), r[1]) for r in (null, o.constraint))
+    y = np.column_stack([z * d[["y"]].values, d.v])
+    plain = {"method": "two-step", "first_weight": np.eye(5), "constraint": constraint}
+    return replace(o, y=y, x=x, **plain), null
 
 
 @of_fits("s_test", "k_test")
 def weak_identification(case):
-    fit, o, null = case.fit, case.oracle, case.restriction()
-    yield lambda: figures(fit.s_test(case.hypothesis)), in_one_stage(case, s_statistic(o, null))
+    fit, (o, null) = case.fit, stacked(case)
+    yield lambda: figures(fit.s_test(case.hypothesis)), s_statistic(o, null)
     expected = Refusal("prewhitened") if o.prewhiten else k_statistic(o, null)
-    yield lambda: figures(fit.k_test(case.hypothesis)), in_one_stage(case, expected)
+    yield lambda: figures(fit.k_test(case.hypothesis)), expected
 
 
 def grid(case):
@@ -220,5 +236,5 @@ def confidence_set_of(case):
 @of_fits("confidence_set")
 def confidence_set(case):
     (values,) = grid(case).values()
-    expected = [s_statistic(case.oracle, case.restriction(value))[2] for value in values]
-    yield lambda: confidence_set_of(case).pvalues, in_one_stage(case, expected)
+    expected = [s_statistic(*stacked(case, value))[2] for value in values]
+    yield lambda: confidence_set_of(case).pvalues, expected

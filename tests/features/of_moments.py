@@ -8,7 +8,7 @@ from numpy.linalg import inv
 
 from jaxgmm import models
 from tests.features.doors import DOORS
-from tests.features.of_estimates import decorrelated, in_one_stage
+from tests.features.of_estimates import decorrelated
 from tests.features.options import weight_matrix
 from tests.features.questions import Refusal, added_moments, chi2, figures, flat, of_fits, question
 
@@ -85,7 +85,7 @@ def on_the_table(case, answer):
     """A question that reads more columns needs a fit that has them."""
     if case.oracle.known is not None:
         return Refusal("no rows|one row")
-    return Refusal('"v"') if case.door is DOORS["iv_arrays"] else in_one_stage(case, answer)
+    return Refusal('"v"') if case.door is DOORS["iv_arrays"] else answer
 
 
 @of_fits("moment_test")
@@ -97,7 +97,7 @@ def moment_test(case):
         expected = added_moments(o, (v * (e - o.params[1]))[:, None], slope)
 
     def ask():
-        return figures(case.fit.moment_test(lambda w, b: w["v"] * (w["e"] - b[name])))
+        return figures(case.fit.moment_test(lambda w, b, *_: w["v"] * (w["e"] - b[name])))
 
     yield ask, on_the_table(case, expected)
 

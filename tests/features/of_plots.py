@@ -8,7 +8,7 @@ from scipy import stats
 
 from jaxgmm import HAC, plot
 from jaxgmm.replication import jobs, resampling
-from tests.features.of_estimates import confidence_set_of, grid, in_one_stage, power, rise
+from tests.features.of_estimates import confidence_set_of, grid, power, rise
 from tests.features.of_models import predicted_returns
 from tests.features.of_moments import left_by_estimate
 from tests.features.questions import Refusal, flat, of_fits
@@ -44,7 +44,7 @@ def confidence_set_plot(case):
     def ask():
         return heights(drawn(plot.confidence_set, case.fit, confidence_set_of(case)), "Wald")[0]
 
-    yield ask, in_one_stage(case, case.oracle.law(1)[0].sf(np.array([1, 0.2, 1.5]) ** 2))
+    yield ask, case.oracle.law(1)[0].sf(np.array([1, 0.2, 1.5]) ** 2)
 
 
 @of_fits("plot.moments")

@@ -7,7 +7,7 @@ from numpy.linalg import inv
 from scipy import integrate, linalg, stats
 
 from tests.features.doors import DOORS
-from tests.features.of_estimates import decorrelated, in_one_stage, k_statistic, s_statistic
+from tests.features.of_estimates import decorrelated, k_statistic, s_statistic, stacked
 from tests.features.questions import Refusal, chi2, figures, of_fits
 
 
@@ -44,7 +44,7 @@ def rank(case):
     if o.known is not None:
         yield case.fit.rank_test, Refusal("known and not tested")
         return
-    yield lambda: 0 < case.fit.rank_test().df <= o.j_df + 1, in_one_stage(case, True)
+    yield lambda: 0 < case.fit.rank_test().df <= o.j_df + 1, True
     if has_one_weakest_direction(case) and not o.prewhiten:
         uncentred = replace(o, center=False)
         expected = chi2(*rank_statistic(uncentred, o.params, o.jacobian, False))
@@ -60,13 +60,13 @@ def conditional_tail(x, given, d):
 
 @of_fits("clr_test")
 def clr(case):
-    o, null = case.oracle, case.restriction()
+    o, null = stacked(case)
 
     def ask():
         return figures(case.fit.clr_test(case.hypothesis))
 
-    if o.prewhiten or isinstance(in_one_stage(case, 0), Refusal):
-        yield ask, in_one_stage(case, Refusal("prewhitened"))
+    if o.prewhiten:
+        yield ask, Refusal("prewhitened")
     elif o.known is not None or not o.j_df:
         yield ask, k_statistic(o, null)
     elif o.homoskedastic and o.y.shape[1] == 1 and case.door is not DOORS["GMM, black box"]:

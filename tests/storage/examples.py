@@ -126,7 +126,12 @@ def study_results():
 def search_results():
     model = jaxgmm.GMM(lambda w, b: jnp.array([w - b[0], w**2 - b[0] ** 2 - b[1]]))
     fit = model.fit(np.arange(30.0), [10.0, 50.0], starts=[[20.0, 9.0]])
-    return {"concentrated test": fit.s_test({0: 13.0}), "fit from several starts": fit}
+    distance = jaxgmm.minimum_distance(lambda b: b * jnp.ones(2), [1.0, 3.0], np.eye(2), 0.0)
+    return {
+        "concentrated test": fit.s_test({0: 13.0}),
+        "fit from several starts": fit,
+        "distance fit": distance,
+    }
 
 
 LATER = {

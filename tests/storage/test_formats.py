@@ -51,10 +51,10 @@ def test_a_pickle_names_one_function_and_no_class():
 
 
 def test_every_class_of_result_has_a_kind_and_a_stored_sample():
-    from tests.docs.test_reference import GROUPS, Report, descendants
+    from tests.docs.test_reference import Report, descendants
 
     stored = pickle.loads((SAMPLES / f"results_{storage.VERSION}.pickle").read_bytes())
-    classes = set(descendants(Report)) - GROUPS
+    classes = set(descendants(Report))
     assert classes <= set(map(type, stored.values()))
     assert all(map(schema.kind_of, classes))
 

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxgmm.diagnosis import cautions, failures
+from jaxgmm.engine.backend import eager
 from jaxgmm.engine.config import Estimate
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import IdentificationError, OptionError, listed
+from jaxgmm.inference.breaks import statistics
 from jaxgmm.models import row_values
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.results.fit import Fit, solve
@@ -31,11 +33,13 @@ class Objective:
     def told_to(self, problem: Problem) -> Problem:
         """The problem, knowing that on other rows too a root must be the optimum."""
 
-        def solve_again(other: Problem) -> Estimate:
+        def refit(other: Problem, first: int, end: int) -> Estimate:
+            with eager():
+                other = replace(other, sample=statistics.part(other.sample, first, end))
             restricted = other.options.constraint is not None
             return solve(other) if restricted else find(other, None, self)
 
-        return replace(problem, solve_again=solve_again)
+        return replace(problem, refit=refit)
 
 
 def find(problem: Problem, others: np.ndarray | None, objective: Objective) -> Estimate:
@@ -156,8 +160,8 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
 
 def check_classical(fit: Fit) -> None:
     """Refuse classical standard errors where the inverse information is not a covariance."""
-    fit._require_convergence("A classical covariance")
-    if len(fit.moment_names) > len(fit.names) or fit._weighted:
+    if fit._estimate.j_df or fit._weighted:
         raise OptionError(
-            "Classical standard errors do not apply with extra moments or weights. Use std_errors."
+            "Classical standard errors do not apply with extra moments or weights, or after "
+            "restrict. Use std_errors."
         )

@@ -20,6 +20,7 @@ from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import Instrumented, instrumented
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.fit import Fit, solve
+from jaxgmm.results.needs import Need, needs
 
 
 @dataclass(frozen=True)
@@ -100,12 +101,18 @@ def monomials(count: int, degree: int) -> list[tuple[int, ...]]:
 class LeastSquaresFit(Fit):
     """The result of `nonlinear_regression` with no instruments. Its own errors are robust."""
 
-    _classical_cov: np.ndarray
+    _classical_cov: np.ndarray | None = None
 
+    @needs("A classical covariance", Need.CONVERGENCE)
     def classical(self) -> Estimates:
         """The estimates with the covariance s²(F'F)⁻¹, where F = ∂f/∂b and s² = e'e/(n - k).
 
         It is valid only if the errors are homoskedastic and uncorrelated.
+
+        Returns
+        -------
+        Estimates
+            The same estimates, with that covariance and t references.
         """
         optimum.check_classical(self)
         residual_df = self.rows_used.sum() - len(self.names)

@@ -12,9 +12,11 @@ from jaxgmm.checks import known_options
 from jaxgmm.engine.derivatives import or_explained
 from jaxgmm.models import arguments, row_values
 from jaxgmm.models.likelihood import optimum
+from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.fit import Fit
+from jaxgmm.results.needs import Need, needs
 from jaxgmm.tracing import jaxprs
 
 Function = Callable[[Any, Any], Any]
@@ -80,17 +82,31 @@ class LikelihoodFit(Fit):
 
     @property
     def log_likelihood(self) -> float:
-        """The sum over the rows at the estimate, with any weights scaled to a mean of one."""
+        """The sum over the rows at the estimate, with any weights scaled to a mean of one.
+
+        It is NaN after `restrict`, which is GMM on the score and not the constrained maximum.
+        """
         return self._log_likelihood
 
+    @needs("A classical covariance", Need.CONVERGENCE)
     def classical(self) -> Estimates:
         """The estimates with the covariance (-H)⁻¹, where H is the log likelihood's Hessian.
 
         It is valid only if the likelihood is correctly specified and the rows are independent.
+
+        Returns
+        -------
+        Estimates
+            The same estimates, with that covariance.
         """
         optimum.check_classical(self)
         information = -self._estimate.solution.jacobian * self.rows_used.sum()
         return Estimates(self._layout, self._values, optimum.inverse(information))
+
+    def _refit(self, problem: Problem) -> Fit:
+        fit = super()._refit(problem)
+        fit._notes["No log likelihood"] = "GMM on the score does not maximise it under a null"
+        return fit
 
 
 @arguments.with_shared_options

@@ -30,6 +30,7 @@ from jaxgmm.problem import extra_moments
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.moment_function import Instrumented
 from jaxgmm.results.fit import Fit
+from jaxgmm.results.needs import Need
 from jaxgmm.results.tests import TestResult, from_outcome, under_ceiling
 
 # A term is redundant if the earlier ones leave less than this share of its length.
@@ -179,7 +180,7 @@ def information_matrix_test(fit: LikelihoodFit) -> TestResult:
 def _problem_of(fit: Fit) -> Problem:
     if not isinstance(fit, Fit):
         raise OptionError(f"The first argument must be a fit, not a {type(fit).__name__}.")
-    fit._require_convergence("A specification test")
+    fit._require("A specification test", Need.CONVERGENCE, Need.RESIDUALS, Need.TABLE_ROWS)
     options = fit._problem.options
     if (options.whole_sample and not options.black_box) or fit.n_obs is None:
         raise OptionError("This test needs a model written for one row. Use fit.moment_test.")
@@ -203,7 +204,7 @@ def _test(
     weighted = terms * errors.shares
     rows = np.vstack([n * shape * weighted for shape in shapes])
     jacobian = np.vstack([(derivative * weighted) @ errors.slopes.T for derivative in derivatives])
-    outcome = _rows_test(*fit._moment_test_arrays(), rows, jacobian)
+    outcome = _rows_test(*fit._arrays("A specification test"), rows, jacobian)
     return under_ceiling(from_outcome(name, outcome), fit._ceiling(ceiling.of_series))
 
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.checks import known_options
 from jaxgmm.data import rows
 from jaxgmm.data.formula import design_matrix, parser
 from jaxgmm.data.formula.design_matrix import Design
@@ -39,6 +38,7 @@ from jaxgmm.problem.assembly import Problem
 from jaxgmm.replication import wild
 from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.fit import Fit, solve
+from jaxgmm.results.needs import MODEL, Need, needs, no_series
 from jaxgmm.results.tests import TestResult, chi2_test, from_outcome, unavailable, under_ceiling
 
 _orthonormal, _restrict = FromPython(linalg.orthonormal), FromPython(hypotheses.restrict)
@@ -74,14 +74,15 @@ class LinearFit(Fit):
             self._notes["Method"] = (
                 f"{notes.of_method(problem.options)} (kappa = {self._kappa:.8g})"
             )
-        _tell_of(absorption, self)
+        if absorption is not None:
+            self._notes |= absorption.described(self._problem)
 
     @property
     def kappa(self) -> float | None:
         """The κ of LIML or of Fuller's estimator, and None after any other method."""
         return self._kappa
 
-    @known_options
+    @needs("The first stage", *MODEL)
     def first_stage(self, *, bias: float = 0.1) -> Figures:
         """How well the excluded instruments explain each endogenous regressor.
 
@@ -100,10 +101,20 @@ class LinearFit(Fit):
         - `effective_f`, if m is 1: Montiel Olea and Pflueger's (2013). Above `critical_f`, a test
           at 5% rejects that the bias of 2SLS, or of LIML after LIML, passes the share `bias` of its
           worst case. `simple_critical_f` is their simplified value, which is larger.
+
+        Parameters
+        ----------
+        bias : float, default 0.1
+            The share of the worst-case bias that `critical_f` guards against.
+
+        Returns
+        -------
+        Figures
+            A row for each endogenous regressor.
         """
         from scipy.special import fdtrc
 
-        equation, bias = self._fitted_equation("The first stage"), checks.probability("bias", bias)
+        equation, bias = self._equation, checks.probability("bias", bias)
         if not (equation.endogenous and equation.excluded):
             raise OptionError(
                 "There is no first stage: the model has no endogenous regressors with "
@@ -150,7 +161,7 @@ class LinearFit(Fit):
             foot.append(f"critical_f: at 5%, for a bias of {estimator} above {100 * bias:g}%")
         return Figures(Table(equation.endogenous, columns, head, foot, sideways=True))
 
-    @known_options
+    @needs("The wild bootstrap", *MODEL)
     def wild_bootstrap(
         self, h: Any, draws: int = 9999, *, seed: int, scheme: str = "rademacher"
     ) -> TestResult:
@@ -162,13 +173,23 @@ class LinearFit(Fit):
         counts as a draw. For OLS and exactly identified IV, the null is imposed by least squares or
         2SLS, whatever the method.
 
-        Args:
-            h: The null: `{"name": value}`, or a function that is zero under it.
-            draws: How many to make. If there are no more patterns of factors, each is used once.
-            seed: Draw i depends on this and on i alone.
-            scheme: "rademacher" for ±1, or "webb" for six values, which suits under 12 clusters.
+        Parameters
+        ----------
+        h : dict or callable
+            The null: `{"name": value}`, or a function with h(b) = 0 under it.
+        draws : int, default 9999
+            How many to make. If there are no more patterns of factors, each is used once.
+        seed : int
+            Draw i depends on this and on i alone.
+        scheme : {"rademacher", "webb"}, default "rademacher"
+            Factors of ±1, or Webb's six values, which suit under 12 clusters.
+
+        Returns
+        -------
+        TestResult
+            The Wald statistic, with the bootstrap's p-value.
         """
-        config, sample, estimate = self._arrays("The wild bootstrap")
+        config, sample, estimate = self._arrays()
         wild_bootstrap.check(config, sample)
         plan = checks.whole_number("draws", draws), checks.seed(seed)
         checks.one_of("scheme", scheme, wild.WEIGHTS)
@@ -193,15 +214,24 @@ class LinearFit(Fit):
         )
         return replace(test, pvalue=pvalue, distribution=f"wild bootstrap({how})")
 
-    @known_options
+    @needs("The endogeneity test", *MODEL)
     def endogeneity_test(self, names: str | Sequence[str] | None = None) -> TestResult:
         """Test that endogenous regressors, by default all of them, are exogenous after all.
 
         It makes them instruments too, and takes the J of that model less the J of this one, both
         under the larger model's Ω (Hayashi, 2000; `endog()` in Stata's `ivreg2`).
-        A name is that of a parameter, or of a term with several columns.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            Each names a parameter, or a term with several columns.
+
+        Returns
+        -------
+        TestResult
+            The statistic, its degrees of freedom and its p-value.
         """
-        equation = self._fitted_equation("The endogeneity test")
+        equation = self._equation
         known = {**self._terms, **{name: [name] for name in equation.endogenous}}
         names = [names] if isinstance(names, str) else list(known if names is None else names)
         if not (known and names):
@@ -218,16 +248,25 @@ class LinearFit(Fit):
         test = self._with_instruments(columns, {})[0].c_test(columns)
         return replace(test, name=f"Endogeneity test of {listed(columns)}")
 
-    @known_options
+    @needs("The omitted-variables test", *MODEL)
     def omitted_variables_test(self, variables: Any) -> TestResult:
         """Test that exogenous variables which the equation leaves out have zero coefficients.
 
-        `variables` is the right side of a formula, such as "tenure + I(age**2)", or a table, dict
-        or array with a row for each row of the data. The statistic is the LM test of their
-        coefficients in the model that has them as regressors and instruments (Newey, 1985a). It is
-        n R² after OLS under `Homoskedastic()`.
+        The statistic is the LM test of their coefficients in the model that has them as regressors
+        and instruments (Newey, 1985a). It is n R² after OLS under `Homoskedastic()`.
+
+        Parameters
+        ----------
+        variables : str, table, dict or array
+            The right side of a formula, such as "tenure + I(age**2)", or values with a row for
+            each row of the data.
+
+        Returns
+        -------
+        TestResult
+            The statistic, its degrees of freedom and its p-value.
         """
-        equation = self._fitted_equation("The omitted-variables test")
+        equation = self._equation
         if isinstance(variables, list | tuple) and all(isinstance(v, str) for v in variables):
             variables = " + ".join(variables)
         if isinstance(variables, str):
@@ -268,14 +307,15 @@ class LinearFit(Fit):
                 "cluster, whose error no residual shows, so it cannot be tested. Leave it out."
             )
 
-    def _refitted(self, problem: Problem) -> Fit:
-        fit = super()._refitted(problem)
-        _tell_of(self._absorption, fit)
-        return fit
+    def _refit(self, problem: Problem) -> Fit:
+        parts = self._linear, self._terms, self._spanned, self._absorption
+        return LinearFit(problem, solve(problem), *parts)
 
-    def _fitted_equation(self, what: str) -> Equation:
-        self._arrays(what)  # refuses a fit that failed, or that was pickled
-        return self._equation
+    def _why_lacking(self, need: Need) -> str | None:
+        reason = super()._why_lacking(need)
+        if need is Need.TIME_ORDER and not reason and self._absorption is not None:
+            return no_series("effects that were absorbed over the whole sample join its two sides")
+        return reason
 
     def _own_name(self, name: str, values: np.ndarray) -> str:
         """Another name for other values: pandas calls `frame["x"] ** 2` "x" too."""
@@ -313,7 +353,7 @@ class LinearFit(Fit):
             "constraints": Constraints(),
             "small_sample": True,
         }
-        return self._refit(stage, covariance=covariance, **ols)[0]
+        return self._fit_equation(stage, covariance=covariance, **ols)[0]
 
     def _with_instruments(
         self, names: list[str], new: Mapping[str, Any]
@@ -321,14 +361,14 @@ class LinearFit(Fit):
         """The efficient fit that has these columns among its instruments."""
         instruments = tuple(dict.fromkeys([*self._equation.instruments, *names]))
         config = self._problem.config
-        return self._refit(
+        return self._fit_equation(
             replace(self._equation, instruments=instruments, orthogonalised=()),
             new,
-            method="two-step" if config.method == "one-step" else config.method,
+            method="two-step" if config.single_step else config.method,
             drop_redundant=config.drop_redundant or bool(self._estimate.solution.cov_status),
         )
 
-    def _refit(
+    def _fit_equation(
         self, equation: Equation, new: Mapping[str, Any] = {}, **changes: Any
     ) -> tuple[Fit, LinearMoments]:
         """Fit another equation on the same rows, weights and clusters, with any `new` columns."""
@@ -362,12 +402,6 @@ def _robust_f(stage: Fit, excluded: list[str]) -> TestResult:
     except (CovarianceError, OptionError):
         cause = "the instruments' coefficients have a singular covariance"
         return unavailable("Wald test", len(excluded), cause)
-
-
-def _tell_of(absorption: Absorption | None, fit: Fit) -> None:
-    """Add the absorbed effects to a fit's table."""
-    if absorption is not None:
-        fit._notes |= absorption.described(fit._problem)
 
 
 def _score_test(fit: Fit, model: LinearMoments, names: list[str]) -> tuple[float, int]:

@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,7 @@ from jaxgmm.problem.moment_function import mark_moments
 from jaxgmm.problem.options import Options
 from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.fit import Fit, solve
-from jaxgmm.results.questions.solved_problem import Fitted
+from jaxgmm.results.needs import MODEL, Need, needs, no_series
 from jaxgmm.results.tests import TestResult, chi2_test, unavailable, under_ceiling
 
 if TYPE_CHECKING:
@@ -58,6 +58,12 @@ def error_variance(stack: Stack, params: np.ndarray, weights: Any) -> tuple[floa
 class PanelFit(Fit):
     """The result of `dynamic_panel`. Its moments have a row for each unit."""
 
+    _lacks: ClassVar = {
+        Need.TABLE_ROWS: "a panel's are those of whole units. Add the instruments to the model, "
+        "and use c_test or difference_in_hansen.",
+        Need.TIME_ORDER: no_series("these are a panel's"),
+    }
+
     def __init__(self, problem: Problem, estimate: Estimate, estimated: PanelParts) -> None:
         super().__init__(problem, estimate)
         self._estimated = estimated
@@ -89,24 +95,43 @@ class PanelFit(Fit):
         """The one-step criterion over σ², which is χ² only if the errors are homoskedastic."""
         return self._sargan
 
-    @checks.known_options
+    @needs("The AR test", Need.CONVERGENCE)
     def ar_test(self, order: int) -> TestResult:
         """Arellano and Bond's (1991) z for differenced residuals `order` periods apart.
 
         Independent errors give a negative one of order 1, and none beyond. One of order 2 means
         that lag 2 of the outcome is no valid instrument.
+
+        Parameters
+        ----------
+        order : int
+            How many periods apart the residuals are.
+
+        Returns
+        -------
+        TestResult
+            A statistic that is N(0, 1) under the null.
         """
         order = checks.whole_number("order", order)
-        self._require_convergence("The AR test")
         test = self._ar_tests.get(order) or self._ar(order)
         if np.isnan(test.statistic):
             raise DataError(f"The AR({order}) test is unavailable, as {test._unavailable}.")
         return test
 
-    @checks.known_options
+    @needs("The C test", *MODEL)
     def c_test(self, moments: Any) -> TestResult:
-        """As `Fit.c_test`. No trusted instrument may have been taken net of a suspect one."""
-        self._arrays("The C test")
+        """As `Fit.c_test`. No trusted instrument may have been taken net of a suspect one.
+
+        Parameters
+        ----------
+        moments : str, int or list
+            The suspect instruments, by name or position.
+
+        Returns
+        -------
+        TestResult
+            The statistic, its degrees of freedom and its p-value.
+        """
         marked = mark_moments(moments, self._problem.bound.layout)
         if mixed := self._net_of(np.array(self._moment_names)[marked].tolist()):
             raise OptionError(
@@ -115,14 +140,19 @@ class PanelFit(Fit):
             )
         return super().c_test(moments)
 
+    @needs("Difference-in-Hansen", *MODEL)
     def difference_in_hansen(self) -> Figures:
         """Test each group of instruments, and trust the rest: `c_test` on each.
 
         The groups are the GMM-style instruments of the level equation, those of each variable in
         `gmm`, the standard ones but for the intercept, and the outside ones. A row is empty if the
         other instruments do not identify the parameters.
+
+        Returns
+        -------
+        Figures
+            A row for each group, with the test of the other instruments beside it.
         """
-        self._arrays("Difference-in-Hansen")
         stack, hansen = self._estimated.stack, self.j_test
         results: dict[str, list[Any]] = {}
         mixed = []
@@ -153,10 +183,20 @@ class PanelFit(Fit):
             foot.append(f"A missing p-value has the cause of the {hansen}.")
         return Figures(Table(list(results), columns, ["Difference-in-Hansen tests"], foot))
 
-    @checks.known_options
-    def hausman(self, consistent: Fitted) -> TestResult:
-        """As `Fit.hausman`, for two panels of the same units."""
-        self._arrays("The Hausman test")
+    @needs("The Hausman test", *MODEL)
+    def hausman(self, consistent: Fit) -> TestResult:
+        """As `Fit.hausman`, for two panels of the same units.
+
+        Parameters
+        ----------
+        consistent : PanelFit
+            The fit that needs fewer assumptions.
+
+        Returns
+        -------
+        TestResult
+            The statistic, its degrees of freedom and its p-value.
+        """
         units = self._problem.columns.index
         if not isinstance(consistent, PanelFit) or {*units} != {*consistent._problem.columns.index}:
             raise DataError(
@@ -227,7 +267,7 @@ class PanelFit(Fit):
     def _labelled_rows(self, frame: "pd.DataFrame") -> "pd.DataFrame":
         return frame.set_axis(self._problem.columns.index)
 
-    def _refitted(self, problem: Problem) -> Fit:
+    def _refit(self, problem: Problem) -> Fit:
         one_step = replace(problem.config, method="one-step", vcov="sandwich")
         one_step = replace(one_step, first_factor=self._estimated.one_step.solution.weight_factor)
         first = solve(replace(problem, config=one_step))
@@ -238,12 +278,6 @@ class PanelFit(Fit):
             one_step=first, error_variance=spread, wanted=problem.options
         )
         return PanelFit(problem, solve(problem), estimated)
-
-    def _moment_test_arrays(self) -> tuple[Config, Sample, Estimate]:
-        raise OptionError(
-            "A panel's moments are those of whole units, not of the table's rows. Add the "
-            "instruments to the model, and use c_test or difference_in_hansen."
-        )
 
 
 def _ar_statistic(

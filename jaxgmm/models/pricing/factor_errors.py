@@ -55,7 +55,8 @@ def of_own_risk(passes: TwoPasses, tested: Tested) -> Tested:
 
 def beside_the_betas(passes: TwoPasses, tested: Tested) -> Tested:
     """The N - k combinations of pricing errors that no premia could remove."""
-    design = passes.design / np.linalg.norm(passes.design, axis=0)
+    design = passes.design @ passes.free
+    design = design / np.linalg.norm(design, axis=0)
     return tested.along(null_space(design.T, rcond=0).T)
 
 
@@ -133,11 +134,10 @@ def on_rows(problem: Problem, first: int, end: int) -> Problem:
 
 
 def shanken(passes: TwoPasses) -> np.ndarray:
-    """((1 + c) AΣA' + Σ_f) / n, for the projection A of the second pass."""
+    """((1 + c) AΣA' + AβΣ_fβ'A') / n, for the projection A of the second pass."""
     cov = passes.shanken_factor * passes.cov(passes.projection @ passes.residuals)
-    first = int(passes.model.intercept)
-    cov[first:, first:] += passes.factor_cov
-    return cov / passes.n
+    through = passes.projection @ passes.betas  # ones and zeros, unless the premia are restricted
+    return np.asarray(cov + through @ passes.factor_cov @ through.T) / passes.n
 
 
 class Errors:
@@ -166,11 +166,22 @@ class Errors:
         variances = np.array([self._cov(series).diagonal() for series in each])
         return np.where(variances < 0, np.nan, variances)
 
+    def of_gaps(self) -> np.ndarray:
+        """That of the mean returns less βλ, with λ held."""
+        passes = self._passes
+        if not self._classical:
+            return self._cov(passes.influence_on_gaps())
+        common = passes.betas @ passes.factor_cov @ passes.betas.T
+        return (passes.cov(passes.residuals) * passes.shanken_factor + common) / passes.n
+
     @cached_property
     def of_pricing_errors(self) -> np.ndarray:
         passes = self._passes
         if not self._classical:
             return self._cov(passes.influence_on_errors())
+        if passes.model.restriction is not None:
+            spare = np.eye(len(passes.design)) - passes.design @ passes.projection
+            return np.asarray(spare @ self.of_gaps() @ spare.T)
         left = passes.residuals - passes.design @ (passes.projection @ passes.residuals)
         return passes.cov(left) * passes.shanken_factor / passes.n
 

@@ -1,7 +1,7 @@
 """The fit of a linear factor model."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NoReturn
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -10,34 +10,48 @@ from jaxgmm.diagnosis import notes
 from jaxgmm.engine import variance
 from jaxgmm.engine.backend import eager
 from jaxgmm.engine.config import Estimate
-from jaxgmm.errors import CovarianceError, GMMError, OptionError, listed
-from jaxgmm.inference.breaks.statistics import Side
-from jaxgmm.models.pricing import factor_errors
+from jaxgmm.errors import CovarianceError, GMMError, IdentificationError, OptionError, listed
+from jaxgmm.models import stacked
+from jaxgmm.models.pricing import factor_errors, factor_moments
 from jaxgmm.models.pricing.factor_errors import Errors, Tested
 from jaxgmm.models.pricing.pricing_errors import errors_table
 from jaxgmm.models.pricing.two_passes import ROUNDING, TwoPasses
+from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
 from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.fit import Fit
-from jaxgmm.results.questions.stability import side_of
+from jaxgmm.results.needs import Need, needs
 from jaxgmm.results.tests import TestResult
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from jaxgmm.replication.bootstrap import Plan
+    from jaxgmm.results.bootstrap import Bootstrap
+
 _RANK_SIZE = 0.01  # the rank must be established at this size, or else the fit warns
 
 
 class FactorFit(Fit):
-    """The result of `factor_model`. Its `params` are the risk premia."""
+    """The result of `factor_model`. Its `params` are the risk premia.
+
+    Its moments are those of the second pass: each asset's return less what the premia predict.
+    """
+
+    _lacks: ClassVar = {
+        Need.CRITERION: "two passes have one each. Use lm, dm or wald, or fit by asset_pricing "
+        "with linear_factors.",
+        Need.RESIDUALS: "these depend on the betas of both passes. Use moment_test.",
+    }
+    _stacks_for = (Need.ESTIMATE_UNDER_NULL, Need.OMEGA_UNDER_NULL)
 
     def __init__(
         self, problem: Problem, estimate: Estimate, passes: TwoPasses, classical: bool
     ) -> None:
         """`classical` stands for `Homoskedastic()`."""
-        super().__init__(problem, estimate)
+        super().__init__(replace(problem, refit=self._on_rows), estimate)
         self._passes, self._classical, model = passes, classical, passes.model
         self._assets, self._factors = list(model.assets), list(model.factors)
         del self._notes["First weight"]
@@ -79,6 +93,29 @@ class FactorFit(Fit):
             self._warn(doubt)
 
     @property
+    def moment_names(self) -> list[str]:
+        """The name of each asset, in order."""
+        return list(self._assets)
+
+    @property
+    @needs("moment_cov", Need.DATA)
+    def moment_cov(self) -> np.ndarray:
+        """Ω of the returns less their prediction, with the error in the betas: shape (N, N)."""
+        return self._covariances().of_gaps() * self._passes.n
+
+    @property
+    @needs("weight", Need.DATA)
+    def weight(self) -> np.ndarray:
+        """W of the second pass: the identity, or after GLS the inverse covariance of returns."""
+        return self._passes.weight
+
+    @property
+    @needs("criterion", Need.DATA)
+    def criterion(self) -> float:
+        """n e'We for the pricing errors e, which the second pass minimises."""
+        return float(self._passes.n * self._errors @ self.weight @ self._errors)
+
+    @property
     def alphas(self) -> Estimates:
         """The intercept of each asset's time-series regression, under the fit's Ω.
 
@@ -113,11 +150,22 @@ class FactorFit(Fit):
         """The premia with Shanken's (1992) errors, which allow for the error in the betas.
 
         They take the model as true, and the residuals as independent of the factors and over time.
+
+        Returns
+        -------
+        Estimates
+            The premia, with that covariance.
         """
         return self._with_errors("shanken")
 
     def fama_macbeth(self) -> Estimates:
-        """The premia with Fama and MacBeth's (1973) errors, which take the betas as known."""
+        """The premia with Fama and MacBeth's (1973) errors, which take the betas as known.
+
+        Returns
+        -------
+        Estimates
+            The premia, with that covariance.
+        """
         return self._with_errors("fama_macbeth")
 
     @checks.known_options
@@ -125,8 +173,18 @@ class FactorFit(Fit):
         """Test that all the alphas are zero. Every factor must be an excess return.
 
         It is the F test of Gibbons, Ross and Shanken (1989), which is exact for normal residuals
-        that are independent of the factors and over time. With `robust=True` it is the χ² test
-        under the fit's Ω, which rejects too often unless the periods far outnumber the assets.
+        that are independent of the factors and over time.
+
+        Parameters
+        ----------
+        robust : bool, default False
+            If True, the χ² test under the fit's Ω, which rejects too often unless the periods far
+            outnumber the assets.
+
+        Returns
+        -------
+        TestResult
+            The statistic, its degrees of freedom and its p-value.
         """
         if checks.flag("robust", robust):
             return _available(self._tests["robust grs"])
@@ -139,6 +197,11 @@ class FactorFit(Fit):
         With an intercept, betas that are all alike lack it too. Of Kleibergen and Paap's (2006)
         Wald test and the F test of the least canonical correlation, it is that with the larger
         p-value. Under `Homoskedastic()` it is the F test.
+
+        Returns
+        -------
+        TestResult
+            The statistic, its degrees of freedom and its p-value.
         """
         return _available(self._tests["rank"])
 
@@ -146,6 +209,11 @@ class FactorFit(Fit):
         """Each asset's mean return less that which the premia predict, with its standard error.
 
         The columns are those of `PricingFit.pricing_errors`.
+
+        Returns
+        -------
+        Figures
+            A row for each asset.
         """
         return errors_table(
             self._assets,
@@ -159,7 +227,18 @@ class FactorFit(Fit):
 
     @checks.known_options
     def hausman(self, consistent: Any) -> TestResult:
-        """As `Fit.hausman`, from the influence of each period, so not under `Homoskedastic()`."""
+        """As `Fit.hausman`, from the influence of each period, so not under `Homoskedastic()`.
+
+        Parameters
+        ----------
+        consistent : Fit
+            The fit that needs fewer assumptions.
+
+        Returns
+        -------
+        TestResult
+            The statistic, its degrees of freedom and its p-value.
+        """
         if self._classical or getattr(consistent, "_classical", False):
             raise OptionError(
                 "The Hausman test of two factor models needs their GMM errors. Fit both with "
@@ -167,19 +246,33 @@ class FactorFit(Fit):
             )
         return super().hausman(consistent)
 
-    def mean_moments(self) -> NoReturn:
-        """Refused: see `pricing_errors`."""
-        self._refuse_moments()
+    @needs("A z statistic for each moment", Need.DATA)
+    def mean_moments(self) -> Estimates:
+        """The pricing errors with their covariance, which allows for the error in both passes.
 
-    def sensitivity(self) -> NoReturn:
-        """Refused: see `influence`."""
-        self._refuse_moments()
+        Returns
+        -------
+        Estimates
+            One entry for each asset.
+        """
+        varies = self._error_variances != 0
+        cov = self._covariances().of_pricing_errors * np.outer(varies, varies)
+        return Estimates(Layout.named(self._assets), self._errors, cov)
 
-    def _refuse_moments(self) -> NoReturn:
-        raise OptionError(
-            "A factor model keeps no moments or criterion of both passes. See pricing_errors, "
-            "influence and plot.returns."
-        )
+    @needs("Sensitivity", Need.DATA)
+    def sensitivity(self) -> "pd.DataFrame":
+        """How each asset's mean return moves each premium: (X'WX)⁻¹X'W for the betas X.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each premium, and a column for each asset.
+        """
+        columns = dict(zip(self._assets, self._passes.projection.T.copy(), strict=True))
+        return Table(self.names, columns).to_frame()
+
+    def _covariances(self) -> Errors:
+        return Errors(self._problem, self._estimate, self._passes, self._classical)
 
     def _with_errors(self, kind: str) -> Estimates:
         self._refuse_weights(f"{kind}()", "std_errors")
@@ -196,22 +289,19 @@ class FactorFit(Fit):
             self._assets, dict(zip(self._factors, matrix.T.copy(), strict=True))
         ).to_frame()
 
-    def _sides(self, spans: np.ndarray) -> Iterator[Side]:
-        return (self._side(*span) for span in spans)
-
-    def _side(self, first: int, end: int) -> Side:
+    def _on_rows(self, problem: Problem, first: int, end: int) -> Estimate:
         """Both passes again, on these rows."""
         try:
             passes = self._passes.part(first, end)
-        except GMMError:
-            return Side.unidentified(len(self._values))
-        problem = factor_errors.on_rows(self._problem, first, end)
+        except GMMError as error:
+            raise IdentificationError(str(error)) from error
+        problem = factor_errors.on_rows(problem, first, end)
         problem, estimate = factor_errors.fitted(problem, passes, self._classical)
         test = Errors(problem, estimate, passes, self._classical).pricing_test()
-        return side_of(estimate)._replace(j_stat=test.statistic, j_df=test.df)
+        return estimate._replace(j_stat=test.statistic, j_df=test.df)
 
     def _warnings_of_sides(self, cut: int) -> list[str]:
-        doubts = super()._warnings_of_sides(cut)
+        doubts = []
         for when, span in ("Before", (0, cut)), ("After", (cut, self._passes.n)):
             passes = self._passes.part(*span)
             portfolios = passes.least_correlated()
@@ -224,29 +314,33 @@ class FactorFit(Fit):
     def _least_rows(self) -> int:
         return self._passes.model.least_periods(self._problem.config.covariance.window.prewhiten)[0]
 
-    def _stage(self) -> NoReturn:
-        raise OptionError(
-            "A resample or a second stage would hold the betas of this fit. Stack the moments of "
-            "both passes in one GMM."
-        )
+    def _refit(self, problem: Problem) -> Fit:
+        """The second pass under the problem's constraint."""
+        h: Any = problem.config.constraints.restriction
+        value, slopes = parameter_functions.evaluate(h, self._values)
+        if len(value) == len(self._values):
+            raise OptionError(
+                "The null fixes every premium, which leaves the second pass nothing to estimate. "
+                "Test it by wald, or together with the pricing errors by s_test."
+            )
+        model = self._passes.model._replace(restriction=(slopes, slopes @ self._values - value))
+        passes = TwoPasses(model, *self._passes.data)
+        for point in passes.premia, passes.premia + self._std_errors:
+            if not np.allclose(parameter_functions.evaluate(h, point)[1], slopes, 1e-9, 0):
+                raise OptionError(
+                    "The second pass has a closed form only under a null that is linear in the "
+                    "premia. Test this one by wald, lm or dm."
+                )
+        problem = replace(problem, config=replace(problem.config, method="one-step"))
+        fitted = factor_errors.fitted(problem, passes, self._classical)
+        return FactorFit(*fitted, passes, self._classical)
 
-    def _under_null(self, h: Any, test: str, form: int | None = None) -> NoReturn:
-        self._refitted(self._problem)
+    def _stacked(self) -> Fit:
+        problem = stacked.problem_of(self, *factor_moments.of_true_model(self._passes))
+        return stacked.efficient_fit(problem, "an asset may be a portfolio of the factors")
 
-    def _refitted(self, problem: Problem) -> NoReturn:
-        raise OptionError("Two passes have no criterion to minimise under a null. Use wald(h).")
-
-    def _weak_arrays(self, what: str, inverts: bool = True) -> NoReturn:
-        raise OptionError(
-            f"{what} needs the moments of both passes under the null. Use asset_pricing with "
-            "linear_factors, or see rank_test."
-        )
-
-    def _moment_test_arrays(self) -> NoReturn:
-        raise OptionError(
-            "A moment test needs the moments of both passes. Stack them in one GMM, or add the "
-            "assets and use j_test."
-        )
+    def _bootstrap(self, plan: "Plan", *how: Any) -> "Bootstrap":
+        return stacked.bootstrap(self, factor_moments.of_both_passes(self._passes), plan, *how)
 
     def _title(self) -> str:
         size = f"{len(self._assets)} assets, {len(self._factors)} factor(s)"

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxgmm.checks import known_options
 from jaxgmm.diagnosis.cautions import active_bounds
 from jaxgmm.engine.config import Estimate, Solution
 from jaxgmm.engine.constraints import Constraints
@@ -21,6 +20,7 @@ from jaxgmm.problem import options
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.fit import Fit, solve
+from jaxgmm.results.needs import Need, needs
 from jaxgmm.results.tests import TestResult
 
 _sensitivity = FromPython(sensitivity)
@@ -97,6 +97,7 @@ class PricingFit(Fit):
         self._tested_mean = _left_by_estimate(problem.config.constraints, result) @ result.mean
         self._check_scale()
 
+    @needs("The table of pricing errors", Need.CONVERGENCE)
     def pricing_errors(self) -> Figures:
         """The mean of m R - price for each asset, with a standard error that allows for b̂.
 
@@ -105,8 +106,12 @@ class PricingFit(Fit):
         The predicted return is (price - cov(m, R)) / E[m]. z tests (I - GB)ḡ, whose covariance
         that is. It differs from ḡ only after EL or ET, or at a bound. After the CUE, G is the D
         of `k_test`.
+
+        Returns
+        -------
+        Figures
+            A row for each asset.
         """
-        self._require_convergence("The table of pricing errors")
         constant = slice(None, None, len(self._moment_names) // len(self._assets))
         errors = self._estimate.solution.mean[constant]
         variances = np.diag(self._mean_cov)[constant]
@@ -127,14 +132,19 @@ class PricingFit(Fit):
             foot=foot,
         )
 
+    @needs("The Hansen-Jagannathan distance", Need.CONVERGENCE, Need.DATA)
     def hj_distance(self) -> HJDistance:
         """The distance of Hansen and Jagannathan (1997), and the test that it is zero.
 
         δ² is the least ḡ'E[xx']⁻¹ḡ over the parameters, where x holds each return times each
         instrument, so this estimates b again. Under the null nδ² is a weighted sum of l - k
         χ²(1) variables (Jagannathan and Wang, 1996).
+
+        Returns
+        -------
+        HJDistance
+            The test, with the distance and the parameters that attain it.
         """
-        self._require_convergence("The Hansen-Jagannathan distance")
         what = "The second moment of the payoffs"
         factor = _inverse_factor(self._payoff_moments, self._moment_names, self._weighed(), what)
         config = replace(
@@ -165,7 +175,7 @@ class PricingFit(Fit):
             weights=weights,
         )
 
-    @known_options
+    @needs("The Hansen-Jagannathan bound", Need.CONVERGENCE)
     def hj_bound(self, means: Any = None) -> Figures:
         """The least standard deviation of any m that prices the assets, at each of its `means`.
 
@@ -173,8 +183,17 @@ class PricingFit(Fit):
         and μ and Σ are the mean and covariance of the returns (Hansen and Jagannathan, 1991). The
         columns are `mean` and `bound`. By default v is the mean of the fitted m, whose standard
         deviation is then in the column `model`.
+
+        Parameters
+        ----------
+        means : array_like, optional
+            The values of E[m] at which to take the bound.
+
+        Returns
+        -------
+        Figures
+            A row for each mean.
         """
-        self._require_convergence("The Hansen-Jagannathan bound")
         try:
             points = np.ravel(np.asarray(self._mean_m if means is None else means, float))
         except (TypeError, ValueError) as error:

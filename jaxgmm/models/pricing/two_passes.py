@@ -7,6 +7,7 @@ influence functions have a closed form, and no matrix has a row for each beta.
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space
 
 from jaxgmm.engine import linalg
 from jaxgmm.engine.backend import eager
@@ -24,6 +25,7 @@ class Model(NamedTuple):
     factors: tuple[str, ...]
     intercept: bool
     gls: bool
+    restriction: tuple[np.ndarray, np.ndarray] | None = None  # A (q, k) and c (q,) of Aλ = c
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -47,7 +49,7 @@ class TwoPasses:
         self, model: Model, returns: np.ndarray, factors: np.ndarray, weights: np.ndarray | None
     ) -> None:
         self.model, self.n = model, returns.shape[1]
-        self._data = returns, factors, weights
+        self.data = returns, factors, weights
         self._shares = np.full(self.n, 1 / self.n) if weights is None else weights / weights.sum()
         self.mean_returns, self.mean_factors = returns @ self._shares, factors @ self._shares
         self._returns = _beyond_rounding(returns - self.mean_returns[:, None], returns)
@@ -91,19 +93,34 @@ class TwoPasses:
                 "or another factor's are, so the premia are not identified. Use assets that differ "
                 "more, or fewer factors."
             )
+        self.free, origin = np.eye(len(model.names)), np.zeros(len(model.names))
+        if model.restriction is not None:  # the premia are then origin + free @ anything
+            scale = 1 / np.linalg.norm(self._root @ self.design, axis=0)
+            slopes, values = model.restriction
+            lengths = np.linalg.norm(slopes * scale, axis=1)
+            slopes, values = slopes * scale / lengths[:, None], values / lengths
+            self.free = scale[:, None] * null_space(slopes)
+            self.free[np.abs(self.free) < 1e-12 * scale[:, None]] = 0.0
+            origin = scale * np.linalg.lstsq(slopes, values)[0]
+            self._inverse = self.free @ np.linalg.pinv(self._root @ self.design @ self.free)
         self.projection = self._inverse @ self._root
-        self.premia = self.projection @ self.mean_returns
+        self.premia = origin + self.projection @ (self.mean_returns - self.design @ origin)
         self.errors = self.mean_returns - self.design @ self.premia
         self.factor_premia = self.premia[int(model.intercept) :]
 
     def part(self, first: int, end: int) -> "TwoPasses":
         """The same on these rows."""
-        returns, factors, weights = (x if x is None else x[..., first:end] for x in self._data)
+        returns, factors, weights = (x if x is None else x[..., first:end] for x in self.data)
         return TwoPasses(self.model, returns, factors, weights)  # type: ignore[arg-type]
 
     def cov(self, series: np.ndarray) -> np.ndarray:
         """The second moment of `series` (size, rows)."""
         return np.asarray((series * self._shares) @ series.T)
+
+    @property
+    def weight(self) -> np.ndarray:
+        """That of the second pass, shape (N, N)."""
+        return np.asarray(self._root.T @ self._root)
 
     @property
     def r_squared(self) -> float:
@@ -138,17 +155,17 @@ class TwoPasses:
 
     def influence_on_premia(self) -> np.ndarray:
         """It keeps the terms in the pricing errors, and so holds under a false model too."""
-        weighed = self._root.T @ self._root @ self.errors
+        weighed = self.weight @ self.errors
         # An error in the betas also tilts the second pass towards the pricing errors.
         tilt = np.zeros((len(self.premia), self.n))
         tilt[int(self.model.intercept) :] = self._regressors * (weighed @ self.residuals)
-        rows = self.projection @ self._influence_on_gaps() + self._inverse @ self._inverse.T @ tilt
+        rows = self.projection @ self.influence_on_gaps() + self._inverse @ self._inverse.T @ tilt
         if self.model.gls:  # and so does an error in the weight
             rows -= self.slopes_by_period() * (weighed @ self._returns)
         return np.asarray(rows)
 
     def influence_on_errors(self) -> np.ndarray:
-        return np.asarray(self._influence_on_gaps() - self.design @ self.influence_on_premia())
+        return np.asarray(self.influence_on_gaps() - self.design @ self.influence_on_premia())
 
     def influence_on_alphas(self) -> np.ndarray:
         return np.asarray(self.residuals * (1 - self.mean_factors @ self._regressors))
@@ -156,7 +173,7 @@ class TwoPasses:
     def influence_on_betas(self, asset: int) -> np.ndarray:
         return np.asarray(self.residuals[asset] * self._regressors)
 
-    def _influence_on_gaps(self) -> np.ndarray:
+    def influence_on_gaps(self) -> np.ndarray:
         """That on the mean returns less βλ, with λ held."""
         return np.asarray(self._returns - self.residuals * (self.factor_premia @ self._regressors))
 

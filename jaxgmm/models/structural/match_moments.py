@@ -16,7 +16,7 @@ from jaxgmm.model import GMM
 from jaxgmm.models import arguments
 from jaxgmm.models.structural import observed_statistics
 from jaxgmm.models.structural.curvature import Curved
-from jaxgmm.models.structural.minimum_distance import distance
+from jaxgmm.models.structural.minimum_distance import DistanceFit, distance
 from jaxgmm.models.structural.observed_statistics import Observed
 from jaxgmm.models.structural.simulated_statistics import (
     BlackBoxSimulator,
@@ -34,11 +34,12 @@ from jaxgmm.results.fit import Fit, solve
 
 _MAX_DRAWS = 100_000
 _MOST_ROUNDS, _SAME_VARIANCE = 4, 0.01
+_OWN_NOTES = ("Moment covariance", "Simulation", "No J, and no z for a statistic")
 _OF_MODEL = ("bounds", "constraint", "black_box", "smooth", "drop_redundant")
 _OF_FIT = ("starts", "verbose", "executor", "checkpoint", "missing", "time", "unit")
 
 
-class MatchedFit(Fit):
+class MatchedFit(DistanceFit):
     """The result of `match_moments`: a `Fit` that also sets the data against the model."""
 
     _curved = ""  # which statistic is a function of the others, if one is
@@ -56,11 +57,22 @@ class MatchedFit(Fit):
 
         `z` tests their difference, allowing for the estimate and for the simulation noise, as in
         `mean_moments`. A statistic that the estimate matches exactly has none.
+
+        Returns
+        -------
+        Figures
+            A row for each statistic.
         """
         return Figures(self._matched())
 
     def mean_moments(self) -> Estimates:
-        """Each statistic's gap between the data and the model, with its standard error."""
+        """Each statistic's gap between the data and the model, with its standard error.
+
+        Returns
+        -------
+        Estimates
+            One entry for each statistic.
+        """
         if cause := self._curved:
             raise CovarianceError(
                 f"The gaps have no standard errors, as statistic {cause}. See statistics(), or "
@@ -69,8 +81,22 @@ class MatchedFit(Fit):
         return super().mean_moments()
 
     def summary(self) -> Summary:
-        """The estimates and then the statistics, with `to_markdown`, `to_html` and `to_latex`."""
+        """The estimates and then the statistics, with `to_markdown`, `to_html` and `to_latex`.
+
+        Returns
+        -------
+        Summary
+            The text of both tables.
+        """
         return Summary(self._table(), self._matched())
+
+    def _refit(self, problem: Problem) -> Fit:
+        fit = MatchedFit(problem, solve(problem))
+        fit._observed_errors, fit._curved = self._observed_errors, self._curved
+        fit._notes |= {key: self._notes[key] for key in _OWN_NOTES if key in self._notes}
+        if self._curved:
+            fit._gap_ratios = self._gap_ratios
+        return fit
 
     def _matched(self) -> Table:
         columns = {

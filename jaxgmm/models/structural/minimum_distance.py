@@ -1,17 +1,31 @@
 """Classical minimum distance."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.errors import OptionError
 from jaxgmm.model import GMM
+from jaxgmm.models import arguments
 from jaxgmm.models.structural.labelled import arranged, by_label
 from jaxgmm.problem import covariances, options, parameter_functions
+from jaxgmm.problem.assembly import other_starts
 from jaxgmm.problem.layout import Layout, read_start
-from jaxgmm.results.fit import Fit
+from jaxgmm.replication.monitor import monitoring
+from jaxgmm.results.fit import Fit, solve
+from jaxgmm.results.needs import Need, no_series
+
+
+class DistanceFit(Fit):
+    """The result of `minimum_distance`: a `Fit` to estimates with a known covariance."""
+
+    _lacks: ClassVar = {
+        Need.ROWS: "a minimum-distance fit has no rows. Use sensitivity or c_test, or fit the "
+        "moments behind its estimates with GMM.",
+        Need.TIME_ORDER: no_series("a minimum-distance fit has no rows"),
+    }
 
 
 @checks.known_options
@@ -96,8 +110,11 @@ def minimum_distance(
         black_box=black_box,
         smooth=smooth,
     )
-    how: dict[str, Any] = {"verbose": verbose, "executor": executor, "checkpoint": checkpoint}
-    return model.fit(np.asarray(values)[None], start, starts=starts, **how)
+    how = arguments.selection({}), options.LongFit(verbose, executor, checkpoint)
+    problem = model._problem(np.asarray(values)[None], start, *how)
+    others = other_starts(problem, starts)
+    with monitoring(problem):  # the checks on the result evaluate a black box too
+        return DistanceFit(problem, solve(problem, others))
 
 
 def distance(h: Callable[[Any], Any], layout: Layout, like: Any) -> Callable[[Any, Any], Any]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxgmm.data import reader, rows
 from jaxgmm.data.memory import own_copy
 from jaxgmm.data.reader import Columns
 from jaxgmm.engine import variance
-from jaxgmm.engine.config import Config, Estimate, Solution
+from jaxgmm.engine.config import Estimate, Solution
 from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.moments.traced import Moments
@@ -22,12 +22,15 @@ from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import CovarianceError, MomentError, OptionError, listed
 from jaxgmm.model import GMM
-from jaxgmm.problem import assembly, covariances, extra_moments
+from jaxgmm.models import stacked
+from jaxgmm.problem import assembly, covariances, extra_moments, parameter_functions
 from jaxgmm.problem.assembly import Problem, other_starts
 from jaxgmm.problem.layout import Layout, read_start
+from jaxgmm.problem.moment_function import BoundMoments
 from jaxgmm.replication import stages
 from jaxgmm.replication.stages import Stage
 from jaxgmm.results.fit import Fit, solve
+from jaxgmm.results.needs import MODEL, Need
 from jaxgmm.tracing import plan, user_functions
 from jaxgmm.tracing.capture import trace
 
@@ -42,7 +45,7 @@ class First(NamedTuple):
 
     stage: Stage
     joint: Sample  # the second stage's moments as a function of b and then of a
-    names: tuple[str, ...]
+    layout: Layout  # of a
     unmeasured: np.ndarray  # for each entry of a, whether it has no standard error
     alerts: tuple[str, ...]
 
@@ -55,6 +58,12 @@ class First(NamedTuple):
 class TwoStageFit(Fit):
     """The result of `two_stage`: a `Fit` whose Ω allows for the first stage."""
 
+    _lacks: ClassVar = {
+        Need.RESIDUALS: "these depend on the first stage. Use moment_test.",
+        Need.TIME_ORDER: "the first stage joins the two sides. Stack the moments of both stages "
+        "in one GMM.",
+    }
+    _stacks_for = (Need.OMEGA_UNDER_NULL,)  # its own Ω is corrected at its estimate alone
     _unknown_noise = ""  # a clause that says what Ω lacks, if it lacks anything
 
     def __init__(self, problem: Problem, estimate: Estimate, first: First) -> None:
@@ -78,14 +87,17 @@ class TwoStageFit(Fit):
         jacobian = first.slope(self._values)
         if (infinite := ~np.isfinite(jacobian).all(0)).any():
             raise MomentError(
-                f"The derivative of g in {listed(np.array(first.names)[infinite])} is not finite "
-                "at the first stage's estimate, so its noise cannot be counted. Look for the "
-                "square root of zero, or a jnp.where whose unused branch is NaN."
+                f"The derivative of g in {listed(np.array(first.layout.names)[infinite])} is not "
+                "finite at the first stage's estimate, so its noise cannot be counted. Look for "
+                "the square root of zero, or a jnp.where whose unused branch is NaN."
             )
         unknown = first.unmeasured & jacobian.any(0)
         if not unknown.any():
             return
-        names, jacobian = listed(np.array(first.names)[unknown], most=4), jacobian[:, unknown]
+        names, jacobian = (
+            listed(np.array(first.layout.names)[unknown], most=4),
+            jacobian[:, unknown],
+        )
         self._unknown_noise = f"g uses {names}, for which the first stage has no standard error"
         lost, j_is_lost = _moved_by(jacobian, self._problem.config.constraints, result)
         self._withhold(lost, f"as {self._unknown_noise}")
@@ -93,45 +105,64 @@ class TwoStageFit(Fit):
             self._estimate = self._estimate._replace(j_stat=np.float64(np.nan))
             self._no_j = self._notes["No J test"] = self._unknown_noise
 
-    def _require_all_noise(self, what: str) -> None:
-        if self._unknown_noise:
-            raise CovarianceError(
-                f"{what} needs the noise of every moment, and {self._unknown_noise}. Use wald "
-                "on the parameters that have one, or leave that term out of g."
+    def _why_lacking(self, need: Need) -> str | None:
+        if need is Need.NOISE and self._unknown_noise:
+            return (
+                f"{self._unknown_noise}. Use wald on the parameters that have one, or leave that "
+                "term out of g."
             )
-
-    def _arrays(self, what: str) -> tuple[Config, Sample, Estimate]:
-        self._require_all_noise(what)
-        return super()._arrays(what)
+        return super()._why_lacking(need)
 
     def _stage(self) -> Stage:
-        self._require_all_noise("A bootstrap")
         own = super()._stage()
         sample = replace(self._first.joint, bandwidth=own.sample.bandwidth)
         corrected = _corrected_in_resample(sample.moments.traced, len(self._values))
         corrected = corrected.fixing(own.config.constraints.fixed_positions)
         return replace(own, sample=sample, earlier=self._first.stage, corrected=corrected)
 
-    def _refitted(self, problem: Problem) -> Fit:
+    def _refit(self, problem: Problem) -> Fit:
         return TwoStageFit(problem, solve(problem), self._first)
 
-    def _weak_arrays(self, what: str, inverts: bool = True) -> NoReturn:
-        raise OptionError(
-            f"{what} needs Omega under the null, and a two-stage fit corrects Omega at its "
-            "estimate. Stack the moments of both stages in one GMM."
-        )
+    def _stacked(self) -> Fit:
+        """g(w, b, â + Lu) beside L⁺ψ - u, where L spans the first stage's influence ψ."""
+        first, k = self._first, len(self._values)
+        joint, a = first.joint, np.asarray(first.stage.params)
+        influence = np.where(first.unmeasured, 0.0, self._problem.sample.columns[-1])
+        scale = np.sqrt(np.mean(influence**2, axis=0))
+        left, sizes, right = np.linalg.svd(influence / np.where(scale > 0, scale, 1.0), False)
+        varies, root_n = sizes > 1e-6 * sizes[0], len(influence) ** 0.5
+        loadings = scale[:, None] * right[varies].T * sizes[varies] / root_n
+        graph, u = joint.moments.plan.source, np.zeros(varies.sum())
 
-    def _break_arrays(self) -> NoReturn:
-        raise OptionError(
-            "A break test must fit each side by itself, and the first stage joins them. Stack the "
-            "moments of both stages in one GMM."
-        )
+        def moments(*values: Array) -> list[Array]:
+            *columns, shocks, params = values
+            moved = a + jnp.dot(loadings, params[k:])
+            own = _evaluate(joint.moments, graph.inputs[:-1], columns, params[:k], moved)
+            return [jnp.concatenate([own, shocks - params[k:]])]
 
-    def _moment_test_arrays(self) -> NoReturn:
-        raise OptionError(
-            "A moment test cannot allow for the first stage. Add the moments to g and use c_test, "
-            "or stack the moments of both stages in one GMM."
+        columns = [jax.ShapeDtypeStruct(*graph.types[i]) for i in graph.inputs[:-1]]
+        both = Moments.of(trace(moments, *columns, u, np.append(self._values, u)), False)
+        read = (*joint.columns, own_copy(left[:, varies] * root_n, np.float64))
+        cause = "a moment of g may repeat those of the first stage, or read no data"
+        return stacked.efficient_fit(stacked.problem_of(self, both, read, u), cause)
+
+    def _further_moments(self, extra: Callable[..., Any]) -> Sample:
+        """extra(w, b, a) + Fψ, with its own F."""
+        first, problem = self._first, self._problem
+        extra_moments.check_function(extra, problem.sample)
+        joint = _joint(problem, extra, "extra", problem.columns, self._layout, first.layout)[1]
+        joint = replace(
+            joint, moments=joint.moments.fixing(first.joint.moments.plan.fixed_positions)
         )
+        jacobian = first._replace(joint=joint).slope(self._values)
+        if (unknown := first.unmeasured & jacobian.any(0)).any():
+            raise CovarianceError(
+                f"extra uses {listed(np.array(first.layout.names)[unknown], most=4)}, for which "
+                "the first stage has no standard error. Leave that term out."
+            )
+        moments = _corrected(joint.moments, np.asarray(first.stage.params), jacobian)
+        moments = moments.fixing(problem.config.constraints.fixed_positions)
+        return replace(joint, moments=moments, columns=(*joint.columns, problem.sample.columns[-1]))
 
 
 @checks.known_options
@@ -200,7 +231,8 @@ def two_stage(
     """
     if not isinstance(first, Fit):
         raise OptionError(f"first must be the fit of the first stage, not {type(first)}.")
-    config, sample, estimate = first._arrays("A second stage")
+    first._require("A second stage", *MODEL, Need.CRITERION, Need.ROWS)
+    config, sample, estimate = first._arrays()
     extra_moments.check_function(g, sample)
     choice = first._problem.options.covariance
     model = GMM(
@@ -219,24 +251,14 @@ def two_stage(
 
     _check_calendar(first._problem.columns, columns, time, unit)
 
-    def of_both(w: Any, both: Array) -> Any:
-        b, a = layout.unflatten(both[: layout.size]), first._layout.unflatten(both[layout.size :])
-        keys = [
-            *layout.all_keys,
-            *first._layout.all_keys,
-        ]
-        with user_functions.explained("g", [*columns.names, *keys]):
-            return g(w, b, a)
-
-    both = Layout.of(np.append(flat, a))
-    bound, joint = extra_moments.bind(first._problem, of_both, columns, both, whole_sample=False)
+    bound, joint = _joint(first._problem, g, "g", columns, layout, first._layout)
     second = model._options.config(layout, bound, weight)
     assembly.check_bounds(second, layout, flat)
     fixed = second.constraints.fixed_positions
     fixed_in_first = (layout.size + j for j in config.constraints.fixed_positions)
     joint = replace(joint, moments=joint.moments.fixing((*fixed, *fixed_in_first)))
     unmeasured = np.isnan(first._std_errors)
-    earlier = First(first._stage(), joint, tuple(first.names), unmeasured, tuple(first._warnings))
+    earlier = First(first._stage(), joint, first._layout, unmeasured, tuple(first._warnings))
     influence = own_copy(_influence(config, sample, estimate).T, np.float64)
 
     def corrected_at(params: np.ndarray) -> Problem:
@@ -273,6 +295,21 @@ def two_stage(
         solution = solve(checked)
         solution = solution._replace(solution=solution.solution._replace(minima=minima))
     return TwoStageFit(checked, solution, earlier)
+
+
+def _joint(
+    problem: Problem, g: Any, name: str, columns: Columns, layout: Layout, first: Layout
+) -> tuple[BoundMoments, Sample]:
+    """g(w, b, a) on the problem's rows, as a function of one vector of b and then a."""
+
+    def of_both(w: Any, both: Array) -> Any:
+        b, a = layout.unflatten(both[: layout.size]), first.unflatten(both[layout.size :])
+        keys = [key for each in (layout, first) for key in parameter_functions.parameter_keys(each)]
+        with user_functions.explained(name, [*columns.names, *keys]):
+            return g(w, b, a)
+
+    both = Layout.of(np.zeros(layout.size + first.size))
+    return extra_moments.bind(problem, of_both, columns, both, whole_sample=False)
 
 
 def _moved_by(

@@ -289,25 +289,18 @@ def test_bad_input_is_refused(arguments, reason):
 
 
 def test_what_would_hold_the_betas_fixed_is_refused():
-    fit, null = fitted(economy(), factors="market"), {"market": 0}
+    fit = fitted(economy(), factors="market")
     questions = [
-        *(
-            lambda name=name: getattr(fit, name)(null)
-            for name in ("lm", "dm", "restrict", "s_test")
-        ),
-        lambda: fit.bootstrap(9, seed=0),
+        lambda: fit.c_test("r0"),
+        lambda: models.two_stage(fit, lambda w, b, a: w["r0"] - b, economy(), 0.0),
         lambda: plot.criterion(fit, "market"),
-        fit.mean_moments,
-        fit.sensitivity,
         lambda: fit.hausman(fitted(economy(), covariance=Homoskedastic())),
-        lambda: fit.confidence_set("market"),
-        lambda: fit.moment_test(lambda w, b: w["r0"]),
         lambda: models.normality_test(fit),
         fitted(economy(), weights="w").shanken,
     ]
     for ask in questions:
         with pytest.raises(
-            jaxgmm.OptionError, match=r"both passes|Use wald|has weights|GMM errors"
+            jaxgmm.OptionError, match=r"both passes|two passes|has weights|GMM errors"
         ):
             ask()
 

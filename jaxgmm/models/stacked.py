@@ -1,0 +1,105 @@
+"""One GMM problem of a fit's moments and of those of whatever it estimated first."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxgmm import checks
+from jaxgmm.engine import linalg
+from jaxgmm.engine.backend import eager
+from jaxgmm.engine.covariance import omega
+from jaxgmm.engine.moments import Moments
+from jaxgmm.errors import CovarianceError
+from jaxgmm.inference.outcome import with_bandwidth
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.layout import Layout
+from jaxgmm.problem.moment_function import BoundMoments
+from jaxgmm.replication.stages import Stage
+from jaxgmm.results.fit import Fit, solve
+
+if TYPE_CHECKING:
+    from jaxgmm.replication.bootstrap import Plan
+    from jaxgmm.results.bootstrap import Bootstrap
+
+
+@dataclass(frozen=True)
+class _WithNuisance(Layout):
+    """A fit's parameters and then one array of nuisance ones, which a user's h never sees."""
+
+    def positions(self, name: Any, what: str = "parameter") -> list[int]:
+        return Layout(self.parts[:-1], self.stem).positions(name, what)
+
+    def unflatten(self, flat: Any) -> Any:
+        own = Layout(self.parts[:-1], self.stem)
+        return own.unflatten(flat[..., : own.size])
+
+
+def problem_of(
+    fit: Fit, moments: Moments, columns: tuple[Any, ...], nuisance: np.ndarray
+) -> Problem:
+    """One step on the fit's rows, under its Ω, constraint and bounds.
+
+    `moments` read `columns`, and take the fit's parameters and then some that start at `nuisance`.
+    """
+    base, own, start = fit._problem, fit._layout, np.append(fit._values, nuisance)
+    advice = "Use wald, which needs no more parameters than the fit has."
+    checks.within_limit("parameters of the stacked moments", len(start), checks.MAX_PARAMS, advice)
+    layout = _WithNuisance((*own.parts, (("nuisance",), nuisance.shape)), own.stem)
+    constraint: Any = base.options.constraint
+    if (imposed := base.config.constraints.restriction) and not isinstance(constraint, Mapping):
+        constraint = _of_user_params(imposed, own)
+    plain: dict[str, Any] = {"method": "one-step", "vcov": "sandwich", "small_sample": False}
+    options = replace(base.options, weight=None, constraint=constraint, **plain)
+    layouts = (Layout.of(np.zeros(moments.plan.n_moments), "stacked"),)
+    config = options.config(layout, BoundMoments(moments, layouts), None)
+    moments = moments.fixing(config.constraints.fixed_positions)
+    sample = with_bandwidth(base.sample, fit._estimate.solution)
+    return replace(
+        base,
+        options=options,
+        layout=layout,
+        bound=BoundMoments(moments, layouts),
+        columns=replace(base.columns, borrowed=None),
+        config=config,
+        sample=replace(sample, moments=moments, columns=columns),
+        start=start,
+    )
+
+
+def efficient_fit(problem: Problem, cause: str) -> Fit:
+    """Two-step GMM, whose first step is the problem's start. `cause` says why Ω may be singular."""
+    sample = problem.sample
+    with eager():
+        cov = omega.series_cov(problem.config.covariance, sample, sample.rows(problem.start))
+        factor, indefinite = linalg.inverse_factor(cov)
+    if indefinite or not factor.diagonal().all():
+        raise CovarianceError(
+            f"This needs the inverse of Omega for the {len(cov)} stacked moments, which has none. "
+            f"There may be too few rows or clusters for so many, or {cause}. Use wald."
+        )
+    problem = replace(problem, config=replace(problem.config, method="fixed", first_factor=factor))
+    fit = Fit(problem, solve(problem))
+    fit._require_convergence("A test on the stacked moments")
+    return fit
+
+
+def bootstrap(fit: Fit, stack: tuple[Any, ...], plan: "Plan", *how: Any) -> "Bootstrap":
+    """The draws of the fit's own parameters, from an exactly identified `stack` (`problem_of`)."""
+    from jaxgmm.replication import bootstrap, jobs
+    from jaxgmm.results.bootstrap import Bootstrap
+
+    problem, k = problem_of(fit, *stack), len(fit.names)
+    estimate, size = solve(problem), len(problem.start)
+    stage = Stage(problem.config, problem.sample, estimate.solution.params)
+    plan, results = bootstrap.run(problem, estimate, stage, plan, *how)
+    draws = jobs.unpack(results, size)
+    covs = draws.extra.reshape(-1, size, size)[:, :k, :k].reshape(-1, k * k)
+    own = [results[:, : jobs.N_SCALARS], draws.params[:, :k], draws.std_errors[:, :k], covs]
+    estimate = fit._estimate._replace(cov=estimate.cov[:k, :k])
+    return Bootstrap(replace(problem, layout=fit._layout), estimate, stage, plan, np.hstack(own))
+
+
+def _of_user_params(function: Callable[[Any], Any], layout: Layout) -> Callable[[Any], Any]:
+    return lambda b: function(layout.flatten(b))

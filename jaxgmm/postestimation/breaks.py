@@ -1,0 +1,235 @@
+"""Whether the parameters of a fit changed at some date."""
+
+from collections.abc import Iterator
+from contextlib import closing
+from copy import copy
+from dataclasses import replace
+from itertools import islice
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxgmm import checks
+from jaxgmm.data import row_dates
+from jaxgmm.diagnosis import cautions
+from jaxgmm.engine.backend import eager
+from jaxgmm.engine.execution import FromPython
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import (
+    CovarianceError,
+    IdentificationError,
+    InferenceWarning,
+    OptionError,
+    listed,
+    warn,
+)
+from jaxgmm.inference.breaks import dates as break_dates
+from jaxgmm.inference.breaks import statistics
+from jaxgmm.inference.breaks.statistics import Side
+from jaxgmm.problem import time_order
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.replication.monitor import Progress
+from jaxgmm.report.table import Table
+from jaxgmm.results.breaks import BreakTest
+from jaxgmm.results.estimates import Estimates
+from jaxgmm.results.needs import Need, no_series
+from jaxgmm.results.tests import TestResult, chi2_test, unavailable, under_ceiling
+
+if TYPE_CHECKING:
+    from jaxgmm.results.fit import Fit
+
+_RUN = 32  # fits between which Ctrl-C and the progress bar can act
+_FEW_CLUSTERS = 15
+_LABELS = {"wald": "Wald", "lm": "LM"}
+_sides, _lm = FromPython(statistics.sides), FromPython(statistics.lm)
+_identifies, _side_of = FromPython(statistics.identifies), FromPython(Side.of)
+
+
+def break_test(fit: "Fit", at: Any, trim: float, form: str) -> BreakTest:
+    in_order = copy(fit)
+    in_order._source = time_order.sorted_rows(fit._problem, "A break test")
+    return _break_test(in_order, at, trim, form)
+
+
+def _break_test(fit: "Fit", at: Any, trim: float, form: str) -> BreakTest:
+    arrays, label = fit._arrays(), _LABELS[checks.one_of("form", form, _LABELS)]
+    problem, n = fit._problem, arrays[1].n_rows
+    dates, result = row_dates.of_rows(problem.columns, problem.kept, n), arrays[2].solution
+    with eager():
+        if not statistics.clusters_are_runs(arrays[1]):
+            cause = "these clusters are not runs of rows, so they join the two sides"
+            raise OptionError(f"A break test needs {Need.TIME_ORDER.value}, and {no_series(cause)}")
+        df = statistics.n_free(arrays[0], result)
+        free = statistics.free_parameters(arrays[0], result)
+    cuts = _cuts(fit, at, trim, dates)
+    path: dict[str, Any] = {} if dates is None else {"date": np.asarray(dates[cuts])}
+    alerts = []
+    if names := cautions.active_bounds(problem, fit._values):
+        alerts.append(f"{listed(names)} is at a bound, so the p-values need not hold.")
+    sides: list[tuple[Side, Side]] = []
+    if form == "lm":
+        _check_identified(fit, cuts)
+        path["statistic"] = _lm(*arrays, free)[cuts - 1]
+    else:
+        sides = _both_sides(fit, cuts)
+        path |= _wald_path(sides, free)
+        alerts += _doubts(fit, sides, cuts, path["status"])
+    if np.isnan(path["statistic"]).all():
+        raise _no_statistic(path.get("status"))
+    best = int(np.nanargmax(path["statistic"]))
+    if sides:
+        alerts += _few_clusters(fit, int(cuts[best])) + fit._warnings_of_sides(int(cuts[best]))
+    for alert in alerts:
+        warn(alert, InferenceWarning)
+
+    tests: list[Any] = [chi2_test(f"{label} test", path["statistic"][best], df), None, None]
+    if at is None:
+        tests = _over_dates(label, path["statistic"], df, float(trim), n)
+    pair = sides[best] if sides else ()
+    estimates = [Estimates(fit._layout, s.params, s.cov, s.residual_df) for s in pair]
+    return BreakTest(
+        **vars(tests[0]),
+        n_before=int(cuts[best]),
+        date=None if dates is None else dates[cuts[best : best + 1]].tolist()[0],
+        before=estimates[0] if pair else None,
+        after=estimates[1] if pair else None,
+        overidentification=_hall_sen(*pair, fit._j_ceiling) if pair and at is not None else None,
+        average=tests[1],
+        exponential=tests[2],
+        _path=Table(cuts.tolist(), path),
+        _trim=float(trim) if at is None else None,
+        _n_obs=n,
+        _warnings=alerts,
+    )
+
+
+def _each_side(fit: "Fit", spans: np.ndarray) -> Iterator[Side]:
+    """The fit of the rows in each of `spans` (count, 2), in turn."""
+    problem, result = fit._problem, fit._estimate.solution
+    if problem.refit is not None:
+        yield from (_refitted_side(problem, fit._values, *span) for span in spans)
+        return
+    size, passes = min(_RUN, len(spans)), int(result.iterations + 2 * result.steps)
+    for first in range(0, len(spans), size):
+        # The last run is padded, so that one program serves all.
+        run, left = spans.take(range(first, first + size), 0, mode="clip"), len(spans) - first
+        args = problem.config, problem.sample, fit._values, run
+        yield from islice(map(Side, *_sides(*args, passes_ahead=left * passes)), left)
+
+
+def _check_identified(fit: "Fit", cuts: np.ndarray) -> None:
+    """The LM form fits no side, and would not notice. The shortest two settle it."""
+    config, sample, result = fit._problem.config, fit._problem.sample, fit._estimate.solution
+    for first, end in (0, cuts[0]), (cuts[-1], sample.n_rows):
+        if not _identifies(config, sample, result, np.array([first, end])):
+            raise IdentificationError(
+                f"The {'last' if first else 'first'} {end - first} rows do not identify the "
+                "parameters, as when a dummy is constant there, so a break in all of them "
+                "cannot be tested. Leave the dummy out, or try dates further from that end."
+            )
+
+
+def _both_sides(fit: "Fit", cuts: np.ndarray) -> list[tuple[Side, Side]]:
+    spans, each = break_dates.spans(cuts, fit._problem.sample.n_rows), []
+    with closing(Progress(len(spans), 0)) as progress:
+        for side in _each_side(fit, spans):
+            each.append(side)
+            progress.advance(1)
+    return list(zip(each[::2], each[1::2], strict=True))
+
+
+def _cuts(fit: "Fit", at: Any, trim: Any, dates: Any) -> np.ndarray:
+    n, least = fit._problem.sample.n_rows, fit._least_rows()
+    if at is None:
+        return break_dates.trimmed(trim, n, least)
+    if isinstance(at, bool) or np.ndim(at):
+        raise OptionError(f"at must be one number of rows or one date, not {at!r}.")
+    counted = isinstance(at, Integral) and row_dates.is_count(dates, int(at), n)
+    cut = int(at) if counted else row_dates.rows_before(dates, at)
+    return break_dates.known(at, cut, n, least)
+
+
+def _doubts(fit: "Fit", sides: list[tuple[Side, Side]], cuts: np.ndarray, status: Any) -> list[str]:
+    failed, constraints, doubts = (
+        status != str(Status.CONVERGED),
+        fit._problem.config.constraints,
+        [],
+    )
+    if failed.any():
+        doubts.append(
+            f"A side failed at {failed.sum()} of {len(cuts)} dates, first after "
+            f"{cuts[failed][0]} rows ({status[failed][0]}). The statistics leave those out, "
+            "and may miss a break there: see path. Try a larger trim."
+        )
+    bound = [any(constraints.on_bounds(side.params).any() for side in pair) for pair in sides]
+    if count := (bound & ~failed).sum():
+        doubts.append(f"At {count} date(s) a side is at a bound, so the p-values need not hold.")
+    return doubts
+
+
+def _few_clusters(fit: "Fit", cut: int) -> list[str]:
+    groupings = fit._problem.sample.clusters[:2]
+    counts = [len(np.unique(part)) for codes in groupings for part in np.split(codes, [cut])]
+    if min(counts, default=_FEW_CLUSTERS) >= _FEW_CLUSTERS:
+        return []
+    return [
+        f"A side has only {min(counts)} clusters, so the Wald test rejects too often. Use "
+        'form="lm", or smaller clusters.'
+    ]
+
+
+def _refitted_side(problem: Problem, start: np.ndarray, first: int, end: int) -> Side:
+    """A side by the model's own `refit`."""
+    assert problem.refit is not None
+    try:
+        return _side_of(problem.refit(replace(problem, start=start), first, end))
+    except IdentificationError:
+        return Side.unidentified(len(start))
+
+
+def _wald_path(sides: list[tuple[Side, Side]], free: np.ndarray) -> dict[str, np.ndarray]:
+    with eager():
+        values = np.array([statistics.wald(*pair, free) for pair in sides])
+    codes = np.array([before.status or after.status for before, after in sides])
+    codes = np.where((codes == 0) & np.isnan(values), Status.SINGULAR_COVARIANCE, codes)
+    return {
+        "statistic": np.where(codes == 0, values, np.nan),
+        "hall_sen": np.array([before.j_stat + after.j_stat for before, after in sides]),
+        "status": np.array([str(Status(code)) for code in codes]),
+    }
+
+
+def _hall_sen(before: Side, after: Side, most: float) -> TestResult:
+    """`most` is the ceiling of the whole sample's J. A cut adds one term to its Ω at most."""
+    test = chi2_test("Hall-Sen test", before.j_stat + after.j_stat, before.j_df + after.j_df)
+    if np.isnan(test.statistic):
+        return unavailable(test.name, test.df, "a side's J needs an inverse that it lacks")
+    return under_ceiling(test, most + 1)
+
+
+def _over_dates(label: str, path: np.ndarray, df: int, trim: float, n: int) -> list[TestResult]:
+    from jaxgmm.inference.breaks import limits
+
+    with eager():
+        results = {kind: float(value) for kind, value in statistics.over_dates(path).items()}
+    pvalues = {kind: limits.tail(kind, value, df, trim, n) for kind, value in results.items()}
+    return [
+        TestResult(
+            f"{kind} {label} test", results[kind], df, pvalue, f"{kind}({df}, trim {trim:g})"
+        )
+        for kind, pvalue in pvalues.items()
+    ]
+
+
+def _no_statistic(status: np.ndarray | None) -> Exception:
+    if status is None:
+        return CovarianceError(
+            "A break test needs the inverse of the covariance of the estimates, and this fit's has "
+            "none. The fit's table gives the cause."
+        )
+    return OptionError(
+        f"The fit of a side failed{' at every date' * (len(status) > 1)}: "
+        f"{listed(np.unique(status))}. A side may be too short, or lack a dummy that the other "
+        "has. Fit those rows by themselves to see the cause."
+    )

@@ -1,0 +1,167 @@
+"""Tests of a hypothesis h(b) = 0 about the parameters, and the fit under it."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxgmm.diagnosis import cautions
+from jaxgmm.engine import variance
+from jaxgmm.engine.backend import eager
+from jaxgmm.engine.config import Config, Estimate
+from jaxgmm.engine.constraints import FixedValues, Restriction
+from jaxgmm.engine.execution import FromPython
+from jaxgmm.engine.fixed_jacobian import with_full_jacobian
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import (
+    IdentificationError,
+    InferenceWarning,
+    MomentError,
+    OptionError,
+    listed,
+    warn,
+)
+from jaxgmm.inference import ceiling, hypotheses
+from jaxgmm.inference.outcome import with_bandwidth
+from jaxgmm.problem import parameter_functions
+from jaxgmm.problem.assembly import Problem
+from jaxgmm.problem.layout import Layout
+from jaxgmm.problem.parameter_functions import Named
+from jaxgmm.results import power
+from jaxgmm.results.estimates import Estimates, propagate, quadratic_form
+from jaxgmm.results.needs import MODEL, Need
+from jaxgmm.results.tests import ConcentratedTest, TestResult, from_capped, from_outcome, shown
+
+if TYPE_CHECKING:
+    from jaxgmm.results.fit import Fit
+
+_restrict = FromPython(hypotheses.restrict)
+_wald = FromPython(hypotheses.wald, static=(5,))
+_lm = FromPython(hypotheses.lm, static=(5,))
+_dm = FromPython(hypotheses.dm)
+_multipliers = FromPython(hypotheses.multipliers)
+
+
+def wald(fit: "Fit", h: Any, form: int) -> TestResult:
+    fit._require("The Wald test", *MODEL, Need.CRITERION)
+    outcome = _wald(*_under_null(fit, h, "Wald", form), form)
+    return from_outcome(f"Wald test (form {form})", outcome, fit._residual_df)
+
+
+def lm(fit: "Fit", h: Any, form: int) -> TestResult:
+    if h is None:
+        fit._require("The LM test without a hypothesis", Need.CONSTRAINT)
+    outcome = _lm(*_under_null(fit, h, "LM", form), form)
+    name = "LM test" if form == 2 else f"LM test (form {form})"
+    most = fit._ceiling(ceiling.of_dm if form == 3 else ceiling.of_lm)
+    return from_capped(name, outcome, most, fit._residual_df)
+
+
+def dm(fit: "Fit", h: Any) -> TestResult:
+    config, sample, estimate, traced, under_null = _under_null(fit, h, "DM")
+    result = _dm(config, sample, estimate, traced, under_null)
+    test = from_capped("DM test", result, fit._ceiling(ceiling.of_dm), fit._residual_df)
+    if config.tilts and np.isfinite(test.statistic):
+        return located(fit, test, under_null.solution.params, traced)
+    return test
+
+
+def multipliers(fit: "Fit") -> Estimates:
+    config, sample, estimate = fit._arrays()
+    sample, estimate = _with_full_jacobian(fit, "The multipliers")
+    if config.vcov == "misspecified" and sample.n_moments > len(fit._values):
+        warn(
+            "The covariance of the multipliers holds only if the model is true, which "
+            'vcov="misspecified" does not assume. Test the constraint by wald on the free fit.',
+            InferenceWarning,
+        )
+    layout = Layout.named(fit._constraint()[1])
+    values, cov = _multipliers(config, sample, estimate.solution)
+    return Estimates(layout, values, cov, fit._residual_df)
+
+
+def local_power(
+    fit: "Fit", h: Any, departure: Any, size: float, n_obs: int | None
+) -> power.LocalPower:
+    traced, names = fit._hypothesis(h, "Local power")
+    value, jacobian = parameter_functions.evaluate(traced, fit._values)
+    from_outcome("local power", quadratic_form(value, jacobian, fit._cov))
+    if n_obs is not None:
+        fit._require("Local power at another n_obs", Need.ROWS)
+    cov = propagate(jacobian, fit._cov)
+    return power.against(names, cov, departure, size, fit.n_obs, n_obs, fit._residual_df)
+
+
+def restricted_problem(fit: "Fit", h: Any) -> Problem:
+    """The fit's problem under h(b) = 0 too, with its weight held."""
+    traced, names = fit._hypothesis(h, "A restricted fit")
+    problem, result = fit._problem, fit._estimate.solution
+    if problem.config.vcov in variance.CORRECTED and problem.config.method != "one-step":
+        raise OptionError(
+            f'vcov="{problem.config.vcov}" allows for how the weight was estimated, and '
+            "restrict takes the weight as given. Fit with GMM(constraint=h) instead."
+        )
+    config = hypotheses.restricted_config(problem.config, problem.sample, result, traced)
+    keys = fit._constraint()[1]
+    for name in names:
+        while name in keys:
+            name += "'"
+        keys.append(name)
+    imposed: Any = config.constraints.restriction
+    options = replace(problem.options, constraint=Named(imposed, tuple(keys)))
+    sample = with_bandwidth(problem.sample, result)
+    return replace(problem, options=options, config=config, sample=sample, start=fit._values)
+
+
+def located(fit: "Fit", test: TestResult, params: np.ndarray, h: Restriction) -> TestResult:
+    """`test` with the `params` (k,) at which it was taken. A nonlinear model prints them."""
+    config, plan = fit._problem.config, fit._problem.sample.moments.plan
+    fixed = {j for part in h.parts if isinstance(part, FixedValues) for j in part.positions}
+    free = [f"{name} = {params[j]:.4g}" for j, name in enumerate(fit.names) if j not in fixed]
+    searched = h.size + config.constraints.n_restrictions < len(params)
+    where = shown(free) if searched and not plan.affine else ""
+    return ConcentratedTest(**vars(test), params=fit._layout.unflatten(params), _where=where)
+
+
+def _with_full_jacobian(fit: "Fit", what: str) -> tuple[Sample, Estimate]:
+    """The sample and the estimate, now with slopes in the fixed parameters too."""
+    with eager():
+        sample, estimate = with_full_jacobian(*fit._arrays())
+    if (lacking := ~np.isfinite(estimate.solution.jacobian).all(0)).any():
+        raise MomentError(
+            f"{what} cannot be had: the derivative of g in "
+            f"{listed(np.array(fit.names)[lacking])} is not finite at the fixed value. Test "
+            "the constraint together with the moments, by j_test."
+        )
+    return sample, estimate
+
+
+def _under_null(
+    fit: "Fit", h: Any, test: str, form: int | None = None
+) -> tuple[Config, Sample, Estimate, Restriction, Estimate]:
+    """What a test that needs the restricted estimate takes."""
+    config, sample, estimate = fit._arrays()
+    if test == "DM" or form == 3:
+        fit._require(f"The {test} test" + (" in form 3" if form else ""), Need.INVERSE)
+    hypotheses.check_form(config, sample, test, form)
+    if h is None and test == "LM":
+        config, traced = hypotheses.split_constraint(config)
+        if sample.n_moments < len(fit._values):
+            raise IdentificationError(
+                "The LM test compares the constraint with the free model, which has fewer "
+                "moments than parameters. j_test tests the constraint and the moments together."
+            )
+        sample, estimate = _with_full_jacobian(fit, "The LM test")
+        under_null = estimate
+    else:
+        traced, _ = fit._hypothesis(h, f"The {test} test")
+        under_null = _restrict(config, sample, estimate, traced)
+    names = cautions.active_bounds(fit._problem, np.asarray(under_null.solution.params))
+    if names and under_null.status == Status.CONVERGED:
+        warn(
+            f"Under the null {listed(names)} is at a bound, so the {test} test need not have "
+            "its usual distribution. Widen the bound if the model allows it.",
+            InferenceWarning,
+        )
+    return config, sample, estimate, traced, under_null

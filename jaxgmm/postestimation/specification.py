@@ -1,0 +1,158 @@
+"""Whether the moments of a fit hold, and what drives its estimate."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxgmm.engine import variance
+from jaxgmm.engine.execution import FromPython
+from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.status import Status
+from jaxgmm.errors import IdentificationError, OptionError, listed
+from jaxgmm.inference import ceiling, nesting, specification
+from jaxgmm.inference.outcome import NO_VARIANCE, is_efficient, with_bandwidth
+from jaxgmm.problem import pairing, sample_means
+from jaxgmm.problem.moment_function import mark_moments
+from jaxgmm.report.table import Table
+from jaxgmm.results.estimates import Estimates
+from jaxgmm.results.tests import TestResult, chi2_test, from_outcome, under_ceiling
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxgmm.results.fit import Fit
+
+_c_test = FromPython(specification.c_test)
+_mean_moments = FromPython(specification.mean_moments)
+_moment_test = FromPython(specification.moment_test)
+_linearized = FromPython(specification.linearized)
+_hausman = FromPython(specification.hausman)
+_excess_variance = FromPython(specification.excess_variance)
+_multiplier_cov = FromPython(specification.multiplier_cov)
+_rows = FromPython(Sample.rows)
+_row_influence = FromPython(variance.row_influence)
+_sensitivity = FromPython(variance.sensitivity)
+
+
+def c_test(fit: "Fit", moments: Any) -> TestResult:
+    arrays = fit._arrays()
+    suspect = mark_moments(moments, fit._problem.bound.layout)
+    outcome = _c_test(*arrays, suspect)
+    if outcome.status == Status.NOT_IDENTIFIED:
+        raise IdentificationError(
+            f"Without {listed(np.array(fit._moment_names)[suspect])}, the {(~suspect).sum()} "
+            "moment(s) left do not identify the parameters, so there is nothing to test the "
+            "suspect moments against. Test fewer of them."
+        )
+    return under_ceiling(from_outcome("C test", outcome), fit._j_ceiling)
+
+
+def mean_moments(fit: "Fit") -> Estimates:
+    config, sample, estimate = fit._arrays()
+    return Estimates(fit._problem.bound.layout, *_mean_moments(config, sample, estimate.solution))
+
+
+def moment_test(fit: "Fit", extra: Callable[[Any, Any], Any]) -> TestResult:
+    arrays, problem = fit._arrays(), fit._problem
+    sample = fit._further_moments(extra)
+    sample_means.check_further(problem.config, sample, fit._values)
+    test = from_outcome("Moment test", _moment_test(*arrays, sample))
+    return under_ceiling(test, fit._ceiling(ceiling.of_series))
+
+
+def hausman(fit: "Fit", consistent: "Fit") -> TestResult:
+    config, sample, estimate = fit._arrays()
+    other_config, other_sample, other = consistent._arrays("The Hausman test")
+    order = pairing.paired_rows(fit._problem, consistent._problem)
+    shared = [name for name in fit.names if name in consistent.names]
+    if not shared:
+        raise OptionError("The two fits have no parameter in common. Give them the same names.")
+    ours, theirs = ([each.names.index(name) for name in shared] for each in (fit, consistent))
+    by_difference = config.covariance.kind in ("homoskedastic", "known")
+    if by_difference and not is_efficient(config, sample):
+        _check_efficient(fit)
+    here, there = _common_point((fit, consistent), ours, theirs, order)
+    second = _part(_linearized(other_config, other_sample, other.solution, there), theirs)
+    outcome = _hausman(
+        config,
+        with_bandwidth(sample, estimate.solution),
+        _part(_linearized(config, sample, estimate.solution, here), ours),
+        second._replace(rows=second.rows[:, order]),
+    )
+    if outcome.status == NO_VARIANCE:
+        raise OptionError("The two fits are the same estimator. Compare fits whose moments differ.")
+    if outcome.status == Status.INDEFINITE_COVARIANCE and by_difference:
+        raise OptionError(
+            "This fit is less precise than the other in some direction, so it is not the "
+            "efficient one. Call efficient.hausman(consistent), or fit both with Robust()."
+        )
+    test = from_outcome("Hausman test", outcome)
+    return test if by_difference else under_ceiling(test, fit._ceiling(ceiling.of_series))
+
+
+def influence(fit: "Fit") -> "pd.DataFrame":
+    config, sample, estimate = fit._arrays()
+    rows = _row_influence(config, with_bandwidth(sample, estimate.solution), estimate.solution)
+    columns = dict(zip(fit.names, np.asarray(rows) / sample.n_rows, strict=True))
+    return fit._labelled_rows(Table(range(sample.n_rows), columns).to_frame())
+
+
+def sensitivity(fit: "Fit") -> "pd.DataFrame":
+    config, _, estimate = fit._arrays()
+    matrix = _sensitivity(config.constraints, estimate.solution)
+    return Table(fit.names, dict(zip(fit._moment_names, matrix.T, strict=True))).to_frame()
+
+
+def moment_multipliers(fit: "Fit", multipliers: np.ndarray) -> Estimates:
+    config, sample, estimate = fit._arrays()
+    cov = _multiplier_cov(config, sample, estimate.solution)
+    return Estimates(fit._problem.bound.layout, multipliers, cov)
+
+
+def j_tests(fit: "Fit") -> dict[str, TestResult]:
+    names = {"LR": "Likelihood ratio test", "LM": "LM test", "J": "J test"}
+    results, df = specification.tilted_statistics(fit._estimate), int(fit._estimate.j_df)
+    return {key: chi2_test(name, results[key], df) for key, name in names.items()}
+
+
+def _check_efficient(fit: "Fit") -> None:
+    """A difference of covariances is the covariance of a difference only from the least."""
+    if _excess_variance(fit._problem.config, fit._estimate.solution) > 1e-6:
+        raise OptionError(
+            "The weight of this one-step fit is not efficient, so it is not the efficient one "
+            "of the two. Fit it with the default weight and method, or fit both with Robust()."
+        )
+
+
+def _common_point(
+    fits: tuple["Fit", "Fit"], ours: list[int], theirs: list[int], order: np.ndarray
+) -> list[np.ndarray]:
+    """Each fit's parameters, with the shared ones, `ours` and `theirs`, at the first's estimate.
+
+    `order` puts the rows of the second in the order of the first's.
+    """
+    first, second = fits
+    k = len(first.names)
+    both = np.concatenate([first._values, second._values])
+    both[np.add(theirs, k)] = first._values[ours]
+    errors = np.concatenate([first._std_errors, second._std_errors])
+    free = errors > 0
+    free[[*ours, *np.add(theirs, k)]] = False
+
+    def rows_at(values: np.ndarray) -> list[np.ndarray]:
+        point = both.copy()
+        point[free] = values
+        own, other = first._problem.sample, second._problem.sample
+        return [_rows(own, point[:k]), _rows(other, point[k:])[:, order]]
+
+    if free.any() and first.n_obs is not None:
+        both[free] = nesting.meeting_point(rows_at, both[free], errors[free])
+    return np.split(both, [k])
+
+
+def _part(whole: specification.Linearized, positions: list[int]) -> specification.Linearized:
+    estimate, rows, cov = whole
+    return specification.Linearized(
+        estimate[positions], rows[positions], cov[np.ix_(positions, positions)]
+    )

@@ -1,1 +1,0 @@
-"""The methods of a fit, a group in each file."""
