@@ -81,6 +81,7 @@ def efficient_fit(problem: Problem, cause: str) -> Fit:
         )
     problem = replace(problem, config=replace(problem.config, method="fixed", first_factor=factor))
     fit = Fit(problem, solve(problem))
+    fit._n_nuisance = problem.layout.parts[-1][1][0]
     fit._require_convergence("A test on the stacked moments")
     return fit
 
@@ -98,7 +99,10 @@ def bootstrap(fit: Fit, stack: tuple[Any, ...], plan: "Plan", *how: Any) -> "Boo
     covs = draws.extra.reshape(-1, size, size)[:, :k, :k].reshape(-1, k * k)
     own = [results[:, : jobs.N_SCALARS], draws.params[:, :k], draws.std_errors[:, :k], covs]
     estimate = fit._estimate._replace(cov=estimate.cov[:k, :k])
-    return Bootstrap(replace(problem, layout=fit._layout), estimate, stage, plan, np.hstack(own))
+    result = Bootstrap(replace(problem, layout=fit._layout), estimate, stage, plan, np.hstack(own))
+    del result._notes["First weight"]
+    result._notes["Method"] = fit._notes["Method"]
+    return result
 
 
 def _of_user_params(function: Callable[[Any], Any], layout: Layout) -> Callable[[Any], Any]:

@@ -22,8 +22,8 @@ from jaxgmm.errors import (
     listed,
     warn,
 )
-from jaxgmm.inference import ceiling, hypotheses
-from jaxgmm.inference.outcome import with_bandwidth
+from jaxgmm.inference import hypotheses, reference
+from jaxgmm.inference.outcome import Outcome, with_bandwidth
 from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
@@ -46,7 +46,7 @@ _multipliers = FromPython(hypotheses.multipliers)
 def wald(fit: "Fit", h: Any, form: int) -> TestResult:
     fit._require("The Wald test", *MODEL, Need.CRITERION)
     outcome = _wald(*_under_null(fit, h, "Wald", form), form)
-    return from_outcome(f"Wald test (form {form})", outcome, fit._residual_df)
+    return judged(fit, f"Wald test (form {form})", "wald", outcome)
 
 
 def lm(fit: "Fit", h: Any, form: int) -> TestResult:
@@ -54,14 +54,13 @@ def lm(fit: "Fit", h: Any, form: int) -> TestResult:
         fit._require("The LM test without a hypothesis", Need.CONSTRAINT)
     outcome = _lm(*_under_null(fit, h, "LM", form), form)
     name = "LM test" if form == 2 else f"LM test (form {form})"
-    most = fit._ceiling(ceiling.of_dm if form == 3 else ceiling.of_lm)
-    return from_capped(name, outcome, most, fit._residual_df)
+    return judged(fit, name, "dm" if form == 3 else "lm", outcome)
 
 
 def dm(fit: "Fit", h: Any) -> TestResult:
     config, sample, estimate, traced, under_null = _under_null(fit, h, "DM")
     result = _dm(config, sample, estimate, traced, under_null)
-    test = from_capped("DM test", result, fit._ceiling(ceiling.of_dm), fit._residual_df)
+    test = judged(fit, "DM test", "dm", result)
     if config.tilts and np.isfinite(test.statistic):
         return located(fit, test, under_null.solution.params, traced)
     return test
@@ -114,11 +113,24 @@ def restricted_problem(fit: "Fit", h: Any) -> Problem:
     return replace(problem, options=options, config=config, sample=sample, start=fit._values)
 
 
+def judged(
+    fit: "Fit", name: str, test: str, outcome: Outcome, h: Restriction | None = None
+) -> TestResult:
+    """The outcome of `test` (see `reference.of`) with its p-value, or the error of its failure."""
+    with eager():
+        most, residual_df = (
+            np.inf if part is None else float(part)
+            for part in reference.of(test, *fit._arrays(), h)
+        )
+    return from_capped(name, outcome, most, residual_df)
+
+
 def located(fit: "Fit", test: TestResult, params: np.ndarray, h: Restriction) -> TestResult:
     """`test` with the `params` (k,) at which it was taken. A nonlinear model prints them."""
     config, plan = fit._problem.config, fit._problem.sample.moments.plan
     fixed = {j for part in h.parts if isinstance(part, FixedValues) for j in part.positions}
-    free = [f"{name} = {params[j]:.4g}" for j, name in enumerate(fit.names) if j not in fixed]
+    names = fit.names[: len(params) - fit._n_nuisance]
+    free = [f"{name} = {params[j]:.4g}" for j, name in enumerate(names) if j not in fixed]
     searched = h.size + config.constraints.n_restrictions < len(params)
     where = shown(free) if searched and not plan.affine else ""
     return ConcentratedTest(**vars(test), params=fit._layout.unflatten(params), _where=where)

@@ -40,7 +40,7 @@ class Inversion:
         level: float,
         names: Sequence[str],
     ) -> None:
-        self._names = names  # of all the parameters
+        self._names = names  # of the parameters, but for any nuisance ones at their end
         self._level, self._size = level, 1 - level
         self._name, self._arrays, self._positions = name, arrays, positions
         config, sample, estimate = arrays

@@ -12,6 +12,7 @@ from jaxgmm.engine.status import Status
 from jaxgmm.errors import IdentificationError, OptionError, listed
 from jaxgmm.inference import ceiling, nesting, specification
 from jaxgmm.inference.outcome import NO_VARIANCE, is_efficient, with_bandwidth
+from jaxgmm.postestimation.hypotheses import judged
 from jaxgmm.problem import pairing, sample_means
 from jaxgmm.problem.moment_function import mark_moments
 from jaxgmm.report.table import Table
@@ -57,8 +58,7 @@ def moment_test(fit: "Fit", extra: Callable[[Any, Any], Any]) -> TestResult:
     arrays, problem = fit._arrays(), fit._problem
     sample = fit._further_moments(extra)
     sample_means.check_further(problem.config, sample, fit._values)
-    test = from_outcome("Moment test", _moment_test(*arrays, sample))
-    return under_ceiling(test, fit._ceiling(ceiling.of_series))
+    return judged(fit, "Moment test", "moments", _moment_test(*arrays, sample))
 
 
 def hausman(fit: "Fit", consistent: "Fit") -> TestResult:

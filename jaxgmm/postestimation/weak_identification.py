@@ -15,11 +15,11 @@ from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import CovarianceError, InferenceWarning, OptionError, listed, warn
 from jaxgmm.inference import ceiling
 from jaxgmm.inference.weak import classical, rank, statistics
-from jaxgmm.postestimation.hypotheses import located
+from jaxgmm.postestimation.hypotheses import judged, located
 from jaxgmm.postestimation.inversion import Inversion
 from jaxgmm.results.confidence_set import ConfidenceSet
 from jaxgmm.results.needs import MODEL, Need
-from jaxgmm.results.tests import TestResult, from_capped, from_outcome, under_ceiling
+from jaxgmm.results.tests import TestResult, from_outcome, under_ceiling
 
 if TYPE_CHECKING:
     from jaxgmm.results.fit import Fit
@@ -49,7 +49,8 @@ def confidence_set(
     fit._hypothesis(dict(zip(names, fit._values[list(positions)], strict=True)), "The set")
     if capped := classical.has_ceiling(name, *arrays[:2]):
         _check_can_exclude(fit, test, len(positions), level)
-    inversion = Inversion(name, arrays, positions, level, fit.names)
+    reported = fit.names[: len(fit.names) - fit._n_nuisance]
+    inversion = Inversion(name, arrays, positions, level, reported)
     if grids is None:
         result: ConfidenceSet = inversion.searched(
             names, _limits(fit)[:, positions[0]], _LABELS[name]
@@ -66,17 +67,14 @@ def confidence_set(
 def weak_test(fit: "Fit", test: str, h: Any, reduced_form: Any) -> TestResult:
     what = f"The {_LABELS[test]} test"
     arrays, traced = _invertible(fit, what), fit._hypothesis(h, what)[0]
-    name, residual_df = classical.name_of(test, reduced_form, *arrays[:2], traced), inf
-    label, most = f"{_LABELS[name]} test", fit._ceiling(ceiling.of_s)
+    name = classical.name_of(test, reduced_form, *arrays[:2], traced)
+    label = f"{_LABELS[name]} test"
     if not classical.applies(*arrays[:2], traced):
         result, params = _by_cue(name, *arrays, traced)
-        return located(fit, from_capped(label, result, most), params, traced)
+        return located(fit, judged(fit, label, name, result, traced), params, traced)
     with eager():
         result = statistics.test(name, *arrays, traced)
-        if name == "reduced s" and arrays[0].small_sample:
-            residual_df = float(classical.roots(*arrays).residual_df)
-    capped = classical.has_ceiling(name, *arrays[:2], traced)
-    return from_capped(label, result, most if capped else inf, residual_df)
+    return judged(fit, label, name, result, traced)
 
 
 def _check_can_exclude(

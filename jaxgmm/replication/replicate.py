@@ -16,15 +16,15 @@ from jaxgmm.engine.fixed_jacobian import with_full_jacobian
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError
-from jaxgmm.inference import ceiling, hypotheses, specification
-from jaxgmm.inference.outcome import Outcome, conditional_pvalue, outcome, pvalue
+from jaxgmm.inference import hypotheses, reference, specification
+from jaxgmm.inference.outcome import Outcome, outcome
 from jaxgmm.inference.weak import classical, rank, statistics
 from jaxgmm.problem import extra_moments, moment_function, parameter_functions
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import mark_moments
 from jaxgmm.replication import traced_breaks
 from jaxgmm.replication.traced_breaks import TracedBreakTest
-from jaxgmm.replication.traced_results import TracedEstimates, TracedTest, as_chi2, under_ceiling
+from jaxgmm.replication.traced_results import TracedEstimates, TracedTest, as_chi2, judged
 from jaxgmm.tracing import indexing
 
 
@@ -70,7 +70,7 @@ class Replicate:
         test = outcome(self._estimate.j_stat, self._estimate.j_df)
         outside = (self._estimate.status == Status.OUTSIDE_CONVEX_HULL) & (test.df > 0)
         test = test._replace(statistic=xp.where(outside, xp.inf, test.statistic))
-        return self._capped(as_chi2(test), ceiling.of_j)
+        return self._judged("j", test)
 
     @property
     def j_tests(self) -> dict[str, TracedTest]:
@@ -97,9 +97,9 @@ class Replicate:
         """As `Fit.wald`."""
         hypotheses.check_form(self._config, self._sample, "Wald", form)
         if form != 1:
-            return self._chi2_or_f(hypotheses.wald(*self._under_null(h), form))
+            return self._judged("wald", hypotheses.wald(*self._under_null(h), form))
         at_estimate = self._hypothesis(h).linearize(self._estimate.solution.params)
-        return self._chi2_or_f(hypotheses.quadratic_form(*at_estimate, self.cov))
+        return self._judged("wald", hypotheses.quadratic_form(*at_estimate, self.cov))
 
     @known_options
     def lm(self, h: Any = None, *, form: int = 2) -> TracedTest:
@@ -111,19 +111,19 @@ class Replicate:
             free, imposed = hypotheses.split_constraint(self._config)
             sample, estimate = with_full_jacobian(*self._arrays)
             result = hypotheses.lm(free, sample, estimate, imposed, estimate, form)
-        return self._capped(self._chi2_or_f(result), ceiling.of_dm if form == 3 else ceiling.of_lm)
+        return self._judged("dm" if form == 3 else "lm", result)
 
     @known_options
     def dm(self, h: Any) -> TracedTest:
         """As `Fit.dm`."""
         hypotheses.check_form(self._config, self._sample, "DM")
-        return self._capped(self._chi2_or_f(hypotheses.dm(*self._under_null(h))), ceiling.of_dm)
+        return self._judged("dm", hypotheses.dm(*self._under_null(h)))
 
     @known_options
     def c_test(self, moments: Any) -> TracedTest:
         """As `Fit.c_test`."""
         suspect = xp.asarray(mark_moments(moments, self._moment_layout))
-        return self._capped(as_chi2(specification.c_test(*self._arrays, suspect)), ceiling.of_j)
+        return self._judged("j", specification.c_test(*self._arrays, suspect))
 
     @known_options
     def moment_test(self, extra: Callable[[Any, Any], Any]) -> TracedTest:
@@ -138,7 +138,7 @@ class Replicate:
         sample = replace(self._sample, moments=moments, columns=read)
         sample = sample.approximated(self._sample.moments.approximation)
         extra_moments.check_rows(sample, self._sample)
-        test = self._moment_test(sample)
+        test = self._judged("moments", specification.moment_test(*self._arrays, sample))
         plan, params = bound.moments.traced.plan, self._estimate.solution.params
         if not plan.source.doubts:
             return test
@@ -149,33 +149,21 @@ class Replicate:
     @known_options
     def s_test(self, h: Any, *, reduced_form: bool = False) -> TracedTest:
         """As `Fit.s_test`."""
-        result = self._weak_test("s", h, reduced_form)
-        if not reduced_form:
-            return self._capped(as_chi2(result), ceiling.of_s)
-        if not self._config.small_sample:
-            return as_chi2(result)
-        return _as_f(result, classical.roots(*self._arrays).residual_df)
+        return self._weak_test("s", h, reduced_form)
 
     @known_options
     def k_test(self, h: Any, *, reduced_form: bool = False) -> TracedTest:
         """As `Fit.k_test`."""
-        test = as_chi2(self._weak_test("k", h, reduced_form))
-        return test if reduced_form else self._capped(test, ceiling.of_s)
+        return self._weak_test("k", h, reduced_form)
 
     @known_options
     def clr_test(self, h: Any) -> TracedTest:
         """As `Fit.clr_test`."""
-        result = self._weak_test("clr", h, False)
-        tail = conditional_pvalue(result)
-        if classical.has_ceiling("clr", self._config, self._sample, self._hypothesis(h)):
-            most = ceiling.of_s(self._config, self._sample, self._estimate.solution)
-            stuck = ceiling.least_conditional_pvalue(result, most) > ceiling.SIZE
-            tail = xp.where(stuck, xp.nan, tail)
-        return TracedTest(result.statistic, result.df, tail)
+        return self._weak_test("clr", h, False)
 
     def rank_test(self) -> TracedTest:
         """As `Fit.rank_test`."""
-        return self._capped(as_chi2(rank.rank_test(*self._arrays)), ceiling.of_rank_test)
+        return self._judged("rank", rank.rank_test(*self._arrays))
 
     @known_options
     def break_test(
@@ -184,17 +172,13 @@ class Replicate:
         """As `Fit.break_test`. `at` is a number of rows."""
         return traced_breaks.break_test(*self._arrays, at, trim, form)
 
-    def _capped(self, test: TracedTest, ceiling_of: ceiling.Rule) -> TracedTest:
-        return under_ceiling(test, ceiling_of(self._config, self._sample, self._estimate.solution))
+    def _judged(self, test: str, result: Outcome, h: Restriction | None = None) -> TracedTest:
+        return judged(result, reference.of(test, *self._arrays, h))
 
-    def _moment_test(self, extra: Sample) -> TracedTest:
-        test = as_chi2(specification.moment_test(*self._arrays, extra))
-        return self._capped(test, ceiling.of_series)
-
-    def _weak_test(self, test: str, h: Any, reduced_form: bool) -> Outcome:
+    def _weak_test(self, test: str, h: Any, reduced_form: bool) -> TracedTest:
         traced = self._hypothesis(h)
         name = classical.name_of(test, reduced_form, self._config, self._sample, traced)
-        return statistics.test(name, *self._arrays, traced)
+        return self._judged(name, statistics.test(name, *self._arrays, traced), traced)
 
     def _hypothesis(self, h: Any) -> Restriction:
         traced, names = parameter_functions.restriction(h, self._layout)
@@ -209,13 +193,3 @@ class Replicate:
     def _under_null(self, h: Any) -> tuple[Config, Sample, Estimate, Restriction, Estimate]:
         traced = self._hypothesis(h)
         return *self._arrays, traced, hypotheses.restrict(*self._arrays, traced)
-
-    def _chi2_or_f(self, test: Outcome) -> TracedTest:
-        if not self._config.small_sample:
-            return as_chi2(test)
-        return _as_f(test, self._estimate.residual_df)
-
-
-def _as_f(test: Outcome, residual_df: Array) -> TracedTest:
-    tail = pvalue(test.statistic, test.df, residual_df)
-    return TracedTest(test.statistic / test.df, test.df, tail)

@@ -11,7 +11,8 @@ from jaxgmm import storage
 from jaxgmm.engine.backend import Array, xp
 from jaxgmm.errors import OptionError, listed
 from jaxgmm.inference import ceiling
-from jaxgmm.inference.outcome import Outcome, pvalue
+from jaxgmm.inference.outcome import Outcome, conditional_pvalue, pvalue
+from jaxgmm.inference.reference import Reference
 from jaxgmm.problem.layout import Layout
 
 # What a statistic is: an array of some shape, estimates in some layout, a `SCAN`, or a test (None).
@@ -69,6 +70,23 @@ def under_ceiling(test: TracedTest, most: Array) -> TracedTest:
     """The test, without its p-value if a statistic that cannot pass `most` can never reject."""
     reaches = ceiling.can_reject(test.statistic, test.df, most) | (test.pvalue <= ceiling.SIZE)
     return test._replace(pvalue=xp.where(reaches, test.pvalue, xp.nan))
+
+
+def judged(test: Outcome, reference: Reference) -> TracedTest:
+    """The test with its p-value: conditional, χ² or F."""
+    most, residual_df = reference
+    if test.conditional is not None:
+        tail = conditional_pvalue(test)
+        if most is not None:
+            stuck = ceiling.least_conditional_pvalue(test, most) > ceiling.SIZE
+            tail = xp.where(stuck, xp.nan, tail)
+        return TracedTest(test.statistic, test.df, tail)
+    if residual_df is None:
+        result = as_chi2(test)
+    else:
+        tail = pvalue(test.statistic, test.df, residual_df)
+        result = TracedTest(test.statistic / test.df, test.df, tail)
+    return result if most is None else under_ceiling(result, most)
 
 
 def named_results(result: Any) -> tuple[dict[str, Kind], Array]:

@@ -70,6 +70,7 @@ class Fit(Estimates):
     # A family declares what it lacks. Each reason follows "This needs ..., and", with a way out.
     _lacks: ClassVar[Mapping[Need, str]] = {}
     _stacks_for: tuple[Need, ...] = ()  # what it has only through the fit `_stacked()`
+    _n_nuisance = 0  # how many parameters at the end of such a fit its results leave out
     _stack: "Fit | None" = None
     _source: Problem | None = None  # a pickle leaves it behind
     _callbacks: Callable[[], None] | None = None
@@ -726,7 +727,7 @@ class Fit(Estimates):
                     "bounds."
                 )
             case Need.DATA if self._source is None:
-                return "a pickled fit keeps neither. Fit the model again with start=fit.params."
+                return "a pickled fit does not keep them. Fit the model again with start=fit.params."
             case Need.INVERSE if solution.cov_status != Status.CONVERGED:
                 return f"{notes.why_singular(self._problem, solution)}. Use wald."
             case Need.CONSTRAINT if self._problem.config.constraints.restriction is None:

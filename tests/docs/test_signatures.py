@@ -6,7 +6,7 @@ A line that changes or goes may break users' programs, and then needs a step und
 import inspect
 from pathlib import Path
 
-from tests.docs.test_reference import GROUPS, PUBLIC, RESULTS, public_attributes
+from tests.docs.test_reference import PUBLIC, RESULTS, public_attributes
 
 SNAPSHOT = Path(__file__).with_name("signatures.txt")
 
@@ -22,7 +22,7 @@ def arguments(thing):
 
 def members(cls):
     """Those that no documented base of the class has in the same form."""
-    bases = [base for base in cls.__mro__[1:] if base in RESULTS - GROUPS]
+    bases = [base for base in cls.__mro__[1:] if base in RESULTS]
     inherited = {member for base in bases for member in _members(base)}
     return _members(cls) - inherited
 
@@ -33,7 +33,7 @@ def _members(cls):
 
 def signatures():
     lines = set()
-    for thing in (PUBLIC | RESULTS) - GROUPS:
+    for thing in PUBLIC | RESULTS:
         if not inspect.isclass(thing):
             lines.add(thing.__name__ + arguments(thing))
             continue

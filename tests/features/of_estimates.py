@@ -147,7 +147,7 @@ def own_constraint(case):
     fit, o = case.fit, case.oracle
     if o.constraint is None:
         yield lambda: fit.multipliers, Refusal("no constraint")
-        yield fit.lm, true_model_only(o, Refusal("no constraint"))
+        yield fit.lm, Refusal("no constraint")
         return
     (slope,), score = o.constraint[0], o.gradient(o.params, o.held_weight)
     multiplier = -slope @ score / (slope @ slope)
@@ -206,11 +206,11 @@ def stacked(case, value=None):
     if not has_two_stages(case):
         return o, null
     d, z = case.frame, case.frame[INSTRUMENTS].values
-    x = np.zeros((o.n, 5, 4))
-    x[:, :4, 0], x[:, 4, 0], x[:, :4, 1:] = z, 1, o.x
+    x = np.zeros((o.n, o.size + 1, 4))
+    x[:, :-1, 0], x[:, -1, 0], x[:, :-1, 1:] = z, 1, o.x
     null, constraint = (r and (np.insert(r[0], 0, 0, 1), r[1]) for r in (null, o.constraint))
     y = np.column_stack([z * d[["y"]].values, d.v])
-    plain = {"method": "two-step", "first_weight": np.eye(5), "constraint": constraint}
+    plain = {"method": "two-step", "first_weight": np.eye(o.size + 1), "constraint": constraint}
     return replace(o, y=y, x=x, **plain), null
 
 

@@ -8,7 +8,7 @@ from numpy.linalg import inv
 
 from jaxgmm import models
 from tests.features.doors import DOORS
-from tests.features.of_estimates import decorrelated
+from tests.features.of_estimates import decorrelated, has_two_stages
 from tests.features.options import weight_matrix
 from tests.features.questions import Refusal, added_moments, chi2, figures, flat, of_fits, question
 
@@ -134,6 +134,8 @@ def residual_test(case, shapes, with_terms):
     o = case.oracle
     if o.known is not None or case.door is DOORS["GMM, whole sample"]:
         return Refusal("written for one row")
+    if has_two_stages(case):
+        return Refusal("depend on the first stage")
     if not case.door.has_residual:
         return Refusal("no residual of its own")
     if o.y.shape[1] > 1:

@@ -55,6 +55,8 @@ class FactorFit(Fit):
         self._passes, self._classical, model = passes, classical, passes.model
         self._assets, self._factors = list(model.assets), list(model.factors)
         del self._notes["First weight"]
+        if model.restriction is not None:  # which ties the premia's influence, and does no harm
+            self._notes.pop("No inverse of the moment covariance", None)
         self._notes["Method"] = f"two passes, the second by {'GLS' if model.gls else 'OLS'}"
         name = "Shanken's" if classical else "GMM over both passes"
         self._notes["Standard errors"] = notes.of_errors(problem.options, name)
