@@ -10,12 +10,11 @@ from jaxgmm import checks
 from jaxgmm.engine import linalg
 from jaxgmm.engine.backend import eager
 from jaxgmm.engine.covariance import omega
-from jaxgmm.engine.moments import Moments
+from jaxgmm.engine.moments.traced import Moments
 from jaxgmm.errors import CovarianceError
 from jaxgmm.inference.outcome import with_bandwidth
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
-from jaxgmm.problem.moment_function import BoundMoments
 from jaxgmm.replication.stages import Stage
 from jaxgmm.results.fit import Fit, solve
 
@@ -53,14 +52,14 @@ def problem_of(
     plain: dict[str, Any] = {"method": "one-step", "vcov": "sandwich", "small_sample": False}
     options = replace(base.options, weight=None, constraint=constraint, **plain)
     layouts = (Layout.of(np.zeros(moments.plan.n_moments), "stacked"),)
-    config = options.config(layout, BoundMoments(moments, layouts), None)
+    config = options.config(layout, replace(base.bound, moments=moments, layouts=layouts), None)
     moments = moments.fixing(config.constraints.fixed_positions)
     sample = with_bandwidth(base.sample, fit._estimate.solution)
     return replace(
         base,
         options=options,
         layout=layout,
-        bound=BoundMoments(moments, layouts),
+        bound=replace(base.bound, moments=moments, layouts=layouts),
         columns=replace(base.columns, borrowed=None),
         config=config,
         sample=replace(sample, moments=moments, columns=columns),

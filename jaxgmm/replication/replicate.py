@@ -138,7 +138,7 @@ class Replicate:
         sample = replace(self._sample, moments=moments, columns=read)
         sample = sample.approximated(self._sample.moments.approximation)
         extra_moments.check_rows(sample, self._sample)
-        test = self._judged("moments", specification.moment_test(*self._arrays, sample))
+        test = self._moment_test(sample)
         plan, params = bound.moments.traced.plan, self._estimate.solution.params
         if not plan.source.doubts:
             return test
@@ -174,6 +174,9 @@ class Replicate:
 
     def _judged(self, test: str, result: Outcome, h: Restriction | None = None) -> TracedTest:
         return judged(result, reference.of(test, *self._arrays, h))
+
+    def _moment_test(self, further: Sample) -> TracedTest:
+        return self._judged("moments", specification.moment_test(*self._arrays, further))
 
     def _weak_test(self, test: str, h: Any, reduced_form: bool) -> TracedTest:
         traced = self._hypothesis(h)

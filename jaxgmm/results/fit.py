@@ -727,7 +727,7 @@ class Fit(Estimates):
                     "bounds."
                 )
             case Need.DATA if self._source is None:
-                return "a pickled fit does not keep them. Fit the model again with start=fit.params."
+                return "a pickled fit does not keep them. Fit it again with start=fit.params."
             case Need.INVERSE if solution.cov_status != Status.CONVERGED:
                 return f"{notes.why_singular(self._problem, solution)}. Use wald."
             case Need.CONSTRAINT if self._problem.config.constraints.restriction is None:

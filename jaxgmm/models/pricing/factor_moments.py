@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxgmm.data.memory import own_copy
-from jaxgmm.engine.moments import Moments
+from jaxgmm.engine.moments.traced import Moments
 from jaxgmm.models.pricing.two_passes import TwoPasses
 from jaxgmm.tracing.capture import trace
 

@@ -23,7 +23,7 @@ from jaxgmm.engine.status import Status
 from jaxgmm.errors import CovarianceError, MomentError, OptionError, listed
 from jaxgmm.model import GMM
 from jaxgmm.models import stacked
-from jaxgmm.problem import assembly, covariances, extra_moments, parameter_functions
+from jaxgmm.problem import assembly, covariances, extra_moments
 from jaxgmm.problem.assembly import Problem, other_starts
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.moment_function import BoundMoments
@@ -132,12 +132,13 @@ class TwoStageFit(Fit):
         left, sizes, right = np.linalg.svd(influence / np.where(scale > 0, scale, 1.0), False)
         varies, root_n = sizes > 1e-6 * sizes[0], len(influence) ** 0.5
         loadings = scale[:, None] * right[varies].T * sizes[varies] / root_n
-        graph, u = joint.moments.plan.source, np.zeros(varies.sum())
+        g, u = joint.moments.traced, np.zeros(varies.sum())
+        graph = g.plan.source
 
         def moments(*values: Array) -> list[Array]:
             *columns, shocks, params = values
             moved = a + jnp.dot(loadings, params[k:])
-            own = _evaluate(joint.moments, graph.inputs[:-1], columns, params[:k], moved)
+            own = _evaluate(g, graph.inputs[:-1], columns, params[:k], moved)
             return [jnp.concatenate([own, shocks - params[k:]])]
 
         columns = [jax.ShapeDtypeStruct(*graph.types[i]) for i in graph.inputs[:-1]]
@@ -152,7 +153,7 @@ class TwoStageFit(Fit):
         extra_moments.check_function(extra, problem.sample)
         joint = _joint(problem, extra, "extra", problem.columns, self._layout, first.layout)[1]
         joint = replace(
-            joint, moments=joint.moments.fixing(first.joint.moments.plan.fixed_positions)
+            joint, moments=joint.moments.fixing(first.joint.moments.traced.plan.fixed_positions)
         )
         jacobian = first._replace(joint=joint).slope(self._values)
         if (unknown := first.unmeasured & jacobian.any(0)).any():
@@ -160,7 +161,7 @@ class TwoStageFit(Fit):
                 f"extra uses {listed(np.array(first.layout.names)[unknown], most=4)}, for which "
                 "the first stage has no standard error. Leave that term out."
             )
-        moments = _corrected(joint.moments, np.asarray(first.stage.params), jacobian)
+        moments = _corrected(joint.moments.traced, np.asarray(first.stage.params), jacobian)
         moments = moments.fixing(problem.config.constraints.fixed_positions)
         return replace(joint, moments=moments, columns=(*joint.columns, problem.sample.columns[-1]))
 
@@ -304,8 +305,7 @@ def _joint(
 
     def of_both(w: Any, both: Array) -> Any:
         b, a = layout.unflatten(both[: layout.size]), first.unflatten(both[layout.size :])
-        keys = [key for each in (layout, first) for key in parameter_functions.parameter_keys(each)]
-        with user_functions.explained(name, [*columns.names, *keys]):
+        with user_functions.explained(name, [*columns.names, *layout.all_keys, *first.all_keys]):
             return g(w, b, a)
 
     both = Layout.of(np.zeros(layout.size + first.size))
