@@ -49,6 +49,7 @@ _identifies, _side_of = FromPython(statistics.identifies), FromPython(Side.of)
 def break_test(fit: "Fit", at: Any, trim: float, form: str) -> BreakTest:
     in_order = copy(fit)
     in_order._source = time_order.sorted_rows(fit._problem, "A break test")
+    in_order._require("A break test", Need.TIME_ORDER)  # the index may have shown units
     return _break_test(in_order, at, trim, form)
 
 

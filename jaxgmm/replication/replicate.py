@@ -83,7 +83,18 @@ class Replicate:
 
     @known_options
     def delta(self, f: Callable[[Any], Any]) -> TracedEstimates:
-        """As `Fit.delta`. Returned whole, it gets a parameter's figures, against f at the truth."""
+        """The estimate and standard error of `f(b)`, as by `Fit.delta`.
+
+        Parameters
+        ----------
+        f : callable
+            A function of the parameters that returns a number, an array or a dict.
+
+        Returns
+        -------
+        TracedEstimates
+            Returned whole, it gets a parameter's row of the table, against f at the truth.
+        """
         traced, layout = parameter_functions.for_delta(f, self._layout)
         traced = traced.fixing(self._config.constraints.fixed_positions)
         value, jacobian = traced.linearize(self._estimate.solution.params)
@@ -94,7 +105,20 @@ class Replicate:
 
     @known_options
     def wald(self, h: Any, *, form: int = 1) -> TracedTest:
-        """As `Fit.wald`."""
+        """The Wald test, as by `Fit.wald`.
+
+        Parameters
+        ----------
+        h : dict or callable
+            The null: `{"name": value}`, or a function with h(b) = 0 under it.
+        form : {1, 2, 3}, default 1
+            Which of Newey and McFadden's forms.
+
+        Returns
+        -------
+        TracedTest
+            The statistic, its degrees of freedom and its p-value.
+        """
         hypotheses.check_form(self._config, self._sample, "Wald", form)
         if form != 1:
             return self._judged("wald", hypotheses.wald(*self._under_null(h), form))
@@ -103,7 +127,20 @@ class Replicate:
 
     @known_options
     def lm(self, h: Any = None, *, form: int = 2) -> TracedTest:
-        """As `Fit.lm`."""
+        """The Lagrange multiplier test, as by `Fit.lm`.
+
+        Parameters
+        ----------
+        h : dict or callable, optional
+            The null. By default the model's constraint.
+        form : {1, 2, 3}, default 2
+            Which of Newey and McFadden's forms.
+
+        Returns
+        -------
+        TracedTest
+            The statistic, its degrees of freedom and its p-value.
+        """
         hypotheses.check_form(self._config, self._sample, "LM", form)
         if h is not None:
             result = hypotheses.lm(*self._under_null(h), form)
@@ -115,19 +152,52 @@ class Replicate:
 
     @known_options
     def dm(self, h: Any) -> TracedTest:
-        """As `Fit.dm`."""
+        """The distance metric test, as by `Fit.dm`.
+
+        Parameters
+        ----------
+        h : dict or callable
+            The null: `{"name": value}`, or a function with h(b) = 0 under it.
+
+        Returns
+        -------
+        TracedTest
+            The statistic, its degrees of freedom and its p-value.
+        """
         hypotheses.check_form(self._config, self._sample, "DM")
         return self._judged("dm", hypotheses.dm(*self._under_null(h)))
 
     @known_options
     def c_test(self, moments: Any) -> TracedTest:
-        """As `Fit.c_test`."""
+        """The test of some moments, as by `Fit.c_test`.
+
+        Parameters
+        ----------
+        moments : str, int or list
+            The suspect moments, by name or position.
+
+        Returns
+        -------
+        TracedTest
+            The statistic, its degrees of freedom and its p-value.
+        """
         suspect = xp.asarray(mark_moments(moments, self._moment_layout))
         return self._judged("j", specification.c_test(*self._arrays, suspect))
 
     @known_options
     def moment_test(self, extra: Callable[[Any, Any], Any]) -> TracedTest:
-        """As `Fit.moment_test`."""
+        """The test of further moments, as by `Fit.moment_test`.
+
+        Parameters
+        ----------
+        extra : callable
+            `extra(w, b)`, written like g.
+
+        Returns
+        -------
+        TracedTest
+            The statistic, its degrees of freedom and its p-value.
+        """
         extra_moments.check_function(extra, self._sample)
         columns = reader.read(self.data)
         bound = moment_function.bind(
@@ -148,28 +218,86 @@ class Replicate:
 
     @known_options
     def s_test(self, h: Any, *, reduced_form: bool = False) -> TracedTest:
-        """As `Fit.s_test`."""
+        """The S test, as by `Fit.s_test`.
+
+        Parameters
+        ----------
+        h : dict or callable
+            The null: `{"name": value}`, or a function with h(b) = 0 under it.
+        reduced_form : bool, default False
+            Whether to take the variance from the reduced form of a linear equation.
+
+        Returns
+        -------
+        TracedTest
+            The statistic, its degrees of freedom and its p-value.
+        """
         return self._weak_test("s", h, reduced_form)
 
     @known_options
     def k_test(self, h: Any, *, reduced_form: bool = False) -> TracedTest:
-        """As `Fit.k_test`."""
+        """The K test, as by `Fit.k_test`.
+
+        Parameters
+        ----------
+        h : dict or callable
+            The null: `{"name": value}`, or a function with h(b) = 0 under it.
+        reduced_form : bool, default False
+            Whether to take the variance from the reduced form of a linear equation.
+
+        Returns
+        -------
+        TracedTest
+            The statistic, its degrees of freedom and its p-value.
+        """
         return self._weak_test("k", h, reduced_form)
 
     @known_options
     def clr_test(self, h: Any) -> TracedTest:
-        """As `Fit.clr_test`."""
+        """The conditional likelihood ratio test, as by `Fit.clr_test`.
+
+        Parameters
+        ----------
+        h : dict or callable
+            The null: `{"name": value}`, or a function with h(b) = 0 under it.
+
+        Returns
+        -------
+        TracedTest
+            The statistic, its degrees of freedom and its p-value.
+        """
         return self._weak_test("clr", h, False)
 
     def rank_test(self) -> TracedTest:
-        """As `Fit.rank_test`."""
+        """The test of identification, as by `Fit.rank_test`.
+
+        Returns
+        -------
+        TracedTest
+            The statistic, its degrees of freedom and its p-value.
+        """
         return self._judged("rank", rank.rank_test(*self._arrays))
 
     @known_options
     def break_test(
         self, at: int | None = None, *, trim: float = 0.15, form: str = "wald"
     ) -> TracedBreakTest:
-        """As `Fit.break_test`. `at` is a number of rows."""
+        """The test for a break, as by `Fit.break_test`.
+
+        Parameters
+        ----------
+        at : int, optional
+            The number of rows before the break. By default every date is tried.
+        trim : float, default 0.15
+            The share of the rows at each end in which no date is tried.
+        form : {"wald", "lm"}, default "wald"
+            Whether to fit each side, or to read the full-sample fit alone.
+
+        Returns
+        -------
+        TracedBreakTest
+            The test, with the number of rows before the break.
+        """
         return traced_breaks.break_test(*self._arrays, at, trim, form)
 
     def _judged(self, test: str, result: Outcome, h: Restriction | None = None) -> TracedTest:

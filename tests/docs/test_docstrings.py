@@ -11,7 +11,7 @@ from numpydoc.validate import get_doc_object, validate
 
 import jaxgmm
 from jaxgmm import models
-from tests.docs.test_reference import GROUPS, PUBLIC, RESULTS, public_attributes
+from tests.docs.test_reference import PUBLIC, RESULTS, public_attributes
 from tools.pages import ROOT
 
 # The summary follows the opening quotes, and may begin with a noun. The other three ask for an
@@ -23,7 +23,7 @@ OF_SIGNATURES = {"PR01", "PR02", "PR03"}
 
 def documented():
     """Each public function, class and method once, by its name."""
-    things = (PUBLIC | RESULTS) - GROUPS
+    things = PUBLIC | RESULTS
     for cls in filter(inspect.isclass, list(things)):
         members = (getattr(cls, name, None) for name in public_attributes(cls))
         things.update(filter(inspect.isfunction, members))

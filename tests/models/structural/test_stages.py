@@ -39,9 +39,8 @@ def test_two_exactly_identified_stages_agree_with_the_stacked_system(covariance)
     assert fit.n_obs == N - 1
     assert_allclose(fit.params, both.params[:2], rtol=1e-8)
     assert_allclose(fit.cov, both.cov[:2, :2], rtol=1e-7)
-    for refused in (fit.s_test, fit.moment_test):
-        with pytest.raises(jaxgmm.OptionError, match="moments of both stages"):
-            refused({"b[0]": 0})
+    with pytest.raises(jaxgmm.OptionError, match="moments of both stages"):
+        fit.break_test()
     with pytest.raises(jaxgmm.DataError, match="299 rows"):
         two_stage(first, second_stage, {name: x[1:] for name, x in data.items()}, [0.0, 0.0])
 
