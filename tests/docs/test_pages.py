@@ -97,3 +97,10 @@ def test_each_example_runs_from_another_folder(script):
     )
     assert done.returncode == 0, done.stderr
     assert done.stdout.strip()
+
+
+def test_each_file_that_the_architecture_page_names_exists():
+    named = set(re.findall(r"`([\w/]+\.pyi?)`", (ROOT / "docs/architecture.md").read_text("utf-8")))
+    files = [file for top in ("jaxgmm", "tools") for file in (ROOT / top).rglob("*.py*")]
+    assert len(named) > 40
+    assert [name for name in named if not any(file.match(name) for file in files)] == []
