@@ -56,12 +56,10 @@ def check_names(door: Any, options: Mapping[str, Any]) -> None:
 
 def selection(options: Mapping[str, Any]) -> Selection:
     """The part of a front door's options that decides which rows are used."""
-    choice = options.get("covariance")
-    groupings = (
-        covariances.cluster_dimensions(choice) if isinstance(choice, covariances.Cluster) else []
-    )
-    own = {name: options[name] for name in Selection._fields if name in options}
-    return Selection(**own)._replace(ways=groupings)
+    selected = Selection(**{name: options[name] for name in Selection._fields if name in options})
+    if isinstance(choice := options.get("covariance"), covariances.Cluster):
+        return selected._replace(ways=covariances.cluster_dimensions(choice))
+    return selected._replace(ways=[])
 
 
 def long_fit(options: Mapping[str, Any]) -> LongFit:

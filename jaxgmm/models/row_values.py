@@ -28,9 +28,8 @@ def over_rows(problem: Problem, function: Any) -> Callable[[np.ndarray], np.ndar
 def row_shares(problem: Problem) -> np.ndarray:
     """Each row's share in a mean, shape (rows,)."""
     sample = problem.sample
-    return np.asarray(
-        times(times(np.ones(sample.n_rows), sample.weights), sample.counts) / sample.n_obs
-    )
+    weights = times(times(np.ones(sample.n_rows), sample.weights), sample.counts)
+    return np.asarray(weights / sample.n_obs)
 
 
 def one_number(value: Any, what: str) -> Array:

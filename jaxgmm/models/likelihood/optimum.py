@@ -130,9 +130,8 @@ def _climb(problem: Problem, height: Height, sign: int) -> np.ndarray:
         return np.zeros(len(params)), np.eye(len(params))
 
     # A step off the start, in case it is a stationary point itself.
-    start = problem.start + 1e-3 * np.sin(np.arange(len(problem.start)) + 1) * (
-        np.abs(problem.start) + 1e-3
-    )
+    step = 1e-3 * np.sin(np.arange(len(problem.start)) + 1) * (np.abs(problem.start) + 1e-3)
+    start = problem.start + step
     with np.errstate(all="ignore"):
         result = minimize(
             lambda params: -height(params),

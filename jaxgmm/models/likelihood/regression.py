@@ -61,9 +61,8 @@ def regression_moments(
     degree = checks.whole_number("degree", degree)
 
     def residual(w: Any, b: Any) -> Array:
-        return row_values.one_number(w[outcome], "The outcome") - row_values.one_number(
-            f(w, b), "f"
-        )
+        y = row_values.one_number(w[outcome], "The outcome")
+        return y - row_values.one_number(f(w, b), "f")
 
     if instruments is None:
         if degree != 1:

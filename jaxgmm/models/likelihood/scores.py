@@ -220,8 +220,7 @@ def extremum(
     >>> print(jaxgmm.models.extremum(lambda w, b: (w - b[0]) ** 2, x, [0.0]).params.round(6))
     [3.]
     """
-    checked, others = arguments.prepare(
-        extremum, score_moments(loss, extra=extra), data, start, options
-    )
+    g = score_moments(loss, extra=extra)
+    checked, others = arguments.prepare(extremum, g, data, start, options)
     objective = optimum.Objective(checked, -1)
     return Fit(objective.told_to(checked), optimum.find(checked, others, objective))

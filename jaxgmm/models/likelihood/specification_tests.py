@@ -35,6 +35,7 @@ from jaxgmm.results.tests import TestResult, from_outcome, under_ceiling
 
 # A term is redundant if the earlier ones leave less than this share of its length.
 _REDUNDANT = 1e-5
+_RESIDUAL = "The residual of this test"  # its name in a message
 
 _rows_test = FromPython(specification.rows_test)
 _rows, _series = FromPython(Sample.rows), FromPython(Sample.series)
@@ -225,13 +226,11 @@ def _with_slopes(fit: Fit, function: Function) -> np.ndarray:
     """One number of each row at the estimate, and then its slopes, shape (1 + k, rows)."""
     if fit._problem.options.black_box:
         layers = _series(_as_black_box(fit, function), At(fit._values, np.eye(len(fit.names))))
-        row_values.one_number(layers[0, :, 0], "The residual of this test")
+        row_values.one_number(layers[0, :, 0], _RESIDUAL)
         return _finite(layers[:, 0])
 
     def error(w: Any, b: Any) -> Array:
-        return row_values.one_number(
-            row_values.flattened(function(w, b)), "The residual of this test"
-        )
+        return row_values.one_number(row_values.flattened(function(w, b)), _RESIDUAL)
 
     return _on_rows(fit, lambda w, b: jnp.append(error(w, b), gradient(error, w, b)))
 
@@ -275,7 +274,7 @@ def _own_residual(problem: Problem) -> Function:
 def _standard_residual(fit: Fit, residual: Function | None) -> _Residual:
     problem = _problem_of(fit)
     if residual is None and (linear := _linear_factors(fit)):
-        row_values.one_number(linear[0][0, :, 0], "The residual of this test")
+        row_values.one_number(linear[0][0, :, 0], _RESIDUAL)
         rows = linear[0][:, 0]
     else:
         function = _own_residual(problem) if residual is None else residual

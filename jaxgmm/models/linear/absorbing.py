@@ -69,18 +69,14 @@ class Absorption:
         self._rows: Any = slice(None) if self.used.all() else self.used
         beside = variables.beside
         weights = None if beside.weights is None else beside.weights[self._rows]
-        self._effects = effects.Effects(
-            [values.codes(grouping[self._rows]) for grouping in codes], weights
-        )
+        codes = [values.codes(grouping[self._rows]) for grouping in codes]
+        self._effects = effects.Effects(codes, weights)
         clusters = [values.codes(labels[self._rows]) for labels in beside.labels]
         self._nested = self._effects.nested(clusters)
         self.degrees = self._effects.degrees(clusters, self._nested)
-
-    @property
-    def crossing(self) -> dict[str, int]:
-        """The number of levels of each set of effects that is not nested in the clusters."""
         sets = zip(self.names, self._effects.sizes, self._nested, strict=True)
-        return {name: size for name, size, nested in sets if not nested}
+        # The number of levels of each set of effects that is not nested in the clusters.
+        self.crossing = {name: size for name, size, nested in sets if not nested}
 
     def crossing_dummies(self, positions: np.ndarray) -> np.ndarray:
         """Their dummies net of the nested effects, shape (levels, rows), at these table rows."""
@@ -102,9 +98,8 @@ class Absorption:
         """Take the equation's columns in `design` net of the effects. Returns what is left."""
         columns = dict.fromkeys([equation.outcome, *equation.regressors, *equation.instruments])
         names = [name for name in columns if name != INTERCEPT]
-        design.columns |= zip(
-            names, self.net([design.columns[name] for name in names]), strict=True
-        )
+        net = self.net([design.columns[name] for name in names])
+        design.columns |= zip(names, net, strict=True)
         gone = [name for name in names if not design.columns[name].any()]
         kept, instruments = (
             tuple(name for name in part if name not in (INTERCEPT, *gone))
@@ -127,10 +122,8 @@ class Absorption:
     def described(self, problem: Problem) -> dict[str, str]:
         """The lines under a table."""
         sets = [
-            f"{name} ({size} levels{', nested in the clusters' * nested})"
-            for name, size, nested in zip(
-                self.names, self._effects.sizes, self._nested, strict=True
-            )
+            f"{name} ({size} levels{'' if name in self.crossing else ', nested in the clusters'})"
+            for name, size in zip(self.names, self._effects.sizes, strict=True)
         ]
         lines = {"Absorbed": f"{'; '.join(sets)}; {self.degrees.counted} degree(s) of freedom"}
         if (scale := problem.config.covariance.scale) > 1:

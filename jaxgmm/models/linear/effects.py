@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -25,17 +26,12 @@ def without_singletons(codes: Sequence[np.ndarray], used: np.ndarray) -> np.ndar
     """The rows left when each that is alone in a group has gone, again and again."""
     rows = np.flatnonzero(used)
     while len(rows):
-        groupings = [
-            grouping if len(rows) == len(grouping) else grouping[rows] for grouping in codes
-        ]
+        groupings = codes if len(rows) == len(used) else [grouping[rows] for grouping in codes]
         counts = [np.bincount(grouping) for grouping in groupings]
         if not any((count == 1).any() for count in counts):
             break
-        rows = rows[
-            np.all(
-                [count[grouping] > 1 for count, grouping in zip(counts, groupings, strict=True)], 0
-            )
-        ]
+        shared = [count[grouping] > 1 for count, grouping in zip(counts, groupings, strict=True)]
+        rows = rows[np.all(shared, 0)]
     left = np.zeros(len(used), bool)
     left[rows] = True
     return left
@@ -108,14 +104,12 @@ class Effects:
         rows = np.flatnonzero(self._first < _FEW_LEVELS)
         return rows[:: 1 + len(rows) // (20 * _FEW_LEVELS)]
 
-    def dummies(self, within: Sequence[bool]) -> list[np.ndarray]:
+    def dummies(self, nested: Sequence[bool]) -> list[np.ndarray]:
         """The dummies (rows,) of the sets that are not marked, net of those that are."""
-        sets = list(zip(self.codes, self.sizes, within, strict=True))
-        result = [
-            1.0 * (codes == j) for codes, size, marked in sets if not marked for j in range(size)
-        ]
-        removed = [codes for codes, _, marked in sets if marked]
-        return Effects(removed, self._weights).remove(result) if removed else result
+        sets = list(zip(self.codes, self.sizes, nested, strict=True))
+        dummies = [1.0 * (codes == j) for codes, n, skip in sets if not skip for j in range(n)]
+        removed = list(compress(self.codes, nested))
+        return Effects(removed, self._weights).remove(dummies) if removed else dummies
 
     def nested(self, clusters: Sequence[np.ndarray]) -> list[bool]:
         """Whether each set has every group inside one cluster, in some way of clustering."""
@@ -155,10 +149,8 @@ class Effects:
         seen = 0.0
         for codes, size in zip(self.codes, self.sizes, strict=True):
             counts = np.bincount(codes)
-            groups, pair = (
-                np.where(rows < 0, -1, codes[rows]),
-                (rows >= 0) / counts[codes[rows]] ** 2,
-            )
+            groups = np.where(rows < 0, -1, codes[rows])
+            pair = (rows >= 0) / counts[codes[rows]] ** 2
             lags = range(1, len(weights))
             held = sum(weights[j] * pair[j:] @ (groups[j:] == groups[:-j]) for j in lags)
             seen += size * held / (1 - 1 / counts).sum()
@@ -184,9 +176,8 @@ class Effects:
 
     def _totals(self, column: np.ndarray) -> np.ndarray:
         """D₂'x."""
-        return np.concatenate(
-            [np.bincount(codes, self._weighted(column)) for codes in self._others]
-        )
+        weighted = self._weighted(column)
+        return np.concatenate([np.bincount(codes, weighted) for codes in self._others])
 
     def _crossed(self, codes: np.ndarray, other: np.ndarray) -> Any:
         """The sparse table of the weight in each cell of two sets."""
@@ -212,9 +203,8 @@ class Effects:
                 return diags_array(np.bincount(codes, self._weights).astype(float))
             return self._crossed(codes, other)
 
-        return block_array(
-            [[block(a, b) for b in self._others] for a in self._others], format="csr"
-        )
+        blocks = [[block(a, b) for b in self._others] for a in self._others]
+        return block_array(blocks, format="csr")
 
     def _solve(self, totals: np.ndarray, least: np.ndarray) -> np.ndarray:
         """a (levels, columns) from D₂'M₁x. A squared gap below `least` (columns,) is none."""

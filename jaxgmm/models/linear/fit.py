@@ -14,7 +14,7 @@ from jaxgmm.data.formula.parser import Terms
 from jaxgmm.data.formula.variables import Variables
 from jaxgmm.diagnosis import notes
 from jaxgmm.engine import k_class, linalg
-from jaxgmm.engine.config import Estimate
+from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.covariance.omega import Covariance
 from jaxgmm.engine.execution import FromPython
@@ -31,7 +31,7 @@ from jaxgmm.inference.outcome import Outcome, with_bandwidth
 from jaxgmm.models.linear import collinearity, resting, wild_bootstrap
 from jaxgmm.models.linear.absorbing import Absorption
 from jaxgmm.models.linear.equations import Equation, LinearMoments
-from jaxgmm.models.linear.fitting import conditioned, rebound, sample_matrix
+from jaxgmm.models.linear.fitting import conditioned, sample_matrix, with_equations
 from jaxgmm.models.linear.strength import ReducedForm
 from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.assembly import Problem
@@ -66,14 +66,18 @@ class LinearFit(Fit):
             for term, names in terms.items()
         }
         self._spanned = spanned
-        self._notes = {**describe(self._equation), **self._notes}
+        roles = {
+            "Outcome": [self._equation.outcome],
+            "Endogenous": self._equation.endogenous,
+            "Excluded instruments": self._equation.excluded,
+        }
+        self._notes = {role: listed(names) for role, names in roles.items() if names} | self._notes
         self._absorption, self._kappa = absorption, None
         if problem.config.is_liml and self.converged:
             forms = _forms(problem.config, problem.sample, self._values)
             self._kappa = float(_kappa(problem.config, forms))
-            self._notes["Method"] = (
-                f"{notes.of_method(problem.options)} (kappa = {self._kappa:.8g})"
-            )
+            method = notes.of_method(problem.options)
+            self._notes["Method"] = f"{method} (kappa = {self._kappa:.8g})"
         if absorption is not None:
             self._notes |= absorption.described(self._problem)
 
@@ -130,9 +134,8 @@ class LinearFit(Fit):
         robust = config.covariance.kind != "homoskedastic"
         config = config if robust else replace(config, covariance=Covariance())
         sample = with_bandwidth(self._problem.sample, self._estimate.solution)
-        form = ReducedForm(
-            matrix[:, self._linear.positions(order)], len(exogenous), q, config, sample
-        )
+        ordered = matrix[:, self._linear.positions(order)]
+        form = ReducedForm(ordered, len(exogenous), q, config, sample)
 
         partial, shea = form.partial_r2()
         classical = partial / (1 - partial) * form.residual_df / q
@@ -191,26 +194,22 @@ class LinearFit(Fit):
         """
         config, sample, estimate = self._arrays()
         wild_bootstrap.check(config, sample)
-        plan = checks.whole_number("draws", draws), checks.seed(seed)
+        draws, seed = checks.whole_number("draws", draws), checks.seed(seed)
         checks.one_of("scheme", scheme, wild.WEIGHTS)
-        test, traced = self.wald(h), self._hypothesis(h, "The wild bootstrap")[0]
-        problem = self._problem
-        if not (
-            estimate.j_df
-            or config.constraints.n_restrictions
-            or self.active_bounds
-            or config.fuller
-        ):
+        test, null = self.wald(h), self._hypothesis(h, "The wild bootstrap")[0]
+        problem, constrained = (
+            self._problem,
+            config.constraints.n_restrictions or self.active_bounds,
+        )
+        if not (estimate.j_df or constrained or config.fuller):
             # Every method gives this estimate, but would impose the null under its own weight.
-            config = replace(
-                config, method="one-step", vcov="sandwich", first_factor=None, fuller=None
-            )
+            config = _plain(config, method="one-step")
             estimate = solve(problem := replace(problem, config=config))
-        under_null = _restrict(config, sample, estimate, traced)
-        from_outcome("wild bootstrap", Outcome(0.0, 1, under_null.status))
-        fitted = problem, self._linear, self._absorption
+        restricted = _restrict(config, sample, estimate, null)
+        from_outcome("wild bootstrap", Outcome(0.0, 1, restricted.status))  # raises if it failed
+        params = restricted.solution.params
         pvalue, how = wild_bootstrap.pvalue(
-            *fitted, traced, under_null.solution.params, *plan, scheme
+            problem, self._linear, self._absorption, null, params, draws, seed, scheme
         )
         return replace(test, pvalue=pvalue, distribution=f"wild bootstrap({how})")
 
@@ -321,11 +320,9 @@ class LinearFit(Fit):
         """Another name for other values: pandas calls `frame["x"] ** 2` "x" too."""
         if name not in self._linear.columns:
             return name
-        held = np.asarray(self._problem.sample.columns[0])[:, self._linear.columns.index(name)]
-        new = self._problem.take(values)
-        same = (
-            np.abs(held - new).max() <= (self._absorption is not None) * 1e-9 * np.abs(held).max()
-        )
+        old = np.asarray(self._problem.sample.columns[0])[:, self._linear.columns.index(name)]
+        tolerance = 0.0 if self._absorption is None else 1e-9 * np.abs(old).max()
+        same = np.abs(old - self._problem.take(values)).max() <= tolerance
         return name if same else f"omitted {name}"
 
     def _code(self, terms: Terms) -> tuple[Design, tuple[str, ...]]:
@@ -348,12 +345,8 @@ class LinearFit(Fit):
     def _stage_of(self, name: str, equation: Equation, covariance: Covariance) -> Fit:
         """The first stage of `name`, by OLS."""
         stage = Equation(None, name, equation.instruments, equation.instruments)
-        ols: dict[str, Any] = {
-            "method": "one-step",
-            "constraints": Constraints(),
-            "small_sample": True,
-        }
-        return self._fit_equation(stage, covariance=covariance, **ols)[0]
+        ols = {"method": "one-step", "constraints": Constraints(), "small_sample": True}
+        return self._fit_equation(stage, {}, covariance=covariance, **ols)[0]
 
     def _with_instruments(
         self, names: list[str], new: Mapping[str, Any]
@@ -369,30 +362,27 @@ class LinearFit(Fit):
         )
 
     def _fit_equation(
-        self, equation: Equation, new: Mapping[str, Any] = {}, **changes: Any
+        self, equation: Equation, new: Mapping[str, Any], **changes: Any
     ) -> tuple[Fit, LinearMoments]:
         """Fit another equation on the same rows, weights and clusters, with any `new` columns."""
         base = self._problem
         model = LinearMoments((equation,), (*self._linear.columns, *new))
         same = equation.outcome == self._equation.outcome  # and not a first stage
         constraint = base.options.constraint if same else None
-        changed = replace(
-            base,
-            options=replace(base.options, weight=None, constraint=constraint, fuller=None),
-            config=replace(
-                base.config,
-                first_factor=None,
-                vcov="sandwich",
-                fuller=None,
-                resting=None,
-                **changes,
-            ),
-            start=self._values if same else np.zeros(model.layout.size),
-        )
-        changed, model = conditioned(rebound(changed, model, new), model)
+        options = replace(base.options, weight=None, constraint=constraint, fuller=None)
+        config = _plain(base.config, resting=None, **changes)
+        start = self._values if same else np.zeros(model.layout.size)
+        changed = replace(base, options=options, config=config, start=start)
+        changed = with_equations(changed, model, [*map(base.take, new.values())])
+        changed, model = conditioned(changed, model)
         if self._absorption is not None:
             changed = self._absorption.with_resting(changed, model)
         return Fit(changed, solve(changed)), model
+
+
+def _plain(config: Config, **changes: Any) -> Config:
+    """`config` with these changes, the weight of 2SLS, sandwich errors and no LIML."""
+    return replace(config, first_factor=None, vcov="sandwich", fuller=None, **changes)
 
 
 def _robust_f(stage: Fit, excluded: list[str]) -> TestResult:
@@ -413,9 +403,8 @@ def _score_test(fit: Fit, model: LinearMoments, names: list[str]) -> tuple[float
     own = solution.weight_factor @ solution.jacobian
     held = np.eye(len(fit.names))[np.isin(fit.names, fit.active_bounds)]
     if config.constraints.restriction is not None:
-        held = np.vstack(
-            [held, parameter_functions.evaluate(config.constraints.restriction, solution.params)[1]]
-        )
+        _, imposed = parameter_functions.evaluate(config.constraints.restriction, solution.params)
+        held = np.vstack([held, imposed])
     if len(held):
         scale = np.linalg.norm(own, axis=0)
         scale = np.where(scale > 0, scale, 1.0)
@@ -432,13 +421,3 @@ def _score_test(fit: Fit, model: LinearMoments, names: list[str]) -> tuple[float
         )
     explained = basis @ solution.weight_factor @ solution.mean
     return float(sample.n_rows * explained @ explained), df
-
-
-def describe(equation: Equation) -> dict[str, str]:
-    """The lines under a table that say what was instrumented, and by what."""
-    lines = {
-        "Outcome": [equation.outcome],
-        "Endogenous": equation.endogenous,
-        "Excluded instruments": equation.excluded,
-    }
-    return {key: listed(names) for key, names in lines.items() if names}

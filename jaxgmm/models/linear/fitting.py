@@ -115,13 +115,8 @@ def _may_hide_a_cluster(problem: Problem, model: LinearMoments, estimate: Estima
     return bool(problem.sample.clusters and instrumented and regular)
 
 
-def rebound(base: Problem, model: LinearMoments, new: Mapping[str, np.ndarray]) -> Problem:
+def with_equations(base: Problem, model: LinearMoments, new: list[np.ndarray]) -> Problem:
     """Other equations on the same rows, weights and clusters. The `new` columns come last."""
-    return _with_columns(base, model, [*map(base.take, new.values())])
-
-
-def _with_columns(base: Problem, model: LinearMoments, new: list[np.ndarray]) -> Problem:
-    """The same, with `new` columns that hold only the rows used."""
     bound, (matrix,) = model.bound(base.columns), base.sample.columns
     arrays = (np.column_stack([matrix, *new]),) if new else base.sample.columns
     sample = replace(base.sample, moments=bound.moments, columns=arrays)
@@ -146,17 +141,14 @@ def conditioned(problem: Problem, model: LinearMoments) -> tuple[Problem, Linear
     for instruments in dict.fromkeys(equation.instruments for equation in model.equations):
         positions, names = model.positions(instruments), list(instruments)
         result = collinearity.remainders(used[:, positions])
-        for j in np.flatnonzero(
-            ~result.redundant & (result.shares < collinearity.POORLY_CONDITIONED)
-        ):
+        poor = ~result.redundant & (result.shares < collinearity.POORLY_CONDITIONED)
+        for j in np.flatnonzero(poor):
             names[j] = f"(stand-in {len(model.columns) + len(new)})"
             new[names[j]] = matrix[:, positions] @ result.combinations[:, j]
         orthogonalised[instruments] = tuple(names)
-    equations = tuple(
-        replace(e, orthogonalised=orthogonalised[e.instruments]) for e in model.equations
-    )
-    model = LinearMoments(equations, (*model.columns, *new))
-    return _with_columns(problem, model, [*new.values()]), model
+    equations = (replace(e, orthogonalised=orthogonalised[e.instruments]) for e in model.equations)
+    model = LinearMoments(tuple(equations), (*model.columns, *new))
+    return with_equations(problem, model, [*new.values()]), model
 
 
 def sample_matrix(problem: Problem) -> np.ndarray:
@@ -177,11 +169,8 @@ def _without_redundant(model: LinearMoments, design: Design, keep_moments: bool)
     equations = []
     for e in model.equations:
         kept = tuple(name for name in e.regressors if name not in redundant(e.regressors))
-        equations.append(
-            replace(e, regressors=kept, dropped=(*e.dropped, *redundant(e.regressors)))
-            if kept
-            else e
-        )
+        dropped = (*e.dropped, *redundant(e.regressors))
+        equations.append(replace(e, regressors=kept, dropped=dropped) if kept else e)
     gone = {name for e in equations for name in e.dropped}
     gone -= {name for e in equations for name in e.regressors}
     for j, e in enumerate(equations if gone and not keep_moments else ()):
@@ -198,11 +187,9 @@ def _check_copies(model: LinearMoments, matrix: np.ndarray, used: np.ndarray) ->
         for name in (*equation.endogenous, equation.outcome) if places else ():
             (j,) = model.positions([name])
             for z in np.compress(collinearity.copies(few[:, j], few[:, places]), places):
-                column = matrix[used, j]
+                column, instrument = matrix[used, j], matrix[used, z, None]
                 # A treatment equals its assignment when all comply.
-                if len(np.unique(column)) > _MOST_ARMS and collinearity.copies(
-                    column, matrix[used, z, None]
-                ):
+                if len(np.unique(column)) > _MOST_ARMS and collinearity.copies(column, instrument):
                     raise DataError(
                         f'The instrument "{model.columns[z]}" holds the values of "{name}", which '
                         "would be its own instrument. Check how the column was made. A regressor "
@@ -261,11 +248,12 @@ def _check_columns(
         names = np.array([equation.label(name) for name in equation.regressors])
         regressors = matrix[:, model.positions(equation.regressors)]
         if (involved := collinearity.involved(regressors)).any():
-            fault = "are collinear" if involved.sum() > 1 else "is zero in every row used"
+            fault = f"regressors {listed(names[involved])} are collinear"
+            if involved.sum() == 1:
+                fault = f"regressor {listed(names[involved])} is zero in every row used"
+            advice = "Drop one, or pass drop_redundant=True." if free else "Drop one."
             raise IdentificationError(
-                f"The regressor{'s' * bool(involved.sum() > 1)} {listed(names[involved])} {fault}"
-                ", so the coefficients are not identified. Drop one"
-                + (", or pass drop_redundant=True." if free else ".")
+                f"The {fault}, so the coefficients are not identified. {advice}"
             ) from error
         if (involved := collinearity.involved(regressors, 100 * linalg.REDUNDANT_LENGTH)).any():
             raise IdentificationError(

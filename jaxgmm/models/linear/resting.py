@@ -28,11 +28,8 @@ def marked(problem: Problem, model: LinearMoments, effects: Effects | None = Non
     if problem.config.covariance.kind == "homoskedastic":
         return problem
     sample, results, before = problem.sample, [], 0
-    few = (
-        effects.few_rows()
-        if effects
-        else np.arange(0, sample.n_rows, 1 + sample.n_rows // _FEW_ROWS)
-    )
+    step = 1 + sample.n_rows // _FEW_ROWS
+    few = effects.few_rows() if effects else np.arange(0, sample.n_rows, step)
     matrix, size = np.asarray(sample.columns[0]), sum(len(e.regressors) for e in model.equations)
     for equation in model.equations:
         parts = [model.positions(n) for n in (equation.instrument_columns, equation.regressors)]
@@ -44,9 +41,8 @@ def marked(problem: Problem, model: LinearMoments, effects: Effects | None = Non
                 own = directions(z, x, groups, effects.net if effects else None)
                 results += [np.pad(direction, around) for direction in own]
         before += len(equation.regressors)
-    return replace(
-        problem, config=replace(problem.config, resting=np.array(results) if results else None)
-    )
+    config = replace(problem.config, resting=np.array(results) if results else None)
+    return replace(problem, config=config)
 
 
 def is_spread(z: np.ndarray, x: np.ndarray, groups: np.ndarray, net: Net | None = None) -> bool:

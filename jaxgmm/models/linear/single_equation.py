@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 from math import inf
 from numbers import Real
 from typing import Any
@@ -15,13 +14,14 @@ from jaxgmm.data.formula.design_matrix import Design
 from jaxgmm.data.formula.variables import Variables
 from jaxgmm.errors import OptionError, listed
 from jaxgmm.models import arguments
-from jaxgmm.models.arguments import selection
 from jaxgmm.models.linear.absorbing import Absorption
 from jaxgmm.models.linear.equations import Equation, LinearMoments
 from jaxgmm.models.linear.fit import LinearFit
 from jaxgmm.models.linear.fitting import fit_linear
 from jaxgmm.problem.covariances import HAC, Cluster
 from jaxgmm.problem.options import METHODS
+
+_NOT_FOR_LIML = ("weight", "bounds", "constraint", "solver", "starts")
 
 
 @arguments.with_shared_options
@@ -97,14 +97,15 @@ def iv(
     parsed = parser.parse(formula)
     options, constant = _read_method(options, fuller)
     absorption, count = None, checks.flag("count_absorbed", count_absorbed)
+    selection = arguments.selection(options)
     if absorb is not None and arguments.column_names("absorb", absorb):
         # The effects span a constant, so a categorical is coded against one.
         parsed = replace(parsed, exogenous=parser.with_intercept(parsed.exogenous))
-        variables = design_matrix.of_formulas([parsed], data, selection(options))
-        absorption = Absorption(absorb, count, variables, selection(options))
+        variables = design_matrix.of_formulas([parsed], data, selection)
+        absorption = Absorption(absorb, count, variables, selection)
         design = Design(variables, absorption.used)
     else:
-        design = design_matrix.from_formulas([parsed], data, selection(options))
+        design = design_matrix.from_formulas([parsed], data, selection)
     outcomes = design.outcomes(parsed.outcomes)
     if len(outcomes) > 1:
         raise OptionError(
@@ -190,16 +191,12 @@ def iv_arrays(
     2.2
     """
     options, constant = _read_method(options, fuller)
-    given = {
-        "outcome": outcome,
-        "exogenous": exogenous,
-        "endogenous": endogenous,
-        "instruments": instruments,
-    }
-    parts = [part.values() if isinstance(part, Mapping) else [part] for part in given.values()]
-    index = reader.first_index(list(chain(*parts)))
+    given = outcome, exogenous, endogenous, instruments
+    parts = [part.values() if isinstance(part, Mapping) else [part] for part in given]
+    index = reader.first_index([array for part in parts for array in part])
     variables = Variables(replace(reader.NO_COLUMNS, index=index), {})
-    y, x, d, z = (design_matrix.add_arrays(variables, part, stem) for stem, part in given.items())
+    stems = "outcome", "exogenous", "endogenous", "instruments"
+    y, x, d, z = map(partial(design_matrix.add_arrays, variables), given, stems)
     if len(y) != 1 or not x + d:
         raise OptionError(
             f"iv_arrays needs one outcome and at least one regressor, and has {len(y)} and "
@@ -212,8 +209,9 @@ def iv_arrays(
         )
     # Options such as time= may name these columns, or a level of their index.
     named = reader.read({name: variable.values for name, variable in variables.found.items()})
-    variables.columns = rows.opened(replace(named, index=index), selection(options))
-    design = Design(variables, design_matrix.complete_rows(variables, selection(options)))
+    selection = arguments.selection(options)
+    variables.columns = rows.opened(replace(named, index=index), selection)
+    design = Design(variables, design_matrix.complete_rows(variables, selection))
     design.add_plain(variables.found)
     model = LinearMoments.of([Equation(None, y[0], x + d, tuple(dict.fromkeys(x + z)))])
     result = partial(LinearFit, terms={}, spanned=())
@@ -229,17 +227,13 @@ def _read_method(options: dict[str, Any], fuller: Any) -> tuple[dict[str, Any], 
             raise OptionError('fuller changes LIML. Pass method="liml" with it.')
         return options, None
     given = [name for name in _NOT_FOR_LIML if options.get(name) is not None]
-    classical = options.get("vcov") == "unadjusted" and not isinstance(
-        options.get("covariance"), Cluster | HAC
-    )
-    if not (classical or options.get("vcov", "sandwich") == "sandwich"):
-        given.append(f"vcov={options['vcov']}")
+    dependent = isinstance(options.get("covariance"), Cluster | HAC)
+    vcov = options.get("vcov", "sandwich")
+    if not (vcov == "sandwich" or (vcov == "unadjusted" and not dependent)):
+        given.append(f"vcov={vcov}")
     if given:
         raise OptionError(
             f"LIML has a closed form and errors of its own, and takes no {listed(given)}. Use "
             'method="cue", which gives the same estimate under Homoskedastic().'
         )
     return {**options, "method": "one-step"}, float(fuller)
-
-
-_NOT_FOR_LIML = ("weight", "bounds", "constraint", "solver", "starts")

@@ -102,10 +102,8 @@ class ReducedForm:
         with eager():
             weight_factor, _ = linalg.inverse_factor(self._cov(left @ self._instruments * residual))
         factor, residual_df = self._small_sample()
-        whole = np.diag(weight_factor).all()
-        return float(
-            np.sum((weight_factor @ value) ** 2) / factor
-        ) if whole else np.nan, residual_df
+        wald = float(np.sum((weight_factor @ value) ** 2) / factor)
+        return wald if np.diag(weight_factor).all() else np.nan, residual_df
 
     def _cov(self, rows: np.ndarray) -> np.ndarray:
         """The covariance of the sum of these series (size, rows)."""
@@ -132,12 +130,9 @@ def _worst_bias(cov: np.ndarray, errors: np.ndarray | None) -> float:
 
     def ratio(angle: float) -> float:
         error = np.array([np.sin(angle), np.cos(angle)])  # the outcome less β times the regressor
-        own, across = (
-            np.einsum("a,aibj,b->ij", error, blocks, error),
-            blocks[0].swapaxes(1, 2) @ error,
-        )
-        spread = across + across.T
-        trace = np.trace(across)
+        own = np.einsum("a,aibj,b->ij", error, blocks, error)
+        across = blocks[0].swapaxes(1, 2) @ error
+        trace, spread = np.trace(across), across + across.T
         if errors is not None:
             share = errors[0] @ error / (error @ errors @ error)
             trace, spread = trace - share * np.trace(own), spread - share * own
@@ -146,6 +141,5 @@ def _worst_bias(cov: np.ndarray, errors: np.ndarray | None) -> float:
 
     angles, step = np.linspace(0, np.pi, 360, endpoint=False, retstep=True)
     best = max(angles, key=ratio)
-    return -float(
-        optimize.minimize_scalar(lambda a: -ratio(a), bounds=(best - step, best + step)).fun
-    )
+    refined = optimize.minimize_scalar(lambda a: -ratio(a), bounds=(best - step, best + step))
+    return -float(refined.fun)

@@ -10,7 +10,6 @@ from jaxgmm.data.formula.parser import Formula, Terms
 from jaxgmm.engine.config import Estimate
 from jaxgmm.errors import OptionError, listed
 from jaxgmm.models import arguments
-from jaxgmm.models.arguments import selection
 from jaxgmm.models.linear.equations import Equation, LinearMoments
 from jaxgmm.models.linear.fitting import fit_linear
 from jaxgmm.problem import covariances
@@ -82,12 +81,12 @@ def system(
     """
     named = _read(equations)
     formulas = [formula for _, formula in named]
-    common = _common_instruments(instruments, formulas)
-    design = design_matrix.from_formulas(formulas, data, selection(options), common or ())
+    endogenous = parser.distinct(f.outcomes + f.endogenous for f in formulas)
+    common, shared = _common_instruments(instruments, formulas, endogenous), None
+    design = design_matrix.from_formulas(formulas, data, arguments.selection(options), common or ())
     if common is not None:
-        endogenous = parser.distinct(f.outcomes + f.endogenous for f in formulas)
         design_matrix.check_exogenous(common, endogenous, design.variables)
-    shared = None if common is None else design.names(common)
+        shared = design.names(common)
     answer = [e for name, formula in named for e in _equations(name, formula, design, shared)]
 
     names = [equation.name for equation in answer]
@@ -116,7 +115,9 @@ def _read(equations: Any) -> list[tuple[str | None, Formula]]:
     return [(None, parser.parse(text)) for text in equations]
 
 
-def _common_instruments(choice: Any, formulas: Sequence[Formula]) -> Terms | None:
+def _common_instruments(
+    choice: Any, formulas: Sequence[Formula], endogenous: Terms
+) -> Terms | None:
     """The terms that instrument every equation, or None if each has its own."""
     if not isinstance(choice, str) or not (choice in ("shared", "own") or "~" in choice[:1]):
         raise OptionError(
@@ -131,7 +132,6 @@ def _common_instruments(choice: Any, formulas: Sequence[Formula]) -> Terms | Non
         raise OptionError("Give the instruments in brackets or in instruments=, not in both.")
     else:
         common = parser.terms_of(choice[1:], intercept=True)
-    endogenous = parser.distinct(f.outcomes + f.endogenous for f in formulas)
     if both := [term for term in endogenous if term in common]:
         raise OptionError(
             f"{listed(both)} would be an instrument of every equation, and is the outcome or an "

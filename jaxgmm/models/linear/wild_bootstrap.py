@@ -55,9 +55,8 @@ def pvalue(
         regressors = sample_matrix(problem)[:, model.positions(model.equations[0].regressors)]
         origin, start, axes = start, origin, np.linalg.inv(np.linalg.qr(regressors, "r")).T
     fitted, residuals, to_columns = _by_cluster(problem, model, absorption, under_null, axes, start)
-    bound = moment_function.bind(
-        wild.cluster_moments, reader.read(fitted), Layout.of(under_null), False
-    )
+    columns, layout = reader.read(fitted), Layout.of(under_null)
+    bound = moment_function.bind(wild.cluster_moments, columns, layout, False)
     config = replace(
         problem.config,
         covariance=Covariance("robust", problem.config.covariance.center),
@@ -79,11 +78,9 @@ def pvalue(
     if failed := int(np.isnan(results).sum()):
         how += f", of which {failed} failed and count as extreme"
     if job.enumerated and patterns < 40:
-        warn(
-            f"With {len(fitted)} clusters there are only {patterns} draws, too few for a test at "
-            "5%." + ' Pass scheme="webb".' * (scheme != "webb"),
-            InferenceWarning,
-        )
+        few = f"With {len(fitted)} clusters there are only {patterns} draws"
+        advice = "" if scheme == "webb" else ' Pass scheme="webb".'
+        warn(f"{few}, too few for a test at 5%.{advice}", InferenceWarning)
     return float(np.mean(~(results < results[0] * (1 - _TIED)))), how
 
 
@@ -104,9 +101,8 @@ def _by_cluster(
     from scipy.sparse import csr_array
 
     matrix, (equation,), sample = sample_matrix(problem), model.equations, problem.sample
-    x, z = (
-        matrix[:, model.positions(n)] for n in (equation.regressors, equation.instrument_columns)
-    )
+    x = matrix[:, model.positions(equation.regressors)]
+    z = matrix[:, model.positions(equation.instrument_columns)]
     error = matrix[:, model.columns.index(equation.outcome)] - x @ params
     endogenous = np.isin(equation.regressors, equation.endogenous)
     stage = np.column_stack([z, error])
@@ -160,6 +156,5 @@ def _orthonormal(dummies: np.ndarray) -> np.ndarray:
     sizes, directions = np.linalg.eigh(dummies @ dummies.T)
     kept = sizes > _SPANNED * max(sizes[-1], 1.0)
     kept[-1] = True  # if the nested effects span them all, one row of zeros
-    return np.asarray(
-        (directions[:, kept] / np.sqrt(np.maximum(sizes[kept], _SPANNED))).T @ dummies
-    )
+    lengths = np.sqrt(np.maximum(sizes[kept], _SPANNED))
+    return np.asarray((directions[:, kept] / lengths).T @ dummies)

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxgmm.data.formula.design_matrix import INTERCEPT
 from jaxgmm.diagnosis import notes
+from jaxgmm.errors import listed
 from jaxgmm.models.panel.stacking import Stack
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.options import Options
@@ -23,9 +24,14 @@ def is_classical(options: Options) -> bool:
     return (options.method, options.vcov) == ("one-step", "unadjusted") and options.weight is None
 
 
-def instruments(stack: Stack) -> dict[str, str]:
-    """The estimator, and its instruments."""
-    model, panel = stack.model, stack.panel
+def table_notes(
+    stack: Stack, problem: Problem, usual: dict[str, str], dropped: list[str]
+) -> dict[str, str]:
+    """The lines under the table: the estimator, its instruments, and then the `usual` ones.
+
+    Some of those are reworded for a panel. `dropped` are the redundant regressors.
+    """
+    model, panel, options = stack.model, stack.panel, problem.options
 
     def placed(label: str, equation: str) -> str:
         return f"{label} ({equation})" if model.system and equation != "both" else label
@@ -41,29 +47,25 @@ def instruments(stack: Stack) -> dict[str, str]:
         for name, z in panel.standard.items()
         if name in stack.groups or f"{name}[level]" in stack.groups
     }
-    replaced = list(stack.orthogonalised)
+    replaced, more = "; ".join([*stack.orthogonalised][:_SHOWN]), len(stack.orthogonalised) - _SHOWN
     transform = "forward orthogonal deviations" if model.orthogonal else "first differences"
-    return {
+    lines = {
         "Estimator": f"{'system' if model.system else 'difference'} GMM, {transform}",
         "GMM-style instruments": "; ".join(limits),
         "Standard instruments": "; ".join(standard),
         "Collinear instruments dropped": str(len(stack.groups) - len(stack.instruments) or ""),
-        "Instruments net of earlier ones": "; ".join(replaced[:_SHOWN])
-        + f" and {len(replaced) - _SHOWN} more" * (len(replaced) > _SHOWN),
+        "Instruments net of earlier ones": f"{replaced} and {more} more" if more > 0 else replaced,
+        "Redundant regressors": listed(dropped),
+        **usual,
     }
-
-
-def of_options(stack: Stack, problem: Problem) -> dict[str, str]:
-    """Those notes on the options that a panel has its own words for."""
-    lines, h, options = {}, stack.model.h, problem.options
     if options.weight is None:
-        lines["First weight"] = f"inverse of Z'HZ/n, where H is {_H[h]} (h={h})"
+        lines["First weight"] = f"inverse of Z'HZ/n, where H is {_H[model.h]} (h={model.h})"
     if problem.config.covariance.kind == "robust":
         lines["Moment covariance"] = notes.of_covariance(options.covariance, robust="by unit")
     if is_classical(options):
         valid = "for independent errors of one variance"
         lines["Standard errors"] = notes.of_errors(options, valid=valid)
-    return lines
+    return {name: text for name, text in lines.items() if text}
 
 
 def alerts(stack: Stack, problem: Problem, wanted: Options) -> list[str]:
@@ -96,10 +98,8 @@ def _thin(stack: Stack) -> list[str]:
     }
     if stack.model.time_effects:
         units = (panel.complete & stack.used.any(0)).sum(1)
-        counts |= {
-            f"the effect of {panel.time} {panel.dates[t]}": units[t]
-            for t in np.flatnonzero(units).tolist()
-        }
+        for t in np.flatnonzero(units).tolist():
+            counts[f"the effect of {panel.time} {panel.dates[t]}"] = units[t]
     thin = [name for name, count in counts.items() if 1 < count < _FEW_UNITS]
     if not thin:
         return []

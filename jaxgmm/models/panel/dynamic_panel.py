@@ -127,7 +127,7 @@ def dynamic_panel(
     >>> print(round(fit.params["lag(y)"], 1), fit.n_units, fit.n_obs, len(fit.moment_names))
     0.5 2000 8000 10
     """
-    model = PanelSpecification.read(
+    model = PanelSpecification(
         formula, gmm, system, collapse, transform, time_effects, h, equations
     )
     arguments.check_names(dynamic_panel, options)
@@ -145,7 +145,9 @@ def dynamic_panel(
         constrained=options.get("constraint") is not None,
         condition=options.get("weight") is None,
     )
-    first, others = _first_step(stack, labels, weights, clusters, options)
+    used = Rows(len(labels), None, (stack.matrix.T,), weights, tuple(clusters))
+    first = _first_step(stack, labels, used, options)
+    others = assembly.other_starts(first, options.get("starts"))
     first = replace(first, config=replace(first.config, first_factor=factor))
     if len(stack.instruments) >= len(stack.regressors):
         first = from_free_estimate(first)
@@ -176,17 +178,13 @@ def dynamic_panel(
 
 
 def _first_step(
-    stack: Stack,
-    labels: np.ndarray,
-    weights: np.ndarray | None,
-    clusters: list[np.ndarray],
-    options: Mapping[str, Any],
-) -> tuple[Problem, np.ndarray | None]:
-    """One-step GMM on a row for each unit, and the other starts."""
+    stack: Stack, labels: np.ndarray, used: Rows, options: Mapping[str, Any]
+) -> Problem:
+    """The problem of one-step GMM on a row for each unit. `labels` name the units."""
     import pandas as pd
 
     options = {**options, "method": "one-step", "vcov": "sandwich", "weight": None}
-    if clusters:
+    if used.labels:
         groupings = enumerate(arguments.selection(options).ways, 1)
         names = [str(codes) if np.ndim(codes) == 0 else f"labels {j}" for j, codes in groupings]
         options["covariance"] = Cluster(names, options["covariance"].center)
@@ -194,10 +192,7 @@ def _first_step(
     (how := arguments.long_fit(options)).check(chosen)
     layout, units = Layout.named(stack.regressors), replace(NO_COLUMNS, index=pd.Index(labels))
     bound = bind_linear(stack.rows, len(stack.matrix), [stack.instruments], units)
-    used = Rows(len(labels), None, (stack.matrix.T,), weights, tuple(clusters))
-    start = start_for(layout, options)
-    problem = assembly.assemble(chosen, layout, bound, units, used, start, how)
-    return problem, assembly.other_starts(problem, options.get("starts"))
+    return assembly.assemble(chosen, layout, bound, units, used, start_for(layout, options), how)
 
 
 def _check_options(options: Mapping[str, Any], unit: Any, time: Any) -> None:

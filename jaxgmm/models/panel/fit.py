@@ -10,9 +10,8 @@ from jaxgmm import checks
 from jaxgmm.data.calendar import Calendar
 from jaxgmm.engine import variance
 from jaxgmm.engine.backend import eager
-from jaxgmm.engine.config import Config, Estimate
+from jaxgmm.engine.config import Estimate
 from jaxgmm.engine.covariance import omega
-from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import DataError, IdentificationError, OptionError, listed
 from jaxgmm.inference.distributions import two_sided_pvalues
 from jaxgmm.models.panel import description, series
@@ -46,10 +45,8 @@ def error_variance(stack: Stack, params: np.ndarray, weights: Any) -> tuple[floa
     """σ² as xtabond2 estimates it, and the number of residuals that it rests on."""
     model, periods = stack.model, stack.n_periods
     which = slice(periods, None) if model.system and model.h == 1 else slice(periods)
-    squares, counts = (
-        (stack.rows.residuals(stack.matrix, params)[which] ** 2).sum(0),
-        stack.used[which].sum(0),
-    )
+    squares = (stack.rows.residuals(stack.matrix, params)[which] ** 2).sum(0)
+    counts = stack.used[which].sum(0)
     weights = np.ones(len(counts)) if weights is None else weights
     doubled = not (model.orthogonal or model.h == 1)
     return float(squares @ weights / (counts @ weights) / (1 + doubled)), int(counts.sum())
@@ -69,12 +66,15 @@ class PanelFit(Fit):
         self._estimated = estimated
         stack, placed = estimated.stack, estimated.placed
         counted = stack.counted
-        self._periods = counted.sum(0)
+        self._periods = periods = counted.sum(0)
         if stack.model.orthogonal and not stack.model.system:
             counted = np.roll(counted, -1, 0)  # a deviation is dated one period late
         self._kept = np.sort(placed.rows[counted[placed.periods, placed.units]])
         self._total_rows = estimated.calendar.n_rows
-        self._notes = self._described()
+        self._notes = description.table_notes(stack, problem, self._notes, estimated.dropped) | {
+            "Time": estimated.calendar.described["Time"],
+            "Observations a unit": f"{periods.min()} to {periods.max()}, mean {periods.mean():.3g}",
+        }
         self._sargan = self._sargan_test()
         self._ar_tests = {order: self._ar(order) for order in (1, 2) if self.converged}
         for alert in description.alerts(stack, problem, estimated.wanted):
@@ -212,7 +212,7 @@ class PanelFit(Fit):
         return [name for name in others if suspect.intersection(replaced.get(name, ()))]
 
     def _ar(self, order: int) -> TestResult:
-        config, sample, estimate = self._arrays("The AR test")
+        _, sample, _ = self._arrays("The AR test")
         stack, name = self._estimated.stack, f"AR({order}) test"
         panel, weights = stack.panel, 1.0 if sample.weights is None else sample.weights
         present = stack.used[: stack.n_periods]
@@ -226,33 +226,34 @@ class PanelFit(Fit):
             return unavailable(name, 1, f"no unit has two differences {order} period(s) apart")
         lagged = earlier.values * present * weights
         slopes = [(lagged * np.diff(x.values, axis=0, prepend=0.0)).sum() for x in regressors]
-        z = _ar_statistic(config, sample, estimate, (lagged * changes).sum(0), np.array(slopes))
+        z = self._ar_statistic((lagged * changes).sum(0), np.array(slopes))
         if np.isnan(z):
             return unavailable(name, 1, "its variance is not positive")
         return TestResult(name, z, 1, float(two_sided_pvalues([z])[0]), "N(0, 1)")
 
+    def _ar_statistic(self, products: np.ndarray, derivatives: np.ndarray) -> float:
+        """z for the sum of `products` (units,), which falls by `derivatives` (k,) as b rises."""
+        config, sample, estimate = self._arrays()
+        solution, n = estimate.solution, sample.n_rows
+        with eager():
+            sensitivity = derivatives @ variance.sensitivity(config.constraints, solution)
+            through_b = sensitivity @ sample.rows(solution.params) / n
+            uncentred = replace(config.covariance, center=False)
+            cov = n * omega.series_cov(uncentred, sample, np.stack([products, through_b]))
+            if config.method != "one-step":  # the reported variance, without a small-sample factor
+                n_free = len(derivatives) - config.constraints.n_restrictions
+                # A coefficient with no variance moves one unit's residuals, which matter little.
+                reported = derivatives @ np.nan_to_num(estimate.cov) @ derivatives
+                cov[1, 1] = reported / variance.small_sample_factor(config, sample, n_free)[0]
+            return float(products.sum() / np.sqrt(cov[0, 0] - 2 * cov[0, 1] + cov[1, 1]))
+
     def _sargan_test(self) -> TestResult:
         solution = self._estimated.one_step.solution
-        df = (
-            len(self._moment_names)
-            - len(self.names)
-            + self._problem.config.constraints.n_restrictions
-        )
+        n_free = len(self.names) - self._problem.config.constraints.n_restrictions
+        df = len(self._moment_names) - n_free
         criterion = self.n_units * np.sum((solution.weight_factor @ solution.mean) ** 2) * (df > 0)
         valid = 1.0 if self.converged else np.nan
         return chi2_test("Sargan test", valid * criterion / self._estimated.error_variance, df)
-
-    def _described(self) -> dict[str, str]:
-        stack, dropped, periods = self._estimated.stack, self._estimated.dropped, self._periods
-        lines = {
-            **description.instruments(stack),
-            "Redundant regressors": listed(dropped) if dropped else "",
-            **self._notes,
-            **description.of_options(stack, self._problem),
-            "Time": self._estimated.calendar.described["Time"],
-            "Observations a unit": f"{periods.min()} to {periods.max()}, mean {periods.mean():.3g}",
-        }
-        return {name: text for name, text in lines.items() if text}
 
     def _title(self) -> str:
         return (
@@ -268,39 +269,10 @@ class PanelFit(Fit):
         return frame.set_axis(self._problem.columns.index)
 
     def _refit(self, problem: Problem) -> Fit:
-        one_step = replace(problem.config, method="one-step", vcov="sandwich")
-        one_step = replace(one_step, first_factor=self._estimated.one_step.solution.weight_factor)
-        first = solve(replace(problem, config=one_step))
-        spread, _ = error_variance(
-            self._estimated.stack, first.solution.params, problem.sample.weights
-        )
-        estimated = self._estimated._replace(
-            one_step=first, error_variance=spread, wanted=problem.options
-        )
-        return PanelFit(problem, solve(problem), estimated)
-
-
-def _ar_statistic(
-    config: Config,
-    sample: Sample,
-    estimate: Estimate,
-    products: np.ndarray,
-    derivatives: np.ndarray,
-) -> float:
-    """z for the sum of `products` (units,), which falls by `derivatives` (k,) as b rises."""
-    result, n = estimate.solution, sample.n_rows
-    with eager():
-        through_b = (
-            derivatives
-            @ variance.sensitivity(config.constraints, result)
-            @ sample.rows(result.params)
-            / n
-        )
-        uncentred = replace(config.covariance, center=False)
-        cov = n * omega.series_cov(uncentred, sample, np.stack([products, through_b]))
-        if config.method != "one-step":  # the reported variance, without a small-sample factor
-            n_free = len(derivatives) - config.constraints.n_restrictions
-            # A coefficient with no variance moves one unit's residuals, which matter little here.
-            spread = derivatives @ np.nan_to_num(estimate.cov) @ derivatives
-            cov[1, 1] = spread / variance.small_sample_factor(config, sample, n_free)[0]
-        return float(products.sum() / np.sqrt(cov[0, 0] - 2 * cov[0, 1] + cov[1, 1]))
+        parts = self._estimated
+        factor = parts.one_step.solution.weight_factor
+        config = replace(problem.config, method="one-step", vcov="sandwich", first_factor=factor)
+        first = solve(replace(problem, config=config))
+        sigma2, _ = error_variance(parts.stack, first.solution.params, problem.sample.weights)
+        parts = parts._replace(one_step=first, error_variance=sigma2, wanted=problem.options)
+        return PanelFit(problem, solve(problem), parts)

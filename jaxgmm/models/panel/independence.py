@@ -1,6 +1,8 @@
 """Leaving out the columns of a panel that others explain, and refusing a model that lacks any."""
 
 from collections.abc import Sequence
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -19,11 +21,7 @@ _inverse_factor = FromPython(linalg.inverse_factor)
 
 
 def settle(
-    stack: Stack,
-    weights: np.ndarray | float,
-    drop_regressors: bool,
-    constrained: bool,
-    condition: bool,
+    stack: Stack, weights: Any, drop_regressors: bool, constrained: bool, condition: bool
 ) -> tuple[np.ndarray, list[str]]:
     """Keep the independent columns. Returns the root of (Z'HZ/n)⁻¹, and the regressors dropped."""
     dropped = _redundant_regressors(stack, drop_regressors, constrained)
@@ -39,13 +37,10 @@ def settle(
         if large_levels(stack):
             factor = _factor_under_large_level(stack, between, weights, condition)
         else:
-            factor, _ = _inverse_factor(
-                stack.products([*stack.instruments.values()], between, weights)
-            )
+            products = stack.products([*stack.instruments.values()], between, weights)
+            factor, _ = _inverse_factor(products)
         kept = np.diag(factor) != 0
-    stack.keep(
-        regressors, {name for name, keep in zip(stack.instruments, kept, strict=True) if keep}
-    )
+    stack.keep(regressors, set(compress(stack.instruments, kept)))
     if kept.sum() < (1 if constrained else len(regressors)):
         raise IdentificationError(
             f"There are too few instruments: {kept.sum()} for {len(regressors)} regressors. Add "
@@ -86,14 +81,13 @@ def _redundant_regressors(stack: Stack, may_drop: bool, constrained: bool) -> li
         collinear = np.array(names)[redundant].tolist()
     refused = not (may_drop and names)
     if refused and (own := [name for name in empty if name not in added]):
-        cause = (
-            "is zero in every period used"
-            if stack.model.system
-            else "never varies within a unit, so the unit effects absorb it"
-        )
+        if stack.model.system:
+            raise IdentificationError(
+                f"The regressor {listed(own)} is zero in every period used. Leave it out."
+            )
         raise IdentificationError(
-            f"The regressor {listed(own)} {cause}. Leave it out"
-            + ("." if stack.model.system else ", or estimate it from the levels with system=True.")
+            f"The regressor {listed(own)} never varies within a unit, so the unit effects absorb "
+            "it. Leave it out, or estimate it from the levels with system=True."
         )
     if refused and (own := [name for name in collinear if name not in added]):
         raise IdentificationError(
@@ -127,7 +121,7 @@ def _condition(stack: Stack) -> None:
 
 
 def _factor_under_large_level(
-    stack: Stack, between: np.ndarray, weights: np.ndarray | float, condition: bool
+    stack: Stack, between: np.ndarray, weights: Any, condition: bool
 ) -> np.ndarray:
     """The root of (Z'HZ/n)⁻¹ from the columns, since their products would lose the changes.
 

@@ -77,7 +77,7 @@ def panel_moments(
     >>> print(abs(round(fit.params["lag(y)"], 1)), len(fit.moment_names))
     0.0 6
     """
-    model = PanelSpecification.read(
+    model = PanelSpecification(
         formula, gmm, system, collapse, transform, time_effects, h, equations
     )
     texts = [str(term) for term in model.formula.terms if term.degree] + list(model.gmm)
@@ -119,9 +119,8 @@ class _BalancedMoments:
             names = listed(stack.regressors, most=len(stack.regressors))
             raise OptionError(f"The parameters of this panel must be a dict with the keys {names}.")
         params = jnp.stack([b[name] for name in stack.regressors])
-        return dict(
-            zip(stack.instruments, stack.rows.factors(stack.matrix[:, 0], params)[0], strict=True)
-        )
+        moments = stack.rows.factors(stack.matrix[:, 0], params)[0]
+        return dict(zip(stack.instruments, moments, strict=True))
 
     @flags.for_own_code()
     def first_weight(self, data: Any) -> Array:

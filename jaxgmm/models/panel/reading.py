@@ -82,9 +82,8 @@ class Reading:
         assert self.columns.calendar is not None
         self.calendar, formula = self.columns.calendar, model.formula
         # The unit effects span a constant, so a categorical is coded against one.
-        self._regressors = (
-            formula.regressors if model.system else parser.with_intercept(formula.regressors)
-        )
+        with_intercept = parser.with_intercept(formula.regressors)
+        self._regressors = formula.regressors if model.system else with_intercept
         variables = design_matrix.evaluate(self.columns, formula.outcomes + self._regressors)
         self._beside = rows.read_beside(self.columns, selection, variables.n_rows)
         self.complete = _present(variables, *self._beside.gaps.values())

@@ -4,7 +4,6 @@ import ast
 import re
 from collections.abc import Collection, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import count
 from math import inf
 from numbers import Integral
@@ -14,7 +13,7 @@ import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.data.formula import parser
-from jaxgmm.data.formula.parser import Formula, Terms, is_change
+from jaxgmm.data.formula.parser import Terms, is_change
 from jaxgmm.errors import OptionError, listed, suggestion
 from jaxgmm.models.panel import series
 from jaxgmm.models.panel.series import Series
@@ -23,22 +22,11 @@ TIME_EFFECTS = "time_effects"  # their key in `equations`
 _EQUATIONS = ("both", "difference", "level", "separate")
 
 
-@dataclass(frozen=True)
 class PanelSpecification:
     """The arguments of `dynamic_panel` that state the model."""
 
-    formula: Formula
-    gmm: Mapping[str, tuple[int, int | None]]
-    system: bool
-    collapse: bool
-    orthogonal: bool
-    time_effects: bool
-    h: int
-    equations: Mapping[str, str]
-
-    @classmethod
-    def read(
-        cls,
+    def __init__(
+        self,
         formula: Any,
         gmm: Any,
         system: Any,
@@ -47,29 +35,23 @@ class PanelSpecification:
         time_effects: Any,
         h: Any,
         equations: Any,
-    ) -> "PanelSpecification":
-        parsed = parser.parse(formula)
+    ) -> None:
+        self.formula = parsed = parser.parse(formula)
         if len(parsed.outcomes) > 1:
             raise OptionError(f"A panel has one outcome, and this has {listed(parsed.outcomes)}.")
         if isinstance(h, bool) or h not in (1, 2, 3):
             raise OptionError(f"h must be 1, 2 or 3, as in xtabond2, not {h!r}.")
         if not isinstance(equations, Mapping | None):
             raise OptionError(f'equations must be a dict such as {{"{TIME_EFFECTS}": "level"}}.')
-        return cls(
-            parsed,
-            _lag_limits(gmm),
-            checks.flag("system", system),
-            checks.flag("collapse", collapse),
-            checks.one_of("transform", transform, ("difference", "orthogonal")) == "orthogonal",
-            checks.flag("time_effects", time_effects),
-            int(h),
-            {spellings(key)[0]: where for key, where in (equations or {}).items()},
-        )
-
-    @property
-    def has_intercept(self) -> bool:
-        """The transform removes it, so only the level equation has one."""
-        return self.system and any(term.degree == 0 for term in self.formula.exogenous)
+        self.gmm, self.h = _lag_limits(gmm), int(h)
+        self.system = checks.flag("system", system)
+        self.collapse = checks.flag("collapse", collapse)
+        checks.one_of("transform", transform, ("difference", "orthogonal"))
+        self.orthogonal = transform == "orthogonal"
+        self.time_effects = checks.flag("time_effects", time_effects)
+        self.equations = {spellings(key)[0]: where for key, where in (equations or {}).items()}
+        # The transform removes the intercept, so only the level equation has one.
+        self.has_intercept = self.system and any(term.degree == 0 for term in parsed.exogenous)
 
     def own_instruments(self, columns: Collection[str]) -> Terms:
         """The regressors outside the bracket that are not computed from a variable in `gmm`."""
@@ -132,9 +114,8 @@ class PanelSpecification:
         outcome = read_by(self.formula.outcomes[0], columns)
 
         def lag_of_outcome(read: Mapping[str, int]) -> float:
-            return (
-                min(read[n] - outcome[n] for n in outcome) if outcome.keys() <= read.keys() else inf
-            )
+            reads_it = outcome.keys() <= read.keys()
+            return min(read[name] - outcome[name] for name in outcome) if reads_it else inf
 
         for term in standard:
             read = read_by(term, columns)
@@ -145,9 +126,8 @@ class PanelSpecification:
                     f'place: gmm={{"{self.formula.outcomes[0]}": (2, None)}}.'
                 )
             for suspect in self.formula.endogenous:
-                if read_by(suspect, columns).items() <= read.items() and "groupby(" not in str(
-                    term
-                ):
+                computed_from = read_by(suspect, columns).items() <= read.items()
+                if computed_from and "groupby(" not in str(term):
                     raise OptionError(
                         f'"{term}" would be an instrument, though it is computed from the '
                         f'endogenous "{suspect}". As a regressor it belongs in the bracket.'
@@ -228,10 +208,9 @@ def read_by(term: Any, columns: Collection[str]) -> dict[str, int]:
 def _parsed(text: str) -> ast.expr | None:
     """The expression, with _0, _1 and so on for the names in backticks."""
     numbers = count()
+    plain = _QUOTED.sub(lambda _: f" _{next(numbers)} ", text)
     try:
-        return ast.parse(
-            _QUOTED.sub(lambda _: f" _{next(numbers)} ", text).strip(), mode="eval"
-        ).body
+        return ast.parse(plain.strip(), mode="eval").body
     except SyntaxError:
         return None
 

@@ -83,9 +83,7 @@ class Stack:
         self.regressors = {name: self._in_equations(x) for name, x in panel.regressors.items()}
         self.instruments: dict[str, StackedColumn] = {}
         self.groups: dict[str, tuple[str, ...]] = {}
-        self.orthogonalised: dict[
-            str, list[str]
-        ] = {}  # each with the instruments that it is net of
+        self.orthogonalised: dict[str, list[str]] = {}  # each with the instruments it is net of
         for name, column, groups in (*self._standard(), *self._gmm_style()):
             if name in self.instruments:
                 raise OptionError(f'Two instruments are named "{name}". Rename a column.')
@@ -213,9 +211,7 @@ class Stack:
 
     def _standard(self) -> Iterator[tuple[str, StackedColumn, tuple[str, ...]]]:
         for name, z in self.panel.standard.items():
-            column = (
-                self.regressors[name] if name in self.regressors else self._in_equations(z.series)
-            )
+            column = self.regressors.get(name) or self._in_equations(z.series)
             equations, cells = (np.array(part, int) for part in column)
             in_levels = equations >= self.n_periods
             parts = {
@@ -251,9 +247,8 @@ class Stack:
     ) -> Iterator[tuple[str, StackedColumn]]:
         """A column for each lag and period, or if collapsed for each lag. Gaps count as zero."""
         start, periods = self._store(variable.values), np.arange(self.n_periods)
-        filled = (
-            variable.values != 0 if isinstance(variable.values, np.ndarray) else variable.present
-        )
+        concrete = isinstance(variable.values, np.ndarray)
+        filled = variable.values != 0 if concrete else variable.present
         used, filled = np.broadcast_arrays(self.used[offset + periods], filled)
         meet = used.astype(np.float32) @ filled.T.astype(np.float32) > 0
         equations, sources = np.nonzero(meet)
