@@ -18,44 +18,45 @@ from jaxgmm.problem.options import LongFit, Options
 
 
 def prepare(
-    door: Any, g: Any, data: Any, start: Any, options: Mapping[str, Any]
+    caller: Any, g: Any, data: Any, start: Any, options: Mapping[str, Any]
 ) -> tuple[Problem, np.ndarray | None]:
-    """Check a model on its data, under the options of `GMM` and `GMM.fit` that `door` was given.
+    """Check a model on its data, under the options of `GMM` and `GMM.fit` given to `caller`.
 
-    Returns the problem and the other starts, which `solve` takes.
+    `caller` is the public model function, such as `iv`. Returns the problem and the other starts,
+    which `solve` takes.
     """
-    chosen = read_options(door, g, options)
+    chosen = read_options(caller, g, options)
     problem = assembly.build(chosen, data, start, selection(options), long_fit(options))
     return problem, other_starts(problem, options.get("starts"))
 
 
-def read_options(door: Any, g: Any, options: Mapping[str, Any], **own: Any) -> Options:
-    """The options of `GMM` among those that `door` was given, with the defaults of the rest."""
-    check_names(door, options)
+def read_options(caller: Any, g: Any, options: Mapping[str, Any], **own: Any) -> Options:
+    """The options of `GMM` among those that `caller` was given, with the defaults of the rest."""
+    check_names(caller, options)
     if options.get("black_box"):
         raise OptionError(
-            f"{door.__name__} builds its moments with JAX, so it takes no black box. Write them "
+            f"{caller.__name__} builds its moments with JAX, so it takes no black box. Write them "
             "yourself for GMM(g, black_box=True), or use models.match_moments."
         )
-    if not options.get("smooth", True) and door.__name__ != "smm":
+    if not options.get("smooth", True) and caller.__name__ != "smm":
         raise OptionError(
-            f"{door.__name__} takes derivatives that jumps do not have. Write the moments yourself "
-            "for GMM(g, smooth=False)."
+            f"{caller.__name__} takes derivatives that jumps do not have. Write the moments "
+            "yourself for GMM(g, smooth=False)."
         )
     chosen = {name: options.get(name, default) for name, default in _keywords(GMM).items()}
     return Options(g, **chosen, **own)
 
 
-def check_names(door: Any, options: Mapping[str, Any]) -> None:
-    """Answer an option that `door` does not pass on with the nearest name."""
+def check_names(caller: Any, options: Mapping[str, Any]) -> None:
+    """Refuse an option that neither `GMM` nor `GMM.fit` takes, and suggest the nearest name."""
     passed_on = [name for name in (*_keywords(GMM), *_keywords(GMM.fit)) if name != "whole_sample"]
     for name in options:
         if name not in passed_on:
-            raise unknown_option(name, [*_keywords(door), *passed_on])
+            raise unknown_option(name, [*_keywords(caller), *passed_on])
 
 
 def selection(options: Mapping[str, Any]) -> Selection:
-    """The part of a front door's options that decides which rows are used."""
+    """The options of a model function that decide which rows are used."""
     selected = Selection(**{name: options[name] for name in Selection._fields if name in options})
     if isinstance(choice := options.get("covariance"), covariances.Cluster):
         return selected._replace(ways=covariances.cluster_dimensions(choice))
@@ -63,7 +64,7 @@ def selection(options: Mapping[str, Any]) -> Selection:
 
 
 def long_fit(options: Mapping[str, Any]) -> LongFit:
-    """The part of a front door's options that decides how the fit runs."""
+    """The options of a model function that decide how the fit runs."""
     return LongFit(*map(options.get, ("verbose", "executor", "checkpoint")))
 
 
@@ -76,18 +77,19 @@ def _keywords(function: Any) -> dict[str, Any]:
 
 def column_names(option: str, names: Any) -> tuple[str, ...]:
     """One column name, or a list of them, as a tuple."""
-    result = tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)
-    if hasattr(names, "iloc") or not all(isinstance(name, str) for name in result):
+    columns = tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)
+    if hasattr(names, "iloc") or not all(isinstance(name, str) for name in columns):
         raise OptionError(
             f"{option} must be a column name or a list of names, not a {type(names).__name__} "
             "of other things. Put the values in the data, and name them here, as text."
         )
-    if repeated := {name for name in result if result.count(name) > 1}:
+    if repeated := {name for name in columns if columns.count(name) > 1}:
         raise OptionError(f"{option} names {listed(sorted(repeated))} twice. Name each once.")
-    return result
+    return columns
 
 
 def needs_function(option: str, value: Any, form: str) -> None:
+    """Refuse a `value` that is not callable. `form` says how it would be called."""
     if not callable(value):
         raise OptionError(f"{option} must be a function {form}, not a {type(value).__name__}.")
 

@@ -106,7 +106,7 @@ def _by_title(given: Any, what: str, example: str) -> dict[str, Any]:
 
 
 def _starts_by_title(start: Any, truth: Any, models: Mapping[str, GMM]) -> bool:
-    """A dict is by estimator if it holds a title, unless it reads as values of the parameters."""
+    """Whether `start` is a dict by the estimators' titles, and not one by the parameters' names."""
     if not (isinstance(start, Mapping) and set(map(str, start)) & set(models)):
         return False
     return not {path for path, _ in walk(start)} <= {path for path, _ in walk(truth)}
@@ -127,6 +127,7 @@ def _for_each(what: str, option: Any, models: Mapping[str, GMM], by_title: bool)
 
 @contextmanager
 def _naming(design: str, title: str) -> Iterator[str]:
+    """Put the estimator and the design at the start of any error's message."""
     where = f'For "{title}" in "{design}": '
     try:
         yield where
@@ -136,7 +137,7 @@ def _naming(design: str, title: str) -> Iterator[str]:
 
 
 def _folder(checkpoint: Any, design: str, title: str) -> Path:
-    """That of one study. Stored runs are found by this name, so it must not change."""
+    """The folder of one study. Stored runs are found by this name, so it must not change."""
     if stored.paths(checkpoint):
         raise CheckpointError(
             f'The checkpoint in "{checkpoint}" is that of a single study, bootstrap or fit. Name '

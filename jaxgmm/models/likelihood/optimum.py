@@ -16,6 +16,7 @@ from jaxgmm.models import row_values
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.results.fit import Fit, solve
 
+# The objective's mean at the parameters, signed so that higher is better.
 Height = Callable[[Any], float]
 
 
@@ -26,12 +27,12 @@ class Objective:
         self.sign, self._rows = sign, row_values.over_rows(problem, problem.options.g.objective)
 
     def mean(self, problem: Problem, params: np.ndarray) -> float:
-        """Over the rows that count in `problem`."""
+        """The weighted mean of the function over the rows of `problem`."""
         shares = row_values.row_shares(problem)
         return float(np.where(shares > 0, self._rows(params)[0], 0.0) @ shares)
 
-    def told_to(self, problem: Problem) -> Problem:
-        """The problem, knowing that on other rows too a root must be the optimum."""
+    def with_refit(self, problem: Problem) -> Problem:
+        """The problem with a `refit` on part of the rows that seeks the optimum, not any root."""
 
         def refit(other: Problem, first: int, end: int) -> Estimate:
             with eager():
@@ -70,7 +71,7 @@ def find(problem: Problem, others: np.ndarray | None, objective: Objective) -> E
 
 
 def _from_start(problem: Problem, height: Height, sign: int) -> tuple[Estimate, str | None]:
-    """Solve from the start, or failing that from uphill of it. Also says why it is no optimum."""
+    """Solve from the start, or failing that from uphill of it. Returns its `_fault` too."""
     first = solve(problem)
     fault = _fault(problem, first, height, sign)
     if (_converged(first) and not fault) or height(problem.start) == -np.inf:
@@ -86,6 +87,7 @@ def _converged(estimate: Estimate) -> bool:
 
 
 def _fault(problem: Problem, estimate: Estimate, height: Height, sign: int) -> str | None:
+    """Why a converged estimate is not the optimum, or None."""
     if not _converged(estimate):
         return None
     params = np.asarray(estimate.solution.params)
@@ -123,10 +125,10 @@ def _climb(problem: Problem, height: Height, sign: int) -> np.ndarray:
     """A better start. The score's length, which GMM lowers, also falls towards any plateau."""
     from scipy.optimize import minimize
 
-    def slopes(params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        at = failures.probe(problem, params)
-        if np.abs(np.column_stack([at.mean, at.jacobian])).max() < 1e100:
-            return -sign * at.mean, -sign * at.jacobian
+    def derivatives(params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        point = failures.probe(problem, params)
+        if np.abs(np.column_stack([point.mean, point.jacobian])).max() < 1e100:
+            return -sign * point.mean, -sign * point.jacobian
         return np.zeros(len(params)), np.eye(len(params))
 
     # A step off the start, in case it is a stationary point itself.
@@ -136,8 +138,8 @@ def _climb(problem: Problem, height: Height, sign: int) -> np.ndarray:
         result = minimize(
             lambda params: -height(params),
             start if height(start) > -np.inf else problem.start,
-            jac=lambda params: slopes(params)[0],
-            hess=lambda params: slopes(params)[1],
+            jac=lambda params: derivatives(params)[0],
+            hess=lambda params: derivatives(params)[1],
             method="trust-exact",
             options={"gtol": 1e-12, "maxiter": 500},
         )

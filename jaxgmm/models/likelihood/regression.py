@@ -180,26 +180,26 @@ def nonlinear_regression(
     3.0
     """
     g = regression_moments(f, outcome=outcome, instruments=instruments, degree=degree)
-    checked, others = arguments.prepare(nonlinear_regression, g, data, start, options)
+    problem, others = arguments.prepare(nonlinear_regression, g, data, start, options)
     if isinstance(g, Instrumented):
-        return Fit(checked, solve(checked, others))
+        return Fit(problem, solve(problem, others))
     parts = row_values.over_rows(
-        checked, lambda w, b: {"e": g.residual(w, b), "slopes": gradient(g.residual, w, b)}
+        problem, lambda w, b: {"e": g.residual(w, b), "gradient": gradient(g.residual, w, b)}
     )
     if others is not None:
-        others = np.array([_descend(checked, parts, other) for other in others])
-    nearer = replace(checked, start=_descend(checked, parts, checked.start))
-    objective = optimum.Objective(checked, -1)
-    fit = LeastSquaresFit(objective.told_to(checked), optimum.find(nearer, others, objective))
+        others = np.array([_descend(problem, parts, other) for other in others])
+    nearer = replace(problem, start=_descend(problem, parts, problem.start))
+    objective = optimum.Objective(problem, -1)
+    fit = LeastSquaresFit(objective.with_refit(problem), optimum.find(nearer, others, objective))
     if fit.converged:
-        (errors,), slopes = np.split(parts(fit._values), [1])
-        variance = errors @ errors / (len(errors) - len(slopes))
-        fit._classical_cov = variance * optimum.inverse(slopes @ slopes.T)
+        (residuals,), jacobian = np.split(parts(fit._values), [1])
+        variance = residuals @ residuals / (len(residuals) - len(jacobian))
+        fit._classical_cov = variance * optimum.inverse(jacobian @ jacobian.T)
     return fit
 
 
 def _descend(problem: Problem, parts: Callable[[Any], np.ndarray], start: np.ndarray) -> np.ndarray:
-    """A start near a minimum. `parts` gives the residuals and their slopes, shape (1 + k, rows).
+    """A start near a minimum. `parts` gives the residuals and derivatives, shape (1 + k, rows).
 
     The first-order conditions have many more roots than the sum of squares has minima.
     """

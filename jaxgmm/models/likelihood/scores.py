@@ -167,7 +167,7 @@ def maximum_likelihood(
     g = score_moments(log_likelihood, extra=extra)
     problem, others = arguments.prepare(maximum_likelihood, g, data, start, options)
     objective = optimum.Objective(problem, +1)
-    fit = LikelihoodFit(objective.told_to(problem), optimum.find(problem, others, objective))
+    fit = LikelihoodFit(objective.with_refit(problem), optimum.find(problem, others, objective))
     if fit.converged:
         fit._log_likelihood = objective.mean(problem, fit._values) * problem.sample.n_rows
     return fit
@@ -221,6 +221,6 @@ def extremum(
     [3.]
     """
     g = score_moments(loss, extra=extra)
-    checked, others = arguments.prepare(extremum, g, data, start, options)
-    objective = optimum.Objective(checked, -1)
-    return Fit(objective.told_to(checked), optimum.find(checked, others, objective))
+    problem, others = arguments.prepare(extremum, g, data, start, options)
+    objective = optimum.Objective(problem, -1)
+    return Fit(objective.with_refit(problem), optimum.find(problem, others, objective))

@@ -1,7 +1,7 @@
 """Specification tests, each the test of `Fit.moment_test` on a choice of extra moments.
 
 Residuals and variables are standardised by their sample means and variances. Under each null the
-moments have no slope in those, so only the estimation of b needs the correction that
+moments have no derivative in those, so only the estimation of b needs the correction that
 `moment_test` makes.
 
 Sampling weights say how many units a row stands for, and weigh every mean. Precision weights say
@@ -45,7 +45,7 @@ class _Residual(NamedTuple):
     """The standardised residual u of each row."""
 
     values: np.ndarray  # (rows,)
-    slopes: np.ndarray  # (k, rows): ∂u/∂b
+    jacobian: np.ndarray  # (k, rows): ∂u/∂b
     shares: np.ndarray  # (rows,): each row's share in a mean
 
 
@@ -72,8 +72,8 @@ def normality_test(fit: Fit, *, residual: Function | None = None) -> TestResult:
     """
     errors = _standard_residual(fit, residual)
     u = errors.values
-    shapes, slopes = [u**3 - 3 * u, u**4 - 6 * u**2 + 3], [3 * u**2 - 3, 4 * u**3 - 12 * u]
-    return _test("Normality test", fit, errors, shapes, slopes, np.ones((1, len(u))))
+    shapes, derivatives = [u**3 - 3 * u, u**4 - 6 * u**2 + 3], [3 * u**2 - 3, 4 * u**3 - 12 * u]
+    return _test("Normality test", fit, errors, shapes, derivatives, np.ones((1, len(u))))
 
 
 @known_options
@@ -198,13 +198,14 @@ def _test(
 ) -> TestResult:
     """The moment test of each function of u times each of `terms` (count, rows).
 
-    `shapes` (functions, rows) are the values of those functions, and `derivatives` their
-    derivatives.
+    `shapes` and `derivatives` (functions, rows) are their values and their derivatives in u.
     """
     n = len(errors.values)
     weighted = terms * errors.shares
     rows = np.vstack([n * shape * weighted for shape in shapes])
-    jacobian = np.vstack([(derivative * weighted) @ errors.slopes.T for derivative in derivatives])
+    jacobian = np.vstack(
+        [(derivative * weighted) @ errors.jacobian.T for derivative in derivatives]
+    )
     outcome = _rows_test(*fit._arrays("A specification test"), rows, jacobian)
     return under_ceiling(from_outcome(name, outcome), fit._ceiling(ceiling.of_series))
 
@@ -222,12 +223,12 @@ def _as_black_box(fit: Fit, function: Function) -> Sample:
     return Sample(sample.moments, sample.columns)
 
 
-def _with_slopes(fit: Fit, function: Function) -> np.ndarray:
-    """One number of each row at the estimate, and then its slopes, shape (1 + k, rows)."""
+def _with_derivatives(fit: Fit, function: Function) -> np.ndarray:
+    """One number of each row at the estimate, and then its derivatives, shape (1 + k, rows)."""
     if fit._problem.options.black_box:
-        layers = _series(_as_black_box(fit, function), At(fit._values, np.eye(len(fit.names))))
-        row_values.one_number(layers[0, :, 0], _RESIDUAL)
-        return _finite(layers[:, 0])
+        rows = _series(_as_black_box(fit, function), At(fit._values, np.eye(len(fit.names))))
+        row_values.one_number(rows[0, :, 0], _RESIDUAL)
+        return _finite(rows[:, 0])
 
     def error(w: Any, b: Any) -> Array:
         return row_values.one_number(row_values.flattened(function(w, b)), _RESIDUAL)
@@ -248,8 +249,8 @@ def _centred(rows: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarr
     """The series (values, rows) less their means, and their deviations: 0 for a constant."""
     mean = rows @ shares
     rest = rows - mean[:, None]
-    spread = np.sqrt(rest**2 @ shares)
-    return rest, np.where(spread > 1e-12 * np.abs(mean), spread, 0.0)
+    deviation = np.sqrt(rest**2 @ shares)
+    return rest, np.where(deviation > 1e-12 * np.abs(mean), deviation, 0.0)
 
 
 def _linear_factors(fit: Fit) -> tuple[np.ndarray, np.ndarray] | None:
@@ -279,14 +280,14 @@ def _standard_residual(fit: Fit, residual: Function | None) -> _Residual:
     else:
         function = _own_residual(problem) if residual is None else residual
         arguments.needs_function("residual", function, "e(w, b)")
-        rows = _with_slopes(fit, function)
+        rows = _with_derivatives(fit, function)
     shares = row_values.row_shares(problem)
     if _has_precision_weights(fit, rows[0]):
         rows, shares = rows * np.sqrt(shares), np.full(len(shares), 1 / len(shares))
-    (rest,), (spread,) = _centred(rows[:1], shares)
-    if not spread:
+    (rest,), (deviation,) = _centred(rows[:1], shares)
+    if not deviation:
         raise DataError("The residual is the same in every row, so there is nothing to test.")
-    return _Residual(rest / spread, rows[1:] / spread, shares)
+    return _Residual(rest / deviation, rows[1:] / deviation, shares)
 
 
 def _has_precision_weights(fit: Fit, residual: np.ndarray) -> bool:
@@ -320,13 +321,13 @@ def _variables(fit: Fit, variables: Any) -> Callable[[Any], Any]:
 def _quadratic_terms(fit: Fit, variables: Any, shares: np.ndarray) -> np.ndarray:
     """The variables with their squares and products (terms, rows), centred and none redundant."""
     if variables is None and (linear := _linear_factors(fit)):
-        rest, spread = _centred(linear[1], shares)
+        rest, deviation = _centred(linear[1], shares)
     else:
         function = _variables(fit, variables)
-        rest, spread = _centred(_on_rows(fit, lambda w, b: function(w)), shares)
-    if not spread.any():
+        rest, deviation = _centred(_on_rows(fit, lambda w, b: function(w)), shares)
+    if not deviation.any():
         raise OptionError("No variable of the test varies across rows. Pass variables=[...].")
-    values = rest[spread > 0] / spread[spread > 0, None]
+    values = rest[deviation > 0] / deviation[deviation > 0, None]
     products = [values[list(term)].prod(0) for term in monomials(len(values), 2)]
     rows = np.vstack([np.ones(len(shares)), *products])
     return _centred(rows[_not_redundant(rows, 1)], shares)[0]

@@ -20,32 +20,34 @@ from jaxgmm.models.linear.equations import Equation, LinearMoments
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.results.fit import solve
 
-# The effects absorb a column if they leave under this share of its spread, or of its length
-# if it was stored as float32, or in any case under the second share of its length.
+# The effects absorb a column if they leave under this share of its length about its mean, or of
+# its whole length if it was stored as float32, or in any case under the second share of its length.
 _SPREAD, _LENGTH = 1e-7, 1e-13
 _BANDWIDTHS = 10  # past which no kernel gives a lag any weight to speak of
 
 
-def _kernel(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+def _hac_dates_and_weights(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """The row at each date of a HAC estimate, with -1 for a gap, and the weights of its lags."""
-    config, sample, picked = problem.config, problem.sample, None
+    config, sample, bandwidth = problem.config, problem.sample, None
     covariance = replace(config.covariance, center=False)
     if covariance.window.automatic:
         first_step = replace(config, method="one-step", vcov="sandwich")
         solution = solve(replace(problem, config=first_step)).solution
-        picked = np.nan_to_num(np.asarray(solution.bandwidth))
+        bandwidth = np.nan_to_num(np.asarray(solution.bandwidth))
     with eager():
-        places = omega.in_time(covariance, sample, 1.0 + np.arange(sample.n_rows)[None, None])[0]
-        reach = int(_BANDWIDTHS * hac.bandwidth_of(covariance.window, picked))
-        most = min(reach, places.size - 1, sample.reach or reach)
-        return places.ravel().astype(int) - 1, hac.lag_weights(covariance.window, picked, most)
+        by_date = omega.in_time(covariance, sample, 1.0 + np.arange(sample.n_rows)[None, None])[0]
+        max_lag = int(_BANDWIDTHS * hac.bandwidth_of(covariance.window, bandwidth))
+        last_lag = min(max_lag, by_date.size - 1, sample.reach or max_lag)
+        return by_date.ravel().astype(int) - 1, hac.lag_weights(
+            covariance.window, bandwidth, last_lag
+        )
 
 
 def _is_rounding(left: np.ndarray, column: np.ndarray) -> bool:
-    """Whether what the effects leave of a column, which is little beside its length, is nothing."""
-    short = (column.astype(np.float32) == column).all() and (column % 1 != 0).any()
+    """Whether `left`, the small residual of `column` on the effects, is only rounding error."""
+    is_float32 = (column.astype(np.float32) == column).all() and (column % 1 != 0).any()
     least = _SPREAD**2 * column.var() * len(column) + _LENGTH**2 * (column @ column)
-    return bool(short or left @ left <= least)
+    return bool(is_float32 or left @ left <= least)
 
 
 class Absorption:
@@ -79,7 +81,7 @@ class Absorption:
         self.crossing = {name: size for name, size, nested in sets if not nested}
 
     def crossing_dummies(self, positions: np.ndarray) -> np.ndarray:
-        """Their dummies net of the nested effects, shape (levels, rows), at these table rows."""
+        """The dummies (levels, rows) of `crossing`, net of the nested effects, at these rows."""
         return np.array(self._effects.dummies(self._nested))[:, np.cumsum(self.used)[positions] - 1]
 
     def net(self, columns: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -95,7 +97,10 @@ class Absorption:
         return results
 
     def applied(self, design: Design, equation: Equation, drop: bool) -> Equation:
-        """Take the equation's columns in `design` net of the effects. Returns what is left."""
+        """Take the equation's columns in `design` net of the effects.
+
+        Returns the equation without the intercept and the columns that the effects absorb.
+        """
         columns = dict.fromkeys([equation.outcome, *equation.regressors, *equation.instruments])
         names = [name for name in columns if name != INTERCEPT]
         net = self.net([design.columns[name] for name in names])
@@ -114,13 +119,14 @@ class Absorption:
         return replace(equation, regressors=kept, instruments=instruments, dropped=tuple(gone))
 
     def absorbs(self, names: Iterable[str], advice: str) -> IdentificationError:
+        """The error for columns that the effects absorb."""
         return IdentificationError(
             f"The effects of {listed(self.names)} absorb {listed(names)}: nothing of it is left "
             f"within their groups. {advice}"
         )
 
     def described(self, problem: Problem) -> dict[str, str]:
-        """The lines under a table."""
+        """The notes on the effects for a fit's table."""
         sets = [
             f"{name} ({size} levels{'' if name in self.crossing else ', nested in the clusters'})"
             for name, size in zip(self.names, self._effects.sizes, strict=True)
@@ -138,7 +144,7 @@ class Absorption:
         if not self._count:
             return problem
         if config.covariance.kind == "hac":
-            share = self._in_order(problem).unseen_share(*_kernel(problem))
+            share = self._in_order(problem).unseen_share(*_hac_dates_and_weights(problem))
             degrees = degrees._replace(crossing=round(share * degrees.counted))
         scale = degrees.variance_factor(problem.sample.n_rows)
         config = replace(config, covariance=replace(config.covariance, scale=scale))
@@ -149,7 +155,7 @@ class Absorption:
         return resting.marked(problem, model, self._in_order(problem))
 
     def _in_order(self, problem: Problem) -> effects.Effects:
-        """The effects on the rows as the problem has them."""
+        """The effects on the problem's rows, in its order."""
         if problem.kept is None:
             return self._effects
         return self._effects.among(np.cumsum(self.used)[problem.kept] - 1)
@@ -159,8 +165,8 @@ class Absorption:
         """The codes of a column, or of the cells of several, as in "firm:year"."""
         columns, codes = variables.columns, None
         for part in [name] if name in columns.names else name.split(":"):
-            result = rows.labelled(columns, part, "the fixed effects", variables.n_rows)
-            variables.note_gap(part, result.gap)
-            own = values.codes(result.labels)
+            column = rows.labelled(columns, part, "the fixed effects", variables.n_rows)
+            variables.note_gap(part, column.gap)
+            own = values.codes(column.labels)
             codes = own if codes is None else values.codes(codes * len(own) + own)
         return np.asarray(codes)

@@ -21,9 +21,10 @@ class Remainders(NamedTuple):
 
 
 def remainders(matrix: np.ndarray, split: int = 0) -> Remainders:
-    """No decision here depends on the columns' units, or on where their zeros lie.
+    """Take each column of `matrix` (rows, p) net of the earlier ones, and mark the redundant.
 
-    The rows from `split` on may have other zeros than those before, as a panel's levels do.
+    No decision depends on the columns' units or origins. The rows from `split` on may have other
+    origins than those before, as a panel's levels do.
     """
     squares = sum(part.var(0) * len(part) for part in np.split(matrix, [split]) if len(part))
     spreads = np.where((matrix % 1 == 0).all(0), 0.0, np.sqrt(squares))
@@ -31,7 +32,7 @@ def remainders(matrix: np.ndarray, split: int = 0) -> Remainders:
 
 
 def of_factor(factor: np.ndarray, n_rows: int, noise: np.ndarray | float = 0.0) -> Remainders:
-    """The same from the matrix's R. A remainder must pass its rounding by `noise` (p,)."""
+    """`remainders` from the R of a QR. Each must exceed its rounding error by `noise` (p,)."""
     size, lengths = factor.shape[1], np.linalg.norm(factor, axis=0)
     rounding, noise = _ROUNDING * max(n_rows / 10_000, 1) ** 0.5, np.broadcast_to(noise, size)
     basis, to_basis = np.zeros_like(factor), np.zeros((size, size))
@@ -57,7 +58,7 @@ def copies(column: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 def involved(matrix: np.ndarray, least_share: float = 0.0) -> np.ndarray:
     """Which columns take part in a combination that is zero, or leaves under `least_share`."""
-    result = remainders(matrix)
-    null = result.redundant | (result.shares < least_share)
-    terms = np.abs(result.combinations[:, null]) * np.linalg.norm(matrix, axis=0)[:, None]
+    net = remainders(matrix)
+    null = net.redundant | (net.shares < least_share)
+    terms = np.abs(net.combinations[:, null]) * np.linalg.norm(matrix, axis=0)[:, None]
     return np.asarray(null | (terms > 1e-6 * terms.max(0, initial=0.0)).any(1))

@@ -23,7 +23,7 @@ _FEW = 1e-3  # effects for each row, which change no variance by enough to look 
 
 
 def without_singletons(codes: Sequence[np.ndarray], used: np.ndarray) -> np.ndarray:
-    """The rows left when each that is alone in a group has gone, again and again."""
+    """A mask of the `used` rows that are left after repeatedly dropping those alone in a group."""
     rows = np.flatnonzero(used)
     while len(rows):
         groupings = codes if len(rows) == len(used) else [grouping[rows] for grouping in codes]
@@ -38,7 +38,7 @@ def without_singletons(codes: Sequence[np.ndarray], used: np.ndarray) -> np.ndar
 
 
 def _crossing(groups: np.ndarray, clusters: Sequence[np.ndarray]) -> float:
-    """The share of the pairs of rows in a group that no cluster holds, with each group alike.
+    """The share of a group's pairs of rows that have no cluster in common, averaged over groups.
 
     Removing a group's mean makes its residuals covary, which Ω sees only within a cluster.
     """
@@ -79,9 +79,9 @@ class Effects:
             return left
         totals = np.transpose(on_each(lambda j: self._totals(left[j])))
         squares = [[self._weighted(x) @ x for x in part] for part in (left, columns)]
-        result = self._solve(totals, np.square([_TOLERANCE, _ROUNDING]) @ squares)
-        means = self._cells @ result / self._first_totals[:, None]
-        parts = np.split(result, np.cumsum([codes.max() + 1 for codes in self._others])[:-1])
+        effects = self._solve(totals, np.square([_TOLERANCE, _ROUNDING]) @ squares)
+        means = self._cells @ effects / self._first_totals[:, None]
+        parts = np.split(effects, np.cumsum([codes.max() + 1 for codes in self._others])[:-1])
 
         def subtract(j: int) -> np.ndarray:
             left[j] += means[:, j].copy()[self._first]
@@ -105,14 +105,14 @@ class Effects:
         return rows[:: 1 + len(rows) // (20 * _FEW_LEVELS)]
 
     def dummies(self, nested: Sequence[bool]) -> list[np.ndarray]:
-        """The dummies (rows,) of the sets that are not marked, net of those that are."""
+        """The dummies (rows,) of the sets that are not `nested`, net of those that are."""
         sets = list(zip(self.codes, self.sizes, nested, strict=True))
         dummies = [1.0 * (codes == j) for codes, n, skip in sets if not skip for j in range(n)]
         removed = list(compress(self.codes, nested))
         return Effects(removed, self._weights).remove(dummies) if removed else dummies
 
     def nested(self, clusters: Sequence[np.ndarray]) -> list[bool]:
-        """Whether each set has every group inside one cluster, in some way of clustering."""
+        """Whether each set has every group inside one cluster, in some cluster dimension."""
 
         def lies_within(codes: np.ndarray, cluster: np.ndarray) -> bool:
             one = np.empty(codes.max() + 1, cluster.dtype)
@@ -142,7 +142,7 @@ class Effects:
         return DegreesOfFreedom(count(sets), counted, round(share * counted))
 
     def unseen_share(self, rows: np.ndarray, weights: np.ndarray) -> float:
-        """`_crossing` for a HAC estimate, which holds each pair of rows by the weight of its lag.
+        """`_crossing` for a HAC estimate, which counts each pair of rows by the weight of its lag.
 
         `rows` has the row at each date, or -1. The weight of a lag stands for its lead too.
         """
@@ -152,8 +152,8 @@ class Effects:
             groups = np.where(rows < 0, -1, codes[rows])
             pair = (rows >= 0) / counts[codes[rows]] ** 2
             lags = range(1, len(weights))
-            held = sum(weights[j] * pair[j:] @ (groups[j:] == groups[:-j]) for j in lags)
-            seen += size * held / (1 - 1 / counts).sum()
+            counted = sum(weights[j] * pair[j:] @ (groups[j:] == groups[:-j]) for j in lags)
+            seen += size * counted / (1 - 1 / counts).sum()
         return 1 - seen / sum(self.sizes)
 
     def _n_parts(self, i: int, j: int) -> int:
@@ -206,24 +206,24 @@ class Effects:
         blocks = [[block(a, b) for b in self._others] for a in self._others]
         return block_array(blocks, format="csr")
 
-    def _solve(self, totals: np.ndarray, least: np.ndarray) -> np.ndarray:
-        """a (levels, columns) from D₂'M₁x. A squared gap below `least` (columns,) is none."""
+    def _solve(self, totals: np.ndarray, tolerance: np.ndarray) -> np.ndarray:
+        """Find a (levels, columns) from D₂'M₁x, to the squared error `tolerance` (columns,)."""
         sizes = self._own_cells.diagonal()[:, None]
-        result, left = np.zeros_like(totals), totals
+        effects, left = np.zeros_like(totals), totals
         direction = left / sizes
-        gap = (left * direction).sum(0)
+        error = (left * direction).sum(0)
         for _ in range(MAX_ITERATIONS):
             # A column stops when it is done: the system is singular, and rounding would then grow.
-            if not (moving := gap > least + _ROUNDING**2 * (sizes * result**2).sum(0)).any():
-                return result
+            if not (moving := error > tolerance + _ROUNDING**2 * (sizes * effects**2).sum(0)).any():
+                return effects
             means = self._cells @ direction / self._first_totals[:, None]
             change = self._own_cells @ direction - self._cells.T @ means
-            step = moving * gap / np.where(moving, (direction * change).sum(0), 1.0)
-            result, left = result + step * direction, left - step * change
-            before, gap = gap, (left**2 / sizes).sum(0)
-            if not np.isfinite(gap).all():
+            step = moving * error / np.where(moving, (direction * change).sum(0), 1.0)
+            effects, left = effects + step * direction, left - step * change
+            before, error = error, (left**2 / sizes).sum(0)
+            if not np.isfinite(error).all():
                 break
-            direction = left / sizes + moving * gap / np.where(moving, before, 1.0) * direction
+            direction = left / sizes + moving * error / np.where(moving, before, 1.0) * direction
         raise DataError(
             f"Absorbing the fixed effects did not converge in {MAX_ITERATIONS:,} iterations, so "
             "there is no estimate. Few rows connect their groups: keep a well-connected part of "

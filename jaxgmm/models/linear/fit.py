@@ -125,8 +125,8 @@ class LinearFit(Fit):
                 'instruments. Write them in a bracket, as in "y ~ x + [d ~ z]".'
             )
         matrix = sample_matrix(self._problem)
-        result = collinearity.remainders(matrix[:, self._linear.positions(equation.instruments)])
-        instruments = tuple(np.array(equation.instruments)[~result.redundant].tolist())
+        net = collinearity.remainders(matrix[:, self._linear.positions(equation.instruments)])
+        instruments = tuple(np.array(equation.instruments)[~net.redundant].tolist())
         equation = replace(equation, instruments=instruments)
         exogenous = [name for name in instruments if name in equation.regressors]
         order = [*exogenous, *equation.excluded, *equation.endogenous, equation.outcome]
@@ -135,29 +135,31 @@ class LinearFit(Fit):
         config = config if robust else replace(config, covariance=Covariance())
         sample = with_bandwidth(self._problem.sample, self._estimate.solution)
         ordered = matrix[:, self._linear.positions(order)]
-        form = ReducedForm(ordered, len(exogenous), q, config, sample)
+        reduced = ReducedForm(ordered, len(exogenous), q, config, sample)
 
-        partial, shea = form.partial_r2()
-        classical = partial / (1 - partial) * form.residual_df / q
-        stages = [self._stage_of(name, equation, config.covariance) for name in equation.endogenous]
+        partial, shea = reduced.partial_r2()
+        classical = partial / (1 - partial) * reduced.residual_df / q
+        stages = [
+            self._first_stage_fit(name, equation, config.covariance) for name in equation.endogenous
+        ]
         tests = [_robust_f(stage, equation.excluded) for stage in stages]
         columns: dict[str, Any] = {
             "partial_r2": partial,
             "shea_r2": shea,
             "f": classical,
-            "f_pvalue": fdtrc(q, form.residual_df, classical),
+            "f_pvalue": fdtrc(q, reduced.residual_df, classical),
             "robust_f": [test.statistic for test in tests],
             "robust_pvalue": [test.pvalue for test in tests],
         }
         head = [f"First stage: {q} excluded instrument(s), {listed(equation.excluded)}"]
         kind = config.covariance.kind
-        foot = [f"f: F({q}, {form.residual_df}). robust_f: {tests[0].distribution}, {kind}"]
-        if form.m <= q:  # with fewer, it is a constraint that identifies the model
-            columns |= form.statistics(robust, bias, config.is_liml)
+        foot = [f"f: F({q}, {reduced.residual_df}). robust_f: {tests[0].distribution}, {kind}"]
+        if reduced.m <= q:  # with fewer, it is a constraint that identifies the model
+            columns |= reduced.statistics(robust, bias, config.is_liml)
         if stages[0]._estimate.solution.unmeasured[np.isin(instruments, equation.excluded)].any():
             lost = ["kleibergen_paap_f", "effective_f", "critical_f", "simple_critical_f"]
             lost += ["conditional_f", "conditional_pvalue"] * robust
-            columns |= {name: np.full(form.m, np.nan) for name in lost if name in columns}
+            columns |= {name: np.full(reduced.m, np.nan) for name in lost if name in columns}
             foot.append("No robust statistic: an instrument rests on a single row or cluster.")
         elif "critical_f" in columns:
             estimator = "LIML" if config.is_liml else "2SLS"
@@ -271,9 +273,9 @@ class LinearFit(Fit):
         if isinstance(variables, str):
             design, names = self._code(parser.terms_of(variables))
         else:
-            result = Variables(self._problem.columns, {}, n_rows=self._total_rows)
-            names = design_matrix.add_arrays(result, variables, "omitted")
-            design = self._on_rows_used(result)
+            given = Variables(self._problem.columns, {}, n_rows=self._total_rows)
+            names = design_matrix.add_arrays(given, variables, "omitted")
+            design = self._on_rows_used(given)
             design.add_plain(names)
         columns = [design.columns[name] for name in names]
         if self._absorption is not None and names:
@@ -299,8 +301,8 @@ class LinearFit(Fit):
         (equation,) = model.equations
         wider = replace(equation, regressors=(*equation.regressors, *names))
         mark = resting.marked if self._absorption is None else self._absorption.with_resting
-        results = mark(problem, LinearMoments((wider,), model.columns)).config.resting
-        if results is not None and (lone := results[:, -len(names) :].any(0)).any():
+        directions = mark(problem, LinearMoments((wider,), model.columns)).config.resting
+        if directions is not None and (lone := directions[:, -len(names) :].any(0)).any():
             raise CovarianceError(
                 f"The coefficient of {listed(np.array(names)[lone])} would rest on a single row or "
                 "cluster, whose error no residual shows, so it cannot be tested. Leave it out."
@@ -317,7 +319,7 @@ class LinearFit(Fit):
         return reason
 
     def _own_name(self, name: str, values: np.ndarray) -> str:
-        """Another name for other values: pandas calls `frame["x"] ** 2` "x" too."""
+        """`name`, unless the model has other values under it: pandas calls x ** 2 "x" too."""
         if name not in self._linear.columns:
             return name
         old = np.asarray(self._problem.sample.columns[0])[:, self._linear.columns.index(name)]
@@ -326,6 +328,7 @@ class LinearFit(Fit):
         return name if same else f"omitted {name}"
 
     def _code(self, terms: Terms) -> tuple[Design, tuple[str, ...]]:
+        """The design of new terms on the rows used, and the names of their columns."""
         design = self._on_rows_used(design_matrix.evaluate(self._problem.columns, terms))
         known = {"1", *design.variables.found}
         earlier = [t for t in self._spanned if all(factor.expr in known for factor in t.factors)]
@@ -342,7 +345,7 @@ class LinearFit(Fit):
             )
         return Design(variables, used)
 
-    def _stage_of(self, name: str, equation: Equation, covariance: Covariance) -> Fit:
+    def _first_stage_fit(self, name: str, equation: Equation, covariance: Covariance) -> Fit:
         """The first stage of `name`, by OLS."""
         stage = Equation(None, name, equation.instruments, equation.instruments)
         ols = {"method": "one-step", "constraints": Constraints(), "small_sample": True}
@@ -401,15 +404,15 @@ def _score_test(fit: Fit, model: LinearMoments, names: list[str]) -> tuple[float
     config, sample, estimate = fit._arrays("The omitted-variables test")
     solution, matrix = estimate.solution, sample_matrix(fit._problem)
     own = solution.weight_factor @ solution.jacobian
-    held = np.eye(len(fit.names))[np.isin(fit.names, fit.active_bounds)]
+    fixed = np.eye(len(fit.names))[np.isin(fit.names, fit.active_bounds)]
     if config.constraints.restriction is not None:
         _, imposed = parameter_functions.evaluate(config.constraints.restriction, solution.params)
-        held = np.vstack([held, imposed])
-    if len(held):
+        fixed = np.vstack([fixed, imposed])
+    if len(fixed):
         scale = np.linalg.norm(own, axis=0)
         scale = np.where(scale > 0, scale, 1.0)
-        slope = held / scale
-        own = own / scale @ null_space(slope / np.linalg.norm(slope, axis=1)[:, None])
+        scaled = fixed / scale
+        own = own / scale @ null_space(scaled / np.linalg.norm(scaled, axis=1)[:, None])
     instruments = matrix[:, model.positions(model.equations[0].instrument_columns)]
     added = solution.weight_factor @ instruments.T @ matrix[:, model.positions(names)]
     basis = _orthonormal(np.column_stack([own, added]).T)

@@ -30,7 +30,7 @@ from jaxgmm.problem.moment_function import linear_g
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.tracing import plan
 
-_MOST_ARMS = 5  # of a trial
+_MOST_ARMS = 5  # a column with no more values than this may be the treatment of a trial
 
 F = TypeVar("F", bound=Fit)
 
@@ -39,15 +39,15 @@ _instrument_cov = FromPython(omega.instrument_cov)
 
 
 def fit_linear(
-    door: Any,
+    caller: Any,
     model: LinearMoments,
     design: Design,
     options: Mapping[str, Any],
-    result: Callable[[Problem, Estimate, LinearMoments], F],
+    make_fit: Callable[[Problem, Estimate, LinearMoments], F],
     absorption: Absorption | None = None,
     fuller: float | None = None,
 ) -> F:
-    """Fit the equations under the options that `door` was given, and wrap them as `result`."""
+    """Fit the equations under the options that `caller` was given. `make_fit` builds the result."""
     checks.within_limit("parameters", model.layout.size, checks.MAX_PARAMS)
     free = options.get("constraint") is None  # a constraint may identify what the data do not
     if free and checks.flag("drop_redundant", options.get("drop_redundant", False)):
@@ -66,7 +66,7 @@ def fit_linear(
     _check_copies(model, matrix, np.flatnonzero(design.used))
     columns = design.variables.columns
     used = rows.taken(columns, design.used, design.variables.beside, [matrix])
-    problem = linear_problem(door, model, columns, used, options, fuller=fuller)
+    problem = linear_problem(caller, model, columns, used, options, fuller=fuller)
     others = assembly.other_starts(problem, options.get("starts"))
     sizes = tuple(len(equation.regressors) for equation in model.equations)
     if problem.config.small_sample and len(sizes) > 1:
@@ -79,13 +79,13 @@ def fit_linear(
         problem = problem if short else from_free_estimate(problem)
         if absorption is not None:
             problem = absorption.with_resting(absorption.counted_in(problem), model)
-        answer = solve(problem, others)
-        if absorption is None and _may_hide_a_cluster(problem, model, answer):
+        estimate = solve(problem, others)
+        if absorption is None and _may_hide_a_cluster(problem, model, estimate):
             problem = resting.marked(problem, model)
-            answer = answer if problem.config.resting is None else solve(problem, others)
-        if free and answer.status in (Status.STALLED, Status.NOT_IDENTIFIED):
+            estimate = estimate if problem.config.resting is None else solve(problem, others)
+        if free and estimate.status in (Status.STALLED, Status.NOT_IDENTIFIED):
             _check_columns(model, matrix[design.used], None, free)
-        fit = result(problem, answer, model)
+        fit = make_fit(problem, estimate, model)
     except (CovarianceError, IdentificationError) as error:
         _check_columns(model, matrix[design.used], error, free)
         raise
@@ -94,7 +94,7 @@ def fit_linear(
 
 
 def linear_problem(
-    door: Any,
+    caller: Any,
     model: LinearMoments,
     columns: Columns,
     used: rows.Rows,
@@ -102,14 +102,19 @@ def linear_problem(
     fuller: float | None = None,
 ) -> Problem:
     """The equations on the one matrix in `used`, which holds `model.columns` on the rows used."""
-    chosen = arguments.read_options(door, linear_g(model.rows), options, fuller=fuller)
-    (how := arguments.long_fit(options)).check(chosen)
+    chosen = arguments.read_options(caller, linear_g(model.rows), options, fuller=fuller)
+    (long_fit := arguments.long_fit(options)).check(chosen)
     start = start_for(model.layout, options)
-    return assembly.assemble(chosen, model.layout, model.bound(columns), columns, used, start, how)
+    return assembly.assemble(
+        chosen, model.layout, model.bound(columns), columns, used, start, long_fit
+    )
 
 
 def _may_hide_a_cluster(problem: Problem, model: LinearMoments, estimate: Estimate) -> bool:
-    """An endogenous regressor that only one cluster has leaves Ω regular, unlike an instrument."""
+    """Whether a coefficient may rest on one cluster although Ω is regular.
+
+    An instrument that only one cluster has makes Ω singular, but an endogenous regressor does not.
+    """
     regular = estimate.status == estimate.solution.cov_status == Status.CONVERGED
     instrumented = any(equation.endogenous for equation in model.equations)
     return bool(problem.sample.clusters and instrumented and regular)
@@ -140,11 +145,11 @@ def conditioned(problem: Problem, model: LinearMoments) -> tuple[Problem, Linear
     orthogonalised = {}
     for instruments in dict.fromkeys(equation.instruments for equation in model.equations):
         positions, names = model.positions(instruments), list(instruments)
-        result = collinearity.remainders(used[:, positions])
-        poor = ~result.redundant & (result.shares < collinearity.POORLY_CONDITIONED)
+        remainders = collinearity.remainders(used[:, positions])
+        poor = ~remainders.redundant & (remainders.shares < collinearity.POORLY_CONDITIONED)
         for j in np.flatnonzero(poor):
-            names[j] = f"(stand-in {len(model.columns) + len(new)})"
-            new[names[j]] = matrix[:, positions] @ result.combinations[:, j]
+            names[j] = f"(orthogonalised {len(model.columns) + len(new)})"
+            new[names[j]] = matrix[:, positions] @ remainders.combinations[:, j]
         orthogonalised[instruments] = tuple(names)
     equations = (replace(e, orthogonalised=orthogonalised[e.instruments]) for e in model.equations)
     model = LinearMoments(tuple(equations), (*model.columns, *new))
@@ -152,7 +157,7 @@ def conditioned(problem: Problem, model: LinearMoments) -> tuple[Problem, Linear
 
 
 def sample_matrix(problem: Problem) -> np.ndarray:
-    """The rows used, each times the root of its weight, so that cross-products are weighted."""
+    """The rows used, each times √weight, so that cross-products are weighted."""
     matrix, weights = np.asarray(problem.sample.columns[0]), problem.sample.weights
     return matrix if weights is None else matrix * np.sqrt(np.asarray(weights))[:, None]
 
@@ -163,8 +168,8 @@ def _without_redundant(model: LinearMoments, design: Design, keep_moments: bool)
 
     @cache
     def redundant(names: tuple[str, ...]) -> list[str]:
-        result = collinearity.remainders(matrix[:, model.positions(names)])
-        return [name for name, gone in zip(names, result.redundant, strict=True) if gone]
+        net = collinearity.remainders(matrix[:, model.positions(names)])
+        return [name for name, gone in zip(names, net.redundant, strict=True) if gone]
 
     equations = []
     for e in model.equations:
@@ -209,7 +214,7 @@ def _too_few(equation: Equation) -> str:
 
 
 def start_for(layout: Layout, options: Mapping[str, Any]) -> np.ndarray:
-    """A start within the bounds, away from zero, where a ratio or a product has no slope."""
+    """A start within the bounds, away from zero, where a ratio or a product is degenerate."""
     if all(options.get(name) is None for name in ("bounds", "constraint", "starts")):
         return np.zeros(layout.size)
     start, bounds = np.ones(layout.size), options.get("bounds")
@@ -232,7 +237,7 @@ def from_free_estimate(problem: Problem) -> Problem:
 
 
 def _with_2sls_weight(problem: Problem) -> Problem:
-    """Fix the first weight of equations with their own instruments, unless its error counts."""
+    """Fix the first weight at each equation's (Z'Z)⁻¹, unless `vcov` allows for its estimation."""
     if problem.config.vcov == "misspecified":
         return problem
     factor, _ = _first_factor(problem.config, problem.sample)

@@ -15,19 +15,19 @@ from jaxgmm.models.linear.effects import Effects
 from jaxgmm.models.linear.equations import LinearMoments
 from jaxgmm.problem.assembly import Problem
 
-# Takes columns (some rows, any), and which rows (rows,) those are, net of the effects in them.
+# Given columns (some rows, any) and a mask (rows,) of those rows, returns them net of the effects.
 Net = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _FEW_ROWS = 2000
-_LOST = 1e-9  # of what the whole sample says of a direction, which is then rounding
-_COLLINEAR = 1e-12  # of the longest combination of columns of length one
+_LOST = 1e-9  # a direction that keeps less of its whole-sample information is not identified
+_COLLINEAR = 1e-12  # a share of the largest singular value, for columns of length one
 
 
 def marked(problem: Problem, model: LinearMoments, effects: Effects | None = None) -> Problem:
     """The problem with the resting directions of its equations. `effects` are on its own rows."""
     if problem.config.covariance.kind == "homoskedastic":
         return problem
-    sample, results, before = problem.sample, [], 0
+    sample, resting, before = problem.sample, [], 0
     step = 1 + sample.n_rows // _FEW_ROWS
     few = effects.few_rows() if effects else np.arange(0, sample.n_rows, step)
     matrix, size = np.asarray(sample.columns[0]), sum(len(e.regressors) for e in model.equations)
@@ -39,9 +39,9 @@ def marked(problem: Problem, model: LinearMoments, effects: Effects | None = Non
             if not is_spread(z, x, groups[few], effects.among(few).net if effects else None):
                 z, x = (matrix[:, part] for part in parts)
                 own = directions(z, x, groups, effects.net if effects else None)
-                results += [np.pad(direction, around) for direction in own]
+                resting += [np.pad(direction, around) for direction in own]
         before += len(equation.regressors)
-    config = replace(problem.config, resting=np.array(results) if results else None)
+    config = replace(problem.config, resting=np.array(resting) if resting else None)
     return replace(problem, config=config)
 
 
@@ -62,8 +62,8 @@ def directions(
     A coefficient that has next to none of its variance along them gets zeros.
     """
     z, axes = _whitened(z, x)
-    result = np.vstack([np.zeros((0, x.shape[1])), *_search(z, x, axes, groups, net)])
-    return np.asarray(result * ((result**2).sum(0) > UNSEEN_SHARE * (axes**2).sum(1)))
+    resting = np.vstack([np.zeros((0, x.shape[1])), *_search(z, x, axes, groups, net)])
+    return np.asarray(resting * ((resting**2).sum(0) > UNSEEN_SHARE * (axes**2).sum(1)))
 
 
 def _whitened(z: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -75,9 +75,9 @@ def _whitened(z: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _orthonormal_axes(matrix: np.ndarray) -> np.ndarray:
     lengths = np.linalg.norm(matrix, axis=0)
     lengths[lengths == 0] = 1.0
-    _, sizes, turn = np.linalg.svd(np.linalg.qr(matrix / lengths, "r"), full_matrices=False)
+    _, sizes, right = np.linalg.svd(np.linalg.qr(matrix / lengths, "r"), full_matrices=False)
     kept = sizes > _COLLINEAR * sizes.max(initial=0.0)
-    return np.asarray(turn[kept].T / sizes[kept] / lengths[:, None])
+    return np.asarray(right[kept].T / sizes[kept] / lengths[:, None])
 
 
 def _search(
@@ -99,8 +99,8 @@ def _search(
             rest = (groups < low) | (groups >= high)
             left = x[rest] @ axes
             left = net(left, rest) if net and rest.any() else left
-            _, sizes, turn = np.linalg.svd(z[rest].T @ left)
-            yield from within(x, low, high, axes @ turn[sizes < _LOST].T)
+            _, sizes, right = np.linalg.svd(z[rest].T @ left)
+            yield from within(x, low, high, axes @ right[sizes < _LOST].T)
 
     fitted = z @ (z.T @ x)
     for columns in [x] if np.abs((x - fitted) @ axes).max(initial=0.0) < _LOST else [x, fitted]:

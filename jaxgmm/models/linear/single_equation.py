@@ -120,9 +120,9 @@ def iv(
         equation = absorption.applied(design, equation, drop)
     terms = {str(term): coded[term] for term in parsed.endogenous}
     spanned = design.with_implied_intercept(parsed.instruments)
-    result = partial(LinearFit, terms=terms, spanned=spanned, absorption=absorption)
+    make_fit = partial(LinearFit, terms=terms, spanned=spanned, absorption=absorption)
     model = LinearMoments.of([equation])
-    return fit_linear(iv, model, design, options, result, absorption, constant)
+    return fit_linear(iv, model, design, options, make_fit, absorption, constant)
 
 
 @arguments.with_shared_options
@@ -214,12 +214,12 @@ def iv_arrays(
     design = Design(variables, design_matrix.complete_rows(variables, selection))
     design.add_plain(variables.found)
     model = LinearMoments.of([Equation(None, y[0], x + d, tuple(dict.fromkeys(x + z)))])
-    result = partial(LinearFit, terms={}, spanned=())
-    return fit_linear(iv_arrays, model, design, options, result, fuller=constant)
+    make_fit = partial(LinearFit, terms={}, spanned=())
+    return fit_linear(iv_arrays, model, design, options, make_fit, fuller=constant)
 
 
 def _read_method(options: dict[str, Any], fuller: Any) -> tuple[dict[str, Any], float | None]:
-    """The options, in which LIML is one step, and Fuller's constant if it is LIML."""
+    """The options with LIML written as one-step GMM, and Fuller's constant, or None if not LIML."""
     if isinstance(fuller, bool) or not (isinstance(fuller, Real) and 0 <= float(fuller) < inf):
         raise OptionError(f"fuller must be a number of at least 0, such as 1, not {fuller!r}.")
     if checks.one_of("method", options.get("method", "two-step"), (*METHODS, "liml")) != "liml":

@@ -16,7 +16,7 @@ class ReducedForm:
 
     The excluded instruments are made orthonormal. `columns` (rows, ·) has the `n_exogenous`
     regressors, then the q excluded instruments, the m endogenous regressors and the outcome, each
-    times the root of the weights. `config` has the robust Ω to use.
+    times the square root of the weights. `config` has the robust Ω to use.
     """
 
     def __init__(
@@ -27,14 +27,14 @@ class ReducedForm:
         basis = columns[:, :size] @ np.linalg.inv(factor[:size, :size])
         self._instruments = basis[:, n_exogenous:].T  # (q, rows)
         self._residuals = (columns[:, size:] - basis @ factor[:size, size:]).T  # (m + 1, rows)
-        self._slopes = factor[n_exogenous:size, size:]  # (q, m + 1)
+        self._coefficients = factor[n_exogenous:size, size:]  # (q, m + 1)
         self._net = factor[n_exogenous:, size:-1]  # the regressors net of the exogenous ones
         self._config, self._sample, self._size = replace(config, small_sample=True), sample, size
         self.q, self.m = q, self._net.shape[1]
         self.residual_df = len(columns) - size - config.degrees.removed
 
     def partial_r2(self) -> tuple[np.ndarray, np.ndarray]:
-        """That of each endogenous regressor, and Shea's."""
+        """The partial R² of each endogenous regressor, and Shea's."""
         net = self._net / np.linalg.norm(self._net, axis=0)
         variances = [(np.linalg.pinv(part) ** 2).sum(1) for part in (net, net[: self.q])]
         return (net[: self.q] ** 2).sum(0), variances[0] / variances[1]
@@ -42,16 +42,16 @@ class ReducedForm:
     def statistics(self, robust: bool, bias: float, liml: bool) -> dict[str, np.ndarray]:
         """Columns of `first_stage()`. `robust` says which Ω the conditional F takes."""
         conditional = np.array([self._conditional_f(j, robust) for j in range(self.m)])
-        results = {
+        columns = {
             "conditional_f": conditional[:, 0],
             "conditional_pvalue": conditional[:, 1],
             "cragg_donald_f": self._smallest_f(robust=False),
             "kleibergen_paap_f": self._smallest_f(robust=True),
         }
         if self.m == 1:
-            results["effective_f"] = self._effective_f()
-            results["critical_f"], results["simple_critical_f"] = self._critical_values(bias, liml)
-        return {name: np.full(self.m, value) for name, value in results.items()}
+            columns["effective_f"] = self._effective_f()
+            columns["critical_f"], columns["simple_critical_f"] = self._critical_values(bias, liml)
+        return {name: np.full(self.m, value) for name, value in columns.items()}
 
     def _smallest_f(self, robust: bool) -> float:
         """Cragg and Donald's F, or Kleibergen and Paap's: that of the weakest combination."""
@@ -61,12 +61,14 @@ class ReducedForm:
         return self._wald(weakest, left[:, self.m - 1 :].T, robust)[0] / self.q
 
     def _conditional_f(self, j: int, robust: bool) -> tuple[float, float]:
-        """Sanderson and Windmeijer's F, of regressor j less its 2SLS fit on the others; its p."""
+        """Sanderson and Windmeijer's F of regressor j given the others, and its p-value."""
         from scipy.special import fdtrc
 
-        others = np.delete(self._slopes[:, :-1], j, 1)
+        others = np.delete(self._coefficients[:, :-1], j, 1)
         sizes = np.linalg.norm(others, axis=0)
-        mix = np.insert(-np.linalg.lstsq(others / sizes, self._slopes[:, j])[0] / sizes, j, 1.0)
+        mix = np.insert(
+            -np.linalg.lstsq(others / sizes, self._coefficients[:, j])[0] / sizes, j, 1.0
+        )
         wald, residual_df = self._wald(mix, np.eye(self.q), robust)
         df = self.q - self.m + 1
         return wald / df, float(fdtrc(df, residual_df, wald / df))
@@ -74,7 +76,9 @@ class ReducedForm:
     def _effective_f(self) -> float:
         """Montiel Olea and Pflueger's (2013), for one endogenous regressor."""
         cov = self._cov(self._instruments * self._residuals[0])
-        return float((self._slopes[:, 0] ** 2).sum() / np.trace(cov) / self._small_sample()[0])
+        return float(
+            (self._coefficients[:, 0] ** 2).sum() / np.trace(cov) / self._small_sample()[0]
+        )
 
     def _critical_values(self, bias: float, liml: bool) -> tuple[float, float]:
         """The 5% critical values of the effective F: for this estimator, and the simplified one."""
@@ -83,20 +87,20 @@ class ReducedForm:
         sizes = np.linalg.norm(self._residuals, axis=1, keepdims=True)
         residuals = self._residuals / sizes
         cov = self._cov((residuals[:, None] * self._instruments).reshape(2 * self.q, -1))
-        if not (roots := np.linalg.eigvalsh(cov[: self.q, : self.q])).sum() > 0:
+        if not (eigenvalues := np.linalg.eigvalsh(cov[: self.q, : self.q])).sum() > 0:
             return np.nan, np.nan
-        roots = roots / roots.sum()
+        eigenvalues = eigenvalues / eigenvalues.sum()
 
         def critical(x: float) -> float:  # by Patnaik's approximation
-            df = (1 + 2 * x) / (roots @ roots + 2 * x * roots.max())
+            df = (1 + 2 * x) / (eigenvalues @ eigenvalues + 2 * x * eigenvalues.max())
             return float(stats.ncx2.isf(0.05, df, x * df) / df)
 
         worst = _worst_bias(cov, residuals @ residuals.T if liml else None)
         return critical(max(worst, 1e-9) / bias), critical(1 / bias)
 
     def _wald(self, mix: np.ndarray, left: np.ndarray, robust: bool) -> tuple[float, float]:
-        """The statistic that left @ slopes @ mix is zero, with its small-sample factor and df."""
-        value, residual = left @ self._slopes[:, :-1] @ mix, mix @ self._residuals[:-1]
+        """The small-sample Wald statistic that left @ coefficients @ mix is zero, and its df."""
+        value, residual = left @ self._coefficients[:, :-1] @ mix, mix @ self._residuals[:-1]
         if not robust:
             return float(value @ value / (residual @ residual) * self.residual_df), self.residual_df
         with eager():
@@ -117,11 +121,11 @@ class ReducedForm:
         return float(factor), float(df)
 
 
-def _worst_bias(cov: np.ndarray, errors: np.ndarray | None) -> float:
+def _worst_bias(cov: np.ndarray, residual_cov: np.ndarray | None) -> float:
     """The largest Nagar bias over its benchmark, for any coefficient and any first stage.
 
-    `cov` (2q, 2q) is that of the slopes of the regressor and then of the outcome. `errors` (2, 2)
-    is that of their residuals for LIML, and None for 2SLS.
+    `cov` (2q, 2q) is that of the reduced-form coefficients of the regressor and then of the
+    outcome. `residual_cov` (2, 2) is that of their residuals for LIML, and None for 2SLS.
     """
     from scipy import optimize
 
@@ -132,11 +136,11 @@ def _worst_bias(cov: np.ndarray, errors: np.ndarray | None) -> float:
         error = np.array([np.sin(angle), np.cos(angle)])  # the outcome less β times the regressor
         own = np.einsum("a,aibj,b->ij", error, blocks, error)
         across = blocks[0].swapaxes(1, 2) @ error
-        trace, spread = np.trace(across), across + across.T
-        if errors is not None:
-            share = errors[0] @ error / (error @ errors @ error)
-            trace, spread = trace - share * np.trace(own), spread - share * own
-        bias = np.abs(trace - np.linalg.eigvalsh(spread)).max()
+        trace, symmetric = np.trace(across), across + across.T
+        if residual_cov is not None:
+            share = residual_cov[0] @ error / (error @ residual_cov @ error)
+            trace, symmetric = trace - share * np.trace(own), symmetric - share * own
+        bias = np.abs(trace - np.linalg.eigvalsh(symmetric)).max()
         return float(bias / np.sqrt(np.trace(own) * np.trace(blocks[0, :, 0])))
 
     angles, step = np.linspace(0, np.pi, 360, endpoint=False, retstep=True)

@@ -87,22 +87,22 @@ def system(
     if common is not None:
         design_matrix.check_exogenous(common, endogenous, design.variables)
         shared = design.names(common)
-    answer = [e for name, formula in named for e in _equations(name, formula, design, shared)]
+    built = [e for name, formula in named for e in _equations(name, formula, design, shared)]
 
-    names = [equation.name for equation in answer]
+    names = [equation.name for equation in built]
     if twice := {name for name in names if names.count(name) > 1}:
         raise OptionError(
             f"Several equations are named {listed(twice)}. Name them with a dict, such as "
             '{"demand": ..., "supply": ...}.'
         )
-    model = LinearMoments.of(answer)
+    model = LinearMoments.of(built)
     if not model.shared and isinstance(options.get("covariance"), covariances.Homoskedastic):
         raise OptionError(
             "Homoskedastic() needs the same instruments in every equation, as 3SLS does. Use "
             'instruments="shared", or Robust().'
         )
-    result = partial(_described, options.get("weight") is None)
-    return fit_linear(system, model, design, options, result)
+    make_fit = partial(_described, options.get("weight") is None)
+    return fit_linear(system, model, design, options, make_fit)
 
 
 def _read(equations: Any) -> list[tuple[str | None, Formula]]:

@@ -69,19 +69,19 @@ def pvalue(
     arrays = Sample(bound.moments, (fitted,)), residuals, to_columns, h, origin, axes, start
     job = wild.Wild(config, *arrays, jobs.seed_data(seed), scheme, patterns <= draws)
     memory.check_count(min(patterns, draws), "draws", job.n_results)
-    results = runner.run(job, patterns if job.enumerated else draws + 1)[:, 0]
-    if np.isnan(results[0]):
+    statistics = runner.run(job, patterns if job.enumerated else draws + 1)[:, 0]
+    if np.isnan(statistics[0]):
         raise CovarianceError("The Wald statistic has no variance by cluster. Test another null.")
 
     how = f"all {patterns}" if job.enumerated else str(draws)
     how += f" {scheme.title()} draws"
-    if failed := int(np.isnan(results).sum()):
+    if failed := int(np.isnan(statistics).sum()):
         how += f", of which {failed} failed and count as extreme"
     if job.enumerated and patterns < 40:
         few = f"With {len(fitted)} clusters there are only {patterns} draws"
         advice = "" if scheme == "webb" else ' Pass scheme="webb".'
         warn(f"{few}, too few for a test at 5%.{advice}", InferenceWarning)
-    return float(np.mean(~(results < results[0] * (1 - _TIED)))), how
+    return float(np.mean(~(statistics < statistics[0] * (1 - _TIED)))), how
 
 
 def _by_cluster(
@@ -92,8 +92,9 @@ def _by_cluster(
     axes: np.ndarray,
     start: np.ndarray,
 ) -> tuple[np.ndarray, Any, np.ndarray]:
-    """Each cluster's Z'[y, X] for the fitted values, Z' times the residuals, and how they enter.
+    """Each cluster's Z'[y, X] at the fitted values, and its Z' times the residuals.
 
+    The third result is the matrix that takes those residuals to the columns [y, X].
     X is taken along the `axes`, where the restricted estimate `params` has the coordinates `start`.
     The first stages have the restricted residual among their regressors, which makes them
     efficient, and keep its part in their own residuals (Davidson and MacKinnon, 2010).
@@ -127,12 +128,12 @@ def _by_cluster(
     if absorption is None or not crossing:
         return fitted, sums(residuals.T), to_columns
     # Each draw must be taken net of the effects again, which is linear in its factors.
-    roots = 1.0 if sample.weights is None else np.sqrt(sample.weights)
+    sqrt_weights = 1.0 if sample.weights is None else np.sqrt(sample.weights)
     positions, levels = problem.take(np.arange(problem.total_rows)), sum(crossing.values())
     by_level = levels * (len(x) + count * (z.shape[1] + residuals.shape[1]))
     by_pair = count**2 * z.shape[1] * residuals.shape[1]
     if levels < count and by_level <= MAX_NUMBERS:
-        basis = _orthonormal(absorption.crossing_dummies(positions) * roots)
+        basis = _orthonormal(absorption.crossing_dummies(positions) * sqrt_weights)
         shares = np.stack([adder @ (basis * column).T for column in residuals.T], axis=-1)
         return fitted, wild.Projected(sums(residuals.T), sums(basis), shares), to_columns
     if by_pair > MAX_NUMBERS:
@@ -143,16 +144,16 @@ def _by_cluster(
             "those effects, or use wald, which holds its size with so many clusters."
         )
 
-    def spread(cluster: int) -> np.ndarray:
+    def net_sums(cluster: int) -> np.ndarray:
         table = np.zeros((residuals.shape[1], problem.total_rows))
-        table[:, positions] = residuals.T * (clusters == cluster) / roots
-        return sums(column[positions] * roots for column in absorption.net(list(table)))
+        table[:, positions] = residuals.T * (clusters == cluster) / sqrt_weights
+        return sums(column[positions] * sqrt_weights for column in absorption.net(list(table)))
 
-    return fitted, np.stack(list(map(spread, range(count)))), to_columns
+    return fitted, np.stack(list(map(net_sums, range(count)))), to_columns
 
 
 def _orthonormal(dummies: np.ndarray) -> np.ndarray:
-    """Rows of length one, at right angles, that span these (levels, rows)."""
+    """Orthonormal rows that span `dummies` (levels, rows)."""
     sizes, directions = np.linalg.eigh(dummies @ dummies.T)
     kept = sizes > _SPANNED * max(sizes[-1], 1.0)
     kept[-1] = True  # if the nested effects span them all, one row of zeros

@@ -39,7 +39,7 @@ def table_notes(
     limits = []
     for name, (first, last) in model.gmm.items():
         lags = f"{first} and deeper" if last is None else f"{first} to {last}"
-        collapsed = ", collapsed" * model.collapse
+        collapsed = ", collapsed" if model.collapse else ""
         limits.append(placed(f"{name}, lags {lags}{collapsed}", model.equation_of(name)))
     dummies = set(panel.added) - {INTERCEPT}
     standard = {
@@ -68,28 +68,28 @@ def table_notes(
     return {name: text for name, text in lines.items() if text}
 
 
-def alerts(stack: Stack, problem: Problem, wanted: Options) -> list[str]:
-    """`wanted` are the options that the user gave."""
-    sample, results = problem.sample, _thin(stack)
+def warnings(stack: Stack, problem: Problem, wanted: Options) -> list[str]:
+    """The warnings above the table. `wanted` are the options that the user gave."""
+    sample, texts = problem.sample, _few_units(stack)
     count = min(sample.cluster_slots, default=sample.n_rows)
     if sample.n_moments >= count:
         verb = "outnumber" if sample.n_moments > count else "are as many as"
-        results.append(
+        texts.append(
             f"The {sample.n_moments} instruments {verb} the {count} "
             f"{'clusters' if sample.clusters else 'units'}. The estimate is then biased towards "
             f"least squares, and Hansen's test means nothing. {_FEWER}"
         )
     if (problem.options.method, problem.options.vcov) != (wanted.method, wanted.vcov):
-        results.append(
+        texts.append(
             f'These are ONE-STEP estimates with robust errors. method="{wanted.method}" with '
             f'vcov="{wanted.vcov}" needs the inverse of Omega, which has none: too few units stand '
             f"behind some instruments, or their moments repeat others. {_FEWER}"
         )
-    return results
+    return texts
 
 
-def _thin(stack: Stack) -> list[str]:
-    """A caution for coefficients that a few units determine. One unit gives no error at all."""
+def _few_units(stack: Stack) -> list[str]:
+    """A warning for coefficients that a few units determine. One unit gives no error at all."""
     panel = stack.panel
     counts = {
         f'"{name}"': stack.matrix[list(column.cells)].any(0).sum()
@@ -103,7 +103,7 @@ def _thin(stack: Stack) -> list[str]:
     thin = [name for name, count in counts.items() if 1 < count < _FEW_UNITS]
     if not thin:
         return []
-    shown = ", ".join(thin[:_SHOWN]) + " and more" * (len(thin) > _SHOWN)
+    shown = ", ".join(thin[:_SHOWN]) + (" and more" if len(thin) > _SHOWN else "")
     return [
         f"Fewer than {_FEW_UNITS} units stand behind {shown}. As with so few clusters, their "
         "tests reject too often. Drop those periods or regressors."

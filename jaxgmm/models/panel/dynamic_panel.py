@@ -138,7 +138,7 @@ def dynamic_panel(
     hidden_lags.check(stack.panel, model)
     labels, weights, clusters = reading.of_units(placed)
     weights = None if weights is None else weights / weights.mean()
-    factor, dropped = independence.settle(
+    factor, dropped = independence.keep_independent(
         stack,
         1.0 if weights is None else weights,
         checks.flag("drop_redundant", options.get("drop_redundant", False)),
@@ -152,13 +152,13 @@ def dynamic_panel(
     if len(stack.instruments) >= len(stack.regressors):
         first = from_free_estimate(first)
     one_step = solve(first, others)
-    variance, residuals = error_variance(stack, one_step.solution.params, first.sample.weights)
+    variance, n_residuals = error_variance(stack, one_step.solution.params, first.sample.weights)
     resting = independence.resting_directions(stack, first.sample.clusters[:2])
 
-    def under(chosen: Options) -> tuple[Problem, Estimate]:
+    def solve_under(chosen: Options) -> tuple[Problem, Estimate]:
         config = chosen.config(first.layout, first.bound, chosen.weight)
         if description.is_classical(chosen):  # σ²H is then the covariance of the errors
-            degrees = DegreesOfFreedom(observations=residuals)
+            degrees = DegreesOfFreedom(observations=n_residuals)
             config = replace(config, first_factor=factor / np.sqrt(variance), degrees=degrees)
         else:
             first_factor = factor if chosen.weight is None else config.first_factor
@@ -170,11 +170,11 @@ def dynamic_panel(
     method = options.get("method", "two-step")
     vcov = options.get("vcov", "windmeijer" if method in ("two-step", "iterated") else "sandwich")
     wanted = replace(first.options, method=method, vcov=vcov, weight=options.get("weight"))
-    problem, result = under(wanted)
-    if result.status in _NO_INVERSE:  # where other programs take an arbitrary generalized inverse
-        problem, result = under(replace(wanted, method="one-step", vcov="sandwich"))
-    estimated = PanelParts(stack, placed, reading.calendar, one_step, variance, dropped, wanted)
-    return PanelFit(problem, result, estimated)
+    problem, estimate = solve_under(wanted)
+    if estimate.status in _NO_INVERSE:  # where other programs take an arbitrary generalized inverse
+        problem, estimate = solve_under(replace(wanted, method="one-step", vcov="sandwich"))
+    parts = PanelParts(stack, placed, reading.calendar, one_step, variance, dropped, wanted)
+    return PanelFit(problem, estimate, parts)
 
 
 def _first_step(
@@ -189,10 +189,12 @@ def _first_step(
         names = [str(codes) if np.ndim(codes) == 0 else f"labels {j}" for j, codes in groupings]
         options["covariance"] = Cluster(names, options["covariance"].center)
     chosen = arguments.read_options(dynamic_panel, linear_g(stack.rows), options)
-    (how := arguments.long_fit(options)).check(chosen)
+    (long_fit := arguments.long_fit(options)).check(chosen)
     layout, units = Layout.named(stack.regressors), replace(NO_COLUMNS, index=pd.Index(labels))
     bound = bind_linear(stack.rows, len(stack.matrix), [stack.instruments], units)
-    return assembly.assemble(chosen, layout, bound, units, used, start_for(layout, options), how)
+    return assembly.assemble(
+        chosen, layout, bound, units, used, start_for(layout, options), long_fit
+    )
 
 
 def _check_options(options: Mapping[str, Any], unit: Any, time: Any) -> None:

@@ -30,15 +30,15 @@ if TYPE_CHECKING:
 
 
 class PanelParts(NamedTuple):
-    """What a panel's fit knows beside its problem."""
+    """What a panel's fit needs beyond its problem and its estimate."""
 
     stack: Stack
     placed: Placed
     calendar: Calendar  # of the user's table
     one_step: Estimate  # under (Z'HZ/n)⁻¹
-    error_variance: float  # there
-    dropped: list[str]  # regressors
-    wanted: Options  # which the problem has too, unless Ω has no inverse
+    error_variance: float  # σ² at that estimate
+    dropped: list[str]  # the redundant regressors
+    wanted: Options  # the user's, which are the problem's unless Ω has no inverse
 
 
 def error_variance(stack: Stack, params: np.ndarray, weights: Any) -> tuple[float, int]:
@@ -61,24 +61,24 @@ class PanelFit(Fit):
         Need.TIME_ORDER: no_series("these are a panel's"),
     }
 
-    def __init__(self, problem: Problem, estimate: Estimate, estimated: PanelParts) -> None:
+    def __init__(self, problem: Problem, estimate: Estimate, parts: PanelParts) -> None:
         super().__init__(problem, estimate)
-        self._estimated = estimated
-        stack, placed = estimated.stack, estimated.placed
+        self._parts = parts
+        stack, placed = parts.stack, parts.placed
         counted = stack.counted
         self._periods = periods = counted.sum(0)
         if stack.model.orthogonal and not stack.model.system:
             counted = np.roll(counted, -1, 0)  # a deviation is dated one period late
         self._kept = np.sort(placed.rows[counted[placed.periods, placed.units]])
-        self._total_rows = estimated.calendar.n_rows
-        self._notes = description.table_notes(stack, problem, self._notes, estimated.dropped) | {
-            "Time": estimated.calendar.described["Time"],
+        self._total_rows = parts.calendar.n_rows
+        self._notes = description.table_notes(stack, problem, self._notes, parts.dropped) | {
+            "Time": parts.calendar.described["Time"],
             "Observations a unit": f"{periods.min()} to {periods.max()}, mean {periods.mean():.3g}",
         }
         self._sargan = self._sargan_test()
         self._ar_tests = {order: self._ar(order) for order in (1, 2) if self.converged}
-        for alert in description.alerts(stack, problem, estimated.wanted):
-            self._warn(alert)
+        for text in description.warnings(stack, problem, parts.wanted):
+            self._warn(text)
 
     @property
     def n_obs(self) -> int:
@@ -153,26 +153,26 @@ class PanelFit(Fit):
         Figures
             A row for each group, with the test of the other instruments beside it.
         """
-        stack, hansen = self._estimated.stack, self.j_test
-        results: dict[str, list[Any]] = {}
+        stack, hansen = self._parts.stack, self.j_test
+        rows: dict[str, list[Any]] = {}
         mixed = []
         for group in (LEVELS, *map(group_of, stack.model.gmm), STANDARD, OUTSIDE):
             if names := [name for name in stack.instruments if group in stack.groups[name]]:
                 if self._net_of(names):
                     mixed.append(group)
                     continue
-                results[group] = [None] * 6
+                rows[group] = [None] * 6
                 with suppress(IdentificationError):
                     test = self.c_test(names)
                     rest = max(hansen.statistic - test.statistic, 0.0), hansen.df - test.df
                     other = under_ceiling(chi2_test("J test", *rest), self._j_ceiling)
-                    results[group] = [test.statistic, test.df, test.pvalue, *rest, other.pvalue]
+                    rows[group] = [test.statistic, test.df, test.pvalue, *rest, other.pvalue]
         keys = ("statistic", "df", "pvalue", "without", "without_df", "without_pvalue")
-        columns = {key: [row[j] for row in results.values()] for j, key in enumerate(keys)}
+        columns = {key: [row[j] for row in rows.values()] for j, key in enumerate(keys)}
         foot = ["without: Hansen's J of the other instruments, under their block of the same Omega"]
         if self._problem.config.tilts:
             foot = ["without: the likelihood ratio of the other instruments"]
-        if any(row[0] is None for row in results.values()):
+        if any(row[0] is None for row in rows.values()):
             foot.append("An empty row: the other instruments do not identify the parameters.")
         if mixed:
             foot.append(
@@ -181,7 +181,7 @@ class PanelFit(Fit):
             )
         if hansen._unavailable:
             foot.append(f"A missing p-value has the cause of the {hansen}.")
-        return Figures(Table(list(results), columns, ["Difference-in-Hansen tests"], foot))
+        return Figures(Table(list(rows), columns, ["Difference-in-Hansen tests"], foot))
 
     @needs("The Hausman test", *MODEL)
     def hausman(self, consistent: Fit) -> TestResult:
@@ -207,13 +207,13 @@ class PanelFit(Fit):
 
     def _net_of(self, names: list[str]) -> list[str]:
         """The other instruments that were taken net of any of these."""
-        replaced, suspect = self._estimated.stack.orthogonalised, set(names)
+        replaced, suspect = self._parts.stack.orthogonalised, set(names)
         others = (name for name in self._moment_names if name not in suspect)
         return [name for name in others if suspect.intersection(replaced.get(name, ()))]
 
     def _ar(self, order: int) -> TestResult:
         _, sample, _ = self._arrays("The AR test")
-        stack, name = self._estimated.stack, f"AR({order}) test"
+        stack, name = self._parts.stack, f"AR({order}) test"
         panel, weights = stack.panel, 1.0 if sample.weights is None else sample.weights
         present = stack.used[: stack.n_periods]
         if stack.model.orthogonal:
@@ -225,8 +225,8 @@ class PanelFit(Fit):
         if not (earlier.present & present).any():
             return unavailable(name, 1, f"no unit has two differences {order} period(s) apart")
         lagged = earlier.values * present * weights
-        slopes = [(lagged * np.diff(x.values, axis=0, prepend=0.0)).sum() for x in regressors]
-        z = self._ar_statistic((lagged * changes).sum(0), np.array(slopes))
+        derivatives = [(lagged * np.diff(x.values, axis=0, prepend=0.0)).sum() for x in regressors]
+        z = self._ar_statistic((lagged * changes).sum(0), np.array(derivatives))
         if np.isnan(z):
             return unavailable(name, 1, "its variance is not positive")
         return TestResult(name, z, 1, float(two_sided_pvalues([z])[0]), "N(0, 1)")
@@ -248,12 +248,12 @@ class PanelFit(Fit):
             return float(products.sum() / np.sqrt(cov[0, 0] - 2 * cov[0, 1] + cov[1, 1]))
 
     def _sargan_test(self) -> TestResult:
-        solution = self._estimated.one_step.solution
+        solution = self._parts.one_step.solution
         n_free = len(self.names) - self._problem.config.constraints.n_restrictions
         df = len(self._moment_names) - n_free
         criterion = self.n_units * np.sum((solution.weight_factor @ solution.mean) ** 2) * (df > 0)
         valid = 1.0 if self.converged else np.nan
-        return chi2_test("Sargan test", valid * criterion / self._estimated.error_variance, df)
+        return chi2_test("Sargan test", valid * criterion / self._parts.error_variance, df)
 
     def _title(self) -> str:
         return (
@@ -262,14 +262,15 @@ class PanelFit(Fit):
         )
 
     def _tests_shown(self) -> list[TestResult]:
-        hansen = replace(self.j_test, name=self.j_test.name.replace("J test", "Hansen J test"))
+        tilted = self._estimate.solution.tilt
+        hansen = self.j_test if tilted else replace(self.j_test, name="Hansen J test")
         return [*self._ar_tests.values(), hansen, self._sargan]
 
     def _labelled_rows(self, frame: "pd.DataFrame") -> "pd.DataFrame":
         return frame.set_axis(self._problem.columns.index)
 
     def _refit(self, problem: Problem) -> Fit:
-        parts = self._estimated
+        parts = self._parts
         factor = parts.one_step.solution.weight_factor
         config = replace(problem.config, method="one-step", vcov="sandwich", first_factor=factor)
         first = solve(replace(problem, config=config))

@@ -9,7 +9,7 @@ from jaxgmm.models.panel.specification import PanelSpecification
 from jaxgmm.models.panel.stacking import OUTSIDE, Panel
 
 _DEEPEST, _MOST_UNITS, _FEWEST_CELLS = 4, 300, 10
-# A copy may be rounded or in other units. It leaves less than this share of a change's variance.
+# A copy may be rounded or rescaled. It leaves less than this share of a change's variance.
 _LEFT = 1e-4
 
 
@@ -48,7 +48,7 @@ class _Original:
         self._tolerance = _LEFT * own.var() if varies else 0.0
 
     def is_copied(self, other: Series, lag: int) -> bool:
-        """Whether `other` is this variable's lag, up to its origin and its units."""
+        """Whether `other` is this variable's lag, up to its origin and its scale."""
         lagged, other = series.lagged(self._variable, lag), self._thinned(other)
         both = lagged.present & other.present
         if both.sum() < _FEWEST_CELLS:

@@ -1,4 +1,4 @@
-"""Leaving out the columns of a panel that others explain, and refusing a model that lacks any."""
+"""Dropping a panel's collinear columns, and refusing a model that too few are left to identify."""
 
 from collections.abc import Sequence
 from itertools import compress
@@ -15,15 +15,19 @@ from jaxgmm.models.linear import collinearity, resting
 from jaxgmm.models.panel import series
 from jaxgmm.models.panel.stacking import STANDARD, Stack, group_of
 
-_NEARLY = 1e-3  # of its length, that the earlier columns leave of one
+_NEARLY = 1e-3  # a column is nearly collinear if the earlier ones leave less of its length
 _FEW_UNITS = 100
 _inverse_factor = FromPython(linalg.inverse_factor)
 
 
-def settle(
+def keep_independent(
     stack: Stack, weights: Any, drop_regressors: bool, constrained: bool, condition: bool
 ) -> tuple[np.ndarray, list[str]]:
-    """Keep the independent columns. Returns the root of (Z'HZ/n)⁻¹, and the regressors dropped."""
+    """Drop the collinear regressors and instruments from `stack`.
+
+    Returns a triangular factor of (Z'HZ/n)⁻¹, and the names of the regressors dropped. With
+    `condition`, an instrument that earlier ones nearly explain is taken net of them.
+    """
     dropped = _redundant_regressors(stack, drop_regressors, constrained)
     regressors = [name for name in stack.regressors if name not in dropped]
     checks.within_limit("parameters", len(regressors), checks.MAX_PARAMS)
@@ -51,7 +55,7 @@ def settle(
 
 def resting_directions(stack: Stack, clusters: Sequence[np.ndarray]) -> np.ndarray | None:
     """The directions (r, k) of the coefficients that one unit or cluster determines, if any."""
-    columns, count, results = [*stack.regressors.values()], stack.used.shape[1], []
+    columns, count, directions = [*stack.regressors.values()], stack.used.shape[1], []
 
     def design(groups: np.ndarray, units: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         x, used = stack.spelt_out(columns, units), stack.used[:, units]
@@ -59,14 +63,15 @@ def resting_directions(stack: Stack, clusters: Sequence[np.ndarray]) -> np.ndarr
 
     for groups in clusters or [np.arange(count)]:
         if not resting.is_spread(*design(groups, slice(None, None, 1 + count // _FEW_UNITS))):
-            results += list(resting.directions(*design(groups, slice(None))))
-    return np.array(results) if results else None
+            directions += list(resting.directions(*design(groups, slice(None))))
+    return np.array(directions) if directions else None
 
 
 def _redundant_regressors(stack: Stack, may_drop: bool, constrained: bool) -> list[str]:
-    """The time effects are taken first, so that a regressor which they explain is the one named.
+    """The regressors to drop. One of the user's is refused instead, unless `may_drop`.
 
-    A constraint may identify any regressor of the user's, so then only those are looked at.
+    The time effects are taken first, so that a regressor which they explain is the one named. A
+    constraint may identify any regressor of the user's, so then only the added ones are looked at.
     """
     added = stack.panel.added
     names = [*added, *(name for name in stack.regressors if name not in added)]
@@ -76,7 +81,7 @@ def _redundant_regressors(stack: Stack, may_drop: bool, constrained: bool) -> li
     empty = [name for name in names if not stack.regressors[name].cells]
     names = [name for name in names if name not in empty]
     columns, collinear = [stack.regressors[name] for name in names], []
-    if _in_doubt(stack, columns):
+    if _nearly_collinear(stack, columns):
         redundant = _remainders(stack, stack.spelt_out(columns)).redundant
         collinear = np.array(names)[redundant].tolist()
     refused = not (may_drop and names)
@@ -90,16 +95,16 @@ def _redundant_regressors(stack: Stack, may_drop: bool, constrained: bool) -> li
             "it. Leave it out, or estimate it from the levels with system=True."
         )
     if refused and (own := [name for name in collinear if name not in added]):
+        effects = " or the time effects" if stack.model.time_effects else ""
         raise IdentificationError(
-            f"The regressor {listed(own)} is collinear with the other regressors"
-            f"{' or the time effects' * stack.model.time_effects}, once the unit effects are "
-            "removed. Leave it out, or pass drop_redundant=True."
+            f"The regressor {listed(own)} is collinear with the other regressors{effects}, once "
+            "the unit effects are removed. Leave it out, or pass drop_redundant=True."
         )
     return [*empty, *collinear]
 
 
-def _in_doubt(stack: Stack, columns: list[StackedColumn]) -> bool:
-    """Whether earlier columns nearly explain one. Only the columns themselves can then say more."""
+def _nearly_collinear(stack: Stack, columns: list[StackedColumn]) -> bool:
+    """Whether earlier columns nearly explain one, so that cross-products cannot judge it."""
     if not columns:
         return False
     products = stack.products(columns, np.eye(len(stack.used)))
@@ -114,32 +119,32 @@ def _remainders(stack: Stack, table: np.ndarray) -> collinearity.Remainders:
 def _condition(stack: Stack) -> None:
     """Take a standard instrument such as year² net of the earlier ones, as `iv` does."""
     names = [name for name in stack.instruments if stack.groups[name][:1] in ((), (STANDARD,))]
-    if _in_doubt(stack, columns := [stack.instruments[name] for name in names]):
-        result = _remainders(stack, table := stack.spelt_out(columns))
-        for j in np.flatnonzero(~result.redundant & (result.shares < _NEARLY)):
-            stack.stand_in(names[j], table @ result.combinations[:, j], [])
+    if _nearly_collinear(stack, columns := [stack.instruments[name] for name in names]):
+        remainders = _remainders(stack, table := stack.spelt_out(columns))
+        for j in np.flatnonzero(~remainders.redundant & (remainders.shares < _NEARLY)):
+            stack.orthogonalise(names[j], table @ remainders.combinations[:, j], [])
 
 
 def _factor_under_large_level(
     stack: Stack, between: np.ndarray, weights: Any, condition: bool
 ) -> np.ndarray:
-    """The root of (Z'HZ/n)⁻¹ from the columns, since their products would lose the changes.
+    """The factor of (Z'HZ/n)⁻¹ by QR, since cross-products of large levels lose the changes.
 
     A lag is taken net of only the instruments that carry its level, and so stays in few equations.
     """
     names, columns = np.array([*stack.instruments]), [*stack.instruments.values()]
     factor = stack.factor(columns, between, weights)
-    result = collinearity.of_factor(factor, int(stack.used.sum()))
-    terms = np.abs(result.combinations) * np.linalg.norm(factor, axis=0)[:, None]
-    net = factor * ~result.redundant
-    for j in np.flatnonzero(~result.redundant & (result.shares < _NEARLY) & condition):
-        large = np.flatnonzero(terms[:, j] > 10 * result.shares[j] * terms[:, j].max())
-        large, mix = np.union1d(large, j), result.combinations[:, j]
+    remainders = collinearity.of_factor(factor, int(stack.used.sum()))
+    terms = np.abs(remainders.combinations) * np.linalg.norm(factor, axis=0)[:, None]
+    net = factor * ~remainders.redundant
+    for j in np.flatnonzero(~remainders.redundant & (remainders.shares < _NEARLY) & condition):
+        large = np.flatnonzero(terms[:, j] > 10 * remainders.shares[j] * terms[:, j].max())
+        large, mix = np.union1d(large, j), remainders.combinations[:, j]
         values = stack.spelt_out([columns[i] for i in large]) @ mix[large]
-        stack.stand_in(str(names[j]), values, names[large[:-1]].tolist())
+        stack.orthogonalise(str(names[j]), values, names[large[:-1]].tolist())
         net[:, j] = factor[:, large] @ mix[large]
     weight_factor, _ = _inverse_factor(net.T @ net)
-    if (~result.redundant & (np.diag(weight_factor) == 0)).any():
+    if (~remainders.redundant & (np.diag(weight_factor) == 0)).any():
         raise too_large_a_level(stack, "Leave out weight=, or centre it.")
     return np.asarray(weight_factor)
 

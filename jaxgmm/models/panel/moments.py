@@ -93,9 +93,9 @@ def panel_moments(
 
 def _source(text: str) -> tuple[str, int]:
     """The variable and the lag of a term."""
-    results = _TERM.fullmatch(text)
-    assert results is not None
-    return (results[1], 0) if results[1] else (results[2], int(results[3] or 1))
+    match = _TERM.fullmatch(text)
+    assert match is not None
+    return (match[1], 0) if match[1] else (match[2], int(match[3] or 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,7 +107,7 @@ class _BalancedMoments:
 
     @property
     def degrees(self) -> DegreesOfFreedom:
-        """A standard instrument may be zero in every unit but one."""
+        """Tells the engine if there is a standard instrument, which only one unit may have."""
         names = {name for name, _ in self.sources.values()}
         standard = self.model.own_instruments(names) or self.model.formula.excluded
         return DegreesOfFreedom(may_rest_on_a_row=bool(standard))
@@ -148,19 +148,19 @@ class _BalancedMoments:
         return stack
 
     def _columns_kept(self, stack: Stack) -> tuple[list[str], list[str]]:
-        """Those that are independent whatever the data, as a panel of random numbers shows."""
+        """The regressors and instruments that are independent on a panel of random numbers."""
         periods = stack.n_periods
         if periods not in self._independent:
             rng, shape = np.random.default_rng(0), (periods, 2 * len(stack.instruments) + 20)
             trial = self._stacked({name: rng.random(shape) for name, _ in self.sources.values()})
-            independence.settle(
+            independence.keep_independent(
                 trial, 1.0, drop_regressors=False, constrained=False, condition=False
             )
             self._independent[periods] = list(trial.regressors), list(trial.instruments)
         return self._independent[periods]
 
     def _stacked(self, variables: Mapping[str, Array]) -> Stack:
-        """`variables` have shape (periods, units)."""
+        """The stack of `variables` (periods, units), with its collinear columns still in it."""
         model, formula = self.model, self.model.formula
 
         def term(text: Any) -> Series:

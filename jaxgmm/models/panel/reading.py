@@ -35,8 +35,8 @@ class Placed:
         kept[calendar.units[wanted]] = True
         placed = calendar.order[kept[calendar.units[calendar.order]]]
         periods = calendar.periods[placed] - calendar.periods[placed].min()
-        result = cls(placed, periods, (kept.cumsum() - 1)[calendar.units[placed]])
-        n_periods, n_units = result.shape
+        places = cls(placed, periods, (kept.cumsum() - 1)[calendar.units[placed]])
+        n_periods, n_units = places.shape
         if n_periods > MAX_PERIODS or n_periods * n_units > MAX_CELLS:
             assert calendar.labels is not None
             first, last = map(shown, calendar.labels[placed[[periods.argmin(), periods.argmax()]]])
@@ -45,7 +45,7 @@ class Placed:
                 f"units, which is past the limit of {MAX_PERIODS:,} periods or {MAX_CELLS:,} units "
                 "times periods. Look for a mistyped date, or use fewer."
             )
-        return result
+        return places
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -136,7 +136,7 @@ class Reading:
         return Panel(wide.pop(outcome), wide, standard, gmm, time.name, dates).with_effects(model)
 
     def of_units(self, placed: Placed) -> tuple[np.ndarray, np.ndarray | None, list[np.ndarray]]:
-        """Each unit's label, its weight, and its cluster in each way."""
+        """Each unit's label, its weight, and its cluster in each dimension."""
         unit = rows.labelled(self.columns, self._selection.unit, "the units", None)
         weights, complete = self._beside.weights, self.complete
         return (
@@ -146,7 +146,7 @@ class Reading:
         )
 
     def _gmm_variable(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """Its values, and where they are present."""
+        """The values of a variable in `gmm`, and where they are present."""
         if name.isidentifier() and name not in callers_variables():
             self.columns.position(name, "gmm")
         terms = parser.terms_of(f"`{name}`" if name in self.columns.names else name)

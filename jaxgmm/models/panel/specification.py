@@ -175,10 +175,10 @@ def spellings(term: Any) -> list[str]:
 
 def lags_read(expressions: Iterable[str], columns: Collection[str]) -> dict[str, int]:
     """The columns that expressions read, or failing that their other names, at their least lags."""
-    results: dict[str, int] = {}
+    lags: dict[str, int] = {}
 
     def note(name: str, lag: int) -> None:
-        results[name] = min(lag, results.get(name, lag))
+        lags[name] = min(lag, lags.get(name, lag))
 
     def visit(node: ast.AST, lag: int) -> None:
         inner, more = _unlagged(node)
@@ -197,8 +197,8 @@ def lags_read(expressions: Iterable[str], columns: Collection[str]) -> dict[str,
             note(text, 0)
         else:
             visit(tree, 0)
-    own = {name: lag for name, lag in results.items() if name in columns}
-    return own or {name: lag for name, lag in results.items() if name != "np"} or {"": 0}
+    own = {name: lag for name, lag in lags.items() if name in columns}
+    return own or {name: lag for name, lag in lags.items() if name != "np"} or {"": 0}
 
 
 def read_by(term: Any, columns: Collection[str]) -> dict[str, int]:

@@ -114,16 +114,16 @@ class Stack:
         self, columns: Sequence[StackedColumn], between: np.ndarray, weights: Any
     ) -> np.ndarray:
         """The R with R'R = `products`, which keeps twice as many digits."""
-        sizes, turn = np.linalg.eigh(between)
-        half = (turn * np.sqrt(np.abs(sizes))).T[sizes > 1e-10 * sizes[-1]]
-        count, result = self.used.shape[1], np.zeros((0, len(columns)))
-        roots = np.sqrt(np.broadcast_to(weights, count) / count)
+        sizes, vectors = np.linalg.eigh(between)
+        half = (vectors * np.sqrt(np.abs(sizes))).T[sizes > 1e-10 * sizes[-1]]
+        count, triangle = self.used.shape[1], np.zeros((0, len(columns)))
+        scales = np.sqrt(np.broadcast_to(weights, count) / count)
         step = 1 + _NUMBERS // (len(columns) * len(between))
         for units in (slice(first, first + step) for first in range(0, count, step)):
-            table = half @ (self._dense(columns, units) * self.used[:, units]) * roots[units]
-            rows = np.vstack([result, table.reshape(len(columns), -1).T])
-            result = np.asarray(np.linalg.qr(rows, "r"))
-        return result
+            table = half @ (self._dense(columns, units) * self.used[:, units]) * scales[units]
+            rows = np.vstack([triangle, table.reshape(len(columns), -1).T])
+            triangle = np.asarray(np.linalg.qr(rows, "r"))
+        return triangle
 
     def _in_levels(self, table: np.ndarray) -> np.ndarray:
         """An instrument (equations, units) of both equations, as the same one of the levels alone.
@@ -146,8 +146,8 @@ class Stack:
             own[list(column.equations)] = self.matrix[list(column.cells), units]
         return table
 
-    def stand_in(self, name: str, values: np.ndarray, net_of: list[str]) -> None:
-        """Replace an instrument by a column that is `spelt_out`."""
+    def orthogonalise(self, name: str, values: np.ndarray, net_of: list[str]) -> None:
+        """Replace an instrument by `values`, its part net of others, in the rows of `spelt_out`."""
         table = np.zeros(self.used.shape)
         table[self.used] = values
         table = self._in_levels(table) if net_of else table
@@ -176,7 +176,7 @@ class Stack:
         return total / self.matrix.shape[1]
 
     def _usable(self) -> np.ndarray:
-        """An equation is left out if it lacks a regressor or a standard instrument."""
+        """A mask (equations, units) of those that have every regressor and standard instrument."""
         levels = self._complete
         transformed = self.model.transformed(Series(1.0 * levels, levels), levels).present
         for name, z in self.panel.standard.items():
@@ -237,13 +237,13 @@ class Stack:
                 # Given those, one difference a period says all that the levels can add.
                 first = last = first - 1 if first > 0 else min(last - 1, 0)
             if where != "difference":
-                form, changes = f"diff(lag({name}, {{}}))", series.difference(variable)
-                result = self._lags(form, changes, first, last, self.n_periods)
-                in_levels += [(label, column, (group, LEVELS)) for label, column in result]
+                pattern, changes = f"diff(lag({name}, {{}}))", series.difference(variable)
+                columns = self._lags(pattern, changes, first, last, self.n_periods)
+                in_levels += [(label, column, (group, LEVELS)) for label, column in columns]
         yield from in_levels
 
     def _lags(
-        self, form: str, variable: Series, first: int, last: int, offset: int
+        self, pattern: str, variable: Series, first: int, last: int, offset: int
     ) -> Iterator[tuple[str, StackedColumn]]:
         """A column for each lag and period, or if collapsed for each lag. Gaps count as zero."""
         start, periods = self._store(variable.values), np.arange(self.n_periods)
@@ -254,7 +254,7 @@ class Stack:
         equations, sources = np.nonzero(meet)
         lags = equations - sources
         for lag in np.unique(lags[(first <= lags) & (lags <= last)]):
-            label, dates = "gmm:" + form.replace("{}", str(lag)), equations[lags == lag]
+            label, dates = "gmm:" + pattern.replace("{}", str(lag)), equations[lags == lag]
             if self.model.collapse:
                 yield label, _column(offset + dates, start + dates - lag)
                 continue
