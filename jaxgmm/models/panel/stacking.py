@@ -25,7 +25,9 @@ _NUMBERS = 2**22  # of the instruments that are spelt out at one time: 32 MB
 
 
 def group_of(variable: str) -> str:
-    return f"GMM-style, {variable}"
+    """The group of a variable's GMM-style instruments, which must differ from `LEVELS`."""
+    group = f"GMM-style, {variable}"
+    return f'GMM-style, "{variable}"' if group == LEVELS else group
 
 
 class Standard(NamedTuple):

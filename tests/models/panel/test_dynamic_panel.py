@@ -330,3 +330,10 @@ def test_hausman_compares_panels_of_the_same_units_and_no_others():
     assert 0 < fit(frame, system=True).hausman(fit(frame)).df <= 3
     with pytest.raises(DataError, match="the same units"):
         fit(frame[frame.firm < 75]).hausman(fit(frame[frame.firm >= 75]))
+
+
+def test_a_variable_named_levels_is_tested_apart_from_the_level_equation():
+    usual = fit(FRAME, system=True).difference_in_hansen().to_frame()
+    frame, gmm = FRAME.rename(columns={"x": "levels"}), {"y": GMM["y"], "levels": GMM["x"]}
+    renamed = fit(frame, "y ~ lag(y) + levels + c", gmm, system=True).difference_in_hansen()
+    assert_allclose(renamed.to_frame(), usual)
