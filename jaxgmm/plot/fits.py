@@ -208,7 +208,7 @@ def breaks(found: BreakTest, *, level: float = 0.95, ax: "Axes | None" = None) -
     if "date" in path:
         with suppress(DataError):  # labels that are no dates
             x, axis = moments_in_time(path.date.to_numpy(), "date"), "first date after the break"
-    ax = drawing.labelled(ax, axis, f"{found.name.split()[1]} statistic")
+    ax = drawing.labelled(ax, axis, "LM statistic" if found.before is None else "Wald statistic")
     ax.plot(x, path.statistic)
     ax.set_ylim(0, 1.05 * max(critical, found.statistic))
     drawing.level_line(ax, critical, f"{percent(round(1 - level, 12))} critical value of the sup")

@@ -376,7 +376,7 @@ class Fit(Estimates):
         """
         return specification.c_test(self, moments)
 
-    @needs("A z statistic for each moment", *MODEL)
+    @needs("A z statistic for each moment", *MODEL, Need.MEAN_COV)
     def mean_moments(self) -> Estimates:
         """The mean of each moment at the estimate, with a z statistic that it is zero.
 
@@ -413,7 +413,7 @@ class Fit(Estimates):
         """
         return specification.moment_test(self, extra)
 
-    @needs("The Hausman test", *MODEL)
+    @needs("The Hausman test", *MODEL, Need.GMM_ERRORS)
     def hausman(self, consistent: "Fit") -> TestResult:
         """Compare this efficient fit with one on the same rows that needs fewer assumptions.
 
@@ -422,7 +422,7 @@ class Fit(Estimates):
         that only one fit has is put where that model becomes the other, such as zero for an added
         regressor, or failing that at its estimate. Var(d) is the difference of the covariances
         under `Homoskedastic`, and otherwise comes from the influence functions, so that neither
-        fit need be efficient.
+        fit need be efficient. Two factor models need their GMM errors, so not `Homoskedastic()`.
 
         Parameters
         ----------
@@ -436,6 +436,8 @@ class Fit(Estimates):
         """
         if not isinstance(consistent, Fit):
             raise OptionError(f"hausman compares two fits, and was given {type(consistent)}.")
+        if type(consistent) is type(self):  # two factor models must both have them
+            consistent._require("The Hausman test", Need.GMM_ERRORS)
         return specification.hausman(self, consistent)
 
     @needs("Influence", *MODEL, Need.ROWS)
@@ -709,7 +711,7 @@ class Fit(Estimates):
         """Refuse `what` if the fit lacks one of its needs. Every such refusal is made here."""
         for need in needed:
             if reason := self._why_lacking(need):
-                numerical = need in (Need.INVERSE, Need.NOISE)
+                numerical = need in (Need.INVERSE, Need.NOISE, Need.MEAN_COV)
                 error = CovarianceError if numerical else NotApplicableError
                 raise error(f"{what} needs {need.value}, and {reason}")
             if need is Need.DATA and self._callbacks is not None:

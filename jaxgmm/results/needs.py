@@ -24,6 +24,9 @@ class Need(Enum):
     DATA = "the moment function and the data"
     NOISE = "the noise of every moment"
     INVERSE = "the inverse of Omega"
+    MEAN_COV = "the covariance of the mean moments"
+    GMM_ERRORS = "GMM errors"
+    EQUAL_WEIGHTS = "periods that all count alike"
     CONSTRAINT = "a constraint"
     STARTS = "several starts"
     TILTING = 'a fit with method="el" or "et"'

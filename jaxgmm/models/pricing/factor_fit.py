@@ -148,6 +148,7 @@ class FactorFit(Fit):
         """The χ² test that the pricing errors of the second pass are all zero."""
         return self._tests["pricing"]
 
+    @needs("shanken()", Need.EQUAL_WEIGHTS)
     def shanken(self) -> Estimates:
         """The premia with Shanken's (1992) errors, which allow for the error in the betas.
 
@@ -158,8 +159,9 @@ class FactorFit(Fit):
         Estimates
             The premia, with that covariance.
         """
-        return self._with_errors("shanken")
+        return Estimates(self._layout, self._values, self._others["shanken"])
 
+    @needs("fama_macbeth()", Need.EQUAL_WEIGHTS)
     def fama_macbeth(self) -> Estimates:
         """The premia with Fama and MacBeth's (1973) errors, which take the betas as known.
 
@@ -168,7 +170,7 @@ class FactorFit(Fit):
         Estimates
             The premia, with that covariance.
         """
-        return self._with_errors("fama_macbeth")
+        return Estimates(self._layout, self._values, self._others["fama_macbeth"])
 
     @checks.known_options
     def grs_test(self, *, robust: bool = False) -> TestResult:
@@ -190,7 +192,7 @@ class FactorFit(Fit):
         """
         if checks.flag("robust", robust):
             return _available(self._tests["robust grs"])
-        self._refuse_weights("The GRS test", "robust=True")
+        self._require("The GRS test", Need.EQUAL_WEIGHTS)
         return _available(self._tests["grs"])
 
     def rank_test(self) -> TestResult:
@@ -227,27 +229,6 @@ class FactorFit(Fit):
             foot=[str(self.j_test)],
         )
 
-    @checks.known_options
-    def hausman(self, consistent: Any) -> TestResult:
-        """As `Fit.hausman`, from the influence of each period, so not under `Homoskedastic()`.
-
-        Parameters
-        ----------
-        consistent : Fit
-            The fit that needs fewer assumptions.
-
-        Returns
-        -------
-        TestResult
-            The statistic, its degrees of freedom and its p-value.
-        """
-        if self._classical or getattr(consistent, "_classical", False):
-            raise OptionError(
-                "The Hausman test of two factor models needs their GMM errors. Fit both with "
-                "Robust()."
-            )
-        return super().hausman(consistent)
-
     @needs("A z statistic for each moment", Need.DATA)
     def mean_moments(self) -> Estimates:
         """The pricing errors with their covariance, which allows for the error in both passes.
@@ -276,15 +257,12 @@ class FactorFit(Fit):
     def _covariances(self) -> Errors:
         return Errors(self._problem, self._estimate, self._passes, self._classical)
 
-    def _with_errors(self, kind: str) -> Estimates:
-        self._refuse_weights(f"{kind}()", "std_errors")
-        return Estimates(self._layout, self._values, self._others[kind])
-
-    def _refuse_weights(self, what: str, instead: str) -> None:
-        if self._weighted:
-            raise OptionError(
-                f"{what} takes every period alike, and this fit has weights. Use {instead}."
-            )
+    def _why_lacking(self, need: Need) -> str | None:
+        if need is Need.GMM_ERRORS and self._classical:
+            return "under Homoskedastic() a factor model has Shanken's. Fit both with Robust()."
+        if need is Need.EQUAL_WEIGHTS and self._weighted:
+            return "this fit has weights. Use std_errors, or grs_test(robust=True)."
+        return super()._why_lacking(need)
 
     def _by_asset(self, matrix: np.ndarray) -> "pd.DataFrame":
         return Table(

@@ -10,12 +10,11 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.engine import singular
 from jaxgmm.engine.config import Estimate
-from jaxgmm.errors import CovarianceError, InferenceWarning, OptionError, listed, suggestion, warn
+from jaxgmm.errors import CovarianceError, OptionError, listed, suggestion
 from jaxgmm.inference.distributions import two_sided_pvalues
 from jaxgmm.model import GMM
 from jaxgmm.models import arguments
 from jaxgmm.models.structural import observed_statistics
-from jaxgmm.models.structural.curvature import Curved
 from jaxgmm.models.structural.minimum_distance import DistanceFit, distance
 from jaxgmm.models.structural.observed_statistics import Observed
 from jaxgmm.models.structural.simulated_statistics import (
@@ -29,12 +28,11 @@ from jaxgmm.problem.layout import read_start
 from jaxgmm.problem.parameter_functions import at_fixed_values
 from jaxgmm.replication.monitor import monitoring
 from jaxgmm.report.table import Figures, Summary, Table
-from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.fit import Fit, solve
+from jaxgmm.results.needs import Need
 
 _MAX_DRAWS = 100_000
 _MOST_ROUNDS, _SAME_VARIANCE = 4, 0.01
-_OWN_NOTES = ("Moment covariance", "Simulation", "No J, and no z for a statistic")
 _OF_MODEL = ("bounds", "constraint", "black_box", "smooth", "drop_redundant")
 _OF_FIT = ("starts", "verbose", "executor", "checkpoint", "missing", "time", "unit")
 
@@ -42,14 +40,19 @@ _OF_FIT = ("starts", "verbose", "executor", "checkpoint", "missing", "time", "un
 class MatchedFit(DistanceFit):
     """The result of `match_moments`: a `Fit` that also sets the data against the model."""
 
-    _curved = ""  # which statistic is a function of the others, if one is
-
-    def __init__(self, problem: Problem, estimate: Estimate) -> None:
+    def __init__(
+        self, problem: Problem, estimate: Estimate, observed: Observed, simulation: str, curved: str
+    ) -> None:
+        """`simulation` is a note. `curved` says which statistic is a function of others, if any."""
         super().__init__(problem, estimate)
+        self._measured, self._simulation, self._curved = observed, simulation, curved
         self._observed = np.asarray(problem.sample.columns[0][0])
-        self._observed_errors = np.sqrt(np.diag(self.moment_cov))
+        self._observed_errors = np.sqrt(np.diag(observed.cov))
+        self._notes |= {"Moment covariance": observed.described, "Simulation": simulation}
         self._gap_ratios = np.full(len(self._observed), np.nan)
-        if self.converged:
+        if curved:  # the variance of a gap may then be all curvature
+            self._notes["No J, and no z for a statistic"] = curved
+        elif self.converged:
             self._gap_ratios = self.mean_moments()._columns()["z"]
 
     def statistics(self) -> Figures:
@@ -65,21 +68,6 @@ class MatchedFit(DistanceFit):
         """
         return Figures(self._matched())
 
-    def mean_moments(self) -> Estimates:
-        """Each statistic's gap between the data and the model, with its standard error.
-
-        Returns
-        -------
-        Estimates
-            One entry for each statistic.
-        """
-        if cause := self._curved:
-            raise CovarianceError(
-                f"The gaps have no standard errors, as statistic {cause}. See statistics(), or "
-                "match only what they are functions of."
-            )
-        return super().mean_moments()
-
     def summary(self) -> Summary:
         """The estimates and then the statistics, with `to_markdown`, `to_html` and `to_latex`.
 
@@ -91,12 +79,15 @@ class MatchedFit(DistanceFit):
         return Summary(self._table(), self._matched())
 
     def _refit(self, problem: Problem) -> Fit:
-        fit = MatchedFit(problem, solve(problem))
-        fit._observed_errors, fit._curved = self._observed_errors, self._curved
-        fit._notes |= {key: self._notes[key] for key in _OWN_NOTES if key in self._notes}
-        if self._curved:
-            fit._gap_ratios = self._gap_ratios
-        return fit
+        return MatchedFit(problem, solve(problem), self._measured, self._simulation, self._curved)
+
+    def _why_lacking(self, need: Need) -> str | None:
+        if need is Need.MEAN_COV and self._curved:
+            return (
+                f"the gaps have no standard errors, as statistic {self._curved}. See "
+                "statistics(), or match only what they are functions of."
+            )
+        return super()._why_lacking(need)
 
     def _matched(self) -> Table:
         columns = {
@@ -242,24 +233,14 @@ def match_moments(
             params = np.asarray(estimate.solution.params)
             there = rows_at(params) if rounds_left and np.isfinite(params).all() else rows
             if abs(inflation(there) / inflation(rows) - 1) < _SAME_VARIANCE:
-                fit = MatchedFit(problem, estimate)
+                sizes = f"{draws} data set(s) of {rows} rows for n = {observed.n_rows}, seed {seed}"
+                fit = MatchedFit(problem, estimate, observed, sizes, _curved(problem, observed))
                 break
         rows = there
 
-    fit._observed_errors = np.sqrt(np.diag(observed.cov))
-    fit._notes |= {
-        "First weight": weight if isinstance(weight, str) else "given matrix",
-        "Moment covariance": observed.described,
-        "Simulation": f"{draws} data set(s) of {rows} rows for n = {observed.n_rows}, seed {seed}",
-    }
-    if observed.curved and not singular.is_exact(problem.config, problem.sample):
-        fit._curved = fit._notes["No J, and no z for a statistic"] = _curved(
-            problem, observed.curved
-        )
-        fit._gap_ratios = np.full(len(observed.values), np.nan)  # whose variance may be all bend
-    fit._warnings += observed.cautions
+    fit._notes["First weight"] = weight if isinstance(weight, str) else "given matrix"
     for caution in observed.cautions:
-        warn(caution, InferenceWarning)
+        fit._warn(caution)
     return fit
 
 
@@ -290,10 +271,10 @@ def _weighted(problem: Problem, observed: Observed, weight: Any, inflation: floa
     if named == "diagonal":
         variances = np.where(constant, np.inf, inflation * np.diag(cov))
         config = replace(config, first_factor=np.diag(variances**-0.5))
-    if observed.curved and not singular.is_exact(config, problem.sample):
+    if observed.curved and (curved := _curved(replace(problem, config=config), observed)):
         if named == "efficient":
             raise CovarianceError(
-                f"Statistic {_curved(problem, observed.curved)}, as are impulse responses that "
+                f"Statistic {curved}, as are impulse responses that "
                 "outnumber their VAR's coefficients. Their covariance is then singular but for "
                 "noise, and the efficient weight would make the standard errors far too small. "
                 'Pass weight="diagonal", or match only what they are functions of.'
@@ -304,5 +285,9 @@ def _weighted(problem: Problem, observed: Observed, weight: Any, inflation: floa
     return replace(problem, config=config, sample=replace(problem.sample, known_cov=cov))
 
 
-def _curved(problem: Problem, curved: Curved) -> str:
-    return f'"{problem.bound.names[curved.position]}" is a function of the statistics before it'
+def _curved(problem: Problem, observed: Observed) -> str:
+    """A clause that names a statistic which is a function of the others, or "" if none matters."""
+    if not observed.curved or singular.is_exact(problem.config, problem.sample):
+        return ""
+    name = problem.bound.names[observed.curved.position]
+    return f'"{name}" is a function of the statistics before it'
