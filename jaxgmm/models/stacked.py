@@ -17,6 +17,7 @@ from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
 from jaxgmm.replication.stages import Stage
 from jaxgmm.results.fit import Fit, solve
+from jaxgmm.results.needs import Need
 
 if TYPE_CHECKING:
     from jaxgmm.replication.bootstrap import Plan
@@ -52,14 +53,15 @@ def problem_of(
     plain: dict[str, Any] = {"method": "one-step", "vcov": "sandwich", "small_sample": False}
     options = replace(base.options, weight=None, constraint=constraint, **plain)
     layouts = (Layout.of(np.zeros(moments.plan.n_moments), "stacked"),)
-    config = options.config(layout, replace(base.bound, moments=moments, layouts=layouts), None)
+    bound = replace(base.bound, moments=moments, layouts=layouts)
+    config = options.config(layout, bound, None)
     moments = moments.fixing(config.constraints.fixed_positions)
     sample = with_bandwidth(base.sample, fit._estimate.solution)
     return replace(
         base,
         options=options,
         layout=layout,
-        bound=replace(base.bound, moments=moments, layouts=layouts),
+        bound=replace(bound, moments=moments),
         columns=replace(base.columns, borrowed=None),
         config=config,
         sample=replace(sample, moments=moments, columns=columns),
@@ -81,7 +83,7 @@ def efficient_fit(problem: Problem, cause: str) -> Fit:
     problem = replace(problem, config=replace(problem.config, method="fixed", first_factor=factor))
     fit = Fit(problem, solve(problem))
     fit._n_nuisance = problem.layout.parts[-1][1][0]
-    fit._require_convergence("A test on the stacked moments")
+    fit._require("A test on the stacked moments", Need.CONVERGENCE)
     return fit
 
 

@@ -16,9 +16,9 @@ from jaxgmm.errors import DataError, OptionError
 from jaxgmm.inference import distributions, hypotheses
 from jaxgmm.models.pricing.factor_fit import FactorFit
 from jaxgmm.models.pricing.fit import PricingFit
-from jaxgmm.plot.arguments import check, percent
 from jaxgmm.postestimation.weak_identification import read_grid
 from jaxgmm.report import drawing
+from jaxgmm.report.drawing import check, percent
 from jaxgmm.results.breaks import BreakTest
 from jaxgmm.results.confidence_set import ConfidenceSet, SearchedSet
 from jaxgmm.results.fit import Fit
@@ -115,7 +115,7 @@ def confidence_set(fit: Fit, found: ConfidenceSet, *, ax: "Axes | None" = None) 
     """
     check(ax, "confidence_set", fit, Fit, "a fit first")
     check(ax, "confidence_set", found, ConfidenceSet, "the result of fit.confidence_set second")
-    fit._require_convergence("The Wald ellipse")
+    fit._require("The Wald ellipse", Need.CONVERGENCE)
     positions = [fit._layout.positions(name)[0] for name in found.names]
     center, cov = fit._values[positions], fit._cov[np.ix_(positions, positions)]
     level, notes = percent(found.level), _bound_notes(fit)
@@ -130,9 +130,8 @@ def confidence_set(fit: Fit, found: ConfidenceSet, *, ax: "Axes | None" = None) 
         ratios = (values - center[0]) / np.sqrt(cov[0, 0])
         wald = distributions.two_sided_pvalues(ratios, fit._residual_df)
         ax = drawing.labelled(ax, found.names[0], "p-value")
-        drawing.curves(
-            ax, values, {f"{found.test} test": (found.pvalues, None), "Wald test": (wald, None)}
-        )
+        lines = {f"{found.test} test": (found.pvalues, None), "Wald test": (wald, None)}
+        drawing.curves(ax, values, lines)
         drawing.level_line(ax, 1 - found.level, f"in the {level} set above this line")
         if found.failed.any():
             notes.append(f"test failed at {found.failed.sum()} points, which stay in the set")
@@ -236,9 +235,7 @@ def returns(fit: PricingFit | FactorFit, *, ax: "Axes | None" = None) -> "Axes":
     matplotlib.axes.Axes
         The axes that were drawn on.
     """
-    check(
-        ax, "returns", fit, (PricingFit, FactorFit), "the result of asset_pricing or factor_model"
-    )
+    check(ax, "returns", fit, PricingFit | FactorFit, "the result of asset_pricing or factor_model")
     errors = fit.pricing_errors()._table()
     mean, predicted = errors.columns["mean_return"], errors.columns["predicted_return"]
     price, kind = np.zeros(1), "return"

@@ -8,19 +8,16 @@ from scipy import stats
 from jaxgmm import checks
 from jaxgmm.errors import OptionError, suggestion
 from jaxgmm.inference import distributions
-from jaxgmm.plot.arguments import check, percent
 from jaxgmm.replication import summaries
 from jaxgmm.replication.traced_results import TracedTest
 from jaxgmm.report import drawing
+from jaxgmm.report.drawing import check, percent
 from jaxgmm.results.bootstrap import Bootstrap
 from jaxgmm.results.power import LocalPower
 from jaxgmm.results.study import PowerCurve, Study
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-_J = "J test"
 
 
 @checks.known_options
@@ -107,7 +104,7 @@ def power(result: PowerCurve | LocalPower, *, ax: "Axes | None" = None) -> "Axes
 def _tests(result: Bootstrap | Study) -> dict[str, TracedTest]:
     """The tests whose statistic each fit kept. J has no p-value here, and is always χ²."""
     kept = result._results
-    tests = {_J: TracedTest(kept.j_stat, np.abs(kept.j_df), None)} if kept.j_df.any() else {}
+    tests = {"J test": TracedTest(kept.j_stat, np.abs(kept.j_df), None)} if kept.j_df.any() else {}
     if isinstance(result, Study):
         tests |= {name: s for name, s in result.statistics.items() if isinstance(s, TracedTest)}
     return tests
@@ -129,11 +126,9 @@ def _test_and_law(
     stated = tails if test.pvalue is None else test.pvalue[good]
     if np.allclose(tails, np.where(np.isnan(stated), tails, stated), atol=1e-300):
         return draws, stats.chi2(df), f"χ²({df})"
-    kept = result._results
-    # The residuals of the fit, and those of the reduced form.
-    candidates = np.median(
-        [kept.residual_df[good], (kept.residual_df - np.abs(kept.j_df))[good]], axis=1
-    )
+    residual_df, j_df = result._results.residual_df[good], result._results.j_df[good]
+    # The degrees of freedom of the fit's residuals, and of the reduced form's.
+    candidates = np.median([residual_df, residual_df - np.abs(j_df)], axis=1)
     tails = stats.f.sf(draws, df, candidates[:, None])
     best = np.abs(tails - test.pvalue[good]).sum(axis=1).argmin()
     if not np.allclose(tails[best], test.pvalue[good], atol=1e-300):

@@ -28,7 +28,6 @@ from jaxgmm.inference.breaks import dates as break_dates
 from jaxgmm.inference.breaks import statistics
 from jaxgmm.inference.breaks.statistics import Side
 from jaxgmm.problem import time_order
-from jaxgmm.problem.assembly import Problem
 from jaxgmm.replication.monitor import Progress
 from jaxgmm.report.table import Table
 from jaxgmm.results.breaks import BreakTest
@@ -47,22 +46,19 @@ _identifies, _side_of = FromPython(statistics.identifies), FromPython(Side.of)
 
 
 def break_test(fit: "Fit", at: Any, trim: float, form: str) -> BreakTest:
-    in_order = copy(fit)
-    in_order._source = time_order.sorted_rows(fit._problem, "A break test")
-    in_order._require("A break test", Need.TIME_ORDER)  # the index may have shown units
-    return _break_test(in_order, at, trim, form)
-
-
-def _break_test(fit: "Fit", at: Any, trim: float, form: str) -> BreakTest:
-    arrays, label = fit._arrays(), _LABELS[checks.one_of("form", form, _LABELS)]
-    problem, n = fit._problem, arrays[1].n_rows
-    dates, result = row_dates.of_rows(problem.columns, problem.kept, n), arrays[2].solution
+    fit = copy(fit)  # which takes its rows in time order
+    fit._source = time_order.sorted_rows(fit._problem, "A break test")
+    fit._require("A break test", Need.TIME_ORDER)  # the index may have shown units
+    config, sample, estimate = fit._arrays()
+    label = _LABELS[checks.one_of("form", form, _LABELS)]
+    problem, n = fit._problem, sample.n_rows
+    dates = row_dates.of_rows(problem.columns, problem.kept, n)
     with eager():
-        if not statistics.clusters_are_runs(arrays[1]):
+        if not statistics.clusters_are_runs(sample):
             cause = "these clusters are not runs of rows, so they join the two sides"
             raise OptionError(f"A break test needs {Need.TIME_ORDER.value}, and {no_series(cause)}")
-        df = statistics.n_free(arrays[0], result)
-        free = statistics.free_parameters(arrays[0], result)
+        df = statistics.n_free(config, estimate.solution)
+        free = statistics.free_parameters(config, estimate.solution)
     cuts = _cuts(fit, at, trim, dates)
     path: dict[str, Any] = {} if dates is None else {"date": np.asarray(dates[cuts])}
     alerts = []
@@ -71,7 +67,7 @@ def _break_test(fit: "Fit", at: Any, trim: float, form: str) -> BreakTest:
     sides: list[tuple[Side, Side]] = []
     if form == "lm":
         _check_identified(fit, cuts)
-        path["statistic"] = _lm(*arrays, free)[cuts - 1]
+        path["statistic"] = _lm(config, sample, estimate, free)[cuts - 1]
     else:
         sides = _both_sides(fit, cuts)
         path |= _wald_path(sides, free)
@@ -84,20 +80,20 @@ def _break_test(fit: "Fit", at: Any, trim: float, form: str) -> BreakTest:
     for alert in alerts:
         warn(alert, InferenceWarning)
 
-    tests: list[Any] = [chi2_test(f"{label} test", path["statistic"][best], df), None, None]
+    test, average, exponential = chi2_test(f"{label} test", path["statistic"][best], df), None, None
     if at is None:
-        tests = _over_dates(label, path["statistic"], df, float(trim), n)
+        test, average, exponential = _over_dates(label, path["statistic"], df, float(trim), n)
     pair = sides[best] if sides else ()
     estimates = [Estimates(fit._layout, s.params, s.cov, s.residual_df) for s in pair]
     return BreakTest(
-        **vars(tests[0]),
+        **vars(test),
         n_before=int(cuts[best]),
         date=None if dates is None else dates[cuts[best : best + 1]].tolist()[0],
         before=estimates[0] if pair else None,
         after=estimates[1] if pair else None,
         overidentification=_hall_sen(*pair, fit._j_ceiling) if pair and at is not None else None,
-        average=tests[1],
-        exponential=tests[2],
+        average=average,
+        exponential=exponential,
         _path=Table(cuts.tolist(), path),
         _trim=float(trim) if at is None else None,
         _n_obs=n,
@@ -107,11 +103,16 @@ def _break_test(fit: "Fit", at: Any, trim: float, form: str) -> BreakTest:
 
 def _each_side(fit: "Fit", spans: np.ndarray) -> Iterator[Side]:
     """The fit of the rows in each of `spans` (count, 2), in turn."""
-    problem, result = fit._problem, fit._estimate.solution
+    problem, solution = fit._problem, fit._estimate.solution
     if problem.refit is not None:
-        yield from (_refitted_side(problem, fit._values, *span) for span in spans)
+        for first, end in spans:
+            try:
+                side = _side_of(problem.refit(replace(problem, start=fit._values), first, end))
+            except IdentificationError:
+                side = Side.unidentified(len(fit._values))
+            yield side
         return
-    size, passes = min(_RUN, len(spans)), int(result.iterations + 2 * result.steps)
+    size, passes = min(_RUN, len(spans)), int(solution.iterations + 2 * solution.steps)
     for first in range(0, len(spans), size):
         # The last run is padded, so that one program serves all.
         run, left = spans.take(range(first, first + size), 0, mode="clip"), len(spans) - first
@@ -121,9 +122,9 @@ def _each_side(fit: "Fit", spans: np.ndarray) -> Iterator[Side]:
 
 def _check_identified(fit: "Fit", cuts: np.ndarray) -> None:
     """The LM form fits no side, and would not notice. The shortest two settle it."""
-    config, sample, result = fit._problem.config, fit._problem.sample, fit._estimate.solution
+    config, sample, estimate = fit._arrays()
     for first, end in (0, cuts[0]), (cuts[-1], sample.n_rows):
-        if not _identifies(config, sample, result, np.array([first, end])):
+        if not _identifies(config, sample, estimate.solution, np.array([first, end])):
             raise IdentificationError(
                 f"The {'last' if first else 'first'} {end - first} rows do not identify the "
                 "parameters, as when a dummy is constant there, so a break in all of them "
@@ -152,11 +153,8 @@ def _cuts(fit: "Fit", at: Any, trim: Any, dates: Any) -> np.ndarray:
 
 
 def _doubts(fit: "Fit", sides: list[tuple[Side, Side]], cuts: np.ndarray, status: Any) -> list[str]:
-    failed, constraints, doubts = (
-        status != str(Status.CONVERGED),
-        fit._problem.config.constraints,
-        [],
-    )
+    failed, constraints = status != str(Status.CONVERGED), fit._problem.config.constraints
+    doubts = []
     if failed.any():
         doubts.append(
             f"A side failed at {failed.sum()} of {len(cuts)} dates, first after "
@@ -178,15 +176,6 @@ def _few_clusters(fit: "Fit", cut: int) -> list[str]:
         f"A side has only {min(counts)} clusters, so the Wald test rejects too often. Use "
         'form="lm", or smaller clusters.'
     ]
-
-
-def _refitted_side(problem: Problem, start: np.ndarray, first: int, end: int) -> Side:
-    """A side by the model's own `refit`."""
-    assert problem.refit is not None
-    try:
-        return _side_of(problem.refit(replace(problem, start=start), first, end))
-    except IdentificationError:
-        return Side.unidentified(len(start))
 
 
 def _wald_path(sides: list[tuple[Side, Side]], free: np.ndarray) -> dict[str, np.ndarray]:
@@ -213,14 +202,12 @@ def _over_dates(label: str, path: np.ndarray, df: int, trim: float, n: int) -> l
     from jaxgmm.inference.breaks import limits
 
     with eager():
-        results = {kind: float(value) for kind, value in statistics.over_dates(path).items()}
-    pvalues = {kind: limits.tail(kind, value, df, trim, n) for kind, value in results.items()}
-    return [
-        TestResult(
-            f"{kind} {label} test", results[kind], df, pvalue, f"{kind}({df}, trim {trim:g})"
-        )
-        for kind, pvalue in pvalues.items()
-    ]
+        values = {kind: float(value) for kind, value in statistics.over_dates(path).items()}
+    tests = []
+    for kind, value in values.items():
+        pvalue, limit = limits.tail(kind, value, df, trim, n), f"{kind}({df}, trim {trim:g})"
+        tests.append(TestResult(f"{kind} {label} test", value, df, pvalue, limit))
+    return tests
 
 
 def _no_statistic(status: np.ndarray | None) -> Exception:

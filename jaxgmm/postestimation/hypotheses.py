@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxgmm import checks
 from jaxgmm.diagnosis import cautions
 from jaxgmm.engine import variance
 from jaxgmm.engine.backend import eager
@@ -22,15 +23,15 @@ from jaxgmm.errors import (
     listed,
     warn,
 )
-from jaxgmm.inference import hypotheses, reference
+from jaxgmm.inference import distributions, hypotheses, reference
 from jaxgmm.inference.outcome import Outcome, with_bandwidth
 from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.parameter_functions import Named
-from jaxgmm.results import power
 from jaxgmm.results.estimates import Estimates, propagate, quadratic_form
 from jaxgmm.results.needs import MODEL, Need
+from jaxgmm.results.power import LocalPower, read_departures
 from jaxgmm.results.tests import ConcentratedTest, TestResult, from_capped, from_outcome, shown
 
 if TYPE_CHECKING:
@@ -59,15 +60,14 @@ def lm(fit: "Fit", h: Any, form: int) -> TestResult:
 
 def dm(fit: "Fit", h: Any) -> TestResult:
     config, sample, estimate, traced, under_null = _under_null(fit, h, "DM")
-    result = _dm(config, sample, estimate, traced, under_null)
-    test = judged(fit, "DM test", "dm", result)
+    test = judged(fit, "DM test", "dm", _dm(config, sample, estimate, traced, under_null))
     if config.tilts and np.isfinite(test.statistic):
         return located(fit, test, under_null.solution.params, traced)
     return test
 
 
 def multipliers(fit: "Fit") -> Estimates:
-    config, sample, estimate = fit._arrays()
+    config = fit._problem.config
     sample, estimate = _with_full_jacobian(fit, "The multipliers")
     if config.vcov == "misspecified" and sample.n_moments > len(fit._values):
         warn(
@@ -80,16 +80,25 @@ def multipliers(fit: "Fit") -> Estimates:
     return Estimates(layout, values, cov, fit._residual_df)
 
 
-def local_power(
-    fit: "Fit", h: Any, departure: Any, size: float, n_obs: int | None
-) -> power.LocalPower:
+def local_power(fit: "Fit", h: Any, departure: Any, size: float, n_obs: int | None) -> LocalPower:
     traced, names = fit._hypothesis(h, "Local power")
     value, jacobian = parameter_functions.evaluate(traced, fit._values)
-    from_outcome("local power", quadratic_form(value, jacobian, fit._cov))
+    from_outcome("local power", quadratic_form(value, jacobian, fit._cov))  # raises if singular
     if n_obs is not None:
         fit._require("Local power at another n_obs", Need.ROWS)
-    cov = propagate(jacobian, fit._cov)
-    return power.against(names, cov, departure, size, fit.n_obs, n_obs, fit._residual_df)
+    cov, residual_df = propagate(jacobian, fit._cov), fit._residual_df
+    size = checks.probability("size", size)
+    departures, single = read_departures(departure, names)
+    errors = np.sqrt(np.diag(cov))
+    standard, correlation = departures / errors, cov / np.outer(errors, errors)
+    noncentrality = (np.linalg.solve(correlation, standard.T).T * standard).sum(1)
+    if n_obs is not None and fit.n_obs is not None:
+        noncentrality *= checks.whole_number("n_obs", n_obs) / fit.n_obs
+        residual_df = residual_df if n_obs == fit.n_obs else np.inf
+    power: Any = distributions.power(noncentrality, len(names), size, residual_df)
+    if single:
+        noncentrality, power = float(noncentrality[0]), float(power[0])
+    return LocalPower(names, departures, noncentrality, power, size, n_obs or fit.n_obs)
 
 
 def restricted_problem(fit: "Fit", h: Any) -> Problem:
@@ -118,10 +127,8 @@ def judged(
 ) -> TestResult:
     """The outcome of `test` (see `reference.of`) with its p-value, or the error of its failure."""
     with eager():
-        most, residual_df = (
-            np.inf if part is None else float(part)
-            for part in reference.of(test, *fit._arrays(), h)
-        )
+        parts = reference.of(test, *fit._arrays(), h)
+        most, residual_df = (np.inf if part is None else float(part) for part in parts)
     return from_capped(name, outcome, most, residual_df)
 
 

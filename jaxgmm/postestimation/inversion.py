@@ -81,10 +81,8 @@ class Inversion:
         others = {n: params[..., j] for j, n in enumerate(self._names) if j not in self._positions}
         inside, spans = pvalues >= self._size, []
         if inside.any() and not self._arrays[1].moments.plan.affine:
-            for name, values in others.items():
-                spans.append(
-                    f"{name} from {values[inside].min():.4g} to {values[inside].max():.4g}"
-                )
+            in_set = {name: values[inside] for name, values in others.items()}
+            spans = [f"{name} from {x.min():.4g} to {x.max():.4g}" for name, x in in_set.items()]
         return pvalues, {"others": others, "_where": shown(spans)}
 
     def searched(self, names: tuple[str, ...], limits: np.ndarray, label: str) -> SearchedSet:
@@ -95,31 +93,19 @@ class Inversion:
         scale = float(self._arrays[2].std_errors[self._positions[0]])
         scale = scale if scale > 0 else abs(centre) / 10 or 1.0
         if (ends := self._exact_ends()) is not None:
-            result = pieces.Searched(pieces.between(ends, self.at, self._size, centre), [])
+            spans, walls = pieces.between(ends, self.at, self._size, centre), []
         else:
             by_s = Inversion("s", self._arrays, self._positions, self._level, self._names)
-            guide = by_s.at if self._name.endswith("k") else None
-            result = pieces.search(
-                self.at, centre, scale, tuple(limits.tolist()), self._size, guide
-            )
+            guide, bounds = by_s.at if self._name.endswith("k") else None, tuple(limits.tolist())
+            spans, walls = pieces.search(self.at, centre, scale, bounds, self._size, guide)
         # Keep the p-values around the estimate and the ends, for a plot.
-        marks = [centre - 3 * scale, centre + 3 * scale, *filter(isfinite, np.ravel(result.pieces))]
+        marks = [centre - 3 * scale, centre + 3 * scale, *filter(isfinite, np.ravel(spans))]
         low, high = np.array([min(marks), max(marks)]) + np.ptp(marks) * np.array([-0.25, 0.25])
         tried = sorted(self._seen) if ends is None else np.linspace(low, high, 201)
         values = np.array([value for value in tried if low <= value <= high])
         pvalues, ended = self._gathered([self._tested(value) for value in values], values.shape)
-        exact = ends is not None
-        return SearchedSet(
-            names,
-            (values,),
-            pvalues,
-            self._level,
-            label,
-            result.pieces,
-            exact,
-            result.walls,
-            **ended,
-        )
+        level, exact = self._level, ends is not None
+        return SearchedSet(names, (values,), pvalues, level, label, spans, exact, walls, **ended)
 
     def at(self, value: float) -> tuple[float, float]:
         """The statistic and the p-value at one value of one parameter."""

@@ -1,11 +1,12 @@
 """Whether the moments of a fit hold, and what drives its estimate."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from jaxgmm.engine import variance
+from jaxgmm.engine.config import Tilt
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
@@ -70,16 +71,18 @@ def hausman(fit: "Fit", consistent: "Fit") -> TestResult:
         raise OptionError("The two fits have no parameter in common. Give them the same names.")
     ours, theirs = ([each.names.index(name) for name in shared] for each in (fit, consistent))
     by_difference = config.covariance.kind in ("homoskedastic", "known")
-    if by_difference and not is_efficient(config, sample):
-        _check_efficient(fit)
+    # A difference of covariances is the covariance of a difference only if one is the least.
+    may_be_inefficient = by_difference and not is_efficient(config, sample)
+    if may_be_inefficient and _excess_variance(config, estimate.solution) > 1e-6:
+        raise OptionError(
+            "The weight of this one-step fit is not efficient, so it is not the efficient one "
+            "of the two. Fit it with the default weight and method, or fit both with Robust()."
+        )
     here, there = _common_point((fit, consistent), ours, theirs, order)
     second = _part(_linearized(other_config, other_sample, other.solution, there), theirs)
-    outcome = _hausman(
-        config,
-        with_bandwidth(sample, estimate.solution),
-        _part(_linearized(config, sample, estimate.solution, here), ours),
-        second._replace(rows=second.rows[:, order]),
-    )
+    first = _part(_linearized(config, sample, estimate.solution, here), ours)
+    second = second._replace(rows=second.rows[:, order])
+    outcome = _hausman(config, with_bandwidth(sample, estimate.solution), first, second)
     if outcome.status == NO_VARIANCE:
         raise OptionError("The two fits are the same estimator. Compare fits whose moments differ.")
     if outcome.status == Status.INDEFINITE_COVARIANCE and by_difference:
@@ -104,8 +107,9 @@ def sensitivity(fit: "Fit") -> "pd.DataFrame":
     return Table(fit.names, dict(zip(fit._moment_names, matrix.T, strict=True))).to_frame()
 
 
-def moment_multipliers(fit: "Fit", multipliers: np.ndarray) -> Estimates:
+def moment_multipliers(fit: "Fit") -> Estimates:
     config, sample, estimate = fit._arrays()
+    multipliers = cast(Tilt, estimate.solution.tilt).multipliers
     cov = _multiplier_cov(config, sample, estimate.solution)
     return Estimates(fit._problem.bound.layout, multipliers, cov)
 
@@ -114,15 +118,6 @@ def j_tests(fit: "Fit") -> dict[str, TestResult]:
     names = {"LR": "Likelihood ratio test", "LM": "LM test", "J": "J test"}
     results, df = specification.tilted_statistics(fit._estimate), int(fit._estimate.j_df)
     return {key: chi2_test(name, results[key], df) for key, name in names.items()}
-
-
-def _check_efficient(fit: "Fit") -> None:
-    """A difference of covariances is the covariance of a difference only from the least."""
-    if _excess_variance(fit._problem.config, fit._estimate.solution) > 1e-6:
-        raise OptionError(
-            "The weight of this one-step fit is not efficient, so it is not the efficient one "
-            "of the two. Fit it with the default weight and method, or fit both with Robust()."
-        )
 
 
 def _common_point(
@@ -153,6 +148,5 @@ def _common_point(
 
 def _part(whole: specification.Linearized, positions: list[int]) -> specification.Linearized:
     estimate, rows, cov = whole
-    return specification.Linearized(
-        estimate[positions], rows[positions], cov[np.ix_(positions, positions)]
-    )
+    block = np.ix_(positions, positions)
+    return specification.Linearized(estimate[positions], rows[positions], cov[block])

@@ -9,9 +9,7 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.diagnosis import notes
 from jaxgmm.engine.backend import eager
-from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.execution import FromPython
-from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import CovarianceError, InferenceWarning, OptionError, listed, warn
 from jaxgmm.inference import ceiling
 from jaxgmm.inference.weak import classical, rank, statistics
@@ -37,7 +35,8 @@ def rank_test(fit: "Fit") -> TestResult:
 def confidence_set(
     fit: "Fit", grid: Mapping[Any, Any] | str, test: str, level: float, reduced_form: bool
 ) -> ConfidenceSet:
-    arrays = _invertible(fit, "A confidence set")
+    fit = _invertible(fit, "A confidence set")
+    arrays = fit._arrays()
     test = checks.one_of("test", test, ("s", "k", "clr"))
     name = classical.name_of(test, reduced_form, fit._problem.config, fit._problem.sample)
     level, grids = checks.probability("level", level), None
@@ -51,10 +50,9 @@ def confidence_set(
         _check_can_exclude(fit, test, len(positions), level)
     reported = fit.names[: len(fit.names) - fit._n_nuisance]
     inversion = Inversion(name, arrays, positions, level, reported)
+    result: ConfidenceSet
     if grids is None:
-        result: ConfidenceSet = inversion.searched(
-            names, _limits(fit)[:, positions[0]], _LABELS[name]
-        )
+        result = inversion.searched(names, _limits(fit)[:, positions[0]], _LABELS[name])
         if capped and result.reaches_edge:  # where S saturates, K and CLR do with it
             _check_can_exclude(fit, "s", 1, level, "has no end, and the data need not be why")
     else:
@@ -66,7 +64,8 @@ def confidence_set(
 
 def weak_test(fit: "Fit", test: str, h: Any, reduced_form: Any) -> TestResult:
     what = f"The {_LABELS[test]} test"
-    arrays, traced = _invertible(fit, what), fit._hypothesis(h, what)[0]
+    fit = _invertible(fit, what)
+    arrays, traced = fit._arrays(), fit._hypothesis(h, what)[0]
     name = classical.name_of(test, reduced_form, *arrays[:2], traced)
     label = f"{_LABELS[name]} test"
     if not classical.applies(*arrays[:2], traced):
@@ -86,13 +85,14 @@ def _check_can_exclude(
         raise CovarianceError(f"The set {finding}, as {_LABELS[test]} {cause}. {ceiling.WAY_OUT}.")
 
 
-def _invertible(fit: "Fit", what: str) -> tuple[Config, Sample, Estimate]:
-    """Refuse a fit whose Ω has no inverse away from the estimate, as when it imposes a moment."""
+def _invertible(fit: "Fit", what: str) -> "Fit":
+    """The fit that has Ω under the null. It is refused if that Ω can have no inverse."""
+    fit = fit._having(Need.OMEGA_UNDER_NULL)
     fit._require(what, *MODEL, Need.INVERSE)
     if np.any((solution := fit._estimate.solution).imposed):
         cause = notes.why_singular(fit._problem, solution)
         raise CovarianceError(f"{what} needs the inverse of Omega, and {cause}. Use wald.")
-    return fit._arrays()
+    return fit
 
 
 def _position(fit: "Fit", name: Any) -> int:

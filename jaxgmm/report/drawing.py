@@ -24,8 +24,8 @@ class MissingExtraError(GMMError, ImportError):
     """An optional dependency is not installed."""
 
 
-def check_axes(ax: Any) -> None:
-    """Refuse to go on without matplotlib, or with something that is not one `Axes`."""
+def check(ax: Any, plot: str, result: Any, kind: Any, wanted: str) -> None:
+    """Refuse a plot without matplotlib, a bad `ax`, or a `result` that is not of this `kind`."""
     try:
         from matplotlib.axes import Axes
     except ImportError as error:
@@ -38,6 +38,12 @@ def check_axes(ax: Any) -> None:
             f"ax must be one matplotlib Axes, not {type(ax).__name__}. Leave it out for a new "
             "figure, or pass one entry of the array that plt.subplots returns."
         )
+    if not isinstance(result, kind):
+        raise OptionError(f"plot.{plot} takes {wanted}, and was given {type(result).__name__}.")
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:g}%"
 
 
 def labelled(ax: "Axes | None", x: str, y: str, rows: Sequence[str] = ()) -> "Axes":

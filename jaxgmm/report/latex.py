@@ -171,9 +171,8 @@ Lines = list[list[str]]  # one row of the table, as the lines on which it is pri
 
 def folded(grid: Grid) -> tuple[Lines, list[list[Lines]]]:
     """The header and each section's rows. A row's numbers stand on the last of its lines."""
-    labels, *columns = (
-        [_width(cell) for cell in column] for column in zip(grid.header, *grid.rows, strict=True)
-    )
+    by_column = zip(grid.header, *grid.rows, strict=True)
+    labels, *columns = (list(map(_width, column)) for column in by_column)
     widths = [max(column) for column in columns]
     if max(labels) + sum(widths) + _GAP * len(grid.header) > _PAGE:
         widths = [min(max(column), max([_NARROWEST_TITLE, *column[1:]])) for column in columns]

@@ -51,9 +51,6 @@ class Table:
             header, *rows = map(list, zip(header, *rows, strict=True))
         return Grid(header, [rows], _lines(self.head), _lines(self.foot))
 
-    def to_text(self) -> str:
-        return text.render(self.to_grid())
-
     def _heading(self, key: str) -> str:
         return visible(key if key in self.verbatim else _HEADINGS.get(key, key))
 

@@ -52,11 +52,10 @@ def pad(cells: Sequence[str], side: str) -> list[str]:
 
 def _on_the_point(cells: Sequence[str]) -> list[str]:
     """Pad the numbers among the cells to one width, with their points in one place."""
-    numbers = {
-        row: " " * before + cells[row] + " " * after
-        for row, (before, after) in spaces_around(cells).items()
-    }
-    return [numbers.get(row, cell) for row, cell in enumerate(cells)]
+    padded = list(cells)
+    for row, (before, after) in spaces_around(cells).items():
+        padded[row] = " " * before + cells[row] + " " * after
+    return padded
 
 
 def _width(text: str) -> int:

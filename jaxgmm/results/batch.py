@@ -117,12 +117,9 @@ class Batch(Report):
 
     def _failures(self) -> str:
         codes, counts = np.unique(self._results.status[~self.converged], return_counts=True)
-        causes = ", ".join(
-            f"{count} {Status(code)}" for code, count in zip(codes, counts, strict=True)
-        )
-        return f"{self.n_failed} of {len(self)} {self._unit} failed" + (
-            f" ({causes})" if causes else ""
-        )
+        causes = [f"{count} {Status(code)}" for code, count in zip(codes, counts, strict=True)]
+        line = f"{self.n_failed} of {len(self)} {self._unit} failed"
+        return f"{line} ({', '.join(causes)})" if causes else line
 
     def _has_j(self) -> np.ndarray:
         """Outside the hull a fit fails, but its likelihood ratio is known: it is infinite."""

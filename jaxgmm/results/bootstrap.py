@@ -104,12 +104,8 @@ class BootstrapEstimates(Report):
 
     @property
     def _std_dev(self) -> np.ndarray:
-        return self._if_measured(
-            [
-                np.inf if np.isinf(each).any() else summaries.std_dev(each)[0]
-                for each in self._draws.T
-            ]
-        )
+        each = [np.inf if np.isinf(x).any() else summaries.std_dev(x)[0] for x in self._draws.T]
+        return self._if_measured(each)
 
     def _if_measured(self, figures: Any) -> np.ndarray:
         """Where no residual shows a parameter's error, no resample does either."""
@@ -156,22 +152,16 @@ class Bootstrap(Batch):
         super().__init__(problem.layout, results, notes.describe(problem.options))
         self._plan = plan
         self._sample_j = float(estimate.j_stat), int(estimate.j_df)
-        k, scheme = problem.layout.size, f"{plan.scheme}"
+        k, scheme = problem.layout.size, self.scheme
         if plan.block_length is not None:
             scheme += f" blocks of length {plan.block_length:.4g}"
         alerts = _warnings(problem, estimate, stage)
         params, covs, cov = self._results.params, self._results.extra, np.ravel(estimate.cov)
-        self._estimates = BootstrapEstimates(
-            problem.layout,
-            np.vstack([estimate.solution.params, params[self.converged], params[ran_off]]),
-            np.vstack([cov, covs[self.converged], *[cov] * self._n_ran_off]).reshape(-1, k, k),
-            [
-                *alerts,
-                f"Bootstrap: {plan.draws} draws, {scheme}, seed {plan.seed}",
-                self._failure_line(),
-            ],
-            self._n_ran_off,
-        )
+        values = np.vstack([estimate.solution.params, params[self.converged], params[ran_off]])
+        covs = np.vstack([cov, covs[self.converged], *[cov] * self._n_ran_off]).reshape(-1, k, k)
+        title = f"Bootstrap: {plan.draws} draws, {scheme}, seed {plan.seed}"
+        head = [*alerts, title, self._failure_line()]
+        self._estimates = BootstrapEstimates(problem.layout, values, covs, head, self._n_ran_off)
         for alert in alerts:
             warn(alert, InferenceWarning)
 
@@ -300,9 +290,8 @@ class Bootstrap(Batch):
         draws = draws[~np.isnan(draws)]
         pvalue = summaries.bootstrap_pvalue(statistic, draws) if df else np.nan
         failed = f", {len(self) - len(draws)} failed" if len(draws) < len(self) else ""
-        return TestResult(
-            name, float(statistic), df, pvalue, f"bootstrap({len(self)} draws{failed})"
-        )
+        distribution = f"bootstrap({len(self)} draws{failed})"
+        return TestResult(name, float(statistic), df, pvalue, distribution)
 
     def _table(self) -> Table:
         table = self._estimates._table()
@@ -336,10 +325,8 @@ def _rescaled(results: np.ndarray, problem: Problem, estimate: Estimate) -> np.n
     results, centre = results.copy(), estimate.solution.params
     views = jobs.unpack(results, len(centre))
     views.j_stat[:] *= factor
-    views.params[:] = np.clip(
-        centre + factor**0.5 * (views.params - centre),
-        *problem.config.constraints.bounds or (-np.inf, np.inf),
-    )
+    bounds = problem.config.constraints.bounds or (-np.inf, np.inf)
+    views.params[:] = np.clip(centre + factor**0.5 * (views.params - centre), *bounds)
     return results
 
 

@@ -13,7 +13,7 @@ from jaxgmm.report.table import Summary
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.fit import Fit
 from jaxgmm.results.presentation import Presentation
-from jaxgmm.results.study import Study
+from jaxgmm.results.study import Study, describe_level
 
 _USUAL_STARS = (0.1, 0.05, 0.01)
 STUDY_PARTS = ("value", "mc_error")
@@ -126,17 +126,14 @@ def _star_levels(stars: Any) -> list[float]:
 
 def _fit_column(fit: Estimates, levels: Sequence[float]) -> Column:
     pvalues = zip(fit.names, fit._columns()["pvalue"], strict=True)
-    marks = {name: "*" * sum(bool(pvalue < level) for level in levels) for name, pvalue in pvalues}
-    if isinstance(fit, Fit):
-        marks |= dict.fromkeys(fit.active_bounds, AT_BOUND)
-        if not fit.converged:
-            marks = dict.fromkeys(fit.names, NOT_CONVERGED)
     figures = {
-        name: Figure(float(value), float(error), marks[name])
-        for name, value, error in zip(fit.names, fit._values, fit._std_errors, strict=True)
+        name: Figure(float(value), float(error), "*" * sum(bool(p < level) for level in levels))
+        for (name, p), value, error in zip(pvalues, fit._values, fit._std_errors, strict=True)
     }
     if not isinstance(fit, Fit):
         return Column(figures, {})
+    for name in fit.active_bounds if fit.converged else fit.names:
+        figures[name] = figures[name]._replace(mark=AT_BOUND if fit.converged else NOT_CONVERGED)
     test = fit.j_test
     facts = {
         "n_obs": fit.n_obs,
@@ -178,8 +175,7 @@ def study_column(study: Study, level: float = 0.95) -> Column:
 
 
 def study_legend(level: float = 0.95) -> str:
-    levels = f"Coverage of {100 * level:g}% intervals; tests at {100 * (1 - level):g}%"
-    return f"Monte Carlo errors in parentheses. {levels}."
+    return f"Monte Carlo errors in parentheses. {describe_level(level)}."
 
 
 def left_out(study: Study) -> list[str]:
@@ -191,8 +187,7 @@ def _study_notes(studies: Mapping[str, Study]) -> tuple[list[str], list[str]]:
     notes, described = [study_legend()], {}
     for title, study in studies.items():
         notes += [f"{title}: {line}" for line in left_out(study)]
-        truth = ", ".join(f"{n} = {v:g}" for n, v in zip(study.names, study._truth, strict=True))
-        described[title] = {"Truth": truth, "Seed": str(study._seed), **study._notes}
+        described[title] = {"Truth": study._truth_text(), "Seed": str(study._seed), **study._notes}
     return notes, conventions(described)
 
 

@@ -118,19 +118,17 @@ class ConfidenceSet(Report):
         )
 
     def _findings(self) -> list[str]:
-        results = []
+        lines = []
         if self.empty:
             model = "the model is rejected, or " if self.test in _OF_THE_MODEL else ""
-            results.append(f"EMPTY on this grid: {model}the set lies between or beyond its points.")
+            lines.append(f"EMPTY on this grid: {model}the set lies between or beyond its points.")
         if self.n_pieces > 1:
-            results.append(f"NOT CONNECTED: the set is in {self.n_pieces} pieces on this grid.")
+            lines.append(f"NOT CONNECTED: the set is in {self.n_pieces} pieces on this grid.")
         if self._edges(self.accepted & ~self.failed):
-            results.append("REACHES THE EDGE of the grid, and may be unbounded. Widen the grid.")
+            lines.append("REACHES THE EDGE of the grid, and may be unbounded. Widen the grid.")
         elif self.reaches_edge:
-            results.append(
-                "REACHES THE EDGE of the grid, but only at points where the test failed."
-            )
-        return results + [self._failures()] * bool(self.failed.any())
+            lines.append("REACHES THE EDGE of the grid, but only at points where the test failed.")
+        return lines + [self._failures()] * bool(self.failed.any())
 
     def _others_note(self) -> list[str]:
         return [f"Other parameters in the set: {self._where}"] if self._where else []
@@ -147,9 +145,7 @@ class ConfidenceSet(Report):
         if self.reaches_edge:
             columns["open at"] = [", ".join(self._edges(mask)) for mask in masks]
         if self.failed.any():
-            columns["failed points"] = [
-                f"{self.failed[mask].sum()} of {mask.sum()}" for mask in masks
-            ]
+            columns["failed points"] = [f"{self.failed[m].sum()} of {m.sum()}" for m in masks]
         spans = [
             f"{len(grid)} values of {name} from {grid[0]:g} to {grid[-1]:g}"
             for name, grid in zip(self.names, self.grids, strict=True)

@@ -15,6 +15,7 @@ from jaxgmm.inference import distributions, hypotheses
 from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.layout import Layout
 from jaxgmm.report.table import Report, Table
+from jaxgmm.results.needs import Need
 from jaxgmm.results.tests import TestResult, from_outcome
 
 if TYPE_CHECKING:
@@ -91,7 +92,7 @@ class Estimates(Report):
         >>> print(round(fit.delta(lambda b: b["mean"] ** 2).params, 6))
         4.0
         """
-        self._require_convergence("The delta method")
+        self._require("The delta method", Need.CONVERGENCE)
         traced, layout = parameter_functions.for_delta(f, self._layout)
         traced = traced.fixing(np.flatnonzero(self._std_errors == 0))
         value, jacobian = parameter_functions.evaluate(traced, self._values)
@@ -116,8 +117,8 @@ class Estimates(Report):
         outcome = quadratic_form(*parameter_functions.evaluate(traced, self._values), self._cov)
         return from_outcome("Wald test", outcome, self._residual_df)
 
-    def _require_convergence(self, what: str) -> None:
-        """Plain estimates have no way to fail. A fit has."""
+    def _require(self, what: str, *needed: Need) -> None:
+        """Plain estimates lack nothing. `Fit` overrides this to refuse."""
 
     def _constraint(self) -> tuple[list[Restriction], list[str]]:
         """The restriction that these estimates obey, if any, and the names of its rows."""
@@ -125,17 +126,15 @@ class Estimates(Report):
 
     def _hypothesis(self, h: Any, what: str) -> tuple[Restriction, tuple[str, ...]]:
         """Trace a hypothesis, and check that its rows are independent."""
-        self._require_convergence(what)
+        self._require(what, Need.CONVERGENCE)
         traced, names = parameter_functions.restriction(h, self._layout)
         imposed, imposed_names = self._constraint()
         all_names = [*(f"{name} (constraint)" for name in imposed_names), *names]
         errors = self._std_errors
         traced = traced.fixing(np.flatnonzero(errors == 0))
         if np.isnan(errors).any():
-            lacking = np.isnan(errors) & parameter_functions.evaluate(traced, self._values)[1].any(
-                0
-            )
-            if lacking.any():
+            involved = parameter_functions.evaluate(traced, self._values)[1].any(0)
+            if (lacking := np.isnan(errors) & involved).any():
                 raise CovarianceError(
                     f"{what} involves {listed(np.array(self.names)[lacking])}, whose variance the "
                     "sample cannot measure. The fit's table gives the cause."

@@ -28,9 +28,10 @@ from jaxgmm.inference import ceiling
 from jaxgmm.inference.breaks import dates
 from jaxgmm.inference.outcome import least
 from jaxgmm.postestimation import breaks, hypotheses, specification, weak_identification
-from jaxgmm.problem import extra_moments, parameter_functions, unchanged
+from jaxgmm.problem import extra_moments, unchanged
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.options import QUIET
+from jaxgmm.problem.parameter_functions import check_independent, restriction
 from jaxgmm.replication.monitor import monitoring
 from jaxgmm.replication.stages import Stage
 from jaxgmm.report.table import Table
@@ -54,10 +55,8 @@ def solve(problem: Problem, others: np.ndarray | None = None) -> Estimate:
     """Run the estimator, from the problem's start and from the `others` (starts, k) if given."""
     ahead = 0 if others is None else 2 * len(others) * PASSES_TO_MINIMISE
     with monitoring(problem) as observer:
-        result = _estimate(
-            problem.config, problem.sample, problem.start, others, passes_ahead=ahead
-        )
-        return result._replace(path=observer.path)
+        arguments = problem.config, problem.sample, problem.start, others
+        return _estimate(*arguments, passes_ahead=ahead)._replace(path=observer.path)
 
 
 class Fit(Estimates):
@@ -76,15 +75,11 @@ class Fit(Estimates):
     _callbacks: Callable[[], None] | None = None
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
-        self._path, estimate, solution = (
-            estimate.path,
-            estimate._replace(path=None),
-            estimate.solution,
-        )
-        # Later questions take their slopes as the fit did, and need no executor or checkpoint.
-        problem = replace(
-            problem, sample=problem.sample.approximated(solution.approximation), long_fit=QUIET
-        )
+        self._path, solution = estimate.path, estimate.solution
+        estimate = estimate._replace(path=None)
+        # Later tests take derivatives as the fit did, and need no executor or checkpoint.
+        sample = problem.sample.approximated(solution.approximation)
+        problem = replace(problem, sample=sample, long_fit=QUIET)
         super().__init__(problem.layout, solution.params, estimate.cov, estimate.residual_df)
         self._source, self._estimate = notes.as_fitted(problem, estimate), estimate
         self._weighted = problem.sample.weights is not None
@@ -120,9 +115,8 @@ class Fit(Estimates):
                 self._withhold(each.spoilt, "for the cause above the table")
             self._notes |= notes.of_probabilities(problem, solution)
         else:
-            self._warnings = [
-                f"NOT CONVERGED: the fit did not converge. {failures.diagnose(problem, estimate)}"
-            ]
+            cause = failures.diagnose(problem, estimate)
+            self._warnings = [f"NOT CONVERGED: the fit did not converge. {cause}"]
         if (box := problem.sample.moments.box) is not None:
             self._notes["Black box"] = notes.evaluations(box)
         unchanged.remember(problem, self._values)
@@ -504,8 +498,7 @@ class Fit(Estimates):
         TestResult
             Its `params` say where the search for the lowest minimum ended.
         """
-        fit = self._having(Need.OMEGA_UNDER_NULL)
-        return weak_identification.weak_test(fit, "s", h, reduced_form)
+        return weak_identification.weak_test(self, "s", h, reduced_form)
 
     @needs("The K test", *MODEL, Need.OMEGA_UNDER_NULL)
     def k_test(self, h: Any, *, reduced_form: bool = False) -> TestResult:
@@ -528,8 +521,7 @@ class Fit(Estimates):
         TestResult
             The statistic, its degrees of freedom and its p-value.
         """
-        fit = self._having(Need.OMEGA_UNDER_NULL)
-        return weak_identification.weak_test(fit, "k", h, reduced_form)
+        return weak_identification.weak_test(self, "k", h, reduced_form)
 
     @needs("The CLR test", *MODEL, Need.OMEGA_UNDER_NULL)
     def clr_test(self, h: Any) -> TestResult:
@@ -549,8 +541,7 @@ class Fit(Estimates):
         TestResult
             Its p-value is conditional on the strength of identification.
         """
-        fit = self._having(Need.OMEGA_UNDER_NULL)
-        return weak_identification.weak_test(fit, "clr", h, False)
+        return weak_identification.weak_test(self, "clr", h, reduced_form=False)
 
     @needs("A confidence set", *MODEL, Need.OMEGA_UNDER_NULL)
     def confidence_set(
@@ -589,8 +580,7 @@ class Fit(Estimates):
         >>> print(np.round(fit.confidence_set("mean").pieces, 3))
         [[ 7.135 12.865]]
         """
-        fit = self._having(Need.OMEGA_UNDER_NULL)
-        return weak_identification.confidence_set(fit, grid, test, level, reduced_form)
+        return weak_identification.confidence_set(self, grid, test, level, reduced_form)
 
     @needs("A break test", *MODEL, Need.TIME_ORDER)
     def break_test(self, at: Any = None, *, trim: float = 0.15, form: str = "wald") -> BreakTest:
@@ -641,8 +631,7 @@ class Fit(Estimates):
         With v = λ'g, a row's probability goes as 1/(1 - v) in EL and as exp(v) in ET. λ is near
         -Wḡ. Texts that write 1 + λ'g have the opposite sign.
         """
-        tilt = cast(Tilt, self._estimate.solution.tilt)
-        return specification.moment_multipliers(self, tilt.multipliers)
+        return specification.moment_multipliers(self)
 
     @property
     @needs("j_tests", Need.TILTING, Need.CONVERGENCE)
@@ -749,9 +738,6 @@ class Fit(Estimates):
                     return no_series("these are the units of a panel")
         return None
 
-    def _require_convergence(self, what: str) -> None:
-        self._require(what, Need.CONVERGENCE)
-
     @property
     def _problem(self) -> Problem:
         if self._source is None:
@@ -773,7 +759,7 @@ class Fit(Estimates):
     def _constraint(self) -> tuple[list[Restriction], list[str]]:
         if self._source is None or self._source.config.constraints.restriction is None:
             return [], []
-        _, names = parameter_functions.restriction(self._source.options.constraint, self._layout)
+        _, names = restriction(self._source.options.constraint, self._layout)
         return [self._source.config.constraints.restriction], list(names)
 
     def _having(self, need: Need) -> "Fit":
@@ -853,25 +839,26 @@ class Fit(Estimates):
         if imposed and self.status == Status.INFEASIBLE:
             start = self._problem.start
             scale = np.where(start == 0, 1.0, np.abs(start))
-            parameter_functions.check_independent(imposed, names, start, scale, "the start")
+            check_independent(imposed, names, start, scale, "the start")
         elif len(names) > 1 and self.converged:
             # Rows can be dependent only where they hold, which rounding may hide from the solver.
             solution = self._estimate.solution
             lengths = np.linalg.norm(solution.weight_factor @ solution.jacobian, axis=0)
             scale = 1 / np.where(lengths > 0, lengths, lengths.max() or 1.0)
-            parameter_functions.check_independent(
-                imposed, names, self._values, scale, "the estimate"
-            )
+            check_independent(imposed, names, self._values, scale, "the estimate")
 
     def _minima(self) -> list[tuple[np.ndarray, float, int]]:
         minima = self._estimate.solution.minima
         return [] if minima is None else cautions.distinct_minima(minima, self._estimate)
 
+    def _redundant(self) -> np.ndarray:
+        """True for the moments that `drop_redundant` took out, shape (l,)."""
+        solution = self._estimate.solution
+        return (np.diag(solution.efficient_factor) == 0) & (solution.cov_status == Status.CONVERGED)
+
     def _title(self) -> str:
-        size = f"{len(self._moment_names)} moments, {len(self.names)} parameters"
-        return (
-            f"Minimum distance: {size}" if self.n_obs is None else f"GMM: n = {self.n_obs}, {size}"
-        )
+        start = "Minimum distance:" if self.n_obs is None else f"GMM: n = {self.n_obs},"
+        return f"{start} {len(self._moment_names)} moments, {len(self.names)} parameters"
 
     def _tests_shown(self) -> list[TestResult]:
         return [self.j_test]
@@ -881,13 +868,12 @@ class Fit(Estimates):
         foot += [f"{name}: {text}" for name, text in self._notes.items()]
         if self._kept is not None and len(self._kept) < self._total_rows:
             foot.append(f"Rows dropped: {self._total_rows - len(self._kept)} of {self._total_rows}")
-        dropped = np.diag(self._estimate.solution.efficient_factor) == 0
-        if self.converged and dropped.any() and self._estimate.solution.cov_status == 0:
+        solution = self._estimate.solution
+        if self.converged and (dropped := self._redundant()).any():
             foot.append(f"Redundant moments: {listed(np.array(self._moment_names)[dropped])}")
-        if self._estimate.solution.minima is not None:
-            tried = len(self._estimate.solution.minima.params)
+        if solution.minima is not None:
+            tried = len(solution.minima.params)
             foot.append(f"Distinct local minima: {len(self._minima())}, from {tried} starts")
-        foot.append(
-            "Intervals: 95%. Converged: " + ("yes" if self.converged else f"NO ({self.status})")
-        )
+        converged = "yes" if self.converged else f"NO ({self.status})"
+        foot.append(f"Intervals: 95%. Converged: {converged}")
         return Table(self.names, self._columns(), [*self._warnings, self._title()], foot)

@@ -1,7 +1,6 @@
 """The local power of a test, and the sample size that a given power needs."""
 
 from dataclasses import dataclass
-from math import inf
 from typing import Any
 
 import numpy as np
@@ -70,45 +69,16 @@ class LocalPower(Report):
         return rows.astype(int) if rows.ndim else int(rows)
 
     def _table(self) -> Table:
-        columns = {
-            **{
-                f"{name} departure": c
-                for name, c in zip(self.names, self.departures.T, strict=True)
-            },
-            "noncentrality": np.atleast_1d(self.noncentrality),
-            "power": np.atleast_1d(self.power),
-        }
+        labels = [f"{name} departure" for name in self.names]
+        columns = dict(zip(labels, self.departures.T, strict=True))
+        columns["noncentrality"] = np.atleast_1d(self.noncentrality)
+        columns["power"] = np.atleast_1d(self.power)
         title = f"Local power of a test of size {self.size:g} on {self.df} degree(s) of freedom"
         rows = "" if self.n_obs is None else f", n = {self.n_obs}"
         return Table(range(len(self.departures)), columns, [title + rows])
 
 
-def against(
-    names: tuple[str, ...],
-    cov: np.ndarray,
-    departure: Any,
-    size: float,
-    fitted_obs: int | None,
-    n_obs: int | None,
-    residual_df: float,
-) -> LocalPower:
-    """The power against departures of h, whose estimate on `fitted_obs` rows has `cov` (q, q)."""
-    size = checks.probability("size", size)
-    departures, single = _read(departure, names)
-    errors = np.sqrt(np.diag(cov))
-    standard = departures / errors
-    noncentrality = (np.linalg.solve(cov / np.outer(errors, errors), standard.T).T * standard).sum(
-        1
-    )
-    if n_obs is not None and fitted_obs is not None:
-        noncentrality *= checks.whole_number("n_obs", n_obs) / fitted_obs
-        residual_df = residual_df if n_obs == fitted_obs else inf
-    chance = distributions.power(noncentrality, len(names), size, residual_df)
-    figures = [float(x[0]) if single else x for x in (noncentrality, chance)]
-    return LocalPower(names, departures, figures[0], figures[1], size, n_obs or fitted_obs)
-
-
-def _read(departure: Any, names: tuple[str, ...]) -> tuple[np.ndarray, bool]:
+def read_departures(departure: Any, names: tuple[str, ...]) -> tuple[np.ndarray, bool]:
     """The departures (alternatives, q), and whether they were given as one alternative."""
     try:
         values = np.array(departure, float)

@@ -68,10 +68,8 @@ class Presentation:
         there = dict.fromkeys(row for column in columns.values() for row in column.figures)
         rows = [row for row in self._figures or there if row in there]
         chosen = {
-            title: Column(
-                {row: column.figures.get(row) for row in rows}, self._kept(columns, title)
-            )
-            for title, column in columns.items()
+            title: Column({row: each.figures.get(row) for row in rows}, self._kept(columns, title))
+            for title, each in columns.items()
         }
         labels = {row: self._row(row) for row in rows}
         titles = {title: self.title(title) for title in columns}

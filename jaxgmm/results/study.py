@@ -141,14 +141,12 @@ class Study(Batch):
 
     def _plain_statistics(self) -> list[tuple[str, np.ndarray]]:
         """Each entry of the statistics that are arrays."""
-        return [
-            pair
-            for name, values in self.statistics.items()
-            if isinstance(values, np.ndarray)
-            for pair in zip(
-                Layout.of(values[0], name).names, values.reshape(len(self), -1).T, strict=True
-            )
-        ]
+        entries: list[tuple[str, np.ndarray]] = []
+        for name, values in self.statistics.items():
+            if isinstance(values, np.ndarray):
+                names = Layout.of(values[0], name).names
+                entries += zip(names, values.reshape(len(self), -1).T, strict=True)
+        return entries
 
     def _figures(self, level: float = 0.95) -> dict[str, Figure]:
         """The value and Monte Carlo error of each line of the summary."""
@@ -177,10 +175,10 @@ class Study(Batch):
 
     def _undefined(self) -> list[str]:
         """A line for each statistic or error that is NaN in some replication that converged."""
-        plain = [(name, values[self.converged]) for name, values in self._plain_statistics()]
+        entries = self._plain_statistics()
         for each in self._estimated():
-            pairs = (each.name, each.misses), (f"se({each.name})", each.errors)
-            plain += [(name, values[self.converged]) for name, values in pairs]
+            entries += [(each.name, each.misses), (f"se({each.name})", each.errors)]
+        plain = [(name, values[self.converged]) for name, values in entries]
         tests = self._tests()
         pvalues = [(name, test.pvalue[~_capped(test)]) for name, test in tests.items()]
         lines = [
@@ -198,29 +196,24 @@ class Study(Batch):
         ]
 
     def _columns(self) -> list[tuple[str, Any]]:
-        tests = [
-            column
-            for name, values in self.statistics.items()
-            if isinstance(values, TracedTest)
-            for column in ((name, values.statistic), (f"pvalue({name})", values.pvalue))
-        ]
-        derived = [
-            column
-            for name, values, errors, _ in self._derived()
-            for column in ((name, values), (f"se({name})", errors))
-        ]
-        return [*super()._columns(), *derived, *tests, *self._plain_statistics()]
+        columns = super()._columns()
+        for name, values, errors, _ in self._derived():
+            columns += [(name, values), (f"se({name})", errors)]
+        for name, test in self.statistics.items():
+            if isinstance(test, TracedTest):
+                columns += [(name, test.statistic), (f"pvalue({name})", test.pvalue)]
+        return columns + self._plain_statistics()
+
+    def _truth_text(self) -> str:
+        return ", ".join(f"{n} = {v:g}" for n, v in zip(self.names, self._truth, strict=True))
 
     def _table(self, level: float = 0.95) -> Table:
         figures = self._figures(level)
         values, errors = np.array(list(figures.values())).T
-        head = [f"Monte Carlo: {len(self)} replications, seed {self._seed}", self._failure_line()]
-        truth = ", ".join(f"{n} = {v:g}" for n, v in zip(self.names, self._truth, strict=True))
-        levels = f"Coverage of {100 * level:g}% intervals; tests at {100 * (1 - level):g}%"
-        foot = [f"Truth: {truth}", *self._foot(), levels]
-        return Table(
-            list(figures), {"value": values, "mc_error": errors}, head + self._undefined(), foot
-        )
+        title = f"Monte Carlo: {len(self)} replications, seed {self._seed}"
+        head = [title, self._failure_line(), *self._undefined()]
+        foot = [f"Truth: {self._truth_text()}", *self._foot(), describe_level(level)]
+        return Table(list(figures), {"value": values, "mc_error": errors}, head, foot)
 
 
 class PowerCurve(Report):
@@ -258,6 +251,10 @@ class PowerCurve(Report):
         for label, study in zip(labels, self.studies, strict=True):
             head += [f"At {label}, {line}" for line in study._undefined()]
         return Table(labels, columns, head, first._foot(), verbatim=list(tests))
+
+
+def describe_level(level: float) -> str:
+    return f"Coverage of {100 * level:g}% intervals; tests at {100 * (1 - level):g}%"
 
 
 def _capped(test: TracedTest) -> np.ndarray:

@@ -14,6 +14,7 @@ from jaxgmm.inference.outcome import LOWER_MINIMUM, NO_VARIANCE, Outcome, tail
 from jaxgmm.report.cells import format_pvalue
 from jaxgmm.report.table import Report, Table
 
+_MOST_SHOWN = 6
 _UNSOLVED = (
     OptionError,
     "the minimisation under the null stopped short of a minimum ({status}). A parameter may run "
@@ -159,11 +160,6 @@ def from_outcome(name: str, outcome: Outcome, residual_df: float = inf) -> TestR
     if residual_df == inf:
         return chi2_test(name, statistic, df)
     return TestResult(name, statistic / df, df, pvalue, f"F({df}, {residual_df:.0f})")
-
-
-# The result of a test that minimised over the parameters which its null leaves free.
-
-_MOST_SHOWN = 6
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)

@@ -83,24 +83,24 @@ def test_jax_arrays_are_shown_as_numbers():
 
 def test_a_tight_interval_gets_the_digits_that_tell_its_ends_apart():
     columns = {"estimate": [1.0000002], "std_error": [1e-7], "lower": [1.0], "upper": [1.0000004]}
-    row = Table(["b"], columns).to_text().splitlines()[2]
+    row = Summary(Table(["b"], columns)).splitlines()[2]
     assert row.split() == ["b", "1.00000020", "1.0000e-07", "1.00000000", "1.00000040"]
 
 
 def test_a_pvalue_never_prints_as_zero():
     shown = [format_pvalue(p) for p in (0.0, 1e-300, 9.9e-5, 1e-4, 0.04996, 1.0, np.nan)]
     assert shown == ["<0.0001", "<0.0001", "<0.0001", "0.0001", "0.0500", "1.0000", "NaN"]
-    assert "<0.0001" in Table(["J"], {"j_pvalue": [0.0]}).to_text()
+    assert "<0.0001" in Summary(Table(["J"], {"j_pvalue": [0.0]}))
 
 
 def test_decimal_points_line_up_even_beside_wide_letters():
-    rows = Table(["a", "消費", "long name"], {"x": [0.001, -1234.5, 2e-9]}).to_text().splitlines()
+    rows = Summary(Table(["a", "消費", "long name"], {"x": [0.001, -1234.5, 2e-9]})).splitlines()
     assert len({row.replace("消費", "four").index(".") for row in rows[2:5]}) == 1
 
 
 def test_long_notes_wrap_without_breaking_a_name():
     note = " ".join(['see "real GDP per head" and I(x - y + z),'] * 20)
-    lines = Table(["I(x - y + z)"], {"x": [1]}, foot=[note]).to_text().splitlines()[4:]
+    lines = Summary(Table(["I(x - y + z)"], {"x": [1]}, foot=[note])).splitlines()[4:]
     assert max(map(len, lines)) <= 100
     assert " ".join(map(str.strip, lines)) == note
     for name in '"real GDP per head"', "I(x - y + z)":

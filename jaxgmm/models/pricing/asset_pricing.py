@@ -104,9 +104,8 @@ def asset_pricing(
     columns = reader.read(table).detached().opened_like(columns)
 
     # The first rows stay in the table as missing, so that weights and labels keep their places.
-    problem, others = arguments.prepare(
-        asset_pricing, g, columns, start, options | {"missing": "drop"}
-    )
+    dropping = options | {"missing": "drop"}
+    problem, others = arguments.prepare(asset_pricing, g, columns, start, dropping)
     _check_other_columns(g, problem, selection)
     if not selection.drop:
         _refuse_gaps(problem, presample, selection)
@@ -120,12 +119,8 @@ def _from_free_estimate(problem: Problem) -> Problem:
     config, sample = problem.config, problem.sample
     if config.constraints.restriction is None or sample.n_moments < len(problem.start):
         return problem
-    free = replace(
-        config,
-        method="two-step",
-        vcov="sandwich",
-        constraints=Constraints(config.constraints.bounds),
-    )
+    only_bounds = Constraints(config.constraints.bounds)
+    free = replace(config, method="two-step", vcov="sandwich", constraints=only_bounds)
     sample = replace(sample, moments=sample.moments.fixing(()))
     estimate = solve(replace(problem, config=free, sample=sample))
     if estimate.status != Status.CONVERGED:
@@ -143,14 +138,12 @@ def _lagged(columns: Columns, name: str, lag: int) -> np.ndarray:
 
 def _refuse_gaps(problem: Problem, presample: int, selection: Selection) -> None:
     """Refuse any missing value but those that the lags made in the first periods."""
-    columns, total = problem.columns, problem.total_rows
-    ages = (
-        np.arange(total) if columns.calendar is None or not presample else columns.calendar.ages()
-    )
+    columns, total, dates = problem.columns, problem.total_rows, problem.columns.calendar
+    ages = np.arange(total) if dates is None or not presample else dates.ages()
     extra = rows.read_beside(columns, selection, total)
     lost = ages >= presample
-    if columns.calendar is not None:
-        lost |= np.any(list(columns.calendar.gaps.values()), axis=0)
+    if dates is not None:
+        lost |= np.any(list(dates.gaps.values()), axis=0)
     lost[slice(None) if problem.kept is None else problem.kept] = False
     if extra.weights is not None:
         lost &= extra.weights != 0

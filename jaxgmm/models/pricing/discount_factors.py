@@ -65,10 +65,8 @@ class Exponents:
             c = theta + x[0] - 1
             values, derivatives = [x[0], theta / c], [unit[0], (x[0] - 1) / c**2 * unit[1]]
         elif self.held[1]:
-            values, derivatives = (
-                [1 - theta + theta / x[1], x[1]],
-                [(1 / x[1] - 1) * unit[0], unit[1]],
-            )
+            values = [1 - theta + theta / x[1], x[1]]
+            derivatives = [(1 / x[1] - 1) * unit[0], unit[1]]
         else:
             values = [1 - theta + x[1], theta / x[1]]
             derivatives = [unit[1] - unit[0], (unit[0] - theta / x[1] * unit[1]) / x[1]]

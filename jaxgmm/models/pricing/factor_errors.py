@@ -53,13 +53,6 @@ def of_own_risk(passes: TwoPasses, tested: Tested) -> Tested:
     return tested.along(np.eye(len(tested.values))[~passes.spanned])
 
 
-def beside_the_betas(passes: TwoPasses, tested: Tested) -> Tested:
-    """The N - k combinations of pricing errors that no premia could remove."""
-    design = passes.design @ passes.free
-    design = design / np.linalg.norm(design, axis=0)
-    return tested.along(null_space(design.T, rcond=0).T)
-
-
 def grs(passes: TwoPasses) -> TestResult:
     """The F test of Gibbons, Ross and Shanken (1989)."""
     n, cov = passes.n, passes.cov(passes.residuals) * passes.alpha_factor
@@ -72,9 +65,11 @@ def grs(passes: TwoPasses) -> TestResult:
     if not result.df or np.isnan(result.statistic):
         return result
     statistic = result.statistic * left / size
-    return TestResult(
-        result.name, statistic, size, f_tail(statistic, size, left), f"F({size}, {left})"
-    )
+    return _f_test(result.name, statistic, size, left)
+
+
+def _f_test(name: str, statistic: float, df: int, left: int) -> TestResult:
+    return TestResult(name, statistic, df, f_tail(statistic, df, left), f"F({df}, {left})")
 
 
 def classical_rank(factor: np.ndarray, returns: np.ndarray, passes: TwoPasses) -> TestResult:
@@ -85,8 +80,7 @@ def classical_rank(factor: np.ndarray, returns: np.ndarray, passes: TwoPasses) -
     explained = float(np.sum(passes.cov(np.vstack([factor, returns]))[0, 1:] ** 2))
     left = passes.n - df - n_factors
     statistic = explained / max(1 - explained, 1e-16) * left / df
-    pvalue = f_tail(statistic, df, left)
-    return TestResult("Rank test of the betas", statistic, df, pvalue, f"F({df}, {left})")
+    return _f_test("Rank test of the betas", statistic, df, left)
 
 
 # The covariances of a factor model, from the influence of its two passes and the one estimator.
@@ -122,14 +116,10 @@ def on_rows(problem: Problem, first: int, end: int) -> Problem:
     """The problem with only these rows, for `fitted`."""
     sample = problem.sample
     weights, dates = (x if x is None else x[first:end] for x in (sample.weights, sample.dates))
-    groupings = rows.cluster_codes([codes[first:end] for codes in sample.clusters[:2]])
-    sample = replace(
-        sample,
-        weights=None if weights is None else weights / weights.mean(),
-        dates=dates,
-        clusters=groupings,
-        cluster_slots=tuple(int(codes.max()) + 1 for codes in groupings),
-    )
+    weights = None if weights is None else weights / weights.mean()
+    clusters = rows.cluster_codes([codes[first:end] for codes in sample.clusters[:2]])
+    slots = tuple(int(codes.max()) + 1 for codes in clusters)
+    sample = replace(sample, weights=weights, dates=dates, clusters=clusters, cluster_slots=slots)
     return replace(problem, sample=sample)
 
 
@@ -186,8 +176,10 @@ class Errors:
         return passes.cov(left) * passes.shanken_factor / passes.n
 
     def pricing_test(self) -> TestResult:
-        priced = Tested(self._passes.errors, self.of_pricing_errors)
-        tested = beside_the_betas(self._passes, priced)
+        """The χ² test of the N - k combinations of pricing errors that no premia could remove."""
+        design = self._passes.design @ self._passes.free
+        directions = null_space((design / np.linalg.norm(design, axis=0)).T, rcond=0).T
+        tested = Tested(self._passes.errors, self.of_pricing_errors).along(directions)
         return self.wald("Test of the pricing errors", tested)
 
     def rank_test(self) -> tuple[np.ndarray, TestResult]:

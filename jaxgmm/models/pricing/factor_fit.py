@@ -14,7 +14,7 @@ from jaxgmm.errors import CovarianceError, GMMError, IdentificationError, Option
 from jaxgmm.models import stacked
 from jaxgmm.models.pricing import factor_errors, factor_moments
 from jaxgmm.models.pricing.factor_errors import Errors, Tested
-from jaxgmm.models.pricing.pricing_errors import errors_table
+from jaxgmm.models.pricing.fit import errors_table
 from jaxgmm.models.pricing.two_passes import ROUNDING, TwoPasses
 from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.assembly import Problem
@@ -72,10 +72,9 @@ class FactorFit(Fit):
         }
 
         errors = Errors(problem, estimate, passes, classical)
+        n_regressors = 1 + len(model.factors)
         with eager():
-            factor, df = variance.small_sample_factor(
-                problem.config, problem.sample, 1 + len(model.factors)
-            )
+            factor, df = variance.small_sample_factor(problem.config, problem.sample, n_regressors)
         alphas = Tested(passes.alphas, errors.of_alphas())
         self._alphas = Estimates(Layout.named(model.assets), alphas.values, factor * alphas.cov, df)
         self._beta_errors = np.sqrt(factor * errors.of_betas())
@@ -83,12 +82,11 @@ class FactorFit(Fit):
         # An asset that the premia price exactly has no variance left but rounding.
         exact = np.abs(variances) * passes.n <= ROUNDING * passes.variances.max()
         self._error_variances = np.where(exact, 0.0, variances)
+        risky_alphas = factor_errors.of_own_risk(passes, alphas)
         self._tests = {
             "pricing": errors.pricing_test(),
             "grs": factor_errors.grs(passes),
-            "robust grs": errors.wald(
-                "Wald test of the alphas", factor_errors.of_own_risk(passes, alphas)
-            ),
+            "robust grs": errors.wald("Wald test of the alphas", risky_alphas),
         }
         portfolio, self._tests["rank"] = errors.rank_test()
         if doubt := _weak_betas(passes, portfolio, self._tests["rank"]):
@@ -219,15 +217,10 @@ class FactorFit(Fit):
         Figures
             A row for each asset.
         """
-        return errors_table(
-            self._assets,
-            mean=self._mean_returns,
-            predicted=self._mean_returns - self._errors,
-            errors=self._errors,
-            std_errors=np.sqrt(np.where(self._error_variances < 0, np.nan, self._error_variances)),
-            tested=self._errors,
-            foot=[str(self.j_test)],
-        )
+        errors, variances = self._errors, self._error_variances
+        std_errors = np.sqrt(np.where(variances < 0, np.nan, variances))
+        mean, foot = self._mean_returns, [str(self.j_test)]
+        return errors_table(self._assets, mean, mean - errors, errors, std_errors, errors, foot)
 
     @needs("A z statistic for each moment", Need.DATA)
     def mean_moments(self) -> Estimates:
@@ -265,9 +258,8 @@ class FactorFit(Fit):
         return super()._why_lacking(need)
 
     def _by_asset(self, matrix: np.ndarray) -> "pd.DataFrame":
-        return Table(
-            self._assets, dict(zip(self._factors, matrix.T.copy(), strict=True))
-        ).to_frame()
+        columns = dict(zip(self._factors, matrix.T.copy(), strict=True))
+        return Table(self._assets, columns).to_frame()
 
     def _on_rows(self, problem: Problem, first: int, end: int) -> Estimate:
         """Both passes again, on these rows."""
@@ -284,10 +276,9 @@ class FactorFit(Fit):
         doubts = []
         for when, span in ("Before", (0, cut)), ("After", (cut, self._passes.n)):
             passes = self._passes.part(*span)
-            portfolios = passes.least_correlated()
-            if doubt := _weak_betas(
-                passes, portfolios[0], factor_errors.classical_rank(*portfolios, passes)
-            ):
+            portfolio, returns = passes.least_correlated()
+            rank = factor_errors.classical_rank(portfolio, returns, passes)
+            if doubt := _weak_betas(passes, portfolio, rank):
                 doubts.append(f"{when} the break: {doubt}")
         return doubts
 

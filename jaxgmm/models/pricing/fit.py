@@ -1,5 +1,6 @@
 """A fit of Euler equations, with its pricing errors and the Hansen-Jagannathan diagnostics."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,15 +8,13 @@ import numpy as np
 
 from jaxgmm.diagnosis.cautions import active_bounds
 from jaxgmm.engine.config import Estimate, Solution
-from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.status import Status
 from jaxgmm.engine.variance import sensitivity
 from jaxgmm.errors import GMMError, InferenceWarning, OptionError, listed, warn
-from jaxgmm.inference.distributions import weighted_chi2_tail
+from jaxgmm.inference.distributions import two_sided_pvalues, weighted_chi2_tail
 from jaxgmm.inference.specification import with_first_order_jacobian
 from jaxgmm.models import row_values
-from jaxgmm.models.pricing.pricing_errors import errors_table
 from jaxgmm.problem import options
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.report.table import Figures, Table
@@ -76,10 +75,8 @@ class PricingFit(Fit):
             returns = {name: w[name] for name, _ in g.prices}
             return {"m": g.factor(w, b), "returns": returns, "z": g.instruments(w)}
 
-        rows, shares = (
-            row_values.over_rows(problem, parts)(self._values),
-            row_values.row_shares(problem),
-        )
+        rows = row_values.over_rows(problem, parts)(self._values)
+        shares = row_values.row_shares(problem)
         (m,), returns, instruments = np.split(rows, [1, 1 + assets.size])
         self._assets = assets.names
         sizes = [int(np.prod(shape)) for _, shape in assets.parts]
@@ -92,9 +89,8 @@ class PricingFit(Fit):
         self._return_cov = (spread * shares) @ spread.T * np.outer(~riskless, ~riskless)
         payoffs = (returns[:, None] * instruments).reshape(-1, len(m))
         self._payoff_moments = (payoffs * shares) @ payoffs.T
-        result = _with_first_order_jacobian(problem.config, problem.sample, estimate.solution)
-        self._mean_cov = _cov_of_mean_moments(problem, estimate._replace(solution=result))
-        self._tested_mean = _left_by_estimate(problem.config.constraints, result) @ result.mean
+        solution = _with_first_order_jacobian(problem.config, problem.sample, estimate.solution)
+        self._tested_mean, self._mean_cov = _left_by_estimate(problem, solution)
         self._check_scale()
 
     @needs("The table of pricing errors", Need.CONVERGENCE)
@@ -122,15 +118,8 @@ class PricingFit(Fit):
         foot = [self._describe_m()]
         if (np.abs(tested - errors) > 0.005 * std_errors)[~exact].any():
             foot.append("z tests the part of each error that no change in the parameters removes.")
-        return errors_table(
-            self._assets,
-            mean=self._mean_returns,
-            predicted=self._mean_returns - errors / self._mean_m,
-            errors=errors,
-            std_errors=std_errors,
-            tested=tested,
-            foot=foot,
-        )
+        mean, predicted = self._mean_returns, self._mean_returns - errors / self._mean_m
+        return errors_table(self._assets, mean, predicted, errors, std_errors, tested, foot)
 
     @needs("The Hansen-Jagannathan distance", Need.CONVERGENCE, Need.DATA)
     def hj_distance(self) -> HJDistance:
@@ -145,24 +134,22 @@ class PricingFit(Fit):
         HJDistance
             The test, with the distance and the parameters that attain it.
         """
-        what = "The second moment of the payoffs"
-        factor = _inverse_factor(self._payoff_moments, self._moment_names, self._weighed(), what)
-        config = replace(
-            self._problem.config, method="one-step", vcov="sandwich", first_factor=factor
-        )
-        problem = replace(self._problem, config=config, start=self._values)
+        problem, what = self._problem, "The second moment of the payoffs"
+        factor = _inverse_factor(self._payoff_moments, self._moment_names, ~self._redundant(), what)
+        config = replace(problem.config, method="one-step", vcov="sandwich", first_factor=factor)
+        problem = replace(problem, config=config, start=self._values)
         estimate = solve(problem)
-        result, df = estimate.solution, int(estimate.j_df)
+        solution, df = estimate.solution, int(estimate.j_df)
         if estimate.status != Status.CONVERGED:
             raise GMMError(
                 "The fit that minimises the Hansen-Jagannathan distance did not converge "
                 f"({Status(int(estimate.status))}), so the distance is not known. Try more assets."
             )
         if df:
-            self._check_distance(result.params)
+            self._check_distance(solution.params)
         n = problem.sample.n_rows
-        square = float(np.sum((factor @ result.mean) ** 2)) if df else 0.0
-        spread = n * factor @ _cov_of_mean_moments(problem, estimate) @ factor.T
+        square = float(np.sum((factor @ solution.mean) ** 2)) if df else 0.0
+        spread = n * factor @ _left_by_estimate(problem, solution)[1] @ factor.T
         weights = np.maximum(np.linalg.eigvalsh(spread)[::-1][:df], 0)
         return HJDistance(
             "Hansen-Jagannathan distance",
@@ -171,7 +158,7 @@ class PricingFit(Fit):
             weighted_chi2_tail(n * square, weights) if df else np.nan,
             f"weighted chi2({df})",
             distance=square**0.5,
-            params=self._layout.unflatten(result.params),
+            params=self._layout.unflatten(solution.params),
             weights=weights,
         )
 
@@ -198,11 +185,10 @@ class PricingFit(Fit):
             points = np.ravel(np.asarray(self._mean_m if means is None else means, float))
         except (TypeError, ValueError) as error:
             raise OptionError(f"means must be numbers near 1, not {means!r}.") from error
-        used = self._weighed().reshape(len(self._assets), -1)[:, 0]
+        used = ~self._redundant().reshape(len(self._assets), -1)[:, 0]
         used |= np.diag(self._return_cov) == 0  # a riskless asset is not redundant: it fixes E[m]
-        factor = _inverse_factor(
-            self._return_cov, self._assets, used, "The covariance of the returns"
-        )
+        what = "The covariance of the returns"
+        factor = _inverse_factor(self._return_cov, self._assets, used, what)
         gaps = self._prices[:, None] - np.outer(self._mean_returns, points)
         columns = {"mean": points, "bound": np.linalg.norm(factor @ gaps, axis=0)}
         if means is None:
@@ -210,23 +196,15 @@ class PricingFit(Fit):
         index = [str(i) for i in range(len(points))]
         return Figures(Table(index, columns, ["Hansen-Jagannathan bound"], [self._describe_m()]))
 
-    def _weighed(self) -> np.ndarray:
-        """False for the moments that `drop_redundant` took out, shape (l,)."""
-        solution = self._estimate.solution
-        return np.asarray(
-            (np.diag(solution.efficient_factor) != 0) | (solution.cov_status != Status.CONVERGED)
-        )
-
     def _check_scale(self) -> None:
         """Warn if the fit shrank m. The scale of m moves neither the CUE, EL, ET nor a root."""
         favours_small = self._estimate.j_df > 0 and not self._problem.config.weight_moves
         if favours_small and not self._prices.any() and self._mean_m < _COLLAPSED_MEAN:
-            self._warnings.append(
+            self._warn(
                 f"The discount factor has the mean {self._mean_m:.3g}, so the fit may have made "
                 "the pricing errors small by shrinking m, and its estimates and tests are "
                 f"unreliable. {_FREE_SCALE}"
             )
-            warn(self._warnings[-1], InferenceWarning)
 
     def _check_distance(self, params: np.ndarray) -> None:
         """Warn of what spoils the distance that `params` attain."""
@@ -261,15 +239,25 @@ def _inverse_factor(matrix: np.ndarray, names: Any, used: np.ndarray, what: str)
     return factor
 
 
-def _left_by_estimate(constraints: Constraints, solution: Solution) -> np.ndarray:
-    """I - GB (l, l), which takes ḡ at the truth to ḡ at the estimate, to first order."""
-    return np.asarray(
-        np.eye(len(solution.mean)) + solution.jacobian @ _sensitivity(constraints, solution)
-    )
+def _left_by_estimate(problem: Problem, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+    """(I - GB)ḡ (l,) and its covariance (l, l). I - GB takes ḡ at the truth to ḡ at b̂."""
+    moves = _sensitivity(problem.config.constraints, solution)
+    left = np.asarray(np.eye(len(solution.mean)) + solution.jacobian @ moves)
+    cov = left @ solution.moment_cov @ left.T / problem.sample.n_rows
+    return left @ solution.mean, np.asarray(cov)
 
 
-def _cov_of_mean_moments(problem: Problem, estimate: Estimate) -> np.ndarray:
-    """The covariance of ḡ at the estimate, shape (l, l)."""
-    solution = estimate.solution
-    left = _left_by_estimate(problem.config.constraints, solution)
-    return np.asarray(left @ solution.moment_cov @ left.T / problem.sample.n_rows)
+def errors_table(
+    assets: Sequence[str],
+    mean: np.ndarray,
+    predicted: np.ndarray,
+    errors: np.ndarray,
+    std_errors: np.ndarray,
+    tested: np.ndarray,
+    foot: Sequence[str],
+) -> Figures:
+    """The table of pricing errors. z is `tested` over its standard error, unless that is zero."""
+    z = tested / np.where(std_errors > 0, std_errors, np.nan)
+    returns = {"mean_return": mean, "predicted_return": predicted}
+    tests = {"error": errors, "std_error": std_errors, "z": z, "pvalue": two_sided_pvalues(z)}
+    return Figures(Table(assets, returns | tests, ["Pricing errors"], foot))

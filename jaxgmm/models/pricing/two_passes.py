@@ -187,10 +187,8 @@ class TwoPasses:
             returns = returns[1:] - returns[0]
         returns = returns[np.unique(np.linspace(0, len(returns) - 1, most_assets).astype(int))]
         factor = inverse_factor(self.cov(returns))
-        returns, factors = (
-            (factor @ returns)[factor.diagonal() != 0],
-            self._kronecker_factor @ self._factors,
-        )
+        returns = (factor @ returns)[factor.diagonal() != 0]
+        factors = self._kronecker_factor @ self._factors
         left, _, right = np.linalg.svd((returns * self._shares) @ factors.T)
         return right[-1] @ factors, left.T[len(factors) - 1 :] @ returns
 

@@ -101,9 +101,7 @@ def check_wide(index: Any, returns: np.ndarray, common: np.ndarray) -> None:
     dated = any(type(level).__name__ in ("DatetimeIndex", "PeriodIndex") for level in levels)
     if dated and len(levels) == 1 and index.is_unique:
         return
-    own, shared = (
-        (x * np.sqrt(np.arange(2, len(x) + 2))[:, None]).sum(0) for x in (returns, common)
-    )
+    own, shared = ((x.T * np.sqrt(np.arange(2, len(x) + 2))).T.sum(0) for x in (returns, common))
     if len(np.unique(shared)) > 0.6 * len(shared):
         return
     distinct = np.unique(shared + 1j * own).real  # a resample repeats whole rows

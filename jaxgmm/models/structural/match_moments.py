@@ -100,9 +100,8 @@ class MatchedFit(DistanceFit):
         return Table(self._moment_names, columns, ["Data against model"])
 
     def _title(self) -> str:
-        return (
-            f"Matched statistics: {len(self._moment_names)} moments, {len(self.names)} parameters"
-        )
+        size = f"{len(self._moment_names)} moments, {len(self.names)} parameters"
+        return f"Matched statistics: {size}"
 
 
 @arguments.with_shared_options
@@ -191,9 +190,8 @@ def match_moments(
 
     missing = checks.one_of("missing", options.get("missing", "raise"), ("raise", "drop", "keep"))
     drop = missing == "drop"
-    simulator = (BlackBoxSimulator if in_python else TracedSimulator)(
-        simulate, draws, seed, layout, flat
-    )
+    kind = BlackBoxSimulator if in_python else TracedSimulator
+    simulator = kind(simulate, draws, seed, layout, flat)
 
     @cache
     def keeps_gaps(name: str) -> bool:
@@ -207,12 +205,9 @@ def match_moments(
     )
     rows_at = partial(simulator.rows, observed=observed, drop=drop)
     rows = rows_at(flat)
+    simulated = partial(simulator, statistics, observed, drop)
     model = GMM(
-        distance(
-            partial(simulator, statistics, observed, drop),
-            observed.layout,
-            observed.layout.unflatten(observed.values),
-        ),
+        distance(simulated, observed.layout, observed.layout.unflatten(observed.values)),
         method="one-step",
         covariance=covariances.Known(observed.cov),
         weight=None if isinstance(weight, str) else weight,
@@ -271,7 +266,7 @@ def _weighted(problem: Problem, observed: Observed, weight: Any, inflation: floa
     if named == "diagonal":
         variances = np.where(constant, np.inf, inflation * np.diag(cov))
         config = replace(config, first_factor=np.diag(variances**-0.5))
-    if observed.curved and (curved := _curved(replace(problem, config=config), observed)):
+    if observed.curved and (curved := _curved(problem, observed)):
         if named == "efficient":
             raise CovarianceError(
                 f"Statistic {curved}, as are impulse responses that "

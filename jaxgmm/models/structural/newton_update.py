@@ -32,15 +32,13 @@ class NewtonUpdate(Estimates):
     """The result of `newton_update`: estimates with `j_test`, `wald` and `delta`."""
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
-        params = estimate.solution.params
-        super().__init__(problem.layout, params, estimate.cov, float(estimate.residual_df))
+        solution = estimate.solution
+        super().__init__(problem.layout, solution.params, estimate.cov, estimate.residual_df)
         with eager():
-            most = float(ceiling.of_j(problem.config, problem.sample, estimate.solution))
+            most = float(ceiling.of_j(problem.config, problem.sample, solution))
         self._j_test = under_ceiling(chi2_test("J test", estimate.j_stat, estimate.j_df), most)
         self._n_obs = problem.sample.n_rows
-        self._notes = notes.describe(
-            problem.options, estimate.solution, problem.sample.cluster_slots
-        )
+        self._notes = notes.describe(problem.options, solution, problem.sample.cluster_slots)
         del self._notes["Method"]
         if problem.columns.calendar is not None:
             self._notes |= problem.columns.calendar.described
@@ -113,10 +111,9 @@ def newton_update(
         sample = replace(problem.sample, moments=problem.sample.moments.fixing(()))
         problem = replace(problem, sample=sample, start=given)
     estimate = _update(problem.config, problem.sample, problem.start)
-    moments = problem.sample.moments
     for params in problem.start, np.asarray(estimate.solution.params):
         if np.isfinite(params).all():
-            moments.check_lookups(problem.sample.columns, params)
+            problem.sample.moments.check_lookups(problem.sample.columns, params)
     if estimate.status != Status.CONVERGED:
         failures.diagnose(problem, estimate)
         raise MomentError(

@@ -118,9 +118,8 @@ def measure(
     described = f"{good.sum()} resamples of {described}"
     cautions = _drift(layout, values, results[good], by_default)
     nudges = (curvature.nudged(used.columns, rng) for _ in range(2 * layout.size + 20))
-    curved = curvature.first_curved(
-        results[good], np.array([compute(form, each) for each in nudges])
-    )
+    nearby = np.array([compute(form, each) for each in nudges])
+    curved = curvature.first_curved(results[good], nearby)
     read = [columns.names[j] for j in form.read]
     return Observed(layout, values, cov, used.count, shapes, read, described, cautions, curved)
 
@@ -203,10 +202,8 @@ def _resampler(
         _check_enough(used.count, "rows", size)
         return resamples.of_rows(used.columns), "rows"
     if isinstance(covariance, covariances.Cluster) and len(used.labels) == 1:
-        (codes,), (grouping,) = (
-            rows.cluster_codes(used.labels),
-            covariances.cluster_dimensions(covariance),
-        )
+        (codes,) = rows.cluster_codes(used.labels)
+        (grouping,) = covariances.cluster_dimensions(covariance)
         _check_enough(codes.max() + 1, "clusters", size)
         name = grouping if np.ndim(grouping) == 0 else "labels"
         described = f"clusters by {name} ({codes.max() + 1} clusters)"

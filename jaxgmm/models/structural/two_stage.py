@@ -72,10 +72,9 @@ class TwoStageFit(Fit):
             joint.moments.check_lookups(joint.columns, both)
         super().__init__(problem, estimate)
         self._first = first
-        correction = (
-            ", with Windmeijer's correction" if first.stage.config.vcov == "windmeijer" else ""
-        )
-        self._notes["First stage"] = f"its estimation error is included{correction}"
+        self._notes["First stage"] = "its estimation error is included"
+        if first.stage.config.vcov == "windmeijer":
+            self._notes["First stage"] += ", with Windmeijer's correction"
         if self.converged:
             self._withhold_unmeasured()
             for alert in first.alerts:
@@ -83,7 +82,7 @@ class TwoStageFit(Fit):
 
     def _withhold_unmeasured(self) -> None:
         """Make NaN of each error, and of J, that depends on an a with no standard error."""
-        first, result = self._first, self._estimate.solution
+        first, solution = self._first, self._estimate.solution
         jacobian = first.slope(self._values)
         if (infinite := ~np.isfinite(jacobian).all(0)).any():
             raise MomentError(
@@ -94,14 +93,11 @@ class TwoStageFit(Fit):
         unknown = first.unmeasured & jacobian.any(0)
         if not unknown.any():
             return
-        names, jacobian = (
-            listed(np.array(first.layout.names)[unknown], most=4),
-            jacobian[:, unknown],
-        )
+        names = listed(np.array(first.layout.names)[unknown], most=4)
         self._unknown_noise = f"g uses {names}, for which the first stage has no standard error"
-        lost, j_is_lost = _moved_by(jacobian, self._problem.config.constraints, result)
+        lost, no_j = _moved_by(jacobian[:, unknown], self._problem.config.constraints, solution)
         self._withhold(lost, f"as {self._unknown_noise}")
-        if j_is_lost and self._estimate.j_df > 0:
+        if no_j and self._estimate.j_df > 0:
             self._estimate = self._estimate._replace(j_stat=np.float64(np.nan))
             self._no_j = self._notes["No J test"] = self._unknown_noise
 
@@ -152,9 +148,8 @@ class TwoStageFit(Fit):
         first, problem = self._first, self._problem
         extra_moments.check_function(extra, problem.sample)
         joint = _joint(problem, extra, "extra", problem.columns, self._layout, first.layout)[1]
-        joint = replace(
-            joint, moments=joint.moments.fixing(first.joint.moments.traced.plan.fixed_positions)
-        )
+        fixed = first.joint.moments.traced.plan.fixed_positions
+        joint = replace(joint, moments=joint.moments.fixing(fixed))
         jacobian = first._replace(joint=joint).slope(self._values)
         if (unknown := first.unmeasured & jacobian.any(0)).any():
             raise CovarianceError(
@@ -233,7 +228,7 @@ def two_stage(
     if not isinstance(first, Fit):
         raise OptionError(f"first must be the fit of the first stage, not {type(first)}.")
     first._require("A second stage", *MODEL, Need.CRITERION, Need.ROWS)
-    config, sample, estimate = first._arrays()
+    config, sample, first_estimate = first._arrays()
     extra_moments.check_function(g, sample)
     choice = first._problem.options.covariance
     model = GMM(
@@ -249,7 +244,6 @@ def two_stage(
     layout, flat = read_start(start)
     a = first._values
     columns = reader.read(data).matched_to(first._problem.columns, "The data of the second stage")
-
     _check_calendar(first._problem.columns, columns, time, unit)
 
     bound, joint = _joint(first._problem, g, "g", columns, layout, first._layout)
@@ -260,7 +254,8 @@ def two_stage(
     joint = replace(joint, moments=joint.moments.fixing((*fixed, *fixed_in_first)))
     unmeasured = np.isnan(first._std_errors)
     earlier = First(first._stage(), joint, first._layout, unmeasured, tuple(first._warnings))
-    influence = own_copy(_influence(config, sample, estimate).T, np.float64)
+    influence = own_copy(_influence(config, sample, first_estimate).T, np.float64)
+    with_influence = replace(joint, columns=(*joint.columns, influence), bandwidth=None)
 
     def corrected_at(params: np.ndarray) -> Problem:
         jacobian = earlier.slope(params)
@@ -274,28 +269,24 @@ def two_stage(
             bound=replace(bound, moments=moments),
             columns=columns,
             config=second,
-            sample=replace(
-                joint, moments=moments, columns=(*joint.columns, influence), bandwidth=None
-            ),
+            sample=replace(with_influence, moments=moments),
             start=params,
         )
 
     flat = np.clip(flat, *second.constraints.reach(len(flat)))
-    checked = corrected_at(flat)
-    others = other_starts(checked, starts)
+    problem = corrected_at(flat)
+    others = other_starts(problem, starts)
     # Fψ has mean zero, so any F gives a consistent estimate at which to take a better F.
-    solution = solve(checked, others)
-    if solution.status == Status.CONVERGED:
-        checked = corrected_at(np.asarray(solution.solution.params))
-        solution = solve(checked if others is None else replace(checked, start=flat), others)
-    if solution.status == Status.CONVERGED:  # the last round stays at the minimum whose F it has
-        checked, minima = (
-            corrected_at(np.asarray(solution.solution.params)),
-            solution.solution.minima,
-        )
-        solution = solve(checked)
-        solution = solution._replace(solution=solution.solution._replace(minima=minima))
-    return TwoStageFit(checked, solution, earlier)
+    estimate = solve(problem, others)
+    if estimate.status == Status.CONVERGED:
+        problem = corrected_at(np.asarray(estimate.solution.params))
+        estimate = solve(problem if others is None else replace(problem, start=flat), others)
+    if estimate.status == Status.CONVERGED:  # the last round stays at the minimum whose F it has
+        minima = estimate.solution.minima
+        problem = corrected_at(np.asarray(estimate.solution.params))
+        estimate = solve(problem)
+        estimate = estimate._replace(solution=estimate.solution._replace(minima=minima))
+    return TwoStageFit(problem, estimate, earlier)
 
 
 def _joint(
@@ -318,9 +309,7 @@ def _moved_by(
     """Which estimates (k,) move with ḡ along the columns of `jacobian` (l, any), and if J does."""
     deviations = np.sqrt(np.abs(np.diag(solution.moment_cov)))
     deviations = np.where(deviations > 0, deviations, 1.0)[:, None]
-    jacobian = jacobian / np.abs(jacobian / deviations).max(
-        0
-    )  # so that rounding is judged free of units
+    jacobian = jacobian / np.abs(jacobian / deviations).max(0)  # to judge rounding free of units
     sensitivity = _sensitivity(constraints, solution)
     moves = sensitivity @ jacobian
     left = jacobian + solution.jacobian @ moves  # what the estimate does not take up
@@ -333,11 +322,8 @@ def _check_calendar(first: Columns, second: Columns, time: Any, unit: Any) -> No
     if time is None and unit is None:
         return
     unopened = replace(second, calendar=None, drops_blanks=None)
-    ours, theirs = (
-        rows.opened(unopened, rows.Selection("drop", None, time, unit)).calendar,
-        first.calendar,
-    )
-    if ours is None or theirs is None or not ours.places_rows_as(theirs):
+    ours = rows.opened(unopened, rows.Selection("drop", None, time, unit)).calendar
+    if ours is None or first.calendar is None or not ours.places_rows_as(first.calendar):
         raise OptionError(
             "Both stages take the rows in one order, and the first was fitted with other dates or "
             "units, or with none. Give it the same time= and unit=."
