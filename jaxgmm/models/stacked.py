@@ -1,4 +1,4 @@
-"""One GMM problem of a fit's moments and of those of whatever it estimated first."""
+"""A fit's moments stacked with those of its first stage or first pass, as one GMM problem."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace

@@ -139,7 +139,7 @@ def confidence_set(fit: Fit, found: ConfidenceSet, *, ax: "Axes | None" = None) 
         ax = drawing.labelled(ax, *found.names)
         # The log of a p-value is nearly linear in the statistic, so it interpolates well.
         margin = np.log(np.maximum(found.pvalues, 1e-300) / (1 - found.level))
-        drawing.constraints(ax, found.grids, margin, f"{level} {found.test} set")
+        drawing.shade(ax, found.grids, margin, f"{level} {found.test} set")
         drawing.crosses(ax, found.grids, found.failed, "test failed: not rejected")
         drawing.ellipse(ax, center, cov * _cutoff(fit, 2, found.level), f"{level} Wald ellipse")
         drawing.point(ax, center[0], center[1], "estimate")
@@ -159,8 +159,8 @@ def moments(
     level : float, default 0.95
         The confidence level of each bar.
     standardize : bool, default False
-        If True, divide each moment by the root of its entry in Ω, so that moments in different
-        units share an axis.
+        If True, divide each moment by the square root of its entry in Ω, so that moments in
+        different units share an axis.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure.
 
@@ -175,10 +175,10 @@ def moments(
     if checks.flag("standardize", standardize):
         variances = np.diag(fit.moment_cov)
         unit, scale = ", in standard deviations", np.sqrt(np.where(variances > 0, variances, 1))
-    reach = distributions.critical_value(level) * means._std_errors / scale
+    half_widths = distributions.critical_value(level) * means._std_errors / scale
     ax = drawing.labelled(ax, f"mean at the estimate{unit}", "moment", means.names)
     values, label = means._values / scale, f"{percent(level)} interval"
-    return drawing.error_bars(ax, means.names, values, reach, label, _bound_notes(fit))
+    return drawing.error_bars(ax, means.names, values, half_widths, label, _bound_notes(fit))
 
 
 @checks.known_options
@@ -276,9 +276,9 @@ def _around(fit: Fit, names: Any) -> dict[str, np.ndarray]:
     names = names if isinstance(names, list | tuple) else [names]
     positions = [j for name in names for j in fit._layout.positions(name)]
     errors = fit._std_errors
-    reach = np.where(errors > 0, 4 * errors, np.maximum(np.abs(fit._values), 1))
+    span = np.where(errors > 0, 4 * errors, np.maximum(np.abs(fit._values), 1))
     lower, upper = fit._problem.config.constraints.bounds or (-inf, inf)
-    low, high = np.maximum(fit._values - reach, lower), np.minimum(fit._values + reach, upper)
+    low, high = np.maximum(fit._values - span, lower), np.minimum(fit._values + span, upper)
     count = 101 if len(positions) == 1 else 61
     return {fit.names[j]: np.linspace(low[j], high[j], count) for j in positions}
 
@@ -290,10 +290,10 @@ def _criterion_values(
     problem, mesh = fit._problem, np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
     points = np.tile(fit._values, (mesh[..., 0].size + 1, 1))
     points[1:, positions] = mesh.reshape(-1, len(axes))
-    held = np.isin(np.arange(len(fit.names)), positions)
+    on_grid = np.isin(np.arange(len(fit.names)), positions)
     arrays = problem.config, problem.sample, fit._estimate.solution, points
-    ahead = len(points) * (1 if held.all() else PASSES_TO_MINIMISE)
-    values = _profile(*arrays, None if held.all() else held, passes_ahead=ahead)
+    ahead = len(points) * (1 if on_grid.all() else PASSES_TO_MINIMISE)
+    values = _profile(*arrays, None if on_grid.all() else on_grid, passes_ahead=ahead)
     if np.isfinite(values[1:]).sum() < 2:
         raise OptionError(
             "The criterion has no value on this grid: the moments are not finite there, the "

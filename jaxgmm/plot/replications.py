@@ -83,8 +83,8 @@ def power(result: PowerCurve | LocalPower, *, ax: "Axes | None" = None) -> "Axes
     lines: dict[str, Any]
     if isinstance(result, PowerCurve):
         name, x, size = result.name, np.asarray(result.values), 1 - result._level
-        reach = distributions.critical_value(0.95)
-        lines = {test: (rate, reach * error) for test, (rate, error) in result._rates().items()}
+        critical = distributions.critical_value(0.95)
+        lines = {test: (rate, critical * error) for test, (rate, error) in result._rates().items()}
         failed = sum(study.n_failed for study in result.studies)
     else:
         name, x = f"departure of {result.names[0]}", result.departures[:, 0]
@@ -152,10 +152,10 @@ def _estimates_and_law(
             f'"{name}" is not one parameter or test of this result. {advice}'
         ) from None
     if isinstance(result, Study):
-        answer = result._estimated()[j]
-        good = result.converged & ~np.isnan(answer.misses)
-        name, draws, errors = answer.name, answer.values[good], answer.errors[good]
-        center, error = np.median(answer.truth), summaries.median(errors[~np.isnan(errors)])[0]
+        chosen = result._estimated()[j]
+        good = result.converged & ~np.isnan(chosen.misses)
+        name, draws, errors = chosen.name, chosen.values[good], chosen.errors[good]
+        center, error = np.median(chosen.truth), summaries.median(errors[~np.isnan(errors)])[0]
         law_name = "normal: truth, median std. error"
     else:
         name, draws = result.names[j], result._results.params[result.converged, j]

@@ -38,6 +38,7 @@ from jaxgmm.results.tests import TestResult, chi2_test, unavailable, under_ceili
 if TYPE_CHECKING:
     from jaxgmm.results.fit import Fit
 
+Pair = tuple[Side, Side]  # the fits before and after a date
 _RUN = 32  # fits between which Ctrl-C and the progress bar can act
 _FEW_CLUSTERS = 15
 _LABELS = {"wald": "Wald", "lm": "LM"}
@@ -61,24 +62,24 @@ def break_test(fit: "Fit", at: Any, trim: float, form: str) -> BreakTest:
         free = statistics.free_parameters(config, estimate.solution)
     cuts = _cuts(fit, at, trim, dates)
     path: dict[str, Any] = {} if dates is None else {"date": np.asarray(dates[cuts])}
-    alerts = []
+    messages = []
     if names := cautions.active_bounds(problem, fit._values):
-        alerts.append(f"{listed(names)} is at a bound, so the p-values need not hold.")
-    sides: list[tuple[Side, Side]] = []
+        messages.append(f"{listed(names)} is at a bound, so the p-values need not hold.")
+    sides: list[Pair] = []
     if form == "lm":
         _check_identified(fit, cuts)
         path["statistic"] = _lm(config, sample, estimate, free)[cuts - 1]
     else:
         sides = _both_sides(fit, cuts)
         path |= _wald_path(sides, free)
-        alerts += _doubts(fit, sides, cuts, path["status"])
+        messages += _cautions(fit, sides, cuts, path["status"])
     if np.isnan(path["statistic"]).all():
         raise _no_statistic(path.get("status"))
     best = int(np.nanargmax(path["statistic"]))
     if sides:
-        alerts += _few_clusters(fit, int(cuts[best])) + fit._warnings_of_sides(int(cuts[best]))
-    for alert in alerts:
-        warn(alert, InferenceWarning)
+        messages += _few_clusters(fit, int(cuts[best])) + fit._warnings_of_sides(int(cuts[best]))
+    for message in messages:
+        warn(message, InferenceWarning)
 
     test, average, exponential = chi2_test(f"{label} test", path["statistic"][best], df), None, None
     if at is None:
@@ -97,7 +98,7 @@ def break_test(fit: "Fit", at: Any, trim: float, form: str) -> BreakTest:
         _path=Table(cuts.tolist(), path),
         _trim=float(trim) if at is None else None,
         _n_obs=n,
-        _warnings=alerts,
+        _warnings=messages,
     )
 
 
@@ -121,7 +122,7 @@ def _each_side(fit: "Fit", spans: np.ndarray) -> Iterator[Side]:
 
 
 def _check_identified(fit: "Fit", cuts: np.ndarray) -> None:
-    """The LM form fits no side, and would not notice. The shortest two settle it."""
+    """Raise unless the two shortest sides are identified, which the LM form would not notice."""
     config, sample, estimate = fit._arrays()
     for first, end in (0, cuts[0]), (cuts[-1], sample.n_rows):
         if not _identifies(config, sample, estimate.solution, np.array([first, end])):
@@ -132,7 +133,7 @@ def _check_identified(fit: "Fit", cuts: np.ndarray) -> None:
             )
 
 
-def _both_sides(fit: "Fit", cuts: np.ndarray) -> list[tuple[Side, Side]]:
+def _both_sides(fit: "Fit", cuts: np.ndarray) -> list[Pair]:
     spans, each = break_dates.spans(cuts, fit._problem.sample.n_rows), []
     with closing(Progress(len(spans), 0)) as progress:
         for side in _each_side(fit, spans):
@@ -142,6 +143,7 @@ def _both_sides(fit: "Fit", cuts: np.ndarray) -> list[tuple[Side, Side]]:
 
 
 def _cuts(fit: "Fit", at: Any, trim: Any, dates: Any) -> np.ndarray:
+    """The number of rows before each break that is tried."""
     n, least = fit._problem.sample.n_rows, fit._least_rows()
     if at is None:
         return break_dates.trimmed(trim, n, least)
@@ -152,19 +154,20 @@ def _cuts(fit: "Fit", at: Any, trim: Any, dates: Any) -> np.ndarray:
     return break_dates.known(at, cut, n, least)
 
 
-def _doubts(fit: "Fit", sides: list[tuple[Side, Side]], cuts: np.ndarray, status: Any) -> list[str]:
+def _cautions(fit: "Fit", sides: list[Pair], cuts: np.ndarray, status: Any) -> list[str]:
+    """Warnings about the dates at which a side failed, or is at a bound."""
     failed, constraints = status != str(Status.CONVERGED), fit._problem.config.constraints
-    doubts = []
+    messages = []
     if failed.any():
-        doubts.append(
+        messages.append(
             f"A side failed at {failed.sum()} of {len(cuts)} dates, first after "
             f"{cuts[failed][0]} rows ({status[failed][0]}). The statistics leave those out, "
             "and may miss a break there: see path. Try a larger trim."
         )
     bound = [any(constraints.on_bounds(side.params).any() for side in pair) for pair in sides]
     if count := (bound & ~failed).sum():
-        doubts.append(f"At {count} date(s) a side is at a bound, so the p-values need not hold.")
-    return doubts
+        messages.append(f"At {count} date(s) a side is at a bound, so the p-values need not hold.")
+    return messages
 
 
 def _few_clusters(fit: "Fit", cut: int) -> list[str]:
@@ -178,7 +181,7 @@ def _few_clusters(fit: "Fit", cut: int) -> list[str]:
     ]
 
 
-def _wald_path(sides: list[tuple[Side, Side]], free: np.ndarray) -> dict[str, np.ndarray]:
+def _wald_path(sides: list[Pair], free: np.ndarray) -> dict[str, np.ndarray]:
     with eager():
         values = np.array([statistics.wald(*pair, free) for pair in sides])
     codes = np.array([before.status or after.status for before, after in sides])
@@ -191,7 +194,7 @@ def _wald_path(sides: list[tuple[Side, Side]], free: np.ndarray) -> dict[str, np
 
 
 def _hall_sen(before: Side, after: Side, most: float) -> TestResult:
-    """`most` is the ceiling of the whole sample's J. A cut adds one term to its Ω at most."""
+    """The test J₁ + J₂. `most` is the ceiling of the whole sample's J, and a cut adds 1 at most."""
     test = chi2_test("Hall-Sen test", before.j_stat + after.j_stat, before.j_df + after.j_df)
     if np.isnan(test.statistic):
         return unavailable(test.name, test.df, "a side's J needs an inverse that it lacks")
@@ -216,8 +219,8 @@ def _no_statistic(status: np.ndarray | None) -> Exception:
             "A break test needs the inverse of the covariance of the estimates, and this fit's has "
             "none. The fit's table gives the cause."
         )
+    where = " at every date" if len(status) > 1 else ""
     return OptionError(
-        f"The fit of a side failed{' at every date' * (len(status) > 1)}: "
-        f"{listed(np.unique(status))}. A side may be too short, or lack a dummy that the other "
-        "has. Fit those rows by themselves to see the cause."
+        f"The fit of a side failed{where}: {listed(np.unique(status))}. A side may be too short, "
+        "or lack a dummy that the other has. Fit those rows by themselves to see the cause."
     )

@@ -47,7 +47,7 @@ _multipliers = FromPython(hypotheses.multipliers)
 def wald(fit: "Fit", h: Any, form: int) -> TestResult:
     fit._require("The Wald test", *MODEL, Need.CRITERION)
     outcome = _wald(*_under_null(fit, h, "Wald", form), form)
-    return judged(fit, f"Wald test (form {form})", "wald", outcome)
+    return with_pvalue(fit, f"Wald test (form {form})", "wald", outcome)
 
 
 def lm(fit: "Fit", h: Any, form: int) -> TestResult:
@@ -55,14 +55,14 @@ def lm(fit: "Fit", h: Any, form: int) -> TestResult:
         fit._require("The LM test without a hypothesis", Need.CONSTRAINT)
     outcome = _lm(*_under_null(fit, h, "LM", form), form)
     name = "LM test" if form == 2 else f"LM test (form {form})"
-    return judged(fit, name, "dm" if form == 3 else "lm", outcome)
+    return with_pvalue(fit, name, "dm" if form == 3 else "lm", outcome)
 
 
 def dm(fit: "Fit", h: Any) -> TestResult:
     config, sample, estimate, traced, under_null = _under_null(fit, h, "DM")
-    test = judged(fit, "DM test", "dm", _dm(config, sample, estimate, traced, under_null))
+    test = with_pvalue(fit, "DM test", "dm", _dm(config, sample, estimate, traced, under_null))
     if config.tilts and np.isfinite(test.statistic):
-        return located(fit, test, under_null.solution.params, traced)
+        return with_params(fit, test, under_null.solution.params, traced)
     return test
 
 
@@ -102,15 +102,15 @@ def local_power(fit: "Fit", h: Any, departure: Any, size: float, n_obs: int | No
 
 
 def restricted_problem(fit: "Fit", h: Any) -> Problem:
-    """The fit's problem under h(b) = 0 too, with its weight held."""
+    """The fit's problem under h(b) = 0 too, with its weight kept."""
     traced, names = fit._hypothesis(h, "A restricted fit")
-    problem, result = fit._problem, fit._estimate.solution
+    problem, solution = fit._problem, fit._estimate.solution
     if problem.config.vcov in variance.CORRECTED and problem.config.method != "one-step":
         raise OptionError(
             f'vcov="{problem.config.vcov}" allows for how the weight was estimated, and '
             "restrict takes the weight as given. Fit with GMM(constraint=h) instead."
         )
-    config = hypotheses.restricted_config(problem.config, problem.sample, result, traced)
+    config = hypotheses.restricted_config(problem.config, problem.sample, solution, traced)
     keys = fit._constraint()[1]
     for name in names:
         while name in keys:
@@ -118,11 +118,11 @@ def restricted_problem(fit: "Fit", h: Any) -> Problem:
         keys.append(name)
     imposed: Any = config.constraints.restriction
     options = replace(problem.options, constraint=Named(imposed, tuple(keys)))
-    sample = with_bandwidth(problem.sample, result)
+    sample = with_bandwidth(problem.sample, solution)
     return replace(problem, options=options, config=config, sample=sample, start=fit._values)
 
 
-def judged(
+def with_pvalue(
     fit: "Fit", name: str, test: str, outcome: Outcome, h: Restriction | None = None
 ) -> TestResult:
     """The outcome of `test` (see `reference.of`) with its p-value, or the error of its failure."""
@@ -132,7 +132,7 @@ def judged(
     return from_capped(name, outcome, most, residual_df)
 
 
-def located(fit: "Fit", test: TestResult, params: np.ndarray, h: Restriction) -> TestResult:
+def with_params(fit: "Fit", test: TestResult, params: np.ndarray, h: Restriction) -> TestResult:
     """`test` with the `params` (k,) at which it was taken. A nonlinear model prints them."""
     config, plan = fit._problem.config, fit._problem.sample.moments.plan
     fixed = {j for part in h.parts if isinstance(part, FixedValues) for j in part.positions}
@@ -144,7 +144,7 @@ def located(fit: "Fit", test: TestResult, params: np.ndarray, h: Restriction) ->
 
 
 def _with_full_jacobian(fit: "Fit", what: str) -> tuple[Sample, Estimate]:
-    """The sample and the estimate, now with slopes in the fixed parameters too."""
+    """The sample and the estimate, with derivatives in the fixed parameters too."""
     with eager():
         sample, estimate = with_full_jacobian(*fit._arrays())
     if (lacking := ~np.isfinite(estimate.solution.jacobian).all(0)).any():
@@ -159,7 +159,7 @@ def _with_full_jacobian(fit: "Fit", what: str) -> tuple[Sample, Estimate]:
 def _under_null(
     fit: "Fit", h: Any, test: str, form: int | None = None
 ) -> tuple[Config, Sample, Estimate, Restriction, Estimate]:
-    """What a test that needs the restricted estimate takes."""
+    """The fit's arrays, the traced h and the estimate under it, for the Wald, LM or DM test."""
     config, sample, estimate = fit._arrays()
     if test == "DM" or form == 3:
         fit._require(f"The {test} test" + (" in form 3" if form else ""), Need.INVERSE)

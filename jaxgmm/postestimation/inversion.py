@@ -1,4 +1,4 @@
-"""A test of values of the parameters, put to many of them: on a grid, or in search of a set."""
+"""Confidence sets by inverting a test: on a grid, or by a search for the ends."""
 
 from collections.abc import Sequence
 from contextlib import closing
@@ -67,8 +67,8 @@ class Inversion:
                 run = points.take(range(first, first + size), axis=0, mode="clip")
                 tested += self._run(run, passes_ahead=passes * (len(points) - first))
                 progress.advance(size)
-        pvalues, ended = self._gathered(tested[: len(points)], shape)
-        return ConfidenceSet(names, grids, pvalues, self._level, label, **ended)
+        pvalues, fields = self._gathered(tested[: len(points)], shape)
+        return ConfidenceSet(names, grids, pvalues, self._level, label, **fields)
 
     def _gathered(
         self, tested: list[_Tested], shape: tuple[int, ...]
@@ -85,27 +85,30 @@ class Inversion:
             spans = [f"{name} from {x.min():.4g} to {x.max():.4g}" for name, x in in_set.items()]
         return pvalues, {"others": others, "_where": shown(spans)}
 
-    def searched(self, names: tuple[str, ...], limits: np.ndarray, label: str) -> SearchedSet:
-        """The set of one parameter, which has the bounds `limits` (2,)."""
+    def searched(
+        self, names: tuple[str, ...], limits: tuple[float, float], label: str
+    ) -> SearchedSet:
+        """The set of one parameter, whose lower and upper bounds are `limits`."""
         from jaxgmm.inference.weak import pieces
 
         centre = float(self._centre[0])
         scale = float(self._arrays[2].std_errors[self._positions[0]])
         scale = scale if scale > 0 else abs(centre) / 10 or 1.0
+        walls: list[float] = []
         if (ends := self._exact_ends()) is not None:
-            spans, walls = pieces.between(ends, self.at, self._size, centre), []
+            spans = pieces.between(ends, self.at, self._size, centre)
         else:
             by_s = Inversion("s", self._arrays, self._positions, self._level, self._names)
-            guide, bounds = by_s.at if self._name.endswith("k") else None, tuple(limits.tolist())
-            spans, walls = pieces.search(self.at, centre, scale, bounds, self._size, guide)
+            guide = by_s.at if self._name.endswith("k") else None
+            spans, walls = pieces.search(self.at, centre, scale, limits, self._size, guide)
         # Keep the p-values around the estimate and the ends, for a plot.
         marks = [centre - 3 * scale, centre + 3 * scale, *filter(isfinite, np.ravel(spans))]
         low, high = np.array([min(marks), max(marks)]) + np.ptp(marks) * np.array([-0.25, 0.25])
         tried = sorted(self._seen) if ends is None else np.linspace(low, high, 201)
         values = np.array([value for value in tried if low <= value <= high])
-        pvalues, ended = self._gathered([self._tested(value) for value in values], values.shape)
+        pvalues, fields = self._gathered([self._tested(value) for value in values], values.shape)
         level, exact = self._level, ends is not None
-        return SearchedSet(names, (values,), pvalues, level, label, spans, exact, walls, **ended)
+        return SearchedSet(names, (values,), pvalues, level, label, spans, exact, walls, **fields)
 
     def at(self, value: float) -> tuple[float, float]:
         """The statistic and the p-value at one value of one parameter."""
@@ -122,16 +125,16 @@ class Inversion:
 
         if not self._classical:
             return None
-        result, (position,) = self._roots, self._positions
-        others = np.eye(len(result.shares))[2:]
-        if self._name.endswith("k") and not classical.frees_only_exogenous(result, position):
+        roots, (position,) = self._roots, self._positions
+        others = np.eye(len(roots.shares))[2:]
+        if self._name.endswith("k") and not classical.frees_only_exogenous(roots, position):
             return None
 
         def pvalue_of(c: np.ndarray) -> float:
-            return self._tail(classical.test(self._name, result, np.vstack([c, others])))
+            return self._tail(classical.test(self._name, roots, np.vstack([c, others])))
 
         with eager():
-            ends = pieces.exact(result, position, pvalue_of, self._size)
+            ends = pieces.exact(roots, position, pvalue_of, self._size)
         return [float(self._centre[0] + end) for end in ends]
 
     @cached_property
@@ -144,10 +147,10 @@ class Inversion:
     def _run(self, points: np.ndarray, passes_ahead: int = 0) -> list[_Tested]:
         """Test each of `points` (count, ·)."""
         if self._classical:
-            jacobian, result = np.eye(len(self._params))[list(self._positions)], self._roots
+            jacobian, roots = np.eye(len(self._params))[list(self._positions)], self._roots
             with eager():
-                nulls = (classical.under_null(result, self._centre - at, jacobian) for at in points)
-                tests = [classical.test(self._name, result, within) for within in nulls]
+                nulls = (classical.under_null(roots, self._centre - at, jacobian) for at in points)
+                tests = [classical.test(self._name, roots, within) for within in nulls]
             return [_Tested(test.statistic, self._tail(test), self._params) for test in tests]
         run = _at_point if self._searches else _at_points
         args = self._name, *self._arrays, self._positions, points

@@ -13,7 +13,7 @@ from jaxgmm.engine.status import Status
 from jaxgmm.errors import IdentificationError, OptionError, listed
 from jaxgmm.inference import ceiling, nesting, specification
 from jaxgmm.inference.outcome import NO_VARIANCE, is_efficient, with_bandwidth
-from jaxgmm.postestimation.hypotheses import judged
+from jaxgmm.postestimation.hypotheses import with_pvalue
 from jaxgmm.problem import pairing, sample_means
 from jaxgmm.problem.moment_function import mark_moments
 from jaxgmm.report.table import Table
@@ -59,7 +59,7 @@ def moment_test(fit: "Fit", extra: Callable[[Any, Any], Any]) -> TestResult:
     arrays, problem = fit._arrays(), fit._problem
     sample = fit._further_moments(extra)
     sample_means.check_further(problem.config, sample, fit._values)
-    return judged(fit, "Moment test", "moments", _moment_test(*arrays, sample))
+    return with_pvalue(fit, "Moment test", "moments", _moment_test(*arrays, sample))
 
 
 def hausman(fit: "Fit", consistent: "Fit") -> TestResult:
@@ -116,8 +116,8 @@ def moment_multipliers(fit: "Fit") -> Estimates:
 
 def j_tests(fit: "Fit") -> dict[str, TestResult]:
     names = {"LR": "Likelihood ratio test", "LM": "LM test", "J": "J test"}
-    results, df = specification.tilted_statistics(fit._estimate), int(fit._estimate.j_df)
-    return {key: chi2_test(name, results[key], df) for key, name in names.items()}
+    values, df = specification.tilted_statistics(fit._estimate), int(fit._estimate.j_df)
+    return {key: chi2_test(name, values[key], df) for key, name in names.items()}
 
 
 def _common_point(

@@ -13,7 +13,7 @@ from jaxgmm.engine.execution import FromPython
 from jaxgmm.errors import CovarianceError, InferenceWarning, OptionError, listed, warn
 from jaxgmm.inference import ceiling
 from jaxgmm.inference.weak import classical, rank, statistics
-from jaxgmm.postestimation.hypotheses import judged, located
+from jaxgmm.postestimation.hypotheses import with_params, with_pvalue
 from jaxgmm.postestimation.inversion import Inversion
 from jaxgmm.results.confidence_set import ConfidenceSet
 from jaxgmm.results.needs import MODEL, Need
@@ -52,13 +52,14 @@ def confidence_set(
     inversion = Inversion(name, arrays, positions, level, reported)
     result: ConfidenceSet
     if grids is None:
-        result = inversion.searched(names, _limits(fit)[:, positions[0]], _LABELS[name])
+        lower, upper = _limits(fit)[:, positions[0]].tolist()
+        result = inversion.searched(names, (lower, upper), _LABELS[name])
         if capped and result.reaches_edge:  # where S saturates, K and CLR do with it
             _check_can_exclude(fit, "s", 1, level, "has no end, and the data need not be why")
     else:
         result = inversion.on_grid(names, grids, _LABELS[name])
-    if doubt := result._failures():
-        warn(doubt, InferenceWarning)
+    if failures := result._failures():
+        warn(failures, InferenceWarning)
     return result
 
 
@@ -69,18 +70,18 @@ def weak_test(fit: "Fit", test: str, h: Any, reduced_form: Any) -> TestResult:
     name = classical.name_of(test, reduced_form, *arrays[:2], traced)
     label = f"{_LABELS[name]} test"
     if not classical.applies(*arrays[:2], traced):
-        result, params = _by_cue(name, *arrays, traced)
-        return located(fit, judged(fit, label, name, result, traced), params, traced)
+        outcome, params = _by_cue(name, *arrays, traced)
+        return with_params(fit, with_pvalue(fit, label, name, outcome, traced), params, traced)
     with eager():
-        result = statistics.test(name, *arrays, traced)
-    return judged(fit, label, name, result, traced)
+        outcome = statistics.test(name, *arrays, traced)
+    return with_pvalue(fit, label, name, outcome, traced)
 
 
 def _check_can_exclude(
     fit: "Fit", test: str, n_tested: int, level: float, finding: str = "can exclude nothing"
 ) -> None:
     """Refuse a set that would hold every value whatever the data."""
-    df = n_tested + int(fit._estimate.j_df) * (test == "s")
+    df = n_tested + int(fit._estimate.j_df) if test == "s" else n_tested
     if cause := ceiling.out_of_reach(fit._ceiling(ceiling.of_s), df, 1 - level):
         raise CovarianceError(f"The set {finding}, as {_LABELS[test]} {cause}. {ceiling.WAY_OUT}.")
 

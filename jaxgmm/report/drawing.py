@@ -112,7 +112,7 @@ def boundary(
         ax.plot([], [], "C1--", label=label)
 
 
-def constraints(ax: "Axes", axes: Sequence[np.ndarray], margin: np.ndarray, label: str) -> None:
+def shade(ax: "Axes", axes: Sequence[np.ndarray], margin: np.ndarray, label: str) -> None:
     """Shade where `margin` (len(x), len(y)) is positive."""
     if (margin > 0).any():
         ax.contourf(*axes, margin.T, [0, np.inf], colors="C0", alpha=0.35)
@@ -130,9 +130,9 @@ def crosses(ax: "Axes", axes: Sequence[np.ndarray], marked: np.ndarray, label: s
 def ellipse(ax: "Axes", center: np.ndarray, shape: np.ndarray, label: str) -> None:
     """The points x with (x - center)' shape⁻¹ (x - center) = 1."""
     scale = np.sqrt(np.diag(shape))
-    turn = np.arccos(np.clip(shape[0, 1] / (scale.prod() or 1.0), -1, 1))
+    phase = np.arccos(np.clip(shape[0, 1] / (scale.prod() or 1.0), -1, 1))
     angles = np.linspace(0, 2 * np.pi, 201)
-    x, y = center[:, None] + scale[:, None] * np.cos([angles, angles + turn])
+    x, y = center[:, None] + scale[:, None] * np.cos([angles, angles + phase])
     ax.plot(x, y, "C1", label=label)
 
 
@@ -140,14 +140,14 @@ def error_bars(
     ax: "Axes",
     names: Sequence[str],
     values: np.ndarray,
-    reach: np.ndarray,
+    half_widths: np.ndarray,
     label: str,
     notes: Sequence[str] = (),
 ) -> "Axes":
     """A whole picture: one row for each name, the first at the top, with a line at zero."""
     rows = np.arange(len(names))
     ax.axvline(0, **_GUIDE)
-    ax.errorbar(values, rows, xerr=reach, fmt="o", markersize=4, capsize=2, label=label)
+    ax.errorbar(values, rows, xerr=half_widths, fmt="o", markersize=4, capsize=2, label=label)
     ax.set_ylim(len(names) - 0.5, -0.5)
     legend(ax, notes)  # first, since it changes the size of the axes
     placing.name_rows(ax, [plain(name) for name in names])
@@ -187,15 +187,15 @@ def histogram(
 
 
 def curves(ax: "Axes", x: np.ndarray, by_name: Mapping[str, Sequence[Any]]) -> None:
-    """For each name, a line of values with bars that reach so far either way, or with None."""
+    """Draw a line for each name, from its values and its error bars' half-widths, or None."""
     order = np.argsort(x)
     # Curves drawn by an earlier call keep their styles to themselves.
     drawn = sum(str(line.get_gid()).startswith("curve") for line in ax.lines)
-    for place, (name, (values, reach)) in enumerate(by_name.items(), drawn):
+    for place, (name, (values, half_widths)) in enumerate(by_name.items(), drawn):
         style: dict[str, Any] = {"label": _entry(name), "linestyle": _DASHES[place % len(_DASHES)]}
-        if reach is None:
+        if half_widths is None:
             (line,) = ax.plot(x[order], values[order], **style)
         else:
             style |= {"marker": _MARKERS[place % len(_MARKERS)], "markersize": 4, "capsize": 2}
-            line = ax.errorbar(x[order], values[order], reach[order], **style).lines[0]
+            line = ax.errorbar(x[order], values[order], half_widths[order], **style).lines[0]
         line.set_gid(f"curve{place}")

@@ -133,6 +133,7 @@ def _signs(part: str) -> Counter[str]:
 
 
 def _blank(signs: Counter[str]) -> str:
+    """Blank space as wide as these signs."""
     wide = _NUMBER_SIGNS | {"-": "{-}", "e": r"{}\times10"}
     level = "".join(wide.get(sign, sign) for sign in signs.elements() if sign[0] != "^")
     raised = "".join(sign[1] for sign in signs.elements() if sign[0] == "^")
@@ -200,5 +201,5 @@ def _fold(text: str, room: int) -> list[str]:
 
 
 def _width(text: str) -> int:
-    """Roughly, since a command in a formula prints as one sign."""
+    """About how many signs wide the text prints. A command in a formula counts as one."""
     return len(re.sub(FORMULA, lambda f: re.sub(r"\\\w+|[{}^_]", "x", f[0][1:-1]), text))

@@ -24,7 +24,7 @@ def marked(text: str) -> str:
             r'of \beta or \theta. Put an r before the quotes, as in r"$\beta$". '
             "For several notes, give a list."
         )
-    return _TYPED.sub(lambda results: _formula(results[1]) if results[1] else "$", visible(text))
+    return _TYPED.sub(lambda match: _formula(match[1]) if match[1] else "$", visible(text))
 
 
 def convert(text: str, plain: Callable[[str], str], formula: Callable[[str], str]) -> str:
@@ -34,12 +34,12 @@ def convert(text: str, plain: Callable[[str], str], formula: Callable[[str], str
 
 
 def as_typed(text: str) -> str:
-    """A cell for a terminal, which is as wide as it was."""
+    """A cell with its formulas between dollars again, which keeps its width."""
     return convert(text, str, "${}$".format)
 
 
 def _formula(source: str) -> str:
-    """A formula that cannot reach past its own cell."""
+    """A formula as a cell holds it. One that would break the table around it is refused."""
     bare = re.sub(r"\\[^\\]", "", source)
     if stray := re.search(r"\\\\|[%&#]", bare):
         raise OptionError(

@@ -98,7 +98,7 @@ def _is_laid_out(ax: "Axes") -> bool:
     return moving and ax.get_subplotspec() is not None and ax.get_in_layout()
 
 
-def _settle(ax: "Axes") -> None:
+def _apply_layout(ax: "Axes") -> None:
     """Give the axes the size and limits that they will have, as far as the figure is drawn."""
     if _is_laid_out(ax) and (engine := ax.figure.get_layout_engine()):
         engine.execute(ax.figure.figure)
@@ -110,7 +110,7 @@ def name_rows(ax: "Axes", names: Sequence[str]) -> None:
     from matplotlib import rcParams
     from matplotlib.font_manager import FontProperties
 
-    _settle(ax)
+    _apply_layout(ax)
     (width, height), usual = size(ax), FontProperties(size=rcParams["ytick.labelsize"])
     room = 0.9 * height / np.ptp(ax.get_ylim())
     for font in usual.get_size_in_points(), _NAME_SIZE:
@@ -131,33 +131,33 @@ def name_points(ax: "Axes", names: Sequence[str], points: np.ndarray) -> None:
     """Name `points` (count, 2), each in the nearest free place, until a quarter is covered."""
     from matplotlib.transforms import Bbox
 
-    _settle(ax)
+    _apply_layout(ax)
     scale = ax.figure.dpi / 72
     centers, frame = ax.transData.transform(points) / scale, np.divide(ax.bbox.extents, scale)
     taken = [Bbox([center - 3, center + 3]) for center in centers]
     if legend := ax.get_legend():
         taken.append(Bbox(legend.get_window_extent().get_points() / scale))
     first = len(taken)
-    turns = np.radians([0, 180, 90, 270, 45, 135, 225, 315, 70, 110, 250, 290])
-    groupings = np.column_stack([np.cos(turns), np.sin(turns)])
+    angles = np.radians([0, 180, 90, 270, 45, 135, 225, 315, 70, 110, 250, 290])
+    directions = np.column_stack([np.cos(angles), np.sin(angles)])
     for name, point, center in zip(names, points, centers, strict=True):
         if sum(box.width * box.height for box in taken[first:]) > size(ax).prod() / 4:
             return
         text = ax.text(0, 0, wrapped(name, 100, _NAME_SIZE), size=_NAME_SIZE)
         half = np.divide(text.get_window_extent().size, 2 * scale) + 1
         text.remove()
-        # Each way, the name's box begins at this distance from its point.
+        # In each direction, the name's box begins at this gap from its point.
         shifts = (
-            (reach, codes * (reach + np.min(half / np.maximum(np.abs(codes), 1e-9))))
-            for reach in (5, 14, 26, 40, 56)
-            for codes in groupings
+            (gap, unit * (gap + np.min(half / np.maximum(np.abs(unit), 1e-9))))
+            for gap in (5, 14, 26, 40, 56)
+            for unit in directions
         )
-        for reach, shift in shifts:
+        for gap, shift in shifts:
             box = Bbox([center + shift - half, center + shift + half])
             inside = (box.min >= frame[:2]).all() and (box.max <= frame[2:]).all()
             if inside and not box.count_overlaps(taken):
                 taken.append(box)
-                _annotate(ax, text.get_text(), point, shift, with_line=reach > 5)
+                _annotate(ax, text.get_text(), point, shift, with_line=gap > 5)
                 break
 
 

@@ -1,1 +1,1 @@
-"""What the front door returns: labelled answers from the layers below."""
+"""The results that users get: fits, tests, bootstraps and studies, with their labels."""

@@ -29,12 +29,12 @@ class Batch(Report):
     _unit, _tests_j = "fits", False
 
     def __init__(
-        self, layout: Layout, results: np.ndarray, described: dict[str, str], at: str = ""
+        self, layout: Layout, results: np.ndarray, table_notes: dict[str, str], at: str = ""
     ) -> None:
         """`at` begins a warning, where this is one batch of several."""
         self._layout = layout
         self._results = jobs.unpack(results, layout.size)
-        self._notes = described
+        self._notes = table_notes
         failed = self._n_left_out
         if failed == len(self) or failed > max(_MANY_FAILURES * len(self), 1):
             warn(
@@ -122,21 +122,22 @@ class Batch(Report):
         return f"{line} ({', '.join(causes)})" if causes else line
 
     def _has_j(self) -> np.ndarray:
-        """Outside the hull a fit fails, but its likelihood ratio is known: it is infinite."""
+        """Which fits have a J: those that converged, and those outside the hull (J is infinite)."""
         return np.isin(self._results.status, (Status.CONVERGED, Status.OUTSIDE_CONVEX_HULL))
 
     def _j_draws(self) -> np.ndarray:
         return np.where(self.converged, self._results.j_stat, np.inf)[self._has_j()]
 
     def _failure_line(self) -> str:
-        line = self._failures() + ", and are left out of these figures" * bool(self.n_failed)
-        outside = self._tests_j and (self._results.status == Status.OUTSIDE_CONVEX_HULL).any()
-        if outside:
+        line = self._failures()
+        if self.n_failed:
+            line += ", and are left out of these figures"
+        if self._tests_j and (self._results.status == Status.OUTSIDE_CONVEX_HULL).any():
             line += "; the likelihood ratio of the moments rejects outside the hull"
         return line
 
     def _ceiling_line(self, name: str, capped: np.ndarray) -> list[str]:
-        """What to say of a test that cannot reject in the fits marked `capped`, if any are."""
+        """A line on the fits marked `capped`, if any, in which this test cannot reject."""
         if not (count := capped.sum()):
             return []
         return [

@@ -95,7 +95,7 @@ class BootstrapEstimates(Report):
 
     @property
     def _draws(self) -> np.ndarray:
-        """The draws (B, k). Where one ran off to a point far out, it was on its way to infinity."""
+        """The draws (B, k), with ±inf for each entry of a diverged draw that ended far out."""
         if not self._n_ran_off:
             return self._values[1:]
         converged, last = np.split(self._values[1:], [-self._n_ran_off])
@@ -107,9 +107,9 @@ class BootstrapEstimates(Report):
         each = [np.inf if np.isinf(x).any() else summaries.std_dev(x)[0] for x in self._draws.T]
         return self._if_measured(each)
 
-    def _if_measured(self, figures: Any) -> np.ndarray:
-        """Where no residual shows a parameter's error, no resample does either."""
-        return np.where(np.isnan(self._std_errors[0]), np.nan, figures)
+    def _if_measured(self, values: Any) -> np.ndarray:
+        """`values` (k,), with NaN where the fit has no standard error, which no resample shows."""
+        return np.where(np.isnan(self._std_errors[0]), np.nan, values)
 
     @property
     def _std_errors(self) -> np.ndarray:
@@ -155,15 +155,15 @@ class Bootstrap(Batch):
         k, scheme = problem.layout.size, self.scheme
         if plan.block_length is not None:
             scheme += f" blocks of length {plan.block_length:.4g}"
-        alerts = _warnings(problem, estimate, stage)
+        messages = _warnings(problem, estimate, stage)
         params, covs, cov = self._results.params, self._results.extra, np.ravel(estimate.cov)
         values = np.vstack([estimate.solution.params, params[self.converged], params[ran_off]])
         covs = np.vstack([cov, covs[self.converged], *[cov] * self._n_ran_off]).reshape(-1, k, k)
         title = f"Bootstrap: {plan.draws} draws, {scheme}, seed {plan.seed}"
-        head = [*alerts, title, self._failure_line()]
+        head = [*messages, title, self._failure_line()]
         self._estimates = BootstrapEstimates(problem.layout, values, covs, head, self._n_ran_off)
-        for alert in alerts:
-            warn(alert, InferenceWarning)
+        for message in messages:
+            warn(message, InferenceWarning)
 
     @property
     def scheme(self) -> str:
@@ -249,9 +249,9 @@ class Bootstrap(Batch):
                 "The restrictions of the hypothesis are redundant, contradictory or imposed "
                 "already. Run fit.wald on it to see which."
             )
-        gaps = np.vstack([values[0], tested._draws - values[0]])
-        extreme = np.isinf(gaps).any(1)
-        statistics = _quadratic_forms(np.where(extreme[:, None], 0.0, gaps), covs)
+        deviations = np.vstack([values[0], tested._draws - values[0]])
+        extreme = np.isinf(deviations).any(1)
+        statistics = _quadratic_forms(np.where(extreme[:, None], 0.0, deviations), covs)
         statistics[extreme] = np.inf
         return self._test("Wald test", statistics[0], values.shape[1], statistics[1:])
 
@@ -271,9 +271,9 @@ class Bootstrap(Batch):
             )
         covs = self._estimates._covs
         # A variance that is unavailable spoils only the values that depend on its parameter.
-        spoilt = ((derivatives != 0) & np.isnan(self._estimates._std_errors)[:, None]).any(2)
+        unknown = ((derivatives != 0) & np.isnan(self._estimates._std_errors)[:, None]).any(2)
         covs = derivatives @ np.nan_to_num(covs) @ derivatives.transpose(0, 2, 1)
-        covs = np.where(spoilt[:, None] | spoilt[..., None], np.nan, covs)
+        covs = np.where(unknown[:, None] | unknown[..., None], np.nan, covs)
         return BootstrapEstimates(layout, values, covs, self._estimates._head, self._n_ran_off)
 
     @property
@@ -283,7 +283,7 @@ class Bootstrap(Batch):
     def _failure_line(self) -> str:
         if not self._n_ran_off:
             return super()._failure_line()
-        rest = f", and the other {self._n_left_out} are left out" * bool(self._n_left_out)
+        rest = f", and the other {self._n_left_out} are left out" if self._n_left_out else ""
         return f"{self._failures()}: {self._n_ran_off} ran off and count as extreme{rest}"
 
     def _test(self, name: str, statistic: float, df: int, draws: np.ndarray) -> TestResult:
@@ -318,7 +318,7 @@ def _ran_off(results: jobs.Results, staged: bool) -> np.ndarray:
 
 
 def _rescaled(results: np.ndarray, problem: Problem, estimate: Estimate) -> np.ndarray:
-    """Draws of residuals from fixed effects vary less than the errors. Spread them to match."""
+    """The draws, scaled up for absorbed effects, whose residuals vary less than the errors."""
     factor = problem.config.degrees.variance_factor(problem.sample.n_rows)
     if factor == 1:
         return results
@@ -330,27 +330,27 @@ def _rescaled(results: np.ndarray, problem: Problem, estimate: Estimate) -> np.n
     return results
 
 
-def _quadratic_forms(gaps: np.ndarray, covs: np.ndarray) -> np.ndarray:
-    """gap'cov⁻¹gap for `gaps` (count, q), or NaN where one of `covs` (count, q, q) is singular."""
+def _quadratic_forms(deviations: np.ndarray, covs: np.ndarray) -> np.ndarray:
+    """d'cov⁻¹d for each d of `deviations` (count, q), or NaN where its cov (q, q) is singular."""
     variances = np.diagonal(covs, axis1=1, axis2=2)
     scale = np.sqrt(np.where(variances > 0, variances, np.nan))
-    sizes, turns = np.linalg.eigh(np.nan_to_num(covs / scale[:, None] / scale[..., None]))
-    along = np.einsum("bq,bqr->br", gaps / scale, turns)
-    return np.asarray((along**2 / np.where(sizes > 1e-14, sizes, np.nan)).sum(1))
+    eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(covs / scale[:, None] / scale[..., None]))
+    along = np.einsum("bq,bqr->br", deviations / scale, vectors)
+    return np.asarray((along**2 / np.where(eigenvalues > 1e-14, eigenvalues, np.nan)).sum(1))
 
 
 def _warnings(problem: Problem, estimate: Estimate, stage: Stage) -> list[str]:
     """Reasons why this bootstrap does not estimate the distribution that its user wants."""
-    alerts = []
+    messages = []
     if names := cautions.active_bounds(problem, np.asarray(estimate.solution.params)):
-        alerts.append(
+        messages.append(
             f"The estimate of {listed(names)} is at a bound, where the bootstrap is not consistent."
         )
     if any(each.stands_on_a_bound for each in stage.chain[1:]):
-        alerts.append("An earlier stage is at a bound, where the bootstrap is not consistent.")
+        messages.append("An earlier stage is at a bound, where the bootstrap is not consistent.")
     if any(each.allows_a_false_model for each in stage.chain):
-        alerts.append(
+        messages.append(
             'Recentring makes the model true in the resamples, so unlike vcov="misspecified" '
             "this bootstrap does not allow for a false model."
         )
-    return alerts
+    return messages

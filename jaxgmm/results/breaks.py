@@ -89,7 +89,7 @@ class BreakTest(TestResult):
         columns: dict[str, np.ndarray] = {}
         for name, side in ("before", self.before), ("after", self.after):
             columns |= {name: side._values, f"std. error {name}": side._std_errors}
-        foot = ["These errors take the date as known."] * (self._trim is not None)
+        foot = [] if self._trim is None else ["These errors take the date as known."]
         return Summary(self._table(), Table(self.before.names, columns, foot=foot))
 
     def _table(self) -> Table:

@@ -89,14 +89,15 @@ def compare(
         raise OptionError("A study's figures test nothing, so they get no stars. Leave out stars.")
     else:
         columns = {title: study_column(study) for title, study in by_title.items()}
-    look = Presentation({"": columns}, rows, labels, notes)
-    shown = {look.title(title): result for title, result in by_title.items()}
-    foot = look.notes(*(_fit_notes(shown, levels) if fits else _study_notes(shown)))
+    style = Presentation({"": columns}, rows, labels, notes)
+    shown = {style.title(title): result for title, result in by_title.items()}
+    foot = style.notes(*(_fit_notes(shown, levels) if fits else _study_notes(shown)))
     parts = ("estimate", "std_error") if fits else STUDY_PARTS
-    return Summary(look.comparison(columns, parts, digits, decimals, foot))
+    return Summary(style.comparison(columns, parts, digits, decimals, foot))
 
 
 def titled(results: Any) -> dict[str, Any]:
+    """A list or a dict of results as a dict by title. Those of a list are numbered."""
     if isinstance(results, Mapping):
         by_title = {str(title): result for title, result in results.items()}
     elif isinstance(results, Sequence) and not isinstance(results, str):
@@ -158,7 +159,7 @@ def _fit_notes(
         notes.append(f"{AT_BOUND} At a bound.")
     for title, fit in fits.items():
         if fit.converged:
-            notes += [f"{title}: {visible(alert)}" for alert in fit._warnings]
+            notes += [f"{title}: {visible(text)}" for text in fit._warnings]
             if fit.j_test._unavailable:
                 notes.append(f"{title}: {visible(str(fit.j_test))}")
         else:
@@ -166,7 +167,7 @@ def _fit_notes(
                 f"{NOT_CONVERGED} NOT CONVERGED: {title} did not converge ({fit.status}). "
                 "Its numbers are its last point, not estimates."
             )
-    return notes, conventions({title: fit._notes for title, fit in fits.items()})
+    return notes, method_notes({title: fit._notes for title, fit in fits.items()})
 
 
 def study_column(study: Study, level: float = 0.95) -> Column:
@@ -180,7 +181,8 @@ def study_legend(level: float = 0.95) -> str:
 
 def left_out(study: Study) -> list[str]:
     """A line for each kind of replication that some figure leaves out."""
-    return list(map(visible, [study._failure_line()] * bool(study.n_failed) + study._undefined()))
+    failures = [study._failure_line()] if study.n_failed else []
+    return list(map(visible, failures + study._undefined()))
 
 
 def _study_notes(studies: Mapping[str, Study]) -> tuple[list[str], list[str]]:
@@ -188,11 +190,11 @@ def _study_notes(studies: Mapping[str, Study]) -> tuple[list[str], list[str]]:
     for title, study in studies.items():
         notes += [f"{title}: {line}" for line in left_out(study)]
         described[title] = {"Truth": study._truth_text(), "Seed": str(study._seed), **study._notes}
-    return notes, conventions(described)
+    return notes, method_notes(described)
 
 
-def conventions(by_title: Mapping[str, Mapping[str, str]]) -> list[str]:
-    """A line for each convention, which names the columns only where they differ."""
+def method_notes(by_title: Mapping[str, Mapping[str, str]]) -> list[str]:
+    """A line for each heading of the notes, which names the columns only where they differ."""
     lines = []
     for name in dict.fromkeys(name for used in by_title.values() for name in used):
         titles: dict[str, list[str]] = {}

@@ -108,7 +108,7 @@ class ConfidenceSet(Report):
         ]
 
     def _failures(self) -> str:
-        """What to warn of, if anything."""
+        """A warning about the points at which the test failed, or "" if there are none."""
         if not self.failed.any():
             return ""
         return (
@@ -128,7 +128,7 @@ class ConfidenceSet(Report):
             lines.append("REACHES THE EDGE of the grid, and may be unbounded. Widen the grid.")
         elif self.reaches_edge:
             lines.append("REACHES THE EDGE of the grid, but only at points where the test failed.")
-        return lines + [self._failures()] * bool(self.failed.any())
+        return [*lines, self._failures()] if self.failed.any() else lines
 
     def _others_note(self) -> list[str]:
         return [f"Other parameters in the set: {self._where}"] if self._where else []
@@ -220,7 +220,7 @@ class SearchedSet(ConfidenceSet):
         return f"{self.names[0]} = {' and '.join(f'{value:.4g}' for value in values)}"
 
     def _table(self) -> Table:
-        cause = ": the model is rejected at every value" * (self.test in _OF_THE_MODEL)
+        cause = ": the model is rejected at every value" if self.test in _OF_THE_MODEL else ""
         findings = {
             f"EMPTY{cause}.": self.empty,
             f"NOT CONNECTED: the set is in {self.n_pieces} pieces.": self.n_pieces > 1,

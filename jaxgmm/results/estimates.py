@@ -150,8 +150,8 @@ class Estimates(Report):
         return np.sqrt(np.maximum(np.diag(self._cov), 0))
 
     def _interval(self, level: float) -> dict[str, np.ndarray]:
-        reach = distributions.critical_value(level, self._residual_df) * self._std_errors
-        return {"lower": self._values - reach, "upper": self._values + reach}
+        half_width = distributions.critical_value(level, self._residual_df) * self._std_errors
+        return {"lower": self._values - half_width, "upper": self._values + half_width}
 
     def _columns(self) -> dict[str, np.ndarray]:
         errors = self._std_errors

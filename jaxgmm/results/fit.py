@@ -104,14 +104,14 @@ class Fit(Estimates):
         if np.isfinite(self._values).all():
             problem.sample.moments.check_lookups(problem.sample.columns, self._values)
         if self.converged:
-            doubts = cautions.cautions(problem, estimate)
-            self._warnings = [each.text for each in doubts]
+            flagged = cautions.cautions(problem, estimate)
+            self._warnings = [each.text for each in flagged]
             if solution.cov_status != Status.CONVERGED:
                 self._no_j = notes.why_singular(problem, solution)
             self._notes |= notes.of_singular_cov(problem, solution)
             for lost, cause in notes.missing_errors(problem, estimate):
                 self._withhold(lost, cause)
-            for each in doubts:
+            for each in flagged:
                 self._withhold(each.spoilt, "for the cause above the table")
             self._notes |= notes.of_probabilities(problem, solution)
         else:
@@ -121,8 +121,8 @@ class Fit(Estimates):
             self._notes["Black box"] = notes.evaluations(box)
         unchanged.remember(problem, self._values)
         self._callbacks = unchanged.check_of_callbacks(problem, self._values)
-        for alert in self._warnings:
-            warn(alert, InferenceWarning if self.converged else ConvergenceWarning)
+        for text in self._warnings:
+            warn(text, InferenceWarning if self.converged else ConvergenceWarning)
 
     @property
     def status(self) -> Status:
@@ -746,7 +746,7 @@ class Fit(Estimates):
         return problem
 
     def _arrays(self, what: str | None = None) -> tuple[Config, Sample, Estimate]:
-        """What the functions of `inference` take. Name `what` if it has not declared its needs."""
+        """The arguments of the functions in `inference`. With `what`, first check for `MODEL`."""
         if what is not None:
             self._require(what, *MODEL)
         return self._problem.config, self._problem.sample, self._estimate
@@ -791,18 +791,18 @@ class Fit(Estimates):
             frame.insert(frame.shape[1], name, column, allow_duplicates=True)
         return frame
 
-    # A family may replace the next eight.
+    # A family may override the next eight methods.
 
     def _refit(self, problem: Problem) -> "Fit":
         """A fit of this class to a changed problem."""
         return type(self)(problem, solve(problem))
 
     def _stacked(self) -> "Fit":
-        """The fit of one GMM problem that also holds the moments of whatever came first."""
+        """A fit of this model's moments stacked with those of its first stage or first pass."""
         return self
 
     def _stage(self) -> Stage:
-        """What a resample must estimate again, in the form that compiled code takes."""
+        """This fit as the `Stage` that a bootstrap estimates again on each resample."""
         return Stage(self._problem.config, self._problem.sample, self._values)
 
     def _bootstrap(self, plan: "Plan", *how: Any) -> "Bootstrap":
@@ -821,7 +821,7 @@ class Fit(Estimates):
         return dates.least_rows(self._problem.sample)
 
     def _warnings_of_sides(self, cut: int) -> list[str]:
-        """What the family finds amiss on the two sides of a break after `cut` rows."""
+        """The family's own warnings about the two sides of a break after `cut` rows."""
         return []
 
     def _labelled_rows(self, frame: "pd.DataFrame") -> "pd.DataFrame":
@@ -834,7 +834,7 @@ class Fit(Estimates):
         return frame
 
     def _check_constraint(self) -> None:
-        """Name the rows of the constraint, if they repeat or contradict each other."""
+        """Raise, with their names, if rows of the constraint repeat or contradict each other."""
         imposed, names = self._constraint()
         if imposed and self.status == Status.INFEASIBLE:
             start = self._problem.start

@@ -40,12 +40,12 @@ def needs(what: str, *needed: Need) -> Callable[[F], F]:
 
     def declare(method: F) -> F:
         @wraps(method)
-        def checked(fit: Any, *args: Any, **keywords: Any) -> Any:
+        def guarded(fit: Any, *args: Any, **keywords: Any) -> Any:
             fit._require(what, *needed)
             return method(fit, *args, **keywords)
 
-        vars(checked)["needs"] = needed
-        return cast(F, known_options(checked))
+        vars(guarded)["needs"] = needed
+        return cast(F, known_options(guarded))
 
     return declare
 

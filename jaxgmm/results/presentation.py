@@ -79,6 +79,7 @@ class Presentation:
         return Comparison(chosen, parts, [], digits, *texts, decimals)
 
     def _kept(self, columns: Mapping[str, Column], title: str) -> Mapping[str, Any]:
+        """The facts to show under one column: the chosen ones, and any sign of a failure."""
         facts = columns[title].facts
         if not self._facts:
             return facts
@@ -86,7 +87,8 @@ class Presentation:
             each.facts.get("n_failed") or not each.facts.get("converged", True)
             for each in columns.values()
         )
-        return {key: facts[key] for key in (*self._facts, *_WARNINGS * failed) if key in facts}
+        keys = [*self._facts, *_WARNINGS] if failed else self._facts
+        return {key: facts[key] for key in keys if key in facts}
 
     def _row(self, row: str) -> str:
         if row in self._labels:
@@ -94,7 +96,7 @@ class Presentation:
         return ": ".join(map(self.title, self._parts(row)))
 
     def _parts(self, row: str) -> list[str]:
-        """A study's row "gamma: bias" answers to both its parts. A fit's is one name."""
+        """The words that select a row: both parts of a study's "gamma: bias", or a fit's name."""
         return row.rsplit(": ", 1) if self._of_studies else [row]
 
 

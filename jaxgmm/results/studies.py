@@ -66,13 +66,13 @@ class Studies(Report):
             design: {title: compare.study_column(study, level) for title, study in row.items()}
             for design, row in self.studies.items()
         }
-        look = Presentation(columns, rows, labels, notes)
+        style = Presentation(columns, rows, labels, notes)
         panels = {
-            d: look.comparison(row, compare.STUDY_PARTS, digits, decimals)
+            d: style.comparison(row, compare.STUDY_PARTS, digits, decimals)
             for d, row in columns.items()
         }
-        titles = {design: look.title(design) for design in panels}
-        return Summary(Panels(panels, [], titles, self._notes(level, look)))
+        titles = {design: style.title(design) for design in panels}
+        return Summary(Panels(panels, [], titles, self._notes(level, style)))
 
     def to_frame(self) -> "pd.DataFrame":
         """Convert the summary to a DataFrame.
@@ -84,21 +84,22 @@ class Studies(Report):
         """
         return self.summary().to_frame()
 
-    def _notes(self, level: float, look: Presentation) -> list[str]:
+    def _notes(self, level: float, style: Presentation) -> list[str]:
         notes = [compare.study_legend(level)]
         by_design = {}
         for design, row in self.studies.items():
             for title, study in row.items():
-                where = f"{look.title(design)}, {look.title(title)}"
+                where = f"{style.title(design)}, {style.title(title)}"
                 notes += [f"{where}: {line}" for line in compare.left_out(study)]
-            by_design[look.title(design)] = {"Truth": ", ".join(self._telling_values(design))}
+            by_design[style.title(design)] = {"Truth": ", ".join(self._true_values(design))}
         by_estimator = {
-            look.title(title): {"Seed": str(study._seed), **study._notes}
+            style.title(title): {"Seed": str(study._seed), **study._notes}
             for title, study in next(iter(self.studies.values())).items()
         }
-        return look.notes(notes, compare.conventions(by_design) + compare.conventions(by_estimator))
+        methods = compare.method_notes(by_design) + compare.method_notes(by_estimator)
+        return style.notes(notes, methods)
 
-    def _telling_values(self, design: str) -> list[str]:
+    def _true_values(self, design: str) -> list[str]:
         """The true values that are estimated, or that differ between the designs."""
         estimated = {name for study in self.studies[design].values() for name in study.names}
         return [

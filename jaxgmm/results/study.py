@@ -27,7 +27,7 @@ class _Estimated(NamedTuple):
 
     @property
     def misses(self) -> np.ndarray:
-        """NaN unless both numbers are finite."""
+        """Each estimate less the truth, or NaN unless both are finite."""
         with np.errstate(invalid="ignore"):
             misses = self.values - self.truth
         return np.where(np.isfinite(misses), misses, np.nan)
@@ -42,13 +42,13 @@ class Study(Batch):
         self,
         layout: Layout,
         results: np.ndarray,
-        described: dict[str, str],
+        table_notes: dict[str, str],
         truth: np.ndarray,
         statistics: Mapping[str, Kind],
         seed: int,
         at: str = "",
     ) -> None:
-        super().__init__(layout, results, described, at)
+        super().__init__(layout, results, table_notes, at)
         self._truth, self._statistics, self._seed = truth, statistics, seed
 
     @classmethod
@@ -74,15 +74,15 @@ class Study(Batch):
     @property
     def statistics(self) -> dict[str, Any]:
         """The user's statistics by name, each an array, a `TracedTest` or `TracedEstimates`."""
-        results: dict[str, Any] = {}
+        by_name: dict[str, Any] = {}
         for name, kind, values in self._extras():
             if isinstance(kind, tuple):
-                results[name] = values.reshape(len(self), *kind)
+                by_name[name] = values.reshape(len(self), *kind)
             elif isinstance(kind, Layout):
-                results[name] = TracedEstimates(*map(kind.unflatten, values))
+                by_name[name] = TracedEstimates(*map(kind.unflatten, values))
             else:
-                results[name] = TracedTest(*values[:3, :, 0])
-        return results
+                by_name[name] = TracedTest(*values[:3, :, 0])
+        return by_name
 
     def summary(self, level: float = 0.95) -> Summary:
         """Each figure of the study with its Monte Carlo error.
@@ -123,7 +123,7 @@ class Study(Batch):
         if self._results.j_df.any():
             draws, df = self._j_draws(), self._results.j_df[self._has_j()]
             pvalues = np.where(df < 0, np.nan, chdtrc(np.abs(df), draws))
-            tests[_apart("J test", self._statistics)] = TracedTest(draws, np.abs(df), pvalues)
+            tests[_unique("J test", self._statistics)] = TracedTest(draws, np.abs(df), pvalues)
         for name, test in self.statistics.items():
             if isinstance(test, TracedTest):
                 infinite = self._has_j() & np.isposinf(test.statistic)
@@ -131,7 +131,7 @@ class Study(Batch):
         return tests
 
     def _rejections(self, level: float) -> dict[str, Figure]:
-        """A test that cannot reject counts as accepting: to leave it out would raise the rate."""
+        """Each test's rejection rate. One that cannot reject counts, lest the rate be too high."""
         rates = {}
         for name, test in self._tests().items():
             known = ~np.isnan(test.pvalue)
@@ -187,7 +187,7 @@ class Study(Batch):
             if (count := np.isnan(values).sum())
         ]
         for name, test in tests.items():
-            some = " They count as not rejecting." * bool(np.isfinite(test.pvalue).any())
+            some = " They count as not rejecting." if np.isfinite(test.pvalue).any() else ""
             lines += [line + some for line in self._ceiling_line(f'"{name}"', _capped(test))]
         return lines + [
             f'In {count} replications "{name}" leaves out dates at which a side failed'
@@ -243,8 +243,8 @@ class PowerCurve(Report):
         columns: dict[str, Any] = {}
         tests = self._rates()
         for name, (rates, errors) in tests.items():
-            columns |= {name: rates, _apart(f"mc_error({name})", tests): errors}
-        columns[_apart("failed", tests)] = [study.n_failed for study in self.studies]
+            columns |= {name: rates, _unique(f"mc_error({name})", tests): errors}
+        columns[_unique("failed", tests)] = [study.n_failed for study in self.studies]
         labels = [f"{self.name} = {value:g}" for value in self.values]
         first = self.studies[0]
         head = [f"Rejection rates at {100 * (1 - self._level):g}%: {len(first)} replications each"]
@@ -258,12 +258,12 @@ def describe_level(level: float) -> str:
 
 
 def _capped(test: TracedTest) -> np.ndarray:
-    """Where a test could not reach its critical value, which alone costs it just the p-value."""
+    """Where a test could not reach its critical value, and so has a statistic but no p-value."""
     return np.asarray(np.isfinite(test.statistic) & (test.df > 0) & np.isnan(test.pvalue))
 
 
-def _apart(label: str, names: Container[str]) -> str:
-    """A label of ours, with a prime for as long as it is one of the user's `names` too."""
+def _unique(label: str, names: Container[str]) -> str:
+    """`label`, with primes added until it differs from all the user's `names`."""
     while label in names:
         label += "'"
     return label

@@ -122,7 +122,7 @@ def unavailable(name: str, df: int, cause: str, statistic: float = nan) -> TestR
 
 
 def under_ceiling(test: TestResult, most: float, way_out: str = ceiling.WAY_OUT) -> TestResult:
-    """The test, without its p-value if a statistic that cannot pass `most` can never reject."""
+    """The test, whose statistic is at most `most`, with no p-value if it can never reject."""
     cause = ceiling.out_of_reach(most, test.df) if test.pvalue > ceiling.SIZE else None
     return test if cause is None else _withheld(test, cause, way_out)
 

@@ -108,7 +108,7 @@ def asset_pricing(
     problem, others = arguments.prepare(asset_pricing, g, columns, start, dropping)
     _check_other_columns(g, problem, selection)
     if not selection.drop:
-        _refuse_gaps(problem, presample, selection)
+        _refuse_missing(problem, presample, selection)
     if own_start and problem.config.coordinates is not None:
         problem = _from_free_estimate(problem)
     return PricingFit(problem, solve(problem, others))
@@ -136,7 +136,7 @@ def _lagged(columns: Columns, name: str, lag: int) -> np.ndarray:
     return np.asarray(calendar.lagged(column.astype(float), lag, columns.calendar))
 
 
-def _refuse_gaps(problem: Problem, presample: int, selection: Selection) -> None:
+def _refuse_missing(problem: Problem, presample: int, selection: Selection) -> None:
     """Refuse any missing value but those that the lags made in the first periods."""
     columns, total, dates = problem.columns, problem.total_rows, problem.columns.calendar
     ages = np.arange(total) if dates is None or not presample else dates.ages()

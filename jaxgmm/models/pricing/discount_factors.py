@@ -14,7 +14,7 @@ from jaxgmm.models.arguments import column_names
 
 @dataclass(frozen=True)
 class DiscountFactor:
-    """A function m(w, b), and what a front door must know about it."""
+    """A function m(w, b), and what `asset_pricing` must know about it."""
 
     function: Callable[[Any, Any], Any]
     start: Mapping[str, float] | None = None
@@ -40,12 +40,12 @@ class Exponents:
 
     @classmethod
     def among(cls, names: tuple[str, ...]) -> "Exponents | None":
-        """For a b with these names, unless it holds other things."""
+        """The coordinates for a b with these names, or None if b has other parameters."""
         own = ("gamma", "psi", "beta")[: max(len(names), 2)]
         return cls(tuple(map(names.index, own))) if sorted(own) == sorted(names) else None
 
     def holding(self, positions: tuple[int, ...]) -> "Exponents | None":
-        """With these entries of b as they are, or None if that leaves no pole."""
+        """The coordinates with these entries of b held fixed, or None if that leaves no pole."""
         held = tuple(j in positions for j in self.positions)
         return None if held[0] and held[1] else replace(self, held=held)
 

@@ -24,7 +24,7 @@ class Euler(Instrumented):
     lags: tuple[tuple[str, int], ...]  # each lagged column that is read, and its order
 
     def coordinates(self, names: tuple[str, ...]) -> Any:
-        """Those of the discount factor."""
+        """The coordinates in which the solver works, if the discount factor has its own."""
         return self.factor.coordinates(names) if self.factor.coordinates else None
 
 
@@ -101,13 +101,13 @@ def _lag_orders(lags: Any) -> list[int]:
 
 
 def _checked_factor(given: Any, has_level: bool) -> DiscountFactor:
-    """Excess returns alone are priced by any multiple of m, so its scale is then held at one."""
+    """The user's m, with its scale held at one if only excess returns are priced."""
     needs_function("discount_factor", given, 'm(w, b), such as models.power_utility("growth")')
     factor = given if isinstance(given, DiscountFactor) else DiscountFactor(given)
     if has_level or factor.scale is None or factor.start is None:
         return factor
 
-    def normalised(w: Any, b: Any) -> Any:
+    def normalised(w: Any, b: Any) -> Any:  # any multiple of m prices excess returns
         if factor.scale in b:
             raise IdentificationError(
                 f'Excess returns alone do not identify "{factor.scale}", so it is held at 1. '

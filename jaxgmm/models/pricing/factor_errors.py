@@ -49,7 +49,7 @@ def wald(name: str, tested: Tested, terms: int, unit: str) -> TestResult:
 
 
 def of_own_risk(passes: TwoPasses, tested: Tested) -> Tested:
-    """Without the assets that are portfolios of the factors, whose alphas are zero for sure."""
+    """`tested` without the assets that are portfolios of the factors, and so have no alpha."""
     return tested.along(np.eye(len(tested.values))[~passes.spanned])
 
 
@@ -73,7 +73,7 @@ def _f_test(name: str, statistic: float, df: int, left: int) -> TestResult:
 
 
 def classical_rank(factor: np.ndarray, returns: np.ndarray, passes: TwoPasses) -> TestResult:
-    """The F test of the least canonical correlation. The arrays are `least_correlated`."""
+    """The F test of the least canonical correlation. The arrays come from `least_correlated`."""
     df, n_factors = len(returns), len(passes.mean_factors)
     if df == 0:  # the assets span fewer portfolios than there are factors
         return unavailable("Rank test of the betas", 1, "too few assets differ from each other")
@@ -83,7 +83,7 @@ def classical_rank(factor: np.ndarray, returns: np.ndarray, passes: TwoPasses) -
     return _f_test("Rank test of the betas", statistic, df, left)
 
 
-# The covariances of a factor model, from the influence of its two passes and the one estimator.
+# The covariances of a factor model, from the influence functions of its two passes.
 #
 # To first order the premia are the mean of λ̂ + ψ_t, for the influence ψ. The estimator fits that
 # mean, and so gives it any Ω, with the fit's weights, dates and clusters.
@@ -147,7 +147,7 @@ class Errors:
         return self._cov(passes.influence_on_alphas() * own)
 
     def of_betas(self) -> np.ndarray:
-        """The variances alone, shape (N, K)."""
+        """The variance of each beta, shape (N, K)."""
         passes = self._passes
         if self._classical:
             variances = passes.cov(passes.residuals).diagonal() / passes.n
@@ -157,7 +157,7 @@ class Errors:
         return np.where(variances < 0, np.nan, variances)
 
     def of_gaps(self) -> np.ndarray:
-        """That of the mean returns less βλ, with λ held."""
+        """The covariance (N, N) of the mean returns less βλ, with λ held fixed."""
         passes = self._passes
         if not self._classical:
             return self._cov(passes.influence_on_gaps())
@@ -203,7 +203,7 @@ class Errors:
         return wald(name, tested, terms, "clusters" if slots else "periods")
 
     def _cov(self, series: np.ndarray) -> np.ndarray:
-        """That of the mean of an influence (size, rows)."""
+        """The covariance of the mean of an influence function (size, rows), under the fit's Ω."""
         series = times(series, self._sample.weights)
         with eager():
             cov = omega.series_cov(self._covariance, self._sample, series)

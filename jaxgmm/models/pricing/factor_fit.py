@@ -89,8 +89,8 @@ class FactorFit(Fit):
             "robust grs": errors.wald("Wald test of the alphas", risky_alphas),
         }
         portfolio, self._tests["rank"] = errors.rank_test()
-        if doubt := _weak_betas(passes, portfolio, self._tests["rank"]):
-            self._warn(doubt)
+        if message := _weak_betas(passes, portfolio, self._tests["rank"]):
+            self._warn(message)
 
     @property
     def moment_names(self) -> list[str]:
@@ -262,7 +262,7 @@ class FactorFit(Fit):
         return Table(self._assets, columns).to_frame()
 
     def _on_rows(self, problem: Problem, first: int, end: int) -> Estimate:
-        """Both passes again, on these rows."""
+        """The estimate from both passes on the rows from `first` to `end`, for a break test."""
         try:
             passes = self._passes.part(first, end)
         except GMMError as error:
@@ -273,14 +273,14 @@ class FactorFit(Fit):
         return estimate._replace(j_stat=test.statistic, j_df=test.df)
 
     def _warnings_of_sides(self, cut: int) -> list[str]:
-        doubts = []
+        messages = []
         for when, span in ("Before", (0, cut)), ("After", (cut, self._passes.n)):
             passes = self._passes.part(*span)
             portfolio, returns = passes.least_correlated()
             rank = factor_errors.classical_rank(portfolio, returns, passes)
-            if doubt := _weak_betas(passes, portfolio, rank):
-                doubts.append(f"{when} the break: {doubt}")
-        return doubts
+            if message := _weak_betas(passes, portfolio, rank):
+                messages.append(f"{when} the break: {message}")
+        return messages
 
     def _least_rows(self) -> int:
         return self._passes.model.least_periods(self._problem.config.covariance.window.prewhiten)[0]
@@ -288,16 +288,16 @@ class FactorFit(Fit):
     def _refit(self, problem: Problem) -> Fit:
         """The second pass under the problem's constraint."""
         h: Any = problem.config.constraints.restriction
-        value, slopes = parameter_functions.evaluate(h, self._values)
+        value, jacobian = parameter_functions.evaluate(h, self._values)
         if len(value) == len(self._values):
             raise OptionError(
                 "The null fixes every premium, which leaves the second pass nothing to estimate. "
                 "Test it by wald, or together with the pricing errors by s_test."
             )
-        model = self._passes.model._replace(restriction=(slopes, slopes @ self._values - value))
+        model = self._passes.model._replace(restriction=(jacobian, jacobian @ self._values - value))
         passes = TwoPasses(model, *self._passes.data)
         for point in passes.premia, passes.premia + self._std_errors:
-            if not np.allclose(parameter_functions.evaluate(h, point)[1], slopes, 1e-9, 0):
+            if not np.allclose(parameter_functions.evaluate(h, point)[1], jacobian, 1e-9, 0):
                 raise OptionError(
                     "The second pass has a closed form only under a null that is linear in the "
                     "premia. Test this one by wald, lm or dm."
@@ -325,7 +325,7 @@ def _weak_betas(passes: TwoPasses, portfolio: np.ndarray, rank: TestResult) -> s
     """A warning, unless `rank` rejects. `portfolio` is that of the factors which it tests."""
     if rank.pvalue <= _RANK_SIZE:
         return None
-    alike = ", or all alike" * passes.model.intercept
+    alike = ", or all alike" if passes.model.intercept else ""
     return (
         f"The betas on {listed(passes.factors_in(portfolio))} may be all zero{alike}, or repeat "
         f"other factors': the test of their rank has p = {rank.pvalue:.2g}. The premia, their "

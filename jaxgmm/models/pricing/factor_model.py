@@ -137,9 +137,10 @@ def _check_sizes(model: Model, n: int, covariance: Any) -> None:
     if model.intercept and "const" in model.factors:
         raise OptionError('The intercept is called "const", and so is a factor. Rename the factor.')
     if n_assets < len(model.names):
+        intercept = " and the intercept" if model.intercept else ""
         raise IdentificationError(
             f"There are fewer assets than premia: {n_assets} asset(s) for {n_factors} factor(s)"
-            f"{' and the intercept' * model.intercept}. Add assets, or drop a factor."
+            f"{intercept}. Add assets, or drop a factor."
         )
     least, what = model.least_periods(isinstance(covariance, HAC) and covariance.prewhiten)
     if n < least:

@@ -18,7 +18,7 @@ Stack = tuple[Moments, tuple[np.ndarray, ...], np.ndarray]
 
 
 def of_true_model(passes: TwoPasses) -> Stack:
-    """R = Xλ + β(f - μ) + ε, with E[ε] = 0, E[εf'] = 0 and E[f] = μ. It has N - k to spare."""
+    """R = Xλ + β(f - μ) + ε, with E[ε] = 0, E[εf'] = 0 and E[f] = μ. J has N - k df."""
 
     def moments(returns: Array, f: Array, premia: Array, betas: Array, mean: Array) -> list[Array]:
         errors = returns - _design(passes, betas) @ premia - betas @ (f - mean)
@@ -38,8 +38,9 @@ def of_both_passes(passes: TwoPasses) -> Stack:
         if not of_gls:
             return [*first, gaps @ design @ passes.free]
         mean, weighed = of_gls  # the mean returns, and W times the pricing errors
-        spread = returns - mean
-        return [*first, spread, spread * (spread @ weighed) - gaps, weighed @ design @ passes.free]
+        centred = returns - mean
+        of_weight = [centred, centred * (centred @ weighed) - gaps]
+        return [*first, *of_weight, weighed @ design @ passes.free]
 
     of_gls = (passes.mean_returns, passes.weight @ passes.errors) if passes.model.gls else ()
     return _stack(passes, moments, passes.betas, passes.alphas, *of_gls)

@@ -84,9 +84,9 @@ class PricingFit(Fit):
         self._mean_m = float(m @ shares)
         self._std_m = float(np.sqrt((m - self._mean_m) ** 2 @ shares))
         self._mean_returns = returns @ shares
-        spread = returns - self._mean_returns[:, None]
+        centred = returns - self._mean_returns[:, None]
         riskless = np.ptp(returns, axis=1) == 0
-        self._return_cov = (spread * shares) @ spread.T * np.outer(~riskless, ~riskless)
+        self._return_cov = (centred * shares) @ centred.T * np.outer(~riskless, ~riskless)
         payoffs = (returns[:, None] * instruments).reshape(-1, len(m))
         self._payoff_moments = (payoffs * shares) @ payoffs.T
         solution = _with_first_order_jacobian(problem.config, problem.sample, estimate.solution)
@@ -149,8 +149,8 @@ class PricingFit(Fit):
             self._check_distance(solution.params)
         n = problem.sample.n_rows
         square = float(np.sum((factor @ solution.mean) ** 2)) if df else 0.0
-        spread = n * factor @ _left_by_estimate(problem, solution)[1] @ factor.T
-        weights = np.maximum(np.linalg.eigvalsh(spread)[::-1][:df], 0)
+        cov = n * factor @ _left_by_estimate(problem, solution)[1] @ factor.T
+        weights = np.maximum(np.linalg.eigvalsh(cov)[::-1][:df], 0)
         return HJDistance(
             "Hansen-Jagannathan distance",
             n * square,
@@ -197,7 +197,7 @@ class PricingFit(Fit):
         return Figures(Table(index, columns, ["Hansen-Jagannathan bound"], [self._describe_m()]))
 
     def _check_scale(self) -> None:
-        """Warn if the fit shrank m. The scale of m moves neither the CUE, EL, ET nor a root."""
+        """Warn if the fit shrank m. That cannot help the CUE, EL, ET or an exact fit."""
         favours_small = self._estimate.j_df > 0 and not self._problem.config.weight_moves
         if favours_small and not self._prices.any() and self._mean_m < _COLLAPSED_MEAN:
             self._warn(

@@ -19,7 +19,7 @@ ROUNDING = 1e-22  # of a variance, as a share of that of its terms
 
 
 class Model(NamedTuple):
-    """What is asked for."""
+    """The names of the assets and the factors, and the options of the second pass."""
 
     assets: tuple[str, ...]
     factors: tuple[str, ...]
@@ -29,16 +29,16 @@ class Model(NamedTuple):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those of the premia."""
-        return ("const",) * self.intercept + self.factors
+        """The names of the premia."""
+        return ("const", *self.factors) if self.intercept else self.factors
 
     def least_periods(self, prewhitened: bool) -> tuple[int, str]:
         """How many periods a fit needs, and for what."""
         n_assets = len(self.assets)
         return max(
             (len(self.names) + 2, f"{len(self.factors)} factor(s)"),
-            (self.gls * (n_assets + 1), f"GLS on {n_assets} assets"),
-            (prewhitened * 2 * n_assets, f"prewhitening {n_assets} assets"),
+            (n_assets + 1 if self.gls else 0, f"GLS on {n_assets} assets"),
+            (2 * n_assets if prewhitened else 0, f"prewhitening {n_assets} assets"),
         )
 
 
@@ -57,7 +57,7 @@ class TwoPasses:
         self.variances = self._returns**2 @ self._shares
 
         self.factor_cov = self.cov(self._factors)
-        self._kronecker_factor = factor = inverse_factor(self.factor_cov)
+        self._whitener = factor = inverse_factor(self.factor_cov)  # R with R'R = Σ_f⁻¹
         if names := lacking(factor, model.factors):
             raise IdentificationError(
                 f"The factor {listed(names)} is constant, or a combination of the earlier ones, so "
@@ -73,20 +73,21 @@ class TwoPasses:
         model = self.model
         ones = np.ones((len(self.betas), int(model.intercept)))
         self.design = np.hstack([ones, self.betas])
-        self._root = np.eye(len(self.betas))
+        self._weight_factor = np.eye(len(self.betas))
         if model.gls:
             # The covariance of the returns gives the estimate that the residuals' would, and has an
             # inverse even if a factor is among the assets.
-            self._root = inverse_factor(self.cov(self._returns))
-            if names := lacking(self._root, model.assets):
+            self._weight_factor = inverse_factor(self.cov(self._returns))
+            if names := lacking(self._weight_factor, model.assets):
                 raise CovarianceError(
                     f"GLS inverts the covariance of the returns, and {listed(names)} is riskless "
                     "or a portfolio of the earlier assets. Drop it, or leave out gls."
                 )
+        weighted = self._weight_factor @ self.design
         with eager():
-            self._inverse, identified = linalg.pseudo_inverse(self._root @ self.design)
-        # A beta's size is nothing beside the most that the two variances allow.
-        most = np.sqrt(self.variances)[:, None] * self._kronecker_factor.diagonal()
+            self._inverse, identified = linalg.pseudo_inverse(weighted)
+        # A beta counts as zero if it is tiny beside the most that the two variances allow.
+        most = np.sqrt(self.variances)[:, None] * self._whitener.diagonal()
         if not identified or (np.abs(self.betas) <= 1e-10 * most).all(0).any():
             raise IdentificationError(
                 "The betas on some factor are zero, or the same across the assets as the intercept "
@@ -95,21 +96,21 @@ class TwoPasses:
             )
         self.free, origin = np.eye(len(model.names)), np.zeros(len(model.names))
         if model.restriction is not None:  # the premia are then origin + free @ anything
-            scale = 1 / np.linalg.norm(self._root @ self.design, axis=0)
-            slopes, values = model.restriction
-            lengths = np.linalg.norm(slopes * scale, axis=1)
-            slopes, values = slopes * scale / lengths[:, None], values / lengths
-            self.free = scale[:, None] * null_space(slopes)
+            scale = 1 / np.linalg.norm(weighted, axis=0)
+            matrix, values = model.restriction
+            lengths = np.linalg.norm(matrix * scale, axis=1)
+            matrix, values = matrix * scale / lengths[:, None], values / lengths
+            self.free = scale[:, None] * null_space(matrix)
             self.free[np.abs(self.free) < 1e-12 * scale[:, None]] = 0.0
-            origin = scale * np.linalg.lstsq(slopes, values)[0]
-            self._inverse = self.free @ np.linalg.pinv(self._root @ self.design @ self.free)
-        self.projection = self._inverse @ self._root
+            origin = scale * np.linalg.lstsq(matrix, values)[0]
+            self._inverse = self.free @ np.linalg.pinv(weighted @ self.free)
+        self.projection = self._inverse @ self._weight_factor
         self.premia = origin + self.projection @ (self.mean_returns - self.design @ origin)
         self.errors = self.mean_returns - self.design @ self.premia
         self.factor_premia = self.premia[int(model.intercept) :]
 
     def part(self, first: int, end: int) -> "TwoPasses":
-        """The same on these rows."""
+        """Both passes on the rows from `first` to `end`."""
         returns, factors, weights = (x if x is None else x[..., first:end] for x in self.data)
         return TwoPasses(self.model, returns, factors, weights)  # type: ignore[arg-type]
 
@@ -119,27 +120,27 @@ class TwoPasses:
 
     @property
     def weight(self) -> np.ndarray:
-        """That of the second pass, shape (N, N)."""
-        return np.asarray(self._root.T @ self._root)
+        """The weight of the second pass, shape (N, N)."""
+        return np.asarray(self._weight_factor.T @ self._weight_factor)
 
     @property
     def r_squared(self) -> float:
         """One less the squared errors over those of a constant, weighted as in the second pass."""
-        ones, means = self._root.sum(1), self._root @ self.mean_returns
-        spread = means - ones * (ones @ means) / (ones @ ones)
-        if spread @ spread <= 1e-24 * means @ means:
+        ones, means = self._weight_factor.sum(1), self._weight_factor @ self.mean_returns
+        centred = means - ones * (ones @ means) / (ones @ ones)
+        if centred @ centred <= 1e-24 * means @ means:
             return np.nan
-        return float(1 - np.sum((self._root @ self.errors) ** 2) / (spread @ spread))
+        return float(1 - np.sum((self._weight_factor @ self.errors) ** 2) / (centred @ centred))
 
     @property
     def shanken_factor(self) -> float:
         """1 + λ'Σ_f⁻¹λ."""
-        return 1 + float(np.sum((self._kronecker_factor @ self.factor_premia) ** 2))
+        return 1 + float(np.sum((self._whitener @ self.factor_premia) ** 2))
 
     @property
     def alpha_factor(self) -> float:
         """1 + μ'Σ_f⁻¹μ, for the mean μ of the factors."""
-        return 1 + float(np.sum((self._kronecker_factor @ self.mean_factors) ** 2))
+        return 1 + float(np.sum((self._whitener @ self.mean_factors) ** 2))
 
     @property
     def spanned(self) -> np.ndarray:
@@ -154,7 +155,7 @@ class TwoPasses:
     # Each influence has the shape (size, rows) and a mean of zero.
 
     def influence_on_premia(self) -> np.ndarray:
-        """It keeps the terms in the pricing errors, and so holds under a false model too."""
+        """With the terms in the pricing errors, so that it holds under a false model too."""
         weighed = self.weight @ self.errors
         # An error in the betas also tilts the second pass towards the pricing errors.
         tilt = np.zeros((len(self.premia), self.n))
@@ -174,7 +175,7 @@ class TwoPasses:
         return np.asarray(self.residuals[asset] * self._regressors)
 
     def influence_on_gaps(self) -> np.ndarray:
-        """That on the mean returns less βλ, with λ held."""
+        """The influence on the mean returns less βλ, with λ held fixed."""
         return np.asarray(self._returns - self.residuals * (self.factor_premia @ self._regressors))
 
     def least_correlated(self) -> tuple[np.ndarray, np.ndarray]:
@@ -188,7 +189,7 @@ class TwoPasses:
         returns = returns[np.unique(np.linspace(0, len(returns) - 1, most_assets).astype(int))]
         factor = inverse_factor(self.cov(returns))
         returns = (factor @ returns)[factor.diagonal() != 0]
-        factors = self._kronecker_factor @ self._factors
+        factors = self._whitener @ self._factors
         left, _, right = np.linalg.svd((returns * self._shares) @ factors.T)
         return right[-1] @ factors, left.T[len(factors) - 1 :] @ returns
 
@@ -205,7 +206,7 @@ def _beyond_rounding(series: np.ndarray, terms: np.ndarray) -> np.ndarray:
 
 
 def inverse_factor(matrix: np.ndarray) -> np.ndarray:
-    """`linalg.inverse_root`, or NaN if the matrix is indefinite."""
+    """R with R'R the inverse of `matrix`, or NaN if the matrix is indefinite."""
     with eager():
         factor, indefinite = linalg.inverse_factor(matrix)
     return np.asarray(factor * np.nan if indefinite else factor)

@@ -59,12 +59,12 @@ def check_gross(name: str, series: np.ndarray, highest: float) -> None:
     pays = middle > 0.7 or (series.mean() > 0.5 and series.std() > 0.5)
     if pays and middle < highest and (series < 0).mean() <= 0.005 and not (wild and persists):
         return
-    looks, codes = "percent or levels", "1 + x / 100 for a net rate in percent"
+    looks, remedy = "percent or levels", "1 + x / 100 for a net rate in percent"
     if abs(middle) < 0.2 and high - low < 0.4:
-        looks, codes = "net rates", "1 + x, or list a difference in excess_returns="
+        looks, remedy = "net rates", "1 + x, or list a difference in excess_returns="
     raise DataError(
         f'The values of "{name}" look like {looks}, with a median of {middle:.3g}, and the model '
-        f"needs gross rates, such as 1.02 for a gain of 2%. Use {codes}. If they are gross rates, "
+        f"needs gross rates, such as 1.02 for a gain of 2%. Use {remedy}. If they are gross rates, "
         "fit GMM(pricing_moments(...)), which takes them as they are."
     )
 
@@ -82,7 +82,7 @@ def check_excess(names: np.ndarray, returns: np.ndarray) -> None:
 
 
 def _check_losses(names: np.ndarray, returns: np.ndarray) -> None:
-    """A riskless rate in percent, taken from returns in decimals, makes most of them losses."""
+    """Refuse steady losses, as when a riskless rate in percent was taken from decimals."""
     steady = (np.quantile(returns, 0.8, axis=1) < -0.02) & (returns.max(1) < 0.5)
     if steady.mean() > 0.5:
         raise DataError(
@@ -101,7 +101,8 @@ def check_wide(index: Any, returns: np.ndarray, common: np.ndarray) -> None:
     dated = any(type(level).__name__ in ("DatetimeIndex", "PeriodIndex") for level in levels)
     if dated and len(levels) == 1 and index.is_unique:
         return
-    own, shared = ((x.T * np.sqrt(np.arange(2, len(x) + 2))).T.sum(0) for x in (returns, common))
+    weights = np.sqrt(np.arange(2, len(returns) + len(common) + 2))[:, None]
+    own, shared = ((x * weights[: len(x)]).sum(0) for x in (returns, common))
     if len(np.unique(shared)) > 0.6 * len(shared):
         return
     distinct = np.unique(shared + 1j * own).real  # a resample repeats whole rows

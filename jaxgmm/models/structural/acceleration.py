@@ -7,7 +7,7 @@ Each round leaps to the combination of the last few updates whose residuals most
 - A leap may lead to a fixed point that repels, such as the value of an explosive asset. So it is
   taken back unless the map contracts along it.
 - If the accelerated run fails, plain iteration runs from the start, so no solution is lost.
-- A small entry must settle on its own scale, or on that of the entries it is computed from,
+- A small entry must converge on its own scale, or on that of the entries it is computed from,
   whose rounding it inherits. Nudging the entries shows which those are.
 """
 
@@ -33,9 +33,9 @@ _DOUBLINGS = 40
 # With no limit, a run gives up once so many updates fail to halve its residual. That is enough
 # for plain iteration at a modulus of 0.9999.
 _UPDATES_TO_HALVE = 10_000
-_FARTHEST, _FARTHEST_SETTLED = 1e7, 1e3  # in sizes of the first update, and of that ceiling
+_FARTHEST, _FARTHEST_CONVERGED = 1e7, 1e3  # in sizes of the first update, and of that ceiling
 # A small entry may have a tolerance this many times as wide, but is given ten digits.
-_SLACK, _TEN_DIGITS = 1e3, 1e-10
+_WIDER, _TEN_DIGITS = 1e3, 1e-10
 _INHERITED = 1e-13  # the most that rounding may move an entry, as a share of its sources' size
 # Each time small entries have held up so many rounds, their sources are sought.
 _PATIENCE = 10
@@ -66,13 +66,13 @@ class _State(NamedTuple):
     goal: Array  # what it should fall to
     largest: Array  # (n,): the largest size of each entry so far
     longest: Array  # (n,): its start, or its longest move that was no leap
-    waited: Array  # the rounds in which the largest entries had settled
+    waited: Array  # the rounds in which the largest entries had converged
     ceiling: Array  # the most that an entry's size may widen the tolerance
     plain: Array  # whether this is the plain run
     left: Array  # the updates that this run may still take
     closest: Array  # its least change in one update
     mark: Array  # the same when it was last given updates
-    settled: Array
+    converged: Array
 
 
 def iterate(update: Map, first: Array, tolerance: float, limit: int | None) -> Array:
@@ -92,8 +92,8 @@ def iterate(update: Map, first: Array, tolerance: float, limit: int | None) -> A
         ends = lax.fori_loop(0, steps + nudges, advance, ends)
         return _next_round(state, ends, steps, first, tolerance, budget, renews)
 
-    last = lax.while_loop(lambda s: ~s.settled & (s.left > 0), take_round, _fresh(first, budget))
-    return jnp.where(last.settled, last.image, jnp.nan)
+    last = lax.while_loop(lambda s: ~s.converged & (s.left > 0), take_round, _fresh(first, budget))
+    return jnp.where(last.converged, last.image, jnp.nan)
 
 
 @traced_once
@@ -138,7 +138,7 @@ def _fresh(first: Array, budget: int) -> _State:
         left=zero + budget,
         closest=infinity,
         mark=infinity,
-        settled=no,
+        converged=no,
     )
 
 
@@ -158,7 +158,7 @@ def _next_round(
     mark = jnp.where(opening, state.closest, state.mark)
     left = jnp.where(jnp.isfinite(state.image).all(), state.left - steps, 0)
     renewed = renews & (state.left == steps) & (state.closest < mark / 2)
-    again = (left == 0) & ~renewed & ~state.plain & ~state.settled
+    again = (left == 0) & ~renewed & ~state.plain & ~state.converged
     # A leap far out would otherwise make any residual look small.
     ceiling = jnp.where(opening & ~state.plain, _FARTHEST * state.largest.max(), state.ceiling)
     return state._replace(
@@ -175,7 +175,7 @@ def _next_round(
 
 @traced_once
 def geometric_sum(matrix: Array) -> Array:
-    """I + U + U² + ..., by doubling the number of terms, or NaN if the powers do not settle.
+    """I + U + U² + ..., by doubling the number of terms, or NaN if the powers do not converge.
 
     Unlike the inverse of I - U, this also serves a U that keeps a total, as a Markov chain does.
     """
@@ -185,14 +185,14 @@ def geometric_sum(matrix: Array) -> Array:
         square = power @ power
         # The entries have the units of one entry of x over another's, and so have the total's.
         rounding = 1e-14 * 2.0**count * jnp.abs(square) + 1e-15 * jnp.abs(total)
-        settled = (jnp.abs(square - power) <= rounding).all() & jnp.isfinite(square).all()
-        return total + power @ total, square, count + 1, settled
+        converged = (jnp.abs(square - power) <= rounding).all() & jnp.isfinite(square).all()
+        return total + power @ total, square, count + 1, converged
 
     # Half the sum for (I + U)/2 is the same, and its powers cannot cycle.
     half = jnp.eye(len(matrix)) / 2
     first: tuple[Array, ...] = (half, half + matrix / 2, jnp.int32(0), jnp.bool_(False))
-    total, _, _, settled = lax.while_loop(lambda c: ~c[3] & (c[2] < _DOUBLINGS), double, first)
-    return jnp.where(settled, total, jnp.nan)
+    total, _, _, converged = lax.while_loop(lambda c: ~c[3] & (c[2] < _DOUBLINGS), double, first)
+    return jnp.where(converged, total, jnp.nan)
 
 
 def _review(state: _State, ends: _Round, tolerance: float) -> _State:
@@ -206,13 +206,14 @@ def _review(state: _State, ends: _Round, tolerance: float) -> _State:
     scale = jnp.minimum(jnp.maximum(jnp.abs(image), 1e-12 * state.largest), state.ceiling)
     changes = jnp.abs(image - before)
     # Far enough out, rounding alone stops every change.
-    small = (changes.max() <= tolerance * scale.max()) & (size <= _FARTHEST_SETTLED * state.ceiling)
+    small = changes.max() <= tolerance * scale.max()
+    small &= size <= _FARTHEST_CONVERGED * state.ceiling
     longest = jnp.where(keep, jnp.maximum(state.longest, jnp.abs(residual)), state.longest)
     # Each entry has its own scale, and its own ceiling.
     ceiling = jnp.where(state.plain, jnp.inf, _FARTHEST * longest)
-    own = jnp.clip(_TEN_DIGITS, tolerance, _SLACK * tolerance) * jnp.minimum(scale, ceiling)
+    own = jnp.clip(_TEN_DIGITS, tolerance, _WIDER * tolerance) * jnp.minimum(scale, ceiling)
     done = changes <= jnp.maximum(own, _INHERITED * jnp.minimum(sources, scale.max()))
-    done &= jnp.abs(image) <= _FARTHEST_SETTLED * ceiling
+    done &= jnp.abs(image) <= _FARTHEST_CONVERGED * ceiling
     change = jnp.where(done & small, 0.0, changes).max()
 
     learn = keep & contracts & (state.rounds > 0) & ~state.plain
@@ -229,7 +230,7 @@ def _review(state: _State, ends: _Round, tolerance: float) -> _State:
         longest=longest,
         waited=state.waited + ((keep & small) | sources.any()),
         closest=jnp.where(keep, jnp.fmin(state.closest, change), state.closest),
-        settled=keep & jnp.isfinite(size) & small & done.all(),
+        converged=keep & jnp.isfinite(size) & small & done.all(),
     )
 
 

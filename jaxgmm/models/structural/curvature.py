@@ -32,8 +32,8 @@ def nudged(columns: Sequence[np.ndarray], rng: np.random.Generator) -> list[np.n
         if column.dtype.kind != "f":
             return column
         with np.errstate(invalid="ignore"):
-            codes = np.nan_to_num(rng.permuted(column, axis=0) - column, posinf=0, neginf=0)
-        return np.asarray(column + _NUDGE * codes * (column != column.round()))
+            steps = np.nan_to_num(rng.permuted(column, axis=0) - column, posinf=0, neginf=0)
+        return np.asarray(column + _NUDGE * steps * (column != column.round()))
 
     return list(map(moved, columns))
 
@@ -46,7 +46,7 @@ def first_curved(resampled: np.ndarray, nearby: np.ndarray) -> Curved | None:
     """
     scaled, lengths = _standardized(resampled)
     factor, local = _whitening(scaled), _standardized(nearby)[0]
-    # The diagonal of such a root is one over the deviation that the earlier statistics leave.
+    # The diagonal of such a factor is one over the deviation that the earlier statistics leave.
     own = np.diag(_whitening(local))
     tied = local.any(0) & ((own == 0) | (own > 30 * np.diag(factor)))
     some = scaled[:_MOST_RESAMPLES]
@@ -69,6 +69,7 @@ def _standardized(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _whitening(scaled: np.ndarray) -> np.ndarray:
+    """The triangular R that makes the columns of `scaled @ R.T` orthonormal or zero."""
     with eager():
         return np.asarray(linalg.inverse_factor(scaled.T @ scaled)[0])
 

@@ -17,7 +17,7 @@ from jaxgmm.models.structural.acceleration import Map, geometric_sum, iterate
 from jaxgmm.tracing import flags, inner_solvers, jaxprs
 from jaxgmm.tracing.graph import is_traced
 
-# Up to this length of x, and this size of update's slopes in all of x, ∂update/∂x is formed as a
+# Up to this length of x, and this size of update's tangents in all of x, ∂update/∂x is formed as a
 # matrix. That serves every parameter at once, and compiles in a fraction of the time.
 _SHORT, _MOST_NUMBERS = 200, 2**22
 
@@ -103,17 +103,17 @@ def _solved(update: jaxprs.Steady, first: Array, tolerance: float, limit: int | 
 
     @partial(root.defjvp, symbolic_zeros=True)
     @flags.for_own_code()
-    def slope(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    def root_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
         # Reverse mode through `lax.scan` strips a bare call of its rule, and a second derivative
         # would then go through the loop. A checkpoint keeps the call whole. Linearizing opens the
         # outer one.
         result, constants = jax.checkpoint(jax.checkpoint(root))(*primals), primals[1]
         changes = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, SymbolicZero)}
 
-        def at_found(moved: dict[int, Array]) -> Array:
+        def at_root(moved: dict[int, Array]) -> Array:
             return update.given([moved.get(i, c) for i, c in enumerate(constants)], result)
 
-        _, direct = jax.jvp(at_found, ({i: constants[i] for i in changes},), (changes,))
+        _, direct = jax.jvp(at_root, ({i: constants[i] for i in changes},), (changes,))
         _, matvec = jax.linearize(lambda x: x - update.given(constants, x), result)
         return result, lax.custom_linear_solve(matvec, direct, linear_solve, linear_solve)
 

@@ -194,14 +194,14 @@ def match_moments(
     simulator = kind(simulate, draws, seed, layout, flat)
 
     @cache
-    def keeps_gaps(name: str) -> bool:
+    def keeps_missing(name: str) -> bool:
         if missing != "raise":
             return missing == "keep"
         return bool(incomplete(simulator.first(flat), [name]).any())
 
     selection = arguments.selection(options | {"missing": "drop" if drop else "raise"})
     observed = observed_statistics.measure(
-        statistics, data, covariance, selection, keeps_gaps, seed, in_python
+        statistics, data, covariance, selection, keeps_missing, seed, in_python
     )
     rows_at = partial(simulator.rows, observed=observed, drop=drop)
     rows = rows_at(flat)

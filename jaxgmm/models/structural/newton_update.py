@@ -107,7 +107,7 @@ def newton_update(
         )
     problem = assembly.build(model._options, data, start, Selection(missing, weights, time, unit))
     if not np.array_equal(given := read_start(start)[1], problem.start):
-        # The step must take a fixed parameter from the start to its value, and so needs its slope.
+        # The step moves a fixed parameter from the start to its value, and needs its derivative.
         sample = replace(problem.sample, moments=problem.sample.moments.fixing(()))
         problem = replace(problem, sample=sample, start=given)
     estimate = _update(problem.config, problem.sample, problem.start)

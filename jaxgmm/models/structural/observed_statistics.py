@@ -46,13 +46,13 @@ def measure(
     data: Any,
     covariance: covariances.Choice | None,
     selection: rows.Selection,
-    keeps_gaps: Callable[[str], bool],
+    keeps_missing: Callable[[str], bool],
     seed: int,
     in_python: bool,
 ) -> Observed:
     """Compute the statistics on the data and on resamples of them.
 
-    `keeps_gaps(name)` says whether the missing values of a column reach `statistics` as NaN.
+    `keeps_missing(name)` says whether the missing values of a column reach `statistics` as NaN.
     """
     columns = rows.opened(reader.read(data), selection)
     by_default = covariance is None
@@ -66,7 +66,7 @@ def measure(
     def must_be_present(position: int) -> np.bool_:
         with suppress(DataError):  # text has no NaN to keep
             columns.numbers(position)
-            return np.bool_(not keeps_gaps(columns.names[position]))
+            return np.bool_(not keeps_missing(columns.names[position]))
         return np.True_
 
     def on_data(table: Any) -> Any:
@@ -105,27 +105,27 @@ def measure(
         raise
     count = max(_FEWEST_RESAMPLES, _FOR_EACH * layout.size)
     rng = np.random.default_rng([seed, 1])
-    results = np.array([compute(form, resampler(rng)) for _ in range(count)])
-    good = np.isfinite(results).all(1)
+    resampled = np.array([compute(form, resampler(rng)) for _ in range(count)])
+    good = np.isfinite(resampled).all(1)
     if (~good).mean() > _MOST_FAILED:
         raise CovarianceError(
             f"The statistics failed or were not finite in {(~good).sum()} of {count} resamples, so "
             "their covariance is not known. Look for one that rests on a few rows, or whose "
             "labels change from one data set to the next."
         )
-    cov = np.atleast_2d(np.cov(results[good] - values, rowvar=False))
+    cov = np.atleast_2d(np.cov(resampled[good] - values, rowvar=False))
     shapes = {column.shape[1:] for column in used.columns}
     described = f"{good.sum()} resamples of {described}"
-    cautions = _drift(layout, values, results[good], by_default)
+    cautions = _drift(layout, values, resampled[good], by_default)
     nudges = (curvature.nudged(used.columns, rng) for _ in range(2 * layout.size + 20))
     nearby = np.array([compute(form, each) for each in nudges])
-    curved = curvature.first_curved(results[good], nearby)
+    curved = curvature.first_curved(resampled[good], nearby)
     read = [columns.names[j] for j in form.read]
     return Observed(layout, values, cov, used.count, shapes, read, described, cautions, curved)
 
 
 def _drift(layout: Layout, values: np.ndarray, resampled: np.ndarray, refuse: bool) -> list[str]:
-    """Resamples that break up what a statistic measures lie to one side of it."""
+    """Warnings, or with `refuse` an error, if the resamples lie to one side of a statistic."""
     limit = _MOST_DRIFT * resampled.std(0) + 1e-9 * np.abs(values)
     if not (drifts := np.abs(resampled.mean(0) - values) > limit).any():
         return []
@@ -162,7 +162,7 @@ def _in_python(statistics: Any, layout: Layout, names: Any) -> Callable[..., Any
 
 
 def _compiled(statistics: Any, layout: Layout, names: Any) -> Callable[..., Any]:
-    """It compiles again for each number of rows, as unequal clusters have."""
+    """The flat statistics as a program. It compiles for each size of resample that it meets."""
 
     def flat(form: Form, arrays: list[jax.Array]) -> Any:
         with user_functions.explained("statistics", names):
@@ -175,7 +175,7 @@ def _compiled(statistics: Any, layout: Layout, names: Any) -> Callable[..., Any]
 
 def _naming(compute: Callable[..., Any], used: rows.Rows, values: np.ndarray) -> list[int]:
     """The columns that name clusters or groups within them: other names change no statistic."""
-    (codes,), results = rows.cluster_codes(used.labels), []
+    (codes,), positions = rows.cluster_codes(used.labels), []
     for j, column in enumerate(used.columns):
         names, groups = np.unique(column, return_inverse=True)
         if column.ndim > 1 or len(names) != len(np.unique(groups * len(codes) + codes)):
@@ -184,8 +184,8 @@ def _naming(compute: Callable[..., Any], used: rows.Rows, values: np.ndarray) ->
         renamed[j] = np.random.default_rng(0).permutation(len(names))[groups].astype(column.dtype)
         is_label = np.array_equal(column, used.labels[0])
         if is_label or np.allclose(compute([j], renamed), values, rtol=1e-9, atol=0):
-            results.append(j)
-    return results
+            positions.append(j)
+    return positions
 
 
 def _as_codes(form: Form, naming: list[int]) -> Form:

@@ -57,7 +57,7 @@ def of_blocks(columns: Sequence[np.ndarray], length: int) -> Resampler:
     """Blocks of consecutive rows, each joined to one that follows a row like its own last.
 
     Blocks joined at random add noise to an autocorrelation, and forget all that lasts longer than
-    a block. Matching them (Carlstein, Do, Hall, Hesterberg and Künsch, 1998) mends most of both.
+    a block. Matching them (Carlstein, Do, Hall, Hesterberg and Künsch, 1998) cures most of both.
     """
     from scipy.spatial import KDTree
     from scipy.stats import rankdata
@@ -131,20 +131,20 @@ def of_dates(columns: Columns, unit: Any = None) -> Choice:
         return HAC() if calendar.unit is None else _of_units(calendar.unit, unit)
     if (indexed := date_columns.of_index(columns)) and (level := indexed[1]) is not None:
         return _of_units(level, _by(level, columns))
-    for result in date_columns.candidates(columns, None):
-        others, dates = _labels(columns, result), values.codes(result.moments)
+    for candidate in date_columns.candidates(columns, None):
+        others, dates = _labels(columns, candidate), values.codes(candidate.moments)
         if _are_distinct(dates):
-            if _is_series(result):
+            if _is_series(candidate):
                 return HAC()
             continue
         for part in others:
             if date_columns.WITHIN_A_YEAR.fullmatch(part.name.lower()):
-                dates = _cells(dates, part, result)
+                dates = _cells(dates, part, candidate)
         if _are_distinct(dates):
             return HAC()
         # A unit recurs, and never at one date.
         recurring = [each for each in others if 1.5 * _count(each) <= len(dates)]
-        if units := [each for each in recurring if _are_distinct(_cells(dates, each, result))]:
+        if units := [each for each in recurring if _are_distinct(_cells(dates, each, candidate))]:
             coarsest = min(units, key=_count)
             return _of_units(coarsest, _by(coarsest, columns))
     return Robust()

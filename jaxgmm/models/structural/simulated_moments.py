@@ -202,7 +202,7 @@ def smm(
         seeds, order = np.array(seeded[_SEED]), columns.calendar.order
         seeds[order] = seeds[: len(order)].copy()
         columns = reader.read(seeded | {_SEED: seeds}).detached().opened_like(columns)
-    checked, others = arguments.prepare(smm, g, columns, start, options)
-    fit = Fit(checked, solve(checked, others))
+    problem, others = arguments.prepare(smm, g, columns, start, options)
+    fit = Fit(problem, solve(problem, others))
     fit._notes["Simulation"] = f"{draws} draw(s) for each row, seed {seed}"
     return fit

@@ -40,16 +40,16 @@ _influence, _sensitivity = FromPython(stages.influence), FromPython(variance.sen
 _linearize = FromPython(Sample.linearize)
 
 
-class First(NamedTuple):
+class FirstStage(NamedTuple):
     """What a second stage keeps of the first."""
 
     stage: Stage
     joint: Sample  # the second stage's moments as a function of b and then of a
     layout: Layout  # of a
     unmeasured: np.ndarray  # for each entry of a, whether it has no standard error
-    alerts: tuple[str, ...]
+    warnings: tuple[str, ...]
 
-    def slope(self, params: np.ndarray) -> np.ndarray:
+    def jacobian(self, params: np.ndarray) -> np.ndarray:
         """F = ∂ḡ/∂a' at b = `params`."""
         both = np.append(params, self.stage.params)
         return np.asarray(_linearize(self.joint, both)[1][:, len(params) :])
@@ -66,7 +66,7 @@ class TwoStageFit(Fit):
     _stacks_for = (Need.OMEGA_UNDER_NULL,)  # its own Ω is corrected at its estimate alone
     _unknown_noise = ""  # a clause that says what Ω lacks, if it lacks anything
 
-    def __init__(self, problem: Problem, estimate: Estimate, first: First) -> None:
+    def __init__(self, problem: Problem, estimate: Estimate, first: FirstStage) -> None:
         joint, both = first.joint, np.append(estimate.solution.params, first.stage.params)
         if np.isfinite(both).all():  # the corrected moments no longer show what g looks up
             joint.moments.check_lookups(joint.columns, both)
@@ -77,13 +77,13 @@ class TwoStageFit(Fit):
             self._notes["First stage"] += ", with Windmeijer's correction"
         if self.converged:
             self._withhold_unmeasured()
-            for alert in first.alerts:
-                self._warn(f"In the first stage: {alert}")
+            for text in first.warnings:
+                self._warn(f"In the first stage: {text}")
 
     def _withhold_unmeasured(self) -> None:
         """Make NaN of each error, and of J, that depends on an a with no standard error."""
         first, solution = self._first, self._estimate.solution
-        jacobian = first.slope(self._values)
+        jacobian = first.jacobian(self._values)
         if (infinite := ~np.isfinite(jacobian).all(0)).any():
             raise MomentError(
                 f"The derivative of g in {listed(np.array(first.layout.names)[infinite])} is not "
@@ -150,7 +150,7 @@ class TwoStageFit(Fit):
         joint = _joint(problem, extra, "extra", problem.columns, self._layout, first.layout)[1]
         fixed = first.joint.moments.traced.plan.fixed_positions
         joint = replace(joint, moments=joint.moments.fixing(fixed))
-        jacobian = first._replace(joint=joint).slope(self._values)
+        jacobian = first._replace(joint=joint).jacobian(self._values)
         if (unknown := first.unmeasured & jacobian.any(0)).any():
             raise CovarianceError(
                 f"extra uses {listed(np.array(first.layout.names)[unknown], most=4)}, for which "
@@ -253,12 +253,12 @@ def two_stage(
     fixed_in_first = (layout.size + j for j in config.constraints.fixed_positions)
     joint = replace(joint, moments=joint.moments.fixing((*fixed, *fixed_in_first)))
     unmeasured = np.isnan(first._std_errors)
-    earlier = First(first._stage(), joint, first._layout, unmeasured, tuple(first._warnings))
+    earlier = FirstStage(first._stage(), joint, first._layout, unmeasured, tuple(first._warnings))
     influence = own_copy(_influence(config, sample, first_estimate).T, np.float64)
     with_influence = replace(joint, columns=(*joint.columns, influence), bandwidth=None)
 
     def corrected_at(params: np.ndarray) -> Problem:
-        jacobian = earlier.slope(params)
+        jacobian = earlier.jacobian(params)
         # Where g is not finite, the fit's own diagnosis says so.
         jacobian = np.where(np.isfinite(jacobian), jacobian, 0.0)
         moments = _corrected(joint.moments.traced, a, jacobian).fixing(fixed)
@@ -343,7 +343,7 @@ def _corrected(joint: Moments, a: np.ndarray, jacobian: np.ndarray) -> Moments:
 
 
 def _corrected_in_resample(joint: Moments, n_params: int) -> Moments:
-    """The same for a resample, which supplies its own Fψ as a column and its a as a constant."""
+    """g(w, b, a) + Fψ for a resample, which supplies Fψ as a column and a as a constant."""
     plan = joint.plan
 
     def moments(a: Array, *values: Array) -> list[Array]:
