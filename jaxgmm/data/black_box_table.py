@@ -151,8 +151,6 @@ def _plain(value: Any, widen: bool = False) -> Any:
     return np.asarray(value, float if widen and value.dtype == np.float32 else None)
 
 
-# The data as NumPy arrays, for a Python function that JAX does not trace.
-#
 # Only running such a function shows which columns it reads, and so which rows are complete.
 
 R = TypeVar("R")

@@ -3,15 +3,20 @@
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import Any, NamedTuple
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxgmm.data import dates, periods, values
 from jaxgmm.data.calendar import Labelled
+from jaxgmm.data.dates import shown, timestamps
 from jaxgmm.data.reader import Columns
-from jaxgmm.errors import DataError
+from jaxgmm.errors import DataError, OptionError
 from jaxgmm.tracing.graph import is_traced
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _DATE_TYPE = re.compile(r"date|period|timestamp")
 _DATE_NAME = re.compile(
@@ -163,9 +168,8 @@ def row_numbers(columns: Columns, units: np.ndarray | None) -> Dates | None:
         if column.dtype.kind in "iuf" and len(column) == len(index):
             steps = np.diff(column[dates.rows].astype(float))[dates.follows]
             if (steps > 0).all():
-                even.append(
-                    np.isclose(steps, steps.min(), 0.1, 0).mean() > (0.7 if moved else 0.999)
-                )
+                share = np.isclose(steps, steps.min(), 0.1, 0).mean()
+                even.append(share > (0.7 if moved else 0.999))
     # Beside an uneven one, by which the rows may have been sorted, an even one may be its rank.
     vouched = bool(even) and (back.all() or (all(even) if moved else any(even)))
     return None if vouched else dates
@@ -208,17 +212,15 @@ def _may_hold_dates(name: str, given: Any) -> bool:
     if _DATE_TYPE.search(kind) or _DATE_NAME.fullmatch(name):
         return True
     part = name in _PARTS
-    if not (part or _CLOCK_NAME.fullmatch(name) or re.search("object|str|^<u", kind)):
+    named = part or _CLOCK_NAME.fullmatch(name)
+    if not (named or re.search("object|str|^<u", kind)):
         return False
     column = values.standard(given)
     column = np.asarray(column[~values.is_missing(column)])
     if column.dtype.kind not in "iuf":  # text, or Python's own dates. Digits alone may be a code.
         texts = [str(each) for each in column[:: 1 + len(column) // 10]]
-        named = part or _CLOCK_NAME.fullmatch(name)
-        dated = all(
-            _DATE_TEXT.match(text) and (named or not _NUMBER.fullmatch(text)) for text in texts
-        )
-        return bool(texts) and dated
+        codes = not named and any(map(_NUMBER.fullmatch, texts))
+        return bool(texts) and all(map(_DATE_TEXT.match, texts)) and not codes
     distinct = np.unique(column)
     if len(distinct) < 3 or (part and distinct[-1] <= (53 if name == "week" else 12)):
         return False
@@ -236,3 +238,71 @@ def _looks_dated(level: Any) -> bool:
         if len(first) and first[0] > 10**5:
             return dates.moments_in_time(first, "").dtype.kind == "M"
     return bool(level.min() >= 1800 and level.max() <= 2100)
+
+
+def of_rows(columns: Columns, kept: np.ndarray | None, n_rows: int) -> "pd.Index | None":
+    """Those of `time=`, or else an index that is more than the rows' numbers."""
+    import pandas as pd
+
+    dates = columns.index
+    if columns.calendar is not None and columns.calendar.labels is not None:
+        dates = pd.Index(columns.calendar.labels)
+    elif dates is None or dates.nlevels > 1 or _only_numbers_rows(dates):
+        return None
+    dates = dates if kept is None else dates[kept]
+    return dates if len(dates) == n_rows else None  # g may return fewer rows than it reads
+
+
+def _only_numbers_rows(index: Any) -> bool:
+    """Whether an index holds whole numbers that have no name, and are too small for years."""
+    return index.dtype.kind in "iu" and index.name is None and not index.min() >= 1800
+
+
+def is_count(dates: "pd.Index | None", at: int, n_rows: int) -> bool:
+    """Whether a whole number is a count of rows, and not a date. It must not be both."""
+    if dates is None or at > n_rows:
+        return dates is None
+    numbers = dates.dtype.kind in "iuf"
+    if numbers and dates.min() < at <= dates.max() and (before := rows_before(dates, at)) != at:
+        raise OptionError(
+            f"at={at} may be a date, with {before} rows before it, or a number of rows. Write the "
+            f'date as text: "{at}", or "{shown(dates[min(at, n_rows - 1)])}" for {at} rows.'
+        )
+    return True
+
+
+def rows_before(dates: "pd.Index | None", date: Any) -> int:
+    """The number of rows that come before `date`."""
+    import pandas as pd
+
+    if dates is None:
+        raise OptionError(
+            f"The rows of this fit have no dates among which to find {date!r}. Fit with time=, or "
+            "give the number of rows before it."
+        )
+    (same,) = np.nonzero(dates.astype(str) == str(date))
+    if len(same):
+        return int(same[0])
+    # A date that no row has, as in a gap, still has its place among numbers or timestamps.
+    timed = isinstance(dates, pd.DatetimeIndex | pd.PeriodIndex)
+    with suppress(KeyError, TypeError, ValueError):
+        if dates.is_monotonic_increasing and (timed or dates.dtype.kind in "iuf"):
+            start = _timestamp(date) if timed else pd.to_numeric(date)
+            local = dates.tz_localize(None) if _zone(dates) and not _zone(start) else dates
+            return int(local.get_slice_bound(start, "left"))
+    raise OptionError(
+        f"{date!r} is not among the dates of the rows used, which run from {shown(dates[0])} to "
+        f"{shown(dates[-1])}. Write it as those are written."
+    )
+
+
+def _timestamp(date: Any) -> "pd.Timestamp":
+    """When a date begins. A number is a year, or a year and a month such as 200809."""
+    text = str(date)
+    if text.isdigit() and len(text) == 6:
+        text = f"{text[:4]}-{text[4:]}"
+    return timestamps([text if isinstance(date, str | Real) else date])[0]
+
+
+def _zone(dates: Any) -> Any:
+    return getattr(dates, "tz", None)

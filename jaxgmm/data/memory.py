@@ -162,7 +162,7 @@ def fill(pairs: Iterable[tuple[np.ndarray, np.ndarray]]) -> None:
 
 # Columns of which a fit has no copy, and which the user could change before a later test.
 
-_PIECE_BYTES = 2**20  # bytes
+_PIECE_BYTES = 2**20
 _MOST_SAMPLED = 2**16  # values of a table
 
 
@@ -183,12 +183,11 @@ class Borrowed:
     def remember(self, copied: Collection[str]) -> None:
         """Note the columns, but for those that the fit has `copied`."""
         if self._then is None:
-            source = self._source
             self._keys = {name: key for name, key in self._keys.items() if name not in copied}
             if self._by_column:
-                self._then = {key: _note(source[key]) for key in self._keys.values()}
+                self._then = {key: _note(self._source[key]) for key in self._keys.values()}
             else:
-                self._then = _note(source)
+                self._then = _note(self._source)
 
     def doubt(self) -> None:
         """The user's own code has had its turn."""

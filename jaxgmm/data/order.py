@@ -128,12 +128,11 @@ def is_shuffled_series(columns: Columns) -> bool:
     """Whether the data have a date or a number for each row, and none that runs in order."""
     if columns.calendar is not None:
         return False
-    if not (result := list(date_columns.candidates(columns, None))):
+    if not (series := list(date_columns.candidates(columns, None))):
         numbers = date_columns.row_numbers(columns, None)
         return numbers is not None and bool(date_columns.goes_back(numbers).any())
-    return all(date_columns.goes_back(each).any() for each in result) and not all(
-        map(_repeats, result)
-    )
+    shuffled = all(date_columns.goes_back(each).any() for each in series)
+    return shuffled and not all(map(_repeats, series))
 
 
 def units_of_grid(columns: Columns) -> int:
@@ -188,8 +187,7 @@ def _are_parts_of_years(rows: np.ndarray, same: np.ndarray, columns: Columns) ->
     finer = [name for name in given if date_columns.WITHIN_A_YEAR.fullmatch(name.lower())]
 
     def in_order(name: str) -> np.ndarray:
-        column = values.standard(given[name])
-        return values.codes(np.asarray(column, object)[rows])
+        return values.codes(np.asarray(values.standard(given[name]), object)[rows])
 
     for name in finer:
         same = same & (np.diff(in_order(name)) == 0)

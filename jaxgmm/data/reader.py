@@ -42,9 +42,9 @@ class Columns:
         if position not in self._converted:
             what = f'Column "{self.names[position]}"'
             column = self.given(position)
-            if values.is_pandas(column) and len(column) == self.n_labels:
+            if is_pandas(column) and len(column) == self.n_labels:
                 column = matched(column, self.index, what)
-            elif values.is_pandas(column) and not isinstance(self.tree, tuple):
+            elif is_pandas(column) and not isinstance(self.tree, tuple):
                 alike = [j for j, shape in enumerate(self.shapes) if shape[:1] == (len(column),)]
                 column = matched(column, first_index([*map(self.given, alike)]), what)
             self._converted[position] = values.standard(column)
@@ -68,9 +68,8 @@ class Columns:
 
     def opened_like(self, other: "Columns") -> "Columns":
         """These columns of the same rows as `other`, under its index and its options."""
-        return replace(
-            self, index=other.index, calendar=other.calendar, drops_blanks=other.drops_blanks
-        )
+        calendar, drops_blanks = other.calendar, other.drops_blanks
+        return replace(self, index=other.index, calendar=calendar, drops_blanks=drops_blanks)
 
     def matched_to(self, other: "Columns", what: str) -> "Columns":
         """These columns with the rows of `other`, in its order as far as labels tell."""
@@ -81,7 +80,7 @@ class Columns:
             if self.shapes[position][:1] != (self.n_labels,):
                 return raw
             raw = raw if result is None else raw.take(result, axis=0)
-            return raw.set_axis(other.index) if values.is_pandas(raw) else raw
+            return raw.set_axis(other.index) if is_pandas(raw) else raw
 
         if self.index is None or other.index is None:
             return replace(self, calendar=other.calendar)
@@ -199,7 +198,7 @@ def read(data: Any) -> Columns:
 
 def _check_in_memory(data: Any) -> None:
     """Refuse a path, a file, a query, chunks, and whatever else holds no values yet."""
-    values.check_computed(data)
+    check_computed(data)
     has_values = hasattr(data, "shape") or isinstance(data, Sized | int | float)
     opaque = data is None or (jax.tree_util.all_leaves([data]) and not has_values)
     if opaque or isinstance(data, str | bytes) or hasattr(type(data), "collect"):
@@ -211,7 +210,7 @@ def _check_in_memory(data: Any) -> None:
 
 def first_index(parts: Sequence[Any]) -> Any:
     """The pandas index that the others are matched to: the first of the usual length."""
-    indexes = [part.index for part in parts if values.is_pandas(part)]
+    indexes = [part.index for part in parts if is_pandas(part)]
     lengths = Counter(map(len, indexes))
     return max(indexes, key=lambda index: lengths[len(index)], default=None)
 
@@ -225,7 +224,7 @@ def is_table(data: Any) -> bool:
 
 def _unshared(given: Any, small: bool) -> Any:
     """A table or a column that the user's edits cannot reach, unless it is a large NumPy array."""
-    if values.is_pandas(given):
+    if is_pandas(given):
         import pandas as pd
 
         # From version 3 on, pandas itself copies what is about to be edited.
@@ -239,15 +238,13 @@ def _unshared(given: Any, small: bool) -> Any:
 
 def _read_table(table: Any) -> Columns:
     table = _unshared(table, small=getattr(table, "nbytes", 0) <= 8 * _MOST_VALUES_COPIED)
+    shapes: tuple[tuple[int, ...], ...]
     if isinstance(table, np.ndarray):
-        keys = list(table.dtype.names or ())
-        records = Columns(
-            tuple(keys), tuple(table[k].shape for k in keys), lambda j: table[keys[j]], tuple(keys)
-        )
-        return replace(records, borrowed=Borrowed(table, keys))
-    if values.is_pandas(table):
+        keys, index = list(table.dtype.names or ()), None
+        shapes = tuple(table[key].shape for key in keys)
+    elif is_pandas(table):
         keys, index = list(table.columns), table.index
-        shapes: tuple[tuple[int, ...], ...] = ((len(table),),) * len(keys)
+        shapes = ((len(table),),) * len(keys)
     else:
         import narwhals
 
@@ -282,7 +279,7 @@ def _is_column(value: Any) -> bool:
 
 
 def _shape(name: str, leaf: Any) -> tuple[int, ...]:
-    values.check_computed(leaf)
+    check_computed(leaf)
     try:
         # A polars Series of arrays gives its length as its shape.
         plain = hasattr(leaf, "shape") and not getattr(getattr(leaf, "dtype", None), "inner", None)

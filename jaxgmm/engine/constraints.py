@@ -11,7 +11,7 @@ import numpy as np
 from jaxgmm.engine import linalg
 from jaxgmm.engine.backend import Array, kernel, xp
 from jaxgmm.engine.derivatives import value_and_jacobian
-from jaxgmm.tracing import indexing, plan
+from jaxgmm.tracing import fixed_parameters, indexing
 from jaxgmm.tracing.graph import Graph, Traced, static
 
 
@@ -61,7 +61,7 @@ class Restriction:
         fixed = tuple(map(int, positions))
 
         def cut(part: Traced) -> Traced:
-            graph = plan.without_slopes(part.graph, part.graph.inputs[-1], fixed)
+            graph = fixed_parameters.stop_derivatives(part.graph, part.graph.inputs[-1], fixed)
             return replace(part, graph=graph)
 
         return Restriction(tuple(cut(p) if isinstance(p, Traced) else p for p in self.parts))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.data import row_dates
+from jaxgmm.data import date_columns
 from jaxgmm.diagnosis import cautions
 from jaxgmm.engine.backend import eager
 from jaxgmm.engine.execution import FromPython
@@ -53,7 +53,7 @@ def break_test(fit: "Fit", at: Any, trim: float, form: str) -> BreakTest:
     config, sample, estimate = fit._arrays()
     label = _LABELS[checks.one_of("form", form, _LABELS)]
     problem, n = fit._problem, sample.n_rows
-    dates = row_dates.of_rows(problem.columns, problem.kept, n)
+    dates = date_columns.of_rows(problem.columns, problem.kept, n)
     with eager():
         if not statistics.clusters_are_runs(sample):
             cause = "these clusters are not runs of rows, so they join the two sides"
@@ -149,8 +149,8 @@ def _cuts(fit: "Fit", at: Any, trim: Any, dates: Any) -> np.ndarray:
         return break_dates.trimmed(trim, n, least)
     if isinstance(at, bool) or np.ndim(at):
         raise OptionError(f"at must be one number of rows or one date, not {at!r}.")
-    counted = isinstance(at, Integral) and row_dates.is_count(dates, int(at), n)
-    cut = int(at) if counted else row_dates.rows_before(dates, at)
+    counted = isinstance(at, Integral) and date_columns.is_count(dates, int(at), n)
+    cut = int(at) if counted else date_columns.rows_before(dates, at)
     return break_dates.known(at, cut, n, least)
 
 

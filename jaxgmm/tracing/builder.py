@@ -4,7 +4,7 @@ import dis
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from math import isnan
 from pathlib import Path
 from types import CodeType
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr
 
 from jaxgmm.tracing import jaxprs
 from jaxgmm.tracing.graph import Graph, Node
@@ -31,7 +31,6 @@ WRITES = (
 # An index is a position, or a class that `one_hot` or `bincount` may leave out on purpose.
 POSITION, CLASS = "position", "class"
 
-_JAX = jax.__path__[0] + os.sep
 _OWN = str(Path(__file__).parents[1]) + os.sep
 _SOLVERS = {"diffrax", "equinox", "interpax", "jaxopt", "lineax", "optax", "optimistix", "quadax"}
 # The functions of JAX that index at a position which their caller gives, and those that are jitted.
@@ -68,7 +67,7 @@ def check_of(eqn: Any) -> str:
         return ""
     called = ""  # the outermost of JAX's functions
     for code, offset in zip(*traceback.raw_frames(), strict=True):
-        if not code.co_filename.startswith(_JAX):
+        if not code.co_filename.startswith(jaxprs.JAX_FOLDER):
             if not _is_users(code.co_filename) or (name == "clamp" and called != "switch"):
                 return ""
             if called in _BY_CLASS:
@@ -133,14 +132,11 @@ def axes(graph: Graph, node: Node) -> list[Axis]:
     else:
         single = (*numbers.inserted_window_dims, *numbers.operand_batching_dims)
         wide = [a for a in range(len(shape)) if a not in single]
-        sizes = dict(
-            zip(wide, (types[2].shape[a] for a in numbers.update_window_dims), strict=True)
-        )
+        window = [types[2].shape[a] for a in numbers.update_window_dims]
+        sizes = dict(zip(wide, window, strict=True))
         placed = numbers.scatter_dims_to_operand_dims
     return [Axis(1, j, shape[a], sizes.get(a, 1)) for j, a in enumerate(placed) if types[1].size]
 
-
-# Turning JAX's record of a function, or of a loop or branch inside it, into a `Graph`.
 
 # The parameter that holds the function, for each operation that only calls one.
 CALLS = {
@@ -154,17 +150,11 @@ CALLS = {
 def graph_of(closed: ClosedJaxpr, mend: bool = True) -> tuple[Graph, tuple[Any, ...]]:
     """The graph and its constants. With `mend`, the maxima in its loops get jaxgmm's rules."""
     builder = _Builder(mend)
-    inputs = [builder.new(var.aval) for var in closed.jaxpr.invars]
-    outputs = builder.inline(closed, inputs)
-    graph = Graph(
-        tuple(builder.nodes),
-        tuple(builder.types),
-        builder.literals,
-        tuple(builder.constants),
-        tuple(inputs),
-        tuple(outputs),
-    )
-    return graph, tuple(builder.constants.values())
+    inputs = tuple(builder.new(var.aval) for var in closed.jaxpr.invars)
+    outputs = tuple(builder.inline(closed, inputs))
+    nodes, types, constants = tuple(builder.nodes), tuple(builder.types), builder.constants
+    graph = Graph(nodes, types, builder.literals, tuple(constants), inputs, outputs)
+    return graph, tuple(constants.values())
 
 
 def bodies(node: Node) -> list[Graph]:
@@ -226,30 +216,25 @@ class _Builder:
         self.types.append(jaxprs.type_of(aval))
         return len(self.types) - 1
 
-    def inline(self, closed: ClosedJaxpr, inputs: Sequence[int], takes: str = "") -> list[int]:
-        numbers = dict(zip(closed.jaxpr.invars, inputs, strict=True))
-        for var, value in zip(closed.jaxpr.constvars, closed.consts, strict=True):
-            numbers[var] = self.new(var.aval)
-            self.constants[numbers[var]] = value if isinstance(value, Array) else np.asarray(value)
+    def inline(self, closed: ClosedJaxpr, inputs: Sequence[int], of_call: str = "") -> list[int]:
+        """Add a function's nodes, and return its outputs. `of_call` is `check_of` its call."""
+        constants = [self.new(var.aval) for var in closed.jaxpr.constvars]
+        for i, value in zip(constants, closed.consts, strict=True):
+            self.constants[i] = value if isinstance(value, Array) else np.asarray(value)
+        add = partial(self._add, of_call)
+        return jaxprs.interpret(closed.jaxpr, [*constants, *inputs], self._literal, add)
 
-        def number(atom: Any) -> int:
-            if not isinstance(atom, Literal):
-                return numbers[atom]
-            self.literals[len(self.types)] = atom.val
-            return self.new(atom.aval)
+    def _literal(self, atom: Any) -> int:
+        self.literals[len(self.types)] = atom.val
+        return self.new(atom.aval)
 
-        for eqn in closed.jaxpr.eqns:
-            arguments = [number(atom) for atom in eqn.invars]
-            checked = check_within(eqn, takes) if takes else check_of(eqn)
-            if eqn.primitive.name == "jit":
-                results = self.inline(eqn.params["jaxpr"], arguments, takes=checked)
-            else:
-                results = [self.new(var.aval) for var in eqn.outvars]
-                ends, params = (tuple(arguments), tuple(results)), eqn.params
-                if self._mend:
-                    params = {k: jaxprs.rewritten(v, jaxprs.mended) for k, v in params.items()}
-                self.nodes.append(
-                    Node(eqn.primitive, params, *ends, jaxprs.symbol_of(eqn), checked)
-                )
-            numbers.update(zip(eqn.outvars, results, strict=True))
-        return [number(atom) for atom in closed.jaxpr.outvars]
+    def _add(self, of_call: str, eqn: Any, inputs: list[int]) -> Sequence[int]:
+        checked = check_within(eqn, of_call) if of_call else check_of(eqn)
+        if eqn.primitive.name == "jit":
+            return self.inline(eqn.params["jaxpr"], inputs, checked)
+        outputs, params = tuple(self.new(var.aval) for var in eqn.outvars), eqn.params
+        if self._mend:
+            params = {k: jaxprs.rewritten(v, jaxprs.mended) for k, v in params.items()}
+        symbol = jaxprs.symbol_of(eqn)
+        self.nodes.append(Node(eqn.primitive, params, tuple(inputs), outputs, symbol, checked))
+        return outputs

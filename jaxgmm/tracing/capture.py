@@ -1,7 +1,6 @@
 """Running a user's function once, and keeping all that it does as a `Graph`."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -87,10 +86,9 @@ class Freezer:
     def __init__(self) -> None:
         self._token = object()
 
-    def caches(self) -> AbstractContextManager[Any]:
-        """Caches of its own, since JAX's hold loop bodies and helpers with their old globals."""
-        context: AbstractContextManager[Any] = _cache_context(self._token)
-        return context
+    def caches(self) -> Any:
+        """A context with caches of its own, since JAX's keep helpers with their old globals."""
+        return _cache_context(self._token)
 
     def freeze(self, jaxpr: Any) -> Any:
         """The jaxpr with its own arrays and rules."""
@@ -165,14 +163,10 @@ def _split(values: Any) -> tuple[list[Any], _Refill]:
 
     def refill(arrays: Sequence[Any]) -> Any:
         left = iter(arrays)
-        return jax.tree.unflatten(
-            tree, [next(left) if other is None else other for other in others]
-        )
+        return jax.tree.unflatten(tree, [next(left) if x is None else x for x in others])
 
     return list(filter(_is_array, leaves)), refill
 
-
-# Running a user's function once, and keeping all that it does as a `Graph`.
 
 _CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
 _ON_REFS = {"new_ref", "get", "swap", "addupdate", "freeze"}

@@ -61,14 +61,12 @@ def half_bracketed(graph: Graph, logic: list[Node]) -> list[int]:
 
     With `== 1`, `!= 0` or `> 0` both readings agree.
     """
-    made_by = {i: node for node in graph.nodes for i in node.outputs}
 
     def was_boolean(value: int) -> bool:
-        return value in made_by and graph.types[[*made_by[value].inputs, value][0]].dtype == bool
+        node = graph.made_by.get(value)
+        return node is not None and graph.types[[*node.inputs, value][0]].dtype == bool
 
-    halves = {
-        node.outputs[0] for node in logic if len(node.inputs) == 2 and was_boolean(node.inputs[0])
-    }
+    halves = {n.outputs[0] for n in logic if len(n.inputs) == 2 and was_boolean(n.inputs[0])}
     return [
         node.inputs[0]
         for node in graph.nodes
@@ -81,13 +79,12 @@ def half_bracketed(graph: Graph, logic: list[Node]) -> list[int]:
 def resting_on(flat: Flat, value: int) -> set[int] | None:
     """The values outside loops that must be 0 or 1 for this one to be, or None if none will do."""
     graph = flat.graph
-    made_by = {i: node for node in graph.nodes for i in node.outputs}
     results, seen, waiting = set(), set(), [value]
     while waiting:
         if (i := waiting.pop()) in seen or graph.types[i].dtype == np.bool_:
             continue
         seen.add(i)
-        node = made_by.get(i)
+        node = graph.made_by.get(i)
         if i in graph.literals:
             if not np.isin(graph.literals[i], (0, 1)).all():
                 return None
@@ -106,9 +103,7 @@ def for_indicators(graph: Graph, logic: list[Node], indicators: list[int]) -> Gr
     The NaN fails a fit whose data were not there to be checked, as in a study or under `jit`.
     """
     flips = {node.outputs for node in logic if node.name == "not"}
-    nodes = [
-        node._replace(op=_one_minus) if node.outputs in flips else node for node in graph.nodes
-    ]
+    nodes = [n._replace(op=_one_minus) if n.outputs in flips else n for n in graph.nodes]
     if not indicators:
         return replace(graph, nodes=tuple(nodes))
     (first, *others), guard = graph.outputs, len(graph.types)
@@ -127,7 +122,7 @@ def _zero_if_indicators(*values: Array) -> Array:
     return jnp.where(jnp.stack(each).all(), np.float64(0), np.nan)
 
 
-# Comparisons in g as an economist means them: their sums count, and 0.2 is the 0.2 of the data.
+# Sums of comparisons, which count, and decimals, where 0.2 is the 0.2 of the data.
 
 # Operations that round nothing, so that a float32 stays one.
 _EXACT = {*PICKING, "abs", "neg", "max", "min", "select_n", "concatenate", "stack", "sort"}
@@ -214,11 +209,8 @@ def with_float32_arithmetic(traced: Traced, is_float32: Callable[[int], bool]) -
     They read a second copy of the arithmetic, rounded at each step. All else stays in float64.
     """
     graph = traced.graph
-    stored = {
-        graph.inputs[j]: False
-        for j in graph.inputs_read
-        if j < len(graph.inputs) - 1 and is_float32(j)
-    }
+    columns = [j for j in graph.inputs_read if j < len(graph.inputs) - 1]
+    stored = {graph.inputs[j]: False for j in columns if is_float32(j)}
     if not stored:
         return traced
     short, weak = _float32_values(graph, stored)
@@ -304,8 +296,7 @@ def call_on_stored(function: Callable[..., Array], columns: Sequence[Any]) -> Ar
     traced = capture.trace(lambda *args: function(*args[:-1]), *wide, 0.0)  # with no parameters
     traced = with_float32_arithmetic(traced, lambda j: columns[j].dtype == np.float32)
     graph = with_stored_decimals(traced.graph, Flat(traced.graph))
-    result: Array = replace(traced, graph=graph)(*wide, 0.0)
-    return result
+    return replace(traced, graph=graph)(*wide, 0.0)
 
 
 def _decimals(graph: Graph) -> dict[int, tuple[int, float, float]]:

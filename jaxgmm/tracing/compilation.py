@@ -169,11 +169,6 @@ class Bounded:
         self._jitted = jax.jit(counted, **self._of_jit)
 
 
-def note_program() -> None:
-    global _programs
-    _programs += 1
-
-
 def keep_room() -> None:
     """Call this before anything that may compile."""
     global _counted_at
@@ -192,9 +187,6 @@ def clear_beyond(share: float) -> None:
         _programs = _counted_at = 0
         jax.clear_caches()
         gc.collect()
-
-
-# `jit` with the options, and on the device, that suit programs of many small operations.
 
 
 _refused: set[str] = set()  # the options that this XLA does not know
@@ -290,7 +282,8 @@ def without_deadlock(function: Callable[..., R], platform: str | None = None) ->
 
     @wraps(function)
     def safe(*args: Any) -> R:
-        note_program()  # this runs only when JAX has none for these arguments
+        global _programs
+        _programs += 1  # this runs only when JAX has none for these arguments
         on_cpu = (platform or present_platform()) == "cpu"
         return in_small_batches(function, *args) if on_cpu else function(*args)
 
@@ -356,9 +349,8 @@ def shapes_on(device: Any, arrays: Any) -> Any:
 
     def shape_of(array: Any) -> jax.ShapeDtypeStruct:
         kind = jax.typeof(array)
-        return jax.ShapeDtypeStruct(
-            kind.shape, kind.dtype, sharding=place, weak_type=kind.weak_type
-        )
+        options = {"sharding": place, "weak_type": kind.weak_type}
+        return jax.ShapeDtypeStruct(kind.shape, kind.dtype, **options)
 
     return jax.tree.map(shape_of, arrays)
 

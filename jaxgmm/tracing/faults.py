@@ -18,19 +18,14 @@ from jax import Array, lax
 
 from jaxgmm.tracing import builder, flags
 from jaxgmm.tracing.graph import Graph, Node, Site
-from jaxgmm.tracing.ranges import MOVES
+from jaxgmm.tracing.lanes.plain_loops import where
+from jaxgmm.tracing.moves import REARRANGING
 
 _FAR = 2**28  # lengths and positions are recorded up to this
 # Operations with no other parameters than these work entry by entry.
 _OF_ENTRIES = {
-    "accuracy",
-    "new_dtype",
-    "out_dtype",
-    "rounding_method",
-    "sharding",
-    "weak_type",
-    "y",
-}
+    "accuracy", "new_dtype", "out_dtype", "rounding_method", "sharding", "weak_type", "y",
+}  # fmt: skip
 _DECIDES = {"mul": 0, "and": 0, "or": 1}  # the operand that makes the other one irrelevant
 
 
@@ -112,19 +107,17 @@ def _spread(codes: Array, kept: Sequence[int], shape: Sequence[int], to: Sequenc
     return lax.broadcast_in_dim(codes, shape, sorted(to))
 
 
+@dataclass
 class _Run:
     """One graph, with the doubts inside it."""
 
-    def __init__(
-        self,
-        graph: Graph,
-        doubts: frozenset[Site],
-        outermost: bool = True,
-        lowest: Mapping[int, Any] | None = None,
-    ) -> None:
-        self.lowest = lowest or {}
-        self.graph, self.doubts, self.outermost = graph, doubts, outermost
-        self.doubted = {site[0] for site in doubts}
+    graph: Graph
+    doubts: frozenset[Site]
+    outermost: bool = True
+    lowest: Mapping[int, Any] | None = None
+
+    def __post_init__(self) -> None:
+        self.doubted = {site[0] for site in self.doubts}
 
     def __call__(self, inputs: Sequence[_Value]) -> list[_Value]:
         return self.outputs(dict(zip(self.graph.inputs, inputs, strict=True)))
@@ -158,12 +151,10 @@ class _Run:
         return list(map(_Value, arrays, faults))
 
     def _bodies(self, node: Node) -> list["_Run"]:
-        return [
-            _Run(
-                body, frozenset(s[2:] for s in self.doubts if s[:2] == (node.outputs[0], j)), False
-            )
-            for j, body in enumerate(builder.bodies(node))
-        ]
+        def within(j: int) -> frozenset[Site]:
+            return frozenset(site[2:] for site in self.doubts if site[:2] == (node.outputs[0], j))
+
+        return [_Run(body, within(j), False) for j, body in enumerate(builder.bodies(node))]
 
     def _faults(self, node: Node, inputs: list[_Value]) -> Sequence[Any]:
         """The codes of each output of an operation that holds no function."""
@@ -175,10 +166,9 @@ class _Run:
             return [self._of_lookup(node, inputs, codes)]
         if node.checked:
             index = inputs[builder.positions(name)][0]
-            return [
-                index.fault if index.array is None else self._located(node, inputs, index.codes)
-            ]
-        if name in MOVES:
+            known = index.array is not None
+            return [self._located(node, inputs, index.codes) if known else index.fault]
+        if name in REARRANGING:
             return node.apply(codes)
         if name == "select_n":
             which = inputs[0].array
@@ -211,9 +201,8 @@ class _Run:
             at = lax.broadcast_in_dim(at, shape, places)
             node = node._replace(params={**node.params, "fill_value": 0})
         elif not sliced:
-            at = _spread(
-                at, numbers.scatter_indices_batching_dims, shape, numbers.operand_batching_dims
-            )
+            batch_axes = numbers.scatter_indices_batching_dims
+            at = _spread(at, batch_axes, shape, numbers.operand_batching_dims)
         if inputs[0].fault is None and (reads or inputs[1 if sliced else 2].fault is None):
             return at
         if node.name.startswith("scatter-"):
@@ -232,7 +221,7 @@ class _Run:
             shown = jnp.where(index < 0, index - axis.length, index + axis.window - 1)
             outside = (index < 0) | (index > axis.length - axis.window)
             if kind == Kind.CLASS:  # codes from 0 or below may leave out the last on purpose
-                lowest = self.lowest.get(node.inputs[axis.input])
+                lowest = (self.lowest or {}).get(node.inputs[axis.input])
                 from_1 = (index.min(initial=1) if lowest is None else lowest) > 0
                 outside &= from_1 | (index > axis.length)
             code = Fault(kind, axis.length, index if kind == Kind.BRANCH else shown).code()
@@ -314,13 +303,10 @@ def _loop(node: Node, loop: builder.Loop, bodies: list[_Run], inputs: list[_Valu
 
     def advance(state: tuple[list[_Value], Array, Array]) -> tuple[list[_Value], Array, Array]:
         carry, going, fault = state
-
-        def kept(new: Array, old: Array) -> Array:
-            """Under `vmap`, the members that have finished stay as they are."""
-            return lax.select(lax.broadcast_in_dim(going, new.shape, range(going.ndim)), new, old)
-
         after = step(carry, [])[0]
-        return tested(jax.tree.map(kept, after, carry) if going.ndim else after, fault)
+        if going.ndim:  # under `vmap`, the members that have finished stay as they are
+            after = jax.tree.map(partial(where, going), after, carry)
+        return tested(after, fault)
 
     carry, going, fault = lax.while_loop(lambda state: state[1].any(), advance, tested(carry, 0))
     return _also(carry, _Value(going, fault))

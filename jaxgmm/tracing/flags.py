@@ -13,8 +13,6 @@ from jax._src.config import config_states  # few flags have a public context man
 
 from jaxgmm.errors import GMMError
 
-# Telling a process in which JAX would hang.
-#
 # A fork copies the thread pools of a JAX that has started, but not their threads. The first program
 # that the child compiles then waits for ever.
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 
 from jaxgmm.tracing import jaxprs
 from jaxgmm.tracing.graph import Graph, Node
@@ -29,7 +29,7 @@ class Flat:
 
     def sources(self, values: Sequence[int]) -> list[int]:
         """The positions of the columns that values depend on. The last input is the parameters."""
-        used = {i for node in self.graph.needed(values) for i in node.inputs}.union(values)
+        used = self.graph.ancestors(values)
         return [j for j, i in enumerate(self.graph.inputs[:-1]) if i in used]
 
     def _add(self, node: Node) -> None:
@@ -50,24 +50,19 @@ class Flat:
         return unknown
 
     def _inline(self, body: Any, arguments: Sequence[int]) -> list[int]:
-        numbers = dict(zip(body.invars, arguments, strict=True))
-        numbers.update((variable, self._new(variable)) for variable in body.constvars)
+        given = [*map(self._new, body.constvars), *arguments]
+        return jaxprs.interpret(body, given, self._literal, self._add_equation)
 
-        def number(atom: Any) -> int:
-            if not isinstance(atom, Literal):
-                return numbers[atom]
-            self._literals[len(self._types)] = atom.val
-            return self._new(atom)
+    def _literal(self, atom: Any) -> int:
+        self._literals[len(self._types)] = atom.val
+        return self._new(atom)
 
-        for eqn in body.eqns:
-            inputs = tuple(map(number, eqn.invars))
-            if eqn.primitive.name == "jit":
-                outputs = tuple(self._inline(_bare(eqn.params["jaxpr"]), inputs))
-            else:
-                outputs = tuple(map(self._new, eqn.outvars))
-                self._add(Node(eqn.primitive, eqn.params, inputs, outputs, jaxprs.symbol_of(eqn)))
-            numbers.update(zip(eqn.outvars, outputs, strict=True))
-        return list(map(number, body.outvars))
+    def _add_equation(self, eqn: Any, inputs: list[int]) -> Sequence[int]:
+        if eqn.primitive.name == "jit":
+            return self._inline(_bare(eqn.params["jaxpr"]), inputs)
+        outputs = tuple(map(self._new, eqn.outvars))
+        self._add(Node(eqn.primitive, eqn.params, tuple(inputs), outputs, jaxprs.symbol_of(eqn)))
+        return outputs
 
     def _new(self, atom: Any) -> int:
         self.variables[len(self._types)] = atom

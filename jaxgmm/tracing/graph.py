@@ -84,9 +84,9 @@ class Graph:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return self is other or (
-            isinstance(other, Graph) and (self.doubts, self._key) == (other.doubts, other._key)
-        )
+        if self is other or not isinstance(other, Graph):
+            return self is other
+        return (self.doubts, self._key) == (other.doubts, other._key)
 
     @cached_property
     def operations(self) -> frozenset[str]:
@@ -103,8 +103,13 @@ class Graph:
     @cached_property
     def inputs_read(self) -> tuple[int, ...]:
         """The positions of the inputs that the outputs depend on."""
-        used = {i for node in self.needed(self.outputs) for i in node.inputs}.union(self.outputs)
+        used = self.ancestors(self.outputs)
         return tuple(j for j, i in enumerate(self.inputs) if i in used)
+
+    @cached_property
+    def made_by(self) -> Mapping[int, Node]:
+        """The node that computes each value. Inputs, constants and literals have none."""
+        return {i: node for node in self.nodes for i in node.outputs}
 
     @cached_property
     def largest_value(self) -> int:
@@ -148,6 +153,10 @@ class Graph:
                 nodes.append(node)
         return nodes[::-1]
 
+    def ancestors(self, targets: Sequence[int]) -> set[int]:
+        """`targets` and every value that they are computed from."""
+        return {i for node in self.needed(targets) for i in node.inputs}.union(targets)
+
     def dependents(self, sources: Iterable[int]) -> set[int]:
         """`sources` and every value computed from them."""
         reached = set(sources)
@@ -176,9 +185,8 @@ class Traced:
     output_tree: Any = static()
 
     def __call__(self, *args: Any) -> Any:
-        known = dict(
-            zip(self.graph.inputs, jax.tree.leaves(args, lambda x: x is None), strict=True)
-        )
+        inputs = jax.tree.leaves(args, lambda x: x is None)
+        known = dict(zip(self.graph.inputs, inputs, strict=True))
         known.update(zip(self.graph.constants, self.constants, strict=True))
         return self.output_tree.unflatten(self.graph.evaluate(self.graph.outputs, known))
 

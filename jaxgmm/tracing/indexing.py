@@ -71,8 +71,7 @@ def moments_fail(
 
     # It costs less to see that there is no fault than to follow one through g.
     at_source = replace(plan.source, outputs=faults.outputs_of(plan.source, plan.source.doubts))
-    fails: Array = lax.cond(reaches(at_source), lambda: reaches(plan.source), lambda: False)
-    return fails
+    return lax.cond(reaches(at_source), lambda: reaches(plan.source), lambda: False)
 
 
 def call(function: Traced, *args: Any) -> tuple[Any, Any]:
@@ -155,8 +154,7 @@ def _fault(
     codes = tuple(node.inputs[builder.positions(node.name)][0] for node in classes)
     result = by_row(replace(graph, outputs=codes), frozenset())[0] if codes else []
     lowest = {i: each.min() for i, each in zip(codes, result, strict=True) if each is not None}
-    code: Array = by_row(graph, doubts, lowest)[1].max()
-    return code
+    return by_row(graph, doubts, lowest)[1].max()
 
 
 _compiled_fault = compilation.jit(_fault, quick=True, static_argnums=(0, 1, 2))

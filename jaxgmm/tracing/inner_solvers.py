@@ -11,17 +11,9 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import Jaxpr, Literal, jaxpr_as_fun
 
+from jaxgmm.tracing import jaxprs
 from jaxgmm.tracing.graph import Graph, Node
-from jaxgmm.tracing.jaxprs import (
-    Type,
-    equations,
-    holds_a_while,
-    inner_equations,
-    replaced,
-    rewritten,
-    type_of,
-    without_key,
-)
+from jaxgmm.tracing.jaxprs import inner_equations, replaced
 
 R = TypeVar("R")
 
@@ -48,20 +40,21 @@ def is_call(eqn: Any) -> bool:
     return any(map(is_mark, eqn.params["call_jaxpr"].eqns))
 
 
+def is_inside(node: Node) -> bool:
+    """Whether this operation holds a fixed point, at any depth."""
+    return any(map(is_mark, inner_equations(node.params)))
+
+
 def find(graph: Graph) -> list[Node]:
     """The operations that hold a fixed point."""
-    return [
-        node
-        for node in graph.needed(graph.outputs)
-        if any(map(is_mark, inner_equations(node.params)))
-    ]
+    return list(filter(is_inside, graph.needed(graph.outputs)))
 
 
 def gave_up(graph: Graph, known: Mapping[int, Any]) -> bool:
     """Whether one turns numbers into NaN, given the graph's constants and inputs."""
     for node in find(graph):
         values = graph.evaluate([*node.inputs, *node.outputs], known)
-        missing = [np.isnan(without_key(value)).any() for value in values]
+        missing = [np.isnan(jaxprs.without_key(value)).any() for value in values]
         if any(missing) and not any(missing[: len(node.inputs)]):
             return True
     return False
@@ -94,13 +87,12 @@ def _call_with_nan_for_errors(compute: Callable[[], R]) -> R:
         if name == "unvmap_any" and eqn.outvars[0] in conditions:  # each member keeps its own
             return replaced(eqn, lambda failed: jnp.any(failed))
         if _raises(eqn):
-            blanks = [_blank(type_of(var.aval)) for var in eqn.outvars]
+            blanks = [_blank(var.aval) for var in eqn.outvars]
             return replaced(eqn, lambda *_: blanks)
         return eqn
 
-    leaves = jaxpr_as_fun(rewritten(closed, change))()
-    result: R = jax.tree.unflatten(jax.tree.structure(output), leaves)
-    return result
+    leaves = jaxpr_as_fun(jaxprs.rewritten(closed, change))()
+    return jax.tree.unflatten(jax.tree.structure(output), leaves)
 
 
 def _raises(eqn: Any) -> bool:
@@ -113,14 +105,14 @@ def _raises(eqn: Any) -> bool:
 def _conditions_of_checks(jaxpr: Jaxpr) -> set[Any]:
     """The variables that decide whether an `error_if` raises, among the others that it reads."""
     result: set[Any] = set()
-    for eqn in reversed(list(equations(jaxpr))):
+    for eqn in reversed(list(jaxprs.equations(jaxpr))):
         is_check = eqn.primitive.name in ("cond", "custom_jvp_call") and (
-            any(map(_raises, inner_equations(eqn.params))) and not holds_a_while(eqn)
+            any(map(_raises, inner_equations(eqn.params))) and not jaxprs.holds_a_while(eqn)
         )
         if is_check or (eqn.primitive.name == "convert_element_type" and eqn.outvars[0] in result):
             result.update(atom for atom in eqn.invars if not isinstance(atom, Literal))
     return result
 
 
-def _blank(kind: Type) -> np.ndarray:
+def _blank(kind: Any) -> np.ndarray:
     return np.full(kind.shape, np.nan if np.issubdtype(kind.dtype, np.inexact) else 0, kind.dtype)

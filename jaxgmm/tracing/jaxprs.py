@@ -24,7 +24,7 @@ SEALED = "jaxgmm_sealed"  # names a jitted call that `rewritten` leaves as it is
 # From JAX 0.11 on, `custom_root` and a few others are one primitive, with an object by this name.
 HELD_PRIMITIVE = "_prim"
 _PARTS_OF_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
-_JAX = jax.__path__[0] + os.sep
+JAX_FOLDER = jax.__path__[0] + os.sep
 _OPERATOR = re.compile("_operator_r?(add|and|or|xor)")
 
 
@@ -70,6 +70,29 @@ def holds_a_while(eqn: Any) -> bool:
     return any(inner.primitive.name == "while" for inner in inner_equations(eqn.params))
 
 
+def loops_or_calls_python(name: str, params: Mapping[str, Any]) -> bool:
+    """Whether the operation with this name and these `params` is or holds a `while` or callback."""
+    names = [name, *(eqn.primitive.name for eqn in inner_equations(params))]
+    return any(name == "while" or "callback" in name for name in names)
+
+
+def interpret(
+    jaxpr: Jaxpr, given: Sequence[R], literal: Callable[[Any], R], step: Callable[..., Sequence[R]]
+) -> list[R]:
+    """Run a jaxpr on values of any kind, `given` for its constants and then its inputs.
+
+    `literal(atom)` makes the value of a literal, and `step(equation, inputs)` those of the outputs.
+    """
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[R]:
+        return [literal(atom) if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+    for eqn in jaxpr.eqns:
+        values.update(zip(eqn.outvars, step(eqn, read(eqn.invars)), strict=True))
+    return read(jaxpr.outvars)
+
+
 def largest_value(eqns: Iterable[Any]) -> int:
     """How many numbers the largest result of these equations holds."""
     shapes = (getattr(var.aval, "shape", ()) for eqn in eqns for var in eqn.outvars)
@@ -81,7 +104,7 @@ def symbol_of(eqn: Any) -> str:
     traceback = eqn.source_info.traceback
     if eqn.primitive.name not in ("and", "or", "xor") or traceback is None:
         return ""
-    in_jax = takewhile(lambda frame: frame.file_name.startswith(_JAX), traceback.frames)
+    in_jax = takewhile(lambda frame: frame.file_name.startswith(JAX_FOLDER), traceback.frames)
     outermost = [frame.function_name for frame in in_jax][-2:]  # one of them only passes it on
     return next((match[1] for match in map(_OPERATOR.fullmatch, outermost) if match), "")
 
@@ -105,8 +128,7 @@ def call_rewritten(function: Callable[[], R], change: Callable[[Any], Any]) -> R
     """`function()` inside a program, with `change(equation)` at every depth."""
     closed, output = jax.make_jaxpr(function, return_shape=True)()
     results = jaxpr_as_fun(rewritten(closed, change))()
-    result: R = jax.tree.unflatten(jax.tree.structure(output), results)
-    return result
+    return jax.tree.unflatten(jax.tree.structure(output), results)
 
 
 def _rewritten_body(jaxpr: Jaxpr, change: Callable[[Any], Any]) -> Jaxpr:
@@ -229,31 +251,26 @@ def _takes_a_function(params: Any) -> bool:
 # the result and again for the comparison, fusing a multiplication and an addition only once. Then
 # no entry equals the result, and the slope is 0/0 or zero. These rules never read the result.
 
-_OVER_AXES = {"reduce_max": True, "reduce_min": False}
-_OF_TWO = {"max": True, "min": False}
+_EXTREMES = {"reduce_max", "reduce_min", "max", "min"}
 
 
 def applies(name: str, values: Sequence[Any]) -> bool:
     """Whether this operation, on values of these types, is one that `apply` replaces."""
-    if name not in _OVER_AXES and name not in _OF_TWO:
-        return False
-    return all(
+    return name in _EXTREMES and all(
         jnp.result_type(value) == jnp.float64 and 0 not in np.shape(value) for value in values
     )
 
 
 def apply(name: str, params: Mapping[str, Any], *values: Array) -> Array:
-    if name in _OVER_AXES:
-        return _over_axes(_OVER_AXES[name], tuple(params["axes"]), *values)
-    return _of_two(_OF_TWO[name], *jnp.broadcast_arrays(*values))
+    if name.startswith("reduce_"):
+        return _over_axes(name == "reduce_max", tuple(params["axes"]), *values)
+    return _of_two(name == "max", *jnp.broadcast_arrays(*values))
 
 
 def mended(eqn: Any) -> Any:
     """An equation, with one of these rules if it is a maximum or a minimum."""
     name = eqn.primitive.name
-    if name not in _OVER_AXES and name not in _OF_TWO:
-        return eqn
-    if not applies(name, shapes_of(eqn)):
+    if name not in _EXTREMES or not applies(name, shapes_of(eqn)):
         return eqn
     return replaced(eqn, lambda *values: apply(name, eqn.params, *values))
 

@@ -5,7 +5,6 @@ JAX's own checker does not serve: it refuses `keys[t]` in a loop and one key in 
 branch under `vmap`, and it passes `fold_in(key, 0)` in every round.
 """
 
-import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import count
@@ -18,7 +17,7 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxgmm.errors import MomentError
 from jaxgmm.tracing import builder, inner_solvers, jaxprs
 from jaxgmm.tracing.graph import Graph, Node, Traced, is_traced
-from jaxgmm.tracing.moves import MOVES
+from jaxgmm.tracing.moves import MOVES, reshaped
 
 _DERIVES = {"random_seed", "random_wrap", "random_split", "random_fold_in"}
 _NO_DRAWS = _DERIVES | {"random_unwrap", "random_clone"}
@@ -72,11 +71,9 @@ def maps_one_key(jaxpr: Jaxpr) -> bool:
         if not (keys := [step.invars[0] for step in steps if _is_draw(step.primitive.name)]):
             continue
         if calls := _calls_of_vmap(eqn):
-            given = [atom for atom in eqn.invars if _is_key(atom.aval)]
-            axes = min(
-                max(len(jaxprs.type_of(x.aval).shape) for x in each)
-                for each in (keys, given or keys)
-            )
+            given = [atom for atom in eqn.invars if _is_key(atom.aval)] or keys
+            shapes = ([jaxprs.type_of(atom.aval).shape for atom in each] for each in (keys, given))
+            axes = min(max(map(len, each)) for each in shapes)
             mapped[calls] = mapped.get(calls, False) or axes >= len(calls)
         elif any(map(maps_one_key, jaxprs_in_params(eqn.params))):
             return True
@@ -89,7 +86,7 @@ def _calls_of_vmap(eqn: Any) -> tuple[Any, ...]:
     for code, offset in zip(*traceback.raw_frames(), strict=True) if traceback else ():
         if code.co_name.startswith("trace_to_jaxpr"):
             break
-        if in_vmap and not code.co_filename.startswith(jax.__path__[0] + os.sep):
+        if in_vmap and not code.co_filename.startswith(jaxprs.JAX_FOLDER):
             calls.append((code, offset))
         in_vmap = code.co_name == "vmap_f" or (in_vmap and "traceback" in code.co_name)
     return tuple(calls)
@@ -118,11 +115,8 @@ def _arms(graph: Graph) -> dict[int, Arms]:
         own = frozenset.intersection(*(arms[i] for i in node.outputs if i in arms))
         arms.update(dict.fromkeys(node.outputs, own))
         for j, i in enumerate(node.inputs):
-            here = (
-                own | {(_source(graph, node.inputs[0]), j)}
-                if node.name == "select_n" and j
-                else own
-            )
+            is_case = node.name == "select_n" and j > 0
+            here = own | {(_source(graph, node.inputs[0]), j)} if is_case else own
             arms[i] = arms.get(i, here) & here
     return arms
 
@@ -207,8 +201,7 @@ class _Walk:
         if followed and node.name in _IN_NUMPY and all(each is not None for each in inputs):
             with suppress(TypeError, ValueError), np.errstate(over="ignore"):  # then it is unknown
                 result = _IN_NUMPY[node.name](*inputs, **node.params)
-                pairs = zip(result if isinstance(result, list) else [result], types, strict=True)
-                return [np.reshape(x, kind.shape).astype(np.int64) for x, kind in pairs], set()
+                return [x.astype(np.int64) for x in reshaped(result, types)], set()
         given = [x for x, i in zip(inputs, node.inputs, strict=True) if _is_key(graph.types[i])]
         let_be = given and all(each is None for each in given)
         return [None if let_be else self.unknown(kind) for kind in types], set()
@@ -236,18 +229,14 @@ class _Walk:
     ) -> tuple[list[Any], Labels]:
         if which is not None:
             return self._call(bodies[int(np.clip(which, 0, len(bodies) - 1))], inputs)
-        each = [self._call(body, inputs) for body in bodies]
-        results = [
-            self._common(kind, *(outputs[j] for outputs, _ in each)) for j, kind in enumerate(types)
-        ]
-        return results, set().union(*(labels for _, labels in each))
+        outputs, labels = zip(*(self._call(body, inputs) for body in bodies), strict=True)
+        return list(map(self._common, types, *outputs)), set().union(*labels)
 
     def _loop(self, graph: Graph, node: Node, inputs: list[Any]) -> tuple[list[Any], Labels]:
         body, loop = builder.bodies(node)[0], builder.Loop.of(graph, node)
         carry, used = inputs[loop.carried], set[int]()
-        for round_ in range(
-            min(node.params.get("length", _ROUNDS), _ROUNDS if self._repeats else 1)
-        ):
+        rounds = min(node.params.get("length", _ROUNDS), _ROUNDS if self._repeats else 1)
+        for round_ in range(rounds):
             at = -1 - round_ if node.params.get("reverse") else round_
             row = [None if x is None else np.asarray(x[at]) for x in inputs[loop.scanned]]
             results, labels = self._call(body, [*inputs[loop.fixed], *carry, *row])

@@ -1,6 +1,6 @@
 """JAX's operations that only move entries about, in NumPy. Each result is still to be reshaped."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -32,3 +32,11 @@ MOVES: dict[str, Callable[..., Any]] = {
     "split": lambda x, sizes, axis: np.split(x, np.cumsum(sizes)[:-1], axis),
     "rev": lambda x, dimensions: np.flip(x, dimensions),
 }
+# The operations whose results hold nothing but entries of their inputs, and which take no index.
+REARRANGING = {*MOVES, "pad", "tile"} - {"dynamic_slice"}
+
+
+def reshaped(result: Any, types: Sequence[Any]) -> list[np.ndarray]:
+    """The result of one of `MOVES` as a list of arrays, in the shapes of the node's outputs."""
+    pairs = zip(result if isinstance(result, list) else [result], types, strict=True)
+    return [np.reshape(array, kind.shape) for array, kind in pairs]

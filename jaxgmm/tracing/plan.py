@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 from math import prod
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxgmm.tracing import inner_solvers, row_sums
+from jaxgmm.tracing import fixed_parameters, inner_solvers, row_sums
 from jaxgmm.tracing.graph import Graph, Node, Site
 from jaxgmm.tracing.jaxprs import inner_equations, largest_value
 
@@ -28,6 +28,7 @@ _SIGMOIDS = {
     "logistic", "tanh", "erf", "erfc", "atan", "clamp", "max", "min", "abs", "sqrt", "rsqrt",
     "while", "scan", "custom_jvp_call",
 }  # fmt: skip
+_LARGE_ARRAY = 2**15  # numbers: with a few derivatives beside it, it leaves the cache
 
 
 def is_affine(graph: Graph, params: int) -> bool:
@@ -59,10 +60,9 @@ class Product(NamedTuple):
 def find_product(graph: Graph, params: int) -> Product:
     """Recognise an outer product at the end of g, so that sums over rows are matrix products."""
     (moments,) = graph.outputs
-    made_by = {i: node for node in graph.nodes for i in node.outputs}
-    node = made_by.get(moments)
+    node = graph.made_by.get(moments)
     while node and node.name == "reshape" and node.params["dimensions"] is None:
-        node = made_by.get(node.inputs[0])
+        node = graph.made_by.get(node.inputs[0])
     if node is None or node.name != "mul":
         return Product(moments, None)
     varying = graph.dependents([params])
@@ -70,10 +70,8 @@ def find_product(graph: Graph, params: int) -> Product:
     left, right = graph.types[errors], graph.types[instruments]
     if instruments in varying or left.size * right.size != graph.types[moments].size:
         return Product(moments, None)
-    order = np.ravel(
-        np.arange(left.size).reshape(left.shape) * right.size
-        + np.arange(right.size).reshape(right.shape)
-    )
+    of_errors, of_instruments = (np.arange(t.size).reshape(t.shape) for t in (left, right))
+    order = np.ravel(of_errors * right.size + of_instruments)
     in_order = np.array_equal(order, np.arange(len(order)))
     return Product(errors, instruments, None if in_order else tuple(order.tolist()))
 
@@ -118,23 +116,14 @@ def _exp_over(power: Array, divisor: Array) -> Array:
 _exp_over.defjvps(lambda change, value, *_: change * value, None)
 
 
-def fixed_inputs(graph: Graph, target: int, data: tuple[int, ...], params: int) -> tuple[int, ...]:
-    """The last values on the way to `target` that depend on the data and not on the parameters."""
-    varying = graph.dependents([params])
-    fixed = graph.dependents(data) - varying
-    used = [i for node in graph.needed([target]) if node.outputs[0] in varying for i in node.inputs]
-    return tuple(sorted(fixed.intersection([*used, target])))
-
-
 def entries_used(graph: Graph, column: int, but: Sequence[Node] = ()) -> np.ndarray:
     """Which entries of an input reach the outputs other than through the nodes `but`.
 
     Only slices and unpacking narrow that.
     """
     read = np.full(graph.types[column].shape, column in graph.outputs)
-    nodes = graph.needed(graph.outputs)
-    used = {i for node in nodes for i in node.inputs}.union(graph.outputs)
-    for node in nodes:
+    used = graph.ancestors(graph.outputs)
+    for node in graph.needed(graph.outputs):
         if column not in node.inputs or any(node is other for other in but):
             continue
         if node.name == "slice":
@@ -168,113 +157,11 @@ def picks_one_row(graph: Graph, data: tuple[int, ...]) -> bool:
     )
 
 
-def may_jump(graph: Graph, params: int) -> bool:
-    """Whether the parameters pass through a comparison or a rounding, which hides a slope."""
-    varying = graph.dependents([params])
-    return any(
-        varying.intersection(node.inputs)
-        and (node.name in _STEPS or any(graph.types[i].dtype.kind in "biu" for i in node.outputs))
-        and node.name not in ("while", "scan")
-        for node in graph.needed(graph.outputs)
-    )
-
-
-def may_be_sharp(graph: Graph, params: int) -> bool:
-    """Whether the parameters pass through a sigmoid, or through a loop, which may hold anything."""
-    varying = graph.dependents([params])
-    nodes = [node for node in graph.needed(graph.outputs) if varying.intersection(node.inputs)]
-    sums = {node.outputs[0] for node in nodes if node.name in ("add", "reduce_sum")}
-    divisors = {node.inputs[-1] for node in nodes if node.name in ("div", "integer_pow")}
-    by_hand = any(node.name == "exp" for node in nodes) and graph.dependents(sums) & divisors
-    return bool(by_hand) or any(node.name in _SIGMOIDS for node in nodes)
-
-
-# Keeping JAX from differentiating in parameters that are held fixed.
-#
-# A zero in the direction of a derivative is not enough, since zero times an infinite slope is NaN.
-
-_ENTRYWISE = {
-    "add", "sub", "mul", "div", "neg", "abs", "max", "min", "convert_element_type", "select_n",
-    "pow", "integer_pow", "square", "sqrt", "rsqrt", "cbrt", "exp", "expm1", "log", "log1p",
-    "stop_gradient",
-}  # fmt: skip
-
-
-def without_slopes(graph: Graph, params: int, positions: tuple[int, ...]) -> Graph:
-    """The same function, with no slope in the entries of `params` at these `positions`."""
-    if not positions:
-        return graph
-    types, literals = list(graph.types), dict(graph.literals)
-    # For each value that has slopes: which of its entries a free parameter enters.
-    free = {params: ~np.isin(np.arange(types[params].size), positions)}
-
-    def new_value(kind: Any) -> int:
-        types.append(kind)
-        return len(types) - 1
-
-    def cut(source: int, result: int, mask: np.ndarray) -> Node:
-        if not mask.any():
-            return Node(lax.stop_gradient, {}, (source,), (result,))
-        literals[place := new_value(jax.ShapeDtypeStruct(mask.shape, bool))] = mask
-        return Node(_with_slopes_where, {}, (place, source), (result,))
-
-    inner = new_value(types[params])
-    nodes = [cut(params, inner, free[params])]
-    for node in graph.nodes:
-        if not any(i in free for i in node.inputs):
-            nodes.append(node)
-            continue
-        given = [free.get(i, np.zeros(types[i].shape, bool)) for i in node.inputs]
-        masks = dict(zip(node.outputs, _free_entries(node, given, graph), strict=True))
-        free |= {i: mask for i, mask in masks.items() if mask.any()}
-        # A result keeps its number, and the operation now writes it by way of a cut.
-        uncut = {i: new_value(types[i]) for i, mask in masks.items() if not mask.all()}
-        inputs = tuple(inner if i == params else i for i in node.inputs)
-        outputs = tuple(uncut.get(i, i) for i in node.outputs)
-        nodes.append(node._replace(inputs=inputs, outputs=outputs))
-        nodes += [cut(source, i, masks[i]) for i, source in uncut.items()]
-    return replace(graph, nodes=tuple(nodes), types=tuple(types), literals=literals)
-
-
-def _free_entries(node: Node, masks: list[np.ndarray], graph: Graph) -> list[np.ndarray]:
-    """Which entries of each result the entries in `masks` may reach. In doubt, all of them."""
-    shapes, how, first = [graph.types[i].shape for i in node.outputs], node.params, masks[0]
-    if node.name in _ENTRYWISE:
-        return [np.broadcast_to(reduce(np.logical_or, masks), shapes[0])]
-    if node.name == "slice":
-        strides = how["strides"] or [1] * first.ndim
-        return [first[tuple(map(slice, how["start_indices"], how["limit_indices"], strides))]]
-    if node.name == "concatenate":
-        return [np.concatenate(masks, how["dimension"])]
-    if node.name == "stack":
-        return [np.stack(masks, how["axis"])]
-    if node.name == "unstack":
-        return list(map(np.asarray, np.moveaxis(first, how["axis"], 0)))
-    if node.name == "squeeze" or (node.name == "reshape" and how["dimensions"] is None):
-        return [first.reshape(shapes[0])]
-    if node.name == "broadcast_in_dim":
-        added = tuple(set(range(len(shapes[0]))) - set(how["broadcast_dimensions"]))
-        return [np.broadcast_to(np.expand_dims(first, added), shapes[0])]
-    return [np.full(shape, any(mask.any() for mask in masks)) for shape in shapes]
-
-
-def _with_slopes_where(mask: Array, value: Array) -> Array:
-    return jnp.where(mask, value, lax.stop_gradient(value))
-
-
-# More rows for a compiled program, so that it serves samples of many sizes.
-
-
 def padded(column: np.ndarray, n_rows: int) -> np.ndarray:
     """A column with copies of its last row after it. g is as well defined on those as on it."""
     extended = np.empty((n_rows, *column.shape[1:]), column.dtype)
     extended[: len(column)], extended[len(column) :] = column, column[-1]
     return extended
-
-
-# What the graph of a moment function says about how to evaluate it.
-
-_LARGE_ARRAY = 2**15  # numbers: with a few slopes beside it, it leaves the cache
 
 
 @dataclass(frozen=True)
@@ -337,7 +224,9 @@ class MomentPlan:
     @cached_property
     def graph(self) -> Graph:
         graph = powers_from_logs(self.counted.graph, self.params)
-        return without_slopes(graph, self.params, self.fixed_positions)
+        if not self.fixed_positions:
+            return graph
+        return fixed_parameters.stop_derivatives(graph, self.params, self.fixed_positions)
 
     @cached_property
     def counted(self) -> row_sums.Counted:
@@ -394,33 +283,47 @@ class MomentPlan:
         """Which entries of an input g reads, with those that it picks by a list of positions."""
         graph = self.source
         varying = graph.dependents(graph.inputs)
-        picks = [
-            node
-            for node in graph.needed(graph.outputs)
-            if node.name == "gather" and node.inputs[0] == column and node.inputs[1] not in varying
-        ]
+        gathers = [node for node in graph.needed(graph.outputs) if node.name == "gather"]
+        picks = [n for n in gathers if n.inputs[0] == column and n.inputs[1] not in varying]
         read = entries_used(graph, column, but=picks)
         if picks:
             known: dict[int, Any] = dict(zip(graph.constants, constants, strict=True))
-            known[column] = np.arange(read.size, dtype=graph.types[column].dtype).reshape(
-                read.shape
-            )
+            dtype = graph.types[column].dtype
+            known[column] = np.arange(read.size, dtype=dtype).reshape(read.shape)
             for picked in graph.evaluate([node.outputs[0] for node in picks], known):
                 read |= np.isin(known[column], picked)
         return read
 
     @cached_property
+    def _nodes_of_params(self) -> list[Node]:
+        """The operations that the parameters enter, on their way to the moments."""
+        graph, varying = self.source, self.source.dependents([self.params])
+        return [node for node in graph.needed(graph.outputs) if varying.intersection(node.inputs)]
+
+    @cached_property
     def may_jump(self) -> bool:
-        return may_jump(self.source, self.params)
+        """Whether the parameters pass through a comparison or a rounding, where g may jump."""
+        nodes = [node for node in self._nodes_of_params if node.name not in ("while", "scan")]
+        kinds = (self.source.types[i].dtype.kind for node in nodes for i in node.outputs)
+        return any(node.name in _STEPS for node in nodes) or any(kind in "biu" for kind in kinds)
 
     @cached_property
     def may_be_sharp(self) -> bool:
-        return may_be_sharp(self.source, self.params)
+        """Whether the parameters pass through a sigmoid, or a loop, which may hold anything."""
+        nodes, names = self._nodes_of_params, {node.name for node in self._nodes_of_params}
+        sums = {node.outputs[0] for node in nodes if node.name in ("add", "reduce_sum")}
+        divisors = {node.inputs[-1] for node in nodes if node.name in ("div", "integer_pow")}
+        by_hand = "exp" in names and self.source.dependents(sums) & divisors
+        return bool(by_hand or names & _SIGMOIDS)
 
     @cached_property
     def fixed(self) -> tuple[int, ...]:
+        """The last values on the way to the errors that depend on the data and on no parameter."""
         data = self.columns if self.counted.counts is None else (*self.columns, self.counted.counts)
-        return fixed_inputs(self.graph, self.product.errors, data, self.params)
+        graph, errors = self.graph, self.product.errors
+        varying = graph.dependents([self.params])
+        used = [i for n in graph.needed([errors]) if n.outputs[0] in varying for i in n.inputs]
+        return tuple(sorted((graph.dependents(data) - varying).intersection([*used, errors])))
 
     @cached_property
     def affine(self) -> bool:
@@ -474,7 +377,7 @@ class MomentPlan:
 
     @cached_property
     def n_moments(self) -> int:
-        return int(np.prod(self.factor_sizes))
+        return prod(self.factor_sizes)
 
     @property
     def n_errors(self) -> int:

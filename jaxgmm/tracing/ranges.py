@@ -15,13 +15,9 @@ import numpy as np
 from jaxgmm.tracing import builder, inner_solvers
 from jaxgmm.tracing.graph import Graph, Node, Site, is_traced
 from jaxgmm.tracing.jaxprs import Type, inner_equations
+from jaxgmm.tracing.moves import REARRANGING
 
-# Their results hold nothing but entries of their inputs.
-MOVES = {
-    "broadcast_in_dim", "concatenate", "copy", "pad", "reshape", "rev", "slice", "split", "squeeze",
-    "stack", "tile", "transpose", "unstack",
-}  # fmt: skip
-_WITHIN_INPUTS = MOVES | {"reduce_max", "reduce_min", "cummax", "cummin", "stop_gradient"}
+_WITHIN_INPUTS = REARRANGING | {"reduce_max", "reduce_min", "cummax", "cummin", "stop_gradient"}
 # All else that makes whole numbers of floats hides the NaN of a fixed point that gave up.
 _TESTS_FOR_NAN = {"eq", "ne", "is_finite"}
 
@@ -111,7 +107,6 @@ class _Values:
 
     def __init__(self, graph: Graph, given: Mapping[int, Range]) -> None:
         self.graph, self.found = graph, dict(given)
-        self.makers = {i: node for node in graph.nodes for i in node.outputs}
 
     def __getitem__(self, i: int) -> Range:
         if i not in self.found and i in self.graph.literals:
@@ -120,12 +115,12 @@ class _Values:
 
     def made_by(self, i: int, name: str) -> tuple[int, ...]:
         """The inputs of the operation that made a value, if it has this name."""
-        maker = self.makers.get(self._unconverted(i))
+        maker = self.graph.made_by.get(self._unconverted(i))
         return tuple(map(self._unconverted, maker.inputs)) if maker and maker.name == name else ()
 
     def _unconverted(self, i: int) -> int:
         """The value before a conversion that changed only whether its type is weak."""
-        maker, types = self.makers.get(i), self.graph.types
+        maker, types = self.graph.made_by.get(i), self.graph.types
         converts = maker and maker.name == "convert_element_type"
         return maker.inputs[0] if maker and converts and types[maker.inputs[0]] == types[i] else i
 
@@ -180,11 +175,10 @@ def _is_whole(kind: Type) -> bool:
 
 
 def _hides_nan(graph: Graph, node: Node) -> bool:
-    given, made = (
-        [_is_whole(graph.types[i]) for i in ends] for ends in (node.inputs, node.outputs)
-    )
+    takes_floats = not all(_is_whole(graph.types[i]) for i in node.inputs)
+    makes_whole = any(_is_whole(graph.types[i]) for i in node.outputs)
     plain = node.name not in _TESTS_FOR_NAN and not builder.bodies(node)
-    return plain and (node.name == "sort" or (any(made) and not all(given)))
+    return plain and (node.name == "sort" or (takes_floats and makes_whole))
 
 
 class _Proof:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxgmm.tracing import inner_solvers
 from jaxgmm.tracing.graph import Graph, Node
 from jaxgmm.tracing.jaxprs import inner_equations
-from jaxgmm.tracing.moves import MOVES
+from jaxgmm.tracing.moves import MOVES, reshaped
 
 _POOLING = {"reduce_sum", "reduce_max", "reduce_min", "sort", "dot_general"}
 
@@ -43,14 +43,12 @@ class Walk:
         self.matrices: dict[int, int] = {}  # the (n, n) factor of each of those that has one
         self._running: set[int] = set()  # cumulative sums down the rows
         for i in columns:
-            if (
-                rows := _placed(np.arange(self.n, dtype=np.int32), graph.types[i].shape)
-            ) is not None:
+            rows = _placed(np.arange(self.n, dtype=np.int32), graph.types[i].shape)
+            if rows is not None:
                 self.labels[i] = rows
-        nodes = graph.needed(graph.outputs)
-        self._used = {i for node in nodes for i in node.inputs}.union(graph.outputs)
+        self._used = graph.ancestors(graph.outputs)
         self.of_data, unfollowed = graph.dependents(columns), set[int]()
-        for node in nodes:
+        for node in graph.needed(graph.outputs):
             if given := {j: self.labels[i] for j, i in enumerate(node.inputs) if i in self.labels}:
                 result = zip(node.outputs, self._through(node, given), strict=False)
                 self.labels |= {i: rows for i, rows in result if rows is not None and rows.size > 1}
@@ -90,8 +88,7 @@ class Walk:
             for j, i in enumerate(node.inputs)
         ]
         result = MOVES[node.name](*full, **node.params)
-        pairs = zip(result if isinstance(result, list) else [result], node.outputs, strict=True)
-        return [_compact(rows.reshape(self._types[i].shape)) for rows, i in pairs]
+        return list(map(_compact, reshaped(result, [self._types[i] for i in node.outputs])))
 
     def _pooled(self, node: Node, operand: int, axes: tuple[int, ...], given: Given) -> Found:
         rows, shape = given[operand], self._types[node.outputs[0]].shape

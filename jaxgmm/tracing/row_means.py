@@ -42,7 +42,6 @@ class Means:
     def __init__(self, graph: Graph, walk: Walk, varying: set[int]) -> None:
         self._graph, self._walk, self._varying = graph, walk, varying
         self._nodes = graph.needed(graph.outputs)
-        self._made_by = {i: node for node in self._nodes for i in node.outputs}
         self._sums = {each.node.outputs[0]: each for each in walk.sums}
         self._of_sums = graph.dependents([*self._sums, graph.inputs[-1]])
         self.found = {i: Mean(each, True) for i, each in self._sums.items() if not each.by_group}
@@ -66,7 +65,7 @@ class Means:
 
     def factors(self, each: Sum) -> tuple[int, ...]:
         """The values that may be a mask or weights on the terms."""
-        node = self._made_by.get(each.node.inputs[each.operand])
+        node = self._graph.made_by.get(each.node.inputs[each.operand])
         if node is None or node.name not in ("mul", "select_n"):
             return ()
         return node.inputs if node.name == "mul" else node.inputs[:1]
@@ -100,7 +99,7 @@ class Means:
         if node.name == "div":
             yield node.inputs[0], node.inputs[1], 1
         for top, factor in (node.inputs, node.inputs[::-1]) if node.name == "mul" else ():
-            inverse = self._made_by.get(self._source(factor))
+            inverse = self._graph.made_by.get(self._source(factor))
             if inverse and inverse.name == "div" and np.isfinite(self._number(inverse.inputs[0])):
                 yield top, inverse.inputs[1], 1
             elif factor not in self._varying:
@@ -108,7 +107,7 @@ class Means:
 
     def _shrunk_by(self, terms: int) -> Iterator[tuple[int, int]]:
         """What the terms of a sum were divided by before they were added."""
-        if node := self._made_by.get(self._source(terms)):
+        if node := self._graph.made_by.get(self._source(terms)):
             yield from ((bottom, power) for _, bottom, power in self._ratios(node))
             for factor in node.inputs if node.name == "mul" else ():
                 yield from self._shrunk_by(factor)
@@ -116,7 +115,7 @@ class Means:
     def _totals(self, value: int, overall: bool) -> Iterator[tuple[int, bool]]:
         """The sums that a value is a multiple of, and whether each row's own term is left out."""
         value = self._source(value)
-        node = self._made_by.get(value)
+        node = self._graph.made_by.get(value)
         if value in self._sums:
             yield value, False
         elif node and node.name == "sub":
@@ -131,7 +130,7 @@ class Means:
 
     def _behind(self, value: int, through: set[str]) -> set[int]:
         """The sums that a value is made of by these operations."""
-        node = self._made_by.get(value)
+        node = self._graph.made_by.get(value)
         if value in self._sums or node is None:
             return {value} & set(self._sums)
         if node.name not in through and node.name != "reduce_sum":
@@ -159,9 +158,7 @@ class Means:
             return False
         shape = self._graph.types[node.inputs[0]].shape
         lengths = {shape[axis] for axis in node.params["axes"]}
-        for i in self._sums.keys() & {
-            j for n in self._graph.needed(node.inputs) for j in n.outputs
-        }:
+        for i in self._sums.keys() & self._graph.ancestors(node.inputs):
             counts = lengths.intersection(self._graph.types[i].shape)
             if self._sums[i].by_group and counts:
                 many = max(counts) >= _MANY_GROUPS and self._is_averaged(node, max(counts))
@@ -181,7 +178,7 @@ class Means:
 
     def _source(self, value: int) -> int:
         """The value whose entries these are."""
-        while (node := self._made_by.get(value)) and node.name in PICKING:
+        while (node := self._graph.made_by.get(value)) and node.name in PICKING:
             value = node.inputs[0]
         return value
 

@@ -15,9 +15,11 @@ from jax import Array, lax
 from jaxgmm.tracing import inner_solvers
 from jaxgmm.tracing.comparisons import COMPARISONS, PICKING
 from jaxgmm.tracing.graph import Graph, Node
-from jaxgmm.tracing.jaxprs import Type, inner_equations
+from jaxgmm.tracing.jaxprs import Type, loops_or_calls_python
 from jaxgmm.tracing.row_labels import Walk
 from jaxgmm.tracing.row_means import ARITHMETIC, Mean, Means
+
+Arrays = Sequence[Array]
 
 _STEPS = {*COMPARISONS, "sign", "floor", "ceil", "round"}
 # A group that a resample lacks keeps its mean, so that its rows are finite and count for nothing.
@@ -30,9 +32,7 @@ class Counted(NamedTuple):
     graph: Graph
     counts: int | None = None  # its further input (rows of moments,), if it has such sums
     uncounted: tuple[int, ...] = ()  # the values through which rows act in a way with no slope
-    matrices: tuple[
-        tuple[int, int], ...
-    ] = ()  # those that are products, each with its (n, n) factor
+    matrices: tuple[tuple[int, int], ...] = ()  # those that are products, with their (n, n) factor
 
 
 def counted(graph: Graph, columns: Sequence[int], params: int) -> Counted:
@@ -81,10 +81,8 @@ def _owners(graph: Graph, walk: Walk) -> np.ndarray:
 
 
 def _has_no_reverse_derivative(node: Node) -> bool:
-    inner = list(inner_equations(node.params))
-    names = [node.name, *(eqn.primitive.name for eqn in inner)]
-    solved = any(map(inner_solvers.is_mark, inner)) or node.name == "custom_vjp_call"
-    return not solved and any(name == "while" or "callback" in name for name in names)
+    solved = inner_solvers.is_inside(node) or node.name == "custom_vjp_call"
+    return not solved and loops_or_calls_python(node.name, node.params)
 
 
 def _steps(graph: Graph, node: Node) -> bool:
@@ -107,9 +105,8 @@ class _Rewrite:
 
         def counted_sum(counts: Array, *inputs: Array) -> Array:
             sides = [counts[side] + _LEAST_COUNT for side in rows]
-            weights = math.prod(
-                side / side.mean(mean.sum.axes or None, keepdims=True) for side in sides
-            )
+            axes = mean.sum.axes or None
+            weights = math.prod(side / side.mean(axes, keepdims=True) for side in sides)
             parts = inputs[: ends[0]], inputs[ends[0] : ends[1]], inputs[ends[1] :]
             result = _weighted(mean, weights, *parts)
             return result if whole else result.astype(self.types[output].dtype)
@@ -135,8 +132,7 @@ class _Rewrite:
 
         def on_floats(*values: Array) -> Array:
             parts = [jnp.asarray(x, float) if j in numbers else x for j, x in enumerate(values)]
-            converts = node.name == "convert_element_type"
-            return parts[0] if converts else _in_floats(node, parts)
+            return parts[0] if node.name == "convert_element_type" else _in_floats(node, parts)
 
         self._floats[node.outputs[0]] = self._new(kind.shape)
         self.nodes += [node, Node(on_floats, {}, inputs, (self._floats[node.outputs[0]],))]
@@ -146,13 +142,7 @@ class _Rewrite:
         return len(self.types) - 1
 
 
-def _weighted(
-    mean: Mean,
-    weights: Any,
-    inputs: Sequence[Array],
-    factors: Sequence[Array],
-    divisors: Sequence[Array],
-) -> Array:
+def _weighted(mean: Mean, weights: Any, inputs: Arrays, factors: Arrays, divisors: Arrays) -> Array:
     """The sum with these `weights` on its terms.
 
     Where g divides it by a size that was worked out beforehand, that size does not follow the

@@ -98,11 +98,11 @@ class _Reporting(ast.NodeTransformer):
         first, last = node.left, node.comparators[-1]
         # (a > 0) & b == 1 is the same wherever the brackets go.
         harmless = ast.unparse(node).endswith((" == 1", " != 0", " > 0"))
-        if _joins(first) and first.col_offset == node.col_offset and not harmless:
+        if is_and_or(first) and first.col_offset == node.col_offset and not harmless:
             self._unbracketed[first] = "before comparison"
         for side in node.comparators:
             bare = side is not last or side.end_col_offset == node.end_col_offset
-            if _joins(side) and bare and not _joins(first):  # code & 3 == A | B works on bits
+            if is_and_or(side) and bare and not is_and_or(first):  # code & 3 == A | B works on bits
                 self._unbracketed[side] = "after comparison"
         self.generic_visit(node)
         text = isinstance(last, ast.Constant) and isinstance(last.value, str)
@@ -211,7 +211,7 @@ def _slip(code: CodeType, file: str) -> str:
         return ""
     with suppress(SyntaxError):  # the file has been edited since
         for node in ast.walk(ast.parse("".join(lines))):
-            if isinstance(node, ast.BinOp) and _joins(node):  # (kind == 1) | 2
+            if isinstance(node, ast.BinOp) and is_and_or(node):  # (kind == 1) | 2
                 span = node.lineno, node.end_lineno, node.col_offset, node.end_col_offset
                 number = isinstance(node.right, ast.Constant) and node.right.value not in (0, 1)
                 if span in spans and number and isinstance(node.left, ast.Compare):
@@ -226,10 +226,10 @@ def _slip(code: CodeType, file: str) -> str:
     return ""
 
 
-def _joins(node: ast.expr) -> bool:
+def is_and_or(node: ast.expr) -> bool:
     return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitOr | ast.BitAnd)
 
 
 def _bits(node: ast.expr) -> bool:
     """Whether this is | or & of nothing but numbers."""
-    return _joins(node) and re.fullmatch(r"[\d\s|&()+-]+", ast.unparse(node)) is not None
+    return is_and_or(node) and re.fullmatch(r"[\d\s|&()+-]+", ast.unparse(node)) is not None

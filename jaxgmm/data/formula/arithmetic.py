@@ -44,16 +44,8 @@ _LOGIC = {
     ast.BitXor: operator.xor,
     ast.Invert: operator.invert,
 }
-_PLAIN = (
-    ast.Name,
-    ast.Load,
-    ast.Constant,
-    ast.BinOp,
-    ast.UnaryOp,
-    ast.Compare,
-    *_ARITHMETIC,
-    *_COMPARISONS,
-)
+_NODES = (ast.Name, ast.Load, ast.Constant, ast.BinOp, ast.UnaryOp, ast.Compare)
+_PLAIN = (*_NODES, *_ARITHMETIC, *_COMPARISONS)
 OPERATORS: dict[Any, Any] = {**_ARITHMETIC, **_COMPARISONS, **_LOGIC}
 
 
@@ -86,9 +78,8 @@ def as_in_float32(node: Any, columns: dict[str, Any], result: "Value") -> "Value
     parts = list(ast.walk(node))
     read: Any = {part.id: columns.get(part.id) for part in parts if isinstance(part, ast.Name)}
     types = [getattr(column, "dtype", None) for column in read.values()]
-    plain = all(isinstance(part, _PLAIN) for part in parts) and set(map(kind, read.values())) == {
-        "f"
-    }
+    all_floats = set(map(kind, read.values())) == {"f"}
+    plain = all_floats and all(isinstance(part, _PLAIN) for part in parts)
     if not (isinstance(node, ast.Compare) and plain and np.float32 in types):
         return result
     arrays = {name: values.numbers(x, name).astype(x.dtype.type) for name, x in read.items()}
@@ -178,11 +169,9 @@ def _like(column: Any, array: np.ndarray) -> Any:
     """`array` with the labels of `column`, if that has any."""
     if not values.is_pandas(column):
         return array
-    return (
-        values.series(array, column.index)
-        if column.ndim == 1
-        else type(column)(array, *column.axes)
-    )
+    if column.ndim == 1:
+        return values.series(array, column.index)
+    return type(column)(array, *column.axes)
 
 
 def _check_kinds(symbol: type, operands: tuple[Any, ...], where: str) -> None:

@@ -115,11 +115,8 @@ class Design:
             )
         compound = [term for term in terms if not self._is_plain(term)]
         shared = {factor.expr for term in compound for factor in term.factors} | {"1"}
-        coded = {}
-        if compound:
-            coded = self._by_formulaic(
-                [term for term in terms if term.factors[0].expr in shared], bool(required)
-            )
+        related = [term for term in terms if term.factors[0].expr in shared]
+        coded = self._by_formulaic(related, bool(required)) if compound else {}
         names = {}
         for term in terms:
             columns = coded[term] if term in coded else self._plain(term.factors[0].expr)
@@ -182,17 +179,12 @@ class Design:
         from formulaic.parser.types import Factor, Term
 
         factors = {factor.expr: factor for term in terms for factor in term.factors}
-        data = {
-            name: self._factor_values(name, variable)
-            for name, variable in self.variables.found.items()
-            if name in factors
-        }
+        read = {name: each for name, each in self.variables.found.items() if name in factors}
+        data = {name: self._factor_values(variable) for name, variable in read.items()}
         _check_width(terms, data, regressors)
         factors |= {name: Factor(name, eval_method="lookup") for name in data}
-        formula = formulaic.Formula(
-            [Term([factors[factor.expr] for factor in term.factors]) for term in terms],
-            _ordering="none",
-        )
+        looked_up = [Term([factors[factor.expr] for factor in term.factors]) for term in terms]
+        formula = formulaic.Formula(looked_up, _ordering="none")
         table = pd.DataFrame(index=range(len(self.used)))
         try:
             with warnings.catch_warnings():
@@ -207,7 +199,7 @@ class Design:
             for term, coded in zip(terms, matrix.model_spec.structure, strict=True)
         }
 
-    def _factor_values(self, name: str, variable: Variable) -> Any:
+    def _factor_values(self, variable: Variable) -> Any:
         from formulaic import FactorValues
 
         data = variable.values
@@ -231,14 +223,11 @@ def _check_width(terms: list[Any], data: Mapping[str, Any], regressors: bool) ->
     }
     widest = max(terms, key=widths.__getitem__)
     counts = [f'"{f}" has {levels[f.expr]:,} levels' for f in widest.factors if f.expr in levels]
-    checks.within_limit(
-        "or more regressors" if regressors else "or more instruments",
-        sum(widths.values()),
-        checks.MAX_PARAMS if regressors else checks.MAX_MOMENTS,
-        f"{' and '.join(counts)}. Use fewer, or remove fixed effects with iv(..., absorb=)."
-        if counts
-        else "Use fewer.",
-    )
+    absorb = "Use fewer, or remove fixed effects with iv(..., absorb=)."
+    advice = f"{' and '.join(counts)}. {absorb}" if counts else "Use fewer."
+    what = "or more regressors" if regressors else "or more instruments"
+    limit = checks.MAX_PARAMS if regressors else checks.MAX_MOMENTS
+    checks.within_limit(what, sum(widths.values()), limit, advice)
 
 
 def add_arrays(variables: Variables, given: Any, stem: str) -> tuple[str, ...]:

@@ -91,10 +91,9 @@ class _Expression:
     def named(self, name: str, as_labels: bool = False) -> Value:
         """A column, or else one of the caller's variables. Labels keep their type."""
         if name not in self.columns.names:
-            result = self.tracker.made(self.outside(name), name)
-            return replace(
-                result, sources=Sources([(name, 0)] * self.tracker.has_rows(result.data))
-            )
+            value = self.tracker.made(self.outside(name), name)
+            sources = [(name, 0)] if self.tracker.has_rows(value.data) else []
+            return replace(value, sources=Sources(sources))
         column = self.columns.raw(self.columns.names.index(name))
         if np.shape(column) != (self.tracker.n_rows,):
             return self.tracker.made(np.asarray(column)[()], name)
@@ -186,19 +185,16 @@ class _Expression:
 
         def run(*arguments: Any) -> Any:
             split = len(arguments) - len(keywords)
-            return function(
-                *arguments[:split], **dict(zip(keywords, arguments[split:], strict=True))
-            )
+            named = dict(zip(keywords, arguments[split:], strict=True))
+            return function(*arguments[:split], **named)
 
         steps = [name, *(_named_steps(given) if name in _CALL_OTHERS else ())]
         if any(map(_TAKES_ROWS_IN_ORDER.fullmatch, steps)) or function is own["lag"]:
             self.check_order(where, parts[0].data if method else None)
         fills = "fill_value" in keywords or (name == "replace" and "nan" in _named_steps(given[:1]))
         if name not in _LOOK_UP:
-            parts = [
-                p if method and not j else self.tracker.aligned(p, where)
-                for j, p in enumerate(parts)
-            ]
+            first = 1 if method else 0  # a method's object stays as it is
+            parts[first:] = [self.tracker.aligned(part, where) for part in parts[first:]]
         if _COMPARE.fullmatch(name) and parts and self.tracker.has_rows(column := parts[0].data):
             for j in range(1, len(parts) - len(keywords))[:2]:  # what follows are options
                 parts[j] = replace(parts[j], data=arithmetic.comparable(parts[j].data, column))

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxgmm.errors import OptionError, listed
+from jaxgmm.tracing.source import is_and_or
 
 Terms = tuple[Any, ...]  # formulaic's
 OVER = "over"  # in a factor's metadata: what follows it after a "/"
@@ -160,21 +161,18 @@ def _check_brackets(text: str) -> None:
 
 
 def _lacks_brackets(comparison: ast.Compare) -> bool:
-    def is_logic(node: Any) -> bool:
-        return isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)
-
     left: Any = comparison.left
     last = comparison.comparators[-1]
     constant = not any(isinstance(node, ast.Name) for node in ast.walk(last))
-    if constant and (is_logic(last) or isinstance(last, ast.BoolOp)):  # (1 | 2) is 3
+    if constant and (is_and_or(last) or isinstance(last, ast.BoolOp)):  # (1 | 2) is 3
         return True
-    if is_logic(last) and last.end_col_offset == comparison.end_col_offset:
+    if is_and_or(last) and last.end_col_offset == comparison.end_col_offset:
         return True
-    if is_logic(left) and left.col_offset == comparison.col_offset:
+    if is_and_or(left) and left.col_offset == comparison.col_offset:
         is_mask = isinstance(left.right, ast.Constant) and isinstance(last, ast.Constant)
         same_either_way = ast.unparse(comparison).endswith((" == 1", " > 0", " != 0"))
         return not (is_mask or same_either_way)
-    return len(comparison.comparators) > 1 and is_logic(comparison.comparators[0])
+    return len(comparison.comparators) > 1 and is_and_or(comparison.comparators[0])
 
 
 def _refuse_bare_power(text: str) -> None:
@@ -222,7 +220,6 @@ def _check_roles(formula: Formula, text: str) -> None:
             f"{listed(twice)} is endogenous, and is also an exogenous regressor or an instrument. "
             'Write an endogenous regressor only before the "~" in the bracket.'
         )
-    if twice := [
-        term for term in formula.outcomes if term in formula.terms[len(formula.outcomes) :]
-    ]:
+    right = formula.regressors + formula.excluded
+    if twice := [term for term in formula.outcomes if term in right]:
         raise OptionError(f'The outcome {listed(twice)} is on both sides of "{text}". Remove one.')

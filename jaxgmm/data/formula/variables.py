@@ -64,10 +64,9 @@ class Variables:
 
     def _is_groups(self, name: str) -> bool:
         """Whether a variable marks groups, within which `a / b` gives b a slope."""
-        results = self.found[name]
-        return results.categorical or (
-            isinstance(results.values, np.ndarray) and arithmetic.is_yes_or_no(results.values)
-        )
+        variable = self.found[name]
+        is_array = isinstance(variable.values, np.ndarray)
+        return variable.categorical or (is_array and arithmetic.is_yes_or_no(variable.values))
 
     def _add_factor(self, name: str, method: str) -> None:
         if method == "python":
@@ -124,11 +123,8 @@ class Variables:
 
     def _matched(self, name: str, given: Any) -> Any:
         matched = reader.matched(given, self.columns.index, f'The values of "{name}"')
-        return (
-            matched
-            if isinstance(matched, dict) or hasattr(matched, "__wrapped__")
-            else values.standard(matched)
-        )
+        as_it_is = isinstance(matched, dict) or hasattr(matched, "__wrapped__")
+        return matched if as_it_is else values.standard(matched)
 
     def _column(self, name: str, given: Any) -> Any:
         """A standard column, checked to have one value for each row."""

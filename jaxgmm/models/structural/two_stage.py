@@ -31,7 +31,7 @@ from jaxgmm.replication import stages
 from jaxgmm.replication.stages import Stage
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.results.needs import MODEL, Need
-from jaxgmm.tracing import plan, user_functions
+from jaxgmm.tracing import fixed_parameters, user_functions
 from jaxgmm.tracing.capture import trace
 
 UNCORRECTED = ("sandwich", "efficient", "unadjusted")
@@ -362,7 +362,7 @@ def _corrected_in_resample(joint: Moments, n_params: int) -> Moments:
 def _evaluate(joint: Moments, inputs: Sequence[int], columns: Any, b: Array, a: Any) -> Array:
     """g(w, b, a), where `columns` are the values of these `inputs` of its graph."""
     fixed_in_a = tuple(j for j in joint.plan.fixed_positions if j >= len(b))
-    graph = plan.without_slopes(joint.plan.source, joint.plan.params, fixed_in_a)
+    graph = fixed_parameters.stop_derivatives(joint.plan.source, joint.plan.params, fixed_in_a)
     known = dict(zip([*inputs, *graph.constants], [*columns, *joint.constants], strict=True))
     known[joint.plan.params] = jnp.concatenate([b, a])
     return graph.evaluate(graph.outputs, known)[0]

@@ -12,9 +12,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Literal
 
-from jaxgmm.tracing import jaxprs
+from jaxgmm.tracing import builder, jaxprs
 from jaxgmm.tracing.graph import Node, is_traced
 from jaxgmm.tracing.lanes import plain_loops
 
@@ -22,13 +21,7 @@ from jaxgmm.tracing.lanes import plain_loops
 BRIEF = "brief_loop"
 
 # The operations that only call a function, and the parameter that holds it.
-_CALLS = {
-    "jit": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
+_CALLS = {"jit": "jaxpr", **builder.CALLS}
 
 
 @dataclass
@@ -44,12 +37,7 @@ class BasicBlock:
     @property
     def needs_real_values(self) -> bool:
         """Whether it calls Python or hides a loop, which an idle lane's zeros might upset."""
-        return any(_may_not_return(node.name, node.params) for node in self.nodes)
-
-
-def _may_not_return(name: str, params: Any) -> bool:
-    names = [name, *(eqn.primitive.name for eqn in jaxprs.inner_equations(params))]
-    return any(name == "while" or "callback" in name for name in names)
+        return any(jaxprs.loops_or_calls_python(node.name, node.params) for node in self.nodes)
 
 
 class Flow:
@@ -107,24 +95,16 @@ class Flow:
         self.types.append(jaxprs.type_of(aval))
         return len(self.types) - 1
 
-    def _given(self, aval: Any, value: Any) -> int:
-        number = self._new(aval)
+    def _given(self, atom: Any, value: Any) -> int:
+        number = self._new(atom.aval)
         (self.shared if is_traced(value) else self._constants)[number] = value
         return number
 
     def _inline(self, function: Any, inputs: Sequence[int]) -> list[int]:
         jaxpr, constants = getattr(function, "jaxpr", function), getattr(function, "consts", ())
-        numbers = dict(zip(jaxpr.invars, inputs, strict=True))
-        for var, value in zip(jaxpr.constvars, constants, strict=True):
-            numbers[var] = self._given(var.aval, value)
-
-        def number(atom: Any) -> int:
-            return self._given(atom.aval, atom.val) if isinstance(atom, Literal) else numbers[atom]
-
-        for eqn in jaxpr.eqns:
-            results = self._add(eqn, list(map(number, eqn.invars)))
-            numbers.update(zip(eqn.outvars, results, strict=True))
-        return list(map(number, jaxpr.outvars))
+        given = [self._given(*pair) for pair in zip(jaxpr.constvars, constants, strict=True)]
+        given += inputs
+        return jaxprs.interpret(jaxpr, given, lambda atom: self._given(atom, atom.val), self._add)
 
     def _inline_guarded(self, function: Any, inputs: Sequence[int]) -> list[int]:
         """For a function that perhaps no lane will reach."""
@@ -137,7 +117,7 @@ class Flow:
         name, own = eqn.primitive.name, any(map(self.is_own, inputs))
         if name in _CALLS:
             return self._inline(eqn.params[_CALLS[name]], inputs)
-        own = own or (self._guards > 0 and _may_not_return(name, eqn.params))
+        own = own or (self._guards > 0 and jaxprs.loops_or_calls_python(name, eqn.params))
         if own and name == "while":
             return self._loop(eqn, inputs)
         if own and jaxprs.holds_a_while(eqn):

@@ -15,10 +15,8 @@ from jaxgmm.tracing.lanes import plain_loops
 from jaxgmm.tracing.lanes.flow import BasicBlock, Flow
 from jaxgmm.tracing.lanes.plain_loops import where
 
-# The small arrays of all lanes, kept between turns as the rows of one table.
-#
-# XLA copies each array that a branch passes on unchanged, and on a GPU each copy is a launch.
-
+# XLA copies each array that a branch passes on unchanged, and on a GPU each copy is a launch. So
+# between steps the small arrays of all lanes are kept as the rows of one table.
 _SMALL = 64  # numbers in a lane
 _HELD_EXACTLY = (np.float64, np.int32, np.bool_)
 
@@ -48,8 +46,6 @@ class Registers:
         return values
 
 
-# Many lanes, each at its own place in a `Flow`, moved on by one loop.
-#
 # A turn picks a stage at which many lanes stand, and runs its blocks under `vmap`. The other lanes
 # keep their values, so a result depends on no other lane. A lane that has finished stands at the
 # first block, where it takes the next item.
