@@ -246,14 +246,14 @@ def _assembled(keys: tuple[Any, ...] | None, tree: Any, column: Callable[[int], 
 
 
 def _encoded(columns: Columns, position: int, labels: dict[int, np.ndarray]) -> np.ndarray:
-    """A column in 64 bits or float32, with NaN at a gap. Text and dates become `labels`' codes."""
+    """A column in 64 bits or float32, with NaN if missing. Text and dates become codes."""
     try:
         numbers = np.asarray(columns.numbers(position))
     except DataError:
         if len(columns.shapes[position]) != 1:
             raise
         name = f'"{columns.names[position]}"'
-        raw = values.settle_blanks(columns.raw(position), name, bool(columns.drops_blanks))
+        raw = values.blanks_as_missing(columns.raw(position), name, bool(columns.drops_blanks))
         exact, gap = values.exact_labels(raw)
         codes = values.codes(exact)
         labels[position] = exact[np.unique(codes, return_index=True)[1]]

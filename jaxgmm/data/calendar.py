@@ -48,7 +48,7 @@ class Calendar:
     described: dict[str, str]
     labels: np.ndarray | None = None  # (rows,): the dates as they were given
     unit: Labelled | None = None
-    doubt: str = ""  # why the dates give only an order
+    spacing_error: str = ""  # why the dates give only an order
 
     @classmethod
     def of(cls, time: Labelled | None, unit: Labelled | None, events: bool = False) -> "Calendar":
@@ -62,32 +62,33 @@ class Calendar:
             raise DataError(f"No row has a value of {' and '.join(gaps)}. Check the column.")
         size = len(next(iter(gaps.values())))
         units = np.zeros(size, np.int64) if unit is None else _sorted_codes(unit.labels)
-        moments = np.arange(size) if time is None else dates.moments_in_time(time.labels, time.name)
-        order = placed[np.lexsort((moments[placed], units[placed]))]
+        times = np.arange(size) if time is None else dates.as_times(time.labels, time.name)
+        order = placed[np.lexsort((times[placed], units[placed]))]
         follows = np.diff(units[order]) == 0
 
-        counts, described, doubt = np.zeros(size, np.int64), {}, ""
+        counts, described, spacing_error = np.zeros(size, np.int64), {}, ""
         counts[order] = np.arange(len(order))
         if time is not None:
-            repeats = follows & (moments[order[1:]] == moments[order[:-1]])
+            repeats = follows & (times[order[1:]] == times[order[:-1]])
             if repeats.any():
                 raise DataError(_repeated(time, unit, order[repeats.argmax() :][:2]))
-            result = periods.count(moments[order], follows)
+            counted = periods.count(times[order], follows)
             described["Time"] = f"{time.name}, with each date as a period"
-            if not (events and result.are_events):
-                doubt = periods.check(result, moments[order], time.labels[order], time.name)
-                counts[order] = result.counts
-                described["Time"] = time.name + f", in periods of {result.length}" * (not doubt)
+            if not (events and counted.are_events):
+                spacing_error = periods.check(counted, times[order], time.labels[order], time.name)
+                counts[order] = counted.counts
+                spacing = "" if spacing_error else f", in periods of {counted.length}"
+                described["Time"] = time.name + spacing
         if unit is not None:
             described["Units"] = f"{unit.name} ({(~follows).sum() + 1} in the data)"
         labels = time.labels if time else None
-        return cls(order, units, counts, gaps, described, labels, unit, doubt)
+        return cls(order, units, counts, gaps, described, labels, unit, spacing_error)
 
     @property
     def periods(self) -> np.ndarray:
-        """The period of each row. Whatever needs them is refused if the spacing is in doubt."""
-        if self.doubt:
-            raise DataError(self.doubt)
+        """The period of each row. Whatever needs them is refused if the spacing is unsure."""
+        if self.spacing_error:
+            raise DataError(self.spacing_error)
         return self.counts
 
     def places_rows_as(self, other: "Calendar") -> bool:
@@ -108,9 +109,9 @@ class Calendar:
     def earlier(self, lag: int) -> np.ndarray:
         """The position of the row that is `lag` periods before each, or -1 if there is none."""
         line = self._dates(self.order, abs(lag))
-        result = np.minimum(np.searchsorted(line, line - lag), len(line) - 1)
+        nearest = np.minimum(np.searchsorted(line, line - lag), len(line) - 1)
         positions = np.full(self.n_rows, -1)
-        positions[self.order] = np.where(line[result] == line - lag, self.order[result], -1)
+        positions[self.order] = np.where(line[nearest] == line - lag, self.order[nearest], -1)
         return positions
 
     def ages(self) -> np.ndarray:
@@ -120,7 +121,7 @@ class Calendar:
         return ages
 
     def timeline(self, kept: np.ndarray | None, reach: float, pad: int = 1) -> Timeline:
-        """The rows `kept`, in any order, at their true distances up to `reach`.
+        """The rows `kept`, in any order, at their true distances up to the longest lag, `reach`.
 
         At least `pad` empty periods stand between two units.
         """
@@ -194,5 +195,6 @@ def _sorted_codes(labels: np.ndarray) -> np.ndarray:
 def _repeated(time: Labelled, unit: Labelled | None, rows: np.ndarray) -> str:
     both = (given for given in (unit, time) if given is not None)
     pair = " and ".join(f"{given.name} = {dates.shown(given.labels[rows[0]])}" for given in both)
-    advice = "Keep one of them" + (", or pass unit= if the data are a panel" * (unit is None))
+    advice = "Keep one of them"
+    advice += ", or pass unit= if the data are a panel" if unit is None else ""
     return f"A date is repeated: rows {rows[0]} and {rows[1]} both have {pair}. {advice}."

@@ -1,4 +1,4 @@
-"""Finding the columns and the levels of the index that hold dates, where no option names them."""
+"""Finding a table's dates where no option names them, and finding a date among a fit's rows."""
 
 import re
 from collections.abc import Iterator
@@ -39,8 +39,10 @@ _ROWS_READ_LOOSELY = 200  # which is slow
 
 
 class Dates(NamedTuple):
+    """The dates of one column, in the rows that have one."""
+
     name: str
-    moments: np.ndarray  # (present,): by unit, and within a unit in the order of the rows
+    times: np.ndarray  # (present,): by unit, and within a unit in the order of the rows
     rows: np.ndarray  # (present,)
     follows: np.ndarray  # (present - 1,): true between two rows of one unit
 
@@ -78,8 +80,8 @@ def of_index(columns: Columns) -> tuple[Labelled, Labelled | None] | None:
 
 def _is_one_series(time: Labelled) -> bool:
     """Whether dates that never repeat keep to one grid, so that no other level holds units."""
-    moments = np.sort(dates.moments_in_time(time.labels[~time.gap], time.name))
-    return not periods.count(moments, np.ones(len(moments) - 1, bool)).irregular
+    times = np.sort(dates.as_times(time.labels[~time.gap], time.name))
+    return not periods.count(times, np.ones(len(times) - 1, bool)).irregular
 
 
 def _is_part_of_date(name: str, level: Any) -> bool:
@@ -100,13 +102,14 @@ def _holds_dates(level: Any) -> bool:
     if distinct[0].isdigit() or not (named or _DATE_TEXT.match(distinct[0])):
         return False
     with suppress(DataError):
-        dates.moments_in_time(distinct, "")
+        dates.as_times(distinct, "")
         return True
     return False
 
 
 def goes_back(dates: Dates) -> np.ndarray:
-    return np.asarray((dates.moments[1:] < dates.moments[:-1]) & dates.follows)
+    """Where a date is earlier than the one before it in its unit, shape (present - 1,)."""
+    return np.asarray((dates.times[1:] < dates.times[:-1]) & dates.follows)
 
 
 def _levels(columns: Columns) -> Iterator[tuple[str, Any]]:
@@ -127,7 +130,7 @@ def every_column(columns: Columns) -> Iterator[tuple[str, Any]]:
 
 
 def candidates(columns: Columns, units: np.ndarray | None) -> Iterator[Dates]:
-    """Those that hold dates, by their type or their name."""
+    """The columns and the levels of the index that hold dates, by their type or their name."""
     every = list(every_column(columns))
     n_levels = 0 if columns.index is None else columns.index.nlevels
     levels = every[:n_levels]
@@ -140,12 +143,12 @@ def candidates(columns: Columns, units: np.ndarray | None) -> Iterator[Dates]:
                 named.append((name, columns.raw(columns.names.index(name))))
     for name, given in named:
         column = values.standard(given)
-        if result := within_units(name, column, ~values.is_missing(column), units):
-            yield result
+        if series := within_units(name, column, ~values.is_missing(column), units):
+            yield series
 
 
 def row_numbers(columns: Columns, units: np.ndarray | None) -> Dates | None:
-    """An index of whole numbers that goes back or skips, unless a clock vouches for the rows."""
+    """An index of whole numbers that goes back or skips, unless a column shows sound order."""
     index = columns.index
     if index is None or index.dtype.kind not in "iu":
         return None
@@ -154,7 +157,7 @@ def row_numbers(columns: Columns, units: np.ndarray | None) -> Dates | None:
         return None
     if not (dates := within_units("index", numbers, np.ones(len(index), bool), units)):
         return None
-    back, steps = goes_back(dates)[dates.follows], np.diff(dates.moments)[dates.follows]
+    back, steps = goes_back(dates)[dates.follows], np.diff(dates.times)[dates.follows]
     # Numbers that repeat are those of units or of joined tables, unless they are shuffled.
     moved = back.any() if index.is_unique else back.mean() > 0.25
     filtered = index.is_unique and 0.5 < (steps == 1).mean() < 1
@@ -184,26 +187,26 @@ def within_units(
     order = np.argsort(groups, kind="stable")
     if not (follows := np.diff(groups[order]) == 0).any():
         return None
-    moments = np.asarray(column[present])
+    times = np.asarray(column[present])
     try:
-        moments = dates.moments_in_time(moments, name)
+        times = dates.as_times(times, name)
     except DataError:
-        if isinstance(moments[0], str):
+        if isinstance(times[0], str):
             first = order[:_ROWS_READ_LOOSELY]
-            return _if_backwards(name, moments[first], rows[first], follows[: len(first) - 1])
-        if moments.dtype.kind not in "iu":  # whole numbers have an order, whatever they spell
+            return _if_backwards(name, times[first], rows[first], follows[: len(first) - 1])
+        if times.dtype.kind not in "iu":  # whole numbers have an order, whatever they spell
             return None
-    moments = moments[order]
-    changes = (moments[1:] != moments[:-1])[follows].any()
-    return Dates(name, moments, rows[order], follows) if changes else None
+    times = times[order]
+    changes = (times[1:] != times[:-1])[follows].any()
+    return Dates(name, times, rows[order], follows) if changes else None
 
 
 def _if_backwards(
     name: str, texts: np.ndarray, rows: np.ndarray, follows: np.ndarray
 ) -> Dates | None:
-    """Text with no sure reading, if it goes back in any more often than a wrong one would."""
+    """The best reading of ambiguous text, if even that goes back too often to be a misreading."""
     readings = [Dates(name, each, rows, follows) for each in dates.loose_readings(texts)]
-    best = min(readings, key=lambda result: goes_back(result).sum(), default=None)
+    best = min(readings, key=lambda reading: goes_back(reading).sum(), default=None)
     return best if best and goes_back(best).sum() > follows.sum() / 3 else None
 
 
@@ -236,12 +239,12 @@ def _looks_dated(level: Any) -> bool:
     first = np.asarray(level[:400].dropna())
     with suppress(DataError):
         if len(first) and first[0] > 10**5:
-            return dates.moments_in_time(first, "").dtype.kind == "M"
+            return dates.as_times(first, "").dtype.kind == "M"
     return bool(level.min() >= 1800 and level.max() <= 2100)
 
 
 def of_rows(columns: Columns, kept: np.ndarray | None, n_rows: int) -> "pd.Index | None":
-    """Those of `time=`, or else an index that is more than the rows' numbers."""
+    """The dates of the rows `kept`: those of `time=`, or an index that is not their numbers."""
     import pandas as pd
 
     dates = columns.index

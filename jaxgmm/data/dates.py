@@ -22,8 +22,8 @@ _YEAR_AND_PART = re.compile(r"\D*(\d{4}|\d\d)(?:\D+(\d\d?|\d{4}))?\D*")
 _QUARTER_OR_MONTH = re.compile(r"(\d{4})[- :]?(?:[Qq]([1-4])|[Mm](\d\d?))")
 
 
-def moments_in_time(dates: np.ndarray, name: str) -> np.ndarray:
-    """Dates with no gaps among them, as int64 or as datetime64 with their local dates."""
+def as_times(dates: np.ndarray, name: str) -> np.ndarray:
+    """Dates, of which none is missing, as int64 or as datetime64 with their local dates."""
     kind = dates.dtype.kind
     if kind in "Mm":
         return dates if kind == "M" else dates.astype(np.int64)
@@ -82,18 +82,18 @@ def loose_readings(texts: np.ndarray) -> list[np.ndarray]:
 
     with warnings.catch_warnings(action="ignore"):
         read = partial(pd.to_datetime, texts, format="mixed", errors="coerce", utc=True)
-        groupings = {"dayfirst": False}, {"dayfirst": True}, {"format": "%b-%y"}
-        readings = [read(**codes).tz_localize(None) for codes in groupings]
+        formats = {"dayfirst": False}, {"dayfirst": True}, {"format": "%b-%y"}
+        readings = [read(**options).tz_localize(None) for options in formats]
     whole = [np.asarray(each) for each in readings if not each.hasnans]
     turned = (_PART_FIRST.sub(r"\2 \1", str(text)) for text in texts)
-    parts = [results for text in turned if (results := _YEAR_AND_PART.fullmatch(text))]
+    parts = [match for text in turned if (match := _YEAR_AND_PART.fullmatch(text))]
     if whole or len(parts) < len(texts):
         return whole
-    return [np.array([10**4 * int(results[1]) + int(results[2] or 0) for results in parts])]
+    return [np.array([10**4 * int(match[1]) + int(match[2] or 0) for match in parts])]
 
 
-def _first_month(result: re.Match[str]) -> str:
-    year, quarter, month = result.groups()
+def _first_month(match: re.Match[str]) -> str:
+    year, quarter, month = match.groups()
     return f"{year}-{3 * int(quarter) - 2 if quarter else int(month):02d}"
 
 

@@ -36,7 +36,7 @@ _VERSION_2 = _Names("memory.max", "memory.current", "(?:in)?active_file")
 
 
 def room_for(needed: float) -> float:
-    """The most bytes that a job may take. One that has `needed` few need not ask."""
+    """The most bytes that a job may take, or infinity if so few are `needed` that they fit."""
     if needed <= _SURELY_FREE:
         return inf
     if (room := min(free(), _within_ulimit())) == inf:
@@ -56,11 +56,11 @@ def _within_ulimit() -> float:
 
 
 def free() -> float:
-    """Linux grants more than it has, and then kills the process, so it has to be asked."""
+    """The bytes that Linux can still give. It grants more, and then kills the process."""
     free = [inf]
     with suppress(OSError, ValueError):
-        result = re.findall(r"(?:MemAvailable|SwapFree): *(\d+) kB", _HOST.read_text())
-        available, swap = map(int, result)
+        sizes = re.findall(r"(?:MemAvailable|SwapFree): *(\d+) kB", _HOST.read_text())
+        available, swap = map(int, sizes)
         free.append(1024 * (available + swap))
     for folder, names in _control_groups():
         with suppress(OSError, ValueError):  # not there, or "max"
@@ -178,7 +178,7 @@ class Borrowed:
         self._source, self._keys = source, {str(key): key for key in keys}
         self._by_column = isinstance(source, dict | np.ndarray)
         self._then: Any = None
-        self._settled: set[str] = set()
+        self._verified: set[str] = set()
 
     def remember(self, copied: Collection[str]) -> None:
         """Note the columns, but for those that the fit has `copied`."""
@@ -190,21 +190,21 @@ class Borrowed:
                 self._then = _note(self._source)
 
     def doubt(self) -> None:
-        """The user's own code has had its turn."""
-        self._settled.clear()
+        """Check each column again at its next use, since the user's code may have changed it."""
+        self._verified.clear()
 
     def check(self, name: str) -> None:
         """Refuse a column that has changed."""
-        if self._then is None or name not in self._keys or name in self._settled:
+        if self._then is None or name not in self._keys or name in self._verified:
             return
         column, then = self._source[key := self._keys[name]], self._then[key]
         now = _note(column) if self._by_column else _every(_step(self._source), column)
-        if _figure(now) != _figure(then):
+        if _comparable(now) != _comparable(then):
             raise DataError(
                 f'"{name}" has changed since the fit, which kept no copy of it. Fit again, or '
                 "make such a change in a copy of the array."
             )
-        self._settled.add(name)
+        self._verified.add(name)
 
 
 def _note(source: Any) -> Any:
@@ -215,8 +215,8 @@ def _note(source: Any) -> Any:
     return None if on_disk or not source.ndim else _checksum(source)
 
 
-def _figure(note: Any) -> int | None:
-    """What to compare of a note. Only numbers and dates can be a view."""
+def _comparable(note: Any) -> int | None:
+    """The checksum of a `_note`, or None. Only numbers and dates can be a view."""
     if note is None or isinstance(note, int):
         return note
     array = np.asarray(values.standard(note))

@@ -48,7 +48,7 @@ def dated(
 
 
 def calendar_of_index(columns: Columns) -> Calendar | None:
-    """That of an index of dates, unless `time=` stands in its place."""
+    """The calendar of an index of dates, or None if there is none or `time=` replaces it."""
     given = None if _has_time(columns) else date_columns.of_index(columns)
     return None if given is None else Calendar.of(*given, events=True)
 
@@ -65,8 +65,8 @@ def sorted_by_index(columns: Columns) -> Columns:
         return columns
     time, unit = given
     units = np.zeros(len(time.gap), int) if unit is None else values.codes(unit.labels)
-    result = date_columns.within_units(time.name, time.labels, ~time.gap, units)
-    if result is None or not date_columns.goes_back(result).any() or _repeats(result):
+    dates = date_columns.within_units(time.name, time.labels, ~time.gap, units)
+    if dates is None or not date_columns.goes_back(dates).any() or _repeats(dates):
         return columns
     return dated(columns, "A function of the whole sample")
 
@@ -89,15 +89,15 @@ def check(
         return
     if columns.calendar is not None:
         units = columns.calendar.units
-    results = list(date_columns.candidates(columns, units))
-    if not results and (numbers := date_columns.row_numbers(columns, units)):
+    series = list(date_columns.candidates(columns, units))
+    if not series and (numbers := date_columns.row_numbers(columns, units)):
         _check_numbers(numbers, use, reversible, gaps)
-    faults = [_fault(each, columns, reversible) for each in results]
-    # Other dates may be those of events, so one column that runs in order settles it.
+    faults = [_fault(each, columns, reversible) for each in series]
+    # Other dates may be those of events, so one column that runs in order is enough.
     in_order = [fault for fault in faults if fault is None or fault.startswith("skips")]
     if faults and None not in faults and not (gaps and in_order):
         fault = (in_order or faults)[0]
-        name = results[faults.index(fault)].name
+        name = series[faults.index(fault)].name
         panel = "" if in_order or units is not None else ", and unit= if the data are a panel"
         advice = advice or (
             f'Pass time="{name}"{panel}. If the rows are right as they stand, number them and pass '
@@ -113,7 +113,7 @@ def _check_numbers(numbers: Dates, use: str, reversible: bool, gaps: bool) -> No
     if back.any() and not (reversible and back[numbers.follows].all()):
         fault, at, step = "go back", back.argmax(), "call .sort_index()"
     elif not (back.any() or reversible or gaps):
-        skips = (np.diff(numbers.moments) > 1) & numbers.follows
+        skips = (np.diff(numbers.times) > 1) & numbers.follows
         fault, at, step = "skip", skips.argmax(), "pass them as time="
     else:
         return
@@ -137,11 +137,11 @@ def is_shuffled_series(columns: Columns) -> bool:
 
 def units_of_grid(columns: Columns) -> int:
     """The number of units of a balanced panel that is sorted by unit or by date, or else zero."""
-    for result in date_columns.candidates(columns, None) if columns.calendar is None else ():
-        distinct = np.unique(result.moments)
-        n_units = len(result.moments) // len(distinct)
+    for dates in date_columns.candidates(columns, None) if columns.calendar is None else ():
+        distinct = np.unique(dates.times)
+        n_units = len(dates.times) // len(distinct)
         layouts = np.tile(distinct, n_units), np.repeat(distinct, n_units)
-        if n_units > 1 and any(np.array_equal(result.moments, each) for each in layouts):
+        if n_units > 1 and any(np.array_equal(dates.times, each) for each in layouts):
             return n_units
     return 0
 
@@ -160,21 +160,22 @@ def _is_range_of_dates(index: Any) -> bool:
 
 def _repeats(dates: Dates) -> bool:
     """Whether a unit has a date twice."""
-    moments = dates.moments[np.lexsort((dates.moments, np.append(0, (~dates.follows).cumsum())))]
-    return bool((moments[1:] == moments[:-1])[dates.follows].any())
+    times = dates.times[np.lexsort((dates.times, np.append(0, (~dates.follows).cumsum())))]
+    return bool((times[1:] == times[:-1])[dates.follows].any())
 
 
 def _fault(dates: Dates, columns: Columns, reversible: bool) -> str | None:
-    name, moments, rows, follows = dates
-    if reversible and (moments[1:] <= moments[:-1])[follows].all():
-        moments, rows, follows = moments[::-1], rows[::-1], follows[::-1]
-    if (back := date_columns.goes_back(Dates(name, moments, rows, follows))).any():
+    """Why the dates are not consecutive, as the end of a sentence, or None if they are."""
+    name, times, rows, follows = dates
+    if reversible and (times[1:] <= times[:-1])[follows].all():
+        times, rows, follows = times[::-1], rows[::-1], follows[::-1]
+    if (back := date_columns.goes_back(Dates(name, times, rows, follows))).any():
         return f"goes back in time at row {rows[back.argmax() + 1]}"
-    if (same := (moments[1:] == moments[:-1]) & follows).any():
-        if moments.dtype.kind != "M" and _are_parts_of_years(rows, same, columns):
+    if (same := (times[1:] == times[:-1]) & follows).any():
+        if times.dtype.kind != "M" and _are_parts_of_years(rows, same, columns):
             return _fault_in_parts(rows, follows, same, columns)
         return f"repeats a date at row {rows[same.argmax() + 1]}"
-    counted = periods.count(moments, follows)
+    counted = periods.count(times, follows)
     skips = (np.diff(counted.counts) > 1) & follows
     if counted.are_events or not skips.any():
         return None
@@ -209,7 +210,7 @@ def _are_parts_of_years(rows: np.ndarray, same: np.ndarray, columns: Columns) ->
 def _fault_in_parts(
     rows: np.ndarray, follows: np.ndarray, same: np.ndarray, columns: Columns
 ) -> str | None:
-    """That of a column that numbers the months or quarters. A fiscal year may begin with any."""
+    """`_fault` for a column that numbers months or quarters. A fiscal year may begin with any."""
     for name, given in date_columns.every_column(columns):
         if not (per_year := _PER_YEAR.get(name.lower())):
             continue

@@ -1,6 +1,6 @@
 """Dates as whole numbers of periods, and the check that they were read as they were meant.
 
-Here `moments` are those of `dates.moments_in_time`, and rise within each unit. `follows`
+Here `times` are those of `dates.as_times`, and rise within each unit. `follows`
 (rows - 1,) is true between two rows of one unit.
 """
 
@@ -47,10 +47,10 @@ class Periods(NamedTuple):
         return bool(np.mean(self.steps == usual) < 0.8 or self.steps.max() < 2 * usual)
 
 
-def count(moments: np.ndarray, follows: np.ndarray) -> Periods:
+def count(times: np.ndarray, follows: np.ndarray) -> Periods:
     """Count the dates in the period that makes the most of them consecutive."""
     choices = []
-    for ticks, unit in _clocks(moments, follows):
+    for ticks, unit in _clocks(times, follows):
         if step := _step(ticks, follows):
             exact = (np.diff(ticks)[follows] == step).sum()
             choices.append((exact, ticks, step, unit))
@@ -65,12 +65,12 @@ def count(moments: np.ndarray, follows: np.ndarray) -> Periods:
     return Periods(counts - counts.min(), length, np.diff(counts)[follows], extra)
 
 
-def _clocks(moments: np.ndarray, follows: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
+def _clocks(times: np.ndarray, follows: np.ndarray) -> Iterator[tuple[np.ndarray, str]]:
     """Ways to count the dates, and the unit of each. The last keeps all of them apart."""
-    if moments.dtype.kind != "M":
-        yield moments, ""
+    if times.dtype.kind != "M":
+        yield times, ""
         return
-    days = moments.astype("datetime64[D]")
+    days = times.astype("datetime64[D]")
     apart = np.diff(days)[follows] // _DAY
     usual = np.median(apart) if len(apart) else _DAYS_BETWEEN_MONTHS
     if usual >= _DAYS_BETWEEN_MONTHS:
@@ -88,9 +88,9 @@ def _clocks(moments: np.ndarray, follows: np.ndarray) -> Iterator[tuple[np.ndarr
     if usual >= 1:
         yield days.astype(np.int64), "day"
     if not apart.all():
-        whole = (moments.astype("datetime64[s]") == moments).all()
+        whole = (times.astype("datetime64[s]") == times).all()
         code, unit = ("s", "second") if whole else ("ns", "nanosecond")
-        yield _without_nights(moments.astype(f"datetime64[{code}]")), unit
+        yield _without_nights(times.astype(f"datetime64[{code}]")), unit
 
 
 def _are_monthly(months: np.ndarray, days: np.ndarray) -> bool:
@@ -137,12 +137,12 @@ def _working_days(
     days: np.ndarray, follows: np.ndarray, daily: bool
 ) -> Iterator[tuple[np.ndarray, str]]:
     """The days without the weekends and the holidays, if there are weekends."""
-    distinct, held = np.unique(days, return_counts=True)
+    distinct, n_rows = np.unique(days, return_counts=True)
     firsts = np.sort(days[np.append(True, ~follows)])
     lasts = np.sort(days[np.append(~follows, True)])
     present = np.searchsorted(firsts, distinct, "right") - np.searchsorted(lasts, distinct)
     # A day that few units have is a holiday for the others.
-    worked = distinct[4 * held > present] if daily else distinct
+    worked = distinct[4 * n_rows > present] if daily else distinct
     if len(worked) < 2:
         return
     seen, weekdays = np.bincount((worked + 3) % 7, minlength=7), np.arange(7) < 5
@@ -176,13 +176,13 @@ def _without_nights(stamps: np.ndarray) -> np.ndarray:
     return np.asarray(np.append(0, steps.cumsum())[which])
 
 
-def check(result: Periods, moments: np.ndarray, labels: np.ndarray, name: str) -> str:
-    """Refuse dates that are likely to be mistyped, and say why their spacing is in doubt, if it is.
+def check(periods: Periods, times: np.ndarray, labels: np.ndarray, name: str) -> str:
+    """Refuse dates that are likely to be mistyped. `labels` (rows,) are the dates as given.
 
-    `labels` (rows,) are as given.
+    Returns why their spacing cannot be trusted, or "" if it can.
     """
-    distinct, rows = np.unique(result.counts, return_index=True)
-    steps, numbers = np.diff(distinct), moments.dtype.kind != "M"
+    distinct, rows = np.unique(periods.counts, return_index=True)
+    steps, numbers = np.diff(distinct), times.dtype.kind != "M"
     if not len(steps):
         return ""
 
@@ -191,33 +191,33 @@ def check(result: Periods, moments: np.ndarray, labels: np.ndarray, name: str) -
 
     number = "If each date is the next period, number them 1, 2, 3 and pass that as time=."
     widest = int(steps.argmax())
-    if not result.irregular and (stray := _stray(distinct)) is not None:
+    if not periods.irregular and (stray := _stray(distinct)) is not None:
         raise DataError(
             f'The date {dates.shown(labels[rows[stray]])} of "{name}" is far from the rest, which '
             f"jump from {around(widest)}. Correct it, or drop its rows."
         )
-    if numbers and (moments.min(), moments.max()) == (0, 99) and steps[widest] > len(distinct):
+    if numbers and (times.min(), times.max()) == (0, 99) and steps[widest] > len(distinct):
         raise DataError(
             f'The dates "{name}" jump from {around(widest)}, as years without their century do. '
             "Write them with four digits."
         )
-    if len(result.extra):
-        before, date, after = map(dates.shown, labels[result.extra[0] - 1 :][:3])
+    if len(periods.extra):
+        before, date, after = map(dates.shown, labels[periods.extra[0] - 1 :][:3])
         raise DataError(
             f'The date {date} of "{name}" stands between {before} and {after}, which are '
-            f"consecutive periods of {result.length}. Drop one of these rows. {number}"
+            f"consecutive periods of {periods.length}. Drop one of these rows. {number}"
         )
     gap = _patterned_gap(distinct, numbers)
-    if gap is not None and (result.steps >= steps[gap]).any():
+    if gap is not None and (periods.steps >= steps[gap]).any():
         return (
             f'The dates "{name}" leave gaps in a pattern, such as from {around(gap)}, in periods '
-            f"of {result.length}. If they were misread, {dates.CONVERT}. {number} If the gaps are "
+            f"of {periods.length}. If they were misread, {dates.CONVERT}. {number} If the gaps are "
             "real, number the stretches and pass that as unit=."
         )
-    if result.irregular or (numbers and result.steps.max(initial=0) > 20 * len(distinct)):
+    if periods.irregular or (numbers and periods.steps.max(initial=0) > 20 * len(distinct)):
         return (
-            f'The dates "{name}" are not evenly spaced: in periods of {result.length}, '
-            f"{(result.steps > 1).sum()} of {len(result.steps)} come after a gap, such as from "
+            f'The dates "{name}" are not evenly spaced: in periods of {periods.length}, '
+            f"{(periods.steps > 1).sum()} of {len(periods.steps)} come after a gap, such as from "
             f"{around(widest)}. If they were misread, {dates.CONVERT}. {number}"
         )
     return ""

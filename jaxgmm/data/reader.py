@@ -36,7 +36,7 @@ class Columns:
     _converted: dict[int, Any] = field(default_factory=dict, init=False, compare=False)
 
     def raw(self, position: int) -> Any:
-        """A column in its `values.standard` form, with its rows in the order of the index."""
+        """A column as `values.standard` gives it, with its rows in the order of the index."""
         if self.borrowed is not None:
             self.borrowed.check(self.names[position])
         if position not in self._converted:
@@ -55,7 +55,7 @@ class Columns:
         return None if self.index is None else len(self.index)
 
     def detached(self) -> "Columns":
-        """With copies of a pytree's columns, since a later test may read any. A table has them."""
+        """The columns as copies, since a later test may read any. A table is copied already."""
         n_rows = min((shape[0] for shape in self.shapes if shape), default=0)
         check_room(n_rows, 8 * n_rows)  # of one column, before anything is built from the rows
         if isinstance(self.tree, tuple):
@@ -73,18 +73,18 @@ class Columns:
 
     def matched_to(self, other: "Columns", what: str) -> "Columns":
         """These columns with the rows of `other`, in its order as far as labels tell."""
-        result = positions(self.index, other.index, what)
+        rows = positions(self.index, other.index, what)
 
         def column(position: int) -> Any:
             raw = self.raw(position)
             if self.shapes[position][:1] != (self.n_labels,):
                 return raw
-            raw = raw if result is None else raw.take(result, axis=0)
+            raw = raw if rows is None else raw.take(rows, axis=0)
             return raw.set_axis(other.index) if is_pandas(raw) else raw
 
         if self.index is None or other.index is None:
             return replace(self, calendar=other.calendar)
-        if result is None and self.n_labels != other.n_labels:
+        if rows is None and self.n_labels != other.n_labels:
             return self
         shapes = tuple(
             (len(other.index), *shape[1:]) if shape[:1] == (self.n_labels,) else shape
@@ -127,7 +127,7 @@ class Columns:
         parts, gaps = list[list[Any]](), []
         for name in names:
             column = self.column_or_level(name, role)
-            column = values.settle_blanks(column, f'"{name}"', bool(self.drops_blanks))
+            column = values.blanks_as_missing(column, f'"{name}"', bool(self.drops_blanks))
             labels, gap = values.labels(column, f'The labels "{name}"')
             if labels.ndim != 1 or (parts and len(labels) != len(parts[0])):
                 raise DataError(f'"{name}" has shape {labels.shape}. Give one label for each row.')
@@ -167,8 +167,8 @@ class Columns:
                 )
         lengths = {self.shapes[j][0]: self.names[j] for j in positions}
         if len(lengths) > 1:
-            result = ", ".join(f'"{name}" has {length}' for length, name in lengths.items())
-            raise DataError(f"The columns have unequal lengths: {result} rows. Align them first.")
+            sizes = ", ".join(f'"{name}" has {length}' for length, name in lengths.items())
+            raise DataError(f"The columns have unequal lengths: {sizes} rows. Align them first.")
         if 0 in lengths:
             raise DataError("The data have no rows. Check how they were selected.")
         return next(iter(lengths))
@@ -310,9 +310,9 @@ _POSITION = re.compile(r"\[[\d, ]+\]")  # as in g[0], a name that the user did n
 def matched(given: Any, index: Any, what: str) -> Any:
     """A pandas Series or table in the order of `index`. Anything else is returned as it is."""
     check_computed(given)
-    if not is_pandas(given) or (result := positions(given.index, index, what)) is None:
+    if not is_pandas(given) or (rows := positions(given.index, index, what)) is None:
         return given
-    return given.take(result)
+    return given.take(rows)
 
 
 def positions(labels: Any, index: Any, what: str) -> np.ndarray | None:

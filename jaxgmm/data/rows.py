@@ -21,19 +21,19 @@ class Selection(NamedTuple):
     weights: Any = None
     time: Any = None
     unit: Any = None
-    ways: Sequence[Any] = ()  # of clustering
+    ways: Sequence[Any] = ()  # the cluster dimensions, of one-way or two-way clustering
 
     @property
     def drop(self) -> bool:
         return checks.one_of("missing", self.missing, ("raise", "drop")) == "drop"
 
 
-class Beside(NamedTuple):
-    """What goes with each row of the data, before any is dropped."""
+class RowAttributes(NamedTuple):
+    """The weights and the cluster labels of all the rows, before any is dropped."""
 
     weights: np.ndarray | None
-    labels: list[np.ndarray]  # one array for each way of clustering
-    gaps: dict[str, np.ndarray]  # of those, and of the dates and units, by name
+    labels: list[np.ndarray]  # one array for each cluster dimension
+    gaps: dict[str, np.ndarray]  # by name: where those, the dates or the units are missing
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Rows:
     kept: np.ndarray | None  # their positions in the order used, or None for all as they stand
     columns: tuple[np.ndarray, ...]  # those that g reads
     weights: np.ndarray | None  # with mean one
-    labels: tuple[np.ndarray, ...]  # one array for each way of clustering
+    labels: tuple[np.ndarray, ...]  # one array for each cluster dimension
 
     @property
     def count(self) -> int:
@@ -55,7 +55,7 @@ class Rows:
 
 
 def opened(columns: Columns, selection: Selection) -> Columns:
-    """The columns with their calendar, and knowing what blank text means. This is done once."""
+    """The columns with their calendar and their rule for blank text, unless they have them."""
     if columns.drops_blanks is not None:
         return columns
     columns = replace(columns.detached(), drops_blanks=selection.drop)
@@ -97,7 +97,9 @@ def select_in(
     return taken(columns, used, extra, tuple(read.values()))
 
 
-def taken(columns: Columns, used: np.ndarray, extra: Beside, arrays: Sequence[np.ndarray]) -> Rows:
+def taken(
+    columns: Columns, used: np.ndarray, extra: RowAttributes, arrays: Sequence[np.ndarray]
+) -> Rows:
     """The rows of `arrays` that are marked as `used`, in time order if there is a calendar."""
     total, kept = len(used), None if used.all() else np.flatnonzero(used)
     if columns.calendar is not None and (np.diff(order := columns.calendar.order) < 0).any():
@@ -108,13 +110,13 @@ def taken(columns: Columns, used: np.ndarray, extra: Beside, arrays: Sequence[np
     return Rows(total, kept, tuple(map(take, arrays)), weights, tuple(map(take, extra.labels)))
 
 
-def read_beside(columns: Columns, selection: Selection, total: int) -> Beside:
+def read_beside(columns: Columns, selection: Selection, total: int) -> RowAttributes:
     """Read the weights and the cluster labels of `total` rows."""
-    groupings = [labelled(columns, codes, "the cluster labels", total) for codes in selection.ways]
+    clusters = [labelled(columns, each, "the cluster labels", total) for each in selection.ways]
     gaps: dict[str, np.ndarray] = {}
     weights = None
-    for codes in groupings:
-        gaps[codes.name] = codes.gap | gaps.get(codes.name, False)
+    for each in clusters:
+        gaps[each.name] = each.gap | gaps.get(each.name, False)
     if selection.weights is not None:
         name, column = beside(columns, selection.weights, "the weights", total)
         weights = values.numbers(column, "The weights").astype(float)
@@ -129,13 +131,13 @@ def read_beside(columns: Columns, selection: Selection, total: int) -> Beside:
                 "rows. Give one for each row."
             )
         gaps |= columns.calendar.gaps
-    return Beside(weights, [codes.labels for codes in groupings], gaps)
+    return RowAttributes(weights, [each.labels for each in clusters], gaps)
 
 
 def complete(
     gaps: Mapping[str, np.ndarray], weights: np.ndarray | None, drop: bool, total: int
 ) -> np.ndarray:
-    """Which rows have no gap and some weight, shape (total,). A gap is an error unless `drop`."""
+    """Which rows are complete and have weight, shape (total,). Only `drop` allows any `gaps`."""
     counts = count_gaps(gaps)
     if counts and not drop:
         raise DataError(
@@ -152,6 +154,7 @@ def complete(
 
 
 def count_gaps(gaps: Mapping[str, np.ndarray]) -> str:
+    """How many values each column lacks, as text for a message."""
     return ", ".join(f'"{name}" has {gap.sum()}' for name, gap in gaps.items() if gap.any())
 
 
@@ -179,7 +182,7 @@ def find_gaps(
 
 
 def beside(columns: Columns, given: Any, role: str, total: int | None) -> tuple[str, Any]:
-    """A value for each of `total` rows, given by name or as an array. Returns a name for it too."""
+    """The name and the values of a column of `total` rows, given by name or as an array."""
     name, what = role.removeprefix("the "), role[0].upper() + role[1:]
     if np.isscalar(given):
         name, column = str(given), columns.column_or_level(given, role)
@@ -202,16 +205,16 @@ def beside(columns: Columns, given: Any, role: str, total: int | None) -> tuple[
 def labelled(columns: Columns, given: Any, role: str, total: int | None) -> Labelled:
     """Labels of clusters, units or dates, given as in `beside`."""
     name, column = beside(columns, given, role, total)
-    column = values.settle_blanks(column, f'"{name}"', bool(columns.drops_blanks))
+    column = values.blanks_as_missing(column, f'"{name}"', bool(columns.drops_blanks))
     return Labelled(name, *values.labels(column, f'The labels "{name}"', role == "the dates"))
 
 
 def cluster_codes(labels: Sequence[np.ndarray]) -> tuple[np.ndarray, ...]:
-    """Number the clusters from zero. For two ways, their cells come third."""
-    groupings = [values.codes(codes) for codes in labels]
-    if len(groupings) == 2:
-        groupings.append(values.codes(groupings[0] * len(groupings[0]) + groupings[1]))
-    return tuple(groupings)
+    """Number the clusters from zero. For two dimensions, their cells come third."""
+    codes = [values.codes(each) for each in labels]
+    if len(codes) == 2:
+        codes.append(values.codes(codes[0] * len(codes[0]) + codes[1]))
+    return tuple(codes)
 
 
 def row_label(columns: Columns, position: int) -> str:

@@ -1,4 +1,4 @@
-"""One column from any library: its numbers, its labels and its gaps."""
+"""One column from any library: its numbers, its labels and its missing values."""
 
 import html
 import re
@@ -14,8 +14,8 @@ from jaxgmm.tracing.graph import is_traced
 
 # From here on, float64 cannot tell one whole number from the next.
 LONG = 2**53
-# What programs write for a gap.
-_WRITTEN_GAP = re.compile(r"(?i:nan|null|#?n/a)|<NA>|NA|NaT|None|-|\.+|\.[a-z]")
+# What programs write for a missing value.
+_MISSING_AS_TEXT = re.compile(r"(?i:nan|null|#?n/a)|<NA>|NA|NaT|None|-|\.+|\.[a-z]")
 _MARKUP = re.compile(r"</?(b|i|u|a|em|strong|span)\b[^<>]*>|\*\*")
 _WHOLE_NUMBER = re.compile(r"(\d{1,30})(\.0)?")
 
@@ -25,7 +25,7 @@ def is_pandas(values: Any) -> bool:
 
 
 def check_computed(given: Any) -> None:
-    """Dask would compute each column apart, and the rows may come in a new order each time."""
+    """Refuse Dask, which computes each column apart, perhaps with the rows in a new order."""
     if hasattr(type(given), "__dask_graph__") and given.__dask_graph__() is not None:
         raise DataError(
             f"A Dask {type(given).__name__} is not in memory. Call .compute() once on the whole "
@@ -34,7 +34,7 @@ def check_computed(given: Any) -> None:
 
 
 def standard(given: Any) -> Any:
-    """A column as pandas, NumPy or JAX holds it, with its gaps, categories and digits intact."""
+    """A column as pandas, NumPy or JAX holds it, with missing values, levels and digits intact."""
     check_computed(given)
     library = type(given).__module__.partition(".")[0]
     if is_pandas(given):
@@ -102,7 +102,7 @@ def labels(column: Any, what: str, dates: bool = False) -> tuple[np.ndarray, np.
     levels = set(exact.ravel().tolist() if text else ())
     if "NA" in levels and all(re.fullmatch("[A-Z]{2,5}", str(level)) for level in levels):
         levels.remove("NA")  # Namibia, or North America
-    if written := [x for x in levels if isinstance(x, str) and _WRITTEN_GAP.fullmatch(x)]:
+    if written := [x for x in levels if isinstance(x, str) and _MISSING_AS_TEXT.fullmatch(x)]:
         raise DataError(
             f"{what} include {listed(sorted(written))}, which is a missing value written as text. "
             'Replace it with None and pass missing="drop", or give that group a name.'
@@ -111,11 +111,14 @@ def labels(column: Any, what: str, dates: bool = False) -> tuple[np.ndarray, np.
 
 
 def exact_labels(column: Any) -> tuple[np.ndarray, np.ndarray]:
-    """A standard column's labels, exactly, and where they are missing. There they hold another."""
+    """A standard column's labels, unrounded, and where they are missing.
+
+    A missing label is replaced by one that is present, so that the array keeps its type.
+    """
     gap = is_missing(column)
     if gap.any() and not gap.all():
-        orthogonalised = np.where(gap, gap.argmin(), np.arange(gap.size).reshape(gap.shape))
-        column = column.take(orthogonalised)
+        present_rows = np.where(gap, gap.argmin(), np.arange(gap.size).reshape(gap.shape))
+        column = column.take(present_rows)
     return np.asarray(column), gap
 
 
@@ -185,7 +188,7 @@ def codes(exact: np.ndarray) -> np.ndarray:
 
 
 def kind_of(column: Any) -> str:
-    """NumPy's letter for the type of the values. A gap turns integers into floats or objects."""
+    """NumPy's letter for the type of the values, as it would be if none were missing."""
     values = np.asarray(column)
     if values.dtype.kind not in "fO":
         return str(values.dtype.kind)
@@ -223,8 +226,8 @@ def is_blank(column: Any) -> np.ndarray:
     return np.asarray(flat.isin(blanks)).reshape(np.shape(column))
 
 
-def settle_blanks(column: Any, what: str, drop: bool) -> Any:
-    """Blank text is how Stata writes a gap. Unless rows may be dropped, it is refused."""
+def blanks_as_missing(column: Any, what: str, drop: bool) -> Any:
+    """The column with blank text as missing, as in Stata. Unless `drop`, blanks are refused."""
     blank = is_blank(column)
     if not blank.any():
         return column
@@ -252,7 +255,7 @@ def reads_as_number(text: str | bytes) -> bool:
 
 
 def _with_gaps(values: np.ndarray, gap: np.ndarray) -> Any:
-    """`values` with gaps. Integers become floats, as in pandas, unless that would round them."""
+    """`values`, missing at `gap`. Integers become floats, unless that would round them."""
     if not gap.any():
         return values
     kind, present = values.dtype.kind, values[~gap]

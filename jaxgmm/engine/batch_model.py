@@ -60,7 +60,7 @@ class BatchModel:
         start = jnp.where(jnp.array(gaps).any(), jnp.nan, start)
         estimate = roughness.checked(config, sample, estimator.estimate(config, sample, start))
         plan, params = self.moments.plan, estimate.solution.params
-        if plan.source.doubts:
+        if plan.source.unproven:
             outside = indexing.moments_fail(plan, self.moments.constants, sample.columns, params)
             estimate = failed_if(outside, estimate)
         return config, sample.approximated(estimate.solution.approximation), estimate

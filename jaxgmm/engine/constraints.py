@@ -27,7 +27,7 @@ class FixedValues:
 def _differentiate(function: Traced, params: Array) -> tuple[Array, Array]:
     """h(b) and its Jacobian, or NaN where h looks up a position out of range."""
     value, jacobian = value_and_jacobian(function, params, reverse=function.reverse_only)
-    if not function.graph.doubts:
+    if not function.graph.unproven:
         return value, jacobian
     _, fault = indexing.call(*jax.lax.stop_gradient((function, params)))
     keep = jax.numpy.where(fault > 0, np.nan, 1.0)

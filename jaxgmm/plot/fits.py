@@ -9,7 +9,7 @@ import numpy as np
 from scipy import stats
 
 from jaxgmm import checks
-from jaxgmm.data.dates import moments_in_time, shown
+from jaxgmm.data.dates import as_times, shown
 from jaxgmm.engine import criterion_profile
 from jaxgmm.engine.execution import PASSES_TO_MINIMISE, FromPython
 from jaxgmm.errors import DataError, OptionError
@@ -206,7 +206,7 @@ def breaks(found: BreakTest, *, level: float = 0.95, ax: "Axes | None" = None) -
     x, axis = path.index.to_numpy(), "rows before the break"
     if "date" in path:
         with suppress(DataError):  # labels that are no dates
-            x, axis = moments_in_time(path.date.to_numpy(), "date"), "first date after the break"
+            x, axis = as_times(path.date.to_numpy(), "date"), "first date after the break"
     ax = drawing.labelled(ax, axis, "LM statistic" if found.before is None else "Wald statistic")
     ax.plot(x, path.statistic)
     ax.set_ylim(0, 1.05 * max(critical, found.statistic))

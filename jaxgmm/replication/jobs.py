@@ -114,7 +114,7 @@ class Resampled:
         )
         fitted, estimate = stages.refit(drawn)
         moments, columns = fitted.moments.traced, fitted.columns
-        if moments.plan.source.doubts and indexing.params_decide(moments.plan):
+        if moments.plan.source.unproven and indexing.params_decide(moments.plan):
             params = estimate.solution.params
             estimate = failed_if(
                 indexing.moments_fail(moments.plan, moments.constants, columns, params), estimate

@@ -210,7 +210,7 @@ class Replicate:
         extra_moments.check_rows(sample, self._sample)
         test = self._moment_test(sample)
         plan, params = bound.moments.traced.plan, self._estimate.solution.params
-        if not plan.source.doubts:
+        if not plan.source.unproven:
             return test
         outside = indexing.moments_fail(plan, bound.moments.constants, read, params)
         valid = jnp.where(outside, jnp.nan, 1.0)

@@ -60,7 +60,7 @@ class Axis(NamedTuple):
 
 
 def check_of(eqn: Any) -> str:
-    """POSITION or CLASS for such a lookup, or a call of `jnp.take` that holds one, or else ""."""
+    """POSITION or CLASS if the equation is a lookup to check, or a call of one, or else ""."""
     name, traceback = eqn.primitive.name, eqn.source_info.traceback
     jitted = name == "jit" and eqn.params["name"] in _JITTED
     if not (jitted or name in READS or name in WRITES or name == "clamp") or traceback is None:
@@ -80,7 +80,7 @@ def check_of(eqn: Any) -> str:
 
 
 def check_within(eqn: Any, of_call: str) -> str:
-    """The same for an equation of such a call."""
+    """`check_of` for an equation inside a call, such as `jnp.take`, whose check is `of_call`."""
     clips = eqn.params.get("mode") == jax.lax.GatherScatterMode.CLIP
     fill = eqn.params.get("fill_value")  # which `partial` may have given
     fills = fill == 0 or (isinstance(fill, float) and not isnan(fill))
@@ -90,7 +90,7 @@ def check_within(eqn: Any, of_call: str) -> str:
 
 @lru_cache(maxsize=256)
 def _is_users(file: str) -> bool:
-    """The ready-made models count, since they index by the user's data."""
+    """Whether a file is the user's. Ready-made models count: they index by the user's data."""
     if file.startswith(_OWN):
         return file.startswith(_OWN + "models") and Path(file).stem != "acceleration"
     return not _SOLVERS.intersection(Path(file).parts[-5:-1]) or "-packages" not in file
@@ -147,9 +147,9 @@ CALLS = {
 }
 
 
-def graph_of(closed: ClosedJaxpr, mend: bool = True) -> tuple[Graph, tuple[Any, ...]]:
-    """The graph and its constants. With `mend`, the maxima in its loops get jaxgmm's rules."""
-    builder = _Builder(mend)
+def graph_of(closed: ClosedJaxpr, patch: bool = True) -> tuple[Graph, tuple[Any, ...]]:
+    """The graph and its constants. With `patch`, the maxima in its loops get jaxgmm's rules."""
+    builder = _Builder(patch)
     inputs = tuple(builder.new(var.aval) for var in closed.jaxpr.invars)
     outputs = tuple(builder.inline(closed, inputs))
     nodes, types, constants = tuple(builder.nodes), tuple(builder.types), builder.constants
@@ -163,8 +163,8 @@ def bodies(node: Node) -> list[Graph]:
         return [_body(branch) for branch in node.params["branches"]]
     if node.name == "while":
         return [_body(node.params["body_jaxpr"]), _body(node.params["cond_jaxpr"])]
-    held = "jaxpr" if node.name == "scan" else CALLS.get(node.name)
-    return [] if held is None else [_body(node.params[held])]
+    parameter = "jaxpr" if node.name == "scan" else CALLS.get(node.name)
+    return [] if parameter is None else [_body(node.params[parameter])]
 
 
 class Loop(NamedTuple):
@@ -197,7 +197,7 @@ class Loop(NamedTuple):
 @lru_cache(maxsize=256)
 def _body(jaxpr: Any) -> Graph:
     closed = jaxpr if isinstance(jaxpr, ClosedJaxpr) else ClosedJaxpr(jaxpr, [])
-    graph, constants = graph_of(closed, mend=False)
+    graph, constants = graph_of(closed, patch=False)
     literals = {**graph.literals, **dict(zip(graph.constants, constants, strict=True))}
     return replace(graph, literals=literals, constants=())
 
@@ -205,8 +205,8 @@ def _body(jaxpr: Any) -> Graph:
 class _Builder:
     """Numbers a jaxpr's values, and opens the `jit` calls that hide its structure."""
 
-    def __init__(self, mend: bool) -> None:
-        self._mend = mend
+    def __init__(self, patch: bool) -> None:
+        self._patch = patch
         self.nodes: list[Node] = []
         self.types: list[jaxprs.Type] = []
         self.literals: dict[int, Any] = {}
@@ -233,8 +233,8 @@ class _Builder:
         if eqn.primitive.name == "jit":
             return self.inline(eqn.params["jaxpr"], inputs, checked)
         outputs, params = tuple(self.new(var.aval) for var in eqn.outvars), eqn.params
-        if self._mend:
-            params = {k: jaxprs.rewritten(v, jaxprs.mended) for k, v in params.items()}
+        if self._patch:
+            params = {k: jaxprs.rewritten(v, jaxprs.with_safe_extreme) for k, v in params.items()}
         symbol = jaxprs.symbol_of(eqn)
         self.nodes.append(Node(eqn.primitive, params, tuple(inputs), outputs, symbol, checked))
         return outputs

@@ -28,7 +28,7 @@ _cache_context = jax.make_user_context(None)
 
 
 def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a pure helper of jaxgmm's own inside g, whose derivative is never taken.
+    """Wrap a pure helper of jaxgmm's own that g calls, and whose derivative is never taken.
 
     One trace of it serves every trace of g, and nothing rewrites it.
     """
@@ -81,7 +81,7 @@ class _Layout:
 
 
 class Freezer:
-    """The moment of one trace. Whatever runs within it sees each jitted helper as it was then."""
+    """Pins what one trace saw: its arrays, its derivative rules and its jitted helpers."""
 
     def __init__(self) -> None:
         self._token = object()
@@ -149,6 +149,7 @@ class Freezer:
 
 
 def _like(rule: Any, call: Callable[..., Any]) -> Any:
+    """`call` as a derivative rule that JAX takes in place of `rule`."""
     return linear_util.wrap_init(call, debug_info=rule.debug_info)
 
 
@@ -188,7 +189,7 @@ def trace(function: Callable[..., Any], *args: Any) -> Traced:
     graph, constants = builder.graph_of(closed)
     if any(map(_needs_proof, graph.nodes)):
         known = dict(zip(graph.constants, constants, strict=True))
-        graph = replace(graph, doubts=ranges.doubts(graph, known))
+        graph = replace(graph, unproven=ranges.unproven(graph, known))
     graph = replace(
         graph,
         rules=jaxprs.content(rules),

@@ -45,19 +45,19 @@ def unbracketed(graph: Graph, masks: list[Node]) -> list[int]:
     """
     varying = graph.dependents(graph.inputs)
     masked = {node.outputs[0]: node for node in masks}
-    results: list[int] = []
+    slips: list[int] = []
     for node in graph.nodes:
         if mask := next((masked[i] for i in node.inputs if i in masked), None):
             if node.name in LOGIC or node.name in PICKING:
                 masked.update(dict.fromkeys(node.outputs, mask))
             elif node.name in COMPARISONS and varying.issuperset(node.inputs):
                 usual = mask.inputs[0] in varying and node.name in ("eq", "ne")
-                results += () if usual else mask.outputs
-    return results
+                slips += () if usual else mask.outputs
+    return slips
 
 
 def half_bracketed(graph: Graph, logic: list[Node]) -> list[int]:
-    """The logic that took a column from its comparison: `(kids > 0) & female == 0`.
+    """The results of & or | that swallowed a comparison's column: `(kids > 0) & female == 0`.
 
     With `== 1`, `!= 0` or `> 0` both readings agree.
     """
@@ -79,7 +79,7 @@ def half_bracketed(graph: Graph, logic: list[Node]) -> list[int]:
 def resting_on(flat: Flat, value: int) -> set[int] | None:
     """The values outside loops that must be 0 or 1 for this one to be, or None if none will do."""
     graph = flat.graph
-    results, seen, waiting = set(), set(), [value]
+    leaves, seen, waiting = set(), set(), [value]
     while waiting:
         if (i := waiting.pop()) in seen or graph.types[i].dtype == np.bool_:
             continue
@@ -89,12 +89,12 @@ def resting_on(flat: Flat, value: int) -> set[int] | None:
             if not np.isin(graph.literals[i], (0, 1)).all():
                 return None
         elif not flat.is_inner(i):
-            results.add(i)
+            leaves.add(i)
         elif node and node.name in _CLOSED | PICKING:
             waiting += node.inputs if node.name in _CLOSED else node.inputs[:1]
         else:
             return None
-    return results
+    return leaves
 
 
 def for_indicators(graph: Graph, logic: list[Node], indicators: list[int]) -> Graph:
@@ -171,12 +171,12 @@ def with_stored_decimals(graph: Graph, flat: Flat) -> Graph:
 
     It needs no look at the data, so a fit, a batch and a study agree.
     """
-    results = _decimals(flat.graph)
-    if not results:
+    decimals = _decimals(flat.graph)
+    if not decimals:
         return graph
-    inner = {flat.variables[i]: decimal for i, decimal in results.items() if flat.is_inner(i)}
+    inner = {flat.variables[i]: decimal for i, decimal in decimals.items() if flat.is_inner(i)}
 
-    def mended(eqn: Any) -> Any:
+    def with_decimal(eqn: Any) -> Any:
         if eqn.primitive.name not in COMPARISONS or eqn.outvars[0] not in inner:
             return eqn
         side, *numbers = inner[eqn.outvars[0]]
@@ -189,15 +189,21 @@ def with_stored_decimals(graph: Graph, flat: Flat) -> Graph:
 
     nodes, types, literals = [], list(graph.types), dict(graph.literals)
     for node in graph.nodes:
-        if node.name in COMPARISONS and node.outputs[0] in results:
-            (side, number, stored), pair, new = results[node.outputs[0]], [*node.inputs], len(types)
+        if node.name in COMPARISONS and node.outputs[0] in decimals:
+            (side, number, stored), pair, new = (
+                decimals[node.outputs[0]],
+                [*node.inputs],
+                len(types),
+            )
             types += [Type((), np.dtype(float))] * 2 + [types[pair[side]]]
             literals |= {new: number, new + 1: stored}
             nodes.append(Node(_as_decimal, {}, (pair[side], new, new + 1), (new + 2,)))
             pair[side] = new + 2
             node = node._replace(inputs=tuple(pair))
         elif inner:
-            params = {name: jaxprs.rewritten(value, mended) for name, value in node.params.items()}
+            params = {
+                name: jaxprs.rewritten(value, with_decimal) for name, value in node.params.items()
+            }
             node = node._replace(params=params)
         nodes.append(node)
     return replace(graph, nodes=tuple(nodes), types=tuple(types), literals=literals)
@@ -239,13 +245,13 @@ def with_float32_arithmetic(traced: Traced, is_float32: Callable[[int], bool]) -
     graph = replace(graph, nodes=tuple(nodes), types=tuple(types))
     graph = replace(graph, nodes=tuple(graph.needed(graph.outputs)))
     known = dict(zip(graph.constants, traced.constants, strict=True))
-    return replace(traced, graph=replace(graph, doubts=ranges.doubts(graph, known)))
+    return replace(traced, graph=replace(graph, unproven=ranges.unproven(graph, known)))
 
 
 def _float32_values(
     graph: Graph, given: dict[int, bool], inside: bool = False
 ) -> tuple[dict[int, bool], set[int]]:
-    """The values that NumPy has in float32, each with whether it was rounded, and plain numbers."""
+    """The values that NumPy has in float32, each with whether it was rounded, and the scalars."""
     short = dict(given)
     weak = {i for i in graph.literals if graph.types[i] == Type((), np.dtype(float))}
     for node in graph.needed(graph.outputs):
@@ -300,8 +306,8 @@ def call_on_stored(function: Callable[..., Array], columns: Sequence[Any]) -> Ar
 
 
 def _decimals(graph: Graph) -> dict[int, tuple[int, float, float]]:
-    """For each comparison of a column with a decimal: the column's side, and the two forms."""
-    columns, numbers, results = set(graph.inputs[:-1]), dict(graph.literals), {}
+    """For each comparison of a column with a decimal: its side, the decimal, and its float32."""
+    columns, numbers, decimals = set(graph.inputs[:-1]), dict(graph.literals), {}
     of_params = graph.dependents(graph.inputs[-1:])
     for node in graph.nodes:
         if node.name in _EXACT and columns.intersection(node.inputs):
@@ -314,8 +320,8 @@ def _decimals(graph: Graph) -> dict[int, tuple[int, float, float]]:
                 if column in columns and i in numbers and graph.types[i].dtype == float:
                     number = float(numbers[i]) if np.ndim(numbers[i]) == 0 else 0.0
                     if number % 1 > 0 and (stored := float(np.float32(number))) not in (number, 0):
-                        results[node.outputs[0]] = side, number, stored
-    return results
+                        decimals[node.outputs[0]] = side, number, stored
+    return decimals
 
 
 def _as_decimal(column: Array, number: Any, stored: Any) -> Array:

@@ -170,7 +170,7 @@ class Bounded:
 
 
 def keep_room() -> None:
-    """Call this before anything that may compile."""
+    """Clear JAX's caches if they are nearly full. Call this before anything that may compile."""
     global _counted_at
     if _programs >= _counted_at + _PROGRAMS_BETWEEN_COUNTS:
         _counted_at = _programs
@@ -204,7 +204,7 @@ def compiler_options(
     On a CPU, `quick` halves the time to compile, and slows the program by about half. `light` takes
     a fifth off that time, and slows the program by at most as much. `one_core` keeps each operation
     on its thread: for programs that are small, or that run on every core already. A `wide` batch
-    needs a closer look at which copies are needed, or each of its turns copies all the data.
+    needs a closer look at which copies are needed, or each of its steps copies all the data.
     """
     if platform != "cpu":
         return {
@@ -278,7 +278,7 @@ def with_known_options(
 
 
 def without_deadlock(function: Callable[..., R], platform: str | None = None) -> Callable[..., R]:
-    """The function in the form in which to compile it: see `batched_lapack`."""
+    """The function with its batched linear algebra in small batches, if it runs on a CPU."""
 
     @wraps(function)
     def safe(*args: Any) -> R:
@@ -296,7 +296,7 @@ class CallbackError(MomentError):
 
 @contextmanager
 def interruptible() -> Iterator[None]:
-    """What a callback of g's raises, Ctrl-C included, comes back as the text of another error."""
+    """Raise what a callback raised, Ctrl-C included. JAX gives it as the text of another error."""
     try:
         yield
     except (jax.errors.JaxRuntimeError, ValueError) as error:
@@ -344,7 +344,7 @@ def jit(
 
 
 def shapes_on(device: Any, arrays: Any) -> Any:
-    """Stand-ins for a pytree of arrays, with which to lower a program for this device."""
+    """Placeholders for a pytree of arrays, with which to lower a program for this device."""
     place = jax.sharding.make_single_device_sharding(device)
 
     def shape_of(array: Any) -> jax.ShapeDtypeStruct:

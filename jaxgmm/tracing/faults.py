@@ -70,7 +70,7 @@ class _Value:
 @flags.for_own_code()
 def run(
     graph: Graph,
-    doubts: frozenset[Site],
+    unproven: frozenset[Site],
     constants: Sequence[Any],
     inputs: Sequence[Any],
     lowest: Mapping[int, Any] | None = None,
@@ -81,13 +81,13 @@ def run(
     """
     given = dict(zip((*graph.constants, *graph.inputs), (*constants, *inputs), strict=True))
     values = {i: _Value(None if v is None else jnp.asarray(v)) for i, v in given.items()}
-    results = _Run(graph, doubts, lowest=lowest).outputs(values)
+    results = _Run(graph, unproven, lowest=lowest).outputs(values)
     return [each.array for each in results], jnp.asarray(_any_of(results), int)
 
 
-def outputs_of(graph: Graph, doubts: frozenset[Site]) -> tuple[int, ...]:
-    """The outputs of the operations that hold these doubts."""
-    firsts = {site[0] for site in doubts}
+def outputs_of(graph: Graph, unproven: frozenset[Site]) -> tuple[int, ...]:
+    """The outputs of the operations that hold the `unproven` sites."""
+    firsts = {site[0] for site in unproven}
     return tuple(i for node in graph.nodes for i in node.outputs if node.outputs[0] in firsts)
 
 
@@ -109,15 +109,15 @@ def _spread(codes: Array, kept: Sequence[int], shape: Sequence[int], to: Sequenc
 
 @dataclass
 class _Run:
-    """One graph, with the doubts inside it."""
+    """Runs one graph on `_Value`s, and checks the `unproven` sites inside it."""
 
     graph: Graph
-    doubts: frozenset[Site]
+    unproven: frozenset[Site]
     outermost: bool = True
     lowest: Mapping[int, Any] | None = None
 
     def __post_init__(self) -> None:
-        self.doubted = {site[0] for site in self.doubts}
+        self.suspects = {site[0] for site in self.unproven}
 
     def __call__(self, inputs: Sequence[_Value]) -> list[_Value]:
         return self.outputs(dict(zip(self.graph.inputs, inputs, strict=True)))
@@ -134,14 +134,14 @@ class _Run:
 
     def _apply(self, node: Node, inputs: list[_Value]) -> list[_Value]:
         known = all(each.array is not None for each in inputs)
-        clean = node.outputs[0] not in self.doubted and all(each.fault is None for each in inputs)
+        clean = node.outputs[0] not in self.suspects and all(each.fault is None for each in inputs)
         if not clean and (bodies := self._bodies(node)):
             if node.name == "cond":
                 return _branch(bodies, inputs[0], inputs[1:])
             if node.name in ("scan", "while"):
                 return _loop(node, builder.Loop.of(self.graph, node), bodies, inputs)
             results = bodies[0](inputs)
-            if (node.outputs[0],) in self.doubts and known:  # a fixed point
+            if (node.outputs[0],) in self.unproven and known:  # a fixed point
                 result = results[0]
                 failed = jnp.where(jnp.isnan(result.array), Fault(Kind.GAVE_UP).code(), 0)
                 return [_Value(result.array, _worst([failed, result.fault]))]
@@ -152,7 +152,7 @@ class _Run:
 
     def _bodies(self, node: Node) -> list["_Run"]:
         def within(j: int) -> frozenset[Site]:
-            return frozenset(site[2:] for site in self.doubts if site[:2] == (node.outputs[0], j))
+            return frozenset(site[2:] for site in self.unproven if site[:2] == (node.outputs[0], j))
 
         return [_Run(body, within(j), False) for j, body in enumerate(builder.bodies(node))]
 
@@ -215,7 +215,7 @@ class _Run:
 
     def _located(self, node: Node, inputs: list[_Value], at: Array) -> Array:
         """The codes `at` of a lookup's places, with those of the places that are out of range."""
-        for axis in builder.axes(self.graph, node) if node.outputs[0] in self.doubted else ():
+        for axis in builder.axes(self.graph, node) if node.outputs[0] in self.suspects else ():
             index, kind = jnp.asarray(inputs[axis.input].array).astype(int), self._kind(node)
             index = index if axis.component is None else index[..., axis.component]
             shown = jnp.where(index < 0, index - axis.length, index + axis.window - 1)
@@ -239,26 +239,30 @@ class _Run:
             return Kind.READ
         return Kind.READ_OF_PARAMS if node.inputs[0] == self.graph.inputs[-1] else Kind.READ_OF_DATA
 
-    def reach(self, inputs: Sequence[_Value]) -> list[tuple[bool, bool]]:
+    def status_of_outputs(self, inputs: Sequence[_Value]) -> list[tuple[bool, bool]]:
         """For each output, whether it is unknown and whether it may hold a fault."""
         graph, given = self.graph, list(zip(self.graph.inputs, inputs, strict=True))
-        doubted = outputs_of(graph, self.doubts)
+        suspects = outputs_of(graph, self.unproven)
         unknown = graph.dependents(i for i, value in given if value.array is None)
-        faulty = graph.dependents([*doubted, *(i for i, value in given if value.fault is not None)])
+        faulty = graph.dependents(
+            [*suspects, *(i for i, value in given if value.fault is not None)]
+        )
         return [(i in unknown, i in faulty) for i in graph.outputs]
 
-    def in_form(self, values: Sequence[_Value], forms: Sequence[tuple[bool, bool]]) -> list[_Value]:
-        """Outputs with just the parts that `reach` names, as a loop or a branch needs them."""
-        formed = []
-        for i, value, (unknown, faulty) in zip(self.graph.outputs, values, forms, strict=False):
+    def conformed(
+        self, values: Sequence[_Value], statuses: Sequence[tuple[bool, bool]]
+    ) -> list[_Value]:
+        """The outputs, each with just the parts that its status names, as `lax` loops need."""
+        results = []
+        for i, value, (unknown, faulty) in zip(self.graph.outputs, values, statuses, strict=False):
             shape = self.graph.types[i].shape
             fault = jnp.broadcast_to(0 if value.fault is None else value.fault, shape).astype(int)
-            formed.append(_Value(None if unknown else value.array, fault if faulty else None))
-        return formed
+            results.append(_Value(None if unknown else value.array, fault if faulty else None))
+        return results
 
 
 def _also(values: Sequence[_Value], cause: _Value) -> list[_Value]:
-    """With the fault of the value that chose among them."""
+    """The values, each also with the fault of the `cause` that chose among them."""
     if cause.fault is None:
         return list(values)
     return [_Value(each.array, _worst([each.fault, _any_of([cause])])) for each in values]
@@ -267,10 +271,13 @@ def _also(values: Sequence[_Value], cause: _Value) -> list[_Value]:
 def _branch(bodies: list[_Run], which: _Value, inputs: list[_Value]) -> list[_Value]:
     if which.array is None:
         return _also([_Value(None)] * len(bodies[0].graph.outputs), which)
-    forms = [tuple(form) for form in np.any([body.reach(inputs) for body in bodies], axis=0)]
+    statuses = [
+        tuple(status)
+        for status in np.any([body.status_of_outputs(inputs) for body in bodies], axis=0)
+    ]
 
     def take(body: _Run) -> list[_Value]:
-        return body.in_form(body(inputs), forms)
+        return body.conformed(body(inputs), statuses)
 
     return _also(lax.switch(which.array, [partial(take, body) for body in bodies]), which)
 
@@ -280,21 +287,21 @@ def _loop(node: Node, loop: builder.Loop, bodies: list[_Run], inputs: list[_Valu
     scanned, count = inputs[loop.scanned], len(carry)
     while True:  # until no more of what is carried turns unknown or faulty
         own = [(each.array is None, each.fault is not None) for each in carry]
-        forms = body.reach([*fixed, *carry, *scanned])
-        forms[:count] = [(a or c, b or d) for (a, b), (c, d) in zip(own, forms, strict=False)]
-        if forms[:count] == own:
+        statuses = body.status_of_outputs([*fixed, *carry, *scanned])
+        statuses[:count] = [(a or c, b or d) for (a, b), (c, d) in zip(own, statuses, strict=False)]
+        if statuses[:count] == own:
             break
-        carry = body.in_form(carry, forms)
+        carry = body.conformed(carry, statuses)
 
     def step(carry: list[_Value], row: list[_Value]) -> tuple[list[_Value], list[_Value]]:
-        results = body.in_form(body([*fixed, *carry, *row]), forms)
+        results = body.conformed(body([*fixed, *carry, *row]), statuses)
         return results[:count], results[count:]
 
     if node.name == "scan":
         how = {name: node.params[name] for name in ("length", "reverse")}
         carry, stacked = lax.scan(step, carry, scanned, **how)
         return [*carry, *stacked]
-    if bodies[1].reach([*inputs[loop.of_test], *carry])[0][0]:
+    if bodies[1].status_of_outputs([*inputs[loop.of_test], *carry])[0][0]:
         return [_Value(None)] * count
 
     def tested(carry: list[_Value], before: Any) -> tuple[list[_Value], Array, Array]:

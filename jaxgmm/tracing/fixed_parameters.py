@@ -24,11 +24,11 @@ _ENTRYWISE = {
 
 
 def stop_derivatives(graph: Graph, params: int, positions: tuple[int, ...]) -> Graph:
-    """The same function, with no slope in the entries of `params` at these `positions`."""
+    """The same function, with no derivative in the entries of `params` at these `positions`."""
     if not positions:
         return graph
     types, literals = list(graph.types), dict(graph.literals)
-    # For each value that has slopes: which of its entries a free parameter enters.
+    # For each value that has derivatives: which of its entries a free parameter enters.
     free = {params: ~np.isin(np.arange(types[params].size), positions)}
 
     def new_value(kind: Any) -> int:
@@ -60,7 +60,7 @@ def stop_derivatives(graph: Graph, params: int, positions: tuple[int, ...]) -> G
 
 
 def _free_entries(node: Node, masks: list[np.ndarray], graph: Graph) -> list[np.ndarray]:
-    """Which entries of each result the entries in `masks` may reach. In doubt, all of them."""
+    """Which entries of each result the entries in `masks` may reach. If unsure, all of them."""
     types = [graph.types[i] for i in node.outputs]
     if node.name in _ENTRYWISE:
         return [np.broadcast_to(reduce(np.logical_or, masks), types[0].shape)]
@@ -70,4 +70,5 @@ def _free_entries(node: Node, masks: list[np.ndarray], graph: Graph) -> list[np.
 
 
 def _with_slopes_where(mask: Array, value: Array) -> Array:
+    """`value`, with derivatives only in `mask`. A checkpoint's digest holds this name."""
     return jnp.where(mask, value, lax.stop_gradient(value))

@@ -101,16 +101,16 @@ _FOR_USER_CODE = _FOR_ALL_CODE + _states({"eager_constant_folding": False})
 
 @contextmanager
 def for_user_code() -> Iterator[None]:
-    """Around a user's function, which stays subject to the checks on promotion that they chose."""
-    with _held(_FOR_USER_CODE):
+    """Set the flags for a user's function. The checks on promotion stay as the user set them."""
+    with _entered(_FOR_USER_CODE):
         yield
 
 
 @contextmanager
 def for_own_code() -> Iterator[None]:
-    """Around all that jaxgmm itself has JAX compute. Called, it also decorates a function."""
+    """Set the flags for all that jaxgmm has JAX compute. Called, it also decorates a function."""
     check()
-    with _held(_FOR_OWN_CODE):
+    with _entered(_FOR_OWN_CODE):
         yield
 
 
@@ -123,7 +123,7 @@ def check_float64() -> None:
         )
 
 
-def _held(wanted: list[tuple[Any, Any]]) -> ExitStack:
+def _entered(wanted: list[tuple[Any, Any]]) -> ExitStack:
     check_float64()
     stack = ExitStack()
     for state, value in wanted:

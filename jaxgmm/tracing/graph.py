@@ -22,8 +22,8 @@ from jaxgmm.tracing.jaxprs import content, inner_equations
 
 _SHORT_FLOATS = (np.float32, np.float16, jax.numpy.bfloat16)
 
-# An operation, by its first output. One in a loop or a branch follows the operation that holds it,
-# and the number of that body.
+# The address of an operation: the number of its first output. Inside a loop or a branch, that is
+# preceded by the address of the operation that holds it, and by the number of the body.
 Site = tuple[int, ...]
 
 
@@ -40,7 +40,7 @@ class Node(NamedTuple):
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
     symbol: str = ""  # see `jaxprs.symbol_of`
-    checked: str = ""  # see `lookups.check_of`
+    checked: str = ""  # see `builder.check_of`
 
     @property
     def name(self) -> str:
@@ -49,8 +49,8 @@ class Node(NamedTuple):
     def apply(self, values: Sequence[Any]) -> Sequence[Array]:
         if not isinstance(self.op, Primitive):
             return [self.op(*values)]
-        if jaxprs.applies(self.name, values):
-            return [jaxprs.apply(self.name, self.params, *values)]
+        if jaxprs.is_extreme(self.name, values):
+            return [jaxprs.extreme(self.name, self.params, *values)]
         result = self.op.bind(*values, **self.op.get_bind_params(self.params))
         return result if self.op.multiple_results else [result]
 
@@ -67,7 +67,7 @@ class Graph:
     outputs: tuple[int, ...]
     rules: Any = None  # the content of custom derivative rules, which `nodes` does not show
     rule_operations: frozenset[str] = frozenset()
-    doubts: frozenset[Site] = frozenset()  # see `ranges.doubts`
+    unproven: frozenset[Site] = frozenset()  # see `ranges.unproven`
     maps_one_key: bool = False  # see `keys.maps_one_key`
 
     @cached_property
@@ -86,7 +86,7 @@ class Graph:
     def __eq__(self, other: object) -> bool:
         if self is other or not isinstance(other, Graph):
             return self is other
-        return (self.doubts, self._key) == (other.doubts, other._key)
+        return (self.unproven, self._key) == (other.unproven, other._key)
 
     @cached_property
     def operations(self) -> frozenset[str]:
@@ -94,6 +94,7 @@ class Graph:
         return frozenset(self._names())
 
     def count(self, operation: str) -> int:
+        """How many operations have this name, those inside loops and branches included."""
         return self._names().count(operation)
 
     def _names(self) -> list[str]:
@@ -122,7 +123,9 @@ class Graph:
             return False
         is_float = [jax.dtypes.issubdtype(t.dtype, np.floating) for t in self.types]
         reached = {self.inputs[-1]}
-        for node in self.needed(self.outputs, (i for i, yes in enumerate(is_float) if not yes)):
+        for node in self.needed(
+            self.outputs, (i for i, floating in enumerate(is_float) if not floating)
+        ):
             if reached.intersection(node.inputs):
                 reached.update(i for i in node.outputs if is_float[i])
         return any(self.types[i].dtype in _SHORT_FLOATS for i in reached)
@@ -201,5 +204,5 @@ class Traced:
 
 
 def is_traced(value: Any) -> bool:
-    """Whether this stands for an array inside a JAX transformation, and so has no value yet."""
+    """Whether this is a tracer: an array inside a JAX transformation, which has no value yet."""
     return isinstance(value, jax.core.Tracer)

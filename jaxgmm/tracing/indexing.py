@@ -1,4 +1,4 @@
-"""What a user's function looks up by position.
+"""Refusing a user's function that looks up a position outside an array.
 
 Where NumPy raises an IndexError, JAX reads the nearest entry or drops the write, and says nothing.
 """
@@ -30,34 +30,34 @@ def check_function(
 ) -> None:
     """Refuse a position outside its array, if it is fixed or follows from the given `inputs`.
 
-    If `of_params`, those are the last input.
+    `of_params` says that the last input is the parameters, which a message may then name.
     """
-    if graph.doubts and not any(map(is_traced, constants)):
+    if graph.unproven and not any(map(is_traced, constants)):
         given = list(inputs) or [None] * len(graph.inputs)
         with jax.ensure_compile_time_eval():
-            refuse(_compiled_fault(graph, graph.doubts, 0, constants, given), what, of_params)
+            refuse(_compiled_fault(graph, graph.unproven, 0, constants, given), what, of_params)
 
 
 def check_moments(
     plan: MomentPlan, constants: Sequence[Any], columns: Sequence[Any], params: Any = None
 ) -> None:
-    """The same for g on `columns`, those that it reads.
+    """Refuse a position outside its array in g, run on the `columns` that it reads.
 
     What the parameters decide is left to a second call, with the estimate as `params`.
     """
     graph = plan.source
-    if not graph.doubts or any(map(is_traced, constants)):
+    if not graph.unproven or any(map(is_traced, constants)):
         return
     if params is not None and not params_decide(plan):
         return
     known = dict(zip((*graph.constants, *plan.columns), (*constants, *columns), strict=True))
-    if not (doubts := ranges.doubts(graph, known) & graph.doubts):
+    if not (unproven := ranges.unproven(graph, known) & graph.unproven):
         return
     if not plan.whole_sample:  # so that few n compile
         columns = [padded(column, 1 << (len(column) - 1).bit_length()) for column in columns]
     with jax.ensure_compile_time_eval():
         inputs = _inputs(plan, columns, params)
-        refuse(_compiled_fault(graph, doubts, _rows_at_once(plan), constants, inputs), "g")
+        refuse(_compiled_fault(graph, unproven, _rows_at_once(plan), constants, inputs), "g")
 
 
 def moments_fail(
@@ -67,19 +67,19 @@ def moments_fail(
     constants, inputs = lax.stop_gradient((constants, _inputs(plan, columns, params)))
 
     def reaches(graph: Graph) -> Array:
-        return _fault(graph, graph.doubts, _rows_at_once(plan), constants, inputs) > 0
+        return _fault(graph, graph.unproven, _rows_at_once(plan), constants, inputs) > 0
 
     # It costs less to see that there is no fault than to follow one through g.
-    at_source = replace(plan.source, outputs=faults.outputs_of(plan.source, plan.source.doubts))
+    at_source = replace(plan.source, outputs=faults.outputs_of(plan.source, plan.source.unproven))
     return lax.cond(reaches(at_source), lambda: reaches(plan.source), lambda: False)
 
 
 def call(function: Traced, *args: Any) -> tuple[Any, Any]:
     """The result of a function in compiled code, and the code of a fault in it, or else None."""
-    if not function.graph.doubts:
+    if not function.graph.unproven:
         return function(*args), None
     inputs = jax.tree.leaves(args, lambda x: x is None)
-    outputs, code = faults.run(function.graph, function.graph.doubts, function.constants, inputs)
+    outputs, code = faults.run(function.graph, function.graph.unproven, function.constants, inputs)
     return function.output_tree.unflatten(list(map(jnp.asarray, outputs))), code
 
 
@@ -113,10 +113,10 @@ def refuse(code: Any, what: str, of_params: bool = True) -> None:
 
 
 def params_decide(plan: MomentPlan) -> bool:
-    """Whether they may move a position, or choose whether a faulty value is used."""
+    """Whether the parameters may move a position, or choose whether a faulty value is used."""
     graph = plan.source
     moving = graph.dependents([plan.params])
-    reached = graph.dependents(faults.outputs_of(graph, graph.doubts))
+    reached = graph.dependents(faults.outputs_of(graph, graph.unproven))
     for node in graph.nodes:
         deciding = node.inputs[:1] if node.name == "select_n" else ()
         if builder.bodies(node):
@@ -139,22 +139,22 @@ def _rows_at_once(plan: MomentPlan) -> int:
 
 
 def _fault(
-    graph: Graph, doubts: frozenset[Site], at_once: int, constants: Any, inputs: list[Any]
+    graph: Graph, unproven: frozenset[Site], at_once: int, constants: Any, inputs: list[Any]
 ) -> Array:
     if not at_once:
-        return faults.run(graph, doubts, constants, inputs)[1]
+        return faults.run(graph, unproven, constants, inputs)[1]
 
-    def by_row(graph: Graph, doubts: frozenset[Site], lowest: Any = None) -> Any:
+    def by_row(graph: Graph, unproven: frozenset[Site], lowest: Any = None) -> Any:
         def of(columns: list[Any]) -> Any:
-            return faults.run(graph, doubts, constants, [*columns, inputs[-1]], lowest)
+            return faults.run(graph, unproven, constants, [*columns, inputs[-1]], lowest)
 
         return lax.map(of, inputs[:-1], batch_size=at_once)
 
     classes = [node for node in graph.needed(graph.outputs) if node.checked == builder.CLASS]
     codes = tuple(node.inputs[builder.positions(node.name)][0] for node in classes)
-    result = by_row(replace(graph, outputs=codes), frozenset())[0] if codes else []
-    lowest = {i: each.min() for i, each in zip(codes, result, strict=True) if each is not None}
-    return by_row(graph, doubts, lowest)[1].max()
+    values = by_row(replace(graph, outputs=codes), frozenset())[0] if codes else []
+    lowest = {i: each.min() for i, each in zip(codes, values, strict=True) if each is not None}
+    return by_row(graph, unproven, lowest)[1].max()
 
 
 _compiled_fault = compilation.jit(_fault, quick=True, static_argnums=(0, 1, 2))

@@ -51,7 +51,7 @@ def find(graph: Graph) -> list[Node]:
 
 
 def gave_up(graph: Graph, known: Mapping[int, Any]) -> bool:
-    """Whether one turns numbers into NaN, given the graph's constants and inputs."""
+    """Whether a fixed point turns numbers into NaN, at the `known` constants and inputs."""
     for node in find(graph):
         values = graph.evaluate([*node.inputs, *node.outputs], known)
         missing = [np.isnan(jaxprs.without_key(value)).any() for value in values]
@@ -104,14 +104,16 @@ def _raises(eqn: Any) -> bool:
 
 def _conditions_of_checks(jaxpr: Jaxpr) -> set[Any]:
     """The variables that decide whether an `error_if` raises, among the others that it reads."""
-    result: set[Any] = set()
+    conditions: set[Any] = set()
     for eqn in reversed(list(jaxprs.equations(jaxpr))):
         is_check = eqn.primitive.name in ("cond", "custom_jvp_call") and (
             any(map(_raises, inner_equations(eqn.params))) and not jaxprs.holds_a_while(eqn)
         )
-        if is_check or (eqn.primitive.name == "convert_element_type" and eqn.outvars[0] in result):
-            result.update(atom for atom in eqn.invars if not isinstance(atom, Literal))
-    return result
+        if is_check or (
+            eqn.primitive.name == "convert_element_type" and eqn.outvars[0] in conditions
+        ):
+            conditions.update(atom for atom in eqn.invars if not isinstance(atom, Literal))
+    return conditions
 
 
 def _blank(kind: Any) -> np.ndarray:

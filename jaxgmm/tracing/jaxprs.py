@@ -22,7 +22,7 @@ R = TypeVar("R")
 
 SEALED = "jaxgmm_sealed"  # names a jitted call that `rewritten` leaves as it is
 # From JAX 0.11 on, `custom_root` and a few others are one primitive, with an object by this name.
-HELD_PRIMITIVE = "_prim"
+_INNER_PRIMITIVE = "_prim"
 _PARTS_OF_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
 JAX_FOLDER = jax.__path__[0] + os.sep
 _OPERATOR = re.compile("_operator_r?(add|and|or|xor)")
@@ -58,7 +58,7 @@ def inner_equations(params: Mapping[str, Any]) -> Iterator[Any]:
 
 def opened(params: Mapping[str, Any]) -> Mapping[str, Any]:
     """The parameters of an operation, or those of the primitive that they hold."""
-    return params[HELD_PRIMITIVE].params if HELD_PRIMITIVE in params else params
+    return params[_INNER_PRIMITIVE].params if _INNER_PRIMITIVE in params else params
 
 
 def operations(jaxpr: Jaxpr) -> set[str]:
@@ -157,11 +157,11 @@ def copies(constants: Any) -> list[Any]:
 
 
 def content(value: Any) -> Any:
-    """A hashable stand-in that is equal when two values compute the same thing."""
+    """A hashable value that is equal when two values compute the same thing."""
     if isinstance(value, ClosedJaxpr | Jaxpr):
         return _jaxpr_content(value)
     if isinstance(value, Mapping):
-        # A custom rule is a new closure at every trace; `Graph.rules` stands in for it.
+        # A custom rule is a new closure at every trace; `Graph.rules` has its content.
         left_out = _PARTS_OF_RULES if "call_jaxpr" in value else ()
         return tuple((k, content(v)) for k, v in value.items() if k not in left_out)
     if isinstance(value, tuple | list):
@@ -214,7 +214,7 @@ _KNOWN = {
     "scatter", "scatter-add", "scatter-sub", "scatter-mul", "scatter-min", "scatter-max",
     "shard_map",
     "linear_solve",  # of lineax, and so of optimistix and diffrax
-    # `freezing` traces their rules.
+    # `capture` traces their rules.
     "custom_jvp_call", "custom_vjp_call",
     # They call Python at each run, by the user's wish.
     "pure_callback", "io_callback", "debug_callback",
@@ -225,10 +225,10 @@ _CALLABLE_DATA = (type, Primitive, jax.sharding.Mesh, jax.sharding.AbstractMesh)
 def check(jaxpr: Jaxpr) -> None:
     """Refuse a higher-order primitive that is not known, at any depth."""
     for eqn in equations(jaxpr):
-        held = eqn.params.get(HELD_PRIMITIVE)
-        name = eqn.primitive.name if held is None else type(held).__name__
+        inner = eqn.params.get(_INNER_PRIMITIVE)
+        name = eqn.primitive.name if inner is None else type(inner).__name__
         # The methods of a class from outside JAX are functions too.
-        foreign = held is not None and not type(held).__module__.startswith("jax.")
+        foreign = inner is not None and not type(inner).__module__.startswith("jax.")
         if name not in _KNOWN and (foreign or _takes_a_function(opened(eqn.params))):
             raise MomentError(
                 f'The function uses the primitive "{name}", which holds another function that '
@@ -249,34 +249,35 @@ def _takes_a_function(params: Any) -> bool:
 #
 # JAX finds the entry that won by comparing each with the result. XLA may compute an entry once for
 # the result and again for the comparison, fusing a multiplication and an addition only once. Then
-# no entry equals the result, and the slope is 0/0 or zero. These rules never read the result.
+# no entry equals the result, and the derivative is 0/0 or zero. These rules never read the result.
 
 _EXTREMES = {"reduce_max", "reduce_min", "max", "min"}
 
 
-def applies(name: str, values: Sequence[Any]) -> bool:
-    """Whether this operation, on values of these types, is one that `apply` replaces."""
+def is_extreme(name: str, values: Sequence[Any]) -> bool:
+    """Whether this is a maximum or a minimum of float64 values, which `extreme` replaces."""
     return name in _EXTREMES and all(
         jnp.result_type(value) == jnp.float64 and 0 not in np.shape(value) for value in values
     )
 
 
-def apply(name: str, params: Mapping[str, Any], *values: Array) -> Array:
+def extreme(name: str, params: Mapping[str, Any], *values: Array) -> Array:
+    """The maximum or minimum `name` of these values, with a safe derivative rule."""
     if name.startswith("reduce_"):
         return _over_axes(name == "reduce_max", tuple(params["axes"]), *values)
     return _of_two(name == "max", *jnp.broadcast_arrays(*values))
 
 
-def mended(eqn: Any) -> Any:
-    """An equation, with one of these rules if it is a maximum or a minimum."""
+def with_safe_extreme(eqn: Any) -> Any:
+    """The equation, as a call of `extreme` if it is a maximum or a minimum."""
     name = eqn.primitive.name
-    if name not in _EXTREMES or not applies(name, shapes_of(eqn)):
+    if name not in _EXTREMES or not is_extreme(name, shapes_of(eqn)):
         return eqn
-    return replaced(eqn, lambda *values: apply(name, eqn.params, *values))
+    return replaced(eqn, lambda *values: extreme(name, eqn.params, *values))
 
 
 class Steady:
-    """A function of one array shaped `like` this, traced once, with these rules in it."""
+    """A function of one array shaped `like` this, traced once, with safe maxima and minima."""
 
     def __init__(self, function: Callable[[Array], Array], like: Array) -> None:
         closed = jax.make_jaxpr(function)(like)
@@ -284,7 +285,7 @@ class Steady:
         self.largest_value = largest_value(equations(closed.jaxpr))
         # Under `vmap` a value may still be NumPy's, which JAX's own solvers cannot close over.
         constants = [c.copy() if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
-        closed = rewritten(ClosedJaxpr(closed.jaxpr, constants), mended)
+        closed = rewritten(ClosedJaxpr(closed.jaxpr, constants), with_safe_extreme)
         self._jaxpr, self.constants = closed.jaxpr, tuple(closed.consts)
 
     def __call__(self, x: Array) -> Array:
@@ -302,7 +303,7 @@ def _over_axes(highest: bool, axes: tuple[int, ...], values: Array) -> Array:
 
 @_over_axes.defjvp
 @flags.for_own_code()
-def _slope_over_axes(
+def _over_axes_jvp(
     highest: bool, axes: tuple[int, ...], primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
     result = _over_axes(highest, axes, *primals)
@@ -321,7 +322,7 @@ def _of_two(highest: bool, left: Array, right: Array) -> Array:
 
 @_of_two.defjvp
 @flags.for_own_code()
-def _slope_of_two(
+def _of_two_jvp(
     highest: bool, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
     left, right = primals

@@ -46,7 +46,7 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
 def check(traced: Traced, what: str) -> None:
     """Refuse draws that share a key.
 
-    Outside a simulator, a constant key may stand for fixed points of integration, and is let be.
+    Outside a simulator, a constant key is not checked: it may give fixed points of integration.
     """
     graph = traced.graph
     if not any(map(_is_draw, graph.operations)):
@@ -109,7 +109,7 @@ def _mixed(parents: Any, numbers: Any) -> Any:
 
 
 def _arms(graph: Graph) -> dict[int, Arms]:
-    """For each value, the choices without which it reaches no output."""
+    """For each value, the cases of `select_n` that must be chosen for it to reach an output."""
     arms: dict[int, Arms] = dict.fromkeys(graph.outputs, frozenset())
     for node in graph.needed(graph.outputs)[::-1]:
         own = frozenset.intersection(*(arms[i] for i in node.outputs if i in arms))
@@ -135,7 +135,7 @@ def _exclusive(first: Arms, second: Arms) -> bool:
 
 
 class _Walk:
-    """Values are labels for keys, numbers for known integers, and None for all else."""
+    """Runs a graph with labels for keys, numbers for known integers, and None for all else."""
 
     def __init__(self, what: str, constant_keys: bool) -> None:
         self._what, self._constant_keys, self._serial = what, constant_keys, count(2**40)
@@ -203,8 +203,8 @@ class _Walk:
                 result = _IN_NUMPY[node.name](*inputs, **node.params)
                 return [x.astype(np.int64) for x in reshaped(result, types)], set()
         given = [x for x, i in zip(inputs, node.inputs, strict=True) if _is_key(graph.types[i])]
-        let_be = given and all(each is None for each in given)
-        return [None if let_be else self.unknown(kind) for kind in types], set()
+        unchecked = given and all(each is None for each in given)
+        return [None if unchecked else self.unknown(kind) for kind in types], set()
 
     def _derived(self, name: str, kind: Any, parent: Any, number: Any = None) -> Any:
         if name in ("random_seed", "random_wrap"):

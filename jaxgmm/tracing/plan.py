@@ -100,16 +100,16 @@ def _log_magnitude(base: Array) -> Array:
 
 def _power(base: Array, exponent: Array, log_magnitude: Array) -> Array:
     # What the magnitude leaves out is a division by 1, (-1)**exponent or 0**-exponent.
-    held = lax.stop_gradient(exponent)
-    of_minus_one = jnp.where(held == jnp.round(held), 1 - 2 * (held % 2), jnp.nan)
-    of_zero = jnp.where(held > 0, jnp.inf, jnp.where(held == 0, 1.0, 0.0))
+    constant = lax.stop_gradient(exponent)
+    of_minus_one = jnp.where(constant == jnp.round(constant), 1 - 2 * (constant % 2), jnp.nan)
+    of_zero = jnp.where(constant > 0, jnp.inf, jnp.where(constant == 0, 1.0, 0.0))
     rest = jnp.where(base > 0, 1.0, jnp.where(base < 0, of_minus_one, of_zero))
     return _exp_over(exponent * log_magnitude, rest)
 
 
 @jax.custom_jvp
 def _exp_over(power: Array, divisor: Array) -> Array:
-    """XLA computes a quotient once. It would repeat a product for each moment and each slope."""
+    """XLA computes a quotient once. It would repeat a product for each moment and tangent."""
     return jnp.exp(power) / divisor
 
 
@@ -158,7 +158,7 @@ def picks_one_row(graph: Graph, data: tuple[int, ...]) -> bool:
 
 
 def padded(column: np.ndarray, n_rows: int) -> np.ndarray:
-    """A column with copies of its last row after it. g is as well defined on those as on it."""
+    """A column filled to `n_rows` with copies of its last row, on which g is well defined."""
     extended = np.empty((n_rows, *column.shape[1:]), column.dtype)
     extended[: len(column)], extended[len(column) :] = column, column[-1]
     return extended
@@ -211,7 +211,7 @@ class MomentPlan:
 
     source: Graph
     whole_sample: bool
-    fixed_positions: tuple[int, ...] = ()  # the parameters in which g is given no slope
+    fixed_positions: tuple[int, ...] = ()  # the parameters in which g is given no derivative
 
     @property
     def params(self) -> int:
@@ -230,6 +230,7 @@ class MomentPlan:
 
     @cached_property
     def counted(self) -> row_sums.Counted:
+        """The graph with each mean over rows as a function of the rows' counts."""
         if not self.whole_sample:
             return row_sums.Counted(self.source)
         return row_sums.counted(self.source, self.columns, self.params)
@@ -258,7 +259,7 @@ class MomentPlan:
     @property
     def unproven_lookups(self) -> frozenset[Site]:
         """The indexing operations that may reach outside their arrays."""
-        return self.source.doubts
+        return self.source.unproven
 
     @property
     def uncounted(self) -> tuple[int, ...]:
@@ -354,7 +355,7 @@ class MomentPlan:
 
     @cached_property
     def loops_briefly(self) -> bool:
-        """Whether all that may be slow in g is small fixed points, which no row enters."""
+        """Whether the only loops and callbacks in g are small fixed points that no row enters."""
         own, by_row = self.fixed_points, self.source.dependents(self.columns)
         others = [node for node in self.source.nodes if not any(node is each for each in own)]
         inner = [eqn for node in own for eqn in inner_equations(node.params)]
@@ -367,7 +368,7 @@ class MomentPlan:
 
     @cached_property
     def heavy(self) -> bool:
-        """Whether g loops beside large arrays, so that each slope costs about as much as g."""
+        """Whether g loops beside large arrays, so that each tangent costs about as much as g."""
         return self.forward_only and self.source.largest_value >= _LARGE_ARRAY
 
     @cached_property

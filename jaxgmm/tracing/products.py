@@ -20,7 +20,7 @@ _FEW_SUMS = 256  # which one kernel of a GPU takes side by side
 
 
 class _Sizes(NamedTuple):
-    """Of the product of a matrix (left, summed) and a matrix (summed, right)."""
+    """The sizes of the product of a matrix (left, summed) and a matrix (summed, right)."""
 
     left: int
     summed: int
@@ -28,7 +28,7 @@ class _Sizes(NamedTuple):
 
 
 def for_a_core(eqn: Any) -> Any:
-    """For one fit on a CPU, where XLA needs no library if a factor is very thin."""
+    """The equation for one fit on a CPU. XLA needs no library there if a factor is very thin."""
     sizes = _sizes(eqn)
     if sizes is None or min(sizes) <= 2:
         return eqn
@@ -38,7 +38,7 @@ def for_a_core(eqn: Any) -> Any:
 
 
 def for_lanes(eqn: Any) -> Any:
-    """For fits side by side on a GPU, where each kernel is a launch."""
+    """The equation for fits side by side on a GPU, where each kernel is a launch."""
     if eqn.primitive.name == "reduce_sum" and len(axes := eqn.params["axes"]) == 1:
         if 0 < eqn.invars[0].aval.shape[axes[0]] <= 2:  # longer ones gain nothing by this
             # With `jnp.unstack` XLA picks other layouts, and an iteration takes 25 more launches.
@@ -68,7 +68,7 @@ def _sizes(eqn: Any) -> _Sizes | None:
 
 
 def _spelled_out(eqn: Any, multiply: Callable[[Array, Array], Array]) -> Any:
-    """`multiply` takes arrays (batch, summed, left) and (batch, summed, right)."""
+    """The product by `multiply`, of arrays (batch, summed, left) and (batch, summed, right)."""
     summed, batch = eqn.params["dimension_numbers"]
 
     def arranged(j: int, factor: Array) -> Array:

@@ -1,7 +1,7 @@
 """Proving, without running a function, that its lookups stay in range.
 
-Each value gets the lowest and highest number that it may hold. What that leaves in doubt is checked
-as the function runs, by `faults`, so a function with no doubts costs nothing more.
+Each value gets the lowest and highest number that it may hold. What that leaves unproven is checked
+as the function runs, by `faults`, so a function whose lookups are all proven costs nothing more.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -34,11 +34,11 @@ class Range(NamedTuple):
         return Range(*ends, self.solvers | other.solvers)
 
 
-def doubts(graph: Graph, known: Mapping[int, Any]) -> frozenset[Site]:
+def unproven(graph: Graph, known: Mapping[int, Any]) -> frozenset[Site]:
     """The lookups that may be out of range, and the fixed points whose failure may be hidden."""
     proof = _Proof()
     proof.run(graph, {i: _range_of(value) for i, value in known.items()}, ())
-    return frozenset(proof.doubts)
+    return frozenset(proof.unproven)
 
 
 def _range_of(value: Any) -> Range:
@@ -49,14 +49,14 @@ def _range_of(value: Any) -> Range:
     return Range(low, high) if low <= high else Range()
 
 
-def _within(result: Range, kind: Type) -> Range:
-    """All that the type can hold, unless the range fits into it."""
+def _within(bounds: Range, kind: Type) -> Range:
+    """`bounds` if they fit into the type, and otherwise all that the type can hold."""
     low, high = -inf, inf
     if kind.dtype == np.bool_:
         low, high = 0, 1
     elif jax.dtypes.issubdtype(kind.dtype, np.integer):
         low, high = int(jax.numpy.iinfo(kind.dtype).min), int(jax.numpy.iinfo(kind.dtype).max)
-    return result if low <= result.low <= result.high <= high else Range(low, high, result.solvers)
+    return bounds if low <= bounds.low <= bounds.high <= high else Range(low, high, bounds.solvers)
 
 
 def _truth(surely: bool, never: bool) -> Range:
@@ -74,6 +74,7 @@ def _rounded(a: Range, rule: Callable[[Any], Any]) -> Range:
 
 
 def _same(a: Range, b: Range) -> tuple[bool, bool]:
+    """Whether two values are surely equal, and whether they never are."""
     return a.low == a.high == b.low == b.high, a.high < b.low or b.high < a.low
 
 
@@ -106,14 +107,14 @@ class _Values:
     """The ranges in one graph."""
 
     def __init__(self, graph: Graph, given: Mapping[int, Range]) -> None:
-        self.graph, self.found = graph, dict(given)
+        self.graph, self.ranges = graph, dict(given)
 
     def __getitem__(self, i: int) -> Range:
-        if i not in self.found and i in self.graph.literals:
-            self.found[i] = _range_of(self.graph.literals[i])
-        return _within(self.found.get(i, Range()), self.graph.types[i])
+        if i not in self.ranges and i in self.graph.literals:
+            self.ranges[i] = _range_of(self.graph.literals[i])
+        return _within(self.ranges.get(i, Range()), self.graph.types[i])
 
-    def made_by(self, i: int, name: str) -> tuple[int, ...]:
+    def inputs_of(self, i: int, name: str) -> tuple[int, ...]:
         """The inputs of the operation that made a value, if it has this name."""
         maker = self.graph.made_by.get(self._unconverted(i))
         return tuple(map(self._unconverted, maker.inputs)) if maker and maker.name == name else ()
@@ -128,7 +129,7 @@ class _Values:
         types = [self.graph.types[i] for i in node.inputs]
         for axis in builder.axes(self.graph, node):
             index = node.inputs[axis.input]
-            parts = self.made_by(index, "concatenate")
+            parts = self.inputs_of(index, "concatenate")
             if parts and len(parts) == types[1].shape[-1] and axis.component is not None:
                 last = self.graph.types[parts[0]].shape == (*types[1].shape[:-1], 1)
                 index = parts[axis.component] if last else index
@@ -159,13 +160,13 @@ class _Values:
         return self._selected(*node.inputs) if name == "select_n" else Range()
 
     def _selected(self, which: int, *cases: int) -> Range:
-        test, shift = self.made_by(which, "lt"), self.made_by(cases[-1], "add")
+        test, shift = self.inputs_of(which, "lt"), self.inputs_of(cases[-1], "add")
         chosen = [self[i] for j, i in enumerate(cases) if self[which].low <= j <= self[which].high]
         if len(chosen) == 2 and shift[:1] == (self._unconverted(cases[0]),):
             (low, high, _), length = chosen[0], self[shift[1]]
             if test[:1] == shift[:1] and self[test[1]][:2] == (0, 0):  # counted from the end
                 return Range(min(0, low + length.low), max(high, length.high - 1))
-            if self.made_by(cases[0], "rem") and self.made_by(which, "and") and length.low > 0:
+            if self.inputs_of(cases[0], "rem") and self.inputs_of(which, "and") and length.low > 0:
                 return Range(0, length.high - 1)  # Python's %
         return reduce(Range.__or__, chosen) if chosen else Range()
 
@@ -175,6 +176,7 @@ def _is_whole(kind: Type) -> bool:
 
 
 def _hides_nan(graph: Graph, node: Node) -> bool:
+    """Whether an operation may turn a NaN into an ordinary number."""
     takes_floats = not all(_is_whole(graph.types[i]) for i in node.inputs)
     makes_whole = any(_is_whole(graph.types[i]) for i in node.outputs)
     plain = node.name not in _TESTS_FOR_NAN and not builder.bodies(node)
@@ -182,8 +184,10 @@ def _hides_nan(graph: Graph, node: Node) -> bool:
 
 
 class _Proof:
+    """Follows ranges through a graph and its loops, and collects the sites left unproven."""
+
     def __init__(self) -> None:
-        self.doubts: set[Site] = set()
+        self.unproven: set[Site] = set()
 
     def run(self, graph: Graph, given: Mapping[int, Range], place: Site) -> _Values:
         values = _Values(graph, given)
@@ -191,16 +195,16 @@ class _Proof:
             site, inputs = (*place, node.outputs[0]), [values[i] for i in node.inputs]
             solvers = frozenset().union(*(each.solvers for each in inputs))
             if node.checked and not values.in_range(node):
-                self.doubts.add(site)
+                self.unproven.add(site)
             if solvers and _hides_nan(graph, node):
-                self.doubts |= solvers
+                self.unproven |= solvers
             if node.name == "sort":
                 results = inputs
             elif node.name in (*builder.CALLS, "cond", "scan", "while"):
                 results = self._through(graph, node, inputs, site)
             else:
                 results = [values.result(node)._replace(solvers=solvers)] * len(node.outputs)
-            values.found.update(zip(node.outputs, results, strict=True))
+            values.ranges.update(zip(node.outputs, results, strict=True))
         return values
 
     def _call(self, body: Graph, inputs: Sequence[Range], place: Site) -> list[Range]:
@@ -224,7 +228,7 @@ class _Proof:
         fixed, carry, scanned = inputs[loop.fixed], inputs[loop.carried], inputs[loop.scanned]
         values, counters = _Values(body, {}), {}
         for j, own in enumerate(body.inputs[len(fixed) :][: len(carry)]):
-            step = values.made_by(body.outputs[j], "add")
+            step = values.inputs_of(body.outputs[j], "add")
             if not tests and step[:1] == (own,) and _is_whole(body.types[own]):
                 moved = _product(values[step[1]], Range(0, node.params["length"] - 1))
                 carry[j] = _OF_NUMBERS["add"](carry[j], moved)._replace(solvers=carry[j].solvers)

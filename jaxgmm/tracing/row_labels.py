@@ -18,8 +18,8 @@ from jaxgmm.tracing.moves import MOVES, reshaped
 
 _POOLING = {"reduce_sum", "reduce_max", "reduce_min", "sort", "dot_general"}
 
-Given = dict[int, np.ndarray]  # the labels of those inputs that have any, by their place
-Found = Sequence[np.ndarray | None]  # of the outputs
+InputLabels = dict[int, np.ndarray]  # of those that have any, by their place
+OutputLabels = Sequence[np.ndarray | None]
 
 
 class Sum(NamedTuple):
@@ -58,7 +58,7 @@ class Walk:
                 if (shape := graph.types[i].shape)[:1] == (self.n,):  # a statistic, spread out
                     self.labels[i] = np.arange(self.n).reshape(-1, *[1] * (len(shape) - 1))
 
-    def _through(self, node: Node, given: Given) -> Found:
+    def _through(self, node: Node, given: InputLabels) -> OutputLabels:
         if node.name == "cumsum" and given[0].shape[node.params["axis"]] > 1:
             self._running.add(node.outputs[0])
         elif node.inputs[0] in self._running and self._ends_a_sum(node):
@@ -82,7 +82,7 @@ class Walk:
         """Whether it makes a mean or a total of a cumulative sum, which is otherwise a series."""
         return node.name == "div" or self._types[node.outputs[0]].shape[:1] in ((), (1,))
 
-    def _moved(self, node: Node, given: Given) -> Found:
+    def _moved(self, node: Node, given: InputLabels) -> OutputLabels:
         full = [
             np.broadcast_to(given.get(j, np.int32(-1)), self._types[i].shape)
             for j, i in enumerate(node.inputs)
@@ -90,7 +90,9 @@ class Walk:
         result = MOVES[node.name](*full, **node.params)
         return list(map(_compact, reshaped(result, [self._types[i] for i in node.outputs])))
 
-    def _pooled(self, node: Node, operand: int, axes: tuple[int, ...], given: Given) -> Found:
+    def _pooled(
+        self, node: Node, operand: int, axes: tuple[int, ...], given: InputLabels
+    ) -> OutputLabels:
         rows, shape = given[operand], self._types[node.outputs[0]].shape
         terms = tuple(side for side in self._sides(rows) if _spans(side, axes))
         own = [  # where each row has a sum of its own
@@ -122,7 +124,7 @@ class Walk:
         long = [axis for axis, length in enumerate(rows.shape) if length > max(self.n / 2, 1)]
         return [rows.min(axis, keepdims=True) for axis in long] if len(long) == 2 else [rows]
 
-    def _carried(self, node: Node, given: Given) -> Found:
+    def _carried(self, node: Node, given: InputLabels) -> OutputLabels:
         """Any other operation keeps each row in its place, if its results have room for them."""
         results = []
         for i in node.outputs:
@@ -164,6 +166,7 @@ def _placed(rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
 
 
 def _compact(rows: np.ndarray) -> np.ndarray:
+    """The labels with a length of 1 along each axis on which they agree."""
     for axis in range(rows.ndim)[::-1]:
         if rows.strides[axis] == 0 or rows.size == 0:
             rows = rows[(slice(None),) * axis + (slice(1),)]

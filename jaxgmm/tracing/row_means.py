@@ -37,14 +37,14 @@ class Mean:
 
 
 class Means:
-    """The means of a graph by their values, and the operations that pool rows in other ways."""
+    """The sums of a graph that are estimates, and the operations that pool rows in other ways."""
 
     def __init__(self, graph: Graph, walk: Walk, varying: set[int]) -> None:
         self._graph, self._walk, self._varying = graph, walk, varying
         self._nodes = graph.needed(graph.outputs)
         self._sums = {each.node.outputs[0]: each for each in walk.sums}
         self._of_sums = graph.dependents([*self._sums, graph.inputs[-1]])
-        self.found = {i: Mean(each, True) for i, each in self._sums.items() if not each.by_group}
+        self.by_value = {i: Mean(each, True) for i, each in self._sums.items() if not each.by_group}
         for node in self._nodes:
             for top, bottom, power in self._ratios(node):
                 self._divide(node, top, bottom, power)
@@ -53,13 +53,13 @@ class Means:
                 for bottom, power in self._shrunk_by(each.node.inputs[each.operand]):
                     self._add(i, bottom, power, self._behind(bottom, PICKING))
         self.others = [node for node in self._nodes if self._pools_groups(node)]
-        for i, mean in list(self.found.items()):
+        for i, mean in list(self.by_value.items()):
             node = mean.sum.node
             factors = node.inputs if node.name == "dot_general" else self.factors(mean.sum)
             for j in (j for j in factors if j not in walk.of_data and not mean.divisors):
                 if node.name == "dot_general" and len(graph.types[j].shape) > 1:
                     # It may hold dummies, or data whose part in the sum cannot be seen.
-                    self.others.append(self.found.pop(i).sum.node)
+                    self.others.append(self.by_value.pop(i).sum.node)
                 elif j not in varying and graph.types[j].size > 1:
                     mean.divisors.append(Divisor(j, 0))
 
@@ -78,21 +78,21 @@ class Means:
                 continue  # the mean of a row's peers is a regressor, as a lag is
             sizes = self._behind(bottom, ARITHMETIC)
             if overall:  # a group's share of an overall mean
-                self.found.setdefault(i, Mean(self._sums[i])).sure = True
+                self.by_value.setdefault(i, Mean(self._sums[i])).sure = True
             elif abs(number) > 1 and self._sums[i].by_group and self._is_added(node.outputs[0]):
-                self.found[i] = Mean(self._sums[i], sure=True, keeps_sizes=True)
+                self.by_value[i] = Mean(self._sums[i], sure=True, keeps_sizes=True)
             else:
                 self._add(i, bottom, power, sizes)
-            for j in {i, *sizes}.intersection(self.found) if leaves_out else ():
-                self.found[j].keeps_sizes = True  # or a group of one row would divide by zero
+            for j in {i, *sizes}.intersection(self.by_value) if leaves_out else ():
+                self.by_value[j].keeps_sizes = True  # or a group of one row would divide by zero
 
     def _add(self, total: int, bottom: int, power: int, sizes: set[int]) -> None:
         if bottom not in self._of_sums:
-            mean = self.found.setdefault(total, Mean(self._sums[total]))
+            mean = self.by_value.setdefault(total, Mean(self._sums[total]))
             mean.divisors.append(Divisor(bottom, power))
         elif sizes and power == 1:
             for i in total, *sizes:
-                self.found.setdefault(i, Mean(self._sums[i])).sure = True
+                self.by_value.setdefault(i, Mean(self._sums[i])).sure = True
 
     def _ratios(self, node: Node) -> Iterator[tuple[int, int, int]]:
         """Each way to read an operation as top / bottom ** power."""
@@ -162,7 +162,7 @@ class Means:
             counts = lengths.intersection(self._graph.types[i].shape)
             if self._sums[i].by_group and counts:
                 many = max(counts) >= _MANY_GROUPS and self._is_averaged(node, max(counts))
-                if many or i not in self.found:
+                if many or i not in self.by_value:
                     return True
         return False
 

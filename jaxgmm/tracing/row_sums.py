@@ -1,6 +1,7 @@
 """The means and sums inside a whole-sample g, as functions of how often each row counts.
 
-They are estimates. A resample takes them anew, and their slopes in the counts are their influence.
+They are estimates. A resample takes them anew, and their influence is their derivative in
+the counts.
 """
 
 import math
@@ -27,22 +28,22 @@ _LEAST_COUNT = 1e-12
 
 
 class Counted(NamedTuple):
-    """g with its sums counted."""
+    """The graph of g with its means weighted by the rows' counts."""
 
     graph: Graph
     counts: int | None = None  # its further input (rows of moments,), if it has such sums
-    uncounted: tuple[int, ...] = ()  # the values through which rows act in a way with no slope
+    uncounted: tuple[int, ...] = ()  # the values through which rows act with no derivative
     matrices: tuple[tuple[int, int], ...] = ()  # those that are products, with their (n, n) factor
 
 
 def counted(graph: Graph, columns: Sequence[int], params: int) -> Counted:
-    """`graph` takes all the rows of its `columns`."""
+    """Rewrite the means in a graph, which takes all the rows of its `columns`, to use counts."""
     if not columns or graph.types[columns[0]].shape[0] < 2:
         return Counted(graph)
     walk = Walk(graph, columns)
     nodes = graph.needed(graph.outputs)
     means = Means(graph, walk, graph.dependents([*columns, params]))
-    sums, matrices = means.found, tuple(walk.matrices.items())
+    sums, matrices = means.by_value, tuple(walk.matrices.items())
     opaque = {i for node in nodes if _has_no_reverse_derivative(node) for i in node.inputs}
     others = [*walk.others, *means.others]
     for output, mean in list(sums.items()):
@@ -51,7 +52,7 @@ def counted(graph: Graph, columns: Sequence[int], params: int) -> Counted:
             del sums[output]
     reached = graph.dependents(sums)
     others += [node for node in nodes if _steps(graph, node) and reached.intersection(node.inputs)]
-    # A linear solve stops the slopes of its factorization alone, and has a rule for them.
+    # A linear solve stops the derivatives of its factorization alone, and has a rule for them.
     used = reached & {i for node in nodes if node.name in (*ARITHMETIC, "div") for i in node.inputs}
     others += [node for node in nodes if node.name == "stop_gradient" and node.outputs[0] in used]
     uncounted = tuple(i for node in others for i in node.outputs)
@@ -62,8 +63,9 @@ def counted(graph: Graph, columns: Sequence[int], params: int) -> Counted:
     early = graph.needed(each.value for mean in sums.values() for each in mean.divisors)
     done = {node.outputs for node in early}
     for node in [*early, *(node for node in graph.nodes if node.outputs not in done)]:
-        if node.outputs and (result := sums.get(node.outputs[0])):
-            rewrite.count(result, means.factors(result.sum) if result.divisors else (), owners)
+        if node.outputs and node.outputs[0] in sums:
+            mean = sums[node.outputs[0]]
+            rewrite.count(mean, means.factors(mean.sum) if mean.divisors else (), owners)
         else:
             rewrite.copy(node)
     graph = replace(graph, nodes=tuple(rewrite.nodes), types=tuple(rewrite.types))
@@ -86,6 +88,7 @@ def _has_no_reverse_derivative(node: Node) -> bool:
 
 
 def _steps(graph: Graph, node: Node) -> bool:
+    """Whether an operation is a step function of its inputs."""
     whole = all(graph.types[i].dtype.kind != "f" for i in node.outputs)
     return node.name in _STEPS or (whole and node.name in ("convert_element_type", "scan"))
 

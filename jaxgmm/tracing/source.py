@@ -28,11 +28,11 @@ _OPERATORS = {
     ast.BitXor: ("^", "xor"),
 }
 _HOOK = "the place of jaxgmm's _report"
-_watcher: ContextVar[Callable[..., Any] | None] = ContextVar("watcher", default=None)
+_callback: ContextVar[Callable[..., Any] | None] = ContextVar("callback", default=None)
 
 
 def check(function: Any, what: str) -> None:
-    """Refuse the slip in a function, or in one that it names or closes over."""
+    """Refuse `kind == 1 | 2` in a function, or in one that it names or closes over."""
     for each in _functions(function):
         if slip := _slip(each.__code__, each.__code__.co_filename):
             raise MomentError(
@@ -42,8 +42,8 @@ def check(function: Any, what: str) -> None:
 
 
 @contextmanager
-def watching(function: Any, watcher: Callable[..., Any]) -> Iterator[None]:
-    """Call `watcher(symbol, *operands)` before each +, &, |, ^ and ~ of the user's code.
+def watching(function: Any, callback: Callable[..., Any]) -> Iterator[None]:
+    """Call `callback(symbol, *operands)` before each +, &, |, ^ and ~ of the user's code.
 
     Meanwhile the functions run copies of their code that report these, and compute the same.
     """
@@ -53,19 +53,19 @@ def watching(function: Any, watcher: Callable[..., Any]) -> Iterator[None]:
         if copy := _reporting(code, code.co_filename):
             originals.append((each, code))
             each.__code__ = copy
-    token = _watcher.set(watcher)
+    token = _callback.set(callback)
     try:
         yield
     finally:
-        _watcher.reset(token)
+        _callback.reset(token)
         for each, code in originals:
             each.__code__ = code
 
 
 def _report(symbol: str, name: str, *operands: Any) -> Any:
     """The result of the operator `name`, or with no name the last operand."""
-    if watcher := _watcher.get():
-        watcher(symbol, *operands)
+    if callback := _callback.get():
+        callback(symbol, *operands)
     return getattr(operator, name)(*operands) if name else operands[-1]
 
 
@@ -166,27 +166,29 @@ def _is_users(file: str) -> bool:
 
 
 def _reached(value: Any) -> list[Any]:
-    """What may hold a function that `value` calls."""
+    """The objects that `value` refers to, among which may be a function that it calls."""
     if isinstance(value, MethodType):
         return [value.__func__, value.__self__]
     if isinstance(value, partial):
         return [value.func, *value.args, *value.keywords.values()]
     if isinstance(value, FunctionType):
-        results = list(value.__defaults__ or ())
+        visible = list(value.__defaults__ or ())
         for cell in value.__closure__ or ():
             with suppress(ValueError):  # a variable that is not set yet
-                results.append(cell.cell_contents)
+                visible.append(cell.cell_contents)
         names = _names(value.__code__) if _is_users(value.__code__.co_filename) else ()
-        results += map(value.__globals__.get, names)
-        modules = [vars(each) for each in results if isinstance(each, ModuleType)]
+        visible += map(value.__globals__.get, names)
+        modules = [vars(each) for each in visible if isinstance(each, ModuleType)]
         own = [each for each in modules if _is_users(each.get("__file__") or "")]
-        return results + [each.get(name) for each in own for name in names]
+        return visible + [each.get(name) for each in own for name in names]
     if isinstance(value, ModuleType | type):
         return []
-    held = [*getattr(value, "__dict__", {}).values()]
+    attributes = [*getattr(value, "__dict__", {}).values()]
     if type(value).__module__.partition(".")[0] not in ("jax", "jaxgmm", "numpy", "pandas"):
-        held += [each for each in vars(type(value)).values() if isinstance(each, FunctionType)]
-    return list(filter(callable, held))
+        attributes += [
+            each for each in vars(type(value)).values() if isinstance(each, FunctionType)
+        ]
+    return list(filter(callable, attributes))
 
 
 def _nested(code: CodeType) -> list[CodeType]:
@@ -201,7 +203,7 @@ def _names(code: CodeType) -> frozenset[str]:
 
 @lru_cache(maxsize=1024)
 def _slip(code: CodeType, file: str) -> str:
-    """The text of such a comparison in this code, if it has one and its source can be read."""
+    """The text of a comparison like `kind == 1 | 2` in this code, or "" if none can be found."""
     if not _is_users(file):
         return ""
     spans = {span for each in _nested(code) for span in each.co_positions()}

@@ -100,7 +100,7 @@ def explained(what: str, names: Iterable[object] = ()) -> Iterator[None]:
             cause += " A key is no NumPy Generator: draw as in jax.random.normal(key, shape)."
         else:
             cause += next((f" {hint}" for sign, hint in _HINTS.items() if sign in cause), "")
-        cause += as_it_stands * any(sign in cause for sign in _OF_NUMPY)
+        cause += as_it_stands if any(sign in cause for sign in _OF_NUMPY) else ""
         raise MomentError(f"{what} failed with {type(error).__name__}: {cause}") from error
 
 
@@ -117,7 +117,7 @@ def trace_user(
 
 
 def check_precision(traced: Traced) -> None:
-    """float32 inside g costs half the digits, and leaves no mark on its output."""
+    """Refuse float32 inside g, which costs half the digits and leaves no mark on its output."""
     if traced.graph.rounds_last_input:
         raise MomentError(
             "g rounds the parameters to float32, whose 7 digits are too few. Remove "

@@ -95,7 +95,7 @@ def test_a_read_that_reaches_no_result_is_no_fault(function):
     ],
 )
 def test_what_is_surely_in_range_or_says_its_mode_is_never_run_twice(function):
-    assert not trace(function, random.key(0), np.int64(0)).graph.doubts
+    assert not trace(function, random.key(0), np.int64(0)).graph.unproven
 
 
 @pytest.mark.parametrize(
@@ -110,7 +110,7 @@ def test_what_is_surely_in_range_or_says_its_mode_is_never_run_twice(function):
     ],
 )
 def test_what_may_be_out_of_range_is_not_taken_for_granted(function):
-    assert trace(function, random.key(0)).graph.doubts
+    assert trace(function, random.key(0)).graph.unproven
 
 
 def test_a_write_is_refused_unless_it_says_drop():

@@ -74,7 +74,7 @@ def _as_stored(number: Any, column: Any) -> Any:
 
 
 def as_in_float32(node: Any, columns: dict[str, Any], result: "Value") -> "Value":
-    """What was `result` for a comparison such as `rate * 100 <= 20`, with NumPy's rounding."""
+    """`result`, or for a comparison of float32 such as `rate * 100 <= 20`, NumPy's own answer."""
     parts = list(ast.walk(node))
     read: Any = {part.id: columns.get(part.id) for part in parts if isinstance(part, ast.Name)}
     types = [getattr(column, "dtype", None) for column in read.values()]
@@ -175,7 +175,7 @@ def _like(column: Any, array: np.ndarray) -> Any:
 
 
 def _check_kinds(symbol: type, operands: tuple[Any, ...], where: str) -> None:
-    """Text never equals a number, and "10" comes before "9"."""
+    """Refuse text beside a number, and an order of numbers held as text: "10" is before "9"."""
     words = [operand for operand in operands if text.holds_text(operand)]
     levels = [getattr(getattr(x, "dtype", None), "categories", x) for x in operands]
     if words and any(map(text.holds_numbers, levels)):

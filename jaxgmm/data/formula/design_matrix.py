@@ -47,7 +47,7 @@ def from_formulas(
 def of_formulas(
     formulas: Sequence[Formula], table: Any, selection: Selection, more: Terms = ()
 ) -> Variables:
-    """The same on every row."""
+    """Evaluate the terms of these formulas, and `more`, on every row. Check the instruments."""
     terms = (*(term for formula in formulas for term in formula.terms), *more)
     variables = evaluate(rows.opened(named_columns(table), selection), terms)
     for formula in formulas:
@@ -75,7 +75,7 @@ def check_exogenous(instruments: Terms, endogenous: Terms, variables: Variables)
         return Sources({(name, 0)} if pooled else variables.sources[name] or {(name, 0)})
 
     def sources(term: Any) -> Sources:
-        names = (factor.expr for factor in term.factors if factor.expr in variables.found)
+        names = (factor.expr for factor in term.factors if factor.expr in variables.by_name)
         return Sources().union(*map(of_factor, names))
 
     read = {term: sources(term) for term in instruments if endogenous}
@@ -108,7 +108,7 @@ class Design:
 
         Each `required` term must add at least one column.
         """
-        if INTERCEPT in self.variables.found and any(term.degree == 0 for term in terms):
+        if INTERCEPT in self.variables.by_name and any(term.degree == 0 for term in terms):
             raise OptionError(
                 f'"{INTERCEPT}" is the name of the constant term, which the formula has already. '
                 "Leave that column out."
@@ -140,7 +140,7 @@ class Design:
 
     def add_plain(self, names: Iterable[str]) -> None:
         """Take variables that are columns of numbers as they are."""
-        self.columns.update({name: self.variables.found[name].values for name in names})
+        self.columns.update({name: self.variables.by_name[name].values for name in names})
 
     def outcomes(self, terms: Terms) -> tuple[str, ...]:
         for factor in (factor for term in terms for factor in term.factors):
@@ -160,18 +160,18 @@ class Design:
         return matrix
 
     def _is_categorical(self, factor: Any) -> bool:
-        return getattr(self.variables.found.get(factor.expr), "categorical", False)
+        return getattr(self.variables.by_name.get(factor.expr), "categorical", False)
 
     def _is_plain(self, term: Any) -> bool:
         """Whether a term is one column of numbers, which formulaic would only copy."""
         name = term.factors[0].expr
-        data = getattr(self.variables.found.get(name), "values", None)
+        data = getattr(self.variables.by_name.get(name), "values", None)
         return len(term.factors) == 1 and (name == "1" or isinstance(data, np.ndarray))
 
     def _plain(self, name: str) -> dict[str, np.ndarray]:
         if name == "1":
             return {INTERCEPT: np.broadcast_to(1.0, self.used.shape)}
-        return {name: self.variables.found[name].values}
+        return {name: self.variables.by_name[name].values}
 
     def _by_formulaic(self, terms: list[Any], regressors: bool) -> dict[Any, dict[str, np.ndarray]]:
         import formulaic
@@ -179,7 +179,7 @@ class Design:
         from formulaic.parser.types import Factor, Term
 
         factors = {factor.expr: factor for term in terms for factor in term.factors}
-        read = {name: each for name, each in self.variables.found.items() if name in factors}
+        read = {name: each for name, each in self.variables.by_name.items() if name in factors}
         data = {name: self._factor_values(variable) for name, variable in read.items()}
         _check_width(terms, data, regressors)
         factors |= {name: Factor(name, eval_method="lookup") for name in data}
@@ -208,8 +208,8 @@ class Design:
         if not variable.categorical:
             return FactorValues(data, variable.metadata)
         # A row that is not used takes the label of one that is, so that it adds no level.
-        orthogonalised = np.where(self.used, np.arange(len(data)), self.used.argmax())
-        labels = data.take(orthogonalised).reset_index(drop=True).astype("category")
+        used_rows = np.where(self.used, np.arange(len(data)), self.used.argmax())
+        labels = data.take(used_rows).reset_index(drop=True).astype("category")
         labels = labels.cat.remove_unused_categories()
         return labels if variable.metadata is None else FactorValues(labels, variable.metadata)
 

@@ -1,4 +1,4 @@
-"""A Python expression in a formula, evaluated one step at a time so that no gap is lost."""
+"""A Python expression in a formula, evaluated step by step so that no missing value is lost."""
 
 import ast
 import builtins
@@ -22,7 +22,7 @@ from jaxgmm.errors import DataError, GMMError, suggestion
 _QUOTED = re.compile(r"""`([^`]*)`|"[^"]*"|'[^']*'""")
 _BLANK_LITERAL = re.compile(r"""(?<![^\s=(\[,{])(["'])\s*\1""")
 
-# Functions and methods, by what they do with gaps and with other rows.
+# Functions and methods, by what they do with missing values and with other rows.
 _HANDLES_GAPS = re.compile(
     "isnan?|isnull|notna|notnull|isfinite|fillna|[fb]fill|interpolate|combine_first"
     "|nan(_to_num|sum|mean|max|min|median|prod|std|var)"
@@ -59,17 +59,17 @@ class _Expression:
     def __init__(self, source: str, tracker: Tracker, context: Mapping[str, Any]) -> None:
         self.source, self.tracker, self.context = source, tracker, context
         self.columns = tracker.columns
-        self.quoted: dict[str, str] = {}  # the names in backticks, by their stand-ins
+        self.quoted: dict[str, str] = {}  # the names in backticks, by their placeholders
         self.read: dict[str, Any] = {}
 
     def result(self) -> Value:
-        def stand_in(match: re.Match[str]) -> str:
+        def placeholder(match: re.Match[str]) -> str:
             if match[1] is None:
                 return match[0]
             self.quoted[name := f"_quoted{len(self.quoted)}_"] = match[1]
             return f" {name} "
 
-        tree = ast.parse(_QUOTED.sub(stand_in, self.source).strip(), mode="eval")
+        tree = ast.parse(_QUOTED.sub(placeholder, self.source).strip(), mode="eval")
         result = self.tracker.aligned(self.value(tree.body), self.source, always=True)
         return replace(result, gaps=self.tracker.open_gaps(result))
 
@@ -101,7 +101,7 @@ class _Expression:
         if column.dtype == object and not any(isinstance(x, str) and x.strip() for x in column):
             column = column.mask(values.is_blank(column))
         elif not _BLANK_LITERAL.search(self.source):
-            column = values.settle_blanks(column, f'"{name}"', bool(self.columns.drops_blanks))
+            column = values.blanks_as_missing(column, f'"{name}"', bool(self.columns.drops_blanks))
         self.read[name], result = column, self.tracker.made(column, name)
         return Value(column if as_labels else result.data, result.gaps, Sources([(name, 0)]))
 
@@ -128,7 +128,7 @@ class _Expression:
                 with suppress(DataError):
                     parts[name] = self.value(ast.Name(name))
         else:
-            shell = self.with_stand_ins(node, parts)
+            shell = self.with_placeholders(node, parts)
         if isinstance(node, ast.List | ast.Tuple):
             parts = {name: self.tracker.aligned(part, where) for name, part in parts.items()}
         sliced = isinstance(node, ast.Subscript) and isinstance(node.slice, ast.Slice)
@@ -138,14 +138,14 @@ class _Expression:
         data = eval(code, {name: part.data for name, part in parts.items()})
         return self.tracker.made(data, where, list(parts.values()))
 
-    def with_stand_ins(self, node: Any, parts: dict[str, Value]) -> Any:
+    def with_placeholders(self, node: Any, parts: dict[str, Value]) -> Any:
         """`node` with a name in place of each of its parts, whose values go into `parts`."""
 
         def swap(child: Any) -> Any:
             if isinstance(child, list):
                 return list(map(swap, child))
             if isinstance(child, ast.Starred | ast.Slice | ast.keyword):
-                return self.with_stand_ins(child, parts)
+                return self.with_placeholders(child, parts)
             if not isinstance(child, ast.expr):
                 return child
             part = self.owner(child) if isinstance(node, ast.Attribute) else self.value(child)
@@ -212,7 +212,7 @@ class _Expression:
         return name, lambda of, *args, **named: getattr(of, name)(*args, **named), [owner]
 
     def prepared(self, name: str, parts: list[Value], method: bool, fills: bool) -> list[Value]:
-        """The arguments of a function, allowing for what one of that name does with gaps."""
+        """The arguments of a call, made ready for how a function of that name treats NaN."""
         tracker, handles = self.tracker, fills or bool(_HANDLES_GAPS.fullmatch(name))
         if name in _CHOOSE:  # the condition comes first, or after a method's object
             return [p if j == method else tracker.as_branch(p) for j, p in enumerate(parts)]
@@ -247,8 +247,8 @@ class _Expression:
 
     def written(self, node: Any) -> str:
         source = ast.unparse(node)
-        for stand_in, name in self.quoted.items():
-            source = source.replace(stand_in, f"`{name}`")
+        for placeholder, name in self.quoted.items():
+            source = source.replace(placeholder, f"`{name}`")
         return source
 
 

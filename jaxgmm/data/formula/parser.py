@@ -125,7 +125,7 @@ def _factors(terms: Iterable[Any]) -> list[Any]:
 
 
 def _loss(symbol: str, left: list[Any], right: list[Any], outcomes: bool) -> str:
-    """What an operator loses of the arithmetic that it looks like, if anything."""
+    """A message if a formula's operator would drop the arithmetic that it looks like, or ""."""
     intercepts = () if outcomes else ("0", "1")
     absent = [term for term in right if term not in left and str(term) not in intercepts]
     if symbol == "-" and absent:
@@ -144,7 +144,7 @@ def _loss(symbol: str, left: list[Any], right: list[Any], outcomes: bool) -> str
 
 
 def _check_brackets(text: str) -> None:
-    """Python reads Stata's `kids > 0 & female` as `kids > (0 & female)`.
+    """Refuse Stata's `kids > 0 & female`, which Python reads as `kids > (0 & female)`.
 
     This needs the text as it was written, since formulaic drops the brackets that Python can spare.
     """
@@ -176,7 +176,7 @@ def _lacks_brackets(comparison: ast.Compare) -> bool:
 
 
 def _refuse_bare_power(text: str) -> None:
-    """To formulaic, `x**2` is x interacted with itself, which is x: the square would be lost."""
+    """Refuse `x**2`, which to formulaic is x interacted with itself, and so only x."""
     outside, count = _QUOTED.sub("x", text), 1
     while count:
         outside, count = re.subn(r"(?<=[\w.])\([^()]*\)|\{[^{}]*\}", "", outside)
@@ -191,15 +191,15 @@ def _refuse_bare_power(text: str) -> None:
 
 def _tildes(text: str) -> list[tuple[int, str]]:
     """Each `~` that is not Python's negation, with the brackets that are open there."""
-    results, depth = [], ""
+    tildes, depth = [], ""
     for position, character in enumerate(text):
         if character in "([{":
             depth += character
         elif character in ")]}":
             depth = depth[:-1]
         elif character == "~" and not depth.strip("["):
-            results.append((position, depth))
-    return results
+            tildes.append((position, depth))
+    return tildes
 
 
 def _bracket(text: str, inside: int, step: int) -> int:

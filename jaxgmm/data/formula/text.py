@@ -46,8 +46,8 @@ def is_categorical(name: str, column: Any) -> bool:
         others = sum(rows[word] for word in labels if not _FOOTNOTED.fullmatch(str(word)))
         numbers = sum(rows.values()) - sum(rows[word] for word in strays)
         footnoted = sum(rows[word] for word in labels) - others
-        result = (_MEASURED.fullmatch(str(word)) for word in labels)  # as in "5 kg" or "USD 3.5"
-        measured = max(Counter(each.groups() for each in result if each).values(), default=0)
+        matches = (_MEASURED.fullmatch(str(word)) for word in labels)  # as in "5 kg" or "USD 3.5"
+        measured = max(Counter(each.groups() for each in matches if each).values(), default=0)
         numeric = len(strays) <= n_numeric or 4 * others < numbers + footnoted
         numeric |= measured > max(_MOST_STEPS, len(labels) / 2)
     if numeric:

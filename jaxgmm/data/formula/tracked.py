@@ -1,7 +1,7 @@
 """The values inside a formula's expression, each with the rows in which it is missing.
 
-`x > 0` is False where x is NaN, so a value alone does not show its gaps. They are carried beside
-it, under the name of the column, the lag or the step at which each arose.
+`x > 0` is False where x is NaN, so a value alone does not show where it is missing. Masks of those
+rows, its `gaps`, are carried beside it, under the name of the column, lag or step where each arose.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -23,7 +23,7 @@ Sources = frozenset[tuple[str, int]]  # the variables that enter a row's value, 
 
 @dataclass(frozen=True)
 class Value:
-    """What a part of an expression comes to."""
+    """The value of a part of an expression, with the rows in which it is missing."""
 
     data: Any
     gaps: Mapping[str, Any] = field(default_factory=dict)  # (n,), or one value for every row
@@ -125,6 +125,7 @@ class Tracker:
         return isinstance(shape, tuple) and shape[:1] == (self.n_rows,)
 
     def open_gaps(self, part: Value) -> dict[str, Any]:
+        """The gaps of a value for which the expression has no rule of its own."""
         return {name: gap for name, gap in part.gaps.items() if name not in self.handled}
 
     def gap(self, *parts: Value) -> np.ndarray:
@@ -133,7 +134,7 @@ class Tracker:
         return reduce(np.logical_or, gaps, np.zeros(self.n_rows, bool))
 
     def gaps_shown(self, part: Value) -> Value:
-        """The same, with its gaps written into its values."""
+        """The value with NaN or NA written into the rows in which it is missing."""
         data, gap = part.data, self.gap(part)
         if not (self.has_rows(data) and gap.any()) or transforms.unwrapped(data)[1] is not None:
             return part
@@ -144,7 +145,7 @@ class Tracker:
         return replace(part, data=data.astype(nullable).mask(gap))
 
     def as_branch(self, part: Value) -> Value:
-        """One side of a choice. log(x) may well be NaN in the rows where it is not chosen."""
+        """A value as one side of a choice, where log(x) may be NaN in the rows not chosen."""
         kept = {name: gap for name, gap in part.gaps.items() if name in self.columns.names}
         others = self.gap(Value(None, {n: gap for n, gap in part.gaps.items() if n not in kept}))
         if not others.any() or isinstance(part.data, list):

@@ -1,4 +1,4 @@
-"""The functions that a formula may call: formulaic's, mended where they are wrong."""
+"""The functions that a formula may call: formulaic's, patched where they are wrong."""
 
 from collections.abc import Callable
 from functools import cache
@@ -17,8 +17,8 @@ def known() -> dict[str, Any]:
     """The functions by name. `expressions` runs `Q` and those that take lags itself."""
     from formulaic.transforms import TRANSFORMS
 
-    mended = {**TRANSFORMS, "exp10": _exp10, "poly": _poly, "lead": _lead, "diff": _diff}
-    return mended | {name: _without_gaps(mended[name]) for name in _FITTED}
+    patched = {**TRANSFORMS, "exp10": _exp10, "poly": _poly, "lead": _lead, "diff": _diff}
+    return patched | {name: _without_gaps(patched[name]) for name in _FITTED}
 
 
 def _lead(x: Any, periods: int = 1) -> Any:

@@ -15,7 +15,7 @@ from jaxgmm.data import memory, reader, rows, values
 from jaxgmm.data.formula import arithmetic, expressions, parser, text, transforms
 from jaxgmm.data.formula.tracked import Sources, Value
 from jaxgmm.data.reader import Columns
-from jaxgmm.data.rows import Beside
+from jaxgmm.data.rows import RowAttributes
 from jaxgmm.errors import DataError, OptionError
 
 
@@ -43,18 +43,20 @@ class Variables:
 
     columns: Columns
     context: Mapping[str, Any]
-    found: dict[str, Variable] = field(default_factory=dict)
+    by_name: dict[str, Variable] = field(default_factory=dict)
     gaps: dict[str, np.ndarray] = field(default_factory=dict)  # by name: (n,), true where missing
     sources: dict[str, Sources] = field(default_factory=dict)  # of each expression
     n_rows: int = 0
-    beside: Beside = field(init=False, repr=False)  # the weights and clusters, from `complete_rows`
+    beside: RowAttributes = field(
+        init=False, repr=False
+    )  # the weights and clusters, from `complete_rows`
 
     def evaluate(self, factor: Any) -> None:
         """Add a factor of formulaic's, unless it is a number or is known already."""
         name, method = factor.expr, factor.eval_method.value
         if method == "literal":
             return
-        if name not in self.found:
+        if name not in self.by_name:
             self._add_factor(name, method)
         if (over := factor.metadata.get(parser.OVER)) and not self._is_groups(name):
             raise OptionError(
@@ -64,7 +66,7 @@ class Variables:
 
     def _is_groups(self, name: str) -> bool:
         """Whether a variable marks groups, within which `a / b` gives b a slope."""
-        variable = self.found[name]
+        variable = self.by_name[name]
         is_array = isinstance(variable.values, np.ndarray)
         return variable.categorical or (is_array and arithmetic.is_yes_or_no(variable.values))
 
@@ -87,16 +89,18 @@ class Variables:
             variable = Variable(numbers, False, metadata)
             gaps = [self._gap(name, part) for part in numbers.values()]
         elif declared or text.is_categorical(name, column):
-            # An expression has settled the blanks of its columns.
+            # An expression has dealt with the blanks of its columns.
             if not any(source in self.columns.names for source, _ in value.sources):
-                column = values.settle_blanks(column, f'"{name}"', bool(self.columns.drops_blanks))
+                column = values.blanks_as_missing(
+                    column, f'"{name}"', bool(self.columns.drops_blanks)
+                )
             values.check_distinct(values.exact_labels(column)[0], f'The labels "{name}"')
             labels = values.series(column)
             variable, gaps = Variable(labels, True, metadata), [values.is_missing(labels)]
         else:
             variable = Variable(self._numbers(name, column))
             gaps = [self._gap(name, variable.values, value.gaps)]
-        self.found[name], self.sources[name] = variable, value.sources
+        self.by_name[name], self.sources[name] = variable, value.sources
 
         inherited = np.zeros(self.n_rows, bool)
         for origin, gap in value.gaps.items():
@@ -108,7 +112,7 @@ class Variables:
     def add_numbers(self, name: str, given: Any) -> None:
         """Add a column that must hold numbers. A name may come twice only with the same values."""
         numbers = self._numbers(name, self._matched(name, given))
-        if name in self.found and not np.array_equal(self.found[name].values, numbers, True):
+        if name in self.by_name and not np.array_equal(self.by_name[name].values, numbers, True):
             raise DataError(f'Two different columns are named "{name}". Rename one of them.')
         self.add(name, Value(numbers))
 
@@ -135,7 +139,7 @@ class Variables:
                 "constant inside an expression, as in I(2 * x)."
             )
         self.n_rows = self.n_rows or len(column)
-        memory.check_room(self.n_rows, 8 * self.n_rows * (len(self.found) + 1))
+        memory.check_room(self.n_rows, 8 * self.n_rows * (len(self.by_name) + 1))
         if len(column) != self._length:
             raise DataError(
                 f'The values of "{name}" have shape {np.shape(column)}, and the data have '

@@ -330,7 +330,7 @@ class LinearFit(Fit):
     def _code(self, terms: Terms) -> tuple[Design, tuple[str, ...]]:
         """The design of new terms on the rows used, and the names of their columns."""
         design = self._on_rows_used(design_matrix.evaluate(self._problem.columns, terms))
-        known = {"1", *design.variables.found}
+        known = {"1", *design.variables.by_name}
         earlier = [t for t in self._spanned if all(factor.expr in known for factor in t.factors)]
         coded = design.code(parser.distinct([tuple(earlier), terms]))
         return design, tuple(name for term in terms for name in coded[term])

@@ -208,11 +208,11 @@ def iv_arrays(
             "argument too. Pass it once."
         )
     # Options such as time= may name these columns, or a level of their index.
-    named = reader.read({name: variable.values for name, variable in variables.found.items()})
+    named = reader.read({name: variable.values for name, variable in variables.by_name.items()})
     selection = arguments.selection(options)
     variables.columns = rows.opened(replace(named, index=index), selection)
     design = Design(variables, design_matrix.complete_rows(variables, selection))
-    design.add_plain(variables.found)
+    design.add_plain(variables.by_name)
     model = LinearMoments.of([Equation(None, y[0], x + d, tuple(dict.fromkeys(x + z)))])
     make_fit = partial(LinearFit, terms={}, spanned=())
     return fit_linear(iv_arrays, model, design, options, make_fit, fuller=constant)

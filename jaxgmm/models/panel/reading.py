@@ -152,7 +152,7 @@ class Reading:
         terms = parser.terms_of(f"`{name}`" if name in self.columns.names else name)
         if len(terms) == 1 and terms[0].degree:
             variables = design_matrix.evaluate(self.columns, terms)
-            if not any(each.categorical for each in variables.found.values()):
+            if not any(each.categorical for each in variables.by_name.values()):
                 design = Design(variables, _present(variables))
                 if len(names := design.names(terms)) == 1:
                     return design.columns[names[0]], design.used

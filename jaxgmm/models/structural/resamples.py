@@ -132,7 +132,7 @@ def of_dates(columns: Columns, unit: Any = None) -> Choice:
     if (indexed := date_columns.of_index(columns)) and (level := indexed[1]) is not None:
         return _of_units(level, _by(level, columns))
     for candidate in date_columns.candidates(columns, None):
-        others, dates = _labels(columns, candidate), values.codes(candidate.moments)
+        others, dates = _labels(columns, candidate), values.codes(candidate.times)
         if _are_distinct(dates):
             if _is_series(candidate):
                 return HAC()
@@ -170,7 +170,7 @@ def _is_series(dates: Dates) -> bool:
     """Whether dates run in order or keep a usual step, as those of birth in a survey do not."""
     if date_columns.goes_back(dates).mean() in (0, 1):
         return True
-    return not periods.count(np.sort(dates.moments), dates.follows).are_events
+    return not periods.count(np.sort(dates.times), dates.follows).are_events
 
 
 def _labels(columns: Columns, dates: Dates) -> list[Labelled]:

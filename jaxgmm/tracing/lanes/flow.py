@@ -28,7 +28,7 @@ _CALLS = {"jit": "jaxpr", **builder.CALLS}
 class BasicBlock:
     """Operations with no open-ended loop among them, and where a lane goes after them."""
 
-    stage: int  # the blocks of a stage run in one turn, in order
+    stage: int  # the blocks of a stage run in one step of the scheduler, in order
     nodes: list[Node] = field(default_factory=list)
     moves: dict[int, int] = field(default_factory=dict)  # then each key takes its value, at once
     choice: int | None = None  # the value that picks one of the `targets`, if there are several
@@ -107,7 +107,7 @@ class Flow:
         return jaxprs.interpret(jaxpr, given, lambda atom: self._given(atom, atom.val), self._add)
 
     def _inline_guarded(self, function: Any, inputs: Sequence[int]) -> list[int]:
-        """For a function that perhaps no lane will reach."""
+        """`_inline` for a function that perhaps no lane will reach."""
         self._guards += 1
         results = self._inline(function, inputs)
         self._guards -= 1
@@ -194,11 +194,11 @@ class Flow:
             for value, source in block.moves.items():
                 sources.setdefault(value, []).append(source)
         used: set[int] = set()
-        results = [self.output, *(b.choice for b in self.blocks if b.choice is not None)]
-        while results:
-            if (value := results.pop()) not in used:
+        waiting = [self.output, *(b.choice for b in self.blocks if b.choice is not None)]
+        while waiting:
+            if (value := waiting.pop()) not in used:
                 used.add(value)
-                results += sources.get(value, [])
+                waiting += sources.get(value, [])
         for block in self.blocks:
             block.nodes = [node for node in block.nodes if used.intersection(node.outputs)]
             block.moves = {value: source for value, source in block.moves.items() if value in used}

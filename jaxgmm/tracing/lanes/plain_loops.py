@@ -14,7 +14,7 @@ Function = Callable[..., Sequence[Array]]
 
 
 def on_one_condition(eqn: Any) -> Function:
-    """A `while` that was mapped over rows or directions, and so has a condition for each."""
+    """A `while` with a condition for each mapped row or tangent, as a loop on one condition."""
     go_on, body = (jaxpr_as_fun(eqn.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
 
     def loop(*values: Array) -> Sequence[Array]:
@@ -47,7 +47,7 @@ def worth_cutting(eqn: Any) -> bool:
 
 
 def scan_as_while(eqn: Any) -> Function:
-    """A `scan` that holds other loops."""
+    """A `scan` that holds other loops, as a `while` that can be cut."""
     length, reverse = eqn.params["length"], eqn.params["reverse"]
 
     def loop(*values: Array) -> Sequence[Array]:
@@ -68,7 +68,7 @@ def scan_as_while(eqn: Any) -> Function:
 
 
 def written_out(eqn: Any) -> Function:
-    """A short `scan`, with no loop."""
+    """A short `scan` as a function with no loop."""
     direction = -1 if eqn.params["reverse"] else 1
 
     def steps(*values: Array) -> Sequence[Array]:
@@ -89,7 +89,7 @@ def split_while(eqn: Any, inputs: Sequence[Any]) -> tuple[Sequence[Any], ...]:
 
 
 def where(condition: Array, if_true: Array, if_false: Array) -> Array:
-    """A choice by a condition on the leading axes."""
+    """`jnp.where` with a condition on the leading axes."""
     wide = lax.broadcast_in_dim(condition, if_false.shape, range(condition.ndim))
     return lax.select(wide, if_true, if_false)
 

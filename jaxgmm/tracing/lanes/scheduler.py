@@ -1,4 +1,4 @@
-"""Many batch elements, each at its own place in a `Flow`, moved on by one loop."""
+"""Many lanes, each at its own place in a `Flow`, moved on by one loop."""
 
 from collections.abc import Callable, Mapping
 from functools import partial, reduce
@@ -18,7 +18,7 @@ from jaxgmm.tracing.lanes.plain_loops import where
 # XLA copies each array that a branch passes on unchanged, and on a GPU each copy is a launch. So
 # between steps the small arrays of all lanes are kept as the rows of one table.
 _SMALL = 64  # numbers in a lane
-_HELD_EXACTLY = (np.float64, np.int32, np.bool_)
+_EXACT_AS_FLOATS = (np.float64, np.int32, np.bool_)
 
 
 class Registers:
@@ -28,7 +28,7 @@ class Registers:
         self._types = {
             value: kind
             for value, kind in sorted(types.items())
-            if 0 < kind.size <= _SMALL and kind.dtype in _HELD_EXACTLY
+            if 0 < kind.size <= _SMALL and kind.dtype in _EXACT_AS_FLOATS
         }
 
     def pack(self, values: dict[int, Array]) -> tuple[Any, dict[int, Array]]:
@@ -46,26 +46,26 @@ class Registers:
         return values
 
 
-# A turn picks a stage at which many lanes stand, and runs its blocks under `vmap`. The other lanes
+# A step picks a stage at which many lanes stand, and runs its blocks under `vmap`. The other lanes
 # keep their values, so a result depends on no other lane. A lane that has finished stands at the
 # first block, where it takes the next item.
 
 # A stage is passed over when another has so many times its lanes. At 1, lanes scatter among the
-# stages and take a tenth more turns.
+# stages and take a tenth more steps.
 _OUTNUMBERED = 4
 _SHORT_SCAN = 8
 _PLACE = -1  # among a lane's values: the block that it runs next
 
 
 class _State(NamedTuple):
-    values: Any  # each lane's by their numbers, or between turns as a `Registers` packs them
+    values: Any  # each lane's by their numbers, or between steps as a `Registers` packs them
     taken: Array  # how many items have been begun
     results: Array  # (capacity, ...)
     finished: Array  # (capacity,)
 
 
 def cut(function: Callable[[Array], Array], few_kernels: bool = False) -> Flow:
-    """The flow of a function of an item's number."""
+    """Trace a function of an item's number, and cut it into blocks."""
     closed = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((), np.int32))
     return Flow(jaxprs.rewritten(closed, _with_few_kernels) if few_kernels else closed)
 
@@ -95,7 +95,7 @@ def map_items(
             state = _visit(flow, number, count, state)
         return state._replace(values=table.pack(state.values))
 
-    def take_turn(carry: tuple[list[Array], _State]) -> tuple[list[Array], _State]:
+    def take_step(carry: tuple[list[Array], _State]) -> tuple[list[Array], _State]:
         busy, state = carry
         refills = jnp.minimum(width - sum(busy), count - state.taken)
         state = lax.switch(_next_stage([busy[0] + refills, *busy[1:]]), stages, state)
@@ -109,12 +109,12 @@ def map_items(
     (shape, dtype), none = flow.types[flow.output], jnp.int32(0)
     empty = jnp.zeros((capacity, *shape), dtype), jnp.zeros(capacity, bool)
     first = [none] * flow.n_stages, _State(table.pack(values), none, *empty)
-    _, last = lax.while_loop(unfinished, take_turn, first)
+    _, last = lax.while_loop(unfinished, take_step, first)
     return last.results, last.finished
 
 
 def _busy_lanes(flow: Flow, place: Array) -> list[Array]:
-    """How many stand in each stage with an item. As one reduction this is one kernel."""
+    """How many lanes with an item stand in each stage. As one reduction this is one kernel."""
     blocks = map(flow.blocks_of, range(flow.n_stages))
     there = [((max(b.start, 1) <= place) & (place < b.stop)).astype(np.int32) for b in blocks]
     zeros = [np.int32(0)] * len(there)
@@ -122,7 +122,7 @@ def _busy_lanes(flow: Flow, place: Array) -> list[Array]:
 
 
 def _next_stage(waiting: list[Array]) -> Array:
-    """The earliest that is not outnumbered. The first stage, which refills, counts as the last."""
+    """The earliest stage that is not outnumbered. The first, which refills, counts as last."""
     most, chosen = reduce(jnp.maximum, waiting), jnp.int32(0)
     for stage in range(len(waiting) - 1, 0, -1):
         chosen = jnp.where(_OUTNUMBERED * waiting[stage] >= most, stage, chosen)
