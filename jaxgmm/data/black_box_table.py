@@ -252,8 +252,8 @@ def _encoded(columns: Columns, position: int, labels: dict[int, np.ndarray]) -> 
     except DataError:
         if len(columns.shapes[position]) != 1:
             raise
-        name = f'"{columns.names[position]}"'
-        raw = values.blanks_as_missing(columns.raw(position), name, bool(columns.drops_blanks))
+        name = columns.names[position]
+        raw = values.blanks_as_missing(columns.raw(position), name, columns.drops_blanks)
         exact, gap = values.exact_labels(raw)
         codes = values.codes(exact)
         labels[position] = exact[np.unique(codes, return_index=True)[1]]

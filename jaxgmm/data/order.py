@@ -202,9 +202,7 @@ def _are_parts_of_years(rows: np.ndarray, same: np.ndarray, columns: Columns) ->
     at = min(int(np.diff(firsts).argmax()), len(firsts) - 3)
     first, second, end = firsts[at : at + 3]
     pairs = ((each[first:second], each[second:end]) for each in map(in_order, given))
-    return not any(
-        len(set(one)) == len(one) > 1 and np.isin(other, one).mean() > 0.7 for one, other in pairs
-    )
+    return not any(len(set(a)) == len(a) > 1 and np.isin(b, a).mean() > 0.7 for a, b in pairs)
 
 
 def _fault_in_parts(

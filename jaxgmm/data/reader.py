@@ -86,10 +86,8 @@ class Columns:
             return replace(self, calendar=other.calendar)
         if rows is None and self.n_labels != other.n_labels:
             return self
-        shapes = tuple(
-            (len(other.index), *shape[1:]) if shape[:1] == (self.n_labels,) else shape
-            for shape in self.shapes
-        )
+        old, new = (self.n_labels,), (len(other.index),)
+        shapes = tuple(new + shape[1:] if shape[:1] == old else shape for shape in self.shapes)
         return replace(self, shapes=shapes, given=column).opened_like(other)
 
     def assemble(self, arrays: Sequence[Any]) -> Any:
@@ -127,7 +125,7 @@ class Columns:
         parts, gaps = list[list[Any]](), []
         for name in names:
             column = self.column_or_level(name, role)
-            column = values.blanks_as_missing(column, f'"{name}"', bool(self.drops_blanks))
+            column = values.blanks_as_missing(column, name, self.drops_blanks)
             labels, gap = values.labels(column, f'The labels "{name}"')
             if labels.ndim != 1 or (parts and len(labels) != len(parts[0])):
                 raise DataError(f'"{name}" has shape {labels.shape}. Give one label for each row.')
@@ -184,9 +182,8 @@ def read(data: Any) -> Columns:
     _check_in_memory(data)
     if is_table(data):
         return _read_table(data)
-    pairs, tree = jax.tree.flatten_with_path(
-        dict(data) if isinstance(data, Mapping) else data, is_leaf=_is_column
-    )
+    pytree = dict(data) if isinstance(data, Mapping) else data
+    pairs, tree = jax.tree.flatten_with_path(pytree, is_leaf=_is_column)
     if not pairs:
         raise DataError("The data have no rows and no columns. Check how they were selected.")
     names = [jax.tree_util.keystr(path, simple=True, separator=".") or "data" for path, _ in pairs]

@@ -28,7 +28,7 @@ class Selection(NamedTuple):
         return checks.one_of("missing", self.missing, ("raise", "drop")) == "drop"
 
 
-class RowAttributes(NamedTuple):
+class RowExtras(NamedTuple):
     """The weights and the cluster labels of all the rows, before any is dropped."""
 
     weights: np.ndarray | None
@@ -97,9 +97,7 @@ def select_in(
     return taken(columns, used, extra, tuple(read.values()))
 
 
-def taken(
-    columns: Columns, used: np.ndarray, extra: RowAttributes, arrays: Sequence[np.ndarray]
-) -> Rows:
+def taken(columns: Columns, used: np.ndarray, extra: RowExtras, arrays: Sequence[Any]) -> Rows:
     """The rows of `arrays` that are marked as `used`, in time order if there is a calendar."""
     total, kept = len(used), None if used.all() else np.flatnonzero(used)
     if columns.calendar is not None and (np.diff(order := columns.calendar.order) < 0).any():
@@ -110,7 +108,7 @@ def taken(
     return Rows(total, kept, tuple(map(take, arrays)), weights, tuple(map(take, extra.labels)))
 
 
-def read_beside(columns: Columns, selection: Selection, total: int) -> RowAttributes:
+def read_beside(columns: Columns, selection: Selection, total: int) -> RowExtras:
     """Read the weights and the cluster labels of `total` rows."""
     clusters = [labelled(columns, each, "the cluster labels", total) for each in selection.ways]
     gaps: dict[str, np.ndarray] = {}
@@ -131,7 +129,7 @@ def read_beside(columns: Columns, selection: Selection, total: int) -> RowAttrib
                 "rows. Give one for each row."
             )
         gaps |= columns.calendar.gaps
-    return RowAttributes(weights, [each.labels for each in clusters], gaps)
+    return RowExtras(weights, [each.labels for each in clusters], gaps)
 
 
 def complete(
@@ -205,7 +203,7 @@ def beside(columns: Columns, given: Any, role: str, total: int | None) -> tuple[
 def labelled(columns: Columns, given: Any, role: str, total: int | None) -> Labelled:
     """Labels of clusters, units or dates, given as in `beside`."""
     name, column = beside(columns, given, role, total)
-    column = values.blanks_as_missing(column, f'"{name}"', bool(columns.drops_blanks))
+    column = values.blanks_as_missing(column, name, columns.drops_blanks)
     return Labelled(name, *values.labels(column, f'The labels "{name}"', role == "the dates"))
 
 

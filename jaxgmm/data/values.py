@@ -226,14 +226,14 @@ def is_blank(column: Any) -> np.ndarray:
     return np.asarray(flat.isin(blanks)).reshape(np.shape(column))
 
 
-def blanks_as_missing(column: Any, what: str, drop: bool) -> Any:
+def blanks_as_missing(column: Any, name: str, drop: bool | None) -> Any:
     """The column with blank text as missing, as in Stata. Unless `drop`, blanks are refused."""
     blank = is_blank(column)
     if not blank.any():
         return column
     if not drop:
         raise DataError(
-            f"{what} is blank in {blank.sum()} row(s). If blank means missing, as it does in "
+            f'"{name}" is blank in {blank.sum()} row(s). If blank means missing, as it does in '
             'Stata, leave those rows out, as missing="drop" does. If not, give that group a name.'
         )
     return column.mask(blank) if is_pandas(column) else _with_gaps(column, blank)

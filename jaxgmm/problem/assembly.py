@@ -202,7 +202,7 @@ def _batch_labels(column: Any, name: str) -> Any:
     """Cluster labels as numbers, with NaN at a gap."""
     if isinstance(column, jax.Array):
         return column
-    column = values.blanks_as_missing(column, f'"{name}"', drop=False)
+    column = values.blanks_as_missing(column, name, drop=False)
     labels, gap = values.labels(column, f'The labels "{name}"')
     if labels.dtype.kind in "fiub" and not gap.any():
         return labels

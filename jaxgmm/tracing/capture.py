@@ -201,10 +201,8 @@ def trace(function: Callable[..., Any], *args: Any) -> Traced:
 
 def _needs_proof(node: Node) -> bool:
     """Whether it holds a lookup or a fixed point."""
-    return bool(node.checked) or any(
-        builder.check_of(eqn) or inner_solvers.is_mark(eqn)
-        for eqn in jaxprs.inner_equations(node.params)
-    )
+    inner = jaxprs.inner_equations(node.params)
+    return bool(node.checked) or inner_solvers.is_inside(node) or any(map(builder.check_of, inner))
 
 
 def _without_refs(closed: ClosedJaxpr) -> ClosedJaxpr:

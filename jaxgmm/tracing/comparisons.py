@@ -67,13 +67,9 @@ def half_bracketed(graph: Graph, logic: list[Node]) -> list[int]:
         return node is not None and graph.types[[*node.inputs, value][0]].dtype == bool
 
     halves = {n.outputs[0] for n in logic if len(n.inputs) == 2 and was_boolean(n.inputs[0])}
-    return [
-        node.inputs[0]
-        for node in graph.nodes
-        if node.name in COMPARISONS
-        and node.inputs[0] in halves
-        and (node.name, np.ravel(graph.literals.get(node.inputs[1], -1))[0]) not in _IS_TRUE
-    ]
+    tests = (node for node in graph.nodes if node.name in COMPARISONS and node.inputs[0] in halves)
+    pairs = ((node, np.ravel(graph.literals.get(node.inputs[1], -1))[0]) for node in tests)
+    return [node.inputs[0] for node, number in pairs if (node.name, number) not in _IS_TRUE]
 
 
 def resting_on(flat: Flat, value: int) -> set[int] | None:
@@ -190,20 +186,15 @@ def with_stored_decimals(graph: Graph, flat: Flat) -> Graph:
     nodes, types, literals = [], list(graph.types), dict(graph.literals)
     for node in graph.nodes:
         if node.name in COMPARISONS and node.outputs[0] in decimals:
-            (side, number, stored), pair, new = (
-                decimals[node.outputs[0]],
-                [*node.inputs],
-                len(types),
-            )
+            side, number, stored = decimals[node.outputs[0]]
+            pair, new = list(node.inputs), len(types)
             types += [Type((), np.dtype(float))] * 2 + [types[pair[side]]]
             literals |= {new: number, new + 1: stored}
             nodes.append(Node(_as_decimal, {}, (pair[side], new, new + 1), (new + 2,)))
             pair[side] = new + 2
             node = node._replace(inputs=tuple(pair))
         elif inner:
-            params = {
-                name: jaxprs.rewritten(value, with_decimal) for name, value in node.params.items()
-            }
+            params = {k: jaxprs.rewritten(v, with_decimal) for k, v in node.params.items()}
             node = node._replace(params=params)
         nodes.append(node)
     return replace(graph, nodes=tuple(nodes), types=tuple(types), literals=literals)

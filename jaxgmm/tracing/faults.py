@@ -28,6 +28,8 @@ _OF_ENTRIES = {
 }  # fmt: skip
 _DECIDES = {"mul": 0, "and": 0, "or": 1}  # the operand that makes the other one irrelevant
 
+_Status = tuple[bool, bool]  # whether a value is unknown, and whether it may hold a fault
+
 
 class Kind(IntEnum):
     GAVE_UP = 1
@@ -239,19 +241,15 @@ class _Run:
             return Kind.READ
         return Kind.READ_OF_PARAMS if node.inputs[0] == self.graph.inputs[-1] else Kind.READ_OF_DATA
 
-    def status_of_outputs(self, inputs: Sequence[_Value]) -> list[tuple[bool, bool]]:
+    def output_statuses(self, inputs: Sequence[_Value]) -> list[_Status]:
         """For each output, whether it is unknown and whether it may hold a fault."""
         graph, given = self.graph, list(zip(self.graph.inputs, inputs, strict=True))
-        suspects = outputs_of(graph, self.unproven)
         unknown = graph.dependents(i for i, value in given if value.array is None)
-        faulty = graph.dependents(
-            [*suspects, *(i for i, value in given if value.fault is not None)]
-        )
+        with_faults = [i for i, value in given if value.fault is not None]
+        faulty = graph.dependents([*outputs_of(graph, self.unproven), *with_faults])
         return [(i in unknown, i in faulty) for i in graph.outputs]
 
-    def conformed(
-        self, values: Sequence[_Value], statuses: Sequence[tuple[bool, bool]]
-    ) -> list[_Value]:
+    def conformed(self, values: Sequence[_Value], statuses: Sequence[_Status]) -> list[_Value]:
         """The outputs, each with just the parts that its status names, as `lax` loops need."""
         results = []
         for i, value, (unknown, faulty) in zip(self.graph.outputs, values, statuses, strict=False):
@@ -271,10 +269,7 @@ def _also(values: Sequence[_Value], cause: _Value) -> list[_Value]:
 def _branch(bodies: list[_Run], which: _Value, inputs: list[_Value]) -> list[_Value]:
     if which.array is None:
         return _also([_Value(None)] * len(bodies[0].graph.outputs), which)
-    statuses = [
-        tuple(status)
-        for status in np.any([body.status_of_outputs(inputs) for body in bodies], axis=0)
-    ]
+    statuses = list(map(tuple, np.any([body.output_statuses(inputs) for body in bodies], axis=0)))
 
     def take(body: _Run) -> list[_Value]:
         return body.conformed(body(inputs), statuses)
@@ -287,7 +282,7 @@ def _loop(node: Node, loop: builder.Loop, bodies: list[_Run], inputs: list[_Valu
     scanned, count = inputs[loop.scanned], len(carry)
     while True:  # until no more of what is carried turns unknown or faulty
         own = [(each.array is None, each.fault is not None) for each in carry]
-        statuses = body.status_of_outputs([*fixed, *carry, *scanned])
+        statuses = body.output_statuses([*fixed, *carry, *scanned])
         statuses[:count] = [(a or c, b or d) for (a, b), (c, d) in zip(own, statuses, strict=False)]
         if statuses[:count] == own:
             break
@@ -301,7 +296,7 @@ def _loop(node: Node, loop: builder.Loop, bodies: list[_Run], inputs: list[_Valu
         how = {name: node.params[name] for name in ("length", "reverse")}
         carry, stacked = lax.scan(step, carry, scanned, **how)
         return [*carry, *stacked]
-    if bodies[1].status_of_outputs([*inputs[loop.of_test], *carry])[0][0]:
+    if bodies[1].output_statuses([*inputs[loop.of_test], *carry])[0][0]:
         return [_Value(None)] * count
 
     def tested(carry: list[_Value], before: Any) -> tuple[list[_Value], Array, Array]:

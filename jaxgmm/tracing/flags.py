@@ -2,7 +2,7 @@
 
 import multiprocessing
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -61,42 +61,40 @@ def check() -> None:
 # Each is set for the present thread and for one call, so the user's other JAX code keeps its own.
 
 
-def _states(values: Mapping[str, Any]) -> list[tuple[Any, Any]]:
+def _states(**values: Any) -> list[tuple[Any, Any]]:
     """Those of the flags that this release of JAX has, each with its value."""
     return [(config_states[name], value) for name, value in values.items() if name in config_states]
 
 
 _FOR_ALL_CODE = _states(
-    {
-        # What a seed draws. Checkpoints rest on it.
-        "jax_default_prng_impl": "threefry2x32",
-        "jax_threefry_partitionable": True,
-        "jax_random_seed_offset": 0,
-        "jax_legacy_random_uniform": True,
-        "jax_random_normal_mode": "low",
-        "jax_high_dynamic_range_gumbel": False,
-        # Some of its values take a product of float64 arrays in fewer bits. Unset, it does no harm.
-        # This value stays with each product, and so also holds in a later reverse pass.
-        "jax_default_matmul_precision": "highest",
-        # What a trace looks like. These would hide loops and rules, or write loops out.
-        "jax_custom_jvp3": False,
-        "jax_custom_vjp3": False,
-        "jax_remat3": False,
-        "jax_scan3": False,
-        "jax_disable_jit": False,
-        # A solver tries points at which g is not finite, and steps back.
-        "jax_debug_nans": False,
-        "jax_debug_infs": False,
-        "jax_error_checking_behavior_nan": "ignore",
-        "jax_error_checking_behavior_divide": "ignore",
-        "jax_error_checking_behavior_oob": "ignore",
-    }
+    # What a seed draws. Checkpoints rest on it.
+    jax_default_prng_impl="threefry2x32",
+    jax_threefry_partitionable=True,
+    jax_random_seed_offset=0,
+    jax_legacy_random_uniform=True,
+    jax_random_normal_mode="low",
+    jax_high_dynamic_range_gumbel=False,
+    # Some of its values take a product of float64 arrays in fewer bits. Unset, it does no harm.
+    # This value stays with each product, and so also holds in a later reverse pass.
+    jax_default_matmul_precision="highest",
+    # What a trace looks like. These would hide loops and rules, or write loops out.
+    jax_custom_jvp3=False,
+    jax_custom_vjp3=False,
+    jax_remat3=False,
+    jax_scan3=False,
+    jax_disable_jit=False,
+    # A solver tries points at which g is not finite, and steps back.
+    jax_debug_nans=False,
+    jax_debug_infs=False,
+    jax_error_checking_behavior_nan="ignore",
+    jax_error_checking_behavior_divide="ignore",
+    jax_error_checking_behavior_oob="ignore",
 )
 _FOR_OWN_CODE = _FOR_ALL_CODE + _states(
-    {"jax_numpy_rank_promotion": "allow", "jax_numpy_dtype_promotion": "standard"}
+    jax_numpy_rank_promotion="allow", jax_numpy_dtype_promotion="standard"
 )
 # Folding would hide from `indexing` a position that is out of bounds.
-_FOR_USER_CODE = _FOR_ALL_CODE + _states({"eager_constant_folding": False})
+_FOR_USER_CODE = _FOR_ALL_CODE + _states(eager_constant_folding=False)
 
 
 @contextmanager

@@ -123,9 +123,7 @@ class Graph:
             return False
         is_float = [jax.dtypes.issubdtype(t.dtype, np.floating) for t in self.types]
         reached = {self.inputs[-1]}
-        for node in self.needed(
-            self.outputs, (i for i, floating in enumerate(is_float) if not floating)
-        ):
+        for node in self.needed(self.outputs, (i for i, yes in enumerate(is_float) if not yes)):
             if reached.intersection(node.inputs):
                 reached.update(i for i in node.outputs if is_float[i])
         return any(self.types[i].dtype in _SHORT_FLOATS for i in reached)

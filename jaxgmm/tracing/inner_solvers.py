@@ -106,12 +106,10 @@ def _conditions_of_checks(jaxpr: Jaxpr) -> set[Any]:
     """The variables that decide whether an `error_if` raises, among the others that it reads."""
     conditions: set[Any] = set()
     for eqn in reversed(list(jaxprs.equations(jaxpr))):
-        is_check = eqn.primitive.name in ("cond", "custom_jvp_call") and (
-            any(map(_raises, inner_equations(eqn.params))) and not jaxprs.holds_a_while(eqn)
-        )
-        if is_check or (
-            eqn.primitive.name == "convert_element_type" and eqn.outvars[0] in conditions
-        ):
+        name = eqn.primitive.name
+        inner = inner_equations(eqn.params) if name in ("cond", "custom_jvp_call") else ()
+        is_check = any(map(_raises, inner)) and not jaxprs.holds_a_while(eqn)
+        if is_check or (name == "convert_element_type" and eqn.outvars[0] in conditions):
             conditions.update(atom for atom in eqn.invars if not isinstance(atom, Literal))
     return conditions
 

@@ -256,9 +256,8 @@ _EXTREMES = {"reduce_max", "reduce_min", "max", "min"}
 
 def is_extreme(name: str, values: Sequence[Any]) -> bool:
     """Whether this is a maximum or a minimum of float64 values, which `extreme` replaces."""
-    return name in _EXTREMES and all(
-        jnp.result_type(value) == jnp.float64 and 0 not in np.shape(value) for value in values
-    )
+    floats = (jnp.result_type(x) == jnp.float64 and 0 not in np.shape(x) for x in values)
+    return name in _EXTREMES and all(floats)
 
 
 def extreme(name: str, params: Mapping[str, Any], *values: Array) -> Array:

@@ -26,6 +26,7 @@ _LONGEST = 2**20  # more keys than this in one array are not followed
 
 Arms = frozenset[tuple[int, int]]  # the choices that lead to a value: each condition and its case
 Labels = set[int]
+Outcome = tuple[list[Any], Labels]  # the outputs, and the keys that were drawn from
 
 # Enough of JAX in NumPy to move keys about, and to count the rounds of a loop.
 _IN_NUMPY: dict[str, Callable[..., Any]] = {
@@ -153,8 +154,7 @@ class _Walk:
         whole = kind.dtype.kind in "biu" and kind.size <= _LONGEST and not is_traced(value)
         return np.asarray(value).astype(np.int64) if whole else None
 
-    def run(self, graph: Graph, values: dict[int, Any]) -> tuple[list[Any], Labels]:
-        """The outputs, and the keys that were drawn from."""
+    def run(self, graph: Graph, values: dict[int, Any]) -> Outcome:
         values |= {i: self.constant(each, graph.types[i]) for i, each in graph.literals.items()}
         draws: list[tuple[Node, Labels]] = []
         used: Labels = set()
@@ -174,10 +174,10 @@ class _Walk:
                 used |= labels
         return [values[i] for i in graph.outputs], used
 
-    def _call(self, body: Graph, inputs: Sequence[Any]) -> tuple[list[Any], Labels]:
+    def _call(self, body: Graph, inputs: Sequence[Any]) -> Outcome:
         return self.run(body, dict(zip(body.inputs, inputs, strict=True)))
 
-    def _apply(self, graph: Graph, node: Node, inputs: list[Any]) -> tuple[list[Any], Labels]:
+    def _apply(self, graph: Graph, node: Node, inputs: list[Any]) -> Outcome:
         types = [graph.types[i] for i in node.outputs]
         if _is_draw(node.name):
             # Equal keys within one draw, as from `fold_in(key, cluster)`, are meant.
@@ -224,15 +224,13 @@ class _Walk:
             number = np.arange(np.prod(shape, dtype=int)).reshape(shape)
         return _mixed(parent, number)
 
-    def _branch(
-        self, types: list[Any], bodies: list[Graph], which: Any, inputs: list[Any]
-    ) -> tuple[list[Any], Labels]:
+    def _branch(self, types: Any, bodies: list[Graph], which: Any, inputs: list[Any]) -> Outcome:
         if which is not None:
             return self._call(bodies[int(np.clip(which, 0, len(bodies) - 1))], inputs)
         outputs, labels = zip(*(self._call(body, inputs) for body in bodies), strict=True)
         return list(map(self._common, types, *outputs)), set().union(*labels)
 
-    def _loop(self, graph: Graph, node: Node, inputs: list[Any]) -> tuple[list[Any], Labels]:
+    def _loop(self, graph: Graph, node: Node, inputs: list[Any]) -> Outcome:
         body, loop = builder.bodies(node)[0], builder.Loop.of(graph, node)
         carry, used = inputs[loop.carried], set[int]()
         rounds = min(node.params.get("length", _ROUNDS), _ROUNDS if self._repeats else 1)

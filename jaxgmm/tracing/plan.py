@@ -81,11 +81,8 @@ def powers_from_logs(graph: Graph, params: int) -> Graph:
     varying = graph.dependents([params])
     nodes, types = [], list(graph.types)
     for node in graph.nodes:
-        if (
-            node.name == "pow"
-            and [i in varying for i in node.inputs] == [False, True]
-            and all(types[i].dtype == np.float64 for i in node.inputs)
-        ):
+        of_fixed = node.name == "pow" and [i in varying for i in node.inputs] == [False, True]
+        if of_fixed and all(types[i].dtype == np.float64 for i in node.inputs):
             log = len(types)
             types.append(types[node.inputs[0]])
             nodes.append(Node(_log_magnitude, {}, node.inputs[:1], (log,)))
@@ -140,21 +137,15 @@ def averages_a_scalar(graph: Graph, data: tuple[int, ...]) -> bool:
     """Whether the outputs hold the mean of a single number that comes from the data."""
     by_row, nodes = graph.dependents(data), graph.needed(graph.outputs)
     sums = {n.outputs[0] for n in nodes if n.name == "reduce_sum" and not n.params["axes"]}
-    return any(
-        n.name == "div" and n.inputs[0] in sums & by_row and graph.literals.get(n.inputs[1]) == 1
-        for n in nodes
-    )
+    ratios = (node.inputs for node in nodes if node.name == "div")
+    return any(top in sums & by_row and graph.literals.get(bottom) == 1 for top, bottom in ratios)
 
 
 def picks_one_row(graph: Graph, data: tuple[int, ...]) -> bool:
     """Whether the outputs read a single row of a matrix among the inputs `data`."""
-    return any(
-        node.name == "slice"
-        and node.inputs[0] in data
-        and len(shape := graph.types[node.outputs[0]].shape) > 1
-        and shape[0] == 1
-        for node in graph.needed(graph.outputs)
-    )
+    slices = (n for n in graph.needed(graph.outputs) if n.name == "slice" and n.inputs[0] in data)
+    shapes = (graph.types[node.outputs[0]].shape for node in slices)
+    return any(len(shape) > 1 and shape[0] == 1 for shape in shapes)
 
 
 def padded(column: np.ndarray, n_rows: int) -> np.ndarray:

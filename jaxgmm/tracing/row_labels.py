@@ -18,8 +18,8 @@ from jaxgmm.tracing.moves import MOVES, reshaped
 
 _POOLING = {"reduce_sum", "reduce_max", "reduce_min", "sort", "dot_general"}
 
-InputLabels = dict[int, np.ndarray]  # of those that have any, by their place
-OutputLabels = Sequence[np.ndarray | None]
+Inputs = dict[int, np.ndarray]  # the labels of those inputs that have any, by their place
+Outputs = Sequence[np.ndarray | None]  # the labels of each output
 
 
 class Sum(NamedTuple):
@@ -58,7 +58,7 @@ class Walk:
                 if (shape := graph.types[i].shape)[:1] == (self.n,):  # a statistic, spread out
                     self.labels[i] = np.arange(self.n).reshape(-1, *[1] * (len(shape) - 1))
 
-    def _through(self, node: Node, given: InputLabels) -> OutputLabels:
+    def _through(self, node: Node, given: Inputs) -> Outputs:
         if node.name == "cumsum" and given[0].shape[node.params["axis"]] > 1:
             self._running.add(node.outputs[0])
         elif node.inputs[0] in self._running and self._ends_a_sum(node):
@@ -82,17 +82,13 @@ class Walk:
         """Whether it makes a mean or a total of a cumulative sum, which is otherwise a series."""
         return node.name == "div" or self._types[node.outputs[0]].shape[:1] in ((), (1,))
 
-    def _moved(self, node: Node, given: InputLabels) -> OutputLabels:
-        full = [
-            np.broadcast_to(given.get(j, np.int32(-1)), self._types[i].shape)
-            for j, i in enumerate(node.inputs)
-        ]
+    def _moved(self, node: Node, given: Inputs) -> Outputs:
+        shapes = [self._types[i].shape for i in node.inputs]
+        full = [np.broadcast_to(given.get(j, np.int32(-1)), each) for j, each in enumerate(shapes)]
         result = MOVES[node.name](*full, **node.params)
         return list(map(_compact, reshaped(result, [self._types[i] for i in node.outputs])))
 
-    def _pooled(
-        self, node: Node, operand: int, axes: tuple[int, ...], given: InputLabels
-    ) -> OutputLabels:
+    def _pooled(self, node: Node, operand: int, axes: tuple[int, ...], given: Inputs) -> Outputs:
         rows, shape = given[operand], self._types[node.outputs[0]].shape
         terms = tuple(side for side in self._sides(rows) if _spans(side, axes))
         own = [  # where each row has a sum of its own
@@ -124,7 +120,7 @@ class Walk:
         long = [axis for axis, length in enumerate(rows.shape) if length > max(self.n / 2, 1)]
         return [rows.min(axis, keepdims=True) for axis in long] if len(long) == 2 else [rows]
 
-    def _carried(self, node: Node, given: InputLabels) -> OutputLabels:
+    def _carried(self, node: Node, given: Inputs) -> Outputs:
         """Any other operation keeps each row in its place, if its results have room for them."""
         results = []
         for i in node.outputs:
@@ -134,9 +130,9 @@ class Walk:
                 self.others.append(node)
                 return []
             results.append(reduce(np.maximum, placed) if placed else None)
-        inner = list(inner_equations(node.params))
-        hides = any(eqn.primitive.name in _POOLING for eqn in inner) or "callback" in node.name
-        if hides and not any(map(inner_solvers.is_mark, inner)):  # an inversion estimates nothing
+        pools = any(eqn.primitive.name in _POOLING for eqn in inner_equations(node.params))
+        # An inversion by a fixed point estimates nothing.
+        if (pools or "callback" in node.name) and not inner_solvers.is_inside(node):
             self.others.append(node)
         return results
 

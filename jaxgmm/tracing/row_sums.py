@@ -167,10 +167,8 @@ def _weighted(mean: Mean, weights: Any, inputs: Arrays, factors: Arrays, divisor
     measures: list[dict[int, Any]] = [{operand: factor} for factor in (1.0, *factors)]
     if node.name == "dot_general":
         measures = [{0: 1.0}, {1: 1.0}, {0: 1.0, 1: 1.0}]
-    given = [
-        (jnp.asarray(value, float) ** each.power).max()
-        for value, each in zip(divisors, mean.divisors, strict=True)
-    ]
+    pairs = zip(divisors, mean.divisors, strict=True)
+    given = [(jnp.asarray(value, float) ** each.power).max() for value, each in pairs]
     counted = total({}, weights)
     result = counted if mean.sure else total({}, 1.0)
     for j, measure in enumerate(measures if given or mean.keeps_sizes else ()):

@@ -183,12 +183,10 @@ def _reached(value: Any) -> list[Any]:
         return visible + [each.get(name) for each in own for name in names]
     if isinstance(value, ModuleType | type):
         return []
-    attributes = [*getattr(value, "__dict__", {}).values()]
+    members = [*getattr(value, "__dict__", {}).values()]
     if type(value).__module__.partition(".")[0] not in ("jax", "jaxgmm", "numpy", "pandas"):
-        attributes += [
-            each for each in vars(type(value)).values() if isinstance(each, FunctionType)
-        ]
-    return list(filter(callable, attributes))
+        members += [each for each in vars(type(value)).values() if isinstance(each, FunctionType)]
+    return list(filter(callable, members))
 
 
 def _nested(code: CodeType) -> list[CodeType]:

@@ -101,7 +101,7 @@ class _Expression:
         if column.dtype == object and not any(isinstance(x, str) and x.strip() for x in column):
             column = column.mask(values.is_blank(column))
         elif not _BLANK_LITERAL.search(self.source):
-            column = values.blanks_as_missing(column, f'"{name}"', bool(self.columns.drops_blanks))
+            column = values.blanks_as_missing(column, name, self.columns.drops_blanks)
         self.read[name], result = column, self.tracker.made(column, name)
         return Value(column if as_labels else result.data, result.gaps, Sources([(name, 0)]))
 

@@ -15,7 +15,6 @@ from jaxgmm.data import memory, reader, rows, values
 from jaxgmm.data.formula import arithmetic, expressions, parser, text, transforms
 from jaxgmm.data.formula.tracked import Sources, Value
 from jaxgmm.data.reader import Columns
-from jaxgmm.data.rows import RowAttributes
 from jaxgmm.errors import DataError, OptionError
 
 
@@ -47,9 +46,7 @@ class Variables:
     gaps: dict[str, np.ndarray] = field(default_factory=dict)  # by name: (n,), true where missing
     sources: dict[str, Sources] = field(default_factory=dict)  # of each expression
     n_rows: int = 0
-    beside: RowAttributes = field(
-        init=False, repr=False
-    )  # the weights and clusters, from `complete_rows`
+    beside: rows.RowExtras = field(init=False, repr=False)  # set by `complete_rows`
 
     def evaluate(self, factor: Any) -> None:
         """Add a factor of formulaic's, unless it is a number or is known already."""
@@ -91,9 +88,7 @@ class Variables:
         elif declared or text.is_categorical(name, column):
             # An expression has dealt with the blanks of its columns.
             if not any(source in self.columns.names for source, _ in value.sources):
-                column = values.blanks_as_missing(
-                    column, f'"{name}"', bool(self.columns.drops_blanks)
-                )
+                column = values.blanks_as_missing(column, name, self.columns.drops_blanks)
             values.check_distinct(values.exact_labels(column)[0], f'The labels "{name}"')
             labels = values.series(column)
             variable, gaps = Variable(labels, True, metadata), [values.is_missing(labels)]

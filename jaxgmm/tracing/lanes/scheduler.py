@@ -135,10 +135,8 @@ def _visit(flow: Flow, number: int, count: Array, state: _State) -> _State:
     if number == 0:
         item = state.taken + jnp.cumsum(active, dtype=np.int32) - 1
         active &= item < count
-        state = state._replace(
-            values=state.values | {flow.input: jnp.where(active, item, state.values[flow.input])},
-            taken=state.taken + active.sum(dtype=np.int32),
-        )
+        values = state.values | {flow.input: jnp.where(active, item, state.values[flow.input])}
+        state = state._replace(values=values, taken=state.taken + active.sum(dtype=np.int32))
     inputs = {value: state.values[value] for value in flow.reads(block)}
     if not block.needs_real_values:
         return _run(flow, block, active, inputs, state)
