@@ -202,7 +202,7 @@ def trace(function: Callable[..., Any], *args: Any) -> Traced:
 def _needs_proof(node: Node) -> bool:
     """Whether it holds a lookup or a fixed point."""
     inner = jaxprs.inner_equations(node.params)
-    return bool(node.checked) or inner_solvers.is_inside(node) or any(map(builder.check_of, inner))
+    return bool(node.checked) or any(builder.check_of(e) or inner_solvers.is_mark(e) for e in inner)
 
 
 def _without_refs(closed: ClosedJaxpr) -> ClosedJaxpr:
