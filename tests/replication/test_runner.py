@@ -80,7 +80,7 @@ def test_a_dask_cluster_survives_a_worker_killed_halfway(tmp_path):
     body = """
 import os, signal
 from dask.distributed import Client, LocalCluster
-from jaxgmm.replication.progress import Progress
+from jaxgmm.replication.monitor import Progress
 local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 cluster = LocalCluster(n_workers=2, threads_per_worker=1, **local)
 with cluster, Client(cluster) as client:

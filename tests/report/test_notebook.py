@@ -7,8 +7,8 @@ nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbfor
 CELLS = [
     """
 import numpy as np, jaxgmm
-from jaxgmm.replication import progress
-progress._QUIET_SECONDS = 0
+from jaxgmm.replication import monitor
+monitor._QUIET_SECONDS = 0
 fit = jaxgmm.GMM(lambda w, b: w - b["<m>"], black_box=True).fit(np.arange(9.0), {"<m>": 0})
 """,
     "fit",
