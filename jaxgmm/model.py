@@ -332,9 +332,8 @@ class GMM:
         from jaxgmm.results.study import Study
 
         simulation = self._simulation(simulate, truth, start, statistics, seed)
-        return Study._of_simulation(
-            simulation, simulation.truth, replications, batch_size, executor, checkpoint
-        )
+        how = (replications, batch_size, executor, checkpoint)
+        return Study._of_simulation(simulation, simulation.truth, *how)
 
     @known_options
     def power_curve(

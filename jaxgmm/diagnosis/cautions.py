@@ -5,16 +5,20 @@ from dataclasses import replace
 import numpy as np
 
 from jaxgmm.diagnosis import derivative_checks
-from jaxgmm.diagnosis.derivative_checks import Caution
+from jaxgmm.diagnosis.derivative_checks import Caution, refusal
 from jaxgmm.diagnosis.failures import probe, step_function_message
-from jaxgmm.engine.config import Estimate, Minima
+from jaxgmm.engine import variance
+from jaxgmm.engine.config import Config, Estimate, Minima
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.inexact.smoothing import Smoothing
 from jaxgmm.engine.sample import Sample
-from jaxgmm.errors import IdentificationError, listed
+from jaxgmm.errors import IdentificationError, OptionError, listed
 from jaxgmm.problem import sample_means
 from jaxgmm.problem.assembly import Problem
-from jaxgmm.problem.options import unfounded_errors
+
+# The share of a moment's length that the others leave, between rounding and what Ω can resolve.
+_NEARLY = (1e-13, 1e-5)
+_rows, _finish = FromPython(Sample.rows), FromPython(variance.finish)
 
 
 def cautions(problem: Problem, estimate: Estimate) -> list[Caution]:
@@ -43,20 +47,41 @@ def cautions(problem: Problem, estimate: Estimate) -> list[Caution]:
             f"There are only as many clusters as moments, {sample.n_moments}, so the weight is "
             "poorly estimated. Use fewer moments or more clusters."
         )
-    minima, share = estimate.solution.minima, 0.999 if problem.config.smooth else 0.5
-    if (
-        minima is not None
-        and (
-            minima.criterion < share * minima.criterion[minima.converged].min(initial=np.inf) - 1e-6
-        ).any()
-    ):
-        results.append(
-            "Some starts reached a lower criterion without converging, so this minimum is only "
-            "local. The criterion may fall further as a parameter runs off to infinity."
-        )
-    if minima is not None:
+    if (minima := estimate.solution.minima) is not None:
+        best = minima.criterion[minima.converged].min(initial=np.inf)
+        if (minima.criterion < (0.999 if smooth else 0.5) * best - 1e-6).any():
+            results.append(
+                "Some starts reached a lower criterion without converging, so this minimum is only "
+                "local. The criterion may fall further as a parameter runs off to infinity."
+            )
         results += _ties(minima, estimate)
     return [*of_errors, *map(Caution, results)]
+
+
+def unfounded_errors(config: Config, sample: Sample, estimate: Estimate) -> list[str]:
+    """A warning, if the errors of a one-step fit take its weight for Ω⁻¹ and it is not."""
+    if config.method != "one-step" or config.vcov not in ("efficient", "unadjusted"):
+        return []
+    lead = f'vcov="{config.vcov}" takes the weight for the inverse of Omega'
+    advice = 'Use vcov="sandwich", or method="two-step".'
+    by_2sls = config.first_factor is None and sample.moments.plan.instrumented
+    if config.vcov == "unadjusted" and by_2sls:
+        raise OptionError(
+            f"{lead}, and that of 2SLS allows neither for the variance of the residual nor for "
+            f"dependence between rows. {advice}"
+        )
+    valid = _finish(replace(config, vcov="sandwich"), sample, estimate.solution).std_errors
+    varies = (valid > 0) & (estimate.std_errors > 0)
+    ratios = estimate.std_errors[varies] / valid[varies]
+    # A right weight from another source differs by sampling error, near 1.5/√terms in the log.
+    terms = min(sample.cluster_slots, default=sample.n_rows)
+    gaps = np.abs(np.log(ratios))
+    if not (gaps > 0.1 + 5 / np.sqrt(terms)).any():
+        return []
+    return [
+        f"{lead}, and the weight of this one-step fit is far from that: a standard error is "
+        f"{ratios[gaps.argmax()]:.3g} times the sandwich's. {advice}"
+    ]
 
 
 def active_bounds(problem: Problem, params: np.ndarray) -> list[str]:
@@ -109,9 +134,8 @@ def _vanishing(problem: Problem, estimate: Estimate) -> list[Caution]:
     size = np.maximum(np.abs(solution.params), np.abs(problem.start))
     size = np.where(size > 0, size, 1.0)
     errors = np.asarray(estimate.std_errors)
-    tiny = (errors <= 1e-9 * size) & (
-        (errors > 0) | (problem.config.constraints.restriction is None)
-    )
+    unconstrained = problem.config.constraints.restriction is None
+    tiny = (errors <= 1e-9 * size) & ((errors > 0) | unconstrained)
     regular = not (tiny.any() or solution.cov_status != 0 or np.any(solution.imposed))
     if regular or not problem.sample.has_rows or np.any(solution.unmeasured):
         return []
@@ -155,19 +179,15 @@ def _check_jumps(problem: Problem, estimate: Estimate) -> None:
     nodes, weights = np.polynomial.legendre.leggauss(5)
     lower, upper = problem.config.constraints.bounds or (-np.inf, np.inf)
     room = np.minimum(solution.params - lower, upper - solution.params)
-    for name, step in zip(
-        problem.layout.names,
-        np.diag(np.minimum(np.nan_to_num(estimate.std_errors), room)),
-        strict=True,
-    ):
+    steps = np.diag(np.minimum(np.nan_to_num(estimate.std_errors), room))
+    for name, step in zip(problem.layout.names, steps, strict=True):
         high, low = (probe(problem, solution.params + side * step) for side in (1, -1))
         change = high.mean - low.mean
         by_simpson = (high.jacobian + 4 * solution.jacobian + low.jacobian) @ step / 3
         if (np.abs(change - by_simpson) <= 0.01 * noise).all():
             continue
-        rises = np.array(
-            [probe(problem, solution.params + t * step).jacobian @ step for t in nodes]
-        )
+        points = (solution.params + node * step for node in nodes)
+        rises = np.array([probe(problem, point).jacobian @ step for point in points])
         unseen = np.abs(change - weights @ rises)
         jumps = (unseen > 0.25 * np.abs(change)) & (unseen > 0.1 * noise)
         hidden = jumps & ~rises.any(0)
@@ -177,20 +197,14 @@ def _check_jumps(problem: Problem, estimate: Estimate) -> None:
             raise IdentificationError(step_function_message(finding))
         if jumps.any():
             finding = f'Moment {listed(moments[jumps])} jumps as "{name}" moves near the estimate'
-            raise derivative_checks.refusal(
-                f"{finding}, and the Jacobian misses that", solution.params
-            )
-
-
-# Moments that `drop_redundant` took for redundant, though the rows show that they are not.
-
-# The share of a moment's length that the others leave, between rounding and what Ω can resolve.
-_NEARLY = (1e-13, 1e-5)
-_rows = FromPython(Sample.rows)
+            raise refusal(f"{finding}, and the Jacobian misses that", solution.params)
 
 
 def _nearly_redundant(problem: Problem, estimate: Estimate) -> list[str]:
-    """Ω holds squares, and so half the digits of the rows. A linear model conditions its own."""
+    """A warning if `drop_redundant` dropped a moment that the rows show is not redundant.
+
+    Ω holds squares, and so half the digits of the rows. A linear model conditions its own.
+    """
     solution, sample = estimate.solution, problem.sample
     gone = (np.diag(solution.weight_factor) == 0) | solution.imposed
     if not (problem.config.drop_redundant and gone.any()) or sample.moments.linear or gone.all():

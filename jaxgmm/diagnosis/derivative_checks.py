@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxgmm.engine import criterion, roughness, variance
 from jaxgmm.engine.backend import eager
-from jaxgmm.engine.config import Config, Estimate, Solution
+from jaxgmm.engine.config import Estimate
 from jaxgmm.engine.constraints import solve_within
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.inexact.differences import Differences
@@ -89,10 +89,9 @@ class _Neighbourhood:
 
     def influence(self, jacobian: np.ndarray) -> np.ndarray:
         """Λ (k, l) under this Jacobian."""
-        result = self.found._replace(jacobian=jacobian)
-        return np.asarray(
-            _sensitivity(self.problem.config.constraints, result) / self.units[:, None]
-        )
+        solution = self.found._replace(jacobian=jacobian)
+        sensitivity = _sensitivity(self.problem.config.constraints, solution)
+        return np.asarray(sensitivity / self.units[:, None])
 
     def spread(self, jacobian: np.ndarray) -> np.ndarray:
         influence = self.influence(jacobian)
@@ -105,17 +104,15 @@ class _Neighbourhood:
         return np.asarray(move / max((np.abs(move) / sizes).max() / _LONGEST_CHORD, 1))
 
 
-def _lost_in_noise(config: Config, sample: Sample, solution: Solution) -> np.ndarray:
-    """How far (k,) noise may have kept the solver from the minimum."""
-    objective = criterion.weighted(sample, solution.weight_factor, config.constraints)
-    point = objective.at(solution.params)
+def _noise(near: _Neighbourhood) -> Caution | None:
+    """A warning if noise in g may have kept the solver far from the minimum."""
+    constraints = near.problem.config.constraints
+    objective = criterion.weighted(near.sample, near.found.weight_factor, constraints)
+    point = objective.at(near.params)
     inverse, _ = solve_within(point.jacobian, point.directions)
     tolerances = objective.tolerances._replace(share=0, relative=0)
-    return np.asarray(tolerances.step(point, inverse) + tolerances.stray(point, inverse)) / 2
-
-
-def _noise(near: _Neighbourhood) -> Caution | None:
-    share = _lost_in_noise(near.problem.config, near.sample, near.found) / near.units
+    distance = np.asarray(tolerances.step(point, inverse) + tolerances.stray(point, inverse)) / 2
+    share = distance / near.units
     if not share.max() > _MUCH_NOISE:
         return None
     return Caution(

@@ -57,8 +57,6 @@ REASONS = {
         "bounds."
     ),
 }
-
-
 _NO_INVERSE = (
     Status.SINGULAR_COVARIANCE,
     Status.INDEFINITE_COVARIANCE,
@@ -109,7 +107,8 @@ def probe(problem: Problem, params: Any) -> Probe:
 def diagnose(problem: Problem, estimate: Estimate) -> str:
     """Raise if the fault lies in the model or the data. Otherwise return why the solver failed."""
     status, solution = Status(int(estimate.status)), estimate.solution
-    if status in (Status.BAD_WEIGHT, Status.NOT_FINITE) and problem.bound.moments.plan.instrumented:
+    plan = problem.bound.moments.plan
+    if status in (Status.BAD_WEIGHT, Status.NOT_FINITE) and plan.instrumented:
         _check_instruments(problem, collinear=status == Status.BAD_WEIGHT)
     if status == Status.INFEASIBLE:
         raise OptionError(
@@ -136,23 +135,24 @@ def diagnose(problem: Problem, estimate: Estimate) -> str:
     _check_steps(problem, [at_start, nearby, at_end])
     # At a far start a few rows swamp the rest, which looks like collinearity.
     tamer = (probe(problem, shrink * moved) for shrink in (0.1, 1e-3, 1e-6))
-    everywhere = [
-        at_start,
-        nearby,
-        *(at for at in tamer if np.isfinite(at.cov).all() and np.isfinite(at.jacobian).all()),
-    ]
-    affine = problem.bound.moments.plan.affine
+    finite = (at for at in tamer if np.isfinite(at.cov).all() and np.isfinite(at.jacobian).all())
+    everywhere = [at_start, nearby, *finite]
     few = min(problem.sample.cluster_slots, default=problem.sample.n_rows) <= len(at_end.mean)
     few = few and problem.sample.has_rows  # so that Ω is singular whatever the moments
     faults = [_covariance_fault(problem, at) for at in everywhere]
-    if status in _NO_INVERSE and all(faults[:2]) and not all(faults) and not affine:
+    if status in _NO_INVERSE and all(faults[:2]) and not all(faults) and not plan.affine:
         return _FAR_START
     if status in _NO_INVERSE:
         raise CovarianceError(_no_inverse(problem, estimate, at_end))
     if all(faults) and not problem.config.drop_redundant and not few:
         raise CovarianceError(faults[1])
-    flat = all(_flat_direction(problem, at.jacobian) is not None for at in everywhere)
-    _check_rank(problem, nearby.jacobian, everywhere=flat)
+    if all(_flat_direction(problem, at.jacobian) is not None for at in everywhere):
+        flat = np.array(problem.layout.names)[_flat_direction(problem, nearby.jacobian)]
+        raise IdentificationError(
+            f"Parameters {listed(flat)} are not separately identified: some change in them "
+            "together leaves every moment the same. Fix one with constraint, combine them, or add "
+            "a moment that tells them apart."
+        )
     if status not in REASONS:
         raise DataError(f"The fit failed: {status}.")
     if (box := problem.sample.moments.box) is not None and any(box.failures.values()):
@@ -160,9 +160,9 @@ def diagnose(problem: Problem, estimate: Estimate) -> str:
     if problem.options.black_box and (level := solution.approximation.level) > ROUNDING:
         noise = f"g has noise of {level:.0e} of its size: tighten its inner solver's tolerance."
         return f"{REASONS[status]} {noise}"
-    if problem.bound.moments.plan.fixed_points:
+    if plan.fixed_points:
         return f"{REASONS[status]} A fixed_point is NaN wherever it stalls or meets max_iterations."
-    if problem.bound.moments.plan.may_be_sharp and status != Status.STALLED:
+    if plan.may_be_sharp and status != Status.STALLED:
         return f"{REASONS[status]} {IF_IT_JUMPS}"
     return REASONS[status]
 
@@ -180,16 +180,13 @@ def _no_inverse(problem: Problem, estimate: Estimate, at_end: Probe) -> str:
     """Why a fit that must invert Ω could not."""
     solution = estimate.solution
     if np.any(solution.imposed) or solution.status == Status.TOO_FEW_OBSERVATIONS:
-        fault = (
-            f"The weight needs the inverse of Omega, and {notes.why_singular(problem, solution)}."
-        )
+        cause = notes.why_singular(problem, solution)
+        fault = f"The weight needs the inverse of Omega, and {cause}."
         if solution.status == Status.SINGULAR_COVARIANCE:
             fault += " drop_redundant imposes them, but not for CUE, EL, ET or a corrected vcov."
     else:
-        fault = (
-            _covariance_fault(problem, at_end)
-            or "The covariance of the moments is nearly singular."
-        )
+        nearly = "The covariance of the moments is nearly singular."
+        fault = _covariance_fault(problem, at_end) or nearly
     if problem.config.method == "one-step" or at_end.constant.all():
         return fault
     return f'{fault} method="one-step" needs no inverse.'
@@ -207,10 +204,9 @@ def _check_start(problem: Problem, at_start: Probe) -> None:
         _check_callbacks(problem)
     if not np.isfinite(at_start.mean).all():
         bad = ~np.isfinite(_rows(problem.sample, problem.start))
-        where = (
-            f"in {bad.any(0).sum()} row(s), first in {problem.row_label(int(bad.any(0).argmax()))}"
-        )
-        if _fixed_point_gave_up(problem, problem.start, int(bad.any(0).argmax())):
+        first = int(bad.any(0).argmax())
+        where = f"in {bad.any(0).sum()} row(s), first in {problem.row_label(first)}"
+        if _fixed_point_gave_up(problem, problem.start, first):
             advice = inner_solvers.GAVE_UP
         if not problem.sample.has_rows or not bad.any():
             bad, where = ~np.isfinite(at_start.mean)[:, None], "there"
@@ -310,9 +306,8 @@ def _check_steps(problem: Problem, probes: list[Probe]) -> None:
     hidden = flat & (np.ptp([at.mean for at in probes], axis=0) > 0)
     if problem.bound.moments.plan.may_jump and hidden.any():
         names = listed(np.array(problem.bound.names)[hidden])
-        raise IdentificationError(
-            step_function_message(f"The Jacobian of {names} is zero for every parameter")
-        )
+        finding = f"The Jacobian of {names} is zero for every parameter"
+        raise IdentificationError(step_function_message(finding))
 
 
 def step_function_message(finding: str) -> str:
@@ -396,13 +391,3 @@ def _flat_direction(problem: Problem, jacobian: np.ndarray) -> np.ndarray | None
     _, values, directions = np.linalg.svd(jacobian, full_matrices=False)
     null = directions[values < linalg.REDUNDANT_LENGTH]
     return np.linalg.norm(null, axis=0) > 1e-4 if len(null) else None
-
-
-def _check_rank(problem: Problem, jacobian: np.ndarray, everywhere: bool) -> None:
-    flat = _flat_direction(problem, jacobian)
-    if everywhere and flat is not None:
-        raise IdentificationError(
-            f"Parameters {listed(np.array(problem.layout.names)[flat])} are not separately "
-            "identified: some change in them together leaves every moment the same. Fix one with "
-            "constraint, combine them, or add a moment that tells them apart."
-        )

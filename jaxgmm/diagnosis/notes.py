@@ -15,7 +15,7 @@ from jaxgmm.inference.outcome import with_bandwidth
 from jaxgmm.problem import covariances
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.moment_function import Instrumented
-from jaxgmm.problem.options import Options, means_classical
+from jaxgmm.problem.options import Options
 
 _SPELT_OUT = {"el": "empirical likelihood", "et": "exponential tilting"}
 
@@ -24,13 +24,17 @@ def describe(
     options: Options, solution: Solution | None = None, clusters: tuple[int, ...] = ()
 ) -> dict[str, str]:
     """The notes on the options. `solution` and `clusters` add what the data decided."""
-    return {
+    notes = {
         "Method": of_method(options, solution),
         "First weight": _first_weight(options),
         "Moment covariance": of_covariance(options.covariance, solution, clusters),
         "Standard errors": of_errors(options),
-        **_derivatives(options),
     }
+    if not options.smooth:
+        notes["Derivatives"] = "of moments smoothed over two standard errors"
+    elif options.black_box:
+        notes["Derivatives"] = "finite differences"
+    return notes
 
 
 def of_method(options: Options, solution: Solution | None = None) -> str:
@@ -46,18 +50,12 @@ def of_method(options: Options, solution: Solution | None = None) -> str:
 def of_errors(options: Options, name: str = "", valid: str = "if the weight is efficient") -> str:
     """The standard errors, under a model's own `name` for them, and with when they are `valid`."""
     vcov = (name or options.vcov) + (", small-sample factor" if options.small_sample else "")
-    if means_classical(options):
+    if options.is_classical:
         estimator = "2SLS" if options.fuller is None else "LIML"
         vcov += f" (classical {estimator}, valid only under homoskedasticity)"
     elif options.method == "one-step" and options.vcov in ("efficient", "unadjusted"):
         vcov += f" (valid only {valid})"
     return vcov
-
-
-def _derivatives(options: Options) -> dict[str, str]:
-    if not options.smooth:
-        return {"Derivatives": "of moments smoothed over two standard errors"}
-    return {"Derivatives": "finite differences"} if options.black_box else {}
 
 
 def evaluations(box: Box) -> str:
@@ -92,20 +90,13 @@ def of_covariance(
         return engine.kind
     words = [robust]
     if isinstance(choice, covariances.Cluster):
-        groupings = [
-            str(codes) if np.ndim(codes) == 0 else "labels"
-            for codes in covariances.cluster_dimensions(choice)
-        ]
-        groupings = [
-            f"{codes} ({n} clusters)" for codes, n in zip(groupings, clusters, strict=False)
-        ] or groupings
-        words = ["clustered by " + " and ".join(groupings)]
+        dimensions = covariances.cluster_dimensions(choice)
+        names = [str(each) if np.ndim(each) == 0 else "labels" for each in dimensions]
+        counted = [f"{name} ({n} clusters)" for name, n in zip(names, clusters, strict=False)]
+        words = ["clustered by " + " and ".join(counted or names)]
     if isinstance(choice, covariances.HAC):
-        words = [
-            "HAC",
-            f"{choice.kernel} kernel",
-            _bandwidth(choice, engine.window.bandwidth, solution),
-        ]
+        bandwidth = _bandwidth(choice, engine.window.bandwidth, solution)
+        words = ["HAC", f"{choice.kernel} kernel", bandwidth]
         if choice.prewhiten:
             words.append("prewhitened")
     return ", ".join([*words, "centered" if engine.center else "uncentered"])
@@ -120,9 +111,6 @@ def _bandwidth(choice: covariances.HAC, bandwidth: float | str, solution: Soluti
     if solution is None or solution.bandwidth is None:
         return f"{rule} bandwidth"
     return f"bandwidth {float(solution.bandwidth):.4g} ({rule})"
-
-
-# What a fit whose Ω has no inverse says of it.
 
 
 def as_fitted(problem: Problem, estimate: Estimate) -> Problem:
@@ -143,14 +131,12 @@ def why_singular(problem: Problem, solution: Solution) -> str:
         return f"there are too few {unit}s, {count} for {sample.n_moments} moments"
     if solution.cov_status == Status.INDEFINITE_COVARIANCE:
         return f"{_not_positive(problem)} gave some combination of moments a negative variance"
-    if not problem.sample.has_rows:
-        names = _moments(problem, np.diag(solution.efficient_factor) == 0)
-        return f"{names} has no variance, or repeats others"
-    if np.any(solution.imposed):
-        return (
-            f"the moment of {_moments(problem, solution.imposed)} is fitted exactly in every {unit}"
-        )
+    if sample.has_rows and np.any(solution.imposed):
+        names = _moments(problem, solution.imposed)
+        return f"the moment of {names} is fitted exactly in every {unit}"
     names = _moments(problem, np.diag(solution.efficient_factor) == 0)
+    if not sample.has_rows:
+        return f"{names} has no variance, or repeats others"
     return f"the moment of {names} is fitted exactly in every {unit}, or repeats others"
 
 
@@ -187,9 +173,6 @@ def _unit(problem: Problem) -> str:
 def _not_positive(problem: Problem) -> str:
     choice = problem.config.covariance
     return f"the {choice.window.kernel} kernel" if choice.kind == "hac" else "two-way clustering"
-
-
-# What a fit by empirical likelihood or exponential tilting says of its probabilities.
 
 
 def of_probabilities(problem: Problem, solution: Solution) -> dict[str, str]:

@@ -91,9 +91,8 @@ def build(
         time_order.check_closure(options, bound.moments, used.count)
     problem = assemble(options, layout, bound, columns, used, flat, long_fit)
     if (hidden := getattr(options.g, "hidden_residual", None)) and not whole:
-        return replace(
-            problem, residual=moment_function.bind(hidden, columns, layout, False).moments
-        )
+        residual = moment_function.bind(hidden, columns, layout, whole_sample=False)
+        return replace(problem, residual=residual.moments)
     return problem
 
 
@@ -123,11 +122,10 @@ def assemble(
     check_bounds(config, layout, start)
     bound = replace(bound, moments=bound.moments.fixing(config.constraints.fixed_positions))
     sample = replace(sample, moments=bound.moments)
-    begin = np.clip(start, *config.constraints.reach(len(start)))
-    arrays = used.kept, used.total, config, sample, begin
-    return Problem(
-        options, layout, bound, columns, *arrays, long_fit=replace(long_fit, origin=start)
-    )
+    long_fit = replace(long_fit, origin=start)
+    start = np.clip(start, *config.constraints.reach(len(start)))
+    arrays = used.kept, used.total, config, sample, start
+    return Problem(options, layout, bound, columns, *arrays, long_fit=long_fit)
 
 
 def _run_black_box(
@@ -324,9 +322,6 @@ def _whole_data(columns: Columns, bound: BoundMoments, used: rows.Rows) -> Any:
     return columns.assemble([if_numeric(j) for j in range(len(columns.names))])
 
 
-# The starts beside the first: those listed, or a count of them spread around it.
-
-
 def other_starts(problem: Problem, starts: Any) -> np.ndarray | None:
     """The starts beside the first, shape (starts, k): those listed, or a count of them in all."""
     if starts is None:
@@ -347,15 +342,14 @@ def other_starts(problem: Problem, starts: Any) -> np.ndarray | None:
 
 def _listed_start(layout: Layout, start: Any) -> Any:
     own, flat = read_start(start, "starts")
-    return (
-        flat if own.parts == (((), ()),) and layout.size == 1 else layout.flatten(start, "starts")
-    )
+    is_scalar = own.parts == (((), ()),)
+    return flat if is_scalar and layout.size == 1 else layout.flatten(start, "starts")
 
 
 def _scatter(problem: Problem, count: int) -> np.ndarray:
     """A Latin hypercube over the bounds, or within three times the size of the start."""
     start = problem.start
-    lower, upper = problem.config.constraints.bounds or (start - np.inf, start + np.inf)
+    lower, upper = problem.config.constraints.limits(len(start))
     reach = 3 * np.where(start == 0, 1.0, np.abs(start))
     boxed = np.isfinite(lower) & np.isfinite(upper)
     low = np.where(boxed, lower, np.maximum(lower, start - reach))

@@ -26,11 +26,11 @@ from jaxgmm.problem.moment_function import BoundMoments, Instrumented, of_sample
 from jaxgmm.tracing import flags, source
 from jaxgmm.tracing.plan import Plan
 
-# How a black box receives float32 columns: it must compute in float64, and compare as in NumPy.
-#
-# It is run on true float32 and on each way of widening, and gets the first way that agrees.
-
+Select = Callable[[Mapping[int, np.ndarray]], rows.Rows]
+# A black box must compute float32 columns in float64, and compare them as NumPy does. So it is run
+# on true float32 and on each way of widening, and gets the first way that agrees.
 Widen = Callable[[np.ndarray], np.ndarray]
+_Moments = Callable[[Widen | None, np.ndarray], np.ndarray]  # (rows, m), or it raises where g fails
 _DIGITS = 6  # a decimal of so many can be read back from a float32
 _ROUNDING, _JUMP, _MOST_NOISE = 1e-6, 1e-4, 1e-2  # of the size of a moment
 
@@ -39,19 +39,15 @@ def widened(columns: Sequence[np.ndarray], widen: Widen | None) -> list[np.ndarr
     return [widen(c) if widen and c.dtype == np.float32 else c for c in columns]
 
 
-def choose(
-    moments: Callable[[Widen | None, np.ndarray], np.ndarray], start: np.ndarray
-) -> Widen | None:
-    """How to widen the columns, if at all. `moments` are (rows, m), or raise where g fails."""
+def _choose_widening(moments: _Moments, start: np.ndarray) -> Widen | None:
+    """How to widen the float32 columns, if at all, judged at or near the start."""
     for point in np.where(start == 0, 0.1, start), start:  # a parameter at zero hides its term
         with suppress(FloatingPointError):
-            return _choose(moments, point)
+            return _widening_at(moments, point)
     return None
 
 
-def _choose(
-    moments: Callable[[Widen | None, np.ndarray], np.ndarray], point: np.ndarray
-) -> Widen | None:
+def _widening_at(moments: _Moments, point: np.ndarray) -> Widen | None:
     guarded, exact = moments(None, point), moments(_exact, point)
     narrow = moments(lambda column: column.view(Unguarded), point)
     size, gaps = np.abs(exact).mean(0), np.abs(guarded - exact)
@@ -93,11 +89,6 @@ def _across_decimal(column: np.ndarray) -> np.ndarray:
     return np.asarray(2 * _decimal(column) - column)
 
 
-# Joining a moment function that is any Python to its data, by running it once.
-
-Select = Callable[[Mapping[int, np.ndarray]], rows.Rows]
-
-
 class FailedAtStartError(MomentError):
     """The user's function raised on its first run."""
 
@@ -133,9 +124,8 @@ class Function:
             return Evaluation(None, _described(error))
         if _is_failure(result):
             return Evaluation(None, "NaN or infinity")
-        errors, returns = of_sample(
-            plain(_in_order(result)), self.returns.stem, {len(self.columns[0])}
-        )
+        lengths = {len(self.columns[0])}
+        errors, returns = of_sample(plain(_in_order(result)), self.returns.stem, lengths)
         if returns != self.returns or len(errors) != self.n_rows:
             raise MomentError(
                 f"g returned {len(errors)} rows of {returns.size} moments, and at the start "
@@ -166,9 +156,8 @@ def bind(
     with at_start("g", [*columns.names, *layout.all_keys]):
         (parts, form, used), watched = _first_run(g, run, columns, select)
     used = replace(used, columns=tuple(own_copy(c, c.dtype) for c in used.columns))
-    arrays, layouts = zip(
-        *(_checked(p, stem, used.count) for stem, p in parts.items()), strict=True
-    )
+    returned = [_checked(part, stem, used.count) for stem, part in parts.items()]
+    arrays, layouts = zip(*returned, strict=True)
     if len({len(array) for array in arrays}) > 1:
         raise MomentError("The residual and the instruments have unequal numbers of rows.")
 
@@ -182,7 +171,7 @@ def bind(
 
     widen = None
     if any(column.dtype == np.float32 for column in used.columns):
-        widen = choose(moments, params)
+        widen = _choose_widening(moments, params)
     if widen:
         with suppress(FloatingPointError):  # which the fit will meet at its start
             arrays = np.hsplit(moments(widen, params), [arrays[0].shape[1]])[: len(arrays)]
@@ -195,9 +184,8 @@ def bind(
     sizes, k = tuple(array.shape[1] for array in arrays), layout.size
     checks.within_limit("moments", prod(sizes), checks.MAX_MOMENTS)
     read = dict(zip(form.read, used.columns, strict=True))
-    plan = Plan(
-        sizes, k, prod(sizes) * (k + 1), tuple(sorted(read)), function.n_rows, may_be_slow=True
-    )
+    row_width = prod(sizes) * (k + 1)
+    plan = Plan(sizes, k, row_width, tuple(sorted(read)), function.n_rows, may_be_slow=True)
     dtypes = [read[j].dtype if j in read else np.dtype(float) for j in range(len(columns.names))]
     return BoundMoments(BlackBoxFunction(plan, box), layouts, dtypes), used
 
@@ -287,9 +275,8 @@ def _checked(result: Any, stem: str, n_rows: int) -> tuple[np.ndarray, Layout]:
     except GMMError:
         raise
     except (TypeError, ValueError) as error:
-        raise MomentError(
-            f"g must return an array of numbers or a dict of them: {error}"
-        ) from error
+        message = f"g must return an array of numbers or a dict of them: {error}"
+        raise MomentError(message) from error
 
 
 def _is_failure(result: Any) -> bool:

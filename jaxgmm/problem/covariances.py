@@ -133,9 +133,7 @@ Choice = Robust | Cluster | Homoskedastic | HAC | Known
 def cluster_dimensions(cluster: Cluster) -> list[Any]:
     """One column name or one array of labels for each way of clustering."""
     by = cluster.by
-    if isinstance(by, list | tuple) and len(by) <= 2:
-        return list(by)
-    if isinstance(by, list | tuple) and all(np.ndim(codes) == 1 for codes in by[:3]):
+    if isinstance(by, list | tuple) and (len(by) <= 2 or all(np.ndim(c) == 1 for c in by[:3])):
         return list(by)
     if reader.is_table(by):
         table = reader.read(by)

@@ -48,12 +48,8 @@ def bind(
         else:
             array = problem.take(columns.numbers(j))
         if not np.isfinite(array).all():
-            _check_gaps(
-                problem,
-                columns.names[j],
-                array,
-                plan.entries_read(bound.moments.constants, value),
-            )
+            entries = plan.entries_read(bound.moments.constants, value)
+            _check_gaps(problem, columns.names[j], array, entries)
         arrays.append(own_copy(array, bound.dtypes[j]))
     sample = replace(problem.sample, moments=bound.moments, columns=tuple(arrays))
     check_rows(sample, problem.sample)
@@ -67,9 +63,8 @@ def like_g(problem: Problem, extra: Any, params: np.ndarray) -> Sample:
     if not problem.options.black_box:
         whole = problem.options.whole_sample
         sample = bind(problem, extra, columns, problem.layout, whole)[1].approximated(approximation)
-        return replace(
-            sample, moments=sample.moments.fixing(problem.config.constraints.fixed_positions)
-        )
+        fixed = problem.config.constraints.fixed_positions
+        return replace(sample, moments=sample.moments.fixing(fixed))
     check_function(extra, problem.sample)
     # The fit's own copies still hold if the user has changed the data since.
     copies = dict(zip(problem.bound.moments.plan.read, problem.sample.columns, strict=False))
@@ -84,10 +79,9 @@ def like_g(problem: Problem, extra: Any, params: np.ndarray) -> Sample:
     sample = replace(problem.sample, moments=bound.moments, columns=used.columns)
     check_rows(sample, problem.sample)
     if isinstance(approximation, Differences):
+        approximation = approximation._replace(usual=np.zeros(()))
         with eager():
-            approximation = noise.measure(
-                problem.config, sample, params, approximation._replace(usual=np.zeros(()))
-            )
+            approximation = noise.measure(problem.config, sample, params, approximation)
     return sample.approximated(approximation)
 
 

@@ -29,6 +29,7 @@ NAME = f"Python {sys.version_info.major}.{sys.version_info.minor}"
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _DEEPEST = 30
 _CALLBACKS = {"pure_callback", "io_callback"}
+_STORES = ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")
 _CHANGING = ("append", "add", "update", "setdefault", "extend", "pop", "clear")
 
 Path = tuple[Any, ...]
@@ -187,9 +188,7 @@ def _cells(function: Any) -> dict[Any, Any]:
 @lru_cache(1024)
 def _uses(code: CodeType) -> _Uses:
     steps = [step for step in dis.get_instructions(code) if step.opname != "EXTENDED_ARG"]
-    stores = (
-        step for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")
-    )
+    stores = (step for step in steps if step.opname in _STORES)
     assigned: set[Path] = {(step.argval,) for step in stores if step.argval not in code.co_cellvars}
     if code.co_name in ("__init__", "__post_init__"):  # which make settings
         assigned.clear()

@@ -80,9 +80,8 @@ class Layout:
             if list(given) == [()] and as_array(given[()]).shape == (self.size,):
                 return as_array(given[()])
             names = listed(self._name(path) for path, _ in self.parts)
-            raise OptionError(
-                f"{what} must give exactly {names}, not {listed(map(self._name, given))}."
-            )
+            given_names = listed(map(self._name, given))
+            raise OptionError(f"{what} must give exactly {names}, not {given_names}.")
         parts = [as_array(given[path]) for path, _ in self.parts]
         for part, (path, shape) in zip(parts, self.parts, strict=True):
             if part.shape != shape:

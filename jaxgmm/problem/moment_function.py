@@ -125,11 +125,11 @@ def bind(
         else:
             traced, layouts = tracing.in_floats(whole_sample)
     except MomentError as error:
-        if isinstance(
-            error.__cause__, KeyError | jax.errors.JAXTypeError | jax.errors.JAXIndexError
-        ):
+        cause = error.__cause__
+        if isinstance(cause, KeyError | jax.errors.JAXTypeError | jax.errors.JAXIndexError):
             raise
-        _check_lengths(columns, whole_sample)
+        if whole_sample:  # unequal columns fail inside g, before it is known which ones count
+            columns.length([j for j, shape in enumerate(columns.shapes) if shape])
         traced, layouts = tracing.after_failure(whole_sample, error)
     traced = as_meant(traced, columns, whole_sample)
     if smooth:
@@ -168,12 +168,6 @@ def linear_g(rows: Linear) -> Callable[[Any, Any], Any]:
     return Instrumented(partial(factor, 0), partial(factor, 1))
 
 
-def _check_lengths(columns: Columns, whole_sample: bool) -> None:
-    """On the whole sample, unequal columns fail inside g, before it is known which ones count."""
-    if whole_sample:
-        columns.length([j for j, shape in enumerate(columns.shapes) if shape])
-
-
 Result = tuple[Traced, tuple[Layout, ...]]
 
 _TRACES_KEPT = 64
@@ -188,10 +182,9 @@ class _Tracing:
     n_rows: int | None
 
     @property
-    def functions(self) -> tuple[Any, ...]:
-        """The user's own functions."""
-        g = self.g
-        return (g.residual, g.instruments) if isinstance(g, Instrumented) else (g,)
+    def floats(self) -> list[np.dtype]:
+        """float64 for every column."""
+        return [np.dtype(float)] * len(self.columns.names)
 
     def shapes(self, whole_sample: bool) -> tuple[tuple[int, ...], ...]:
         """The shape in which g receives each column."""
@@ -201,10 +194,11 @@ class _Tracing:
 
     def in_floats(self, whole_sample: bool) -> Result:
         """Trace with every column as float64, in which no power or product overflows."""
-        columns, state = self.columns, snapshot(*self.functions)
-        key = (state, columns.tree, self.shapes(whole_sample), self.layout, whole_sample)
+        g = self.g
+        state = snapshot(g.residual, g.instruments) if isinstance(g, Instrumented) else snapshot(g)
+        key = (state, self.columns.tree, self.shapes(whole_sample), self.layout, whole_sample)
         result = _traces.pop(key, None) if state else None
-        result = result or self.run(whole_sample, [np.dtype(float)] * len(columns.names))
+        result = result or self.run(whole_sample, self.floats)
         if state:
             _traces[key] = result
             for oldest in list(_traces)[:-_TRACES_KEPT]:
@@ -214,14 +208,14 @@ class _Tracing:
     def after_failure(self, whole_sample: bool, error: MomentError) -> Result:
         """Keep the integers and booleans that g needs as such. Failing that, find the cause."""
         dtypes = [self.columns.native_dtype(j) for j in range(len(self.columns.names))]
-        result = self.attempt(whole_sample, dtypes) if set(dtypes) != {np.dtype(float)} else None
+        result = self.attempt(whole_sample, dtypes) if dtypes != self.floats else None
         if np.dtype(bool) in dtypes:
             result, dtypes = self.counting(whole_sample, result, dtypes)
         if result is None:
             raise self.other_form(whole_sample, error) from error.__cause__
         for j in Moments.of(result[0], whole_sample).plan.read:
             fewer = [*dtypes[:j], np.dtype(float), *dtypes[j + 1 :]]
-            untried = fewer != dtypes and set(fewer) != {np.dtype(float)}
+            untried = fewer != dtypes and fewer != self.floats
             if untried and (better := self.attempt(whole_sample, fewer)):
                 result, dtypes = better, fewer
         return result
@@ -243,7 +237,7 @@ class _Tracing:
 
     def other_form(self, whole_sample: bool, error: MomentError) -> MomentError:
         """Say so if g is written for the whole sample and called on a row, or the reverse."""
-        fits = self.attempt(not whole_sample, [np.dtype(float)] * len(self.columns.names))
+        fits = self.attempt(not whole_sample, self.floats)
         if fits and whole_sample:
             return MomentError(f"{error} If g is written for one row, leave out whole_sample=True.")
         if fits:
@@ -267,11 +261,8 @@ class _Tracing:
                 "but it is called on one row at a time. If the moments are averaged already, "
                 "return them without the mean. If g needs a sample mean, pass whole_sample=True."
             )
-        if (
-            plan.whole_sample
-            and picks_one_row(plan.source, plan.columns)
-            and self.attempt(False, [np.dtype(float)] * len(self.columns.names))
-        ):
+        picks_a_row = plan.whole_sample and picks_one_row(plan.source, plan.columns)
+        if picks_a_row and self.attempt(False, self.floats):
             raise MomentError(
                 "g is written for one row, and was called on the whole sample, where w[0] is the "
                 "first row and not the first column. Leave out whole_sample=True, or write w[:, 0]."
@@ -295,20 +286,16 @@ class _Tracing:
             else:
                 parts = {"g": self.g(w, b)}
             arrays = []
+            flatten = partial(of_sample, lengths=lengths) if whole_sample else _of_row
             for stem, part in parts.items():
-                array, layout = (
-                    of_sample(part, stem, lengths) if whole_sample else _of_row(part, stem)
-                )
+                array, layout = flatten(part, stem)
                 arrays.append(jnp.asarray(array))
                 layouts.append(layout)
             if whole_sample and len({len(array) for array in arrays}) > 1:
                 raise MomentError("The residual and the instruments have unequal numbers of rows.")
             return arrays
 
-        arguments = [
-            *map(jax.ShapeDtypeStruct, shapes, dtypes),
-            self.layout.flat_shape,
-        ]
+        arguments = [*map(jax.ShapeDtypeStruct, shapes, dtypes), self.layout.flat_shape]
         names = [*self.columns.names, *self.layout.all_keys]
         traced = user_functions.trace_watching(
             lambda: user_functions.trace_user(flat, *arguments, what="g", names=names),
@@ -337,9 +324,8 @@ def of_sample(values: Any, stem: str, lengths: set[int]) -> tuple[Any, Layout]:
                 f"g returned shape {part.shape}, with the observations on two axes, as when "
                 "shapes (n, 1) and (n,) broadcast. Give the second one an axis too: x[:, None]."
             )
-        if any(n / 2 < rows <= n for n in lengths) and (
-            rows in lengths or not lengths & set(part.shape)
-        ):
+        on_another_axis = rows not in lengths and lengths.intersection(part.shape)
+        if any(n / 2 < rows <= n for n in lengths) and not on_another_axis:
             continue
         cause = (
             "The observations must be on the first axis: use jnp.column_stack, or np.column_stack."
@@ -397,10 +383,8 @@ def as_meant(traced: Traced, columns: Columns, whole_sample: bool) -> Traced:
     graph = comparisons.with_stored_decimals(graph, flat)
 
     logic, masks = comparisons.integer_logic(flat.graph)
-    slips = comparisons.unbracketed(flat.graph, masks) + comparisons.half_bracketed(
-        flat.graph, logic
-    )
-    if slips:
+    unbracketed = comparisons.unbracketed(flat.graph, masks)
+    if slips := unbracketed + comparisons.half_bracketed(flat.graph, logic):
         raise MomentError(
             f"g applies & or | to {_named(flat, slips, columns)}, and compares the "
             f"result. Python reads kids > 0 & female as kids > (0 & female). {BRACKETS}"

@@ -1,19 +1,16 @@
 """The options of a model, checked and put in the engine's terms."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from jaxgmm import checks
 from jaxgmm.data import reader, values
-from jaxgmm.engine import variance
 from jaxgmm.engine.batch_model import weight_factor
-from jaxgmm.engine.config import TILTING, Config, DegreesOfFreedom, Estimate
+from jaxgmm.engine.config import TILTING, Config, DegreesOfFreedom
 from jaxgmm.engine.constraints import Constraints
-from jaxgmm.engine.execution import FromPython
-from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import CovarianceError, IdentificationError, OptionError, listed
 from jaxgmm.problem import covariances, parameter_functions
 from jaxgmm.problem.layout import Layout
@@ -21,6 +18,7 @@ from jaxgmm.problem.moment_function import BoundMoments, Instrumented
 from jaxgmm.tracing.graph import is_traced
 
 METHODS = ("one-step", "two-step", "iterated", "cue", *TILTING)
+VCOVS = ("sandwich", "efficient", "unadjusted", "windmeijer", "misspecified")
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +49,7 @@ class Options:
                 'method="cue" under Homoskedastic().'
             )
         checks.one_of("method", self.method, METHODS)
-        check_vcov(self.vcov, self.method)
+        self._check_vcov()
         for name in ("whole_sample", "drop_redundant", "small_sample", "black_box", "smooth"):
             checks.flag(name, getattr(self, name))
         kind = covariances.to_engine(self.covariance).kind
@@ -76,6 +74,41 @@ class Options:
             )
         if self.bounds is not None and not isinstance(self.bounds, Mapping):
             raise OptionError('bounds must be a dict such as {"b[0]": (0, None), "beta": (0, 1)}.')
+
+    def _check_vcov(self) -> None:
+        """Refuse a `vcov` that has no theory for this method, whatever the moments."""
+        checks.one_of("vcov", self.vcov, VCOVS)
+        if self.vcov == "windmeijer" and self.method not in ("two-step", "iterated"):
+            raise OptionError(
+                'vcov="windmeijer" corrects for a weight taken at an earlier estimate, and method='
+                f'"{self.method}" has none. Use method="two-step" or "iterated", or another vcov.'
+            )
+        if self.vcov == "misspecified" and self.method in TILTING:
+            raise OptionError(
+                f'vcov="misspecified" is not offered for method="{self.method}": under a false '
+                'model a few rows can take most of the probability. Use method="iterated".'
+            )
+
+    def _check_misspecified(self) -> None:
+        """Under a false model the error in W reaches the estimate, so it needs each row's part.
+
+        An exactly identified estimate does not depend on W, and needs no such check.
+        """
+        lead = 'vcov="misspecified" must follow each row into the weight'
+        two_ways = len(self.cluster_dimensions) > 1
+        if self.method != "one-step" and (two_ways or isinstance(self.covariance, covariances.HAC)):
+            kind = "two-way clustered" if two_ways else "HAC"
+            raise OptionError(
+                f"{lead}, and a {kind} weight is not a mean over independent rows or clusters. "
+                "Under a false model its error need not be of order 1/sqrt(n). Use "
+                'method="one-step".'
+            )
+        if callable(self.weight) and self.method in ("one-step", "two-step"):
+            raise OptionError(
+                f"{lead}, and cannot see into a weight that is a function of the data. Write the "
+                'moments with instrumented, use method="iterated" or "cue", or pass a matrix if '
+                "the weight does not depend on the sample."
+            )
 
     def _check_tilting(self) -> None:
         choice, lead = covariances.to_engine(self.covariance), f'method="{self.method}"'
@@ -114,28 +147,38 @@ class Options:
             return covariances.cluster_dimensions(self.covariance)
         return []
 
-    def limits(self, layout: Layout) -> tuple[Any, Any] | None:
-        """The lower and the upper bounds (k,), if there are any."""
-        return None if self.bounds is None else _bounds(self.bounds, layout)
+    @property
+    def is_classical(self) -> bool:
+        """Whether "unadjusted" stands for the classical errors of 2SLS.
+
+        The weight of 2SLS is Ω⁻¹ only up to the variance of the residual, so (G'WG)⁻¹ lacks that.
+        """
+        by_2sls = self.method == "one-step" and self.weight is None
+        independent = isinstance(self.covariance, covariances.Robust | covariances.Homoskedastic)
+        has_residual = isinstance(self.g, Instrumented)
+        return self.vcov == "unadjusted" and by_2sls and independent and has_residual
 
     def constraints(self, layout: Layout) -> Constraints:
         """The parameters that the bounds and the constraint allow."""
+        limits = None if self.bounds is None else _bounds(self.bounds, layout)
         if self.constraint is None:
-            return Constraints(self.limits(layout))
+            return Constraints(limits)
         h, _ = parameter_functions.restriction(self.constraint, layout)
-        return Constraints(self.limits(layout), h, parameter_functions.fixed_by(h, layout.size))
+        return Constraints(limits, h, parameter_functions.fixed_by(h, layout.size))
 
     def config(self, layout: Layout, bound: BoundMoments, weight: Any) -> Config:
         """The engine's recipe, with `weight` as the first weight: a matrix, or None."""
         constraints = self.constraints(layout)
         _check_order_condition(bound, layout.size, constraints.n_restrictions, self.whole_sample)
-        if len(bound.names) + constraints.n_restrictions > layout.size:
-            check_overidentified(self.vcov, self.method, self.covariance, self.weight)
+        overidentified = len(bound.names) + constraints.n_restrictions > layout.size
+        if overidentified and self.vcov == "misspecified":
+            self._check_misspecified()
         coordinates = self.g.coordinates(layout.names) if isinstance(self.g, Instrumented) else None
+        factor = None if weight is None else matrix_factor(weight, bound.names, "The weight")
         return Config(
             method=self.method,
             covariance=covariances.to_engine(self.covariance),
-            vcov="classical" if means_classical(self) else self.vcov,
+            vcov="classical" if self.is_classical else self.vcov,
             optimiser=self.solver,
             drop_redundant=bool(self.drop_redundant),
             small_sample=bool(self.small_sample),
@@ -143,9 +186,7 @@ class Options:
             fuller=self.fuller,
             degrees=getattr(self.g, "degrees", DegreesOfFreedom()),
             coordinates=coordinates,
-            first_factor=None
-            if weight is None
-            else matrix_factor(weight, bound.names, "The weight"),
+            first_factor=factor,
             constraints=constraints,
         )
 
@@ -222,105 +263,17 @@ def _check_order_condition(
     if n_moments + n_restrictions >= n_params:
         return
     free = "free " if n_restrictions else ""
-    averaged = bound.moments.plan.sums and not whole
+    hint = " If g takes a mean, remove it: g returns one row's moments, not averaged."
     raise IdentificationError(
         f"There are fewer moments than parameters: {n_moments} moment(s) for "
         f"{n_params - n_restrictions} {free}parameters. Add moments or instruments, or fix some "
-        "parameters with constraint."
-        + (" If g takes a mean, remove it: g returns one row's moments, not averaged." * averaged)
+        f"parameters with constraint.{hint if bound.moments.plan.sums and not whole else ''}"
     )
-
-
-# The choices of `vcov`, and the models for which a choice has no theory.
-
-VCOVS = ("sandwich", "efficient", "unadjusted", "windmeijer", "misspecified")
-
-_finish = FromPython(variance.finish)
-
-
-def check_vcov(vcov: str, method: str) -> None:
-    """Refuse what can be refused before the moments are known."""
-    checks.one_of("vcov", vcov, VCOVS)
-    if vcov == "windmeijer" and method not in ("two-step", "iterated"):
-        raise OptionError(
-            'vcov="windmeijer" corrects for a weight taken at an earlier estimate, and '
-            f'method="{method}" has none. Use method="two-step" or "iterated", or another vcov.'
-        )
-    if vcov == "misspecified" and method in TILTING:
-        raise OptionError(
-            f'vcov="misspecified" is not offered for method="{method}": under a false model a few '
-            'rows can take most of the probability. Use method="iterated".'
-        )
-
-
-def check_overidentified(vcov: str, method: str, choice: covariances.Choice, weight: Any) -> None:
-    """Under a false model the error in W reaches the estimate, so each row's part in W is needed.
-
-    An exactly identified estimate does not depend on W, and needs no such check.
-    """
-    if vcov != "misspecified":
-        return
-    lead = 'vcov="misspecified" must follow each row into the weight'
-    two_ways = (
-        isinstance(choice, covariances.Cluster) and len(covariances.cluster_dimensions(choice)) > 1
-    )
-    if method != "one-step" and (two_ways or isinstance(choice, covariances.HAC)):
-        kind = "two-way clustered" if two_ways else "HAC"
-        raise OptionError(
-            f"{lead}, and a {kind} weight is not a mean over independent rows or clusters. Under "
-            'a false model its error need not be of order 1/sqrt(n). Use method="one-step".'
-        )
-    if callable(weight) and method in ("one-step", "two-step"):
-        raise OptionError(
-            f"{lead}, and cannot see into a weight that is a function of the data. Write the "
-            'moments with instrumented, use method="iterated" or "cue", or pass a matrix if the '
-            "weight does not depend on the sample."
-        )
-
-
-def means_classical(options: "Options") -> bool:
-    """Whether "unadjusted" stands for the classical errors of 2SLS.
-
-    The weight of 2SLS is Ω⁻¹ only up to the variance of the residual, so (G'WG)⁻¹ lacks that.
-    """
-    by_2sls = options.method == "one-step" and options.weight is None
-    independent = isinstance(options.covariance, covariances.Robust | covariances.Homoskedastic)
-    has_residual = isinstance(options.g, Instrumented)
-    return options.vcov == "unadjusted" and by_2sls and independent and has_residual
-
-
-def unfounded_errors(config: Config, sample: Sample, estimate: Estimate) -> list[str]:
-    """A caution, if the errors of a one-step fit take its weight for Ω⁻¹ and it is not."""
-    if config.method != "one-step" or config.vcov not in ("efficient", "unadjusted"):
-        return []
-    lead = f'vcov="{config.vcov}" takes the weight for the inverse of Omega'
-    advice = 'Use vcov="sandwich", or method="two-step".'
-    by_2sls = config.first_factor is None and sample.moments.plan.instrumented
-    if config.vcov == "unadjusted" and by_2sls:
-        raise OptionError(
-            f"{lead}, and that of 2SLS allows neither for the variance of the residual nor for "
-            f"dependence between rows. {advice}"
-        )
-    valid = _finish(replace(config, vcov="sandwich"), sample, estimate.solution).std_errors
-    varies = (valid > 0) & (estimate.std_errors > 0)
-    ratios = estimate.std_errors[varies] / valid[varies]
-    # A right weight from another source differs by sampling error, near 1.5/√terms in the log.
-    terms = min(sample.cluster_slots) if sample.clusters else sample.n_rows
-    gaps = np.abs(np.log(ratios))
-    if not (gaps > 0.1 + 5 / np.sqrt(terms)).any():
-        return []
-    return [
-        f"{lead}, and the weight of this one-step fit is far from that: a standard error is "
-        f"{ratios[gaps.argmax()]:.3g} times the sandwich's. {advice}"
-    ]
-
-
-# The options of a fit that change how it runs, and never what it finds.
 
 
 @dataclass(frozen=True, eq=False)
 class LongFit:
-    """The arguments of `GMM.fit` with these names."""
+    """The arguments of `GMM.fit` that change how it runs, and never what it finds."""
 
     verbose: bool | None = None
     executor: Any = None

@@ -89,9 +89,9 @@ def fixed_by(h: Restriction, k: int) -> FixedValues | None:
 def at_fixed_values(params: np.ndarray, constraint: Any, layout: Layout) -> np.ndarray:
     """A copy of `params` (k,) in which whatever the constraint fixes has its value."""
     params = np.array(params)
-    if constraint is not None and (
-        fixed := fixed_by(restriction(constraint, layout)[0], len(params))
-    ):
+    if constraint is None:
+        return params
+    if fixed := fixed_by(restriction(constraint, layout).restriction, len(params)):
         params[list(fixed.positions)] = fixed.values
     return params
 
@@ -122,9 +122,8 @@ def fixed_values(hypothesis: Any, layout: Layout) -> tuple[list[int], Any]:
             values.append(flat + np.zeros(len(entries)))
         except (TypeError, ValueError) as error:
             raise OptionError(f'"{name}" needs {len(entries)} number(s), not {value!r}.') from error
-        if len(values[-1]) != len(entries) or (
-            isinstance(flat, np.ndarray) and not np.isfinite(flat).all()
-        ):
+        finite = not isinstance(flat, np.ndarray) or np.isfinite(flat).all()
+        if len(values[-1]) != len(entries) or not finite:
             raise OptionError(f'"{name}" needs {len(entries)} finite number(s), not {value!r}.')
         positions += entries
     concrete = all(isinstance(value, np.ndarray) for value in values)

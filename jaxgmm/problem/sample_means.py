@@ -58,18 +58,14 @@ def check_first(config: Config, sample: Sample, start: np.ndarray, names: Sequen
     """The same for the first data set of a batch, which is fitted only if that is needed."""
     with eager():
         point = config.constraints.clip(np.where(start == 0, 0.1, start))  # zero would hide a term
-        if pooling := _pooling(config, sample, point):
-            estimate = estimator.estimate(config, sample, start)
-            if estimate.status == Status.CONVERGED:
-                solution = estimate.solution
-                sensitivity = variance.sensitivity(config.constraints, solution)
-                _judge(
-                    sample.approximated(solution.approximation),
-                    solution.params,
-                    pooling,
-                    sensitivity,
-                    names,
-                )
+        if not (pooling := _pooling(config, sample, point)):
+            return
+        estimate = estimator.estimate(config, sample, start)
+        if estimate.status == Status.CONVERGED:
+            solution = estimate.solution
+            sensitivity = variance.sensitivity(config.constraints, solution)
+            fitted = sample.approximated(solution.approximation)
+            _judge(fitted, solution.params, pooling, sensitivity, names)
 
 
 def check_arrays(model: BatchModel, arrays: Any, start: Array, names: Sequence[str]) -> bool:
@@ -104,13 +100,9 @@ def _judge(
             return np.asarray(~_has_moved(change, own).any(1))
         return np.zeros(len(own), bool)
 
-    influences = _influences(
-        partial(_change, plain, params, own),
-        is_demeaned if pooling.in_groups else None,
-        sample,
-        pooling.part,
-    )
-    left_out, to_all = sum(influences), np.vstack([sensitivity, np.eye(len(rows))])
+    change, picks = partial(_change, plain, params, own), is_demeaned if pooling.in_groups else None
+    left_out = sum(_influences(change, picks, sample, pooling.part))
+    to_all = np.vstack([sensitivity, np.eye(len(rows))])
     factors = (to_all @ (rows + left_out)).std(1) / (to_all @ rows).std(1)
     off = np.flatnonzero(np.abs(np.log(factors)) > np.log(_TOLERATED))
     if not len(off):
@@ -225,9 +217,8 @@ def _influences(
             if is_demeaned is not None:
                 moves, picked = moves[:1], is_demeaned(moved(_STEPS[0] * spread))
             for move, influence in moves if picked.any() else ():
-                jacobian, n_rows = _slope(
-                    lambda by: change(moved(by)), np.outer(move, spread), part
-                )
+                direction = np.outer(move, spread)
+                jacobian, n_rows = _slope(lambda by: change(moved(by)), direction, part)
                 yield np.outer(jacobian * picked, influence[-n_rows:])
 
 
@@ -249,6 +240,5 @@ def _slope(
     jacobian, n_rows = derivatives.mean(1), derivatives.shape[1]
     sure = np.abs(jacobian) > _SURE * derivatives.std(1) / np.sqrt(n_rows)
     # A column of codes has no slope: any move of it breaks up the groups.
-    return np.where(
-        sure & (np.abs((up + down).mean(1)) < 1.5 * np.abs(jacobian)), jacobian, 0.0
-    ), n_rows
+    linear = np.abs((up + down).mean(1)) < 1.5 * np.abs(jacobian)
+    return np.where(sure & linear, jacobian, 0.0), n_rows

@@ -107,9 +107,8 @@ def _changed(sample: Sample, other: np.ndarray, start: np.ndarray) -> np.ndarray
     """Which rows have other moments when g gets them in the `other` order."""
     point = 1.01 * start + 0.01
     with eager():
-        ours, theirs = (
-            np.asarray(each.own_rows(point)) for each in (sample, _taken(sample, other))
-        )
+        ours = np.asarray(sample.own_rows(point))
+        theirs = np.asarray(_taken(sample, other).own_rows(point))
     rounding = 1e-6 * np.abs(np.nan_to_num(ours)).max(1, keepdims=True)
     return np.asarray((np.abs(ours - theirs[:, np.argsort(other)]) > rounding).any(0))
 
@@ -140,9 +139,8 @@ def sorted_rows(problem: "Problem", use: str) -> "Problem":
         return problem
     if (np.diff(rows := np.argsort(calendar.timeline(kept, 1).dates)) == 1).all():
         return problem
-    return replace(
-        problem, kept=rows if kept is None else kept[rows], sample=_taken(problem.sample, rows)
-    )
+    kept = rows if kept is None else kept[rows]
+    return replace(problem, kept=kept, sample=_taken(problem.sample, rows))
 
 
 def _taken(sample: Sample, rows: np.ndarray) -> Sample:

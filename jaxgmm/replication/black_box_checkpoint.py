@@ -16,6 +16,8 @@ from jaxgmm.replication import jobs, runner
 from jaxgmm.replication.black_boxes import BlackBoxFit, BlackBoxResample, InPython
 from jaxgmm.replication.checkpoint import Checkpoint, Header
 
+Job = BlackBoxFit | BlackBoxResample
+
 _FIGURES = ("simulated data", "model")
 # Of their logs. An inner solver leaves less, and so small a change moves no estimate.
 _TOLERANCE = 1e-6
@@ -23,25 +25,16 @@ _TOLERANCE = 1e-6
 _TRIED_AGAIN = (Status.STALLED, Status.NOT_FINITE)
 
 
-def run(
-    job: BlackBoxFit | BlackBoxResample,
-    count: int,
-    size: Any,
-    executor: Any,
-    folder: Any,
-    header: Header,
-) -> np.ndarray:
+def run(job: Job, count: int, size: Any, executor: Any, folder: Any, header: Header) -> np.ndarray:
     """As `runner.run`, with a checkpoint in `folder`."""
-    store = _Rechecked(folder, header, job, count, executor)
-    results = runner.run(
-        _WithFigures(job), count, batch_size=size, executor=executor, checkpoint=store
-    )
+    store, full = _Rechecked(folder, header, job, count, executor), _WithFigures(job)
+    results = runner.run(full, count, batch_size=size, executor=executor, checkpoint=store)
     return results[:, : job.n_results]
 
 
 @dataclass(frozen=True)
 class _WithFigures(InPython):
-    job: BlackBoxFit | BlackBoxResample
+    job: Job
 
     @property
     def n_results(self) -> int:  # type: ignore[override]
@@ -57,7 +50,7 @@ class _WithFigures(InPython):
 class _FiguresAgain(InPython):
     """The figures of the stored replications `index`, which gave these `results`."""
 
-    job: BlackBoxFit | BlackBoxResample
+    job: Job
     index: np.ndarray
     results: np.ndarray
     n_results = len(_FIGURES)
@@ -67,14 +60,7 @@ class _FiguresAgain(InPython):
 
 
 class _Rechecked(Checkpoint):
-    def __init__(
-        self,
-        folder: Any,
-        header: Header,
-        job: BlackBoxFit | BlackBoxResample,
-        count: int,
-        executor: Any,
-    ) -> None:
+    def __init__(self, folder: Any, header: Header, job: Job, count: int, executor: Any) -> None:
         super().__init__(folder, *header)
         self._job, self._count, self._executor = job, count, executor
 

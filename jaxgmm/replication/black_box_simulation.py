@@ -24,9 +24,8 @@ class BlackBoxSimulation(Simulation):
     """`simulate` receives a NumPy generator as its key."""
 
     def _prepare(self, simulate: Any, statistics: Callable[[Any], Any] | None) -> None:
-        names = self._truth_layout.all_keys
         draws = black_boxes.Draws(simulate, self._truth_layout, self.truth, self.seed)
-        self._draws = draws.checked(names)
+        self._draws = draws.checked()
         start = self._start_at(self.truth)
         job = black_boxes.BlackBoxFit(self.options, self.layout, start, self._draws)
         self._first, data = black_boxes.first_that_runs(job)
@@ -63,9 +62,8 @@ class BlackBoxSimulation(Simulation):
         first = self._first
         what = self._identity(truth, first.sample.columns, first.config, first.sample)
         details = fingerprints.details(first.config, first.sample, job.start)
-        details["values of the statistics"] = fingerprints.fine_fingerprint(
-            self._sample_results[None]
-        )
+        values = self._sample_results[None]
+        details["values of the statistics"] = fingerprints.fine_fingerprint(values)
         # To repeat a replication's statistics would take its whole fit. They may run g anywhere.
         statistics = getattr(job.statistics, "function", None)
         code = fingerprint.of(statistics and (statistics, self.options.g))

@@ -1,6 +1,6 @@
 """Replications of a black box: one stepwise fit after another, here or on an executor."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from functools import partial
@@ -36,14 +36,6 @@ class InPython:
 
     def __call__(self, index: int) -> np.ndarray:
         raise NotImplementedError
-
-    @staticmethod
-    def check_width(batch_size: int | None) -> None:
-        if batch_size not in (None, 1):
-            raise OptionError(
-                "batch_size runs compiled fits side by side, and a black box runs one at a time. "
-                "Leave it out, and pass executor= to use more cores."
-            )
 
 
 class OneByOne:
@@ -102,9 +94,8 @@ class BlackBoxResample(InPython):
 
     def __call__(self, index: int) -> np.ndarray:
         job, stage = self.traced, self.traced.stage
-        bare = replace(
-            stage.sample, moments=replace(stage.sample.moments, box=None, approximation=None)
-        )
+        moments = replace(stage.sample.moments, box=None, approximation=None)
+        bare = replace(stage.sample, moments=moments)
         drawn = _resample(job.scheme, job.seed, np.int64(index), bare, job.block_length)
         counts, order, dates = on_host(drawn)
         sample = replace(stage.sample, counts=counts, order=order, dates=dates)
@@ -135,16 +126,16 @@ class BlackBoxFit(InPython):
     def n_results(self) -> int:  # type: ignore[override]
         return jobs.N_SCALARS + 2 * len(self.start) + self.n_statistics
 
-    def problem(self, data: Any) -> Problem:
-        return assembly.build(self.options, data, self.layout.unflatten(self.start), Selection())
+    def problem(self, data: Any, first_point: np.ndarray | None = None) -> Problem:
+        start = self.layout.unflatten(self.start)
+        return assembly.build(self.options, data, start, Selection(), first_point=first_point)
 
     def fit(self, problem: Problem) -> tuple[Problem, Estimate]:
         with eager():
             estimate = estimator.estimate(problem.config, problem.sample, problem.start)
             estimate = roughness.checked(problem.config, problem.sample, estimate)
-        return replace(
-            problem, sample=problem.sample.approximated(estimate.solution.approximation)
-        ), estimate
+        sample = problem.sample.approximated(estimate.solution.approximation)
+        return replace(problem, sample=sample), estimate
 
     def __call__(self, index: int) -> np.ndarray:
         data = self.data(index)
@@ -161,9 +152,8 @@ class BlackBoxFit(InPython):
     def figures(self, index: int, results: np.ndarray) -> np.ndarray:
         """One of the data, and one of the moments at the estimate with which `results` begin."""
         data, params = self.data(index), results[: len(self.start)]
-        start = self.layout.unflatten(self.start)
         try:
-            problem = assembly.build(self.options, data, start, Selection(), first_point=params)
+            problem = self.problem(data, params)
         except (FailedAtStartError, DataError):
             return np.full(2, np.nan)
         columns = [
@@ -220,9 +210,9 @@ class Draws:
         with black_box.users_code(), flags.for_user_code():
             return self.simulate(key, self.layout.unflatten(self.truth.copy()))
 
-    def checked(self, names: Sequence[Any]) -> "Draws":
+    def checked(self) -> "Draws":
         """With the kind of key that the simulator takes."""
-        with black_box.at_start("simulate", list(names)):
+        with black_box.at_start("simulate", self.layout.all_keys):
             try:
                 self(0)
             except TypeError as error:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxgmm import checks
-from jaxgmm.engine.config import Estimate
+from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.execution import FromPython
 from jaxgmm.engine.sample import Sample
 from jaxgmm.errors import OptionError, listed
@@ -23,10 +23,15 @@ from jaxgmm.replication import (
     resampling,
     runner,
 )
-from jaxgmm.replication.checkpoint import FIRST_STAGE, Checkpoint
+from jaxgmm.replication.checkpoint import FIRST_STAGE, Checkpoint, Header
 from jaxgmm.replication.stages import Stage
 
 _rows, _mean = FromPython(Sample.rows), FromPython(Sample.mean)
+# The schemes that go with a covariance, with its default first.
+_SCHEMES = {
+    "cluster": ("clusters", "bayesian"),
+    "hac": ("circular", "moving", "stationary", "rows"),
+}
 
 
 @dataclass(frozen=True)
@@ -63,9 +68,8 @@ def run(
 
     # Subtract the mean moment of the average resample, so that the estimate is true in them.
     by_date = sample.reach is not None
-    expected = resampling.expected_counts(
-        scheme, sample.n_dates if by_date else sample.n_rows, length
-    )
+    periods = sample.n_dates if by_date else sample.n_rows
+    expected = resampling.expected_counts(scheme, periods, length)
     counts = expected[sample.dates] if by_date and expected is not None else expected
 
     def recentred(each: Stage) -> Sample:
@@ -89,42 +93,34 @@ def run(
 
     size, store = checks.batch_size(batch_size), None
     memory.check_count(plan.draws, "draws", job.n_results)
+    draws: Any = black_boxes.BlackBoxResample(job) if in_python else job
     if checkpoint is not None:
-        data = (sample.columns, sample.weights, sample.clusters, sample.dates)
-        what = {
-            "kind of run": "bootstrap",
-            "seed": plan.seed,
-            "data": fingerprints.sketch(data),
-            **fingerprints.of_config(problem.config, sample, params),
-            "scheme": scheme,
-            "block length": f"{length:.6g}",
-            **_earlier_stages(stage),
-        }
-        details = {**fingerprints.details(problem.config, sample, params), "block length": [length]}
-        code: dict[str, Any] = {"model": sample.moments.digest}
-        if stage.earlier is not None:
-            code[FIRST_STAGE] = fingerprints.sketch(stage)
+        what, details, code = header = _header(problem.config, sample, params, stage, plan)
         if in_python:
-            where = checkpoint, (what, details, code)
-            draws = black_boxes.BlackBoxResample(job)
-            return plan, black_box_checkpoint.run(draws, plan.draws, size, executor, *where)
-        store = Checkpoint(checkpoint, what, details, code | fingerprints.of_job(job))
-    results = runner.run(
-        black_boxes.BlackBoxResample(job) if in_python else job,
-        plan.draws,
-        batch_size=size,
-        executor=executor,
-        checkpoint=store,
-    )
-    return plan, results
+            rows = black_box_checkpoint.run(draws, plan.draws, size, executor, checkpoint, header)
+            return plan, rows
+        store = Checkpoint(checkpoint, what, details, {**code, **fingerprints.of_job(job)})
+    return plan, runner.run(draws, plan.draws, batch_size=size, executor=executor, checkpoint=store)
 
 
-def _earlier_stages(stage: Stage) -> dict[str, Any]:
-    """For a checkpoint: what tells apart the stages that each draw refits before this one."""
-    if stage.earlier is None:
-        return {}
-    options = ", ".join(fingerprints.of_earlier_stage(each.config) for each in stage.chain[1:])
-    return {"first stage": f"[{options}]"}
+def _header(config: Config, sample: Sample, params: np.ndarray, stage: Stage, plan: Plan) -> Header:
+    """What a checkpoint knows this bootstrap by."""
+    length = plan.block_length or 1.0
+    data = (sample.columns, sample.weights, sample.clusters, sample.dates)
+    what = {
+        "kind of run": "bootstrap",
+        "seed": plan.seed,
+        "data": fingerprints.sketch(data),
+        **fingerprints.of_config(config, sample, params),
+        "scheme": plan.scheme,
+        "block length": f"{length:.6g}",
+    }
+    details = {**fingerprints.details(config, sample, params), "block length": [length]}
+    code: dict[str, Any] = {"model": sample.moments.digest}
+    if stage.earlier is not None:
+        options = ", ".join(fingerprints.of_earlier_stage(each.config) for each in stage.chain[1:])
+        what["first stage"], code[FIRST_STAGE] = f"[{options}]", fingerprints.sketch(stage)
+    return what, details, code
 
 
 def _spaced(problem: Problem, length: float) -> Sample:
@@ -151,10 +147,8 @@ def _settle(plan: Plan, problem: Problem, params: np.ndarray) -> Plan:
     if length is None:
         rows, spaced = _rows(problem.sample, params), _spaced(problem, n**0.5)
         if spaced.reach is not None:
-            centred, rows = (
-                rows - rows.mean(1, keepdims=True),
-                np.zeros((len(rows), spaced.n_dates)),
-            )
+            centred = rows - rows.mean(1, keepdims=True)
+            rows = np.zeros((len(rows), spaced.n_dates))
             rows[:, spaced.dates] = centred
         length = max(resampling.block_length(series, scheme == "stationary") for series in rows)
         length = min(length if scheme == "stationary" else ceil(length), n // 2)
@@ -174,11 +168,7 @@ def _scheme(scheme: str | None, problem: Problem) -> str:
             "No resampling scheme here keeps two-way clustering. Use the analytic errors, or "
             "cluster one way."
         )
-    allowed = {
-        "cluster": ("clusters", "bayesian"),
-        "hac": ("circular", "moving", "stationary", "rows"),
-    }
-    schemes = allowed.get(kind, ("rows", "bayesian", *resampling.BLOCK_SCHEMES))
+    schemes = _SCHEMES.get(kind, ("rows", "bayesian", *resampling.BLOCK_SCHEMES))
     if scheme is None:
         return schemes[0]
     if checks.one_of("scheme", scheme, resampling.SCHEMES) not in schemes:

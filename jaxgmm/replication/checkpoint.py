@@ -148,8 +148,9 @@ class Checkpoint:
                 f"and this release of jaxgmm reads version {VERSION}. Upgrade jaxgmm."
             )
         self._check_former_defaults(header.get("identity", {}))
-        parts = ["identity"] + ["details"] * ("details" in header)
-        parts += ["code"] * (header.get("software") == self._header["software"])
+        parts = ["identity", "details"] if "details" in header else ["identity"]
+        if header.get("software") == self._header["software"]:
+            parts.append("code")
         for part in parts:
             stored, own = header.get(part, {}), self._header[part]
             if part == "identity":
@@ -234,6 +235,4 @@ def _read_header(path: Path) -> dict[str, Any] | None:
 def _same(stored: Any, ours: Any) -> bool:
     if not (isinstance(stored, list) and isinstance(ours, list)):
         return bool(stored == ours)
-    return len(stored) == len(ours) and np.allclose(
-        stored, ours, rtol=1e-10, atol=0, equal_nan=True
-    )
+    return len(stored) == len(ours) and np.allclose(stored, ours, 1e-10, atol=0, equal_nan=True)

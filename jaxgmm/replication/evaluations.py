@@ -102,9 +102,8 @@ def _identity(problem: Problem) -> checkpoint.Header:
     if moments.box is not None:
         return what, {}, {}
     start = np.asarray(problem.long_fit.origin)
-    bounds = (
-        None if problem.config.smooth else problem.config.constraints.bounds
-    )  # which clip a cloud
+    # The bounds clip the points over which moments are smoothed, and change no other evaluation.
+    bounds = None if problem.config.smooth else problem.config.constraints.bounds
     details = {"start": start.tolist(), "bounds": np.ravel(bounds or []).tolist()}
     return what, details | fingerprints.of_moments(sample, start), fingerprints.of_job(moments)
 

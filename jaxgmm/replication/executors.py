@@ -35,7 +35,7 @@ class Payload:
     digest: str
     code: bytes = field(compare=False, repr=False)
     arrays: list[np.ndarray] = field(compare=False, repr=False)
-    shape: program.Shape
+    shape: Shape
     budgeted: bool
 
 
@@ -56,21 +56,12 @@ def _opened(pickled: Pickled) -> Any:
     return pickle.loads(pickled.code)
 
 
-def wrap(payload: Payload | Pickled) -> bytes:
-    """A parcel as bytes, which a scheduler passes on without looking inside."""
-    return pickle.dumps(payload)
-
-
-def unwrap(wrapped: bytes) -> Any:
-    return pickle.loads(wrapped)
-
-
 def platform() -> str:
     """The kind of device that this worker computes on."""
     return export.default_export_platform()
 
 
-def run(payload: Payload, index: np.ndarray, leave: int) -> program.Finished:
+def run(payload: Payload, index: np.ndarray, leave: int) -> Finished:
     """These replications, but for at most `leave` in each call."""
     device = jax.local_devices()[0]
     with jax.enable_x64(True), flags.for_own_code():
@@ -127,9 +118,6 @@ def serve() -> None:
         answers.flush()
 
 
-# Running a Python function on an executor, though it comes from a script or a notebook.
-
-
 class Pool:
     """A Dask `Client` or an executor of `concurrent.futures`, which this leaves open."""
 
@@ -154,7 +142,8 @@ class Pool:
         if not self._client:
             return payload
         # As a task and not scattered data, so that it is sent once and survives a lost worker.
-        return self._client.submit(unwrap, wrap(payload), pure=False)
+        # As bytes, which the scheduler passes on without looking inside.
+        return self._client.submit(pickle.loads, pickle.dumps(payload), pure=False)
 
     def ship(self, function: Callable[..., Any]) -> Callable[..., Future[Any]]:
         """A function that starts `function` in a worker, with its globals as they are now."""
@@ -173,11 +162,8 @@ class Pool:
         return lambda *args: self.submit(run_pickled, payload, *args)
 
 
-# Batches on an executor: a Dask `Client` or anything from `concurrent.futures`.
-#
 # Workers receive the lowered program and its arrays, not the user's functions. So a function from a
-# notebook or `__main__` needs no pickling, and a worker cannot see other globals than the caller
-# did.
+# notebook or `__main__` needs no pickling, and a worker sees the same globals as the caller did.
 
 # A further run of one model finds its trace here.
 _batch = compilation.Bounded(
@@ -242,6 +228,6 @@ def _pack(job: Job, shape: Shape, platform: str, budgeted: bool) -> Payload:
 
 def _like(leaf: Any, value: jax.Array) -> jax.Array:
     """Random keys travel as their integers."""
-    return (
-        jax.random.wrap_key_data(value, impl=jax.random.key_impl(leaf)) if is_key(leaf) else value
-    )
+    if not is_key(leaf):
+        return value
+    return jax.random.wrap_key_data(value, impl=jax.random.key_impl(leaf))

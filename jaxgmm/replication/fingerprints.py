@@ -79,6 +79,7 @@ def of_config(config: Config, sample: Sample, start: np.ndarray) -> dict[str, An
     if config.covariance.kind == "hac":
         covariance += f", {window.kernel}, {window.bandwidth}, prewhiten={window.prewhiten}"
     nearby = np.clip(start * 1.01 + 0.001, *constraints.bounds or (-np.inf, np.inf))
+    h = constraints.restriction
     return {
         "method": config.method,
         "covariance": covariance,
@@ -87,10 +88,7 @@ def of_config(config: Config, sample: Sample, start: np.ndarray) -> dict[str, An
         "option drop_redundant": config.drop_redundant,
         "option small_sample": config.small_sample,
         "bounds": [float(end) for end in np.ravel(constraints.bounds or [])],
-        "constraint": sketch(
-            constraints.restriction
-            and parameter_functions.evaluate(constraints.restriction, nearby)[0]
-        ),
+        "constraint": sketch(h and parameter_functions.evaluate(h, nearby)[0]),
         "model": sketch(_rows(sample, nearby)),
         "weight": sketch(None if config.first_factor is None else np.abs(config.first_factor)),
         **({} if config.smooth else {"option smooth": False}),
@@ -118,19 +116,16 @@ def of_moments(sample: Sample, params: Any) -> dict[str, Any]:
 
 def details(config: Config, sample: Sample, start: np.ndarray) -> dict[str, Any]:
     """What `of_config` cannot see: signs, slopes, and a model that is NaN next to the start."""
-    restriction, factor = config.constraints.restriction, config.first_factor
+    h = config.constraints.restriction
+    factor = None if config.first_factor is None else np.asarray(config.first_factor)
     data = (sample.columns, sample.weights, sample.clusters, sample.dates)
     return {
         "data": fine_fingerprint(data),
         "dates": f"{sample.n_dates}, reach={sample.reach}",
         **of_moments(sample, start),
         "equations": str(config.degrees.blocks),
-        "constraint": fine_fingerprint(
-            restriction and parameter_functions.evaluate(restriction, start)[1].T
-        ),
-        "weight": fine_fingerprint(
-            None if factor is None else np.asarray(factor).T @ np.asarray(factor)
-        ),
+        "constraint": fine_fingerprint(h and parameter_functions.evaluate(h, start)[1].T),
+        "weight": fine_fingerprint(None if factor is None else factor.T @ factor),
     }
 
 
@@ -144,20 +139,18 @@ def of_job(job: Any) -> dict[str, Any]:
             array = np.asarray(without_key(value))
             whole = array.dtype.kind in "biu"
             arrays += [] if whole else [array]
-            settings.append(
-                f"{array.shape} {whole and hashlib.sha256(array.tobytes()).hexdigest()}"
-            )
+            digest = whole and hashlib.sha256(array.tobytes()).hexdigest()
+            settings.append(f"{array.shape} {digest}")
         else:
             settings.append(value.digest if isinstance(value, Graph) else repr(value))
             callbacks += fingerprint.callbacks(value) if isinstance(value, Graph) else []
+    # A high root, so that a level of 1e13 does not hide a rate beside it.
+    roots = [np.sign(each * 1.0) * np.abs(each * 1.0) ** (1 / 16) for each in constants]
     return {
         **(fingerprint.of(callbacks) if callbacks else {}),
         "functions or options": hashlib.sha256("\n".join(settings).encode()).hexdigest(),
         "arrays that the functions read": fine_fingerprint(arrays),
-        # A high root, so that a level of 1e13 does not hide a rate beside it.
-        "constants of the functions": fine_fingerprint(
-            [np.sign(each * 1.0) * np.abs(each * 1.0) ** (1 / 16) for each in constants]
-        ),
+        "constants of the functions": fine_fingerprint(roots),
     }
 
 

@@ -25,14 +25,12 @@ def run(
     size, listed = checks.batch_size(batch_size), isinstance(datasets, list) and bool(datasets)
     if options.black_box:
         each = datasets if listed else _unstacked(datasets)
-        return layout, _one_by_one(
-            black_boxes.BlackBoxFit(options, layout, flat, each.__getitem__), len(each), size
-        )
+        job = black_boxes.BlackBoxFit(options, layout, flat, each.__getitem__)
+        return layout, _one_by_one(job, len(each), size)
     each = _read_each(datasets) if listed else []
     stack = _stack(each) if listed else _read_stacked(datasets)
-    one = replace(
-        stack, shapes=tuple(shape[1:] for shape in stack.shapes), given=lambda j: stack.raw(j)[0]
-    )
+    shapes = tuple(shape[1:] for shape in stack.shapes)
+    one = replace(stack, shapes=shapes, given=lambda j: stack.raw(j)[0])
     if listed:
         one = replace(one, index=_shared_index(each, options))
     model, _ = assembly.build_batch_model(options, one, layout)
@@ -40,8 +38,8 @@ def run(
     if not listed:
         time_order.check_first(options, model, one, lambda: one)
     elif (in_order := _in_order(options, model, each)) is None:
-        fitted = black_boxes.BlackBoxFit(options, layout, flat, datasets.__getitem__)
-        return layout, _one_by_one(fitted, len(each), None)
+        job = black_boxes.BlackBoxFit(options, layout, flat, datasets.__getitem__)
+        return layout, _one_by_one(job, len(each), None)
     elif any(map(is_not, in_order, each)):
         stack = _stack(in_order)
     arrays = assembly.batch_columns(model, stack)

@@ -116,9 +116,8 @@ class Resampled:
         moments, columns = fitted.moments.traced, fitted.columns
         if moments.plan.source.unproven and indexing.params_decide(moments.plan):
             params = estimate.solution.params
-            estimate = failed_if(
-                indexing.moments_fail(moments.plan, moments.constants, columns, params), estimate
-            )
+            outside = indexing.moments_fail(moments.plan, moments.constants, columns, params)
+            estimate = failed_if(outside, estimate)
         return pack(estimate, estimate.cov.ravel())
 
 

@@ -50,6 +50,7 @@ class FitMonitor(monitor.Monitor):
         self._progress, self._place = Iterations(how.verbose), _Place()
         self._paths: dict[tuple[int, int], list[np.ndarray]] = {}
         self._pending: set[Future[Evaluation]] = set()
+        self._box: Any = problem.sample.moments.box  # None unless g is a black box
         self._stopped, self._store = False, None
         if how.checkpoint is not None:
             from jaxgmm.replication.evaluations import Evaluations
@@ -73,8 +74,7 @@ class FitMonitor(monitor.Monitor):
             self._progress.reached(*place, len(path) - 1, criterion)
 
     def evaluate(self, function: Function, points: Sequence[np.ndarray]) -> Iterator[Evaluation]:
-        box = self.problem.sample.moments.box
-        if box is None or function is not box.function:
+        if self._box is None or function is not self._box.function:
             return super().evaluate(function, points)
         return self._of_box(points)
 
@@ -124,12 +124,10 @@ class FitMonitor(monitor.Monitor):
 
     @cached_property
     def _submit(self) -> Callable[[np.ndarray], Future[Evaluation]]:
-        assert self.problem.sample.moments.box is not None
-        return self._pool.ship(self.problem.sample.moments.box.function)
+        return self._pool.ship(self._box.function)
 
     def _of_box(self, points: Sequence[np.ndarray]) -> Iterator[Evaluation]:
-        assert self.problem.sample.moments.box is not None
-        function = self.problem.sample.moments.box.function
+        function = self._box.function
         if self.problem.long_fit.executor is None:
             return (self._find(point) or self._kept(point, function(point)) for point in points)
         return iter(self._side_by_side(points))

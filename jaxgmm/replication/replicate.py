@@ -199,10 +199,8 @@ class Replicate:
             The statistic, its degrees of freedom and its p-value.
         """
         extra_moments.check_function(extra, self._sample)
-        columns = reader.read(self.data)
-        bound = moment_function.bind(
-            extra, columns, self._layout, self._sample.moments.plan.whole_sample
-        )
+        columns, whole_sample = reader.read(self.data), self._sample.moments.plan.whole_sample
+        bound = moment_function.bind(extra, columns, self._layout, whole_sample)
         read = tuple(jnp.asarray(columns.raw(j), bound.dtypes[j]) for j in bound.moments.plan.read)
         moments = bound.moments.fixing(self._config.constraints.fixed_positions)
         sample = replace(self._sample, moments=moments, columns=read)

@@ -8,9 +8,11 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from jaxgmm.errors import OptionError
 from jaxgmm.replication import memory
 from jaxgmm.replication.black_boxes import InPython, OneByOne
 from jaxgmm.replication.checkpoint import Checkpoint
+from jaxgmm.replication.executors import Remote
 from jaxgmm.replication.local import Local
 from jaxgmm.replication.memory import NoRoomError
 from jaxgmm.replication.monitor import Progress
@@ -55,8 +57,11 @@ def run(
 
     Replication i receives entry i of each `stacked` array, which only a local run takes.
     """
-    if isinstance(job, InPython):
-        job.check_width(batch_size)
+    if isinstance(job, InPython) and batch_size not in (None, 1):
+        raise OptionError(
+            "batch_size runs compiled fits side by side, and a black box runs one at a time. "
+            "Leave it out, and pass executor= to use more cores."
+        )
     memory.check_count(count, "replications", job.n_results)
     results, done = np.empty((count, job.n_results)), np.zeros(count, bool)
     if checkpoint is not None:
@@ -135,11 +140,7 @@ def _sweep(
 def _workers(job: Any, stacked: Sequence[Any], executor: Any) -> Workers:
     if isinstance(job, InPython):
         return OneByOne(job, executor)
-    if executor is None:
-        return Local(job, stacked)
-    from jaxgmm.replication.executors import Remote
-
-    return Remote(executor, job)
+    return Local(job, stacked) if executor is None else Remote(executor, job)
 
 
 # Cutting the replications that are left into batches.
@@ -191,9 +192,9 @@ class InFullCalls(_Schedule):
 
     def __init__(self, index: np.ndarray, shape: Shape, slots: int, may_leave: bool) -> None:
         super().__init__(index)
-        calls = slots * -(-len(index) // (slots * shape.capacity))
-        self._size = max(-(-len(index) // calls), shape.width)
-        self._leave = -(-shape.width // _STRAGGLERS) * may_leave
+        calls = slots * ceil(len(index) / (slots * shape.capacity))
+        self._size = max(ceil(len(index) / calls), shape.width)
+        self._leave = ceil(shape.width / _STRAGGLERS) if may_leave else 0
 
     def take(self, slots: float) -> tuple[np.ndarray, int]:
         """The next batch, and how many of it may be left unfinished."""

@@ -57,12 +57,11 @@ class Simulation:
         statistics: Callable[[Any], Any] | None,
         seed: int,
     ) -> None:
-        self._start: np.ndarray | None
         self.options, self.seed = options, checks.seed(seed)
         self._truth_layout, self.truth = read_start(truth, "truth")
-        self.layout, self._start = (
-            (self._truth_layout, None) if start is None else read_start(start)
-        )
+        self.layout, self._start = self._truth_layout, None
+        if start is not None:
+            self.layout, self._start = read_start(start)
         unknown = [name for name in self.layout.names if name not in self._truth_layout.names]
         if unknown:
             raise OptionError(f"truth has no value for {listed(unknown)}, which start has. Add it.")
@@ -81,15 +80,11 @@ class Simulation:
 
     def _prepare(self, simulate: Any, statistics: Callable[[Any], Any] | None) -> None:
         simulator = _trace_simulator(simulate, self._truth_layout)
-        types = [simulator.graph.types[i] for i in simulator.graph.outputs]
-        columns = reader.read(
-            simulator.output_tree.unflatten([jax.ShapeDtypeStruct(*t) for t in types])
-        )
+        types = [jax.ShapeDtypeStruct(*simulator.graph.types[i]) for i in simulator.graph.outputs]
+        columns = reader.read(simulator.output_tree.unflatten(types))
         model, bound = assembly.build_batch_model(self.options, columns, self.layout)
-        first = self.truth[self.estimated]
-        self._job = jobs.Simulated(
-            model, simulator, None, self.truth, first, jobs.seed_data(self.seed)
-        )
+        start, seed = self.truth[self.estimated], jobs.seed_data(self.seed)
+        self._job = jobs.Simulated(model, simulator, None, self.truth, start, seed)
         time_order.check_first(
             self.options, model, columns, lambda: reader.read(_first_sample(self._job)[0])
         )
@@ -97,9 +92,8 @@ class Simulation:
             _, config, sample = on_host(_first_sample(self._job))
             sample_means.check_first(config, sample, self._start_at(self.truth), self.layout.names)
         if statistics is not None:
-            self._job = replace(
-                self._job, statistics=self._trace_statistics(statistics, bound.layout)
-            )
+            traced = self._trace_statistics(statistics, bound.layout)
+            self._job = replace(self._job, statistics=traced)
 
     def run(
         self, truth: np.ndarray, replications: int, batch_size: Any, executor: Any, checkpoint: Any
@@ -149,10 +143,8 @@ class Simulation:
         def flat(truth: jax.Array, *values: jax.Array) -> jax.Array:
             config, sample, estimate, data = jax.tree.unflatten(tree, values)
             own = truth[np.array(self.estimated)]
-            result = statistics(
-                Replicate(self.layout, moments, config, sample, estimate, data, own)
-            )
-            self.statistics, vector = named_results(result)
+            fit = Replicate(self.layout, moments, config, sample, estimate, data, own)
+            self.statistics, vector = named_results(statistics(fit))
             return vector
 
         names = self.layout.all_keys
@@ -186,9 +178,8 @@ class Simulation:
         }
         if job.statistics and any("callback" in name for name in job.statistics.graph.operations):
             # A digest cannot see into a callback.
-            code["values of the statistics"] = fingerprints.fine_fingerprint(
-                _first_result(job)[None]
-            )
+            values = _first_result(job)[None]
+            code["values of the statistics"] = fingerprints.fine_fingerprint(values)
         return Checkpoint(folder, what, fingerprints.details(config, sample, job.start), code)
 
 

@@ -40,9 +40,8 @@ class Stage:
 
     @property
     def allows_a_false_model(self) -> bool:
-        return self.config.vcov == "misspecified" and not singular.is_exact(
-            self.config, self.sample
-        )
+        config = self.config
+        return config.vcov == "misspecified" and not singular.is_exact(config, self.sample)
 
     def with_samples(self, change: Callable[["Stage"], Sample]) -> "Stage":
         """The same stages, each with the sample `change(stage)`."""

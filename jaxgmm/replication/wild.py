@@ -65,16 +65,12 @@ class Wild:
             choices = index // len(values) ** np.arange(count) % len(values)
         else:
             choices = jax.random.randint(jobs.key_of(self.seed, index), (count,), 0, len(values))
-        column = (
-            self.sample.columns[0] + self._drawn(values[choices * (index > 0)]) @ self.to_columns
-        )
-        estimate = estimator.estimate(
-            self.config, replace(self.sample, columns=(column,)), self.start
-        )
+        drawn = self._drawn(values[choices * (index > 0)]) @ self.to_columns
+        sample = replace(self.sample, columns=(self.sample.columns[0] + drawn,))
+        estimate = estimator.estimate(self.config, sample, self.start)
         value, jacobian = self.h.linearize(self.origin + estimate.solution.params @ self.axes)
-        return hypotheses.quadratic_form(value, jacobian @ self.axes.T, estimate.cov).statistic[
-            None
-        ]
+        wald = hypotheses.quadratic_form(value, jacobian @ self.axes.T, estimate.cov)
+        return wald.statistic[None]
 
     def _drawn(self, factors: Array) -> Array:
         """Shape (clusters, l, residuals).

@@ -8,7 +8,7 @@ import numpy as np
 from jaxgmm import checks
 from jaxgmm.data.rows import Selection
 from jaxgmm.diagnosis import failures, notes
-from jaxgmm.diagnosis.cautions import active_bounds
+from jaxgmm.diagnosis.cautions import active_bounds, unfounded_errors
 from jaxgmm.engine.backend import eager
 from jaxgmm.engine.config import Estimate
 from jaxgmm.engine.execution import FromPython
@@ -20,7 +20,6 @@ from jaxgmm.models.structural.two_stage import UNCORRECTED
 from jaxgmm.problem import assembly
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import read_start
-from jaxgmm.problem.options import unfounded_errors
 from jaxgmm.report.table import Table
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.tests import TestResult, chi2_test, under_ceiling
