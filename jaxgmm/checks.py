@@ -1,4 +1,4 @@
-"""Checks on options, shared by every front door."""
+"""Checks on options, shared by every entry point."""
 
 import inspect
 from collections.abc import Callable, Collection
@@ -52,7 +52,10 @@ def unknown_option(name: str, known: Collection[str]) -> UnknownOptionError:
 
 
 def _spelling(word: object, known: Collection[str]) -> str:
-    """Offer a word only if this one misspells it. One that is merely alike means another model."""
+    """Advice for an unknown word: the known one that it misspells, or else a list of them.
+
+    A word that is merely alike is not offered, since it would mean another model.
+    """
     by_lower = {each.lower(): each for each in known}
     text = str(word).lower()
     near = get_close_matches(text, by_lower, 1, 0.8)

@@ -53,7 +53,7 @@ class InferenceWarning(GMMWarning):
 
 
 class DataWarning(GMMWarning):
-    """For a doubt about the data beside a right number. Any other is a `DataError`."""
+    """Something in the data looks wrong, though the numbers are right for the data as given."""
 
 
 def warn(message: str, category: type[GMMWarning]) -> None:

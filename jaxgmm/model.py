@@ -1,4 +1,4 @@
-"""The front door: `GMM`, the recipe that every fit and study runs."""
+"""`GMM`, the entry point: a model and its options, with the methods that estimate it."""
 
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,7 +13,7 @@ from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import DataError
 from jaxgmm.problem import assembly, covariances, sample_means, time_order
-from jaxgmm.problem.assembly import other_starts
+from jaxgmm.problem.assembly import Problem, other_starts
 from jaxgmm.problem.layout import read_start
 from jaxgmm.problem.options import LongFit, Options
 from jaxgmm.replication.monitor import monitoring
@@ -207,18 +207,19 @@ class GMM:
         3.0 3
         """
         selection = Selection(missing, weights, time, unit)
-        checked = self._problem(data, start, selection, LongFit(verbose, executor, checkpoint))
-        others = other_starts(checked, starts)
-        with monitoring(checked):  # the checks on the result evaluate a black box too
-            return Fit(checked, solve(checked, others))
+        problem = self._problem(data, start, selection, LongFit(verbose, executor, checkpoint))
+        others = other_starts(problem, starts)
+        with monitoring(problem):  # the checks on the result evaluate a black box too
+            return Fit(problem, solve(problem, others))
 
-    def _problem(self, data: Any, start: Any, rows: Selection, how: LongFit) -> assembly.Problem:
+    def _problem(self, data: Any, start: Any, rows: Selection, long_fit: LongFit) -> Problem:
+        """The model on this data set. A black box that resumes first runs at its newest point."""
         resumed = None
-        if how.checkpoint is not None and self._options.black_box:
+        if long_fit.checkpoint is not None and self._options.black_box:
             from jaxgmm.replication.evaluations import last_point
 
-            resumed = last_point(how.checkpoint)
-        return assembly.build(self._options, data, start, rows, how, resumed)
+            resumed = last_point(long_fit.checkpoint)
+        return assembly.build(self._options, data, start, rows, long_fit, resumed)
 
     def estimate(self, data: Any, start: Any) -> ArrayFit:
         """Estimate as a pure JAX function, for use under `jit`, `vmap`, `grad` and `jacfwd`.

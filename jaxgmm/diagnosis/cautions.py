@@ -1,4 +1,4 @@
-"""What a converged fit must still tell its user."""
+"""The warnings on a converged fit, and the checks that refuse it."""
 
 from dataclasses import replace
 
@@ -23,9 +23,9 @@ _rows, _finish = FromPython(Sample.rows), FromPython(variance.finish)
 
 def cautions(problem: Problem, estimate: Estimate) -> list[Caution]:
     """Reasons why the usual inference may not apply to this estimate."""
-    results = unfounded_errors(problem.config, problem.sample, estimate)
+    texts = unfounded_errors(problem.config, problem.sample, estimate)
     if names := active_bounds(problem, np.asarray(estimate.solution.params)):
-        results.append(
+        texts.append(
             f"The estimate of {listed(names)} is at a bound. The usual standard errors, "
             "intervals and tests do not apply to it."
         )
@@ -34,28 +34,28 @@ def cautions(problem: Problem, estimate: Estimate) -> list[Caution]:
     sample, smooth = problem.sample, problem.config.smooth
     if smooth and sample.moments.may_step:
         derivative_checks.check_steps(problem, estimate)
-    in_doubt = (sample.moments.may_step or not smooth) and not results
-    of_errors = derivative_checks.cautions(problem, estimate) if in_doubt else []
+    needs_check = (sample.moments.may_step or not smooth) and not texts
+    of_errors = derivative_checks.cautions(problem, estimate) if needs_check else []
     if sample.moments.may_hide_pooling:
         sample_means.check(problem, estimate)
-    results += _nearly_redundant(problem, estimate)
+    texts += _nearly_redundant(problem, estimate)
     if not names:
         of_errors += _vanishing(problem, estimate)
     inverted = estimate.j_df > 0 and estimate.solution.cov_status == 0
     if sample.clusters and inverted and min(sample.cluster_slots) == sample.n_moments:
-        results.append(
+        texts.append(
             f"There are only as many clusters as moments, {sample.n_moments}, so the weight is "
             "poorly estimated. Use fewer moments or more clusters."
         )
     if (minima := estimate.solution.minima) is not None:
         best = minima.criterion[minima.converged].min(initial=np.inf)
         if (minima.criterion < (0.999 if smooth else 0.5) * best - 1e-6).any():
-            results.append(
+            texts.append(
                 "Some starts reached a lower criterion without converging, so this minimum is only "
                 "local. The criterion may fall further as a parameter runs off to infinity."
             )
-        results += _ties(minima, estimate)
-    return [*of_errors, *map(Caution, results)]
+        texts += _ties(minima, estimate)
+    return [*of_errors, *map(Caution, texts)]
 
 
 def unfounded_errors(config: Config, sample: Sample, estimate: Estimate) -> list[str]:
@@ -129,7 +129,7 @@ def _ties(minima: Minima, estimate: Estimate) -> list[str]:
 
 
 def _vanishing(problem: Problem, estimate: Estimate) -> list[Caution]:
-    """Look for a root at which moments are zero in every row, and so say nothing of the data."""
+    """A warning if some moments are zero in every row at the estimate, whatever the data."""
     solution = estimate.solution
     size = np.maximum(np.abs(solution.params), np.abs(problem.start))
     size = np.where(size > 0, size, 1.0)
@@ -170,7 +170,7 @@ def _disturbed(problem: Problem) -> Problem:
 
 
 def _check_jumps(problem: Problem, estimate: Estimate) -> None:
-    """Compare the change in each moment near the estimate with the integral of its slope.
+    """Compare the change in each moment near the estimate with the integral of its derivative.
 
     They differ where a step function moves a moment that the Jacobian knows nothing about.
     """

@@ -22,7 +22,7 @@ IF_IT_JUMPS = "If g jumps in the parameters, or nearly so, pass smooth=False."
 _STEP_EFFECT = 0.05  # on a standard error, above which it is withheld
 _MUCH_NOISE = 0.1  # of a standard error
 _TOO_MUCH_NOISE = 1 / 3  # which adds 5% to it
-_CHORD_GAP = 0.05  # between a chord and the slope, that needs no closer look
+_CHORD_GAP = 0.05  # between a chord and the derivative, that needs no closer look
 _LONGEST_CHORD = 0.1  # as a share of a parameter: further off, any model may bend
 _HALVINGS = 5
 _LARGE_JUMP = 2.0  # in standard errors of a moment
@@ -37,7 +37,7 @@ class Caution(NamedTuple):
 
 
 def check_steps(problem: Problem, estimate: Estimate) -> None:
-    """Refuse the fit that a batch would fail."""
+    """Refuse a fit whose g is a step function near the estimate, as a batch would fail it."""
     with eager():
         if roughness.is_rough(problem.config, problem.sample, estimate):
             raise refusal(
@@ -48,7 +48,7 @@ def check_steps(problem: Problem, estimate: Estimate) -> None:
 
 
 def refusal(finding: str, params: np.ndarray) -> IdentificationError:
-    """It shows the estimate, so that a long search is not lost."""
+    """The error for a g that is not smooth. It shows the estimate, to save a long search."""
     return IdentificationError(
         f"{finding}, so the standard errors would be wrong. Pass smooth=False, or widen any "
         f"bandwidth that smooths the step. The search ended at {np.asarray(params).tolist()}."
@@ -67,7 +67,7 @@ def cautions(problem: Problem, estimate: Estimate) -> list[Caution]:
         return []
     with eager(), np.errstate(all="ignore"):
         near = _Neighbourhood(problem, estimate, errors)
-        return next(([result] for check in checks if (result := check(near))), [])
+        return next(([caution] for check in checks if (caution := check(near))), [])
 
 
 class _Neighbourhood:
@@ -75,10 +75,10 @@ class _Neighbourhood:
 
     def __init__(self, problem: Problem, estimate: Estimate, errors: np.ndarray) -> None:
         self.problem, self.sample = problem, problem.sample
-        self.found = with_plain_jacobian(self.sample, estimate.solution)
-        self.params, self.names = self.found.params, np.array(problem.layout.names)
+        self.solution = with_plain_jacobian(self.sample, estimate.solution)
+        self.params, self.names = self.solution.params, np.array(problem.layout.names)
         self.errors, self.units = errors, np.where(errors > 0, errors, np.inf)
-        self.to_units = self.influence(self.found.jacobian)
+        self.to_units = self.influence(self.solution.jacobian)
         # Moves of about one standard error, which the symmetric root shares among the parameters.
         sizes, axes = np.linalg.eigh(np.nan_to_num(estimate.cov) / self.units / self.units[:, None])
         mixes = np.array([[-1], [1]])[: len(sizes)] ** np.arange(len(sizes)) / np.sqrt(len(sizes))
@@ -89,13 +89,13 @@ class _Neighbourhood:
 
     def influence(self, jacobian: np.ndarray) -> np.ndarray:
         """Λ (k, l) under this Jacobian."""
-        solution = self.found._replace(jacobian=jacobian)
+        solution = self.solution._replace(jacobian=jacobian)
         sensitivity = _sensitivity(self.problem.config.constraints, solution)
         return np.asarray(sensitivity / self.units[:, None])
 
-    def spread(self, jacobian: np.ndarray) -> np.ndarray:
+    def std_errors(self, jacobian: np.ndarray) -> np.ndarray:
         influence = self.influence(jacobian)
-        return np.asarray(np.sqrt(((influence @ self.found.moment_cov) * influence).sum(1)))
+        return np.asarray(np.sqrt(((influence @ self.solution.moment_cov) * influence).sum(1)))
 
     def chord(self, move: np.ndarray) -> np.ndarray:
         """The move, or as much of it as stays near the estimate."""
@@ -107,7 +107,7 @@ class _Neighbourhood:
 def _noise(near: _Neighbourhood) -> Caution | None:
     """A warning if noise in g may have kept the solver far from the minimum."""
     constraints = near.problem.config.constraints
-    objective = criterion.weighted(near.sample, near.found.weight_factor, constraints)
+    objective = criterion.weighted(near.sample, near.solution.weight_factor, constraints)
     point = objective.at(near.params)
     inverse, _ = solve_within(point.jacobian, point.directions)
     tolerances = objective.tolerances._replace(share=0, relative=0)
@@ -124,12 +124,15 @@ def _noise(near: _Neighbourhood) -> Caution | None:
 
 
 def _steps(near: _Neighbourhood) -> Caution | None:
-    """The solver's forward differences are known already. Longer central ones settle any doubt."""
-    how: Differences = near.found.approximation
-    own = near.spread(near.found.jacobian)
-    for other in (how._replace(central=False), how._replace(stretch=2.5)):
+    """A warning if the standard errors depend on the step of the finite differences.
+
+    The solver's forward differences are known already, so longer central ones are tried second.
+    """
+    differences: Differences = near.solution.approximation
+    own = near.std_errors(near.solution.jacobian)
+    for other in (differences._replace(central=False), differences._replace(stretch=2.5)):
         jacobian = _linearize(near.sample.approximated(other), near.params)[1]
-        ratios = np.where(own > 0, near.spread(jacobian) / own, 1.0)
+        ratios = np.where(own > 0, near.std_errors(jacobian) / own, 1.0)
         if (gaps := np.nan_to_num(np.abs(ratios - 1), nan=np.inf)).max() <= _STEP_EFFECT:
             return None
     return Caution(
@@ -141,7 +144,7 @@ def _steps(near: _Neighbourhood) -> Caution | None:
 
 
 def _chords(near: _Neighbourhood) -> Caution | None:
-    """Along one line, a rough function's chord may match its slope by chance."""
+    """Refuse a g whose chords differ from its Jacobian. On one line they may match by chance."""
     if all(_is_smooth(near, near.chord(move)) for move in near.moves):
         return None
     raise refusal(
@@ -152,13 +155,13 @@ def _chords(near: _Neighbourhood) -> Caution | None:
 
 
 def _is_smooth(near: _Neighbourhood, move: np.ndarray) -> bool:
-    """A smooth function's chord nears its slope fourfold as the chord halves."""
-    jacobian = near.to_units @ near.found.jacobian @ move
+    """Whether the chord along `move` nears the derivative fourfold as it halves, as if smooth."""
+    derivative = near.to_units @ near.solution.jacobian @ move
 
     def gap(share: float) -> float:
         high, low = (_mean(near.sample, near.params + side * share * move) for side in (1, -1))
         chord = near.to_units @ (high - low) / (2 * share)
-        return float(np.linalg.norm(chord - jacobian) / np.linalg.norm(jacobian))
+        return float(np.linalg.norm(chord - derivative) / np.linalg.norm(derivative))
 
     gaps = [gap(1.0)]
     for halving in range(1, _HALVINGS + 1):
@@ -174,11 +177,11 @@ def _is_smooth(near: _Neighbourhood, move: np.ndarray) -> bool:
 
 
 def _one_jump(near: _Neighbourhood) -> Caution | None:
-    """Smoothing needs many small jumps. Discrete data make many rows jump at one point."""
+    """A warning if a moment has one large jump, where smoothing needs many small ones."""
     plain, clip = near.sample.approximated(None), near.problem.config.constraints.clip
     steps = np.linspace(-7, 7, 29)[:, None, None] * near.moves * np.sqrt(len(near.params))
     means = [[_mean(plain, clip(near.params + step)) for step in each] for each in steps]
-    deviations = np.sqrt(np.diag(near.found.moment_cov) / near.sample.n_rows)
+    deviations = np.sqrt(np.diag(near.solution.moment_cov) / near.sample.n_rows)
     rises = np.abs(np.diff(means, axis=0)) / deviations
     lone = (rises[1:-1] > np.maximum(4 * np.maximum(rises[:-2], rises[2:]), _LARGE_JUMP)).any(1)
     if not lone.any():
@@ -194,7 +197,7 @@ def _one_jump(near: _Neighbourhood) -> Caution | None:
 
 
 def _noisy_jacobian(near: _Neighbourhood) -> Caution | None:
-    plain = variance.finish(near.problem.config, near.sample, near.found, stretched=False)
+    plain = variance.finish(near.problem.config, near.sample, near.solution, stretched=False)
     stretches = np.nan_to_num(np.where(plain.std_errors > 0, near.errors / plain.std_errors, 1.0))
     if not stretches.max() > _MUCH_STRETCH:
         return None

@@ -119,7 +119,7 @@ def diagnose(problem: Problem, estimate: Estimate) -> str:
     if status == Status.OUTSIDE_CONVEX_HULL:
         return _OUTSIDE_THE_HULL
     if not problem.config.smooth and status not in _NO_INVERSE:
-        return _without_slopes(problem, status)
+        return _diagnose_nonsmooth(problem, status)
     at_start = probe(problem, problem.start)
     _check_start(problem, at_start)
 
@@ -129,8 +129,8 @@ def diagnose(problem: Problem, estimate: Estimate) -> str:
     nearby = probe(problem, moved)
     if not np.isfinite(nearby.jacobian).all():
         nearby = at_start
-    held = replace(problem, sample=replace(problem.sample, bandwidth=solution.bandwidth))
-    at_end = probe(held, solution.params)
+    as_ended = replace(problem, sample=replace(problem.sample, bandwidth=solution.bandwidth))
+    at_end = probe(as_ended, solution.params)
     _check_dependence(problem, at_start, nearby)
     _check_steps(problem, [at_start, nearby, at_end])
     # At a far start a few rows swamp the rest, which looks like collinearity.
@@ -167,12 +167,12 @@ def diagnose(problem: Problem, estimate: Estimate) -> str:
     return REASONS[status]
 
 
-def _without_slopes(problem: Problem, status: Status) -> str:
-    """`diagnose` for moments that jump. The cloud of a failed fit is no guide to their slopes."""
+def _diagnose_nonsmooth(problem: Problem, status: Status) -> str:
+    """`diagnose` for moments that jump. It ignores the smoothed Jacobian, which has failed."""
     plain = replace(problem, sample=problem.sample.approximated(None))
     mean = _mean_at(plain, problem.start)
     _check_start(plain, Probe(mean, np.zeros((len(mean), 1)), None, None))
-    _check_ignored(plain, ~_restriction_slopes(problem).any(0))
+    _check_ignored(plain, ~_constraint_jacobian(problem).any(0))
     return REASONS[status] if status == Status.WEIGHT_DID_NOT_SETTLE else _NO_WIDTH
 
 
@@ -263,7 +263,7 @@ def _fixed_point_gave_up(problem: Problem, params: np.ndarray, row: int) -> bool
 def _check_dependence(problem: Problem, at_start: Probe, nearby: Probe) -> None:
     """Tell a parameter that g ignores from one that enters only through a step function."""
     flat = ~(at_start.jacobian.any(0) | nearby.jacobian.any(0))
-    flat &= ~_restriction_slopes(problem).any(0)
+    flat &= ~_constraint_jacobian(problem).any(0)
     if not flat.any():
         return
 
@@ -301,7 +301,7 @@ def _mean_at(problem: Problem, params: np.ndarray) -> np.ndarray:
 
 
 def _check_steps(problem: Problem, probes: list[Probe]) -> None:
-    """Refuse a moment that changes from point to point, and has no slope at any of them."""
+    """Refuse a moment that changes from point to point, with a zero derivative at each."""
     flat = ~np.any([at.jacobian for at in probes], axis=(0, 2))
     hidden = flat & (np.ptp([at.mean for at in probes], axis=0) > 0)
     if problem.bound.moments.plan.may_jump and hidden.any():
@@ -375,7 +375,7 @@ def _collinear(kind: str, names: tuple[str, ...], cov: np.ndarray) -> str:
     )
 
 
-def _restriction_slopes(problem: Problem) -> np.ndarray:
+def _constraint_jacobian(problem: Problem) -> np.ndarray:
     """The Jacobian of the constraint at the start, shape (q, k)."""
     if problem.config.constraints.restriction is None:
         return np.zeros((0, len(problem.start)))
@@ -384,7 +384,7 @@ def _restriction_slopes(problem: Problem) -> np.ndarray:
 
 def _flat_direction(problem: Problem, jacobian: np.ndarray) -> np.ndarray | None:
     """Which parameters can move together and leave every moment and restriction unchanged."""
-    jacobian = np.vstack([jacobian, _restriction_slopes(problem)])
+    jacobian = np.vstack([jacobian, _constraint_jacobian(problem)])
     for axis in (0, 1, 0, 1, 0):  # so that the units of neither side matter
         norms = np.abs(jacobian).max(axis, keepdims=True)
         jacobian = jacobian / np.where(norms > 0, norms, 1.0)

@@ -38,7 +38,7 @@ def describe(
 
 
 def of_method(options: Options, solution: Solution | None = None) -> str:
-    """The estimator."""
+    """The name of the estimator."""
     method = _SPELT_OUT.get(options.method, options.method)
     if solution is not None and method == "iterated":
         method += f" ({int(solution.steps)} steps)"
@@ -48,7 +48,7 @@ def of_method(options: Options, solution: Solution | None = None) -> str:
 
 
 def of_errors(options: Options, name: str = "", valid: str = "if the weight is efficient") -> str:
-    """The standard errors, under a model's own `name` for them, and with when they are `valid`."""
+    """The note on the standard errors. `name` is a model's own, `valid` when they hold."""
     vcov = (name or options.vcov) + (", small-sample factor" if options.small_sample else "")
     if options.is_classical:
         estimator = "2SLS" if options.fuller is None else "LIML"
@@ -84,7 +84,7 @@ def of_covariance(
     clusters: tuple[int, ...] = (),
     robust: str = "robust",
 ) -> str:
-    """The estimate of Ω. `robust` is a model's own word for `Robust()`."""
+    """The note on how Ω is estimated. `robust` is a model's own word for `Robust()`."""
     engine = covariances.to_engine(choice)
     if engine.kind in ("homoskedastic", "known"):
         return engine.kind
@@ -114,7 +114,7 @@ def _bandwidth(choice: covariances.HAC, bandwidth: float | str, solution: Soluti
 
 
 def as_fitted(problem: Problem, estimate: Estimate) -> Problem:
-    """An exactly identified fit ends after one step if Ω has no inverse, whatever its method."""
+    """The problem as it was solved: an exactly identified fit takes one step if Ω is singular."""
     config = problem.config
     if estimate.status != Status.CONVERGED or estimate.solution.cov_status == Status.CONVERGED:
         return problem
@@ -141,7 +141,7 @@ def why_singular(problem: Problem, solution: Solution) -> str:
 
 
 def of_singular_cov(problem: Problem, solution: Solution) -> dict[str, str]:
-    """The notes under a converged fit's table."""
+    """The note on an Ω that has no inverse, or on the moments that were imposed."""
     if solution.cov_status != Status.CONVERGED:
         return {"No inverse of the moment covariance": why_singular(problem, solution)}
     if np.any(solution.imposed):
@@ -176,7 +176,7 @@ def _not_positive(problem: Problem) -> str:
 
 
 def of_probabilities(problem: Problem, solution: Solution) -> dict[str, str]:
-    """The lines under a converged fit's table."""
+    """The note on the probabilities of empirical likelihood or exponential tilting."""
     if solution.tilt is None:
         return {}
     covariance, sample = problem.config.covariance, with_bandwidth(problem.sample, solution)

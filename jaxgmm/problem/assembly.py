@@ -44,7 +44,7 @@ class Problem:
     start: np.ndarray  # (k,)
     residual: MomentFunction | None = None  # g's `hidden_residual`, traced for later tests
     long_fit: LongFit = QUIET
-    # Its fit on the rows from a first up to an end, if that takes more than the estimator.
+    # Fits the rows `first` to `end`, for a model that needs more than the estimator to refit.
     refit: "Callable[[Problem, int, int], Estimate] | None" = None
 
     def take(self, column: np.ndarray) -> np.ndarray:
@@ -131,6 +131,7 @@ def assemble(
 def _run_black_box(
     options: Options, columns: Columns, layout: Layout, selection: Selection, points: list[Any]
 ) -> tuple[BoundMoments, rows.Rows]:
+    """Bind a black box at the first of the `points` at which it runs."""
     select = partial(rows.select_in, columns, selection)
     for point in points[:-1]:
         with suppress(black_box.FailedAtStartError):
@@ -197,7 +198,7 @@ def batch_columns(model: BatchModel, columns: Columns) -> list[Any]:
 
 
 def _batch_labels(column: Any, name: str) -> Any:
-    """Cluster labels as numbers, with NaN at a gap."""
+    """Cluster labels as numbers, with NaN where one is missing."""
     if isinstance(column, jax.Array):
         return column
     column = values.blanks_as_missing(column, name, drop=False)
@@ -239,7 +240,7 @@ def _sample(options: Options, bound: BoundMoments, used: rows.Rows) -> Sample:
 def _in_time(
     options: Options, columns: Columns, used: rows.Rows, sample: Sample
 ) -> tuple[Columns, Sample]:
-    """Both with the dates of the rows, if the model needs any."""
+    """The columns and the sample, each with the dates of the rows if the model needs them."""
     if not sample.has_rows:
         return columns, sample
     if use := time_order.use_of_order(options, columns, used.count, sample.n_rows):
@@ -250,10 +251,10 @@ def _in_time(
     if columns.calendar is not None:
         window = covariances.to_engine(options.covariance).window
         dates, reach = columns.calendar.timeline(used.kept, window.reach)
-    broken = dates is not None and (np.diff(dates) != 1).any()
-    if sample.n_rows != used.count and (broken or used.labels or used.weights is not None):
+    has_gaps = dates is not None and (np.diff(dates) != 1).any()
+    if sample.n_rows != used.count and (has_gaps or used.labels or used.weights is not None):
         raise _unmatched(sample.n_rows, used.count)
-    return columns, on_timeline(sample, dates, reach) if broken else sample
+    return columns, on_timeline(sample, dates, reach) if has_gaps else sample
 
 
 def _unmatched(returned: int, read: int) -> DataError:
@@ -350,10 +351,10 @@ def _scatter(problem: Problem, count: int) -> np.ndarray:
     """A Latin hypercube over the bounds, or within three times the size of the start."""
     start = problem.start
     lower, upper = problem.config.constraints.limits(len(start))
-    reach = 3 * np.where(start == 0, 1.0, np.abs(start))
+    half_width = 3 * np.where(start == 0, 1.0, np.abs(start))
     boxed = np.isfinite(lower) & np.isfinite(upper)
-    low = np.where(boxed, lower, np.maximum(lower, start - reach))
-    high = np.where(boxed, upper, np.minimum(upper, start + reach))
+    low = np.where(boxed, lower, np.maximum(lower, start - half_width))
+    high = np.where(boxed, upper, np.minimum(upper, start + half_width))
     cells = np.tile(np.arange(count)[:, None], len(start))
     cells = np.random.default_rng(0).permuted(cells, axis=0)
     return np.asarray(low + (high - low) * (cells + 0.5) / max(count, 1))

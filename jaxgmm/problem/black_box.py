@@ -76,7 +76,7 @@ def _exact(column: np.ndarray) -> np.ndarray:
 
 
 def _decimal(column: np.ndarray) -> np.ndarray:
-    """In float64, with 0.2 for the 0.200000003 that stands for it."""
+    """The column in float64, with 0.2 for the 0.200000003 that stands for it."""
     exact = _exact(column)
     with np.errstate(all="ignore"):
         scale = 10 ** (_DIGITS - 1 - np.floor(np.log10(np.abs(exact))))
@@ -85,7 +85,7 @@ def _decimal(column: np.ndarray) -> np.ndarray:
 
 
 def _across_decimal(column: np.ndarray) -> np.ndarray:
-    """With 0.199999997 for 0.200000003, which shows whether anything is compared with 0.2."""
+    """The column with 0.199999997 for 0.200000003, to show whether g compares it with 0.2."""
     return np.asarray(2 * _decimal(column) - column)
 
 
@@ -104,7 +104,7 @@ class Function:
     returns: Layout
     n_rows: int  # that it returns
     guard: Guard = field(default_factory=Guard)
-    watched: bool = False  # whether g adds booleans, which must not reach 2 at any parameters
+    watched: bool = False  # whether g adds booleans, whose sum must never reach 2
     widen: Widen | None = None
 
     @cached_property
@@ -156,7 +156,7 @@ def bind(
     with at_start("g", [*columns.names, *layout.all_keys]):
         (parts, form, used), watched = _first_run(g, run, columns, select)
     used = replace(used, columns=tuple(own_copy(c, c.dtype) for c in used.columns))
-    returned = [_checked(part, stem, used.count) for stem, part in parts.items()]
+    returned = [_as_matrix(part, stem, used.count) for stem, part in parts.items()]
     arrays, layouts = zip(*returned, strict=True)
     if len({len(array) for array in arrays}) > 1:
         raise MomentError("The residual and the instruments have unequal numbers of rows.")
@@ -164,7 +164,7 @@ def bind(
     def moments(widen: Widen | None, point: np.ndarray) -> np.ndarray:
         with suppress(Exception), users_code():
             again = run(form.assemble(widened(used.columns, widen)), point)
-            result = np.hstack([_checked(p, stem, used.count)[0] for stem, p in again.items()])
+            result = np.hstack([_as_matrix(p, stem, used.count)[0] for stem, p in again.items()])
             if np.isfinite(result).all():
                 return result
         raise FloatingPointError
@@ -193,7 +193,7 @@ def bind(
 def _first_run(
     g: Any, run: Callable[[Any], Any], columns: Columns, select: Select
 ) -> tuple[Any, bool]:
-    """As `on_demand.first_run` with the operators of g checked, and whether it adds booleans."""
+    """Call `black_box_table.first_run`, checking g's operators. Also tell if g adds booleans."""
     adds: set[bool] = set()
     try:
         with source.watching(g, lambda *step: adds.add(black_box_table.check(*step))):
@@ -207,7 +207,7 @@ def _first_run(
 
 @contextmanager
 def users_code() -> Iterator[None]:
-    """It may overflow at a trial point, and may fit models of its own."""
+    """The context for a user's Python, which may overflow and may fit models of its own."""
     flags.check_float64()
     with as_outside(), monitor.monitored_by(monitor.Monitor()), np.errstate(all="ignore"):
         yield
@@ -258,14 +258,15 @@ def _in_order(result: Any) -> Any:
 
 
 def _copied(result: Any) -> Any:
-    """Instruments as they are now: the residual may go on to change the columns that they are."""
+    """A copy of the instruments, since the residual may go on to overwrite their columns."""
     result = plain(result)
     if isinstance(result, dict):
         return {name: _copied(part) for name, part in result.items()}
     return result if result is None else np.array(result)
 
 
-def _checked(result: Any, stem: str, n_rows: int) -> tuple[np.ndarray, Layout]:
+def _as_matrix(result: Any, stem: str, n_rows: int) -> tuple[np.ndarray, Layout]:
+    """What g returned on its first run, as a matrix (rows, m) with its layout."""
     if result is None:
         raise MomentError("g returned None. End it with a `return` of the moments.")
     if _is_failure(result):

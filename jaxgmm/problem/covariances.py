@@ -131,7 +131,7 @@ Choice = Robust | Cluster | Homoskedastic | HAC | Known
 
 
 def cluster_dimensions(cluster: Cluster) -> list[Any]:
-    """One column name or one array of labels for each way of clustering."""
+    """One column name or one array of labels for each dimension of clustering."""
     by = cluster.by
     if isinstance(by, list | tuple) and (len(by) <= 2 or all(np.ndim(c) == 1 for c in by[:3])):
         return list(by)
@@ -144,7 +144,7 @@ def cluster_dimensions(cluster: Cluster) -> list[Any]:
 
 
 def to_engine(choice: Choice) -> Covariance:
-    """The engine's form of a choice."""
+    """The engine's `Covariance` for a user's choice."""
     match choice:
         case Robust():
             return Covariance("robust", choice.center)

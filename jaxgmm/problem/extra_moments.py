@@ -49,7 +49,7 @@ def bind(
             array = problem.take(columns.numbers(j))
         if not np.isfinite(array).all():
             entries = plan.entries_read(bound.moments.constants, value)
-            _check_gaps(problem, columns.names[j], array, entries)
+            _check_missing(problem, columns.names[j], array, entries)
         arrays.append(own_copy(array, bound.dtypes[j]))
     sample = replace(problem.sample, moments=bound.moments, columns=tuple(arrays))
     check_rows(sample, problem.sample)
@@ -58,7 +58,7 @@ def bind(
 
 
 def like_g(problem: Problem, extra: Any, params: np.ndarray) -> Sample:
-    """Further moments that are written like g, and whose slopes are taken like g's, at `params`."""
+    """The sample of further moments, written like g and differentiated like g at `params`."""
     approximation, columns = problem.sample.moments.approximation, problem.columns
     if not problem.options.black_box:
         whole = problem.options.whole_sample
@@ -72,7 +72,7 @@ def like_g(problem: Problem, extra: Any, params: np.ndarray) -> Sample:
     def select(read: Mapping[int, np.ndarray]) -> Rows:
         arrays = [copies[j] if j in copies else problem.take(read[j]) for j in read]
         for j, array in zip(read, arrays, strict=True):
-            _check_gaps(problem, columns.names[j], array, np.ones((), bool))
+            _check_missing(problem, columns.names[j], array, np.ones((), bool))
         return Rows(problem.total_rows, problem.kept, tuple(arrays), None, ())
 
     bound, used = black_box.bind(extra, columns, problem.layout, params, select)
@@ -121,10 +121,11 @@ def check_rows(second: Sample, first: Sample) -> None:
         )
 
 
-def _check_gaps(problem: Problem, name: str, array: np.ndarray, entries: np.ndarray) -> None:
-    gaps = (~np.isfinite(array) & entries).reshape(len(array), -1).any(1)
-    if gaps.any():
+def _check_missing(problem: Problem, name: str, array: np.ndarray, entries: np.ndarray) -> None:
+    missing = (~np.isfinite(array) & entries).reshape(len(array), -1).any(1)
+    if missing.any():
+        first = problem.row_label(int(missing.argmax()))
         raise DataError(
-            f'"{name}" is missing or infinite in {gaps.sum()} of the rows that the fit used, first '
-            f"in {problem.row_label(int(gaps.argmax()))}. Fill it, or fit without those rows."
+            f'"{name}" is missing or infinite in {missing.sum()} of the rows that the fit used, '
+            f"first in {first}. Fill it, or fit without those rows."
         )

@@ -36,7 +36,7 @@ Path = tuple[Any, ...]
 
 
 def of(function: Any) -> dict[str, str]:
-    """The digest under its name, as a checkpoint takes it.
+    """The digest of a function as `{NAME: digest}`, for a checkpoint.
 
     Another process cannot see what changed while the function ran. So this leaves out what its code
     assigns to, such as a count of calls, a cache or a warm start.
@@ -57,7 +57,7 @@ def of(function: Any) -> dict[str, str]:
 
 
 def settings(function: Any) -> dict[Path, str]:
-    """A digest of each piece of code and each value that the function names, by the way to it."""
+    """A digest of each piece of code and each value that the function names, under its path."""
     parts, (named, _, _) = _walk(function)
     # Where code picks some entries or attributes by name, it does not read the others.
     picked = {path[:i] for path, _ in parts for i, key in enumerate(path) if key in named}
@@ -70,13 +70,13 @@ def settings(function: Any) -> dict[Path, str]:
 
 
 def callbacks(graph: Graph) -> list[Any]:
-    """The Python functions whose results a graph uses."""
+    """The Python functions whose cells a graph uses."""
     if not graph.operations & _CALLBACKS:
         return []
     steps = [(node.name, node.params) for node in graph.nodes]
     steps += [(e.primitive.name, e.params) for _, params in steps for e in inner_equations(params)]
-    held = [params["callback"] for name, params in steps if name in _CALLBACKS]
-    return [getattr(each, "callback_func", each) for each in held]
+    wrappers = [params["callback"] for name, params in steps if name in _CALLBACKS]
+    return [getattr(each, "callback_func", each) for each in wrappers]
 
 
 class _Uses(NamedTuple):
@@ -98,7 +98,7 @@ def _walk(function: Any) -> tuple[list[tuple[Path, str]], _Uses]:
 def _parts(
     value: Any, path: Path, names: frozenset[str], seen: dict[int, Any]
 ) -> Iterator[tuple[Path, str]]:
-    """`names` are those that the code which reads `value` looks up."""
+    """The path and a digest of each part of `value`. The code that reads it looks up `names`."""
     if value is None or isinstance(value, Number | str | bytes | range | slice | np.generic):
         yield path, repr(value)
     elif isinstance(value, set | frozenset):
@@ -115,7 +115,7 @@ def _parts(
             yield path, hashlib.sha256(array.reshape(-1).view(np.uint8).data).hexdigest()
     elif len(path) < _DEEPEST and id(value) not in seen:
         if not isinstance(value, ModuleType | tuple):  # which Python may share or not
-            seen[id(value)] = value  # held, so that no other object takes its id
+            seen[id(value)] = value  # kept, so that no other object takes its id
         if isinstance(value, FunctionType) and not _from_library(value):
             names = _uses(value.__code__).names
         yield path, f"{type(value).__name__} {len(value) if isinstance(value, tuple) else ''}"
@@ -148,19 +148,19 @@ def _contents(value: Any, names: frozenset[str]) -> dict[Any, Any]:
     if _from_library(value if named else type(value)):
         if not callable(value) or isinstance(value, type):
             return {0: getattr(value, "__name__", None) if named else None}
-        held = [getattr(value, name, None) for name in ("__name__", "__wrapped__")]
+        parts = [getattr(value, name, None) for name in ("__name__", "__wrapped__")]
         if str(getattr(value, "__module__", "")).startswith("jaxgmm."):  # around the user's own
-            held += filter(callable, (_cells(value) | getattr(value, "__dict__", {})).values())
+            parts += filter(callable, (_cells(value) | getattr(value, "__dict__", {})).values())
         inside = getattr(value, "__dict__", {}).values()  # of an interpolator, or np.vectorize
-        held += [each for each in inside if isinstance(each, np.ndarray | FunctionType)]
-        return dict(enumerate(held))
+        parts += [each for each in inside if isinstance(each, np.ndarray | FunctionType)]
+        return dict(enumerate(parts))
     if isinstance(value, FunctionType):
         read = {name: value.__globals__.get(name) for name in sorted(_uses(value.__code__).globals)}
         own = value.__code__, value.__defaults__, value.__kwdefaults__
         return {**dict(enumerate(own)), **_cells(value), **read}
     if isinstance(value, ModuleType):
-        result = {name: vars(value)[name] for name in sorted(names & set(vars(value)))}
-        return {name: each for name, each in result.items() if not isinstance(each, ModuleType)}
+        read = {name: vars(value)[name] for name in sorted(names & set(vars(value)))}
+        return {name: each for name, each in read.items() if not isinstance(each, ModuleType)}
     if isinstance(value, type):  # which g calls, and so runs its constructor
         constructors = [getattr(value, name, None) for name in ("__init__", "__post_init__")]
         return dict(enumerate(constructors)) | _members(value)
@@ -171,18 +171,18 @@ def _contents(value: Any, names: frozenset[str]) -> dict[Any, Any]:
 def _members(kind: type) -> dict[Any, Any]:
     """The methods and constants of a class, with those that it inherits from the user's own."""
     own = [vars(each) for each in reversed(kind.__mro__) if not _from_library(each)]
-    result = {name: each for members in own for name, each in members.items()}
-    named = {name: each for name, each in result.items() if name[:2] != "__"}
-    return {-1: result.get("__call__"), **named}
+    members = {name: each for of_class in own for name, each in of_class.items()}
+    named = {name: each for name, each in members.items() if name[:2] != "__"}
+    return {-1: members.get("__call__"), **named}
 
 
 def _cells(function: Any) -> dict[Any, Any]:
     """The variables that a function closes over."""
-    results = {}
+    cells = {}
     for i, cell in enumerate(getattr(function, "__closure__", None) or ()):
         with suppress(ValueError):  # a variable that is not set yet
-            results[function.__code__.co_freevars[i]] = cell.cell_contents
-    return results
+            cells[function.__code__.co_freevars[i]] = cell.cell_contents
+    return cells
 
 
 @lru_cache(1024)
@@ -234,7 +234,7 @@ class _Known(NamedTuple):
 
 
 class Guard:
-    """Holds values of g and its settings from the fit, and checks both before a later question.
+    """Holds values of g and its settings from the fit, and checks both before g is used again.
 
     What is seen to change while g runs is its state, such as a cache. All else is a setting.
     """
@@ -275,13 +275,13 @@ class Guard:
         self._source, self._before = source, None
 
     def visit(self, point: np.ndarray) -> None:
-        """Note the farthest point that a question has tried, where g may keep other state."""
+        """Note the farthest point tried since the fit, where g may keep other state."""
         if self.known:
             centre, points = self.known[0].point, [*self._farthest, point.copy()]
             self._farthest = [max(points, key=lambda each: np.abs(each - centre).sum())]
 
-    def doubt(self) -> None:
-        """The user's own code has had its turn, and may have changed what g reads."""
+    def mark_unchecked(self) -> None:
+        """Make the next `check` run, since the user's code may have changed what g reads."""
         self._due = True
 
     def check(self) -> None:

@@ -31,7 +31,7 @@ class Layout:
 
     @classmethod
     def named(cls, names: Iterable[str]) -> "Layout":
-        """That of a dict with one number under each name."""
+        """The layout of a dict with one number under each name."""
         return cls(tuple(((name,), ()) for name in names))
 
     @cached_property

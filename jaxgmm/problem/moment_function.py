@@ -98,7 +98,7 @@ class BoundMoments:
 
     @property
     def layout(self) -> Layout:
-        """For finding moments by name."""
+        """The layout in which moments are found by name."""
         if len(self.layouts) == 1:
             return self.layouts[0]
         return Layout.named(self.names)
@@ -206,7 +206,7 @@ class _Tracing:
         return result
 
     def after_failure(self, whole_sample: bool, error: MomentError) -> Result:
-        """Keep the integers and booleans that g needs as such. Failing that, find the cause."""
+        """Trace again with the integers and booleans that g needs as such, or raise the cause."""
         dtypes = [self.columns.native_dtype(j) for j in range(len(self.columns.names))]
         result = self.attempt(whole_sample, dtypes) if dtypes != self.floats else None
         if np.dtype(bool) in dtypes:
@@ -223,7 +223,10 @@ class _Tracing:
     def counting(
         self, whole_sample: bool, result: Result | None, dtypes: list[np.dtype]
     ) -> tuple[Result | None, list[np.dtype]]:
-        """Booleans as integers, if g does arithmetic on them: JAX would take a sum for "or"."""
+        """Trace with booleans as integers if g adds them, since JAX takes their sum for "or".
+
+        Returns the trace and the types to use.
+        """
         shapes = self.shapes(whole_sample)
         # Where g failed, an array of booleans may have been a mask, and must not become positions.
         counts = [
@@ -236,11 +239,11 @@ class _Tracing:
         return result, dtypes
 
     def other_form(self, whole_sample: bool, error: MomentError) -> MomentError:
-        """Say so if g is written for the whole sample and called on a row, or the reverse."""
-        fits = self.attempt(not whole_sample, self.floats)
-        if fits and whole_sample:
+        """The error to raise, with a hint if g was written for the whole sample, or for a row."""
+        succeeds = self.attempt(not whole_sample, self.floats)
+        if succeeds and whole_sample:
             return MomentError(f"{error} If g is written for one row, leave out whole_sample=True.")
-        if fits:
+        if succeeds:
             return MomentError(
                 "g is written for the whole sample, and was called on one row. Pass "
                 f"whole_sample=True to GMM, or write g for a single observation. ({error})"
@@ -254,7 +257,7 @@ class _Tracing:
         return error
 
     def check_form(self, plan: MomentPlan) -> None:
-        """The same mistakes, where shapes happen to broadcast and so nothing failed."""
+        """Refuse the mistakes of `other_form` where shapes broadcast, so that nothing failed."""
         if not plan.whole_sample and averages_a_scalar(plan.source, plan.columns):
             raise MomentError(
                 "g takes the mean of a single number, as if it were written for the whole sample, "
@@ -314,7 +317,10 @@ def _of_row(values: Any, stem: str) -> tuple[Array, Layout]:
 
 
 def of_sample(values: Any, stem: str, lengths: set[int]) -> tuple[Any, Layout]:
-    """Check that each part has a row for each observation, less a few that g may use as lags."""
+    """Moments of the whole sample as a matrix (rows, m), with their layout.
+
+    Each part must have a row for each observation, less a few that g may use as lags.
+    """
     parts = {path: as_array(part) for path, part in walk(values)}
     library = jnp if any(map(is_traced, parts.values())) else np
     for part in parts.values():
@@ -356,7 +362,7 @@ def mark_moments(moments: Any, layout: Layout) -> np.ndarray:
     return marked
 
 
-# Lines of g that JAX reads in one way and an economist in another: mended, or else refused.
+# Lines of g that JAX reads in one way and an economist in another: rewritten, or refused.
 
 _ADVICE = {
     "not": ("~", 'For "not", write x == 0.'),
@@ -367,7 +373,7 @@ _ADVICE = {
 
 
 def as_meant(traced: Traced, columns: Columns, whole_sample: bool) -> Traced:
-    """g, with its logic and its comparisons as on paper."""
+    """The trace of g, rewritten so that its logic and comparisons mean what they do on paper."""
     if not traced.graph.operations.isdisjoint(comparisons.JUMPS):
         traced = comparisons.with_float32_arithmetic(traced, partial(_is_float32, columns))
     if traced.graph.operations.isdisjoint(comparisons.LOGIC | comparisons.COMPARISONS):
@@ -392,8 +398,8 @@ def as_meant(traced: Traced, columns: Columns, whole_sample: bool) -> Traced:
     operands = _operands(flat, logic, columns)
     traced = replace(traced, graph=comparisons.for_indicators(graph, logic, list(operands)))
     for value, node in operands.items():
-        results = _on_data(traced, value, flat.sources([value]), columns, whole_sample)
-        if (others := results[(results != 0) & (results != 1)]).size:
+        computed = _on_data(traced, value, flat.sources([value]), columns, whole_sample)
+        if (others := computed[(computed != 0) & (computed != 1)]).size:
             cause = f"with values other than 0 and 1, such as {others[0]:g}"
             raise _refusal(node, _named(flat, [value], columns), cause)
     return traced
@@ -405,7 +411,7 @@ def _is_float32(columns: Columns, position: int) -> bool:
 
 def _operands(flat: Flat, logic: list[Node], columns: Columns) -> dict[int, Node]:
     """The values that must be 0 or 1 for this logic to hold, each with its first use."""
-    result: dict[int, Node] = {}
+    first_uses: dict[int, Node] = {}
     for node in logic:
         if node.name == "not" and flat.is_inner(node.outputs[0]):
             cause = "inside a loop or a branch, where 0 becomes -1"
@@ -414,8 +420,8 @@ def _operands(flat: Flat, logic: list[Node], columns: Columns) -> dict[int, Node
             if (values := comparisons.resting_on(flat, operand)) is None:
                 cause = "with values that may be other than 0 and 1"
                 raise _refusal(node, _named(flat, node.inputs, columns), cause)
-            result |= {value: node for value in sorted(values) if value not in result}
-    return result
+            first_uses |= {value: node for value in sorted(values) if value not in first_uses}
+    return first_uses
 
 
 def _on_data(
@@ -431,8 +437,8 @@ def _on_data(
     inputs, arrays = [graph.inputs[j] for j in read], []
     for j, kind in zip(read, (graph.types[i] for i in inputs), strict=True):
         column = np.asarray(columns.numbers(j))
-        if (gap := np.isnan(column)).any():  # whose rows are dropped or refused later
-            column = np.where(gap, np.fmax.reduce(column, 0, initial=0), column)
+        if (missing := np.isnan(column)).any():  # whose rows are dropped or refused later
+            column = np.where(missing, np.fmax.reduce(column, 0, initial=0), column)
         arrays.append(column[: kind.shape[0] if whole_sample else None].astype(kind.dtype))
     if value in inputs:
         return np.ravel(arrays[0])

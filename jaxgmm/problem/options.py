@@ -90,9 +90,9 @@ class Options:
             )
 
     def _check_misspecified(self) -> None:
-        """Under a false model the error in W reaches the estimate, so it needs each row's part.
+        """Refuse a weight in which vcov="misspecified" cannot find each row's part.
 
-        An exactly identified estimate does not depend on W, and needs no such check.
+        Under a false model the error in W reaches the estimate, unless that is exactly identified.
         """
         lead = 'vcov="misspecified" must follow each row into the weight'
         two_ways = len(self.cluster_dimensions) > 1
@@ -167,7 +167,7 @@ class Options:
         return Constraints(limits, h, parameter_functions.fixed_by(h, layout.size))
 
     def config(self, layout: Layout, bound: BoundMoments, weight: Any) -> Config:
-        """The engine's recipe, with `weight` as the first weight: a matrix, or None."""
+        """The engine's `Config`, with `weight` as the first weight: a matrix, or None."""
         constraints = self.constraints(layout)
         _check_order_condition(bound, layout.size, constraints.n_restrictions, self.whole_sample)
         overidentified = len(bound.names) + constraints.n_restrictions > layout.size
@@ -200,7 +200,7 @@ def check_square(shape: tuple[int, ...], size: int, what: str) -> None:
 
 
 def matrix_factor(matrix: Any, names: tuple[str, ...], what: str, singular: bool = False) -> Any:
-    """R with R'R = matrix, which must be symmetric and positive definite, or if `singular` semi."""
+    """R with R'R = matrix, which must be positive definite, or semidefinite if `singular`."""
     matrix = values.numbers(reader.square(matrix, names, what), what).astype(float)
     if len(names) == 1 and matrix.size == 1:
         matrix = matrix.reshape(1, 1)
@@ -278,7 +278,7 @@ class LongFit:
     verbose: bool | None = None
     executor: Any = None
     checkpoint: Any = None
-    origin: np.ndarray | None = None  # the user's start, from which a front door may move on
+    origin: np.ndarray | None = None  # the user's start, from which an entry point may move on
 
     def check(self, options: Options) -> None:
         if self.verbose is not None:

@@ -33,16 +33,16 @@ def paired_rows(ours: Problem, theirs: Problem) -> np.ndarray:
 def _order(
     ours: Problem, theirs: Problem, own: np.ndarray, other: np.ndarray
 ) -> tuple[np.ndarray, bool]:
-    """By the labels of the rows used, at positions `own` and `other`, or else by position.
+    """Pair the rows used, at positions `own` and `other`, by their labels or else by position.
 
-    Also returns whether that goes against their labels.
+    Returns where each of ours stands in theirs, and whether that goes against their labels.
     """
     as_many = len(own) == len(other) and ours.sample.n_rows == theirs.sample.n_rows
     labelled = all(p.columns.n_labels == p.total_rows for p in (ours, theirs))
     if as_many and labelled and theirs.columns.index.is_unique and ours.columns.index.is_unique:
-        result = theirs.columns.index[other].get_indexer(ours.columns.index[own])
-        if (result >= 0).all():
-            return np.asarray(result), False
+        matches = theirs.columns.index[other].get_indexer(ours.columns.index[own])
+        if (matches >= 0).all():
+            return np.asarray(matches), False
     if not (as_many and np.array_equal(np.sort(own), np.sort(other))):
         raise DataError(
             f"The two fits use different rows ({len(own)} and {len(other)}). Drop the rows that "

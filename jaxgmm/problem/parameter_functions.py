@@ -30,20 +30,20 @@ def function_of_params(
     """Trace a function of the parameters as one of flat vectors. Also returns its own layout."""
     if not callable(function):
         raise OptionError(f"{what} must be a function of the parameters, not {function!r}.")
-    results: list[Layout] = []
+    layouts: list[Layout] = []
 
     def flat(params: jax.Array) -> jax.Array:
         values = function(layout.unflatten(params))
-        results.append(Layout.of(values, stem))
-        return jnp.asarray(results[0].flatten(values))
+        layouts.append(Layout.of(values, stem))
+        return jnp.asarray(layouts[0].flatten(values))
 
     traced = trace_user(flat, layout.flat_shape, what=what, names=layout.all_keys)
     indexing.check_function(traced.graph, traced.constants, what)
-    return Restriction((traced,)), results[0]
+    return Restriction((traced,)), layouts[0]
 
 
 def for_delta(f: Callable[[Any], Any], layout: Layout) -> tuple[Restriction, Layout]:
-    """The same for the function of the delta method."""
+    """Trace the function of the delta method, and return it with the layout of its result."""
     traced, own = function_of_params(f, layout, "f")
     if own.size == 0:
         raise OptionError("f returns nothing. Return a number, an array or a dict of them.")
@@ -158,28 +158,29 @@ def check_independent(
     """
 
     def linearize(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, slopes = zip(*(evaluate(part, at) for part in parts), strict=True)
-        return np.concatenate(values), np.vstack(slopes) * scale
+        values, jacobians = zip(*(evaluate(part, at) for part in parts), strict=True)
+        return np.concatenate(values), np.vstack(jacobians) * scale
 
-    value, slope = linearize(params)
-    check_finite(value, slope, names, where)
-    flat, at_first = ~slope.any(1), _dependent(slope)
+    value, jacobian = linearize(params)
+    check_finite(value, jacobian, names, where)
+    flat, at_first = ~jacobian.any(1), _dependent(jacobian)
     if flat.any():
         raise OptionError(
             f"The restriction {listed(np.array(names)[flat])} has a zero derivative at {where}. "
             "Write it as a smooth function that moves with the parameters there."
         )
     for _ in range(_NEWTON_STEPS):
-        lengths = _lengths(slope)
-        step = np.linalg.lstsq(slope / lengths[:, None], value / lengths, rcond=1e-12)[0]
+        lengths = _lengths(jacobian)
+        step = np.linalg.lstsq(jacobian / lengths[:, None], value / lengths, rcond=1e-12)[0]
         further = linearize(params - step * scale)
         if not all(np.isfinite(part).all() for part in further):
             break
-        params, (value, slope) = params - step * scale, further
+        params, (value, jacobian) = params - step * scale, further
         if np.abs(step).max() < 1e-10:
             break
-    holds = np.abs(value) <= 1e-8 * _lengths(slope) + 1e-12 * np.abs(slope) @ np.abs(params / scale)
-    involved = _dependent(slope)
+    rounding = 1e-12 * np.abs(jacobian) @ np.abs(params / scale)
+    holds = np.abs(value) <= 1e-8 * _lengths(jacobian) + rounding
+    involved = _dependent(jacobian)
     if involved.sum() > 1 and holds.all():
         raise OptionError(
             f"The restrictions {listed(np.array(names)[involved])} are redundant: where the others "

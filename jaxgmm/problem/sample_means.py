@@ -1,7 +1,7 @@
 """Refusing a statistic of the sample inside g whose noise matters and cannot be counted.
 
-A black box hides its means, and a median has no slope in the counts. So a column is shifted or
-stretched in one part of the sample. What that does to the other part's moments is such a statistic.
+A black box hides its means, and a median has no derivative in the counts. So a column is shifted
+or stretched in one part of the sample. If the other part's moments move, g holds such a statistic.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -46,16 +46,16 @@ class _Pooling(NamedTuple):
 
 
 def check(problem: Problem, estimate: Estimate) -> None:
-    """It runs g twice, and a few times for each column if that shows the rows to be pooled."""
-    config, sample, result = problem.config, problem.sample, estimate.solution
+    """Refuse a fit whose errors miss such noise. It runs g twice, and more if rows are pooled."""
+    config, sample, solution = problem.config, problem.sample, estimate.solution
     with eager():
-        if pooling := _pooling(config, sample, np.asarray(result.params)):
-            sensitivity = variance.sensitivity(config.constraints, result)
-            _judge(sample, result.params, pooling, sensitivity, problem.layout.names)
+        if pooling := _pooling(config, sample, np.asarray(solution.params)):
+            sensitivity = variance.sensitivity(config.constraints, solution)
+            _judge(sample, solution.params, pooling, sensitivity, problem.layout.names)
 
 
 def check_first(config: Config, sample: Sample, start: np.ndarray, names: Sequence[str]) -> None:
-    """The same for the first data set of a batch, which is fitted only if that is needed."""
+    """`check` for the first data set of a batch, which is fitted only if rows are pooled."""
     with eager():
         point = config.constraints.clip(np.where(start == 0, 0.1, start))  # zero would hide a term
         if not (pooling := _pooling(config, sample, point)):
@@ -81,7 +81,7 @@ def check_arrays(model: BatchModel, arrays: Any, start: Array, names: Sequence[s
 
 
 def check_further(config: Config, sample: Sample, params: np.ndarray) -> None:
-    """The same for moments that are tested, and that estimate nothing."""
+    """`check` for moments that are tested, and that estimate nothing."""
     with eager():
         if pooling := _pooling(config, sample, params):
             _judge(sample, params, pooling, np.zeros((0, sample.n_moments)), ())
@@ -90,6 +90,7 @@ def check_further(config: Config, sample: Sample, params: np.ndarray) -> None:
 def _judge(
     sample: Sample, at: Array, pooling: _Pooling, sensitivity: Array, names: Sequence[str]
 ) -> None:
+    """Raise if the noise that is left out would change a standard error by much."""
     params, plain = np.asarray(at), sample.approximated(None)
     rows, own = sample.rows(params), plain.own_rows(params)
 
@@ -118,7 +119,10 @@ def _judge(
 
 
 def _change(sample: Sample, params: np.ndarray, rows: np.ndarray, columns: Columns) -> np.ndarray:
-    """It is NaN where g fails. A traced g takes from `columns` only what is `uncounted`."""
+    """The change in the moments (l, rows) on these columns, or NaN where g fails.
+
+    A traced g takes from `columns` only what is `uncounted`.
+    """
     with suppress(GMMError):
         if sample.moments.box is not None:
             return np.asarray(replace(sample, columns=tuple(columns)).rows(params) - rows)
@@ -192,9 +196,9 @@ def _has_moved(change: np.ndarray, rows: np.ndarray) -> np.ndarray:
 def _influences(
     change: Change, is_demeaned: Change | None, sample: Sample, part: np.ndarray
 ) -> Iterator[np.ndarray]:
-    """That (l, rows) through the location and the spread of each column.
+    """Each row's influence (l, rows) through the mean and the standard deviation of each column.
 
-    Given `is_demeaned`, it is only that through the location, in the moments that it picks.
+    Given `is_demeaned`, it is only that through the mean, in the moments that it picks.
     """
     columns, any_type = sample.columns, sample.moments.box is not None
     for j, column in enumerate(columns):
@@ -203,10 +207,10 @@ def _influences(
         flat = column.reshape(len(column), -1).astype(float)
         width = flat.shape[1]
         for chosen in np.eye(width) if width <= _WIDEST else np.ones((1, width)):
-            spread = flat.std(0) * chosen
-            if not (spread > 0).any():
+            std = flat.std(0) * chosen
+            if not (std > 0).any():
                 continue
-            scores = ((flat - flat.mean(0)) / np.where(spread > 0, spread, np.inf)).sum(1)
+            scores = ((flat - flat.mean(0)) / np.where(std > 0, std, np.inf)).sum(1)
             scores = scores / scores.std()
 
             def moved(by: np.ndarray, j: int = j, flat: np.ndarray = flat) -> Columns:
@@ -215,17 +219,17 @@ def _influences(
             moves = [(1 + 0 * scores, scores), (scores, (scores**2 - 1) / 2)]
             picked = np.ones(1, bool)
             if is_demeaned is not None:
-                moves, picked = moves[:1], is_demeaned(moved(_STEPS[0] * spread))
+                moves, picked = moves[:1], is_demeaned(moved(_STEPS[0] * std))
             for move, influence in moves if picked.any() else ():
-                direction = np.outer(move, spread)
-                jacobian, n_rows = _slope(lambda by: change(moved(by)), direction, part)
+                direction = np.outer(move, std)
+                jacobian, n_rows = _derivative(lambda by: change(moved(by)), direction, part)
                 yield np.outer(jacobian * picked, influence[-n_rows:])
 
 
-def _slope(
+def _derivative(
     moved: Callable[[np.ndarray], np.ndarray], move: np.ndarray, first: np.ndarray
 ) -> tuple[np.ndarray, int]:
-    """That of ḡ (l,) along a `move` of all the other rows, or zero if it is not sure; and n."""
+    """The derivative of ḡ (l,) as the other rows `move`, or zero if it is not sure; and n."""
     for step in _STEPS:
         ups, downs = [], []
         for part in first, ~first:
@@ -239,6 +243,6 @@ def _slope(
     derivatives = (up - down) / 2
     jacobian, n_rows = derivatives.mean(1), derivatives.shape[1]
     sure = np.abs(jacobian) > _SURE * derivatives.std(1) / np.sqrt(n_rows)
-    # A column of codes has no slope: any move of it breaks up the groups.
+    # A column of codes has no derivative: any move of it breaks up the groups.
     linear = np.abs((up + down).mean(1)) < 1.5 * np.abs(jacobian)
     return np.where(sure & linear, jacobian, 0.0), n_rows

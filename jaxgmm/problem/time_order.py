@@ -29,7 +29,7 @@ class Use(NamedTuple):
 
 
 def use_of_order(options: Options, columns: Columns, read: int, returned: int) -> Use | None:
-    """That of a model whose g reads and returns so many rows, if it has any."""
+    """What needs time order in a model whose g reads and returns so many rows, if anything."""
     hac = options.covariance if isinstance(options.covariance, HAC) else None
     if returned == read:
         return None if hac is None else Use("HAC", reversible=not hac.prewhiten)
@@ -41,11 +41,11 @@ def use_of_order(options: Options, columns: Columns, read: int, returned: int) -
 
 def check_closure(options: Options, moments: MomentFunction, n_rows: int) -> None:
     """Refuse to sort the rows under a g that holds values of its own for each."""
-    held = list(moments.constants)
+    captured = list(moments.constants)
     if options.black_box and inspect.isfunction(options.g):
-        result = inspect.getclosurevars(options.g)
-        held = [*result.nonlocals.values(), *result.globals.values()]
-    if shapes := [shape for shape in map(_shape, held) if n_rows in shape]:
+        closure = inspect.getclosurevars(options.g)
+        captured = [*closure.nonlocals.values(), *closure.globals.values()]
+    if shapes := [shape for shape in map(_shape, captured) if n_rows in shape]:
         raise DataError(
             "g gets the rows in the order of the dates in the index, and they stand in another. It "
             f"also holds an array of shape {shapes[0]}, which would not follow them. Make that a "

@@ -60,14 +60,14 @@ class BlackBoxSimulation(Simulation):
         if folder is None:
             return runner.run(job, count, batch_size=size, executor=executor)
         first = self._first
-        what = self._identity(truth, first.sample.columns, first.config, first.sample)
+        identity = self._identity(truth, first.sample.columns, first.config, first.sample)
         details = fingerprints.details(first.config, first.sample, job.start)
         values = self._sample_results[None]
-        details["values of the statistics"] = fingerprints.fine_fingerprint(values)
+        details["values of the statistics"] = fingerprints.fine(values)
         # To repeat a replication's statistics would take its whole fit. They may run g anywhere.
         statistics = getattr(job.statistics, "function", None)
         code = fingerprint.of(statistics and (statistics, self.options.g))
-        header = what | {"option black_box": True}, details, code
+        header = identity | {"option black_box": True}, details, code
         return black_box_checkpoint.run(job, count, size, executor, folder, header)
 
 

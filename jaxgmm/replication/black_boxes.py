@@ -1,4 +1,4 @@
-"""Replications of a black box: one stepwise fit after another, here or on an executor."""
+"""Replications of a black box: one eager fit after another, here or on an executor."""
 
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -49,7 +49,7 @@ class OneByOne:
 
     @property
     def slots(self) -> float:
-        """Here a batch runs as it is submitted, so the runner must not queue a second."""
+        """Without a pool a batch runs as it is submitted, so the runner must not queue a second."""
         return self._pool.slots if self._pool else 0.5
 
     def prepare(self, shape: program.Shape, budgeted: bool) -> None:
@@ -100,15 +100,15 @@ class BlackBoxResample(InPython):
         counts, order, dates = on_host(drawn)
         sample = replace(stage.sample, counts=counts, order=order, dates=dates)
         with eager():
-            result = estimator.estimate(stage.config, sample, stage.params)
-            return np.asarray(jobs.pack(result, result.cov.ravel()))
+            estimate = estimator.estimate(stage.config, sample, stage.params)
+            return np.asarray(jobs.pack(estimate, estimate.cov.ravel()))
 
-    def figures(self, index: int, results: np.ndarray) -> np.ndarray:
-        """As `Fitted.figures`. The seed tells the data."""
+    def checksums(self, index: int, results: np.ndarray) -> np.ndarray:
+        """As `BlackBoxFit.checksums`. That of the data is zero, since the seed decides them."""
         stage = self.traced.stage
         assert stage.sample.moments.box is not None
         errors = stage.sample.moments.box.function(results[: len(stage.params)]).values
-        return np.array([0.0, np.nan if errors is None else fingerprints.one_figure(errors.T)])
+        return np.array([0.0, np.nan if errors is None else fingerprints.checksum(errors.T)])
 
 
 @dataclass(frozen=True)
@@ -140,17 +140,17 @@ class BlackBoxFit(InPython):
     def __call__(self, index: int) -> np.ndarray:
         data = self.data(index)
         try:
-            problem, result = self.fit(self.problem(data))
+            problem, estimate = self.fit(self.problem(data))
         except (FailedAtStartError, DataError):  # it harms no other
             known = [Status.NOT_FINITE, np.nan, 0, np.inf, *self.start]
             return np.append(known, np.full(self.n_results - len(known), np.nan))
         with eager():
-            extra = [self.statistics(problem, result, data)] if self.statistics else []
-            result = jobs.mark_ceiling(problem.config, problem.sample, result)
-            return np.asarray(jobs.pack(result, *extra))
+            extra = [self.statistics(problem, estimate, data)] if self.statistics else []
+            estimate = jobs.mark_ceiling(problem.config, problem.sample, estimate)
+            return np.asarray(jobs.pack(estimate, *extra))
 
-    def figures(self, index: int, results: np.ndarray) -> np.ndarray:
-        """One of the data, and one of the moments at the estimate with which `results` begin."""
+    def checksums(self, index: int, results: np.ndarray) -> np.ndarray:
+        """Checksums of the data, and of the moments at the estimate with which `results` begin."""
         data, params = self.data(index), results[: len(self.start)]
         try:
             problem = self.problem(data, params)
@@ -162,7 +162,7 @@ class BlackBoxFit(InPython):
         ]
         with eager():
             model = problem.sample.rows(params).T, problem.config.first_factor
-        return np.array([fingerprints.one_figure(columns), fingerprints.one_figure(model)])
+        return np.array([fingerprints.checksum(columns), fingerprints.checksum(model)])
 
 
 def leaves(data: Any) -> list[np.ndarray]:
@@ -183,7 +183,7 @@ def first_that_runs(job: BlackBoxFit, count: int = 5) -> tuple[Problem, Any]:
 
 
 def check_portable(config: Config, executor: Any) -> None:
-    """A traced function holds JAX's own objects, which cannot be pickled."""
+    """Refuse to send a traced constraint to another process: it cannot be pickled."""
     restriction = config.constraints.restriction
     in_threads = executor is None or "Thread" in type(executor).__name__
     if restriction is not None and restriction.graphs and not in_threads:
@@ -211,7 +211,7 @@ class Draws:
             return self.simulate(key, self.layout.unflatten(self.truth.copy()))
 
     def checked(self) -> "Draws":
-        """With the kind of key that the simulator takes."""
+        """Run the simulator once, and return the draws with the kind of key that it takes."""
         with black_box.at_start("simulate", self.layout.all_keys):
             try:
                 self(0)

@@ -60,7 +60,7 @@ def run(
     params, sample = np.asarray(estimate.solution.params), problem.sample
     if _scheme(plan.scheme, problem) in resampling.BLOCK_SCHEMES:
         problem = time_order.dated(problem, "A block bootstrap", reversible=True)
-    plan = _settle(plan, problem, params)
+    plan = _with_defaults(plan, problem, params)
     scheme, length = str(plan.scheme), plan.block_length or 1.0
 
     if scheme in resampling.BLOCK_SCHEMES:
@@ -95,11 +95,11 @@ def run(
     memory.check_count(plan.draws, "draws", job.n_results)
     draws: Any = black_boxes.BlackBoxResample(job) if in_python else job
     if checkpoint is not None:
-        what, details, code = header = _header(problem.config, sample, params, stage, plan)
+        identity, details, code = header = _header(problem.config, sample, params, stage, plan)
         if in_python:
             rows = black_box_checkpoint.run(draws, plan.draws, size, executor, checkpoint, header)
             return plan, rows
-        store = Checkpoint(checkpoint, what, details, {**code, **fingerprints.of_job(job)})
+        store = Checkpoint(checkpoint, identity, details, {**code, **fingerprints.of_job(job)})
     return plan, runner.run(draws, plan.draws, batch_size=size, executor=executor, checkpoint=store)
 
 
@@ -107,10 +107,10 @@ def _header(config: Config, sample: Sample, params: np.ndarray, stage: Stage, pl
     """What a checkpoint knows this bootstrap by."""
     length = plan.block_length or 1.0
     data = (sample.columns, sample.weights, sample.clusters, sample.dates)
-    what = {
+    identity = {
         "kind of run": "bootstrap",
         "seed": plan.seed,
-        "data": fingerprints.sketch(data),
+        "data": fingerprints.coarse(data),
         **fingerprints.of_config(config, sample, params),
         "scheme": plan.scheme,
         "block length": f"{length:.6g}",
@@ -119,8 +119,8 @@ def _header(config: Config, sample: Sample, params: np.ndarray, stage: Stage, pl
     code: dict[str, Any] = {"model": sample.moments.digest}
     if stage.earlier is not None:
         options = ", ".join(fingerprints.of_earlier_stage(each.config) for each in stage.chain[1:])
-        what["first stage"], code[FIRST_STAGE] = f"[{options}]", fingerprints.sketch(stage)
-    return what, details, code
+        identity["first stage"], code[FIRST_STAGE] = f"[{options}]", fingerprints.coarse(stage)
+    return identity, details, code
 
 
 def _spaced(problem: Problem, length: float) -> Sample:
@@ -136,7 +136,7 @@ def _spaced(problem: Problem, length: float) -> Sample:
     return replace(on_timeline(sample, *line), n_dates=line.length + ceil(length))
 
 
-def _settle(plan: Plan, problem: Problem, params: np.ndarray) -> Plan:
+def _with_defaults(plan: Plan, problem: Problem, params: np.ndarray) -> Plan:
     """Check the plan, and fill in the scheme and the block length."""
     draws, seed = checks.whole_number("draws", plan.draws), checks.seed(plan.seed)
     scheme, length, n = _scheme(plan.scheme, problem), plan.block_length, problem.sample.n_rows
@@ -162,6 +162,7 @@ def _settle(plan: Plan, problem: Problem, params: np.ndarray) -> Plan:
 
 
 def _scheme(scheme: str | None, problem: Problem) -> str:
+    """The scheme, checked against the fit's covariance, or else the default for that."""
     kind = problem.config.covariance.kind
     if len(problem.sample.clusters) > 1:
         raise OptionError(

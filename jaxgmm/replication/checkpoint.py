@@ -35,7 +35,7 @@ from jaxgmm.version import __version__
 FORMAT, VERSION = "jaxgmm-checkpoint", 1
 # Raise this when a job gains a field between two releases, which changes the digests in `code`.
 _DIGESTS = 3
-# A part of `code`, since it follows how a stage is held. Release 0.8 had it in `identity`.
+# A part of `code`, since it follows the fields of a `Stage`. Release 0.8 had it in `identity`.
 FIRST_STAGE = "numbers of the first stage"
 _SECONDS_BETWEEN_WRITES = 1.0
 
@@ -80,10 +80,10 @@ class Checkpoint:
             self._folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
             raise self._unwritable(error) from error
-        result, passed_over = paths(self._folder), False
-        numbers = (re.match(r"batch-(\d+)", path.name) for path in result)
+        files, passed_over = paths(self._folder), False
+        numbers = (re.match(r"batch-(\d+)", path.name) for path in files)
         self._next = max((int(number[1]) + 1 for number in numbers if number), default=0)
-        for path in result:
+        for path in files:
             if (header := _read_header(path)) is None:
                 continue
             if not self._serves(header):
@@ -164,7 +164,7 @@ class Checkpoint:
         return len(digests - {None}) < 2
 
     def _check_former_defaults(self, stored: Mapping[str, Any]) -> None:
-        """Name the way out where a default meets a run under what was once the default."""
+        """Refuse a run that was stored under a former default, and say how to resume it."""
         own, former = self._header["identity"], []
         if any("unit-free" in str(own[n]) and "newey-west" in str(stored.get(n)) for n in own):
             former.append('HAC(bandwidth="newey-west")')

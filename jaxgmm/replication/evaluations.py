@@ -5,7 +5,7 @@ They use the files of `checkpoint.py`, one for each, with "fit" as the kind of r
 
     the length of the key, the key, the number of axes, the shape, the values
 
-The key of a black box is the parameters. A failure is not kept, since it may have been mended.
+The key of a black box is the parameters. A failure is not kept, since it may have been fixed.
 """
 
 import threading
@@ -42,11 +42,11 @@ class Evaluations(Checkpoint):
         # It has run once, to show what it reads and returns.
         known = [np.frombuffer(key) for key in box.failures]
         points = [point for point in self._outermost() if point.tobytes() not in box.failures]
-        result = [*map(Evaluation, box.values(known)), *evaluate(points)]
-        for point, evaluation in zip([*known, *points], result, strict=True):
+        evaluations = [*map(Evaluation, box.values(known)), *evaluate(points)]
+        for point, evaluation in zip([*known, *points], evaluations, strict=True):
             if not _agree(evaluation, self.find(point)):
                 raise self.from_another_run(_ANOTHER_MODEL)
-        for point, evaluation in zip(known, result, strict=False):
+        for point, evaluation in zip(known, evaluations, strict=False):
             if point.tobytes() not in self._files:
                 self.keep(point, evaluation)
 
@@ -89,23 +89,23 @@ def last_point(folder: Any) -> np.ndarray | None:
 
 
 def _identity(problem: Problem) -> checkpoint.Header:
-    """Values of g do not depend on the method or Ω, so fits that differ in those share them."""
+    """The header of a fit. It omits the method and Ω, on which values of g do not depend."""
     sample, moments = problem.sample, problem.sample.moments
-    what = {
+    identity = {
         "kind of run": "fit",
         "layout of the evaluations": _LAYOUT,
         "option black_box": moments.box is not None,
         "parameters": ", ".join(problem.layout.names),
         "moments": ", ".join(problem.bound.names),
-        "data": fingerprints.fine_fingerprint((sample.columns, sample.weights)),
+        "data": fingerprints.fine((sample.columns, sample.weights)),
     }
     if moments.box is not None:
-        return what, {}, {}
+        return identity, {}, {}
     start = np.asarray(problem.long_fit.origin)
     # The bounds clip the points over which moments are smoothed, and change no other evaluation.
     bounds = None if problem.config.smooth else problem.config.constraints.bounds
     details = {"start": start.tolist(), "bounds": np.ravel(bounds or []).tolist()}
-    return what, details | fingerprints.of_moments(sample, start), fingerprints.of_job(moments)
+    return identity, details | fingerprints.of_moments(sample, start), fingerprints.of_job(moments)
 
 
 def _unpacked(results: Any) -> tuple[np.ndarray, Evaluation] | None:
@@ -121,7 +121,7 @@ def _unpacked(results: Any) -> tuple[np.ndarray, Evaluation] | None:
 
 
 def _agree(ours: Evaluation, stored: Evaluation | None) -> bool:
-    """Equal but for the rounding of another machine, if anything is stored."""
+    """Whether two evaluations are equal but for rounding, or nothing is stored."""
     if stored is None or stored.values is None:
         return True
     if ours.values is None or ours.values.shape != stored.values.shape:

@@ -30,7 +30,7 @@ _compiling = threading.Lock()
 
 @dataclass(frozen=True)
 class Payload:
-    """A lowered batch program with its arrays. Parcels with the same code compile once."""
+    """A lowered batch program with its arrays. Payloads with the same code compile once."""
 
     digest: str
     code: bytes = field(compare=False, repr=False)
@@ -62,7 +62,7 @@ def platform() -> str:
 
 
 def run(payload: Payload, index: np.ndarray, leave: int) -> Finished:
-    """These replications, but for at most `leave` in each call."""
+    """In a worker: run these replications, leaving at most `leave` unfinished in each call."""
     device = jax.local_devices()[0]
     with jax.enable_x64(True), flags.for_own_code():
         with memory.watched(memory.size_of(payload.arrays), device), _compiling:
@@ -133,7 +133,7 @@ class Pool:
         return int(getattr(self._executor, "_max_workers", cores()))
 
     def submit(self, function: Callable[..., Any], *args: Any) -> Future[Any]:
-        """Run a function of the module `worker`."""
+        """Run a function of this module in a worker."""
         future: Future[Any] = self._executor.submit(call, function, *args)
         return future
 
@@ -187,13 +187,13 @@ class Remote:
         return min(self._pool.slots, self._most_slots)
 
     def prepare(self, shape: Shape, budgeted: bool) -> None:
-        """Only a worker knows its memory, so it is a batch that finds no room."""
+        """Send the program for this shape. Only a worker can tell whether it has the memory."""
         if shape != self._shape:
             self._payload = self._pool.share(_pack(self._job, shape, self.platform, budgeted))
             self._shape = shape
 
     def use_fewer(self) -> bool:
-        """Workers may share a machine. The runner queues two batches a slot, so a half is one."""
+        """Halve the slots, as workers may share a machine. Half a slot runs one batch at a time."""
         if several := self.slots > 0.5:
             self._most_slots = max(self.slots / 2, 0.5)
         return several
@@ -227,7 +227,7 @@ def _pack(job: Job, shape: Shape, platform: str, budgeted: bool) -> Payload:
 
 
 def _like(leaf: Any, value: jax.Array) -> jax.Array:
-    """Random keys travel as their integers."""
+    """`value` as a random key if `leaf` is one. Keys travel as their integers."""
     if not is_key(leaf):
         return value
     return jax.random.wrap_key_data(value, impl=jax.random.key_impl(leaf))

@@ -1,6 +1,6 @@
 """What tells one run from another, for a checkpoint.
 
-Stored checkpoints hold the figures of `of_config` and `details`, so a change in what they are needs
+Stored checkpoints hold the numbers of `of_config` and `details`, so a change in what they are needs
 a new format version. Those of `of_job` are compared within one release, and may change.
 """
 
@@ -21,22 +21,22 @@ from jaxgmm.tracing.capture import trace
 from jaxgmm.tracing.graph import Graph, Traced
 from jaxgmm.tracing.jaxprs import without_key
 
-# A matrix of up to so many columns has figures for each, so that a large one hides no other.
+# A matrix of up to so many columns has numbers for each, so that a large one hides no other.
 _MOST_COLUMNS = 64
 _rows = FromPython(Sample.rows)
 
 
-def sketch(arrays: Any) -> list[float]:
+def coarse(arrays: Any) -> list[float]:
     """Three numbers for each array of a pytree, which move with any entry but not with rounding.
 
     They are sums of terms of one sign, so that nothing cancels.
     """
-    figures = []
+    numbers = []
     for leaf in jax.tree.leaves(arrays):
         values = np.asarray(without_key(leaf), float).ravel()
         weights = _weights(len(values))
-        figures += [len(values), np.maximum(values, 0) @ weights, np.minimum(values, 0) @ weights]
-    return [float(figure) for figure in figures]
+        numbers += [len(values), np.maximum(values, 0) @ weights, np.minimum(values, 0) @ weights]
+    return [float(number) for number in numbers]
 
 
 def _weights(count: int) -> np.ndarray:
@@ -45,13 +45,13 @@ def _weights(count: int) -> np.ndarray:
 
 
 def _scattered(count: int) -> np.ndarray:
-    """The same, but no two sets of them have one sum, as those evenly spaced ones may."""
+    """Weights from 1 to 2 of which no two sets have one sum, as those of `_weights` may."""
     return 1.5 + np.sin(np.arange(1.0, count + 1) ** 2) / 2
 
 
-def fine_fingerprint(arrays: Any) -> list[float]:
-    """A sketch that no NaN or infinity blinds, and that rounding around zero does not move."""
-    figures = []
+def fine(arrays: Any) -> list[float]:
+    """Three numbers for each column, which see NaN and infinity, and not rounding around zero."""
+    numbers = []
     for leaf in jax.tree.leaves(arrays):
         values = np.asarray(without_key(leaf))
         if values.dtype.kind == "c":
@@ -61,14 +61,14 @@ def fine_fingerprint(arrays: Any) -> list[float]:
             column, weights = column.astype(float), _scattered(len(column))
             finite = np.where(np.isfinite(column), column, 0.0)
             kinds = np.isnan(column) + 2 * np.isposinf(column) + 3 * np.isneginf(column)
-            figures += [np.abs(finite) @ weights, (np.abs(finite) + finite / 2) @ weights]
-            figures.append((1 + kinds) @ weights)
-    return [float(figure) for figure in figures]
+            numbers += [np.abs(finite) @ weights, (np.abs(finite) + finite / 2) @ weights]
+            numbers.append((1 + kinds) @ weights)
+    return [float(number) for number in numbers]
 
 
-def one_figure(arrays: Any) -> float:
+def checksum(arrays: Any) -> float:
     """A number that moves by about the share by which any column of these arrays does."""
-    logs = np.log(np.array(fine_fingerprint(arrays)) + np.finfo(float).tiny)
+    logs = np.log(np.array(fine(arrays)) + np.finfo(float).tiny)
     return float(logs @ _scattered(len(logs)))
 
 
@@ -88,9 +88,9 @@ def of_config(config: Config, sample: Sample, start: np.ndarray) -> dict[str, An
         "option drop_redundant": config.drop_redundant,
         "option small_sample": config.small_sample,
         "bounds": [float(end) for end in np.ravel(constraints.bounds or [])],
-        "constraint": sketch(h and parameter_functions.evaluate(h, nearby)[0]),
-        "model": sketch(_rows(sample, nearby)),
-        "weight": sketch(None if config.first_factor is None else np.abs(config.first_factor)),
+        "constraint": coarse(h and parameter_functions.evaluate(h, nearby)[0]),
+        "model": coarse(_rows(sample, nearby)),
+        "weight": coarse(None if config.first_factor is None else np.abs(config.first_factor)),
         **({} if config.smooth else {"option smooth": False}),
         **({"option fuller": config.fuller} if config.is_liml else {}),
         **({"effects absorbed": list(config.degrees[:3])} if config.degrees.removed else {}),
@@ -111,26 +111,26 @@ def of_earlier_stage(config: Config) -> str:
 
 def of_moments(sample: Sample, params: Any) -> dict[str, Any]:
     """The moments by their values at one point."""
-    return {"model": fine_fingerprint(_rows(sample, params).T)}
+    return {"model": fine(_rows(sample, params).T)}
 
 
 def details(config: Config, sample: Sample, start: np.ndarray) -> dict[str, Any]:
-    """What `of_config` cannot see: signs, slopes, and a model that is NaN next to the start."""
+    """What `of_config` cannot see: signs, derivatives, and a model that is NaN near the start."""
     h = config.constraints.restriction
     factor = None if config.first_factor is None else np.asarray(config.first_factor)
     data = (sample.columns, sample.weights, sample.clusters, sample.dates)
     return {
-        "data": fine_fingerprint(data),
+        "data": fine(data),
         "dates": f"{sample.n_dates}, reach={sample.reach}",
         **of_moments(sample, start),
         "equations": str(config.degrees.blocks),
-        "constraint": fine_fingerprint(h and parameter_functions.evaluate(h, start)[1].T),
-        "weight": fine_fingerprint(None if factor is None else factor.T @ factor),
+        "constraint": fine(h and parameter_functions.evaluate(h, start)[1].T),
+        "weight": fine(None if factor is None else factor.T @ factor),
     }
 
 
 def of_job(job: Any) -> dict[str, Any]:
-    """Every field of a job, so that an option which is added later cannot be forgotten."""
+    """Digests of every field of a job, so that an option added later cannot be forgotten."""
     settings, arrays, constants, callbacks = [], [], [], []
     for value in _contents(job):
         if isinstance(value, Traced | Moments):
@@ -149,8 +149,8 @@ def of_job(job: Any) -> dict[str, Any]:
     return {
         **(fingerprint.of(callbacks) if callbacks else {}),
         "functions or options": hashlib.sha256("\n".join(settings).encode()).hexdigest(),
-        "arrays that the functions read": fine_fingerprint(arrays),
-        "constants of the functions": fine_fingerprint(roots),
+        "arrays that the functions read": fine(arrays),
+        "constants of the functions": fine(roots),
     }
 
 
@@ -172,7 +172,7 @@ def _contents(value: Any) -> Iterator[Any]:
 
 
 def _first_update(optimiser: Any) -> Traced:
-    """An optimiser from optax hides its settings in closures, and shows them in what it does."""
+    """The trace of one update by an optax optimiser, which hides its settings in closures."""
     import optax
 
     def update(position: jax.Array, gradient: jax.Array, value: jax.Array) -> Any:

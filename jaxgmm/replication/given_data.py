@@ -58,13 +58,13 @@ def _one_by_one(job: black_boxes.BlackBoxFit, count: int, batch_size: int | None
 
 def _in_order(options: Options, model: BatchModel, each: list[Columns]) -> list[Columns] | None:
     """The data sets in time order, or None if their dates need what only `fit` does."""
-    results = []
+    ordered = []
     for number, columns in enumerate(each):
         in_order = time_order.for_batch(options, model, columns, f"data set {number}")
         if in_order is None or (options.whole_sample and order.is_shuffled_series(in_order)):
             return None
-        results.append(in_order)
-    return results
+        ordered.append(in_order)
+    return ordered
 
 
 def _unstacked(datasets: Any) -> list[Any]:
@@ -120,13 +120,13 @@ def _with_columns_of(first: Columns, other: Columns) -> Columns:
     """A table with its columns in the order of the first's, if it has the same."""
     if other.names == first.names or sorted(other.names) != sorted(first.names):
         return other
-    results = [other.names.index(name) for name in first.names]
-    shapes = tuple(other.shapes[j] for j in results)
-    return replace(other, names=first.names, shapes=shapes, given=lambda j: other.given(results[j]))
+    where = [other.names.index(name) for name in first.names]
+    shapes = tuple(other.shapes[j] for j in where)
+    return replace(other, names=first.names, shapes=shapes, given=lambda j: other.given(where[j]))
 
 
 def _stacked(columns: list[Any]) -> np.ndarray:
-    """NumPy would round long integers if any of the columns had a gap."""
+    """The columns as one array, of objects where a missing value would round long integers."""
     stack = np.stack(columns)
     if stack.dtype.kind == "f" and (np.abs(stack) >= values.LONG).any():
         return np.stack([np.asarray(column.astype(object)) for column in columns])

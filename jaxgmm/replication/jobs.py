@@ -19,7 +19,7 @@ from jaxgmm.tracing.graph import Traced, static
 
 N_SCALARS = 4
 # Up to this footprint, 9,999 draws take about half as long as compiling them.
-_BRIEF_FOOTPRINT = 2**14
+_SHORT_RUN_FOOTPRINT = 2**14
 
 
 class Results(NamedTuple):
@@ -74,7 +74,7 @@ class Given:
 
     model: BatchModel
     start: Any  # (k,)
-    brief: ClassVar[bool] = False
+    short_running: ClassVar[bool] = False
 
     @property
     def n_results(self) -> int:
@@ -100,11 +100,11 @@ class Resampled:
         return N_SCALARS + 2 * k + k**2
 
     @property
-    def brief(self) -> bool:
-        """It does not depend on the number of draws, so that draw i has the same digits in any."""
+    def short_running(self) -> bool:
+        """As in `Job`. It ignores the number of draws, so draw i has the same digits in any run."""
         samples = [stage.sample for stage in self.stage.chain]
         footprint = sum(sample.n_rows * sample.moments.plan.row_width for sample in samples)
-        return all(sample.quick for sample in samples) and footprint <= _BRIEF_FOOTPRINT
+        return all(sample.quick for sample in samples) and footprint <= _SHORT_RUN_FOOTPRINT
 
     def __call__(self, index: Array, stacked: Sequence[Any]) -> Array:
         key = key_of(self.seed, index)
@@ -132,7 +132,7 @@ class Simulated:
     truth: Any
     start: Any  # (k,)
     seed: Any
-    brief: ClassVar[bool] = False
+    short_running: ClassVar[bool] = False
 
     @property
     def n_results(self) -> int:
@@ -153,8 +153,8 @@ class Simulated:
 
     def __call__(self, index: Array, stacked: Sequence[Any]) -> Array:
         fitted = self.fit(index)
-        result = mark_ceiling(*fitted[:3])
+        estimate = mark_ceiling(*fitted[:3])
         if self.statistics is None:
-            return pack(result)
+            return pack(estimate)
         values, fault = indexing.call(self.statistics, self.truth, *jax.tree.leaves(fitted))
-        return pack(result if fault is None else failed_if(fault > 0, result), values)
+        return pack(estimate if fault is None else failed_if(fault > 0, estimate), values)

@@ -28,7 +28,7 @@ class NoRoomError(Exception):
         self.needed, self.room = needed, room
 
     def narrower(self, width: int) -> int:
-        """Half as many fits, or half again until they should fit."""
+        """The next width to try: half as many fits, or half again until they should have room."""
         if width == 1:
             had = "ran out of it with" if self.needed <= self.room else "has"
             raise OptionError(
@@ -101,8 +101,8 @@ def free_on(device: Any) -> float:
     """The bytes that a device has left, or infinity if it does not say."""
     if device.platform == "cpu":
         return memory.free()
-    figures = device.memory_stats() or {}
-    return float(_USABLE * (figures.get("bytes_limit", inf) - figures.get("bytes_in_use", 0)))
+    stats = device.memory_stats() or {}
+    return float(_USABLE * (stats.get("bytes_limit", inf) - stats.get("bytes_in_use", 0)))
 
 
 def _rounded_down(width: int) -> int:

@@ -1,4 +1,4 @@
-"""Following one fit: its path, its progress, its executor and its checkpoint."""
+"""Monitoring one fit: its path, its progress, its executor and its checkpoint."""
 
 import sys
 import threading
@@ -22,13 +22,13 @@ T = TypeVar("T")
 
 @contextmanager
 def monitoring(problem: Problem) -> Iterator["FitMonitor"]:
-    """Follow the work on this problem, unless that is being done already."""
+    """Monitor the work on this problem, unless that is being done already."""
     known = monitor.current.watcher
     if isinstance(known, FitMonitor) and known.problem is problem:
         yield known
         return
-    with closing(FitMonitor(problem)) as observer, monitor.monitored_by(observer):
-        yield observer
+    with closing(FitMonitor(problem)) as started, monitor.monitored_by(started):
+        yield started
 
 
 class _Place(threading.local):
@@ -42,17 +42,17 @@ class _StoppedError(Exception):
 
 
 class FitMonitor(monitor.Monitor):
-    """The watcher of a fit that a user asked for."""
+    """The monitor of a fit that a user asked for."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, how = problem, problem.long_fit
-        self.eager_only = bool(how.verbose) or how.checkpoint is not None
-        self._progress, self._place = Iterations(how.verbose), _Place()
+        self.problem, long_fit = problem, problem.long_fit
+        self.eager_only = bool(long_fit.verbose) or long_fit.checkpoint is not None
+        self._progress, self._place = Iterations(long_fit.verbose), _Place()
         self._paths: dict[tuple[int, int], list[np.ndarray]] = {}
         self._pending: set[Future[Evaluation]] = set()
         self._box: Any = problem.sample.moments.box  # None unless g is a black box
         self._stopped, self._store = False, None
-        if how.checkpoint is not None:
+        if long_fit.checkpoint is not None:
             from jaxgmm.replication.evaluations import Evaluations
 
             self._store = Evaluations(problem, self._of_box)

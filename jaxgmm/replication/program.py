@@ -30,7 +30,7 @@ class Job(Protocol):
     def n_results(self) -> int: ...
 
     @property
-    def brief(self) -> bool:
+    def short_running(self) -> bool:
         """Whether a usual run spends more time compiling than computing."""
 
     def __call__(self, index: Array, stacked: Sequence[Any]) -> Array: ...
@@ -60,7 +60,7 @@ class Finished:
 
 
 def power_of_two(least: int) -> int:
-    """Sizes are rounded up to one, so that many share a program."""
+    """The least power of two from `least` up. Sizes are rounded so, to share programs."""
     return 1 << (least - 1).bit_length()
 
 
@@ -74,7 +74,7 @@ def run_batch(
     """
     one = partial(_replication, job, index, stacked)
 
-    def in_turn() -> Array:
+    def one_by_one() -> Array:
         empty = jnp.zeros((shape.capacity, job.n_results))
         return lax.fori_loop(0, count, lambda i, results: results.at[i].set(one(i)), empty)
 
@@ -82,7 +82,7 @@ def run_batch(
         few_kernels = platform != "cpu"
         return scheduler.map_items(one, count, leave, **shape._asdict(), few_kernels=few_kernels)
     merges = platform == "cpu" and compilation.NEEDED
-    results = jaxprs.call_rewritten(in_turn, products.for_a_core) if merges else in_turn()
+    results = jaxprs.call_rewritten(one_by_one, products.for_a_core) if merges else one_by_one()
     return results, jnp.arange(shape.capacity) < count
 
 
@@ -91,7 +91,7 @@ def _replication(job: Job, index: Array, stacked: Sequence[Any], item: Array) ->
 
 
 def _rows(stacked: Sequence[Any], count: int) -> list[Any]:
-    """Stand-ins for so many entries of each stacked array."""
+    """Placeholders for `count` entries of each stacked array."""
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct((count, *a.shape[1:]), a.dtype), stacked)
     return list(shapes)
 
@@ -114,7 +114,7 @@ def batch(shape: Shape, platform: str) -> Any:
 
 
 def arguments(shape: Shape, index: np.ndarray, leave: int) -> tuple[Any, ...]:
-    """Those of `run_batch` that say what to run."""
+    """The arguments of `run_batch` that say what to run: `index`, `count` and `leave`."""
     padded = np.zeros(shape.capacity, np.int64)
     padded[: len(index)] = index
     return padded, np.int32(len(index)), np.int32(leave)
@@ -124,7 +124,7 @@ def compile_for(device: Any, job: Job, shape: Shape, stacked: Sequence[Any]) -> 
     """The program for one device, which need not be present. It takes the arrays of `run_batch`."""
     arrays = job, *arguments(shape, np.zeros(0), 0), _rows(stacked, shape.capacity)
     shapes, tree = jax.tree.flatten(compilation.shapes_on(device, arrays))
-    return _compiled(shape, device.platform, job.brief, tree, tuple(shapes))
+    return _compiled(shape, device.platform, job.short_running, tree, tuple(shapes))
 
 
 @lru_cache(maxsize=_PROGRAMS_KEPT)

@@ -77,8 +77,8 @@ class Replicate:
         """As `Fit.j_tests`."""
         if not self._config.tilts:
             raise OptionError('Only a fit with method="el" or "et" has j_tests. Use one of them.')
-        results, df = specification.tilted_statistics(self._estimate), self._estimate.j_df
-        tests = {key: as_chi2(outcome(results[key], df, self._estimate.status)) for key in results}
+        values, df = specification.tilted_statistics(self._estimate), self._estimate.j_df
+        tests = {key: as_chi2(outcome(values[key], df, self._estimate.status)) for key in values}
         return tests | {"LR": self.j_test}
 
     @known_options

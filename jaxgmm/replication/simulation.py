@@ -111,7 +111,7 @@ class Simulation:
         self._run(self.truth, 0, batch_size, None, folder)
 
     def true_values(self) -> dict[str, float]:
-        """Each by its name, with those that are not estimated."""
+        """The true values by name, with those that are not estimated."""
         return dict(zip(self._truth_layout.names, self.truth.tolist(), strict=True))
 
     def _start_at(self, truth: np.ndarray) -> np.ndarray:
@@ -162,14 +162,14 @@ class Simulation:
             "seed": self.seed,
             "truth": truth.tolist(),
             "start": self._start_at(truth).tolist(),
-            "simulated data": fingerprints.sketch((data, sample.clusters)),
+            "simulated data": fingerprints.coarse((data, sample.clusters)),
             **fingerprints.of_config(config, sample, self._start_at(truth)),
             "statistics": described(self.statistics),
         }
 
     def _checkpoint(self, folder: Any, job: jobs.Simulated) -> Checkpoint:
         drawn, config, sample = _first_sample(replace(job, statistics=None))
-        what = self._identity(job.truth, drawn, config, sample)
+        identity = self._identity(job.truth, drawn, config, sample)
         code = {
             "model": job.model.moments.plan.source.digest,
             "simulator": job.simulate.graph.digest,
@@ -179,8 +179,8 @@ class Simulation:
         if job.statistics and any("callback" in name for name in job.statistics.graph.operations):
             # A digest cannot see into a callback.
             values = _first_result(job)[None]
-            code["values of the statistics"] = fingerprints.fine_fingerprint(values)
-        return Checkpoint(folder, what, fingerprints.details(config, sample, job.start), code)
+            code["values of the statistics"] = fingerprints.fine(values)
+        return Checkpoint(folder, identity, fingerprints.details(config, sample, job.start), code)
 
 
 def _trace_simulator(simulate: Callable[[Any, Any], Any], layout: Layout) -> Traced:
@@ -202,7 +202,7 @@ def _trace_simulator(simulate: Callable[[Any, Any], Any], layout: Layout) -> Tra
             "simulate does not use its key, so every replication would get the same data. Draw "
             "with jax.random.normal(key, shape) and the like, not with numpy.random."
         )
-    if (held := of_numpy(traced)) and held != of_numpy(trace()):
+    if (arrays := of_numpy(traced)) and arrays != of_numpy(trace()):
         raise MomentError(
             "simulate draws with NumPy too, and every replication would get the same such numbers. "
             "Draw them with jax.random, or outside simulate if they are a fixed design."

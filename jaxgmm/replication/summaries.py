@@ -1,4 +1,4 @@
-"""Statistics over replications. A Monte Carlo figure is a value and its standard error."""
+"""Statistics over replications. A `Figure` is a value and its standard error."""
 
 import numpy as np
 
@@ -13,11 +13,11 @@ def mean(values: np.ndarray) -> Figure:
 
 
 def median(values: np.ndarray) -> Figure:
-    """The error comes from the order statistics that bound a 95% interval."""
+    """The median, with an error from the order statistics that bound a 95% interval."""
     if len(values) < 2:
         return mean(values)
-    reach = min(1.96 / 2 / np.sqrt(len(values)), 0.5)
-    low, middle, high = np.quantile(values, [0.5 - reach, 0.5, 0.5 + reach])
+    half_width = min(1.96 / 2 / np.sqrt(len(values)), 0.5)
+    low, middle, high = np.quantile(values, [0.5 - half_width, 0.5, 0.5 + half_width])
     return float(middle), float((high - low) / (2 * 1.96))
 
 
@@ -27,7 +27,7 @@ def root_mean_square(values: np.ndarray) -> Figure:
 
 
 def std_dev(values: np.ndarray) -> Figure:
-    """The error allows for the kurtosis, which is large for many GMM estimators."""
+    """The standard deviation. Its error allows for kurtosis, which is often large in GMM."""
     if len(values) < 2:
         return _NONE
     return root_mean_square((values - values.mean()) * np.sqrt(len(values) / (len(values) - 1)))
@@ -56,8 +56,8 @@ def far_out(values: np.ndarray, usual: np.ndarray) -> np.ndarray:
     The fences are Tukey's, three interquartile ranges out: 4.7 standard deviations of a normal.
     """
     low, high = np.quantile(usual, [0.25, 0.75], axis=0)
-    reach = 3 * (high - low) + 1e-8 * np.maximum(np.abs(low), np.abs(high))
-    return (values > high + reach).astype(int) - (values < low - reach)
+    margin = 3 * (high - low) + 1e-8 * np.maximum(np.abs(low), np.abs(high))
+    return (values > high + margin).astype(int) - (values < low - margin)
 
 
 def bootstrap_interval(

@@ -57,16 +57,16 @@ def break_test(
     checks.one_of("form", form, ("wald", "lm"))
     if isinstance(at, bool) or not isinstance(at, Integral | None):
         raise OptionError(f"In a study, at is the number of rows before the break, not {at!r}.")
-    n, least, result = sample.n_rows, dates.least_rows(sample), estimate.solution
+    n, least, solution = sample.n_rows, dates.least_rows(sample), estimate.solution
     cuts = dates.trimmed(trim, n, least) if at is None else dates.known(at, int(at), n, least)
-    free, df = statistics.free_parameters(config, result), statistics.n_free(config, result)
+    free, df = statistics.free_parameters(config, solution), statistics.n_free(config, solution)
     valid = (estimate.status == Status.CONVERGED) & statistics.clusters_are_runs(sample)
     if form == "lm":
         for span in (0, cuts[0]), (cuts[-1], n):
-            valid &= statistics.identifies(config, sample, result, np.array(span))
+            valid &= statistics.identifies(config, sample, solution, np.array(span))
         path = statistics.lm(config, sample, estimate, free)[cuts - 1]
     else:
-        start = xp.where(valid, result.params, xp.nan)  # from which a solver stops at once
+        start = xp.where(valid, solution.params, xp.nan)  # from which a solver stops at once
         sides = statistics.sides(config, sample, start, xp.asarray(dates.spans(cuts, n)))
 
         def at_date(j: Array) -> Array:
@@ -96,7 +96,7 @@ def break_test(
     test.n_before, test.path = n_before, path
     if form == "wald":
         both = xp.where(xp.isfinite(path[0]), sides.j_stat.sum(), xp.nan)
-        most = ceiling.of_j(config, sample, result) + 1  # a cut adds one term to Ω at most
+        most = ceiling.of_j(config, sample, solution) + 1  # a cut adds one term to Ω at most
         test.overidentification = under_ceiling(as_chi2(outcome(both, sides.j_df.sum())), most)
     return test
 

@@ -129,19 +129,19 @@ def _kind_and_numbers(name: str, value: Any) -> tuple[Kind, Array]:
 
 
 def described(kinds: Mapping[str, Kind]) -> str:
-    """For a checkpoint, which stores this text."""
+    """The names and kinds of the statistics, as the text that a checkpoint stores."""
     return repr({name: estimated_names(name, kind) or kind for name, kind in kinds.items()})
 
 
 def estimated_names(name: str, kind: Kind) -> list[str]:
-    """Those of the entries of a statistic from `delta`. A dict's keys follow the statistic's."""
+    """The names of the entries of a statistic from `delta`, as "name.key" for a dict."""
     if not isinstance(kind, Layout):
         return []
     return [f"{name}.{entry}" if kind.parts[0][0] else entry for entry in kind.names]
 
 
 def check_names(kinds: Mapping[str, Kind], parameters: Sequence[str]) -> None:
-    """Two estimates of one name would share the rows of a table."""
+    """Refuse two estimates of one name, which would share the rows of a table."""
     names = [*parameters, *(n for pair in kinds.items() for n in estimated_names(*pair))]
     if twice := [name for name, count in Counter(names).items() if count > 1]:
         raise OptionError(

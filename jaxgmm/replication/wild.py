@@ -57,7 +57,7 @@ class Wild:
     weights: str = static()
     enumerated: bool = static()
     n_results: ClassVar[int] = 1
-    brief: ClassVar[bool] = True
+    short_running: ClassVar[bool] = True
 
     def __call__(self, index: Array, stacked: Sequence[Any]) -> Array:
         values, count = jnp.array(WEIGHTS[self.weights]), self.sample.n_rows
@@ -73,7 +73,7 @@ class Wild:
         return wald.statistic[None]
 
     def _drawn(self, factors: Array) -> Array:
-        """Shape (clusters, l, residuals).
+        """The residuals of a draw, shape (clusters, l, residuals).
 
         Effects that cross clusters spread each cluster's residuals over all: through their levels
         if those are few, and otherwise on a first axis.

@@ -742,7 +742,7 @@ class Fit(Estimates):
     def _problem(self) -> Problem:
         if self._source is None:
             self._require("This", Need.DATA)
-        unchanged.doubt(problem := cast(Problem, self._source))  # every later use comes this way
+        unchanged.mark_unchecked(problem := cast(Problem, self._source))  # before every use
         return problem
 
     def _arrays(self, what: str | None = None) -> tuple[Config, Sample, Estimate]:

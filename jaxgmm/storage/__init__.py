@@ -36,7 +36,7 @@ def set_state(result: Any, state: dict[str, Any]) -> None:
 
 
 def _encode(value: Any) -> Any:
-    """Plain values. Every tuple among them starts with a word that says what it stands for."""
+    """`value` as plain Python values. Each tuple starts with a word for what it stands for."""
     if kind := schema.kind_of(type(value)):
         names = schema.attribute_names(kind)
         # A fit that failed lacks some.

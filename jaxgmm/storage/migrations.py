@@ -49,7 +49,7 @@ def _unprefixed(attributes: dict[str, Any]) -> dict[str, Any]:
 
 
 def _of_fit(state: dict[str, Any]) -> dict[str, Any]:
-    """A fit had its layout and estimate as plain dicts, and a subclass's fields under "others"."""
+    """The fields of a fit. Its layout and estimate were dicts, and a subclass used "others"."""
     estimate, notes = _record("estimate", state["estimate"]), state["notes"]
     return {
         "layout": schema.build("layout", state),
