@@ -9,7 +9,7 @@ Write for both: no Python `if` on a value, and no Python `bool` or `float` in a 
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from functools import wraps
 from typing import Any, TypeAlias, TypeVar
 
@@ -200,11 +200,9 @@ def eager() -> Iterator[None]:
         yield
 
 
-@contextmanager
-def as_outside() -> Iterator[None]:
+def as_outside() -> AbstractContextManager[None]:
     """For a user's Python that a stepwise fit runs, and that may itself call the estimator."""
-    with _form(_COMPILED):
-        yield
+    return _form(_COMPILED)
 
 
 def compiled(function: Callable[..., T], **options: Any) -> Callable[..., T]:

@@ -66,13 +66,12 @@ class BatchModel:
         return config, sample.approximated(estimate.solution.approximation), estimate
 
 
-def failed_if(failed: Array, solution: Estimate) -> Estimate:
+def failed_if(failed: Array, estimate: Estimate) -> Estimate:
     """The estimate as it is, or else with no numbers."""
     keep = jnp.where(failed, jnp.nan, 1.0)  # a factor, so that derivatives fail too
-    solution = solution._replace(
-        solution=solution.solution._replace(params=solution.solution.params * keep)
-    )
-    return solution.failing(jnp.where(failed, jnp.int32(Status.NOT_FINITE), solution.status))
+    solution = estimate.solution._replace(params=estimate.solution.params * keep)
+    status = jnp.where(failed, jnp.int32(Status.NOT_FINITE), estimate.status)
+    return estimate._replace(solution=solution).failing(status)
 
 
 def weight_factor(weight: Array) -> Array:

@@ -107,6 +107,16 @@ class Solution(NamedTuple):
     approximation: Any = None  # that of the sample's moments
     tilt: Tilt | None = None
 
+    @property
+    def residual(self) -> Array:
+        """Rḡ (l,), where R'R = W."""
+        return self.weight_factor @ self.mean
+
+    @property
+    def whitened_jacobian(self) -> Array:
+        """RG (l, k)."""
+        return self.weight_factor @ self.jacobian
+
 
 class Estimate(NamedTuple):
     """A solution with its covariance and J test. Both are NaN unless `status` is CONVERGED.

@@ -151,12 +151,15 @@ class Constraints:
         lower, upper = self.bounds or (-inf, inf)
         return (params <= lower) | (params >= upper)
 
-    def enter(self, params: Array, scale: Array) -> tuple[Array, Array]:
-        """Move to a point of the region that is near in units of 1/scale; say if one was found."""
+    def enter(self, params: Array, scale: Array = None) -> tuple[Array, Array]:
+        """A feasible point near `params`, and whether one was found.
+
+        Distance is in units of 1/scale, or by default of each parameter's own size.
+        """
+        if (restriction := self.restriction) is None:
+            return self.clip(params), xp.bool_(True)
+        scale = 1 / linalg.nonzero(xp.abs(params)) if scale is None else scale
         params = self.clip(params)
-        if self.restriction is None:
-            return params, xp.bool_(True)
-        restriction = self.restriction
         floor = 1e-14 * xp.abs(restriction(params))
 
         def newton(state: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -176,10 +179,8 @@ class Constraints:
             return count + 1, at, xp.where(better, 1.0, fraction / 4), near & independent
 
         first: tuple[Array, ...] = (xp.int32(0), params, xp.float64(1), xp.bool_(False))
-        _, params, _, result = xp.while_loop(
-            lambda s: ~s[3] & (s[0] < _NEWTON_STEPS), newton, first
-        )
-        return params, result
+        _, params, _, found = xp.while_loop(lambda s: ~s[3] & (s[0] < _NEWTON_STEPS), newton, first)
+        return params, found
 
     def directions(self, params: Array, jacobian: Array, residual: Array | None) -> Directions:
         """The steps that keep the restrictions, and the bounds that `residual` presses against."""
@@ -191,9 +192,8 @@ class Constraints:
             if self.restriction is not None:
                 # The multipliers come from the parameters that no bound holds.
                 derivative = self.linearize(params)[1] / scale
-                descent -= (
-                    linalg.pseudo_inverse((derivative * inside).T)[0] @ descent
-                ) @ derivative
+                multipliers = linalg.pseudo_inverse((derivative * inside).T)[0] @ descent
+                descent -= multipliers @ derivative
             movable = ~self._pushed_out(params, descent)
         projector = xp.diag(movable.astype(float))
         if self.restriction is not None:
@@ -209,10 +209,8 @@ class Constraints:
 
     def solve(self, params: Array, jacobian: Array) -> tuple[Array, Array]:
         """`solve_within` the restrictions alone: asymptotically, bounds restrict nothing."""
-        restricted = self.restriction is not None
-        return solve_within(
-            jacobian, self.directions(params, jacobian, None) if restricted else None
-        )
+        directions = None if self.restriction is None else self.directions(params, jacobian, None)
+        return solve_within(jacobian, directions)
 
     def _pushed_out(self, params: Array, step: Array) -> Array:
         assert self.bounds is not None

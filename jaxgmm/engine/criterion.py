@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from math import inf
 from typing import Any, NamedTuple
 
@@ -53,7 +54,11 @@ class Tolerances(NamedTuple):
         return lost + self.relative * size
 
     def covers(self, point: Point, inverse: Array, times: float = 1.0) -> Array:
-        """Whether a Gauss-Newton step is lost in so many times the slack."""
+        """The solvers' stopping rule: whether a Gauss-Newton step is within `times` the tolerance.
+
+        The step is set against what it would be if the residuals did not cancel, against the change
+        that rounding the parameters makes, and against the parameter itself. None has units.
+        """
         step = dot(inverse, point.residual)
         lost = (xp.abs(step) <= times * self.step(point, inverse)).all()
         if self.spread is None:
@@ -90,9 +95,7 @@ def tolerances_of(sample: Sample, factor: Array) -> Tolerances:
         share = 1e-5 if sample.moments.plan.heavy else 1e-7
         return Tolerances(share, relative=1e-10) if sample.moments.plan.fixed_points else EXACT
     if not isinstance(approximation, Differences):
-        return Tolerances(
-            1e-5, 1e-9, spread=approximation.width / 50, noise=factor @ approximation.noise
-        )
+        return Tolerances(1e-5, 1e-9, approximation.width / 50, noise=factor @ approximation.noise)
     box, share = sample.moments.box, 1e-5 if approximation.central else 3e-6
     assert box is not None
 
@@ -134,8 +137,8 @@ class Criterion:
 
         Where slopes are dear, a point that is clearly worse than `rival` borrows the rival's.
         """
-        by_size = 1 / linalg.nonzero(xp.abs(params))
-        scale = by_size if scale is None else xp.where(scale > 0, scale, by_size)
+        if scale is not None:
+            scale = xp.where(scale > 0, scale, 1 / linalg.nonzero(xp.abs(params)))
         params, feasible = self.constraints.enter(params, scale)
         if self.jacobian_is_costly and rival is not None and xp.isfinite(rival.cost):
             trial = rival._replace(params=params, residual=self.measure(params), feasible=feasible)
@@ -151,6 +154,11 @@ class Criterion:
     def noise_floor(self, point: Point) -> Array:
         """A change in Q below this has lost half its digits to rounding, or is lost in noise."""
         return 1e-7 * point.cost + self.tolerances.noise_floor(point)
+
+    def is_minimised(self, minimum: Minimum) -> Array:
+        """Whether the solver converged, where Ω is not at hand to give standard errors."""
+        proxy_errors = xp.abs(minimum.inverse) @ xp.abs(minimum.point.residual)
+        return is_stationary(minimum, proxy_errors, self.tolerances) & ~minimum.exhausted
 
     def report(self, point: Point) -> None:
         """Tell the watcher of a stepwise fit where the solver stands."""
@@ -179,9 +187,8 @@ def weighted(
     def measure(params: Array) -> Array:
         return factor @ sample.mean(params)
 
-    exact = Criterion(
-        linearize, measure, constraints, sample.n_moments, affine=derivative is not None
-    )
+    affine = derivative is not None
+    exact = Criterion(linearize, measure, constraints, sample.n_moments, affine)
     return suited(exact, sample, factor, lambda other: weighted(other, factor, constraints))
 
 
@@ -209,12 +216,9 @@ def continuously_updated(
     def measure(params: Array) -> Array:
         return weigh(sample.mean(params), omega.moment_cov(covariance, sample, params))[1]
 
-    return suited(
-        Criterion(linearize, measure, constraints, sample.n_moments),
-        sample,
-        like,
-        lambda other: continuously_updated(other, covariance, constraints, like),
-    )
+    exact = Criterion(linearize, measure, constraints, sample.n_moments)
+    on = partial(continuously_updated, covariance=covariance, constraints=constraints, like=like)
+    return suited(exact, sample, like, on)
 
 
 def suited(
@@ -231,15 +235,6 @@ def suited(
         jacobian_is_costly=xp.eager and sample.moments.jacobian_is_costly,
         rough=rough,
     )
-
-
-def is_settled(point: Point, inverse: Array, tolerances: Tolerances = EXACT) -> Array:
-    """The solvers' stopping rule: a Gauss-Newton step is negligible in every parameter.
-
-    The step is set against what it would be if the residuals did not cancel, against the change
-    that rounding the parameters makes, and against the parameter itself. None has units.
-    """
-    return tolerances.covers(point, inverse)
 
 
 def is_stationary(minimum: Minimum, std_errors: Array, tolerances: Tolerances = EXACT) -> Array:

@@ -54,9 +54,8 @@ def value_and_jacobian(
     if not serial:
         return jax.vmap(along, out_axes=(None, -1))(directions)
     values, derivatives = lax.map(along, directions)
-    return jax.tree.map(lambda x: x[0], values), jax.tree.map(
-        lambda x: jnp.moveaxis(x, 0, -1), derivatives
-    )
+    jacobian = jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), derivatives)
+    return jax.tree.map(lambda x: x[0], values), jacobian
 
 
 @or_explained()

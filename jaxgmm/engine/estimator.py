@@ -1,6 +1,9 @@
 """The one estimator. A fit, a batch, a bootstrap and a Monte Carlo study all call it."""
 
+from dataclasses import replace
 from functools import partial
+
+import numpy as np
 
 from jaxgmm.engine import implicit, steps, variance
 from jaxgmm.engine.backend import Array, xp
@@ -8,6 +11,7 @@ from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.inexact import bandwidth, noise
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
+from jaxgmm.engine.tilting import ratio
 from jaxgmm.tracing.inner_solvers import without_raising
 
 
@@ -30,15 +34,37 @@ def _estimate(config: Config, sample: Sample, start: Array, others: Array | None
         best, ends = bandwidth.settle(config, sample, starts)
         sample = sample.approximated(best.cloud)
         solution = solve(config, sample, ends[0], None if others is None else ends[1:])
-        faithful = bandwidth.is_faithful(
-            sample, solution.params, solution.mean, solution.efficient_factor
-        )
+        factor = solution.efficient_factor
+        faithful = bandwidth.is_faithful(sample, solution.params, solution.mean, factor)
         lost = ~(best.settled & faithful) & (solution.status <= Status.WEIGHT_DID_NOT_SETTLE)
-        solution = solution._replace(
-            status=xp.where(lost, xp.int32(Status.STALLED), solution.status)
-        )
-        return variance.finish(config, sample, solution)
+        status = xp.where(lost, xp.int32(Status.STALLED), solution.status)
+        return variance.finish(config, sample, solution._replace(status=status))
     if sample.moments.approximation is None and sample.moments.box is not None:
         differences, start = noise.settle(config, sample, start)
         sample = sample.approximated(differences)
     return variance.finish(config, sample, solve(config, sample, start, others))
+
+
+def with_full_jacobian(
+    config: Config, sample: Sample, estimate: Estimate
+) -> tuple[Sample, Estimate]:
+    """The sample with slopes in every parameter, and the estimate with those in its Jacobian."""
+    if (fixed := config.constraints.fixed) is None:
+        return sample, estimate
+    solution = estimate.solution
+    loose = replace(config, constraints=replace(config.constraints, fixed=None))
+    sample = replace(sample, moments=sample.moments.fixing(()).approximated(None))
+    if not config.smooth:
+        best, _ = bandwidth.settle(loose, sample, solution.params[None])
+        sample = sample.approximated(best.cloud)
+    elif sample.moments.box is not None:
+        sample = sample.approximated(noise.measure(loose, sample, solution.params))
+    if solution.tilt is None:
+        jacobian = sample.linearize(solution.params)[1]
+    else:
+        held = replace(sample, bandwidth=solution.bandwidth)
+        jacobian = ratio.implied(config, held, solution.params, solution.efficient_factor)[1]
+    # The other columns stay those whose first-order conditions the estimate meets.
+    is_fixed = np.isin(np.arange(len(solution.params)), fixed.positions)
+    solution = solution._replace(jacobian=xp.where(is_fixed, jacobian, solution.jacobian))
+    return sample, estimate._replace(solution=solution)

@@ -52,9 +52,8 @@ def _solve_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Sol
     failed = jnp.where((solution.status == 0) & ~solution.imposed.any(), 1.0, np.nan)
     if not (primals[0].single_step or _weight_is_idle(*primals[:2])):
         failed = jnp.where(solution.cov_status == 0, failed, np.nan)
-    return solution, jax.tree.map(
-        lambda t: t if t.dtype == jax.dtypes.float0 else t * failed, change
-    )
+    change = jax.tree.map(lambda t: t if t.dtype == jax.dtypes.float0 else t * failed, change)
+    return solution, change
 
 
 solve.defjvp(_solve_jvp, symbolic_zeros=True)
@@ -77,7 +76,7 @@ def retrace(
         )
     else:
         cov = omega.moment_cov(config.covariance, sample, final)
-    efficient_factor = _factor_of(cov, solution.efficient_factor)
+    efficient_factor = linalg.inverse_factor_like(cov, solution.efficient_factor)
     factor = efficient_factor
     if config.single_step:
         factor = steps.first_factor(config, sample, solution)[0]
@@ -116,9 +115,8 @@ def _paths(
             return -tilt.multipliers @ jacobian
         if config.method != "cue":
             weighed_at = first if config.method == "two-step" else params
-            return _gradient(
-                sample, _factor_at(config, sample, weighed_at, solution.weight_factor), params
-            )
+            factor = _factor_at(config, sample, weighed_at, solution.weight_factor)
+            return _gradient(sample, factor, params)
         residual, jacobian = sample.differentiate(
             lambda b: _factor_at(config, sample, b, solution.weight_factor) @ sample.mean(b), params
         )
@@ -197,13 +195,7 @@ def _gradient(sample: Sample, factor: Array, params: Array) -> Array:
 
 
 def _factor_at(config: Config, sample: Sample, params: Array, like: Array) -> Array:
-    return _factor_of(omega.moment_cov(config.covariance, sample, params), like)
-
-
-def _factor_of(cov: Array, like: Array) -> Array:
-    """The root of the inverse of `cov` over the moments that the root `like` has kept."""
-    used = linalg.kept(like)
-    return linalg.inverse_factor(cov * used * used[:, None])[0]
+    return linalg.inverse_factor_like(omega.moment_cov(config.covariance, sample, params), like)
 
 
 @derivatives.or_explained()

@@ -64,11 +64,8 @@ def stretch(config: Config, sample: Sample, params: Array) -> Array:
     """(X'(I - κM)X)⁻¹X'PX (k, k), which turns the bread of 2SLS into that of this estimator."""
     result = forms(config, sample, params)
     derivatives = omega.instrument_factor(sample) @ sample.linearize(params)[1]
-    return (
-        result.axes.T
-        @ _weighed(config, result)[1]
-        @ ((derivatives @ result.axes.T).T @ derivatives)
-    )
+    _, bread = _weighed(config, result)
+    return result.axes.T @ bread @ ((derivatives @ result.axes.T).T @ derivatives)
 
 
 def _weighed(config: Config, result: Forms) -> tuple[Array, Array]:

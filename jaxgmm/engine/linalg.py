@@ -118,10 +118,9 @@ def inner_products(left: Array, right: Array) -> Array:
     if xp.eager or len(right) > 8:
         return left @ right.T
 
-    def one_by_one() -> Array:
-        return xp.stack([left @ row for row in right], axis=1)
-
-    return jax.lax.platform_dependent(cpu=one_by_one, default=lambda: left @ right.T)
+    return jax.lax.platform_dependent(
+        cpu=lambda: xp.stack([left @ row for row in right], axis=1), default=lambda: left @ right.T
+    )
 
 
 def length(vector: Array) -> Array:
@@ -162,6 +161,12 @@ def inverse_factor(matrix: Array) -> tuple[Array, Array]:
         return _differentiable_inverse_factor(matrix)
     factor = _inverse_cholesky(matrix)
     return _inverse_factor(matrix) if factor is None else (factor, np.False_)
+
+
+def inverse_factor_like(matrix: Array, like: Array) -> Array:
+    """The `inverse_factor` of `matrix` over the variables that the factor `like` has kept."""
+    used = kept(like)
+    return inverse_factor(matrix * used * used[:, None])[0]
 
 
 def lower_half(change: Array) -> Array:

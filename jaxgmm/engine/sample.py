@@ -283,8 +283,7 @@ def _or_nan(run: Callable[[], T], at: At | None, like: Callable[[], T]) -> T:
     except CallbackError:
         if at is None:
             raise
-        failed: T = jax.tree.map(lambda part: np.full(np.shape(part), np.nan), like())
-        return failed
+        return jax.tree.map(lambda part: np.full(np.shape(part), np.nan), like())
 
 
 def _place(series: Array, block: Block) -> Array:
@@ -307,9 +306,8 @@ class Passes:
         """Go through the blocks in order."""
 
         def step(total: T, block: Block) -> T:
-            return add(
-                total, block if at is None else sample.moments.traced.evaluate(block, at), *args
-            )
+            block = block if at is None else sample.moments.traced.evaluate(block, at)
+            return add(total, block, *args)
 
         return _over_blocks(sample, step, total)
 
@@ -335,8 +333,7 @@ def _over_blocks(sample: Sample, step: Callable[[T, Block], T], total: T) -> T:
     def one_block(index: Array, total: T) -> T:
         return step(total, sample.moments.traced.block(sample.cut(index, size)))
 
-    result: T = xp.fori_loop(0, -(-sample.n_rows // size), one_block, total)
-    return result
+    return xp.fori_loop(0, -(-sample.n_rows // size), one_block, total)
 
 
 # How many samples keep their passes, so that a list of a thousand fits holds no more than a few.

@@ -28,9 +28,7 @@ _ALONE = 1 - 1e-6  # the leverage of a cluster that alone has some moment, but f
 class Inverse(NamedTuple):
     """Ω⁻¹ as far as it exists."""
 
-    weight_factor: (
-        Array  # (l, l): root' root = Ω⁻¹; a moment left out has a row and a column of zeros
-    )
+    weight_factor: Array  # (l, l): R'R = Ω⁻¹; a moment left out has a row and a column of zeros
     status: Array  # CONVERGED, or why `root` is no efficient weight
     imposed: Array  # (l,): the moments with no variance that it holds to zero
 
@@ -64,9 +62,8 @@ def invert(
     cov = solution.moment_cov * varies * varies[:, None]
     # A moment that the last weight imposed is zero only nearly, so its variance would mislead.
     free = ~solution.imposed
-    factor, indefinite = linalg.inverse_factor(
-        cov * free * free[:, None] if config.drop_redundant else cov
-    )
+    invertible = cov * free * free[:, None] if config.drop_redundant else cov
+    factor, indefinite = linalg.inverse_factor(invertible)
     rank, imposed = linalg.kept(factor).sum(), xp.zeros(len(cov), bool)
     singular, too_few = rank < sample.n_moments, xp.bool_(False)
     if config.covariance.kind != "homoskedastic" and sample.has_rows:
@@ -91,16 +88,14 @@ def invert(
 def _imposing(cov: Array, factor: Array, solution: Solution, scale: Array) -> tuple[Array, Array]:
     """The root with the moments put back that tell something new of the parameters."""
     kept = linalg.kept(factor)
+    candidates = ~kept & linalg.kept(solution.weight_factor)
     # Row j takes the moments to what those kept leave unexplained of moment j.
-    net = (xp.eye(len(cov)) - cov @ factor.T @ factor) * (
-        ~kept & linalg.kept(solution.weight_factor)
-    )[:, None]
+    net = (xp.eye(len(cov)) - cov @ factor.T @ factor) * candidates[:, None]
     derivatives, terms = net @ solution.jacobian, xp.abs(net) @ xp.abs(solution.jacobian)
     derivatives = xp.where(xp.abs(derivatives) > 1e-7 * terms, derivatives, 0.0)
     lengths = linalg.column_norms(factor @ solution.jacobian)
-    derivatives = derivatives * linalg.nonzero(
-        xp.maximum(scale, (lengths > 0) / linalg.nonzero(lengths))
-    )
+    units = xp.maximum(scale, (lengths > 0) / linalg.nonzero(lengths))
+    derivatives = derivatives * linalg.nonzero(units)
     informs = linalg.kept(linalg.inverse_factor(derivatives @ derivatives.T)[0])
     added = _IMPOSED_VARIANCE * (derivatives**2).sum(1)
     added += 100 * linalg.REDUNDANT_VARIANCE * (net**2 @ xp.diag(cov))
@@ -114,8 +109,7 @@ def unmeasured(config: Config, sample: Sample, solution: Solution, lone: bool = 
 
     It looks if Ω has no inverse, and with `lone` also if only one such group has some moment.
     """
-    k = len(solution.params)
-    none = xp.zeros(k, bool)
+    none = xp.zeros(len(solution.params), bool)
     if config.covariance.kind == "homoskedastic" or not sample.has_rows:
         return none
     suspect = (solution.cov_status != Status.CONVERGED) | solution.imposed.any()
@@ -182,9 +176,8 @@ def _unseen_shares(config: Config, sample: Sample, solution: Solution, groups: A
     def counted(step: Array) -> Array:
         # Scattered like random numbers, afresh in each trial. The odd steps take their squares.
         omegas = 1 + xp.sin((groups + 1.0) ** 2 * xp.sqrt(2.0 + step // 2)) / 2
-        there = replace(
-            sample, counts=times(omegas ** (1 + step % 2), sample.counts), only_block=None
-        )
+        counts = times(omegas ** (1 + step % 2), sample.counts)
+        there = replace(sample, counts=counts, only_block=None)
         return there.linearize(solution.params)[1] * there.n_obs / sample.n_obs
 
     slopes = xp.map(counted, xp.arange(2 * _TRIALS))

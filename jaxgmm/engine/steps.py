@@ -1,4 +1,4 @@
-"""The sequence of minimisations that makes one-step, two-step, iterated and CUE estimates."""
+"""The sequence of minimisations that makes one-step, two-step, iterated and CU GMM, EL and ET."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -41,10 +41,6 @@ class Rest(NamedTuple):
         near = (xp.abs(params - self.params) <= reach).all()
         return xp.choose(near, Rest(self.params, self.steps + 1), Rest(params, xp.int32(0)))
 
-    @property
-    def is_long(self) -> Array:
-        return self.steps >= _STEPS_AT_REST
-
 
 def rounding_error(last: Solution) -> Array:
     """By how many standard errors rounding may move the estimate under the weight of `last`.
@@ -55,8 +51,6 @@ def rounding_error(last: Solution) -> Array:
     condition = (last.efficient_factor**2 * xp.diag(last.moment_cov)).sum()
     return _LARGEST_OF_MANY * xp.minimum(ROUNDING * condition, _MOST_ROUNDING)
 
-
-# The sequence of minimisations that makes one-step, two-step, iterated and CU GMM, EL and ET.
 
 T = TypeVar("T")
 # The last step, whether the estimate has settled, and its rest if the method is iterated.
@@ -131,28 +125,20 @@ def solve(config: Config, sample: Sample, start: Array, others: Array | None = N
         last, _, rest = carry
         objective = criterion.weighted(sample, last.efficient_factor, config.constraints, jacobian)
         solution, std_errors = _step(config, sample, objective, last, others)
-        change = xp.abs(solution.params - last.params)
-        least = _STEP_TOLERANCE * std_errors + objective.tolerances.relative * xp.abs(
-            solution.params
-        )
-        if objective.tolerances.noise is not None:
-            inverse, _ = config.constraints.solve(
-                solution.params, solution.weight_factor @ solution.jacobian
-            )
-            least += (
-                3 * linalg.column_norms((inverse @ objective.tolerances.noise).T)
-                + 1e-5 * std_errors
-            )
-        settled = (change <= least).all()
+        params, tolerances = solution.params, objective.tolerances
+        least = _STEP_TOLERANCE * std_errors + tolerances.relative * xp.abs(params)
+        if tolerances.noise is not None:
+            inverse, _ = config.constraints.solve(params, solution.whitened_jacobian)
+            least += 3 * linalg.column_norms((inverse @ tolerances.noise).T) + 1e-5 * std_errors
+        settled = (xp.abs(params - last.params) <= least).all()
         if rest is not None:
-            rest = rest.after(solution.params, least + rounding_error(last) * std_errors)
-            settled |= rest.is_long
+            rest = rest.after(params, least + rounding_error(last) * std_errors)
+            settled |= rest.steps >= _STEPS_AT_REST
         if _drops(config, sample):  # the first step finds what is redundant, and runs again without
             removed = _removed(config, sample, solution) & linalg.kept(solution.weight_factor)
             again = (last.steps == 0) & _has_weight(solution) & removed.any()
-            solution = xp.choose(
-                again, last._replace(efficient_factor=solution.weight_factor * ~removed), solution
-            )
+            without = last._replace(efficient_factor=solution.weight_factor * ~removed)
+            solution = xp.choose(again, without, solution)
         return solution, settled & (last.steps > 0), rest
 
     def unfinished(carry: _Progress) -> Array:
@@ -176,14 +162,13 @@ def solve(config: Config, sample: Sample, start: Array, others: Array | None = N
         else:
             solution = xp.cond(_has_weight(solution), update, lambda last: last, solution)
 
+    too_few = sample.has_rows and omega.term_count(sample) < singular.least_terms(config, sample)
+    still_moving = ~settled & _has_weight(solution) & (config.method == "iterated")
     status = first_failure(
-        (_too_few(config, sample), Status.TOO_FEW_OBSERVATIONS),
+        (too_few, Status.TOO_FEW_OBSERVATIONS),
         (~usable, Status.BAD_WEIGHT),
         (solution.status != Status.CONVERGED, solution.status),
-        (
-            ~settled & _has_weight(solution) & (config.method == "iterated"),
-            Status.WEIGHT_DID_NOT_SETTLE,
-        ),
+        (still_moving, Status.WEIGHT_DID_NOT_SETTLE),
     )
     solution = solution._replace(status=status, approximation=sample.moments.approximation)
     if singular.needs_inverse(config, sample) and not config.drop_redundant:
@@ -214,17 +199,14 @@ def _tilted(
 
     One outlier can carry GMM far off, and near the edge of the hull the ratio has many minima.
     """
-    centre, constraints = two_step.params, config.constraints
+    centre, factor, constraints = two_step.params, two_step.efficient_factor, config.constraints
     if constraints.n_restrictions == len(centre):
         return xp.cond(_has_weight(two_step), update, lambda last: last, two_step)
-    whitened = two_step.efficient_factor @ two_step.jacobian
-    axes = search.axes_at(constraints, centre, whitened, sample.n_obs)
+    axes = search.axes_at(constraints, centre, factor @ two_step.jacobian, sample.n_obs)
     inside = constraints.enter(start, 1 + 0 * start)[0]
     at_start = sample.n_obs * (objective.measure(inside) ** 2).sum()
     # The ratio is low only where the CUE's criterion is, which costs far less and needs no hull.
-    guide = criterion.continuously_updated(
-        sample, config.covariance, constraints, two_step.efficient_factor
-    )
+    guide = criterion.continuously_updated(sample, config.covariance, constraints, factor)
     own = xp.where(start == 0, centre, start)
     further = search.valleys(guide, centre, axes, own, sample.moments.plan.affine)
     always, n_always = search.usable_first(xp.concatenate([centre[None], further]))
@@ -242,7 +224,7 @@ def _tilted(
     def is_hopeful(tries: Array, least: Array) -> Array:
         """Where a few rows outweigh the rest the guide is low too, and the ratio is above n."""
         assert objective.eased is not None
-        there, _ = constraints.enter(starts[tries], 1 / linalg.nonzero(xp.abs(starts[tries])))
+        there, _ = constraints.enter(starts[tries])
         residual = objective.eased(xp.where(is_patchy(least), _HALF_WAY, 0.0)).measure(there)
         return residual @ residual < xp.where(is_patchy(least), xp.inf, 1.0)
 
@@ -262,8 +244,7 @@ def _tilted(
         wanted = xp.where(is_patchy(least), n_starts, n_always + (least > at_start + _SAME_RATIO))
         return _has_weight(two_step) & ((tries == 0) | ((tries < wanted) & (least > search.ZERO)))
 
-    best: Solution = xp.while_loop(unfinished, attempt, (xp.int32(0), two_step))[1]
-    return best
+    return xp.while_loop(unfinished, attempt, (xp.int32(0), two_step))[1]
 
 
 def _has_weight(solution: Solution) -> Array:
@@ -307,30 +288,28 @@ def _step(
     if config.is_liml:
         point = objective.at(k_class.estimate(config, sample, point.params))
 
-    bandwidth = last.bandwidth
-    if omega.picks_bandwidth(config.covariance, sample):
+    params, covariance, bandwidth = point.params, config.covariance, last.bandwidth
+    if omega.picks_bandwidth(covariance, sample):
         used = linalg.kept(last.efficient_factor) if _drops(config, sample) else None
         bandwidth = xp.cond(
             first,
-            lambda: omega.hold_bandwidth(config.covariance, sample, point.params, used).bandwidth,
+            lambda: omega.hold_bandwidth(covariance, sample, params, used).bandwidth,
             lambda: last.bandwidth,
         )
     sample = replace(sample, bandwidth=bandwidth)
     tilt, jacobian, outside = last.tilt, point.mean_jacobian, xp.bool_(False)
     if updating and config.tilts:
-        tilt, jacobian, cov = ratio.implied(config, sample, point.params, last.efficient_factor)
+        tilt, jacobian, cov = ratio.implied(config, sample, params, last.efficient_factor)
         varies = linalg.kept(last.efficient_factor)
         outside = ~xp.isfinite(point.cost) & xp.isfinite(point.mean.sum())
     else:
-        cov = omega.moment_cov(config.covariance, sample, point.params)
-        varies = ~omega.constant_moments(
-            config.covariance, sample, point.params, point.mean, jacobian, cov
-        )
+        cov = omega.moment_cov(covariance, sample, params)
+        varies = ~omega.constant_moments(covariance, sample, params, point.mean, jacobian, cov)
     influence = minimum.inverse @ last.efficient_factor
     spread = xp.sqrt(xp.abs(((influence @ cov) * influence).sum(1)))
     result = last._replace(
-        params=point.params,
-        first_params=xp.where(first, point.params, last.first_params),
+        params=params,
+        first_params=xp.where(first, params, last.first_params),
         mean=point.mean,
         jacobian=jacobian,
         moment_cov=cov,
@@ -343,10 +322,8 @@ def _step(
     )
     inverse = singular.invert(config, sample, result, varies, spread)
     if updating:
-        result, influence = (
-            result._replace(weight_factor=inverse.weight_factor),
-            minimum.inverse @ inverse.weight_factor,
-        )
+        result = result._replace(weight_factor=inverse.weight_factor)
+        influence = minimum.inverse @ inverse.weight_factor
         spread = xp.sqrt(xp.abs(((influence @ cov) * influence).sum(1)))
 
     std_errors = spread / xp.sqrt(sample.n_obs)
@@ -358,7 +335,7 @@ def _step(
         (minimum.exhausted, Status.ITERATION_LIMIT),
         (~stationary & _loses_rank(minimum), Status.NOT_IDENTIFIED),
         (~stationary, Status.STALLED),
-        (_must_invert(config, sample, point.params, varies), inverse.status),
+        (_must_invert(config, sample, params, varies), inverse.status),
     )
     result = result._replace(
         efficient_factor=inverse.weight_factor,
@@ -387,11 +364,8 @@ def _best_minimum(
     def descend(params: Array) -> tuple[Minimum, Array, Array]:
         minimum = solver.minimise(objective, params, config)
         point = minimum.point
-        # Ω is estimated only at the winner, so the residual stands in for the standard errors.
-        spread = xp.abs(minimum.inverse) @ xp.abs(point.residual)
-        stationary = criterion.is_stationary(minimum, spread, objective.tolerances)
-        reached = stationary & ~minimum.exhausted
-        return minimum, point.cost, reached & solve_within(point.jacobian, point.directions)[1]
+        _, full_rank = solve_within(point.jacobian, point.directions)
+        return minimum, point.cost, objective.is_minimised(minimum) & full_rank
 
     result, costs, reached = from_each(descend, xp.concatenate([start[None], others]))
     # A root is a minimum too, though its residual is too small to measure a step by.
@@ -402,9 +376,8 @@ def _best_minimum(
     rounding = xp.where(reached, ((1e-11 * terms) ** 2).sum(1), 0.0).max()
     if objective.tolerances.noise is not None:
         lowest = jax.tree.map(lambda x: x[xp.argmin(ranked)], result.point)
-        rounding = rounding * (objective.tolerances.relative / 1e-11) ** 2 + objective.noise_floor(
-            lowest
-        )
+        rounding = rounding * (objective.tolerances.relative / 1e-11) ** 2
+        rounding = rounding + objective.noise_floor(lowest)
     winner = xp.argmin(xp.where(ranked <= ranked.min() * (1 + 1e-9) + rounding, 0, 1))
     minima = Minima(result.point.params, 2 * sample.n_obs * costs, reached)
     return jax.tree.map(lambda x: x[winner], result), minima
@@ -428,8 +401,30 @@ def _must_invert(config: Config, sample: Sample, params: Array, varies: Array) -
     return needed
 
 
-def _too_few(config: Config, sample: Sample) -> Array | bool:
-    """Whether Ω rests on too few independent terms."""
-    if not sample.has_rows:
-        return False
-    return omega.term_count(sample) < singular.least_terms(config, sample)
+def profile(
+    config: Config, sample: Sample, solution: Solution, points: Array, held: Array | None
+) -> Array:
+    """The criterion of the fit's last minimisation at each of `points` (m, k).
+
+    Parameters not marked in `held` (k,) are minimised over, from the point; None holds them all.
+    The value is NaN where no minimum was reached, and at points that the model does not allow.
+    """
+    sample = replace(sample, bandwidth=solution.bandwidth).prepare()
+    lower, upper = config.constraints.bounds or (-inf, inf)
+    pinned = True if held is None else held
+
+    def at(point: Array) -> Array:
+        # Bounds that meet hold a parameter, so one program serves every choice of `held`.
+        bounds = xp.where(pinned, point, lower), xp.where(pinned, point, upper)
+        constraints = replace(config.constraints, bounds=bounds)
+        objective = last_criterion(config, sample, constraints, solution.weight_factor)
+        usable = ((lower <= point) & (point <= upper)).all()
+        if held is None:
+            cost = objective.at(point).cost
+        else:
+            minimum = solver.minimise(objective, point, replace(config, optimiser=None))
+            usable = usable & objective.is_minimised(minimum)
+            cost = minimum.point.cost
+        return xp.where(usable & xp.isfinite(cost), 2 * sample.n_obs * cost, xp.nan)
+
+    return xp.map(at, points)

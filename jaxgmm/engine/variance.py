@@ -27,33 +27,30 @@ def finish(config: Config, sample: Sample, solution: Solution, stretched: bool =
     """
     n, n_free = sample.n_obs, len(solution.params) - config.constraints.n_restrictions
     if singular.may_stay_regular(config, sample):
-        solution = solution._replace(
-            unmeasured=singular.unmeasured(config, sample, solution, lone=True)
-        )
+        unmeasured = singular.unmeasured(config, sample, solution, lone=True)
+        solution = solution._replace(unmeasured=unmeasured)
     if config.resting is not None:
-        solution = solution._replace(
-            unmeasured=solution.unmeasured | singular.resting(config, solution.params)
-        )
+        unmeasured = solution.unmeasured | singular.resting(config, solution.params)
+        solution = solution._replace(unmeasured=unmeasured)
+    efficient = solution.efficient_factor
     inverse, identified = whitened_inverse(config.constraints, solution, solution.weight_factor)
     residual, efficient_inverse = linalg.dot(solution.weight_factor, solution.mean), inverse
     if config.method == "one-step" or config.vcov == "efficient":
-        efficient_inverse, also = whitened_inverse(
-            config.constraints, solution, solution.efficient_factor
-        )
+        efficient_inverse, also = whitened_inverse(config.constraints, solution, efficient)
         identified |= also
     if config.method == "one-step":
         # The least that ḡ'Ω⁻¹ḡ can be made along G, which is ḡ'N(N'ΩN)⁻¹N'ḡ.
-        residual = solution.efficient_factor @ solution.mean
+        residual = efficient @ solution.mean
         if not (config.is_liml and config.covariance.kind == "homoskedastic"):  # the CUE's J
-            residual -= solution.efficient_factor @ (
-                solution.jacobian @ (efficient_inverse @ residual)
-            )
+            residual -= efficient @ (solution.jacobian @ (efficient_inverse @ residual))
 
     inverted = solution.cov_status == Status.CONVERGED
     influence = inverse @ solution.weight_factor
     cov = influence @ assumed_moment_cov(config, sample, solution) @ influence.T
     if config.vcov == "windmeijer":
-        cov = _windmeijer(config, replace(sample, bandwidth=solution.bandwidth), solution)
+        held = replace(sample, bandwidth=solution.bandwidth)
+        total, _, first_cov = windmeijer_sensitivity(config, held, solution)
+        cov = total @ first_cov @ total.T
     elif config.vcov == "misspecified":
         sample = replace(sample, bandwidth=solution.bandwidth)
         cov = omega.series_cov(config.covariance, sample, row_influence(config, sample, solution))
@@ -75,24 +72,19 @@ def finish(config: Config, sample: Sample, solution: Solution, stretched: bool =
 
     j_df = xp.int32(sample.n_moments - n_free)
     if config.drop_redundant:
-        weighing = (
-            solution.efficient_factor if config.method == "one-step" else solution.weight_factor
-        )
+        weighing = efficient if config.method == "one-step" else solution.weight_factor
         used = linalg.kept(xp.where(inverted, weighing, solution.weight_factor))
         j_df = xp.maximum(used.sum(dtype=xp.int32) - n_free, 0)
 
     # A rank-deficient Jacobian is the cause of whatever the solver then ran into.
-    solved = (solution.status <= Status.WEIGHT_DID_NOT_SETTLE) | (
-        solution.status == Status.SINGULAR_COVARIANCE
-    )
+    ended = solution.status
+    solved = (ended <= Status.WEIGHT_DID_NOT_SETTLE) | (ended == Status.SINGULAR_COVARIANCE)
+    indefinite = config.vcov == "misspecified" and inverted & (xp.diag(cov) < 0).any()
     status = first_failure(
         (solved & ~identified, Status.NOT_IDENTIFIED),
-        (solution.status != Status.CONVERGED, solution.status),
+        (ended != Status.CONVERGED, ended),
         (~xp.isfinite(cov).all(), Status.NOT_FINITE),
-        (
-            config.vcov == "misspecified" and inverted & (xp.diag(cov) < 0).any(),
-            Status.INDEFINITE_COVARIANCE,
-        ),
+        (indefinite, Status.INDEFINITE_COVARIANCE),
     )
     valid = xp.where(status == Status.CONVERGED, 1.0, xp.nan)
     variances = xp.diag(cov)
@@ -101,15 +93,8 @@ def finish(config: Config, sample: Sample, solution: Solution, stretched: bool =
     known = xp.where(solution.unmeasured | negative, xp.nan, valid)
     j_stat = solution.tilt.ratio if solution.tilt else n * residual @ residual
     j_stat = xp.where(j_df > 0, xp.where(inverted, j_stat, xp.nan), 0.0)
-    return Estimate(
-        solution,
-        cov * known * known[:, None],
-        std_errors * known,
-        j_stat * valid,
-        j_df,
-        residual_df,
-        status,
-    )
+    cov = cov * known * known[:, None]
+    return Estimate(solution, cov, std_errors * known, j_stat * valid, j_df, residual_df, status)
 
 
 def assumed_moment_cov(config: Config, sample: Sample, solution: Solution) -> Array:
@@ -138,8 +123,7 @@ def row_influence(config: Config, sample: Sample, solution: Solution) -> Array:
 
     A false model leaves ḡ away from zero, so the errors in G and W count as well as that in ḡ.
     """
-    n_free = len(solution.params) - config.constraints.n_restrictions
-    if config.vcov != "misspecified" or sample.n_moments == n_free:
+    if config.vcov != "misspecified" or singular.is_exact(config, sample):
         rows = sensitivity(config.constraints, solution) @ sample.rows(solution.params)
         stretch = _stretch(config, sample, solution)
         return rows if stretch is None else stretch @ rows
@@ -154,18 +138,12 @@ def _stretch(config: Config, sample: Sample, solution: Solution) -> Array | None
     return noise_stretch(config, sample, solution)
 
 
-def _windmeijer(config: Config, sample: Sample, solution: Solution) -> Array:
-    """n times the covariance of Windmeijer (2005), which lets W = Ω(b₁)⁻¹ move with b₁."""
-    total, _, cov = windmeijer_sensitivity(config, sample, solution)
-    return total @ cov @ total.T
-
-
 def windmeijer_sensitivity(
     config: Config, sample: Sample, solution: Solution
 ) -> tuple[Array, Array, Array]:
-    """Λ (k, l) with the effect of ḡ on the weight, and the b₁ and Ω(b₁) of that weight."""
+    """Λ (k, l) of Windmeijer (2005), which lets W = Ω(b₁)⁻¹ move with b₁, then b₁ and Ω(b₁)."""
     weighed_at = solution.first_params if config.method == "two-step" else solution.params
-    weighed = (solution.weight_factor @ solution.mean) @ solution.weight_factor
+    weighed = solution.residual @ solution.weight_factor
 
     def turned(_: Array, covs: Array) -> tuple[Array, Array]:
         return covs[0], covs[1:] @ weighed + weighed @ covs[1:]
@@ -228,22 +206,18 @@ _MOST_NOISE = 0.9
 
 def noise_stretch(config: Config, sample: Sample, solution: Solution) -> Array | None:
     """(C - N)⁻¹C (k, k), where N is the part of C = G'WG that is noise. None if it has none."""
-    k, smoother = len(solution.params), sample.moments.approximation
-    if (
-        not isinstance(smoother, Smoothing)
-        or sample.n_moments == k - config.constraints.n_restrictions
-    ):
+    smoother = sample.moments.approximation
+    if not isinstance(smoother, Smoothing) or singular.is_exact(config, sample):
         return None
-    jacobian = solution.weight_factor @ solution.jacobian
+    jacobian = solution.whitened_jacobian
     inverse, _ = config.constraints.solve(solution.params, jacobian)
     unexplained = solution.weight_factor - jacobian @ (inverse @ solution.weight_factor)
     if sample.has_rows:
         noise = omega.jacobian_noise(config.covariance, sample, solution.params, unexplained)
     else:  # with no rows to go by, the cloud is halved
         half = smoother._replace(width=smoother.width / 2, inverse=2 * smoother.inverse)
-        change = unexplained @ (
-            sample.approximated(half).linearize(solution.params)[1] - solution.jacobian
-        )
+        _, narrower = sample.approximated(half).linearize(solution.params)
+        change = unexplained @ (narrower - solution.jacobian)
         noise = _noise_per_change(smoother.width.shape[1]) * change.T @ change
 
     share = inverse @ inverse.T @ noise

@@ -113,10 +113,8 @@ def wald(
 ) -> Outcome:
     """Forms 2 and 3 of the Wald test, which measure the distance from b̂ to b̃."""
     solution = estimate.solution
-    jacobian, distance = (
-        h.linearize(solution.params)[1],
-        solution.params - under_null.solution.params,
-    )
+    _, jacobian = h.linearize(solution.params)
+    distance = solution.params - under_null.solution.params
     if form == 2:
         test = quadratic_form(jacobian @ distance, jacobian, estimate.cov)
     else:
@@ -142,10 +140,8 @@ def lm(
     free = variance.finish(_uncorrected(config), sample, solution, stretched=False)
     inverse, _ = variance.whitened_inverse(config.constraints, solution, solution.weight_factor)
     if form == 3:
-        test = outcome(
-            criterion_scale(config, sample, solution) * squared_length(score @ inverse),
-            len(jacobian),
-        )
+        length = squared_length(score @ inverse)
+        test = outcome(criterion_scale(config, sample, solution) * length, len(jacobian))
     else:
         if form == 1:
             gammas = _to_multipliers(narrowed(config.constraints, h), solution) @ score
@@ -177,16 +173,15 @@ def dm(
 def multipliers(config: Config, sample: Sample, solution: Solution) -> tuple[Array, Array]:
     """γ (q,) with ∇Q + A'γ = 0 at a constrained estimate, and its covariance under the null."""
     to_multipliers = _to_multipliers(config.constraints, solution)
-    jacobian = solution.weight_factor @ solution.jacobian
-    inverse, _ = variance.whitened_inverse(config.constraints, solution, solution.weight_factor)
+    jacobian = solution.whitened_jacobian
+    inverse, _ = config.constraints.solve(solution.params, jacobian)
     spread = to_multipliers @ (jacobian.T - jacobian.T @ jacobian @ inverse)
     cov = spread @ spread.T
     if config.vcov != "unadjusted":
         spread = spread @ solution.weight_factor
         cov = spread @ variance.assumed_moment_cov(config, sample, solution) @ spread.T
-    return to_multipliers @ _score(config, sample, solution), cov / criterion_scale(
-        config, sample, solution
-    )
+    scale = criterion_scale(config, sample, solution)
+    return to_multipliers @ _score(config, sample, solution), cov / scale
 
 
 def _uncorrected(config: Config) -> Config:
@@ -197,19 +192,16 @@ def _uncorrected(config: Config) -> Config:
 def _score(config: Config, sample: Sample, solution: Solution) -> Array:
     """∇Q, shape (k,)."""
     if not config.weight_moves:
-        return (solution.weight_factor @ solution.mean) @ (
-            solution.weight_factor @ solution.jacobian
-        )
-    objective = steps.last_criterion(
-        config, with_bandwidth(sample, solution), config.constraints, solution.weight_factor
-    )
+        return solution.residual @ solution.whitened_jacobian
+    sample = with_bandwidth(sample, solution)
+    objective = steps.last_criterion(config, sample, config.constraints, solution.weight_factor)
     residual, jacobian, _, _ = objective.linearize(solution.params)
     return residual @ jacobian
 
 
 def _to_multipliers(constraints: Constraints, solution: Solution) -> Array:
     """The matrix (q, k) that takes ∇Q to the multipliers."""
-    scale = linalg.nonzero(linalg.column_norms(solution.weight_factor @ solution.jacobian))
+    scale = linalg.nonzero(linalg.column_norms(solution.whitened_jacobian))
     return -linalg.pseudo_inverse((constraints.linearize(solution.params)[1] / scale).T)[0] / scale
 
 

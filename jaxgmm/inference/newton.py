@@ -59,9 +59,8 @@ def _evaluate(config: Config, sample: Sample, params: Array) -> Solution:
     result = Solution(
         params, params, mean, jacobian, cov, unit, unit, sample.bandwidth, one, one, one, None
     )._replace(imposed=xp.zeros(len(mean), bool))
-    factor, cov_status, imposed = singular.invert(
-        config, sample, result, varies, xp.zeros_like(params)
-    )
+    no_scale = xp.zeros_like(params)
+    factor, cov_status, imposed = singular.invert(config, sample, result, varies, no_scale)
     status = first_failure(
         (~xp.isfinite(jacobian.sum() + cov.sum()), Status.NOT_FINITE),
         (imposed.any(), Status.SINGULAR_COVARIANCE),

@@ -68,17 +68,15 @@ def conditional_pvalue(test: Outcome) -> Array:
     (given, other_df), half = test.conditional, test.df / xp.float64(2)
     x = xp.maximum(test.statistic, 1e-300)
     # Beyond this sine, the tail of J has fallen far more than the density of K has risen.
-    last = xp.sqrt(
-        xp.minimum((other_df + 20 * xp.sqrt(1.0 * other_df) + 90) / (given + 1e-300), 1.0)
-    )
+    far_tail = other_df + 20 * xp.sqrt(1.0 * other_df) + 90
+    last = xp.sqrt(xp.minimum(far_tail / (given + 1e-300), 1.0))
     nodes, weights = _legendre()
     angles = xp.arcsin(last) * nodes
     k = x * xp.cos(angles) ** 2
     density = xp.exp(half * xp.log(k / 2) - k / 2 - special.gammaln(half))
     density = density * 2 * xp.sin(angles) / xp.cos(angles)
-    beyond = special.gammaincc(
-        xp.maximum(other_df, 1) / xp.float64(2), (x + given) * xp.sin(angles) ** 2 / 2
-    )
+    other_half = xp.maximum(other_df, 1) / xp.float64(2)
+    beyond = special.gammaincc(other_half, (x + given) * xp.sin(angles) ** 2 / 2)
     more = xp.arcsin(last) * (density * beyond) @ weights
     return xp.minimum(pvalue(test.statistic, test.df) + xp.where(other_df > 0, more, 0.0), 1.0)
 
@@ -122,11 +120,7 @@ def j_moment_cov(config: Config, solution: Solution) -> Array:
 
 def least(n_obs: Array, solution: Solution) -> Array:
     """The criterion at a solution: n ḡ'Wḡ, or the likelihood ratio."""
-    return (
-        solution.tilt.ratio
-        if solution.tilt
-        else n_obs * squared_length(solution.weight_factor @ solution.mean)
-    )
+    return solution.tilt.ratio if solution.tilt else n_obs * squared_length(solution.residual)
 
 
 def squared_length(vector: Array) -> Array:

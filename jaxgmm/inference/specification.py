@@ -32,31 +32,28 @@ def c_test(config: Config, sample: Sample, estimate: Estimate, suspect: Array) -
     After EL and ET it is the difference of the two likelihood ratios.
     """
     solution = estimate.solution
-    cov = j_moment_cov(config, solution)
+    sample, cov = with_bandwidth(sample, solution), j_moment_cov(config, solution)
     factor, _ = linalg.inverse_factor(cov * ~suspect * ~suspect[:, None])
     inverse, identified = variance.whitened_inverse(config.constraints, solution, factor)
     statuses = [estimate.status, unless(identified, Status.NOT_IDENTIFIED)]
     start = xp.where(identified & (estimate.status == Status.CONVERGED), solution.params, xp.nan)
     if config.tilts:
-        objective = steps.last_criterion(
-            config, with_bandwidth(sample, solution), config.constraints, factor
-        )
+        objective = steps.last_criterion(config, sample, config.constraints, factor)
         minimum = solver.minimise(objective, start, config)
         residual, whole = minimum.point.residual, estimate.j_stat
         reached = criterion.is_stationary(minimum, estimate.std_errors, objective.tolerances)
         statuses.append(unless(reached, Status.STALLED))
     elif is_efficient(config, sample):
         trusted = replace(config, method="fixed", vcov="unadjusted", first_factor=factor)
-        alone = estimator.estimate(trusted, with_bandwidth(sample, solution), start)
+        alone = estimator.estimate(trusted, sample, start)
         residual = factor @ alone.solution.mean
         statuses.append(alone.status)
         # Both minima obey the bounds, which the J of a one-step fit would look past.
-        whole = sample.n_obs * squared_length(solution.weight_factor @ solution.mean)
+        whole = sample.n_obs * squared_length(solution.residual)
     else:
         # A one-step fit's J is the least that the criterion can be made along G. So is this.
-        residual = factor @ (
-            solution.mean - solution.jacobian @ (inverse @ (factor @ solution.mean))
-        )
+        step = inverse @ (factor @ solution.mean)
+        residual = factor @ (solution.mean - solution.jacobian @ step)
         whole = estimate.j_stat
     statistic = whole - sample.n_obs * squared_length(residual)
     return outcome(statistic, (suspect & (xp.diag(cov) > 0)).sum(), *statuses)
@@ -64,10 +61,8 @@ def c_test(config: Config, sample: Sample, estimate: Estimate, suspect: Array) -
 
 def mean_moments(config: Config, sample: Sample, solution: Solution) -> tuple[Array, Array]:
     """(I + GΛ)ḡ (l,), which is ḡ if the weight is fixed, and its covariance under the model."""
-    cov, solution = (
-        j_moment_cov(config, solution),
-        with_first_order_jacobian(config, sample, solution),
-    )
+    cov = j_moment_cov(config, solution)
+    solution = with_first_order_jacobian(config, sample, solution)
     left = xp.eye(len(cov)) + solution.jacobian @ variance.sensitivity(config.constraints, solution)
     # The weight of one step may load on a redundant moment, which J leaves out.
     spread = left @ (solution.moment_cov if config.method == "one-step" else cov) @ left.T
@@ -85,24 +80,18 @@ def with_first_order_jacobian(config: Config, sample: Sample, solution: Solution
     if not (config.method == "cue" or as_cue):
         return solution
     weighed = (solution.efficient_factor @ solution.mean) @ solution.efficient_factor
-    _, explained = omega.with_tangents(
-        config.covariance,
-        with_bandwidth(sample, solution),
-        solution.params,
-        lambda _, covs: (None, covs[1:] @ weighed),
-    )
-    return solution._replace(jacobian=solution.jacobian - explained.T)
+    sample = with_bandwidth(sample, solution)
+    drift = omega.jacobian_drift(config.covariance, sample, solution.params, weighed)
+    return solution._replace(jacobian=solution.jacobian - drift)
 
 
 def multiplier_cov(config: Config, sample: Sample, solution: Solution) -> Array:
     """The covariance (l, l) of the λ of EL and ET, which is -Wḡ to first order."""
-    inverse, _ = variance.whitened_inverse(config.constraints, solution, solution.weight_factor)
-    left = (
-        solution.weight_factor
-        - solution.weight_factor @ solution.jacobian @ inverse @ solution.weight_factor
-    )
+    factor, jacobian = solution.weight_factor, solution.whitened_jacobian
+    inverse, _ = config.constraints.solve(solution.params, jacobian)
+    left = factor - jacobian @ inverse @ factor
     cov = left.T @ left
-    varies = xp.diag(cov) > linalg.REDUNDANT_VARIANCE * (solution.weight_factor**2).sum(0)
+    varies = xp.diag(cov) > linalg.REDUNDANT_VARIANCE * (factor**2).sum(0)
     return cov * varies * varies[:, None] / sample.n_obs
 
 
@@ -121,9 +110,8 @@ def rows_test(
     Those that the others and the first-order conditions explain take no degree of freedom.
     """
     solution = estimate.solution
-    rows = raw + jacobian @ variance.sensitivity(config.constraints, solution) @ sample.rows(
-        solution.params
-    )
+    sensitivity = variance.sensitivity(config.constraints, solution)
+    rows = raw + jacobian @ sensitivity @ sample.rows(solution.params)
     varies = (rows**2).sum(1) > linalg.REDUNDANT_VARIANCE * (raw**2).sum(1)
     rows = rows * varies[:, None]
     cov = omega.series_cov(config.covariance, with_bandwidth(sample, solution), rows)
@@ -155,11 +143,8 @@ def linearized(config: Config, sample: Sample, solution: Solution, params: Array
     mean, jacobian = sample.linearize(params)
     cov, factor = omega.moment_cov(config.covariance, sample, params), solution.weight_factor
     if is_efficient(config, sample):
-        used = linalg.kept(factor)
         # Where a moment with no variance is imposed, Ω has an inverse at the estimate alone.
-        factor = xp.where(
-            solution.imposed, factor, linalg.inverse_factor(cov * used * used[:, None])[0]
-        )
+        factor = xp.where(solution.imposed, factor, linalg.inverse_factor_like(cov, factor))
     there = solution._replace(params=params, jacobian=jacobian, weight_factor=factor)
     sensitivity = variance.sensitivity(config.constraints, there)
     step, _ = newton.onto_constraint(config.constraints, params, factor @ jacobian)
@@ -172,10 +157,8 @@ def linearized(config: Config, sample: Sample, solution: Solution, params: Array
 
 def excess_variance(config: Config, solution: Solution) -> Array:
     """The largest share of a parameter's variance that an efficient weight would remove."""
-    used = variance.sensitivity(config.constraints, solution)
-    best = variance.sensitivity(
-        config.constraints, solution._replace(weight_factor=solution.efficient_factor)
-    )
+    efficient = solution._replace(weight_factor=solution.efficient_factor)
+    used, best = (variance.sensitivity(config.constraints, each) for each in (solution, efficient))
     ours, least = (((each @ solution.moment_cov) * each).sum(1) for each in (used, best))
     return ((ours - least) / linalg.nonzero(ours)).max()
 
@@ -214,12 +197,10 @@ def tilted_statistics(estimate: Estimate) -> dict[str, Array]:
     """After EL or ET: the three statistics of the test of the moments."""
     solution = estimate.solution
     assert solution.tilt is not None
-    n, multipliers = (
-        len(solution.tilt.probabilities) * (estimate.j_df > 0),
-        solution.tilt.multipliers,
-    )
+    multipliers, _, probabilities = solution.tilt
+    n = len(probabilities) * (estimate.j_df > 0)
     return {
         "LR": estimate.j_stat,
         "LM": n * multipliers @ solution.moment_cov @ multipliers,
-        "J": n * squared_length(solution.weight_factor @ solution.mean),
+        "J": n * squared_length(solution.residual),
     }

@@ -10,7 +10,7 @@ from scipy import stats
 
 from jaxgmm import checks
 from jaxgmm.data.dates import as_times, shown
-from jaxgmm.engine import criterion_profile
+from jaxgmm.engine import steps
 from jaxgmm.engine.execution import PASSES_TO_MINIMISE, FromPython
 from jaxgmm.errors import DataError, OptionError
 from jaxgmm.inference import distributions, hypotheses
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_profile = FromPython(criterion_profile.profile)
+_profile = FromPython(steps.profile)
 _scale = FromPython(hypotheses.criterion_scale)
 
 

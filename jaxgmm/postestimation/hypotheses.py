@@ -11,8 +11,8 @@ from jaxgmm.engine import variance
 from jaxgmm.engine.backend import eager
 from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.constraints import FixedValues, Restriction
+from jaxgmm.engine.estimator import with_full_jacobian
 from jaxgmm.engine.execution import FromPython
-from jaxgmm.engine.fixed_jacobian import with_full_jacobian
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import (

@@ -12,7 +12,7 @@ from jaxgmm.data import reader
 from jaxgmm.engine.backend import xp
 from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.constraints import Restriction
-from jaxgmm.engine.fixed_jacobian import with_full_jacobian
+from jaxgmm.engine.estimator import with_full_jacobian
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError

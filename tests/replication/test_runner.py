@@ -130,7 +130,7 @@ print(alone.n_failed)
 def test_a_small_fit_runs_on_the_host_and_a_large_one_on_the_default_device(tmp_path):
     """The second CPU device stands for the host, and the first for a GPU."""
     body = """
-from jaxgmm.engine import forms
+from jaxgmm.engine import execution
 from jaxgmm.tracing import compilation
 compilation.host_device = lambda: jax.devices()[1]
 used, jit = set(), jax.jit
@@ -145,7 +145,7 @@ jax.jit = watching
 scale = jnp.ones(3)
 model, data = jaxgmm.GMM(lambda w, b: g(w, b) * scale), dataset()
 model.fit(data, TRUTH).dm(lambda b: b["slope"] - 0.5)
-forms.PASSES_TO_COMPILE = 0
+execution.PASSES_TO_COMPILE = 0
 model.fit(data, TRUTH)
 print(sorted(used))
 used.clear()

@@ -156,8 +156,7 @@ def pick_bandwidth(
     if window.prewhiten:
         (series,), present, _ = _whiten(series[None], present)
     if window.bandwidth == "andrews":
-        n, curvature = present.sum(), _andrews(kernel, series, present)
-        return _optimal(kernel, n, curvature)
+        return _optimal(kernel, present.sum(), _andrews(kernel, series, present))
     if window.bandwidth == "newey-west":
         series = series.sum(0)[None]
     lags = pilot_lags(window, series.shape[1], reach)
@@ -239,9 +238,7 @@ def _whiten(layers: Array, present: Array | None) -> tuple[Array, Array, Array]:
 def _recolour(covs: Array, matrices: Array, errors: Array) -> Array:
     """The layers of D Ω D' with D = (I - A)⁻¹, from those of the residuals' Ω and of A."""
     # In standard units, so that the moments' own do not decide whether I - A has an inverse.
-    scale = linalg.nonzero(linalg.column_norms(xp.stop_gradient(errors).T))
-    ratio = scale[:, None] / scale
-    recolour = linalg.pseudo_inverse(xp.eye(len(scale)) - matrices[0] / ratio)[0] * ratio
+    recolour = linalg.multiplier(matrices[0], linalg.column_norms(xp.stop_gradient(errors).T))
     covs = recolour @ covs @ recolour.T
     cov = (covs[0] + covs[0].T) / 2
     return xp.concatenate([cov[None], covs[1:] + recolour @ matrices[1:] @ cov])

@@ -51,8 +51,7 @@ def with_tangents(
     def along(directions: Array) -> tuple[Any, Any]:
         at = At(params, directions)
         covs = covariance.scaled(_layers(covariance, sample, at))
-        values, derivatives = use(sample.means(at), covs)
-        return values, derivatives
+        return use(sample.means(at), covs)
 
     k = len(params)
     too_many = k * sample.n_moments**2 > samples.BLOCK_BUDGET
@@ -60,6 +59,12 @@ def with_tangents(
         return along(xp.eye(k))
     values, derivatives = xp.map(along, xp.eye(k)[:, None])
     return jax.tree.map(lambda x: x[0], values), jax.tree.map(lambda x: x[:, 0], derivatives)
+
+
+def jacobian_drift(covariance: Covariance, sample: Sample, params: Array, weighed: Array) -> Array:
+    """The part (l, k) of G that moves with ḡ: column j is cov(∂g/∂b_j, g) `weighed`, for Ω⁻¹ḡ."""
+    _, drift = with_tangents(covariance, sample, params, lambda _, covs: (None, covs[1:] @ weighed))
+    return drift.T
 
 
 def jacobian_noise(covariance: Covariance, sample: Sample, params: Array, factor: Array) -> Array:
@@ -188,9 +193,8 @@ def cluster_count(sample: Sample) -> Array:
     """The number of clusters; of two ways, the smaller."""
     counts = xp.ones(sample.n_rows) if sample.counts is None else sample.counts
     groupings = zip(sample.clusters[:2], sample.cluster_slots[:2], strict=True)
-    return xp.stack(
-        [xp.max_at(xp.zeros(slots), codes, counts).sum() for codes, slots in groupings]
-    ).min()
+    totals = [xp.max_at(xp.zeros(slots), codes, counts).sum() for codes, slots in groupings]
+    return xp.stack(totals).min()
 
 
 def least_terms(covariance: Covariance, sample: Sample) -> int:

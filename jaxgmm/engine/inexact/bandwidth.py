@@ -71,13 +71,11 @@ def _anneal(config: Config, sample: Sample, start: Array) -> Annealed:
         reach = xp.where(axes.any(0), _REACH * lengths, xp.inf)
         low, high = last.params - reach, last.params + reach
         near = replace(config.constraints, bounds=(xp.maximum(lower, low), xp.minimum(upper, high)))
-        objective = criterion.weighted(
-            approximated, steps.first_factor(config, approximated)[0], near
-        )
+        first_factor, _ = steps.first_factor(config, approximated)
+        objective = criterion.weighted(approximated, first_factor, near)
         tolerances = objective.tolerances._replace(spread=_NEAR * width, noise=None)
-        minimum = solver.trust_region(
-            replace(objective, tolerances=tolerances), last.params, _ITERATIONS
-        )
+        objective = replace(objective, tolerances=tolerances)
+        minimum = solver.trust_region(objective, last.params, _ITERATIONS)
         point = minimum.point
         information, deviation, weight_factor = _information(config, approximated, point, width)
         false = ~is_faithful(sample, point.params, point.mean, weight_factor)
@@ -95,15 +93,13 @@ def _anneal(config: Config, sample: Sample, start: Array) -> Annealed:
         settled = ~on_its_way & (xp.abs(factor.T @ factor - unit) < leeway).all()
         # A cloud can be so wide that it makes a minimum of its own, with errors to match.
         factor, settled = xp.where(settled & false, unit / _MOST_CHANGE, factor), settled & ~false
-        weight_factor = xp.where(
-            usable & linalg.kept(weight_factor).all(), weight_factor, last.cloud.weight_factor
-        )
+        regular = usable & linalg.kept(weight_factor).all()
+        weight_factor = xp.where(regular, weight_factor, last.cloud.weight_factor)
         smoother = smoothing_of(width @ factor, _ROUGHNESS * deviation, weight_factor)
         params = xp.where(usable, point.params, last.params)
         result = Annealed(smoother, params, point.cost, settled, last.rounds + 1)
-        return xp.choose(
-            ~settled & (result.rounds == _ROUNDS), begin(_SECOND_WIDTH, _ROUNDS), result
-        )
+        start_over = ~settled & (result.rounds == _ROUNDS)
+        return xp.choose(start_over, begin(_SECOND_WIDTH, _ROUNDS), result)
 
     def begin(share: float, rounds: int) -> Annealed:
         smoother = smoothing_of(share * (axes * sizes).T, silent, xp.eye(sample.n_moments))
@@ -112,11 +108,10 @@ def _anneal(config: Config, sample: Sample, start: Array) -> Annealed:
     def unfinished(last: Annealed) -> Array:
         return ~last.settled & (last.rounds < 2 * _ROUNDS) & xp.isfinite(start).all()
 
-    start, _ = config.constraints.enter(start, 1 / linalg.nonzero(xp.abs(start)))
+    start, _ = config.constraints.enter(start)
     sizes = xp.minimum(xp.where(start == 0, 1.0, xp.abs(start)), upper - lower)
     sizes = _unsaturated(config, sample, start, _FIRST_WIDTH * sizes * axes) @ axes / _FIRST_WIDTH
-    result: Annealed = xp.while_loop(unfinished, take_round, begin(_FIRST_WIDTH, 0))
-    return result
+    return xp.while_loop(unfinished, take_round, begin(_FIRST_WIDTH, 0))
 
 
 def is_faithful(sample: Sample, params: Array, smoothed: Array, factor: Array) -> Array:

@@ -50,11 +50,6 @@ class Differences(NamedTuple):
         return np.where(params == 0, self.typical, np.maximum(np.abs(params), 1e-4 * self.typical))
 
 
-class Slopes(NamedTuple):
-    layers: np.ndarray  # (1 + k, m, rows)
-    spans: np.ndarray  # (k,): the noise in g over these is the noise in its slopes
-
-
 class _Column(NamedTuple):
     """One parameter's difference."""
 
@@ -64,13 +59,16 @@ class _Column(NamedTuple):
     span: float
 
 
-def slopes(how: Differences, evaluate: Evaluate, params: np.ndarray) -> Slopes:
-    """The errors and their slope in each parameter."""
+def slopes(how: Differences, evaluate: Evaluate, params: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The errors and their derivatives (1 + k, m, rows), and the span (k,) of each difference.
+
+    The noise in g, over a span, is the noise in that derivative.
+    """
     (centre,), k = evaluate([params]), len(params)
     layers = np.full((1 + k, *centre.shape), np.nan)
     layers[0], spans = centre, np.full(k, np.inf)
     if not np.isfinite(centre).all():
-        return Slopes(layers, spans)
+        return layers, spans
     layers[1:][how.lower == how.upper] = 0.0
     pending = {j: _Step(how, params, j) for j in range(k) if how.lower[j] < how.upper[j]}
     for _ in range(_ATTEMPTS):
@@ -84,7 +82,7 @@ def slopes(how: Differences, evaluate: Evaluate, params: np.ndarray) -> Slopes:
         pending = {j: step for j, step in pending.items() if step.revise(columns[j], terms)}
         if not pending:
             break
-    return Slopes(layers, spans)
+    return layers, spans
 
 
 def spread(values: np.ndarray) -> np.ndarray:
@@ -118,11 +116,11 @@ class _Step:
     def difference(self, centre: np.ndarray, values: Iterator[np.ndarray]) -> _Column | None:
         """Take this step's `values`. If one failed, narrow the room on its side."""
         quotients = [(next(values) - centre) / offset for offset in self._offsets]
-        failed = [x for x, q in zip(self._offsets, quotients, strict=True) if not _finite(q)]
+        failed = self._offsets[[not np.isfinite(quotient).all() for quotient in quotients]]
         for offset in failed:
             side = 1 if offset > 0 else -1
             self._room[side] = min(self._room[side], abs(offset) / 100)
-        if failed:
+        if len(failed):
             return None
         jacobian, length, bend = quotients[0], abs(self._offsets[0]), np.zeros(len(centre))
         if self._how.central:  # the slope of the parabola through the three points
@@ -161,7 +159,3 @@ class _Step:
         self._trend = int(np.sign(factor - 1))
         self._length *= np.clip(factor, 1 / _MOST_CHANGE, _MOST_CHANGE)
         return True
-
-
-def _finite(values: np.ndarray) -> bool:
-    return bool(np.isfinite(values).all())

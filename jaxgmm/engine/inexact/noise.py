@@ -26,18 +26,14 @@ _SURELY_NOISE = 1e-4
 
 def settle(config: Config, sample: Sample, start: np.ndarray) -> tuple[Differences, np.ndarray]:
     """The differences that suit the neighbourhood of the first step's minimum, and that point."""
-    factor, how, params = (
-        steps.first_factor(config, sample)[0],
-        measure(config, sample, start),
-        start,
-    )
+    factor, _ = steps.first_factor(config, sample)
+    how, params = measure(config, sample, start), start
     monitor.current.watcher.began(1)
     for _ in range(_ROUNDS):
-        objective = criterion.weighted(
-            sample.approximated(how._replace(central=False)), factor, config.constraints
-        )
+        one_sided = sample.approximated(how._replace(central=False))
+        objective = criterion.weighted(one_sided, factor, config.constraints)
         minimum = solver.trust_region(objective, params, config.max_iterations)
-        settled = criterion.is_settled(minimum.point, minimum.inverse, objective.tolerances)
+        settled = objective.tolerances.covers(minimum.point, minimum.inverse)
         if not np.isfinite(minimum.point.cost) or (settled and how.level == ROUNDING):
             return how, (minimum.point.params if settled else params)
         params, before = minimum.point.params, how

@@ -42,15 +42,12 @@ class _Passes(Holding):
 
     def _errors(self, sample: Sample, params: np.ndarray, slopes: bool) -> np.ndarray:
         approximation = self._approximation
-        if (
-            isinstance(approximation, smoothing.Smoothing)
-            and np.isfinite(centre := self._plain(params)).all()
-        ):
+        if isinstance(approximation, smoothing.Smoothing):
+            if not np.isfinite(centre := self._plain(params)).all():
+                return np.broadcast_to(centre, (1 + len(params), *centre.shape[1:]))
             points = approximation.points(params)
             values = self._box.values(list(points))
             return np.asarray(smoothing.smoothed(approximation, points, lambda _: next(values)))
-        if isinstance(approximation, smoothing.Smoothing):
-            return np.broadcast_to(centre, (1 + len(params), *centre.shape[1:]))
         if not slopes:
             return self._plain(params)
         assert approximation is not None

@@ -45,23 +45,17 @@ class _Evaluated(NamedTuple):
 
 
 def _on_block(
-    task: _Task,
-    total: Any,
-    moments: Any,
-    rows: RowSlice | Block,
-    at: Any,
-    errors: Any,
-    args: Args,
+    task: _Task, total: Any, moments: Any, rows: RowSlice | Block, at: Any, errors: Any, args: Args
 ) -> tuple[Any, _Evaluated]:
     """Do the task on one block. g runs if `at` is given, and otherwise any `errors` stand in."""
     block = rows if isinstance(rows, Block) else moments.block(rows)
     if task.function is None:
         errors, sums = moments.evaluate_and_sum(block, at, task.frugal)
-        return None, _Evaluated(sums, [errors] * task.keeps_errors)
+        return None, _Evaluated(sums, [errors] if task.keeps_errors else [])
     block, left = block.with_errors(errors), _Evaluated(0.0, [])
     if at is not None:
         block = moments.evaluate(block, at)
-        left = _Evaluated(block.moment_sums(), [block.errors[:1]] * task.keeps_errors)
+        left = _Evaluated(block.moment_sums(), [block.errors[:1]] if task.keeps_errors else [])
     return task.function(*([total] if task.folds else []), block, *args), left
 
 
@@ -79,9 +73,8 @@ class Blockwise(Passes):
     def __init__(self, sample: Sample) -> None:
         plan, n = sample.moments.plan, sample.n_rows
         self._moments = sample.moments.traced.placed()
-        self._blocks: list[Any]
         if sample.block_rows == n:
-            self._blocks = [_prepare(self._moments, sample.uncut())]
+            self._blocks: list[Any] = [_prepare(self._moments, sample.uncut())]
             size = n
         else:
             size = max(sample.block_rows // _SHARE, min(sample.block_rows, _FEWEST_ROWS))
@@ -124,12 +117,8 @@ class Blockwise(Passes):
 
     def _inputs(self, at: At | None) -> tuple[At | None, list[Any]]:
         """Where to run g, or else each block's errors there."""
-        if (
-            at is not None
-            and at.directions is None
-            and (known := self._recall(at))
-            and known.errors
-        ):
+        known = self._recall(at) if at is not None and at.directions is None else None
+        if known and known.errors:
             return None, known.errors
         return at, [None] * len(self._blocks)
 
@@ -152,8 +141,7 @@ class Blockwise(Passes):
         return total, evaluated
 
     def _recall(self, at: At) -> _Evaluated | None:
-        known: _Evaluated | None = self.memory.recall(at.params.tobytes())
-        return known
+        return self.memory.recall(at.params.tobytes())
 
     def _keep(self, at: At | None, evaluated: _Evaluated) -> None:
         """Remember a run of g, with its sums of the slopes only if it has them all."""

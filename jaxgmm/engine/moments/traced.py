@@ -123,9 +123,8 @@ class Moments(MomentFunction):
         elif directions is None:
             errors = at(params)[None]
         else:
-            errors = value_and_tangents(
-                at, params, directions, reverse=plan.reverse_only, serial=plan.heavy
-            )
+            reverse, serial = plan.reverse_only, plan.heavy
+            errors = value_and_tangents(at, params, directions, reverse=reverse, serial=serial)
         # Errors that no column enters are the same in every row.
         return jnp.broadcast_to(errors, (*errors.shape[:2], n_rows))
 

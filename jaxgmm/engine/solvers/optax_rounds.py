@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxgmm.engine import linalg
 from jaxgmm.engine.backend import xp
 from jaxgmm.engine.constraints import solve_within
-from jaxgmm.engine.criterion import Criterion, Minimum, Point, is_settled
+from jaxgmm.engine.criterion import EXACT, Criterion, Minimum, Point
 
 MAX_OPTAX_ITERATIONS = 20_000
 _OPTAX_RESCALE = 200  # iterations between fresh choices of coordinates
@@ -36,7 +36,7 @@ def minimise(criterion: Criterion, start: Array, optimiser: Any) -> Minimum:
 
     def begin(point: Point, iterations: Array, reach: Array, stuck: Array) -> _Run:
         inverse, _ = solve_within(point.jacobian, point.directions)
-        stop = stuck | is_settled(point, inverse) | ~jnp.isfinite(point.cost)
+        stop = stuck | EXACT.covers(point, inverse) | ~jnp.isfinite(point.cost)
         return _Run(point, inverse, iterations, reach, stop)
 
     def one_round(run: _Run) -> _Run:

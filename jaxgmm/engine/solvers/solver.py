@@ -7,7 +7,7 @@ from jaxgmm.engine import linalg
 from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.config import Config
 from jaxgmm.engine.constraints import Constraints, FixedValues
-from jaxgmm.engine.criterion import Criterion, Minimum, Point, is_settled
+from jaxgmm.engine.criterion import EXACT, Criterion, Minimum, Point
 from jaxgmm.engine.linalg import dot, length
 from jaxgmm.engine.solvers import optax_rounds
 
@@ -27,7 +27,7 @@ def closed_form(criterion: Criterion, start: Array) -> Minimum:
 
     def unsettled(carry: tuple[Array, Point]) -> Array:
         count, point = carry
-        more = xp.isfinite(point.cost) & ~is_settled(point, inverse) & (count <= _REFINEMENTS)
+        more = xp.isfinite(point.cost) & ~EXACT.covers(point, inverse) & (count <= _REFINEMENTS)
         return (count == 0) | more
 
     _, point = xp.while_loop(unsettled, refine, (xp.int32(0), criterion.blank(start)))
@@ -259,25 +259,22 @@ def _propose(criterion: Criterion, state: _State, point: Point) -> _State:
     linear = dot(point.jacobian, taken)
     predicted = -(point.residual + linear / 2) @ linear - taken @ dot(secant, taken) / 2
 
-    at_best = state.probes == 0
+    at_best, tolerances = state.probes == 0, criterion.tolerances
     gradient = length(dot(point.jacobian, dot(inverse, point.residual)))
-    lost = _ROUNDING * state.cost + criterion.tolerances.noise_floor(point)
+    lost = _ROUNDING * state.cost + tolerances.noise_floor(point)
     rounding = at_best & (xp.abs(predicted) <= lost)
     idle = state.idle + (rounding & ~(gradient < _LESS_GRADIENT * state.least_gradient))
-    stop = is_settled(point, inverse, criterion.tolerances) | (idle >= _MAX_IDLE) | ~(size > 0)
-    if criterion.tolerances.spans is not None:
-        stray = criterion.tolerances.step(point, inverse) + criterion.tolerances.stray(
-            point, inverse
-        )
+    stop = tolerances.covers(point, inverse) | (idle >= _MAX_IDLE) | ~(size > 0)
+    if tolerances.spans is not None:
+        stray = tolerances.step(point, inverse) + tolerances.stray(point, inverse)
         stop |= rounding & (xp.abs(dot(inverse, point.residual)) <= stray).all()
+    least_gradient = xp.minimum(state.least_gradient, gradient)
     return state._replace(
         inverse=inverse,
         proposal=proposal,
         predicted=xp.choose(at_best, predicted, state.predicted),
         length=xp.choose(at_best, size, state.length),
-        least_gradient=xp.choose(
-            rounding, xp.minimum(state.least_gradient, gradient), state.least_gradient
-        ),
+        least_gradient=xp.choose(rounding, least_gradient, state.least_gradient),
         idle=idle,
         done=state.done | (at_best & stop),
     )
@@ -393,18 +390,13 @@ def _easing(criterion: Criterion, start: Array, config: Config) -> Minimum:
 
 
 def _plain(criterion: Criterion, start: Array, config: Config, limit: Array) -> Minimum:
-    return _descend(criterion, _past_the_pole(criterion, start, config, limit), config, limit)
-
-
-def _past_the_pole(criterion: Criterion, start: Array, config: Config, limit: Array) -> Array:
-    """The minimum in the recipe's coordinates, as b (k,) within bounds, or else `start`."""
-    if (change := within(criterion.constraints, config.coordinates)) is None:
-        return start
-    start, _ = criterion.constraints.enter(start, xp.ones(len(start)))
-    smooth = changed(criterion, change)
-    point = _descend(smooth, change.from_params(start), config, limit).point
-    params = criterion.constraints.clip(change.to_params(point.params)[0])
-    return xp.where(xp.isfinite(point.cost), params, start)
+    """Minimise in the config's coordinates, if it has any, and from there in b itself."""
+    if (change := within(criterion.constraints, config.coordinates)) is not None:
+        start, _ = criterion.constraints.enter(start, xp.ones(len(start)))
+        point = _descend(changed(criterion, change), change.from_params(start), config, limit).point
+        params = criterion.constraints.clip(change.to_params(point.params)[0])
+        start = xp.where(xp.isfinite(point.cost), params, start)
+    return _descend(criterion, start, config, limit)
 
 
 def _descend(criterion: Criterion, start: Array, config: Config, limit: Array) -> Minimum:

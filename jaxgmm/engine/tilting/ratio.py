@@ -1,7 +1,7 @@
 """The likelihood ratio 2P/M as a criterion, and the probabilities that it implies."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 from jaxgmm.engine import criterion, linalg
 from jaxgmm.engine.backend import Array, xp
@@ -16,14 +16,6 @@ from jaxgmm.engine.tilting.dual import Terms
 
 # Where ḡ'Wḡ is below this, the ratio differs from n times it by less than its own rounding.
 _AT_A_ROOT = 1e-14
-
-
-class Implied(NamedTuple):
-    """The sample under the implied probabilities."""
-
-    tilt: Tilt
-    jacobian: Array  # (l, k)
-    moment_cov: Array  # (l, l)
 
 
 def least_squares(
@@ -68,16 +60,14 @@ def least_squares(
     def on(other: Sample, share: Array = eased) -> Criterion:
         return least_squares(config, other, constraints, like, share)
 
-    exact = Criterion(
-        linearize, measure, constraints, sample.n_moments, eased=lambda share: on(sample, share)
-    )
+    exact = Criterion(linearize, measure, constraints, sample.n_moments, eased=partial(on, sample))
     return criterion.suited(exact, sample, like, on)
 
 
 def implied(
     config: Config, sample: Sample, params: Array, like: Array, differentiable: bool = False
-) -> Implied:
-    """λ and the probabilities at `params`, and G and Ω under those."""
+) -> tuple[Tilt, Array, Array]:
+    """λ and the probabilities at `params`, and G (l, k) and Ω (l, l) under those."""
     used, result = linalg.kept(like), dual.of_rows(config.covariance, sample, sample.rows(params))
     multipliers = dual.solve(config.method, Terms(*map(xp.stop_gradient, result)), used)
     if differentiable:
@@ -90,7 +80,7 @@ def implied(
     jacobian = _jacobian(sample, params, by_row)
     scale = config.covariance.scale
     tilt = Tilt(multipliers / scale, ratio / scale, _probabilities(sample, by_row))
-    return Implied(tilt, jacobian, cov * scale / result.divisor)
+    return tilt, jacobian, cov * scale / result.divisor
 
 
 def untilted(sample: Sample) -> Tilt:
@@ -101,11 +91,9 @@ def untilted(sample: Sample) -> Tilt:
 
 def with_plain_jacobian(sample: Sample, solution: Solution) -> Solution:
     """The solution with G as the slope of ḡ, which under a tilt it is not."""
-    return (
-        solution._replace(jacobian=sample.linearize(solution.params)[1])
-        if solution.tilt
-        else solution
-    )
+    if solution.tilt is None:
+        return solution
+    return solution._replace(jacobian=sample.linearize(solution.params)[1])
 
 
 def _probabilities(sample: Sample, factors: Array) -> Array:

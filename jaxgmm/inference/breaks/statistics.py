@@ -28,18 +28,14 @@ class Side(NamedTuple):
     @classmethod
     def of(cls, estimate: Estimate) -> "Side":
         """A side whose variance cannot be measured is of no use, and so has failed."""
+        too_few = estimate.solution.cov_status == Status.TOO_FEW_OBSERVATIONS
         status = first_failure(
             (estimate.status != Status.CONVERGED, estimate.status),
-            (
-                estimate.solution.cov_status == Status.TOO_FEW_OBSERVATIONS,
-                Status.TOO_FEW_OBSERVATIONS,
-            ),
+            (too_few, Status.TOO_FEW_OBSERVATIONS),
             (~xp.isfinite(estimate.cov).all(), Status.SINGULAR_COVARIANCE),
         )
-        params = estimate.solution.params
-        return cls(
-            params, estimate.cov, estimate.j_stat, estimate.j_df, estimate.residual_df, status
-        )
+        params, cov = estimate.solution.params, estimate.cov
+        return cls(params, cov, estimate.j_stat, estimate.j_df, estimate.residual_df, status)
 
     @classmethod
     def unidentified(cls, k: int) -> "Side":
@@ -92,15 +88,13 @@ def free_parameters(config: Config, solution: Solution) -> Array:
     free = xp.ones(len(solution.params), bool)
     if config.constraints.restriction is None:
         return free
-    lengths = linalg.nonzero(linalg.column_norms(solution.weight_factor @ solution.jacobian))
+    lengths = linalg.nonzero(linalg.column_norms(solution.whitened_jacobian))
     jacobian = config.constraints.linearize(solution.params)[1] / lengths
     for _ in range(config.constraints.n_restrictions):
         pivot = xp.argmin(xp.where(free, -linalg.column_norms(jacobian), xp.inf))
         unit = jacobian[:, pivot] / linalg.nonzero(linalg.length(jacobian[:, pivot]))
-        jacobian, free = (
-            jacobian - xp.outer(unit, unit @ jacobian),
-            free & (xp.arange(len(free)) != pivot),
-        )
+        jacobian = jacobian - xp.outer(unit, unit @ jacobian)
+        free = free & (xp.arange(len(free)) != pivot)
     return free
 
 

@@ -41,9 +41,8 @@ def applies(config: Config, sample: Sample, h: Restriction | None = None) -> boo
     linear = plan.affine and plan.n_errors == 1 and sample.moments.approximation is None
     graphs = [] if h is None else h.graphs
     affine = all(is_affine(graph, graph.inputs[0]) for graph in graphs)
-    return (
-        config.covariance.kind == "homoskedastic" and config.constraints.free and linear and affine
-    )
+    homoskedastic = config.covariance.kind == "homoskedastic"
+    return homoskedastic and config.constraints.free and linear and affine
 
 
 def name_of(
@@ -78,9 +77,8 @@ def roots(config: Config, sample: Sample, estimate: Estimate) -> Roots:
 
 def under_null(result: Roots, value: Array, jacobian: Array) -> Array:
     """The c that obey value (q,) + slope (q, k) @ b = 0, as rows. The first is LIML's."""
-    within = linalg.complement(
-        xp.concatenate([value[:, None], jacobian], axis=1) @ result.vectors.T
-    )
+    null = xp.concatenate([value[:, None], jacobian], axis=1)
+    within = linalg.complement(null @ result.vectors.T)
     return xp.eigh(within * result.shares @ within.T)[1].T @ within
 
 

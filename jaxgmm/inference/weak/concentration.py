@@ -44,7 +44,7 @@ def concentrate(
         params = offset + free @ (start @ free) + 0 * start
         feasible = ~(xp.abs(constraints.clip(params) - params) > 0).any()
     else:
-        params, feasible = constraints.enter(start, 1 / linalg.nonzero(xp.abs(start)))
+        params, feasible = constraints.enter(start)
     searched = xp.int32(Status.CONVERGED)
     if constraints.n_restrictions < len(start):
         result, least, searched = minimise(config, sample, estimate, constraints)
@@ -98,11 +98,7 @@ def minimise(
         start = xp.where(fresh, starts[xp.minimum(last.rounds, len(starts) - 1)], last.best)
         minimum = solver.minimise(objective, start, config)
         point = minimum.point
-        value = 2 * sample.n_obs * point.cost
-        spread = xp.abs(minimum.inverse) @ xp.abs(point.residual)
-        stationary = ~minimum.exhausted & criterion.is_stationary(
-            minimum, spread, objective.tolerances
-        )
+        value, stationary = 2 * sample.n_obs * point.cost, objective.is_minimised(minimum)
 
         fall, better = last.least - value, value < last.least
         is_last = last.rounds == n_starts + _MORE_ROUNDS - 1
@@ -119,7 +115,7 @@ def minimise(
     first = _Search(xp.int32(0), xp.nan * own, xp.float64(xp.inf), xp.bool_(False))
     result = xp.while_loop(unfinished, take_round, first)
     # Lower values may lie where Ω has no inverse, so a minimum elsewhere is no ground to reject.
-    entry, _ = objective.constraints.enter(own, 1 / linalg.nonzero(xp.abs(own)))
+    entry, _ = objective.constraints.enter(own)
     barred = ~xp.isfinite(objective.measure(entry).sum()) & xp.isfinite(centre.params.sum())
     df = sample.n_moments - len(fit.params) + constraints.n_restrictions
     status = first_failure(

@@ -2,8 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from itertools import groupby, pairwise
-from math import inf, isnan, pi
-from typing import Any, NamedTuple
+from math import inf, isnan, nan, pi
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -34,11 +34,8 @@ def exact(
         return pvalue_of(np.cos(angle) * first + np.sin(angle) * second) - size
 
     angles = np.arctan(np.concatenate([[0], np.logspace(-9, 9, 37), [inf]]))
-    margins = np.array(list(map(margin, angles)))
-    around = (
-        angles[max(margins.argmin() - 1, 0)],
-        angles[min(margins.argmin() + 1, len(angles) - 1)],
-    )
+    lowest = np.argmin(list(map(margin, angles)))
+    around = angles[max(lowest - 1, 0)], angles[min(lowest + 1, len(angles) - 1)]
     turn = optimize.minimize_scalar(margin, bounds=around, options={"xatol": 1e-12}).x
     ends = []
     for low, high in pairwise(sorted({*angles, turn, pi / 2})):
@@ -91,7 +88,10 @@ def search(
                 break
             last = value
     values = sorted(set(values))
-    values = sorted({*values, *_turns(test, values, size), *_peaks(guide, values)})
+    turns = list(_turns(test, values, size))
+    if guide is not None:
+        turns += [_extremum(guide, *bracket) for bracket in _brackets(guide, values)]
+    values = sorted({*values, *turns})
 
     def accepts(value: float) -> bool:
         return not test(value)[1] < size
@@ -129,14 +129,7 @@ def _turns(test: Test, values: list[float], size: float) -> Iterator[float]:
     """Values in the pieces, and in the gaps, that are too narrow to hold any of `values`."""
     for around, sign in _brackets(test, values):
         if sign * (test(around[1])[1] - size) < 0:
-            yield _extremum(
-                test, around, sign, lambda pvalue, sign=sign: sign * (pvalue - size) > 0
-            )
-
-
-def _peaks(guide: Test | None, values: list[float]) -> Iterator[float]:
-    for around, sign in _brackets(guide, values) if guide else ():
-        yield _extremum(guide, around, sign, lambda _: False)
+            yield _extremum(test, around, sign, size)
 
 
 def _brackets(test: Test, values: list[float]) -> Iterator[tuple[tuple[float, ...], int]]:
@@ -149,12 +142,12 @@ def _brackets(test: Test, values: list[float]) -> Iterator[tuple[tuple[float, ..
                 yield around, sign
 
 
-def _extremum(test: Any, around: tuple[float, ...], sign: int, suffices: Any) -> float:
-    """The value at which the statistic turns, or the first on the way whose p-value `suffices`."""
+def _extremum(test: Test, around: tuple[float, ...], sign: int, size: float = nan) -> float:
+    """The value at which the statistic turns, or the first tried whose p-value crosses `size`."""
 
     def height(value: float) -> float:
         statistic, pvalue = test(value)
-        if suffices(pvalue):
+        if sign * (pvalue - size) > 0:
             raise _FoundError(value)
         return float(sign * statistic)
 

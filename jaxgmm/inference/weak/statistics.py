@@ -49,8 +49,7 @@ def at_points(
         h = Restriction((FixedValues(point, positions),))
         return by_cue(name, config, sample, estimate, h, in_set=True)
 
-    result: Solved = xp.map(at, points)
-    return result
+    return xp.map(at, points)
 
 
 def by_cue(
@@ -78,15 +77,16 @@ def by_cue(
         df = linalg.kept(estimate.solution.efficient_factor).sum() - n_free
         return Solved(outcome(least, df, status), params)
     solution = concentrate(config, sample, estimate, constraints, slopes=name != "s")
-    whole = sample.n_obs * squared_length(solution.weight_factor @ solution.mean)
-    df, statuses = (
-        linalg.kept(solution.weight_factor).sum() - n_free,
-        [estimate.status, solution.status],
-    )
+    whole = sample.n_obs * squared_length(solution.residual)
+    df = linalg.kept(solution.weight_factor).sum() - n_free
+    statuses = [estimate.status, solution.status]
     if name == "s":
         return Solved(outcome(whole, df, *statuses), solution.params)
 
-    solution = solution._replace(jacobian=_decorrelated_jacobian(config, sample, solution))
+    if sample.has_rows:  # Kleibergen's D, which is uncorrelated with ḡ
+        weighed = solution.residual @ solution.weight_factor
+        drift = omega.jacobian_drift(config.covariance, sample, solution.params, weighed)
+        solution = solution._replace(jacobian=solution.jacobian - drift)
     k, full_rank = _along_jacobian(config.constraints, sample, solution)
     if n_free:  # zero, unless a bound or a limit stopped a parameter that was concentrated out
         rest = _along_jacobian(constraints, sample, solution)[0]
@@ -111,18 +111,5 @@ def _along_jacobian(
 ) -> tuple[Array, Array]:
     """The part of S that a step within `constraints` would remove, and whether the rank is full."""
     inverse, full_rank = variance.whitened_inverse(constraints, solution, solution.weight_factor)
-    step = inverse @ (solution.weight_factor @ solution.mean)
-    return sample.n_obs * squared_length(
-        solution.weight_factor @ (solution.jacobian @ step)
-    ), full_rank
-
-
-def _decorrelated_jacobian(config: Config, sample: Sample, solution: Solution) -> Array:
-    """D (l, k), whose column j is G_j - cov(∂g/∂b_j, g) Ω⁻¹ḡ."""
-    if not sample.has_rows:
-        return solution.jacobian
-    weighed = (solution.weight_factor @ solution.mean) @ solution.weight_factor
-    _, explained = omega.with_tangents(
-        config.covariance, sample, solution.params, lambda _, covs: (None, covs[1:] @ weighed)
-    )
-    return solution.jacobian - explained.T
+    change = solution.weight_factor @ (solution.jacobian @ (inverse @ solution.residual))
+    return sample.n_obs * squared_length(change), full_rank
