@@ -1,1 +1,1 @@
-"""The estimator, in both forms. Nothing here raises on values, prints or knows a label."""
+"""The estimator, eager or compiled. Nothing here raises on values, prints or knows a label."""

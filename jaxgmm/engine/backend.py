@@ -1,8 +1,8 @@
 """`xp`, the array namespace and the control primitives that the estimator is written against.
 
-In the compiled form `xp` is `jax.numpy` with the loops of `lax`. In the stepwise form it is NumPy
-with the loops of Python. The form belongs to the thread, and is the compiled one except inside
-`with stepwise():`, so code that JAX traces late, such as a derivative rule, always finds JAX.
+In compiled mode `xp` is `jax.numpy` with the loops of `lax`. In eager mode it is NumPy with the
+loops of Python. The mode belongs to the thread, and is the compiled one except inside
+`with eager():`, so code that JAX traces late, such as a derivative rule, always finds JAX.
 
 Write for both: no Python `if` on a value, and no Python `bool` or `float` in a loop's state.
 """
@@ -22,7 +22,7 @@ from jaxgmm.engine.segment_sums import add_in_order
 from jaxgmm.tracing import compilation
 from jaxgmm.tracing.lanes import flow
 
-Array: TypeAlias = Any  # NumPy's in the stepwise form, and JAX's in the compiled one
+Array: TypeAlias = Any  # NumPy's in eager mode, and JAX's in compiled mode
 T = TypeVar("T")
 
 # The names that mean the same in both libraries.
@@ -35,7 +35,7 @@ _SHARED = (
 
 
 class _Compiled:
-    """What differs between the forms, for JAX."""
+    """What differs between the modes, for JAX."""
 
     eager = False
     where, eigh, rfft, irfft = jnp.where, jnp.linalg.eigh, jnp.fft.rfft, jnp.fft.irfft
@@ -184,7 +184,7 @@ xp: Any = _Namespace()
 
 
 @contextmanager
-def _form(names: dict[str, Any]) -> Iterator[None]:
+def _mode(names: dict[str, Any]) -> Iterator[None]:
     before = _EAGER if xp.eager else _COMPILED
     try:
         vars(xp).update(names)
@@ -196,28 +196,28 @@ def _form(names: dict[str, Any]) -> Iterator[None]:
 @contextmanager
 def eager() -> Iterator[None]:
     """Run the estimator's code in NumPy, which is then as silent on overflow and NaN as JAX is."""
-    with _form(_EAGER), np.errstate(all="ignore"):
+    with _mode(_EAGER), np.errstate(all="ignore"):
         yield
 
 
 def as_outside() -> AbstractContextManager[None]:
-    """For a user's Python that a stepwise fit runs, and that may itself call the estimator."""
-    return _form(_COMPILED)
+    """Leave eager mode while a user's Python runs, since it may itself call the estimator."""
+    return _mode(_COMPILED)
 
 
 def compiled(function: Callable[..., T], **options: Any) -> Callable[..., T]:
-    """`function` as one program, whatever the caller's form. See `compilation.jit` for options."""
+    """`function` as one program, whatever the caller's mode. See `compilation.jit` for options."""
 
     @wraps(function)
     def traced(*args: Any) -> T:
-        with _form(_COMPILED):
+        with _mode(_COMPILED):
             return function(*args)
 
     return compilation.jit(traced, **options)
 
 
 def kernel(function: Callable[..., T], **options: Any) -> Callable[..., T]:
-    """A function that needs JAX: a program of its own when stepwise, and else part of the whole."""
+    """Wrap a function that needs JAX. Eager mode compiles it alone. Compiled code inlines it."""
     program = compiled(function, **options)
 
     @wraps(function)
@@ -228,5 +228,5 @@ def kernel(function: Callable[..., T], **options: Any) -> Callable[..., T]:
 
 
 def on_host(arrays: T) -> T:
-    """A pytree with NumPy's arrays in it."""
+    """The pytree with its arrays converted to NumPy's."""
     return jax.tree.map(np.asarray, arrays)

@@ -1,4 +1,4 @@
-"""A recipe and a moment function, ready for any data set of one shape."""
+"""A config and a moment function, ready for any data set of one shape."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -20,16 +20,16 @@ from jaxgmm.tracing.graph import Traced, static
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class BatchModel:
-    """What a batch shares. It does inside compiled code what `fit` does with its inputs before."""
+    """The part of a fit that a batch shares. It prepares each data set inside compiled code."""
 
     config: Config
     moments: Moments
     weight: Traced | None = None  # the first weight as a function of all the columns
-    labels: tuple[Array | None, ...] = ()  # each way of clustering, unless a column holds it
+    labels: tuple[Array | None, ...] = ()  # of each cluster dimension, unless a column holds it
     label_columns: tuple[int | None, ...] = static(())
 
     def fill(self, columns: Sequence[Any]) -> tuple[Config, Sample]:
-        """The recipe and the sample for one data set, given as its columns, None if unread."""
+        """The config and the sample for one data set, given as its columns, None if unread."""
         plan, config = self.moments.plan, self.config
         typed: list[Any] = [
             None if column is None else jnp.asarray(column, plan.source.types[i].dtype)
@@ -50,14 +50,14 @@ class BatchModel:
         return config, Sample(self.moments, read, clusters=tuple(groupings), cluster_slots=slots)
 
     def estimate(self, columns: Sequence[Any], start: Array) -> tuple[Config, Sample, Estimate]:
-        """Estimate on one data set. A gap or an index out of bounds, which g may hide, fails it."""
+        """Estimate on one data set. A NaN or an index out of bounds, which g may hide, fails it."""
         config, sample = self.fill(columns)
         read = zip(sample.columns, self.moments.plan.entries, strict=True)
         # A product sums the rows faster than a reduction does, and keeps any NaN or infinity.
         sums = [(jnp.tensordot(jnp.ones(len(column)), column, 1), used) for column, used in read]
-        gaps: list[Any] = [(~jnp.isfinite(total) & used).any() for total, used in sums]
-        gaps += [jnp.isnan(columns[j]).any() for j in self.label_columns if j is not None]
-        start = jnp.where(jnp.array(gaps).any(), jnp.nan, start)
+        missing: list[Any] = [(~jnp.isfinite(total) & used).any() for total, used in sums]
+        missing += [jnp.isnan(columns[j]).any() for j in self.label_columns if j is not None]
+        start = jnp.where(jnp.array(missing).any(), jnp.nan, start)
         estimate = roughness.checked(config, sample, estimator.estimate(config, sample, start))
         plan, params = self.moments.plan, estimate.solution.params
         if plan.source.unproven:
@@ -67,7 +67,7 @@ class BatchModel:
 
 
 def failed_if(failed: Array, estimate: Estimate) -> Estimate:
-    """The estimate as it is, or else with no numbers."""
+    """The estimate, which where `failed` is NaN and has the status NOT_FINITE."""
     keep = jnp.where(failed, jnp.nan, 1.0)  # a factor, so that derivatives fail too
     solution = estimate.solution._replace(params=estimate.solution.params * keep)
     status = jnp.where(failed, jnp.int32(Status.NOT_FINITE), estimate.status)

@@ -14,21 +14,21 @@ from jaxgmm.tracing.graph import static
 
 
 class At(NamedTuple):
-    """Where a pass evaluates g, and along which directions it takes g's slopes.
+    """Where a pass evaluates g, and along which directions it differentiates g.
 
-    The results have 1 + d layers on their first axis: the values, and then each slope.
+    Each result is a stack, whose first axis of length 1 + d holds the value and then its tangents.
     """
 
     params: Array  # (k,)
     directions: Array | None = None  # (d, k): all the rows of the identity, or one of them
 
     @property
-    def layers(self) -> int:
+    def depth(self) -> int:
         return 1 if self.directions is None else 1 + len(self.directions)
 
     @property
     def moved(self) -> list[int]:
-        """In the stepwise form: the parameter that each direction moves."""
+        """In eager mode: the parameter that each direction moves."""
         return [] if self.directions is None else list(self.directions.argmax(1))
 
 
@@ -45,15 +45,15 @@ class RowSlice(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Block:
-    """Rows with the work done that no parameter enters, and then with g's errors at some point."""
+    """A slice of rows, the part of g that no parameter enters, and once evaluated g's errors."""
 
     rows: RowSlice
     prepared: Any  # what g needs of the rows beside the parameters
     instruments: Array  # (p, rows)
     counted: Array  # (p, rows): instruments × weights × counts
     order: tuple[int, ...] | None = static()  # where each moment stands in errors ⊗ instruments
-    errors: Array = None  # (layers, m, rows)
-    influence: Array = None  # (layers, l, rows): see `influence`
+    errors: Array = None  # (1 + d, m, rows)
+    influence: Array = None  # (1 + d, l, rows): see `Moments.influence`
 
     @classmethod
     def of(cls, rows: RowSlice, prepared: Any, instruments: Array, order: Any) -> "Block":
@@ -72,12 +72,12 @@ class Block:
         return times(times(values, self.rows.weights), self.rows.counts)
 
     def moment_sums(self) -> Array:
-        """The moments summed over the rows, shape (layers, l), with no array of rows × l × k."""
+        """The moments summed over the rows, shape (1 + d, l), with no array of rows × l × k."""
         products = inner_products(self.errors.reshape(-1, self.size), self.counted)
         return self._in_order(products.reshape(len(self.errors), -1))
 
     def moments(self) -> Array:
-        """Each row's moments with its weight and not its count, shape (layers, l, rows)."""
+        """Each row's moments with its weight and not its count, shape (1 + d, l, rows)."""
         product = self.errors[:, :, None] * times(self.instruments, self.rows.weights)
         own = self._in_order(product.reshape(len(product), -1, self.size))
         return own if self.influence is None else own + self.influence

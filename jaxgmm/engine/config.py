@@ -1,4 +1,4 @@
-"""What the estimator takes beside the sample, and what it finds."""
+"""The estimator's settings, and the records that it returns."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -18,9 +18,9 @@ class DegreesOfFreedom(NamedTuple):
     removed: int = 0  # the parameters that were partialled out before the fit
     counted: int = 0  # those of them that clustering does not allow for
     crossing: int = 0  # those less the share of them that lies within clusters
-    blocks: tuple[int, ...] = ()  # the parameters of each residual, if a row has several
+    blocks: tuple[int, ...] = ()  # how many parameters each residual has, if a row has several
     observations: int = 0  # if each row is a cluster of observations, their number in all
-    may_rest_on_a_row: bool = False  # whether a parameter may, though Ω has an inverse
+    may_rest_on_a_row: bool = False  # whether one row may decide a parameter, though Ω is regular
 
     def variance_factor(self, n: int) -> float:
         """By how much the residuals understate the variance of the errors. A constant is free."""
@@ -94,7 +94,7 @@ class Solution(NamedTuple):
     mean: Array  # (l,): ḡ
     jacobian: Array  # (l, k): G
     moment_cov: Array  # (l, l): Ω
-    weight_factor: Array  # (l, l): root' root = W, the weight of the last minimisation
+    weight_factor: Array  # (l, l): R'R = W, the weight of the last minimisation
     efficient_factor: Array  # (l, l): the same for Ω⁻¹; a dropped moment's row and column are zero
     bandwidth: Array | None  # an automatic HAC bandwidth
     status: Array
@@ -102,7 +102,7 @@ class Solution(NamedTuple):
     iterations: Array  # of the solver, over all of them
     minima: Minima | None
     cov_status: Array = 0  # CONVERGED, or why `efficient_factor` is no efficient weight
-    imposed: Array = False  # (l,): the moments with no variance that this root holds to zero
+    imposed: Array = False  # (l,): the moments with no variance that the weight holds to zero
     unmeasured: Array = False  # (k,): the parameters that rest on a single row or cluster
     approximation: Any = None  # that of the sample's moments
     tilt: Tilt | None = None
@@ -131,7 +131,7 @@ class Estimate(NamedTuple):
     j_df: Array
     residual_df: Array  # of the t and F references; infinite without the small-sample factor
     status: Array
-    path: Array | None = None  # the solver's, on its way from a stepwise fit to the result
+    path: Array | None = None  # the points that the solver reached, if an eager fit kept them
 
     def failing(self, status: Array) -> "Estimate":
         """The estimate with this status, and with no covariance or J unless that is CONVERGED."""

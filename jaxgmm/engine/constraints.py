@@ -53,11 +53,11 @@ class Restriction:
 
     @property
     def graphs(self) -> list[Graph]:
-        """Those of the parts that are a user's functions."""
+        """The graphs of the parts that are a user's functions."""
         return [part.graph for part in self.parts if isinstance(part, Traced)]
 
     def fixing(self, positions: Iterable[int]) -> "Restriction":
-        """With a user's functions not differentiated in these parameters."""
+        """The same restriction, with derivatives of zero in the parameters at `positions`."""
         fixed = tuple(map(int, positions))
 
         def cut(part: Traced) -> Traced:
@@ -70,7 +70,7 @@ class Restriction:
         return Restriction(self.parts + other.parts)
 
     def __call__(self, params: Array) -> Array:
-        """h(b). A compiled program drops the Jacobian, and stepwise one kernel serves both."""
+        """h(b). A compiled program drops the Jacobian, and in eager mode one kernel serves both."""
         return self.linearize(params)[0]
 
     def linearize(self, params: Array) -> tuple[Array, Array]:
@@ -85,8 +85,6 @@ def _linearize(part: FixedValues | Traced, params: Array) -> tuple[Array, Array]
     positions = np.array(part.positions)
     return params[positions] - part.values, np.eye(len(params))[positions]
 
-
-# The parameters that bounds and restrictions allow, and the directions that stay among them.
 
 _NEWTON_STEPS = 100
 
@@ -169,8 +167,8 @@ class Constraints:
             near = (xp.abs(value) <= 1e-11 * xp.abs(jacobian) @ xp.abs(at) + floor).all()
             inverse, independent = linalg.pseudo_inverse((jacobian / scale).T)
             if self.bounds is not None:
-                held = self._pushed_out(at, -value @ inverse)
-                inverse, _ = linalg.pseudo_inverse((jacobian / scale * ~held).T)
+                blocked = self._pushed_out(at, -value @ inverse)
+                inverse, _ = linalg.pseudo_inverse((jacobian / scale * ~blocked).T)
             trial = at - fraction * (value @ inverse) / scale
             # A parameter that is restricted to zero must not be left with the rounding of its step.
             trial = self.clip(xp.where(xp.abs(trial) <= 1e-15 * xp.abs(at), 0.0, trial))
@@ -179,8 +177,8 @@ class Constraints:
             return count + 1, at, xp.where(better, 1.0, fraction / 4), near & independent
 
         first: tuple[Array, ...] = (xp.int32(0), params, xp.float64(1), xp.bool_(False))
-        _, params, _, found = xp.while_loop(lambda s: ~s[3] & (s[0] < _NEWTON_STEPS), newton, first)
-        return params, found
+        _, params, _, near = xp.while_loop(lambda s: ~s[3] & (s[0] < _NEWTON_STEPS), newton, first)
+        return params, near
 
     def directions(self, params: Array, jacobian: Array, residual: Array | None) -> Directions:
         """The steps that keep the restrictions, and the bounds that `residual` presses against."""

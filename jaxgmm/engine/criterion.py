@@ -20,7 +20,7 @@ class Point(NamedTuple):
     """A criterion at one value of the parameters."""
 
     params: Array  # (k,)
-    residual: Array  # (l,): root ḡ, where root' root = W
+    residual: Array  # (l,): Rḡ, where R'R = W
     jacobian: Array  # (l, k): of the residual, along the allowed directions
     directions: Directions | None
     feasible: Array
@@ -36,16 +36,16 @@ class Point(NamedTuple):
 
 
 class Tolerances(NamedTuple):
-    """How inexact a criterion is, and so how near a solver can come to its minimum."""
+    """The rounding and noise in a criterion, which limit how near its minimum a solver gets."""
 
     share: float = 1e-8  # of the residual, which the error in the Jacobian turns into a step
     relative: float = 1e-12  # of each parameter
-    spread: Array | None = None  # (k, k): a root of the covariance of steps that do not matter
-    noise: Array | None = None  # (l, any): a root of the covariance of the noise in the residual
+    spread: Array | None = None  # (k, k): a factor of the covariance of steps that do not matter
+    noise: Array | None = None  # (l, any): a factor of the covariance of the noise in the residual
     spans: Callable[[Array], Array] | None = None  # (k,): that noise over these is the Jacobian's
 
     def step(self, point: Point, inverse: Array) -> Array:
-        """The step (k,) that is lost in it."""
+        """The largest step (k,) within these tolerances, given the Jacobian's pseudo-`inverse`."""
         size = xp.abs(point.params)
         rounding = 1e-15 * dot(xp.abs(point.jacobian), size)
         lost = dot(xp.abs(inverse), self.share * xp.abs(point.residual) + rounding)
@@ -64,8 +64,8 @@ class Tolerances(NamedTuple):
         if self.spread is None:
             return lost
         # Across a narrow valley, a step that is small in each parameter still matters.
-        reach = linalg.length((point.jacobian @ self.spread).ravel())
-        return lost & (linalg.length(point.jacobian @ step) <= times * reach)
+        allowed = linalg.length((point.jacobian @ self.spread).ravel())
+        return lost & (linalg.length(point.jacobian @ step) <= times * allowed)
 
     def stray(self, point: Point, inverse: Array) -> Array:
         """The step (k,) that noise in the Jacobian alone would suggest."""
@@ -82,12 +82,12 @@ class Tolerances(NamedTuple):
 
 
 EXACT = Tolerances()
-# A solver that stalls within so many times its slack has still reached the minimum.
+# A solver that stalls within so many times its tolerance has still reached the minimum.
 _STALL = 10
 
 
 def tolerances_of(sample: Sample, factor: Array) -> Tolerances:
-    """The slack of a criterion whose weight is about root' root."""
+    """The tolerances of a criterion whose weight is about R'R, for R = `factor`."""
     approximation = sample.moments.approximation
     if approximation is None:
         # An inner fixed point is solved to some 13 digits, and passes fewer on. Where it is
@@ -117,7 +117,7 @@ class Minimum(NamedTuple):
 
 @dataclass(frozen=True)
 class Criterion:
-    """A least-squares problem over a region."""
+    """A least-squares problem over the feasible set."""
 
     linearize: Callable[[Array], tuple[Array, Array, Array, Array]]  # r, its Jacobian, ḡ, G
     measure: Callable[[Array], Array]  # r alone
@@ -127,15 +127,15 @@ class Criterion:
     tolerances: Tolerances = EXACT
     n_obs: Array = 1.0
     jacobian_is_costly: bool = False
-    rough: "Criterion | None" = None  # the same with cheaper slopes, for most of the way
-    # One that has a value at more points, the nearer to 1 the argument is, and at 0 is this one.
+    rough: "Criterion | None" = None  # the same with one-sided differences, for most of the way
+    # An easier criterion: this one at 0, and finite at more points as the argument nears 1.
     eased: "Callable[[Array], Criterion] | None" = None
     ceiling: Array = inf  # give up on an eased minimum above this Q, as less easing only raises it
 
     def at(self, params: Array, scale: Array | None = None, rival: Point | None = None) -> Point:
-        """Evaluate at the nearest point of the region, in units of 1/scale where that is known.
+        """Evaluate at the nearest feasible point, in units of 1/scale where that is known.
 
-        Where slopes are dear, a point that is clearly worse than `rival` borrows the rival's.
+        Where the Jacobian is costly, a point clearly worse than `rival` borrows the rival's.
         """
         if scale is not None:
             scale = xp.where(scale > 0, scale, 1 / linalg.nonzero(xp.abs(params)))
@@ -161,9 +161,9 @@ class Criterion:
         return is_stationary(minimum, proxy_errors, self.tolerances) & ~minimum.exhausted
 
     def report(self, point: Point) -> None:
-        """Tell the watcher of a stepwise fit where the solver stands."""
+        """Tell the monitor of an eager fit where the solver stands."""
         if xp.eager:
-            monitor.current.watcher.reached(point.params, 2 * self.n_obs * point.cost)
+            monitor.current.callback.reached(point.params, 2 * self.n_obs * point.cost)
 
     def blank(self, params: Array) -> Point:
         """A point of infinite cost, to start a loop with and so compile `at` only inside it."""
@@ -176,7 +176,7 @@ class Criterion:
 def weighted(
     sample: Sample, factor: Array, constraints: Constraints, derivative: Array | None = None
 ) -> Criterion:
-    """½ ḡ'Wḡ for the fixed weight W = root' root. `derivative` is G, if the moments are affine."""
+    """½ ḡ'Wḡ for the fixed weight W = R'R. `derivative` is G, if the moments are affine."""
 
     def linearize(params: Array) -> tuple[Array, Array, Array, Array]:
         mean, jacobian = (
@@ -189,13 +189,15 @@ def weighted(
 
     affine = derivative is not None
     exact = Criterion(linearize, measure, constraints, sample.n_moments, affine)
-    return suited(exact, sample, factor, lambda other: weighted(other, factor, constraints))
+    return with_tolerances(
+        exact, sample, factor, lambda other: weighted(other, factor, constraints)
+    )
 
 
 def continuously_updated(
     sample: Sample, covariance: Covariance, constraints: Constraints, like: Array
 ) -> Criterion:
-    """½ ḡ'Ω(b)⁻¹ḡ over the moments that the root `like` (l, l) of a nearby Ω⁻¹ has kept."""
+    """½ ḡ'Ω(b)⁻¹ḡ over the moments that the factor `like` (l, l) of a nearby Ω⁻¹ has kept."""
     used = linalg.kept(like)
 
     def weigh(mean: Array, cov: Array) -> tuple[Array, Array]:
@@ -206,8 +208,8 @@ def continuously_updated(
     def whitened(means: Array, covs: Array) -> tuple[Any, Any]:
         factor, residual = weigh(means[0], covs[0])
         halves = factor @ covs[1:] @ factor.T
-        turns = linalg.lower_half(halves + halves.transpose(0, 2, 1))
-        return (residual, means[0]), (means[1:] @ factor.T - turns @ residual, means[1:])
+        rotations = linalg.lower_half(halves + halves.transpose(0, 2, 1))
+        return (residual, means[0]), (means[1:] @ factor.T - rotations @ residual, means[1:])
 
     def linearize(params: Array) -> tuple[Array, Array, Array, Array]:
         (residual, mean), derivatives = omega.with_tangents(covariance, sample, params, whitened)
@@ -218,13 +220,16 @@ def continuously_updated(
 
     exact = Criterion(linearize, measure, constraints, sample.n_moments)
     on = partial(continuously_updated, covariance=covariance, constraints=constraints, like=like)
-    return suited(exact, sample, like, on)
+    return with_tolerances(exact, sample, like, on)
 
 
-def suited(
+def with_tolerances(
     plain: Criterion, sample: Sample, factor: Array, on: Callable[[Sample], Criterion]
 ) -> Criterion:
-    """The criterion, knowing what its slopes cost and how exact they are."""
+    """`plain` with the tolerances and costs of the sample's derivatives filled in.
+
+    `on(other)` builds the same criterion on another sample.
+    """
     approximation, rough = sample.moments.approximation, None
     if isinstance(approximation, Differences) and approximation.central:
         rough = on(sample.approximated(approximation._replace(central=False)))

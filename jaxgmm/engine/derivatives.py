@@ -20,7 +20,7 @@ _COTANGENTS = 32
 
 @contextmanager
 def or_explained() -> Iterator[None]:
-    """Around a derivative of a user's function, for which JAX may have no rule."""
+    """Turn JAX's error for a missing derivative rule into one that tells the user what to do."""
     try:
         yield
     except (NotImplementedError, TypeError, ValueError) as error:
@@ -67,7 +67,7 @@ def value_and_tangents(
     reverse: bool,
     serial: bool = False,
 ) -> Array:
-    """A function's value, and then its slope along each of `directions` (d, k), stacked.
+    """A function's value, and then its derivative along each of `directions` (d, k), stacked.
 
     `serial` takes one direction at a time. An inner solver then stays in cache, and stops at once
     for a parameter that it does not read.

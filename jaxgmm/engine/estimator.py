@@ -19,8 +19,8 @@ def estimate(config: Config, sample: Sample, start: Array, others: Array | None 
     """Estimate from `start` (k,), and from `others` (starts, k) as well if given.
 
     Pure: it reports failure only in its status. Compiled, it works under `vmap` and `grad`.
-    Where JAX has no slopes, the solution's `approximation` says how they were taken. A sample that
-    has one already, as that of a test or a resample, keeps it.
+    Where JAX has no derivatives, the solution's `approximation` says how they were taken. A sample
+    that has one already, as that of a test or a resample, keeps it.
     """
     run = partial(_estimate, config, sample, start, others)
     return run() if xp.eager else without_raising(sample.moments.traced.plan.source, run)
@@ -31,16 +31,16 @@ def _estimate(config: Config, sample: Sample, start: Array, others: Array | None
     some_move = len(config.constraints.fixed_positions) < len(start)
     if sample.moments.approximation is None and not config.smooth and some_move:
         starts = start[None] if others is None else xp.concatenate([start[None], others])
-        best, ends = bandwidth.settle(config, sample, starts)
-        sample = sample.approximated(best.cloud)
+        best, ends = bandwidth.select(config, sample, starts)
+        sample = sample.approximated(best.smoothing)
         solution = solve(config, sample, ends[0], None if others is None else ends[1:])
         factor = solution.efficient_factor
         faithful = bandwidth.is_faithful(sample, solution.params, solution.mean, factor)
-        lost = ~(best.settled & faithful) & (solution.status <= Status.WEIGHT_DID_NOT_SETTLE)
+        lost = ~(best.converged & faithful) & (solution.status <= Status.WEIGHT_DID_NOT_SETTLE)
         status = xp.where(lost, xp.int32(Status.STALLED), solution.status)
         return variance.finish(config, sample, solution._replace(status=status))
     if sample.moments.approximation is None and sample.moments.box is not None:
-        differences, start = noise.settle(config, sample, start)
+        differences, start = noise.calibrate(config, sample, start)
         sample = sample.approximated(differences)
     return variance.finish(config, sample, solve(config, sample, start, others))
 
@@ -48,22 +48,27 @@ def _estimate(config: Config, sample: Sample, start: Array, others: Array | None
 def with_full_jacobian(
     config: Config, sample: Sample, estimate: Estimate
 ) -> tuple[Sample, Estimate]:
-    """The sample with slopes in every parameter, and the estimate with those in its Jacobian."""
+    """The sample and the estimate with derivatives in the fixed parameters too.
+
+    A fit leaves those at zero, and a test of them needs them.
+    """
     if (fixed := config.constraints.fixed) is None:
         return sample, estimate
     solution = estimate.solution
-    loose = replace(config, constraints=replace(config.constraints, fixed=None))
+    unfixed = replace(config, constraints=replace(config.constraints, fixed=None))
     sample = replace(sample, moments=sample.moments.fixing(()).approximated(None))
     if not config.smooth:
-        best, _ = bandwidth.settle(loose, sample, solution.params[None])
-        sample = sample.approximated(best.cloud)
+        best, _ = bandwidth.select(unfixed, sample, solution.params[None])
+        sample = sample.approximated(best.smoothing)
     elif sample.moments.box is not None:
-        sample = sample.approximated(noise.measure(loose, sample, solution.params))
+        sample = sample.approximated(noise.measure(unfixed, sample, solution.params))
     if solution.tilt is None:
         jacobian = sample.linearize(solution.params)[1]
     else:
-        held = replace(sample, bandwidth=solution.bandwidth)
-        jacobian = ratio.implied(config, held, solution.params, solution.efficient_factor)[1]
+        at_bandwidth = replace(sample, bandwidth=solution.bandwidth)
+        jacobian = ratio.implied(config, at_bandwidth, solution.params, solution.efficient_factor)[
+            1
+        ]
     # The other columns stay those whose first-order conditions the estimate meets.
     is_fixed = np.isin(np.arange(len(solution.params)), fixed.positions)
     solution = solution._replace(jacobian=xp.where(is_fixed, jacobian, solution.jacobian))

@@ -1,6 +1,6 @@
-"""Which form runs a call from Python. Users never choose, and no clock does either.
+"""Which execution mode runs a call from Python. Users never choose, and no clock does either.
 
-A call runs stepwise, and so answers at once. Calls that are alike move to the compiled form when
+A call runs eagerly, and so answers at once. Calls that are alike move to compiled mode when
 their passes over a small sample, added up, would have paid for compiling it.
 """
 
@@ -19,7 +19,7 @@ from jaxgmm.engine.sample import Sample, recent
 
 R = TypeVar("R")
 
-# So many stepwise passes, with the algebra between them, take about as long as one compilation.
+# So many eager passes, with the algebra between them, take about as long as one compilation.
 PASSES_TO_COMPILE = 2000
 # About how many passes one minimisation makes.
 PASSES_TO_MINIMISE = 10
@@ -32,17 +32,19 @@ class FromPython(Generic[R]):
     """A function of the engine, to be called from Python. It takes and returns NumPy's arrays.
 
     `static` are the positions of the arguments that are not arrays or pytrees of them. On a small
-    sample, a `brief` function compiles for longer than it runs, so the compiler hurries.
+    sample, a `short_running` function compiles for longer than it runs, so it is optimised less.
     """
 
     def __init__(
-        self, function: Callable[..., R], static: tuple[int, ...] = (), brief: bool = False
+        self, function: Callable[..., R], static: tuple[int, ...] = (), short_running: bool = False
     ) -> None:
         self._function = function
 
         @cache
         def program(quick: bool) -> Callable[..., R]:
-            return compiled(function, light=brief and quick, one_core=quick, static_argnums=static)
+            return compiled(
+                function, light=short_running and quick, one_core=quick, static_argnums=static
+            )
 
         self._program = program
 
@@ -59,11 +61,11 @@ class FromPython(Generic[R]):
         return on_host(result)
 
     def _kind(self, args: Any, passes_ahead: int) -> Any:
-        """What is equal for the calls that one program would serve, or None if none would pay."""
+        """A key that the calls of one program share, or None if compiling would not pay."""
         samples = _samples(args)
-        if monitor.current.watcher.eager_only:
+        if monitor.current.callback.eager_only:
             return None
-        if passes_ahead:  # stepwise, a slow g is spared repeats, and a large sample has every core
+        if passes_ahead:  # if eager, a slow g is spared repeats, and a large sample has every core
             gains = not any(sample.large or sample.moments.plan.may_be_slow for sample in samples)
         else:
             # The time lies in Python only if the passes are quick, and a closed form makes few.
@@ -79,7 +81,7 @@ def _samples(args: Any) -> list[Sample]:
 
 
 def _needs_compiler(args: Any) -> bool:
-    """An optimiser from optax is JAX code, so only the compiled form can run it."""
+    """An optimiser from optax is JAX code, so only compiled code can run it."""
     return any(isinstance(arg, Config) and arg.optimiser is not None for arg in args)
 
 

@@ -24,7 +24,7 @@ from jaxgmm.tracing import flags
 
 @jax.custom_jvp
 def solve(config: Config, sample: Sample, start: Array, others: Array | None) -> Solution:
-    """`steps.solve`, differentiable in every array of the recipe and the sample."""
+    """`steps.solve`, differentiable in every array of the config and the sample."""
     return steps.solve(config, sample, start, others)
 
 
@@ -140,8 +140,8 @@ def _paths(
         _, derivative = at_sample.differentiate(
             lambda b: final_gradient(at_config, at_sample, b, params), solution.first_params
         )
-        held = final_gradient(config, sample, solution.first_params, params)
-        return held + derivative @ (first - solution.first_params)
+        at_first = final_gradient(config, sample, solution.first_params, params)
+        return at_first + derivative @ (first - solution.first_params)
 
     final = newton(
         moved_gradient,

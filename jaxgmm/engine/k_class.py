@@ -28,7 +28,7 @@ class Forms(NamedTuple):
     residual_df: Array  # n less the instruments, and any parameters partialled out
 
     def roots(self) -> tuple[Array, Array]:
-        """The values at which the share is flat, in rising order, and their c as rows."""
+        """The stationary values of the share c'Ac / c'Tc, in rising order, and their c as rows."""
         basis, _ = linalg.inverse_factor(self.total)
         shares, vectors = xp.eigh(basis @ self.explained @ basis.T)
         return xp.clip(shares, 0.0, 1.0), vectors.T @ basis
@@ -48,29 +48,29 @@ def forms(config: Config, sample: Sample, params: Array) -> Forms:
     return Forms(fitted @ fitted.T, total, params, axes, residual_df)
 
 
-def kappa(config: Config, result: Forms) -> Array:
+def kappa(config: Config, quadratic: Forms) -> Array:
     """LIML's κ, less Fuller's constant over the residual degrees of freedom."""
-    return 1 / (1 - result.roots()[0][0]) - config.fuller / result.residual_df
+    return 1 / (1 - quadratic.roots()[0][0]) - config.fuller / quadratic.residual_df
 
 
 def estimate(config: Config, sample: Sample, near: Array) -> Array:
     """The b with X'(I - κM)(y - Xb) = 0, where M = I - P."""
-    result = forms(config, sample, near)
-    weighed, bread = _weighed(config, result)
-    return near - weighed[0, 1:] @ bread @ result.axes
+    quadratic = forms(config, sample, near)
+    weighed, bread = _weighed(config, quadratic)
+    return near - weighed[0, 1:] @ bread @ quadratic.axes
 
 
 def stretch(config: Config, sample: Sample, params: Array) -> Array:
     """(X'(I - κM)X)⁻¹X'PX (k, k), which turns the bread of 2SLS into that of this estimator."""
-    result = forms(config, sample, params)
+    quadratic = forms(config, sample, params)
     derivatives = omega.instrument_factor(sample) @ sample.linearize(params)[1]
-    _, bread = _weighed(config, result)
-    return result.axes.T @ bread @ ((derivatives @ result.axes.T).T @ derivatives)
+    _, bread = _weighed(config, quadratic)
+    return quadratic.axes.T @ bread @ ((derivatives @ quadratic.axes.T).T @ derivatives)
 
 
-def _weighed(config: Config, result: Forms) -> tuple[Array, Array]:
+def _weighed(config: Config, quadratic: Forms) -> tuple[Array, Array]:
     """Y'(I - κM)Y/n, and the inverse of its block for X."""
-    weighed = result.total - kappa(config, result) * (result.total - result.explained)
+    weighed = quadratic.total - kappa(config, quadratic) * (quadratic.total - quadratic.explained)
     return weighed, linalg.pseudo_inverse(weighed[1:, 1:])[0]
 
 

@@ -102,7 +102,7 @@ def complement(rows: Array) -> Array:
 
 
 def propagate(jacobian: Array, cov: Array) -> Array:
-    """slope cov slope', which is NaN only in the rows that move with a variance that is NaN."""
+    """J cov J', which is NaN only in the rows that move with a variance that is NaN."""
     known = xp.isfinite(xp.diag(cov))
     spread = jacobian @ xp.where(known & known[:, None], cov, 0.0) @ jacobian.T
     lacking = ((jacobian != 0) & ~known).any(1)
@@ -181,13 +181,13 @@ def _inverse_factor(matrix: Array) -> tuple[Array, Array]:
 
 
 def _inverse_cholesky(matrix: np.ndarray) -> np.ndarray | None:
-    """R by LAPACK, which is much faster than a loop in Python, if no rank is in any doubt."""
+    """R by LAPACK, which is much faster than a loop in Python, if no rank is in doubt."""
     scale = np.sqrt(matrix.diagonal())
     try:
-        root = np.tril(np.linalg.inv(np.linalg.cholesky(matrix / scale / scale[:, None])))
+        factor = np.tril(np.linalg.inv(np.linalg.cholesky(matrix / scale / scale[:, None])))
     except np.linalg.LinAlgError:
         return None
-    return root / scale if (root * root).sum(1).max() < 0.01 / REDUNDANT_VARIANCE else None
+    return factor / scale if (factor * factor).sum(1).max() < 0.01 / REDUNDANT_VARIANCE else None
 
 
 _differentiable_inverse_factor = jax.custom_jvp(_inverse_factor)
@@ -198,8 +198,8 @@ def _inverse_factor_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     factor, indefinite = _differentiable_inverse_factor(*primals)
-    jacobian = -lower_half(factor @ tangents[0] @ factor.T) @ factor
-    return (factor, indefinite), (jacobian, np.zeros((), jax.dtypes.float0))
+    tangent = -lower_half(factor @ tangents[0] @ factor.T) @ factor
+    return (factor, indefinite), (tangent, np.zeros((), jax.dtypes.float0))
 
 
 def kept(factor: Array) -> Array:
@@ -207,20 +207,20 @@ def kept(factor: Array) -> Array:
     return xp.diag(factor) != 0
 
 
-# Products of series that come in layers (1 + d, l, rows): the values, and then their slopes.
+# Products of stacks (1 + d, l, rows), which hold a series and then its tangents.
 
 
-def with_first(layers: Array, others: Array) -> Array:
-    """Each of `layers` times the first of `others`, summed over the rows: (1 + d, l, l)."""
-    products = inner_products(layers.reshape(-1, layers.shape[-1]), others[0])
-    return products.reshape(*layers.shape[:2], -1)
+def with_first(stack: Array, others: Array) -> Array:
+    """Each series of `stack` times the first of `others`, summed over the rows: (1 + d, l, l)."""
+    products = inner_products(stack.reshape(-1, stack.shape[-1]), others[0])
+    return products.reshape(*stack.shape[:2], -1)
 
 
-def centred(layers: Array, offsets: Array | None, counts: Array | None) -> Array:
+def centred(stack: Array, offsets: Array | None, counts: Array | None) -> Array:
     """Subtract `offsets` (1 + d, l), and scale each row so that a product counts it as often."""
     if offsets is not None:
-        layers = layers - offsets[..., None]
+        stack = stack - offsets[..., None]
     if counts is None:
-        return layers
+        return stack
     # This square root has a finite derivative at a count of zero.
-    return layers * xp.where(counts > 0, xp.sqrt(nonzero(counts)), 0.0)
+    return stack * xp.where(counts > 0, xp.sqrt(nonzero(counts)), 0.0)

@@ -1,6 +1,6 @@
-"""Whoever follows a stepwise fit: it is told of each step, and may take over slow evaluations.
+"""The callback of an eager fit: it is told of each step, and may take over slow evaluations.
 
-The watcher belongs to the thread. The one that is there by default does nothing special.
+Each thread has its own. The default one evaluates in order, and records nothing.
 """
 
 import threading
@@ -26,7 +26,7 @@ Function = Callable[[np.ndarray], Evaluation]
 class Monitor:
     """Evaluates one point after another, and keeps nothing."""
 
-    eager_only = False  # whether the fit must not move to the compiled form
+    eager_only = False  # whether the fit must not move to compiled mode
 
     def began(self, step: int) -> None:
         """A minimisation begins. The first has the number 1."""
@@ -47,16 +47,16 @@ class Monitor:
 
 
 class _Current(threading.local):
-    watcher = Monitor()
+    callback = Monitor()
 
 
 current = _Current()
 
 
 @contextmanager
-def monitored_by(watcher: Monitor) -> Iterator[None]:
-    before, current.watcher = current.watcher, watcher
+def monitored_by(callback: Monitor) -> Iterator[None]:
+    before, current.callback = current.callback, callback
     try:
         yield
     finally:
-        current.watcher = before
+        current.callback = before

@@ -17,7 +17,7 @@ from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.tracing import inner_solvers
 
-_REACH = 2.0  # of a chord, in standard errors
+_CHORD_LENGTH = 2.0  # in standard errors
 _LONGEST = 0.5  # as a share of a parameter, or of 1 if that is more: further off, any model bends
 _FLAT = 0.5  # of the slope at the estimate: a chord that is flatter shows a lone, steep step
 _UNSEEN = 0.2  # the share of a chord that the slopes at its ends may fail to explain
@@ -28,12 +28,15 @@ _FAR = 4.0  # in chords: where a smoothed step has moved many more rows than mak
 
 
 def is_rough(config: Config, sample: Sample, estimate: Estimate) -> Array:
-    """False for a failed fit. It takes two passes over the data, or six if the moments bend."""
+    """Whether the moments are rough at the estimate. False for a failed fit.
+
+    It takes two passes over the data, or six if the moments bend.
+    """
     solution = estimate.solution
     params, cov = solution.params, xp.where(xp.isfinite(estimate.cov), estimate.cov, 0.0)
     # In these coordinates the estimates are independent, and the move is the same in each.
     factor = linalg.inverse_factor(cov)[0]
-    move = cov @ factor.sum(0) * _REACH / len(params) ** 0.5
+    move = cov @ factor.sum(0) * _CHORD_LENGTH / len(params) ** 0.5
     lower, upper = config.constraints.limits(len(params))
     room = xp.minimum(params - lower, upper - params)
     room = xp.minimum(room, _LONGEST * xp.maximum(xp.abs(params), 1.0))
@@ -68,8 +71,8 @@ def is_rough(config: Config, sample: Sample, estimate: Estimate) -> Array:
         return xp.asarray(False), (judged & few & (far_rows > 2 * near_rows)).any()
 
     # A loop of one round at most: a batch would take both branches of a `cond`.
-    in_doubt = (judged & bends).any() & ~rough & (sample.n_rows > 1)
-    return xp.while_loop(lambda state: state[0], count_rows, (in_doubt, rough))[1]
+    undecided = (judged & bends).any() & ~rough & (sample.n_rows > 1)
+    return xp.while_loop(lambda state: state[0], count_rows, (undecided, rough))[1]
 
 
 def _rows_that_move(
@@ -78,7 +81,7 @@ def _rows_that_move(
     """In effect how many rows (k,) make the slope along `move`, and the chord over ±`far`."""
 
     def shares(at: At) -> Array:
-        empty = xp.zeros((at.layers, len(params), sample.n_rows))
+        empty = xp.zeros((at.depth, len(params), sample.n_rows))
         return sample.fold(_place_shares, empty, at, to_shares)
 
     def count(change: Array) -> Array:
@@ -86,10 +89,10 @@ def _rows_that_move(
 
     shifts = xp.stack([far, -far, 1e-3 * move, 0 * move])
     high, low, beside, here = xp.map(lambda shift: shares(At(params + shift))[0], shifts)
-    jacobian = beside - here
+    derivative = beside - here
     if sample.moments.box is not None:  # whose own steps allow for its noise
-        jacobian = move @ shares(At(params, xp.eye(len(params))))[1:].swapaxes(0, 1)
-    return count(jacobian), count(high - low)
+        derivative = move @ shares(At(params, xp.eye(len(params))))[1:].swapaxes(0, 1)
+    return count(derivative), count(high - low)
 
 
 def _place_shares(series: Array, block: Block, to_shares: Array) -> Array:

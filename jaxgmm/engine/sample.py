@@ -113,8 +113,8 @@ class Sample:
     order: Array | None = None  # the rows of a resample in time order; `n_rows` stands for a gap
     dates: Array | None = None  # (rows,): each row's place in a series with gaps
     n_dates: int = static(0)  # the length of that series
-    reach: int | None = static()  # the longest lag in it that stays within a unit, if dates say
-    clusters: tuple[Array, ...] = ()  # codes (rows,): one way, or two ways and their cells
+    reach: int | None = static()  # the longest lag that never joins two separate series, if known
+    clusters: tuple[Array, ...] = ()  # codes (rows,): one dimension, or two and their cells
     cluster_slots: tuple[int, ...] = static(())  # an upper bound on each of those codes
     known_cov: Array = None  # (l, l): Ω, when it is given and not estimated
     bandwidth: Array | None = None  # an automatic HAC bandwidth, once picked
@@ -159,7 +159,7 @@ class Sample:
         return max(BLOCK_BUDGET // plan.row_width, 1)
 
     def approximated(self, approximation: Approximation | None) -> "Sample":
-        """The sample with its slopes taken in this way."""
+        """The sample whose derivatives are taken by this approximation."""
         moments = self.moments.approximated(approximation)
         return self if moments is self.moments else replace(self, moments=moments)
 
@@ -199,7 +199,7 @@ class Sample:
 
     def _influence(self, at: At) -> Array:
         run = partial(_influence, self.moments.approximated(None), self.uncut(), at)
-        shape = at.layers, self.n_moments, self.n_rows
+        shape = at.depth, self.n_moments, self.n_rows
         return self.once(lambda: _or_nan(run, at, lambda: np.empty(shape)), "influence", *at)
 
     def once(self, compute: Callable[[], Array], *key: Any) -> Array:
@@ -214,10 +214,10 @@ class Sample:
         return result
 
     def means(self, at: At) -> Array:
-        """ḡ and its slopes, shape (layers, l)."""
+        """ḡ and its derivatives, shape (1 + d, l)."""
         recent.count += 1
         run = partial(passes_over(self).moment_sums, self, at)
-        sums = _or_nan(run, at, lambda: np.empty((at.layers, self.n_moments)))
+        sums = _or_nan(run, at, lambda: np.empty((at.depth, self.n_moments)))
         return self.shifted(sums / self.n_obs)
 
     def mean(self, params: Array) -> Array:
@@ -230,8 +230,8 @@ class Sample:
         return means[0], means[1:].T
 
     def series(self, at: At) -> Array:
-        """The moments of every row and their slopes (layers, l, rows). Counts are not applied."""
-        empty = xp.zeros((at.layers, self.n_moments, self.n_rows))
+        """The moments of every row and their tangents (1 + d, l, rows). Counts are not applied."""
+        empty = xp.zeros((at.depth, self.n_moments, self.n_rows))
         return self.shifted(self.fold(_place, empty, at))
 
     def rows(self, params: Array) -> Array:
@@ -249,12 +249,12 @@ class Sample:
         totals = self.fold(_place_total, xp.zeros((1, 1, self.n_rows)), At(params))
         return totals if self.shift is None else totals - self.shift.sum()
 
-    def shifted(self, layers: Array) -> Array:
-        """Subtract the shift from the values of moments (layers, l, ...), and not from slopes."""
+    def shifted(self, stack: Array) -> Array:
+        """Subtract the shift from the values of a stack (1 + d, l, ...), but not tangents."""
         if self.shift is None:
-            return layers
-        offsets = xp.outer(xp.eye(len(layers))[0], self.shift)
-        return layers - offsets.reshape(offsets.shape + (1,) * (layers.ndim - 2))
+            return stack
+        offsets = xp.outer(xp.eye(len(stack))[0], self.shift)
+        return stack - offsets.reshape(offsets.shape + (1,) * (stack.ndim - 2))
 
     def differentiate(self, function: Callable[[Array], Any], at: Array) -> tuple[Any, Any]:
         """In compiled code: the value and Jacobian of a function that calls g."""
@@ -267,7 +267,7 @@ _influence = kernel(lambda moments, rows, at: moments.influence(rows, at), quick
 
 @cache
 def _influenced(function: Callable[..., T], place: int) -> Callable[..., T]:
-    """`function` of a block at this `place`, which takes the block's influence after it."""
+    """`function`, whose block is argument `place`, taking that block's influence as the next."""
 
     def with_influence(*args: Any) -> T:
         block, influence, *rest = args[place:]
@@ -277,7 +277,7 @@ def _influenced(function: Callable[..., T], place: int) -> Callable[..., T]:
 
 
 def _or_nan(run: Callable[[], T], at: At | None, like: Callable[[], T]) -> T:
-    """A pass, which is NaN where an inner solver of g's raises. A search then steps back."""
+    """`run()`, or NaN shaped as `like()` if an inner solver of g's raises. A search steps back."""
     try:
         return run()
     except CallbackError:
@@ -295,9 +295,9 @@ def _place_total(series: Array, block: Block) -> Array:
 
 
 class Passes:
-    """A way to pass over the data, for the methods of `Sample`.
+    """How the methods of `Sample` go over the data.
 
-    These are the passes of compiled code. In eager mode, each kind of function has its own.
+    This class serves compiled code. In eager mode, each kind of function has a subclass.
     """
 
     memory: Any = None  # in eager mode, a `Memory` of results
@@ -316,13 +316,13 @@ class Passes:
         return self.fold(sample, lambda t, block: t + term(block, *args), xp.zeros(shape), at, ())
 
     def moment_sums(self, sample: Sample, at: At) -> Array:
-        """The sum of the moments and of their derivatives, shape (layers, l)."""
+        """The sum of the moments and of their derivatives, shape (1 + d, l)."""
         frugal = sample.large and sample.moments.plan.whole_sample
 
         def step(total: Array, block: Block) -> Array:
             return total + sample.moments.traced.evaluate_and_sum(block, at, frugal)[1]
 
-        return _over_blocks(sample, step, xp.zeros((at.layers, sample.n_moments)))
+        return _over_blocks(sample, step, xp.zeros((at.depth, sample.n_moments)))
 
 
 def _over_blocks(sample: Sample, step: Callable[[T, Block], T], total: T) -> T:

@@ -19,7 +19,7 @@ _MOST_VALLEYS = 4
 _DIP = 1e-3  # a fall by less than this share is no sign of another valley
 # How far to look, in changes of b that move the moments by one row's standard deviation. Linear
 # moments are near their limit much sooner than those with a power or an exponential.
-_REACH, _LINEAR_REACH = 1024, 16
+_DISTANCE, _LINEAR_DISTANCE = 1024, 16
 # A nonlinear model is also read at these multiples of the estimate, whose mirror image may fit.
 _MULTIPLES = (-2, -1, -0.5, 0.5, 2)
 _PROMISE = 0.8  # a place between two points is read if it may be below this share of both
@@ -28,7 +28,7 @@ _PROMISE = 0.8  # a place between two points is read if it may be below this sha
 def axes_at(constraints: Constraints, params: Array, jacobian: Array, n_obs: Array) -> Array:
     """Row j of (k, k) moves b_j by a standard error, and the others as they covary with it.
 
-    `jacobian` (l, k) is that of the moments, whitened. What the region fixes has a row of NaN.
+    `jacobian` (l, k) is that of the moments, whitened. A fixed parameter has a row of NaN.
     """
     inverse, _ = constraints.solve(params, jacobian)
     cov = inverse @ inverse.T / n_obs
@@ -82,9 +82,9 @@ def _offsets(objective: Criterion, centre: Array, axes: Array, own: Array, linea
     """Where to read each line (k, m), in standard errors from the centre and in rising order."""
     errors, count = xp.diag(axes)[:, None], int(np.clip(32 // len(axes), 8, 13))
     room = (xp.stack(objective.constraints.limits(len(centre)), axis=1) - centre[:, None]) / errors
-    reach = (_LINEAR_REACH if linear else _REACH) * xp.sqrt(objective.n_obs)
-    reaches = xp.minimum(xp.abs(room), reach)[:, :, None]
-    distances = xp.minimum((2 * reaches) ** np.linspace(0, 1, count) / 2, reaches)
+    furthest = (_LINEAR_DISTANCE if linear else _DISTANCE) * xp.sqrt(objective.n_obs)
+    ends = xp.minimum(xp.abs(room), furthest)[:, :, None]
+    distances = xp.minimum((2 * ends) ** np.linspace(0, 1, count) / 2, ends)
     offsets = [-distances[:, 0], 0 * errors, distances[:, 1]]
     if not linear:
         multiples = (own[:, None] * np.array(_MULTIPLES) - centre[:, None]) / errors

@@ -29,7 +29,7 @@ class Inverse(NamedTuple):
     """Ω⁻¹ as far as it exists."""
 
     weight_factor: Array  # (l, l): R'R = Ω⁻¹; a moment left out has a row and a column of zeros
-    status: Array  # CONVERGED, or why `root` is no efficient weight
+    status: Array  # CONVERGED, or why that is no efficient weight
     imposed: Array  # (l,): the moments with no variance that it holds to zero
 
 
@@ -58,7 +58,7 @@ def least_terms(config: Config, sample: Sample) -> int:
 def invert(
     config: Config, sample: Sample, solution: Solution, varies: Array, scale: Array
 ) -> Inverse:
-    """Invert `found.moment_cov` over the moments that vary (l,). `scale` (k,) is a unit for b."""
+    """Invert the Ω of `solution` over the moments that vary (l,). `scale` (k,) is a unit for b."""
     cov = solution.moment_cov * varies * varies[:, None]
     # A moment that the last weight imposed is zero only nearly, so its variance would mislead.
     free = ~solution.imposed
@@ -73,7 +73,7 @@ def invert(
         factor, imposed = xp.cond(
             singular, lambda: _imposing(cov, factor, solution, scale), lambda: (factor, imposed)
         )
-        # These differentiate Ω⁻¹. And two ways of clustering leave such a moment covariances.
+        # These differentiate Ω⁻¹. And two-way clustering leaves such a moment covariances.
         follows_weight = config.weight_moves or config.vcov in ("windmeijer", "misspecified")
         singular = imposed.any() & follows_weight
         indefinite |= imposed.any() & (len(sample.clusters) > 1)
@@ -86,7 +86,7 @@ def invert(
 
 
 def _imposing(cov: Array, factor: Array, solution: Solution, scale: Array) -> tuple[Array, Array]:
-    """The root with the moments put back that tell something new of the parameters."""
+    """The weight factor, with the dropped moments put back that inform a parameter, and which."""
     kept = linalg.kept(factor)
     candidates = ~kept & linalg.kept(solution.weight_factor)
     # Row j takes the moments to what those kept leave unexplained of moment j.
@@ -127,7 +127,7 @@ def unmeasured(config: Config, sample: Sample, solution: Solution, lone: bool = 
 
 
 def may_stay_regular(config: Config, sample: Sample) -> bool:
-    """Whether Ω may have an inverse though a parameter rests on one unit or cluster.
+    """Whether Ω may have an inverse though a parameter rests on one row or cluster.
 
     An exact fit and 2SLS set the moment of a cluster's dummy to zero. Other weights do not.
     A resample is spared the search, since it has no error for what its sample has none.
@@ -147,14 +147,14 @@ def _has_lone_moment(sample: Sample, params: Array) -> Array:
 
 
 def lone_clusters(sample: Sample, params: Array) -> Array:
-    """How many clusters alone have some combination of the moments, in each way of clustering."""
+    """How many clusters alone have some combination of moments, in each cluster dimension."""
     each = omega.cluster_sums(sample, params)
     whitened = (sums @ linalg.inverse_factor(sums.T @ sums)[0].T for sums in each)
     return xp.stack([((rows**2).sum(1) > _ALONE).sum() for rows in whitened])
 
 
 def resting(config: Config, params: Array) -> Array:
-    """Which parameters (k,) move along the recipe's `resting` directions, within its constraint."""
+    """Which parameters (k,) move along the config's `resting` directions, within its constraint."""
     assert config.resting is not None
     directions = free = config.resting
     if config.constraints.restriction is not None:
@@ -180,13 +180,13 @@ def _unseen_shares(config: Config, sample: Sample, solution: Solution, groups: A
         there = replace(sample, counts=counts, only_block=None)
         return there.linearize(solution.params)[1] * there.n_obs / sample.n_obs
 
-    slopes = xp.map(counted, xp.arange(2 * _TRIALS))
-    factor = _free_of_units(sample, ((slopes - solution.jacobian) ** 2).sum(0))
+    jacobians = xp.map(counted, xp.arange(2 * _TRIALS))
+    factor = _free_of_units(sample, ((jacobians - solution.jacobian) ** 2).sum(0))
     inverse, _ = config.constraints.solve(solution.params, factor @ solution.jacobian)
     basis = linalg.orthonormal(inverse)  # with a row of zeros for each restriction
     units = inverse @ basis.T
-    slopes = basis @ factor @ slopes @ units
-    spreads, damping = slopes[1::2] - slopes[::2] @ slopes[::2], linalg.REDUNDANT_VARIANCE
+    jacobians = basis @ factor @ jacobians @ units
+    spreads, damping = jacobians[1::2] - jacobians[::2] @ jacobians[::2], linalg.REDUNDANT_VARIANCE
 
     def unseen(spread: Array) -> Array:
         along = units @ linalg.factor(spread.reshape(-1, len(units)), damping).inverse.T
@@ -197,7 +197,7 @@ def _unseen_shares(config: Config, sample: Sample, solution: Solution, groups: A
 
 
 def _free_of_units(sample: Sample, variances: Array) -> Array:
-    """The root of a weight like (Z'Z)⁻¹, which Ω cannot give. `variances` (l, k) are those of G."""
+    """The factor of a weight like (Z'Z)⁻¹, which Ω cannot give. `variances` (l, k) are G's."""
     if sample.moments.has_2sls_weight:
         return omega.instrument_factor(sample)
     scale = xp.ones(len(variances))

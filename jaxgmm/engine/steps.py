@@ -20,14 +20,15 @@ from jaxgmm.engine.solvers import solver
 from jaxgmm.engine.status import Status
 from jaxgmm.engine.tilting import ratio
 
-# Telling whether iterated GMM has come to rest when rounding keeps it from standing still.
+# Telling whether iterated GMM has converged when rounding keeps it from standing still.
 #
-# A nearly singular Ω shakes the estimate at every step. One small step then proves nothing, since
-# the estimate may be creeping away from a fixed point that repels it. Only drift adds up, though.
+# A nearly singular Ω adds rounding error to the estimate at every step. One small step then proves
+# nothing, since the estimate may be creeping away from a fixed point that repels it. Only drift
+# adds up, though.
 
 _MOST_ROUNDING = 1e-4
 _STEPS_AT_REST = 50
-_LARGEST_OF_MANY = 5  # how far the largest shake of a rest may pass a usual one
+_LARGEST_OF_MANY = 5  # the largest rounding error in so many steps, over a usual one
 
 
 class Rest(NamedTuple):
@@ -36,16 +37,16 @@ class Rest(NamedTuple):
     params: Array
     steps: Array
 
-    def after(self, params: Array, reach: Array) -> "Rest":
-        """One step later. An estimate out of `reach` starts the count again."""
-        near = (xp.abs(params - self.params) <= reach).all()
+    def after(self, params: Array, tolerance: Array) -> "Rest":
+        """One step later. An estimate beyond `tolerance` starts the count again."""
+        near = (xp.abs(params - self.params) <= tolerance).all()
         return xp.choose(near, Rest(self.params, self.steps + 1), Rest(params, xp.int32(0)))
 
 
 def rounding_error(last: Solution) -> Array:
     """By how many standard errors rounding may move the estimate under the weight of `last`.
 
-    A usual shake is the machine's precision times the condition number of Ω, which the trace of
+    A usual error is the machine's precision times the condition number of Ω, which the trace of
     the inverse correlation matrix measures.
     """
     condition = (last.efficient_factor**2 * xp.diag(last.moment_cov)).sum()
@@ -53,7 +54,7 @@ def rounding_error(last: Solution) -> Array:
 
 
 T = TypeVar("T")
-# The last step, whether the estimate has settled, and its rest if the method is iterated.
+# The last step, whether the estimate has converged, and its rest if the method is iterated.
 _Progress = tuple[Solution, Array, Rest | None]
 
 MAX_STEPS = 1000
@@ -72,7 +73,7 @@ _VANISHED = 1e-7  # a column of the Jacobian that has shrunk to this share count
 def first_factor(
     config: Config, sample: Sample, solution: Solution | None = None
 ) -> tuple[Array, Array]:
-    """The root of the first weight, and whether that weight is usable.
+    """The factor of the first weight, and whether that weight is usable.
 
     It leaves out the moments that `drop_redundant` has removed from `solution`.
     """
@@ -130,40 +131,42 @@ def solve(config: Config, sample: Sample, start: Array, others: Array | None = N
         if tolerances.noise is not None:
             inverse, _ = config.constraints.solve(params, solution.whitened_jacobian)
             least += 3 * linalg.column_norms((inverse @ tolerances.noise).T) + 1e-5 * std_errors
-        settled = (xp.abs(params - last.params) <= least).all()
+        converged = (xp.abs(params - last.params) <= least).all()
         if rest is not None:
             rest = rest.after(params, least + rounding_error(last) * std_errors)
-            settled |= rest.steps >= _STEPS_AT_REST
+            converged |= rest.steps >= _STEPS_AT_REST
         if _drops(config, sample):  # the first step finds what is redundant, and runs again without
             removed = _removed(config, sample, solution) & linalg.kept(solution.weight_factor)
             again = (last.steps == 0) & _has_weight(solution) & removed.any()
             without = last._replace(efficient_factor=solution.weight_factor * ~removed)
             solution = xp.choose(again, without, solution)
-        return solution, settled & (last.steps > 0), rest
+        return solution, converged & (last.steps > 0), rest
 
     def unfinished(carry: _Progress) -> Array:
-        last, settled, _ = carry
-        return _has_weight(last) & (last.steps < most_steps) & ~settled
+        last, converged, _ = carry
+        return _has_weight(last) & (last.steps < most_steps) & ~converged
 
     first = _before_first_step(config, sample, start, factor, others)
     rest = Rest(start, xp.int32(0)) if config.method == "iterated" else None
-    solution, settled, _ = xp.while_loop(unfinished, take_step, (first, xp.bool_(False), rest))
+    solution, converged, _ = xp.while_loop(unfinished, take_step, (first, xp.bool_(False), rest))
 
     if config.weight_moves:
-        held = replace(sample, bandwidth=solution.bandwidth)
-        objective = last_criterion(config, held, config.constraints, solution.efficient_factor)
+        at_bandwidth = replace(sample, bandwidth=solution.bandwidth)
+        objective = last_criterion(
+            config, at_bandwidth, config.constraints, solution.efficient_factor
+        )
 
         def update(last: Solution, ceiling: Array = inf) -> Solution:
             capped = replace(objective, ceiling=ceiling)
-            return _step(config, held, capped, last, others, updating=True)[0]
+            return _step(config, at_bandwidth, capped, last, others, updating=True)[0]
 
         if config.tilts:
-            solution = _tilted(config, held, objective, update, solution, start)
+            solution = _tilted(config, at_bandwidth, objective, update, solution, start)
         else:
             solution = xp.cond(_has_weight(solution), update, lambda last: last, solution)
 
     too_few = sample.has_rows and omega.term_count(sample) < singular.least_terms(config, sample)
-    still_moving = ~settled & _has_weight(solution) & (config.method == "iterated")
+    still_moving = ~converged & _has_weight(solution) & (config.method == "iterated")
     status = first_failure(
         (too_few, Status.TOO_FEW_OBSERVATIONS),
         (~usable, Status.BAD_WEIGHT),
@@ -263,12 +266,12 @@ def _before_first_step(
         count = len(others) + 1
         minima = Minima(xp.zeros((count, len(start))), xp.zeros(count), xp.zeros(count, bool))
     mean, jacobian, cov = xp.zeros(size), xp.zeros((size, len(start))), xp.zeros((size, size))
-    result = Solution(
+    solution = Solution(
         start, start, mean, jacobian, cov, factor, factor, bandwidth, none, none, none, minima
     )
     imposed, unmeasured = xp.zeros(size, bool), xp.zeros(len(start), bool)
     tilt = ratio.untilted(sample) if config.tilts else None
-    return result._replace(cov_status=none, imposed=imposed, unmeasured=unmeasured, tilt=tilt)
+    return solution._replace(cov_status=none, imposed=imposed, unmeasured=unmeasured, tilt=tilt)
 
 
 def _step(
@@ -282,7 +285,7 @@ def _step(
     """Minimise, estimate Ω there and judge the result. Also returns its standard errors."""
     first = last.steps == 0
     if xp.eager:
-        monitor.current.watcher.began(int(last.steps) + 1)
+        monitor.current.callback.began(int(last.steps) + 1)
     minimum, minima = _best_minimum(config, sample, objective, last.params, others)
     point = minimum.point
     if config.is_liml:
@@ -307,7 +310,7 @@ def _step(
         varies = ~omega.constant_moments(covariance, sample, params, point.mean, jacobian, cov)
     influence = minimum.inverse @ last.efficient_factor
     spread = xp.sqrt(xp.abs(((influence @ cov) * influence).sum(1)))
-    result = last._replace(
+    solution = last._replace(
         params=params,
         first_params=xp.where(first, params, last.first_params),
         mean=point.mean,
@@ -320,9 +323,9 @@ def _step(
         minima=minima,
         tilt=tilt,
     )
-    inverse = singular.invert(config, sample, result, varies, spread)
+    inverse = singular.invert(config, sample, solution, varies, spread)
     if updating:
-        result = result._replace(weight_factor=inverse.weight_factor)
+        solution = solution._replace(weight_factor=inverse.weight_factor)
         influence = minimum.inverse @ inverse.weight_factor
         spread = xp.sqrt(xp.abs(((influence @ cov) * influence).sum(1)))
 
@@ -337,13 +340,13 @@ def _step(
         (~stationary, Status.STALLED),
         (_must_invert(config, sample, params, varies), inverse.status),
     )
-    result = result._replace(
+    solution = solution._replace(
         efficient_factor=inverse.weight_factor,
         status=status,
         cov_status=inverse.status,
         imposed=inverse.imposed,
     )
-    return result, std_errors
+    return solution, std_errors
 
 
 def _loses_rank(minimum: Minimum) -> Array:
@@ -367,27 +370,27 @@ def _best_minimum(
         _, full_rank = solve_within(point.jacobian, point.directions)
         return minimum, point.cost, objective.is_minimised(minimum) & full_rank
 
-    result, costs, reached = from_each(descend, xp.concatenate([start[None], others]))
+    runs, costs, reached = from_each(descend, xp.concatenate([start[None], others]))
     # A root is a minimum too, though its residual is too small to measure a step by.
     reached |= costs < 1e-20 * xp.where(reached, costs, 0.0).max()
     ranked = xp.where(reached | ~reached.any(), costs, xp.inf)
     # Minima that differ only by rounding are tied, and the first start's is then the one to keep.
-    terms = (xp.abs(result.point.jacobian) * xp.abs(result.point.params)[:, None]).sum(2)
+    terms = (xp.abs(runs.point.jacobian) * xp.abs(runs.point.params)[:, None]).sum(2)
     rounding = xp.where(reached, ((1e-11 * terms) ** 2).sum(1), 0.0).max()
     if objective.tolerances.noise is not None:
-        lowest = jax.tree.map(lambda x: x[xp.argmin(ranked)], result.point)
+        lowest = jax.tree.map(lambda x: x[xp.argmin(ranked)], runs.point)
         rounding = rounding * (objective.tolerances.relative / 1e-11) ** 2
         rounding = rounding + objective.noise_floor(lowest)
     winner = xp.argmin(xp.where(ranked <= ranked.min() * (1 + 1e-9) + rounding, 0, 1))
-    minima = Minima(result.point.params, 2 * sample.n_obs * costs, reached)
-    return jax.tree.map(lambda x: x[winner], result), minima
+    minima = Minima(runs.point.params, 2 * sample.n_obs * costs, reached)
+    return jax.tree.map(lambda x: x[winner], runs), minima
 
 
 def from_each(descend: Callable[[Array], T], starts: Array) -> T:
-    """`descend` from each of `starts` (count, k), stacked. A watcher may run them side by side."""
+    """`descend` from each of `starts` (count, k), stacked. A monitor may run them in parallel."""
     if not xp.eager:
         return xp.map(descend, starts)
-    runs = monitor.current.watcher.each_start(descend, starts)
+    runs = monitor.current.callback.each_start(descend, starts)
     return jax.tree.map(lambda *parts: xp.stack(parts), *runs)
 
 

@@ -48,8 +48,8 @@ def finish(config: Config, sample: Sample, solution: Solution, stretched: bool =
     influence = inverse @ solution.weight_factor
     cov = influence @ assumed_moment_cov(config, sample, solution) @ influence.T
     if config.vcov == "windmeijer":
-        held = replace(sample, bandwidth=solution.bandwidth)
-        total, _, first_cov = windmeijer_sensitivity(config, held, solution)
+        at_bandwidth = replace(sample, bandwidth=solution.bandwidth)
+        total, _, first_cov = windmeijer_sensitivity(config, at_bandwidth, solution)
         cov = total @ first_cov @ total.T
     elif config.vcov == "misspecified":
         sample = replace(sample, bandwidth=solution.bandwidth)
@@ -108,7 +108,7 @@ def assumed_moment_cov(config: Config, sample: Sample, solution: Solution) -> Ar
 def whitened_inverse(
     constraints: Constraints, solution: Solution, factor: Array
 ) -> tuple[Array, Array]:
-    """(G'WG)⁻¹G' root' (k, l) under the restrictions, and whether that has full rank."""
+    """(G'WG)⁻¹G'R' (k, l), for R = `factor`, under the restrictions, and if its rank is full."""
     return constraints.solve(solution.params, factor @ solution.jacobian)
 
 
@@ -145,10 +145,10 @@ def windmeijer_sensitivity(
     weighed_at = solution.first_params if config.method == "two-step" else solution.params
     weighed = solution.residual @ solution.weight_factor
 
-    def turned(_: Array, covs: Array) -> tuple[Array, Array]:
+    def times_weighed(_: Array, covs: Array) -> tuple[Array, Array]:
         return covs[0], covs[1:] @ weighed + weighed @ covs[1:]
 
-    cov, derivatives = omega.with_tangents(config.covariance, sample, weighed_at, turned)
+    cov, derivatives = omega.with_tangents(config.covariance, sample, weighed_at, times_weighed)
     direct = sensitivity(config.constraints, solution)
     # D (k, k): the derivative of the estimate in the point at which the weight was taken.
     feedback = -direct @ derivatives.T
@@ -195,10 +195,10 @@ def _is_clustered(config: Config, sample: Sample) -> bool:
     return bool(sample.clusters)
 
 
-# What noise in the slopes of smoothed moments does to the covariance of the estimate.
+# What noise in the derivatives of smoothed moments does to the covariance of the estimate.
 #
-# Few rows jump inside the cloud, so G is noisy, and each overidentifying moment adds noise that
-# looks like information. Many weak moments do the same (Newey and Windmeijer, 2009).
+# Few rows jump among the smoothing points, so G is noisy, and each overidentifying moment adds
+# noise that looks like information. Many weak moments do the same (Newey and Windmeijer, 2009).
 
 # The share of G'WG that may be put down to noise, which widens an error tenfold.
 _MOST_NOISE = 0.9
@@ -214,20 +214,20 @@ def noise_stretch(config: Config, sample: Sample, solution: Solution) -> Array |
     unexplained = solution.weight_factor - jacobian @ (inverse @ solution.weight_factor)
     if sample.has_rows:
         noise = omega.jacobian_noise(config.covariance, sample, solution.params, unexplained)
-    else:  # with no rows to go by, the cloud is halved
+    else:  # with no rows to go by, the bandwidth is halved
         half = smoother._replace(width=smoother.width / 2, inverse=2 * smoother.inverse)
         _, narrower = sample.approximated(half).linearize(solution.params)
         change = unexplained @ (narrower - solution.jacobian)
         noise = _noise_per_change(smoother.width.shape[1]) * change.T @ change
 
     share = inverse @ inverse.T @ noise
-    share = share / xp.maximum(_largest_root(share) / _MOST_NOISE, 1.0)
+    share = share / xp.maximum(_largest_eigenvalue(share) / _MOST_NOISE, 1.0)
     return linalg.multiplier(share, linalg.column_norms(inverse.T))
 
 
 @cache
 def _noise_per_change(k: int) -> float:
-    """The variance of G over that of its change when a cloud of k dimensions is halved.
+    """The variance of G over that of its change when the bandwidth in k dimensions is halved.
 
     Jumps that fall at random make a moment a Brownian field. A sum of its values at the points z,
     with weights a that add up to zero, then has a variance in proportion to -Σ a_i a_j ‖z_i - z_j‖.
@@ -237,11 +237,13 @@ def _noise_per_change(k: int) -> float:
     products = points @ points.T
     squares = np.diag(products)
     distances = np.sqrt(np.maximum(squares + squares[:, None] - 2 * products, 0))
-    jacobian, change = np.vstack([wide, 0 * wide]), np.vstack([-wide, 2 * wide])
-    return float((jacobian * (distances @ jacobian)).sum() / (change * (distances @ change)).sum())
+    wide_weights, change = np.vstack([wide, 0 * wide]), np.vstack([-wide, 2 * wide])
+    return float(
+        (wide_weights * (distances @ wide_weights)).sum() / (change * (distances @ change)).sum()
+    )
 
 
-def _largest_root(matrix: Array) -> Array:
+def _largest_eigenvalue(matrix: Array) -> Array:
     """A close upper bound on real eigenvalues, from the trace of the 16th power."""
     for _ in range(4):
         matrix = matrix @ matrix

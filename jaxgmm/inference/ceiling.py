@@ -57,7 +57,7 @@ def _terms(covariance: Covariance, sample: Sample, bandwidth: Array | None) -> A
 
 
 def of_j(config: Config, sample: Sample, solution: Solution) -> Array:
-    """That of J and C. A likelihood ratio has none.
+    """The ceiling of J and C. A likelihood ratio has none.
 
     After `restrict`, a false restriction can carry J past it, and false moments still cannot.
     """
@@ -76,7 +76,7 @@ def of_fitted_j(config: Config, sample: Sample, solution: Solution) -> Array:
 
 
 def of_series(config: Config, sample: Sample, solution: Solution) -> Array:
-    """That of a test on other series than the moments, whose Ω is that of `omega.series_cov`."""
+    """The ceiling of a test on other series than the moments, with the Ω of `omega.series_cov`."""
     covariance = config.covariance
     if covariance.kind == "homoskedastic":
         covariance = replace(covariance, kind="robust", center=False)
@@ -84,23 +84,23 @@ def of_series(config: Config, sample: Sample, solution: Solution) -> Array:
 
 
 def of_s(config: Config, sample: Sample, solution: Solution) -> Array:
-    """That of S, and so of K and CLR, which are parts of it. The reduced forms have none."""
+    """The ceiling of S, and so of K and CLR, which are parts of it. The reduced forms have none."""
     return ceiling(config.covariance, sample, solution.bandwidth)
 
 
 def of_lm(config: Config, sample: Sample, solution: Solution) -> Array:
-    """That of the LM tests in forms 1 and 2, whose sandwich takes Ω under the null."""
+    """The ceiling of the LM tests in forms 1 and 2, whose sandwich takes Ω under the null."""
     holds_weight = config.vcov in ("unadjusted", "classical")
     return (of_dm if holds_weight else of_j)(config, sample, solution)
 
 
 def of_dm(config: Config, sample: Sample, solution: Solution) -> Array:
-    """That of DM and of LM in form 3. They have none unless the weight moves to the null."""
+    """The ceiling of DM and of LM in form 3. They have none unless the weight moves to the null."""
     return of_j(config, sample, solution) if config.weight_moves else inf
 
 
 def of_rank_test(config: Config, sample: Sample, solution: Solution) -> Array:
-    """That of the rank test, which never centers its Ω."""
+    """The ceiling of the rank test, which never centers its Ω."""
     return ceiling(replace(config.covariance, center=False), sample, solution.bandwidth)
 
 

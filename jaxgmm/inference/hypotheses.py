@@ -41,7 +41,7 @@ def check_form(config: Config, sample: Sample, test: str, form: int | None = Non
 
 
 def split_constraint(config: Config) -> tuple[Config, Restriction]:
-    """The recipe without its constraint, and the constraint."""
+    """The config without its constraint, and the constraint."""
     if config.constraints.restriction is None:
         raise OptionError(
             "This fit has no constraint. Give a hypothesis, as in fit.lm(h) or fit.restrict(h), "
@@ -52,7 +52,7 @@ def split_constraint(config: Config) -> tuple[Config, Restriction]:
 
 
 def narrowed(constraints: Constraints, h: Restriction) -> Constraints:
-    """The part of a region where h(b) = 0 too. The rows of h come last."""
+    """The part of the feasible set where h(b) = 0 too. The rows of h come last."""
     imposed = constraints.restriction
     return replace(constraints, restriction=h if imposed is None else imposed + h)
 
@@ -83,7 +83,7 @@ def delta_cov(jacobian: Array, cov: Array) -> Array:
 
 
 def quadratic_form(value: Array, jacobian: Array, cov: Array) -> Outcome:
-    """value'(slope cov slope')⁻¹value, for `value` (q,), `jacobian` (q, k) and `cov` (k, k)."""
+    """value'(J cov J')⁻¹value, for `value` (q,), J = `jacobian` (q, k) and `cov` (k, k)."""
     spread = linalg.propagate(jacobian, cov)
     cov = xp.where(xp.isfinite(cov), cov, 0.0)
     # What a constraint has fixed keeps a variance made of rounding, far below that of its terms.
@@ -94,7 +94,7 @@ def quadratic_form(value: Array, jacobian: Array, cov: Array) -> Outcome:
 
 
 def restrict(config: Config, sample: Sample, estimate: Estimate, h: Restriction) -> Estimate:
-    """b̃, which the tests below take as `under_null`, so that they can share one minimisation."""
+    """The estimate b̃ under h(b) = 0. The tests below share it, as `under_null`."""
     solution = estimate.solution
     under_null = restricted_config(_uncorrected(config), sample, solution, h)
     # From NaN the solver stops at once, so a failed fit costs a batch nothing more.
@@ -131,7 +131,7 @@ def lm(
     under_null: Estimate,
     form: int,
 ) -> Outcome:
-    """The Lagrange multiplier test of adding h to the recipe. Of `estimate` it reads the status."""
+    """The Lagrange multiplier test of adding h to the config. Of `estimate` it reads the status."""
     solution = under_null.solution
     score = _score(config, sample, solution)
     jacobian = h.linearize(solution.params)[1]
@@ -156,8 +156,8 @@ def dm(
 ) -> Outcome:
     """The distance metric test: the rise in the criterion that h causes."""
     free, restricted = (
-        criterion_scale(config, sample, result) / sample.n_obs * least(sample.n_obs, result)
-        for result in (estimate.solution, under_null.solution)
+        criterion_scale(config, sample, each) / sample.n_obs * least(sample.n_obs, each)
+        for each in (estimate.solution, under_null.solution)
     )
     tolerances = criterion.tolerances_of(sample, estimate.solution.weight_factor)
     noise = 0.0 if tolerances.noise is None else xp.sqrt(sample.n_obs * (tolerances.noise**2).sum())
@@ -185,7 +185,7 @@ def multipliers(config: Config, sample: Sample, solution: Solution) -> tuple[Arr
 
 
 def _uncorrected(config: Config) -> Config:
-    """The corrected covariances are derivatives of the whole estimator, and exist only at b̂."""
+    """The config with a plain sandwich, since the corrected covariances exist only at b̂."""
     return replace(config, vcov="sandwich") if config.vcov in variance.CORRECTED else config
 
 

@@ -27,7 +27,7 @@ def meeting_point(rows_at: RowsAt, estimates: np.ndarray, std_errors: np.ndarray
     with np.errstate(all="ignore"):
         starts = estimates, np.zeros_like(estimates), np.ones_like(estimates)
         at_starts = [_distances(rows_at(start)) for start in starts]
-        nearest = int(np.argmin([np.log(gaps + _SAME).sum() for gaps in at_starts]))
+        nearest = int(np.argmin([np.log(sines + _SAME).sum() for sines in at_starts]))
         values, before = starts[nearest], (at_starts[0] < _SAME).sum()
         if (at_starts[nearest] < _SAME).sum() > before:
             return values
@@ -43,9 +43,9 @@ def _whitener(rows: np.ndarray) -> np.ndarray:
     """T (rank, l) for which the rows of T `rows` are orthonormal, whatever their units."""
     lengths = np.linalg.norm(rows, axis=1)
     lengths = np.where(lengths > 0, lengths, 1.0)
-    _, sizes, turn = np.linalg.svd(np.linalg.qr(rows.T / lengths, "r"), full_matrices=False)
+    _, sizes, vectors = np.linalg.svd(np.linalg.qr(rows.T / lengths, "r"), full_matrices=False)
     independent = sizes > _SAME**2
-    return np.asarray(turn[independent] / sizes[independent, None] / lengths)
+    return np.asarray(vectors[independent] / sizes[independent, None] / lengths)
 
 
 def _unexplained(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
@@ -76,12 +76,14 @@ def _step(rows_at: RowsAt, values: np.ndarray, std_errors: np.ndarray) -> np.nda
         return np.zeros_like(values)
     whitener = _whitener(ours)
     rest = _unexplained(whitener @ ours, theirs)
-    squares, turn = np.linalg.eigh(rest @ rest.T)
-    weight = turn.T / np.sqrt(np.abs(squares) + _SAME**2)[:, None]
-    slopes = []
+    squares, vectors = np.linalg.eigh(rest @ rest.T)
+    weight = vectors.T / np.sqrt(np.abs(squares) + _SAME**2)[:, None]
+    derivatives = []
     for nudge in np.diag(_NUDGE * std_errors):
         ours, theirs = rows_at(values + nudge)
         if not _finite((ours, theirs)):
             return np.zeros_like(values)
-        slopes.append((weight @ (_unexplained(whitener @ ours, theirs) - rest)).ravel() / _NUDGE)
-    return np.asarray(-np.linalg.lstsq(np.transpose(slopes), (weight @ rest).ravel())[0])
+        derivatives.append(
+            (weight @ (_unexplained(whitener @ ours, theirs) - rest)).ravel() / _NUDGE
+        )
+    return np.asarray(-np.linalg.lstsq(np.transpose(derivatives), (weight @ rest).ravel())[0])

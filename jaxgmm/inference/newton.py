@@ -32,8 +32,8 @@ def update(config: Config, sample: Sample, start: Array) -> Estimate:
         (after.status != Status.CONVERGED, after.status),
     )
     method = "one-step" if config.method == "one-step" else "fixed"
-    result = after._replace(weight_factor=factor, status=status)
-    return variance.finish(replace(config, method=method), sample, result)
+    solution = after._replace(weight_factor=factor, status=status)
+    return variance.finish(replace(config, method=method), sample, solution)
 
 
 def onto_constraint(
@@ -56,14 +56,14 @@ def _evaluate(config: Config, sample: Sample, params: Array) -> Solution:
     cov = omega.moment_cov(config.covariance, sample, params)
     varies = ~omega.constant_moments(config.covariance, sample, params, mean, jacobian, cov)
     one, unit = xp.int32(1), xp.eye(len(mean))
-    result = Solution(
+    solution = Solution(
         params, params, mean, jacobian, cov, unit, unit, sample.bandwidth, one, one, one, None
     )._replace(imposed=xp.zeros(len(mean), bool))
     no_scale = xp.zeros_like(params)
-    factor, cov_status, imposed = singular.invert(config, sample, result, varies, no_scale)
+    factor, cov_status, imposed = singular.invert(config, sample, solution, varies, no_scale)
     status = first_failure(
         (~xp.isfinite(jacobian.sum() + cov.sum()), Status.NOT_FINITE),
         (imposed.any(), Status.SINGULAR_COVARIANCE),
         (cov_status != Status.CONVERGED, cov_status),
     )
-    return result._replace(weight_factor=factor, efficient_factor=factor, status=status)
+    return solution._replace(weight_factor=factor, efficient_factor=factor, status=status)

@@ -15,7 +15,7 @@ from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.inference.distributions import chi2_tail, f_tail
 
-# Two ways for a test to fail that no fit has. They travel in place of a `Status`.
+# Two failures that only a test can have. They travel in place of a `Status`.
 NO_VARIANCE = -1  # what is tested has a singular covariance
 LOWER_MINIMUM = -2  # the restricted fit beats the free one, which is then only a local minimum
 
@@ -60,7 +60,7 @@ def pvalue(statistic: Array, df: Array, residual_df: Array | None = None) -> Arr
 def conditional_pvalue(test: Outcome) -> Array:
     """P(LR > statistic) given a rank statistic r, for LR a function of K ~ χ²(q) and J ~ χ²(d).
 
-    `found.conditional` is r and d. LR > x exactly if K/x + J/(x + r) > 1, so with K = x cos²t the
+    `test.conditional` is r and d. LR > x exactly if K/x + J/(x + r) > 1, so with K = x cos²t the
     chance is one smooth integral over t.
     """
     special = import_module("scipy.special" if xp.eager else "jax.scipy.special")

@@ -19,7 +19,7 @@ from jaxgmm.results.confidence_set import ConfidenceSet, SearchedSet
 from jaxgmm.results.tests import shown
 
 _at_points = FromPython(statistics.at_points, static=(0, 4))
-_at_point = FromPython(statistics.at_points, static=(0, 4), brief=True)
+_at_point = FromPython(statistics.at_points, static=(0, 4), short_running=True)
 _roots = FromPython(classical.roots)
 
 

@@ -23,7 +23,7 @@ T = TypeVar("T")
 @contextmanager
 def monitoring(problem: Problem) -> Iterator["FitMonitor"]:
     """Monitor the work on this problem, unless that is being done already."""
-    known = monitor.current.watcher
+    known = monitor.current.callback
     if isinstance(known, FitMonitor) and known.problem is problem:
         yield known
         return

@@ -1,7 +1,7 @@
 """Long-run covariances: kernels, automatic bandwidths and prewhitening.
 
 A series has shape (l, dates) and is zero at a gap; `present` (dates,) is then zero there too.
-Series in layers (1 + d, l, dates) hold the values and then their slopes, as `omega` describes.
+A stack (1 + d, l, dates) holds a series and then its tangents, as `omega` describes.
 The conventions are those of R's `sandwich`, with every moment weighted equally in the bandwidths of
 Newey and West and of Andrews. The default rule gives each moment a variance of one first.
 """
@@ -80,25 +80,25 @@ class Window:
 
 def long_run_cov(
     window: Window,
-    layers: Array,
+    stack: Array,
     present: Array | None,
     picked: Array | None,
-    reach: int | None = None,
+    max_lag: int | None = None,
 ) -> Array:
-    """The layers of Σ_j kernel(j / bandwidth) Γ_j. `picked` is the bandwidth if it is automatic.
+    """Σ_j kernel(j / bandwidth) Γ_j as a stack. `picked` is the bandwidth if it is automatic.
 
-    Lags past `reach` would join two separate series, and are left out.
+    Lags past `max_lag` would join two separate series, and are left out.
     """
-    n = layers.shape[-1] if present is None else present.sum()
+    n = stack.shape[-1] if present is None else present.sum()
     if window.prewhiten:
-        layers, pairs, derivatives = _whiten(layers, present)
-    weights = lag_weights(window, picked, most=min(layers.shape[-1] - 1, reach or layers.shape[-1]))
-    before = xp.zeros((*layers.shape[:2], len(weights) - 1))
-    covs = kernel_sum(weights, xp.concatenate([before, layers], axis=-1)) / n
+        stack, pairs, derivatives = _whiten(stack, present)
+    weights = lag_weights(window, picked, most=min(stack.shape[-1] - 1, max_lag or stack.shape[-1]))
+    before = xp.zeros((*stack.shape[:2], len(weights) - 1))
+    covs = kernel_sum(weights, xp.concatenate([before, stack], axis=-1)) / n
     if not window.prewhiten:
         return covs
     # Gaps cost more residuals than the one that the first date costs.
-    return _recolour(covs * (n - 1) / pairs.sum(), derivatives, layers[0])
+    return _recolour(covs * (n - 1) / pairs.sum(), derivatives, stack[0])
 
 
 def bandwidth_of(window: Window, picked: Array | None) -> Array:
@@ -116,13 +116,13 @@ def lag_weights(window: Window, picked: Array | None, most: int) -> Array:
     return KERNELS[window.kernel].weight(lags / bandwidth) * xp.where(lags == 0, 1.0, 2.0)
 
 
-def kernel_sum(weights: Array, layers: Array) -> Array:
-    """n times the layers of Ω, over the dates that have all the lags of `weights` before them."""
-    now = layers[..., len(weights) - 1 :]
-    lagged = lagged_sum(weights, layers.reshape(-1, layers.shape[-1])).reshape(now.shape)
+def kernel_sum(weights: Array, stack: Array) -> Array:
+    """n times the stack of Ω, over the dates that have all the lags of `weights` before them."""
+    now = stack[..., len(weights) - 1 :]
+    lagged = lagged_sum(weights, stack.reshape(-1, stack.shape[-1])).reshape(now.shape)
     back = with_first(now, lagged)
     forth = back.transpose(0, 2, 1)[:1]
-    if len(layers) > 1:
+    if len(stack) > 1:
         forth = xp.concatenate([forth, with_first(lagged[1:], now)])
     return (back + forth) / 2
 
@@ -146,7 +146,7 @@ def pick_bandwidth(
     window: Window,
     series: Array,
     present: Array | None,
-    reach: int | None = None,
+    max_lag: int | None = None,
     counted: Array = True,
 ) -> Array:
     """The bandwidth of Newey and West (1994), with or without units, or of Andrews (1991)."""
@@ -159,15 +159,15 @@ def pick_bandwidth(
         return _optimal(kernel, present.sum(), _andrews(kernel, series, present))
     if window.bandwidth == "newey-west":
         series = series.sum(0)[None]
-    lags = pilot_lags(window, series.shape[1], reach)
+    lags = pilot_lags(window, series.shape[1], max_lag)
     padded = xp.concatenate([xp.zeros((len(series), lags)), series], axis=1)
     return from_autocovariances(window, own_products(padded, lags), n, counted)
 
 
-def pilot_lags(window: Window, dates: int, reach: int | None) -> int:
+def pilot_lags(window: Window, dates: int, max_lag: int | None) -> int:
     """A bound on the lags from which Newey and West's rule judges the autocorrelation."""
     most = ceil(_pilot(window, dates + 1))
-    return min(most, reach or most)
+    return min(most, max_lag or most)
 
 
 def own_products(series: Array, lags: int) -> Array:
@@ -205,10 +205,10 @@ def _andrews(kernel: Kernel, series: Array, present: Array) -> Array:
     """α(q) from an AR(1) with an intercept for each moment."""
     pairs = present[1:] * present[:-1]
 
-    def centred(x: Array) -> Array:
+    def demeaned(x: Array) -> Array:
         return (x - (x @ pairs)[:, None] / pairs.sum()) * pairs
 
-    now, before = centred(series[:, 1:]), centred(series[:, :-1])
+    now, before = demeaned(series[:, 1:]), demeaned(series[:, :-1])
     rho = (now * before).sum(1) / linalg.nonzero((before**2).sum(1))
     variance = ((now - rho[:, None] * before) ** 2).sum(1)
     level = variance**2 / (1 - rho) ** 4
@@ -216,19 +216,19 @@ def _andrews(kernel: Kernel, series: Array, present: Array) -> Array:
     return level @ (4 * rho**2 / divisor) / level.sum()
 
 
-def _whiten(layers: Array, present: Array | None) -> tuple[Array, Array, Array]:
+def _whiten(stack: Array, present: Array | None) -> tuple[Array, Array, Array]:
     """Fit a VAR(1) with no intercept.
 
-    Returns the layers of its residuals, where those exist, and the layers of its matrix A.
+    Returns the stack of its residuals, the dates that have one, and the stack of its matrix A.
     """
-    pairs = xp.ones(layers.shape[-1] - 1) if present is None else present[1:] * present[:-1]
-    now, before = layers[..., 1:] * pairs, layers[..., :-1] * pairs
+    pairs = xp.ones(stack.shape[-1] - 1) if present is None else present[1:] * present[:-1]
+    now, before = stack[..., 1:] * pairs, stack[..., :-1] * pairs
     factor, _ = linalg.inverse_factor(before[0] @ before[0].T)
     matrix = (now[0] @ before[0].T) @ factor.T @ factor
     errors = now - matrix @ before
-    if len(layers) == 1:
+    if len(stack) == 1:
         return errors, pairs, matrix[None]
-    # The residuals stay orthogonal to the lags, which gives A's slopes.
+    # The residuals stay orthogonal to the lags, which gives A's derivatives.
     unexplained = with_first(errors[1:], before) + with_first(before[1:], errors).transpose(0, 2, 1)
     derivatives = unexplained @ factor.T @ factor
     errors = xp.concatenate([errors[:1], errors[1:] - derivatives @ before[0]])
@@ -236,7 +236,7 @@ def _whiten(layers: Array, present: Array | None) -> tuple[Array, Array, Array]:
 
 
 def _recolour(covs: Array, matrices: Array, errors: Array) -> Array:
-    """The layers of D Ω D' with D = (I - A)⁻¹, from those of the residuals' Ω and of A."""
+    """The stack of D Ω D' with D = (I - A)⁻¹, from those of the residuals' Ω and of A."""
     # In standard units, so that the moments' own do not decide whether I - A has an inverse.
     recolour = linalg.multiplier(matrices[0], linalg.column_norms(xp.stop_gradient(errors).T))
     covs = recolour @ covs @ recolour.T
@@ -271,11 +271,11 @@ def or_at_once(
     offsets: Callable[[], Array | None],
     at_once: Callable[[], Array],
 ) -> Array:
-    """The layers of Ω from blocks, or from `at_once` where those do not serve."""
+    """The stack of Ω from blocks, or from `at_once` where those do not serve."""
 
     def in_blocks() -> Array:
         weights = lag_weights(window, sample.bandwidth, most=sample.block_rows)
-        shape = (at.layers, sample.n_moments)
+        shape = (at.depth, sample.n_moments)
         empty = xp.zeros((*shape, shape[1])), xp.zeros((*shape, len(weights) - 1))
         return sample.fold(_add_block, empty, at, weights, offsets())[0] / sample.n_obs
 
@@ -308,7 +308,7 @@ def _add_block(
     carry: tuple[Array, Array], block: Block, weights: Array, offsets: Array | None
 ) -> tuple[Array, Array]:
     total, before = carry
-    series = _monitoring(before, block, offsets)
+    series = _after_lags(before, block, offsets)
     return total + kernel_sum(weights, series), series[..., block.size :]
 
 
@@ -316,15 +316,15 @@ def _add_own_products(
     carry: tuple[Array, Array], block: Block, offsets: Array | None
 ) -> tuple[Array, Array]:
     total, before = carry
-    series = _monitoring(before, block, offsets)
+    series = _after_lags(before, block, offsets)
     return total + own_products(series[0], before.shape[-1]), series[..., block.size :]
 
 
-def _monitoring(before: Array, block: Block, offsets: Array | None) -> Array:
-    """The layers of a block, after the last lags `before` it."""
+def _after_lags(before: Array, block: Block, offsets: Array | None) -> Array:
+    """The stack of a block's moments, with the last lags `before` it put in front."""
     counts = block.rows.counts
-    layers = centred(block.moments(), offsets, counts)
+    stack = centred(block.moments(), offsets, counts)
     if counts is not None:
         # The last block begins with rows that do not count. Its new rows must follow `before`.
-        layers = xp.roll(layers, counts.sum().astype(int), axis=-1)
-    return xp.concatenate([before, layers], axis=-1)
+        stack = xp.roll(stack, counts.sum().astype(int), axis=-1)
+    return xp.concatenate([before, stack], axis=-1)

@@ -1,7 +1,8 @@
-"""Ω, the covariance of the moments, and its slopes in the parameters.
+"""Ω, the covariance of the moments, and its derivatives in the parameters.
 
-Ω = B(g, g) for a function B that is linear in each of two series. So its slope along a direction is
-C + C', where C = B(∂g, g), and one routine gives both: layers (1 + d, l, l), Ω and then each C.
+Ω = B(g, g) for a function B that is linear in each of two series. So its derivative along a
+direction is C + C', where C = B(∂g, g). One routine gives both, as a stack (1 + d, l, l) that holds
+Ω and then each C.
 """
 
 from collections.abc import Callable
@@ -36,21 +37,23 @@ class Covariance:
 def moment_cov(covariance: Covariance, sample: Sample, params: Array) -> Array:
     """Ω at `params`, shape (l, l)."""
     key = (covariance, sample.bandwidth, params)
-    return sample.once(lambda: covariance.scaled(_layers(covariance, sample, At(params))[0]), *key)
+    return sample.once(
+        lambda: covariance.scaled(_cov_stack(covariance, sample, At(params))[0]), *key
+    )
 
 
 def with_tangents(
     covariance: Covariance, sample: Sample, params: Array, use: Callable[[Array, Array], Any]
 ) -> tuple[Any, Any]:
-    """Call `use(means, covs)` on the layers of ḡ (1 + d, l) and of Ω (1 + d, l, l).
+    """Call `use(means, covs)` on the stack of ḡ (1 + d, l) and of Ω (1 + d, l, l).
 
-    It returns a pair: what it makes of the values, and arrays (d, ...) that it makes of the slopes.
-    So does this, with d = k. Where memory is short, `use` gets one direction at a time.
+    `use` returns a pair: its result for the values, and arrays (d, ...) for the tangents. This
+    returns that pair with d = k. Where memory is short, `use` gets one direction at a time.
     """
 
     def along(directions: Array) -> tuple[Any, Any]:
         at = At(params, directions)
-        covs = covariance.scaled(_layers(covariance, sample, at))
+        covs = covariance.scaled(_cov_stack(covariance, sample, at))
         return use(sample.means(at), covs)
 
     k = len(params)
@@ -68,7 +71,7 @@ def jacobian_drift(covariance: Covariance, sample: Sample, params: Array, weighe
 
 
 def jacobian_noise(covariance: Covariance, sample: Sample, params: Array, factor: Array) -> Array:
-    """The mean (k, k) of E' root' root E, where E is the sampling error of G.
+    """The mean (k, k) of E'R'RE, where R is `factor` and E is the sampling error of G.
 
     Rows are taken as independent unless they share a cluster.
     """
@@ -76,10 +79,10 @@ def jacobian_noise(covariance: Covariance, sample: Sample, params: Array, factor
     at = At(params, xp.eye(k))
     offsets = _offsets(sample, at, center=True)
     if covariance.kind != "cluster":
-        return sample.sum(_slope_products, (k, k), at, offsets, factor) / sample.n_obs**2
-    no_sums = _no_sums(sample, at.layers * sample.n_moments)
+        return sample.sum(_derivative_products, (k, k), at, offsets, factor) / sample.n_obs**2
+    no_sums = _no_sums(sample, at.depth * sample.n_moments)
     sums = sample.fold(_add_block_to_clusters, no_sums, at, offsets)
-    squares = _across_clusters(sums, at.layers, lambda layers: _squared_slopes(layers, factor))
+    squares = _across_clusters(sums, at.depth, lambda stack: _squared_derivatives(stack, factor))
     return squares / sample.n_obs**2
 
 
@@ -91,10 +94,10 @@ def series_cov(covariance: Covariance, sample: Sample, rows: Array) -> Array:
     if covariance.kind == "hac":
         return covariance.scaled(_long_run_cov(covariance, sample, rows[None])[0])
     means = times(rows, sample.counts).sum(1)[None] / sample.n_obs if covariance.center else None
-    layers = centred(rows[None], means, sample.counts)
+    stack = centred(rows[None], means, sample.counts)
     if covariance.kind != "cluster":
-        return covariance.scaled(with_first(layers, layers)[0] / sample.n_obs)
-    sums = _add_to_clusters(_no_sums(sample, len(rows)), sample.clusters, layers)
+        return covariance.scaled(with_first(stack, stack)[0] / sample.n_obs)
+    sums = _add_to_clusters(_no_sums(sample, len(rows)), sample.clusters, stack)
     return covariance.scaled(_across_clusters(sums, 1)[0] / sample.n_obs)
 
 
@@ -126,9 +129,9 @@ def hold_bandwidth(
         return replace(sample, bandwidth=picked)
     # Newey and West's rule reads only the sum of the moments, which spares a large sample's memory.
     summed = window.bandwidth == "newey-west" and in_blocks and used is None
-    layers = sample.row_totals(params) if summed else sample.series(at)
-    layers = layers if used is None else layers * used[:, None]
-    series, present = in_time(covariance, sample, layers)
+    stack = sample.row_totals(params) if summed else sample.series(at)
+    stack = stack if used is None else stack * used[:, None]
+    series, present = in_time(covariance, sample, stack)
     picked = hac.pick_bandwidth(window, series[0], present, sample.reach, counted)
     return replace(sample, bandwidth=picked)
 
@@ -141,7 +144,7 @@ def _distinct_moments(sample: Sample, params: Array) -> Array:
 
 
 def instrument_cov(sample: Sample) -> Array:
-    """Z'Z/n (p, p). Linear equations with instruments of their own have a block each."""
+    """Z'Z/n (p, p). Linear residuals with instruments of their own have a block each."""
     linear = sample.moments.linear
     if isinstance(linear, LinearRows) and not linear.shared:
         instruments = sample.columns[0][:, linear.instrument_columns].T
@@ -153,7 +156,7 @@ def instrument_cov(sample: Sample) -> Array:
 
 
 def instrument_factor(sample: Sample) -> Array:
-    """The root (l, l) of the weight of 2SLS."""
+    """The factor (l, l) of the weight of 2SLS."""
     factor, _ = linalg.inverse_factor(instrument_cov(sample))
     return xp.kron(xp.eye(sample.n_moments // len(factor)), factor)
 
@@ -174,12 +177,12 @@ def constant_moments(
     cancel = xp.minimum(variance, xp.abs(xp.diag(cov))) <= linalg.REDUNDANT_VARIANCE * square
     # Or they are the rounding of their terms. A single row may also hold what the solver left.
     terms = linalg.dot(xp.abs(jacobian), xp.abs(params))
-    tolerances = xp.where(xp.abs(sample.n_obs * mean**2 - square) < 1e-6 * square, 1e-9, 1e-13)
-    return xp.isfinite(square) & (cancel | (variance <= sample.n_obs * (tolerances * terms) ** 2))
+    tolerance = xp.where(xp.abs(sample.n_obs * mean**2 - square) < 1e-6 * square, 1e-9, 1e-13)
+    return xp.isfinite(square) & (cancel | (variance <= sample.n_obs * (tolerance * terms) ** 2))
 
 
 def cluster_sums(sample: Sample, params: Array) -> list[Array]:
-    """The sums (clusters, l) of the moments, in each way of clustering."""
+    """The sums (clusters, l) of the moments, in each cluster dimension."""
     sums = sample.fold(_add_block_to_clusters, _no_sums(sample, sample.n_moments), At(params), None)
     return list(sums[:2])
 
@@ -190,7 +193,7 @@ def term_count(sample: Sample) -> Array:
 
 
 def cluster_count(sample: Sample) -> Array:
-    """The number of clusters; of two ways, the smaller."""
+    """The number of clusters; of two dimensions, the smaller."""
     counts = xp.ones(sample.n_rows) if sample.counts is None else sample.counts
     groupings = zip(sample.clusters[:2], sample.cluster_slots[:2], strict=True)
     totals = [xp.max_at(xp.zeros(slots), codes, counts).sum() for codes, slots in groupings]
@@ -205,13 +208,13 @@ def least_terms(covariance: Covariance, sample: Sample) -> int:
     return size + (covariance.center or plan.n_moments == plan.n_params)
 
 
-def _layers(covariance: Covariance, sample: Sample, at: At) -> Array:
+def _cov_stack(covariance: Covariance, sample: Sample, at: At) -> Array:
     size = sample.n_moments
     if not sample.has_rows:
-        return xp.concatenate([sample.known_cov[None], xp.zeros((at.layers - 1, size, size))])
+        return xp.concatenate([sample.known_cov[None], xp.zeros((at.depth - 1, size, size))])
     if covariance.kind == "homoskedastic":
         m = sample.moments.plan.factor_sizes[0]
-        residual_covs = sample.sum(residual_products, (at.layers, m, m), at) / sample.n_obs
+        residual_covs = sample.sum(residual_products, (at.depth, m, m), at) / sample.n_obs
         covs = xp.kron(residual_covs, instrument_cov(sample)[None])
         if sample.moments.plan.has_means:  # of whose noise homoskedasticity says nothing
             covs = covs + sample.sum(_added_by_means, covs.shape, at) / sample.n_obs
@@ -226,60 +229,60 @@ def _layers(covariance: Covariance, sample: Sample, at: At) -> Array:
         )
     offsets = _offsets(sample, at, covariance.center)
     if covariance.kind == "robust":
-        return sample.sum(_row_products, (at.layers, size, size), at, offsets) / sample.n_obs
-    sums = sample.fold(_add_block_to_clusters, _no_sums(sample, at.layers * size), at, offsets)
-    return _across_clusters(sums, at.layers) / sample.n_obs
+        return sample.sum(_row_products, (at.depth, size, size), at, offsets) / sample.n_obs
+    sums = sample.fold(_add_block_to_clusters, _no_sums(sample, at.depth * size), at, offsets)
+    return _across_clusters(sums, at.depth) / sample.n_obs
 
 
 def _offsets(sample: Sample, at: At, center: bool = False) -> Array | None:
-    """What to subtract from every row of a block (layers, l): the shift, and ḡ if Ω is centred."""
+    """What to subtract from every row of a block (1 + d, l): the shift, and ḡ if Ω is centred."""
     means = sample.means(at) if center else None
     if sample.shift is None:
         return means
-    shift = -sample.shifted(xp.zeros((at.layers, sample.n_moments)))
+    shift = -sample.shifted(xp.zeros((at.depth, sample.n_moments)))
     return shift if means is None else means + shift
 
 
-def _long_run_cov(covariance: Covariance, sample: Sample, layers: Array) -> Array:
-    series, present = in_time(covariance, sample, layers)
+def _long_run_cov(covariance: Covariance, sample: Sample, stack: Array) -> Array:
+    series, present = in_time(covariance, sample, stack)
     return hac.long_run_cov(covariance.window, series, present, sample.bandwidth, sample.reach)
 
 
-def in_time(covariance: Covariance, sample: Sample, layers: Array) -> tuple[Array, Array | None]:
+def in_time(covariance: Covariance, sample: Sample, stack: Array) -> tuple[Array, Array | None]:
     """The rows in time order, centred if asked and zero in the gaps, and where they are present."""
     if sample.order is not None and sample.reach is not None and sample.dates is None:
         present = xp.where(sample.order < sample.n_rows, 1.0, 0.0)
-        layers = layers[..., xp.minimum(sample.order, sample.n_rows - 1)]
+        stack = stack[..., xp.minimum(sample.order, sample.n_rows - 1)]
         if covariance.center:
-            layers = layers - (layers @ present)[..., None] / present.sum()
-        return layers * present, present
+            stack = stack - (stack @ present)[..., None] / present.sum()
+        return stack * present, present
     if sample.order is not None:
-        layers = layers[..., sample.order]
+        stack = stack[..., sample.order]
     if covariance.center:
-        layers = layers - layers.mean(-1, keepdims=True)
+        stack = stack - stack.mean(-1, keepdims=True)
     if sample.dates is None:
-        return layers, None
-    flat = layers.reshape(-1, sample.n_rows).T
+        return stack, None
+    flat = stack.reshape(-1, sample.n_rows).T
     series = xp.add_at(xp.zeros((sample.n_dates, flat.shape[1])), sample.dates, flat, distinct=True)
     present = xp.max_at(xp.zeros(sample.n_dates), sample.dates, 1.0)
-    return series.T.reshape(*layers.shape[:2], -1), present
+    return series.T.reshape(*stack.shape[:2], -1), present
 
 
 def _row_products(block: Block, offsets: Array | None) -> Array:
-    layers = centred(block.moments(), offsets, block.rows.counts)
-    return with_first(layers, layers)
+    stack = centred(block.moments(), offsets, block.rows.counts)
+    return with_first(stack, stack)
 
 
 def _added_by_means(block: Block) -> Array:
     return _row_products(block, None) - _row_products(replace(block, influence=None), None)
 
 
-def _slope_products(block: Block, offsets: Array, factor: Array) -> Array:
-    return _squared_slopes(centred(block.moments(), offsets, block.rows.counts), factor)
+def _derivative_products(block: Block, offsets: Array, factor: Array) -> Array:
+    return _squared_derivatives(centred(block.moments(), offsets, block.rows.counts), factor)
 
 
-def _squared_slopes(layers: Array, factor: Array) -> Array:
-    derivatives = (factor @ layers[1:]).reshape(len(layers) - 1, -1)
+def _squared_derivatives(stack: Array, factor: Array) -> Array:
+    derivatives = (factor @ stack[1:]).reshape(len(stack) - 1, -1)
     return derivatives @ derivatives.T
 
 
@@ -300,21 +303,21 @@ def _no_sums(sample: Sample, size: int) -> list[Array]:
 
 
 def _add_block_to_clusters(sums: list[Array], block: Block, offsets: Array | None) -> list[Array]:
-    layers = centred(block.moments(), offsets, block.rows.counts)
-    return _add_to_clusters(sums, block.rows.clusters, layers)
+    stack = centred(block.moments(), offsets, block.rows.counts)
+    return _add_to_clusters(sums, block.rows.clusters, stack)
 
 
-def _add_to_clusters(sums: list[Array], ways: tuple[Array, ...], layers: Array) -> list[Array]:
-    rows = layers.reshape(-1, layers.shape[-1]).T
-    return [xp.add_at(total, codes, rows) for total, codes in zip(sums, ways, strict=True)]
+def _add_to_clusters(sums: list[Array], dimensions: tuple[Array, ...], stack: Array) -> list[Array]:
+    rows = stack.reshape(-1, stack.shape[-1]).T
+    return [xp.add_at(total, codes, rows) for total, codes in zip(sums, dimensions, strict=True)]
 
 
 def _across_clusters(
     sums: list[Array],
-    n_layers: int,
-    square: Callable[[Array], Array] = lambda layers: with_first(layers, layers),
+    depth: int,
+    square: Callable[[Array], Array] = lambda stack: with_first(stack, stack),
 ) -> Array:
-    """Cameron, Gelbach and Miller (2011): each way, less the cells that both have counted."""
-    by_way = [total.T.reshape(n_layers, -1, len(total)) for total in sums]
-    first, *others = [square(layers) for layers in by_way]
+    """Cameron, Gelbach and Miller (2011): each dimension, less the cells that both have counted."""
+    stacks = [total.T.reshape(depth, -1, len(total)) for total in sums]
+    first, *others = [square(stack) for stack in stacks]
     return first + others[0] - others[1] if others else first

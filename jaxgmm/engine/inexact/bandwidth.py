@@ -1,7 +1,7 @@
-"""The width of the cloud that smooths moments that jump.
+"""Selecting the bandwidth that smooths moments that jump.
 
-A few solver steps and a new width take turns, until the cloud spans two standard errors of the
-efficient estimate. It widens where the moments are flat, which is how a far start finds its way.
+A few solver steps alternate with a new width, until the smoothing points span two standard errors
+of the efficient estimate. It widens where the moments are flat, so that a far start can converge.
 """
 
 from dataclasses import replace
@@ -20,42 +20,44 @@ from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.solvers import solver
 
 _STANDARD_ERRORS = 2.0
-# As shares of the start. A narrow cloud keeps clear of where a model explodes, and if that fails a
-# wide one sees past plateaus.
+# As shares of the start. A narrow bandwidth keeps clear of where a model explodes, and if that
+# fails a wide one sees past plateaus.
 _FIRST_WIDTH, _SECOND_WIDTH = 0.2, 0.6
 _MOST_CHANGE = 4.0  # of the width in one round
 _ROUNDS, _ITERATIONS = 25, 4
-# A round goes no further than so many widths, and if that holds it back the cloud grows by this
+# A round goes no further than so many widths, and if that holds it back the width grows by this
 # factor. Longer steps would overshoot onto the plateaus that moments with indicators have.
-_REACH, _WIDER = 2.0, 2.0
+_LONGEST_MOVE, _WIDER = 2.0, 2.0
 _EXPLODED = 1e9  # information that no sample has
 _NEAR = 0.25  # of the width: a round need come no nearer to its minimum
-# The mean over the cloud is still a step function, rough by about this share of a standard error.
+# The smoothed mean is still a step function, rough by about this share of a standard error.
 _ROUGHNESS = 0.03
 # A step has saturated the moments if they move by so many standard errors, and a quarter of it
 # moves them by this share as much.
 _CLEAR_MOVE, _SATURATED, _MOST_QUARTERS = 4.0, 0.6, 16
 
 
-class Annealed(NamedTuple):
-    cloud: Smoothing
+class Selection(NamedTuple):
+    """The state of the selection from one start."""
+
+    smoothing: Smoothing
     params: Array  # (k,)
     cost: Array
-    settled: Array
+    converged: Array
     rounds: Array
 
 
-def settle(config: Config, sample: Sample, starts: Array) -> tuple[Annealed, Array]:
+def select(config: Config, sample: Sample, starts: Array) -> tuple[Selection, Array]:
     """The run that ended lowest, and where each of `starts` (count, k) ended."""
     sample = sample.prepare()
     if xp.eager:
-        monitor.current.watcher.began(1)
-    runs = steps.from_each(lambda start: _anneal(config, sample, start), starts)
-    best = xp.argmin(xp.where(runs.settled | ~runs.settled.any(), runs.cost, xp.inf))
+        monitor.current.callback.began(1)
+    runs = steps.from_each(lambda start: _select_from(config, sample, start), starts)
+    best = xp.argmin(xp.where(runs.converged | ~runs.converged.any(), runs.cost, xp.inf))
     return jax.tree.map(lambda each: each[best], runs), runs.params
 
 
-def _anneal(config: Config, sample: Sample, start: Array) -> Annealed:
+def _select_from(config: Config, sample: Sample, start: Array) -> Selection:
     lower, upper = config.constraints.limits(len(start))
     axes = np.delete(np.eye(len(start)), config.constraints.fixed_positions, axis=0)  # (f, k)
     unit, silent = xp.eye(len(axes)), xp.zeros((sample.n_moments,) * 2)
@@ -65,11 +67,11 @@ def _anneal(config: Config, sample: Sample, start: Array) -> Annealed:
         inverse = linalg.pseudo_inverse(width / lengths[:, None])[0] / lengths
         return Smoothing(width, inverse, lower, upper, noise, weight_factor)
 
-    def take_round(last: Annealed) -> Annealed:
-        approximated, width = sample.approximated(last.cloud), last.cloud.width
+    def take_round(last: Selection) -> Selection:
+        approximated, width = sample.approximated(last.smoothing), last.smoothing.width
         lengths = linalg.column_norms(width.T)
-        reach = xp.where(axes.any(0), _REACH * lengths, xp.inf)
-        low, high = last.params - reach, last.params + reach
+        longest = xp.where(axes.any(0), _LONGEST_MOVE * lengths, xp.inf)
+        low, high = last.params - longest, last.params + longest
         near = replace(config.constraints, bounds=(xp.maximum(lower, low), xp.minimum(upper, high)))
         first_factor, _ = steps.first_factor(config, approximated)
         objective = criterion.weighted(approximated, first_factor, near)
@@ -78,10 +80,10 @@ def _anneal(config: Config, sample: Sample, start: Array) -> Annealed:
         minimum = solver.trust_region(objective, last.params, _ITERATIONS)
         point = minimum.point
         information, deviation, weight_factor = _information(config, approximated, point, width)
-        false = ~is_faithful(sample, point.params, point.mean, weight_factor)
-        # A cloud that reaches where the model explodes says nothing but that it is too wide.
+        unfaithful = ~is_faithful(sample, point.params, point.mean, weight_factor)
+        # Points that reach where the model explodes say only that the width is too large.
         usable = xp.isfinite(point.cost) & (xp.abs(information) < _EXPLODED).all()
-        # One that shrank while the solver is still on its way would lose sight of the minimum.
+        # A width that shrank while the solver is still on its way would miss the minimum.
         held_back = ((point.params <= low) | (point.params >= high)).any()
         moved = (xp.abs(point.params - last.params) > lengths).any()
         on_its_way = held_back | (minimum.exhausted & moved)
@@ -90,23 +92,24 @@ def _anneal(config: Config, sample: Sample, start: Array) -> Annealed:
         factor = xp.where(usable, factor, unit / _MOST_CHANGE)
         # Where few rows jump the information is itself noisy, so the test slowly gives way.
         leeway = xp.minimum(0.5 + 0.03 * (last.rounds % _ROUNDS), 0.85)
-        settled = ~on_its_way & (xp.abs(factor.T @ factor - unit) < leeway).all()
-        # A cloud can be so wide that it makes a minimum of its own, with errors to match.
-        factor, settled = xp.where(settled & false, unit / _MOST_CHANGE, factor), settled & ~false
+        converged = ~on_its_way & (xp.abs(factor.T @ factor - unit) < leeway).all()
+        # A width can be so large that it makes a minimum of its own, with errors to match.
+        factor = xp.where(converged & unfaithful, unit / _MOST_CHANGE, factor)
+        converged = converged & ~unfaithful
         regular = usable & linalg.kept(weight_factor).all()
-        weight_factor = xp.where(regular, weight_factor, last.cloud.weight_factor)
+        weight_factor = xp.where(regular, weight_factor, last.smoothing.weight_factor)
         smoother = smoothing_of(width @ factor, _ROUGHNESS * deviation, weight_factor)
         params = xp.where(usable, point.params, last.params)
-        result = Annealed(smoother, params, point.cost, settled, last.rounds + 1)
-        start_over = ~settled & (result.rounds == _ROUNDS)
-        return xp.choose(start_over, begin(_SECOND_WIDTH, _ROUNDS), result)
+        updated = Selection(smoother, params, point.cost, converged, last.rounds + 1)
+        start_over = ~converged & (updated.rounds == _ROUNDS)
+        return xp.choose(start_over, begin(_SECOND_WIDTH, _ROUNDS), updated)
 
-    def begin(share: float, rounds: int) -> Annealed:
+    def begin(share: float, rounds: int) -> Selection:
         smoother = smoothing_of(share * (axes * sizes).T, silent, xp.eye(sample.n_moments))
-        return Annealed(smoother, start, xp.float64(xp.inf), xp.bool_(False), xp.int32(rounds))
+        return Selection(smoother, start, xp.float64(xp.inf), xp.bool_(False), xp.int32(rounds))
 
-    def unfinished(last: Annealed) -> Array:
-        return ~last.settled & (last.rounds < 2 * _ROUNDS) & xp.isfinite(start).all()
+    def unfinished(last: Selection) -> Array:
+        return ~last.converged & (last.rounds < 2 * _ROUNDS) & xp.isfinite(start).all()
 
     start, _ = config.constraints.enter(start)
     sizes = xp.minimum(xp.where(start == 0, 1.0, xp.abs(start)), upper - lower)
@@ -115,7 +118,7 @@ def _anneal(config: Config, sample: Sample, start: Array) -> Annealed:
 
 
 def is_faithful(sample: Sample, params: Array, smoothed: Array, factor: Array) -> Array:
-    """Whether ḡ itself is within sampling error of its `smoothed` value. root' root is Ω⁻¹."""
+    """Whether ḡ is within sampling error of its `smoothed` value. `factor` is that of Ω⁻¹."""
     gap = factor @ (sample.approximated(None).mean(params) - smoothed)
     return sample.n_obs * gap @ gap <= 4 + len(gap)
 
@@ -148,17 +151,17 @@ def _unsaturated(config: Config, sample: Sample, start: Array, moves: Array) -> 
 
 
 def _cov_of_mean(config: Config, sample: Sample, params: Array) -> Array:
-    held = omega.hold_bandwidth(config.covariance, sample, params)
-    return omega.moment_cov(config.covariance, held, params) / sample.n_obs
+    at_bandwidth = omega.hold_bandwidth(config.covariance, sample, params)
+    return omega.moment_cov(config.covariance, at_bandwidth, params) / sample.n_obs
 
 
 def _information(config: Config, sample: Sample, point: Point, width: Array) -> tuple[Array, ...]:
-    """The information (f, f), which the right width makes I, and roots of cov(ḡ) and of Ω⁻¹."""
+    """The information (f, f), which the right width makes I, and factors of cov(ḡ) and of Ω⁻¹."""
     cov = _cov_of_mean(config, sample, point.params)
     factor, _ = linalg.inverse_factor(cov)
     jacobian = factor @ point.mean_jacobian
     if config.constraints.restriction is not None:
-        # The cloud must also have a width across the constraint, which may be all that fixes b.
+        # The points must also spread across the constraint, which may be all that fixes b.
         directions = config.constraints.directions(point.params, jacobian, None)
         jacobian = xp.concatenate([jacobian @ directions.projector, directions.blocking])
     scaled = jacobian @ width / _STANDARD_ERRORS

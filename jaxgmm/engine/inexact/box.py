@@ -1,4 +1,4 @@
-"""A moment function that is any Python, with what it has given so far."""
+"""A black box, which is any Python function, and the cache of its values."""
 
 import threading
 from collections.abc import Iterator, Sequence
@@ -53,10 +53,10 @@ class Box:
             known = [self._memory.recall(point.tobytes()) for point in points]
         missing = [point for point, values in zip(points, known, strict=True) if values is None]
         usable = [point for point in missing if np.isfinite(point).all()]
-        result = monitor.current.watcher.evaluate(self.function, usable)
+        evaluations = monitor.current.callback.evaluate(self.function, usable)
         for point, values in zip(points, known, strict=True):
             if values is None and np.isfinite(point).all():
-                values = self.keep(point, next(result))
+                values = self.keep(point, next(evaluations))
             yield np.full(self.shape, np.nan) if values is None else values
 
     def keep(self, point: np.ndarray, evaluation: Evaluation) -> np.ndarray:

@@ -1,7 +1,7 @@
-"""The slopes of a black box, by finite differences.
+"""The derivatives of a black box, by finite differences.
 
 A step starts as a share of its parameter that suits the noise. It is taken again if it fails, is
-lost in the noise or bends too much. So the slopes depend on the point alone, and not on the path.
+lost in the noise or bends too much. So the result depends on the point alone, and not on the path.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -22,17 +22,17 @@ _BENT = 3e-3
 
 
 class Differences(NamedTuple):
-    """How to take the slopes of one black box."""
+    """How to take the derivatives of one black box."""
 
     typical: np.ndarray  # (k,): a size for a parameter that is zero
     lower: np.ndarray  # (k,): no step leaves the bounds, and where they meet there is none
     upper: np.ndarray
-    noise: np.ndarray  # (l, any): a root of the covariance of the noise in ḡ
+    noise: np.ndarray  # (l, any): a factor of the covariance of the noise in ḡ
     row_noise: np.ndarray  # (m,) or (): its size in each error
     usual: np.ndarray  # (m,): the size of each error at the start
     level: float = ROUNDING  # the noise over the size of the errors
     central: bool = True
-    stretch: float = 1.0  # a factor on every step, to see what they do to the slopes
+    stretch: float = 1.0  # a factor on every step, to see what they do to the derivatives
 
     @property
     def share(self) -> float:
@@ -53,36 +53,36 @@ class Differences(NamedTuple):
 class _Column(NamedTuple):
     """One parameter's difference."""
 
-    slope: np.ndarray  # (m, rows)
+    derivative: np.ndarray  # (m, rows)
     change: np.ndarray  # (m,): the size of the first difference
     bend: np.ndarray  # (m,): and of the second
     span: float
 
 
-def slopes(how: Differences, evaluate: Evaluate, params: np.ndarray) -> tuple[np.ndarray, ...]:
+def derivatives(how: Differences, evaluate: Evaluate, params: np.ndarray) -> tuple[np.ndarray, ...]:
     """The errors and their derivatives (1 + k, m, rows), and the span (k,) of each difference.
 
     The noise in g, over a span, is the noise in that derivative.
     """
     (centre,), k = evaluate([params]), len(params)
-    layers = np.full((1 + k, *centre.shape), np.nan)
-    layers[0], spans = centre, np.full(k, np.inf)
+    stack = np.full((1 + k, *centre.shape), np.nan)
+    stack[0], spans = centre, np.full(k, np.inf)
     if not np.isfinite(centre).all():
-        return layers, spans
-    layers[1:][how.lower == how.upper] = 0.0
+        return stack, spans
+    stack[1:][how.lower == how.upper] = 0.0
     pending = {j: _Step(how, params, j) for j in range(k) if how.lower[j] < how.upper[j]}
     for _ in range(_ATTEMPTS):
         values = evaluate([point for step in pending.values() for point in step.points()])
         columns = {j: step.difference(centre, values) for j, step in pending.items()}
         for j, column in columns.items():
             if column is not None:
-                layers[1 + j], spans[j] = column.slope, column.span
+                stack[1 + j], spans[j] = column.derivative, column.span
         # Rounding follows the terms of an error, which may be far larger than what they leave.
-        terms = spread(centre) + np.abs(params) @ np.nan_to_num(spread(layers[1:]))
+        terms = spread(centre) + np.abs(params) @ np.nan_to_num(spread(stack[1:]))
         pending = {j: step for j, step in pending.items() if step.revise(columns[j], terms)}
         if not pending:
             break
-    return layers, spans
+    return stack, spans
 
 
 def spread(values: np.ndarray) -> np.ndarray:
@@ -103,12 +103,12 @@ class _Step:
     def points(self) -> list[np.ndarray]:
         """On both sides if there is room, and otherwise on one."""
         how, room, j = self._how, self._room, self._j
-        length, reach = self._length * how.stretch, 1 + how.central
-        side = 1 if room[1] >= min(reach * length, room[-1]) else -1
-        offsets = side * min(length, room[side] / reach) * np.arange(1, 1 + reach)
+        length, count = self._length * how.stretch, 1 + how.central
+        side = 1 if room[1] >= min(count * length, room[-1]) else -1
+        offsets = side * min(length, room[side] / count) * np.arange(1, 1 + count)
         if how.central and min(room.values()) >= length:
             offsets = np.array([length, -length])
-        points = np.tile(self._params, (reach, 1))
+        points = np.tile(self._params, (count, 1))
         points[:, j] = np.clip(points[:, j] + offsets, how.lower[j], how.upper[j])
         self._offsets = points[:, j] - self._params[j]  # as they were rounded
         return list(points)
@@ -122,13 +122,13 @@ class _Step:
             self._room[side] = min(self._room[side], abs(offset) / 100)
         if len(failed):
             return None
-        jacobian, length, bend = quotients[0], abs(self._offsets[0]), np.zeros(len(centre))
-        if self._how.central:  # the slope of the parabola through the three points
+        derivative, length, bend = quotients[0], abs(self._offsets[0]), np.zeros(len(centre))
+        if self._how.central:  # the derivative of the parabola through the three points
             near, far = self._offsets
-            curvature = (quotients[1] - jacobian) / (far - near)
-            jacobian, bend = jacobian - near * curvature, spread(curvature) * length**2
+            curvature = (quotients[1] - derivative) / (far - near)
+            derivative, bend = derivative - near * curvature, spread(curvature) * length**2
         span = np.ptp(self._offsets) if self._offsets.prod() < 0 else length / len(self._offsets)
-        return _Column(jacobian, spread(jacobian) * length, bend, span / np.sqrt(2))
+        return _Column(derivative, spread(derivative) * length, bend, span / np.sqrt(2))
 
     def revise(self, column: _Column | None, terms: np.ndarray) -> bool:
         """Choose a better step, if there is one. `terms` (m,) is the size of each error."""

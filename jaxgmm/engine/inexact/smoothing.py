@@ -1,7 +1,7 @@
 """Induced smoothing, after Brown and Wang (2005), for moments that jump.
 
-g is run at a fixed cloud of points around b. The regression of each row's errors on the points
-gives a smoothed value and its slopes, which stand in for g and its derivative everywhere.
+g is run at a fixed set of points around b. The regression of each row's errors on the points
+gives a smoothed value and its derivatives, which replace those of g everywhere.
 """
 
 from collections.abc import Callable
@@ -24,8 +24,8 @@ class Smoothing(NamedTuple):
     inverse: Array  # (f, k): of the width
     lower: Array  # (k,): no point lies outside the bounds
     upper: Array
-    noise: Array  # (l, l): a root of the covariance of the roughness that is left in ḡ
-    weight_factor: Array  # (l, l): root' root is Ω⁻¹ where the cloud was sized
+    noise: Array  # (l, l): a factor of the covariance of the roughness that is left in ḡ
+    weight_factor: Array  # (l, l): R'R is Ω⁻¹ where the width was selected
 
     def points(self, params: Array) -> Array:
         """Shape (points, k). The first is `params`."""
@@ -48,7 +48,7 @@ def offsets(k: int) -> np.ndarray:
 
 
 def smoothed(smoother: Smoothing, points: Array, errors_at: Callable[[Array], Array]) -> Array:
-    """The value and the slope in each parameter, shape (1 + k, m, rows).
+    """The value and the derivative in each parameter, shape (1 + k, m, rows).
 
     `errors_at(i)` is called for each of the `points` in turn. Those where g fails are left out.
     """
@@ -72,5 +72,5 @@ def smoothed(smoother: Smoothing, points: Array, errors_at: Callable[[Array], Ar
     solver = factor.T @ factor
     solver = xp.concatenate([solver[:1], smoother.inverse.T @ solver[1:-1]])
     enough = linalg.kept(factor).all() & (used.sum() > max(count // 4, k + 2))
-    layers = (solver @ sums.reshape(2 + k, -1)).reshape(-1, *centre.shape)
-    return xp.concatenate([layers[:1] + centre, layers[1:]]) * xp.where(enough, 1.0, xp.nan)
+    stack = (solver @ sums.reshape(2 + k, -1)).reshape(-1, *centre.shape)
+    return xp.concatenate([stack[:1] + centre, stack[1:]]) * xp.where(enough, 1.0, xp.nan)

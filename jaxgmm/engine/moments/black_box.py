@@ -8,7 +8,7 @@ import numpy as np
 from jaxgmm.engine.blocks import Block
 from jaxgmm.engine.inexact import differences, smoothing
 from jaxgmm.engine.inexact.box import Box
-from jaxgmm.engine.moments.traced import Holding
+from jaxgmm.engine.moments.traced import InMemory
 from jaxgmm.engine.sample import Approximation, MomentFunction, Passes, Sample
 from jaxgmm.tracing.graph import static
 from jaxgmm.tracing.plan import Plan
@@ -17,7 +17,7 @@ from jaxgmm.tracing.plan import Plan
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class BlackBoxFunction(MomentFunction):
-    """Its derivatives come from its `approximation`, and it has no compiled form."""
+    """Its derivatives come from its `approximation`, and it cannot be compiled."""
 
     plan: Plan = static()
     box: Box = static()
@@ -31,7 +31,7 @@ class BlackBoxFunction(MomentFunction):
         return repr(self.plan)
 
 
-class _Passes(Holding):
+class _Passes(InMemory):
     """The box remembers its values, so they outlast a new approximation or new counts."""
 
     def __init__(self, box: Box, sample: Sample) -> None:
@@ -40,7 +40,7 @@ class _Passes(Holding):
         instruments = np.ones((1, sample.n_rows)) if instruments is None else instruments
         super().__init__(Block.of(sample.uncut(), None, instruments, None), always_jacobian=False)
 
-    def _errors(self, sample: Sample, params: np.ndarray, slopes: bool) -> np.ndarray:
+    def _errors(self, sample: Sample, params: np.ndarray, with_jacobian: bool) -> np.ndarray:
         approximation = self._approximation
         if isinstance(approximation, smoothing.Smoothing):
             if not np.isfinite(centre := self._plain(params)).all():
@@ -48,12 +48,12 @@ class _Passes(Holding):
             points = approximation.points(params)
             values = self._box.values(list(points))
             return np.asarray(smoothing.smoothed(approximation, points, lambda _: next(values)))
-        if not slopes:
+        if not with_jacobian:
             return self._plain(params)
         assert approximation is not None
-        layers, spans = differences.slopes(approximation, self._box.values, params)
+        stack, spans = differences.derivatives(approximation, self._box.values, params)
         self._box.spans[approximation.key(params)] = spans
-        return layers
+        return stack
 
     def _plain(self, params: np.ndarray) -> np.ndarray:
         return next(self._box.values([params]))[None]

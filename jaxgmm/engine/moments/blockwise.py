@@ -36,7 +36,7 @@ class _Task(NamedTuple):
 class _Evaluated(NamedTuple):
     """What a run of g on some blocks leaves for later passes at the same parameters."""
 
-    sums: Array  # (layers, l)
+    sums: Array  # (1 + d, l)
     errors: list[Array]  # (1, m, rows) for each block, or none if they are too many to keep
 
     def and_block(self, block: "_Evaluated") -> "_Evaluated":
@@ -47,7 +47,7 @@ class _Evaluated(NamedTuple):
 def _on_block(
     task: _Task, total: Any, moments: Any, rows: RowSlice | Block, at: Any, errors: Any, args: Args
 ) -> tuple[Any, _Evaluated]:
-    """Do the task on one block. g runs if `at` is given, and otherwise any `errors` stand in."""
+    """Do the task on one block. g runs if `at` is given, and otherwise it takes `errors`."""
     block = rows if isinstance(rows, Block) else moments.block(rows)
     if task.function is None:
         errors, sums = moments.evaluate_and_sum(block, at, task.frugal)
@@ -87,10 +87,10 @@ class Blockwise(Passes):
     def fold(self, sample: Sample, add: Callable[..., T], total: T, at: At | None, args: Args) -> T:
         task, (at, errors) = self._task(add, folds=True), self._inputs(at)
         evaluated = _Evaluated(0.0, [])
-        for rows, held in zip(self._blocks, errors, strict=True):
+        for rows, known_errors in zip(self._blocks, errors, strict=True):
             # Waiting for each block lets Ctrl-C act, and keeps few of them in memory at a time.
             total, left = jax.block_until_ready(
-                _kernel(False)(task, total, self._moments, rows, at, held, args)
+                _kernel(False)(task, total, self._moments, rows, at, known_errors, args)
             )
             evaluated = evaluated.and_block(left)
         self._keep(at, evaluated)
@@ -101,10 +101,10 @@ class Blockwise(Passes):
 
     def moment_sums(self, sample: Sample, at: At) -> Array:
         known = self._recall(at)
-        if known is None or len(known.sums) < at.layers:
-            # All the slopes are taken, since whoever asks for the mean is about to ask for them.
+        if known is None or len(known.sums) < at.depth:
+            # All the derivatives are taken, since whoever asks for ḡ is about to ask for G.
             whole, unknown = At(at.params, np.eye(len(at.params))), [None] * len(self._blocks)
-            sums = monitor.current.watcher.recall(
+            sums = monitor.current.callback.recall(
                 sample,
                 self._moments.key(at.params, True),
                 lambda: self._add_up(None, None, whole, unknown, ())[1].sums,
@@ -129,8 +129,10 @@ class Blockwise(Passes):
         kernel = _kernel(threads and len(self._blocks) > 1)
 
         def run(index: int) -> Any:
-            rows, held = self._blocks[index], errors[index]
-            return jax.block_until_ready(kernel(task, None, self._moments, rows, at, held, args))
+            rows, known_errors = self._blocks[index], errors[index]
+            return jax.block_until_ready(
+                kernel(task, None, self._moments, rows, at, known_errors, args)
+            )
 
         evaluated = _Evaluated(0.0, [])
         for share, left in side_by_side(run, len(self._blocks), threads):
@@ -144,10 +146,10 @@ class Blockwise(Passes):
         return self.memory.recall(at.params.tobytes())
 
     def _keep(self, at: At | None, evaluated: _Evaluated) -> None:
-        """Remember a run of g, with its sums of the slopes only if it has them all."""
+        """Remember a run of g, with its sums of the derivatives only if it has them all."""
         if at is None:
             return
-        if at.layers < 1 + len(at.params):
+        if at.depth < 1 + len(at.params):
             known = self._recall(at)
             evaluated = evaluated._replace(sums=known.sums if known else evaluated.sums[:1])
         size = evaluated.sums.nbytes + bool(evaluated.errors) * self._error_bytes

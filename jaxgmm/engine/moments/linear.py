@@ -61,14 +61,14 @@ class _Passes(Passes):
         self._linear, self.memory = linear, Memory()
 
     def fold(self, sample: Sample, add: Callable[..., T], total: T, at: At | None, args: Args) -> T:
-        for block in self._blocks(sample, at, sample.n_moments * (at.layers if at else 1)):
+        for block in self._blocks(sample, at, sample.n_moments * (at.depth if at else 1)):
             total = add(total, block, *args)
         return total
 
     def moment_sums(self, sample: Sample, at: At) -> Array:
         sums: Array = self.memory.recall(at.params.tobytes())
-        if sums is None or at.layers > 1:
-            width = max(self._linear.n_errors * at.layers, sample.columns[0].shape[1])
+        if sums is None or at.depth > 1:
+            width = max(self._linear.n_errors * at.depth, sample.columns[0].shape[1])
             sums = reduce(np.add, map(Block.moment_sums, self._blocks(sample, at, width)))
             self.memory.keep(at.params.tobytes(), sums[:1], sums.nbytes)
         return sums

@@ -65,7 +65,7 @@ class LinearRows:
         return matrix[list(self.instruments[0])] if self.shared else np.ones((1, matrix.shape[1]))
 
     def errors(self, matrix: np.ndarray, params: np.ndarray, moved: list[int]) -> np.ndarray:
-        """The factor of the moments that the parameters enter, and its slopes in those `moved`.
+        """The factor of the moments that the parameters enter, and its tangents in those `moved`.
 
         Shape (1 + d, m, rows).
         """
@@ -76,8 +76,8 @@ class LinearRows:
         coefficients[owners, columns] = params
         used = slice(columns.min(), columns.max() + 1)
         errors[0] = matrix[list(self.outcomes)] - coefficients[:, used] @ matrix[used]
-        for layer, j in enumerate(moved, 1):
-            np.negative(matrix[columns[j]], out=errors[layer, owners[j]])
+        for index, j in enumerate(moved, 1):
+            np.negative(matrix[columns[j]], out=errors[index, owners[j]])
         if self.shared:
             return errors
         return np.asarray(errors[:, _owners(self.instruments)] * matrix[self.instrument_columns])
@@ -191,15 +191,15 @@ class StackedRows:
         return np.ones((1, matrix.shape[1]))
 
     def errors(self, matrix: np.ndarray, params: np.ndarray, moved: list[int]) -> np.ndarray:
-        """The moments and their slopes in the parameters `moved`, shape (1 + d, l, rows)."""
-        layers = np.empty((1 + len(moved), self.n_errors, matrix.shape[1]))
+        """The moments and their derivatives in the parameters `moved`, shape (1 + d, l, rows)."""
+        stack = np.empty((1 + len(moved), self.n_errors, matrix.shape[1]))
         instruments = matrix[self._z.cells]
         residuals = self.residuals(matrix, params)
-        layers[0] = self._adder @ (instruments * residuals[self._z.equations])
-        for layer, j in enumerate(moved, 1):
-            entries, cells, adder = self._slopes[j]
-            layers[layer] = adder @ (instruments[entries] * matrix[cells])
-        return layers
+        stack[0] = self._adder @ (instruments * residuals[self._z.equations])
+        for index, j in enumerate(moved, 1):
+            entries, cells, adder = self._derivatives[j]
+            stack[index] = adder @ (instruments[entries] * matrix[cells])
+        return stack
 
     @cached_property
     def _y_and_x(self) -> Entries:
@@ -214,15 +214,15 @@ class StackedRows:
         return self._z.adder(self.n_errors)
 
     @cached_property
-    def _slopes(self) -> list[tuple[np.ndarray, np.ndarray, Any]]:
+    def _derivatives(self) -> list[tuple[np.ndarray, np.ndarray, Any]]:
         """For each regressor: the entries of Z that it meets, its cells there, and their adder."""
-        slopes = []
+        derivatives = []
         for column in self.regressors:
             cells = np.full(self.n_equations, -1)
             cells[list(column.equations)] = column.cells
             met = np.flatnonzero(cells[self._z.equations] >= 0)
-            slopes.append((met, cells[self._z.equations[met]], -self._adder[:, met]))
-        return slopes
+            derivatives.append((met, cells[self._z.equations[met]], -self._adder[:, met]))
+        return derivatives
 
 
 Linear = LinearRows | StackedRows

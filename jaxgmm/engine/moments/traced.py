@@ -28,9 +28,9 @@ from jaxgmm.tracing.plan import MomentPlan, padded
 
 # A pass over this many numbers costs less than calling its kernel, so shorter samples share one.
 _FREE_NUMBERS = 2**14
-# A small fixed point is compiled in a hurry, and properly once it has run so often.
-_HURRIED_RUNS = 60
-_MOST_SHARES = 8  # of the slopes: each solves for the value again
+# A small fixed point is compiled with little optimisation, and fully once it has run so often.
+_QUICK_RUNS = 60
+_MOST_SHARES = 8  # of the derivatives: each solves for the value again
 
 
 _shared_plan = lru_cache(maxsize=256)(MomentPlan)
@@ -50,7 +50,7 @@ class Moments(MomentFunction):
         return cls(traced.constants, _shared_plan(traced.graph, whole_sample, ()))
 
     def passes(self, sample: Sample) -> Passes:
-        return Blockwise(sample) if sample.large or self.plan.reverse_only else Held(sample)
+        return Blockwise(sample) if sample.large or self.plan.reverse_only else _Passes(sample)
 
     @property
     def traced(self) -> "Moments":
@@ -72,11 +72,11 @@ class Moments(MomentFunction):
         constants = jax.device_put(self.constants, chosen_device())
         return Moments(constants, self.plan, approximation=self.approximation)
 
-    def key(self, params: np.ndarray, slopes: bool) -> np.ndarray:
+    def key(self, params: np.ndarray, with_jacobian: bool) -> np.ndarray:
         """All that tells one run of g on the data from another, as a vector."""
         smoother = self.approximation
         width = smoother.width.ravel() if isinstance(smoother, Smoothing) else []
-        return np.concatenate([params, [slopes], width, self.plan.fixed_positions])
+        return np.concatenate([params, [with_jacobian], width, self.plan.fixed_positions])
 
     # The rest runs g, and so only inside a compiled program.
 
@@ -103,7 +103,7 @@ class Moments(MomentFunction):
     def errors(
         self, prepared: Sequence[Array], n_rows: int, params: Array, directions: Array | None
     ) -> Array:
-        """The factor of the moments that the parameters enter, and its slopes: (1 + d, m, n)."""
+        """The factor of the moments that the parameters enter, and its tangents: (1 + d, m, n)."""
         plan = self.plan
 
         def at(params: Array) -> Array:
@@ -117,9 +117,9 @@ class Moments(MomentFunction):
 
         if isinstance(self.approximation, Smoothing):
             points = self.approximation.points(params)
-            layers = smoothed(self.approximation, points, lambda index: at(points[index]))
+            stack = smoothed(self.approximation, points, lambda index: at(points[index]))
             along = jnp.zeros((0, len(params))) if directions is None else directions
-            errors = jnp.concatenate([layers[:1], jnp.tensordot(along, layers[1:], 1)])
+            errors = jnp.concatenate([stack[:1], jnp.tensordot(along, stack[1:], 1)])
         elif directions is None:
             errors = at(params)[None]
         else:
@@ -142,9 +142,9 @@ class Moments(MomentFunction):
 
     @or_explained()
     def influence(self, rows: RowSlice, at: At) -> Array:
-        """What each row adds to the summed moments through the means in g: (layers, l, rows).
+        """What each row adds to the summed moments through the means in g: (1 + d, l, rows).
 
-        It is the slope in the row's count within those means, and adds up to zero.
+        It is the derivative in the row's count within those means, and adds up to zero.
         """
         plan = self.plan
         counts = times(xp.ones(plan.rows_from(0)), rows.counts)
@@ -161,10 +161,10 @@ class Moments(MomentFunction):
 
     @or_explained()
     def evaluate_and_sum(self, block: Block, at: At, frugal: bool) -> tuple[Array, Array]:
-        """The errors (1, m, rows) and the sums (layers, l).
+        """The errors (1, m, rows) and the sums (1 + d, l).
 
-        Where the slopes of every row would cost too much, in reverse mode or if memory is short
-        (`frugal`), it is the sums that are differentiated.
+        Where the derivatives of every row would cost too much, in reverse mode or if memory is
+        short (`frugal`), it is the sums that are differentiated.
         """
         by_rows = self.approximation is not None or not (self.plan.reverse_only or frugal)
         if at.directions is None or by_rows:
@@ -208,26 +208,31 @@ def padded_rows(sample: Sample) -> int:
 
 
 def _errors(
-    moments: Moments, prepared: Any, params: Array, n_rows: int, slopes: bool, some: Array = None
+    moments: Moments,
+    prepared: Any,
+    params: Array,
+    n_rows: int,
+    with_jacobian: bool,
+    some: Array = None,
 ) -> Array:
-    """With `slopes`, they are those along `some` directions, or by default along all."""
+    """The errors, and `with_jacobian` their tangents along `some` directions, by default all."""
     directions = np.eye(len(params)) if some is None else some
-    return moments.errors(prepared, n_rows, params, directions if slopes else None)
+    return moments.errors(prepared, n_rows, params, directions if with_jacobian else None)
 
 
 @cache
 def _kernels(quick: bool) -> tuple[Any, Any]:
-    """Where passes are quick, compiling costs more than running, so the compiler hurries."""
+    """Where passes are quick, compiling costs more than running, so they are optimised less."""
     kind = {"quick": quick, "one_core": quick}
     return compiled(Moments.prepare, **kind), compiled(_errors, static_argnums=(3, 4), **kind)
 
 
-class Holding(Passes):
-    """Holds the errors of every row, and their slopes, at each recent value of the parameters."""
+class InMemory(Passes):
+    """Holds the errors of every row, and their tangents, at each recent value of b."""
 
     def __init__(self, block: Block, always_jacobian: bool) -> None:
         """With `always_jacobian`, one kernel serves, by taking derivatives even if not asked."""
-        self._block, self._always_jacobian, self._slopes = block, always_jacobian, False
+        self._block, self._always_jacobian, self._with_jacobian = block, always_jacobian, False
         self.memory = Memory()
 
     def fold(self, sample: Sample, add: Callable[..., T], total: T, at: At | None, args: Args) -> T:
@@ -237,32 +242,32 @@ class Holding(Passes):
         return term(self._at(sample, at), *args)
 
     def moment_sums(self, sample: Sample, at: At) -> Array:
-        self._slopes = self._always_jacobian  # whoever asks for ḡ is about to ask for G
+        self._with_jacobian = self._always_jacobian  # whoever asks for ḡ is about to ask for G
         return self._at(sample, at).moment_sums()
 
-    def _errors(self, sample: Sample, params: np.ndarray, slopes: bool) -> np.ndarray:
-        """Shape (1 + k, m, rows), or without `slopes` (1, m, rows). Padded rows may follow."""
+    def _errors(self, sample: Sample, params: np.ndarray, with_jacobian: bool) -> np.ndarray:
+        """Shape (1 + k, m, rows) `with_jacobian`, or else (1, m, rows). Padded rows may follow."""
         raise NotImplementedError
 
     def _at(self, sample: Sample, at: At | None) -> Block:
         if at is None:
             return self._block
-        self._slopes |= self._always_jacobian and at.layers > 1
+        self._with_jacobian |= self._always_jacobian and at.depth > 1
         errors = self.memory.recall(at.params.tobytes())
-        if errors is None or len(errors) < at.layers:
-            errors = self._errors(sample, at.params, self._slopes or at.layers > 1)
+        if errors is None or len(errors) < at.depth:
+            errors = self._errors(sample, at.params, self._with_jacobian or at.depth > 1)
             self.memory.keep(at.params.tobytes(), errors, errors.nbytes)
-        if 1 < at.layers < len(errors):
+        if 1 < at.depth < len(errors):
             errors = errors[[0, *(1 + j for j in at.moved)]]
-        return self._block.with_errors(errors[: at.layers, :, : self._block.size])
+        return self._block.with_errors(errors[: at.depth, :, : self._block.size])
 
 
-class Held(Holding):
-    """Runs a traced g."""
+class _Passes(InMemory):
+    """The eager passes of a traced g over a sample of one block."""
 
     def __init__(self, sample: Sample) -> None:
         moments, n, self._size = sample.moments.traced, sample.n_rows, padded_rows(sample)
-        self._quick, self._hurried_runs = sample.quick, _HURRIED_RUNS * moments.plan.loops_briefly
+        self._quick, self._quick_runs = sample.quick, _QUICK_RUNS * moments.plan.loops_briefly
         columns = [c if self._size == n else padded(c, self._size) for c in sample.columns]
         self._small = self._quick or moments.plan.loops_briefly
         with on_the_host(self._small):
@@ -274,23 +279,27 @@ class Held(Holding):
         block = Block.of(sample.uncut(), prepared, instruments, moments.plan.order)
         super().__init__(block, always_jacobian=not sample.moments.jacobian_is_costly)
 
-    def _errors(self, sample: Sample, params: np.ndarray, slopes: bool) -> np.ndarray:
-        self._hurried_runs -= 1
-        # The cloud's loop runs g many times, which pays for the slower compiler.
-        quick = (self._quick or self._hurried_runs >= 0) and self._moments.approximation is None
+    def _errors(self, sample: Sample, params: np.ndarray, with_jacobian: bool) -> np.ndarray:
+        self._quick_runs -= 1
+        # The smoothing's loop runs g many times, which pays for the slower compiler.
+        quick = (self._quick or self._quick_runs >= 0) and self._moments.approximation is None
         run = partial(_kernels(quick)[1], self._moments, self._block.prepared, params, self._size)
 
         def compute() -> np.ndarray:
-            on_cores = slopes and self._moments.jacobian_is_costly and present_platform() == "cpu"
+            on_cores = (
+                with_jacobian and self._moments.jacobian_is_costly and present_platform() == "cpu"
+            )
             if on_cores and min(cores(), len(params)) > 1:
                 return self._on_every_core(partial(run, True), len(params))
             with on_the_host(self._small):
-                return np.asarray(run(slopes))
+                return np.asarray(run(with_jacobian))
 
-        return monitor.current.watcher.recall(sample, self._moments.key(params, slopes), compute)
+        return monitor.current.callback.recall(
+            sample, self._moments.key(params, with_jacobian), compute
+        )
 
     def _on_every_core(self, run: Callable[[np.ndarray], Array], k: int) -> np.ndarray:
-        """An inner solver's slopes keep one core busy each, so the cores share the parameters.
+        """An inner solver's tangents keep one core busy each, so the cores share the parameters.
 
         Each share solves for the value again, which on one GPU would only repeat the work.
         """

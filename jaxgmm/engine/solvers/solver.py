@@ -25,12 +25,12 @@ def closed_form(criterion: Criterion, start: Array) -> Minimum:
         criterion.report(point)
         return count + 1, point
 
-    def unsettled(carry: tuple[Array, Point]) -> Array:
+    def unconverged(carry: tuple[Array, Point]) -> Array:
         count, point = carry
         more = xp.isfinite(point.cost) & ~EXACT.covers(point, inverse) & (count <= _REFINEMENTS)
         return (count == 0) | more
 
-    _, point = xp.while_loop(unsettled, refine, (xp.int32(0), criterion.blank(start)))
+    _, point = xp.while_loop(unconverged, refine, (xp.int32(0), criterion.blank(start)))
     return Minimum(point, inverse, xp.int32(0), xp.bool_(False))
 
 
@@ -41,7 +41,7 @@ class Coordinates(Protocol):
     """A change from b (k,) to x (k,), in which the moments are smooth. It is compared by value."""
 
     def holding(self, positions: tuple[int, ...]) -> "Coordinates | None":
-        """Those in which these entries of b stay as they are, or None if none are needed."""
+        """Coordinates that leave these entries of b as they are, or None if none are needed."""
 
     def from_params(self, params: Array) -> Array:
         """x at b."""
@@ -51,7 +51,7 @@ class Coordinates(Protocol):
 
 
 def within(constraints: Constraints, coordinates: Coordinates | None) -> Coordinates | None:
-    """Those in which the region's restrictions read as they do in b, if it only fixes values."""
+    """Coordinates that leave the fixed parameters alone, or None under any other restriction."""
     parts = () if constraints.restriction is None else constraints.restriction.parts
     fixed = [part for part in parts if isinstance(part, FixedValues)]
     if coordinates is None or len(fixed) < len(parts):
@@ -91,7 +91,7 @@ def changed(criterion: Criterion, coordinates: Coordinates) -> Criterion:
 # A step's merit is the fall in Q over the fall that was predicted. These bounds and factors are the
 # usual ones for a trust region.
 _ACCEPTABLE = 1e-4  # any real progress is kept
-_POOR = 0.25  # below this the model of Q has failed, and the region shrinks
+_POOR = 0.25  # below this the model of Q has failed, and the trust region shrinks
 _GOOD = 0.75  # above this the model can be trusted further
 _GROW, _SHRINK_ACCEPTED, _SHRINK_REJECTED = 2.0, 0.5, 0.25  # the new radius over the step's length
 _OVERSHOOT = 1.1  # a step may pass the radius by this factor, which saves factorisations
@@ -167,18 +167,18 @@ def trust_region(criterion: Criterion, start: Array, max_iterations: int) -> Min
 
 
 def _review(state: _State, trial: Point, noise_floor: Array, max_iterations: int) -> _State:
-    """Accept the trial point, probe onward from it, or shrink the region."""
+    """Accept the trial point, probe onward from it, or shrink the trust region."""
     best, first, trial_cost = state.best, state.iterations == 0, trial.cost
     step = trial.params - best.params
     gradient = dot(best.residual, best.jacobian)
     trial_gradient = dot(trial.residual, trial.jacobian)
 
     fall = state.cost - trial_cost
-    blurred = ~first & (xp.maximum(xp.abs(fall), state.predicted) < noise_floor)
-    fall = xp.where(blurred, -(gradient + trial_gradient) @ step / 2, fall)
+    in_noise = ~first & (xp.maximum(xp.abs(fall), state.predicted) < noise_floor)
+    fall = xp.where(in_noise, -(gradient + trial_gradient) @ step / 2, fall)
     merit = _merit(state, trial, fall)
     accept = first | (merit > xp.where(state.probes > 0, _POOR, _ACCEPTABLE))
-    probe = ~accept & ~blurred & _worth_a_probe(state, trial_cost, max_iterations)
+    probe = ~accept & ~in_noise & _worth_a_probe(state, trial_cost, max_iterations)
 
     longest = xp.maximum(state.scale, linalg.column_norms(trial.jacobian))
     scale = xp.choose(accept, longest, state.scale)
@@ -281,7 +281,7 @@ def _propose(criterion: Criterion, state: _State, point: Point) -> _State:
 
 
 def _step(state: _State, point: Point, scale: Array) -> tuple[Array, Array, Array]:
-    """The step within the region, the undamped pseudo-inverse, and the secant term as used."""
+    """The step within the trust region, the undamped pseudo-inverse, and the secant term used."""
     matrix, secant, directions = point.jacobian, state.secant, point.directions
     if directions is not None:
         matrix = xp.concatenate([matrix, directions.blocking])
@@ -309,7 +309,7 @@ def _step(state: _State, point: Point, scale: Array) -> tuple[Array, Array, Arra
 
 
 def _damp(matrix: Array, residual: Array, radius: Array) -> tuple[linalg.Factors, Array]:
-    """Find the damping at which the step fits the region.
+    """Find the damping at which the step fits the trust region.
 
     Returns the factors there, and the undamped pseudo-inverse. Newton's method on 1/length
     approaches the answer from below, so it needs no safeguard.
@@ -347,27 +347,27 @@ class _Easing(NamedTuple):
     rounds: Array
     share: Array  # by which the next round eases the criterion
     reached: Array  # the least share at which it had a value
-    found: Minimum
+    minimum: Minimum
 
 
 def minimise(criterion: Criterion, start: Array, config: Config) -> Minimum:
-    """Minimise from `start` (k,) with the recipe's solver."""
+    """Minimise from `start` (k,) with the config's solver."""
     if criterion.eased is not None:
         return _easing(criterion, start, config)
     return _plain(criterion, start, config, config.max_iterations)
 
 
 def _easing(criterion: Criterion, start: Array, config: Config) -> Minimum:
-    """If the criterion has no value at the start, follow the minima of less and less eased ones.
+    """Minimise a criterion that may be NaN at the start, by following less and less eased ones.
 
-    Where they lead to no point with a value, the result has none.
+    If their minima lead to no point where it is finite, the residual of the result is NaN.
     """
 
     def take_round(last: _Easing) -> _Easing:
         assert criterion.eased is not None
         limit = xp.where(last.share > 0, _EASED_ITERATIONS, config.max_iterations)
-        minimum = _plain(criterion.eased(last.share), last.found.point.params, config, limit)
-        minimum = minimum._replace(iterations=last.found.iterations + minimum.iterations)
+        minimum = _plain(criterion.eased(last.share), last.minimum.point.params, config, limit)
+        minimum = minimum._replace(iterations=last.minimum.iterations + minimum.iterations)
         valued, gain = xp.isfinite(minimum.point.cost), last.reached - last.share
         # At first ease as little as will do, since a much eased criterion leads far from the start.
         gently = xp.where(last.reached < 1, 1.0, xp.maximum(4 * last.share, _FIRST_SHARE))
@@ -376,7 +376,7 @@ def _easing(criterion: Criterion, start: Array, config: Config) -> Minimum:
         return _Easing(last.rounds + 1, xp.maximum(share, 0.0), reached, minimum)
 
     def unfinished(last: _Easing) -> Array:
-        point, hopeful = last.found.point, last.reached - last.share > _LEAST_GAIN * last.reached
+        point, hopeful = last.minimum.point, last.reached - last.share > _LEAST_GAIN * last.reached
         usable = xp.isfinite(point.params + point.mean.sum()).all()
         hopeful &= ~(xp.isfinite(point.cost) & (point.cost > criterion.ceiling))
         return (last.rounds == 0) | (usable & hopeful & (last.rounds < _MOST_ROUNDS))

@@ -61,7 +61,7 @@ def to_rows(covariance: Covariance, sample: Sample, factors: Array) -> Array:
 
 
 def span(covariance: Covariance, sample: Sample) -> Array:
-    """M: the bandwidth to the nearest whole number, and no more than the length of a unit."""
+    """M: the bandwidth to the nearest whole number, and no more than the length of one series."""
     longest = xp.inf if sample.reach is None else sample.reach + 1
     return xp.clip((hac.bandwidth_of(covariance.window, sample.bandwidth) + 0.5) // 1, 1, longest)
 
@@ -90,7 +90,7 @@ _MOST_STEPS = 100
 # Newton's method doubles the digits, so after a step that moves each factor by less than this
 # share, λ is right to rounding.
 _LAST_CHANGE = 1e-7
-_ENOUGH = 0.1  # a step is kept if P rises by this share of what its slope promised
+_ENOUGH = 0.1  # a step is kept if P rises by this share of what its gradient promised
 _ROUNDING = 1e-13  # of P, as a share of the sizes of its terms
 
 
@@ -98,14 +98,14 @@ class _Search(NamedTuple):
     multipliers: Array  # (l,): the best so far
     height: Array  # P there
     step: Array  # (l,): to the next trial
-    rise: Array  # which the slope promises for that step
+    rise: Array  # which the gradient promises for that step
     count: Array
-    found: Array
-    lost: Array
+    converged: Array
+    unbounded: Array
 
 
 def rho(method: str, v: Array) -> tuple[Array, Array, Array]:
-    """ρ(v), and less its first two derivatives. The first of those is a term's factor."""
+    """ρ(v), -ρ'(v) and -ρ''(v). A term's probability is in proportion to -ρ'(v), its factor."""
     if method == "el":
         factors = 1 / (1 - v)
         return xp.log1p(-v), factors, factors * factors
@@ -123,23 +123,23 @@ def solve(method: str, terms: Terms, used: Array) -> Array:
         height, rounding = heights @ terms.counts, _ROUNDING * (xp.abs(heights) @ terms.counts)
         step, rise, regular = _newton(terms, used, factors, curvatures)
         change = xp.abs(step @ terms.values) / (1 + xp.abs(v))
-        result = change.max() < _LAST_CHANGE
+        converged = change.max() < _LAST_CHANGE
         # If every term lies on one side of a plane through zero, P rises for ever.
-        lost = ~regular | ((v.max() <= 0) & (v.min() < 0) & ~result)
-        kept = _Search(trial, height, step, rise, last.count + 1, result, lost)
+        unbounded = ~regular | ((v.max() <= 0) & (v.min() < 0) & ~converged)
+        kept = _Search(trial, height, step, rise, last.count + 1, converged, unbounded)
         halved = last._replace(step=last.step / 2, rise=last.rise / 2, count=last.count + 1)
         better = height + rounding >= last.height + _ENOUGH * last.rise
         return xp.choose(better | (last.count == 0), kept, halved)
 
     def unfinished(last: _Search) -> Array:
-        return ~last.found & ~last.lost & (last.count < _MOST_STEPS)
+        return ~last.converged & ~last.unbounded & (last.count < _MOST_STEPS)
 
     none, zero, no = xp.zeros(len(used)), xp.float64(0), xp.bool_(False)
     last = xp.while_loop(unfinished, try_step, _Search(none, zero, none, zero, xp.int32(0), no, no))
-    return xp.where(last.found & ~last.lost, last.multipliers + last.step, xp.nan)
+    return xp.where(last.converged & ~last.unbounded, last.multipliers + last.step, xp.nan)
 
 
-def monitoring(method: str, terms: Terms, used: Array, multipliers: Array) -> Array:
+def with_derivative(method: str, terms: Terms, used: Array, multipliers: Array) -> Array:
     """One more step from the solution, which gives λ its derivative in the terms."""
     _, factors, curvatures = rho(method, multipliers @ terms.values)
     return multipliers + _newton(terms, used, factors, curvatures)[0]
@@ -148,10 +148,10 @@ def monitoring(method: str, terms: Terms, used: Array, multipliers: Array) -> Ar
 def _newton(
     terms: Terms, used: Array, factors: Array, curvatures: Array
 ) -> tuple[Array, Array, Array]:
-    """The step, the rise that its slope promises, and whether the Hessian had its rank."""
-    jacobian = -(terms.values @ (factors * terms.counts))
+    """The step, the rise that its gradient promises, and whether the Hessian had its rank."""
+    gradient = -(terms.values @ (factors * terms.counts))
     hessian = linalg.inner_products(terms.values * (curvatures * terms.counts), terms.values)
     factor, _ = linalg.inverse_factor(hessian * used * used[:, None])
-    whitened = dot(factor, jacobian)
+    whitened = dot(factor, gradient)
     rise = whitened @ whitened
     return dot(whitened, factor), rise, (linalg.kept(factor) == used).all() & xp.isfinite(rise)

@@ -12,7 +12,7 @@ MAX_DATES = 20_000  # of the Wald form, each of which takes two fits
 
 
 def least_rows(sample: Sample) -> int:
-    """The fewest with which a side has a covariance."""
+    """The fewest rows with which a side has a covariance."""
     return max(sample.n_moments, sample.moments.plan.n_params) + 1
 
 

@@ -22,7 +22,7 @@ _OVERSHOOT = 0.5826
 _CELLS = 160
 # In less time a path stays in its cell, and the mean of exp(Q/2) is as at one date.
 _ONE_DATE = 0.02
-_REACH = 7.5  # √Q strays so far from √df less than once in 10²³
+_HALF_WIDTH = 7.5  # √Q strays so far from √df less than once in 10²³
 _RESOLVED = 1e-12  # below this, the chain's tails are lost in rounding
 # Abate and Whitt's (1995) inversion of a Laplace transform errs by exp(-_DAMPING) of the tail.
 _DAMPING, _PLAIN_TERMS, _AVERAGED_TERMS = 14.0, 24, 12
@@ -33,7 +33,7 @@ class _Chain(NamedTuple):
     """Its generator is -diag(1/roots) vectors diag(rates) vectors' diag(roots)."""
 
     squares: np.ndarray  # (cells,): Q at the middle of each
-    roots: np.ndarray  # (cells,): of each one's probability
+    roots: np.ndarray  # (cells,): the square root of each one's probability
     rates: np.ndarray  # (cells,)
     vectors: np.ndarray  # (cells, cells)
     leak: float  # the rate at which the last cell loses paths
@@ -80,7 +80,7 @@ def exponential_tail(statistic: float, df: int, trim: float) -> float:
         return float(stats.chi2.sf(2 * statistic, df))
     if not _RESOLVED < stats.chi2.sf(2 * statistic, df) < 1 - _RESOLVED:
         return sup_tail(2 * statistic, df, trim)
-    chain = _chain(df, sqrt(df) + _REACH, absorbing=False)
+    chain = _chain(df, sqrt(df) + _HALF_WIDTH, absorbing=False)
     # Q/2 moves by √(Q Δs) in a step, which must stay well below one.
     _, shares = _times(trim, int(np.clip(4 * length * max(2 * statistic, df), 100, 3000)))
     move = chain.vectors * np.exp(-chain.rates * length / len(shares)) @ chain.vectors.T
@@ -101,14 +101,14 @@ def exponential_tail(statistic: float, df: int, trim: float) -> float:
 
 
 def tail(kind: str, statistic: float, df: int, trim: float, n_obs: int) -> float:
-    """That of the "sup", the "average" or the "exponential" statistic."""
+    """The tail of the "sup", the "average" or the "exponential" statistic."""
     if kind == "sup":
         return sup_tail(statistic, df, trim, n_obs)
     return (average_tail if kind == "average" else exponential_tail)(statistic, df, trim)
 
 
 def table(kind: str, df: int, trim: float, n_obs: int) -> tuple[np.ndarray, np.ndarray]:
-    """Roots of a statistic and the logs of its `tail`, to interpolate between in compiled code.
+    """Square roots of a statistic and the logs of its `tail`, for compiled code to interpolate.
 
     Past the last tail that was computed, which is near 1e-8, the log goes on at its last slope.
     """
@@ -121,8 +121,8 @@ def table(kind: str, df: int, trim: float, n_obs: int) -> tuple[np.ndarray, np.n
     fine = np.linspace(roots[0], roots[-1], 4000)
     near = np.minimum(interpolate.CubicSpline(roots, logs)(fine), 0.0)
     far = roots[-1] * np.geomspace(1.001, 100, 1000)
-    jacobian = (logs[-1] - logs[-2]) / (roots[-1] ** 2 - roots[-2] ** 2)
-    return np.append(fine, far), np.append(near, logs[-1] + jacobian * (far**2 - roots[-1] ** 2))
+    slope = (logs[-1] - logs[-2]) / (roots[-1] ** 2 - roots[-2] ** 2)
+    return np.append(fine, far), np.append(near, logs[-1] + slope * (far**2 - roots[-1] ** 2))
 
 
 def _length(trim: float) -> float:
@@ -139,7 +139,9 @@ def _times(trim: float, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _chain(df: int, top: float, absorbing: bool) -> _Chain:
     """√Q up to `top`, where a path is turned back or, if it is `absorbing`, ends."""
-    edges, width = np.linspace(max(min(sqrt(df), top) - _REACH, 0), top, _CELLS + 1, retstep=True)
+    edges, width = np.linspace(
+        max(min(sqrt(df), top) - _HALF_WIDTH, 0), top, _CELLS + 1, retstep=True
+    )
     below, above = stats.chi.cdf(edges, df), stats.chi.sf(edges, df)
     masses = np.where(below[1:] < 0.5, np.diff(below), -np.diff(above))
     flows = stats.chi.pdf(edges, df) / (2 * width)

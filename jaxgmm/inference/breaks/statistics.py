@@ -84,7 +84,7 @@ def n_free(config: Config, solution: Solution) -> int:
 
 
 def free_parameters(config: Config, solution: Solution) -> Array:
-    """Parameters (k,) that determine the others under the constraint, by pivoting on its slopes."""
+    """Parameters (k,) that determine the others under the constraint, by pivoting."""
     free = xp.ones(len(solution.params), bool)
     if config.constraints.restriction is None:
         return free
@@ -122,12 +122,12 @@ def lm(config: Config, sample: Sample, estimate: Estimate, free: Array) -> Array
 
     s adds up the rows' influence less its mean, and V is the covariance of that influence.
     """
-    result, n = estimate.solution, sample.n_rows
-    sample, cov = with_bandwidth(sample, result), estimate.cov
+    solution, n = estimate.solution, sample.n_rows
+    sample, cov = with_bandwidth(sample, solution), estimate.cov
     if config.vcov == "windmeijer":  # whose correction is in no row's influence
-        cov = variance.finish(replace(config, vcov="sandwich"), sample, result).cov
+        cov = variance.finish(replace(config, vcov="sandwich"), sample, solution).cov
     factor, _ = linalg.inverse_factor(cov * free * free[:, None])
-    rows = factor @ variance.row_influence(config, sample, result)
+    rows = factor @ variance.row_influence(config, sample, solution)
     # The first rows' shares in G and in Ω, which are both π unless there are weights.
     weights = times(xp.ones(n), sample.weights)
     squares = weights if config.covariance.kind == "homoskedastic" else weights**2

@@ -36,7 +36,7 @@ class Roots(NamedTuple):
 
 
 def applies(config: Config, sample: Sample, h: Restriction | None = None) -> bool:
-    """Whether the model, and any null, are of this kind."""
+    """Whether the model is one linear equation under homoskedasticity, and any null is linear."""
     plan = sample.moments.plan
     linear = plan.affine and plan.n_errors == 1 and sample.moments.approximation is None
     graphs = [] if h is None else h.graphs
@@ -65,7 +65,7 @@ def has_ceiling(name: str, config: Config, sample: Sample, h: Restriction | None
 
 
 def roots(config: Config, sample: Sample, estimate: Estimate) -> Roots:
-    """b is measured from the estimate."""
+    """The eigenvalues and vectors of the two forms, with b measured from the estimate."""
     forms = k_class.forms(config, sample, estimate.solution.params)
     shares, vectors = forms.roots()
     vectors = xp.concatenate([vectors[:, :1], vectors[:, 1:] @ forms.axes], axis=1)
@@ -75,31 +75,31 @@ def roots(config: Config, sample: Sample, estimate: Estimate) -> Roots:
     return Roots(shares, vectors, n_obs, count, forms.residual_df, status)
 
 
-def under_null(result: Roots, value: Array, jacobian: Array) -> Array:
-    """The c that obey value (q,) + slope (q, k) @ b = 0, as rows. The first is LIML's."""
+def under_null(eigen: Roots, value: Array, jacobian: Array) -> Array:
+    """The c that obey value (q,) + jacobian (q, k) @ b = 0, as rows. The first is LIML's."""
     null = xp.concatenate([value[:, None], jacobian], axis=1)
-    within = linalg.complement(null @ result.vectors.T)
-    return xp.eigh(within * result.shares @ within.T)[1].T @ within
+    within = linalg.complement(null @ eigen.vectors.T)
+    return xp.eigh(within * eigen.shares @ within.T)[1].T @ within
 
 
-def test(name: str, result: Roots, within: Array) -> Outcome:
+def test(name: str, eigen: Roots, within: Array) -> Outcome:
     """The test "s", "k" or "clr" of the null `within`.
 
     With "reduced s" and "reduced k" the variance is that of the reduced form, as it is in "clr".
     """
-    shares, c = result.shares, within[0]
+    shares, c = eigen.shares, within[0]
     k, q = len(shares) - 1, len(shares) - len(within)
     # The variance along each root: of the residual itself, or of what the instruments leave of it.
-    variances = xp.ones(k + 1) / result.n_obs
+    variances = xp.ones(k + 1) / eigen.n_obs
     if name not in ("s", "k"):
-        variances = xp.maximum(1 - shares, _UNEXPLAINED) / result.residual_df
+        variances = xp.maximum(1 - shares, _UNEXPLAINED) / eigen.residual_df
     whole = (shares @ c**2) / (variances @ c**2)
     if name.endswith("s"):
-        return outcome(whole, result.n_instruments - (k - q), result.status)
+        return outcome(whole, eigen.n_instruments - (k - q), eigen.status)
     if name == "k":
-        return outcome(_k(shares, variances, c), q, result.status)
+        return outcome(_k(shares, variances, c), q, eigen.status)
     if name == "reduced k":
-        return outcome(_least_k(shares, variances, within), q, result.status)
+        return outcome(_least_k(shares, variances, within), q, eigen.status)
 
     # Moreira (2003). With free endogenous regressors this bounds what it conditions on from below.
     ratios = shares / variances
@@ -110,8 +110,8 @@ def test(name: str, result: Roots, within: Array) -> Outcome:
         n_endogenous = (shares < _EXOGENOUS).sum() - 1
         own = 1 / xp.eigh(factor * variances @ factor.T)[0][-1]
         given = xp.where((n_endogenous <= q) & linalg.kept(factor @ purged.T).all(), own, given)
-    conditional = xp.maximum(given, 0.0), result.n_instruments - k
-    return outcome(whole - ratios[0], q, result.status)._replace(conditional=conditional)
+    conditional = xp.maximum(given, 0.0), eigen.n_instruments - k
+    return outcome(whole - ratios[0], q, eigen.status)._replace(conditional=conditional)
 
 
 def _k(shares: Array, variances: Array, c: Array) -> Array:
@@ -157,8 +157,8 @@ def _search_for_k(*arrays: Array) -> np.float64:
     return np.float64(least)
 
 
-def frees_only_exogenous(result: Roots, position: int) -> bool:
+def frees_only_exogenous(eigen: Roots, position: int) -> bool:
     """Whether every regressor but this one is exogenous, so that c lies in a plane. NumPy alone."""
-    exogenous = result.shares[2:] > _EXOGENOUS
-    own = np.abs(result.vectors[:, 1 + position])
+    exogenous = eigen.shares[2:] > _EXOGENOUS
+    own = np.abs(eigen.vectors[:, 1 + position])
     return bool(exogenous.all() and (own[2:] <= 1e-7 * own[:2].max()).all())

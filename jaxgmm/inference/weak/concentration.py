@@ -27,7 +27,7 @@ class _Search(NamedTuple):
     rounds: Array
     best: Array
     least: Array  # the criterion there
-    settled: Array
+    converged: Array
 
 
 def concentrate(
@@ -35,9 +35,9 @@ def concentrate(
     sample: Sample,
     estimate: Estimate,
     constraints: Constraints,
-    slopes: bool = True,
+    with_jacobian: bool = True,
 ) -> Solution:
-    """The CUE within `constraints`. Without `slopes`, its Jacobian may be the fit's."""
+    """The CUE within `constraints`. Without `with_jacobian`, its Jacobian may be the fit's."""
     fit, start = estimate.solution, _start(estimate)
     offset, free = _free_part(sample, constraints, len(start))
     if by_values := free.shape[1] < len(start):
@@ -47,12 +47,14 @@ def concentrate(
         params, feasible = constraints.enter(start)
     searched = xp.int32(Status.CONVERGED)
     if constraints.n_restrictions < len(start):
-        result, least, searched = minimise(config, sample, estimate, constraints)
+        best, least, searched = minimise(config, sample, estimate, constraints)
         # Where no start gave a finite criterion, the point of entry shows why.
-        params = xp.where(xp.isfinite(least), result, params)
+        params = xp.where(xp.isfinite(least), best, params)
         feasible |= xp.isfinite(least) & (not by_values)
 
-    mean, jacobian = sample.linearize(params) if slopes else (sample.mean(params), fit.jacobian)
+    mean, jacobian = (
+        sample.linearize(params) if with_jacobian else (sample.mean(params), fit.jacobian)
+    )
     cov = omega.moment_cov(config.covariance, sample, params)
     used = linalg.kept(fit.efficient_factor) | (not config.drop_redundant)
     factor, indefinite = linalg.inverse_factor(cov * used * used[:, None])
@@ -75,7 +77,7 @@ def minimise(
     constraints: Constraints,
     enough: float = inf,
 ) -> tuple[Array, Array, Array]:
-    """The best point, the criterion there, and a status. It need not settle if it passes `enough`.
+    """The best point, the criterion there, and a status. It need not converge above `enough`.
 
     Every test, grid and set searches here, and the result depends on the null alone, so they agree.
     The rounds share one solver. Each start has one, and any later ones go on from the best point.
@@ -84,12 +86,12 @@ def minimise(
     offset, free = _free_part(sample, constraints, len(fit.params))
     config = replace(config, optimiser=None, max_iterations=_ITERATIONS, coordinates=None)
     factor, own = fit.efficient_factor, _start(estimate) @ free
-    held = _on_free_part(criterion.weighted(sample, factor, constraints), offset, free)
+    fixed_weight = _on_free_part(criterion.weighted(sample, factor, constraints), offset, free)
     objective = criterion.continuously_updated(sample, config.covariance, constraints, factor)
     objective = _on_free_part(objective, offset, free)
 
     # With the estimate's weight held, the criterion cannot flatten.
-    centre = solver.minimise(held, own, config).point
+    centre = solver.minimise(fixed_weight, own, config).point
     cov = omega.moment_cov(config.covariance, sample, offset + free @ centre.params)
     starts, n_starts = _starts(config, sample, objective, centre, cov, own)
 
@@ -104,25 +106,25 @@ def minimise(
         is_last = last.rounds == n_starts + _MORE_ROUNDS - 1
         flat = fall < xp.where(is_last, _NEARLY_FLAT, _FLAT) * (1 + value)
         flat |= value - _MORE_ROUNDS * fall > enough
-        settled = xp.where(better, stationary, last.settled) | (flat & ~fresh)
+        converged = xp.where(better, stationary, last.converged) | (flat & ~fresh)
         best = xp.where(better, point.params, last.best)
-        return _Search(last.rounds + 1, best, xp.minimum(value, last.least), settled)
+        return _Search(last.rounds + 1, best, xp.minimum(value, last.least), converged)
 
     def unfinished(last: _Search) -> Array:
-        more = ~last.settled & xp.isfinite(last.least) & (last.rounds < n_starts + _MORE_ROUNDS)
-        return ((last.rounds < n_starts) & ~(last.settled & (last.least < search.ZERO))) | more
+        more = ~last.converged & xp.isfinite(last.least) & (last.rounds < n_starts + _MORE_ROUNDS)
+        return ((last.rounds < n_starts) & ~(last.converged & (last.least < search.ZERO))) | more
 
     first = _Search(xp.int32(0), xp.nan * own, xp.float64(xp.inf), xp.bool_(False))
-    result = xp.while_loop(unfinished, take_round, first)
+    last = xp.while_loop(unfinished, take_round, first)
     # Lower values may lie where Ω has no inverse, so a minimum elsewhere is no ground to reject.
     entry, _ = objective.constraints.enter(own)
     barred = ~xp.isfinite(objective.measure(entry).sum()) & xp.isfinite(centre.params.sum())
     df = sample.n_moments - len(fit.params) + constraints.n_restrictions
     status = first_failure(
-        (barred & xp.isfinite(result.least) & (result.least > df), Status.SINGULAR_COVARIANCE),
-        (~result.settled, Status.ITERATION_LIMIT),
+        (barred & xp.isfinite(last.least) & (last.least > df), Status.SINGULAR_COVARIANCE),
+        (~last.converged, Status.ITERATION_LIMIT),
     )
-    return offset + free @ result.best, result.least, status
+    return offset + free @ last.best, last.least, status
 
 
 def _starts(

@@ -21,14 +21,14 @@ _WIGGLE = 1e-3  # a turn of the statistic by less than this share of it is not l
 
 
 def exact(
-    result: Roots, position: int, pvalue_of: Callable[[np.ndarray], float], size: float
+    eigen: Roots, position: int, pvalue_of: Callable[[np.ndarray], float], size: float
 ) -> list[float]:
     """Every value of b[position], less its estimate, at which a p-value may pass `size`.
 
     `pvalue_of(c)` must depend on c only through the share that the instruments explain, and turn
     once at most. Each share is reached at two values at most, which solve a quadratic.
     """
-    first, second = np.eye(len(result.shares))[:2]
+    first, second = np.eye(len(eigen.shares))[:2]
 
     def margin(angle: float) -> float:
         return pvalue_of(np.cos(angle) * first + np.sin(angle) * second) - size
@@ -41,9 +41,9 @@ def exact(
     for low, high in pairwise(sorted({*angles, turn, pi / 2})):
         if margin(low) * margin(high) < 0:
             angle = optimize.brentq(margin, low, high, xtol=1e-300, rtol=1e-14)
-            gaps = result.shares - result.shares[0]
+            gaps = eigen.shares - eigen.shares[0]
             gaps = gaps - np.sin(angle) ** 2 * gaps[1]
-            one, own = result.vectors[:, 0], result.vectors[:, 1 + position]
+            one, own = eigen.vectors[:, 0], eigen.vectors[:, 1 + position]
             values = np.roots([one / gaps @ one, -2 * one / gaps @ own, own / gaps @ own])
             ends += values.real[values.imag == 0].tolist()
     return sorted(ends)
@@ -51,8 +51,8 @@ def exact(
 
 def between(ends: list[float], test: Test, size: float, inside: float) -> list[Piece]:
     """The pieces, given all the values at which one may end, and any other value `inside`."""
-    reach = 1 + 2 * max(map(abs, ends), default=0)
-    middles = [-reach, *(sum(pair) / 2 for pair in pairwise(ends)), reach] if ends else [inside]
+    beyond = 1 + 2 * max(map(abs, ends), default=0)
+    middles = [-beyond, *(sum(pair) / 2 for pair in pairwise(ends)), beyond] if ends else [inside]
     spans = zip(pairwise([-inf, *ends, inf]), middles, strict=True)
     runs = groupby(spans, lambda span: not test(span[1])[1] < size)
     accepted = [[span for span, _ in run] for is_accepted, run in runs if is_accepted]
@@ -108,7 +108,7 @@ def search(
 
 
 def _at_limit(inner: tuple[float, float], outer: tuple[float, float], size: float) -> bool:
-    """Whether the statistic has settled. Far beyond that, K and the CLR are lost in rounding."""
+    """Whether the statistic has converged. Far beyond that, K and the CLR are lost in rounding."""
     change = abs(outer[0] - inner[0]) / (1 + outer[0])
     decided = abs(outer[1] - size) > abs(outer[1] - inner[1])
     return change < (_WIGGLE if decided else _WIGGLE / 100)
@@ -121,8 +121,8 @@ def _last_before(test: Test, good: float, bad: float) -> float:
     return good
 
 
-class _FoundError(Exception):
-    """Ends the look into a turn early."""
+class _CrossedError(Exception):
+    """Ends the search for an extremum, once the p-value has crossed the size."""
 
 
 def _turns(test: Test, values: list[float], size: float) -> Iterator[float]:
@@ -148,11 +148,11 @@ def _extremum(test: Test, around: tuple[float, ...], sign: int, size: float = na
     def height(value: float) -> float:
         statistic, pvalue = test(value)
         if sign * (pvalue - size) > 0:
-            raise _FoundError(value)
+            raise _CrossedError(value)
         return float(sign * statistic)
 
     precision = {"xatol": 1e-7 * (around[2] - around[0]), "maxiter": 30}
     try:
         return float(optimize.minimize_scalar(height, bounds=around[::2], options=precision).x)
-    except _FoundError as found:
-        return float(found.args[0])
+    except _CrossedError as crossed:
+        return float(crossed.args[0])

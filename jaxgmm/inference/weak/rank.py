@@ -27,8 +27,8 @@ def rank_test(config: Config, sample: Sample, estimate: Estimate) -> Outcome:
     if config.constraints.n_restrictions == len(estimate.solution.params):
         raise OptionError("The constraint fixes every parameter, so there is no rank to test.")
     config = replace(config, covariance=replace(config.covariance, center=False))
-    result = with_plain_jacobian(sample, estimate.solution)
-    test = statistic(config, with_bandwidth(sample, result), result, net_of_moments=False)
+    solution = with_plain_jacobian(sample, estimate.solution)
+    test = statistic(config, with_bandwidth(sample, solution), solution, net_of_moments=False)
     enough = (config.covariance.kind == "homoskedastic") | (test.df < omega.term_count(sample))
     statuses = estimate.status, unless(enough, Status.TOO_FEW_OBSERVATIONS), test.status
     return outcome(test.statistic, test.df, *statuses)
@@ -41,15 +41,15 @@ def statistic(config: Config, sample: Sample, solution: Solution, net_of_moments
     An x that is zero in every row, as in another equation of a system, has no degree of freedom.
     """
     weakest, across = _weakest(config.constraints, sample, solution)
-    cov, size = _with_slope_cov(config, sample, solution.params, weakest), sample.n_moments
+    cov, size = _joint_cov(config, sample, solution.params, weakest), sample.n_moments
     own = across @ cov[size:, size:] @ across.T
-    # The slope has a mean square of one. What is not zero and does not vary is known for sure.
+    # The derivative has a mean square of one. What is not zero and does not vary is known for sure.
     least = linalg.REDUNDANT_VARIANCE * xp.maximum(xp.abs(xp.diag(own)).sum(), 1.0)
     if net_of_moments:
         shared = solution.weight_factor @ cov[:size, size:] @ across.T
         own = own - shared.T @ shared
-    variances, turn = xp.eigh(own)
-    left, negative = across @ (solution.jacobian @ weakest) @ turn, variances < -100 * least
+    variances, rotation = xp.eigh(own)
+    left, negative = across @ (solution.jacobian @ weakest) @ rotation, variances < -100 * least
     total = xp.where(negative, 0.0, left**2 / xp.maximum(variances, least)).sum()
     # The CLR test keeps its size whatever it is conditioned on, so it does without those parts.
     positive = unless(~negative.any() | net_of_moments, Status.INDEFINITE_COVARIANCE)
@@ -63,19 +63,19 @@ def _weakest(constraints: Constraints, sample: Sample, solution: Solution) -> tu
     factor, _ = linalg.inverse_factor(_times_instruments(sample, errors))
     axes = _axes(constraints, solution.params, factor @ solution.jacobian)
     args = At(solution.params, xp.eye(len(solution.params))), axes, linalg.inverse_factor(errors)[0]
-    spread = sample.sum(_slope_squares, (len(axes), len(axes)), *args) / sample.n_obs
+    spread = sample.sum(_derivative_squares, (len(axes), len(axes)), *args) / sample.n_obs
     axes = linalg.inverse_factor(spread)[0] @ axes
     derivatives = axes @ (factor @ solution.jacobian).T
-    turn = xp.eigh(derivatives @ derivatives.T)[1].T
+    rotation = xp.eigh(derivatives @ derivatives.T)[1].T
 
-    others = turn[1:] @ derivatives
+    others = rotation[1:] @ derivatives
     others = others / linalg.nonzero(linalg.column_norms(others.T))[:, None]
     sizes, vectors = xp.eigh(xp.diag(1.0 * linalg.kept(factor)) - others.T @ others)
-    return turn[0] @ axes, (vectors * (sizes > 0.5))[:, len(others) :].T @ factor
+    return rotation[0] @ axes, (vectors * (sizes > 0.5))[:, len(others) :].T @ factor
 
 
-def _with_slope_cov(config: Config, sample: Sample, params: Array, direction: Array) -> Array:
-    """Ω (2l, 2l) of the moments and then of their slopes along `direction` (k,)."""
+def _joint_cov(config: Config, sample: Sample, params: Array, direction: Array) -> Array:
+    """Ω (2l, 2l) of the moments and then of their derivatives along `direction` (k,)."""
     at, unit = At(params, xp.eye(len(params))), xp.eye(1 + len(params))
     mix = xp.stack([unit[0], direction @ unit[1:]])
     if config.covariance.kind == "homoskedastic":
@@ -104,12 +104,12 @@ def _axes(constraints: Constraints, params: Array, jacobian: Array) -> Array:
 
 
 def _mixed(block: Block, mix: Array) -> Block:
-    """The block with these combinations of its layers."""
+    """The block with these combinations of its value and tangents."""
     errors = mix @ block.errors.reshape(len(block.errors), -1)
     return block.with_errors(errors.reshape(len(mix), -1, block.size))
 
 
-def _slope_squares(block: Block, axes: Array, factor: Array) -> Array:
+def _derivative_squares(block: Block, axes: Array, factor: Array) -> Array:
     derivatives = factor @ _mixed(block.with_errors(block.errors[1:]), axes).errors
     return block.weighed(derivatives).reshape(len(axes), -1) @ derivatives.reshape(len(axes), -1).T
 

@@ -29,9 +29,9 @@ def test(name: str, config: Config, sample: Sample, estimate: Estimate, h: Restr
     """The test "s", "k" or "clr" of h(b) = 0."""
     if not classical.applies(config, sample, h):
         return by_cue(name, config, sample, estimate, h).outcome
-    result = classical.roots(config, sample, estimate)
-    within = classical.under_null(result, *h.linearize(estimate.solution.params))
-    return classical.test(name, result, within)
+    eigen = classical.roots(config, sample, estimate)
+    within = classical.under_null(eigen, *h.linearize(estimate.solution.params))
+    return classical.test(name, eigen, within)
 
 
 def at_points(
@@ -69,14 +69,14 @@ def by_cue(
     constraints, sample = narrowed(config.constraints, h), with_bandwidth(sample, estimate.solution)
     n_free = len(estimate.solution.params) - constraints.n_restrictions
     if name == "s" and not config.smooth and n_free == 0:
-        sample = sample.approximated(None)  # which needs no slope, and so no smoothing
+        sample = sample.approximated(None)  # which needs no derivative, and so no smoothing
     if name == "s" and n_free and in_set:
         # A set has no use for the digits of a p-value below 1e-8, or for the cause of a failure.
         enough = sample.n_moments + 8 * sample.n_moments**0.5 + 30
         params, least, status = minimise(config, sample, estimate, constraints, enough)
         df = linalg.kept(estimate.solution.efficient_factor).sum() - n_free
         return Solved(outcome(least, df, status), params)
-    solution = concentrate(config, sample, estimate, constraints, slopes=name != "s")
+    solution = concentrate(config, sample, estimate, constraints, with_jacobian=name != "s")
     whole = sample.n_obs * squared_length(solution.residual)
     df = linalg.kept(solution.weight_factor).sum() - n_free
     statuses = [estimate.status, solution.status]
