@@ -189,9 +189,7 @@ def weighted(
 
     affine = derivative is not None
     exact = Criterion(linearize, measure, constraints, sample.n_moments, affine)
-    return with_tolerances(
-        exact, sample, factor, lambda other: weighted(other, factor, constraints)
-    )
+    return with_tolerances(exact, sample, factor, lambda on: weighted(on, factor, constraints))
 
 
 def continuously_updated(

@@ -65,10 +65,8 @@ def with_full_jacobian(
     if solution.tilt is None:
         jacobian = sample.linearize(solution.params)[1]
     else:
-        at_bandwidth = replace(sample, bandwidth=solution.bandwidth)
-        jacobian = ratio.implied(config, at_bandwidth, solution.params, solution.efficient_factor)[
-            1
-        ]
+        there = replace(sample, bandwidth=solution.bandwidth)
+        _, jacobian, _ = ratio.implied(config, there, solution.params, solution.efficient_factor)
     # The other columns stay those whose first-order conditions the estimate meets.
     is_fixed = np.isin(np.arange(len(solution.params)), fixed.positions)
     solution = solution._replace(jacobian=xp.where(is_fixed, jacobian, solution.jacobian))

@@ -42,9 +42,8 @@ class FromPython(Generic[R]):
 
         @cache
         def program(quick: bool) -> Callable[..., R]:
-            return compiled(
-                function, light=short_running and quick, one_core=quick, static_argnums=static
-            )
+            light = short_running and quick
+            return compiled(function, light=light, one_core=quick, static_argnums=static)
 
         self._program = program
 

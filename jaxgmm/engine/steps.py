@@ -151,17 +151,15 @@ def solve(config: Config, sample: Sample, start: Array, others: Array | None = N
     solution, converged, _ = xp.while_loop(unfinished, take_step, (first, xp.bool_(False), rest))
 
     if config.weight_moves:
-        at_bandwidth = replace(sample, bandwidth=solution.bandwidth)
-        objective = last_criterion(
-            config, at_bandwidth, config.constraints, solution.efficient_factor
-        )
+        there = replace(sample, bandwidth=solution.bandwidth)
+        objective = last_criterion(config, there, config.constraints, solution.efficient_factor)
 
         def update(last: Solution, ceiling: Array = inf) -> Solution:
             capped = replace(objective, ceiling=ceiling)
-            return _step(config, at_bandwidth, capped, last, others, updating=True)[0]
+            return _step(config, there, capped, last, others, updating=True)[0]
 
         if config.tilts:
-            solution = _tilted(config, at_bandwidth, objective, update, solution, start)
+            solution = _tilted(config, there, objective, update, solution, start)
         else:
             solution = xp.cond(_has_weight(solution), update, lambda last: last, solution)
 

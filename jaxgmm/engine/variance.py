@@ -237,10 +237,8 @@ def _noise_per_change(k: int) -> float:
     products = points @ points.T
     squares = np.diag(products)
     distances = np.sqrt(np.maximum(squares + squares[:, None] - 2 * products, 0))
-    wide_weights, change = np.vstack([wide, 0 * wide]), np.vstack([-wide, 2 * wide])
-    return float(
-        (wide_weights * (distances @ wide_weights)).sum() / (change * (distances @ change)).sum()
-    )
+    plain, change = np.vstack([wide, 0 * wide]), np.vstack([-wide, 2 * wide])
+    return float((plain * (distances @ plain)).sum() / (change * (distances @ change)).sum())
 
 
 def _largest_eigenvalue(matrix: Array) -> Array:

@@ -83,7 +83,6 @@ def _step(rows_at: RowsAt, values: np.ndarray, std_errors: np.ndarray) -> np.nda
         ours, theirs = rows_at(values + nudge)
         if not _finite((ours, theirs)):
             return np.zeros_like(values)
-        derivatives.append(
-            (weight @ (_unexplained(whitener @ ours, theirs) - rest)).ravel() / _NUDGE
-        )
+        change = _unexplained(whitener @ ours, theirs) - rest
+        derivatives.append((weight @ change).ravel() / _NUDGE)
     return np.asarray(-np.linalg.lstsq(np.transpose(derivatives), (weight @ rest).ravel())[0])

@@ -36,10 +36,8 @@ class Covariance:
 
 def moment_cov(covariance: Covariance, sample: Sample, params: Array) -> Array:
     """Ω at `params`, shape (l, l)."""
-    key = (covariance, sample.bandwidth, params)
-    return sample.once(
-        lambda: covariance.scaled(_cov_stack(covariance, sample, At(params))[0]), *key
-    )
+    at, key = At(params), (covariance, sample.bandwidth, params)
+    return sample.once(lambda: covariance.scaled(_cov_stack(covariance, sample, at)[0]), *key)
 
 
 def with_tangents(

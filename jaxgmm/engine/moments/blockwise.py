@@ -87,10 +87,10 @@ class Blockwise(Passes):
     def fold(self, sample: Sample, add: Callable[..., T], total: T, at: At | None, args: Args) -> T:
         task, (at, errors) = self._task(add, folds=True), self._inputs(at)
         evaluated = _Evaluated(0.0, [])
-        for rows, known_errors in zip(self._blocks, errors, strict=True):
+        for rows, known in zip(self._blocks, errors, strict=True):
             # Waiting for each block lets Ctrl-C act, and keeps few of them in memory at a time.
             total, left = jax.block_until_ready(
-                _kernel(False)(task, total, self._moments, rows, at, known_errors, args)
+                _kernel(False)(task, total, self._moments, rows, at, known, args)
             )
             evaluated = evaluated.and_block(left)
         self._keep(at, evaluated)
@@ -129,10 +129,8 @@ class Blockwise(Passes):
         kernel = _kernel(threads and len(self._blocks) > 1)
 
         def run(index: int) -> Any:
-            rows, known_errors = self._blocks[index], errors[index]
-            return jax.block_until_ready(
-                kernel(task, None, self._moments, rows, at, known_errors, args)
-            )
+            rows, known = self._blocks[index], errors[index]
+            return jax.block_until_ready(kernel(task, None, self._moments, rows, at, known, args))
 
         evaluated = _Evaluated(0.0, [])
         for share, left in side_by_side(run, len(self._blocks), threads):

@@ -286,17 +286,14 @@ class _Passes(InMemory):
         run = partial(_kernels(quick)[1], self._moments, self._block.prepared, params, self._size)
 
         def compute() -> np.ndarray:
-            on_cores = (
-                with_jacobian and self._moments.jacobian_is_costly and present_platform() == "cpu"
-            )
-            if on_cores and min(cores(), len(params)) > 1:
+            costly = with_jacobian and self._moments.jacobian_is_costly
+            if costly and present_platform() == "cpu" and min(cores(), len(params)) > 1:
                 return self._on_every_core(partial(run, True), len(params))
             with on_the_host(self._small):
                 return np.asarray(run(with_jacobian))
 
-        return monitor.current.callback.recall(
-            sample, self._moments.key(params, with_jacobian), compute
-        )
+        key = self._moments.key(params, with_jacobian)
+        return monitor.current.callback.recall(sample, key, compute)
 
     def _on_every_core(self, run: Callable[[np.ndarray], Array], k: int) -> np.ndarray:
         """An inner solver's tangents keep one core busy each, so the cores share the parameters.

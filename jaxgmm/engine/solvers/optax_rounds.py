@@ -13,14 +13,14 @@ from jaxgmm.engine.criterion import EXACT, Criterion, Minimum, Point
 
 MAX_OPTAX_ITERATIONS = 20_000
 _OPTAX_RESCALE = 200  # iterations between fresh choices of coordinates
-_LEAST_SCALE = 1e-4
+_LEAST_FRACTION = 1e-4
 
 
 class _Run(NamedTuple):
     point: Point
     inverse: Array
     iterations: Array
-    step_scale: Array  # the share of the distance to the minimum that one unit covers
+    fraction: Array  # the share of the distance to the minimum that one unit covers
     stop: Array
 
 
@@ -34,26 +34,24 @@ def minimise(criterion: Criterion, start: Array, optimiser: Any) -> Minimum:
 
     optimiser = optax.with_extra_args_support(optimiser)
 
-    def begin(point: Point, iterations: Array, step_scale: Array, stuck: Array) -> _Run:
+    def begin(point: Point, iterations: Array, fraction: Array, stuck: Array) -> _Run:
         inverse, _ = solve_within(point.jacobian, point.directions)
         stop = stuck | EXACT.covers(point, inverse) | ~jnp.isfinite(point.cost)
-        return _Run(point, inverse, iterations, step_scale, stop)
+        return _Run(point, inverse, iterations, fraction, stop)
 
     def one_round(run: _Run) -> _Run:
         base, scale = run.point, linalg.column_norms(run.point.jacobian)
         distance = linalg.column_norms(base.jacobian @ (run.inverse @ base.residual))
 
         def point_at(position: Array) -> Point:
-            return criterion.at(
-                base.params + run.inverse @ position * distance * run.step_scale, scale
-            )
+            step = run.inverse @ position * distance * run.fraction
+            return criterion.at(base.params + step, scale)
 
         def measure(point: Point) -> tuple[Array, Array]:
             # Written as a difference, Q keeps more of its digits near the minimum.
             change = (point.residual - base.residual) @ (point.residual + base.residual) / 2
-            value = jnp.where(
-                jnp.isfinite(point.cost), change / (distance**2 * run.step_scale), jnp.inf
-            )
+            scaled = change / (distance**2 * run.fraction)
+            value = jnp.where(jnp.isfinite(point.cost), scaled, jnp.inf)
             return value, point.residual @ point.jacobian @ run.inverse / distance
 
         @jax.custom_jvp
@@ -81,9 +79,9 @@ def minimise(criterion: Criterion, start: Array, optimiser: Any) -> Minimum:
             lambda c: (c[0] < _OPTAX_RESCALE) & ~c[4], update, first
         )
         change = measure(point)[0]
-        step_scale = jnp.where(change < 0, jnp.minimum(2 * run.step_scale, 1.0), run.step_scale / 8)
-        stuck = ~(change < 0) & ~((change > 0) & (step_scale > _LEAST_SCALE))
-        return begin(xp.choose(change < 0, point, base), run.iterations + count, step_scale, stuck)
+        fraction = jnp.where(change < 0, jnp.minimum(2 * run.fraction, 1.0), run.fraction / 8)
+        stuck = ~(change < 0) & ~((change > 0) & (fraction > _LEAST_FRACTION))
+        return begin(xp.choose(change < 0, point, base), run.iterations + count, fraction, stuck)
 
     run = begin(criterion.at(start), jnp.int32(0), jnp.float64(1), jnp.bool_(False))
     run = lax.while_loop(lambda r: ~r.stop & (r.iterations < MAX_OPTAX_ITERATIONS), one_round, run)

@@ -53,10 +53,8 @@ def least_squares(
         # λ is at a maximum, so its own derivatives drop out of the gradient.
         gradient = -dot(multipliers, _jacobian(sample, params, by_row)) / scale
         residual, jacobian = stretch * plain, stretch * (like @ mean_jacobian)
-        correction = (gradient - dot(residual, jacobian)) / linalg.nonzero(residual @ residual)
-        jacobian = jacobian + xp.outer(
-            residual, xp.where(plain @ plain > _AT_A_ROOT, correction, 0.0)
-        )
+        bend = (gradient - dot(residual, jacobian)) / linalg.nonzero(residual @ residual)
+        jacobian = jacobian + xp.outer(residual, xp.where(plain @ plain > _AT_A_ROOT, bend, 0.0))
         return residual, jacobian, mean, mean_jacobian
 
     def on(other: Sample, share: Array = eased) -> Criterion:

@@ -139,9 +139,8 @@ def _times(trim: float, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _chain(df: int, top: float, absorbing: bool) -> _Chain:
     """√Q up to `top`, where a path is turned back or, if it is `absorbing`, ends."""
-    edges, width = np.linspace(
-        max(min(sqrt(df), top) - _HALF_WIDTH, 0), top, _CELLS + 1, retstep=True
-    )
+    bottom = max(min(sqrt(df), top) - _HALF_WIDTH, 0)
+    edges, width = np.linspace(bottom, top, _CELLS + 1, retstep=True)
     below, above = stats.chi.cdf(edges, df), stats.chi.sf(edges, df)
     masses = np.where(below[1:] < 0.5, np.diff(below), -np.diff(above))
     flows = stats.chi.pdf(edges, df) / (2 * width)

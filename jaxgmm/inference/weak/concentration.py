@@ -35,9 +35,9 @@ def concentrate(
     sample: Sample,
     estimate: Estimate,
     constraints: Constraints,
-    with_jacobian: bool = True,
+    linearized: bool = True,
 ) -> Solution:
-    """The CUE within `constraints`. Without `with_jacobian`, its Jacobian may be the fit's."""
+    """The CUE within `constraints`. Unless `linearized`, its Jacobian may be the fit's."""
     fit, start = estimate.solution, _start(estimate)
     offset, free = _free_part(sample, constraints, len(start))
     if by_values := free.shape[1] < len(start):
@@ -52,9 +52,7 @@ def concentrate(
         params = xp.where(xp.isfinite(least), best, params)
         feasible |= xp.isfinite(least) & (not by_values)
 
-    mean, jacobian = (
-        sample.linearize(params) if with_jacobian else (sample.mean(params), fit.jacobian)
-    )
+    mean, jacobian = sample.linearize(params) if linearized else (sample.mean(params), fit.jacobian)
     cov = omega.moment_cov(config.covariance, sample, params)
     used = linalg.kept(fit.efficient_factor) | (not config.drop_redundant)
     factor, indefinite = linalg.inverse_factor(cov * used * used[:, None])

@@ -76,7 +76,7 @@ def by_cue(
         params, least, status = minimise(config, sample, estimate, constraints, enough)
         df = linalg.kept(estimate.solution.efficient_factor).sum() - n_free
         return Solved(outcome(least, df, status), params)
-    solution = concentrate(config, sample, estimate, constraints, with_jacobian=name != "s")
+    solution = concentrate(config, sample, estimate, constraints, linearized=name != "s")
     whole = sample.n_obs * squared_length(solution.residual)
     df = linalg.kept(solution.weight_factor).sum() - n_free
     statuses = [estimate.status, solution.status]
