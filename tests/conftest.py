@@ -12,7 +12,7 @@ import pytest
 from jaxgmm.engine import execution
 from jaxgmm.tracing import compilation
 from tests import optimisation
-from tests.forms import compiled
+from tests.modes import compiled
 
 
 def pytest_addoption(parser):
@@ -42,9 +42,9 @@ def _optimised_only_if_marked(request):
     optimisation.switch(marked or request.config.option.optimised)
 
 
-@pytest.fixture(params=["stepwise", pytest.param("compiled", marks=pytest.mark.slow)])
+@pytest.fixture(params=["eager", pytest.param("compiled", marks=pytest.mark.slow)])
 def each_form(request):
-    """Runs a test once in each form of the estimator."""
+    """Runs a test once in each execution mode of the estimator."""
     with compiled() if request.param == "compiled" else nullcontext():
         yield
 

@@ -14,7 +14,7 @@ import jaxgmm
 from jaxgmm import GMM, HAC, Cluster, Robust, models
 from jaxgmm.problem import moment_function
 from jaxgmm.tracing.snapshot import snapshot
-from tests.forms import in_blocks
+from tests.modes import in_blocks
 from tests.samples import EULER_START, METHODS, consumption, iv_data
 
 X = np.random.default_rng(0).gamma(3.0, size=(3, 57))

@@ -10,7 +10,7 @@ import pytest
 
 import jaxgmm
 from tests import references
-from tests.forms import assert_forms_agree
+from tests.modes import assert_modes_agree
 from tests.references import assert_figure, assert_matches, cases, needs_references, table
 
 pytestmark = needs_references
@@ -169,7 +169,7 @@ def test_estimates_errors_and_j_match(case):
 @pytest.mark.slow
 @pytest.mark.parametrize("case", cases(*NONLINEAR, "griliches", "card", "mroz"))
 def test_both_forms_agree_on_each_case(case):
-    assert_forms_agree(lambda: fit_case(case))
+    assert_modes_agree(lambda: fit_case(case))
 
 
 @pytest.mark.parametrize("case", cases("griliches_gmm_1", "card_hansen_t121"))
@@ -232,4 +232,4 @@ def test_both_forms_agree_from_both_starts(problem):
         return eval(problem["formula"], {"np": jnp, "x": x, "b": b})
 
     for start in (problem["start1"], problem["start2"]):
-        assert_forms_agree(partial(jaxgmm.minimum_distance, h, y, np.eye(len(y)), start))
+        assert_modes_agree(partial(jaxgmm.minimum_distance, h, y, np.eye(len(y)), start))

@@ -1,4 +1,4 @@
-"""Ready-made moment functions, and thin front doors over the one estimator."""
+"""Ready-made moment functions, and the functions that fit each family by the one estimator."""
 
 import lazy_loader
 

@@ -225,8 +225,8 @@ class Fit(Estimates):
     def restrict(self, h: Any) -> "Fit":
         """Fit again under a null, with this fit's weight W.
 
-        The J of the result less this fit's is the DM statistic. The CUE, EL and ET keep their own
-        criterion. A factor model runs its second pass again, under a linear null.
+        If W is efficient, the J of the result less this fit's is the DM statistic. The CUE, EL and
+        ET keep their own criterion. A factor model runs its second pass again, under a linear null.
 
         Parameters
         ----------
@@ -718,7 +718,7 @@ class Fit(Estimates):
                     "bounds."
                 )
             case Need.DATA if self._source is None:
-                return "a pickled fit does not keep them. Fit it again with start=fit.params."
+                return "a pickled fit does not keep them. Fit the model again."
             case Need.INVERSE if solution.cov_status != Status.CONVERGED:
                 return f"{notes.why_singular(self._problem, solution)}. Use wald."
             case Need.CONSTRAINT if self._problem.config.constraints.restriction is None:

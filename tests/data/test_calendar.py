@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxgmm
 from jaxgmm import GMM, HAC, iv, models
-from tests import forms
+from tests import modes
 
 STEPS = np.arange(30)
 CALENDARS = {
@@ -103,11 +103,11 @@ def test_no_kernel_reaches_from_one_unit_into_the_next(covariance, kernel):
     model = GMM(MEAN, covariance=covariance)
     right = long_run(frame, (frame[["y"]] - frame["y"].mean()).to_numpy(), kernel) / len(frame)
     assert_allclose(model.fit(frame, [0.0], time="when", unit="firm").moment_cov, right)
-    with forms.in_blocks(40):
+    with modes.in_blocks(40):
         assert_allclose(model.fit(frame, [0.0], time="when", unit="firm").moment_cov, right)
 
 
-def every_front_door(frame, **order):
+def every_front_family(frame, **order):
     hac = {"covariance": HAC(), "missing": "drop", **order}
     frame = frame.assign(
         rate=1 + frame["y"] / 300, growth=1 + frame["x"] / 300, up=frame["y"] > frame["y"].median()
@@ -133,7 +133,7 @@ def test_the_order_of_the_rows_never_matters():
     frame, order = panel(), {"time": "when", "unit": "firm"}
     in_order = frame.sort_values(["when", "firm"]).reset_index(drop=True)
     for fit, right in zip(
-        every_front_door(frame, **order), every_front_door(in_order, **order), strict=True
+        every_front_family(frame, **order), every_front_family(in_order, **order), strict=True
     ):
         assert_allclose(fit.to_frame(), right.to_frame(), rtol=1e-6)
         assert "Time: when, in periods of 1" in str(fit)

@@ -7,7 +7,7 @@ import pytest
 from jax.scipy import special, stats
 
 from jaxgmm import GMM, MomentError, models
-from tests.forms import in_blocks
+from tests.modes import in_blocks
 
 Y = np.random.default_rng(0).normal(-6, 1, 50)
 SHARES = np.linspace(0.1, 0.9, 9)

@@ -1,4 +1,4 @@
-"""The stepwise passes over the data: how many there are, their padding, and Ctrl-C."""
+"""The eager passes over the data: how many there are, their padding, and Ctrl-C."""
 
 import _thread
 import gc
@@ -17,7 +17,7 @@ import jaxgmm
 from jaxgmm import GMM, HAC, Cluster, Homoskedastic, Robust
 from jaxgmm.engine.moments import linear, traced
 from jaxgmm.engine.sample import recent
-from tests.forms import assert_forms_agree, in_blocks
+from tests.modes import assert_modes_agree, in_blocks
 from tests.samples import EULER_START, METHODS, consumption, euler, figures, iv_data
 
 FRAME = consumption().assign(firm=np.arange(201) % 40)
@@ -194,7 +194,7 @@ def test_a_large_whole_sample_takes_one_direction_at_a_time_to_the_same_answers(
         return euler.residual(data, b)[:, None] * z
 
     model = GMM(g, method="cue", covariance=Robust(True), whole_sample=True)
-    assert_forms_agree(
+    assert_modes_agree(
         lambda: model.fit(FRAME, EULER_START),
         [lambda fit: fit.k_test(EULER_START)],
         other=lambda: in_blocks(100),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxgmm import GMM, ConvergenceWarning, IdentificationError, Status
-from tests.forms import in_blocks
+from tests.modes import in_blocks
 
 Y = np.random.default_rng(3).normal(size=(30, 401))
 

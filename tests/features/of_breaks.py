@@ -37,7 +37,7 @@ def known_break(case):
 
     found, parts = fit.break_test(at), (case.frame[:CUT], case.frame[CUT:])
     # The oracle picks no bandwidth, so it takes that of a fit of each side by itself.
-    picked = [fit.bandwidth and case.door.fit(part, **case.keywords).bandwidth for part in parts]
+    picked = [fit.bandwidth and case.family.fit(part, **case.keywords).bandwidth for part in parts]
     before, after = map(case.oracle_on, parts, picked)
     yield (
         lambda: [flat(found.before.params), flat(found.after.params)],

@@ -7,7 +7,7 @@ from numpy.linalg import inv
 from scipy import stats
 
 import jaxgmm
-from tests.features.doors import INSTRUMENTS
+from tests.features.families import INSTRUMENTS
 from tests.features.questions import Refusal, chi2, chi2_or_f, figures, flat, of_fits, question
 
 
@@ -18,7 +18,7 @@ def reach(oracle, level):
 @question("params", "std_errors", "cov", "names", "conf_int", "to_frame", "summary")
 def estimates(case):
     fit, o = case.fit, case.oracle
-    yield lambda: fit.names == list(case.door.names), True
+    yield lambda: fit.names == list(case.family.names), True
     yield lambda: flat(fit.params), o.params
     yield lambda: flat(fit.std_errors), o.std_errors
     yield lambda: fit.cov, o.cov
@@ -76,7 +76,7 @@ def side_by_side(case):
 
 @question("delta")
 def delta(case):
-    o, (_, second, third) = case.oracle, case.door.names
+    o, (_, second, third) = case.oracle, case.family.names
     slope = np.array([0, o.params[2], o.params[1]])
     yield lambda: case.fit.delta(lambda b: b[second] * b[third]).cov.item(), slope @ o.cov @ slope
 
@@ -224,7 +224,7 @@ def weak_identification(case):
 
 def grid(case):
     o = case.oracle
-    return {case.door.names[1]: o.params[1] + o.std_errors[1] * np.array([-1, 0.2, 1.5])}
+    return {case.family.names[1]: o.params[1] + o.std_errors[1] * np.array([-1, 0.2, 1.5])}
 
 
 def confidence_set_of(case):

@@ -1,4 +1,4 @@
-"""Questions that only the result of one front door answers."""
+"""Questions that only the result of one model function answers."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 from numpy.linalg import inv
 from scipy.linalg import null_space
 
-from tests.features.doors import ASSETS
+from tests.features.families import ASSETS
 from tests.features.of_moments import c_statistic, left_by_estimate
 from tests.features.questions import Refusal, chi2, figures, flat, question
 

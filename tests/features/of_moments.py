@@ -7,7 +7,7 @@ import numpy as np
 from numpy.linalg import inv
 
 from jaxgmm import models
-from tests.features.doors import DOORS
+from tests.features.families import FAMILIES
 from tests.features.of_estimates import decorrelated, has_two_stages
 from tests.features.options import weight_matrix
 from tests.features.questions import Refusal, added_moments, chi2, figures, flat, of_fits, question
@@ -85,12 +85,12 @@ def on_the_table(case, answer):
     """A question that reads more columns needs a fit that has them."""
     if case.oracle.known is not None:
         return Refusal("no rows|one row")
-    return Refusal('"v"') if case.door is DOORS["iv_arrays"] else answer
+    return Refusal('"v"') if case.family is FAMILIES["iv_arrays"] else answer
 
 
 @of_fits("moment_test")
 def moment_test(case):
-    o, name, expected = case.oracle, case.door.names[1], None
+    o, name, expected = case.oracle, case.family.names[1], None
     if o.known is None:
         v, e = case.frame.v.values * o.weights, case.frame.e.values
         slope = np.array([[0, -v.mean(), 0]])
@@ -111,7 +111,7 @@ def hausman(case):
     padded[: o.size, : o.size] = other
     changes = {"weight": padded} | ({} if o.known is not None else {"method": "one-step"})
     options = {key: value for key, value in case.keywords.items() if key != "vcov"}
-    consistent = case.door.fit(case.table, **options | changes)
+    consistent = case.family.fit(case.table, **options | changes)
 
     omega = o.omega(o.params)
     ours, theirs = o.sensitivity(inv(omega) if o.efficient else o.weight), o.sensitivity(other)
@@ -132,11 +132,11 @@ def hausman(case):
 def residual_test(case, shapes, with_terms):
     """`shapes(u, mean)` gives pairs of a function of u and its derivative."""
     o = case.oracle
-    if o.known is not None or case.door is DOORS["GMM, whole sample"]:
+    if o.known is not None or case.family is FAMILIES["GMM, whole sample"]:
         return Refusal("written for one row")
     if has_two_stages(case):
         return Refusal("depend on the first stage")
-    if not case.door.has_residual:
+    if not case.family.has_residual:
         return Refusal("no residual of its own")
     if o.y.shape[1] > 1:
         return Refusal("one number")
@@ -182,7 +182,7 @@ def independence(case):
 @of_fits("models.information_matrix_test")
 def information_matrix(case):
     o, expected = case.oracle, Refusal("needs a fit from maximum_likelihood")
-    if case.door is DOORS["maximum_likelihood"]:
+    if case.family is FAMILIES["maximum_likelihood"]:
         first, second = np.triu_indices(3)
         errors, products = o.y - o.x @ o.params, o.z[:, first] * o.z[:, second] * o.weights[:, None]
         expected = added_moments(

@@ -92,7 +92,7 @@ def bootstrap(case):
     found = case.fit.bootstrap(DRAWS, **how)
     if "time" in case.options or case.fit.bandwidth:
         # The oracle draws no blocks across gaps and picks no bandwidth, so sort the table instead.
-        twin = case.door.fit(case.table.sort_index(), **case.keywords).bootstrap(DRAWS, **how)
+        twin = case.family.fit(case.table.sort_index(), **case.keywords).bootstrap(DRAWS, **how)
         yield lambda: flat(found.params), flat(twin.params)
         return
     draws = [
@@ -106,5 +106,5 @@ def bootstrap(case):
     yield lambda: flat(found.std_dev), params.std(1, ddof=1)
     ratios = [(draw.params[1] - o.params[1]) / draw.std_errors[1] for draw in draws]
     yield lambda: found.wald(case.hypothesis).pvalue, (1 + sum(np.abs(ratios) > 1.3)) / (1 + DRAWS)
-    x, density = drawn(plot.distribution, found, case.door.names[1]).lines[0].get_data()
+    x, density = drawn(plot.distribution, found, case.family.names[1]).lines[0].get_data()
     yield lambda: density, stats.norm.pdf(x, o.params[1], o.std_errors[1])

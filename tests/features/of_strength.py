@@ -6,7 +6,7 @@ import numpy as np
 from numpy.linalg import inv
 from scipy import integrate, linalg, stats
 
-from tests.features.doors import DOORS
+from tests.features.families import FAMILIES
 from tests.features.of_estimates import decorrelated, k_statistic, s_statistic, stacked
 from tests.features.questions import Refusal, chi2, figures, of_fits
 
@@ -35,7 +35,7 @@ def rank_statistic(o, b, slope, net):
 
 def has_one_weakest_direction(case):
     """In least squares every regressor is its own instrument, and they all tie."""
-    return case.door.instrumented and case.oracle.size > case.oracle.k
+    return case.family.instrumented and case.oracle.size > case.oracle.k
 
 
 @of_fits("rank_test")
@@ -69,7 +69,7 @@ def clr(case):
         yield ask, Refusal("prewhitened")
     elif o.known is not None or not o.j_df:
         yield ask, k_statistic(o, null)
-    elif o.homoskedastic and o.y.shape[1] == 1 and case.door is not DOORS["GMM, black box"]:
+    elif o.homoskedastic and o.y.shape[1] == 1 and case.family is not FAMILIES["GMM, black box"]:
         y = np.column_stack([o.y, o.x[:, 0]]) * o.weights[:, None] ** 0.5
         z = o.z * o.weights[:, None] ** 0.5
         shares = linalg.eigvalsh(y.T @ z @ np.linalg.lstsq(z, y)[0], y.T @ y)[:2]

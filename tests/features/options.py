@@ -11,10 +11,10 @@ import numpy as np
 import optax
 
 from jaxgmm import HAC, Cluster, Homoskedastic, Robust
-from tests.features.doors import DOORS, FRAME, KNOWN_COV, Door
+from tests.features.families import FAMILIES, FRAME, KNOWN_COV, Family
 from tests.features.oracle import Oracle
 
-# These stand for values that depend on the door, and `Case.keywords` fills them in.
+# These stand for values that depend on the family, and `Case.keywords` fills them in.
 ACTIVE, TIED, MATRIX, STARTS = "active", "tied", "matrix", "starts"
 
 
@@ -69,12 +69,12 @@ ROWS = {
 }
 
 
-def takes(door, name):
-    """Whether this door is tried with this row."""
-    door, options = DOORS[door], ROWS[name][1]
+def takes(family, name):
+    """Whether this family is tried with this row."""
+    family, options = FAMILIES[family], ROWS[name][1]
     words = {*options, *(value for value in options.values() if isinstance(value, str))}
     needs_residual = name == "unadjusted 2SLS" or options.get("covariance") == Homoskedastic()
-    return not words & set(door.lacks) and (door.instrumented or not needs_residual)
+    return not words & set(family.lacks) and (family.instrumented or not needs_residual)
 
 
 def _links(frame, covariance, unit, bandwidth):
@@ -107,18 +107,18 @@ def weight_matrix(size):
     return np.diag(1.0 + np.arange(size)) + 0.2
 
 
-def oracle_of(door, frame, options, bandwidth=None, mean_weight=1.0):
+def oracle_of(family, frame, options, bandwidth=None, mean_weight=1.0):
     """The oracle on the rows of `frame`, which are complete and in order."""
-    known = KNOWN_COV if door is DOORS["minimum_distance"] else None
+    known = KNOWN_COV if family is FAMILIES["minimum_distance"] else None
     frame = frame.assign(weights=frame[options.get("weights", "one")] / mean_weight)
-    y, x, z = door.arrays(frame)
+    y, x, z = family.arrays(frame)
     frame = frame[: len(y)]
     covariance = options.get("covariance", Robust())
     links, n_clusters = _links(frame, covariance, options.get("unit"), bandwidth)
     size, first_weight = y.shape[1] * z.shape[1], None
     if "weight" in options:
         first_weight = weight_matrix(size)
-    elif not door.instrumented and known is None:
+    elif not family.instrumented and known is None:
         first_weight = np.eye(size)
     oracle = Oracle(
         y,
@@ -140,7 +140,7 @@ def oracle_of(door, frame, options, bandwidth=None, mean_weight=1.0):
         oracle = replace(oracle, terms=_terms(frame, covariance, links))
     if not {"bounds", "constraint"} & set(options):
         return oracle
-    free = oracle_of(door, FRAME, {})
+    free = oracle_of(family, FRAME, {})
     if "bounds" in options:
         return replace(oracle, ceiling=free.params[2] - free.std_errors[2])
     slope = np.array([[1.0, 0.0, 0.5]])
@@ -149,10 +149,10 @@ def oracle_of(door, frame, options, bandwidth=None, mean_weight=1.0):
 
 @dataclass
 class Case:
-    """One door with one row of options."""
+    """One family with one row of options."""
 
-    door: Door
-    table: object  # the DataFrame that the door is given
+    family: Family
+    table: object  # the DataFrame that the family is given
     options: dict
     memory: dict = field(default_factory=dict)
 
@@ -163,7 +163,7 @@ class Case:
 
     def oracle_on(self, frame, bandwidth=None):
         mean = self.frame[self.options.get("weights", "one")].mean()
-        return oracle_of(self.door, frame, self.options, bandwidth, mean)
+        return oracle_of(self.family, frame, self.options, bandwidth, mean)
 
     @cached_property
     def oracle(self):
@@ -175,11 +175,11 @@ class Case:
         """That of a result which does not show its bandwidth."""
         if getattr(self.options.get("covariance"), "bandwidth", None) is None:
             return None
-        return DOORS["GMM"].fit(self.table, **self.keywords).bandwidth
+        return FAMILIES["GMM"].fit(self.table, **self.keywords).bandwidth
 
     @cached_property
     def keywords(self):
-        options, (first, _, last) = dict(self.options), self.door.names
+        options, (first, _, last) = dict(self.options), self.family.names
         oracle = self.oracle_on(self.frame, bandwidth=1.0)
         if "weight" in options:
             options["weight"] = oracle.first_weight
@@ -189,12 +189,12 @@ class Case:
             value = oracle.constraint[1][0]
             options["constraint"] = lambda b: b[first] + 0.5 * b[last] - value
         if "starts" in options:
-            options["starts"] = [dict.fromkeys(self.door.names, value) for value in (0.1, -0.2)]
+            options["starts"] = [dict.fromkeys(self.family.names, value) for value in (0.1, -0.2)]
         return options
 
     @cached_property
     def fit(self):
-        return self.door.fit(self.table, **self.keywords)
+        return self.family.fit(self.table, **self.keywords)
 
     @cached_property
     def null(self):
@@ -203,13 +203,13 @@ class Case:
 
     @property
     def hypothesis(self):
-        return {self.door.names[1]: self.null}
+        return {self.family.names[1]: self.null}
 
     def restriction(self, value=None):
         return np.eye(3)[1:2], [self.null if value is None else value]
 
 
 @cache
-def case(door, name):
+def case(family, name):
     table, options = ROWS[name]
-    return Case(DOORS[door], table(FRAME), options)
+    return Case(FAMILIES[family], table(FRAME), options)

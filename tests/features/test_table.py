@@ -1,7 +1,7 @@
 """Every option against every question: a cell agrees with the oracle, or is refused with a reason.
 
-The options are in `options.py`, the front doors in `doors.py`, and the questions in `of_*.py`.
-The quick run has each option through `iv`, and each door with one option. The rest is slow.
+The options are in `options.py`, the families in `families.py`, and the questions in `of_*.py`.
+The quick run has each option through `iv`, and each family with one option. The rest is slow.
 """
 
 import inspect
@@ -22,7 +22,7 @@ from tests.features import (  # noqa: F401
     of_plots,
     of_strength,
 )
-from tests.features.doors import DOORS
+from tests.features.families import FAMILIES
 from tests.features.options import ROWS, case, takes
 from tests.features.questions import QUESTIONS, Refusal
 
@@ -47,7 +47,7 @@ ASKED_ELSEWHERE = {
     *("alphas", "betas", "beta_std_errors", "r_squared", "shanken", "fama_macbeth", "grs_test"),
     "plot.breaks",
 }
-# The arguments by which a door states its model. Any other keyword is an option, and needs a row.
+# The arguments by which a family states its model. Any other keyword is an option, and needs a row.
 MODEL = {
     *("outcome", "instruments", "degree", "extra", "returns", "excess_returns", "lags"),
     *("statistics", "draws", "seed"),
@@ -57,19 +57,19 @@ MODEL = {
 
 
 def cells():
-    for door, row in ((door, row) for door in DOORS for row in ROWS if takes(door, row)):
-        doors = [other for other in DOORS if takes(other, row)]
-        # Each bootstrap compiles, so in CI an option keeps one door in eight, and they take turns.
-        turn = (doors.index(door) + list(ROWS).index(row)) % min(8, len(doors))
+    for family, row in ((family, row) for family in FAMILIES for row in ROWS if takes(family, row)):
+        families = [other for other in FAMILIES if takes(other, row)]
+        # Each bootstrap compiles, so in CI an option keeps one family in eight, in turn.
+        turn = (families.index(family) + list(ROWS).index(row)) % min(8, len(families))
         spare = turn != 0 and row != "default"
-        quick = row != "optax" if door == "iv" else row == QUICK_ROWS.get(door, "default")
+        quick = row != "optax" if family == "iv" else row == QUICK_ROWS.get(family, "default")
         for slow in (False, True):
-            marked = (door, row) not in QUICK_BOOTSTRAPS if slow else not quick
-            name = f"{door} | {row}" + " | bootstrap" * slow
-            # Under optax every question compiles, which takes a minute for each door.
-            swept = marked and (spare if slow else row == "optax" and door != "GMM")
+            marked = (family, row) not in QUICK_BOOTSTRAPS if slow else not quick
+            name = f"{family} | {row}" + " | bootstrap" * slow
+            # Under optax every question compiles, which takes a minute for each family.
+            swept = marked and (spare if slow else row == "optax" and family != "GMM")
             marks = [pytest.mark.slow] * marked + [pytest.mark.sweep] * swept
-            yield pytest.param(door, row, slow, id=name, marks=marks)
+            yield pytest.param(family, row, slow, id=name, marks=marks)
 
 
 def check(ask, expected, rtol):
@@ -83,10 +83,10 @@ def check(ask, expected, rtol):
         np.testing.assert_allclose(seen, expected, rtol=rtol, atol=rtol / 1e3 * max(size, 0.1))
 
 
-@pytest.mark.parametrize(("door", "row", "slow"), list(cells()))
-def test_each_cell_agrees_with_the_oracle_or_is_refused_with_a_reason(door, row, slow):
+@pytest.mark.parametrize(("family", "row", "slow"), list(cells()))
+def test_each_cell_agrees_with_the_oracle_or_is_refused_with_a_reason(family, row, slow):
     """Any warning is an error, but for those that a bound or a false model calls for."""
-    at, wrong = case(door, row), []
+    at, wrong = case(family, row), []
     with warnings.catch_warnings():
         if "bounds" in at.options:
             warnings.filterwarnings("ignore", ".* at a bound", jaxgmm.InferenceWarning)
@@ -96,17 +96,17 @@ def test_each_cell_agrees_with_the_oracle_or_is_refused_with_a_reason(door, row,
             if question.slow == slow and hasattr(at.fit, question.needs):
                 try:
                     for ask, expected in question.ask(at):
-                        check(ask, expected, at.door.rtol)
+                        check(ask, expected, at.family.rtol)
                 except (Exception, pytest.fail.Exception) as error:
                     wrong.append(f"{name}: {type(error).__name__}: {error}")
     if wrong:
         pytest.fail("\n\n".join(wrong), pytrace=False)
 
 
-def test_ci_has_every_door_and_every_option_with_a_bootstrap_and_without():
+def test_ci_has_every_family_and_every_option_with_a_bootstrap_and_without():
     kept = [cell.values for cell in cells() if "sweep" not in {mark.name for mark in cell.marks}]
     for bootstrap in (False, True):
-        assert {door for door, _, slow in kept if slow == bootstrap} == set(DOORS)
+        assert {family for family, _, slow in kept if slow == bootstrap} == set(FAMILIES)
         assert {row for _, row, slow in kept if slow == bootstrap} == set(ROWS)
 
 
@@ -119,7 +119,7 @@ def covered():
     return {name for question in QUESTIONS.values() for name in question.covers}
 
 
-def front_doors():
+def front_families():
     functions = {name: getattr(jaxgmm, name) for name in jaxgmm.__all__}
     functions = {name: each for name, each in functions.items() if inspect.isfunction(each)}
     functions |= {name: getattr(models, name) for name in models.__all__}
@@ -127,14 +127,17 @@ def front_doors():
     return {name: each for name, each in functions.items() if name not in PARTS | asked}
 
 
-def test_every_front_door_has_an_entry():
-    assert set(front_doors()) <= set(DOORS) | ELSEWHERE
+def test_every_front_family_has_an_entry():
+    assert set(front_families()) <= set(FAMILIES) | ELSEWHERE
 
 
 def test_every_option_has_a_row():
-    options = set().union(*map(keywords, [jaxgmm.GMM, jaxgmm.GMM.fit, *front_doors().values()]))
+    options = set().union(*map(keywords, [jaxgmm.GMM, jaxgmm.GMM.fit, *front_families().values()]))
     entered = {name for _, given in ROWS.values() for name in given}
-    assert options - MODEL - ELSEWHERE == entered | {"whole_sample", "black_box"}  # which are doors
+    assert options - MODEL - ELSEWHERE == entered | {
+        "whole_sample",
+        "black_box",
+    }  # which are families
 
 
 def test_every_method_vcov_and_kind_of_covariance_has_a_row():
@@ -152,7 +155,7 @@ def test_every_method_vcov_and_kind_of_covariance_has_a_row():
 
 
 def test_everything_that_can_be_asked_of_a_fit_has_a_question():
-    front_doors()  # imports every class of fit
+    front_families()  # imports every class of fit
     classes = [jaxgmm.Fit]
     for each in classes:
         classes += [child for child in each.__subclasses__() if "jaxgmm" in child.__module__]

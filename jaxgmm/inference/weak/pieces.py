@@ -77,8 +77,10 @@ def search(
     for side, limit in zip((-1, 1), limits, strict=True):
         outward = [centre + side * scale * distance for distance in _DISTANCES]
         outward = [value for value in outward if side * (limit - value) > 0]
+        if len(outward) < len(_DISTANCES) and limit != centre:
+            outward.append(limit)
         last = centre
-        for value in outward + [limit] * (len(outward) < len(_DISTANCES) and limit != centre):
+        for value in outward:
             if isnan(test(value)[1]):
                 values.append(last := _last_before(test, last, value))
                 walls.append(last)
@@ -99,11 +101,11 @@ def search(
     def margin(value: float) -> float:
         return float(np.log(max(np.nan_to_num(test(value)[1], nan=1.0), 1e-300) / size))
 
-    ends = [limits[0]] * accepts(values[0])
+    ends = [limits[0]] if accepts(values[0]) else []
     for low, high in pairwise(values):
         if accepts(low) != accepts(high):
             ends.append(optimize.brentq(margin, low, high, xtol=1e-8 * scale, rtol=1e-9))
-    ends += [limits[1]] * accepts(values[-1])
+    ends += [limits[1]] if accepts(values[-1]) else []
     return Searched(list(zip(ends[::2], ends[1::2], strict=True)), walls)
 
 

@@ -158,7 +158,7 @@ class LinearFit(Fit):
             columns |= reduced.statistics(robust, bias, config.is_liml)
         if stages[0]._estimate.solution.unmeasured[np.isin(instruments, equation.excluded)].any():
             lost = ["kleibergen_paap_f", "effective_f", "critical_f", "simple_critical_f"]
-            lost += ["conditional_f", "conditional_pvalue"] * robust
+            lost += ["conditional_f", "conditional_pvalue"] if robust else []
             columns |= {name: np.full(reduced.m, np.nan) for name in lost if name in columns}
             foot.append("No robust statistic: an instrument rests on a single row or cluster.")
         elif "critical_f" in columns:

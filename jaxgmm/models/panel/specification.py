@@ -89,7 +89,7 @@ class PanelSpecification:
         """Refuse `equations` for what is no instrument, and an instrument that cannot be valid."""
         standard = (*self.own_instruments(columns), *self.formula.excluded)
         known = [key for term in (*standard, *self.gmm) for key in spellings(term)]
-        known += [TIME_EFFECTS] * self.time_effects
+        known += [TIME_EFFECTS] if self.time_effects else []
         for key, where in self.equations.items():
             if key not in known:
                 raise OptionError(

@@ -11,8 +11,8 @@ from scipy.stats import norm
 
 import jaxgmm
 from jaxgmm import GMM, models
-from tests.forms import in_blocks
 from tests.marks import swept
+from tests.modes import in_blocks
 
 X, E = np.random.default_rng(0).normal(size=(2, 2000))
 DATA = {"x": X, "y": 1 + X + E}

@@ -12,8 +12,8 @@ from scipy import optimize, stats
 import jaxgmm
 from jaxgmm import GMM, HAC, Cluster, Status
 from tests import references
-from tests.forms import assert_forms_agree, in_blocks
 from tests.marks import swept
+from tests.modes import assert_modes_agree, in_blocks
 
 both = pytest.mark.parametrize("method", ["el", "et"])
 FORMULAS = {
@@ -201,7 +201,7 @@ def test_the_forms_agree(covariance, form):
         ],
     )
     other = {"other": lambda: in_blocks(200)} if form == "blocks" else {}
-    assert_forms_agree(lambda: model.fit(draws(), [1.0]), questions, **other)
+    assert_modes_agree(lambda: model.fit(draws(), [1.0]), questions, **other)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""The linear front doors reproduce Stata's gmm and ivreg2, and gretl."""
+"""The linear model functions reproduce Stata's gmm and ivreg2, and gretl."""
 
 import re
 

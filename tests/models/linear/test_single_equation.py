@@ -88,8 +88,8 @@ def test_it_is_solved_in_closed_form(fit):
     assert fit._estimate.solution.iterations == 0
 
 
-@pytest.mark.parametrize("door", ["iv", "iv_arrays", "system", "dynamic_panel"])
-def test_a_linear_fit_reads_its_rows_once_and_traces_nothing(door, monkeypatch):
+@pytest.mark.parametrize("family", ["iv", "iv_arrays", "system", "dynamic_panel"])
+def test_a_linear_fit_reads_its_rows_once_and_traces_nothing(family, monkeypatch):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.standard_normal((240, 4)), columns=[*"ydzv"])
     frame = frame.assign(d=frame.d + frame.z, firm=np.arange(240) // 4, year=np.arange(240) % 4)
@@ -99,7 +99,7 @@ def test_a_linear_fit_reads_its_rows_once_and_traces_nothing(door, monkeypatch):
         "iv_arrays": lambda: jaxgmm.models.iv_arrays(frame.y, None, frame.d, frame[["z", "v"]]),
         "system": lambda: jaxgmm.models.system(["y ~ [d ~ z]", "v ~ z"], frame, instruments="own"),
         "dynamic_panel": lambda: jaxgmm.models.dynamic_panel("y ~ lag(y)", frame, **panel),
-    }[door]
+    }[family]
     monkeypatch.setattr("jax.make_jaxpr", mock.Mock(side_effect=AssertionError))
     monkeypatch.setattr("jaxgmm.engine.moments.linear._traced", None)
     monkeypatch.setattr(rows, "read_beside", reads := mock.Mock(wraps=rows.read_beside))

@@ -1,4 +1,4 @@
-"""Running one call in each form of the estimator, which users cannot choose."""
+"""Running one call in each execution mode of the estimator, which users cannot choose."""
 
 import warnings
 from unittest import mock
@@ -14,7 +14,7 @@ def compiled():
 
 
 def in_blocks(budget=2000):
-    """Stepwise, as if the sample were large."""
+    """Eager, as if the sample were large."""
     return mock.patch.object(sample, "BLOCK_BUDGET", budget)
 
 
@@ -32,7 +32,7 @@ def answers(fit_it, questions=()):
     return fit.status, frame["estimate"].to_numpy(), frame["std_error"].to_numpy(), tests
 
 
-def assert_forms_agree(fit_it, questions=(), other=compiled):
+def assert_modes_agree(fit_it, questions=(), other=compiled):
     """The solvers stop within 1e-8 of the residual, which leaves about six digits to agree on."""
     status, params, errors, tests = answers(fit_it, questions)
     with other():

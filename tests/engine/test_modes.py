@@ -1,4 +1,4 @@
-"""The stepwise and the compiled form give the same answers, and a count decides between them."""
+"""The eager and the compiled mode give the same answers, and a count decides between them."""
 
 import subprocess
 import sys
@@ -11,8 +11,8 @@ import pytest
 import jaxgmm
 from jaxgmm import GMM, HAC, Cluster, Homoskedastic, Robust
 from jaxgmm.engine import execution
-from tests.forms import assert_forms_agree, compiled, in_blocks
 from tests.marks import swept
+from tests.modes import assert_modes_agree, compiled, in_blocks
 from tests.samples import EULER_START, METHODS, consumption, euler, figures, iv_data
 
 COVARIANCES = [
@@ -77,13 +77,13 @@ def seeds(quick, in_ci=36):
 
 # Each seed compiles. The first nine have every method, every Ω and every question.
 @pytest.mark.parametrize("seed", seeds(quick=[1], in_ci=9))
-def test_the_compiled_form_gives_the_stepwise_answers(seed):
-    assert_forms_agree(random_fit(seed), [QUESTIONS[seed % 7], QUESTIONS[(seed + 2) % 7]])
+def test_the_compiled_form_gives_the_eager_answers(seed):
+    assert_modes_agree(random_fit(seed), [QUESTIONS[seed % 7], QUESTIONS[(seed + 2) % 7]])
 
 
 @pytest.mark.parametrize("seed", seeds(quick=[3, 5, 13, 15]))
 def test_a_sample_in_blocks_gives_the_answers_of_one_held_whole(seed):
-    assert_forms_agree(random_fit(seed), QUESTIONS, other=in_blocks)
+    assert_modes_agree(random_fit(seed), QUESTIONS, other=in_blocks)
 
 
 LINEAR = {
@@ -97,7 +97,7 @@ LINEAR = {
 }
 
 
-@pytest.mark.parametrize("door", LINEAR)
+@pytest.mark.parametrize("family", LINEAR)
 @pytest.mark.parametrize(
     "options",
     [
@@ -106,12 +106,12 @@ LINEAR = {
     ],
 )
 def test_linear_models_in_numpy_give_the_answers_of_their_traced_moments(
-    door, options, monkeypatch
+    family, options, monkeypatch
 ):
     def fit_it():
-        return LINEAR[door](data=iv_data(), weights=1 + np.arange(120) % 3, **options)
+        return LINEAR[family](data=iv_data(), weights=1 + np.arange(120) % 3, **options)
 
-    assert_forms_agree(fit_it)
+    assert_modes_agree(fit_it)
     whole = figures(fit_it())
     monkeypatch.setattr("jaxgmm.engine.moments.linear._block_rows", lambda width: 17)
     with in_blocks(500):

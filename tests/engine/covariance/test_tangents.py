@@ -11,7 +11,7 @@ from jaxgmm.data.rows import Selection
 from jaxgmm.engine.backend import eager
 from jaxgmm.engine.covariance import omega
 from jaxgmm.problem import assembly
-from tests.forms import in_blocks
+from tests.modes import in_blocks
 from tests.samples import consumption, euler
 
 FRAME = consumption().assign(a=np.arange(201) % 23, b=np.arange(201) // 9)

@@ -1,4 +1,4 @@
-"""One data set, and each front door as a call beside the same moments written out by hand."""
+"""One data set, and each model function as a call beside the same moments written out by hand."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -36,13 +36,13 @@ FRAME = _draw()
 
 
 @dataclass(frozen=True)
-class Door:
+class Family:
     """`fit(frame, **options)` must estimate the moments of `arrays(frame)`, which are y, x, z."""
 
     fit: Callable
     arrays: Callable
     names: tuple = NAMES
-    lacks: tuple = ()  # the options and the rows of the table that this door is not tried with
+    lacks: tuple = ()  # the options and the rows of the table that this family is not tried with
     instrumented: bool = True  # if not, its first weight is the identity
     has_residual: bool = True
     rtol: float = 1e-5
@@ -165,24 +165,24 @@ _DESIGN = ("covariance", "missing", "weights", "time", "unit")
 _OPTIMUM = ("constraint", "bounds", "drop_redundant", "starts", "weight", "vcov")
 _PLAIN = {"instrumented": False, "has_residual": False}
 
-DOORS = {
-    "iv": Door(_iv, _equation),
-    "GMM": Door(_gmm, _equation),
-    "iv_arrays": Door(_iv_arrays, _equation, lacks=(*_DESIGN, "drop_redundant")),
-    "system": Door(
+FAMILIES = {
+    "iv": Family(_iv, _equation),
+    "GMM": Family(_gmm, _equation),
+    "iv_arrays": Family(_iv_arrays, _equation, lacks=(*_DESIGN, "drop_redundant")),
+    "system": Family(
         lambda d, **options: models.system(["v ~ 1", "y ~ [x ~ z1 + z2]"], d, **options),
         _system_arrays,
         names=("v:Intercept", "y:Intercept", "y:x"),
         lacks=("drop_redundant", "small_sample"),  # whose factor goes by equation
     ),
-    "nonlinear_regression": Door(
+    "nonlinear_regression": Family(
         lambda d, **options: models.nonlinear_regression(
             fitted_value, d, START, outcome="y", instruments=INSTRUMENTS[1:], **options
         ),
         _equation,
         lacks=("drop_redundant",),
     ),
-    "nonlinear_regression, least squares": Door(
+    "nonlinear_regression, least squares": Family(
         lambda d, **options: models.nonlinear_regression(
             fitted_value, d, START, outcome="y", **options
         ),
@@ -190,7 +190,7 @@ DOORS = {
         lacks=_OPTIMUM,
         instrumented=False,
     ),
-    "maximum_likelihood": Door(
+    "maximum_likelihood": Family(
         lambda d, **options: models.maximum_likelihood(
             lambda w, b: -(residual(w, b) ** 2) / 2, d, START, **options
         ),
@@ -198,13 +198,13 @@ DOORS = {
         lacks=_OPTIMUM,
         **_PLAIN,
     ),
-    "extremum": Door(
+    "extremum": Family(
         lambda d, **options: models.extremum(lambda w, b: residual(w, b) ** 2, d, START, **options),
         lambda d: (*_ols(d)[:2], -2 * _ols(d)[2]),
         lacks=_OPTIMUM,
         **_PLAIN,
     ),
-    "asset_pricing": Door(
+    "asset_pricing": Family(
         lambda d, **options: models.asset_pricing(
             models.linear_factors(["c", "u"]),
             d,
@@ -216,20 +216,20 @@ DOORS = {
         names=("const", "c", "u"),
         lacks=("drop_redundant",),
     ),
-    "smm": Door(_smm, _equation, lacks=("drop_redundant",), **_PLAIN),
-    "two_stage": Door(
+    "smm": Family(_smm, _equation, lacks=("drop_redundant",), **_PLAIN),
+    "two_stage": Family(
         _two_stage,
         _two_stage_arrays,
         lacks=("drop_redundant", "solver", "windmeijer", "misspecified"),
         **_PLAIN,
     ),
-    "minimum_distance": Door(
+    "minimum_distance": Family(
         _minimum_distance,
         lambda d: (_ESTIMATES[None], _SLOPE[None], np.ones((1, 1))),
         lacks=(*_DESIGN, "drop_redundant", "method", "vcov", "small_sample", "solver"),
         **_PLAIN,
     ),
-    "newton_update": Door(
+    "newton_update": Family(
         _newton_update,
         _equation,
         lacks=(
@@ -245,10 +245,10 @@ DOORS = {
         ),
     ),
 }
-DOORS["GMM, whole sample"] = Door(
+FAMILIES["GMM, whole sample"] = Family(
     lambda d, **options: _gmm(d, whole_sample=True, **options), _equation
 )
-DOORS["GMM, black box"] = Door(
+FAMILIES["GMM, black box"] = Family(
     lambda d, **options: _gmm(d, black_box=True, **options),
     _equation,
     lacks=("solver", "misspecified"),
