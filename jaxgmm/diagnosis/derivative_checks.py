@@ -82,7 +82,9 @@ class _Neighbourhood:
         # Moves of about one standard error, which the symmetric root shares among the parameters.
         sizes, axes = np.linalg.eigh(np.nan_to_num(estimate.cov) / self.units / self.units[:, None])
         mixes = np.array([[-1], [1]])[: len(sizes)] ** np.arange(len(sizes)) / np.sqrt(len(sizes))
-        moves = errors * (mixes @ (axes * np.sqrt(np.maximum(sizes, 0))) @ axes.T)
+        moves = mixes @ (axes * np.sqrt(np.maximum(sizes, 0))) @ axes.T
+        # Under a constraint a mix may cancel to rounding. The widest axis then takes its place.
+        moves = errors * np.where(np.abs(moves).max(1, keepdims=True) > 1e-4, moves, axes[:, -1])
         lower, upper = problem.config.constraints.limits(len(errors))
         room = np.minimum(self.params - lower, upper - self.params)
         self.moves = np.clip(moves, -room, room)
