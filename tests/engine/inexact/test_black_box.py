@@ -261,16 +261,15 @@ def test_a_simulator_must_draw_from_its_key(rng):
         )
 
 
-@pytest.mark.parametrize("tie", [0.3, 0.5, 1.0, 1.7, 3.0])
-def test_a_smooth_model_passes_though_a_constraint_leaves_one_direction(tie):
+@pytest.mark.parametrize("tie", [0.25, 3.25, 3.5, 4.5, 5.0])
+def test_a_smooth_model_passes_though_its_restrictions_leave_one_direction(tie):
     def powers(d, b, xp=np):
         error = d["y"] - b[0] - b[1] * d["x"] - b[2] * d["x"] ** 2
         return xp.column_stack([error * d["x"] ** j for j in range(4)])
 
-    def h(b):
-        return jnp.array([b[0] + tie * b[2] - 2, b[1] - 1])
+    def errors(g, **options):
+        model = GMM(g, constraint=lambda b: b[0] + tie * b[2] - 2, **options)
+        return model.fit(DATA, [2.0, 1.0, 0.0]).restrict({"b[1]": 1}).std_errors
 
-    options = {"constraint": h, "method": "cue"}
-    fit = GMM(powers, black_box=True, **options).fit(DATA, [2.0, 1.0, 0.0])
-    traced = GMM(lambda d, b: powers(d, b, jnp), whole_sample=True, **options)
-    assert fit.std_errors == pytest.approx(traced.fit(DATA, [2.0, 1.0, 0.0]).std_errors, abs=1e-6)
+    traced = errors(lambda d, b: powers(d, b, jnp), whole_sample=True)
+    assert errors(powers, black_box=True) == pytest.approx(traced, abs=1e-6)
