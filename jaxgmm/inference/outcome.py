@@ -15,9 +15,10 @@ from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.inference.distributions import chi2_tail, f_tail
 
-# Two failures that only a test can have. They travel in place of a `Status`.
+# Failures that only a test can have. They travel in place of a `Status`.
 NO_VARIANCE = -1  # what is tested has a singular covariance
 LOWER_MINIMUM = -2  # the restricted fit beats the free one, which is then only a local minimum
+BLOWN_UP = -3  # a prewhitened Ω has taken the mean of the moments for persistence
 
 
 class Outcome(NamedTuple):

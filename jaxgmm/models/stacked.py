@@ -99,7 +99,7 @@ def bootstrap(fit: Fit, stack: tuple[Any, ...], plan: "Plan", *how: Any) -> "Boo
     draws = jobs.unpack(results, size)
     covs = draws.extra.reshape(-1, size, size)[:, :k, :k].reshape(-1, k * k)
     own = [results[:, : jobs.N_SCALARS], draws.params[:, :k], draws.std_errors[:, :k], covs]
-    estimate = fit._estimate._replace(cov=estimate.cov[:k, :k])
+    estimate = fit._estimate._replace(cov=estimate.cov[:k, :k], j_stat=np.nan, j_df=fit.j_test.df)
     result = Bootstrap(replace(problem, layout=fit._layout), estimate, stage, plan, np.hstack(own))
     del result._notes["First weight"]
     result._notes["Method"] = fit._notes["Method"]

@@ -108,7 +108,7 @@ def restricted_problem(fit: "Fit", h: Any) -> Problem:
     if problem.config.vcov in variance.CORRECTED and problem.config.method != "one-step":
         raise OptionError(
             f'vcov="{problem.config.vcov}" allows for how the weight was estimated, and '
-            "restrict takes the weight as given. Fit with GMM(constraint=h) instead."
+            "restrict takes the weight as given. Fit with constraint=h instead."
         )
     config = hypotheses.restricted_config(problem.config, problem.sample, solution, traced)
     keys = fit._constraint()[1]

@@ -35,9 +35,10 @@ def rank_test(fit: "Fit") -> TestResult:
 def confidence_set(
     fit: "Fit", grid: Mapping[Any, Any] | str, test: str, level: float, reduced_form: bool
 ) -> ConfidenceSet:
+    if checks.one_of("test", test, ("s", "k", "clr")) == "clr":
+        fit._require("A CLR set", Need.JACOBIAN_NOISE)
     fit = _invertible(fit, "A confidence set")
     arrays = fit._arrays()
-    test = checks.one_of("test", test, ("s", "k", "clr"))
     name = classical.name_of(test, reduced_form, fit._problem.config, fit._problem.sample)
     level, grids = checks.probability("level", level), None
     if isinstance(grid, str):

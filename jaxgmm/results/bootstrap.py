@@ -23,7 +23,7 @@ from jaxgmm.replication.stages import Stage
 from jaxgmm.report.table import Report, Table
 from jaxgmm.results.batch import Batch
 from jaxgmm.results.estimates import quadratic_form
-from jaxgmm.results.tests import TestResult
+from jaxgmm.results.tests import TestResult, unavailable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -218,8 +218,11 @@ class Bootstrap(Batch):
     @property
     def j_test(self) -> TestResult:
         """The sample's J, with its p-value from the recentred draws."""
+        statistic, df = self._sample_j
+        if df and np.isnan(statistic):
+            return unavailable("J test", df, "the draws do not repeat a J of this fit")
         draws = np.append(self._j_draws(), np.full(self._n_ran_off, np.inf))
-        return self._test("J test", *self._sample_j, draws)
+        return self._test("J test", statistic, df, draws)
 
     def wald(self, h: Any) -> TestResult:
         """The Wald test of h(b) = 0. Each draw tests h(b) = h(b̂), which is true in resamples.

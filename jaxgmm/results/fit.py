@@ -462,7 +462,7 @@ class Fit(Estimates):
         """
         return specification.sensitivity(self)
 
-    @needs("The rank test", *MODEL, Need.OMEGA_UNDER_NULL)
+    @needs("The rank test", *MODEL, Need.ROWS, Need.JACOBIAN_NOISE)
     def rank_test(self) -> TestResult:
         """Kleibergen and Paap's (2006) LM test that G has rank k - 1, which leaves b unidentified.
 
@@ -475,7 +475,7 @@ class Fit(Estimates):
         TestResult
             It has l - k + 1 degrees of freedom.
         """
-        return weak_identification.rank_test(self._having(Need.OMEGA_UNDER_NULL))
+        return weak_identification.rank_test(self)
 
     @needs("The S test", *MODEL, Need.OMEGA_UNDER_NULL)
     def s_test(self, h: Any, *, reduced_form: bool = False) -> TestResult:
@@ -523,7 +523,7 @@ class Fit(Estimates):
         """
         return weak_identification.weak_test(self, "k", h, reduced_form)
 
-    @needs("The CLR test", *MODEL, Need.OMEGA_UNDER_NULL)
+    @needs("The CLR test", *MODEL, Need.OMEGA_UNDER_NULL, Need.JACOBIAN_NOISE)
     def clr_test(self, h: Any) -> TestResult:
         """The conditional likelihood ratio test.
 

@@ -19,6 +19,7 @@ class Need(Enum):
     CRITERION = "a criterion that the estimate minimises"
     ESTIMATE_UNDER_NULL = "an estimate under the null"
     OMEGA_UNDER_NULL = "Omega under the null"
+    JACOBIAN_NOISE = "the sampling error of the Jacobian"
     # These depend on how one fit was made, and on how it ended.
     CONVERGENCE = "a fit that converged"
     DATA = "the moment function and the data"

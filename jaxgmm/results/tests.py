@@ -10,7 +10,7 @@ from jaxgmm.engine.status import Status
 from jaxgmm.errors import CovarianceError, GMMError, IdentificationError, MomentError, OptionError
 from jaxgmm.inference import ceiling
 from jaxgmm.inference.distributions import chi2_tail
-from jaxgmm.inference.outcome import LOWER_MINIMUM, NO_VARIANCE, Outcome, tail
+from jaxgmm.inference.outcome import BLOWN_UP, LOWER_MINIMUM, NO_VARIANCE, Outcome, tail
 from jaxgmm.report.cells import format_pvalue
 from jaxgmm.report.table import Report, Table
 
@@ -30,6 +30,12 @@ _FAILURES: dict[int, tuple[type[GMMError], str]] = {
         OptionError,
         "the criterion is lower under the null than at the estimate, which is therefore only a "
         "local minimum. Fit again with starts=.",
+    ),
+    BLOWN_UP: (
+        CovarianceError,
+        "the search ran to where the mean of the moments outweighs their spread. Prewhitening "
+        "takes that for a unit root, and S falls to zero. Use HAC with center=True, or without "
+        "prewhiten.",
     ),
     Status.NOT_FINITE: (
         MomentError,

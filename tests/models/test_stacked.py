@@ -117,7 +117,12 @@ def test_s_k_and_their_set_concentrate_out_what_was_estimated_first(case):
     assert (test.statistic, test.df) == (pytest.approx(s, rel=1e-6), 3)
     assert np.shape(test.params) == np.shape(fit.params)
     assert fit.k_test({name: null}).statistic == pytest.approx(k, rel=1e-4)
-    assert k - 1e-4 <= fit.clr_test({name: null}).statistic <= s
+    for refused in (
+        lambda: fit.clr_test({name: null}),
+        lambda: fit.confidence_set(name, test="clr"),
+    ):
+        with pytest.raises(jaxgmm.OptionError, match="sampling error of the Jacobian"):
+            refused()
     found = fit.confidence_set({name: [null, 1.01 * null, 1.02 * null]})
     assert found.pvalues[0] == pytest.approx(stats.chi2.sf(s, 3), rel=1e-5)
 
@@ -226,3 +231,58 @@ def test_restricted_premia_have_the_errors_of_their_stacked_moments():
     np.testing.assert_allclose(draws["market"] - draws["growth"], 0.001)
     with pytest.raises(jaxgmm.OptionError, match="linear in the premia"):
         fitted(d).restrict(lambda b: b["market"] * b["growth"] - 1e-5)
+
+
+def test_two_stages_have_no_rank_test_since_it_would_take_the_first_as_known():
+    with pytest.raises(jaxgmm.OptionError, match="taken as known"):
+        two_stage_case()[0].rank_test()
+
+
+def test_the_hausman_test_of_nested_factor_models_is_that_of_the_restriction():
+    d = economy()
+    whole = fitted(d, intercept=True)
+    returns, factors = ((d[names] - d[names].mean()).to_numpy() for names in (ASSETS, FACTORS))
+    regressors = factors @ np.linalg.inv(factors.T @ factors / len(d))
+    betas = returns.T @ regressors / len(d)
+    projection = np.linalg.pinv(np.column_stack([np.ones(len(betas)), betas]))
+    for j, value in ((0, 0.0), (1, 0.004)):
+        held = whole.restrict({whole.names[j]: value})
+        premia = np.array([held.params[name] for name in FACTORS])
+        gaps = returns - (returns - factors @ betas.T) * (regressors @ premia)[:, None]
+        terms = gaps @ projection[j] + whole.params[whole.names[j]] - value
+        test = held.hausman(whole)
+        assert test.df == 1
+        assert test.statistic == pytest.approx(terms.sum() ** 2 / (terms @ terms), rel=1e-6)
+    assert fitted(d).hausman(whole).df == 1
+
+
+def test_an_intercept_held_at_zero_counts_neither_in_the_rank_nor_in_the_degrees_of_freedom():
+    options = {"covariance": jaxgmm.Homoskedastic(), "small_sample": True}
+    held = fitted(economy(), intercept=True, **options).restrict({"const": 0})
+    without = fitted(economy(), **options)
+    assert held.cov[1:, 1:] == pytest.approx(without.cov, rel=1e-9)
+    assert str(held.rank_test()) == str(without.rank_test())
+
+
+@pytest.mark.slow
+def test_the_bootstrap_of_a_factor_model_says_that_it_has_no_j():
+    assert "unavailable, as the draws" in str(fitted(economy()).bootstrap(4, seed=0).j_test)
+
+
+@pytest.mark.parametrize("seed", [0, 2])
+def test_a_prewhitened_s_that_falls_to_zero_far_away_is_refused(seed):
+    rng = np.random.default_rng(seed)
+    market = rng.normal(0.006, 0.04, 300)
+    returns = np.outer(market, [0.5, 0.8, 1, 1.2, 1.5]) + rng.normal(0, 0.02, (300, 5))
+    data = {"market": market, **dict(zip("abcde", returns.T, strict=True))}
+
+    def far_test(**options):
+        covariance = jaxgmm.HAC(3, prewhiten=True, **options)
+        fit = models.factor_model(
+            data, excess_returns=[*"abcde"], factors="market", covariance=covariance
+        )
+        return fit.s_test({"market": fit.params["market"] + 4 * fit.std_errors["market"]})
+
+    with pytest.raises(jaxgmm.CovarianceError, match="center=True"):
+        far_test()
+    assert far_test(center=True).pvalue < 0.01

@@ -16,6 +16,7 @@ from jaxgmm.engine.criterion import Criterion, Point
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.solvers import solver
 from jaxgmm.engine.status import Status
+from jaxgmm.inference.outcome import BLOWN_UP, squared_length
 
 _ITERATIONS, _MORE_ROUNDS = 30, 20
 # The criterion has reached its limit when a round lowers it by less than the first share of it.
@@ -118,11 +119,21 @@ def minimise(
     entry, _ = objective.constraints.enter(own)
     barred = ~xp.isfinite(objective.measure(entry).sum()) & xp.isfinite(centre.params.sum())
     df = sample.n_moments - len(fit.params) + constraints.n_restrictions
+    best = offset + free @ last.best
     status = first_failure(
         (barred & xp.isfinite(last.least) & (last.least > df), Status.SINGULAR_COVARIANCE),
+        (_is_blown_up(config, sample, best) & (last.least < df + 4 * (2 * df) ** 0.5), BLOWN_UP),
         (~last.converged, Status.ITERATION_LIMIT),
     )
-    return offset + free @ last.best, last.least, status
+    return best, last.least, status
+
+
+def _is_blown_up(config: Config, sample: Sample, params: Array) -> Array:
+    """Whether a prewhitened Ω rests here on the moments' mean more than on their variance."""
+    if config.covariance.center or not config.covariance.window.prewhiten:
+        return xp.bool_(False)
+    factor, _ = linalg.inverse_factor(omega.moment_cov(omega.Covariance(), sample, params))
+    return squared_length(factor @ sample.mean(params)) > 0.5
 
 
 def _starts(

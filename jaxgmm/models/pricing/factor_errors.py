@@ -94,9 +94,10 @@ def means(k: int) -> LinearMoments:
     return LinearMoments.of([Equation(str(j), str(j), ("one",), ("one",)) for j in range(k)])
 
 
-def matrix(passes: TwoPasses) -> np.ndarray:
-    """λ̂ + ψ and a constant, shape (rows, k + 1)."""
-    return np.column_stack([passes.premia + passes.influence_on_premia().T, np.ones(passes.n)])
+def matrix(passes: TwoPasses, influence: np.ndarray | None = None) -> np.ndarray:
+    """λ̂ + ψ and a constant, shape (rows, k + 1). By default ψ holds under a false model too."""
+    influence = passes.influence_on_premia() if influence is None else influence
+    return np.column_stack([passes.premia + influence.T, np.ones(passes.n)])
 
 
 def fitted(problem: Problem, passes: TwoPasses, classical: bool) -> tuple[Problem, Estimate]:
@@ -107,7 +108,7 @@ def fitted(problem: Problem, passes: TwoPasses, classical: bool) -> tuple[Proble
     if not classical:
         return problem, estimate
     with eager():
-        factor, _ = variance.small_sample_factor(problem.config, sample, len(passes.premia))
+        factor, _ = variance.small_sample_factor(problem.config, sample, passes.free.shape[1])
     cov = factor * shanken(passes)
     return problem, estimate._replace(cov=cov, std_errors=np.sqrt(cov.diagonal()))
 

@@ -1,5 +1,6 @@
 """The fit of a linear factor model."""
 
+from copy import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -16,13 +17,14 @@ from jaxgmm.models.pricing import factor_errors, factor_moments
 from jaxgmm.models.pricing.factor_errors import Errors, Tested
 from jaxgmm.models.pricing.fit import errors_table
 from jaxgmm.models.pricing.two_passes import ROUNDING, TwoPasses
+from jaxgmm.postestimation import specification
 from jaxgmm.problem import parameter_functions
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
 from jaxgmm.report.table import Figures, Table
 from jaxgmm.results.estimates import Estimates
 from jaxgmm.results.fit import Fit
-from jaxgmm.results.needs import Need, needs
+from jaxgmm.results.needs import MODEL, Need, needs
 from jaxgmm.results.tests import TestResult
 
 if TYPE_CHECKING:
@@ -44,6 +46,8 @@ class FactorFit(Fit):
         Need.CRITERION: "two passes have one each. Use lm, dm or wald, or fit by asset_pricing "
         "with linear_factors.",
         Need.RESIDUALS: "these depend on the betas of both passes. Use moment_test.",
+        Need.JACOBIAN_NOISE: "that of the betas would be left out. Use s_test or k_test, or their "
+        "confidence_set.",
     }
     _stacks_for = (Need.ESTIMATE_UNDER_NULL, Need.OMEGA_UNDER_NULL)
 
@@ -247,6 +251,40 @@ class FactorFit(Fit):
         columns = dict(zip(self._assets, self._passes.projection.T.copy(), strict=True))
         return Table(self.names, columns).to_frame()
 
+    @needs("The Hausman test", *MODEL, Need.GMM_ERRORS)
+    def hausman(self, consistent: Fit) -> TestResult:
+        """Compare the premia of two fits, by each period's influence on them: see `Fit.hausman`.
+
+        Parameters
+        ----------
+        consistent : Fit
+            The fit that needs fewer assumptions.
+
+        Returns
+        -------
+        TestResult
+            Its `df` is the rank that the difference has under a true model.
+        """
+        test = super().hausman(consistent)
+        if not isinstance(consistent, FactorFit):
+            return test
+        # The terms that allow for a false model are noise under the null, and would fill the rank.
+        premia = dict(zip(self.names, self._values, strict=True))
+        exact = specification.hausman(self._if_true(premia), consistent._if_true(premia))
+        return exact if exact.df < test.df else test
+
+    def _if_true(self, premia: dict[str, float]) -> Fit:
+        """This fit with the influence that it has if the model is true, at these premia."""
+        passes = self._passes
+        own = zip(self._factors, passes.factor_premia, strict=True)
+        gaps = passes.influence_on_gaps(np.array([premia.get(*pair) for pair in own]))
+        matrix = factor_errors.matrix(passes, passes.projection @ gaps)
+        twin = copy(self)
+        twin._source = replace(
+            self._problem, sample=replace(self._problem.sample, columns=(matrix,))
+        )
+        return twin
+
     def _covariances(self) -> Errors:
         return Errors(self._problem, self._estimate, self._passes, self._classical)
 
@@ -325,7 +363,7 @@ def _weak_betas(passes: TwoPasses, portfolio: np.ndarray, rank: TestResult) -> s
     """A warning, unless `rank` rejects. `portfolio` is that of the factors which it tests."""
     if rank.pvalue <= _RANK_SIZE:
         return None
-    alike = ", or all alike" if passes.model.intercept else ""
+    alike = ", or all alike" if passes.has_free_intercept else ""
     return (
         f"The betas on {listed(passes.factors_in(portfolio))} may be all zero{alike}, or repeat "
         f"other factors': the test of their rank has p = {rank.pvalue:.2g}. The premia, their "

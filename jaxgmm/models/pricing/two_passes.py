@@ -124,6 +124,10 @@ class TwoPasses:
         return np.asarray(self._weight_factor.T @ self._weight_factor)
 
     @property
+    def has_free_intercept(self) -> bool:
+        return self.model.intercept and bool(self.free[0].any())
+
+    @property
     def r_squared(self) -> float:
         """One less the squared errors over those of a constant, weighted as in the second pass."""
         ones, means = self._weight_factor.sum(1), self._weight_factor @ self.mean_returns
@@ -174,9 +178,10 @@ class TwoPasses:
     def influence_on_betas(self, asset: int) -> np.ndarray:
         return np.asarray(self.residuals[asset] * self._regressors)
 
-    def influence_on_gaps(self) -> np.ndarray:
-        """The influence on the mean returns less βλ, with λ held fixed."""
-        return np.asarray(self._returns - self.residuals * (self.factor_premia @ self._regressors))
+    def influence_on_gaps(self, premia: np.ndarray | None = None) -> np.ndarray:
+        """The influence on the mean returns less βλ, with λ held at the estimate or at `premia`."""
+        premia = self.factor_premia if premia is None else premia
+        return np.asarray(self._returns - self.residuals * (premia @ self._regressors))
 
     def least_correlated(self) -> tuple[np.ndarray, np.ndarray]:
         """The factor portfolio (rows,) that the returns explain least, and the returns' portfolios.
@@ -184,7 +189,7 @@ class TwoPasses:
         Those (df, rows) are uncorrelated with all the other factors. All have unit variance.
         """
         returns, most_assets = self._returns, max(self.n // 2, len(self._factors))
-        if self.model.intercept:  # betas that are all alike drop out of differences
+        if self.has_free_intercept:  # betas that are all alike drop out of differences
             returns = returns[1:] - returns[0]
         returns = returns[np.unique(np.linspace(0, len(returns) - 1, most_assets).astype(int))]
         factor = inverse_factor(self.cov(returns))

@@ -62,6 +62,8 @@ class TwoStageFit(Fit):
         Need.RESIDUALS: "these depend on the first stage. Use moment_test.",
         Need.TIME_ORDER: "the first stage joins the two sides. Stack the moments of both stages "
         "in one GMM.",
+        Need.JACOBIAN_NOISE: "much of that comes from the first stage, which would be taken as "
+        "known. Use s_test or k_test, or their confidence_set.",
     }
     _stacks_for = (Need.OMEGA_UNDER_NULL,)  # its own Ω is corrected at its estimate alone
     _unknown_noise = ""  # a clause that says what Ω lacks, if it lacks anything
