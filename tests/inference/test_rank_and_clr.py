@@ -137,7 +137,7 @@ def test_moreiras_test_of_two_coefficients_is_the_fall_in_anderson_rubin_to_liml
 def test_minimum_distance_has_no_rank_test_and_its_clr_is_k():
     fit = jaxgmm.minimum_distance(lambda b: jnp.array([b, b**2]), [1.0, 1.3], 0.01 * np.eye(2), 1.0)
     assert_allclose(fit.clr_test(lambda b: b - 1).pvalue, fit.k_test(lambda b: b - 1).pvalue)
-    with pytest.raises(jaxgmm.OptionError, match="known and not tested"):
+    with pytest.raises(jaxgmm.OptionError, match="a minimum-distance fit has no rows"):
         fit.rank_test()
 
 
