@@ -226,3 +226,19 @@ def test_a_large_array_is_copied_even_where_jax_could_share_it(aligned):
     held = own_copy(array, np.dtype(float))
     array[:] = 2
     assert np.asarray(held).max() == 1
+
+
+def test_a_callback_reads_its_own_settings_and_not_equal_ones_of_an_earlier_fit():
+    def mean_less(settings):
+        def offset(x):
+            return np.full_like(x, settings[0])
+
+        def g(w, b):
+            return w - b - jax.pure_callback(offset, w, w, vmap_method="expand_dims")
+
+        return jaxgmm.GMM(g).fit(np.arange(9.0), 0.0).params
+
+    earlier = [1.0]
+    assert mean_less(earlier) == pytest.approx(3)
+    earlier[0] = 50.0
+    assert mean_less([1.0]) == pytest.approx(3)

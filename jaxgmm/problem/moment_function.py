@@ -199,7 +199,8 @@ class _Tracing:
         key = (state, self.columns.tree, self.shapes(whole_sample), self.layout, whole_sample)
         result = _traces.pop(key, None) if state else None
         result = result or self.run(whole_sample, self.floats)
-        if state:
+        # A callback goes on reading the objects that it was traced with, though others equal them.
+        if state and not any("callback" in name for name in result[0].graph.operations):
             _traces[key] = result
             for oldest in list(_traces)[:-_TRACES_KEPT]:
                 _traces.pop(oldest, None)

@@ -7,7 +7,13 @@ from numpy.linalg import inv
 from scipy import integrate, linalg, stats
 
 from tests.features.families import FAMILIES
-from tests.features.of_estimates import decorrelated, k_statistic, s_statistic, stacked
+from tests.features.of_estimates import (
+    decorrelated,
+    has_two_stages,
+    k_statistic,
+    s_statistic,
+    stacked,
+)
 from tests.features.questions import Refusal, chi2, figures, of_fits
 
 
@@ -42,7 +48,10 @@ def has_one_weakest_direction(case):
 def rank(case):
     o = case.oracle
     if o.known is not None:
-        yield case.fit.rank_test, Refusal("known and not tested")
+        yield case.fit.rank_test, Refusal("has no rows")
+        return
+    if has_two_stages(case):
+        yield case.fit.rank_test, Refusal("sampling error of the Jacobian")
         return
     yield lambda: 0 < case.fit.rank_test().df <= o.j_df + 1, True
     if has_one_weakest_direction(case) and not o.prewhiten:
@@ -65,7 +74,9 @@ def clr(case):
     def ask():
         return figures(case.fit.clr_test(case.hypothesis))
 
-    if o.prewhiten:
+    if has_two_stages(case):
+        yield ask, Refusal("sampling error of the Jacobian")
+    elif o.prewhiten:
         yield ask, Refusal("prewhitened")
     elif o.known is not None or not o.j_df:
         yield ask, k_statistic(o, null)
