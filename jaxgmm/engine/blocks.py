@@ -82,6 +82,13 @@ class Block:
         own = self._in_order(product.reshape(len(product), -1, self.size))
         return own if self.influence is None else own + self.influence
 
+    def projected(self, vector: Array) -> Array:
+        """`vector @ moments()`, shape (1 + d, rows), with no array of rows × l × k."""
+        ordered = vector if self.order is None else vector[np.argsort(self.order)]
+        loadings = ordered.reshape(-1, len(self.instruments)) @ self.instruments
+        own = times((self.errors * loadings).sum(1), self.rows.weights)
+        return own if self.influence is None else own + vector @ self.influence
+
     def _in_order(self, product: Array) -> Array:
         return product if self.order is None else product[:, np.array(self.order)]
 

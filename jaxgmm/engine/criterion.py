@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from math import inf
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxgmm.engine import linalg, monitor
 from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.constraints import Constraints, Directions
-from jaxgmm.engine.covariance import omega
+from jaxgmm.engine.covariance import omega, tangents
 from jaxgmm.engine.covariance.omega import Covariance
 from jaxgmm.engine.inexact.differences import Differences
 from jaxgmm.engine.linalg import dot
@@ -124,6 +124,7 @@ class Criterion:
     constraints: Constraints
     n_moments: int
     affine: bool = False
+    rotates: bool = False  # whether the Jacobian leaves out a rotation of the residual
     tolerances: Tolerances = EXACT
     n_obs: Array = 1.0
     jacobian_is_costly: bool = False
@@ -195,7 +196,11 @@ def weighted(
 def continuously_updated(
     sample: Sample, covariance: Covariance, constraints: Constraints, like: Array
 ) -> Criterion:
-    """½ ḡ'Ω(b)⁻¹ḡ over the moments that the factor `like` (l, l) of a nearby Ω⁻¹ has kept."""
+    """½ ḡ'Ω(b)⁻¹ḡ over the moments that the factor `like` (l, l) of a nearby Ω⁻¹ has kept.
+
+    Its Jacobian is Kleibergen's (2005) D, whitened. That gives the exact gradient, and differs from
+    the derivative of the residual only by a rotation of the factor of Ω⁻¹.
+    """
     used = linalg.kept(like)
 
     def weigh(mean: Array, cov: Array) -> tuple[Array, Array]:
@@ -203,20 +208,16 @@ def continuously_updated(
         # Where Ω loses rank the criterion would drop a moment and so look lower.
         return factor, factor @ mean * xp.where((linalg.kept(factor) == used).all(), 1.0, xp.nan)
 
-    def whitened(means: Array, covs: Array) -> tuple[Any, Any]:
-        factor, residual = weigh(means[0], covs[0])
-        halves = factor @ covs[1:] @ factor.T
-        rotations = linalg.lower_half(halves + halves.transpose(0, 2, 1))
-        return (residual, means[0]), (means[1:] @ factor.T - rotations @ residual, means[1:])
-
     def linearize(params: Array) -> tuple[Array, Array, Array, Array]:
-        (residual, mean), derivatives = omega.with_tangents(covariance, sample, params, whitened)
-        return residual, derivatives[0].T, mean, derivatives[1].T
+        mean, jacobian = sample.linearize(params)
+        factor, residual = weigh(mean, omega.moment_cov(covariance, sample, params))
+        drift = tangents.drift(covariance, sample, params, dot(residual, factor))
+        return residual, factor @ (jacobian - drift), mean, jacobian
 
     def measure(params: Array) -> Array:
         return weigh(sample.mean(params), omega.moment_cov(covariance, sample, params))[1]
 
-    exact = Criterion(linearize, measure, constraints, sample.n_moments)
+    exact = Criterion(linearize, measure, constraints, sample.n_moments, rotates=True)
     on = partial(continuously_updated, covariance=covariance, constraints=constraints, like=like)
     return with_tolerances(exact, sample, like, on)
 

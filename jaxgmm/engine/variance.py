@@ -9,7 +9,7 @@ from jaxgmm.engine import implicit, k_class, linalg, singular, steps
 from jaxgmm.engine.backend import Array, kernel, xp
 from jaxgmm.engine.config import Config, Estimate, Solution, first_failure
 from jaxgmm.engine.constraints import Constraints
-from jaxgmm.engine.covariance import omega
+from jaxgmm.engine.covariance import omega, tangents
 from jaxgmm.engine.inexact.smoothing import Smoothing, offsets
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
@@ -144,14 +144,10 @@ def windmeijer_sensitivity(
     """Λ (k, l) of Windmeijer (2005), which lets W = Ω(b₁)⁻¹ move with b₁, then b₁ and Ω(b₁)."""
     weighed_at = solution.first_params if config.method == "two-step" else solution.params
     weighed = solution.residual @ solution.weight_factor
-
-    def times_weighed(_: Array, covs: Array) -> tuple[Array, Array]:
-        return covs[0], covs[1:] @ weighed + weighed @ covs[1:]
-
-    cov, derivatives = omega.with_tangents(config.covariance, sample, weighed_at, times_weighed)
+    derivatives = tangents.derivative_times(config.covariance, sample, weighed_at, weighed)
     direct = sensitivity(config.constraints, solution)
     # D (k, k): the derivative of the estimate in the point at which the weight was taken.
-    feedback = -direct @ derivatives.T
+    feedback = -direct @ derivatives
     if config.method == "two-step":
         first = solution._replace(
             params=weighed_at,
@@ -162,7 +158,7 @@ def windmeijer_sensitivity(
     else:
         errors = xp.sqrt(direct**2 @ xp.diag(solution.moment_cov))
         total = linalg.multiplier(feedback, errors) @ direct
-    return total, weighed_at, cov
+    return total, weighed_at, omega.moment_cov(config.covariance, sample, weighed_at)
 
 
 def small_sample_factor(config: Config, sample: Sample, n_free: int) -> tuple[Array, Array]:

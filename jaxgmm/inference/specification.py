@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jaxgmm.engine import criterion, estimator, linalg, steps, variance
 from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.config import Config, Estimate, Solution
-from jaxgmm.engine.covariance import omega
+from jaxgmm.engine.covariance import omega, tangents
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.solvers import solver
 from jaxgmm.engine.status import Status
@@ -81,7 +81,7 @@ def with_first_order_jacobian(config: Config, sample: Sample, solution: Solution
         return solution
     weighed = (solution.efficient_factor @ solution.mean) @ solution.efficient_factor
     sample = with_bandwidth(sample, solution)
-    drift = omega.jacobian_drift(config.covariance, sample, solution.params, weighed)
+    drift = tangents.drift(config.covariance, sample, solution.params, weighed)
     return solution._replace(jacobian=solution.jacobian - drift)
 
 

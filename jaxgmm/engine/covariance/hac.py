@@ -101,6 +101,19 @@ def long_run_cov(
     return _recolour(covs * (n - 1) / pairs.sum(), derivatives, stack[0])
 
 
+def two_sided_sum(
+    window: Window, series: Array, picked: Array | None, max_lag: int | None
+) -> Array:
+    """Σ_j kernel(j / bandwidth) series[:, t - j] over the lags and the leads, at each date t."""
+    size, dates = series.shape
+    weights = lag_weights(window, picked, most=min(dates - 1, max_lag or dates))
+    both = xp.concatenate([series, series[:, ::-1]])
+    sums = lagged_sum(
+        weights, xp.concatenate([xp.zeros((2 * size, len(weights) - 1)), both], axis=1)
+    )
+    return (sums[:size] + sums[size:, ::-1]) / 2
+
+
 def bandwidth_of(window: Window, picked: Array | None) -> Array:
     """The bandwidth in force."""
     return xp.maximum(picked, _LEAST_BANDWIDTH) if window.automatic else window.bandwidth
@@ -256,12 +269,6 @@ def is_plain(window: Window, sample: Sample) -> bool:
     """Whether the sample is a plain series that is taken in several blocks."""
     plain = sample.counts is None and sample.dates is None and not window.prewhiten
     return plain and sample.block_rows < sample.n_rows
-
-
-def surely_serves(window: Window, sample: Sample) -> bool:
-    """Whether the rows will be taken in blocks. Compiled, an automatic bandwidth leaves it open."""
-    known = xp.eager or not window.automatic
-    return known and _may_serve(window, sample) and bool(_within_a_block(window, sample))
 
 
 def or_at_once(

@@ -1,18 +1,10 @@
-"""Ω, the covariance of the moments, and its derivatives in the parameters.
-
-Ω = B(g, g) for a function B that is linear in each of two series. So its derivative along a
-direction is C + C', where C = B(∂g, g). One routine gives both, as a stack (1 + d, l, l) that holds
-Ω and then each C.
-"""
+"""Ω, the covariance of the moments."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Literal
-
-import jax
+from typing import Literal
 
 from jaxgmm.engine import linalg
-from jaxgmm.engine import sample as samples
 from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.blocks import At, Block, times
 from jaxgmm.engine.covariance import hac
@@ -37,35 +29,7 @@ class Covariance:
 def moment_cov(covariance: Covariance, sample: Sample, params: Array) -> Array:
     """Ω at `params`, shape (l, l)."""
     at, key = At(params), (covariance, sample.bandwidth, params)
-    return sample.once(lambda: covariance.scaled(_cov_stack(covariance, sample, at)[0]), *key)
-
-
-def with_tangents(
-    covariance: Covariance, sample: Sample, params: Array, use: Callable[[Array, Array], Any]
-) -> tuple[Any, Any]:
-    """Call `use(means, covs)` on the stack of ḡ (1 + d, l) and of Ω (1 + d, l, l).
-
-    `use` returns a pair: its result for the values, and arrays (d, ...) for the tangents. This
-    returns that pair with d = k. Where memory is short, `use` gets one direction at a time.
-    """
-
-    def along(directions: Array) -> tuple[Any, Any]:
-        at = At(params, directions)
-        covs = covariance.scaled(_cov_stack(covariance, sample, at))
-        return use(sample.means(at), covs)
-
-    k = len(params)
-    too_many = k * sample.n_moments**2 > samples.BLOCK_BUDGET
-    if not (sample.large and (too_many or holds_all_rows(covariance, sample))):
-        return along(xp.eye(k))
-    values, derivatives = xp.map(along, xp.eye(k)[:, None])
-    return jax.tree.map(lambda x: x[0], values), jax.tree.map(lambda x: x[:, 0], derivatives)
-
-
-def jacobian_drift(covariance: Covariance, sample: Sample, params: Array, weighed: Array) -> Array:
-    """The part (l, k) of G that moves with ḡ: column j is cov(∂g/∂b_j, g) `weighed`, for Ω⁻¹ḡ."""
-    _, drift = with_tangents(covariance, sample, params, lambda _, covs: (None, covs[1:] @ weighed))
-    return drift.T
+    return sample.once(lambda: covariance.scaled(cov_stack(covariance, sample, at)[0]), *key)
 
 
 def jacobian_noise(covariance: Covariance, sample: Sample, params: Array, factor: Array) -> Array:
@@ -97,13 +61,6 @@ def series_cov(covariance: Covariance, sample: Sample, rows: Array) -> Array:
         return covariance.scaled(with_first(stack, stack)[0] / sample.n_obs)
     sums = _add_to_clusters(_no_sums(sample, len(rows)), sample.clusters, stack)
     return covariance.scaled(_across_clusters(sums, 1)[0] / sample.n_obs)
-
-
-def holds_all_rows(covariance: Covariance, sample: Sample) -> bool:
-    """Whether computing Ω takes memory that grows with the sample."""
-    if covariance.kind == "hac":
-        return not hac.surely_serves(covariance.window, sample)
-    return covariance.kind == "cluster" or sample.moments.plan.whole_sample
 
 
 def picks_bandwidth(covariance: Covariance, sample: Sample) -> bool:
@@ -206,7 +163,8 @@ def least_terms(covariance: Covariance, sample: Sample) -> int:
     return size + (covariance.center or plan.n_moments == plan.n_params)
 
 
-def _cov_stack(covariance: Covariance, sample: Sample, at: At) -> Array:
+def cov_stack(covariance: Covariance, sample: Sample, at: At) -> Array:
+    """Ω and then, for each direction, a C with C + C' its derivative: shape (1 + d, l, l)."""
     size = sample.n_moments
     if not sample.has_rows:
         return xp.concatenate([sample.known_cov[None], xp.zeros((at.depth - 1, size, size))])

@@ -126,6 +126,7 @@ class Blockwise(Passes):
         self, term: Any, total: Array, at: At | None, errors: list[Any], args: Args
     ) -> tuple[Array, _Evaluated]:
         task, threads = self._task(term, folds=False), present_platform() == "cpu"
+        args = jax.device_put(args)  # once, since an argument may be as long as the sample
         kernel = _kernel(threads and len(self._blocks) > 1)
 
         def run(index: int) -> Any:

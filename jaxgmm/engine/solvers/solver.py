@@ -157,7 +157,7 @@ def trust_region(criterion: Criterion, start: Array, max_iterations: int) -> Min
 
     def iterate(state: _State) -> _State:
         trial = criterion.at(state.proposal, state.scale, state.best)
-        state = _review(state, trial, criterion.noise_floor(state.best), max_iterations)
+        state = _review(criterion, state, trial, max_iterations)
         criterion.report(state.best)
         return _propose(criterion, state, xp.choose(state.probes > 0, trial, state.best))
 
@@ -166,7 +166,7 @@ def trust_region(criterion: Criterion, start: Array, max_iterations: int) -> Min
     return Minimum(state.best, state.inverse, state.iterations, exhausted, state.scale)
 
 
-def _review(state: _State, trial: Point, noise_floor: Array, max_iterations: int) -> _State:
+def _review(criterion: Criterion, state: _State, trial: Point, max_iterations: int) -> _State:
     """Accept the trial point, probe onward from it, or shrink the trust region."""
     best, first, trial_cost = state.best, state.iterations == 0, trial.cost
     step = trial.params - best.params
@@ -174,7 +174,7 @@ def _review(state: _State, trial: Point, noise_floor: Array, max_iterations: int
     trial_gradient = dot(trial.residual, trial.jacobian)
 
     fall = state.cost - trial_cost
-    in_noise = ~first & (xp.maximum(xp.abs(fall), state.predicted) < noise_floor)
+    in_noise = ~first & (xp.maximum(xp.abs(fall), state.predicted) < criterion.noise_floor(best))
     fall = xp.where(in_noise, -(gradient + trial_gradient) @ step / 2, fall)
     merit = _merit(state, trial, fall)
     accept = first | (merit > xp.where(state.probes > 0, _POOR, _ACCEPTABLE))
@@ -183,7 +183,12 @@ def _review(state: _State, trial: Point, noise_floor: Array, max_iterations: int
     longest = xp.maximum(state.scale, linalg.column_norms(trial.jacobian))
     scale = xp.choose(accept, longest, state.scale)
     radius = _next_radius(state, merit, accept, probe)
-    secant = _update_secant(state.secant, step, trial_gradient - gradient, best, trial)
+    change = trial_gradient - gradient
+    if criterion.rotates:  # two Jacobians cannot then be compared, but their squares can
+        target = change - dot(dot(trial.jacobian, step), trial.jacobian)
+    else:
+        target = dot(trial.residual, trial.jacobian - best.jacobian)
+    secant = _update_secant(state.secant, step, change, target)
     use_secant = ~first & _secant_helps(state, step, gradient, fall)
 
     # Where rounding rules, further steps cannot help.
@@ -238,9 +243,8 @@ def _secant_helps(state: _State, step: Array, gradient: Array, fall: Array) -> A
     return (fall < _SLOW * state.cost) & (xp.abs(miss - curvature / 2) <= xp.abs(miss))
 
 
-def _update_secant(secant: Array, step: Array, change: Array, old: Point, new: Point) -> Array:
-    """Make `secant @ step` equal the part of the gradient's `change` that J'J does not explain."""
-    target = dot(new.residual, new.jacobian - old.jacobian)
+def _update_secant(secant: Array, step: Array, change: Array, target: Array) -> Array:
+    """Make `secant @ step` equal `target`, the part of the gradient's `change` beyond J'J."""
     implied = dot(secant, step)
     sizing = xp.minimum(1.0, xp.abs(target @ step) / linalg.nonzero(xp.abs(implied @ step)))
     error, curvature = target - sizing * implied, change @ step

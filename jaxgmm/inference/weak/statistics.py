@@ -6,7 +6,7 @@ from jaxgmm.engine import linalg, variance
 from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.config import Config, Estimate, Solution
 from jaxgmm.engine.constraints import Constraints, FixedValues, Restriction
-from jaxgmm.engine.covariance import omega
+from jaxgmm.engine.covariance import tangents
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError
@@ -85,7 +85,7 @@ def by_cue(
 
     if sample.has_rows:  # Kleibergen's D, which is uncorrelated with ḡ
         weighed = solution.residual @ solution.weight_factor
-        drift = omega.jacobian_drift(config.covariance, sample, solution.params, weighed)
+        drift = tangents.drift(config.covariance, sample, solution.params, weighed)
         solution = solution._replace(jacobian=solution.jacobian - drift)
     k, full_rank = _along_jacobian(config.constraints, sample, solution)
     if n_free:  # zero, unless a bound or a limit stopped a parameter that was concentrated out
