@@ -26,6 +26,7 @@ class Point(NamedTuple):
     feasible: Array
     mean: Array  # (l,): ḡ
     mean_jacobian: Array  # (l, k): G
+    curvature: Array | None = None  # (k, k): the Hessian of Q less J'J, if it is known
 
     @property
     def cost(self) -> Array:
@@ -119,7 +120,7 @@ class Minimum(NamedTuple):
 class Criterion:
     """A least-squares problem over the feasible set."""
 
-    linearize: Callable[[Array], tuple[Array, Array, Array, Array]]  # r, its Jacobian, ḡ, G
+    linearize: Callable[[Array], tuple[Array, ...]]  # r, its Jacobian, ḡ, G, and any curvature
     measure: Callable[[Array], Array]  # r alone
     constraints: Constraints
     n_moments: int
@@ -145,12 +146,12 @@ class Criterion:
             trial = rival._replace(params=params, residual=self.measure(params), feasible=feasible)
             if trial.cost > rival.cost + self.noise_floor(rival):
                 return trial
-        residual, jacobian, mean, mean_jacobian = self.linearize(params)
+        residual, jacobian, *rest = self.linearize(params)
         directions = None
         if not self.constraints.free:
             directions = self.constraints.directions(params, jacobian, residual)
             jacobian = jacobian @ directions.projector
-        return Point(params, residual, jacobian, directions, feasible, mean, mean_jacobian)
+        return Point(params, residual, jacobian, directions, feasible, *rest)
 
     def noise_floor(self, point: Point) -> Array:
         """A change in Q below this has lost half its digits to rounding, or is lost in noise."""
@@ -203,23 +204,25 @@ def continuously_updated(
     """
     used = linalg.kept(like)
 
-    def weigh(mean: Array, cov: Array) -> tuple[Array, Array]:
-        factor, _ = linalg.inverse_factor(cov * used * used[:, None])
-        # Where Ω loses rank the criterion would drop a moment and so look lower.
-        return factor, factor @ mean * xp.where((linalg.kept(factor) == used).all(), 1.0, xp.nan)
-
     def linearize(params: Array) -> tuple[Array, Array, Array, Array]:
         mean, jacobian = sample.linearize(params)
-        factor, residual = weigh(mean, omega.moment_cov(covariance, sample, params))
+        factor, residual = weigh(mean, omega.moment_cov(covariance, sample, params), used)
         drift = tangents.drift(covariance, sample, params, dot(residual, factor))
         return residual, factor @ (jacobian - drift), mean, jacobian
 
     def measure(params: Array) -> Array:
-        return weigh(sample.mean(params), omega.moment_cov(covariance, sample, params))[1]
+        return weigh(sample.mean(params), omega.moment_cov(covariance, sample, params), used)[1]
 
     exact = Criterion(linearize, measure, constraints, sample.n_moments, rotates=True)
     on = partial(continuously_updated, covariance=covariance, constraints=constraints, like=like)
     return with_tolerances(exact, sample, like, on)
+
+
+def weigh(mean: Array, cov: Array, used: Array) -> tuple[Array, Array]:
+    """The factor (l, l) of Ω⁻¹ over the moments `used` (l,), and the CUE's residual (l,)."""
+    factor, _ = linalg.inverse_factor(cov * used * used[:, None])
+    # Where Ω loses rank the criterion would drop a moment and so look lower.
+    return factor, factor @ mean * xp.where((linalg.kept(factor) == used).all(), 1.0, xp.nan)
 
 
 def with_tolerances(

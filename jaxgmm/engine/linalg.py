@@ -20,6 +20,8 @@ REDUNDANT_VARIANCE = 1e-12
 REDUNDANT_LENGTH = 1e-9
 # Keeps the factors of a rank-deficient matrix finite, and is far below rounding for any other.
 LEAST_DAMPING = 1e-100
+_FEW_MOMENTS = 24  # up to here, the triangular inverse of SciPy does not repay its import
+_WELL_CONDITIONED = 1e3  # the most that columns of length one may magnify their rounding
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -83,10 +85,23 @@ class Factors(NamedTuple):
 def factor(matrix: Array, damping: Array = LEAST_DAMPING) -> Factors:
     """Factor `matrix` stacked on sqrt(damping) I, without squaring its condition number."""
     rows, k = matrix.shape
+    if xp.eager and k > 2 and (inverse := _by_householder(matrix, damping)) is not None:
+        return Factors(inverse @ matrix.T, inverse)
     metric = xp.where(xp.arange(rows + k) < rows, 1.0, damping)
     vectors = xp.concatenate([matrix.T, xp.eye(k)], axis=1)
     basis, _ = _gram_schmidt(vectors, lambda v: metric * v, lambda _: 0.0)
     return Factors(basis[:, :rows], basis[:, rows:])
+
+
+def _by_householder(matrix: np.ndarray, damping: float) -> np.ndarray | None:
+    """The transpose of R⁻¹ by LAPACK, which is faster than Python, if few digits are lost."""
+    stacked = np.concatenate([matrix, damping**0.5 * np.eye(matrix.shape[1])])
+    triangle = np.linalg.qr(stacked, "r")
+    try:
+        inverse = np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None]).T
+    except np.linalg.LinAlgError:
+        return None
+    return inverse if np.abs(inverse * column_norms(triangle)).max() < _WELL_CONDITIONED else None
 
 
 def orthonormal(rows: Array) -> Array:
@@ -183,10 +198,19 @@ def _inverse_factor(matrix: Array) -> tuple[Array, Array]:
 def _inverse_cholesky(matrix: np.ndarray) -> np.ndarray | None:
     """R by LAPACK, which is much faster than a loop in Python, if no rank is in doubt."""
     scale = np.sqrt(matrix.diagonal())
-    try:
-        factor = np.tril(np.linalg.inv(np.linalg.cholesky(matrix / scale / scale[:, None])))
-    except np.linalg.LinAlgError:
-        return None
+    correlation = matrix / scale / scale[:, None]
+    if len(matrix) > _FEW_MOMENTS:
+        from scipy.linalg import lapack
+
+        lower, failed = lapack.dpotrf(correlation.T, lower=True, overwrite_a=True)
+        if failed:
+            return None
+        factor = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
+    else:
+        try:
+            factor = np.tril(np.linalg.inv(np.linalg.cholesky(correlation)))
+        except np.linalg.LinAlgError:
+            return None
     return factor / scale if (factor * factor).sum(1).max() < 0.01 / REDUNDANT_VARIANCE else None
 
 

@@ -60,6 +60,8 @@ def valleys(objective: Criterion, centre: Array, axes: Array, own: Array, linear
         limits = _heights(xp.map(read, ends)[1])
         high = xp.isfinite(limits[1:]) & (limits[1:] > 4 * (limits[0] + objective.n_moments))
         axes = xp.where(high[:, None], xp.nan, axes)
+        if xp.eager and high.all():
+            return axes[:0]
     points = (centre + offsets[:, :, None] * axes[:, None]).reshape(-1, len(centre))
     points, residuals = xp.map(read, points)
     heights = _heights(residuals)

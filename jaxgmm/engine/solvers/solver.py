@@ -184,12 +184,15 @@ def _review(criterion: Criterion, state: _State, trial: Point, max_iterations: i
     scale = xp.choose(accept, longest, state.scale)
     radius = _next_radius(state, merit, accept, probe)
     change = trial_gradient - gradient
-    if criterion.rotates:  # two Jacobians cannot then be compared, but their squares can
-        target = change - dot(dot(trial.jacobian, step), trial.jacobian)
+    if trial.curvature is not None:
+        secant, use_secant = trial.curvature, xp.bool_(True)
     else:
-        target = dot(trial.residual, trial.jacobian - best.jacobian)
-    secant = _update_secant(state.secant, step, change, target)
-    use_secant = ~first & _secant_helps(state, step, gradient, fall)
+        if criterion.rotates:  # two Jacobians cannot then be compared, but their squares can
+            target = change - dot(dot(trial.jacobian, step), trial.jacobian)
+        else:
+            target = dot(trial.residual, trial.jacobian - best.jacobian)
+        secant = xp.choose(first, state.secant, _update_secant(state.secant, step, change, target))
+        use_secant = ~first & _secant_helps(state, step, gradient, fall)
 
     # Where rounding rules, further steps cannot help.
     unmoved = ~first & (trial.residual == best.residual).all()
@@ -198,7 +201,7 @@ def _review(criterion: Criterion, state: _State, trial: Point, max_iterations: i
         cost=xp.choose(accept, trial_cost, state.cost),
         radius=xp.choose(first, _first_radius(trial, scale), radius),
         scale=scale,
-        secant=xp.choose(accept & ~first, secant, state.secant),
+        secant=xp.choose(accept, secant, state.secant),
         use_secant=xp.choose(accept, use_secant, state.use_secant),
         probes=(state.probes + 1) * probe,
         last_cost=trial_cost,

@@ -1,6 +1,7 @@
 """The least n ḡ'Ω(b)⁻¹ḡ under a null, which may lie far from the estimate, or at infinity."""
 
 from dataclasses import replace
+from functools import partial
 from math import inf
 from typing import NamedTuple
 
@@ -17,6 +18,7 @@ from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.solvers import solver
 from jaxgmm.engine.status import Status
 from jaxgmm.inference.outcome import BLOWN_UP, squared_length
+from jaxgmm.inference.weak import quadratic
 
 _ITERATIONS, _MORE_ROUNDS = 30, 20
 # The criterion has reached its limit when a round lowers it by less than the first share of it.
@@ -85,13 +87,20 @@ def minimise(
     offset, free = _free_part(sample, constraints, len(fit.params))
     config = replace(config, optimiser=None, max_iterations=_ITERATIONS, coordinates=None)
     factor, own = fit.efficient_factor, _start(estimate) @ free
-    fixed_weight = _on_free_part(criterion.weighted(sample, factor, constraints), offset, free)
+    fixed_weight = criterion.weighted(sample, factor, constraints)
     objective = criterion.continuously_updated(sample, config.covariance, constraints, factor)
-    objective = _on_free_part(objective, offset, free)
+    cov_at = partial(omega.moment_cov, config.covariance, sample)
+    if quadratic.applies(config.covariance, sample):
+        fixed_weight, objective, cov_at = quadratic.criteria(
+            objective, config.covariance, sample, fit
+        )
+    fixed_weight, objective = (
+        _on_free_part(each, offset, free) for each in (fixed_weight, objective)
+    )
 
     # With the estimate's weight held, the criterion cannot flatten.
     centre = solver.minimise(fixed_weight, own, config).point
-    cov = omega.moment_cov(config.covariance, sample, offset + free @ centre.params)
+    cov = cov_at(offset + free @ centre.params)
     starts, n_starts = _starts(config, sample, objective, centre, cov, own)
 
     def take_round(last: _Search) -> _Search:
@@ -174,9 +183,10 @@ def _on_free_part(whole: Criterion, offset: Array, free: np.ndarray) -> Criterio
         return whole
     which = free.argmax(0)
 
-    def linearize(x: Array) -> tuple[Array, Array, Array, Array]:
-        residual, jacobian, mean, mean_jacobian = whole.linearize(offset + free @ x)
-        return residual, jacobian[:, which], mean, mean_jacobian[:, which]
+    def linearize(x: Array) -> tuple[Array, ...]:
+        residual, jacobian, mean, mean_jacobian, *known = whole.linearize(offset + free @ x)
+        curvature = (free.T @ each @ free for each in known)
+        return residual, jacobian[:, which], mean, mean_jacobian[:, which], *curvature
 
     def measure(x: Array) -> Array:
         return whole.measure(offset + free @ x)
