@@ -205,9 +205,11 @@ def continuously_updated(
     used = linalg.kept(like)
 
     def linearize(params: Array) -> tuple[Array, Array, Array, Array]:
-        mean, jacobian = sample.linearize(params)
-        factor, residual = weigh(mean, omega.moment_cov(covariance, sample, params), used)
+        # In this order a large sample takes the derivatives of g once, for the drift and for G.
+        cov = omega.moment_cov(covariance, sample, params)
+        factor, residual = weigh(sample.mean(params), cov, used)
         drift = tangents.drift(covariance, sample, params, dot(residual, factor))
+        mean, jacobian = sample.linearize(params)
         return residual, factor @ (jacobian - drift), mean, jacobian
 
     def measure(params: Array) -> Array:

@@ -6,13 +6,14 @@ their passes over a small sample, added up, would have paid for compiling it.
 
 import threading
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from typing import Any, Generic, TypeVar
 
 import jax
 from cachetools import LRUCache
 
-from jaxgmm.engine import monitor
+from jaxgmm.engine import blas, monitor
 from jaxgmm.engine.backend import compiled, eager, on_host
 from jaxgmm.engine.config import Config
 from jaxgmm.engine.sample import Sample, recent
@@ -23,6 +24,9 @@ R = TypeVar("R")
 PASSES_TO_COMPILE = 2000
 # About how many passes one minimisation makes.
 PASSES_TO_MINIMISE = 10
+
+# The operations in Ω below which BLAS uses one thread by itself, and above which more threads pay.
+_LEAST_WORK, _MOST_WORK = 2**18, 2**32
 
 _passes: LRUCache = LRUCache(256)  # made so far by each kind of call
 _counting = threading.Lock()
@@ -53,7 +57,7 @@ class FromPython(Generic[R]):
         if _needs_compiler(args) or _has_paid(kind, passes_ahead):
             return on_host(self._program(all(sample.quick for sample in _samples(args)))(*args))
         before = recent.count
-        with eager():
+        with eager(), _blas_threads(args):
             result = self._function(*args)
         if kind:
             _count(kind, recent.count - before)
@@ -77,6 +81,15 @@ class FromPython(Generic[R]):
 
 def _samples(args: Any) -> list[Sample]:
     return [arg for arg in args if isinstance(arg, Sample)]
+
+
+def _blas_threads(args: Any) -> AbstractContextManager[None]:
+    """The limit on BLAS's threads, unless a traced g calls the user's Python, which keeps them."""
+    samples = _samples(args)
+    if not samples or any(sample.moments.plan.calls_python for sample in samples):
+        return nullcontext()
+    n, size = samples[0].n_rows, samples[0].n_moments
+    return blas.limited(size) if _LEAST_WORK < (n + size) * size**2 < _MOST_WORK else nullcontext()
 
 
 def _needs_compiler(args: Any) -> bool:

@@ -20,7 +20,7 @@ REDUNDANT_VARIANCE = 1e-12
 REDUNDANT_LENGTH = 1e-9
 # Keeps the factors of a rank-deficient matrix finite, and is far below rounding for any other.
 LEAST_DAMPING = 1e-100
-_FEW_MOMENTS = 24  # up to here, the triangular inverse of SciPy does not repay its import
+FEW_MOMENTS = 24  # up to here, the triangular inverse of SciPy does not repay its import
 _WELL_CONDITIONED = 1e3  # the most that columns of length one may magnify their rounding
 
 
@@ -96,7 +96,7 @@ def factor(matrix: Array, damping: Array = LEAST_DAMPING) -> Factors:
 def _by_householder(matrix: np.ndarray, damping: float) -> np.ndarray | None:
     """The transpose of R⁻¹ by LAPACK, which is faster than Python, if few digits are lost."""
     stacked = np.concatenate([matrix, damping**0.5 * np.eye(matrix.shape[1])])
-    triangle = np.linalg.qr(stacked, "r")
+    triangle: Array = np.linalg.qr(stacked, "r")
     try:
         inverse = np.linalg.inv(triangle * np.sign(triangle.diagonal())[:, None]).T
     except np.linalg.LinAlgError:
@@ -199,7 +199,7 @@ def _inverse_cholesky(matrix: np.ndarray) -> np.ndarray | None:
     """R by LAPACK, which is much faster than a loop in Python, if no rank is in doubt."""
     scale = np.sqrt(matrix.diagonal())
     correlation = matrix / scale / scale[:, None]
-    if len(matrix) > _FEW_MOMENTS:
+    if len(matrix) > FEW_MOMENTS:
         from scipy.linalg import lapack
 
         lower, failed = lapack.dpotrf(correlation.T, lower=True, overwrite_a=True)

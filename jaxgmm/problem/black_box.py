@@ -14,7 +14,7 @@ from jaxgmm.data import black_box_table, rows, values
 from jaxgmm.data.black_box_table import Form, Guarded, OperatorError, Unguarded, UnreadColumnError
 from jaxgmm.data.memory import own_copy
 from jaxgmm.data.reader import Columns
-from jaxgmm.engine import monitor
+from jaxgmm.engine import blas, monitor
 from jaxgmm.engine.backend import as_outside
 from jaxgmm.engine.inexact.box import Box
 from jaxgmm.engine.moments.black_box import BlackBoxFunction
@@ -209,7 +209,8 @@ def _first_run(
 def users_code() -> Iterator[None]:
     """The context for a user's Python, which may overflow and may fit models of its own."""
     flags.check_float64()
-    with as_outside(), monitor.monitored_by(monitor.Monitor()), np.errstate(all="ignore"):
+    unmonitored = monitor.monitored_by(monitor.Monitor())
+    with as_outside(), unmonitored, blas.unlimited(), np.errstate(all="ignore"):
         yield
 
 

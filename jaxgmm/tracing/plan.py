@@ -169,6 +169,7 @@ class Plan:
 
     order = None
     largest_value = 0
+    calls_python = False
     fixed_points = unproven_lookups = uncounted = ()
     has_means = sums = heavy = may_jump = may_be_sharp = reverse_only = forward_only = False
 
@@ -339,6 +340,10 @@ class MomentPlan:
     def may_be_slow(self) -> bool:
         """Whether g holds a loop or calls Python, so that its sizes do not show what it costs."""
         return _may_be_slow(self.source)
+
+    @cached_property
+    def calls_python(self) -> bool:
+        return any("callback" in name for name in self.source.operations)
 
     @cached_property
     def fixed_points(self) -> list[Node]:

@@ -66,9 +66,8 @@ def test_g_runs_once_on_each_block_of_a_large_sample(method, covariance):
     RUNS.clear()
     with in_blocks(BUDGET):
         fit = GMM(WATCHED, method=method, covariance=covariance).fit(FRAME, EULER_START)
-    # The CUE starts where the second step ended, and needs the slopes of the rows there.
-    again = [2 * N_BLOCKS] * (method == "cue")
-    assert [count for count in RUNS.values() if count != N_BLOCKS] == again
+    # The CUE needs Ω before it can weight the rows' derivatives, so it runs g for each.
+    assert set(RUNS.values()) == ({N_BLOCKS, 2 * N_BLOCKS} if method == "cue" else {N_BLOCKS})
     assert fit.converged
 
 

@@ -59,6 +59,10 @@ def criteria(
         mean = (to_basis[:, 0] + axes @ (params - fit.params)) @ means
         return fit.efficient_factor @ mean, fit.efficient_factor @ jacobian, mean, jacobian
 
+    def measure(params: np.ndarray) -> np.ndarray:
+        _, mean, cov = evaluate(params)
+        return weigh(mean, cov, used)[1]
+
     def linearize(params: np.ndarray) -> tuple[np.ndarray, ...]:
         c, mean, cov = evaluate(params)
         factor, residual = weigh(mean, cov, used)
@@ -72,7 +76,7 @@ def criteria(
 
     return (
         replace(cue, linearize=with_fixed_weight, affine=True, rotates=False),
-        replace(cue, linearize=linearize, measure=lambda b: weigh(*evaluate(b)[1:], used)[1]),
+        replace(cue, linearize=linearize, measure=measure),
         lambda params: evaluate(params)[2],
     )
 
