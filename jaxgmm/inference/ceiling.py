@@ -15,7 +15,7 @@ from jaxgmm.engine.covariance import hac, omega
 from jaxgmm.engine.covariance.omega import Covariance
 from jaxgmm.engine.sample import Sample
 from jaxgmm.inference.distributions import chi2_tail
-from jaxgmm.inference.outcome import Outcome, conditional_pvalue, squared_length
+from jaxgmm.inference.outcome import Outcome, conditional_pvalue
 
 Rule = Callable[[Config, Sample, Solution], Array]  # one of the functions `of_…` below
 
@@ -68,7 +68,7 @@ def of_fitted_j(config: Config, sample: Sample, solution: Solution) -> Array:
     """`of_j`, or less where each moment to spare is one cluster's alone, and so adds one to J."""
     most, factor = of_j(config, sample, solution), solution.efficient_factor
     spare = linalg.kept(factor).sum() + config.constraints.n_restrictions - len(solution.params)
-    near = sample.n_obs * squared_length(factor @ solution.mean) > spare / 2  # else spare a pass
+    near = sample.n_obs * ((factor @ solution.mean) ** 2).sum() > spare / 2  # else spare a pass
     if most == inf or not (sample.clusters and near):
         return most
     lone = max(singular.lone_clusters(sample, solution.params))
