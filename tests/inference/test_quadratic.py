@@ -15,7 +15,7 @@ RNG = np.random.default_rng(0)
 Z, (U, V, X) = RNG.normal(size=(N, 4)), RNG.normal(size=(3, N))
 D = 0.3 * Z.sum(1) + 0.5 * U + V
 FRAME = pd.DataFrame(Z, columns=[*"abce"]).assign(x=X, d=D, y=D + X + U * (1 + abs(Z[:, 0])))
-FRAME = FRAME.assign(firm=np.arange(N) % 40, year=np.arange(N) // 6, weight=1 + np.arange(N) % 3)
+FRAME = FRAME.assign(firm=np.arange(N) % 40, town=np.arange(N) // 6, weight=1 + np.arange(N) % 3)
 FORMULA = "y ~ x + [d ~ a + b + c + e]"
 
 
@@ -35,10 +35,10 @@ def test_s_is_the_least_criterion_that_scipy_finds():
     "options",
     [
         {"covariance": Robust(center=True), "weights": "weight"},
-        {"covariance": Cluster(["firm", "year"])},
+        {"covariance": Cluster(["firm", "town"])},
         {"covariance": HAC()},
         {"covariance": HAC(3, center=True), "bounds": {"x": (None, 0.9)}},
-        {"covariance": Cluster("year"), "absorb": "firm"},
+        {"covariance": Cluster("town"), "absorb": "firm"},
     ],
 )
 @pytest.mark.filterwarnings("ignore::jaxgmm.InferenceWarning")
