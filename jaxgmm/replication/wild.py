@@ -29,12 +29,22 @@ def cluster_moments(w: Array, b: Array) -> Array:
     return w[:, 0] - w[:, 1:] @ b
 
 
+def factors(seed: Any, index: Array, count: int, weights: str, enumerated: bool) -> Array:
+    """The factor of each of `count` clusters in one draw."""
+    values = jnp.array(WEIGHTS[weights])
+    if enumerated:
+        choices = index // len(values) ** np.arange(count) % len(values)
+    else:
+        choices = jax.random.randint(jobs.key_of(seed, index), (count,), 0, len(values))
+    return values[choices * (index > 0)]
+
+
 class Projected(NamedTuple):
-    """Residuals from which each draw removes a few effects again, with an orthonormal basis Q."""
+    """Residuals from which each draw removes a few effects again, whose dummies are D."""
 
     own: Any  # (clusters, l, residuals): Z'e
-    loadings: Any  # (clusters, l, levels): Z'Q
-    shares: Any  # (clusters, levels, residuals): Q'e
+    loadings: Any  # (clusters, l, levels): Z'D
+    effects: Any  # (clusters, levels, residuals): the coefficients of D for one cluster's e
 
 
 @jax.tree_util.register_dataclass
@@ -47,7 +57,7 @@ class Wild:
 
     config: Config
     sample: Sample  # its column (clusters, l, 1 + k) is Z'[y, X] for the fitted values
-    residuals: Any  # the same for the residuals; see `_drawn`
+    residuals: Any  # the same for the residuals, or None if each draw's are given; see `_drawn`
     to_columns: Any  # (residuals, 1 + k): how each residual enters y and X
     h: Restriction
     origin: Any  # (k,)
@@ -60,27 +70,23 @@ class Wild:
     short_running: ClassVar[bool] = True
 
     def __call__(self, index: Array, stacked: Sequence[Any]) -> Array:
-        values, count = jnp.array(WEIGHTS[self.weights]), self.sample.n_rows
-        if self.enumerated:
-            choices = index // len(values) ** np.arange(count) % len(values)
-        else:
-            choices = jax.random.randint(jobs.key_of(self.seed, index), (count,), 0, len(values))
-        drawn = self._drawn(values[choices * (index > 0)]) @ self.to_columns
+        drawn = (stacked[0] if self.residuals is None else self._drawn(index)) @ self.to_columns
         sample = replace(self.sample, columns=(self.sample.columns[0] + drawn,))
         estimate = estimator.estimate(self.config, sample, self.start)
         value, jacobian = self.h.linearize(self.origin + estimate.solution.params @ self.axes)
         wald = hypotheses.quadratic_form(value, jacobian @ self.axes.T, estimate.cov)
         return wald.statistic[None]
 
-    def _drawn(self, factors: Array) -> Array:
+    def _drawn(self, index: Array) -> Array:
         """The residuals of a draw, shape (clusters, l, residuals).
 
         Effects that cross clusters spread each cluster's residuals over all: through their levels
         if those are few, and otherwise on a first axis.
         """
+        drawn = factors(self.seed, index, self.sample.n_rows, self.weights, self.enumerated)
         if isinstance(self.residuals, Projected):
-            own, loadings, shares = self.residuals
-            return factors[:, None, None] * own - loadings @ jnp.tensordot(factors, shares, 1)
+            own, loadings, effects = self.residuals
+            return drawn[:, None, None] * own - loadings @ jnp.tensordot(drawn, effects, 1)
         if self.residuals.ndim == 4:
-            return jnp.tensordot(factors, self.residuals, 1)
-        return factors[:, None, None] * self.residuals
+            return jnp.tensordot(drawn, self.residuals, 1)
+        return drawn[:, None, None] * self.residuals

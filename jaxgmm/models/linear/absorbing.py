@@ -74,15 +74,11 @@ class Absorption:
         codes = [values.codes(grouping[self._rows]) for grouping in codes]
         self._effects = effects.Effects(codes, weights)
         clusters = [values.codes(labels[self._rows]) for labels in beside.labels]
-        self._nested = self._effects.nested(clusters)
-        self.degrees = self._effects.degrees(clusters, self._nested)
-        sets = zip(self.names, self._effects.sizes, self._nested, strict=True)
+        self.nested = self._effects.nested(clusters)
+        self.degrees = self._effects.degrees(clusters, self.nested)
+        sets = zip(self.names, self._effects.sizes, self.nested, strict=True)
         # The number of levels of each set of effects that is not nested in the clusters.
         self.crossing = {name: size for name, size, nested in sets if not nested}
-
-    def crossing_dummies(self, positions: np.ndarray) -> np.ndarray:
-        """The dummies (levels, rows) of `crossing`, net of the nested effects, at these rows."""
-        return np.array(self._effects.dummies(self._nested))[:, np.cumsum(self.used)[positions] - 1]
 
     def net(self, columns: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Columns of the table net of the effects. One that they absorb becomes zero."""
@@ -144,7 +140,7 @@ class Absorption:
         if not self._count:
             return problem
         if config.covariance.kind == "hac":
-            share = self._in_order(problem).unseen_share(*_hac_dates_and_weights(problem))
+            share = self.in_order(problem).unseen_share(*_hac_dates_and_weights(problem))
             degrees = degrees._replace(crossing=round(share * degrees.counted))
         scale = degrees.variance_factor(problem.sample.n_rows)
         config = replace(config, covariance=replace(config.covariance, scale=scale))
@@ -152,9 +148,9 @@ class Absorption:
 
     def with_resting(self, problem: Problem, model: LinearMoments) -> Problem:
         """The problem with the directions that rest on one row or cluster, given the effects."""
-        return resting.marked(problem, model, self._in_order(problem))
+        return resting.marked(problem, model, self.in_order(problem))
 
-    def _in_order(self, problem: Problem) -> effects.Effects:
+    def in_order(self, problem: Problem) -> effects.Effects:
         """The effects on the problem's rows, in its order."""
         if problem.kept is None:
             return self._effects

@@ -1,8 +1,7 @@
 """Sets of fixed effects as codes: their singletons, their degrees of freedom, and removing them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -17,9 +16,32 @@ from jaxgmm.errors import DataError
 _TOLERANCE = 1e-13
 # Or less than this share of the lengths of the column and of its effects, which is rounding.
 _ROUNDING = 1e-14
+_IN_A_DRAW = 1e-10  # the tolerance in a bootstrap's draw, whose statistic is only compared
 MAX_ITERATIONS = 50_000
+# For many columns, up to so many effects beside the first set's are found by an inverse.
+_MOST_DENSE = 2500
+_SPANNED = 1e-12  # an eigenvalue of the dummies' cross-products, at unit lengths, that is rounding
+DENSE_GAIN = 4  # a dense product is about so many times as fast for each number as a sparse one
+_USUAL = 50  # passes over the cells in a search
 _FEW_LEVELS = 200
 _FEW = 1e-3  # effects for each row, which change no variance by enough to look at the clusters
+
+Solver = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+def indicators(codes: np.ndarray) -> Any:
+    """The sparse dummies (rows, levels) of `codes`."""
+    from scipy.sparse import csr_array
+
+    return csr_array((np.ones(len(codes)), (np.arange(len(codes)), codes)))
+
+
+def _inverse(products: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """A generalised inverse of the cross-products of dummies that had these squared lengths."""
+    lengths = np.sqrt(squares)[:, None]
+    sizes, directions = np.linalg.eigh(products / lengths / lengths.T)
+    factor = directions[:, sizes > _SPANNED] / np.sqrt(sizes[sizes > _SPANNED]) / lengths
+    return np.asarray(factor @ factor.T)
 
 
 def without_singletons(codes: Sequence[np.ndarray], used: np.ndarray) -> np.ndarray:
@@ -91,9 +113,9 @@ class Effects:
 
         return on_each(subtract)
 
-    def among(self, rows: np.ndarray) -> "Effects":
-        """The same sets on some of the rows, with no weights."""
-        return Effects([values.codes(codes[rows]) for codes in self.codes], None)
+    def among(self, rows: np.ndarray, weights: np.ndarray | None = None) -> "Effects":
+        """The same sets on some of the rows, with these weights."""
+        return Effects([values.codes(codes[rows]) for codes in self.codes], weights)
 
     def net(self, matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The columns of a matrix of these rows, net of the effects among them alone."""
@@ -104,12 +126,42 @@ class Effects:
         rows = np.flatnonzero(self._first < _FEW_LEVELS)
         return rows[:: 1 + len(rows) // (20 * _FEW_LEVELS)]
 
-    def dummies(self, nested: Sequence[bool]) -> list[np.ndarray]:
-        """The dummies (rows,) of the sets that are not `nested`, net of those that are."""
-        sets = list(zip(self.codes, self.sizes, nested, strict=True))
-        dummies = [1.0 * (codes == j) for codes, n, skip in sets if not skip for j in range(n)]
-        removed = list(compress(self.codes, nested))
-        return Effects(removed, self._weights).remove(dummies) if removed else dummies
+    def solving_cost(self) -> int:
+        """About how many operations `regression` takes for a column, beside reading its totals."""
+        if not self._others:
+            return 0
+        levels = self._cells.shape[1]
+        return int(levels**2 // DENSE_GAIN if levels <= _MOST_DENSE else _USUAL * self._cells.nnz)
+
+    def regression(self, nested: Sequence[bool], count: int) -> tuple[Any, Solver]:
+        """Least squares on the dummies, for `count` columns that are net of the `nested` sets.
+
+        Returns sparse dummies D (rows, levels), and a function that takes the totals D'x (levels,
+        columns) and the squared lengths of the columns to their coefficients.
+        """
+        from scipy.sparse import diags_array, hstack
+
+        dense = bool(self._others) and self._cells.shape[1] <= min(count, _MOST_DENSE)
+        # A nested first set has totals of zero, though not to the digits that a search needs.
+        skips = dense and nested[np.argsort(self.sizes)[-1]]
+        sets = self._others if skips else [self._first, *self._others]
+        dummies = hstack([indicators(codes) for codes in sets], format="csr")
+        sizes = self._first_totals[:, None]
+        if not self._others:
+            return dummies, lambda totals, _: totals / sizes
+        if dense:
+            within = self._cells.T @ diags_array(1 / self._first_totals) @ self._cells
+            inverse = _inverse((self._own_cells - within).toarray(), self._own_cells.diagonal())
+        if skips:
+            return dummies, lambda totals, _: inverse @ totals
+
+        def solve(totals: np.ndarray, squares: np.ndarray) -> np.ndarray:
+            means = totals[: len(sizes)] / sizes
+            left = totals[len(sizes) :] - self._cells.T @ means
+            effects = inverse @ left if dense else self._solve(left, _IN_A_DRAW**2 * squares)
+            return np.vstack([means - self._cells @ effects / sizes, effects])
+
+        return dummies, solve
 
     def nested(self, clusters: Sequence[np.ndarray]) -> list[bool]:
         """Whether each set has every group inside one cluster, in some cluster dimension."""

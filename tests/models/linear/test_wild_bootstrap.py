@@ -5,7 +5,7 @@ import pytest
 
 import jaxgmm
 from jaxgmm import Cluster, InferenceWarning, OptionError
-from jaxgmm.models.linear import wild_bootstrap
+from jaxgmm.models.linear import effects, wild_bootstrap
 from tests.marks import swept
 from tests.models.linear.designs import cross_section
 
@@ -122,15 +122,24 @@ def test_a_year_and_its_square_lose_no_draw_and_no_tie():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("crossing", ["year", "wave"])
-def test_absorbed_effects_within_and_across_clusters_are_as_their_dummies(crossing):
+@pytest.mark.parametrize("way", ["as one matrix", "by an inverse", "by a search"])
+@pytest.mark.parametrize(
+    "absorb", [["group", "year"], ["group", "wave"], ["wave"], ["wave", "shift", "group"]]
+)
+def test_absorbed_effects_within_and_across_clusters_are_as_their_dummies(absorb, way, monkeypatch):
     """The four years are fewer than the clusters, and the ten waves more."""
-    frame = FRAME.assign(wave=np.arange(120) // 12).iloc[3:]
-    options = {"absorb": ["group", crossing], "covariance": Cluster("group"), "weights": "size"}
-    ours = jaxgmm.iv("y ~ d", frame, **options).wild_bootstrap({"d": -0.6}, seed=0).pvalue
+    if way != "as one matrix":
+        monkeypatch.setattr(wild_bootstrap, "MAX_NUMBERS", 20)
+        monkeypatch.setattr(wild_bootstrap, "_BATCH_NUMBERS", 500)
+        monkeypatch.setattr(effects, "_MOST_DENSE", 100 if way == "by an inverse" else 0)
+    frame = FRAME.assign(wave=np.arange(120) // 12, shift=np.arange(120) % 5)
+    frame.loc[:2, "y"] = np.nan
+    options = {"absorb": absorb, "covariance": Cluster("group"), "weights": "size"}
+    fit = jaxgmm.iv("y ~ d", frame, missing="drop", **options)
+    ours, frame = fit.wild_bootstrap({"d": -0.6}, seed=0).pvalue, frame.dropna()
 
     roots, groups = np.sqrt(frame["size"].to_numpy()), np.eye(7)[frame.group]
-    dummies = roots[:, None] * np.c_[groups, np.eye(10)[frame[crossing]]]
+    dummies = roots[:, None] * np.hstack([np.eye(10)[frame[name]] for name in absorb])
     net = np.eye(len(frame)) - dummies @ np.linalg.pinv(dummies)
     d, error = net @ (roots * frame.d), net @ (roots * (frame.y + 0.6 * frame.d))
     drawn = (np.array(list(itertools.product([1, -1], repeat=7))) @ groups.T * error) @ net
@@ -139,11 +148,24 @@ def test_absorbed_effects_within_and_across_clusters_are_as_their_dummies(crossi
     assert 0.02 < ours == np.mean(statistics >= statistics[0] * (1 - 1e-9)) < 0.98
 
 
-def test_effects_that_are_too_many_to_absorb_in_each_draw_are_named(monkeypatch):
-    monkeypatch.setattr(wild_bootstrap, "MAX_NUMBERS", 90)
-    fit = jaxgmm.iv(OLS, FRAME, absorb=["group", "year"], covariance=Cluster("group"))
-    with pytest.raises(OptionError, match=r'effects of "year" again.* 4 levels and 7 clusters'):
-        fit.wild_bootstrap({"d": 0}, seed=0)
+@pytest.mark.slow
+def test_a_seed_gives_the_same_draws_of_an_iv_however_the_effects_are_absorbed(monkeypatch):
+    frame = cross_section().assign(state=np.arange(200) % 29, wave=np.arange(200) // 5)
+    fit = jaxgmm.iv(IV, frame, absorb=["state", "wave"], covariance=Cluster("state"))
+    in_one_program = fit.wild_bootstrap({"d": -0.8}, 999, seed=3).pvalue
+    monkeypatch.setattr(wild_bootstrap, "MAX_NUMBERS", 300)
+    monkeypatch.setattr(wild_bootstrap, "_BATCH_NUMBERS", 50_000)
+    assert 0.02 < in_one_program == fit.wild_bootstrap({"d": -0.8}, 999, seed=3).pvalue < 0.98
+
+
+@pytest.mark.slow
+def test_12_000_clusters_that_as_many_effects_cross_give_about_the_wald_test_s_pvalue():
+    rng, rows = np.random.default_rng(0), np.arange(72_000)
+    x, y = rng.normal(size=(2, len(rows)))
+    data = {"x": x, "y": y, "firm": rows // 6, "worker": rng.permutation(rows) // 6}
+    fit = jaxgmm.iv("y ~ x", data, absorb=["firm", "worker"], covariance=Cluster("firm"))
+    null = {"x": fit.params["x"] + fit.std_errors["x"]}
+    assert fit.wild_bootstrap(null, 399, seed=0).pvalue == pytest.approx(0.317, abs=0.08)
 
 
 @pytest.mark.slow
