@@ -116,13 +116,13 @@ class Sample:
     reach: int | None = static()  # the longest lag that never joins two separate series, if known
     clusters: tuple[Array, ...] = ()  # codes (rows,): one dimension, or two and their cells
     cluster_slots: tuple[int, ...] = static(())  # an upper bound on each of those codes
-    known_cov: Array = None  # (l, l): Ω, when it is given and not estimated
+    known_cov: Array = None  # (l, l): Ω, when it is given and not estimated; or `RowProducts`
     bandwidth: Array | None = None  # an automatic HAC bandwidth, once picked
     only_block: Block | None = None  # set by `prepare`
 
     @property
     def has_rows(self) -> bool:
-        """False for minimum distance, which has one vector of estimates and their covariance."""
+        """False for minimum distance or for running sums, which have one vector and its Ω."""
         return self.known_cov is None
 
     @property

@@ -14,8 +14,9 @@ from jaxgmm import checks
 from jaxgmm.data import date_columns
 from jaxgmm.diagnosis import cautions
 from jaxgmm.engine.backend import eager
-from jaxgmm.engine.execution import FromPython
+from jaxgmm.engine.execution import PASSES_TO_COMPILE, FromPython
 from jaxgmm.engine.status import Status
+from jaxgmm.engine.threads import side_by_side
 from jaxgmm.errors import (
     CovarianceError,
     IdentificationError,
@@ -25,7 +26,7 @@ from jaxgmm.errors import (
     warn,
 )
 from jaxgmm.inference.breaks import dates as break_dates
-from jaxgmm.inference.breaks import statistics
+from jaxgmm.inference.breaks import running_sums, statistics
 from jaxgmm.inference.breaks.statistics import Side
 from jaxgmm.problem import time_order
 from jaxgmm.replication.monitor import Progress
@@ -104,7 +105,9 @@ def break_test(fit: "Fit", at: Any, trim: float, form: str) -> BreakTest:
 
 def _each_side(fit: "Fit", spans: np.ndarray) -> Iterator[Side]:
     """The fit of the rows in each of `spans` (count, 2), in turn."""
-    problem, solution = fit._problem, fit._estimate.solution
+    problem = fit._problem
+    if not len(spans):
+        return
     if problem.refit is not None:
         for first, end in spans:
             try:
@@ -113,12 +116,24 @@ def _each_side(fit: "Fit", spans: np.ndarray) -> Iterator[Side]:
                 side = Side.unidentified(len(fit._values))
             yield side
         return
-    size, passes = min(_RUN, len(spans)), int(solution.iterations + 2 * solution.steps)
-    for first in range(0, len(spans), size):
+    size, passes = min(_RUN, len(spans)), _passes(fit)
+
+    def run(index: int) -> Iterator[Side]:
         # The last run is padded, so that one program serves all.
-        run, left = spans.take(range(first, first + size), 0, mode="clip"), len(spans) - first
-        args = problem.config, problem.sample, fit._values, run
-        yield from islice(map(Side, *_sides(*args, passes_ahead=left * passes)), left)
+        first, left = index * size, len(spans) - index * size
+        padded = spans.take(range(first, first + size), 0, mode="clip")
+        args = problem.config, problem.sample, fit._values, padded
+        return islice(map(Side, *_sides(*args, passes_ahead=left * passes)), left)
+
+    # Such a scan is compiled by its first run, for one core.
+    threads = problem.sample.quick and len(spans) * passes >= PASSES_TO_COMPILE
+    for sides in side_by_side(run, -(-len(spans) // size), threads):
+        yield from sides
+
+
+def _passes(fit: "Fit") -> int:
+    """About how many passes over the data the fit of a side makes."""
+    return int(fit._estimate.solution.iterations + 2 * fit._estimate.solution.steps)
 
 
 def _check_identified(fit: "Fit", cuts: np.ndarray) -> None:
@@ -134,12 +149,19 @@ def _check_identified(fit: "Fit", cuts: np.ndarray) -> None:
 
 
 def _both_sides(fit: "Fit", cuts: np.ndarray) -> list[Pair]:
-    spans, each = break_dates.spans(cuts, fit._problem.sample.n_rows), []
+    config, sample, estimate = fit._arrays()
+    spans, each = break_dates.spans(cuts, sample.n_rows), {}
+    compiles = len(spans) * _passes(fit) >= PASSES_TO_COMPILE and fit._problem.refit is None
     with closing(Progress(len(spans), 0)) as progress:
-        for side in _each_side(fit, spans):
-            each.append(side)
+        if compiles and running_sums.serves(config, sample, estimate.solution):
+            for place, side in running_sums.sides(config, sample, estimate.solution, cuts):
+                each[place] = side
+                progress.advance(1)
+        left = [place for place in range(len(spans)) if place not in each]
+        for place, side in zip(left, _each_side(fit, spans[left]), strict=True):
+            each[place] = side
             progress.advance(1)
-    return list(zip(each[::2], each[1::2], strict=True))
+    return [(each[place], each[place + 1]) for place in range(0, len(spans), 2)]
 
 
 def _cuts(fit: "Fit", at: Any, trim: Any, dates: Any) -> np.ndarray:

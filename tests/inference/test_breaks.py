@@ -3,6 +3,7 @@
 import datetime
 import pickle
 from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +11,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import jaxgmm
 from jaxgmm import GMM, HAC, OptionError, models, plot
 from jaxgmm.engine import estimator
 from jaxgmm.engine.backend import compiled
-from jaxgmm.inference.breaks import limits, statistics
+from jaxgmm.inference.breaks import limits, running_sums, statistics
+from jaxgmm.postestimation import breaks
 from tests import references
 from tests.references import assert_as_stated, case_named, needs_references, table
 
@@ -151,6 +153,90 @@ def test_each_side_is_the_fit_of_those_rows_and_no_date_compiles(compilations):
         (found.after, frame[found.n_before :]),
     ):
         np.testing.assert_allclose(side.to_frame(), model.fit(rows, [1.0, 0.0]).to_frame(), 1e-5)
+
+
+@pytest.fixture
+def on_rows(monkeypatch):
+    """The spans of the sides that are fitted on their rows, and not from running sums."""
+    spans, each_side = [], breaks._each_side
+
+    def noting(fit, some):
+        spans.extend(map(tuple, some))
+        return each_side(fit, some)
+
+    monkeypatch.setattr(breaks, "_each_side", noting)
+    return spans
+
+
+def long_series(n=800):
+    x, z1, z2, u, v = signal.lfilter([1], [1, -0.5], np.random.default_rng(0).normal(size=(5, n)))
+    d = z1 + z2 + u / 2 + v
+    columns = {"x": x, "z1": z1, "z2": z2, "d": d, "y": 1 + x + d + u, "size": np.exp(v / 3)}
+    return pd.DataFrame(columns)
+
+
+@pytest.mark.parametrize("lags", [0, pytest.param(5, marks=pytest.mark.slow)])
+def test_a_long_linear_scan_reads_no_side_s_rows_and_is_least_squares_on_each(lags, on_rows):
+    frame = long_series()
+    covariance = HAC(lags) if lags else jaxgmm.Robust()
+    path = jaxgmm.iv("y ~ x", frame, covariance=covariance).break_test().path
+    assert on_rows == []
+
+    def by_hand(rows):
+        x, t = np.c_[np.ones(len(rows)), rows.x], np.arange(len(rows))
+        b = np.linalg.pinv(x) @ rows.y
+        influence = np.linalg.pinv(x) * (rows.y - x @ b).to_numpy()
+        return b, influence @ np.maximum(1 - abs(t - t[:, None]) / (lags + 1), 0) @ influence.T
+
+    for cut in 120, 121, 375, 376, 377, 679, 680:
+        (b1, v1), (b2, v2) = by_hand(frame[:cut]), by_hand(frame[cut:])
+        assert path.statistic[cut] == pytest.approx((b2 - b1) @ np.linalg.solve(v1 + v2, b2 - b1))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"covariance": HAC(), "weights": "size", "small_sample": True},
+        {"covariance": HAC(center=True), "method": "cue"},
+        {"covariance": HAC(4, center=True), "vcov": "windmeijer"},
+        {"covariance": HAC(kernel="parzen", bandwidth="newey-west"), "method": "iterated"},
+        {"covariance": jaxgmm.Robust(center=True), "method": "cue"},
+    ],
+)
+def test_running_sums_give_the_fits_of_each_side_s_rows(options, on_rows):
+    frame = long_series()
+    fit = partial(jaxgmm.iv, "y ~ x + [d ~ z1 + z2]", **options)
+    path = fit(frame).break_test().path
+    assert on_rows == []
+    for cut in 120, 400, 680:
+        before, after = fit(frame[:cut]), fit(frame[cut:])
+        change = pd.Series(after.params) - pd.Series(before.params)
+        cov = np.add(after.cov, before.cov)
+        expected = change @ np.linalg.solve(cov, change), before.j_test.statistic
+        ours = path.statistic[cut], path.hall_sen[cut] - after.j_test.statistic
+        assert ours == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("cause", ["a dummy with one row", "a perfect fit"])
+def test_a_side_whose_variance_is_only_the_rounding_of_the_sums_fails(cause, on_rows):
+    frame, t = long_series(), np.arange(800)
+    frame["dummy"] = (t >= 199) & (t % 20 == 0) | (t == 50)
+    if cause == "a perfect fit":
+        frame = frame.assign(y=np.where(t < 200, 1 + frame.x, frame.y), dummy=t % 2)
+    with pytest.warns(jaxgmm.InferenceWarning, match="failed at 81 of 561 dates"):
+        jaxgmm.iv("y ~ x + dummy", frame).break_test()
+    assert on_rows == [(0, cut) for cut in range(120, 201)]
+
+
+@pytest.mark.slow
+def test_a_side_whose_bandwidth_passes_the_summed_lags_is_fitted_on_its_rows(on_rows, monkeypatch):
+    fit = jaxgmm.iv("y ~ x", long_series(), covariance=HAC())
+    expected = fit.break_test().path.statistic
+    monkeypatch.setattr(running_sums, "_lags", lambda *_: 9)
+    np.testing.assert_allclose(fit.break_test().path.statistic, expected, 1e-9)
+    assert 0 < len(on_rows) < 2 * len(expected)
 
 
 @pytest.mark.parametrize("form", ["wald", "lm"])

@@ -8,6 +8,7 @@ from jaxgmm.engine import linalg
 from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.blocks import At, Block, times
 from jaxgmm.engine.covariance import hac
+from jaxgmm.engine.covariance.row_products import RowProducts
 from jaxgmm.engine.linalg import centred, with_first
 from jaxgmm.engine.moments.linear_rows import LinearRows
 from jaxgmm.engine.sample import Sample
@@ -74,6 +75,8 @@ def hold_bandwidth(
     """Pick an automatic bandwidth at `params` from the moments `used` (l,), unless there is one."""
     if not picks_bandwidth(covariance, sample):
         return sample
+    if isinstance(sample.known_cov, RowProducts):
+        return replace(sample, bandwidth=sample.known_cov.bandwidth(covariance, params))
     window, at = covariance.window, At(params)
     unit_free, in_blocks = window.bandwidth == "unit-free", hac.is_plain(window, sample)
     counted = _distinct_moments(sample, params) if unit_free else True
@@ -166,6 +169,8 @@ def least_terms(covariance: Covariance, sample: Sample) -> int:
 def cov_stack(covariance: Covariance, sample: Sample, at: At) -> Array:
     """Ω and then, for each direction, a C with C + C' its derivative: shape (1 + d, l, l)."""
     size = sample.n_moments
+    if isinstance(sample.known_cov, RowProducts):
+        return sample.known_cov.cov_stack(covariance, sample.bandwidth, at)
     if not sample.has_rows:
         return xp.concatenate([sample.known_cov[None], xp.zeros((at.depth - 1, size, size))])
     if covariance.kind == "homoskedastic":
