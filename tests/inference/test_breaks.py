@@ -219,6 +219,14 @@ def test_running_sums_give_the_fits_of_each_side_s_rows(options, on_rows):
 
 
 @pytest.mark.slow
+def test_the_sides_of_a_restricted_fit_keep_its_bandwidth_in_a_long_scan(on_rows):
+    fit = jaxgmm.iv("y ~ x + [d ~ z1 + z2]", long_series(), covariance=HAC()).restrict({"x": 1})
+    path = fit.break_test().path
+    assert on_rows == []
+    assert path.statistic[150] == pytest.approx(fit.break_test(150).statistic)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("cause", ["a dummy with one row", "a perfect fit"])
 def test_a_side_whose_variance_is_only_the_rounding_of_the_sums_fails(cause, on_rows):
     frame, t = long_series(), np.arange(800)

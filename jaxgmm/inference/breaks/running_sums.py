@@ -47,6 +47,7 @@ def serves(config: Config, sample: Sample, solution: Solution) -> bool:
         config.tilts
         or config.is_liml
         or config.drop_redundant
+        or sample.clusters
         or config.vcov in ("classical", "misspecified")
         or config.degrees.may_rest_on_a_row
         or (config.first_factor is None and isinstance(linear, LinearRows) and not linear.shared)
@@ -81,7 +82,7 @@ def sides(
         for done in range(0, len(cuts), _RUN):
             row, left = first + done, its_places[::step][done : done + _RUN]
             rows = u[row : row + lags + _RUN], z[row : row + _RUN]
-            sums, (fits, sure) = on_host(_next_sides(config, origin, sums, *rows))
+            sums, (fits, sure) = on_host(_next_sides(config, origin, sample.bandwidth, sums, *rows))
             each = islice(zip(map(Side, *fits), sure, strict=True), len(left))
             yield from ((at, side) for at, (side, ok) in zip(left, each, strict=True) if ok)
 
@@ -101,9 +102,12 @@ def _place_instruments(instruments: Array, block: Block) -> Array:
     return xp.place(instruments, times(block.instruments, roots), block.rows.first, 1)
 
 
-def _add_rows(config: Config, origin: Array, sums: Sums, u: Array, z: Array) -> Array:
+def _add_rows(
+    config: Config, origin: Array, held: Array | None, sums: Sums, u: Array, z: Array
+) -> Array:
     """Add each row and fit. `u` (lags + rows, 2 + k, l) begins with the lags of the first.
 
+    `held` is an automatic bandwidth that the sides keep, as those of a restricted fit do.
     Returns the last sums, and the sides with a mask of those that are in no doubt.
     """
 
@@ -111,7 +115,7 @@ def _add_rows(config: Config, origin: Array, sums: Sums, u: Array, z: Array) -> 
         recent = xp.window(u, row, len(sums[0]))[::-1]
         lagged = sums[0] + recent[0][:, :, None, None] * recent[:, None, None]
         products, zz = RowProducts(lagged, origin), sums[1] + xp.outer(z[row], z[row])
-        estimate = _fit(config, products, zz)
+        estimate = _fit(config, products, zz, held)
         side = Side.of(estimate)
         sure = (side.status == Status.CONVERGED) & _keeps_digits(
             config, products, estimate.solution
@@ -124,11 +128,13 @@ def _add_rows(config: Config, origin: Array, sums: Sums, u: Array, z: Array) -> 
 _next_sides = compiled(_add_rows, one_core=True)
 
 
-def _fit(config: Config, products: RowProducts, zz: Array) -> Estimate:
+def _fit(config: Config, products: RowProducts, zz: Array, held: Array | None) -> Estimate:
     """The estimate from one row that is the mean of the side's, and counts as all of them."""
     means, origin, n = products.means, products.origin, products.n_obs
     row = xp.concatenate([means[:1] - origin @ means[1:], means[1:]])
-    sample = Sample(_mean_moments(row.shape), (row[None],), counts=n[None], known_cov=products)
+    sample = Sample(
+        _mean_moments(row.shape), (row[None],), counts=n[None], known_cov=products, bandwidth=held
+    )
     factor = xp.eye(sample.n_moments) if config.first_factor is None else config.first_factor
     if len(zz):
         factor, _ = linalg.inverse_factor(zz / n)
