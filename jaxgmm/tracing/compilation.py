@@ -198,13 +198,15 @@ def compiler_options(
     light: bool = False,
     one_core: bool = False,
     wide: bool = False,
+    iterates: bool = False,
 ) -> dict[str, Any]:
     """Options for XLA. They do not change what a program computes, so any of them may be dropped.
 
     On a CPU, `quick` halves the time to compile, and slows the program by about half. `light` takes
     a fifth off that time, and slows the program by at most as much. `one_core` keeps each operation
     on its thread: for programs that are small, or that run on every core already. A `wide` batch
-    needs a closer look at which copies are needed, or each of its steps copies all the data.
+    needs a closer look at which copies are needed, or each of its steps copies all the data. One
+    that `iterates` over the same arrays adds up terms as it computes them, and stores none.
     """
     if platform != "cpu":
         return {
@@ -218,12 +220,17 @@ def compiler_options(
         "xla_cpu_copy_insertion_use_region_analysis": wide,
     }
     if jax.__version_info__ < (0, 11):
-        options["xla_cpu_use_fusion_emitters"] = False  # the older emitters take half the time
+        # The older emitters compile in half the time, but scatter by a slow loop.
+        options["xla_cpu_use_fusion_emitters"] = iterates and not (quick or light)
     if quick or light:
         options["xla_backend_optimization_level"] = 0 if quick else 1
     if one_core:
-        options["xla_disable_hlo_passes"] = "cpu-parallel-task-assigner"
         options["xla_cpu_multi_thread_eigen"] = False
+    if iterates:  # the library is otherwise called for sums too
+        options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    skipped = ["cpu-parallel-task-assigner"] * one_core + ["tree_reduction_rewriter"] * iterates
+    if skipped:
+        options["xla_disable_hlo_passes"] = ",".join(skipped)
     # One part to compile for each core. XLA's default of 32 repeats much of the work.
     return options | {"xla_cpu_parallel_codegen_split_count": min(cores(), 8)}
 
@@ -317,6 +324,7 @@ def jit(
     quick: bool = False,
     light: bool = False,
     one_core: bool = False,
+    iterates: bool = False,
     **of_jit: Any,
 ) -> Callable[..., R]:
     """`jax.jit` with `compiler_options`, for calls from Python. No device is touched before one.
@@ -337,7 +345,7 @@ def jit(
         with flags.for_own_code(), on_the_host(one_core), interruptible():
             if (platform := present_platform()) in programs:
                 return programs[platform](*args)
-            kind = {"quick": quick, "light": light, "one_core": one_core}
+            kind = {"quick": quick, "light": light, "one_core": one_core, "iterates": iterates}
             return with_known_options(with_options, platform, **kind)
 
     return call

@@ -40,6 +40,12 @@ def is_call(eqn: Any) -> bool:
     return any(map(is_mark, eqn.params["call_jaxpr"].eqns))
 
 
+def is_search(node: Node) -> bool:
+    """Whether this is the iteration of `fixed_point`, through which no derivative passes."""
+    loops = node.name == "custom_jvp_call" and jaxprs.holds_a_while(node)
+    return loops and is_call(node)
+
+
 def is_inside(node: Node) -> bool:
     """Whether this operation holds a fixed point, at any depth."""
     return any(map(is_mark, inner_equations(node.params)))

@@ -131,6 +131,12 @@ def call_rewritten(function: Callable[[], R], change: Callable[[Any], Any]) -> R
     return jax.tree.unflatten(jax.tree.structure(output), results)
 
 
+def replayed(function: Callable[..., Array], *like: Any) -> Callable[..., Array]:
+    """A function of arrays `like` these, whose Python runs only now."""
+    run = jaxpr_as_fun(jax.make_jaxpr(function)(*like))
+    return lambda *args: run(*args)[0]
+
+
 def _rewritten_body(jaxpr: Jaxpr, change: Callable[[Any], Any]) -> Jaxpr:
     def inside_out(eqn: Any) -> Any:
         if eqn.params.get("name") == SEALED:

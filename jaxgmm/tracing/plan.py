@@ -350,16 +350,28 @@ class MomentPlan:
         return inner_solvers.find(self.source) if self.forward_only else []
 
     @cached_property
+    def solutions(self) -> tuple[int, ...]:
+        """The results of the fixed points that are solved once for each b, not for each row."""
+        graph = self.graph
+        by_row = () if self.whole_sample else graph.dependents(self.columns)
+        searches = filter(inner_solvers.is_search, graph.needed([self.product.errors]))
+        return tuple(i for node in searches for i in node.outputs if i not in by_row)
+
+    @cached_property
+    def largest_iterated(self) -> int:
+        """How many numbers the largest array inside a fixed point holds."""
+        return largest_value(e for node in self.fixed_points for e in inner_equations(node.params))
+
+    @cached_property
     def loops_briefly(self) -> bool:
         """Whether the only loops and callbacks in g are small fixed points that no row enters."""
         own, by_row = self.fixed_points, self.source.dependents(self.columns)
         others = [node for node in self.source.nodes if not any(node is each for each in own)]
-        inner = [eqn for node in own for eqn in inner_equations(node.params)]
         return (
             bool(own)
             and not _may_be_slow(replace(self.source, nodes=tuple(others)))
             and not any(by_row.intersection(node.outputs) for node in own)
-            and max(largest_value(inner), self.source.largest_value) < _LARGE_ARRAY
+            and max(self.largest_iterated, self.source.largest_value) < _LARGE_ARRAY
         )
 
     @cached_property

@@ -30,7 +30,9 @@ from jaxgmm.tracing.plan import MomentPlan, padded
 _FREE_NUMBERS = 2**14
 # A small fixed point is compiled with little optimisation, and fully once it has run so often.
 _QUICK_RUNS = 60
-_MOST_SHARES = 8  # of the derivatives: each solves for the value again
+_MOST_SHARES = 8  # of the derivatives: each linearizes g again
+# A fixed point with smaller arrays stays in cache, and takes longer to compile than to run.
+_CACHED_NUMBERS = 2**17
 
 
 _shared_plan = lru_cache(maxsize=256)(MomentPlan)
@@ -100,15 +102,30 @@ class Moments(MomentFunction):
 
         return self._over_rows(compute, in_axes=0)(*columns)
 
+    def solve(self, prepared: Sequence[Array], params: Array) -> dict[int, Array]:
+        """The `solutions` of the plan, by their numbers in the graph."""
+        plan = self.plan
+        known = {**dict(zip(plan.fixed, prepared, strict=True)), plan.params: params}
+        return dict(zip(plan.solutions, self._evaluate(plan.solutions, known), strict=True))
+
     def errors(
-        self, prepared: Sequence[Array], n_rows: int, params: Array, directions: Array | None
+        self,
+        prepared: Sequence[Array],
+        n_rows: int,
+        params: Array,
+        directions: Array | None,
+        solved: dict[int, Array] | None = None,
     ) -> Array:
-        """The factor of the moments that the parameters enter, and its tangents: (1 + d, m, n)."""
+        """The factor of the moments that the parameters enter, and its tangents: (1 + d, m, n).
+
+        `solved` is what `solve` gave at these parameters, and spares the search.
+        """
         plan = self.plan
 
         def at(params: Array) -> Array:
             def compute(*values: Array) -> Array:
                 known = {**dict(zip(plan.fixed, values, strict=True)), plan.params: params}
+                known |= solved or {}
                 return self._by_moment(self._evaluate([plan.product.errors], known)[0])
 
             if prepared:
@@ -213,18 +230,18 @@ def _errors(
     params: Array,
     n_rows: int,
     with_jacobian: bool,
+    solved: dict[int, Array] | None = None,
     some: Array = None,
 ) -> Array:
     """The errors, and `with_jacobian` their tangents along `some` directions, by default all."""
     directions = np.eye(len(params)) if some is None else some
-    return moments.errors(prepared, n_rows, params, directions if with_jacobian else None)
+    return moments.errors(prepared, n_rows, params, directions if with_jacobian else None, solved)
 
 
 @cache
-def _kernels(quick: bool) -> tuple[Any, Any]:
-    """Where passes are quick, compiling costs more than running, so they are optimised less."""
-    kind = {"quick": quick, "one_core": quick}
-    return compiled(Moments.prepare, **kind), compiled(_errors, static_argnums=(3, 4), **kind)
+def _kernel(function: Callable[..., Any], **kind: bool) -> Any:
+    """One program for each `kind` of `compiler_options`."""
+    return compiled(function, static_argnums=(3, 4) if function is _errors else (), **kind)
 
 
 class InMemory(Passes):
@@ -272,8 +289,9 @@ class _Passes(InMemory):
         self._small = self._quick or moments.plan.loops_briefly
         with on_the_host(self._small):
             self._moments, self._shared_before = moments.placed(), False
+            self._solved: tuple[bytes, dict[int, Array]] = b"", {}
             counts = sample.counts if moments.plan.has_means else None
-            prepare = _kernels(self._small)[0]
+            prepare = _kernel(Moments.prepare, quick=self._small, one_core=self._small)
             prepared, instruments = prepare(self._moments.approximated(None), (*columns,), counts)
         instruments = np.ones((1, n)) if instruments is None else np.asarray(instruments)[:, :n]
         block = Block.of(sample.uncut(), prepared, instruments, moments.plan.order)
@@ -281,25 +299,40 @@ class _Passes(InMemory):
 
     def _errors(self, sample: Sample, params: np.ndarray, with_jacobian: bool) -> np.ndarray:
         self._quick_runs -= 1
-        # The smoothing's loop runs g many times, which pays for the slower compiler.
-        quick = (self._quick or self._quick_runs >= 0) and self._moments.approximation is None
-        run = partial(_kernels(quick)[1], self._moments, self._block.prepared, params, self._size)
+        args = self._moments, self._block.prepared, params, self._size, with_jacobian
 
         def compute() -> np.ndarray:
-            costly = with_jacobian and self._moments.jacobian_is_costly
-            if costly and present_platform() == "cpu" and min(cores(), len(params)) > 1:
-                return self._on_every_core(partial(run, True), len(params))
-            with on_the_host(self._small):
-                return np.asarray(run(with_jacobian))
+            if not self._moments.jacobian_is_costly:
+                with on_the_host(self._small):
+                    return np.asarray(self._compiled(_errors)(*args))
+            solved = self._solved_at(params)
+            if with_jacobian and present_platform() == "cpu" and min(cores(), len(params)) > 1:
+                run = partial(self._compiled(_errors, one_core=True), *args, solved)
+                return self._on_every_core(run, len(params))
+            return np.asarray(self._compiled(_errors)(*args, solved))
 
         key = self._moments.key(params, with_jacobian)
         return monitor.current.callback.recall(sample, key, compute)
 
-    def _on_every_core(self, run: Callable[[np.ndarray], Array], k: int) -> np.ndarray:
-        """An inner solver's tangents keep one core busy each, so the cores share the parameters.
+    def _compiled(self, function: Callable[..., Any], one_core: bool = False) -> Any:
+        """Where passes are quick, compiling costs more than running, so they are optimised less."""
+        plan = self._moments.plan
+        # The smoothing's loop runs g many times, which pays for the slower compiler.
+        quick = (self._quick or self._quick_runs >= 0) and self._moments.approximation is None
+        iterates = bool(plan.fixed_points)
+        light = iterates and plan.largest_iterated < _CACHED_NUMBERS
+        one_core |= quick
+        return _kernel(function, quick=quick, light=light, one_core=one_core, iterates=iterates)
 
-        Each share solves for the value again, which on one GPU would only repeat the work.
-        """
+    def _solved_at(self, params: np.ndarray) -> dict[int, Array]:
+        """The fixed points. The last are kept, since the derivatives follow the value."""
+        if self._moments.plan.solutions and self._solved[0] != params.tobytes():
+            solve = self._compiled(Moments.solve)
+            self._solved = params.tobytes(), solve(self._moments, self._block.prepared, params)
+        return self._solved[1]
+
+    def _on_every_core(self, run: Callable[[np.ndarray], Array], k: int) -> np.ndarray:
+        """An inner solver's tangents keep one core busy each, so the cores share the parameters."""
         count = min(cores(), k, _MOST_SHARES)
         directions = np.eye(k + -k % count, k)  # with rows of zeros to fill the shares
 

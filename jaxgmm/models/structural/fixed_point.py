@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.flatten_util import ravel_pytree
 
 from jaxgmm import checks
@@ -84,30 +84,24 @@ def fixed_point(
 def _solved(update: jaxprs.Steady, first: Array, tolerance: float, limit: int | None) -> Array:
     """The fixed point (n,), with its derivative in all that `update` closes over.
 
-    `lax.custom_root` would do, but from JAX 0.11 on `tracing` cannot rewrite what is in it.
+    The search and the derivative are two operations, so that a pass which knows the solution can
+    leave the search out. `lax.custom_root` joins them, and from JAX 0.11 on hides what is in it.
     """
     short = len(first) <= _SHORT and len(first) * update.largest_value <= _MOST_NUMBERS
 
-    def solve(step: Map, first: Array) -> Array:
-        return inner_solvers.marked(iterate(step, first, tolerance, limit))
+    def search(first: Array, *constants: Any) -> Array:
+        return iterate(partial(update.given, constants), first, tolerance, limit)
 
-    def linear_solve(matvec: Map, right: Array) -> Array:
-        if short:
-            unit = jnp.eye(len(right))
-            return inner_solvers.marked(right @ geometric_sum(unit - jax.vmap(matvec)(unit)))
-        return solve(lambda x: x - matvec(x) + right, right)
+    def invert(solution: Array, *constants: Any) -> Array:
+        return geometric_sum(jax.jacfwd(partial(update.given, constants))(solution))
 
-    @jax.custom_jvp
-    def root(first: Array, constants: tuple[Any, ...]) -> Array:
-        return solve(partial(update.given, constants), first)
+    def by_iteration(matvec: Map, right: Array) -> Array:
+        solution = iterate(lambda x: x - matvec(x) + right, right, tolerance, limit)
+        return inner_solvers.marked(solution)
 
-    @partial(root.defjvp, symbolic_zeros=True)
     @flags.for_own_code()
     def root_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-        # Reverse mode through `lax.scan` strips a bare call of its rule, and a second derivative
-        # would then go through the loop. A checkpoint keeps the call whole. Linearizing opens the
-        # outer one.
-        result, constants = jax.checkpoint(jax.checkpoint(root))(*primals), primals[1]
+        result, constants = root(*primals), primals[1]
         changes = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, SymbolicZero)}
 
         def at_root(moved: dict[int, Array]) -> Array:
@@ -115,9 +109,38 @@ def _solved(update: jaxprs.Steady, first: Array, tolerance: float, limit: int | 
 
         _, direct = jax.jvp(at_root, ({i: constants[i] for i in changes},), (changes,))
         _, matvec = jax.linearize(lambda x: x - update.given(constants, x), result)
-        return result, lax.custom_linear_solve(matvec, direct, linear_solve, linear_solve)
+        if not short:
+            return result, lax.custom_linear_solve(matvec, direct, by_iteration, by_iteration)
+        inverse = _without_derivative(invert, result, *constants)
+        solvers = (lambda _, right: inverse @ right), (lambda _, left: left @ inverse)
+        return result, lax.custom_linear_solve(matvec, direct, *solvers)
 
-    return root(first, update.constants)
+    def with_rule(identity: Callable[..., Array]) -> Callable[..., Array]:
+        call = jax.custom_jvp(lambda *args: inner_solvers.marked(identity(*args)))
+        call.defjvp(root_jvp, symbolic_zeros=True)
+        return call
+
+    # Reverse mode through `lax.scan` strips a bare call of its rule, and a second derivative would
+    # then go through the loop. So the call holds another, which a checkpoint keeps whole.
+    # Linearizing opens the outer checkpoint.
+    root = with_rule(jax.checkpoint(jax.checkpoint(with_rule(lambda solution, _: solution))))
+    return root(_without_derivative(search, first, *update.constants), update.constants)
+
+
+def _without_derivative(function: Callable[..., Array], *args: Any) -> Array:
+    """`function(*args)` as one marked operation, which is traced once. Its derivative is zero."""
+    traced = jaxprs.replayed(function, *args)
+
+    @jax.custom_jvp
+    def call(*args: Any) -> Array:
+        return inner_solvers.marked(traced(*args))
+
+    @partial(call.defjvp, symbolic_zeros=True)
+    def call_jvp(primals: tuple[Any, ...], _: Any) -> tuple[Array, Any]:
+        result = call(*primals)
+        return result, zero_from_primal(result, symbolic_zeros=True)
+
+    return call(*args)
 
 
 def _as_arrays(values: Any) -> Any:

@@ -10,6 +10,7 @@ import pytest
 import jaxgmm
 from jaxgmm import models
 from jaxgmm.engine.moments import traced
+from jaxgmm.models.structural import fixed_point
 
 
 def wearing(n):
@@ -273,3 +274,39 @@ def test_an_entry_that_is_zero_but_for_rounding_settles():
     flow = solution - 0.999 * moves @ solution
     found = models.fixed_point(lambda x: flow + 0.999 * moves @ x, np.zeros(30))
     np.testing.assert_allclose(found, solution, atol=1e-9)
+
+
+@pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
+def test_a_cross_derivative_inside_a_scan_does_not_go_through_the_iteration(outer):
+    def total(scale, b):  # the inner derivative is in a parameter that the fixed point lacks
+        def term(flow):
+            return scale * models.fixed_point(lambda x: flow + b * x, 2 * flow)
+
+        return jax.lax.map(term, jnp.array([1.0, 2.0])).sum()
+
+    assert outer(jax.grad(total), 1)(1.0, 0.5) == pytest.approx(3 / 0.5**2)
+
+
+@pytest.mark.parametrize("whole_sample", [True, False])
+def test_the_jacobian_of_a_large_fixed_point_does_not_search_again(whole_sample, monkeypatch):
+    searches, points, iterate = [], set(), fixed_point.iterate
+
+    def counted(update, first, *limits):
+        if not searches:  # the first to be traced is the search, and the rest are linear solves
+            searches.append(0)
+            jax.debug.callback(lambda: searches.append(1))
+        return iterate(update, first, *limits)
+
+    def solved_at(passes, params, solve=traced._Passes._solved_at):
+        points.add(params.tobytes())
+        return solve(passes, params)
+
+    def g(w, b):
+        mean = models.fixed_point(lambda v: b[0] + b[1] * v, jnp.zeros(40_000)).mean()
+        return jnp.stack([w - mean, w**2 - 10 * b[0]], -1)
+
+    monkeypatch.setattr(fixed_point, "iterate", counted)
+    monkeypatch.setattr(traced._Passes, "_solved_at", solved_at)
+    fit = jaxgmm.GMM(g, whole_sample=whole_sample).fit(np.array([1.0, 2, 3, 6]), [1.0, 0.5])
+    np.testing.assert_allclose(fit.params, [1.25, 1 - 1.25 / 3])
+    assert sum(searches) == len(points)
