@@ -228,8 +228,8 @@ def compiler_options(
         options["xla_cpu_multi_thread_eigen"] = False
     if iterates:  # the library is otherwise called for sums too
         options["xla_cpu_experimental_ynn_fusion_type"] = "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
-    skipped = ["cpu-parallel-task-assigner"] * one_core + ["tree_reduction_rewriter"] * iterates
-    if skipped:
+    passes = {"cpu-parallel-task-assigner": one_core, "tree_reduction_rewriter": iterates}
+    if skipped := [name for name, skips in passes.items() if skips]:
         options["xla_disable_hlo_passes"] = ",".join(skipped)
     # One part to compile for each core. XLA's default of 32 repeats much of the work.
     return options | {"xla_cpu_parallel_codegen_split_count": min(cores(), 8)}
