@@ -10,12 +10,15 @@ from math import prod
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxgmm.tracing import jaxprs
 
 _SHORT = 8  # a sum of so many terms is written out
 _TINY = 4096  # terms in all, which a CPU adds up in less time than it calls a library
+_LONG = 64  # a sum of so many terms fills the vector registers
+# A library's blocking pays for its call beyond so many numbers in a factor, or terms in all.
+_IN_CACHE, _UNBLOCKED = 2**14, 2**18
 _FEW_SUMS = 256  # which one kernel of a GPU takes side by side
 
 
@@ -28,13 +31,28 @@ class _Sizes(NamedTuple):
 
 
 def for_a_core(eqn: Any) -> Any:
-    """The equation for one fit on a CPU. XLA needs no library there if a factor is very thin."""
+    """The equation for one fit on a CPU, whose loops are one kernel unless they call a library."""
+    if eqn.primitive.name == "erf_inv":
+        return jaxprs.replaced(eqn, _erf_inv_once)
     sizes = _sizes(eqn)
-    if sizes is None or min(sizes) <= 2:
+    # XLA needs no library for a vector, nor for matrices that are both thin and short.
+    if sizes is None or 1 in sizes or (min(sizes) == 2 and max(sizes) < _SHORT):
         return eqn
+    batched = eqn.params["dimension_numbers"][1][0]
+    small = sizes.summed * max(sizes.left, sizes.right) <= _IN_CACHE and prod(sizes) <= _UNBLOCKED
+    if sizes.summed >= _LONG and small and not batched:
+        return _spelled_out(eqn, _column_by_column)
     if prod(sizes) <= _TINY:
         return _spelled_out(eqn, _at_once)
-    return _spelled_out(eqn, _term_by_term) if sizes.summed <= _SHORT else eqn
+    return _spelled_out(eqn, _term_by_term) if min(sizes) > 2 and sizes.summed <= _SHORT else eqn
+
+
+def _erf_inv_once(x: Array) -> Array:
+    """The quantile behind normal draws, divided by one, since XLA computes a quotient once.
+
+    It would repeat the polynomial in each use of the draws, and inside a sum not vectorise it.
+    """
+    return lax.erf_inv(x) / jnp.where(jnp.isnan(x), x, 1)
 
 
 def for_lanes(eqn: Any) -> Any:
@@ -88,3 +106,10 @@ def _at_once(left: Array, right: Array) -> Array:
 
 def _term_by_term(left: Array, right: Array) -> Array:
     return reduce(jnp.add, (left[:, j, :, None] * right[:, j, None] for j in range(left.shape[1])))
+
+
+def _column_by_column(left: Array, right: Array) -> Array:
+    if left.shape[2] < right.shape[2]:
+        return _column_by_column(right, left).mT
+    matrix = left[0].T
+    return lax.map(lambda column: matrix @ column, right[0].T).T[None]

@@ -32,6 +32,28 @@ def test_a_program_that_cannot_be_merged_is_compiled_as_it_is(monkeypatch):
     assert (compilation.batch_program(lowered(), "cpu", 1)(np.full(5000, 24.0)) == 0.75).all()
 
 
+@pytest.mark.parametrize("shape", [(10, 3), (3, 10), (2, 2)])
+def test_a_long_product_in_cache_goes_column_by_column(shape):
+    rng = np.random.default_rng(0)
+    left, right = (rng.normal(size=(size, 200)) for size in shape)
+
+    def product():
+        return jaxprs.call_rewritten(lambda: jnp.inner(left, right), products.for_a_core)
+
+    assert "scan" in jaxprs.operations(jax.make_jaxpr(product)().jaxpr)
+    np.testing.assert_allclose(jax.jit(product)(), left @ right.T, atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_normal_draws_that_are_computed_once_are_the_same_draws(dtype):
+    def draw(key):
+        return jax.random.normal(key, (11, 200), dtype)
+
+    once = jax.jit(lambda key: jaxprs.call_rewritten(lambda: draw(key), products.for_a_core))
+    key = jax.random.key(0)
+    np.testing.assert_array_equal(once(key), draw(key), strict=True)
+
+
 @pytest.mark.parametrize("change", [products.for_a_core, products.for_lanes])
 @pytest.mark.parametrize(
     ("subscripts", "sizes"),
