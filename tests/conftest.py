@@ -10,7 +10,7 @@ import jax.monitoring
 import pytest
 
 from jaxgmm.engine import execution
-from jaxgmm.tracing import compilation
+from jaxgmm.tracing import compilation, interpreter
 from tests import optimisation
 from tests.modes import compiled
 
@@ -57,7 +57,7 @@ def _no_count_from_earlier_tests():
 
 @pytest.fixture
 def compilations(monkeypatch):
-    """A list that grows by one for each program that XLA compiles."""
+    """A list that grows by one for each program that XLA compiles, or that NumPy is given."""
     # What earlier tests left behind must not be dropped in the middle of the count.
     compilation.clear_beyond(0.6)
     monkeypatch.setattr(compilation, "PROGRAMS_KEPT", math.inf)
@@ -67,6 +67,12 @@ def compilations(monkeypatch):
         if event == "/jax/core/compile/backend_compile_duration":
             seen.append(details.get("fun_name"))
 
+    def translated(traced, translate=interpreter.translate):
+        if (program := translate(traced)) is not None:
+            seen.append("NumPy")
+        return program
+
+    monkeypatch.setattr(interpreter, "translate", translated)
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)

@@ -14,11 +14,12 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 from jaxgmm.errors import MomentError
-from jaxgmm.tracing import flags, jaxprs
-from jaxgmm.tracing.graph import Graph, Node
+from jaxgmm.tracing import flags, interpreter, jaxprs
+from jaxgmm.tracing.graph import Graph, Node, is_traced
 
 # Letting XLA compile each loop of a CPU program as one kernel.
 #
@@ -152,8 +153,11 @@ class Bounded:
 
     def __call__(self, *args: Any) -> Any:
         with suppress(_NoRoomError):
-            return self._jitted(*args)
+            return self._run(args)
         self._renew()
+        return self._run(args)
+
+    def _run(self, args: tuple[Any, ...]) -> Any:
         return self._jitted(*args)
 
     def _renew(self) -> None:
@@ -167,6 +171,31 @@ class Bounded:
             return self._function(*args)
 
         self._jitted = jax.jit(counted, **self._of_jit)
+
+
+class _Interpreted(Bounded):
+    """The same, which compiles only a trace that NumPy cannot run."""
+
+    def _renew(self) -> None:
+        super()._renew()
+        self._programs: dict[Any, interpreter.Program | None] = {}
+
+    def _run(self, args: tuple[Any, ...]) -> Any:
+        static = self._of_jit.get("static_argnums", ())
+        static = (static,) if isinstance(static, int) else static
+        arrays, tree = jax.tree.flatten([arg for j, arg in enumerate(args) if j not in static])
+        if any(map(is_traced, arrays)):
+            return self._jitted(*args)
+        key = tree, *(args[j] for j in static), *map(_kind, arrays)
+        if key not in (programs := self._programs):
+            programs[key] = interpreter.translate(self._jitted.trace(*args))
+        program = programs[key]
+        return self._jitted(*args) if program is None else program(arrays)
+
+
+def _kind(array: Any) -> Any:
+    """All that a trace sees of an argument. JAX's own `typeof` is slow on NumPy's arrays."""
+    return (array.shape, array.dtype) if type(array) is np.ndarray else jax.typeof(array)
 
 
 def keep_room() -> None:
@@ -329,14 +358,15 @@ def jit(
 ) -> Callable[..., R]:
     """`jax.jit` with `compiler_options`, for calls from Python. No device is touched before one.
 
-    A program for `one_core` runs on the CPU, whatever else there is.
+    A program for `one_core` runs on the CPU, whatever else there is. If it is also `quick`, NumPy
+    runs it where it can, and the results are then NumPy's arrays.
     """
     programs: dict[str, Any] = {}
-    safe = without_deadlock(function)
+    safe, runner = without_deadlock(function), _Interpreted if quick and one_core else Bounded
 
     def call(*args: Any) -> R:
         def with_options(options: dict[str, Any]) -> R:
-            candidate = Bounded(safe, compiler_options=options, **of_jit)
+            candidate = runner(safe, compiler_options=options, **of_jit)
             result: R = candidate(*args)
             programs[platform] = candidate
             return result
@@ -364,10 +394,13 @@ def shapes_on(device: Any, arrays: Any) -> Any:
 
 
 def batch_program(lowered: Any, platform: str, width: int, light: bool = False) -> Any:
-    """Compile a batch, of which each core or device runs one."""
+    """Compile a batch, of which each core or device runs one.
+
+    A `light` one is not merged: one kernel runs twice as fast, but compiles on one core alone.
+    """
     keep_room()
     kind = {"light": light, "one_core": True, "wide": width > 1}
-    if NEEDED and platform == "cpu" and width == 1:
+    if NEEDED and platform == "cpu" and width == 1 and not light:
         # XLA may find too late that an operation of the user's cannot go into such a kernel.
         with suppress(jax.errors.JaxRuntimeError), merged():
             return with_known_options(lowered.compile, platform, **kind)

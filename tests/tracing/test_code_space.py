@@ -1,11 +1,12 @@
 import gc
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxgmm
-from jaxgmm.tracing import compilation
+from jaxgmm.tracing import compilation, interpreter
 
 
 @pytest.mark.parametrize(("taken", "traces", "cleared"), [(600, 99, 0), (800, 99, 2), (1, 20, 1)])
@@ -29,14 +30,21 @@ def test_the_programs_of_discarded_models_are_freed(monkeypatch):
     monkeypatch.setattr(compilation, "PROGRAMS_KEPT", 3)
 
     def fit(scale):
-        assert jaxgmm.GMM(lambda w, b: w - scale * b).fit(np.arange(5.0), 0.0).converged
+        for link in (jnp.negative, jnp.sinh):  # NumPy runs the first, and XLA the second
+            assert (
+                jaxgmm.GMM(lambda w, b, f=link: w - scale * f(b)).fit(np.arange(5.0), 0.0).converged
+            )
+
+    def translated():
+        return sum(type(each) is interpreter.Program for each in gc.get_objects())
 
     alive = jax.devices()[0].client.live_executables
-    before = set(alive())
+    before, others = set(alive()), translated()
     for scale in range(101, 111):
         fit(scale)
     gc.collect()
     assert 0 < len(set(alive()) - before) <= 2 * 3  # a fit has two kernels
+    assert 0 < translated() <= 2 * 3 + others
 
 
 def test_programs_are_dropped_only_to_make_room_for_a_new_one(monkeypatch):

@@ -1,7 +1,7 @@
 """A traced moment function, and its eager passes over a sample of one block.
 
 There g runs in two small kernels, and all the rest in NumPy. The kernels know nothing of Ω or the
-method, and take a padded number of rows, so they are compiled once for a g.
+method, and take a padded number of rows, so they are traced once for a g.
 """
 
 from collections.abc import Callable, Sequence

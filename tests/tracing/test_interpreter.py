@@ -1,0 +1,100 @@
+"""NumPy gives what XLA gives, and leaves to XLA whatever it might not."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import jaxgmm
+from jaxgmm.tracing import compilation, interpreter
+from tests.samples import EULER_START, consumption
+
+EDGES = np.array([-np.inf, -3.0, -2.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.0, 800.0, np.inf, np.nan])
+CUBE = np.random.default_rng(0).normal(size=(2, 3, 4))
+
+ELEMENTWISE = [
+    lax.add, lax.sub, lax.mul, lax.div, lax.rem, lax.pow, lax.max, lax.min,
+    lax.eq, lax.ne, lax.lt, lax.le, lax.gt, lax.ge, jnp.remainder, jnp.logaddexp,
+    lambda x, y: jnp.where((x > 0) & ~(y > 1) | jnp.isfinite(y), x, 2),
+    lambda x, y: [f(x) for f in (lax.neg, lax.abs, lax.sign, lax.square, lax.sqrt, jnp.round)],
+    lambda x, y: [f(x) for f in (lax.exp, lax.expm1, lax.log, lax.log1p, lax.logistic)],
+    lambda x, y: [f(x) for f in (lax.sin, lax.cos, lax.tanh, lax.stop_gradient, jnp.copy)],
+    lambda x, y: [x**power for power in (-3, -1, 0, 2, 5)],
+    lambda x, y: (x > y).astype(jnp.int32) * 3 - 1 + y,
+]  # fmt: skip
+OF_ARRAYS = [
+    lambda x: x[1, ::2, 1:].T.reshape(-1),
+    lambda x: [x.sum(), x.sum((0, 2)), (x > 0).sum(1), (x > -1).all(2)],
+    lambda x: jnp.einsum("ijk,ilk->lji", x, x[:, :2]),
+    lambda x: [jnp.einsum("ijk,kij->", x, x.transpose(2, 0, 1)), x[0, 0] @ x[1].T],
+    lambda x: jnp.stack([x[0], jnp.broadcast_to(x[1, :, :1], (3, 4)), jnp.eye(3, 4)], 1),
+    lambda x: jnp.concatenate([x, x[:, :0], x[:, :1]], 1),
+    lambda x: [*jnp.unstack(x, axis=1), *jnp.split(x, [1, 1, 3], 2)],
+    lambda x: {"pad": jnp.pad(x, [(0, 1), (2, 0), (1, 1)], constant_values=7.0)},
+    jax.grad(lambda x: jnp.tanh(x[0, 1] @ x[1, 2])),
+    jax.jacfwd(lambda x: jax.nn.softplus(x[0]) * CUBE[1]),
+]
+LEFT_TO_XLA = [
+    lambda x: x.astype(int),
+    lambda x: x.astype(jnp.float32) + 1,
+    lambda x: lax.div((x > 0) - 3, 2),
+    lambda x: lax.round(x),  # halves go away from zero
+    lambda x: lax.pad(x, 0.0, [(0, -1, 0), (0, 0, 1), (0, 0, 0)]),
+    lambda x: lax.reshape(x, (24,), (2, 0, 1)),
+    lambda x: x + jax.random.normal(jax.random.key(0)),
+    lambda x: lax.while_loop(lambda x: x.sum() < 9, lambda x: x + 1, x),
+    lambda x: jnp.broadcast_to(x, (2**20, 2, 3, 4)).sum(),
+]
+
+
+@jax.numpy_dtype_promotion("standard")
+def assert_same(function, *args):
+    ours = interpreter.translate(jax.jit(function).trace(*args))(args)
+    theirs = jax.jit(function)(*args)
+    assert jax.tree.structure(ours) == jax.tree.structure(theirs)
+    for one, other in zip(jax.tree.leaves(ours), jax.tree.leaves(theirs), strict=True):
+        assert (one.shape, one.dtype) == (other.shape, other.dtype)
+        np.testing.assert_allclose(one, other, rtol=1e-13, atol=1e-15)
+
+
+@pytest.mark.parametrize("function", ELEMENTWISE)
+def test_numpy_agrees_with_xla_at_the_edges_of_each_operation(function):
+    assert_same(function, *np.meshgrid(EDGES, EDGES))
+    assert_same(function, -2.0, 0.0)
+
+
+@pytest.mark.parametrize("function", OF_ARRAYS)
+def test_numpy_arranges_arrays_as_xla_does(function):
+    assert_same(function, CUBE)
+
+
+@pytest.mark.parametrize("function", LEFT_TO_XLA)
+def test_what_numpy_might_do_otherwise_is_not_translated(function):
+    with jax.numpy_dtype_promotion("standard"):
+        assert interpreter.translate(jax.jit(function).trace(CUBE)) is None
+
+
+def test_a_result_shares_no_memory_with_an_argument_or_a_later_result():
+    run = compilation.jit(lambda x: (x[1:], jnp.ones(2)), quick=True, one_core=True)
+    part, ones = run(CUBE)
+    ones[:] = 0
+    assert not np.shares_memory(part, CUBE)
+    assert (run(CUBE)[1] == 1).all()
+
+
+def test_a_function_that_must_be_compiled_is_traced_once(compilations):
+    traces = []
+    run = compilation.jit(lambda x: traces.append(1) or lax.erf(x), quick=True, one_core=True)
+    run(CUBE), run(CUBE + 1)
+    assert (len(traces), len(compilations)) == (1, 1)
+    assert "NumPy" not in compilations
+
+
+def test_a_small_euler_fit_compiles_nothing(compilations):
+    def g(w, b):
+        error = b["beta"] * w["growth"] ** -b["gamma"] * w["tbill"] - 1
+        return error * jnp.array([1, w["growth_lag"], w["tbill_lag"] ** 3])
+
+    assert jaxgmm.GMM(g).fit(consumption(), EULER_START).converged
+    assert compilations == ["NumPy", "NumPy"]
