@@ -28,7 +28,7 @@ T = TypeVar("T")
 # The names that mean the same in both libraries.
 _SHARED = (
     "abs", "arange", "arcsin", "argmin", "asarray", "bool_", "broadcast_to", "clip", "concatenate",
-    "cos", "diag", "exp", "expm1", "eye", "float64", "inf", "int32", "interp", "isfinite", "kron",
+    "cos", "exp", "expm1", "eye", "float64", "inf", "int32", "interp", "isfinite", "kron",
     "log", "log1p", "maximum", "minimum", "nan", "ones", "outer", "pi", "roll", "sin", "sort",
     "sqrt", "stack", "tri", "zeros", "zeros_like",
 )  # fmt: skip
@@ -41,6 +41,13 @@ class _Compiled:
     where, eigh, rfft, irfft = jnp.where, jnp.linalg.eigh, jnp.fft.rfft, jnp.fft.irfft
     while_loop, fori_loop, cond, map = lax.while_loop, lax.fori_loop, lax.cond, lax.map
     stop_gradient = lax.stop_gradient
+
+    @staticmethod
+    def diag(array: Array) -> Array:
+        """JAX's own gathers a matrix's diagonal, which takes longer to compile than a slice."""
+        if array.ndim == 1:
+            return jnp.diag(array)
+        return lax.slice(jnp.ravel(array), [0], [array.size], [len(array) + 1])
 
     @staticmethod
     def brief_loop(go_on: Callable[[T], Array], body: Callable[[T], T], state: T) -> T:
@@ -86,16 +93,16 @@ class _Eager:
     """The same for NumPy."""
 
     eager = True
+    diag = np.diag
 
     @staticmethod
     def where(condition: Array, if_true: Array, if_false: Array) -> Array:
         # A solver asks this mostly of single numbers, for which NumPy's own is ten times slower.
-        if (
-            type(condition) is np.bool_
-            and isinstance(if_true, float)
-            and isinstance(if_false, float)
-        ):
-            return np.float64(if_true if condition else if_false)
+        if type(condition) is np.bool_:
+            if type(if_true) is type(if_false) and isinstance(if_true, np.generic):
+                return if_true if condition else if_false
+            if isinstance(if_true, float) and isinstance(if_false, float):
+                return np.float64(if_true if condition else if_false)
         return np.where(condition, if_true, if_false)[()]  # type: ignore[call-overload]
 
     @staticmethod

@@ -31,7 +31,7 @@ def dot(left: Array, right: Array) -> Array:
     that saves a fifth of the time to compile and a tenth of the time to run.
     """
     if xp.eager:
-        return left @ right
+        return left.dot(right)  # half the overhead of `@`
     matrix, vector = (left, right) if left.ndim == 2 else (right.T, left)
     return (matrix * vector).sum(1) if max(matrix.shape) <= 32 else left @ right
 
@@ -134,7 +134,7 @@ def inner_products(left: Array, right: Array) -> Array:
         return left @ right.T
 
     return jax.lax.platform_dependent(
-        cpu=lambda: xp.stack([left @ row for row in right], axis=1), default=lambda: left @ right.T
+        cpu=lambda: xp.map(lambda row: left @ row, right).T, default=lambda: left @ right.T
     )
 
 
