@@ -67,7 +67,7 @@ def _gram_schmidt(
     if len(vectors) == 1:
         return first[None], negative
     second, also = next_row(first[None], vectors[1])
-    return xp.stack([first, second]), negative | also
+    return xp.asarray([first, second]), negative | also
 
 
 class Factors(NamedTuple):
@@ -139,7 +139,7 @@ def inner_products(left: Array, right: Array) -> Array:
 
 
 def length(vector: Array) -> Array:
-    return xp.sqrt(vector @ vector)
+    return xp.sqrt(vector.dot(vector))
 
 
 def column_norms(matrix: Array) -> Array:

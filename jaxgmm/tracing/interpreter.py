@@ -49,7 +49,7 @@ class Program:
         self._values: list[Any] = [None] * len(self._dtypes)  # None unless it is a constant
         self._steps: list[tuple[Operation, list[int], int]] = []
         self._outputs = self._add_body(traced.jaxpr, range(len(self._dtypes)))
-        self._tree = jax.tree.structure(traced.out_info)
+        self._tree: Any = jax.tree.structure(traced.out_info)
 
     @np.errstate(all="ignore")
     def __call__(self, arrays: Sequence[Any]) -> Any:
@@ -136,7 +136,7 @@ def _operation(name: str, params: Any, inputs: list[Any], output: Any) -> Operat
         case "reduce_and" if dtype == np.bool_:
             return lambda x: x.all(params["axes"])
         case "dot_general" if floats:
-            return _product(*params["dimension_numbers"], *inputs, shape)
+            return _product(params["dimension_numbers"], inputs, shape)
         case "iota":
             return lambda: np.indices(shape, dtype)[params["dimension"]]
         case "reshape" | "squeeze" if name == "squeeze" or params["dimensions"] is None:
@@ -163,8 +163,9 @@ def _operation(name: str, params: Any, inputs: list[Any], output: Any) -> Operat
     raise _UnknownError
 
 
-def _product(summed: Any, batch: Any, left: Any, right: Any, shape: Any) -> Operation:
+def _product(dimensions: Any, factors: list[Any], shape: Any) -> Operation:
     """`dot_general`, as a product of arrays (batch, left, summed) and (batch, summed, right)."""
+    summed, batch = dimensions
 
     def arranged(j: int, factor: Any) -> Operation:
         free = [axis for axis in range(factor.ndim) if axis not in (*batch[j], *summed[j])]
@@ -172,5 +173,5 @@ def _product(summed: Any, batch: Any, left: Any, right: Any, shape: Any) -> Oper
         sizes = [prod(factor.shape[axis] for axis in axes) for axes in groups]
         return lambda x: x.transpose([*batch[j], *free, *summed[j]]).reshape(sizes)
 
-    first, second = arranged(0, left), arranged(1, right)
+    first, second = arranged(0, factors[0]), arranged(1, factors[1])
     return lambda x, y: (first(x) @ second(y).swapaxes(1, 2)).reshape(shape)

@@ -98,8 +98,9 @@ def _log_magnitude(base: Array) -> Array:
 def _power(base: Array, exponent: Array, log_magnitude: Array) -> Array:
     # What the magnitude leaves out is a division by 1, (-1)**exponent or 0**-exponent.
     constant = lax.stop_gradient(exponent)
-    of_minus_one = jnp.where(constant == jnp.round(constant), 1 - 2 * (constant % 2), jnp.nan)
-    of_zero = jnp.where(constant > 0, jnp.inf, jnp.where(constant == 0, 1.0, 0.0))
+    odd, sign = lax.abs(lax.rem(constant, 2.0)), lax.sign(constant)
+    of_minus_one = jnp.where(odd == lax.sign(odd), 1 - 2 * odd, jnp.nan)
+    of_zero = (1 + sign) / (1 - sign)  # infinity, 1 or 0
     rest = jnp.where(base > 0, 1.0, jnp.where(base < 0, of_minus_one, of_zero))
     return _exp_over(exponent * log_magnitude, rest)
 
