@@ -133,6 +133,7 @@ def test_a_small_fit_runs_on_the_host_and_a_large_one_on_the_default_device(tmp_
 from jaxgmm.engine import execution
 from jaxgmm.tracing import compilation
 compilation.host_device = lambda: jax.devices()[1]
+compilation._Interpreted._run = compilation.Bounded._run  # as for a g that NumPy cannot run
 used, jit = set(), jax.jit
 def watching(function, **options):
     program = jit(function, **options)
