@@ -81,7 +81,7 @@ def run_batch(
     if shape.width > 1:
         few_kernels = platform != "cpu"
         return scheduler.map_items(one, count, leave, **shape._asdict(), few_kernels=few_kernels)
-    merges = platform == "cpu" and compilation.NEEDED and not job.short_running
+    merges = platform == "cpu" and compilation.NEEDED
     results = jaxprs.call_rewritten(one_by_one, products.for_a_core) if merges else one_by_one()
     return results, jnp.arange(shape.capacity) < count
 

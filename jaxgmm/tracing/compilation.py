@@ -394,13 +394,10 @@ def shapes_on(device: Any, arrays: Any) -> Any:
 
 
 def batch_program(lowered: Any, platform: str, width: int, light: bool = False) -> Any:
-    """Compile a batch, of which each core or device runs one.
-
-    A `light` one is not merged: one kernel runs twice as fast, but compiles on one core alone.
-    """
+    """Compile a batch, of which each core or device runs one."""
     keep_room()
     kind = {"light": light, "one_core": True, "wide": width > 1}
-    if NEEDED and platform == "cpu" and width == 1 and not light:
+    if NEEDED and platform == "cpu" and width == 1:
         # XLA may find too late that an operation of the user's cannot go into such a kernel.
         with suppress(jax.errors.JaxRuntimeError), merged():
             return with_known_options(lowered.compile, platform, **kind)
