@@ -85,6 +85,7 @@ class Tolerances(NamedTuple):
 EXACT = Tolerances()
 # A solver that stalls within so many times its tolerance has still reached the minimum.
 _STALL = 10
+_KEPT_DRIFT = 1e-4  # its square is far above rounding, and it is too small to slow the solver
 
 
 def tolerances_of(sample: Sample, factor: Array) -> Tolerances:
@@ -210,7 +211,7 @@ def continuously_updated(
         factor, residual = weigh(sample.mean(params), cov, used)
         drift = tangents.drift(covariance, sample, params, dot(residual, factor))
         mean, jacobian = sample.linearize(params)
-        return residual, factor @ (jacobian - drift), mean, jacobian
+        return residual, whitened_d(factor @ jacobian, factor @ drift, residual), mean, jacobian
 
     def measure(params: Array) -> Array:
         return weigh(sample.mean(params), omega.moment_cov(covariance, sample, params), used)[1]
@@ -225,6 +226,16 @@ def weigh(mean: Array, cov: Array, used: Array) -> tuple[Array, Array]:
     factor, _ = linalg.inverse_factor(cov * used * used[:, None])
     # Where Ω loses rank the criterion would drop a moment and so look lower.
     return factor, factor @ mean * xp.where((linalg.kept(factor) == used).all(), 1.0, xp.nan)
+
+
+def whitened_d(jacobian: Array, drift: Array, residual: Array) -> Array:
+    """G less its drift, all whitened, with a little of the drift that the gradient does not see.
+
+    A parameter that rests on one cluster cannot move the CUE's criterion. Its D is then zero, and
+    rounding alone would decide its step.
+    """
+    along = dot(residual, drift) / linalg.nonzero(residual @ residual)
+    return jacobian - drift + _KEPT_DRIFT * (drift - xp.outer(residual, along))
 
 
 def with_tolerances(

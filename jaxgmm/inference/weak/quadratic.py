@@ -15,7 +15,7 @@ from jaxgmm.engine.blocks import At
 from jaxgmm.engine.config import Solution
 from jaxgmm.engine.covariance import omega, tangents
 from jaxgmm.engine.covariance.omega import Covariance
-from jaxgmm.engine.criterion import Criterion, weigh
+from jaxgmm.engine.criterion import Criterion, weigh, whitened_d
 from jaxgmm.engine.sample import BLOCK_BUDGET, Sample
 
 
@@ -68,11 +68,12 @@ def criteria(
         factor, residual = weigh(mean, cov, used)
         weighed = residual @ factor
         halves = (products.reshape(-1, size) @ weighed).reshape(r, r, size)
-        # With w = Ω⁻¹ḡ, these are the whitened G - Cw and C'w of `tangents`.
-        own = factor @ (jacobian - (c @ halves).T @ axes)
+        # With w = Ω⁻¹ḡ, these are the whitened G, and the Cw and C'w of `tangents`.
+        whitened, drift = factor @ jacobian, factor @ (c @ halves).T @ axes
         other = factor @ (c @ halves.reshape(r, -1)).reshape(r, size).T @ axes
-        hessian = (own - other).T @ (own - other) - axes.T @ (halves @ weighed) @ axes
-        return residual, own, mean, jacobian, hessian - own.T @ own
+        d, rest = whitened - drift, whitened - drift - other
+        curvature = rest.T @ rest - axes.T @ (halves @ weighed) @ axes - d.T @ d
+        return residual, whitened_d(whitened, drift, residual), mean, jacobian, curvature
 
     return (
         replace(cue, linearize=with_fixed_weight, affine=True, rotates=False),

@@ -45,7 +45,7 @@ def test_the_derivatives_of_every_kind_are_its_differences(covariance, gaps, blo
         order = np.random.default_rng(0).integers(sample.n_rows, size=sample.n_rows)
         if kind.kind == "cluster":
             order = np.flatnonzero(sample.clusters[0] > 2).repeat(2)
-        counts, shift = 1.0 * np.bincount(order, minlength=sample.n_rows), np.linspace(0, 0.1, 6)
+        counts, shift = 1.0 * np.bincount(order, minlength=sample.n_rows), np.linspace(0, 0.005, 6)
         order = order if kind.kind == "hac" else None
         sample = replace(sample, counts=counts, order=order, shift=shift[: sample.n_moments])
     vector = np.cos(np.arange(sample.n_moments))

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import jaxgmm
 from jaxgmm import Cluster, GMMError, Homoskedastic
@@ -116,6 +117,26 @@ def test_a_weight_that_leaves_the_state_a_residual_gives_it_no_error(method):
     start = dict.fromkeys(["level", "x", "policy"], 0.0)
     assert lacking(model.fit(states(), start)) == ["policy"]
     assert not lacking(model.fit(states(treated=(3, 4)), start))
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+def test_s_concentrates_out_a_parameter_that_cannot_move_it(mixed):
+    """The one treated state adds exactly 1 to S, which is otherwise that of the other states."""
+
+    def g(w, b):
+        return with_policy(w, b | {"level": b["level"] + mixed * b["policy"]})
+
+    model = jaxgmm.GMM(g, covariance=Cluster("state"))
+    fit = model.fit(states(), dict.fromkeys(["level", "x", "policy"], 0.0))
+    rest = states().query("state != 3")
+
+    def criterion(level):
+        errors = (rest["y"] - level - 0.2 * rest["x"]).to_numpy()[:, None]
+        sums = (errors * rest.assign(one=1)[["one", "x", "z"]]).groupby(rest["state"]).sum()
+        return sums.sum() @ np.linalg.solve(sums.T @ sums, sums.sum())
+
+    least = optimize.minimize_scalar(criterion, bounds=(-1, 1), options={"xatol": 1e-9}).fun
+    assert fit.s_test({"x": 0.2}).statistic == pytest.approx(1 + least, rel=1e-6)
 
 
 @pytest.mark.slow
