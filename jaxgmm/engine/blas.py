@@ -1,12 +1,11 @@
 """One thread for BLAS while the estimator does small algebra.
 
 Its threads wait for each other at every call. That is slower even on an idle machine, and by far
-where other work holds a core. The setting belongs to the process, so its users are counted.
+where other work holds a core. The setting belongs to the process, so all its users must agree.
 """
 
 import sys
 import threading
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from functools import cache
@@ -16,8 +15,8 @@ from typing import Any
 from jaxgmm.engine.linalg import FEW_MOMENTS
 
 _lock = threading.Lock()
-_wishes: Counter[bool] = Counter()  # how many threads now want the limit, and how many want none
-_limits: list[Any] = []  # the limit, while it is in force
+_wishes: dict[object, bool] = {}  # for each context that is open, whether it wants the limit
+_users: list[tuple[Any, int]] = []  # while the limit is in force, each library with its own threads
 
 
 def limited(n_moments: int) -> AbstractContextManager[None]:
@@ -34,21 +33,27 @@ def unlimited() -> AbstractContextManager[None]:
 
 @contextmanager
 def _wishing(limit: bool) -> Iterator[None]:
-    _count(limit, +1)
+    context = object()
     try:
+        _wishes[context] = limit
+        _apply()
         yield
     finally:
-        _count(limit, -1)
+        _wishes.pop(context, None)
+        _apply()
 
 
-def _count(limit: bool, change: int) -> None:
+def _apply() -> None:
+    """Set the threads as the open contexts wish. The next call ends what Ctrl-C cut short."""
     with _lock:
-        _wishes[limit] += change
-        wanted = _wishes[True] and not _wishes[False]
-        if wanted and not _limits:
-            _limits.append(_libraries("scipy.linalg" in sys.modules).limit(limits=1))
-        elif _limits and not wanted:
-            _limits.pop().restore_original_limits()
+        wanted = set(_wishes.copy().values()) == {True}
+        if wanted and not _users:
+            libraries = _libraries("scipy.linalg" in sys.modules)
+            _users.extend([(library, library.num_threads) for library in libraries])
+        for library, threads in _users:
+            library.set_num_threads(1 if wanted else threads)
+        if not wanted:
+            _users.clear()
 
 
 @cache
@@ -56,4 +61,4 @@ def _libraries(with_scipy: bool) -> Any:
     """The BLAS libraries that are loaded. Looking for them takes milliseconds."""
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers

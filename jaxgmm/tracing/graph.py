@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
@@ -25,6 +26,8 @@ _SHORT_FLOATS = (np.float32, np.float16, jax.numpy.bfloat16)
 # The address of an operation: the number of its first output. Inside a loop or a branch, that is
 # preceded by the address of the operation that holds it, and by the number of the body.
 Site = tuple[int, ...]
+
+_ROUNDINGS, _WHOLE = {"sign", "floor", "ceil", "round"}, (np.bool_, np.int32, np.int64)
 
 
 def static(default: Any = None) -> Any:
@@ -113,6 +116,14 @@ class Graph:
         return {i: node for node in self.nodes for i in node.outputs}
 
     @cached_property
+    def _before_a_step(self) -> set[int]:
+        """The float64 values that reach a comparison or a rounding, where the last digit counts."""
+        whole = {i for i, kind in enumerate(self.types) if kind.dtype in _WHOLE}
+        steps = [n for n in self.nodes if n.name in _ROUNDINGS or whole.intersection(n.outputs)]
+        before = self.ancestors([i for node in steps for i in node.inputs])
+        return {i for i in before if self.types[i].dtype == np.float64}
+
+    @cached_property
     def largest_value(self) -> int:
         return int(max(t.size for t in self.types))
 
@@ -171,7 +182,12 @@ class Graph:
         """Compute `targets` from `known` values, and nothing else."""
         values = {**self.literals, **known}
         for node in self.needed(targets, known):
-            results = node.apply([values[i] for i in node.inputs])
+            inputs = [values[i] for i in node.inputs]
+            if node.name == "div" and node.outputs[0] in self._before_a_step:
+                # XLA multiplies by the reciprocal of a divisor that all rows share, and 35 / 100
+                # is then above 0.35. It cannot tell that they share this one.
+                inputs[1] = jnp.where(jnp.isnan(inputs[0]), *inputs)
+            results = node.apply(inputs)
             values.update(zip(node.outputs, results, strict=True))
         return [jax.numpy.asarray(values[i]) for i in targets]
 

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxgmm.tracing import jaxprs
+from jaxgmm.tracing.moves import REARRANGING
 
 Operation = Callable[..., Any]
 
@@ -35,6 +36,9 @@ _OF_FLOATS: dict[str, Operation] = {
     "expm1": np.expm1, "log": np.log, "log1p": np.log1p, "sin": np.sin, "cos": np.cos,
     "tanh": np.tanh, "logistic": lambda x: 1 / (1 + np.exp(-x)),
 }  # fmt: skip
+# XLA rounds some arithmetic otherwise, which would move a row that ties across one of these.
+_STEPS = {"eq", "ne", "lt", "le", "gt", "ge", "sign", "round", "rem"}
+_EXACT = {*REARRANGING, "abs", "neg", "select_n", "stop_gradient", "convert_element_type", "iota"}
 
 
 class _UnknownError(Exception):
@@ -48,6 +52,7 @@ class Program:
         self._dtypes = [_known(aval).dtype for aval in traced.jaxpr.in_avals]
         self._values: list[Any] = [None] * len(self._dtypes)  # None unless it is a constant
         self._steps: list[tuple[Operation, list[int], int]] = []
+        self._rounded: set[int] = set()  # the floats that arithmetic has made
         self._outputs = self._add_body(traced.jaxpr, range(len(self._dtypes)))
         self._tree: Any = jax.tree.structure(traced.out_info)
 
@@ -70,13 +75,22 @@ class Program:
     def _add_equation(self, eqn: Any, inputs: list[int]) -> list[int]:
         if eqn.primitive.name in _BODIES:
             return self._add_body(eqn.params[_BODIES[eqn.primitive.name]], inputs)
-        outputs = []
+        name, first, outputs = eqn.primitive.name, eqn.outvars[0].aval, []
+        rounded = self._rounded.intersection(inputs)
+        if name in _STEPS and rounded and first.size > 1:
+            raise _UnknownError
+        # XLA takes a product with a mask for a choice, so that False times infinity is zero.
+        of_mask = name == "convert_element_type" and eqn.invars[0].aval.dtype == np.bool_
+        if of_mask and first.dtype != np.bool_ and self._values[inputs[0]] is None:
+            raise _UnknownError
         for operation in _operations(eqn):
             known = [self._values[i] for i in inputs]
             constant = all(value is not None for value in known)
             outputs.append(self._add_value(operation(*known) if constant else None))
             if not constant:
                 self._steps.append((operation, inputs, outputs[-1]))
+        if first.dtype == np.float64 and (rounded or name not in _EXACT):
+            self._rounded.update(outputs)
         return outputs
 
     def _add_value(self, value: Any) -> int:

@@ -6,7 +6,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxgmm
-from jaxgmm.engine import linalg
+from jaxgmm.engine import blas, linalg
 
 Z = np.random.default_rng(0).normal(size=(1000, 30))
 
@@ -47,3 +47,17 @@ def test_a_callback_keeps_the_users_threads(seen):
 
     jaxgmm.GMM(g, whole_sample=True).fit(Z, [0.0])
     assert inside == {2}
+
+
+def test_ctrl_c_while_the_limit_is_set_leaves_the_users_threads(seen, monkeypatch):
+    apply, calls = blas._apply, []
+
+    def interrupted():
+        calls.append(apply())
+        if len(calls) == 1:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(blas, "_apply", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        jaxgmm.GMM(lambda w, b: w - b[0]).fit(Z, [0.0])
+    assert threads() == {2}

@@ -62,3 +62,11 @@ def test_a_whole_set_makes_a_few_passes(monkeypatch):
     monkeypatch.setattr(linear, "_block_rows", lambda *args: made.append(1) or block_rows(*args))
     assert len(fit.confidence_set("d").pieces) == 1
     assert 1 <= len(made) <= 3
+
+
+def test_k_is_refused_where_two_way_clusters_leave_omega_almost_no_inverse():
+    rng = np.random.default_rng(9)
+    frame = FRAME.assign(firm=rng.integers(0, 25, N), town=rng.integers(0, 20, N))
+    fit = jaxgmm.iv(FORMULA, frame, covariance=Cluster(["firm", "town"]))
+    with pytest.raises(jaxgmm.CovarianceError, match="Cluster one way"):
+        fit.k_test({"d": 2})

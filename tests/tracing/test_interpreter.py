@@ -15,17 +15,17 @@ CUBE = np.random.default_rng(0).normal(size=(2, 3, 4))
 
 ELEMENTWISE = [
     lax.add, lax.sub, lax.mul, lax.div, lax.rem, lax.pow, lax.max, lax.min,
-    lax.eq, lax.ne, lax.lt, lax.le, lax.gt, lax.ge, jnp.remainder, jnp.logaddexp,
+    lax.eq, lax.ne, lax.lt, lax.le, lax.gt, lax.ge,
     lambda x, y: jnp.where((x > 0) & ~(y > 1) | jnp.isfinite(y), x, 2),
     lambda x, y: [f(x) for f in (lax.neg, lax.abs, lax.sign, lax.square, lax.sqrt, jnp.round)],
     lambda x, y: [f(x) for f in (lax.exp, lax.expm1, lax.log, lax.log1p, lax.logistic)],
     lambda x, y: [f(x) for f in (lax.sin, lax.cos, lax.tanh, lax.stop_gradient, jnp.copy)],
     lambda x, y: [x**power for power in (-3, -1, 0, 2, 5)],
-    lambda x, y: (x > y).astype(jnp.int32) * 3 - 1 + y,
+    lambda x, y: jnp.where(x > y, 1, 0) * 3 - 1 + y,
 ]  # fmt: skip
 OF_ARRAYS = [
     lambda x: x[1, ::2, 1:].T.reshape(-1),
-    lambda x: [x.sum(), x.sum((0, 2)), (x > 0).sum(1), (x > -1).all(2)],
+    lambda x: [x.sum(), x.sum((0, 2)), (x > -1).all(2)],
     lambda x: jnp.einsum("ijk,ilk->lji", x, x[:, :2]),
     lambda x: [jnp.einsum("ijk,kij->", x, x.transpose(2, 0, 1)), x[0, 0] @ x[1].T],
     lambda x: jnp.stack([x[0], jnp.broadcast_to(x[1, :, :1], (3, 4)), jnp.eye(3, 4)], 1),
@@ -33,9 +33,11 @@ OF_ARRAYS = [
     lambda x: [*jnp.unstack(x, axis=1), *jnp.split(x, [1, 1, 3], 2)],
     lambda x: {"pad": jnp.pad(x, [(0, 1), (2, 0), (1, 1)], constant_values=7.0)},
     jax.grad(lambda x: jnp.tanh(x[0, 1] @ x[1, 2])),
-    jax.jacfwd(lambda x: jax.nn.softplus(x[0]) * CUBE[1]),
+    jax.jacfwd(lambda x: jax.nn.sigmoid(x[0]) * CUBE[1]),
 ]
 LEFT_TO_XLA = [
+    lambda x: (x > 0) * jnp.log(x),
+    lambda x: x * 0.1 + 0.2 > 0.5,
     lambda x: x.astype(int),
     lambda x: x.astype(jnp.float32) + 1,
     lambda x: lax.div((x > 0) - 3, 2),
@@ -98,3 +100,39 @@ def test_a_small_euler_fit_compiles_nothing(compilations):
 
     assert jaxgmm.GMM(g).fit(consumption(), EULER_START).converged
     assert compilations == ["NumPy", "NumPy"]
+
+
+def both_routes(g, data):
+    model, stacked = jaxgmm.GMM(g), {name: column[None] for name, column in data.items()}
+    return [model.fit(data, [0.0, 0.0]).params, model.fit_many(stacked, [0.0, 0.0]).params[0]]
+
+
+@pytest.mark.parametrize(
+    "regressor",
+    [
+        lambda xp, x: x / 100 > 0.35,
+        lambda xp, x: xp.floor(x / 49),
+        lambda xp, x: (x / 100 - 0.57 > 0) * 1.0 + (x / 49).astype(int),
+    ],
+)
+def test_a_quotient_that_ties_falls_on_numpys_side_on_every_route(regressor):
+    x = np.arange(101.0)
+    data = {"x": x, "y": np.sin(x) + regressor(np, x)}
+
+    def g(w, b):
+        dummy = regressor(jnp, w["x"])
+        return (w["y"] - b[0] - b[1] * dummy) * jnp.array([1, dummy])
+
+    expected = np.polyfit(1.0 * regressor(np, x), data["y"], 1)[::-1]
+    np.testing.assert_allclose(both_routes(g, data), [expected, expected], rtol=1e-9)
+
+
+def test_a_mask_hides_an_infinite_term_on_every_route():
+    data = {"p": np.arange(40.0) % 5, "y": np.sin(np.arange(40.0))}
+
+    def g(w, b):
+        x = (w["p"] > 0) * jnp.log(w["p"])
+        return (w["y"] - b[0] - b[1] * x) * jnp.array([1, x])
+
+    expected = np.polyfit(np.log(np.maximum(data["p"], 1)), data["y"], 1)[::-1]
+    np.testing.assert_allclose(both_routes(g, data), [expected, expected], rtol=1e-9)

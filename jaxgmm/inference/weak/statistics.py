@@ -16,6 +16,7 @@ from jaxgmm.inference.weak import classical, rank
 from jaxgmm.inference.weak.concentration import concentrate, minimise
 
 _KNOWN_RANK = 1e12  # stands for the rank statistic of a Jacobian that has no sampling error
+_MOST_SHRINKAGE = 1e6  # of a variance from the estimate to the null, past which D is rounding
 
 
 class Solved(NamedTuple):
@@ -83,6 +84,10 @@ def by_cue(
     if name == "s":
         return Solved(outcome(whole, df, *statuses), solution.params)
 
+    if len(sample.clusters) > 1:  # the search may end where this Ω is about to turn indefinite
+        factor = solution.weight_factor
+        shrinkage = ((factor @ estimate.solution.moment_cov) * factor).sum()
+        statuses.append(unless(shrinkage < _MOST_SHRINKAGE, Status.INDEFINITE_COVARIANCE))
     if sample.has_rows:  # Kleibergen's D, which is uncorrelated with ḡ
         weighed = solution.residual @ solution.weight_factor
         drift = tangents.drift(config.covariance, sample, solution.params, weighed)
