@@ -124,7 +124,9 @@ def _zero_if_indicators(*values: Array) -> Array:
 _EXACT = {*PICKING, "abs", "neg", "max", "min", "select_n", "concatenate", "stack", "sort"}
 _EXACT |= {"reduce_max", "reduce_min", "floor", "ceil", "round"}
 _ARITHMETIC = {"add", "sub", "mul", "div", "rem", "integer_pow", "square", "sqrt"}
-JUMPS = {*COMPARISONS, "floor", "ceil", "sign", "convert_element_type", "scan"}
+# These jump if they make whole numbers. `searchsorted` is a loop, and on JAX 0.12 one operation.
+_MAY_JUMP = {"convert_element_type", "scan", "call_hi_primitive"}
+JUMPS = {*COMPARISONS, "floor", "ceil", "sign", *_MAY_JUMP}
 
 
 def with_counted_sums(graph: Graph) -> Graph:
@@ -276,7 +278,7 @@ def _in_float32(graph: Graph, node: Node, short: dict[int, bool], weak: set[int]
 
 def _jumps(graph: Graph, node: Node) -> bool:
     """Whether the last digit of an input can change the result by a whole step."""
-    if node.name in ("convert_element_type", "scan"):  # such as the loop of `searchsorted`
+    if node.name in _MAY_JUMP:
         return all(graph.types[i].dtype != float for i in node.outputs)
     return node.name in JUMPS
 

@@ -35,6 +35,7 @@ _OF_FLOATS: dict[str, Operation] = {
     "div": np.divide, "rem": np.fmod, "pow": np.power, "sqrt": np.sqrt, "exp": np.exp,
     "expm1": np.expm1, "log": np.log, "log1p": np.log1p, "sin": np.sin, "cos": np.cos,
     "tanh": np.tanh, "logistic": lambda x: 1 / (1 + np.exp(-x)),
+    "one_minus_square": lambda x: (1 - x) * (1 + x),
 }  # fmt: skip
 # XLA rounds some arithmetic otherwise, which would move a row that ties across one of these.
 _STEPS = {"eq", "ne", "lt", "le", "gt", "ge", "sign", "round", "rem"}
