@@ -200,7 +200,7 @@ class _Tracing:
         result = _traces.pop(key, None) if state else None
         result = result or self.run(whole_sample, self.floats)
         # A callback goes on reading the objects that it was traced with, though others equal them.
-        if state and not any("callback" in name for name in result[0].graph.operations):
+        if state and not result[0].graph.calls_python:
             _traces[key] = result
             for oldest in list(_traces)[:-_TRACES_KEPT]:
                 _traces.pop(oldest, None)

@@ -176,7 +176,7 @@ class Simulation:
             "statistics": job.statistics and job.statistics.graph.digest,
             **fingerprints.of_job(job),
         }
-        if job.statistics and any("callback" in name for name in job.statistics.graph.operations):
+        if job.statistics and job.statistics.graph.calls_python:
             # A digest cannot see into a callback.
             values = _first_result(job)[None]
             code["values of the statistics"] = fingerprints.fine(values)

@@ -27,7 +27,8 @@ _SHORT_FLOATS = (np.float32, np.float16, jax.numpy.bfloat16)
 # preceded by the address of the operation that holds it, and by the number of the body.
 Site = tuple[int, ...]
 
-_ROUNDINGS, _WHOLE = {"sign", "floor", "ceil", "round"}, (np.bool_, np.int32, np.int64)
+ROUNDINGS = {"sign", "floor", "ceil", "round"}
+_WHOLE = (np.bool_, np.int32, np.int64)
 
 
 def static(default: Any = None) -> Any:
@@ -96,6 +97,11 @@ class Graph:
         """The name of every operation, those inside loops and branches included."""
         return frozenset(self._names())
 
+    @cached_property
+    def calls_python(self) -> bool:
+        """Whether it holds a callback."""
+        return any("callback" in name for name in self.operations)
+
     def count(self, operation: str) -> int:
         """How many operations have this name, those inside loops and branches included."""
         return self._names().count(operation)
@@ -119,7 +125,7 @@ class Graph:
     def _before_a_step(self) -> set[int]:
         """The float64 values that reach a comparison or a rounding, where the last digit counts."""
         whole = {i for i, kind in enumerate(self.types) if kind.dtype in _WHOLE}
-        steps = [n for n in self.nodes if n.name in _ROUNDINGS or whole.intersection(n.outputs)]
+        steps = [n for n in self.nodes if n.name in ROUNDINGS or whole.intersection(n.outputs)]
         before = self.ancestors([i for node in steps for i in node.inputs])
         return {i for i in before if self.types[i].dtype == np.float64}
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxgmm.tracing import fixed_parameters, inner_solvers, row_sums
-from jaxgmm.tracing.graph import Graph, Node, Site
+from jaxgmm.tracing.graph import ROUNDINGS, Graph, Node, Site
 from jaxgmm.tracing.jaxprs import inner_equations, largest_value
 
 # Operations that are linear in all their arguments together, and those linear in each alone.
@@ -23,7 +23,6 @@ _LINEAR = {
 }  # fmt: skip
 _BILINEAR = {"mul", "dot_general"}
 _LINEAR_IN_FIRST = {"div", "gather", "dynamic_slice"}
-_STEPS = {"sign", "floor", "ceil", "round"}
 _SIGMOIDS = {
     "logistic", "tanh", "erf", "erfc", "atan", "clamp", "max", "min", "abs", "sqrt", "rsqrt",
     "while", "scan", "custom_jvp_call",
@@ -299,7 +298,7 @@ class MomentPlan:
         """Whether the parameters pass through a comparison or a rounding, where g may jump."""
         nodes = [node for node in self._nodes_of_params if node.name not in ("while", "scan")]
         kinds = (self.source.types[i].dtype.kind for node in nodes for i in node.outputs)
-        return any(node.name in _STEPS for node in nodes) or any(kind in "biu" for kind in kinds)
+        return any(node.name in ROUNDINGS for node in nodes) or any(kind in "biu" for kind in kinds)
 
     @cached_property
     def may_be_sharp(self) -> bool:
@@ -342,9 +341,9 @@ class MomentPlan:
         """Whether g holds a loop or calls Python, so that its sizes do not show what it costs."""
         return _may_be_slow(self.source)
 
-    @cached_property
+    @property
     def calls_python(self) -> bool:
-        return any("callback" in name for name in self.source.operations)
+        return self.source.calls_python
 
     @cached_property
     def fixed_points(self) -> list[Node]:
@@ -417,4 +416,4 @@ class MomentPlan:
 
 
 def _may_be_slow(graph: Graph) -> bool:
-    return any(name in ("while", "scan") or "callback" in name for name in graph.operations)
+    return graph.calls_python or not graph.operations.isdisjoint(("while", "scan"))

@@ -15,14 +15,14 @@ from jax import Array, lax
 
 from jaxgmm.tracing import inner_solvers
 from jaxgmm.tracing.comparisons import COMPARISONS, PICKING
-from jaxgmm.tracing.graph import Graph, Node
+from jaxgmm.tracing.graph import ROUNDINGS, Graph, Node
 from jaxgmm.tracing.jaxprs import Type, loops_or_calls_python
 from jaxgmm.tracing.row_labels import Walk
 from jaxgmm.tracing.row_means import ARITHMETIC, Mean, Means
 
 Arrays = Sequence[Array]
 
-_STEPS = {*COMPARISONS, "sign", "floor", "ceil", "round"}
+_STEPS = {*COMPARISONS, *ROUNDINGS}
 # A group that a resample lacks keeps its mean, so that its rows are finite and count for nothing.
 _LEAST_COUNT = 1e-12
 
