@@ -70,12 +70,11 @@ def check_first(config: Config, sample: Sample, start: np.ndarray, names: Sequen
 
 def check_arrays(model: BatchModel, arrays: Any, start: Array, names: Sequence[str]) -> bool:
     """`check_first` for a traced g. Returns whether its errors stand, which a tracer may hide."""
-    plan = model.moments.plan
-    if not plan.uncounted:
+    if not model.moments.plan.uncounted:
         return True
-    # Under `jit` even a constant becomes a tracer. With no values, only a median can be told.
+    # Under `jit` even a constant becomes a tracer. With no values, the noise cannot be judged.
     if any(map(is_traced, jax.tree.leaves((model, arrays, start, jnp.zeros(()) + 0)))):
-        return all(node.name != "sort" for node in plan.source.needed(plan.uncounted))
+        return False
     check_first(*on_host(_filled(model, arrays)), np.asarray(start), names)
     return True
 
