@@ -137,12 +137,12 @@ def test_linear_models_and_their_diagnostics_compile_nothing(compilations):
     assert compilations == []
 
 
-def test_short_bootstraps_compile_once_for_any_seed_and_count(traces, compilations):
+def test_short_bootstraps_compile_nothing_for_any_seed_and_count(traces, compilations):
     fit = jaxgmm.GMM(two_moments).fit(X[0], [1.0])
     compilations.clear()
     fit.bootstrap(30, seed=0)
     fit.bootstrap(2000, seed=1)
-    assert (len(traces), len(compilations)) == (1, 1)
+    assert (len(traces), compilations) == (1, [])
 
 
 def shift_by_global():

@@ -20,10 +20,10 @@ class Local:
 
     seconds_per_batch = 0.1  # short, since Ctrl-C waits for the batches under way
 
-    def __init__(self, job: Job, stacked: Sequence[Any], draws: float) -> None:
-        """`draws` is as in `program.compile_for`."""
+    def __init__(self, job: Job, stacked: Sequence[Any], quick: bool) -> None:
+        """`quick` is as in `program.compile_for`."""
         self._job, self._stacked = job, jax.tree.map(np.asarray, list(stacked))
-        self._draws = draws
+        self._quick = quick
         self._devices = jax.local_devices() if chosen_device() is None else [chosen_device()]
         self.platform = self._devices[0].platform
         self.slots = max(len(self._devices), cores() if self.platform == "cpu" else 1)
@@ -37,7 +37,7 @@ class Local:
         for device in self._devices[: self.slots]:
             with memory.watched(memory.size_of(self._job), device):
                 job = jax.device_put(self._job, device)
-                compiled = program.compile_for(device, job, shape, self._stacked, self._draws)
+                compiled = program.compile_for(device, job, shape, self._stacked, self._quick)
             needed, free = memory.needs(compiled, job), memory.free_on(device)
             memory.check(needed, free, budgeted)
             if self.platform == "cpu":  # whose threads share one memory

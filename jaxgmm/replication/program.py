@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from math import inf
 from time import perf_counter
 from typing import Any, NamedTuple, Protocol
 
@@ -22,9 +21,6 @@ _LONGEST_CALL = 1024
 # How often a call fills each lane. Lanes stand idle at its end, and Ctrl-C waits for it.
 _REFILLS = 8
 _PROGRAMS_KEPT = 16
-# Unoptimised, a small fit compiles in under half the time and runs six times as long. On two cores
-# that pays up to some 2,000 to 20,000 draws, by the model and the method.
-_FEW_DRAWS = 2000
 
 
 class Job(Protocol):
@@ -125,38 +121,23 @@ def arguments(shape: Shape, index: np.ndarray, leave: int) -> tuple[Any, ...]:
 
 
 def compile_for(
-    device: Any, job: Job, shape: Shape, stacked: Sequence[Any], draws: float = inf
+    device: Any, job: Job, shape: Shape, stacked: Sequence[Any], quick: bool = False
 ) -> Any:
     """The program for one device, which need not be present. It takes the arrays of `run_batch`.
 
-    Given the `draws` to come of a small fit, it is not optimised while they are few in all.
+    A `quick` one is not optimised.
     """
     arrays = job, *arguments(shape, np.zeros(0), 0), _rows(stacked, shape.capacity)
     shapes, tree = jax.tree.flatten(compilation.shapes_on(device, arrays))
-    program = _compiled(shape, device.platform, job.short_running, tree, tuple(shapes))
-    program.draws += draws
-    # To optimise it later takes about twice as long as to do so at once.
-    program.quick &= draws <= _FEW_DRAWS and program.draws <= 2 * _FEW_DRAWS
-    return program.compile(program.quick)
-
-
-@dataclass
-class _Program:
-    compile: Callable[[bool], Any]  # takes `quick`, and keeps its last result
-    quick: bool  # whether it may still go unoptimised
-    draws: float = 0  # that have been asked of it
+    return _compiled(shape, device.platform, job.short_running, quick, tree, tuple(shapes))
 
 
 @lru_cache(maxsize=_PROGRAMS_KEPT)
 def _compiled(
-    shape: Shape, platform: str, light: bool, tree: Any, shapes: tuple[Any, ...]
-) -> _Program:
-    @lru_cache(maxsize=1)
-    def build(quick: bool) -> Any:
-        lowered = batch(shape, platform).lower(*jax.tree.unflatten(tree, shapes))
-        return compilation.batch_program(lowered, platform, shape.width, light=light, quick=quick)
-
-    return _Program(build, quick=platform == "cpu" and shape.width == 1)
+    shape: Shape, platform: str, light: bool, quick: bool, tree: Any, shapes: tuple[Any, ...]
+) -> Any:
+    lowered = batch(shape, platform).lower(*jax.tree.unflatten(tree, shapes))
+    return compilation.batch_program(lowered, platform, shape.width, light=light, quick=quick)
 
 
 def in_calls(call: Callable[..., Any], shape: Shape, index: np.ndarray, leave: int) -> Finished:

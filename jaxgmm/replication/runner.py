@@ -3,13 +3,13 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import ExitStack, closing
-from math import ceil, inf
+from math import ceil
 from typing import Any, Protocol
 
 import numpy as np
 
 from jaxgmm.errors import OptionError
-from jaxgmm.replication import memory
+from jaxgmm.replication import memory, short_runs
 from jaxgmm.replication.black_boxes import InPython, OneByOne
 from jaxgmm.replication.checkpoint import Checkpoint
 from jaxgmm.replication.executors import Remote
@@ -17,6 +17,7 @@ from jaxgmm.replication.local import Local
 from jaxgmm.replication.memory import NoRoomError
 from jaxgmm.replication.monitor import Progress
 from jaxgmm.replication.program import Finished, Shape, power_of_two
+from jaxgmm.tracing.compilation import present_platform
 
 # Up to this width, a CPU's last slow fits cost less than compiling a narrow program for them.
 _NARROW = 16
@@ -57,7 +58,7 @@ def run(
     """Replications 0 to `count` of a `Job` or an `InPython`, shape (count, results).
 
     Replication i receives entry i of each `stacked` array, which only a local run takes. A few
-    replications of a `small` fit run unoptimised.
+    replications of a `small` fit are left to `short_runs`.
     """
     if isinstance(job, InPython) and batch_size not in (None, 1):
         raise OptionError(
@@ -73,9 +74,11 @@ def run(
     if done.all():
         return results
 
-    draws = count if small else inf
+    short = None
+    if small and executor is None and batch_size in (None, 1) and present_platform() == "cpu":
+        short = short_runs.as_short(job, count)
     with ExitStack() as cleanup:
-        workers = cleanup.enter_context(closing(_workers(job, stacked, executor, draws)))
+        workers = cleanup.enter_context(closing(_workers(job, stacked, executor, short)))
         progress = cleanup.enter_context(closing(Progress(count, int(done.sum()))))
         if checkpoint is not None:
             cleanup.callback(checkpoint.flush)
@@ -86,6 +89,9 @@ def run(
             if checkpoint is not None:
                 checkpoint.add(batch.index, batch.results)
 
+        if short is not None and batch_size is None:
+            for batch in short_runs.in_numpy(short, np.flatnonzero(~done)):
+                keep(batch)
         width = batch_size or memory.first_width(job, stacked, count, workers.platform)
         width = min(width, power_of_two(count))
         while len(left := np.flatnonzero(~done)):
@@ -140,10 +146,12 @@ def _sweep(
         raise shortage
 
 
-def _workers(job: Any, stacked: Sequence[Any], executor: Any, draws: float) -> Workers:
+def _workers(job: Any, stacked: Sequence[Any], executor: Any, short: Any) -> Workers:
     if isinstance(job, InPython):
         return OneByOne(job, executor)
-    return Local(job, stacked, draws) if executor is None else Remote(executor, job)
+    if executor is not None:
+        return Remote(executor, job)
+    return Local(short or job, stacked, quick=short is not None)
 
 
 # Cutting the replications that are left into batches.

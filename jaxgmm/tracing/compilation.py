@@ -6,7 +6,6 @@ import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from dataclasses import fields, is_dataclass
 from functools import cache, wraps
 from itertools import count
 from math import prod
@@ -19,7 +18,8 @@ from jax import Array, lax
 
 from jaxgmm.errors import MomentError
 from jaxgmm.tracing import flags, interpreter, jaxprs
-from jaxgmm.tracing.graph import Graph, Node, is_traced
+from jaxgmm.tracing.graph import Node, graphs_in, is_traced
+from jaxgmm.tracing.numpy_operations import NeedsCompilingError, Operation
 
 # Letting XLA compile each loop of a CPU program as one kernel.
 #
@@ -86,20 +86,10 @@ _MOST_WORK = 5000
 
 def in_small_batches(function: Callable[..., R], *args: Any) -> R:
     """`function(*args)` inside a program for a CPU, with loops if a user's graph needs them."""
-    used = (graph.operations | graph.rule_operations for graph in _graphs(args))
+    used = (graph.operations | graph.rule_operations for graph in graphs_in(args))
     if all(map(_ON_MATRICES.isdisjoint, used)):
         return function(*args)
     return jaxprs.call_rewritten(lambda: function(*args), _looped)
-
-
-def _graphs(value: Any) -> Iterator[Graph]:
-    if isinstance(value, Graph):
-        yield value
-    elif is_dataclass(value):
-        yield from _graphs([getattr(value, field.name) for field in fields(value)])
-    elif isinstance(value, tuple | list):
-        for item in value:
-            yield from _graphs(item)
 
 
 def _looped(eqn: Any) -> Any:
@@ -178,7 +168,7 @@ class _Interpreted(Bounded):
 
     def _renew(self) -> None:
         super()._renew()
-        self._programs: dict[Any, interpreter.Operation | None] = {}
+        self._programs: dict[Any, Operation | None] = {}
 
     def _run(self, args: tuple[Any, ...]) -> Any:
         static = self._of_jit.get("static_argnums", ())
@@ -190,7 +180,7 @@ class _Interpreted(Bounded):
         if key not in (programs := self._programs):
             programs[key] = interpreter.translate(self._jitted.trace(*args))
         if (program := programs[key]) is not None:
-            with suppress(interpreter.LongLoopError):
+            with suppress(NeedsCompilingError):
                 return program(arrays)
             programs[key] = None
         return self._jitted(*args)

@@ -7,8 +7,8 @@ the function closes over travel beside it as arguments.
 
 import hashlib
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -233,6 +233,17 @@ class Traced:
     @property
     def reverse_only(self) -> bool:
         return self.graph.reverse_only
+
+
+def graphs_in(value: Any) -> Iterator[Graph]:
+    """Every graph that dataclasses, tuples and lists hold, at any depth."""
+    if isinstance(value, Graph):
+        yield value
+    elif is_dataclass(value):
+        yield from graphs_in([getattr(value, field.name) for field in fields(value)])
+    elif isinstance(value, tuple | list):
+        for item in value:
+            yield from graphs_in(item)
 
 
 def is_traced(value: Any) -> bool:

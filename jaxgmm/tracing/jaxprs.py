@@ -97,6 +97,26 @@ def interpret(
     return read(jaxpr.outvars)
 
 
+def split_while(eqn: Any, inputs: Sequence[Any]) -> tuple[Sequence[Any], ...]:
+    """The constants of a `while`'s condition, those of its body, and its first state."""
+    first = eqn.params["cond_nconsts"]
+    second = first + eqn.params["body_nconsts"]
+    return inputs[:first], inputs[first:second], inputs[second:]
+
+
+def split_scan(eqn: Any, inputs: Sequence[Any]) -> tuple[Sequence[Any], ...]:
+    """The constants of a `scan`, its first carry, and the arrays that it runs along."""
+    body = eqn.params["jaxpr"]
+
+    # What is scanned has one more axis outside than inside. Releases of JAX count it differently.
+    def whole(outside: Any, inside: Any) -> int:
+        return sum(a.aval.ndim == b.ndim for a, b in zip(outside, inside, strict=True))
+
+    n_whole = whole(eqn.invars, body.in_avals)
+    n_constants = n_whole - whole(eqn.outvars, body.out_avals)
+    return inputs[:n_constants], inputs[n_constants:n_whole], inputs[n_whole:]
+
+
 def largest_value(eqns: Iterable[Any]) -> int:
     """How many numbers the largest result of these equations holds."""
     shapes = (getattr(var.aval, "shape", ()) for eqn in eqns for var in eqn.outvars)
@@ -137,8 +157,12 @@ def call_rewritten(function: Callable[[], R], change: Callable[[Any], Any]) -> R
 
 def replayed(function: Callable[..., Array], *like: Any) -> Callable[..., Array]:
     """A function of arrays `like` these, whose Python runs only now."""
-    run = jaxpr_as_fun(jax.make_jaxpr(function)(*like))
-    return lambda *args: run(*args)[0]
+    return as_function(jax.make_jaxpr(function)(*like))
+
+
+def as_function(closed: ClosedJaxpr) -> Callable[..., Array]:
+    """A trace that has one output, as a function of its inputs."""
+    return lambda *args: jaxpr_as_fun(closed)(*args)[0]
 
 
 def _rewritten_body(jaxpr: Jaxpr, change: Callable[[Any], Any]) -> Jaxpr:

@@ -60,6 +60,19 @@ def as_in_numpy(graph: Graph) -> dict[int, Node]:
     return changed
 
 
+def same_in_numpy(graph: Graph) -> bool:
+    """Whether NumPy is sure to give XLA's values, to rounding.
+
+    It is not if a computed number is compared, since the two round a logarithm differently. Nor if
+    a mask becomes a number, since XLA then takes False times infinity for zero.
+    """
+    flat = Flat(graph)
+    roundings, types = _roundings(flat), flat.graph.types
+    converts = (node for node in flat.graph.nodes if node.name == "convert_element_type")
+    masks = any(types[node.inputs[0]].dtype == np.bool_ for node in converts)
+    return not masks and not any(roundings.get(i) for i in _steps(flat.graph))
+
+
 def of_rule(jaxpr: Any) -> Any:
     """The same for a derivative rule, which computes its function again."""
     types = tuple(jaxprs.type_of(each.aval) for each in (*jaxpr.invars, *jaxpr.outvars))

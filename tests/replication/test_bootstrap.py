@@ -8,8 +8,7 @@ from arch.bootstrap import optimal_block_length
 from scipy import signal, stats
 
 import jaxgmm
-from jaxgmm.replication import jobs, program, resampling
-from jaxgmm.tracing import compilation
+from jaxgmm.replication import jobs, resampling
 from tests.replication.designs import MODEL, TRUTH, assert_same, dataset, g, within_error
 
 DRAWS = 1999
@@ -45,35 +44,6 @@ def test_a_draw_is_the_recentred_fit_on_rows_written_out():
     rows = picks("rows", 0, 11, 400)
     refit = recentred(data, fit).fit({name: column[rows] for name, column in data.items()}, TRUTH)
     assert_is_refit(draws, 11, refit)
-
-
-@pytest.fixture
-def unoptimised(monkeypatch):
-    """For each batch that is compiled from here on, whether it goes unoptimised."""
-    seen, compile_batch = [], compilation.batch_program
-
-    def noting(*args, **kind):
-        seen.append(kind["quick"])
-        return compile_batch(*args, **kind)
-
-    program._compiled.cache_clear()
-    monkeypatch.setattr(compilation, "batch_program", noting)
-    return seen
-
-
-@pytest.mark.optimised
-def test_a_loop_of_short_bootstraps_is_optimised_once_and_keeps_its_draws(unoptimised):
-    fit = MODEL.fit(dataset(), TRUTH)
-    first, *_, last = (fit.bootstrap(999, seed=0) for _ in range(6))
-    assert unoptimised == [True, False]
-    assert_same(first, last)
-
-
-def test_a_long_bootstrap_is_optimised_at_once(unoptimised):
-    fit = MODEL.fit(dataset(), TRUTH)
-    fit.bootstrap(2001, seed=0)
-    fit.bootstrap(5, seed=1)
-    assert unoptimised == [False]
 
 
 def test_a_cluster_drawn_twice_is_two_clusters():

@@ -36,7 +36,7 @@ def test_the_programs_of_discarded_models_are_freed(monkeypatch):
             )
 
     def translated():
-        return sum(type(each) is interpreter._Program for each in gc.get_objects())
+        return sum(type(each) is interpreter.Program for each in gc.get_objects())
 
     alive = jax.devices()[0].client.live_executables
     before, others = set(alive()), translated()

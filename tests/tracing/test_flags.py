@@ -10,7 +10,7 @@ import pytest
 
 import jaxgmm
 from jaxgmm import GMM, models
-from jaxgmm.replication import program
+from jaxgmm.replication import program, short_runs
 
 X = np.random.default_rng(0).normal(4, 1, 100)
 UNUSUAL = {
@@ -45,6 +45,7 @@ def flags(values=UNUSUAL):
             undo.callback(jax.config.update, name, getattr(jax.config, name))
             jax.config.update(name, values[name])
         program._compiled.cache_clear()
+        short_runs._model.cache_clear()
         yield
 
 

@@ -156,7 +156,7 @@ class Flow:
         go_on, body = eqn.params["cond_jaxpr"], eqn.params["body_jaxpr"]
         if go_on.out_avals[0].shape:
             return self._instead(eqn, plain_loops.on_one_condition(eqn), inputs)
-        of_condition, of_body, first = plain_loops.split_while(eqn, inputs)
+        of_condition, of_body, first = jaxprs.split_while(eqn, inputs)
         state = [self._new(var.aval) for var in eqn.outvars]
         new_stage = BRIEF not in str(eqn.source_info.name_stack)
 

@@ -18,7 +18,7 @@ def on_one_condition(eqn: Any) -> Function:
     go_on, body = (jaxpr_as_fun(eqn.params[name]) for name in ("cond_jaxpr", "body_jaxpr"))
 
     def loop(*values: Array) -> Sequence[Array]:
-        of_condition, of_body, first = split_while(eqn, values)
+        of_condition, of_body, first = jaxprs.split_while(eqn, values)
 
         def take_round(state: Sequence[Array]) -> Sequence[Array]:
             (going,) = go_on(*of_condition, *state)
@@ -81,13 +81,6 @@ def written_out(eqn: Any) -> Function:
     return steps
 
 
-def split_while(eqn: Any, inputs: Sequence[Any]) -> tuple[Sequence[Any], ...]:
-    """The constants of a `while`'s condition, those of its body, and its first state."""
-    first = eqn.params["cond_nconsts"]
-    second = first + eqn.params["body_nconsts"]
-    return inputs[:first], inputs[first:second], inputs[second:]
-
-
 def where(condition: Array, if_true: Array, if_false: Array) -> Array:
     """`jnp.where` with a condition on the leading axes."""
     wide = lax.broadcast_in_dim(condition, if_false.shape, range(condition.ndim))
@@ -96,18 +89,11 @@ def where(condition: Array, if_true: Array, if_false: Array) -> Array:
 
 def _step_of_scan(eqn: Any, values: Sequence[Array]) -> tuple[Any, list[Array]]:
     """`step(place, carry) -> carry, rows`, and the first carry."""
-    body = eqn.params["jaxpr"]
-
-    # What is scanned has one more axis outside than inside. Releases of JAX count it differently.
-    def whole(outside: Any, inside: Any) -> int:
-        return sum(a.aval.ndim == b.ndim for a, b in zip(outside, inside, strict=True))
-
-    n_whole, n_carried = whole(eqn.invars, body.in_avals), whole(eqn.outvars, body.out_avals)
-    constants = values[: n_whole - n_carried]
+    constants, first, scanned = jaxprs.split_scan(eqn, values)
 
     def step(place: Any, carry: Sequence[Array]) -> tuple[list[Array], list[Array]]:
-        rows = (lax.dynamic_index_in_dim(each, place, 0, False) for each in values[n_whole:])
-        results = jaxpr_as_fun(body)(*constants, *carry, *rows)
-        return results[:n_carried], results[n_carried:]
+        rows = (lax.dynamic_index_in_dim(each, place, 0, False) for each in scanned)
+        results = jaxpr_as_fun(eqn.params["jaxpr"])(*constants, *carry, *rows)
+        return results[: len(first)], results[len(first) :]
 
-    return step, list(values[len(constants) : n_whole])
+    return step, list(first)
