@@ -1,6 +1,6 @@
-"""Time a large CUE and three confidence sets, on an idle machine or beside busy processes.
+"""Time a large CUE and four confidence sets, on an idle machine or beside busy processes.
 
-    python benchmarks/sets.py [--busy 2] [cue] [linear] [panel] [nonlinear]
+    python benchmarks/sets.py [--busy 2] [cue] [linear] [panel] [nonlinear] [habits]
 
 Each time is that of a first call, with whatever it compiles.
 """
@@ -13,6 +13,7 @@ import time
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from scipy import signal
 
 import jaxgmm
 
@@ -62,8 +63,29 @@ def nonlinear(rng, n=600):
     return lambda: fit.confidence_set("b[2]").pieces
 
 
+def habits(rng, n=400):
+    """An S set of risk aversion under HAC, with 25 moments, a discount factor and a habit.
+
+    The moments are not linear in the free parameters, and S has several valleys at each value.
+    """
+    shocks, loads = rng.normal(size=n + 30), np.linspace(0, 0.05, 5)
+    x = 0.02 + signal.lfilter([0.02], [1, -0.6], shocks)
+    drift = 2 * (0.008 + 0.6 * np.roll(x, 1)) - np.roll(x, 1) / 2 + 0.03
+    surprises = np.outer(shocks, loads) + 0.02 * rng.normal(size=(n + 30, 5))
+    r = np.exp(drift[:, None] + surprises - ((loads - 0.04) ** 2 + 0.02**2) / 2)
+    c = np.exp(x)
+    z = np.column_stack([np.ones(n), c[29:-1], c[28:-2], r[29:-1, ::4]])
+    data = {"c": c[30:], "last": c[29:-1], "r": r[30:], "z": z}
+
+    def g(w, b):
+        return jnp.outer(b[1] * w["c"] ** -b[0] * w["last"] ** b[2] * w["r"] - 1, w["z"])
+
+    fit = jaxgmm.GMM(g, covariance=jaxgmm.HAC(4)).fit(data, [1.0, 1.0, 0.0])
+    return lambda: fit.confidence_set("b[0]").pieces
+
+
 def main():
-    workloads = {each.__name__: each for each in (cue, linear, panel, nonlinear)}
+    workloads = {each.__name__: each for each in (cue, linear, panel, nonlinear, habits)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--busy", type=int, default=0, help="how many processes spin meanwhile")
     parser.add_argument("names", nargs="*", default=list(workloads))

@@ -56,6 +56,15 @@ class Restriction:
         """The graphs of the parts that are a user's functions."""
         return [part.graph for part in self.parts if isinstance(part, Traced)]
 
+    @property
+    def as_values(self) -> FixedValues | None:
+        """The same restriction, if it only gives values to some parameters, one to each."""
+        parts = [part for part in self.parts if isinstance(part, FixedValues)]
+        positions = tuple(j for part in parts for j in part.positions)
+        if len(parts) < len(self.parts) or len(set(positions)) < len(positions):
+            return None
+        return FixedValues(xp.concatenate([part.values for part in parts]), positions)
+
     def fixing(self, positions: Iterable[int]) -> "Restriction":
         """The same restriction, with derivatives of zero in the parameters at `positions`."""
         fixed = tuple(map(int, positions))
@@ -156,6 +165,10 @@ class Constraints:
         """
         if (restriction := self.restriction) is None:
             return self.clip(params), xp.bool_(True)
+        if (given := restriction.as_values) is not None:
+            picks = np.eye(len(params))[list(given.positions)]
+            wanted = xp.where(picks.any(0), given.values @ picks, self.clip(params))
+            return self.clip(wanted), (self.clip(wanted) - wanted == 0).all()
         scale = 1 / linalg.nonzero(xp.abs(params)) if scale is None else scale
         params = self.clip(params)
         floor = 1e-14 * xp.abs(restriction(params))
@@ -183,27 +196,32 @@ class Constraints:
     def directions(self, params: Array, jacobian: Array, residual: Array | None) -> Directions:
         """The steps that keep the restrictions, and the bounds that `residual` presses against."""
         scale = linalg.nonzero(linalg.column_norms(xp.stop_gradient(jacobian)))
-        movable = xp.ones(len(params), bool)
+        movable = np.ones(len(params), bool)
+        given = None if self.restriction is None else self.restriction.as_values
+        if given is not None:
+            movable[list(given.positions)] = False
+        general = self.restriction is not None and given is None
         if self.bounds is not None and residual is not None:
             inside = (self.bounds[0] < params) & (params < self.bounds[1])
             descent = -residual @ jacobian / scale
-            if self.restriction is not None:
+            if general:
                 # The multipliers come from the parameters that no bound holds.
                 derivative = self.linearize(params)[1] / scale
                 multipliers = linalg.pseudo_inverse((derivative * inside).T)[0] @ descent
                 descent -= multipliers @ derivative
-            movable = ~self._pushed_out(params, descent)
-        projector = xp.diag(movable.astype(float))
-        if self.restriction is not None:
-            normals = (self.linearize(params)[1] / scale * movable).T
-            lengths = linalg.column_norms(xp.stop_gradient(normals))
-            basis = linalg.factor(normals / linalg.nonzero(lengths)).basis
-            projector = projector - basis.T @ basis
-            # A parameter that the restrictions fix gets a standard error of exactly zero.
-            loose = linalg.column_norms(xp.stop_gradient(projector)) > 1e-14
-            projector = projector * loose * loose[:, None]
-        blocking = (xp.eye(len(params)) - projector) * scale
-        return Directions(projector * scale / scale[:, None], blocking)
+            movable = movable & ~self._pushed_out(params, descent)
+        identity = np.eye(len(params))
+        projector = identity * movable
+        if not general:
+            return Directions(xp.asarray(projector), (identity - projector) * scale)
+        normals = (self.linearize(params)[1] / scale * movable).T
+        lengths = linalg.column_norms(xp.stop_gradient(normals))
+        basis = linalg.factor(normals / linalg.nonzero(lengths)).basis
+        projector = projector - basis.T @ basis
+        # A parameter that the restrictions fix gets a standard error of exactly zero.
+        loose = linalg.column_norms(xp.stop_gradient(projector)) > 1e-14
+        projector = projector * loose * loose[:, None]
+        return Directions(projector * scale / scale[:, None], (identity - projector) * scale)
 
     def solve(self, params: Array, jacobian: Array) -> tuple[Array, Array]:
         """`solve_within` the restrictions alone: asymptotically, bounds restrict nothing."""

@@ -51,8 +51,11 @@ class FromPython(Generic[R]):
 
         self._program = program
 
-    def __call__(self, *args: Any, passes_ahead: int = 0) -> R:
-        """`passes_ahead` are those that a grid or a list of starts is expected still to make."""
+    def __call__(self, *args: Any, passes_ahead: int = 0, calls_ahead: int = 0) -> R:
+        """`passes_ahead` are those that a grid or a list of starts is expected still to make.
+
+        `calls_ahead` will follow, and each will make about as many passes as this one.
+        """
         kind = self._kind(args, passes_ahead)
         if _needs_compiler(args) or _has_paid(kind, passes_ahead):
             return on_host(self._program(all(sample.quick for sample in _samples(args)))(*args))
@@ -60,8 +63,13 @@ class FromPython(Generic[R]):
         with eager(), _blas_threads(args):
             result = self._function(*args)
         if kind:
-            _count(kind, recent.count - before)
+            _count(kind, (recent.count - before) * (1 + calls_ahead))
         return on_host(result)
+
+    def takes_one_core(self, *args: Any, passes_ahead: int = 0) -> bool:
+        """Whether such a call is compiled from now on for a small sample, so that threads help."""
+        small = all(sample.quick for sample in _samples(args))
+        return small and _has_paid(self._kind(args, passes_ahead), passes_ahead)
 
     def _kind(self, args: Any, passes_ahead: int) -> Any:
         """A key that the calls of one program share, or None if compiling would not pay."""

@@ -176,7 +176,7 @@ def dm(
     outside = under_null.status == Status.OUTSIDE_CONVEX_HULL
     outside &= estimate.status == Status.CONVERGED
     impossible = Outcome(xp.float64(xp.inf), test.df, xp.int32(Status.CONVERGED))
-    return as_wald(config, estimate, xp.choose(outside, impossible, test))
+    return as_wald(config, estimate, xp.choose(outside, impossible, test)._replace(df=test.df))
 
 
 def multipliers(config: Config, sample: Sample, solution: Solution) -> tuple[Array, Array]:

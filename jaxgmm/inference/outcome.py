@@ -3,7 +3,7 @@
 from dataclasses import replace
 from functools import cache
 from importlib import import_module
-from math import inf
+from math import inf, lgamma
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import NotApplicableError
 from jaxgmm.inference.distributions import chi2_tail, f_tail, hotelling
+from jaxgmm.tracing.graph import is_traced
 
 # Failures that only a test can have. They travel in place of a `Status`.
 NO_VARIANCE = -1  # what is tested has a singular covariance
@@ -40,7 +41,7 @@ def outcome(statistic: Array, df: Array, *statuses: Array) -> Outcome:
         (~xp.isfinite(statistic), Status.NOT_FINITE),
     )
     statistic = xp.where(status == Status.CONVERGED, xp.maximum(statistic, 0.0), xp.nan)
-    return Outcome(statistic, xp.asarray(df, xp.int32), status)
+    return Outcome(statistic, df.astype(xp.int32) if is_traced(df) else np.int32(df), status)
 
 
 def on_cosines(
@@ -77,10 +78,15 @@ def pvalue(statistic: Array, df: Array, residual_df: Array | None = None) -> Arr
 
     valid, otherwise = xp.isfinite(statistic) & (df > 0), xp.where(statistic == inf, 0.0, xp.nan)
     statistic, half = xp.where(valid, statistic, 1.0), xp.where(valid, df, 1) / xp.float64(2)
-    if residual_df is None:
-        tail = special.gammaincc(half, statistic / 2)
-    else:
+    if residual_df is not None:
         tail = special.betainc(residual_df / 2, half, residual_df / (residual_df + statistic))
+    elif isinstance(df, np.integer):  # a finite sum, where JAX's general formula has two loops
+        powers = np.arange(df // 2) + df % 2 / 2
+        logs = special.xlogy(powers, statistic / 2) - np.array([lgamma(p + 1) for p in powers])
+        odd = special.erfc(xp.sqrt(statistic / 2)) if df % 2 else 0.0
+        tail = xp.minimum(xp.exp(logs - statistic / 2).sum() + odd, 1.0)
+    else:
+        tail = special.gammaincc(half, statistic / 2)
     return xp.where(valid, tail, otherwise)
 
 

@@ -1,9 +1,9 @@
 """Confidence sets by inverting a test: on a grid, or by a search for the ends."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from functools import cached_property
-from math import inf, isfinite, prod
+from math import ceil, inf, isfinite, prod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from jaxgmm.engine.backend import eager
 from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.execution import PASSES_TO_MINIMISE, FromPython
 from jaxgmm.engine.sample import Sample
+from jaxgmm.engine.threads import side_by_side
 from jaxgmm.inference.outcome import Outcome, tail
 from jaxgmm.inference.weak import classical, statistics
 from jaxgmm.replication.monitor import Progress
@@ -21,6 +22,11 @@ from jaxgmm.results.tests import shown
 _at_points = FromPython(statistics.at_points, static=(0, 4))
 _at_point = FromPython(statistics.at_points, static=(0, 4), short_running=True)
 _roots = FromPython(classical.roots)
+_USUAL_VALUES = 50  # that a search tests
+
+
+def _in_threads(function: Callable[[Any], Any], items: list[Any]) -> Iterator[Any]:
+    return side_by_side(lambda j: function(items[j]), len(items), compiled_already=True)
 
 
 class _Tested(NamedTuple):
@@ -49,6 +55,7 @@ class Inversion:
         self._classical = classical.applies(config, sample)
         n_free = len(self._params) - config.constraints.n_restrictions - len(positions)
         self._searches = n_free > 0 and not self._classical
+        self._at_points = _at_point if self._searches else _at_points
         self._residual_df = inf
         if name == "reduced s" and config.small_sample:
             self._residual_df = float(self._roots.residual_df)
@@ -61,11 +68,17 @@ class Inversion:
         shape = tuple(map(len, grids))
         points = np.stack(np.meshgrid(*grids, indexing="ij"), axis=-1).reshape(-1, len(grids))
         size, passes = (1, 5 * PASSES_TO_MINIMISE) if self._searches else (min(64, len(points)), 3)
+        threads = self._takes_one_core(points[:size], passes_ahead=passes * len(points))
+
+        def run(number: int) -> list[_Tested]:
+            first = number * size
+            part = points.take(range(first, first + size), axis=0, mode="clip")
+            return self._run(part, passes_ahead=passes * (len(points) - first))
+
         tested: list[_Tested] = []
         with closing(Progress(prod(shape), 0)) as progress:
-            for first in range(0, len(points), size):
-                run = points.take(range(first, first + size), axis=0, mode="clip")
-                tested += self._run(run, passes_ahead=passes * (len(points) - first))
+            for part in side_by_side(run, ceil(len(points) / size), threads):
+                tested += part
                 progress.advance(size)
         pvalues, fields = self._gathered(tested[: len(points)], shape)
         return ConfidenceSet(names, grids, pvalues, self._level, label, **fields)
@@ -100,7 +113,9 @@ class Inversion:
         else:
             by_s = Inversion("s", self._arrays, self._positions, self._level, self._names)
             guide = by_s.at if self._name.endswith("k") else None
-            spans, walls = pieces.search(self.at, centre, scale, limits, self._size, guide)
+            warm = [test._warmed_up(centre) for test in ([self, by_s] if guide else [self])]
+            each = _in_threads if all(warm) else map
+            spans, walls = pieces.search(self.at, centre, scale, limits, self._size, guide, each)
         # Keep the p-values around the estimate and the ends, for a plot.
         marks = [centre - 3 * scale, centre + 3 * scale, *filter(isfinite, np.ravel(spans))]
         low, high = np.array([min(marks), max(marks)]) + np.ptp(marks) * np.array([-0.25, 0.25])
@@ -113,6 +128,19 @@ class Inversion:
     def at(self, value: float) -> tuple[float, float]:
         """The statistic and the p-value at one value of one parameter."""
         return self._tested(value)[:2]
+
+    def _warmed_up(self, centre: float) -> bool:
+        """Test the first value of a search, and say whether its others can share the cores."""
+        point = np.array([[centre]])
+        (self._seen[centre],) = self._run(point, calls_ahead=_USUAL_VALUES)
+        if not self._takes_one_core(point):
+            return False
+        (self._seen[centre],) = self._run(point)  # which compiles, before each thread would
+        return True
+
+    def _takes_one_core(self, points: np.ndarray, **ahead: int) -> bool:
+        args = self._name, *self._arrays, self._positions, points
+        return not self._classical and self._at_points.takes_one_core(*args, **ahead)
 
     def _tested(self, value: float) -> _Tested:
         if value not in self._seen:
@@ -144,17 +172,16 @@ class Inversion:
     def _tail(self, test: Outcome) -> float:
         return tail(test, self._residual_df)
 
-    def _run(self, points: np.ndarray, passes_ahead: int = 0) -> list[_Tested]:
-        """Test each of `points` (count, ·)."""
+    def _run(self, points: np.ndarray, **ahead: int) -> list[_Tested]:
+        """Test each of `points` (count, ·). `ahead` is as in a call of `FromPython`."""
         if self._classical:
             jacobian, roots = np.eye(len(self._params))[list(self._positions)], self._roots
             with eager():
                 nulls = (classical.under_null(roots, self._centre - at, jacobian) for at in points)
                 tests = [classical.test(self._name, roots, within) for within in nulls]
             return [_Tested(test.statistic, self._tail(test), self._params) for test in tests]
-        run = _at_point if self._searches else _at_points
         args = self._name, *self._arrays, self._positions, points
-        (statistic, df, status, given, cosines), solved = run(*args, passes_ahead=passes_ahead)
+        (statistic, df, status, given, cosines), solved = self._at_points(*args, **ahead)
         solved = np.where(np.isnan(statistic)[:, None], np.nan, solved)
         conditions = [None] * len(df) if given is None else zip(*given, strict=True)
         cosines = [None] * len(df) if cosines is None else cosines

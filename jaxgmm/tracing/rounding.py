@@ -8,9 +8,11 @@ from functools import partial
 from math import inf
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core.primitives import closed_call_p
 
 from jaxgmm.tracing import builder, jaxprs
@@ -37,12 +39,9 @@ def as_in_numpy(graph: Graph) -> dict[int, Node]:
     roundings, steps = _roundings(flat), _steps(flat.graph)
     before = flat.graph.needed([i for i in steps if roundings.get(i, 0) <= _LONGEST])
     may_tie = {n.outputs[0] for n in before if n.name in _ARITHMETIC}
-    may_tie |= {
-        n.outputs[0]
-        for n in graph.needed(steps)
-        if n.name == "div" and roundings[n.outputs[0]] <= _LONGEST
-    }
-    may_tie = {i for i in may_tie if flat.graph.types[i].dtype == np.float64}
+    may_tie |= {n.outputs[0] for n in graph.needed(steps) if n.name == "div"}
+    floats = (i for i in may_tie if flat.graph.types[i].dtype == np.float64)
+    may_tie = {i for i in floats if roundings[i] <= _LONGEST}
     inner = {flat.variables[i] for i in may_tie if flat.is_inner(i)}
 
     def change(eqn: Any) -> Any:
@@ -58,6 +57,11 @@ def as_in_numpy(graph: Graph) -> dict[int, Node]:
             params = {name: jaxprs.rewritten(value, change) for name, value in node.params.items()}
             changed[node.outputs[0]] = node._replace(params=params)
     return changed
+
+
+def without_ties(arrays: Any) -> Any:
+    """The pytree, for jaxgmm's own code, whose comparisons allow for rounding and need no guard."""
+    return jax.tree.map(lambda x: checkpoint_name(x, "own") if x.dtype == float else x, arrays)
 
 
 def same_in_numpy(graph: Graph) -> bool:

@@ -1,9 +1,9 @@
 """The values of one parameter that a test does not reject, as intervals, found with no grid."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby, pairwise
 from math import inf, isnan, nan, pi
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -65,35 +65,51 @@ class Searched(NamedTuple):
 
 
 def search(
-    test: Test, centre: float, scale: float, limits: Piece, size: float, guide: Test | None = None
+    test: Test,
+    centre: float,
+    scale: float,
+    limits: Piece,
+    size: float,
+    guide: Test | None = None,
+    each: Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]] = map,
 ) -> Searched:
     """Go outwards from `centre`, look into each turn of the statistic, and solve for the ends.
 
     A piece that holds the last value tested on a side runs on to that side's limit. The turns
     of a `guide` are tried too: K is zero at each turn of S, however narrow its dip.
+    `each` maps over the parts of the search that do not depend on each other.
     """
-    values, walls = [centre], []
-    test(centre)
-    for side, limit in zip((-1, 1), limits, strict=True):
+
+    def outwards(side: int) -> tuple[list[float], list[float]]:
+        """The values tested on one side, and its wall if it has one."""
+        limit, values = limits[side > 0], [centre]
         outward = [centre + side * scale * distance for distance in _DISTANCES]
         outward = [value for value in outward if side * (limit - value) > 0]
         if len(outward) < len(_DISTANCES) and limit != centre:
             outward.append(limit)
-        last = centre
         for value in outward:
+            last = values[-1]
             if isnan(test(value)[1]):
-                values.append(last := _last_before(test, last, value))
-                walls.append(last)
-                break
+                wall = _last_before(test, last, value)
+                return [*values, wall], [wall]
             values.append(value)
             if abs(value - centre) > _FAR * scale and _at_limit(test(last), test(value), size):
                 break
-            last = value
-    values = sorted(set(values))
-    turns = list(_turns(test, values, size))
+        return values, []
+
+    test(centre)
+    (below, wall_below), (above, wall_above) = each(outwards, [-1, 1])
+    values = sorted({*below, *above})
+    # Pieces and gaps that are too narrow to hold any of the values lie at turns.
+    turns = [
+        (test, around, sign, size)
+        for around, sign in _brackets(test, values)
+        if sign * (test(around[1])[1] - size) < 0
+    ]
     if guide is not None:
-        turns += [_extremum(guide, *bracket) for bracket in _brackets(guide, values)]
-    values = sorted({*values, *turns})
+        list(each(guide, values))
+        turns += [(guide, *bracket, nan) for bracket in _brackets(guide, values)]
+    values = sorted({*values, *each(lambda turn: _extremum(*turn), turns)})
 
     def accepts(value: float) -> bool:
         return not test(value)[1] < size
@@ -101,12 +117,15 @@ def search(
     def margin(value: float) -> float:
         return float(np.log(max(np.nan_to_num(test(value)[1], nan=1.0), 1e-300) / size))
 
+    def end_in(pair: Piece) -> float:
+        return float(optimize.brentq(margin, *pair, xtol=1e-8 * scale, rtol=1e-9))
+
     ends = [limits[0]] if accepts(values[0]) else []
-    for low, high in pairwise(values):
-        if accepts(low) != accepts(high):
-            ends.append(optimize.brentq(margin, low, high, xtol=1e-8 * scale, rtol=1e-9))
+    ends += each(
+        end_in, [pair for pair in pairwise(values) if accepts(pair[0]) != accepts(pair[1])]
+    )
     ends += [limits[1]] if accepts(values[-1]) else []
-    return Searched(list(zip(ends[::2], ends[1::2], strict=True)), walls)
+    return Searched(list(zip(ends[::2], ends[1::2], strict=True)), wall_below + wall_above)
 
 
 def _at_limit(inner: tuple[float, float], outer: tuple[float, float], size: float) -> bool:
@@ -127,13 +146,6 @@ class _FoundError(Exception):
     """Ends the search for an extremum, once the p-value has crossed the size or cannot."""
 
 
-def _turns(test: Test, values: list[float], size: float) -> Iterator[float]:
-    """Values in the pieces, and in the gaps, that are too narrow to hold any of `values`."""
-    for around, sign in _brackets(test, values):
-        if sign * (test(around[1])[1] - size) < 0:
-            yield _extremum(test, around, sign, size)
-
-
 def _brackets(test: Test, values: list[float]) -> Iterator[tuple[tuple[float, ...], int]]:
     """Three values in a row whose middle statistic is the least (1), or the greatest (-1)."""
     for around in zip(values, values[1:], values[2:], strict=False):
@@ -144,10 +156,10 @@ def _brackets(test: Test, values: list[float]) -> Iterator[tuple[tuple[float, ..
                 yield around, sign
 
 
-def _extremum(test: Test, around: tuple[float, ...], sign: int, size: float = nan) -> float:
+def _extremum(test: Test, around: tuple[float, ...], sign: int, size: float) -> float:
     """The value at which the statistic turns, or the first tried whose p-value crosses `size`.
 
-    With a `size`, only the height of the turn matters, which is known long before its place.
+    Unless `size` is NaN, only the height of the turn matters, which is known long before its place.
     """
     best = [around[1]]  # the values tried, nearest the turn's height first
 
