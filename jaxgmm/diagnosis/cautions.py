@@ -88,6 +88,8 @@ def unfounded_errors(config: Config, sample: Sample, estimate: Estimate) -> list
 
 def active_bounds(problem: Problem, params: np.ndarray) -> list[str]:
     """The names of the parameters that stand on a bound."""
+    if problem.config.constraints.bounds is None:
+        return []
     on_bounds = problem.config.constraints.on_bounds(params)
     return [problem.layout.names[j] for j in np.flatnonzero(on_bounds)]
 

@@ -223,7 +223,7 @@ def of_singular_cov(problem: Problem, solution: Solution) -> dict[str, str]:
 
 def missing_errors(problem: Problem, estimate: Estimate) -> list[tuple[np.ndarray, str]]:
     """The parameters (k,) that the engine left without a standard error, for each cause."""
-    unmeasured = np.broadcast_to(estimate.solution.unmeasured, problem.layout.size)
+    unmeasured = np.zeros(problem.layout.size, bool) | estimate.solution.unmeasured
     negative = np.isnan(estimate.std_errors) & ~unmeasured
     return [
         (unmeasured, f"resting on a single {_unit(problem)}, whose error no residual shows"),

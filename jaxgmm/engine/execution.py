@@ -109,7 +109,8 @@ def _has_paid(kind: Any, passes_ahead: int) -> bool:
     """Whether to compile this kind of call. Once it is compiled, it stays so."""
     if kind is None or _count(kind, 0) + passes_ahead < PASSES_TO_COMPILE:
         return False
-    _count(kind, passes_ahead)
+    if passes_ahead:
+        _count(kind, passes_ahead)
     return True
 
 

@@ -109,10 +109,10 @@ def of_c(config: Config, sample: Sample, solution: Solution, suspect: Array) -> 
 def of_fitted_j(config: Config, sample: Sample, solution: Solution) -> Array:
     """`of_j`, or less where each moment to spare is one cluster's alone, and so adds one to J."""
     most, factor = of_j(config, sample, solution), solution.efficient_factor
+    if most == inf or not (clustered := [part for part in sample.parts if part.clusters]):
+        return most
     spare = linalg.kept(factor).sum() + config.constraints.n_restrictions - len(solution.params)
-    near = sample.n_obs * ((factor @ solution.mean) ** 2).sum() > spare / 2  # else spare a pass
-    clustered = [part for part in sample.parts if part.clusters]
-    if most == inf or not (clustered and near):
+    if not sample.n_obs * ((factor @ solution.mean) ** 2).sum() > spare / 2:  # which spares a pass
         return most
     lone = sum(max(singular.lone_clusters(part, solution.params)) for part in clustered)
     return min(most, lone) if lone >= spare else most

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from math import prod
 from typing import Any, NamedTuple
 
@@ -47,7 +48,7 @@ class Layout:
         return tuple(
             self.name(path) + (f"[{','.join(map(str, index))}]" if shape else "")
             for path, shape in self.parts
-            for index in np.ndindex(shape)
+            for index in product(*map(range, shape))
         )
 
     @cached_property

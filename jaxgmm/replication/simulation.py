@@ -24,7 +24,7 @@ from jaxgmm.replication import fingerprints, jobs, runner, traced_results
 from jaxgmm.replication.checkpoint import Checkpoint
 from jaxgmm.replication.replicate import Replicate
 from jaxgmm.replication.traced_results import Kind, check_names, described
-from jaxgmm.tracing import compilation, flags, indexing, rounding, user_functions
+from jaxgmm.tracing import compilation, flags, indexing, user_functions
 from jaxgmm.tracing.graph import Traced
 
 _fit = compilation.Bounded(jobs.Simulated.fit)
@@ -202,8 +202,7 @@ class Simulation:
         g = self.options.g
 
         def flat(truth: jax.Array, seed: Any, index: Any, *values: jax.Array) -> jax.Array:
-            *arrays, data = jax.tree.unflatten(tree, values)
-            config, sample, estimate = rounding.without_ties(arrays)
+            config, sample, estimate, data = jax.tree.unflatten(tree, values)
             own = truth[np.array(self.estimated)]
             given = data, own, (seed, index), g
             fit = Replicate(self.layout, moments, config, sample, estimate, *given)

@@ -129,9 +129,9 @@ class Fit(Estimates):
         if imposed := problem.config.constraints.n_restrictions:
             self._notes["Restrictions imposed"] = str(imposed)
         self._active_bounds = cautions.active_bounds(problem, self._values)
-        pinned = (self._std_errors == 0) & bool(imposed)
-        pinned[list(problem.config.constraints.fixed_positions)] = True
-        self._held = np.array(self.names)[pinned].tolist()  # what the constraint fixes
+        pinned = set(problem.config.constraints.fixed_positions)
+        pinned.update(np.flatnonzero(self._std_errors == 0) if imposed else ())
+        self._held = [self.names[j] for j in sorted(pinned)]  # what the constraint fixes
         self._no_errors: list[str] = []  # the parameters that have none, with each cause
         self._check_constraint()
         if self.converged and estimate.j_df:
@@ -920,7 +920,7 @@ class Fit(Estimates):
 
     def _withhold(self, lost: np.ndarray | bool, cause: str) -> None:
         """Make NaN of the standard errors marked in `lost` (k,), with the cause in the table."""
-        if not np.any(lost):
+        if not np.count_nonzero(lost):
             return
         estimate, known = self._estimate, np.where(lost, np.nan, 1.0)
         self._cov = estimate.cov * known * known[:, None]

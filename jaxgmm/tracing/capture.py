@@ -175,6 +175,7 @@ _CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
 # The files whose rules are plain formulas that close over nothing, such as that of `logaddexp`.
 _FIXED_RULES = (
     jaxprs.__file__,
+    str(Path(__file__).parents[1] / "engine" / "implicit.py"),  # the estimate's, which reads graphs
     *(str(Path(jaxprs.JAX_FOLDER, "_src", name)) for name in ("lax/other.py", "nn/functions.py")),
 )
 _ON_REFS = {"new_ref", "get", "swap", "addupdate", "freeze"}

@@ -8,11 +8,9 @@ from functools import partial
 from math import inf
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core.primitives import closed_call_p
 
 from jaxgmm.tracing import builder, jaxprs
@@ -57,11 +55,6 @@ def as_in_numpy(graph: Graph) -> dict[int, Node]:
             params = {name: jaxprs.rewritten(value, change) for name, value in node.params.items()}
             changed[node.outputs[0]] = node._replace(params=params)
     return changed
-
-
-def without_ties(arrays: Any) -> Any:
-    """The pytree, for jaxgmm's own code, whose comparisons allow for rounding and need no guard."""
-    return jax.tree.map(lambda x: checkpoint_name(x, "own") if x.dtype == float else x, arrays)
 
 
 def same_in_numpy(graph: Graph) -> bool:

@@ -1,3 +1,5 @@
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -202,3 +204,15 @@ def test_minimum_distance_under_its_default_weight_has_every_form():
     expected = (precision @ [1.0, 1.4, 0.5]) ** 2 / precision.sum()
     tests = [*every_form(fit, {"b": 0}), fit.k_test({"b": 0})]
     assert_allclose([test.statistic for test in tests], expected)
+
+
+@pytest.mark.usefixtures("each_form")
+@pytest.mark.parametrize("bounds", [None, {"slope": (0.4, 9)}, {"const": (None, 0.9)}])
+def test_a_null_of_values_gives_what_the_same_null_as_a_function_does(bounds):
+    start = START | {"slope": 0.5, "const": 0.0}
+    with warnings.catch_warnings(action="ignore", category=jaxgmm.InferenceWarning):
+        fit = jaxgmm.GMM(designs.g, bounds=bounds).fit(DATA, start)
+        ours, theirs = fit.restrict({"slope": 0.4}), fit.restrict(lambda b: b["slope"] - 0.4)
+    assert (ours.params["slope"], ours.std_errors["slope"]) == (0.4, 0)
+    assert_allclose(flat(ours.params), flat(theirs.params), rtol=1e-9)
+    assert_allclose(ours.cov, theirs.cov, rtol=1e-8, atol=1e-15)

@@ -10,6 +10,7 @@ from scipy import optimize, stats
 
 import jaxgmm
 from jaxgmm import Homoskedastic, Robust
+from jaxgmm.engine import threads
 from tests import references
 from tests.test_references import ckls
 
@@ -202,3 +203,29 @@ def test_a_minimum_beside_a_region_where_omega_has_no_inverse_rejects_nothing():
             test({"gamma": 67.5})
     with pytest.warns(jaxgmm.InferenceWarning):
         assert fit.confidence_set("gamma").pieces[-1][1] == np.inf
+
+
+@pytest.mark.parametrize("test", ["s", pytest.param("k", marks=pytest.mark.slow)])
+def test_a_compiled_search_in_threads_has_the_digits_of_one_core(test, monkeypatch, compilations):
+    rng = np.random.default_rng(0)
+    x, z = rng.uniform(-1, 1, (2, 300))
+    data = {"y": np.exp(1 + x / 2) + rng.uniform(-1, 1, 300), "x": x, "z": z}
+
+    def g(w, b):
+        return (w["y"] - jnp.exp(b["a"] + b["x"] * w["x"])) * jnp.array([1, w["x"], w["z"]])
+
+    def sets(cores):
+        monkeypatch.setattr(threads, "cores", lambda: cores)
+        grid = {"x": np.linspace(0.4, 0.6, 9)}
+        return [fit.confidence_set(each, test=test) for each in ("x", grid)]
+
+    fit = jaxgmm.GMM(g, bounds={"x": (-3, 3)}).fit(data, {"a": 1.0, "x": 0.0})
+    compilations.clear()
+    found, alone = sets(4), sets(1)
+    assert 1 <= compilations.count("jit(at_points)") <= (1 if test == "s" else 2)  # S guides K
+    for one, other in zip(found, alone, strict=True):
+        assert one.pieces == other.pieces
+        assert (one.pvalues == other.pvalues).all()
+    ends = [end for piece in found[0].pieces for end in piece if abs(end - 0.5) < 0.2]
+    alone = getattr(fit, f"{test}_test")
+    assert_allclose([alone({"x": end}).pvalue for end in ends], [0.05, 0.05], rtol=1e-5)

@@ -12,6 +12,8 @@ from scipy import stats
 
 import jaxgmm
 from jaxgmm.inference.breaks import limits
+from jaxgmm.inference.outcome import outcome, pvalue
+from jaxgmm.tracing import rounding
 from tests.replication.designs import MODEL, TRUTH, g, simulate, study, within_error
 
 
@@ -249,3 +251,26 @@ def test_the_tests_for_an_unknown_date_have_their_size():
 def test_what_does_not_apply_is_refused_with_its_reason(ask, message):
     with pytest.raises(jaxgmm.GMMError, match=message):
         MODEL.monte_carlo(simulate, TRUTH, replications=2, seed=0, statistics=ask)
+
+
+@pytest.mark.parametrize("df", [1, 2, 3, 8, 51, 400])
+def test_the_tail_at_known_degrees_is_scipys_and_has_no_loop(df):
+    values = np.array([0, 1e-9, 0.3, df, df + 9.0, 3 * df + 60, 1e7, np.inf, np.nan])
+    tails = jax.vmap(lambda value: pvalue(value, outcome(value, df).df))
+    assert_allclose(jax.jit(tails)(values), stats.chi2.sf(values, df), rtol=1e-11)
+    assert "igamma" not in str(jax.make_jaxpr(tails)(values))
+
+
+def test_ties_are_guarded_in_a_users_statistic_and_not_in_the_tests(monkeypatch):
+    guarded, guard = [], rounding._alone
+    monkeypatch.setattr(rounding, "_alone", lambda *args: guarded.append(1) or guard(*args))
+
+    def whole_numbers(key, b):
+        return simulate(key, b) | {"age": jnp.arange(400.0)}
+
+    def ask(fit):
+        return {"DM": fit.dm({"slope": 0.5}), "older": (fit.data["age"] / 100 > 0.35).sum()}
+
+    found = MODEL.monte_carlo(whole_numbers, TRUTH, replications=2, seed=0, statistics=ask)
+    assert (found.statistics["older"] == (np.arange(400) / 100 > 0.35).sum()).all()
+    assert 0 < len(guarded) < 50  # the solver alone would bring hundreds
