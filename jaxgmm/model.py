@@ -13,10 +13,11 @@ from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import DataError
 from jaxgmm.problem import assembly, covariances, sample_means, several_samples, time_order
-from jaxgmm.problem.assembly import Problem, other_starts
+from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.calibration import with_fixed
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.options import LongFit, Options
+from jaxgmm.problem.starts import other_starts
 from jaxgmm.replication.monitor import monitoring
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.results.several_samples import SamplesFit

@@ -13,9 +13,10 @@ from jaxgmm.data.rows import MISSING, Selection
 from jaxgmm.errors import OptionError, listed
 from jaxgmm.model import GMM
 from jaxgmm.problem import assembly, covariances
-from jaxgmm.problem.assembly import Problem, other_starts
+from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.calibration import with_fixed
 from jaxgmm.problem.options import LongFit, Options
+from jaxgmm.problem.starts import other_starts
 
 # Where the user writes the moments, `missing` has more choices. A likelihood has one sample.
 _OWN_MOMENTS = {"smm": MISSING, "maximum_likelihood": ("raise", "drop", "keep")}

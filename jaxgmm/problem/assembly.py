@@ -1,6 +1,6 @@
 """A model on its data, checked and ready for the engine."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,26 +10,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxgmm import checks
 from jaxgmm.data import order, reader, rows, values
 from jaxgmm.data.black_box_table import LazyTable
 from jaxgmm.data.memory import own_copy
 from jaxgmm.data.reader import Columns
 from jaxgmm.data.rows import Selection
-from jaxgmm.engine import singular
 from jaxgmm.engine.batch_model import BatchModel
 from jaxgmm.engine.config import Config, Estimate
-from jaxgmm.engine.covariance import cosines
 from jaxgmm.engine.sample import MomentFunction, Sample
-from jaxgmm.errors import DataError, MomentError, OptionError, listed
-from jaxgmm.problem import black_box, calibration, covariances, moment_function, time_order
+from jaxgmm.errors import DataError, MomentError, OptionError
+from jaxgmm.problem import (
+    black_box,
+    calibration,
+    covariances,
+    moment_function,
+    sample_size,
+    time_order,
+    timeline,
+)
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.moment_function import BoundMoments
 from jaxgmm.problem.options import QUIET, LongFit, Options, check_square
+from jaxgmm.problem.starts import check_bounds
 from jaxgmm.tracing import flags, indexing, user_functions
 from jaxgmm.tracing.graph import is_traced
-
-_PAST_DEFAULT_LAGS = 64  # of DriscollKraay, up to twenty million dates
 
 
 @dataclass(frozen=True)
@@ -132,7 +136,7 @@ def assemble(
     long_fit: LongFit = QUIET,
 ) -> Problem:
     """Join a moment function of any kind to the rows that it reads, and check the two."""
-    columns, sample = _in_time(options, columns, used, _sample(options, bound, used))
+    columns, sample = timeline.in_time(options, columns, used, _sample(options, bound, used))
     bound.moments.check_lookups(sample.columns)
     if bound.moments.plan.whole_sample and sample.n_rows == used.count:
         time_order.check_whole_sample(columns, used.kept, sample, start)
@@ -144,7 +148,7 @@ def assemble(
         with user_functions.explained("The weight function", columns.names):
             weight = weight(_whole_data(columns, bound, used))
     config = options.config(layout, bound, weight)
-    _check_size(sample, config)
+    sample_size.check(sample, config)
     check_bounds(config, layout, start)
     bound = replace(bound, moments=bound.moments.fixing(config.constraints.fixed_positions))
     sample = replace(sample, moments=bound.moments)
@@ -205,9 +209,9 @@ def build_batch_model(
     config = options.config(layout, bound, None if weight else options.weight)
     n_rows = bound.moments.plan.rows_from(total)
     if labels and n_rows != total:
-        raise _unmatched(n_rows, total)
-    _check_bandwidth(config, n_rows)
-    _check_cosines(config, bound.moments.plan, n_rows)
+        raise timeline.unmatched(n_rows, total)
+    sample_size.check_bandwidth(config, n_rows)
+    sample_size.check_cosines(config, bound.moments.plan, n_rows)
     moments = traced.fixing(config.constraints.fixed_positions)
     return BatchModel(config, moments, weight, tuple(labels), tuple(label_columns)), bound
 
@@ -242,19 +246,6 @@ def _batch_labels(column: Any, name: str) -> Any:
     return np.where(gap, np.nan, values.codes(labels.ravel()).reshape(labels.shape))
 
 
-def check_bounds(config: Config, layout: Layout, start: Any) -> None:
-    """Refuse a start that lies outside the bounds."""
-    if config.constraints.bounds is None or not isinstance(start, np.ndarray):
-        return
-    lower, upper = config.constraints.bounds
-    outside = np.atleast_2d((start < lower) | (start > upper)).any(0)
-    if outside.any():
-        raise OptionError(
-            f"The start of {listed(np.array(layout.names)[outside])} lies outside its bounds. "
-            "Move the start, or widen the bounds."
-        )
-
-
 def _sample(options: Options, bound: BoundMoments, used: rows.Rows) -> Sample:
     # A function that reads no column of the data has one matrix of its own.
     dtypes = [bound.dtypes[j] for j in bound.moments.plan.read] or [np.dtype(float)]
@@ -269,124 +260,6 @@ def _sample(options: Options, bound: BoundMoments, used: rows.Rows) -> Sample:
     if isinstance(options.covariance, covariances.Known):
         return replace(sample, known_cov=own_copy(options.covariance.matrix, np.float64))
     return sample
-
-
-def _in_time(
-    options: Options, columns: Columns, used: rows.Rows, sample: Sample
-) -> tuple[Columns, Sample]:
-    """The columns and the sample, each with the dates of the rows if the model needs them."""
-    if not sample.has_rows:
-        return columns, sample
-    pools = isinstance(options.covariance, covariances.EWC | covariances.DriscollKraay)
-    if use := time_order.use_of_order(options, columns, used.count, sample.n_rows):
-        given, columns = columns, order.dated(columns, *use)
-        if pools and sample.n_rows == used.count:
-            if pooled := _at_shared_dates(options, given, columns, used, sample):
-                return columns, pooled
-        elif isinstance(options.covariance, covariances.DriscollKraay):
-            raise _unmatched(sample.n_rows, used.count)
-    elif sample.n_rows == used.count:
-        return columns, sample
-    dates, reach = None if used.kept is None else used.kept - used.kept[0], None
-    if columns.calendar is not None:
-        window = covariances.to_engine(options.covariance).window
-        dates, reach = columns.calendar.timeline(used.kept, window.reach)
-    has_gaps = dates is not None and (np.diff(dates) != 1).any()
-    if sample.n_rows != used.count and (has_gaps or used.labels or used.weights is not None):
-        raise _unmatched(sample.n_rows, used.count)
-    return columns, on_timeline(sample, dates, reach) if has_gaps else sample
-
-
-def _at_shared_dates(
-    options: Options, given: Columns, columns: Columns, used: rows.Rows, sample: Sample
-) -> Sample | None:
-    """The sample on the dates that EWC or DriscollKraay sums it at. None if HAC's would serve."""
-    calendar, ewc = columns.calendar, isinstance(options.covariance, covariances.EWC)
-    if calendar is None and ewc:
-        return sample
-    calendar = calendar or order.calendar_of_index(given)
-    if calendar is None or calendar.labels is None:
-        raise DataError(
-            f"{type(options.covariance).__name__} sums over the units at each date, and these rows "
-            'have no dates. Pass time= and unit=, as in time="year", unit="firm".'
-        )
-    if not (ewc or calendar.has_units(used.kept)):
-        return None
-    window = covariances.to_engine(options.covariance).window
-    reach = _PAST_DEFAULT_LAGS if window.automatic else int(window.reach)
-    dates = calendar.shared_dates(used.kept, longest_step=1 if ewc else reach)
-    if ewc and (np.diff(dates) == 1).all():
-        return sample
-    return replace(on_timeline(sample, dates, None), by_date=True)
-
-
-def _unmatched(returned: int, read: int) -> DataError:
-    return DataError(
-        f"g returns {returned} rows for {read} rows of data, so weights, clusters, units and gaps "
-        "cannot be matched to them. Build the lags as columns of the data."
-    )
-
-
-def on_timeline(sample: Sample, dates: Any, reach: int | None) -> Sample:
-    """The sample with its rows at these `dates`."""
-    length = int(dates.max()) + 1
-    return replace(sample, dates=own_copy(dates, np.int64), n_dates=length, reach=reach)
-
-
-def _check_size(sample: Sample, config: Config) -> None:
-    """Refuse a sample with too few rows or clusters to estimate Ω, or to invert it."""
-    if not sample.has_rows:
-        return
-    dates = sample.n_dates if sample.by_date else max(sample.n_rows, sample.n_dates)
-    check_terms(sample, singular.least_terms(config, sample))
-    _check_bandwidth(config, dates, "dates" if sample.by_date else "rows")
-    _check_cosines(config, sample.moments.plan, dates)
-
-
-def check_terms(sample: Sample, least: int) -> None:
-    """Refuse a sample with fewer than the `least` rows or clusters."""
-    unit, terms = "rows", sample.n_rows
-    if sample.clusters:
-        unit, terms = "clusters", min(sample.cluster_slots)
-    if sample.by_date:
-        unit, terms = "dates", int(np.count_nonzero(np.bincount(np.asarray(sample.dates))))
-    if terms < least:
-        raise DataError(
-            f"There are too few {unit}: {terms} {unit} for {sample.n_moments} moments, whose "
-            f"covariance needs at least {least}. Use fewer moments or more {unit}"
-            + (', or method="one-step", which does not invert it.' if terms > 1 else ".")
-        )
-
-
-def _check_cosines(config: Config, plan: Any, dates: int) -> None:
-    """Refuse more cosines than the series has, or too few for Ω to have the inverse it needs."""
-    if config.covariance.kind != "cosine":
-        return
-    terms = cosines.count(config.covariance.terms, dates)
-    if terms >= dates:
-        raise OptionError(
-            f"{dates} date(s) have only {dates - 1} cosines, and EWC takes {terms}. Use fewer."
-        )
-    spare = plan.n_moments + config.constraints.n_restrictions - plan.n_params
-    if (
-        terms < plan.n_moments
-        and spare
-        and not (config.method == "one-step" or config.drop_redundant)
-    ):
-        raise OptionError(
-            f"There are fewer cosines than moments, {terms} for {plan.n_moments}, so Omega has no "
-            f"inverse. Use fewer moments, EWC(terms={plan.n_moments}) or more, or "
-            'method="one-step", which does not invert it.'
-        )
-
-
-def _check_bandwidth(config: Config, dates: int, unit: str = "rows") -> None:
-    bandwidth = config.covariance.window.bandwidth
-    if config.covariance.kind == "hac" and not isinstance(bandwidth, str) and bandwidth > dates:
-        raise OptionError(
-            f"The HAC bandwidth, {bandwidth:g}, reaches past the {dates} {unit} of the sample. "
-            "Use fewer lags."
-        )
 
 
 def _shared_labels(columns: Columns, codes: Any, total: int) -> Any:
@@ -414,44 +287,3 @@ def _whole_data(columns: Columns, bound: BoundMoments, used: rows.Rows) -> Any:
             return columns.raw(position)
 
     return columns.assemble([if_numeric(j) for j in range(len(columns.names))])
-
-
-def other_starts(problem: Problem, starts: Any) -> np.ndarray | None:
-    """The starts beside the first, shape (starts, k): those listed, or a count of them in all."""
-    return starts_around(problem.config, problem.layout, problem.start, starts)
-
-
-def starts_around(config: Config, layout: Layout, start: Any, starts: Any) -> np.ndarray | None:
-    """`other_starts`, for a model that has no data yet."""
-    if starts is None:
-        return None
-    if isinstance(starts, str) or not (isinstance(starts, Sequence) or np.ndim(starts)):
-        count = checks.whole_number("starts, if not a list of start values,", starts)
-        checks.within_limit("starts", count, checks.MAX_STARTS)
-        return _scatter(config, np.clip(start, *config.constraints.reach(len(start))), count - 1)
-    if hasattr(starts, "iloc"):
-        starts = starts.to_dict("records") if starts.ndim == 2 else list(starts)
-    if len(starts) == 0:
-        raise OptionError("starts is empty. Give a count, or a list of start values.")
-    checks.within_limit("starts", len(starts), checks.MAX_STARTS)
-    flat = np.array([_listed_start(layout, each) for each in starts])
-    check_bounds(config, layout, flat)
-    return flat
-
-
-def _listed_start(layout: Layout, start: Any) -> Any:
-    own, flat = read_start(start, "starts")
-    is_scalar = own.parts == (((), ()),)
-    return flat if is_scalar and layout.size == 1 else layout.flatten(start, "starts")
-
-
-def _scatter(config: Config, start: np.ndarray, count: int) -> np.ndarray:
-    """A Latin hypercube over the bounds, or within three times the size of the start."""
-    lower, upper = config.constraints.limits(len(start))
-    half_width = 3 * np.where(start == 0, 1.0, np.abs(start))
-    boxed = np.isfinite(lower) & np.isfinite(upper)
-    low = np.where(boxed, lower, np.maximum(lower, start - half_width))
-    high = np.where(boxed, upper, np.minimum(upper, start + half_width))
-    cells = np.tile(np.arange(count)[:, None], len(start))
-    cells = np.random.default_rng(0).permuted(cells, axis=0)
-    return np.asarray(low + (high - low) * (cells + 0.5) / max(count, 1))

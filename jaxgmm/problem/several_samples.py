@@ -27,6 +27,7 @@ from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import BoundMoments, Instrumented
 from jaxgmm.problem.options import QUIET, LongFit, Options, matrix_factor
+from jaxgmm.problem.sample_size import check_terms
 
 
 @contextmanager
@@ -219,7 +220,7 @@ def build(
         config = several_samples.with_own_weights(config, [part.config for part in parts], sample)
     for name, least in zip(samples, several_samples.least_terms(config, sample), strict=True):
         with naming(name):
-            assembly.check_terms(samples[name].sample, least)
+            check_terms(samples[name].sample, least)
     rest = reader.NO_COLUMNS, None, sample.n_rows, config, sample, first.start
     return JointProblem(
         options, first.layout, bound, *rest, long_fit=first.long_fit, samples=samples

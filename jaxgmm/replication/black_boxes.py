@@ -19,11 +19,12 @@ from jaxgmm.engine.config import Config, Estimate
 from jaxgmm.engine.sample import Sample
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import DataError, MomentError, OptionError
-from jaxgmm.problem import assembly, black_box, several_samples
+from jaxgmm.problem import black_box, several_samples
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.black_box import FailedAtStartError
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.options import Options
+from jaxgmm.problem.starts import other_starts
 from jaxgmm.replication import fingerprints, jobs, program, resampling
 from jaxgmm.replication.executors import Pool
 from jaxgmm.tracing import flags
@@ -139,7 +140,7 @@ class BlackBoxFit(InPython):
         )
 
     def fit(self, problem: Problem) -> tuple[Problem, Estimate]:
-        others = assembly.other_starts(problem, self.starts)
+        others = other_starts(problem, self.starts)
         with eager(), monitor.solving_by(self.options.own_solver):
             estimate = estimator.estimate(problem.config, problem.sample, problem.start, others)
             estimate = roughness.checked(problem.config, problem.sample, estimate)

@@ -17,8 +17,9 @@ from jaxgmm.engine.several_samples import Part, split
 from jaxgmm.engine.status import Status
 from jaxgmm.errors import OptionError, listed
 from jaxgmm.problem import time_order, unchanged
-from jaxgmm.problem.assembly import Problem, on_timeline
+from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.several_samples import JointProblem, for_each, naming
+from jaxgmm.problem.timeline import on_timeline
 from jaxgmm.replication import (
     black_box_checkpoint,
     black_boxes,

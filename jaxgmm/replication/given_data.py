@@ -17,6 +17,7 @@ from jaxgmm.problem.covariances import DriscollKraay
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.options import Options
 from jaxgmm.problem.several_samples import JointOptions
+from jaxgmm.problem.starts import check_bounds, starts_around
 from jaxgmm.replication import black_boxes, jobs, runner
 
 
@@ -40,12 +41,12 @@ def run(
         job = black_boxes.BlackBoxFit(options, layout, flat, each.__getitem__, starts=starts)
         return layout, _one_by_one(job, len(each), size if options.in_python else None)
     model, arrays = batch
-    assembly.check_bounds(model.config, layout, flat)
+    check_bounds(model.config, layout, flat)
     count = _count(len(array) for array in arrays if array is not None)
     if model.moments.plan.uncounted:
         first = [None if each is None else each[0] for each in arrays]
         sample_means.check_arrays(model, first, flat, layout.names)
-    given = jobs.Given(model, flat, assembly.starts_around(model.config, layout, flat, starts))
+    given = jobs.Given(model, flat, starts_around(model.config, layout, flat, starts))
     return layout, runner.run(given, count, stacked=arrays, batch_size=size)
 
 

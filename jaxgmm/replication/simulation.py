@@ -20,6 +20,7 @@ from jaxgmm.problem import assembly, sample_means, several_samples, time_order
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.options import Options
 from jaxgmm.problem.several_samples import JointOptions
+from jaxgmm.problem.starts import check_bounds, starts_around
 from jaxgmm.replication import fingerprints, jobs, runner, traced_results
 from jaxgmm.replication.checkpoint import Checkpoint
 from jaxgmm.replication.replicate import Replicate
@@ -174,11 +175,11 @@ class Simulation:
         return truth[self.estimated] if self._start is None else self._start
 
     def _others_at(self, config: Config, truth: np.ndarray) -> np.ndarray | None:
-        return assembly.starts_around(config, self.layout, self._start_at(truth), self.starts)
+        return starts_around(config, self.layout, self._start_at(truth), self.starts)
 
     def _run(self, truth: np.ndarray, count: int, size: Any, executor: Any, folder: Any) -> Any:
         start = self._start_at(truth)
-        assembly.check_bounds(self._job.model.config, self.layout, start)
+        check_bounds(self._job.model.config, self.layout, start)
         others = self._others_at(self._job.model.config, truth)
         job = replace(self._job, truth=truth, start=start, others=others)
         size = checks.batch_size(size)

@@ -29,6 +29,7 @@ from jaxgmm.problem import assembly
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import linear_g
+from jaxgmm.problem.starts import other_starts
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.tracing import plan
 
@@ -71,7 +72,7 @@ def fit_linear(
     columns = design.variables.columns
     used = rows.taken(columns, design.used, design.variables.beside, [matrix])
     problem = linear_problem(caller, model, columns, used, options, fuller=fuller)
-    others = assembly.other_starts(problem, options.get("starts"))
+    others = other_starts(problem, options.get("starts"))
     sizes = tuple(len(equation.regressors) for equation in model.equations)
     if problem.config.small_sample and len(sizes) > 1:
         degrees = degrees._replace(blocks=sizes)

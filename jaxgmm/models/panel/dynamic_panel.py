@@ -25,6 +25,7 @@ from jaxgmm.problem.covariances import Cluster, Homoskedastic, OverTime, Robust
 from jaxgmm.problem.layout import Layout
 from jaxgmm.problem.moment_function import bind_linear, linear_g
 from jaxgmm.problem.options import Options
+from jaxgmm.problem.starts import other_starts
 from jaxgmm.results.fit import solve
 
 _NO_INVERSE = (Status.SINGULAR_COVARIANCE, Status.TOO_FEW_OBSERVATIONS)
@@ -151,7 +152,7 @@ def dynamic_panel(
     )
     used = Rows(len(labels), None, (stack.matrix.T,), weights, tuple(clusters))
     first = _first_step(stack, labels, used, options)
-    others = assembly.other_starts(first, options.get("starts"))
+    others = other_starts(first, options.get("starts"))
     first = replace(first, config=replace(first.config, first_factor=factor))
     if len(stack.instruments) >= len(stack.regressors):
         first = from_free_estimate(first)

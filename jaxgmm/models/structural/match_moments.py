@@ -21,10 +21,11 @@ from jaxgmm.models.structural.simulated_statistics import (
     incomplete,
 )
 from jaxgmm.problem import covariances
-from jaxgmm.problem.assembly import Problem, other_starts
+from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.calibration import with_fixed
 from jaxgmm.problem.layout import read_start
 from jaxgmm.problem.parameter_functions import at_fixed_values
+from jaxgmm.problem.starts import other_starts
 from jaxgmm.replication.monitor import monitoring
 from jaxgmm.results.fit import Fit, solve
 from jaxgmm.results.needs import MODEL, Need, needs

@@ -23,6 +23,7 @@ from jaxgmm.models.structural.simulated_statistics import complete_rows, flat_st
 from jaxgmm.problem import assembly, black_box, calibration, covariances, unchanged
 from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Start
+from jaxgmm.problem.starts import check_bounds
 from jaxgmm.replication import black_box_checkpoint, black_boxes, fingerprints, jobs, runner
 from jaxgmm.replication.black_boxes import InPython, generator
 from jaxgmm.replication.bootstrap import Plan
@@ -107,7 +108,7 @@ def study(fit: "MatchedFit", truth: np.ndarray, count: Any, seed: Any, *where: A
     problem, matching = fit._problem, fit._matching
     if not np.isfinite(truth).all():
         raise OptionError("truth must hold finite numbers.")
-    assembly.check_bounds(problem.config, problem.layout, truth)
+    check_bounds(problem.config, problem.layout, truth)
     again = _rebuilt(replace(problem, start=fit._values), matching)
     with eager():
         gaps = again.sample.approximated(problem.sample.moments.approximation).mean(fit._values)

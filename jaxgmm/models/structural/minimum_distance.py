@@ -13,9 +13,10 @@ from jaxgmm.model import GMM
 from jaxgmm.models import arguments
 from jaxgmm.models.structural.labelled import arranged, by_label
 from jaxgmm.problem import covariances, options, parameter_functions
-from jaxgmm.problem.assembly import Problem, other_starts
+from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.calibration import with_fixed
 from jaxgmm.problem.layout import Layout, read_start
+from jaxgmm.problem.starts import other_starts
 from jaxgmm.replication.monitor import monitoring
 from jaxgmm.report.table import Figures, Summary, Table
 from jaxgmm.results.fit import Fit, solve

@@ -31,10 +31,11 @@ from jaxgmm.inference.outcome import refuse_cosines
 from jaxgmm.model import GMM
 from jaxgmm.models import stacked
 from jaxgmm.postestimation.joint import with_first_stage
-from jaxgmm.problem import assembly, calibration, covariances, extra_moments
-from jaxgmm.problem.assembly import Problem, other_starts
+from jaxgmm.problem import calibration, covariances, extra_moments
+from jaxgmm.problem.assembly import Problem
 from jaxgmm.problem.layout import Layout, read_start
 from jaxgmm.problem.moment_function import BoundMoments
+from jaxgmm.problem.starts import check_bounds, other_starts
 from jaxgmm.replication import stages
 from jaxgmm.replication.stages import Stage
 from jaxgmm.results.fit import Fit, solve
@@ -330,7 +331,7 @@ def two_stage(
 
     bound, joint = _joint(base, g, "g", columns, layout, first._layout)
     second = model._options.config(layout, bound, weight)
-    assembly.check_bounds(second, layout, flat)
+    check_bounds(second, layout, flat)
     held = second.constraints.fixed_positions
     fixed_in_first = (layout.size + j for j in config.constraints.fixed_positions)
     joint = replace(joint, moments=joint.moments.fixing((*held, *fixed_in_first)))
