@@ -129,6 +129,13 @@ def bootstrap_statsmodels():
     ], 200
 
 
+def bootstrap_scipy():
+    """As above, it is the mean of the draws that is compared."""
+    rows = np.random.default_rng(0).integers(500, size=(999, 500))
+    resamples = designs.euler_samples(1)[0][rows]
+    return lambda: [np.mean([scipy_fit(resample) for resample in resamples], 0)], 999
+
+
 def large_statsmodels():
     data = designs.count_data(10**6)
     return lambda: [statsmodels_fit(designs.count_rows, data, np.zeros(10))], 1

@@ -27,6 +27,7 @@ COMPARISONS = [
     ("Ten small IV regressions", "formulas", {}, {"linearmodels": "formulas_linearmodels"}),
     ("4,096 Euler fits", "many", {}, MANY),
     ("1,000 calls of `fit`", "single", {}, {name: MANY[name] for name in list(MANY)[:2]}),
+    ("Bootstrap, 999 draws", "bootstrap", {"draws": 999}, {"SciPy by hand": "bootstrap_scipy"}),
     ("Bootstrap, 9,999 draws", "bootstrap", {}, {"statsmodels": "bootstrap_statsmodels"}),
     ("IV Poisson, 10⁶ rows", "large", {}, {"statsmodels": "large_statsmodels"}),
     ("Linear IV, 10⁶ rows", "linear", {}, {"linearmodels": "linear_linearmodels"}),

@@ -101,9 +101,9 @@ def euler_fit(covariance="robust"):
     return model.fit(designs.euler_samples(1)[0], designs.EULER_START)
 
 
-def bootstrap(covariance="robust"):
+def bootstrap(covariance="robust", draws=9999):
     fit = euler_fit(covariance)
-    return lambda: [fit.bootstrap(9999, seed=0).params.mean(0)], 9999
+    return lambda: [fit.bootstrap(draws, seed=0).params.mean(0)], draws
 
 
 def monte_carlo(replications=10_000):

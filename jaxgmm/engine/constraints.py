@@ -168,7 +168,8 @@ class Constraints:
         if (given := restriction.as_values) is not None:
             picks = np.eye(len(params))[list(given.positions)]
             wanted = xp.where(picks.any(0), given.values @ picks, self.clip(params))
-            return self.clip(wanted), (self.clip(wanted) - wanted == 0).all()
+            inside = self.clip(wanted)
+            return inside, (xp.abs(inside - wanted) <= 1e-11 * xp.abs(inside)).all()
         scale = 1 / linalg.nonzero(xp.abs(params)) if scale is None else scale
         params = self.clip(params)
         floor = 1e-14 * xp.abs(restriction(params))
@@ -191,7 +192,19 @@ class Constraints:
 
         first: tuple[Array, ...] = (xp.int32(0), params, xp.float64(1), xp.bool_(False))
         _, params, _, near = xp.while_loop(lambda s: ~s[3] & (s[0] < _NEWTON_STEPS), newton, first)
-        return params, near
+        return params if self.bounds is None else self._onto_bounds(params, scale), near
+
+    def _onto_bounds(self, params: Array, scale: Array) -> Array:
+        """Put on its bound a parameter that Newton's steps left inside it by rounding alone.
+
+        It would count as free, and stall the solver. Neither Q nor h may notice the move.
+        """
+        effects = xp.abs(xp.concatenate([scale[None], self.linearize(params)[1]]))
+        rounding = 1e-13 * effects @ xp.abs(params)
+        for bound in self.limits(len(params)):
+            unnoticed = (effects * xp.abs(params - bound) < rounding[:, None] + 1e-300).all(0)
+            params = xp.where(unnoticed, bound, params)
+        return params
 
     def directions(self, params: Array, jacobian: Array, residual: Array | None) -> Directions:
         """The steps that keep the restrictions, and the bounds that `residual` presses against."""

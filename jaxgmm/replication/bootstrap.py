@@ -28,6 +28,7 @@ from jaxgmm.replication import (
     memory,
     resampling,
     runner,
+    short_runs,
 )
 from jaxgmm.replication.checkpoint import FIRST_STAGE, Checkpoint, Header
 from jaxgmm.replication.stages import Stage
@@ -96,8 +97,9 @@ def run(
             return plan, rows
         store = Checkpoint(checkpoint, identity, details, {**code, **fingerprints.of_job(job)})
     small = not in_python and job.short_running
+    work = short_runs.work_of(sample, estimate.solution) if small else None
     return plan, runner.run(
-        draws, plan.draws, batch_size=size, executor=executor, checkpoint=store, small=small
+        draws, plan.draws, batch_size=size, executor=executor, checkpoint=store, work=work
     )
 
 

@@ -53,12 +53,12 @@ def run(
     batch_size: int | None = None,
     executor: Any = None,
     checkpoint: Checkpoint | None = None,
-    small: bool = False,
+    work: float | None = None,
 ) -> np.ndarray:
     """Replications 0 to `count` of a `Job` or an `InPython`, shape (count, results).
 
-    Replication i receives entry i of each `stacked` array, which only a local run takes. A few
-    replications of a `small` fit are left to `short_runs`.
+    Replication i receives entry i of each `stacked` array, which only a local run takes. Given
+    its `work`, from `short_runs.work_of`, a short run is spared optimised code.
     """
     if isinstance(job, InPython) and batch_size not in (None, 1):
         raise OptionError(
@@ -75,8 +75,8 @@ def run(
         return results
 
     short = None
-    if small and executor is None and batch_size in (None, 1) and present_platform() == "cpu":
-        short = short_runs.as_short(job, count)
+    if work and executor is None and batch_size in (None, 1) and present_platform() == "cpu":
+        short = short_runs.as_short(job, count * work)
     with ExitStack() as cleanup:
         workers = cleanup.enter_context(closing(_workers(job, stacked, executor, short)))
         progress = cleanup.enter_context(closing(Progress(count, int(done.sum()))))

@@ -16,6 +16,8 @@ import numpy as np
 from jax import Array
 
 from jaxgmm.engine import blas
+from jaxgmm.engine.config import Solution
+from jaxgmm.engine.sample import Sample
 from jaxgmm.replication.program import Finished, Job
 from jaxgmm.tracing import batch_interpreter, compilation, flags, jaxprs, rounding
 from jaxgmm.tracing.graph import graphs_in, static
@@ -24,6 +26,7 @@ from jaxgmm.tracing.numpy_operations import NeedsCompilingError, widened
 
 # On two cores optimised code pays from some 2,000 to 20,000 draws, by the model and the method.
 _FEW_DRAWS = 2000
+_SMALL_DRAW = 250_000  # operations
 _OVERHEAD = 100  # the draws that take NumPy as long as a call does
 _MODELS_KEPT = 16
 _LARGEST_ARRAY = 2**20  # numbers, for all the draws that run at once
@@ -69,8 +72,16 @@ class Short:
         return jaxprs.as_function(self.model.trace)(*jax.tree.leaves(self.job), index)
 
 
-def as_short(job: Job, draws: int) -> Short | None:
-    """None if these draws, with the model's earlier ones, are enough to pay for optimised code."""
+def work_of(sample: Sample, solution: Solution) -> float:
+    """About how many small draws one draw of this fit is worth, by the work that the fit took."""
+    size, steps = sample.n_moments, int(solution.steps)
+    rows = sum(part.n_rows * part.moments.plan.row_width for part in sample.parts)
+    of_omega = (max(part.n_rows for part in sample.parts) + 10 * size) * size**2
+    return max(((int(solution.iterations) + steps) * rows + steps * of_omega) / _SMALL_DRAW, 1.0)
+
+
+def as_short(job: Job, draws: float) -> Short | None:
+    """None if so many small draws, with the model's earlier ones, pay for optimised code."""
     shapes, tree = jax.tree.flatten(compilation.shapes_on(jax.devices("cpu")[0], job))
     model = _model(tree, tuple(shapes))
     # To optimise later takes about twice as long as to do so at once.
@@ -86,8 +97,7 @@ def in_numpy(short: Short, index: np.ndarray) -> Iterator[Finished]:
     arrays = [np.asarray(array)[..., None] for array in jax.tree.leaves(short.job)]
     largest = jaxprs.largest_value(jaxprs.equations(model.trace.jaxpr))
     width = min(max(_LARGEST_ARRAY // largest, 1), _MOST_AT_ONCE)
-    # Having freed a block so large, glibc keeps smaller ones. Fresh pages would double the time.
-    np.empty(31 * 2**20, np.uint8)
+    _keep_freed_memory()
     for batch in np.array_split(index, ceil(len(index) / width)):
         began = perf_counter()
         try:
@@ -97,3 +107,11 @@ def in_numpy(short: Short, index: np.ndarray) -> Iterator[Finished]:
             model.in_numpy = False
             return
         yield Finished(batch, widened(results, len(batch)).T, perf_counter() - began)
+
+
+def _keep_freed_memory() -> None:
+    """Free one large block, after which glibc keeps smaller ones and does not map them afresh.
+
+    Fresh pages for every array would double the time. No page of this one is touched.
+    """
+    np.empty(31 * 2**20, np.uint8)

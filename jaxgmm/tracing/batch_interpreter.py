@@ -20,6 +20,7 @@ from jaxgmm.tracing.numpy_operations import (
     equally_wide,
     overwritten,
     reshaped,
+    window,
 )
 
 # Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011), which is JAX's generator.
@@ -117,7 +118,7 @@ def _operation(name: str, params: Any, eqn: Any) -> Operation | None:
             if (transform := real.get(params["fft_type"])) is not None:
                 return partial(transform, n=lengths[0], axis=-2)
         case "dynamic_slice":
-            return lambda x, *at: x[tuple(map(slice, s := _starts(x, shape, at), np.add(s, shape)))]
+            return lambda x, *at: x[window(_starts(x, shape, at), shape)]
         case "dynamic_update_slice":
             return lambda x, part, *at: overwritten(x, part, _starts(x, part.shape[:-1], at))
         case "scatter-add" | "scatter-max" if _by_rows(params, *inputs):

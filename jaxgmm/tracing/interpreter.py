@@ -182,24 +182,21 @@ def for_some(chosen: Any, run: Operation, inputs: Sequence[Any], others: Sequenc
 
 
 def _loop(eqn: Any, test: Program, body: Program) -> Operation:
-    """`while`. The members of a batch leave it as they finish."""
-
-    def run(inputs: Sequence[Any], rounds_left: int) -> Any:
-        def go_on(inputs: Sequence[Any]) -> Any:
-            of_test, of_body, state = jaxprs.split_while(eqn, inputs)
-            return run([*of_test, *of_body, *body([*of_body, *state])], rounds_left - 1)
-
-        of_test, _, state = jaxprs.split_while(eqn, inputs)
-        (going,) = test([*of_test, *state])
-        if not (count := np.count_nonzero(going)):
-            return state
-        if not rounds_left:
-            raise NeedsCompilingError
-        return go_on(inputs) if count == going.size else for_some(going, go_on, inputs, state)
-
+    """`while`. A round runs only the members of a batch that have not finished."""
     if eqn.params["cond_jaxpr"].out_avals[0].shape:  # as `vmap` leaves it
         raise NeedsCompilingError
-    return lambda *inputs: run(inputs, _MOST_ROUNDS)
+
+    def run(*inputs: Any) -> Any:
+        of_test, of_body, state = jaxprs.split_while(eqn, inputs)
+        for _ in range(_MOST_ROUNDS + 1):
+            (going,) = test([*of_test, *state])
+            if not (count := np.count_nonzero(going)):
+                return state
+            given = [*of_body, *state]
+            state = body(given) if count == going.size else for_some(going, body, given, state)
+        raise NeedsCompilingError
+
+    return run
 
 
 def _newton(eqn: Any) -> Operation:

@@ -75,7 +75,7 @@ def _operation(name: str, params: Any, inputs: list[Any], output: Any) -> Operat
         case "rem":  # XLA leaves a whole number as it is if the divisor is zero
             return lambda x, y: np.where(y == 0, x, np.fmod(x, y))
         case "integer_pow" if floats or params["y"] >= 0:
-            return lambda x: x ** params["y"]
+            return partial(_whole_power, params["y"])
         case "round" if params["rounding_method"] == lax.RoundingMethod.TO_NEAREST_EVEN:
             return np.rint
         case "select_n" if inputs[0].dtype == np.bool_ and len(inputs) == 3:
@@ -120,6 +120,16 @@ def _operation(name: str, params: Any, inputs: list[Any], output: Any) -> Operat
     raise NeedsCompilingError
 
 
+def _whole_power(exponent: int, x: Any) -> Any:
+    """By squaring, as XLA does. NumPy's own calls `pow`, which is some twenty times slower."""
+    if exponent < 0:
+        return 1 / _whole_power(-exponent, x)
+    if exponent < 2:
+        return x if exponent else np.ones_like(x)
+    even = np.square(_whole_power(exponent // 2, x))
+    return even * x if exponent % 2 else even
+
+
 def _select(which: Any, if_false: Any, if_true: Any) -> Any:
     """Most choices guard against something rare, and then need no copy."""
     if not (count := np.count_nonzero(which)):
@@ -141,8 +151,12 @@ def _padded(shape: Sequence[int], before: Sequence[int], x: Any, value: Any) -> 
 def overwritten(array: Any, part: Any, starts: Sequence[int]) -> Any:
     """A copy of `array` with `part` in it, from these positions."""
     copy = equally_wide([array, part])[0].copy()
-    copy[tuple(map(slice, starts, np.add(starts, part.shape[:-1])))] = part
+    copy[window(starts, part.shape[:-1])] = part
     return copy
+
+
+def window(starts: Sequence[int], sizes: Sequence[int]) -> tuple[slice, ...]:
+    return tuple(slice(start, start + size) for start, size in zip(starts, sizes, strict=True))
 
 
 def _lookup(numbers: Any, sizes: Sequence[int], table: Any, positions: Any) -> Operation:

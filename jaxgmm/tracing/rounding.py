@@ -61,13 +61,14 @@ def same_in_numpy(graph: Graph) -> bool:
     """Whether NumPy is sure to give XLA's values, to rounding.
 
     It is not if a computed number is compared, since the two round a logarithm differently. Nor if
-    a mask becomes a number, since XLA then takes False times infinity for zero.
+    a mask becomes a number, since XLA then takes False times infinity for zero. A derivative rule
+    of the user's may do either.
     """
-    flat = Flat(graph)
-    roundings, types = _roundings(flat), flat.graph.types
-    converts = (node for node in flat.graph.nodes if node.name == "convert_element_type")
-    masks = any(types[node.inputs[0]].dtype == np.bool_ for node in converts)
-    return not masks and not any(roundings.get(i) for i in _steps(flat.graph))
+    flat = Flat(graph).graph
+    converts = (node for node in flat.nodes if node.name == "convert_element_type")
+    masks = any(flat.types[node.inputs[0]].dtype == np.bool_ for node in converts)
+    compared = {node.name for node in flat.needed(_steps(flat))}
+    return not masks and not graph.rule_operations and compared <= {*REARRANGING, "abs", "neg"}
 
 
 def of_rule(jaxpr: Any) -> Any:
@@ -86,7 +87,13 @@ def _roundings(flat: Flat) -> dict[int, float]:
         # Inside a loop, a reduction is most likely its test of convergence.
         reduces = node.name.startswith("reduce_") and not any(map(flat.is_inner, node.outputs))
         own = node.name in _ARITHMETIC if reduces or node.name in _MAY_TIE else inf
-        total = own + max((counts.get(i, 0) for i in node.inputs), default=0)
+        before = [counts.get(i, 0) for i in node.inputs]
+        if node.name in ROUNDINGS:  # which puts even a random draw on a grid
+            total = 0.0
+        elif node.name in ("max", "min"):  # and this puts many rows on its limit
+            total = min(before)
+        else:
+            total = own + max(before, default=0)
         counts |= {i: total if flat.graph.types[i].dtype == np.float64 else 0 for i in node.outputs}
     return counts
 
@@ -103,6 +110,6 @@ def _alone(node: Node, *inputs: Array) -> Array:
     """The operation between tests for NaN, which change nothing and which XLA cannot see past."""
     if node.name == "div":
         top, bottom = inputs
-        return node.apply([top, jnp.where(jnp.isnan(top), top, bottom)])[0]
+        inputs = top, jnp.where(jnp.isnan(top), top, bottom)
     (result,) = node.apply(inputs)
     return jnp.where(jnp.isnan(result), np.nan, result)

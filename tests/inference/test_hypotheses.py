@@ -11,6 +11,7 @@ from scipy import optimize, stats
 import jaxgmm
 from tests.inference import designs
 from tests.inference.designs import DATA, START, N, fitted, flat
+from tests.replication import designs as nonlinear
 
 NULL = {"slope": 0.4, "const": 1.0}
 SLOPE, VALUES = np.array([[0.0, 1, 0], [1, 0, 0]]), np.array([0.4, 1.0])
@@ -216,3 +217,27 @@ def test_a_null_of_values_gives_what_the_same_null_as_a_function_does(bounds):
     assert (ours.params["slope"], ours.std_errors["slope"]) == (0.4, 0)
     assert_allclose(flat(ours.params), flat(theirs.params), rtol=1e-9)
     assert_allclose(ours.cov, theirs.cov, rtol=1e-8, atol=1e-15)
+
+
+@pytest.mark.parametrize("lower", [0.498, 0.0])
+def test_a_curved_constraint_ends_on_a_bound_and_does_not_stall_beside_it(lower):
+    def h(b):
+        return b["level"] * (b["slope"] + 0.498 - lower) - 0.5
+
+    def g(w, b):
+        return nonlinear.g(w, b | {"slope": b["slope"] + 0.498 - lower})
+
+    model = jaxgmm.GMM(g, constraint=h, bounds={"slope": (lower, lower + 0.02)})
+    with warnings.catch_warnings(action="ignore", category=jaxgmm.InferenceWarning):
+        fit = model.fit(nonlinear.dataset(), {"slope": lower + 0.01, "level": 1.0})
+        draws = fit.bootstrap(400, seed=0)
+    assert draws.n_failed == 0
+    assert (draws.params["slope"] == lower).sum() > 20
+    assert_allclose(h(draws.params), 0, atol=1e-12)
+
+
+def test_a_null_may_miss_a_bound_by_rounding():
+    fit = jaxgmm.GMM(designs.g, bounds={"slope": (0.1 + 0.2, 9)}).fit(DATA, START | {"slope": 1})
+    with pytest.warns(jaxgmm.InferenceWarning, match="at a bound"):
+        test = fit.dm({"slope": 0.3})
+    assert test.statistic == pytest.approx(fitted().dm({"slope": 0.3}).statistic)

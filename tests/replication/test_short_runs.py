@@ -1,5 +1,6 @@
 """A short bootstrap compiles as little as it can, and its draws are those of a long one."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -58,6 +59,14 @@ def test_numpy_gives_the_draws_of_compiled_code(case, unoptimised):
     assert unoptimised == [True]
 
 
+@jax.custom_jvp
+def ramp(x):
+    return jnp.maximum(x, 0) ** 1.5
+
+
+ramp.defjvps(lambda change, _, x: (x > 0) * (1.5 * jnp.sqrt(x)) * change)
+
+
 def scaled(factor):
     return lambda w, b: g(w, b) * factor(w["x"], b["slope"])
 
@@ -67,6 +76,7 @@ def scaled(factor):
     [
         lambda x, slope: 2 + erf(x),
         lambda x, slope: 1 + (x > 0) * jnp.sqrt(x),  # XLA takes False times NaN for zero
+        lambda x, slope: 1 + ramp(x * slope) / 9,  # and so in a rule
         lambda x, slope: jnp.where(jnp.exp(x) > 1, 1.0, 2.0),
     ],
 )
@@ -101,6 +111,14 @@ def test_a_loop_of_short_bootstraps_is_optimised_once_and_keeps_its_draws(unopti
     first, *_, last = (fit.bootstrap(999, seed=0) for _ in range(6))
     assert unoptimised == [False]
     assert_same(first, last)
+
+
+def test_so_many_draws_of_a_costly_fit_count_as_more(unoptimised):
+    def many(w, b):
+        return g(w, b)[0] * jnp.cos(jnp.arange(12) * (3 * w["x"] + w["z"]))
+
+    assert fitted(many, method="iterated").bootstrap(999, seed=0).n_failed == 0
+    assert unoptimised == [False]
 
 
 def test_a_long_bootstrap_is_optimised_at_once_and_serves_later_ones(unoptimised):

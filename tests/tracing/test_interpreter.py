@@ -21,7 +21,7 @@ ELEMENTWISE = [
     lambda x, y: [f(x) for f in (lax.neg, lax.abs, lax.sign, lax.square, lax.sqrt, jnp.round)],
     lambda x, y: [f(x) for f in (lax.exp, lax.expm1, lax.log, lax.log1p, lax.logistic)],
     lambda x, y: [f(x) for f in (lax.sin, lax.cos, lax.tanh, lax.stop_gradient, jnp.copy)],
-    lambda x, y: [x**power for power in (-3, -1, 0, 2, 5)],
+    lambda x, y: [x**power for power in (-3, -1, 0, 1, 2, 5, 12)],
     lambda x, y: jnp.where(x > y, 1, 0) * 3 - 1 + y,
     lambda x, y: jax.jvp(jnp.logaddexp, (2 * x, 2 * y), (jnp.ones_like(x), jnp.ones_like(y))),
     lambda x, y: [jnp.stack([x, y]).max(0), jnp.stack([x, y]).any(0)],
@@ -139,6 +139,7 @@ def both_routes(g, data):
     [
         lambda xp, x: x / 100 > 0.35,
         lambda xp, x: xp.floor(x / 49),
+        lambda xp, x: xp.floor(x / 100 / 0.05),
         lambda xp, x: (x / 100 - 0.57 > 0) * 1.0 + (x / 49).astype(int),
         lambda xp, x: sum(1.0 * (x * 0.1 + 0.2 > cut / 10) for cut in range(3, 60, 4)),
         lambda xp, x: xp.floor(x * 0.07 * 100) - x + (x + 0.1 + 0.7 >= 8.8),
@@ -165,6 +166,20 @@ def test_arithmetic_that_ties_falls_on_numpys_side_on_every_route(regressor):
 
     expected = np.polyfit(1.0 * regressor(np, x), data["y"], 1)[::-1]
     np.testing.assert_allclose(both_routes(g, data), [expected, expected], rtol=1e-9)
+
+
+@pytest.mark.parametrize("onto_a_grid", [jnp.round, lambda x: jnp.maximum(x, 35.0)])
+def test_so_does_a_random_draw_that_was_rounded_or_censored(onto_a_grid):
+    def simulate(key, b):
+        age = onto_a_grid(b + 2 * jax.random.normal(key, (200,)))
+        return {"age": age, "older": jnp.where(age / 100 > 0.35, 1.0, 0.0)}
+
+    model = jaxgmm.GMM(lambda w, b: w["age"] - b)
+    study = model.monte_carlo(
+        simulate, 35.0, replications=1, seed=0, statistics=lambda fit: fit.data
+    )
+    assert (study.statistics["age"] == 35).sum() > 20
+    assert (study.statistics["older"] == (study.statistics["age"] / 100 > 0.35)).all()
 
 
 def test_a_tie_inside_a_derivative_rule_does_too():
