@@ -7,7 +7,7 @@ their passes over a small sample, added up, would have paid for compiling it.
 import threading
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from functools import cache
+from functools import cache, partial
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -17,6 +17,7 @@ from jaxgmm.engine import blas, monitor
 from jaxgmm.engine.backend import compiled, eager, on_host
 from jaxgmm.engine.config import Config
 from jaxgmm.engine.sample import SAMPLES_KEPT, Sample, recent
+from jaxgmm.tracing.compilation import merging
 
 R = TypeVar("R")
 
@@ -28,7 +29,7 @@ PASSES_TO_MINIMISE = 10
 # The operations in Ω below which BLAS uses one thread by itself, and above which more threads pay.
 _LEAST_WORK, _MOST_WORK = 2**18, 2**32
 
-_passes: LRUCache = LRUCache(256)  # made so far by each kind of call
+_passes: LRUCache = LRUCache(256)  # made so far by each kind of call, and its compiled calls
 _counting = threading.Lock()
 
 
@@ -58,7 +59,11 @@ class FromPython(Generic[R]):
         """
         kind = self._kind(args, passes_ahead)
         if _needs_compiler(args) or _has_paid(kind, passes_ahead):
-            return on_host(self._program(all(sample.quick for sample in _samples(args)))(*args))
+            quick = all(sample.quick for sample in _samples(args))
+            run = partial(self._program(quick), *args)
+            # The first such call compiles. With its loops merged, a small program needs no threads.
+            compiles = quick and not _needs_compiler(args) and _count((kind, "compiled"), 1) == 1
+            return on_host(merging(run) if compiles else run())
         before, recent.room = recent.count, SAMPLES_KEPT
         with eager(), _blas_threads(args):
             result = self._function(*args)

@@ -6,7 +6,7 @@ import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from itertools import count
 from math import prod
 from pathlib import Path
@@ -20,6 +20,8 @@ from jaxgmm.errors import MomentError
 from jaxgmm.tracing import flags, interpreter, jaxprs
 from jaxgmm.tracing.graph import Node, graphs_in, is_traced
 from jaxgmm.tracing.numpy_operations import NeedsCompilingError, Operation
+
+R = TypeVar("R")
 
 # Letting XLA compile each loop of a CPU program as one kernel.
 #
@@ -54,6 +56,15 @@ def merged() -> Iterator[None]:
             compiler.get_compile_options = usual
 
 
+def merging(compile_it: Callable[[], R]) -> R:
+    """`compile_it()` with its loops merged. It may be called again without that."""
+    if NEEDED:
+        # XLA may find too late that an operation of the user's cannot go into such a kernel.
+        with suppress(jax.errors.JaxRuntimeError), merged():
+            return compile_it()
+    return compile_it()
+
+
 def _with_limit(options: Any) -> Any:
     """Protocol buffers merge when they are joined, so the entry is written after the rest."""
     entry = _field(b"\x0a", _NAME) + _field(b"\x12", _LIMIT)
@@ -72,8 +83,6 @@ def _field(tag: bytes, content: bytes) -> bytes:
 # those threads. When every thread waits, none works. A batch that is small, or of one matrix, is
 # not shared out. So such operations run in a loop over small batches, once all `vmap`s and
 # derivatives are done.
-
-R = TypeVar("R")
 
 # The first argument of each is a batch of matrices.
 _ON_MATRICES = {
@@ -395,8 +404,5 @@ def batch_program(
     """Compile a batch, of which each core or device runs one."""
     keep_room()
     kind = {"quick": quick, "light": light, "one_core": True, "wide": width > 1}
-    if NEEDED and platform == "cpu" and width == 1:
-        # XLA may find too late that an operation of the user's cannot go into such a kernel.
-        with suppress(jax.errors.JaxRuntimeError), merged():
-            return with_known_options(lowered.compile, platform, **kind)
-    return with_known_options(lowered.compile, platform, **kind)
+    compile_it = partial(with_known_options, lowered.compile, platform, **kind)
+    return merging(compile_it) if platform == "cpu" and width == 1 else compile_it()

@@ -35,11 +35,10 @@ def as_in_numpy(graph: Graph) -> dict[int, Node]:
         return {}
     flat = Flat(graph)
     roundings, steps = _roundings(flat), _steps(flat.graph)
-    before = flat.graph.needed([i for i in steps if roundings.get(i, 0) <= _LONGEST])
-    may_tie = {n.outputs[0] for n in before if n.name in _ARITHMETIC}
-    may_tie |= {n.outputs[0] for n in graph.needed(steps) if n.name == "div"}
-    floats = (i for i in may_tie if flat.graph.types[i].dtype == np.float64)
-    may_tie = {i for i in floats if roundings[i] <= _LONGEST}
+    cannot_tie = {i for i, count in roundings.items() if count > _LONGEST}
+    may_tie = {n.outputs[0] for n in flat.graph.needed(steps, cannot_tie) if n.name in _ARITHMETIC}
+    may_tie |= {n.outputs[0] for n in graph.needed(steps) if n.name == "div"} - cannot_tie
+    may_tie = {i for i in may_tie if flat.graph.types[i].dtype == np.float64}
     inner = {flat.variables[i] for i in may_tie if flat.is_inner(i)}
 
     def change(eqn: Any) -> Any:
