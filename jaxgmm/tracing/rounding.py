@@ -20,10 +20,12 @@ from jaxgmm.tracing.moves import REARRANGING
 
 _ARITHMETIC = {"add", "sub", "mul", "div", "integer_pow", "square"}
 _HOLDERS = {"scan", "while", "cond", closed_call_p.name, *builder.CALLS}
+# Each entry of their results is an entry of one of their inputs.
+_PICKING = {*REARRANGING, "max", "min", "clamp", "select_n", "scatter", "dynamic_update_slice"}
 # After any other operation, such as a logarithm or a random draw, no row ties but by chance.
 _MAY_TIE = {
-    *_ARITHMETIC, *REARRANGING, *ROUNDINGS, *_HOLDERS, "abs", "neg", "max", "min", "rem", "sqrt",
-    "select_n", "iota", "convert_element_type", "dynamic_slice", "gather", "sort", "cumsum",
+    *_ARITHMETIC, *_HOLDERS, "abs", "neg", "rem", "sqrt",
+    "iota", "convert_element_type", "dynamic_slice", "gather", "sort", "cumsum",
 }  # fmt: skip
 _LONGEST = 8  # nor does one after so many roundings in a row
 _WHOLE = (np.bool_, np.int32, np.int64)
@@ -86,11 +88,11 @@ def _roundings(flat: Flat) -> dict[int, float]:
         # Inside a loop, a reduction is most likely its test of convergence.
         reduces = node.name.startswith("reduce_") and not any(map(flat.is_inner, node.outputs))
         own = node.name in _ARITHMETIC if reduces or node.name in _MAY_TIE else inf
-        before = [counts.get(i, 0) for i in node.inputs]
+        before = [counts.get(i, 0) for i in node.inputs if flat.graph.types[i].dtype == np.float64]
         if node.name in ROUNDINGS:  # which puts even a random draw on a grid
             total = 0.0
-        elif node.name in ("max", "min"):  # and this puts many rows on its limit
-            total = min(before)
+        elif node.name in _PICKING:  # a censored draw has many rows on its limit
+            total = min(before, default=0)
         else:
             total = own + max(before, default=0)
         counts |= {i: total if flat.graph.types[i].dtype == np.float64 else 0 for i in node.outputs}

@@ -168,7 +168,17 @@ def test_arithmetic_that_ties_falls_on_numpys_side_on_every_route(regressor):
     np.testing.assert_allclose(both_routes(g, data), [expected, expected], rtol=1e-9)
 
 
-@pytest.mark.parametrize("onto_a_grid", [jnp.round, lambda x: jnp.maximum(x, 35.0)])
+@pytest.mark.parametrize(
+    "onto_a_grid",
+    [
+        jnp.round,
+        lambda x: jnp.maximum(x, 35.0),
+        lambda x: jnp.where(x < 35, 35.0, x),
+        lambda x: lax.clamp(35.0, x, 99.0),
+        lambda x: x.at[:50].set(35.0),
+        lambda x: jnp.concatenate([jnp.full(50, 35.0), x[50:]]),
+    ],
+)
 def test_so_does_a_random_draw_that_was_rounded_or_censored(onto_a_grid):
     def simulate(key, b):
         age = onto_a_grid(b + 2 * jax.random.normal(key, (200,)))
