@@ -40,7 +40,7 @@ class _BatchProgram(Program):
             return self._add_body(params["branches"][which.item()], inputs[1:], own)
         if name in ("cond", "scan"):
             return self._add_several(_branch(eqn) if name == "cond" else _scan(eqn), inputs, eqn)
-        if (operation := _operation(name, params, eqn)) is not None:
+        if (operation := _operation(eqn)) is not None:
             return [self._add_step(operation, inputs)]
         return super()._add_equation(eqn, inputs, own)
 
@@ -89,7 +89,8 @@ def _scan(eqn: Any) -> Operation:
     return run
 
 
-def _operation(name: str, params: Any, eqn: Any) -> Operation | None:
+def _operation(eqn: Any) -> Operation | None:
+    name, params = eqn.primitive.name, eqn.params
     inputs, output = [atom.aval for atom in eqn.invars], eqn.outvars[0].aval
     shape, dtype = output.shape, output.dtype
     match name:

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 from jaxgmm.engine import linalg
 from jaxgmm.engine.backend import Array, xp
 from jaxgmm.engine.config import Config
-from jaxgmm.engine.constraints import Constraints, FixedValues
+from jaxgmm.engine.constraints import Constraints
 from jaxgmm.engine.criterion import EXACT, Criterion, Minimum, Point
 from jaxgmm.engine.linalg import dot, length
 from jaxgmm.engine.solvers import optax_rounds
@@ -52,11 +52,12 @@ class Coordinates(Protocol):
 
 def within(constraints: Constraints, coordinates: Coordinates | None) -> Coordinates | None:
     """Coordinates that leave the fixed parameters alone, or None under any other restriction."""
-    parts = () if constraints.restriction is None else constraints.restriction.parts
-    fixed = [part for part in parts if isinstance(part, FixedValues)]
-    if coordinates is None or len(fixed) < len(parts):
+    if coordinates is None:
         return None
-    return coordinates.holding(tuple(j for part in fixed for j in part.positions))
+    if constraints.restriction is None:
+        return coordinates.holding(())
+    given = constraints.restriction.as_values
+    return None if given is None else coordinates.holding(given.positions)
 
 
 def changed(criterion: Criterion, coordinates: Coordinates) -> Criterion:
